@@ -1,0 +1,68 @@
+"""Validation of options, and the library's warnings."""
+
+from __future__ import annotations
+
+import inspect
+import math
+import numbers
+import os
+import warnings
+from collections.abc import Collection
+from typing import Any
+
+MIN_SAMPLES = 4  # The variance averages over four distinct points of each sample.
+
+
+def check_integer(name: str, value: Any, minimum: int | None = None) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise TypeError(f"{name} must be an integer, but got {value!r}.")
+    if minimum is not None and int(value) < minimum:
+        raise ValueError(f"{name} must be at least {minimum}, but got {value}.")
+    return int(value)
+
+
+def check_number(name: str, value: Any, *, allow_zero: bool = False) -> float:
+    if getattr(value, "ndim", None) == 0:
+        value = value.item()
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(f"{name} must be a number, but got {value!r}.")
+    number = float(value)
+    if not math.isfinite(number) or number < 0 or (number == 0 and not allow_zero):
+        kind = "zero or positive" if allow_zero else "positive"
+        raise ValueError(f"{name} must be {kind} and finite, but got {value!r}.")
+    return number
+
+
+def check_choice(name: str, value: Any, choices: Collection[str]) -> None:
+    if not isinstance(value, str) or value not in choices:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, but got {value!r}.")
+
+
+def check_callable(name: str, value: Any, usage: str) -> None:
+    if value is not None and not callable(value):
+        raise TypeError(f"{name} must be a function, called as {usage}, but got {type(value).__name__}.")
+
+
+def check_bandwidth(value: Any) -> float | None:
+    """Returns the bandwidth as a number, or None for "median"."""
+    if isinstance(value, str):
+        if value != "median":
+            raise ValueError(f"bandwidth must be 'median' or a positive number, but got {value!r}.")
+        return None
+    return check_number("bandwidth", value)
+
+
+def check_count(name: str, count: int) -> None:
+    if count < MIN_SAMPLES:
+        raise ValueError(
+            f"{name} has {count} samples, but the variance needs at least {MIN_SAMPLES}. "
+            "Pass more, with the samples along the first dimension."
+        )
+
+
+def warn(message: str) -> None:
+    """Warns at the nearest line of code outside this package."""
+    frame, level = inspect.currentframe(), 1
+    while frame and os.path.dirname(frame.f_code.co_filename) == os.path.dirname(__file__):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(f"mmd-monitor: {message}", stacklevel=level)

@@ -1,0 +1,121 @@
+"""From twelve kernel sums to MMD² and its variance (Zhong et al., section 3.1)."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from ._checks import check_number
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """The unbiased MMD² of two samples, with the unbiased estimate of its variance.
+
+    Nothing here is clamped but `std`, so `mmd2` and `variance` can be negative when the two
+    distributions are close.
+
+    Attributes:
+        mmd2: The unbiased MMD².
+        first_order: V̂₁, which falls as 1/n and has mean zero when the distributions are equal.
+        second_order: V̂₂, which falls as 1/n².
+        n: The size of the first (real) sample.
+        m: The size of the second (generated) sample.
+        bandwidth: The kernel's σ.
+    """
+
+    mmd2: float
+    first_order: float
+    second_order: float
+    n: int
+    m: int
+    bandwidth: float
+    _tau_x: float = field(default=0.0, repr=False)
+    _tau_y: float = field(default=0.0, repr=False)
+
+    @property
+    def variance(self) -> float:
+        """V̂ = V̂₁ + V̂₂."""
+        return self.first_order + self.second_order
+
+    @property
+    def std(self) -> float:
+        """√(max(V̂₁, 0) + max(V̂₂, 0)), since the raw sum is often negative near convergence."""
+        return math.sqrt(max(self.first_order, 0.0) + max(self.second_order, 0.0))
+
+    def lower(self, sigmas: float = 3) -> float:
+        """MMD² − sigmas · std."""
+        return self.mmd2 - check_number("sigmas", sigmas, allow_zero=True) * self.std
+
+    def upper(self, sigmas: float = 3) -> float:
+        """MMD² + sigmas · std."""
+        return self.mmd2 + check_number("sigmas", sigmas, allow_zero=True) * self.std
+
+    def safe_upper(self, sigmas: float = 3) -> float:
+        """The largest true MMD² that lies within `sigmas` of its own deviations of the estimate.
+
+        V̂₁ shrinks with the estimate, so `upper` is too narrow just when the estimate is luckily
+        low. At a true value θ the variance is at most cθ + V₂, with c = 4√τ_P/n + 4√τ_Q/m, and
+        solving θ − t = z·√(cθ + V₂) for θ gives
+
+            t + z²c/2 + z·√(c·t + V̂₂ + z²c²/4).
+        """
+        z = check_number("sigmas", sigmas, allow_zero=True)
+        # A sample that happens to hold nothing of a rare mode can have τ̂ = 0. Such a mode may
+        # still weigh about z²/2n, and √τ is about twice its weight: hence the floor z²/n.
+        c = sum(
+            4 * max(math.sqrt(max(tau, 0.0)), z * z / size) / size
+            for tau, size in ((self._tau_x, self.n), (self._tau_y, self.m))
+        )
+        if math.isinf(self.mmd2):
+            return self.mmd2
+        spread = c * self.mmd2 + self.second_order + (z * c) ** 2 / 4
+        return self.mmd2 + z * z * c / 2 + z * math.sqrt(max(spread, 0.0))
+
+
+class Side(NamedTuple):
+    """One sample's kernel sums. K is its own Gram matrix with a zero diagonal, C the cross matrix."""
+
+    total: float  # 1ᵀK1
+    frobenius: float  # ‖K‖²
+    rows: float  # ‖K1‖²
+    cross_rows: float  # ‖C1‖², with this sample along the rows
+    mixed: float  # 1ᵀKC1
+
+
+def from_sums(sums: Sequence[float], n: int, m: int, bandwidth: float) -> Estimate:
+    """Builds the estimate from x's `Side`, y's `Side`, 1ᵀC1 and ‖C‖², in that order."""
+    x, y = Side(*sums[:5]), Side(*sums[5:10])
+    cross, cross_frobenius = sums[10:]
+
+    # Every name below is a mean over distinct indices, so it is unbiased for its expectation.
+    cross_pair = (cross**2 - x.cross_rows - y.cross_rows + cross_frobenius) / (
+        math.perm(n, 2) * math.perm(m, 2)
+    )  # k(x,y) k(x',y')
+
+    def terms(own: Side, size: int, other: int) -> tuple[float, float, float, float]:
+        two, three, four = (math.perm(size, k) for k in (2, 3, 4))
+        star = (own.rows - own.frobenius) / three  # k(x,x') k(x,x'')
+        pair = (own.total**2 - 4 * own.rows + 2 * own.frobenius) / four  # k(x,x') k(x'',x''')
+        mixed_star = own.mixed / (two * other)  # k(x,x') k(x,y)
+        mixed_pair = (own.total * cross - 2 * own.mixed) / (three * other)  # k(x,x') k(x'',y)
+        cross_star = (own.cross_rows - cross_frobenius) / (size * math.perm(other, 2))  # k(x,y) k(x,y')
+        nu = (star - pair) - 2 * (mixed_star - mixed_pair) + (cross_star - cross_pair)
+        tau = own.frobenius / two - 2 * star + pair
+        return own.total / two, nu, tau, cross_star
+
+    mean_x, nu_x, tau_x, star_x = terms(x, n, m)
+    mean_y, nu_y, tau_y, star_y = terms(y, m, n)
+    tau_xy = cross_frobenius / (n * m) - star_x - star_y + cross_pair
+    return Estimate(
+        mmd2=mean_x + mean_y - 2 * cross / (n * m),
+        first_order=4 * nu_x / n + 4 * nu_y / m,
+        second_order=2 * tau_x / math.perm(n, 2) + 2 * tau_y / math.perm(m, 2) + 4 * tau_xy / (n * m),
+        n=n,
+        m=m,
+        bandwidth=bandwidth,
+        _tau_x=tau_x,
+        _tau_y=tau_y,
+    )

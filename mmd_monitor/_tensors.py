@@ -1,0 +1,80 @@
+"""Turning user input into tensors that the estimators can work on."""
+
+from __future__ import annotations
+
+import warnings
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+
+def as_tensor(name: str, value: Any) -> Tensor:
+    """Returns `value` as a real tensor with a sample dimension, outside any autograd graph."""
+    if not isinstance(value, Tensor):
+        value = _from_array(name, value)
+    if value.is_complex():
+        raise TypeError(f"{name} is complex. Pass torch.view_as_real(...) of it.")
+    if value.ndim == 0:
+        raise ValueError(f"{name} is a single number. Pass samples of shape (n,) or (n, ...).")
+    if 0 in value.shape[1:]:
+        raise ValueError(f"{name} has shape {tuple(value.shape)}, so its samples hold no values.")
+    return value.detach()
+
+
+def _from_array(name: str, value: Any) -> Tensor:
+    try:
+        array = np.asarray(value)
+    except (TypeError, ValueError, RuntimeError) as error:
+        raise TypeError(f"{name} cannot be read as one array of numbers: {error}") from error
+    if array.dtype.kind not in "biufc":
+        raise TypeError(f"{name} must be a tensor or an array of numbers, but got {type(value).__name__}.")
+    if array.dtype == np.longdouble:
+        array = array.astype(np.float64)
+    if not array.dtype.isnative or any(stride < 0 or stride % array.itemsize for stride in array.strides):
+        array = array.astype(array.dtype.newbyteorder("="), order="C")
+    if array.flags.writeable:
+        return torch.from_numpy(array)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The given NumPy array is not writable")  # We never write.
+        return torch.from_numpy(array)
+
+
+def float64_device(device: torch.device) -> torch.device:
+    """The device itself, or the CPU for MPS, which has no float64."""
+    return torch.device("cpu") if device.type == "mps" else device
+
+
+def as_float(values: Tensor) -> Tensor:
+    """Returns float32 where that holds every value exactly (it sorts faster), and else float64."""
+    narrow = values.element_size() <= 2 or values.dtype == torch.float32
+    return values.to(float64_device(values.device)).to(torch.float32 if narrow else torch.float64)
+
+
+def all_finite(values: Tensor) -> bool:
+    # One pass and no temporary: the extremes are NaN or infinite if any value is.
+    return values.numel() == 0 or bool(torch.stack(values.aminmax()).isfinite().all())
+
+
+def check_finite(name: str, values: Tensor) -> None:
+    if not all_finite(values):
+        raise ValueError(f"{name} contains NaN or infinity. Drop or repair those samples.")
+
+
+def same_shape(a: tuple[int, ...], b: tuple[int, ...]) -> bool:
+    """Whether two sample shapes flatten alike. Only dimensions of size one may differ."""
+    return a == b or [size for size in a if size != 1] == [size for size in b if size != 1]
+
+
+def private_generator(seed: int) -> torch.Generator:
+    """A CPU generator, so that draws leave the global state alone and agree on every device."""
+    return torch.Generator("cpu").manual_seed(seed % 2**63)
+
+
+def standard_normal(generator: torch.Generator, *shape: int) -> Tensor:
+    return torch.randn(shape, generator=generator, dtype=torch.float64, device="cpu")
+
+
+def random_indices(generator: torch.Generator, size: int, *shape: int) -> Tensor:
+    return torch.randint(size, shape, generator=generator, device="cpu")

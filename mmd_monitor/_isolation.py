@@ -1,0 +1,98 @@
+"""Running the user's sampler, features and loaders without leaving a trace in their training run."""
+
+from __future__ import annotations
+
+import hashlib
+import random
+import sys
+import threading
+import warnings
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+
+import numpy as np
+import torch
+from torch import nn
+from torch.nn.modules.module import register_module_forward_pre_hook
+from torch.nn.parallel import DistributedDataParallel
+from torch.nn.parameter import is_lazy
+
+
+@contextmanager
+def private_rng(*key: int | str) -> Iterator[None]:
+    """Seeds the global torch, NumPy and Python generators from `key`, and puts them back on exit."""
+    seed = int.from_bytes(hashlib.sha256(repr(key).encode()).digest()[:8], "big") >> 1
+    with ExitStack() as stack:
+        stack.callback(random.setstate, random.getstate())
+        stack.callback(np.random.set_state, np.random.get_state(legacy=False))
+        stack.callback(torch.set_rng_state, torch.get_rng_state())
+        random.seed(seed)
+        np.random.seed(seed % 2**32)
+        # torch.manual_seed would also queue a seed for accelerators that have not started yet.
+        torch.default_generator.manual_seed(seed)
+        for backend in (torch.cuda, torch.xpu):
+            if backend.is_initialized():
+                stack.callback(backend.set_rng_state_all, backend.get_rng_state_all())
+                backend.manual_seed_all(seed)
+        if torch.backends.mps.is_available():
+            stack.callback(torch.mps.set_rng_state, torch.mps.get_rng_state())
+            torch.mps.manual_seed(seed)
+        yield
+
+
+@contextmanager
+def untouched_modules(*evaluated: object) -> Iterator[None]:
+    """Turns gradients off, and undoes what a forward pass does to any module that this thread calls.
+
+    The modules among `evaluated` also run in eval mode. The others run in the mode they are in.
+    """
+    seen: set[int] = set()
+    thread = threading.get_ident()
+    with ExitStack() as stack:
+
+        def protect(root: nn.Module, _inputs: object = None) -> None:
+            if torch.compiler.is_compiling() or id(root) in seen or threading.get_ident() != thread:
+                return
+            for module in root.modules():
+                if id(module) not in seen:
+                    seen.add(id(module))
+                    _protect(module, stack)
+
+        for root in evaluated:
+            if isinstance(root, nn.Module):
+                protect(root)
+                for module in root.modules():
+                    module.training = False  # An overridden train() may do more, such as merge weights.
+
+        stack.enter_context(torch.no_grad())
+        # Autocast would cache weights cast without gradients, and train on them later in its region.
+        stack.callback(torch.set_autocast_cache_enabled, torch.is_autocast_cache_enabled())
+        torch.set_autocast_cache_enabled(False)
+        if "torch._dynamo" in sys.modules and hasattr(torch.compiler, "set_stance"):
+            # Compiling for another mode and batch size could change the graphs that training uses.
+            stack.enter_context(torch.compiler.set_stance("force_eager"))
+            warnings.filterwarnings("ignore", r"Using `torch.compile\(module\)` when there are global hooks")
+        stack.enter_context(register_module_forward_pre_hook(protect))
+        yield
+
+
+def _protect(module: nn.Module, stack: ExitStack) -> None:
+    stack.callback(setattr, module, "training", module.training)
+    # The forward pass gets copies. Restoring in place would invalidate a graph that awaits backward().
+    for name, buffer in list(module._buffers.items()):
+        if buffer is not None and not is_lazy(buffer):
+            stack.callback(module._buffers.__setitem__, name, buffer)
+            module._buffers[name] = buffer.clone()
+    if isinstance(module, DistributedDataParallel):
+        # Its forward pass would broadcast buffers: a collective that the other ranks may not join.
+        stack.callback(setattr, module, "require_forward_param_sync", module.require_forward_param_sync)
+        module.require_forward_param_sync = False
+
+
+@contextmanager
+def without_autocast() -> Iterator[None]:
+    with ExitStack() as stack:
+        for device in ("cpu", "cuda", "mps", "xpu"):
+            if torch.amp.is_autocast_available(device) and torch.is_autocast_enabled(device):
+                stack.enter_context(torch.autocast(device, enabled=False))
+        yield

@@ -1,8 +1,22 @@
+"""How far a generative model's samples are from the real data, how sure that is, and when to stop."""
+
 from ._bandwidth import median_bandwidth
 from ._estimate import Estimate
+from ._monitor import MMDMonitor
 from ._reference import Reference
 from ._report import Report
+from ._rules import PlateauRule, Rule, ThresholdRule
 from ._statistic import mmd2
 
 __version__ = "0.1.0"
-__all__ = ["Estimate", "Reference", "Report", "median_bandwidth", "mmd2"]
+__all__ = [
+    "Estimate",
+    "MMDMonitor",
+    "PlateauRule",
+    "Reference",
+    "Report",
+    "Rule",
+    "ThresholdRule",
+    "median_bandwidth",
+    "mmd2",
+]

@@ -13,6 +13,8 @@ from ._prefix import decay, mirror, prefix_sums
 from ._scan import scan_sums
 from ._sorting import RADIX_LENGTH, sort_rows
 
+_GROUP_POINTS = 2**18  # Short axes are tabulated together, and long ones in turn to save memory.
+
 
 class Table:
     """Compares samples with fixed real values under the Laplace kernel, on all axes at once.
@@ -36,24 +38,25 @@ class Table:
         # A gap's eight numbers share a cache line, so that a look-up costs one miss.
         self._gaps = self._x.new_zeros(axes, n + 1, 2, 4)
         self._first_gap = torch.arange(axes, device=values.device)[:, None] * (n + 1)
-        self._own = torch.stack([self._tabulate(axis) for axis in range(axes)])
+        group = max(_GROUP_POINTS // n, 1)
+        self._own = torch.cat([self._tabulate(slice(i, i + group)) for i in range(0, axes, group)])
 
-    def _tabulate(self, axis: int) -> Tensor:
-        """Fills one axis's gaps, and returns the three sums that concern the real side alone."""
-        x, sigma, gaps = self._x[axis], self._sigma[axis].expand(2, 1), self._gaps[axis]
-        z = torch.stack([x, mirror(x)])
+    def _tabulate(self, axes: slice) -> Tensor:
+        """Fills the gaps of some axes, and returns the three sums that concern the real side alone."""
+        x, sigma, gaps = self._x[axes], self._sigma[axes].repeat(2, 1), self._gaps[axes]
+        z = torch.cat([x, mirror(x)])
 
         def store(column: int, weights: Tensor, bandwidth: Tensor) -> Tensor:
-            before, after = prefix_sums(z, torch.stack([weights, weights.flip(0)])[None], bandwidth)[0]
-            after = after.flip(0)
-            gaps[1:, 0, column], gaps[:-1, 1, column] = before + weights, after + weights
+            before, after = prefix_sums(z, torch.cat([weights, weights.flip(1)])[None], bandwidth)[0].chunk(2)
+            after = after.flip(1)
+            gaps[:, 1:, 0, column], gaps[:, :-1, 1, column] = before + weights, after + weights
             return before + after
 
-        gaps[:, 0, 0], gaps[:, 1, 0] = pad(x, (1, 0), value=-math.inf), pad(x, (0, 1), value=math.inf)
+        gaps[..., 0, 0], gaps[..., 1, 0] = pad(x, (1, 0), value=-math.inf), pad(x, (0, 1), value=math.inf)
         rows = store(1, torch.ones_like(x), sigma)
         squares = store(2, torch.ones_like(x), sigma / 2)
         store(3, rows, sigma)
-        return torch.stack([rows.sum(), squares.sum(), rows.square().sum()])
+        return torch.stack([rows.sum(1), squares.sum(1), rows.square().sum(1)], 1)
 
     def compare(self, y: Tensor) -> list[Estimate]:
         """Returns one estimate for each axis of the finite values y, shaped (A, m)."""

@@ -1,0 +1,153 @@
+"""When to stop."""
+
+from __future__ import annotations
+
+import dataclasses
+import inspect
+import math
+from collections.abc import Sequence
+from dataclasses import KW_ONLY, dataclass
+from typing import Any, Protocol
+
+from ._checks import check_integer, check_number
+from ._report import Report
+
+
+class Rule(Protocol):
+    """A function of the reports so far, oldest first, that returns a reason to stop, or None.
+
+    A rule keeps no state of its own. All it needs is in the history, so it resumes with the monitor.
+    """
+
+    def __call__(self, history: Sequence[Report], /) -> str | None: ...
+
+
+@dataclass(frozen=True)
+class ThresholdRule:
+    """Stops when MMD² + sigmas · std < epsilon on every axis.
+
+    Args:
+        epsilon: The tolerance. See `Reference.noise_floor` and `Reference.epsilon_for_shift`.
+        sigmas: The width of the bound.
+        patience: How many evaluations in a row must pass.
+        safe: Whether to use `Estimate.safe_upper`, which is wider and rarely lies below the truth.
+    """
+
+    epsilon: float
+    _: KW_ONLY
+    sigmas: float = 3
+    patience: int = 1
+    safe: bool = False
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "epsilon", check_number("epsilon", self.epsilon))
+        object.__setattr__(self, "safe", bool(self.safe))
+        _check_shared_options(self)
+
+    def __call__(self, history: Sequence[Report]) -> str | None:
+        recent = history[-self.patience :]
+        if len(recent) < self.patience or not all(self._bound(report)[0] < self.epsilon for report in recent):
+            return None
+        bound, axis = self._bound(recent[-1])
+        streak = f", {self.patience} evaluations in a row" if self.patience > 1 else ""
+        return (
+            f"converged at step {recent[-1].step}: the worst axis, {axis}, has "
+            f"{'safe ' if self.safe else ''}bound {bound:.4g} < epsilon = {self.epsilon:g}{streak}"
+        )
+
+    def _bound(self, report: Report) -> tuple[float, str]:
+        """The worst axis's bound, and its name."""
+        return max(
+            (estimate.safe_upper(self.sigmas) if self.safe else estimate.upper(self.sigmas), axis)
+            for axis, estimate in report.axes.items()
+        )
+
+
+@dataclass(frozen=True)
+class PlateauRule:
+    """Stops when the worst axis has not improved by more than sampling noise for a while.
+
+    Each evaluation is compared with the last one that was a significant improvement, so slow, steady
+    progress adds up. A plateau says that more training is unlikely to help, not that the samples are good.
+
+    Args:
+        patience: How many evaluations in a row may pass without such an improvement.
+        sigmas: How many standard deviations of the difference MMD² must fall by.
+    """
+
+    patience: int = 10
+    _: KW_ONLY
+    sigmas: float = 2
+
+    def __post_init__(self) -> None:
+        _check_shared_options(self)
+
+    def __call__(self, history: Sequence[Report]) -> str | None:
+        if len(history) <= self.patience:
+            return None
+        worst = [report.axes[report.worst] for report in history]
+        anchor = 0
+        for i, now in enumerate(worst):
+            if now.mmd2 < worst[anchor].mmd2 - self.sigmas * math.hypot(worst[anchor].std, now.std):
+                anchor = i
+        waited, last = len(history) - 1 - anchor, history[-1]
+        if waited < self.patience:
+            return None
+        return (
+            f"plateau at step {last.step}: no improvement beyond sampling noise in the {waited} evaluations "
+            f"since step {history[anchor].step}; the worst axis, {last.worst}, has bound {last.upper:.4g}"
+        )
+
+
+def _check_shared_options(rule: ThresholdRule | PlateauRule) -> None:
+    object.__setattr__(rule, "sigmas", check_number("sigmas", rule.sigmas, allow_zero=True))
+    object.__setattr__(rule, "patience", check_integer("patience", rule.patience, 1))
+
+
+def as_rules(epsilon: float | None, stop: Rule | Sequence[Rule] | None) -> list[Rule]:
+    if epsilon is not None and stop is not None:
+        raise ValueError(f"epsilon and stop were both given. Pass stop=[ThresholdRule({epsilon}), ...] alone.")
+    if epsilon is not None:
+        return [ThresholdRule(epsilon)]
+    rules: list[Any] = [] if stop is None else list(stop) if isinstance(stop, list | tuple) else [stop]
+    for rule in rules:
+        if isinstance(rule, type) or not _takes_history(rule):
+            raise TypeError(
+                "stop takes rules such as ThresholdRule(0.01) and PlateauRule(), or functions called as "
+                f"rule(history), but got {rule!r}."
+            )
+    return rules
+
+
+def _takes_history(rule: Any) -> bool:
+    try:
+        inspect.signature(rule).bind([])
+    except TypeError:
+        return False
+    except ValueError:  # A built-in function need not tell its signature.
+        pass
+    return True
+
+
+def first_reason(rules: Sequence[Rule], history: Sequence[Report]) -> str | None:
+    for rule in rules:
+        reason = rule(history)
+        if reason:
+            # A rule that answers True has still made its point.
+            return str(reason) if isinstance(reason, str) else f"{_name(rule)} fired at step {history[-1].step}"
+    return None
+
+
+def loosest_threshold(rules: Sequence[Rule]) -> ThresholdRule | None:
+    """The rule whose ε the charts show."""
+    return max((r for r in rules if isinstance(r, ThresholdRule)), key=lambda r: r.epsilon, default=None)
+
+
+def describe(rule: Rule) -> dict[str, Any]:
+    """What stored state records of a rule."""
+    built_in = isinstance(rule, ThresholdRule | PlateauRule)
+    return {"rule": _name(rule), **(dataclasses.asdict(rule) if built_in else {})}  # type: ignore[call-overload]
+
+
+def _name(rule: Rule) -> str:
+    return getattr(rule, "__name__", type(rule).__name__)

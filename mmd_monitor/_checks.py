@@ -5,7 +5,6 @@ from __future__ import annotations
 import inspect
 import math
 import numbers
-import os
 import warnings
 from collections.abc import Collection
 from typing import Any
@@ -63,6 +62,6 @@ def check_count(name: str, count: int) -> None:
 def warn(message: str) -> None:
     """Warns at the nearest line of code outside this package."""
     frame, level = inspect.currentframe(), 1
-    while frame and os.path.dirname(frame.f_code.co_filename) == os.path.dirname(__file__):
+    while frame and frame.f_globals.get("__name__", "").startswith(("mmd_monitor.", "contextlib")):
         frame, level = frame.f_back, level + 1
     warnings.warn(f"mmd-monitor: {message}", stacklevel=level)

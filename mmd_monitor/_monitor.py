@@ -110,7 +110,7 @@ class MMDMonitor:
         self._threshold = loosest_threshold(options.rules)
         self._log = None
         if self._peers.rank == 0:
-            warn_of_weak_settings(self._reference, self._threshold, options.num_samples)
+            self._warn_early()
             if options.writer is not None:
                 self._log = TensorBoardLog(options.writer, options.tag, self._threshold)
         self._window = Window(self._share())
@@ -261,6 +261,9 @@ class MMDMonitor:
 
     def __exit__(self, *_exception: object) -> None:
         self.close()
+
+    def _warn_early(self) -> None:
+        warn_of_weak_settings(self._reference, self._threshold, self._options.num_samples)
 
     def _share(self) -> int:
         """This rank's part of `num_samples`."""

@@ -6,6 +6,7 @@ import os
 import tempfile
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sized
 from contextlib import contextmanager
+from itertools import islice
 from typing import IO, Any, NamedTuple
 
 import torch
@@ -31,7 +32,10 @@ def batches_of(data: Any, name: str) -> Iterable[Any]:
     loader = private_loader(data)
     if loader is not None:
         numbers = row_numbers(loader)
-        return loader if numbers is None else read_rows(loader, numbers)
+        if numbers is not None:
+            return read_rows(loader, numbers)
+        # An endless dataset may state the length of a nominal epoch.
+        return islice(loader, len(loader)) if has_length(loader) else loader
     if isinstance(data, str | bytes | os.PathLike) or not isinstance(data, Iterable):
         raise TypeError(
             f"{name} must be a tensor, an array, a Dataset, a DataLoader or an iterable of batches, "

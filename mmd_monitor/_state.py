@@ -82,6 +82,8 @@ def replacing(path: Path) -> Iterator[Path]:
 
 
 def commit(partial: Path, path: Path) -> None:
-    with partial.open("rb+") as file:
-        os.fsync(file.fileno())
+    """Renames a finished file, or a sharded checkpoint's folder, into place."""
+    if partial.is_file():
+        with partial.open("rb+") as file:
+            os.fsync(file.fileno())
     partial.replace(path)

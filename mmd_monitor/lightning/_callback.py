@@ -1,0 +1,270 @@
+"""The callback."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import torch
+from torch import nn
+
+from .._batches import Encoder, Key
+from .._checks import MIN_SAMPLES, check_callable, check_integer
+from .._isolation import untouched_modules
+from .._monitor import MMDMonitor
+from .._options import Options
+from .._reference import Reference
+from .._rules import PlateauRule, Rule, ThresholdRule, as_rules
+from .._start import check_not_overridden
+from .._state import opened, stamped
+from ._checkpoint import BestCheckpoint
+from ._handover import Handover
+from ._monitor import TrainerMonitor
+from ._trainer import Callback, batches_done, may_stop, training_data
+
+# LightningCLI builds only the classes that an annotation names.
+_AnyRule = ThresholdRule | PlateauRule | Rule
+
+
+class MMDCallback(Callback):
+    """Runs an `MMDMonitor` on training batches, logs to every logger, and stops the Trainer by its rule.
+
+    Give each of several callbacks its own `tag`.
+
+    Args:
+        real: The real data or a `Reference`. The default is the whole training set.
+        sampler: `sampler(pl_module, n)` returns n samples. The default calls `pl_module.sample(n)`.
+        checkpoint_dir: A folder for the checkpoint of the weights that scored best.
+        epsilon: Short for `stop=ThresholdRule(epsilon)`.
+        stop: A rule, or a list of rules of which any may fire. With neither, the callback only watches.
+        every: Evaluate at multiples of this many training batches.
+        num_samples: Generated samples in each evaluation, over all processes.
+        batch_size: The most samples asked of the sampler at a time.
+        warmup: The rules do not see evaluations before this many training batches.
+        components: The number of principal components.
+        features: A function from a batch to features, applied to both sides.
+        model: The submodule, or its name, whose best weights the monitor keeps. The default is all.
+        writer: A TensorBoard folder or `SummaryWriter`, besides the Trainer's loggers.
+        tag: The prefix of the logged scalars, and the callback's name in checkpoints.
+        sync: Whether the ranks share the sampling. With False, rank 0 draws all samples.
+        seed: With the step, seeds each evaluation's noise.
+        key: Where the samples are in a dict or tuple batch: a key, an index or a function.
+        images: Whether each evaluation also logs the diagnostic figure to TensorBoard.
+        output_key: In place of a sampler, the entry of `training_step`'s dict that holds generated samples.
+        max_stream: The most real samples to read from a dataset that has no length.
+        strict: Whether to refuse a checkpoint that was made with other data or settings.
+    """
+
+    def __init__(
+        self,
+        real: Any = None,
+        sampler: Callable[[Any, int], Any] | None = None,
+        *,
+        checkpoint_dir: str | os.PathLike[str] | None = None,
+        epsilon: float | None = None,
+        stop: _AnyRule | Sequence[_AnyRule] | None = None,
+        every: int = 500,
+        num_samples: int = 4096,
+        batch_size: int = 512,
+        warmup: int = 0,
+        components: int = 2,
+        features: nn.Module | Callable[[Any], Any] | None = None,
+        model: str | nn.Module | None = None,
+        writer: Any = None,
+        tag: str = "mmd",
+        sync: bool = True,
+        seed: int = 0,
+        key: Key = None,
+        images: bool = False,
+        output_key: str | None = None,
+        max_stream: int = 100_000,
+        strict: bool = True,
+    ) -> None:
+        rules = as_rules(epsilon, stop)
+        self._options = Options(rules, every, num_samples, batch_size, warmup, writer, tag, seed, images)
+        check_callable("sampler", sampler, "sampler(pl_module, n)")
+        if sampler is not None and output_key is not None:
+            raise ValueError("sampler and output_key are two sources of generated samples. Pass one of them.")
+        if not (model is None or isinstance(model, str | nn.Module)):
+            raise TypeError(f"model must be a submodule or its name, but got {type(model).__name__}.")
+        if isinstance(real, Reference):
+            check_not_overridden(real, components, features, key)
+        self._encoder = real._encoder if isinstance(real, Reference) else Encoder(features, key, None)
+        self._components = check_integer("components", components, 1)
+        self._max_stream = check_integer("max_stream", max_stream, MIN_SAMPLES)
+        self._real, self._sampler, self._output_key, self._model = real, sampler, output_key, model
+        self._sync, self._strict = sync, strict
+        self._checkpoint = BestCheckpoint(checkpoint_dir, tag)
+        self._handover = Handover()
+        self._monitor: TrainerMonitor | None = None
+        self._loaded: dict[str, Any] | None = None  # Lightning restores state before the data is there.
+        self._stopped = self._failed = False
+
+    @property
+    def monitor(self) -> MMDMonitor | None:
+        """The monitor, from the start of training on."""
+        self._receive()
+        return self._monitor
+
+    @property
+    def best_model_path(self) -> str:
+        """The checkpoint of the weights that scored best, or "" if there is none."""
+        self._receive()
+        return self._checkpoint.path
+
+    @property
+    def state_key(self) -> str:
+        return f"MMDCallback[{self._options.tag}]"
+
+    def on_train_start(self, trainer: Any, pl_module: Any) -> None:
+        loaded, self._loaded, self._failed = self._loaded, None, False
+        if loaded is None and self._monitor is not None and self._monitor._trainer is trainer:
+            return  # Another `fit` of the same Trainer carries on.
+        if loaded is None:
+            self._stopped = False
+            self._checkpoint.reset()
+        model = pl_module.get_submodule(self._model) if isinstance(self._model, str) else self._model
+        self._monitor = TrainerMonitor(
+            trainer,
+            lambda: self._reference(trainer, pl_module),
+            self._bound_sampler(trainer, pl_module),
+            pl_module if model is None else model,
+            self._options,
+            self._sync,
+        )
+        self._monitor._peers.each(lambda: self._checkpoint.check(trainer))
+        if loaded is not None:
+            self._monitor.load_state_dict(loaded["monitor"], strict=self._strict)
+            self._monitor.resume_loggers()
+            self._show(trainer, self._monitor)
+            self._stopped = self._stopped and self._monitor.should_stop and may_stop(trainer, in_batch=False)
+            if self._stopped:
+                self._stop(trainer, self._monitor)
+
+    def on_train_batch_end(self, trainer: Any, pl_module: Any, outputs: Any, batch: Any, batch_idx: int) -> None:
+        monitor, step = self._monitor, batches_done(trainer)
+        assert monitor is not None
+        if self._output_key is not None:
+            self._feed(monitor, outputs, step)
+        evaluations = len(monitor._history)
+        monitor.step(step)
+        if len(monitor._history) > evaluations:
+            self._show(trainer, monitor)
+            self._stopped = monitor.should_stop and may_stop(trainer, in_batch=True)
+            if self._stopped:
+                self._stop(trainer, monitor)
+            if monitor.best is monitor._history[-1]:
+                self._checkpoint.propose(step)
+
+        # The last of these callbacks saves for all, so that a checkpoint has each one's state after this batch.
+        siblings = self._siblings(trainer)
+        if siblings[-1] is self:
+            for sibling in siblings:
+                if sibling._checkpoint.unsaved:
+                    sibling._checkpoint.save(trainer)
+
+    def on_save_checkpoint(self, trainer: Any, pl_module: Any, checkpoint: dict[str, Any]) -> None:
+        if not any(sibling._checkpoint.unsaved for sibling in self._siblings(trainer)):
+            self._checkpoint.pin()
+        # All ranks come through here together, unless one of them is saving on its way out.
+        fed_on_ranks = self._output_key is not None and trainer.world_size > 1 and not self._failed
+        if fed_on_ranks and self._monitor is not None and self.state_key in checkpoint.get("callbacks", {}):
+            checkpoint["callbacks"][self.state_key]["monitor"] = self._monitor.state_dict(gather=True)
+
+    def on_train_end(self, trainer: Any, pl_module: Any) -> None:
+        self._checkpoint.prune(trainer, keep_pinned=False)
+        if self._monitor is not None:
+            self._monitor.close()
+        if self._handover.in_worker and trainer.is_global_zero:
+            self._handover.send(self.state_dict())
+
+    def on_exception(self, trainer: Any, pl_module: Any, exception: BaseException) -> None:
+        self._failed = True
+        if self._monitor is not None:
+            self._monitor.close()
+
+    def state_dict(self) -> dict[str, Any]:
+        if self._loaded is not None or self._monitor is None:
+            return self._loaded or {}
+        return stamped(
+            "MMDCallback",
+            monitor=self._monitor.state_dict(),
+            best_model_path=self._checkpoint.path,
+            stopped=self._stopped,
+        )
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        with opened("MMDCallback", state_dict), opened("MMDMonitor", state_dict["monitor"]):
+            self._stopped = state_dict["stopped"]
+            self._checkpoint.reset(state_dict["best_model_path"])
+        self._loaded = state_dict
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_monitor": None}  # It holds the Trainer and open files.
+
+    def _reference(self, trainer: Any, pl_module: Any) -> Reference:
+        if isinstance(self._real, Reference):
+            return self._real
+        features, key = self._encoder.features, self._encoder.key
+        real, cap = self._real, self._max_stream
+        if real is None:
+            real, cap = training_data(trainer, key, cap)
+        device = None if features is None else pl_module.device
+        return Reference(
+            real,
+            components=self._components,
+            features=features,
+            device=device,
+            seed=self._options.seed,
+            key=key,
+            max_stream=cap,
+        )
+
+    def _bound_sampler(self, trainer: Any, pl_module: Any) -> Callable[[int], Any] | None:
+        if self._output_key is not None:
+            return None
+        if self._sampler is None and not callable(getattr(pl_module, "sample", None)):
+            raise TypeError(
+                f"{type(pl_module).__name__} has no method sample(n). Add one, pass "
+                "sampler=lambda module, n: ..., or name the generated batch with output_key=."
+            )
+
+        def sample(n: int) -> Any:
+            with untouched_modules(pl_module), trainer.precision_plugin.forward_context():
+                return pl_module.sample(n) if self._sampler is None else self._sampler(pl_module, n)
+
+        return sample
+
+    def _feed(self, monitor: TrainerMonitor, outputs: Any, step: int) -> None:
+        if isinstance(outputs, Mapping) and self._output_key in outputs:
+            monitor.update(outputs[self._output_key])
+        elif not monitor._fed and not monitor._history and step >= self._options.warmup:
+            raise ValueError(
+                f"training_step must return a dict with the generated batch under {self._output_key!r}. "
+                "If it starts to do so later, set warmup=."
+            )
+
+    def _show(self, trainer: Any, monitor: TrainerMonitor) -> None:
+        if monitor._history:
+            name, upper = f"{self._options.tag}/upper", monitor._history[-1].upper
+            trainer.callback_metrics[name] = torch.tensor(upper, device=trainer.lightning_module.device)
+            trainer.progress_bar_metrics[name] = upper
+
+    def _stop(self, trainer: Any, monitor: TrainerMonitor) -> None:
+        trainer.should_stop = True
+        monitor.announce_stop()
+
+    def _siblings(self, trainer: Any) -> list[MMDCallback]:
+        return [callback for callback in trainer.callbacks if isinstance(callback, MMDCallback)]
+
+    def _receive(self) -> None:
+        """After `ddp_spawn`, rebuilds in the main process what rank 0 ended with."""
+        state = self._handover.receive()
+        if state is not None:
+            encoder = Encoder(self._encoder.features, self._encoder.key, None)
+            reference = Reference._from_state(state["monitor"]["reference"], encoder, torch.device("cpu"))
+            self._monitor = TrainerMonitor(None, lambda: reference, None, None, self._options, self._sync)
+            self._monitor.load_state_dict(state["monitor"], strict=False)
+            self._stopped = state["stopped"]
+            self._checkpoint.reset(state["best_model_path"])

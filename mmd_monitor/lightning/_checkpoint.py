@@ -1,0 +1,89 @@
+"""The checkpoint of the weights that scored best."""
+
+from __future__ import annotations
+
+import os
+import re
+from pathlib import Path
+from typing import Any
+
+from .._checks import warn
+from .._log import survivable
+from .._peers import Peers
+from .._state import commit
+
+
+class BestCheckpoint:
+    """Keeps one file named for the best step, and an earlier one while a resumable checkpoint names it."""
+
+    def __init__(self, folder: str | os.PathLike[str] | None, tag: str) -> None:
+        self.folder = None if folder is None else os.fspath(folder)
+        if self.folder is not None and _is_local(self.folder):
+            self.folder = os.path.abspath(os.path.expanduser(self.folder))
+        self._stem = re.sub(r"[^\w.-]", "_", tag)
+        self.reset()
+
+    def reset(self, path: str = "") -> None:
+        self.path = self._saved = self._pinned = path
+        self._files = {path} if path else set()
+
+    def check(self, trainer: Any) -> None:
+        """Fails now if the folder cannot be made, and notices if a resumed run's file is gone."""
+        if self.folder is not None and _is_local(self.folder):
+            Path(self.folder).mkdir(parents=True, exist_ok=True)
+        if self.path and _is_local(self.path) and trainer.is_global_zero and not os.path.exists(self.path):
+            warn(f"the best checkpoint so far, {self.path}, is gone. monitor.restore_best() still has its weights.")
+            self.reset()
+
+    def propose(self, step: int) -> None:
+        """Names the next file, so that the state that is saved in it names it too."""
+        if self.folder is not None:
+            self.path = os.path.join(self.folder, f"{self._stem}-best-step={step}.ckpt")
+
+    @property
+    def unsaved(self) -> bool:
+        return self.path != self._saved
+
+    def pin(self) -> None:
+        """Notes that another checkpoint names the current file. A run resumed from there will need it."""
+        self._pinned = self._saved
+
+    def save(self, trainer: Any) -> None:
+        """Writes the proposed file on all ranks together, and only then removes the one before it."""
+        # A remote or background writer cannot be followed by a rename.
+        renames = _is_local(self.path) and "Async" not in type(trainer.strategy.checkpoint_io).__name__
+        target = f"{self.path}.partial" if renames else self.path
+
+        def write() -> bool:
+            with survivable(f"save {self.path}"):
+                try:
+                    trainer.save_checkpoint(target)
+                except Exception:
+                    trainer.strategy.barrier()  # The other ranks wait at the end of save_checkpoint.
+                    raise
+                if renames and trainer.is_global_zero:
+                    commit(Path(target), Path(self.path))
+                return True
+            return False
+
+        try:
+            if all(Peers(True, trainer.lightning_module).each(write)):
+                self._saved = self.path
+                self._files.add(self.path)
+        finally:
+            self.path = self._saved
+            if renames and trainer.is_global_zero and os.path.isfile(target):
+                os.remove(target)
+        self.prune(trainer, keep_pinned=True)
+
+    def prune(self, trainer: Any, keep_pinned: bool) -> None:
+        for path in self._files - {self.path, self._pinned if keep_pinned else ""}:
+            self._files.remove(path)
+            resumed_from = trainer.ckpt_path and os.path.abspath(trainer.ckpt_path) == path
+            if os.path.dirname(path) == (self.folder or "").rstrip("/") and not resumed_from:
+                with survivable(f"remove {path}"):
+                    trainer.strategy.remove_checkpoint(path)
+
+
+def _is_local(path: str) -> bool:
+    return "://" not in path

@@ -1,0 +1,105 @@
+"""What the callback needs from Lightning, including the few attributes that Lightning keeps private."""
+
+from __future__ import annotations
+
+import importlib
+import sys
+from collections.abc import Iterator, Mapping
+from typing import TYPE_CHECKING, Any
+
+from torch.utils.data import DataLoader
+
+from .._batches import Key
+from .._isolation import untouched_modules
+from .._sources import batches_of, has_length
+
+
+def _callback_classes() -> list[type]:
+    classes, failure = [], None
+    for package in ("lightning.pytorch", "pytorch_lightning"):
+        try:
+            classes.append(importlib.import_module(package).Callback)
+        except ImportError as error:
+            failure = error
+    if not classes:
+        raise ImportError(
+            "MMDCallback needs Lightning, which is mmd-monitor's 'lightning' extra. Run: pip install lightning"
+        ) from failure
+    return list(dict.fromkeys(classes))
+
+
+if TYPE_CHECKING:
+    from lightning.pytorch import Callback
+else:
+
+    class Callback(*_callback_classes()):
+        """The two packages have distinct base classes, and each Trainer accepts only its own."""
+
+
+def batches_done(trainer: Any) -> int:
+    """Training batches so far. `global_step` counts the steps of every optimizer, or none of raw ones."""
+    return int(trainer.fit_loop.epoch_loop.batch_progress.total.processed)
+
+
+def logger_step(trainer: Any) -> int:
+    """The step that Lightning gives to what the module logs in this batch."""
+    return int(trainer.callback_metrics.get("step", trainer.fit_loop.epoch_loop._batches_that_stepped))
+
+
+def may_stop(trainer: Any, in_batch: bool) -> bool:
+    """Whether `min_epochs` and `min_steps` are met. Set any earlier, `should_stop` would stick."""
+    epochs = trainer.fit_loop.epoch_progress.current.processed
+    if in_batch and (trainer.is_last_batch or trainer.fit_loop.epoch_loop._num_ready_batches_reached()):
+        epochs += 1
+    return bool(epochs >= (trainer.min_epochs or 0) and trainer.global_step >= (trainer.min_steps or 0))
+
+
+def tensorboard_prefix(logger: Any) -> str | None:
+    """What a TensorBoardLogger puts before each tag, or None for another kind of logger."""
+    if not any(kind.__name__ == "TensorBoardLogger" for kind in type(logger).__mro__):
+        return None
+    return f"{logger._prefix}{logger.LOGGER_JOIN_CHAR}" if logger._prefix else ""
+
+
+def training_data(trainer: Any, key: Key, max_stream: int) -> tuple[Any, int]:
+    """The training set as `training_step` sees it, and the most samples to read from it."""
+    loader = trainer.train_dataloader
+    if isinstance(loader, Mapping):
+        if key not in loader:
+            raise ValueError(f"there are several training loaders, {list(loader)}. Pass key= the real one's name.")
+        return _rereadable(loader[key]), max_stream
+    if isinstance(loader, list | tuple) and loader and isinstance(loader[0], DataLoader):
+        return _rereadable(loader[key if isinstance(key, int) else 0]), max_stream
+    _rereadable(loader)
+    if not _transforms_batches(trainer):
+        return loader, max_stream
+
+    def transformed() -> Iterator[Any]:
+        for batch in batches_of(loader, "real"):
+            with untouched_modules():
+                batch = trainer.precision_plugin.convert_input(batch)
+                batch = trainer.lightning_module._on_before_batch_transfer(batch, dataloader_idx=0)
+                batch = trainer.strategy.batch_to_device(batch, dataloader_idx=0)
+            yield batch
+
+    return transformed(), sys.maxsize if has_length(loader) else max_stream
+
+
+def _rereadable(loader: Any) -> Any:
+    dataset = getattr(loader, "dataset", loader)
+    parts = [loader, *getattr(dataset, "__dict__", {}).values()] if not has_length(loader) else [loader]
+    if any(isinstance(part, Iterator) for part in parts):
+        raise ValueError(
+            "the training data comes from an iterator, so reading it would take batches from the training. "
+            "Pass real= to MMDCallback."
+        )
+    return loader
+
+
+def _transforms_batches(trainer: Any) -> bool:
+    return any(
+        not getattr(owner, hook).__qualname__.startswith("DataHooks.")
+        for owner in (trainer.lightning_module, trainer.datamodule)
+        for hook in ("on_before_batch_transfer", "transfer_batch_to_device", "on_after_batch_transfer")
+        if owner is not None
+    )

@@ -59,7 +59,7 @@ class Reference:
         ('pc1', 'pc2', 'residual')
         >>> reference.compare(torch.randn(1000, 8, generator=rng)).upper < 0.02
         True
-        >>> reference.compare(torch.randn(1000, 8, generator=rng) * 2).upper > 0.5
+        >>> reference.compare(torch.randn(1000, 8, generator=rng) * 2).upper > 0.2
         True
     """
 

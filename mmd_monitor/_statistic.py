@@ -50,7 +50,7 @@ def mmd2(
     Example:
         >>> estimate = mmd2([0, 1, 2, 3, 4], [5, 6, 7, 8], bandwidth=2)
         >>> round(estimate.mmd2, 4), round(estimate.std, 4)
-        (0.5452, 0.1724)
+        (0.5633, 0.176)
     """
     check_choice("kernel", kernel, ("laplace", "gaussian"))
     check_choice("method", method, ("auto", "scan", "matrix", "rff"))

@@ -1,0 +1,30 @@
+import os
+from pathlib import Path
+
+import pytest
+import torch
+from hypothesis import settings
+
+from .helpers import ROOT
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
+settings.load_profile("seeded")
+torch.set_num_threads(1)
+
+
+@pytest.fixture(autouse=True)
+def _seeded():
+    torch.manual_seed(0)
+
+
+@pytest.fixture(params=["cpu"] + ["cuda"] * torch.cuda.is_available() + ["mps"] * torch.backends.mps.is_available())
+def device(request):
+    return torch.device(request.param)
+
+
+@pytest.fixture(scope="session")
+def mitdb():
+    folder = Path(os.environ.get("MITDB", ROOT.parent / "shared" / "mitdb"))
+    if not (folder / "100.hea").exists():
+        pytest.skip("set MITDB to a folder with the MIT-BIH records")
+    return folder

@@ -91,9 +91,7 @@ def same_data(first: list[float], second: list[float]) -> bool:
     return all(abs(a - b) <= slack for a, b in zip(first[1:], second[1:], strict=True))
 
 
-def _split(
-    numbers: Tensor, fraction: float, least: int, cap: int, generator: torch.Generator
-) -> tuple[Tensor, Tensor]:
+def _split(numbers: Tensor, fraction: float, least: int, cap: int, generator: torch.Generator) -> tuple[Tensor, Tensor]:
     """The rows to fit on and the rows to score. A repeated row falls wholly on one side."""
     distinct, position = numbers.unique_consecutive(return_inverse=True)
     count = min(round(fraction * len(distinct)), max(cap, least)) if fraction else len(distinct)

@@ -64,7 +64,7 @@ def row_numbers(loader: DataLoader[Any]) -> Tensor | None:
         sampler = getattr(sampler.dataset, "_sampler", sampler)
     if isinstance(sampler, SequentialSampler | RandomSampler | DistributedSampler):
         return torch.arange(len(dataset), device="cpu")
-    if not isinstance(sampler, Sized):  # It is endless, as in many GAN code bases.
+    if not hasattr(sampler, "__len__"):  # It is endless, as in many GAN code bases.
         return torch.arange(len(dataset), device="cpu")
     drawn = islice(sampler, len(sampler))
     rows = list(drawn if plain else chain.from_iterable(drawn))
@@ -111,7 +111,7 @@ def _may_hold_state(value: Any) -> bool:
     if not hasattr(value, "__dict__") or inspect.isroutine(value) or isinstance(value, type | nn.Module):
         return False
     # A copy's finaliser could close a file that the original still needs.
-    if hasattr(kind, "__del__") or kind.__new__ is not object.__new__ or getattr(kind, "__slots__", ()):
+    if hasattr(kind, "__del__") or kind.__new__ is not object.__new__ or getattr(kind, "__slots__", None):
         return False
     is_dataset = hasattr(kind, "__getitem__") and not isinstance(value, Iterable)
     return isinstance(value, DataLoader | Dataset | Sampler) or is_dataset or callable(value)

@@ -61,7 +61,7 @@ class TensorBoardLog:
 
     def __init__(self, writer: Any, tag: str, threshold: ThresholdRule | None) -> None:
         self._folder = os.fspath(writer) if isinstance(writer, str | os.PathLike) else None
-        self._writer = writer if self._folder is None else None
+        self._writer: Any = writer if self._folder is None else None
         self._tag, self._threshold = tag, threshold
         self._has_layout = False
         self._logged_until = -1

@@ -12,9 +12,10 @@ Progress = Callable[[float], None]
 
 def as_progress(progress: bool | Progress) -> Progress:
     """Returns a function of the fraction done. True prints a percentage on standard error."""
+    if callable(progress):
+        return progress
     if not isinstance(progress, bool):
         check_callable("progress", progress, "progress(fraction_done), or True")
-        return progress or as_progress(False)
     shown = -1
 
     def show(fraction: float) -> None:

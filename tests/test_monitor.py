@@ -45,7 +45,9 @@ def test_stops_by_the_latest_verdict_and_says_why_once(caplog):
     assert [monitor.step(), monitor.step()] == [False, False]
     model.offset.data.zero_()
     assert [monitor.step() for _ in range(4)] == [False, True, True, True]
-    assert re.fullmatch(r"converged at step 6: the worst axis, \w+, has bound \S+ < epsilon = 0.02", monitor.stop_reason)
+    assert re.fullmatch(
+        r"converged at step 6: the worst axis, \w+, has bound \S+ < epsilon = 0.02", monitor.stop_reason
+    )
     assert [record.message[:24] for record in caplog.records] == ["mmd: converged at step 4"]
     model.offset.data.fill_(1)
     assert [monitor.step(), monitor.step()] == [True, False]
@@ -189,7 +191,8 @@ def test_update_beside_a_sampler_is_refused():
 
 
 @pytest.mark.parametrize(
-    ("n", "m", "advice"), [(20_000, 100, "more generated samples"), (100, 4096, "more real samples"), (100, 100, "both")]
+    ("n", "m", "advice"),
+    [(20_000, 100, "more generated samples"), (100, 4096, "more real samples"), (100, 100, "both")],
 )
 def test_the_floor_warning_gives_advice_that_works(n, m, advice):
     with pytest.warns(UserWarning, match="under the noise floor") as caught:

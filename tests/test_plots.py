@@ -28,7 +28,16 @@ def test_band_plot_shows_every_bound_epsilon_and_the_marked_steps():
     figure.savefig(io.BytesIO())
     (ax,) = figure.axes
     labels = [text.get_text() for text in ax.get_legend().get_texts()]
-    assert labels == ["pc1", "pc2", "residual", "slices", "ε = 0.004", "best: step 5", "stop: step 5", "NaN or infinity"]
+    assert labels == [
+        "pc1",
+        "pc2",
+        "residual",
+        "slices",
+        "ε = 0.004",
+        "best: step 5",
+        "stop: step 5",
+        "NaN or infinity",
+    ]
     rows = [row for row in monitor.records() if row["step"] != 3]
     low, high = ax.get_ylim()
     assert low < min(row["lower"] for row in rows) < 0

@@ -55,7 +55,10 @@ FORMS = {
     "shuffled loader": lambda: (DataLoader(PAIRS, batch_size=32, shuffle=True, drop_last=True), None),
     "sharded loader": lambda: (DataLoader(PAIRS, 32, sampler=DistributedSampler(PAIRS, 2, 1)), None),
     "endless sampler": lambda: (DataLoader(PAIRS, 32, sampler=Endless()), None),
-    "batch sampler": lambda: (DataLoader(PAIRS, batch_sampler=[p.tolist() for p in torch.randperm(203).split(9)]), None),
+    "batch sampler": lambda: (
+        DataLoader(PAIRS, batch_sampler=[p.tolist() for p in torch.randperm(203).split(9)]),
+        None,
+    ),
     "workers": lambda: (DataLoader(PAIRS, batch_size=32, num_workers=1, persistent_workers=True), None),
     "loader of ready batches": lambda: (DataLoader(X.split(50), batch_size=None), None),
     "iterable dataset": lambda: (Stream(), None),

@@ -15,16 +15,13 @@ from .._isolation import untouched_modules
 from .._monitor import MMDMonitor
 from .._options import Options
 from .._reference import Reference
-from .._rules import PlateauRule, Rule, ThresholdRule, as_rules
+from .._rules import Rule, as_rules
 from .._start import check_not_overridden
 from .._state import opened, stamped
 from ._checkpoint import BestCheckpoint
 from ._handover import Handover
 from ._monitor import TrainerMonitor
 from ._trainer import Callback, batches_done, may_stop, training_data
-
-# LightningCLI builds only the classes that an annotation names.
-_AnyRule = ThresholdRule | PlateauRule | Rule
 
 
 class MMDCallback(Callback):
@@ -63,7 +60,7 @@ class MMDCallback(Callback):
         *,
         checkpoint_dir: str | os.PathLike[str] | None = None,
         epsilon: float | None = None,
-        stop: _AnyRule | Sequence[_AnyRule] | None = None,
+        stop: Rule | Sequence[Rule] | None = None,
         every: int = 500,
         num_samples: int = 4096,
         batch_size: int = 512,

@@ -1,0 +1,121 @@
+"""What each of two processes does in test_distributed.py. Each saves what it saw, for the test to compare."""
+
+import sys
+import warnings
+from datetime import timedelta
+from pathlib import Path
+
+import torch
+import torch.distributed as dist
+from torch import nn
+from torch.nn.parallel import DistributedDataParallel
+from torch.utils.data import SubsetRandomSampler
+
+from mmd_monitor import MMDMonitor, ThresholdRule
+
+from .helpers import normal
+
+
+def failure(work):
+    try:
+        work()
+    except Exception as error:
+        return f"{type(error).__name__}: {error}"
+
+
+def plain(folder):
+    dist.init_process_group("gloo", timeout=timedelta(seconds=60))
+    rank, real, seen = dist.get_rank(), normal(500, 200) * torch.logspace(0, -9, 200), {}
+    torch.manual_seed(0)
+
+    drawn, sent = [], []
+
+    def sample(n):
+        drawn.append(torch.randn(n, 200) * torch.logspace(0, -9, 200))
+        return drawn[-1]
+
+    gather = dist.all_gather_object
+    dist.all_gather_object = lambda results, value: (sent.append(value[0]), gather(results, value))
+    with MMDMonitor(real, sample, epsilon=0.05, every=1, num_samples=301, writer=folder / f"log{rank}", seed=rank) as m:
+        seen["shared"] = {"stop": m.step(), "records": m.records(), "drawn": torch.cat(drawn), "real": real}
+    seen["sent"] = [list(value.shape) for value in sent if torch.is_tensor(value)]
+
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        shards = MMDMonitor(normal(300, 3, seed=rank), lambda n: torch.randn(n, 3) / (1 - rank), epsilon=0.1, every=1)
+        seen["nan"] = (shards.step(), shards.history[0].upper)
+        seen["basis"] = shards.reference.compare(normal(50, 3, seed=7)).upper
+    seen["warnings"] = [str(warning.message) for warning in caught]
+
+    def fragile(n):
+        if rank == 1:
+            raise MemoryError("out of memory")
+        return sample(n)
+
+    seen["probe"] = failure(MMDMonitor(real, fragile).step)
+    seen["sampler"] = failure(MMDMonitor(real, fragile).evaluate)
+    seen["real"] = failure(lambda: MMDMonitor(real / (1 - rank), sample))
+    seen["every"] = failure(lambda: MMDMonitor(real, sample, every=1 + rank))
+    seen["clock"] = MMDMonitor(
+        real, sample, stop=lambda history: "rank 0 says so" if rank == 0 else None, every=1
+    ).step()
+
+    def fed(first, last, state=None):
+        monitor = MMDMonitor(normal(300, 3), stop=ThresholdRule(0.2, patience=2), every=2, num_samples=100)
+        if state:
+            monitor.load_state_dict(state)
+        for step in range(first, last + 1):
+            monitor.update(normal(20 * rank * (step > 2) + 15 * (1 - rank), 3, seed=9 * step + rank))
+            monitor.step()
+        return monitor
+
+    states = [fed(1, 3).state_dict(gather=True)]
+    dist.broadcast_object_list(states)
+    seen["whole"], seen["resumed"] = fed(1, 6).records(), fed(4, 6, states[0]).records()
+
+    def train(watch):
+        torch.manual_seed(0)
+        net = DistributedDataParallel(nn.Sequential(nn.Linear(3, 3), nn.BatchNorm1d(3)))
+        optimizer = torch.optim.SGD(net.parameters(), 0.1)
+        monitor = watch and MMDMonitor(normal(99, 3), lambda n: net(torch.randn(n, 3)), every=1, model=net, sync=False)
+        for step in range(3):
+            net(normal(8, 3, seed=2 * step + rank)).pow(3).mean().backward()
+            optimizer.step()
+            if monitor:
+                monitor.step()
+                seen["alone"] = monitor.history[-1].axes["pc1"].m
+        return net.state_dict()
+
+    seen["watched"], seen["unwatched"] = train(rank == 0), train(False)
+    torch.save(seen, folder / f"rank{rank}.pt")
+    dist.destroy_process_group()
+
+
+def lightning(folder, strategy):
+    from mmd_monitor.lightning import MMDCallback
+
+    from .lightning_models import QUIET, Model, Recorder, loader, pl
+
+    def fit(name, **options):
+        callbacks = [
+            MMDCallback(epsilon=0.05, every=2, num_samples=301, checkpoint_dir=folder / name),
+            MMDCallback(every=2, num_samples=200, output_key="fake", tag="fed"),
+            MMDCallback(every=2, num_samples=100, sync=False, tag="alone"),
+            Recorder(folder / name),
+            pl.callbacks.ModelCheckpoint(folder / name / "all", "{step}", save_top_k=-1, every_n_train_steps=3),
+        ]
+        board = pl.loggers.TensorBoardLogger(folder, name, version=0)
+        settings = {**QUIET, "logger": board, "enable_checkpointing": True}
+        trainer = pl.Trainer(**settings, max_epochs=5, devices=2, strategy=strategy, callbacks=callbacks)
+        trainer.fit(Model((2.0,) * 7 + (0.0,)), loader(sampler=SubsetRandomSampler(range(320))), **options)
+        return callbacks[0]
+
+    callback = fit("whole")
+    if strategy == "ddp":
+        fit("resumed", ckpt_path=folder / "whole" / "all" / "step=3.ckpt")
+    else:
+        torch.save({"records": callback.monitor.records(), "best": callback.best_model_path}, folder / "main.pt")
+
+
+if __name__ == "__main__":
+    plain(Path(sys.argv[1])) if sys.argv[2] == "plain" else lightning(Path(sys.argv[1]), sys.argv[2])

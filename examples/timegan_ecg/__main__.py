@@ -15,7 +15,7 @@ try:
     from .checkpoint import run_folder
     from .config import Config, ConfigError, parse_arguments
     from .data import DataError, mitbih_beats, toy_beats
-    from .download import cache_folder, download
+    from .download import download
     from .train import train
 except ModuleNotFoundError as error:
     sys.exit(f'error: the example needs {error.name}. In the clone, run: pip install ".[example]"')
@@ -24,7 +24,7 @@ except ModuleNotFoundError as error:
 def load_beats(config: Config) -> Tensor:
     if config.dataset == "toy":
         return toy_beats()
-    folder = Path(config.data).expanduser() if config.data else download(config.url, cache_folder())
+    folder = Path(config.data).expanduser() if config.data else download(config.url)
     return mitbih_beats(folder)[0]
 
 

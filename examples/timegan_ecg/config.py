@@ -32,8 +32,10 @@ class Config:
     threads: int = _setting(1, "CPU threads; networks this small gain little from more", 1)
     hidden: int = _setting(32, "the width of each GRU, and of the latent space", 1)
     batch_size: int = _setting(128, "beats in a training batch", 2)
-    learning_rate: float = _setting(5e-3, "Adam's rate in phases 1 and 2")
-    joint_learning_rate: float = _setting(3e-3, "Adam's rate in phase 3")
+    pretraining_lr: float = _setting(5e-3, "Adam's rate in phases 1 and 2")
+    generator_lr: float = _setting(3e-3, "Adam's rate for the generator and supervisor in phase 3")
+    discriminator_lr: float = _setting(8e-3, "Adam's rate for the discriminator")
+    embedder_lr: float = _setting(3e-4, "Adam's rate for the embedder and recovery in phase 3")
     averaging: float = _setting(0.98, "the decay of the running average of the generator's weights; 0 is none")
     autoencoder_steps: int = _setting(2000, "the length of phase 1")
     supervisor_steps: int = _setting(300, "the length of phase 2")
@@ -104,7 +106,7 @@ def _convert(name: str, text: str, place: str) -> Any:
         return ConfigError(f"{place}: {name} must be {wanted}, but is {text!r}.")
 
     if text.lower() in ("", "~", "null", "none"):
-        if "None" not in kind:
+        if "None" not in kind or not text:
             raise wrong("given a value")
         return None
     if kind == "bool":

@@ -11,18 +11,16 @@ from pathlib import Path
 
 from tqdm import tqdm
 
+from .config import Config
 from .data import DataError
 
 _CHECKSUMS = "SHA256SUMS.txt"
 _RECORD_LINE = re.compile(rb"^([0-9a-f]{64}) +\*?(\d{3}\.(?:atr|dat|hea))\r?$", re.MULTILINE)
 
 
-def cache_folder() -> Path:
-    return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "mmd-monitor", "mitdb")
-
-
-def download(url: str, folder: Path) -> Path:
-    """Fetches whatever `folder` lacks. A file gets its name only once its checksum is right."""
+def download(url: str = Config.url) -> Path:
+    """Fetches what the cache lacks, and returns its folder. A file gets its name only once its checksum is right."""
+    folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "mmd-monitor", "mitdb")
     index = folder / _CHECKSUMS
     try:
         # The list is stored last, so that a cache that has it is complete and needs no network.

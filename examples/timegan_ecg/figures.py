@@ -18,7 +18,7 @@ def plot_beats(real: Tensor, generated: Tensor) -> Figure:
     figure = Figure(figsize=(10, 4.4), layout="constrained")
     phase = [(i - R_PEAK) / BEAT_LENGTH for i in range(BEAT_LENGTH)]
     sides = (("real", real, REAL), ("generated", generated, GENERATED))
-    for half, (title, beats, colour) in zip(figure.subfigures(1, 2, wspace=0.06), sides, strict=True):
+    for half, (title, beats, colour) in zip(figure.subfigures(1, 2, False, wspace=0.06).flat, sides, strict=True):
         half.suptitle(title)
         for ax, beat in zip(half.subplots(4, 4).flat, beats[:SHOWN].tolist(), strict=True):
             ax.plot(phase, beat, color=colour, linewidth=1.1)

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import binary_cross_entropy_with_logits, mse_loss
 
+from .config import Config
 from .data import BEAT_LENGTH
 
 # A GRU reads a beat as 8 steps of 8 points. One point a step trains several times slower.
@@ -58,23 +59,25 @@ class BeatGenerator(nn.Module):
 class TimeGAN(nn.Module):
     """The five networks, and one training step for each phase. Steps take beats shaped (n, 64)."""
 
-    def __init__(self, hidden: int, learning_rate: float, joint_learning_rate: float, device: str = "cpu") -> None:
+    def __init__(self, config: Config) -> None:
         super().__init__()
+        hidden = config.hidden
         self.beats = BeatGenerator(hidden)
         self.embedder = Network(POINTS_PER_STEP, hidden, hidden)
         self.discriminator = Network(hidden, hidden, 1, squash=False)
-        self.to(device)
+        self.to(config.device)
 
         def adam(rate: float, momentum: float, *networks: nn.Module) -> torch.optim.Adam:
             return torch.optim.Adam(nn.ModuleList(networks).parameters(), rate, betas=(momentum, 0.999))
 
         self.optimizers = {
-            "autoencoder": adam(learning_rate, 0.9, self.embedder, self.beats.recovery),
-            "supervisor": adam(learning_rate, 0.9, self.beats.supervisor),
-            "embedder": adam(joint_learning_rate, 0.9, self.embedder, self.beats.recovery),
+            "autoencoder": adam(config.pretraining_lr, 0.9, self.embedder, self.beats.recovery),
+            "supervisor": adam(config.pretraining_lr, 0.9, self.beats.supervisor),
+            # A low rate keeps the latent space still while the generator is aiming at it.
+            "embedder": adam(config.embedder_lr, 0.9, self.embedder, self.beats.recovery),
             # Less momentum keeps the two opponents from overshooting each other.
-            "generator": adam(joint_learning_rate, 0.5, self.beats.generator, self.beats.supervisor),
-            "discriminator": adam(joint_learning_rate, 0.5, self.discriminator),
+            "generator": adam(config.generator_lr, 0.5, self.beats.generator, self.beats.supervisor),
+            "discriminator": adam(config.discriminator_lr, 0.5, self.discriminator),
         }
 
     def autoencoder_step(self, real: Tensor) -> dict[str, float]:

@@ -25,7 +25,7 @@ def train(config: Config, real: Tensor, folder: Path, resume: bool) -> MMDMonito
     """Trains until the rule fires or the steps run out, and saves the results in `folder`."""
     started = time.perf_counter()
     torch.manual_seed(config.seed)
-    gan = TimeGAN(config.hidden, config.learning_rate, config.joint_learning_rate, config.device)
+    gan = TimeGAN(config)
     # A GAN circles around its target. The running average of its weights sits nearer the centre,
     # so that is the generator we watch and keep.
     average = AveragedModel(gan.beats, multi_avg_fn=get_ema_multi_avg_fn(config.averaging))
@@ -65,25 +65,24 @@ def train(config: Config, real: Tensor, folder: Path, resume: bool) -> MMDMonito
             start += length
 
         # Phase 3 is the adversarial game. Step 0 shows how far off the untrained generator is.
-        def finish_step(step: int) -> None:
+        def finish_step(step: int, losses: dict[str, float]) -> None:
             average.update_parameters(gan.beats)
             monitor.step(step)
             if step % config.every == 0:
                 if paper:
                     paper.measure(step, generator)
                 checkpoint.save(start + step)
+                for name, loss in losses.items():
+                    writer.add_scalar(f"loss/{name}", loss, step)
+                writer.flush()
 
         if not monitor.history:
-            finish_step(0)
+            finish_step(0, {})
         if not monitor.should_stop:
             with _progress("3/3 joint", max(done - start, 0), config.max_steps) as bar:
                 for step in bar:
-                    losses = gan.joint_step(batch())
-                    finish_step(step)
-                    if step % config.every == 0:
-                        bar.set_postfix(bound=monitor.history[-1].upper, refresh=False)
-                        for name, loss in losses.items():
-                            writer.add_scalar(f"loss/{name}", loss, step)
+                    finish_step(step, gan.joint_step(batch()))
+                    bar.set_postfix(bound=monitor.history[-1].upper, refresh=False)
                     if monitor.should_stop:
                         break
 

@@ -1,0 +1,44 @@
+# Each target builds the environment that it needs in .venv. Pass options with ARGS="...".
+PYTHON ?= python3
+VENV ?= .venv
+# Development runs on one known torch. The package itself accepts a range.
+TORCH ?= torch==2.13.0
+BIN := $(VENV)/bin
+
+.PHONY: demo test format reproduce reliability faults bench
+
+demo: $(VENV)/.example
+	$(BIN)/python -m examples.timegan_ecg configs/quick.yaml $(ARGS)
+
+test: $(VENV)/.dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/pytest -q -n 2 --dist loadfile $(ARGS)
+
+format: $(VENV)/.dev
+	$(BIN)/ruff format .
+	$(BIN)/ruff check --fix .
+
+reproduce: $(VENV)/.example
+	$(BIN)/python -m validation.paper
+
+reliability: $(VENV)/.example
+	$(BIN)/python -m validation.false_stops
+
+faults: $(VENV)/.example
+	$(BIN)/python -m validation.faults $(ARGS)
+
+bench: $(VENV)/.bench
+	$(BIN)/python -m benchmarks $(ARGS)
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.example $(VENV)/.dev: $(VENV)/.%: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet "$(TORCH)" --editable ".[$*]"
+	touch $@
+
+$(VENV)/.bench: benchmarks/requirements.txt $(VENV)/.example
+	$(BIN)/python -m pip install --quiet "$(TORCH)" --requirement $<
+	touch $@

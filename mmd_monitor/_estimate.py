@@ -63,10 +63,10 @@ class Estimate:
             t + z²c/2 + z·√(c·t + V̂₂ + z²c²/4).
         """
         z = check_number("sigmas", sigmas, allow_zero=True)
-        # A sample that happens to hold nothing of a rare mode can have τ̂ = 0. Such a mode may
-        # still weigh about z²/2n, and √τ is about twice its weight: hence the floor z²/n.
+        # A sample that holds little of a rare mode underestimates τ, down to zero. √τ is about twice the
+        # mode's weight, so this floor allows for z² points of it. It stays under an ordinary √τ, near 0.3.
         c = sum(
-            4 * max(math.sqrt(max(tau, 0.0)), z * z / size) / size
+            4 * max(math.sqrt(max(tau, 0.0)), 2 * z * z / max(size, 100)) / size
             for tau, size in ((self._tau_x, self.n), (self._tau_y, self.m))
         )
         if math.isinf(self.mmd2):

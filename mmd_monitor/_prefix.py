@@ -1,52 +1,61 @@
-"""Decayed prefix sums over sorted points: the one primitive behind the 1-D Laplace kernel."""
+"""Decayed prefix and suffix sums over sorted points: the one primitive behind the 1-D Laplace kernel."""
 
 from __future__ import annotations
 
 import math
+import sys
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-# float64 overflows at exp(709). The rest of that range is left to the weights and their sum.
-_MAX_SPAN = 600
+# float64 overflows at 2¹⁰²⁴. The rest of that range is left to the weights and their sum.
+_MAX_EXPONENT = 880
+NARROW = _MAX_EXPONENT / 2  # The fast path takes points up to this many halvings of the kernel from their median.
 
 
-def decay(distance: Tensor, bandwidth: Tensor | float) -> Tensor:
-    """exp(−distance / bandwidth). Overwrites `distance`."""
-    return distance.div_(bandwidth * -math.log(2)).exp2_()
+def rate_of(bandwidth: float) -> float:
+    """The kernel is 2^(rate · distance): exp2 takes half the time of exp."""
+    return max(-math.log2(math.e) / bandwidth, -sys.float_info.max / 2)
 
 
-def prefix_sums(z: Tensor, weights: Tensor, bandwidth: Tensor) -> Tensor:
-    """Returns Σ_{j<i} weights_j · exp(−(z_i − z_j) / bandwidth) at every i.
+def decay(distance: Tensor, rate: Tensor | float) -> Tensor:
+    """The kernel at `distance`, which it overwrites."""
+    return distance.mul_(rate).exp2_()
+
+
+def side_sums(z: Tensor, weights: Tensor, rate: Tensor, outside: Tensor | None = None) -> tuple[Tensor, Tensor, Tensor]:
+    """Returns, at every point i, Σ_{j<i} w_j k_ij, Σ_{j<i} w_j k_ij² and Σ_{j>i} w_j k_ij.
 
     Args:
         z: (A, N) float64, each row sorted.
-        weights: (K, A, N), K sets of weights for each row.
-        bandwidth: (A, 1).
+        weights: (K, A, N), K sets of weights for each row. The results have this shape.
+        rate: (A, 1), from `rate_of`.
+        outside: (3, K, A), what points beyond the ends add to the first two sums at the first point,
+            and to the third at the last.
     """
-    if _too_wide(z, bandwidth).any():
-        return _blockwise(z, weights, bandwidth)
-    return _rescaled(z, weights, bandwidth)
+    # k_ij = growth_j / growth_i, so each sum is one cumsum, as long as growth² cannot overflow.
+    middle = z.shape[1] // 2
+    exponent = torch.sub(z, z[:, middle : middle + 1]).mul_(rate)
+    if not float(exponent[:, :: max(z.shape[1] - 1, 1)].abs().max()) < NARROW:
+        return _wide_sums(z, weights, rate, outside)
 
-
-def mirror(z: Tensor) -> Tensor:
-    """The points as seen from the right, so that their prefix sums are suffix sums."""
-    return z.flip(-1).neg_()
-
-
-def _too_wide(z: Tensor, bandwidth: Tensor) -> Tensor:
-    return z[..., -1:] - z[..., :1] > _MAX_SPAN * bandwidth
-
-
-def _rescaled(z: Tensor, weights: Tensor, bandwidth: Tensor) -> Tensor:
-    """exp(−z) · cumsum(weights · exp(z)): one pass, but only for a span that cannot overflow."""
-    growth = decay(z[..., :1] - z, bandwidth)
+    shrink = exponent.exp2_()
+    growth = shrink.reciprocal()
     # Shifting by one leaves each point's own term out, where subtracting it would cancel digits.
-    sums = torch.empty_like(weights)
-    sums[..., 0] = 0
-    torch.mul(weights[..., :-1], growth[..., :-1], out=sums[..., 1:])
-    return _cumsum(sums).div_(growth)
+    sums = weights.new_empty(3, *weights.shape)
+    before, squares, after = sums[..., 1:].unbind()
+    earlier = growth[:, :-1]
+    torch.mul(weights[..., :-1], earlier, out=before)
+    torch.mul(before, earlier, out=squares)
+    torch.mul(weights[..., 1:].flip(-1), shrink[:, 1:].flip(-1), out=after)
+    if outside is None:
+        sums[..., 0] = 0
+    else:
+        first = growth[:, 0]
+        sums[..., 0] = outside * torch.stack([first, first * first, shrink[:, -1]])[:, None]
+    before, squares, after = _cumsum(sums).unbind()
+    return before.mul_(shrink), squares.mul_(shrink.square_()), after.flip(-1).mul_(growth)
 
 
 def _cumsum(values: Tensor) -> Tensor:
@@ -58,35 +67,48 @@ def _cumsum(values: Tensor) -> Tensor:
     return values
 
 
-def _doubling(z: Tensor, weights: Tensor, bandwidth: Tensor) -> Tensor:
-    """log₂N passes whose factors never exceed one, so that it is exact at any span."""
-    length = z.shape[-1]
-    # Each pass doubles the reach of every sum. Zeros on the left stand for points that are not there.
-    factor = pad(decay(z.diff(), bandwidth), (1, 0))
-    sums = pad(weights, (1, -1)) * factor
-    for level in range((length - 2).bit_length()):
-        shift = (2**level, -(2**level))
-        sums.addcmul_(pad(sums, shift), factor)
-        factor = factor * pad(factor, shift)
-    return sums
+def _wide_sums(z: Tensor, weights: Tensor, rate: Tensor, outside: Tensor | None) -> tuple[Tensor, Tensor, Tensor]:
+    """The same at any span, as three prefix sums: k² has twice the rate, and a suffix is a mirrored prefix."""
+    z, rate = torch.cat([z, z, z.flip(-1).neg_()]), torch.cat([rate, 2 * rate, rate])
+    weights = torch.cat([weights, weights, weights.flip(-1)], 1)
+    start = 0 if outside is None else outside.transpose(0, 1).flatten(1)
+    weights[..., 0] += start
+    sums = _blockwise(z, weights, rate)
+    sums[..., 0] = start
+    before, squares, after = sums.chunk(3, 1)
+    return before, squares, after.flip(-1)
 
 
-def _blockwise(z: Tensor, weights: Tensor, bandwidth: Tensor) -> Tensor:
-    """Scans √N blocks of √N points, so that only the blocks that are too wide pay for doubling."""
+def _blockwise(z: Tensor, weights: Tensor, rate: Tensor) -> Tensor:
+    """Prefix sums over √N blocks of √N points, so that only the blocks that are too wide pay for doubling."""
     rows, length = z.shape
     size = math.isqrt(length - 1) + 1
     extra = -length % size
     z = torch.cat([z, z[:, -1:].expand(rows, extra)], 1).unflatten(-1, (-1, size))
     weights = pad(weights, (0, extra)).unflatten(-1, (-1, size))
 
-    sums = _rescaled(z, weights, bandwidth[:, None])
-    row, block, _ = _too_wide(z, bandwidth[:, None]).nonzero(as_tuple=True)
+    exponent = (z[..., :1] - z).mul_(rate[:, None])
+    row, block = (exponent[..., -1] > _MAX_EXPONENT).nonzero(as_tuple=True)
+    growth = exponent.exp2_()
+    sums = _cumsum(pad(weights * growth, (1, -1))).div_(growth)
     if len(row):
-        sums[:, row, block] = _doubling(z[row, block], weights[:, row, block], bandwidth[row])
+        sums[:, row, block] = _doubling(z[row, block], weights[:, row, block], rate[row])
 
     # To the blocks after it, a block is one point at its end that carries its whole weight.
     ends = z[..., -1]
     carried = sums[..., -1] + weights[..., -1]
-    carried += _doubling(ends, carried, bandwidth)
-    sums[:, :, 1:].addcmul_(carried[..., :-1, None], decay(z[:, 1:] - ends[:, :-1, None], bandwidth[:, None]))
+    carried += _doubling(ends, carried, rate)
+    sums[:, :, 1:].addcmul_(carried[..., :-1, None], decay(z[:, 1:] - ends[:, :-1, None], rate[:, None]))
     return sums.flatten(-2)[..., :length]
+
+
+def _doubling(z: Tensor, weights: Tensor, rate: Tensor) -> Tensor:
+    """Prefix sums in log₂N passes whose factors never exceed one, so that they are exact at any span."""
+    reach = decay(z.diff(), rate)
+    sums = weights[..., :-1] * reach
+    reach = reach[..., 1:]
+    for level in range((z.shape[-1] - 2).bit_length()):
+        shift = 2**level  # reach is the decay over this many points, and each pass doubles it.
+        sums[..., shift:].add_(sums[..., :-shift] * reach)
+        reach = reach[..., shift:] * reach[..., :-shift]
+    return pad(sums, (1, 0))

@@ -69,12 +69,12 @@ def mmd2(
     if sigma is None:
         sigma = pooled_bandwidth(x, y, seed)
     if method == "rff":
-        sums = rff_sums(x, y, kernel, sigma, num_features, seed, report)
+        sums = rff_sums(x, y, kernel, sigma, num_features, seed, report).tolist()
     elif method == "matrix" or not scannable:
-        sums = matrix_sums(x, y, kernel, sigma, report)
+        sums = matrix_sums(x, y, kernel, sigma, report).tolist()
     else:
         sums = scan_sums(x[:, 0], y[:, 0], sigma)
-    return from_sums(sums.tolist(), len(x), len(y), sigma)
+    return from_sums(sums, len(x), len(y), sigma)
 
 
 def _prepare(first: Any, second: Any) -> tuple[Tensor, Tensor]:

@@ -9,7 +9,8 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ._estimate import Estimate, from_sums
-from ._prefix import decay, mirror, prefix_sums
+from ._prefix import decay, rate_of, side_sums
+from ._ranks import Ranks
 from ._scan import scan_sums
 from ._sorting import RADIX_LENGTH, sort_rows
 
@@ -31,61 +32,71 @@ class Table:
     def __init__(self, values: Tensor, bandwidths: list[float]) -> None:
         self.values = sort_rows(values)
         self.bandwidths = bandwidths
-        self._x = self.values.double()
+        self._ranks = Ranks(self.values)
         axes, n = values.shape
-        self._sigma = self._x.new_tensor(bandwidths)[:, None]
-        self._scan_sigma = torch.cat([self._sigma, self._sigma / 2, self._sigma])
+        self._rate = torch.tensor([[rate_of(sigma)] for sigma in bandwidths], dtype=torch.float64, device=values.device)
+        self._signed_rate = torch.stack([-self._rate, self._rate])
         # A gap's eight numbers share a cache line, so that a look-up costs one miss.
-        self._gaps = self._x.new_zeros(axes, n + 1, 2, 4)
+        self._gaps = self._rate.new_zeros(axes, n + 1, 2, 4)
         self._first_gap = torch.arange(axes, device=values.device)[:, None] * (n + 1)
         group = max(_GROUP_POINTS // n, 1)
-        self._own = torch.cat([self._tabulate(slice(i, i + group)) for i in range(0, axes, group)])
+        self._own = torch.cat([self._tabulate(slice(i, i + group)) for i in range(0, axes, group)]).tolist()
 
     def _tabulate(self, axes: slice) -> Tensor:
         """Fills the gaps of some axes, and returns the three sums that concern the real side alone."""
-        x, sigma, gaps = self._x[axes], self._sigma[axes].repeat(2, 1), self._gaps[axes]
-        z = torch.cat([x, mirror(x)])
+        x, rate, gaps = self.values[axes].double(), self._rate[axes], self._gaps[axes]
 
-        def store(column: int, weights: Tensor, bandwidth: Tensor) -> Tensor:
-            before, after = prefix_sums(z, torch.cat([weights, weights.flip(1)])[None], bandwidth)[0].chunk(2)
-            after = after.flip(1)
+        def store(column: int, weights: Tensor, rate: Tensor) -> Tensor:
+            (before,), _, (after,) = side_sums(x, weights[None], rate)
             gaps[:, 1:, 0, column], gaps[:, :-1, 1, column] = before + weights, after + weights
             return before + after
 
         gaps[..., 0, 0], gaps[..., 1, 0] = pad(x, (1, 0), value=-math.inf), pad(x, (0, 1), value=math.inf)
-        rows = store(1, torch.ones_like(x), sigma)
-        squares = store(2, torch.ones_like(x), sigma / 2)
-        store(3, rows, sigma)
+        rows = store(1, torch.ones_like(x), rate)
+        squares = store(2, torch.ones_like(x), 2 * rate)
+        store(3, rows, rate)
         return torch.stack([rows.sum(1), squares.sum(1), rows.square().sum(1)], 1)
 
     def compare(self, y: Tensor) -> list[Estimate]:
         """Returns one estimate for each axis of the finite values y, shaped (A, m)."""
         n, m = self.values.shape[1], y.shape[1]
         if y.device.type == "cpu" and m >= max(RADIX_LENGTH, n // 2):
-            # With m near n, one radix sort of both samples costs less than m binary searches.
-            sums = torch.stack([scan_sums(*axis) for axis in zip(self.values, y, self.bandwidths, strict=True)])
+            # With m near n, one radix sort of both samples costs less than m look-ups.
+            sums = [scan_sums(*axis) for axis in zip(self.values, y, self.bandwidths, strict=True)]
         else:
             sums = self._look_up(sort_rows(y).double())
-        return [from_sums(row, n, m, sigma) for row, sigma in zip(sums.tolist(), self.bandwidths, strict=True)]
+        return [from_sums(row, n, m, sigma) for row, sigma in zip(sums, self.bandwidths, strict=True)]
 
-    def _look_up(self, y: Tensor) -> Tensor:
+    def _look_up(self, y: Tensor) -> list[list[float]]:
+        """The twelve kernel sums on each axis, for sorted y."""
         axes, m = y.shape
-        rank = torch.searchsorted(self._x, y)
+        rank = self._ranks(y)
         gaps = self._gaps.view(-1, 8).index_select(0, (rank + self._first_gap).view(-1))
-        position, kernel, square, weighted = gaps.view(axes, m, 2, 4).permute(3, 2, 0, 1).contiguous()
-        factor = decay((position - y).abs_(), self._sigma)
-        cross = (kernel * factor).sum(0)
-        a, b = square * factor * factor  # Σ k² over the real points below y_j, and over the rest.
+        gaps = gaps.view(axes, m, 2, 4).permute(3, 2, 0, 1)
+        # Writing into the rows of one buffer transposes the gaps on the way, and lets one call add up everything.
+        terms = y.new_empty(13, axes, m)
+        factor = decay(torch.sub(gaps[0], y, out=terms[-2:]), self._signed_rate)
+        torch.mul(gaps[1:], factor, out=terms[:6].view(3, 2, axes, m))[1].mul_(factor)
+        # a and b are Σ k² over the real points below y_j, and over the rest.
+        below, above, a, b, _, _, rows, squares, rows_rows, cross_rows, mixed, from_a, from_b = terms.unbind()
 
-        z = torch.cat([y, y, mirror(y)])
-        before, squares, after = prefix_sums(z, torch.ones_like(z)[None], self._scan_sigma).view(3, axes, m)
-        after = after.flip(-1)
-        rows = before + after
-
+        before, squares_before, after = (sums[0] for sums in side_sums(y, y.new_ones(1, axes, m), self._rate))
+        squares.copy_(squares_before)
+        torch.add(before, after, out=rows)
+        torch.mul(rows, rows, out=rows_rows)
+        cross = torch.add(below, above, out=cross_rows)
+        torch.mul(rows, cross, out=mixed)
+        cross.mul_(cross)
         # ‖K_XY 1‖² runs over real points, but for y_j ≤ y_l with ranks r_j and r_l,
         # Σ_i k(x_i, y_j) k(x_i, y_l) = k(y_j, y_l) · (a_j + r_l − r_j + b_l), which sums over y alone.
-        cross_squares, r = a + b, rank.double()
-        real_rows = cross_squares + 2 * (after * (a - r) + before * (b + r))
-        real_mixed = (weighted * factor).sum(0)
-        terms = [real_rows, real_mixed, rows, 2 * squares, rows * rows, cross * cross, rows * cross, cross]
-        return torch.cat([self._own, torch.stack([*terms, cross_squares], 1).sum(-1)], 1)
+        r = rank.double()
+        torch.sub(a, r, out=from_a).mul_(after)
+        torch.add(b, r, out=from_b).mul_(before)
+        return [_arranged(*pair) for pair in zip(self._own, terms.sum(-1).T.tolist(), strict=True)]
+
+
+def _arranged(real: list[float], totals: list[float]) -> list[float]:
+    """From the real side's own sums and the totals of a look-up to the order of `from_sums`."""
+    below, above, a, b, mixed_below, mixed_above, rows, squares, rows_rows, cross_rows, mixed, from_a, from_b = totals
+    x_side = [*real, a + b + 2 * (from_a + from_b), mixed_below + mixed_above]
+    return [*x_side, rows, 2 * squares, rows_rows, cross_rows, mixed, below + above, a + b]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import warnings
 from typing import Any
 
@@ -54,7 +55,7 @@ def as_float(values: Tensor) -> Tensor:
 
 def all_finite(values: Tensor) -> bool:
     # One pass and no temporary: the extremes are NaN or infinite if any value is.
-    return values.numel() == 0 or bool(torch.stack(values.aminmax()).isfinite().all())
+    return values.numel() == 0 or all(map(math.isfinite, torch.stack(values.aminmax()).tolist()))
 
 
 def check_finite(name: str, values: Tensor) -> None:

@@ -6,7 +6,8 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
-from mmd_monitor import Reference, _scan, mmd2
+from mmd_monitor import Reference, _scan, _sorting, mmd2
+from mmd_monitor._ranks import Ranks
 from mmd_monitor._sorting import sort
 
 from .helpers import VECTORS, normal
@@ -61,14 +62,18 @@ HARD = {
 
 
 @pytest.mark.filterwarnings("ignore:overflow")
-@pytest.mark.parametrize("chunk", [2**14, 37], ids=["one chunk", "many chunks"])
+@pytest.mark.parametrize(
+    "limits",
+    [{}, {"_CPU_CHUNK": 37, "_DEVICE_CHUNK": 37}, {"_LONG": 8}, {"_LONGEST_SORT": 64, "_PIECE": 50, "_LONG": 8}],
+    ids=["one chunk", "many chunks", "outliers cut off", "sorted in pieces"],
+)
 @pytest.mark.parametrize("name", HARD)
-def test_stays_exact(name, chunk, device, monkeypatch):
+def test_stays_exact(name, limits, device, monkeypatch):
     x, y, bandwidth = HARD[name]
     if device.type == "mps" and torch.float64 in (x.dtype, y.dtype):
         pytest.skip("MPS has no float64")
-    monkeypatch.setattr(_scan, "_CPU_CHUNK", chunk)
-    monkeypatch.setattr(_scan, "_DEVICE_CHUNK", chunk)
+    for limit, value in limits.items():
+        monkeypatch.setattr(_scan if hasattr(_scan, limit) else _sorting, limit, value)
     for estimate in both_paths(x.to(device), y.to(device), bandwidth):
         assert_matches(estimate, dense(x, y, bandwidth))
 
@@ -92,11 +97,33 @@ def test_large_samples_match_a_count_over_distinct_values(n, m, bandwidth, devic
     assert_matches(tabulated, (merged.mmd2, merged.first_order, merged.second_order), rel=1e-7)
 
 
+@pytest.mark.parametrize("length", [20_000, 40_000], ids=["padded", "whole"])
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
-def test_integer_keys_sort_like_floats(dtype):
+def test_integer_keys_sort_like_floats(dtype, length):
     info = torch.finfo(dtype)
     edges = torch.tensor([0.0, -0.0, info.max, info.min, info.tiny / 4, -info.tiny / 4], dtype=dtype)
-    values = torch.cat([normal(40_000).to(dtype) ** 9, edges])
+    values = torch.cat([normal(length).to(dtype) ** 9, edges])
+    before = values.clone()
     result, order = sort(values)
+    assert torch.equal(values, before)
     assert torch.equal(result, values.sort().values)
     assert torch.equal(values[order], result)
+
+
+@pytest.mark.parametrize("name", HARD)
+def test_ranks_agree_with_searchsorted(name):
+    x, y = (sample.double() for sample in HARD[name][:2])
+    for points in (x, y):
+        points = torch.stack([points, -points]).sort().values
+        values = torch.cat([x, y, x.nextafter(x + 1), x.nextafter(x - 1)]).repeat(2, 1)
+        assert torch.equal(Ranks(points)(values), torch.searchsorted(points, values))
+
+
+def test_pieces_at_their_real_size_give_the_pooled_sample_in_order():
+    x, y = normal(1_000_000), (normal(1_200_000, seed=1) ** 3).round(decimals=1)
+    pieces = list(_sorting.merge(x, y))
+    points, from_x = map(torch.cat, zip(*pieces, strict=True))
+    assert len(pieces) > 3
+    assert (points.diff() >= 0).all()
+    assert np.array_equal(points[from_x], np.sort(x))
+    assert np.array_equal(points[~from_x], np.sort(y))

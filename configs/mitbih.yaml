@@ -1,8 +1,10 @@
 # All 109,398 beats of MIT-BIH. Pass --data DIR, or the records are downloaded from PhysioNet.
 dataset: mitbih
 output: runs/mitbih
-autoencoder_steps: 3000
-supervisor_steps: 500
-max_steps: 12000
-epsilon: 0.005
+# On beats this varied, the published weight of 100 drowns out the discriminator, and the bound stalls near 0.03.
+moment_weight: 10
+generator_lr: 1.5e-3
+averaging: 0.99
+max_steps: 10000
+epsilon: 0.01
 every: 200

@@ -1,8 +1,9 @@
-# The paper's schedule: 20,000 joint steps without a stop, evaluated every 1,000, with its figures.
+# The model of mitbih.yaml on the paper's schedule: 20,000 joint steps without a stop, and the paper's figures.
 dataset: mitbih
 output: runs/paper
-autoencoder_steps: 3000
-supervisor_steps: 500
+moment_weight: 10
+generator_lr: 1.5e-3
+averaging: 0.99
 max_steps: 20000
 epsilon: null
 every: 1000

@@ -4,5 +4,5 @@ output: runs/quick
 autoencoder_steps: 2000
 supervisor_steps: 300
 max_steps: 3000
-epsilon: 0.03
+epsilon: 0.04
 every: 50

@@ -65,6 +65,7 @@ class TimeGAN(nn.Module):
         self.beats = BeatGenerator(hidden)
         self.embedder = Network(POINTS_PER_STEP, hidden, hidden)
         self.discriminator = Network(hidden, hidden, 1, squash=False)
+        self.moment_weight = config.moment_weight
         self.to(config.device)
 
         def adam(rate: float, momentum: float, *networks: nn.Module) -> torch.optim.Adam:
@@ -130,7 +131,7 @@ class TimeGAN(nn.Module):
         return (
             self._adversarial_loss([raw, supervised], 1.0)
             + 100 * self.supervised_loss(real_latent).sqrt()
-            + 100 * (mean_gap + std_gap)
+            + self.moment_weight * (mean_gap + std_gap)
         )
 
     def _descend(self, name: str, loss: Tensor) -> float:

@@ -2,16 +2,13 @@
 
 import math
 import socket
-import sys
 
 import pytest
 import torch
 
 from mmd_monitor import Reference
 
-from .helpers import assert_same_weights, run_python, steps
-
-LOOPBACK = {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo", "MASTER_ADDR": "127.0.0.1"}
+from .helpers import LOOPBACK, assert_same_weights, run_python, steps
 
 
 def seen_by_ranks(folder):

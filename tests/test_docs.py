@@ -1,0 +1,103 @@
+"""The docs' snippets run, their links lead somewhere, and an installed package runs the README's."""
+
+import inspect
+import re
+import shutil
+import socket
+import zipfile
+
+import pytest
+
+import mmd_monitor
+from mmd_monitor.lightning import MMDCallback
+
+from .helpers import LOOPBACK, ROOT, run_python, steps
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+SCRIPT = "# train.py\n"  # A snippet that starts so is for torchrun.
+
+
+def snippets(page, language="python"):
+    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(encoding="utf-8"), re.DOTALL | re.MULTILINE)
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if snippets(page)], ids=lambda page: page.name)
+def test_a_pages_snippets_run_in_order(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = {"__name__": __name__}
+    for snippet in snippets(page):
+        if not snippet.startswith(SCRIPT):
+            exec(compile(snippet, page.name, "exec"), names)
+    if page.name == "lightning.md":
+        assert names["callback"].monitor.should_stop
+        assert names["fed"].monitor.should_stop
+    elif page.name in ("README.md", "api.md"):
+        assert "converged" in names["monitor"].stop_reason
+
+
+def test_the_torchrun_snippet(tmp_path):
+    (script,) = [s for s in snippets(ROOT / "docs/long-runs.md") if s.startswith(SCRIPT)]
+    (tmp_path / "train.py").write_text(script)
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        port = probe.getsockname()[1]
+    launch = ["-m", "torch.distributed.run", "--nproc-per-node=2", "--master-addr=127.0.0.1", f"--master-port={port}"]
+    assert run_python(*launch, "train.py", cwd=tmp_path, **LOOPBACK).stderr.count("converged at step 10") == 1
+    assert steps(tmp_path / "runs", "mmd/upper") == [10]
+
+
+def test_the_cli_snippet(tmp_path, monkeypatch):
+    from lightning.pytorch.cli import LightningCLI
+
+    from .lightning_models import Model
+
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("sys.argv", ["train.py"])
+    (tmp_path / "gan.yaml").write_text(*snippets(ROOT / "docs/lightning.md", "yaml"))
+    cli = LightningCLI(Model, args=["-c", "gan.yaml"], run=False, seed_everything_default=False)
+    (callback,) = [c for c in cli.trainer.callbacks if isinstance(c, MMDCallback)]
+    assert callback._options.rules == [mmd_monitor.ThresholdRule(0.01, patience=3), mmd_monitor.PlateauRule()]
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for link in re.findall(r"\]\((?!https?:)([^)]+)\)", page.read_text(encoding="utf-8")):
+        path, _, anchor = link.partition("#")
+        target = page.parent / path if path else page
+        assert target.exists(), link
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", target.read_text(encoding="utf-8"), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", text.lower()).replace(" ", "-") for text in headings], link
+
+
+@pytest.mark.parametrize("public", [*(getattr(mmd_monitor, name) for name in mmd_monitor.__all__), MMDCallback])
+def test_every_public_name_is_documented(public):
+    text = "".join(page.read_text(encoding="utf-8") for page in PAGES)
+    code = " ".join(re.findall(r"`([^`\n]+)`", text))
+    members = [name for name in vars(public) if not name.startswith(("on_", "state_key"))]
+    for name in [public.__name__, *members, *inspect.signature(public).parameters]:
+        assert name.startswith("_") or name in ("args", "kwargs") or re.search(rf"\b{name}\b", code), name
+
+
+@pytest.mark.parametrize("source", ["wheel", "git"])
+def test_an_installed_package_runs_the_readme_from_another_folder(source, tmp_path):
+    offline = ["--quiet", "--no-deps", "--no-index", "--no-build-isolation"]
+    if source == "wheel":
+        shutil.copytree(ROOT / "mmd_monitor", tmp_path / "clone/mmd_monitor")
+        for name in ("pyproject.toml", "README.md", "LICENSE"):
+            shutil.copy(ROOT / name, tmp_path / "clone")
+        run_python("-m", "pip", "wheel", *offline, tmp_path / "clone", cwd=tmp_path)
+        (package,) = tmp_path.glob("*.whl")
+        assert "mmd_monitor/py.typed" in zipfile.ZipFile(package).namelist()
+    elif (ROOT / ".git").exists():
+        package = f"git+{ROOT.as_uri()}"
+    else:
+        pytest.skip("this copy is not a git clone")
+    site = tmp_path / "site"
+    run_python("-m", "pip", "install", *offline, "--target", site, package, cwd=tmp_path)
+
+    script = f"{snippets(PAGES[0])[0]}\nimport mmd_monitor\nprint(mmd_monitor.__file__)"
+    done = run_python("-c", script, cwd=tmp_path, PYTHONPATH=str(site))
+    assert str(site) in done.stdout
+    assert "converged" in done.stderr
+    assert steps(tmp_path / "runs", "mmd/upper")
+    assert (site / "mmd_monitor/lightning/_callback.py").exists()

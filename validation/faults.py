@@ -32,7 +32,11 @@ def faulty(fresh: np.ndarray, dropped: np.ndarray, real: np.ndarray, rng: np.ran
     mean, flat = fresh.mean(0), fresh.reshape(len(fresh), -1)
     pca = PCA(8, svd_solver="covariance_eigh").fit(real.reshape(len(real), -1))
     scores = pca.transform(flat)
-    unrelated_scores = flat + (rng.permuted(scores, axis=0) - scores) @ pca.components_
+    changes = rng.permuted(scores, axis=0) - scores
+
+    def unrelated(k: int) -> np.ndarray:
+        return (flat + changes[:, :k] @ pca.components_[:k]).reshape(fresh.shape)
+
     return {
         HARMLESS: fresh,
         "collapse to 10 samples": fresh[rng.integers(10, size=len(fresh))],
@@ -43,7 +47,8 @@ def faulty(fresh: np.ndarray, dropped: np.ndarray, real: np.ndarray, rng: np.ran
         "variance shrunk to 64%": mean + 0.8 * (fresh - mean),
         "shuffled time or pixels": rng.permuted(flat, axis=1).reshape(fresh.shape),
         "lost dependence between values": rng.permuted(fresh, axis=0),
-        "lost dependence between components": unrelated_scores.reshape(fresh.shape),
+        "lost dependence between 2 components": unrelated(2),
+        "lost dependence between 8 components": unrelated(8),
         "a copy of the training set": real[: len(fresh)],
     }
 

@@ -78,13 +78,14 @@ class Axes:
 def fit_bandwidths(values: Tensor, magnitude: float) -> list[float]:
     """The median distance on each axis of `values` (axes, rows), kept clear of ties and rounding error.
 
-    `magnitude` is the size of the data, which gives the scale when the data have no spread at all.
+    `magnitude` is the size of the data, which gives the scale when the data have no spread at all. Equal
+    rows are centred to the same rounding error, and their projections differ by a rounding error of that.
     """
     spreads = []
     for row in values:
         median, gap = median_bandwidth(row), typical_gap(row[:, None])
         spreads.append(median if median > 1e-11 * gap else gap)  # Projected ties differ by rounding.
-    scale = max(spreads) if max(spreads) > 1e-14 * magnitude else magnitude or 1.0
+    scale = max(spreads) if max(spreads) > 1e-20 * magnitude else magnitude or 1.0
     return [max(spread, BANDWIDTH_FLOOR * scale) for spread in spreads]
 
 

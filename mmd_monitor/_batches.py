@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ._checks import check_callable
+from ._checks import check_callable, warn
 from ._isolation import untouched_modules, without_autocast
 from ._tensors import as_float, as_tensor, same_shape
 
@@ -79,6 +79,8 @@ class Encoder:
             block = samples[start : start + rows]
             if self.features is not None:
                 block = self._apply(self.features, block, name)
+            if self.shape is None and block.dtype == torch.int64 and block.abs().max() > 2**53:
+                warn(f"{name} holds integers beyond 2⁵³, which float64 rounds. Subtract one offset from both sides.")
             self._check_shape(tuple(block.shape[1:]), name)
             yield as_float(block.reshape(len(block), -1))
 
@@ -90,7 +92,10 @@ class Encoder:
         dtype = self.input_dtype if block.is_floating_point() else None
         # Both sides get one precision, and a copy, since a function may work in place.
         with untouched_modules(features), without_autocast():
-            result = as_tensor("the result of features", features(block.to(device, dtype, copy=True)))
+            result = features(block.to(device, dtype, copy=True))
+        if isinstance(result, tuple | Mapping):
+            raise TypeError(f"features returned a {type(result).__name__}. Return the one tensor to compare.")
+        result = as_tensor("the result of features", result)
         if len(result) != len(block):
             raise ValueError(
                 f"features returned {len(result)} rows for {len(block)} samples of {name}. "

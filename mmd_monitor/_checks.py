@@ -37,9 +37,21 @@ def check_choice(name: str, value: Any, choices: Collection[str]) -> None:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, but got {value!r}.")
 
 
-def check_callable(name: str, value: Any, usage: str) -> None:
-    if value is not None and not callable(value):
-        raise TypeError(f"{name} must be a function, called as {usage}, but got {type(value).__name__}.")
+def check_callable(name: str, value: Any, usage: str, arguments: int = 1) -> None:
+    if value is not None and not takes(value, arguments):
+        found = f"one of {inspect.signature(value)}" if callable(value) else type(value).__name__
+        raise TypeError(f"{name} must be a function, called as {usage}, but got {found}.")
+
+
+def takes(function: Any, arguments: int) -> bool:
+    """Whether `function` can be called with this many positional arguments."""
+    try:
+        inspect.signature(function, follow_wrapped=False).bind(*range(arguments))
+    except TypeError:
+        return False
+    except ValueError:  # A built-in function need not tell its signature.
+        pass
+    return True
 
 
 def check_bandwidth(value: Any) -> float | None:

@@ -149,7 +149,10 @@ class MMDMonitor:
 
     def step(self, step: int | None = None) -> bool:
         """Call once an iteration. Counts 1, 2, 3, … unless given the step, and returns `should_stop`."""
-        self._step = step = self._step + 1 if step is None else operator.index(step)
+        try:
+            self._step = step = self._step + 1 if step is None else operator.index(step)
+        except TypeError:
+            raise TypeError(f"step() takes the number of the step or nothing, but got {step!r}.") from None
         due = step % self._options.every == 0 and not (self._history and self._history[-1].step == step)
         if not self._checked:
             self._check_first_step(probe=not due)
@@ -169,7 +172,10 @@ class MMDMonitor:
         self._fed = True
 
     def evaluate(self, generated: Any = None) -> Report:
-        """Evaluates now, on `generated` or else on the sampler or the fed batches, and records it."""
+        """Evaluates now, on `generated` or else on the sampler or the fed batches.
+
+        The report counts for the rules and for `best`. `reference.compare` scores samples without that.
+        """
         self._evaluate(generated, scheduled=False)
         return self._history[-1]
 
@@ -288,18 +294,32 @@ class MMDMonitor:
         self._checked = True
 
     def _draw(self, count: int) -> Tensor:
-        assert self._sampler is not None
         parts = []
         with untouched_modules(self._model):
             for start in range(0, count, self._options.batch_size):
                 n = min(self._options.batch_size, count - start)
-                parts.append(self._reference._project(self._sampler(n)).clone())
+                parts.append(self._reference._project(self._sample(n)).clone())
                 if parts[-1].shape[1] != n:
                     raise ValueError(
                         f"the sampler was asked for {n} samples and returned {parts[-1].shape[1]}. "
                         "Return n of them, along the first dimension."
                     )
         return self._reference._join(parts)
+
+    def _sample(self, n: int) -> Any:
+        assert self._sampler is not None
+        try:
+            samples = self._sampler(n)
+        except (TypeError, AttributeError) as error:
+            if not isinstance(self._sampler, nn.Module):
+                raise
+            raise TypeError(
+                f"the sampler is a module, and calling it with the count {n} failed. "
+                "Pass a function that draws the noise, such as lambda n: G(torch.randn(n, 64))."
+            ) from error
+        if samples is None:
+            raise TypeError("the sampler returned None. Return the generated samples.")
+        return samples
 
     def _collect(self, generated: Any) -> Tensor:
         """This rank's projections."""

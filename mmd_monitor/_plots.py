@@ -100,7 +100,7 @@ def plot_witness(real: Tensor, generated: Tensor, report: Report) -> Figure:
             top.stairs(density, edges, fill=True, alpha=0.45, color=colour, label=label)
         outside = float(((y < low) | (y > high)).double().mean())
         note = f"\n{outside:.0%} of generated out of view" if outside > 0.02 else ""
-        top.set_title(f"{name}: MMD² {estimate.mmd2:.2g} ± {3 * estimate.std:.2g}{note}", fontsize=10)
+        top.set_title(f"{name}: MMD² {estimate.mmd2:.2g} ± {3 * estimate.std:.2g} (3 std){note}", fontsize=10)
         top.tick_params(labelbottom=False)
 
         points = torch.linspace(low, high, _GRID, dtype=torch.float64, device="cpu")

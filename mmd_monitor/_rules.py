@@ -3,13 +3,12 @@
 from __future__ import annotations
 
 import dataclasses
-import inspect
 import math
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Any, Protocol
 
-from ._checks import check_integer, check_number
+from ._checks import check_integer, check_number, takes
 from ._report import Report
 
 
@@ -111,22 +110,12 @@ def as_rules(epsilon: float | None, stop: Rule | Sequence[Rule] | None) -> list[
         return [ThresholdRule(epsilon)]
     rules: list[Any] = [] if stop is None else list(stop) if isinstance(stop, list | tuple) else [stop]
     for rule in rules:
-        if isinstance(rule, type) or not _takes_history(rule):
+        if isinstance(rule, type) or not takes(rule, 1):
             raise TypeError(
                 "stop takes rules such as ThresholdRule(0.01) and PlateauRule(), or functions called as "
                 f"rule(history), but got {rule!r}."
             )
     return rules
-
-
-def _takes_history(rule: Any) -> bool:
-    try:
-        inspect.signature(rule).bind([])
-    except TypeError:
-        return False
-    except ValueError:  # A built-in function need not tell its signature.
-        pass
-    return True
 
 
 def first_reason(rules: Sequence[Rule], history: Sequence[Report]) -> str | None:

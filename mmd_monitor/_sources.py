@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 import tempfile
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sized
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence, Sized
 from contextlib import contextmanager
 from itertools import islice
 from typing import IO, Any, NamedTuple
@@ -41,7 +41,20 @@ def batches_of(data: Any, name: str) -> Iterable[Any]:
             f"{name} must be a tensor, an array, a Dataset, a DataLoader or an iterable of batches, "
             f"but got {type(data).__name__}. Load the samples first."
         )
+    if name == "real" and isinstance(data, list | tuple) and _looks_like_samples(data):
+        warn(
+            f"real is a list of {len(data):,} arrays of shape {tuple(data[0].shape)}, and each is read as a "
+            "batch. If each is one sample, stack them. If they are batches, pass iter(real) to say so."
+        )
     return data
+
+
+def _looks_like_samples(items: Sequence[Any]) -> bool:
+    """Whether these are many arrays of one shape that are short vectors, or start with what could be channels."""
+    shape = getattr(items[0], "shape", None) if len(items) >= 64 else None
+    if not shape or any(getattr(item, "shape", None) != shape for item in items):
+        return False
+    return bool(shape[0] <= 3 or (len(shape) == 1 and len(items) > 2 * shape[0]))
 
 
 @contextmanager

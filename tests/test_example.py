@@ -53,6 +53,7 @@ def test_config_reads_numbers_as_people_write_them(tmp_path, encoding):
         ("seed: 1\nseed: 2", "seed is set twice"),
         ("data: /records", "dataset toy reads no folder"),
         ("- seed", "name: value"),
+        ("", "name: value"),
         ("seed: [", "not valid YAML"),
     ],
 )

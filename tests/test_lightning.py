@@ -328,6 +328,24 @@ def test_mistakes_fail_by_the_first_batch(kit):
         kit.fit(MMDCallback(sampler=lambda module, n: torch.randn(n, 2)))
     with pytest.raises(ValueError, match="every"):
         MMDCallback(every=0)
+    with pytest.raises(TypeError, match=r"sampler\(pl_module, n\), but got one of \(n\)"):
+        MMDCallback(sampler=lambda n: torch.randn(n, 3))
+    with pytest.raises(ValueError, match=r"one of \['generator', 'critic'\]"):
+        kit.fit(MMDCallback(model="G"))
+    with pytest.raises(OSError, match="checkpoint_dir"):
+        kit.fit(MMDCallback(checkpoint_dir=__file__))
+
+
+def test_a_run_that_ends_before_the_first_evaluation_says_so(kit):
+    with pytest.warns(UserWarning, match="after 10 batches, before the first evaluation"):
+        kit.fit(MMDCallback())
+
+
+def test_another_runs_best_checkpoint_is_not_overwritten(kit, tmp_path):
+    kit.fit(first := watch(every=10, checkpoint_dir=tmp_path), kit.Model([1.0]))
+    kit.fit(second := watch(every=10, checkpoint_dir=tmp_path), kit.Model([2.0]))
+    offsets = [torch.load(c.best_model_path, weights_only=True)["state_dict"]["offset"] for c in (first, second)]
+    assert offsets == [1, 2]
 
 
 @pytest.mark.parametrize(

@@ -162,7 +162,7 @@ def test_faults_never_count_as_converged(fault):
     [
         ({"sampler": lambda n: torch.randn(n, 5)}, ValueError, r"shape \(5,\).*shape \(4,\)"),
         ({"sampler": lambda n: torch.randn(7, 4)}, ValueError, "asked for 512 samples and returned 7"),
-        ({"sampler": lambda n: None}, TypeError, "generated must be a tensor"),
+        ({"sampler": lambda n: "beats"}, TypeError, "generated must be a tensor"),
         ({"sampler": REAL}, TypeError, "sampler must be a function"),
         ({"sampler": None}, RuntimeError, "fed nothing"),
         ({"every": 0}, ValueError, "every"),
@@ -232,3 +232,17 @@ def test_importing_and_running_loads_no_extra():
 
 def test_the_public_names():
     assert sorted(name for name in vars(mmd_monitor) if name[0] != "_" and name != "lightning") == mmd_monitor.__all__
+
+
+@pytest.mark.parametrize(
+    ("sampler", "message"),
+    [(nn.Linear(4, 4), "lambda n: G"), (lambda: REAL, r"called as sampler\(n\)"), (lambda n: None, "returned None")],
+)
+def test_a_sampler_of_the_wrong_kind_is_named(sampler, message):
+    with pytest.raises(TypeError, match=message):
+        MMDMonitor(REAL, sampler).step()
+
+
+def test_a_loss_is_no_step():
+    with pytest.raises(TypeError, match="number of the step"):
+        MMDMonitor(REAL, lambda n: REAL[:n]).step(torch.tensor(0.3))

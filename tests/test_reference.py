@@ -189,3 +189,25 @@ def test_nan_anywhere_in_real_is_named(position):
 def test_bad_input_is_named(build, error, message):
     with pytest.raises(error, match=message):
         build()
+
+
+def test_a_spread_of_a_few_ulps_is_still_a_spread():
+    x = normal(3000).double() + 1e15
+    assert Reference(x).compare(x + 100).upper > 0.8
+
+
+@pytest.mark.parametrize("d", [1, 7, 1100])
+def test_equal_rows_are_matched_by_themselves_and_by_nothing_else(d):
+    real = (normal(1, d).double() / 3).expand(777, d)
+    assert abs(Reference(real).compare(real[:333]).upper) < 1e-6
+    assert Reference(real).compare(real * 1.1).upper > 1
+
+
+def test_input_that_would_be_misread_gets_a_warning():
+    with pytest.warns(UserWarning, match="If each is one sample, stack them"):
+        Reference(list(normal(300, 4)))
+    with pytest.warns(UserWarning, match="integers beyond"):
+        Reference(torch.arange(100) + 2**60)
+    with pytest.raises(TypeError, match="features returned a tuple"):
+        Reference(normal(300, 4), features=lambda batch: (batch, batch))
+    assert Reference(normal(3200, 4).split(32)).n == Reference(iter(normal(3200).split(8))).n == 2560

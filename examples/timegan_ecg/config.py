@@ -61,8 +61,10 @@ def parse_arguments(arguments: Sequence[str] | None = None) -> tuple[Config, boo
     parser.add_argument("config", type=Path, help="a YAML file, such as configs/quick.yaml")
     parser.add_argument("--resume", action="store_true", help="continue the latest run of this output folder")
     for name, entry in _FIELDS.items():
-        flags = dict.fromkeys([f"--{name.replace('_', '-')}", f"--{name}"])
-        parser.add_argument(*flags, dest=name, metavar="X", help=entry.metadata["meaning"])
+        kind, meaning = str(entry.type).split()[0].upper(), f"{entry.metadata['meaning']} (default: {entry.default})"
+        parser.add_argument(f"--{name.replace('_', '-')}", dest=name, metavar=kind, help=meaning)
+        if "_" in name:
+            parser.add_argument(f"--{name}", dest=name, help=argparse.SUPPRESS)
     parsed = parser.parse_args(arguments)
     values = read_yaml(parsed.config)
     for name in _FIELDS:
@@ -83,10 +85,10 @@ def read_yaml(path: Path) -> dict[str, Any]:
         raise ConfigError(f"cannot read {path}: {error.strerror}. The example's files are in configs/.") from error
     except yaml.YAMLError as error:
         raise ConfigError(f"{path} is not valid YAML in UTF-8 or UTF-16: {error}") from error
-    if root is not None and not isinstance(root, yaml.MappingNode):
-        raise ConfigError(f"{path} must hold lines of the form 'name: value'.")
+    if not isinstance(root, yaml.MappingNode):
+        raise ConfigError(f"{path} must hold lines of the form 'name: value'. Start from a copy of configs/quick.yaml.")
     values: dict[str, Any] = {}
-    for key, value in root.value if root else []:
+    for key, value in root.value:
         name, place = str(key.value), f"{path}, line {key.start_mark.line + 1}"
         if name not in _FIELDS:
             close = difflib.get_close_matches(name.lower(), _FIELDS, 1)
@@ -125,12 +127,12 @@ def _convert(name: str, text: str, place: str) -> Any:
         raise wrong("a whole number, such as 100" if kind == "int" else "a number, such as 0.01 or 1e-2") from None
     least = _FIELDS[name].metadata["least"]
     if kind == "int":
-        if not (number.is_integer() and number >= least):
-            raise wrong(f"a whole number from {least} up")
+        if not (number.is_integer() and least <= number < 2**53):
+            raise wrong(f"a whole number from {least} up to 9e15")
         return int(number)
     if name == "averaging":
         if not 0 <= number < 1:
             raise wrong("at least 0 and below 1")
-    elif not 0 < number < math.inf:
+    elif not (0 < number < math.inf or (name == "moment_weight" and number == 0)):
         raise wrong("a positive number")
     return number

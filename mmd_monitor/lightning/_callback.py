@@ -10,7 +10,7 @@ import torch
 from torch import nn
 
 from .._batches import Encoder, Key
-from .._checks import MIN_SAMPLES, check_callable, check_integer
+from .._checks import MIN_SAMPLES, check_callable, check_integer, warn
 from .._isolation import untouched_modules
 from .._monitor import MMDMonitor
 from .._options import Options
@@ -80,7 +80,7 @@ class MMDCallback(Callback):
     ) -> None:
         rules = as_rules(epsilon, stop)
         self._options = Options(rules, every, num_samples, batch_size, warmup, writer, tag, seed, images)
-        check_callable("sampler", sampler, "sampler(pl_module, n)")
+        check_callable("sampler", sampler, "sampler(pl_module, n)", arguments=2)
         if sampler is not None and output_key is not None:
             raise ValueError("sampler and output_key are two sources of generated samples. Pass one of them.")
         if not (model is None or isinstance(model, str | nn.Module)):
@@ -121,16 +121,15 @@ class MMDCallback(Callback):
         if loaded is None:
             self._stopped = False
             self._checkpoint.reset()
-        model = pl_module.get_submodule(self._model) if isinstance(self._model, str) else self._model
         self._monitor = TrainerMonitor(
             trainer,
             lambda: self._reference(trainer, pl_module),
             self._bound_sampler(trainer, pl_module),
-            pl_module if model is None else model,
+            self._watched(pl_module),
             self._options,
             self._sync,
         )
-        self._monitor._peers.each(lambda: self._checkpoint.check(trainer))
+        self._checkpoint.taken = self._monitor._peers.each(lambda: self._checkpoint.check(trainer))[0]
         if loaded is not None:
             self._monitor.load_state_dict(loaded["monitor"], strict=self._strict)
             self._monitor.resume_loggers()
@@ -173,6 +172,11 @@ class MMDCallback(Callback):
         self._checkpoint.prune(trainer, keep_pinned=False)
         if self._monitor is not None:
             self._monitor.close()
+            if not self._monitor._history and trainer.is_global_zero and not trainer.fast_dev_run:
+                warn(
+                    f"training ended after {batches_done(trainer)} batches, before the first evaluation. "
+                    f"Lower every, which is {self._options.every}."
+                )
         if self._handover.in_worker and trainer.is_global_zero:
             self._handover.send(self.state_dict())
 
@@ -218,6 +222,15 @@ class MMDCallback(Callback):
             max_stream=cap,
         )
 
+    def _watched(self, pl_module: nn.Module) -> nn.Module:
+        if not isinstance(self._model, str):
+            return pl_module if self._model is None else self._model
+        try:
+            return pl_module.get_submodule(self._model)
+        except AttributeError:
+            names = [name for name, _ in pl_module.named_children()]
+            raise ValueError(f"model is {self._model!r}, which is no submodule. Pass one of {names}.") from None
+
     def _bound_sampler(self, trainer: Any, pl_module: Any) -> Callable[[int], Any] | None:
         if self._output_key is not None:
             return None
@@ -238,7 +251,8 @@ class MMDCallback(Callback):
             monitor.update(outputs[self._output_key])
         elif not monitor._fed and not monitor._history and step >= self._options.warmup:
             raise ValueError(
-                f"training_step must return a dict with the generated batch under {self._output_key!r}. "
+                f"training_step must return a dict with the generated batch under {self._output_key!r}, but "
+                f"returned {list(outputs) if isinstance(outputs, Mapping) else type(outputs).__name__}. "
                 "If it starts to do so later, set warmup=."
             )
 

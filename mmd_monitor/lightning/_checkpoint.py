@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import os
 import re
 from pathlib import Path
@@ -21,24 +22,31 @@ class BestCheckpoint:
         if self.folder is not None and _is_local(self.folder):
             self.folder = os.path.abspath(os.path.expanduser(self.folder))
         self._stem = re.sub(r"[^\w.-]", "_", tag)
+        self.taken: list[str] = []  # The files that were in the folder before this fit.
         self.reset()
 
     def reset(self, path: str = "") -> None:
         self.path = self._saved = self._pinned = path
         self._files = {path} if path else set()
 
-    def check(self, trainer: Any) -> None:
-        """Fails now if the folder cannot be made, and notices if a resumed run's file is gone."""
-        if self.folder is not None and _is_local(self.folder):
-            Path(self.folder).mkdir(parents=True, exist_ok=True)
+    def check(self, trainer: Any) -> list[str]:
+        """Makes the folder and returns the names in it. Notices if a resumed run's file is gone."""
         if self.path and _is_local(self.path) and trainer.is_global_zero and not os.path.exists(self.path):
             warn(f"the best checkpoint so far, {self.path}, is gone. monitor.restore_best() still has its weights.")
             self.reset()
+        if self.folder is None or not _is_local(self.folder):
+            return []
+        try:
+            Path(self.folder).mkdir(parents=True, exist_ok=True)
+            return os.listdir(self.folder)
+        except OSError as error:
+            raise OSError(f"checkpoint_dir cannot be used: {error}. Pass a folder that you may write to.") from error
 
     def propose(self, step: int) -> None:
         """Names the next file, so that the state that is saved in it names it too."""
         if self.folder is not None:
-            self.path = os.path.join(self.folder, f"{self._stem}-best-step={step}.ckpt")
+            names = (f"{self._stem}-best-step={step}{f'-v{i}' if i else ''}.ckpt" for i in itertools.count())
+            self.path = os.path.join(self.folder, next(name for name in names if name not in self.taken))
 
     @property
     def unsaved(self) -> bool:

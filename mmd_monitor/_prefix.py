@@ -37,7 +37,8 @@ def side_sums(z: Tensor, weights: Tensor, rate: Tensor, outside: Tensor | None =
     # k_ij = growth_j / growth_i, so each sum is one cumsum, as long as growth² cannot overflow.
     middle = z.shape[1] // 2
     exponent = torch.sub(z, z[:, middle : middle + 1]).mul_(rate)
-    if not float(exponent[:, :: max(z.shape[1] - 1, 1)].abs().max()) < NARROW:
+    ends = exponent[:, :: max(z.shape[1] - 1, 1)].tolist()
+    if not all(abs(end) < NARROW for row in ends for end in row):
         return _wide_sums(z, weights, rate, outside)
 
     shrink = exponent.exp2_()
@@ -55,7 +56,7 @@ def side_sums(z: Tensor, weights: Tensor, rate: Tensor, outside: Tensor | None =
         first = growth[:, 0]
         sums[..., 0] = outside * torch.stack([first, first * first, shrink[:, -1]])[:, None]
     before, squares, after = _cumsum(sums).unbind()
-    return before.mul_(shrink), squares.mul_(shrink.square_()), after.flip(-1).mul_(growth)
+    return before.mul_(shrink), squares.mul_(shrink.mul_(shrink)), after.flip(-1).mul_(growth)
 
 
 def _cumsum(values: Tensor) -> Tensor:

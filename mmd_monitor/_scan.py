@@ -21,7 +21,7 @@ _LONG = 2**15  # Below this many points, the calls cost more than the arithmetic
 def scan_sums(x: Tensor, y: Tensor, bandwidth: float) -> list[float]:
     """Returns the twelve kernel sums of x (n,) and y (m,), from one sort of the pooled sample."""
     if x.device.type == "cpu" and len(x) + len(y) > _LONG:
-        _keep_heap()
+        keep_heap()
     rate = torch.full((1, 1), rate_of(bandwidth), dtype=torch.float64, device=x.device)
     chunks = [chunk for piece in merge(x, y) for chunk in _split(*piece, 0.9 * NARROW / -rate_of(bandwidth))]
 
@@ -71,7 +71,7 @@ def _split(points: Tensor, from_x: Tensor, radius: float) -> Iterator[tuple[Tens
 
 
 @functools.cache
-def _keep_heap() -> None:
+def keep_heap() -> None:
     """glibc returns freed memory to the system, to be faulted in again, until it has seen a block this large freed."""
     torch.empty(2**25 - 2**17, dtype=torch.uint8, device="cpu")
 

@@ -11,10 +11,11 @@ from torch.nn.functional import pad
 from ._estimate import Estimate, from_sums
 from ._prefix import decay, rate_of, side_sums
 from ._ranks import Ranks
-from ._scan import scan_sums
+from ._scan import keep_heap, scan_sums
 from ._sorting import RADIX_LENGTH, sort_rows
 
 _GROUP_POINTS = 2**18  # Short axes are tabulated together, and long ones in turn to save memory.
+_CACHED_POINTS = 2**17  # Up to here, a look-up's temporaries fit a CPU's last cache.
 
 
 class Table:
@@ -60,8 +61,11 @@ class Table:
     def compare(self, y: Tensor) -> list[Estimate]:
         """Returns one estimate for each axis of the finite values y, shaped (A, m)."""
         n, m = self.values.shape[1], y.shape[1]
-        if y.device.type == "cpu" and m >= max(RADIX_LENGTH, n // 2):
-            # With m near n, one radix sort of both samples costs less than m look-ups.
+        long = y.device.type == "cpu" and m >= RADIX_LENGTH
+        if long:
+            keep_heap()
+        if long and m >= (2 * n if y.numel() <= _CACHED_POINTS else n // 2):
+            # With so many values, one radix sort of both samples costs less than m look-ups.
             sums = [scan_sums(*axis) for axis in zip(self.values, y, self.bandwidths, strict=True)]
         else:
             sums = self._look_up(sort_rows(y).double())

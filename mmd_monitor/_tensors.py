@@ -54,8 +54,8 @@ def as_float(values: Tensor) -> Tensor:
 
 
 def all_finite(values: Tensor) -> bool:
-    # One pass and no temporary: the extremes are NaN or infinite if any value is.
-    return values.numel() == 0 or all(map(math.isfinite, torch.stack(values.aminmax()).tolist()))
+    # A finite sum settles it in one pass, without a temporary. Any other sum may just have overflowed.
+    return math.isfinite(values.sum()) or bool(values.isfinite().all())
 
 
 def check_finite(name: str, values: Tensor) -> None:

@@ -17,6 +17,8 @@ from torch.nn.modules.module import register_module_forward_pre_hook
 from torch.nn.parallel import DistributedDataParallel
 from torch.nn.parameter import is_lazy
 
+_thread = threading.local()  # Its `protectors` are those of the open `untouched_modules`, outermost first.
+
 
 @contextmanager
 def private_rng(*key: int | str) -> Iterator[None]:
@@ -47,11 +49,10 @@ def untouched_modules(*evaluated: object) -> Iterator[None]:
     The modules among `evaluated` also run in eval mode. The others run in the mode they are in.
     """
     seen: set[int] = set()
-    thread = threading.get_ident()
     with ExitStack() as stack:
 
-        def protect(root: nn.Module, _inputs: object = None) -> None:
-            if torch.compiler.is_compiling() or id(root) in seen or threading.get_ident() != thread:
+        def protect(root: nn.Module) -> None:
+            if id(root) in seen:
                 return
             for module in root.modules():
                 if id(module) not in seen:
@@ -68,12 +69,32 @@ def untouched_modules(*evaluated: object) -> Iterator[None]:
         # Autocast would cache weights cast without gradients, and train on them later in its region.
         stack.callback(torch.set_autocast_cache_enabled, torch.is_autocast_cache_enabled())
         torch.set_autocast_cache_enabled(False)
-        if "torch._dynamo" in sys.modules and hasattr(torch.compiler, "set_stance"):
-            # Compiling for another mode and batch size could change the graphs that training uses.
-            stack.enter_context(torch.compiler.set_stance("force_eager"))
-            warnings.filterwarnings("ignore", r"Using `torch.compile\(module\)` when there are global hooks")
-        stack.enter_context(register_module_forward_pre_hook(protect))
+        outer = getattr(_thread, "protectors", ())
+        stack.callback(setattr, _thread, "protectors", outer)
+        _thread.protectors = (*outer, protect)
+        if not outer:
+            _hook_every_module(stack)
         yield
+
+
+def _hook_every_module(stack: ExitStack) -> None:
+    if not hasattr(torch.compiler, "set_stance"):
+        # torch before 2.6 cannot pause compiling, and compiles anew unless a hook and its id stay the same.
+        hooks, hook_id = torch.nn.modules.module._global_forward_pre_hooks, -threading.get_ident()
+        hooks[hook_id] = _before_forward
+        stack.callback(hooks.pop, hook_id)
+        return
+    if "torch._dynamo" in sys.modules:
+        # Compiling for another mode and batch size could change the graphs that training uses.
+        stack.enter_context(torch.compiler.set_stance("force_eager"))
+        warnings.filterwarnings("ignore", r"Using `torch.compile\(module\)` when there are global hooks")
+    stack.enter_context(register_module_forward_pre_hook(_before_forward))
+
+
+def _before_forward(module: nn.Module, _inputs: object) -> None:
+    if not torch.compiler.is_compiling():
+        for protect in getattr(_thread, "protectors", ()):
+            protect(module)
 
 
 def _protect(module: nn.Module, stack: ExitStack) -> None:

@@ -45,15 +45,15 @@ def peer(device: str) -> str:
         single = ours(work, x, y)
         if not math.isclose(theirs()["stat"], single().mmd2, rel_tol=1e-6):
             raise AssertionError(f"eummd and {work} disagree at n = {n}, m = {m}.")
-        first = in_turn(theirs, single)
+        first, alone = in_turn(theirs, single), duration(in_turn(single, seconds=1))
         x, y = normal(n, device=device, dtype=torch.float64), normal(m, device=device, seed=1, dtype=torch.float64)
         double = in_turn(theirs, ours(work, x, y + 0.1))
         torch.set_num_threads(2)
         threaded = in_turn(theirs, single)
         torch.set_num_threads(1)
         ratios = [f"**{ratio(*first)}**", target, ratio(*double), ratio(*threaded)]
-        rows.append([f"`{work}`", f"{n:,}", f"{m:,}", *map(duration, first), *ratios])
-    return table(["work", "n", "m", "eummd", "ours", "ratio", "target", "float64", "two threads"], rows)
+        rows.append([f"`{work}`", f"{n:,}", f"{m:,}", *map(duration, first), *ratios, alone])
+    return table(["work", "n", "m", "eummd", "ours", "ratio", "target", "float64", "two threads", "ours, alone"], rows)
 
 
 def spread(device: str) -> str:

@@ -45,7 +45,7 @@ def peer(device: str) -> str:
         single = ours(work, x, y)
         if not math.isclose(theirs()["stat"], single().mmd2, rel_tol=1e-6):
             raise AssertionError(f"eummd and {work} disagree at n = {n}, m = {m}.")
-        first, alone = in_turn(theirs, single), duration(in_turn(single, seconds=1))
+        first, alone = in_turn(theirs, single, seconds=15), duration(in_turn(single, seconds=1))
         x, y = normal(n, device=device, dtype=torch.float64), normal(m, device=device, seed=1, dtype=torch.float64)
         double = in_turn(theirs, ours(work, x, y + 0.1))
         torch.set_num_threads(2)

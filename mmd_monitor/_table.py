@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 
 import torch
@@ -75,14 +76,13 @@ class Table:
         """The twelve kernel sums on each axis, for sorted y."""
         axes, m = y.shape
         rank = self._ranks(y)
-        gaps = self._gaps.view(-1, 8).index_select(0, (rank + self._first_gap).view(-1))
-        gaps = gaps.view(axes, m, 2, 4).permute(3, 2, 0, 1)
-        # Writing into the rows of one buffer transposes the gaps on the way, and lets one call add up everything.
-        terms = y.new_empty(13, axes, m)
-        factor = decay(torch.sub(gaps[0], y, out=terms[-2:]), self._signed_rate)
-        torch.mul(gaps[1:], factor, out=terms[:6].view(3, 2, axes, m))[1].mul_(factor)
+        terms = y.new_empty(13, axes, m)  # One buffer, so that one call adds up everything.
+        sides = terms[:8].view(4, 2, axes, m)
+        gaps = self._gaps_at(rank, sides)
+        factor = decay(torch.sub(gaps[0], y, out=sides[0]), self._signed_rate)
+        torch.mul(gaps[1:], factor, out=sides[1:])[1].mul_(factor)
         # a and b are Σ k² over the real points below y_j, and over the rest.
-        below, above, a, b, _, _, rows, squares, rows_rows, cross_rows, mixed, from_a, from_b = terms.unbind()
+        rows, squares, below, above, a, b, _, _, rows_rows, cross_rows, mixed, from_a, from_b = terms.unbind()
 
         before, squares_before, after = (sums[0] for sums in side_sums(y, y.new_ones(1, axes, m), self._rate))
         squares.copy_(squares_before)
@@ -98,9 +98,22 @@ class Table:
         torch.add(b, r, out=from_b).mul_(before)
         return [_arranged(*pair) for pair in zip(self._own, terms.sum(-1).T.tolist(), strict=True)]
 
+    def _gaps_at(self, rank: Tensor, buffer: Tensor) -> Tensor:
+        """The gaps at the ranks (A, m), shaped (4, 2, A, m) like `buffer`, which it may use."""
+        if self.values.shape[1] <= 4 * rank.shape[1] and rank.numel() <= _CACHED_POINTS:
+            # So many look-ups read most of the table anyway, and reading it by column saves a transposition.
+            return torch.gather(self._columns, 3, rank.expand_as(buffer), out=buffer)
+        gaps = self._gaps.view(-1, 8).index_select(0, (rank + self._first_gap).view(-1))
+        return gaps.view(*rank.shape, 2, 4).permute(3, 2, 0, 1)
+
+    @functools.cached_property
+    def _columns(self) -> Tensor:
+        """A copy of the gaps, of at most 34 MB."""
+        return self._gaps.permute(3, 2, 0, 1).contiguous()
+
 
 def _arranged(real: list[float], totals: list[float]) -> list[float]:
     """From the real side's own sums and the totals of a look-up to the order of `from_sums`."""
-    below, above, a, b, mixed_below, mixed_above, rows, squares, rows_rows, cross_rows, mixed, from_a, from_b = totals
+    rows, squares, below, above, a, b, mixed_below, mixed_above, rows_rows, cross_rows, mixed, from_a, from_b = totals
     x_side = [*real, a + b + 2 * (from_a + from_b), mixed_below + mixed_above]
     return [*x_side, rows, 2 * squares, rows_rows, cross_rows, mixed, below + above, a + b]

@@ -5,6 +5,6 @@ output: runs/mitbih
 moment_weight: 10
 generator_lr: 1.5e-3
 averaging: 0.99
-max_steps: 10000
+max_steps: 15000
 epsilon: 0.01
 every: 200

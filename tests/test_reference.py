@@ -15,10 +15,11 @@ from .oracles import assert_matches, dense
 SPREAD = torch.tensor([5.0, 3, 1, 0.5, 0.5, 0.5])
 
 
+@pytest.mark.parametrize("m", [200, 50], ids=["table read by column", "by row"])
 @pytest.mark.parametrize("d", [6, 1100], ids=["exact", "subspace iteration"])
-def test_axes_match_scikit_learn(d, device):
+def test_axes_match_scikit_learn(d, m, device):
     scale = torch.cat([SPREAD, torch.full((d - 6,), 0.02)])
-    x, y = normal(300, d) * scale + 7, normal(200, d, seed=1) * scale * 1.2 + 7
+    x, y = normal(300, d) * scale + 7, normal(m, d, seed=1) * scale * 1.2 + 7
     pca = PCA(2, svd_solver="full").fit(x.double().numpy())
 
     def project(v):

@@ -1,5 +1,6 @@
 import json
 import os
+import socket
 import subprocess
 import sys
 from pathlib import Path
@@ -30,6 +31,14 @@ def run_python(*arguments, cwd=ROOT, timeout=240, check=True, **environment):
     done = subprocess.run(command, cwd=cwd, env=env, capture_output=True, text=True, timeout=timeout)
     assert not check or done.returncode == 0, done.stdout + done.stderr
     return done
+
+
+def torchrun(*arguments, cwd=ROOT):
+    """Runs two processes, which meet on a free loopback port."""
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        port = probe.getsockname()[1]
+    launch = ["--nproc-per-node=2", "--master-addr=127.0.0.1", f"--master-port={port}"]
+    return run_python("-m", "torch.distributed.run", *launch, *arguments, cwd=cwd, **LOOPBACK)
 
 
 def events(folder):

@@ -1,14 +1,13 @@
 """Two gloo processes on loopback. A hang ends in a time-out."""
 
 import math
-import socket
 
 import pytest
 import torch
 
 from mmd_monitor import Reference
 
-from .helpers import LOOPBACK, assert_same_weights, run_python, steps
+from .helpers import LOOPBACK, assert_same_weights, run_python, steps, torchrun
 
 
 def seen_by_ranks(folder):
@@ -18,11 +17,7 @@ def seen_by_ranks(folder):
 @pytest.fixture(scope="module")
 def folder(tmp_path_factory):
     folder = tmp_path_factory.mktemp("torchrun")
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        port = probe.getsockname()[1]
-    launch = ["--nproc-per-node=2", "--master-addr=127.0.0.1", f"--master-port={port}"]
-    run_python("-m", "torch.distributed.run", *launch, "-m", "tests.ranks", folder, "plain", **LOOPBACK)
+    torchrun("-m", "tests.ranks", folder, "plain")
     return folder
 
 

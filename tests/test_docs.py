@@ -3,7 +3,6 @@
 import inspect
 import re
 import shutil
-import socket
 import zipfile
 
 import pytest
@@ -11,7 +10,7 @@ import pytest
 import mmd_monitor
 from mmd_monitor.lightning import MMDCallback
 
-from .helpers import LOOPBACK, ROOT, run_python, steps
+from .helpers import ROOT, run_python, steps, torchrun
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 SCRIPT = "# train.py\n"  # A snippet that starts so is for torchrun.
@@ -38,10 +37,7 @@ def test_a_pages_snippets_run_in_order(page, tmp_path, monkeypatch):
 def test_the_torchrun_snippet(tmp_path):
     (script,) = [s for s in snippets(ROOT / "docs/long-runs.md") if s.startswith(SCRIPT)]
     (tmp_path / "train.py").write_text(script)
-    with socket.create_server(("127.0.0.1", 0)) as probe:
-        port = probe.getsockname()[1]
-    launch = ["-m", "torch.distributed.run", "--nproc-per-node=2", "--master-addr=127.0.0.1", f"--master-port={port}"]
-    assert run_python(*launch, "train.py", cwd=tmp_path, **LOOPBACK).stderr.count("converged at step 10") == 1
+    assert torchrun("train.py", cwd=tmp_path).stderr.count("converged at step 10") == 1
     assert steps(tmp_path / "runs", "mmd/upper") == [10]
 
 

@@ -1,0 +1,56 @@
+"""What users ran and stored with an earlier release. Never record tests/data/format1 again."""
+
+import pickle
+
+import pytest
+import torch
+
+from mmd_monitor import PlateauRule, Report, ThresholdRule
+
+from .helpers import ROOT
+from .released import lightning_run, plain_run, summary
+
+FORMAT_1 = ROOT / "tests/data/format1"
+RUNS = torch.load(FORMAT_1 / "runs.pt", weights_only=True)
+
+
+def assert_same_records(found, recorded):
+    assert len(found) == len(recorded)
+    for now, then in zip(found, recorded, strict=True):
+        numbers = [name for name in then if name != "axis"]
+        assert now["axis"] == then["axis"]
+        assert [now[name] for name in numbers] == pytest.approx([then[name] for name in numbers], rel=1e-3, abs=1e-6)
+
+
+def assert_same_run(found, recorded):
+    assert_same_records(found["records"], recorded["records"])
+    assert found["reason"] == recorded["reason"]
+    for tag, points in recorded["curves"].items():
+        assert dict(found["curves"][tag]) == pytest.approx(dict(points), rel=1e-3, abs=1e-6), tag
+
+
+def test_a_plain_run_has_the_released_curves_and_stop(tmp_path):
+    assert_same_run(summary(plain_run(tmp_path), tmp_path), RUNS["plain"])
+
+
+def test_a_lightning_run_has_the_released_curves_and_stop(tmp_path):
+    assert_same_run(summary(lightning_run(tmp_path)[0], tmp_path), RUNS["lightning"])
+
+
+def test_a_released_checkpoint_resumes_to_the_same_end(tmp_path):
+    monitor, _ = lightning_run(tmp_path, ckpt_path=FORMAT_1 / "lightning.ckpt")
+    assert_same_records(monitor.records(), RUNS["lightning"]["records"])
+    assert monitor.stop_reason == RUNS["lightning"]["reason"]
+
+
+def test_released_pickles_open_and_work():
+    stored = torch.load(FORMAT_1 / "pickles.pt", weights_only=False)
+    history, (threshold, plateau) = stored["history"], stored["rules"]
+    assert (threshold, plateau) == (ThresholdRule(0.03, sigmas=2, patience=2, safe=True), PlateauRule(4, sigmas=1))
+    assert all(type(report) is Report for report in history)
+    assert [[e.safe_upper() for e in report.axes.values()] for report in history] == stored["safe_upper"]
+    assert ThresholdRule(0.03)(history) == RUNS["plain"]["reason"]
+    assert plateau(history) is None
+    assert plateau(history[-1:] * 5)
+    assert history[-1].worst in str(history[-1])
+    assert pickle.loads(pickle.dumps(history)) == history

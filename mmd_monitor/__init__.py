@@ -1,8 +1,8 @@
 """How far a generative model's samples are from the real data, how sure that is, and when to stop."""
 
-from ._bandwidth import median_bandwidth
 from ._estimate import Estimate
-from ._monitor import MMDMonitor
+from ._kernel.bandwidth import median_bandwidth
+from ._monitor.monitor import MMDMonitor
 from ._reference import Reference
 from ._report import Report
 from ._rules import PlateauRule, Rule, ThresholdRule

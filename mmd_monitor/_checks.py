@@ -5,11 +5,14 @@ from __future__ import annotations
 import inspect
 import math
 import numbers
+import sys
 import warnings
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from typing import Any
 
 MIN_SAMPLES = 4  # The variance averages over four distinct points of each sample.
+
+Progress = Callable[[float], None]
 
 
 def check_integer(name: str, value: Any, minimum: int | None = None) -> int:
@@ -69,6 +72,23 @@ def check_count(name: str, count: int) -> None:
             f"{name} has {count} samples, but the variance needs at least {MIN_SAMPLES}. "
             "Pass more, with the samples along the first dimension."
         )
+
+
+def as_progress(progress: bool | Progress) -> Progress:
+    """Returns a function of the fraction done. True prints a percentage on standard error."""
+    if callable(progress):
+        return progress
+    if not isinstance(progress, bool):
+        check_callable("progress", progress, "progress(fraction_done), or True")
+    shown = -1
+
+    def show(fraction: float) -> None:
+        nonlocal shown
+        if progress and int(100 * fraction) > shown:
+            shown = int(100 * fraction)
+            print(f"\rmmd2: {shown:3d}%", end="\n" if shown == 100 else "", file=sys.stderr, flush=True)
+
+    return show
 
 
 def warn(message: str) -> None:

@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass, field
-from typing import NamedTuple
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, fields
+from typing import Any, NamedTuple
 
 from ._checks import check_number
 
@@ -73,6 +73,14 @@ class Estimate:
             return self.mmd2
         spread = c * self.mmd2 + self.second_order + (z * c) ** 2 / 4
         return self.mmd2 + z * z * c / 2 + z * math.sqrt(max(spread, 0.0))
+
+
+def pack_estimate(estimate: Estimate) -> dict[str, Any]:
+    return {entry.name.lstrip("_"): getattr(estimate, entry.name) for entry in fields(Estimate)}
+
+
+def unpack_estimate(state: Mapping[str, Any]) -> Estimate:
+    return Estimate(**{entry.name: state[entry.name.lstrip("_")] for entry in fields(Estimate)})
 
 
 class Side(NamedTuple):

@@ -2,29 +2,26 @@
 
 from __future__ import annotations
 
-import dataclasses
-import math
 import os
 import pickle
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
 
 import torch
 from torch import Tensor
 
-from ._axes import Axes
-from ._batches import Encoder, Key, is_array
-from ._calibration import floor_constant, null_draws, shift_mmd2
+from ._axes.calibration import floor_constant, shift_mmd2
+from ._axes.family import Settings
+from ._axes.fitting import fit
+from ._axes.scorer import Scorer
 from ._checks import MIN_SAMPLES, check_bandwidth, check_count, check_integer, check_number
-from ._estimate import Estimate
-from ._fitting import Fitted, Settings, fit, same_data
+from ._data.batches import Encoder, Key
+from ._data.sources import open_rows
 from ._isolation import private_rng
 from ._report import Report
-from ._sources import batches_of, open_rows
-from ._state import differences, opened, replacing, stamped
-from ._table import Table
-from ._tensors import all_finite, check_finite, float64_device
+from ._state import replacing
+from ._tensors import check_finite, float64_device
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -92,32 +89,26 @@ class Reference:
         encoder = Encoder(features, key, device)
         with private_rng(settings.seed, "real"), open_rows(real, encoder, max_stream) as rows:
             fitted = fit(rows, settings, encoder.device and float64_device(encoder.device))
-        self._set_up(settings, encoder, fitted)
-
-    def _set_up(self, settings: Settings, encoder: Encoder, fitted: Fitted) -> None:
-        self._settings, self._encoder, self._axes = settings, encoder, fitted.axes
-        self._explained, self._fingerprint = fitted.explained_variance, fitted.fingerprint
-        self._table = Table(fitted.values, fitted.bandwidths)
-        self._null_draws: list[list[Estimate]] = []
+        self._scorer = Scorer(settings, encoder, fitted)
 
     @property
     def axes(self) -> tuple[str, ...]:
         """The names of the axes."""
-        return self._axes.names
+        return self._scorer.axes.names
 
     @property
     def n(self) -> int:
         """The number of real samples that are scored."""
-        return self._table.values.shape[1]
+        return self._scorer.n
 
     @property
     def explained_variance(self) -> float:
         """The share of the scored rows' variance that lies along the components."""
-        return self._explained
+        return self._scorer.explained_variance
 
     def compare(self, generated: Any) -> Report:
         """Compares generated samples, in any form that `real` may take, with the real ones."""
-        return self._report(self._project_finite(generated), None)
+        return self._scorer.report(self._project(generated), None)
 
     def noise_floor(self, num_samples: int = 4096, *, sigmas: float = 3, safe: bool = False) -> float:
         """The median bound, on its worst axis, that a perfect generator gets. Keep ε well above it.
@@ -128,8 +119,7 @@ class Reference:
             safe: Whether the bound is `safe_upper` and not `upper`.
         """
         m = check_integer("num_samples", num_samples, MIN_SAMPLES)
-        self._null_draws = self._null_draws or null_draws(self._table)
-        return floor_constant(self._null_draws, sigmas, safe) * (1 / self.n + 1 / m)
+        return floor_constant(self._scorer.null_draws, sigmas, safe) * (1 / self.n + 1 / m)
 
     def epsilon_for_shift(self, shift: float = 0.1) -> float:
         """The ε for "as close as a shift of this many standard deviations".
@@ -137,16 +127,19 @@ class Reference:
         It is the MMD² of that shift on the axis where it is smallest, so that a larger shift along
         any one axis exceeds it.
         """
-        return shift_mmd2(self._table, check_number("shift", shift))
+        return shift_mmd2(self._scorer.table, check_number("shift", shift))
 
     def plot(self, generated: Any) -> Figure:
         """Draws both densities and the witness function on each axis. Needs matplotlib."""
-        return self._plot(self._project_finite(generated), None)
+        from ._output.plots import plot_witness
+
+        values = self._project(generated)
+        return plot_witness(self._scorer.table.values, values, self._scorer.report(values, None))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Writes the axes and the projections to a file. `features` and `key` are not stored."""
         with replacing(Path(path)) as partial:
-            torch.save(self._state(), partial)
+            torch.save(self._scorer.state(), partial)
 
     @classmethod
     def load(
@@ -163,93 +156,23 @@ class Reference:
                 state = torch.load(file, map_location="cpu", weights_only=True)
             except (pickle.UnpicklingError, RuntimeError, EOFError, OSError, LookupError) as error:
                 raise ValueError(f"{path} is damaged, or Reference.save did not write it. Save it again.") from error
-        return cls._from_state(state, Encoder(features, key, device), torch.device(device or "cpu"))
+        return reference_of(Scorer.from_state(state, Encoder(features, key, device), torch.device(device or "cpu")))
 
     def __repr__(self) -> str:
         return f"Reference(n={self.n}, axes={self.axes})"
 
-    # The rest is for the monitor.
-
-    def _project(self, batch: Any) -> Tensor:
-        """From one generated batch to (axes, rows), without waiting for the device."""
-        device = self._table.values.device
-        return self._join([self._axes.project(block).to(device) for block in self._encoder(batch, "generated")])
-
-    def _join(self, parts: list[Tensor]) -> Tensor:
-        if len(parts) == 1:
-            return parts[0]
-        return torch.cat(parts, 1) if parts else self._table.values[:, :0]
-
-    def _project_all(self, generated: Any) -> Tensor:
-        if is_array(generated) and self._encoder.features is None:
-            return self._project(generated)  # None of the user's code runs, so skip saving the generators.
-        with private_rng(self._settings.seed, "generated"):
-            return self._join([self._project(batch).clone() for batch in batches_of(generated, "generated")])
-
-    def _project_finite(self, generated: Any) -> Tensor:
-        values = self._project_all(generated)
+    def _project(self, generated: Any) -> Tensor:
+        values = self._scorer.project_all(generated)
         check_count("generated", values.shape[1])
         check_finite("generated", values)
         return values
 
-    def _report(self, values: Tensor, step: int | None) -> Report:
-        return Report(dict(zip(self.axes, self._table.compare(values), strict=True)), step)
 
-    def _report_or_infinity(self, values: Tensor, step: int) -> Report:
-        if all_finite(values):
-            return self._report(values, step)
-        estimates = (Estimate(math.inf, 0.0, 0.0, self.n, values.shape[1], s) for s in self._table.bandwidths)
-        return Report(dict(zip(self.axes, estimates, strict=True)), step)
+def scorer_of(reference: Reference) -> Scorer:
+    return reference._scorer
 
-    def _plot(self, values: Tensor, step: int | None) -> Figure:
-        from ._plots import plot_witness
 
-        return plot_witness(self._table.values, values, self._report(values, step))
-
-    def _state(self) -> dict[str, Any]:
-        encoder, axes = self._encoder, self._axes
-        return stamped(
-            "Reference",
-            settings=dataclasses.asdict(self._settings),
-            has_features=encoder.features is not None,
-            input_dtype=encoder.input_dtype and str(encoder.input_dtype).removeprefix("torch."),
-            shape=list(encoder.shape or ()),
-            mean=axes.mean.cpu(),
-            basis=axes.basis.cpu(),
-            residual=axes.residual,
-            slices=axes.slices.cpu(),
-            bandwidths=list(self._table.bandwidths),
-            values=self._table.values.cpu(),
-            explained_variance=self._explained,
-            fingerprint=list(self._fingerprint),
-        )
-
-    @classmethod
-    def _from_state(cls, state: Mapping[str, Any], encoder: Encoder, device: torch.device) -> Reference:
-        with opened("Reference", state):
-            if state["has_features"] != (encoder.features is not None):
-                had, remedy = ("with", "Pass the same") if state["has_features"] else ("without", "Leave out")
-                raise ValueError(f"the reference was built {had} features. {remedy} features=.")
-            encoder.shape = tuple(state["shape"])
-            encoder.input_dtype = state["input_dtype"] and getattr(torch, state["input_dtype"])
-            mean, basis, slices, values = (
-                state[name].to(float64_device(device)) for name in ("mean", "basis", "slices", "values")
-            )
-            axes = Axes(mean, basis, state["residual"], slices)
-            fitted = Fitted(axes, state["bandwidths"], values, state["explained_variance"], state["fingerprint"])
-            reference = cls.__new__(cls)
-            reference._set_up(Settings(**state["settings"]), encoder, fitted)
-        return reference
-
-    def _adopting(self, state: Mapping[str, Any]) -> Reference:
-        """The reference that `state` describes, with this one's features and device."""
-        encoder = Encoder(self._encoder.features, self._encoder.key, self._encoder.device)
-        return self._from_state(state, encoder, self._table.values.device)
-
-    def _differences(self, saved: Reference) -> list[str]:
-        found = differences(dataclasses.asdict(saved._settings), dataclasses.asdict(self._settings))
-        if not same_data(saved._fingerprint, self._fingerprint):
-            before, now = saved._fingerprint[0], self._fingerprint[0]
-            detail = "their values differ" if before == now else f"{before:,} samples against {now:,}"
-            found.append(f"it was made from different real data or features ({detail})")
-        return found
+def reference_of(scorer: Scorer) -> Reference:
+    reference = Reference.__new__(Reference)
+    reference._scorer = scorer
+    return reference

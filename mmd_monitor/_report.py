@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from ._estimate import Estimate
+from ._estimate import Estimate, pack_estimate, unpack_estimate
 
 
 @dataclass(frozen=True)
@@ -30,21 +31,26 @@ class Report:
         """The largest MMD² + 3·std over the axes. It is infinite if the samples held NaN or infinity."""
         return max(estimate.upper() for estimate in self.axes.values())
 
-    def _records(self) -> list[dict[str, Any]]:
-        return [
-            {
-                "step": self.step,
-                "axis": axis,
-                "mmd2": estimate.mmd2,
-                "std": estimate.std,
-                "lower": estimate.lower(),
-                "upper": estimate.upper(),
-                "safe_upper": estimate.safe_upper(),
-                "first_order": estimate.first_order,
-                "second_order": estimate.second_order,
-                "n": estimate.n,
-                "m": estimate.m,
-                "bandwidth": estimate.bandwidth,
-            }
-            for axis, estimate in self.axes.items()
-        ]
+
+def records_of(report: Report) -> list[dict[str, Any]]:
+    return [
+        {
+            "step": report.step,
+            "axis": axis,
+            "mmd2": estimate.mmd2,
+            "std": estimate.std,
+            "lower": estimate.lower(),
+            "upper": estimate.upper(),
+            "safe_upper": estimate.safe_upper(),
+            **{name: getattr(estimate, name) for name in ("first_order", "second_order", "n", "m", "bandwidth")},
+        }
+        for axis, estimate in report.axes.items()
+    ]
+
+
+def pack_report(report: Report) -> dict[str, Any]:
+    return {"step": report.step, "axes": {axis: pack_estimate(estimate) for axis, estimate in report.axes.items()}}
+
+
+def unpack_report(state: Mapping[str, Any]) -> Report:
+    return Report({axis: unpack_estimate(fields) for axis, fields in state["axes"].items()}, state["step"])

@@ -9,6 +9,7 @@ from dataclasses import KW_ONLY, dataclass
 from typing import Any, Protocol
 
 from ._checks import check_integer, check_number, takes
+from ._estimate import Estimate
 from ._report import Report
 
 
@@ -45,21 +46,20 @@ class ThresholdRule:
 
     def __call__(self, history: Sequence[Report]) -> str | None:
         recent = history[-self.patience :]
-        if len(recent) < self.patience or not all(self._bound(report)[0] < self.epsilon for report in recent):
+        if len(recent) < self.patience or not all(rule_bound(self, report)[0] < self.epsilon for report in recent):
             return None
-        bound, axis = self._bound(recent[-1])
+        bound, axis = rule_bound(self, recent[-1])
         streak = f", {self.patience} evaluations in a row" if self.patience > 1 else ""
         return (
             f"converged at step {recent[-1].step}: the worst axis, {axis}, has "
             f"{'safe ' if self.safe else ''}bound {bound:.4g} < epsilon = {self.epsilon:g}{streak}"
         )
 
-    def _bound(self, report: Report) -> tuple[float, str]:
-        """The worst axis's bound, and its name."""
-        return max(
-            (estimate.safe_upper(self.sigmas) if self.safe else estimate.upper(self.sigmas), axis)
-            for axis, estimate in report.axes.items()
-        )
+
+def rule_bound(rule: ThresholdRule, report: Report) -> tuple[float, str]:
+    """The bound that the rule holds against ε, and the name of its axis."""
+    bound = Estimate.safe_upper if rule.safe else Estimate.upper
+    return max((bound(estimate, rule.sigmas), axis) for axis, estimate in report.axes.items())
 
 
 @dataclass(frozen=True)

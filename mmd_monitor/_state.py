@@ -11,17 +11,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from ._estimate import Estimate
-from ._report import Report
-
-# Raise this when a layout changes, and convert the older layouts in `opened`.
-FORMAT = 1
-
-# Stored name → attribute.
-_ESTIMATE_FIELDS = {
-    name.lstrip("_"): name
-    for name in ("mmd2", "first_order", "second_order", "n", "m", "bandwidth", "_tau_x", "_tau_y")
-}
+FORMAT = 2  # Raise this when a layout changes, and convert the older layout in `_upgraded`.
 
 
 def stamped(kind: str, **content: Any) -> dict[str, Any]:
@@ -29,8 +19,8 @@ def stamped(kind: str, **content: Any) -> dict[str, Any]:
 
 
 @contextmanager
-def opened(kind: str, state: Any) -> Iterator[None]:
-    """Checks the stamp of `state`, and turns an entry that is missing in the body into a clear error."""
+def opened(kind: str, state: Any) -> Iterator[Mapping[str, Any]]:
+    """Yields `state` in the current format, and turns an entry that is missing in the body into a clear error."""
     found = state.get("kind") if isinstance(state, Mapping) else None
     if found != f"mmd_monitor.{kind}":
         what = f"state of {found}" if found else f"a {type(state).__name__} of something else"
@@ -41,32 +31,24 @@ def opened(kind: str, state: Any) -> Iterator[None]:
             f"the state has format {version}, which is newer than this release's format {FORMAT}. "
             "Upgrade mmd-monitor to load it."
         )
-    if version != FORMAT:
+    if version not in range(1, FORMAT + 1):
         raise ValueError(f"the state has the unknown format {version!r}. Load an intact copy.")
     try:
-        yield
+        yield _upgraded(kind, state) if version == 1 else state
     except KeyError as error:
         raise ValueError(f"the {kind} state lacks the entry {error}. Load an intact copy.") from error
 
 
+def _upgraded(kind: str, state: Mapping[str, Any]) -> dict[str, Any]:
+    """From format 1 to format 2. State that is nested in it has a stamp of its own."""
+    if kind == "Reference":
+        family = {"kind": "principal", **{name: state[name] for name in ("mean", "basis", "residual", "slices")}}
+        return {**state, "families": [family]}
+    return dict(state)
+
+
 def differences(saved: Mapping[str, Any], current: Mapping[str, Any]) -> list[str]:
     return [f"{name} was {saved[name]!r} and is {now!r}" for name, now in current.items() if saved[name] != now]
-
-
-def pack_report(report: Report) -> dict[str, Any]:
-    axes = {
-        axis: {stored: getattr(estimate, name) for stored, name in _ESTIMATE_FIELDS.items()}
-        for axis, estimate in report.axes.items()
-    }
-    return {"step": report.step, "axes": axes}
-
-
-def unpack_report(state: Mapping[str, Any]) -> Report:
-    axes = {
-        axis: Estimate(**{name: fields[stored] for stored, name in _ESTIMATE_FIELDS.items()})
-        for axis, fields in state["axes"].items()
-    }
-    return Report(axes, state["step"])
 
 
 @contextmanager

@@ -12,7 +12,7 @@ from tensorboard.plugins.custom_scalar import layout_pb2
 from mmd_monitor import Estimate, Report
 
 ROOT = Path(__file__).parent.parent
-VECTORS = json.loads((ROOT / "tests/data/reference_vectors.json").read_text())
+VECTORS = json.loads((ROOT / "tests/fixtures/reference_vectors.json").read_text())
 LOOPBACK = {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo", "MASTER_ADDR": "127.0.0.1"}
 
 

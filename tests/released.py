@@ -1,4 +1,4 @@
-"""Seeded runs whose results are frozen in tests/data, so that every later release is held to them.
+"""Seeded runs whose results are frozen in tests/fixtures, so that every later release is held to them.
 
 `python -m tests.released FOLDER` records them with the mmd_monitor that is on the path.
 """

@@ -96,4 +96,8 @@ def test_an_installed_package_runs_the_readme_from_another_folder(source, tmp_pa
     assert str(site) in done.stdout
     assert "converged" in done.stderr
     assert steps(tmp_path / "runs", "mmd/upper")
-    assert (site / "mmd_monitor/lightning/_callback.py").exists()
+    if source == "wheel":
+        installed, written = (
+            {path.relative_to(top) for path in top.glob("mmd_monitor/**/*.py")} for top in (site, ROOT)
+        )
+        assert installed == written

@@ -1,4 +1,4 @@
-"""What users ran and stored with an earlier release. Never record tests/data/format1 again."""
+"""What users ran and stored with an earlier release. Never record tests/fixtures/format1 again."""
 
 import pickle
 
@@ -10,7 +10,7 @@ from mmd_monitor import PlateauRule, Report, ThresholdRule
 from .helpers import ROOT
 from .released import lightning_run, plain_run, summary
 
-FORMAT_1 = ROOT / "tests/data/format1"
+FORMAT_1 = ROOT / "tests/fixtures/format1"
 RUNS = torch.load(FORMAT_1 / "runs.pt", weights_only=True)
 
 

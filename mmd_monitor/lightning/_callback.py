@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import os
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
@@ -9,18 +10,21 @@ from typing import Any
 import torch
 from torch import nn
 
-from .._batches import Encoder, Key
+from .._axes.scorer import Scorer
 from .._checks import MIN_SAMPLES, check_callable, check_integer, warn
+from .._data.batches import Encoder, Key
 from .._isolation import untouched_modules
-from .._monitor import MMDMonitor
-from .._options import Options
-from .._reference import Reference
+from .._monitor.evaluator import Evaluator
+from .._monitor.monitor import MMDMonitor, monitor_of
+from .._monitor.options import Options
+from .._monitor.peers import Peers
+from .._monitor.start import check_not_overridden
+from .._reference import Reference, reference_of, scorer_of
 from .._rules import Rule, as_rules
-from .._start import check_not_overridden
 from .._state import opened, stamped
 from ._checkpoint import BestCheckpoint
 from ._handover import Handover
-from ._monitor import TrainerMonitor
+from ._loggers import outputs_of
 from ._trainer import Callback, batches_done, may_stop, training_data
 
 
@@ -87,14 +91,16 @@ class MMDCallback(Callback):
             raise TypeError(f"model must be a submodule or its name, but got {type(model).__name__}.")
         if isinstance(real, Reference):
             check_not_overridden(real, components, features, key)
-        self._encoder = real._encoder if isinstance(real, Reference) else Encoder(features, key, None)
+        self._encoder = scorer_of(real).encoder if isinstance(real, Reference) else Encoder(features, key, None)
         self._components = check_integer("components", components, 1)
         self._max_stream = check_integer("max_stream", max_stream, MIN_SAMPLES)
         self._real, self._sampler, self._output_key, self._model = real, sampler, output_key, model
         self._sync, self._strict = sync, strict
         self._checkpoint = BestCheckpoint(checkpoint_dir, tag)
         self._handover = Handover()
-        self._monitor: TrainerMonitor | None = None
+        self._run: Evaluator | None = None
+        self._monitor: MMDMonitor | None = None
+        self._trainer: Any = None
         self._loaded: dict[str, Any] | None = None  # Lightning restores state before the data is there.
         self._stopped = self._failed = False
 
@@ -116,41 +122,32 @@ class MMDCallback(Callback):
 
     def on_train_start(self, trainer: Any, pl_module: Any) -> None:
         loaded, self._loaded, self._failed = self._loaded, None, False
-        if loaded is None and self._monitor is not None and self._monitor._trainer is trainer:
+        if loaded is None and self._trainer is trainer:
             return  # Another `fit` of the same Trainer carries on.
         if loaded is None:
             self._stopped = False
             self._checkpoint.reset()
-        self._monitor = TrainerMonitor(
-            trainer,
-            lambda: self._reference(trainer, pl_module),
-            self._bound_sampler(trainer, pl_module),
-            self._watched(pl_module),
-            self._options,
-            self._sync,
-        )
-        self._checkpoint.taken = self._monitor._peers.each(lambda: self._checkpoint.check(trainer))[0]
+        model = self._watched(pl_module)
+        # All ranks must stop together, so sync=False only leaves the sampling to rank 0.
+        peers = Peers(trainer.world_size > 1, model, shared=self._sync)
+        sampler, outputs = self._bound_sampler(trainer, pl_module), outputs_of(trainer, self._options.tag)
+        build = functools.partial(self._reference, trainer, pl_module)
+        run = Evaluator(build, sampler, model, self._options, peers, outputs, announces=False)
+        self._run, self._monitor, self._trainer = run, monitor_of(run), trainer
+        run.warn_early()
+        self._checkpoint.taken = peers.each(lambda: self._checkpoint.check(trainer))[0]
         if loaded is not None:
-            self._monitor.load_state_dict(loaded["monitor"], strict=self._strict)
-            self._monitor.resume_loggers()
-            self._show(trainer, self._monitor)
-            self._stopped = self._stopped and self._monitor.should_stop and may_stop(trainer, in_batch=False)
-            if self._stopped:
-                self._stop(trainer, self._monitor)
+            run.load(loaded["monitor"], self._strict)
+            self._react(trainer, run, self._stopped and may_stop(trainer, in_batch=False))
 
     def on_train_batch_end(self, trainer: Any, pl_module: Any, outputs: Any, batch: Any, batch_idx: int) -> None:
-        monitor, step = self._monitor, batches_done(trainer)
-        assert monitor is not None
+        run, step = self._run, batches_done(trainer)
+        assert run is not None
         if self._output_key is not None:
-            self._feed(monitor, outputs, step)
-        evaluations = len(monitor._history)
-        monitor.step(step)
-        if len(monitor._history) > evaluations:
-            self._show(trainer, monitor)
-            self._stopped = monitor.should_stop and may_stop(trainer, in_batch=True)
-            if self._stopped:
-                self._stop(trainer, monitor)
-            if monitor.best is monitor._history[-1]:
+            self._feed(run, outputs, step)
+        if run.advance(step):
+            self._react(trainer, run, may_stop(trainer, in_batch=True))
+            if run.history.best is run.history.reports[-1]:
                 self._checkpoint.propose(step)
 
         # The last of these callbacks saves for all, so that a checkpoint has each one's state after this batch.
@@ -172,7 +169,7 @@ class MMDCallback(Callback):
         self._checkpoint.prune(trainer, keep_pinned=False)
         if self._monitor is not None:
             self._monitor.close()
-            if not self._monitor._history and trainer.is_global_zero and not trainer.fast_dev_run:
+            if not self._monitor.history and trainer.is_global_zero and not trainer.fast_dev_run:
                 warn(
                     f"training ended after {batches_done(trainer)} batches, before the first evaluation. "
                     f"Lower every, which is {self._options.every}."
@@ -196,13 +193,13 @@ class MMDCallback(Callback):
         )
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        with opened("MMDCallback", state_dict), opened("MMDMonitor", state_dict["monitor"]):
+        with opened("MMDCallback", state_dict) as state, opened("MMDMonitor", state["monitor"]):
             self._stopped = state_dict["stopped"]
             self._checkpoint.reset(state_dict["best_model_path"])
         self._loaded = state_dict
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "_monitor": None}  # It holds the Trainer and open files.
+        return {**vars(self), "_run": None, "_monitor": None, "_trainer": None}  # They hold open files.
 
     def _reference(self, trainer: Any, pl_module: Any) -> Reference:
         if isinstance(self._real, Reference):
@@ -246,25 +243,26 @@ class MMDCallback(Callback):
 
         return sample
 
-    def _feed(self, monitor: TrainerMonitor, outputs: Any, step: int) -> None:
+    def _feed(self, run: Evaluator, outputs: Any, step: int) -> None:
         if isinstance(outputs, Mapping) and self._output_key in outputs:
-            monitor.update(outputs[self._output_key])
-        elif not monitor._fed and not monitor._history and step >= self._options.warmup:
+            run.update(outputs[self._output_key])
+        elif not run.window.used and not run.history.reports and step >= self._options.warmup:
             raise ValueError(
                 f"training_step must return a dict with the generated batch under {self._output_key!r}, but "
                 f"returned {list(outputs) if isinstance(outputs, Mapping) else type(outputs).__name__}. "
                 "If it starts to do so later, set warmup=."
             )
 
-    def _show(self, trainer: Any, monitor: TrainerMonitor) -> None:
-        if monitor._history:
-            name, upper = f"{self._options.tag}/upper", monitor._history[-1].upper
+    def _react(self, trainer: Any, run: Evaluator, allowed: bool) -> None:
+        """Shows the latest bound, and stops the Trainer if a rule has fired and that is `allowed`."""
+        if run.history.reports:
+            name, upper = f"{self._options.tag}/upper", run.history.reports[-1].upper
             trainer.callback_metrics[name] = torch.tensor(upper, device=trainer.lightning_module.device)
             trainer.progress_bar_metrics[name] = upper
-
-    def _stop(self, trainer: Any, monitor: TrainerMonitor) -> None:
-        trainer.should_stop = True
-        monitor.announce_stop()
+        self._stopped = allowed and run.stop_reason is not None
+        if self._stopped:
+            trainer.should_stop = True
+            run.announce()
 
     def _siblings(self, trainer: Any) -> list[MMDCallback]:
         return [callback for callback in trainer.callbacks if isinstance(callback, MMDCallback)]
@@ -273,9 +271,9 @@ class MMDCallback(Callback):
         """After `ddp_spawn`, rebuilds in the main process what rank 0 ended with."""
         state = self._handover.receive()
         if state is not None:
-            encoder = Encoder(self._encoder.features, self._encoder.key, None)
-            reference = Reference._from_state(state["monitor"]["reference"], encoder, torch.device("cpu"))
-            self._monitor = TrainerMonitor(None, lambda: reference, None, None, self._options, self._sync)
-            self._monitor.load_state_dict(state["monitor"], strict=False)
+            scorer = Scorer.from_state(state["monitor"]["reference"], self._encoder, torch.device("cpu"))
+            self._run = Evaluator(lambda: reference_of(scorer), None, None, self._options, Peers(False), (), False)
+            self._run.load(state["monitor"], strict=False)
+            self._monitor = monitor_of(self._run)
             self._stopped = state["stopped"]
             self._checkpoint.reset(state["best_model_path"])

@@ -9,8 +9,8 @@ from pathlib import Path
 from typing import Any
 
 from .._checks import warn
-from .._log import survivable
-from .._peers import Peers
+from .._monitor.peers import Peers
+from .._output.base import survivable
 from .._state import commit
 
 

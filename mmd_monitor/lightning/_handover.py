@@ -12,7 +12,7 @@ from typing import Any
 
 import torch
 
-from .._log import survivable
+from .._output.base import survivable
 
 
 class Handover:

@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING, Any
 
 from torch.utils.data import DataLoader
 
-from .._batches import Key
+from .._data.batches import Encoder, Key, has_length
+from .._data.sources import batches_of
 from .._isolation import untouched_modules
-from .._sources import batches_of, has_length
 
 
 def _callback_classes() -> list[type]:
@@ -75,7 +75,7 @@ def training_data(trainer: Any, key: Key, max_stream: int) -> tuple[Any, int]:
         return loader, max_stream
 
     def transformed() -> Iterator[Any]:
-        for batch in batches_of(loader, "real"):
+        for batch in batches_of(loader, Encoder(None, key, None), "real"):
             with untouched_modules():
                 batch = trainer.precision_plugin.convert_input(batch)
                 batch = trainer.lightning_module._on_before_batch_transfer(batch, dataloader_idx=0)

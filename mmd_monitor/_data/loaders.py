@@ -1,0 +1,128 @@
+"""Reading a dataset or a DataLoader without disturbing the training that uses it."""
+
+from __future__ import annotations
+
+import copy
+import inspect
+import random
+from collections.abc import Iterable, Iterator, Mapping, Sized
+from itertools import chain, islice
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+from torch.utils.data import (
+    BatchSampler,
+    DataLoader,
+    Dataset,
+    DistributedSampler,
+    IterableDataset,
+    RandomSampler,
+    Sampler,
+    SequentialSampler,
+)
+
+from .batches import BATCH_ROWS, Encoder, Source, has_length
+
+_NUMPY_AND_PYTHON_RNGS = (np.random.Generator, np.random.RandomState, random.Random)
+_SMALL = 64  # A longer list in a dataset is taken for data, not for datasets or transforms.
+
+
+def loader_source(data: Any, encode: Encoder, name: str) -> Source | None:
+    loader = _private_loader(data)
+    if loader is None:
+        return None
+    numbers = _row_numbers(loader)
+    if numbers is not None:
+        return Source(_read_rows(loader, numbers), numbers, lambda part: _read_rows(loader, part))
+    # An endless dataset may state the length of a nominal epoch.
+    return Source(islice(loader, len(loader)) if has_length(loader) else loader)
+
+
+def _private_loader(data: Any) -> DataLoader[Any] | None:
+    """A DataLoader of our own over a dataset or loader, or None if `data` is neither."""
+    if isinstance(data, DataLoader):
+        loader = _twin(data, {})
+        loader.generator = None  # Workers then take their seeds from the global state, which we seed.
+        if loader.persistent_workers:
+            loader._iterator = None  # Those workers belong to the training.
+        return loader
+    indexable = isinstance(data, Sized) and hasattr(data, "__getitem__") and not isinstance(data, Mapping)
+    if isinstance(data, Dataset) or (indexable and not isinstance(data, Iterable)):
+        if not isinstance(data, IterableDataset | Sized):
+            raise TypeError(f"{type(data).__name__} has no __len__. Add one, or pass an iterable of batches.")
+        return DataLoader(_twin(data, {}), batch_size=BATCH_ROWS)
+    return None
+
+
+def _row_numbers(loader: DataLoader[Any]) -> Tensor | None:
+    """The dataset rows that the loader draws from, sorted, or None if it can only be iterated.
+
+    Shuffling, sharding over ranks and `drop_last` are ignored, so that every process and every run
+    finds the same rows. A sampler that selects or weights rows is drawn for one epoch.
+    """
+    dataset = loader.dataset
+    if isinstance(dataset, IterableDataset) or not isinstance(dataset, Sized):
+        return None
+    if loader.batch_sampler is None or type(loader).__iter__ is not DataLoader.__iter__:
+        return None
+    batches: Any = loader.batch_sampler
+    plain = type(batches) is BatchSampler
+    sampler = batches.sampler if plain else batches
+    if isinstance(sampler, DistributedSampler):
+        # Lightning shards a custom sampler by wrapping it as the dataset of a DistributedSampler.
+        sampler = getattr(sampler.dataset, "_sampler", sampler)
+    if isinstance(sampler, SequentialSampler | RandomSampler | DistributedSampler):
+        return torch.arange(len(dataset), device="cpu")
+    if not hasattr(sampler, "__len__"):  # It is endless, as in many GAN code bases.
+        return torch.arange(len(dataset), device="cpu")
+    drawn = islice(sampler, len(sampler))
+    rows = list(drawn if plain else chain.from_iterable(drawn))
+    if not all(hasattr(row, "__index__") for row in rows):
+        return None
+    return torch.tensor(sorted(map(int, rows)), dtype=torch.int64, device="cpu")
+
+
+def _read_rows(loader: DataLoader[Any], rows: Tensor) -> Iterator[Any]:
+    """Yields the given rows of the loader's dataset, collated as the loader collates them."""
+    batches = [part.tolist() for part in rows.split(loader.batch_size or BATCH_ROWS)]
+    workers = loader.num_workers if len(batches) > 1 else 0
+    yield from DataLoader(
+        loader.dataset,
+        batch_sampler=batches,
+        collate_fn=loader.collate_fn,
+        num_workers=workers,
+        worker_init_fn=loader.worker_init_fn,
+        multiprocessing_context=loader.multiprocessing_context if workers else None,
+    )
+
+
+def _twin(value: Any, twins: dict[int, Any]) -> Any:
+    """A copy that has its own random generators and counters, and shares the data."""
+    if id(value) in twins:
+        return twins[id(value)]
+    twin = value
+    if isinstance(value, torch.Generator):
+        twin = torch.Generator(value.device).set_state(value.get_state())
+    elif isinstance(value, _NUMPY_AND_PYTHON_RNGS) and not isinstance(value, random.SystemRandom):
+        twin = copy.deepcopy(value)
+    elif type(value) in (list, tuple) and len(value) <= _SMALL:
+        return type(value)(_twin(item, twins) for item in value)
+    elif _may_hold_state(value):
+        twin = twins[id(value)] = object.__new__(type(value))
+        vars(twin).update({name: _twin(item, twins) for name, item in vars(value).items()})
+    twins[id(value)] = twin
+    return twin
+
+
+def _may_hold_state(value: Any) -> bool:
+    """Whether `value` is a loader, dataset, sampler or transform that a copy of its attributes recreates."""
+    kind = type(value)
+    if not hasattr(value, "__dict__") or inspect.isroutine(value) or isinstance(value, type | nn.Module):
+        return False
+    # A copy's finaliser could close a file that the original still needs.
+    if hasattr(kind, "__del__") or kind.__new__ is not object.__new__ or getattr(kind, "__slots__", None):
+        return False
+    is_dataset = hasattr(kind, "__getitem__") and not isinstance(value, Iterable)
+    return isinstance(value, DataLoader | Dataset | Sampler) or is_dataset or callable(value)

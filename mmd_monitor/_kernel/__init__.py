@@ -1,0 +1,1 @@
+"""The twelve kernel sums behind an estimate: by a scan, a table, Gram matrices or random features."""

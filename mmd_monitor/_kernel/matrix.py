@@ -1,0 +1,83 @@
+"""Kernel sums from blocks of the Gram matrices, exact in any dimension."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from .._checks import Progress
+
+_BLOCK = 768
+# ‖a‖² + ‖b‖² − 2a·b has an error near 1e-16 of its first two terms. Where the result is below this
+# share of them, fewer than twelve digits are left, and the distance is taken from a − b instead.
+_CANCELLATION = 1e-4
+
+Gram = Callable[[Tensor, Tensor], Tensor]
+
+
+def matrix_sums(x: Tensor, y: Tensor, kernel: str, bandwidth: float, progress: Progress) -> Tensor:
+    """Returns the twelve kernel sums of x (n, d) and y (m, d)."""
+
+    def gram(a: Tensor, b: Tensor) -> Tensor:
+        squares = _squared_distances(a, b, bandwidth)
+        return (squares.sqrt_().neg_() if kernel == "laplace" else squares.mul_(-0.5)).exp_()
+
+    return block_sums(x, y, gram, _BLOCK, progress)
+
+
+def block_sums(x: Tensor, y: Tensor, gram: Gram, size: int, progress: Progress) -> Tensor:
+    """Adds up `gram(a, b)` over blocks of `size` rows. On a diagonal block, `a is b`."""
+    n, m = len(x), len(y)
+    blocks = [
+        (side, block, slice(offset + i * size, offset + i * size + len(block)))
+        for side, (sample, offset) in enumerate(((x, 0), (y, n)))
+        for i, block in enumerate(sample.split(size))
+    ]
+    rows = x.new_zeros(2, n + m, dtype=torch.float64)
+    squares = rows.new_zeros(2, 2)
+    done, total = 0, len(blocks) * (len(blocks) + 1) // 2
+    for i, (side_a, a, at_a) in enumerate(blocks):
+        for side_b, b, at_b in blocks[i:]:
+            values = gram(a, b)
+            if a is b:
+                values.fill_diagonal_(0)
+            square = values.view(-1) @ values.view(-1)
+            rows[side_b, at_a] += values.sum(1)
+            squares[side_a, side_b] += square
+            if a is not b:
+                rows[side_a, at_b] += values.sum(0)
+                squares[side_b, side_a] += square
+            done += 1
+            progress(done / total)
+    return sums_from_rows(rows, squares, n)
+
+
+def sums_from_rows(rows: Tensor, squares: Tensor, n: int) -> Tensor:
+    """The twelve sums, from each pooled point's sum over x and over y (2, n + m) and each ‖K‖² (2, 2)."""
+    sums = []
+    for side, part in enumerate((rows[:, :n], rows[:, n:])):
+        own, cross = part[side], part[1 - side]
+        sums += [own.sum(), squares[side, side], own @ own, cross @ cross, own @ cross]
+    return torch.stack([*sums, rows[1, :n].sum(), squares[0, 1]])
+
+
+def _squared_distances(a: Tensor, b: Tensor, bandwidth: float) -> Tensor:
+    """‖a_i − b_j‖² / bandwidth², in float64. If `a is b`, the diagonal is arbitrary."""
+    diagonal = a is b
+    a, b = a.double(), b.double()
+    if a.shape[1] == 1:
+        return (a - b.T).div_(bandwidth).square_()
+    # Centring removes a common offset. On one of the rows, it is exact for the rows near that one.
+    u, v = (a - a[0]) / bandwidth, (b - a[0]) / bandwidth
+    norms = u.square().sum(1)[:, None] + v.square().sum(1)
+    squares = torch.addmm(norms, u, v.T, alpha=-2)
+    margin = norms.mul_(-_CANCELLATION).add_(squares)
+    if diagonal:
+        margin.fill_diagonal_(0)
+    (unsure,) = (margin.amin(1) >= 0).logical_not_().nonzero(as_tuple=True)  # NaN from overflow too.
+    if len(unsure):
+        exact = torch.cdist(a[unsure], b, compute_mode="donot_use_mm_for_euclid_dist")
+        squares[unsure] = exact.div_(bandwidth).square_()
+    return squares

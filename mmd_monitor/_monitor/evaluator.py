@@ -1,0 +1,201 @@
+"""The working part of a monitor: it takes the other parts through an evaluation."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import torch
+from torch import Tensor, nn
+
+from .._axes.scorer import Scorer
+from .._checks import MIN_SAMPLES, check_count, warn
+from .._isolation import private_rng
+from .._output.base import Console, Entry, Output
+from .._output.tensorboard import TensorBoardLog
+from .._reference import Reference, reference_of, scorer_of
+from .._report import Report
+from .._rules import first_reason, loosest_threshold
+from .._state import differences, opened, stamped
+from .history import History
+from .options import Options
+from .peers import Peers
+from .sampling import Drawn, Fed, Supply
+from .start import agreed_reference, warn_of_weak_settings
+
+if TYPE_CHECKING:
+    import numpy as np
+    from matplotlib.figure import Figure
+
+
+class Evaluator:
+    """Every rank has one, and all of them make the same calls.
+
+    Args:
+        build: Makes this rank's reference.
+        outputs: Any besides those that the options name.
+        announces: Whether a rule that fires is announced at once. If not, call `announce`.
+    """
+
+    def __init__(
+        self,
+        build: Callable[[], Reference],
+        sampler: Callable[[int], Any] | None,
+        model: nn.Module | None,
+        options: Options,
+        peers: Peers,
+        outputs: Sequence[Output] = (),
+        announces: bool = True,
+    ) -> None:
+        self.reference, self.options = agreed_reference(build, options, peers)
+        self.peers, self.history, self.threshold = peers, History(model), loosest_threshold(options.rules)
+        self.step = 0
+        self.stop_reason: str | None = None
+        self.window = Fed(peers.share(options.num_samples))
+        self._supply: Supply = self.window if sampler is None else Drawn(sampler, model, options.batch_size)
+        self._announces, self._checked = announces, False
+        self._latest: tuple[Tensor, Report] | None = None  # The last finite projections, for the diagnostics.
+        board = [] if options.writer is None else [TensorBoardLog(options.writer, options.tag)]
+        self._outputs = [Console(options.tag), *outputs, *board] if peers.rank == 0 else []
+
+    @property
+    def _scorer(self) -> Scorer:
+        return scorer_of(self.reference)
+
+    def warn_early(self) -> None:
+        if self.peers.rank == 0:
+            warn_of_weak_settings(self.reference, self.threshold, self.options.num_samples)
+
+    def advance(self, step: int) -> bool:
+        """Moves to `step`, and returns whether it was evaluated."""
+        self.step, reports = step, self.history.reports
+        due = step % self.options.every == 0 and not (reports and reports[-1].step == step)
+        if not self._checked:
+            self._check_first_step(probe=not due)
+        return due and self.evaluate(None, scheduled=True)
+
+    def update(self, batch: Any) -> None:
+        if self._supply is not self.window:
+            raise RuntimeError("this monitor has a sampler, so it would ignore update(). Use one or the other.")
+        if self._scorer.encoder.features is None:
+            self.window.add(self._scorer.project(batch))
+        else:
+            with private_rng(self.options.seed, "update", self.step, self.peers.rank):
+                self.window.add(self._scorer.project(batch))
+
+    def evaluate(self, generated: Any, scheduled: bool) -> bool:
+        step, peers = self.step, self.peers
+        repeat = sum(report.step == step for report in self.history.reports)
+        # The rules and the writer run in here as well, so that nothing draws from the training's generators.
+        with private_rng(self.options.seed, step, repeat, peers.rank):
+            values = torch.cat(peers.each(lambda: self._collect(generated)), 1)
+            if scheduled and values.shape[1] < MIN_SAMPLES:
+                if step >= self.options.warmup:
+                    warn(f"step {step} is not evaluated: update() has had fewer than {MIN_SAMPLES} samples.")
+                return False
+            check_count("generated" if generated is not None else "what update() was fed", values.shape[1])
+            values = values.to(self._scorer.device)
+            # One rank decides, since devices may round differently and a rule may read the clock.
+            report, reason = peers.first(lambda: self._judge(values))
+            self._record(report, reason, values)
+        return True
+
+    def announce(self) -> None:
+        for output in self._outputs:
+            output.say("stop", self.stop_reason or "", self.step)
+
+    def diagnostics(self) -> Figure:
+        from .._output.plots import plot_witness
+
+        if self._latest is None:
+            raise RuntimeError("there are no finite generated samples to plot yet. Call evaluate() first.")
+        return plot_witness(self._scorer.table.values, *self._latest)
+
+    def close(self) -> None:
+        for output in self._outputs:
+            output.close()
+
+    def state(self, gather: bool) -> dict[str, Any]:
+        fed = self.window.collect(self._scorer, self.peers.share(self.options.num_samples))
+        own = {self.peers.rank: fed.to("cpu", copy=True)}
+        windows = self.peers.each(lambda: own) if gather and self._supply is self.window else [own]
+        return stamped(
+            "MMDMonitor",
+            settings=self.options.deciding(),
+            reference=self._scorer.state(),
+            step=self.step,
+            stop_reason=self.stop_reason,
+            windows={rank: values for window in windows for rank, values in window.items()},
+            **self.history.state(),
+        )
+
+    def load(self, stored: Mapping[str, Any], strict: bool) -> None:
+        with opened("MMDMonitor", stored) as state:
+            scorer = Scorer.from_state(state["reference"], self._scorer.encoder, self._scorer.device)
+            changes = differences(state["settings"], self.options.deciding()) + self._scorer.differences(scorer)
+            if strict and changes:
+                raise ValueError(
+                    f"the state does not belong to this monitor: {'; '.join(changes)}. Resume with the same "
+                    "data and settings, or pass strict=False to go on against the stored reference."
+                )
+            history = History.from_state(self.history.model, state)
+            step, reason, window = state["step"], state["stop_reason"], state["windows"].get(self.peers.rank)
+
+        self.reference, self.history, self.step, self._latest = reference_of(scorer), history, step, None
+        self.stop_reason = reason if state["settings"]["stop"] == self.options.deciding()["stop"] else None
+        self.window.clear()
+        if window is not None and window.numel():
+            self.window.add(window.to(scorer.device))
+        for output in self._outputs:
+            output.resume()
+
+    def _check_first_step(self, probe: bool) -> None:
+        """Fails now on what would otherwise fail at the first evaluation."""
+        self.peers.check_unchanged()
+        if self._supply is self.window:
+            if self.step < self.options.warmup:
+                return
+            if not any(self.peers.each(lambda: self.window.used or bool(self.history.reports))):
+                raise RuntimeError(
+                    "the monitor has no sampler and has been fed nothing. Pass sampler=, or call "
+                    "update(generated) before step(). If generated batches start later, set warmup=."
+                )
+        elif probe:
+            count = min(self.options.batch_size, self.peers.share(self.options.num_samples))
+            with private_rng(self.options.seed, "probe"):
+                self.peers.each(lambda: self._supply.collect(self._scorer, count).shape[1])
+        self._checked = True
+
+    def _collect(self, generated: Any) -> Tensor:
+        """This rank's projections."""
+        if generated is not None:
+            values = self._scorer.project_all(generated)
+        else:
+            values = self._supply.collect(self._scorer, self.peers.share(self.options.num_samples))
+        return values if self.peers.size == 1 else values.to("cpu", copy=True)
+
+    def _judge(self, values: Tensor) -> tuple[Report, str | None]:
+        report = self._scorer.report(values, self.step)
+        judged = [past for past in [*self.history.reports, report] if (past.step or 0) >= self.options.warmup]
+        return report, first_reason(self.options.rules, judged) if self.step >= self.options.warmup else None
+
+    def _record(self, report: Report, reason: str | None, values: Tensor) -> None:
+        finite, before = math.isfinite(report.upper), self.stop_reason
+        self.history.add(report)
+        self.stop_reason = reason
+        if finite:
+            self._latest = values, report
+        if reason is not None and before is None and self._announces:
+            self.announce()
+        for output in self._outputs:
+            output.write(
+                Entry(self.step, report, self.threshold, self._picture if self.options.images and finite else None)
+            )
+        if not finite and self.peers.rank == 0:
+            warn(f"the generated samples at step {self.step} contain NaN or infinity, so their bound is infinite.")
+
+    def _picture(self) -> np.ndarray:
+        from .._output.plots import pixels
+
+        return pixels(self.diagnostics())

@@ -1,0 +1,41 @@
+"""The options that the monitor and the Lightning callback share, checked once."""
+
+from __future__ import annotations
+
+import importlib
+from dataclasses import dataclass
+from typing import Any
+
+from .._checks import MIN_SAMPLES, check_integer
+from .._output.tensorboard import check_writer
+from .._rules import Rule, describe
+
+
+@dataclass
+class Options:
+    rules: list[Rule]
+    every: int
+    num_samples: int
+    batch_size: int
+    warmup: int
+    writer: Any
+    tag: str
+    seed: int
+    images: bool
+
+    def __post_init__(self) -> None:
+        self.every = check_integer("every", self.every, 1)
+        self.num_samples = check_integer("num_samples", self.num_samples, MIN_SAMPLES)
+        self.batch_size = check_integer("batch_size", self.batch_size, 1)
+        self.warmup = check_integer("warmup", self.warmup, 0)
+        self.seed = check_integer("seed", self.seed)
+        check_writer(self.writer)
+        if not isinstance(self.tag, str) or not self.tag:
+            raise ValueError(f"tag must be a name such as 'mmd', but got {self.tag!r}.")
+        if self.images:
+            importlib.import_module(".._output.plots", __package__)  # Fails now if matplotlib is missing.
+
+    def deciding(self) -> dict[str, Any]:
+        """The options that the history and the stop depend on."""
+        names = ("every", "num_samples", "batch_size", "warmup", "seed")
+        return {"stop": [describe(rule) for rule in self.rules], **{name: getattr(self, name) for name in names}}

@@ -1,0 +1,72 @@
+"""The processes of a `torch.distributed` job, or a single process that stands in for them."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any, TypeVar
+
+import torch
+import torch.distributed as dist
+
+T = TypeVar("T")
+
+
+def world_size() -> int:
+    return dist.get_world_size() if dist.is_available() and dist.is_initialized() else 1
+
+
+class Peers:
+    """Collectives that every rank joins even if its own work failed, so that nobody waits in vain.
+
+    They exchange pickled CPU values, which torch stages on the current CUDA device under NCCL.
+
+    Args:
+        shared: Whether all ranks draw samples, and not rank 0 alone.
+    """
+
+    def __init__(self, sync: bool, model: torch.nn.Module | None = None, shared: bool = True) -> None:
+        self.size = world_size() if sync else 1
+        self.rank = dist.get_rank() if self.size > 1 else 0
+        self._sync, self._model, self._shared = sync, model, shared
+
+    def check_unchanged(self) -> None:
+        if self._sync and world_size() != self.size:
+            raise RuntimeError("torch.distributed started after the monitor. Create it later, or pass sync=False.")
+
+    def share(self, total: int) -> int:
+        """This rank's part of `total` samples."""
+        return len(range(self.rank, total, self.size)) if self._shared else total * (self.rank == 0)
+
+    def each(self, work: Callable[[], T]) -> list[T]:
+        """Runs `work` on every rank, and returns all the results. If one rank fails, all raise."""
+        if self.size == 1:
+            return [work()]
+        result, failure = None, None
+        try:
+            result = work()
+        except Exception as error:
+            failure = error
+        outcomes: list[Any] = [None] * self.size
+        with self._device():
+            dist.all_gather_object(outcomes, (result, failure and f"{type(failure).__name__}: {failure}"))
+        if failure is not None:
+            raise failure
+        for rank, (_, message) in enumerate(outcomes):
+            if message:
+                raise RuntimeError(f"the MMD monitor failed on rank {rank} with {message}")
+        return [result for result, _ in outcomes]
+
+    def first(self, work: Callable[[], T]) -> T:
+        """Runs `work` on rank 0, and returns its result on every rank."""
+        box: list[Any] = [None]
+        self.each(lambda: box.__setitem__(0, work()) if self.rank == 0 else None)
+        if self.size > 1:
+            with self._device():
+                dist.broadcast_object_list(box, src=0)
+        return box[0]
+
+    def _device(self) -> AbstractContextManager[Any]:
+        # NCCL needs each rank on a GPU of its own, also in a script that never calls set_device.
+        weight = None if self._model is None else next(self._model.parameters(), None)
+        return torch.cuda.device(weight.device) if weight is not None and weight.is_cuda else nullcontext()

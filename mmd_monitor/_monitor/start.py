@@ -1,0 +1,76 @@
+"""What happens once, when a monitor is made: getting a reference, agreeing on it, and warning early."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+from .._axes.calibration import floor_advice
+from .._axes.fitting import same_data
+from .._axes.scorer import Scorer
+from .._checks import warn
+from .._data.batches import Key
+from .._reference import Reference, reference_of, scorer_of
+from .._rules import ThresholdRule
+from .._state import differences
+from .options import Options
+from .peers import Peers
+
+_LITTLE_VARIANCE = 0.1
+
+
+def as_reference(real: Any, components: int, features: Any, key: Key, seed: int) -> Reference:
+    if not isinstance(real, Reference):
+        return Reference(real, components=components, features=features, key=key, seed=seed)
+    check_not_overridden(real, components, features, key)
+    return real
+
+
+def check_not_overridden(reference: Reference, components: int, features: Any, key: Key) -> None:
+    scorer = scorer_of(reference)
+    for name, given, default, own in (
+        ("components", components, 2, scorer.settings.components),
+        ("features", features, None, scorer.encoder.features),
+        ("key", key, None, scorer.encoder.key),
+    ):
+        if given != default and given != own:
+            raise ValueError(f"real is a Reference, which has its own {name}. Pass {name}= to Reference instead.")
+
+
+def agreed_reference(build: Callable[[], Reference], options: Options, peers: Peers) -> tuple[Reference, Options]:
+    """Builds the reference, and has every rank take rank 0's, along with its seed."""
+    if peers.size == 1:
+        return build(), options
+    built: list[Reference] = []
+
+    def prepare() -> tuple[dict[str, Any], list[float]]:
+        built.append(build())
+        return options.deciding(), scorer_of(built[0]).fingerprint
+
+    (settings, fingerprint), *others = peers.each(prepare)
+    for rank, (theirs, _) in enumerate(others, 1):
+        if changes := differences(settings, {name: theirs[name] for name in ("every", "num_samples", "warmup")}):
+            raise ValueError(f"from rank 0 to rank {rank}, {' and '.join(changes)}. Pass every rank the same.")
+    if peers.rank == 0 and not all(same_data(fingerprint, theirs) for _, theirs in others):
+        warn("the ranks hold different real data, and only rank 0's is used. Give every rank the whole set.")
+    own = scorer_of(built[0])
+    state = peers.first(own.state)
+    reference = built[0] if peers.rank == 0 else reference_of(Scorer.from_state(state, own.encoder, own.device))
+    return reference, dataclasses.replace(options, seed=settings["seed"])
+
+
+def warn_of_weak_settings(reference: Reference, rule: ThresholdRule | None, num_samples: int) -> None:
+    if rule is not None:
+        floor = reference.noise_floor(num_samples, sigmas=rule.sigmas, safe=rule.safe)
+        if rule.epsilon < floor:
+            constant = floor / (1 / reference.n + 1 / num_samples)
+            warn(
+                f"epsilon = {rule.epsilon:g} is under the noise floor: even a perfect generator would get a "
+                f"bound of about {floor:.2g}. {floor_advice(constant, rule.epsilon, reference.n, num_samples)}"
+            )
+    if reference.explained_variance < _LITTLE_VARIANCE:
+        warn(
+            f"the components explain only {reference.explained_variance:.1%} of the real data's variance, "
+            "so many faults can go unseen. Raise components=, or pass features=."
+        )

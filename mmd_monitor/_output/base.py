@@ -1,0 +1,74 @@
+"""What an output is, and what it is given."""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import TYPE_CHECKING, NamedTuple, Protocol
+
+from .._checks import warn
+from .._report import Report
+from .._rules import ThresholdRule, rule_bound
+
+if TYPE_CHECKING:
+    import numpy as np
+
+
+class Entry(NamedTuple):
+    """One evaluation."""
+
+    step: int
+    report: Report
+    threshold: ThresholdRule | None
+    picture: Callable[[], np.ndarray] | None
+
+    def scalars(self, tag: str) -> dict[str, float]:
+        values = {}
+        for axis, estimate in self.report.axes.items():
+            values[f"{tag}/{axis}/mmd2"] = estimate.mmd2
+            values[f"{tag}/{axis}/lower"] = estimate.lower()
+            values[f"{tag}/{axis}/upper"] = estimate.upper()
+            values[f"{tag}/{axis}/std"] = estimate.std
+        values[f"{tag}/upper"] = self.report.upper
+        if (rule := self.threshold) is not None:
+            values[f"{tag}/epsilon"] = rule.epsilon
+            if rule.safe or rule.sigmas != 3:
+                values[f"{tag}/rule_bound"] = rule_bound(rule, self.report)[0]
+        return values
+
+
+class Output(Protocol):
+    """Something on rank 0 that follows a run. A subclass overrides what concerns it, and raises nothing."""
+
+    def write(self, entry: Entry) -> None:
+        return None
+
+    def say(self, topic: str, text: str, step: int) -> None:
+        """Takes a line that is meant for a person, such as the reason for a stop."""
+        return None
+
+    def resume(self) -> None:
+        """Called when stored state has been loaded."""
+        return None
+
+    def close(self) -> None:
+        return None
+
+
+class Console(Output):
+    def __init__(self, tag: str) -> None:
+        self._tag = tag
+
+    def say(self, topic: str, text: str, step: int) -> None:
+        # At this level Python shows the line even where logging has not been set up.
+        logging.getLogger("mmd_monitor").warning("%s: %s", self._tag, text)
+
+
+@contextmanager
+def survivable(action: str) -> Iterator[None]:
+    """Turns a failure into a warning: no log is worth a training run."""
+    try:
+        yield
+    except Exception as error:
+        warn(f"could not {action} ({type(error).__name__}: {error}). Training goes on.")

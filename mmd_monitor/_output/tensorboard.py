@@ -1,0 +1,104 @@
+"""Writing reports to TensorBoard."""
+
+from __future__ import annotations
+
+import os
+import re
+from collections.abc import Callable
+from typing import Any
+
+from .._report import Report
+from .base import Entry, Output, survivable
+
+Layout = dict[str, dict[str, list[Any]]]
+
+
+def check_writer(writer: Any) -> None:
+    if not (writer is None or isinstance(writer, str | os.PathLike) or hasattr(writer, "add_scalar")):
+        raise TypeError(f"writer must be a folder or a SummaryWriter, but got {type(writer).__name__}.")
+
+
+class TensorBoardLog(Output):
+    """Scalars, their Custom Scalars layout and an optional picture, under one tag of one run.
+
+    Args:
+        writer: A folder, whose writer this object opens and closes, or someone else's SummaryWriter.
+        clock: Gives the step to log at, if that is not the monitor's.
+    """
+
+    def __init__(self, writer: Any, tag: str, clock: Callable[[], int] | None = None) -> None:
+        self._folder = os.fspath(writer) if isinstance(writer, str | os.PathLike) else None
+        self._writer: Any = writer if self._folder is None else None
+        self._tag, self._clock = tag, clock
+        self._has_layout = False
+        self._logged_until = -1
+
+    def resume(self) -> None:
+        """Skips the steps that an interrupted run has logged already, so that no curve doubles back.
+
+        TensorBoard's `purge_step` would drop the user's own curves too.
+        """
+        from .events import find
+
+        with survivable("read the earlier TensorBoard log"):
+            folder = self._folder or self._flushed_folder()
+            self._logged_until = max((step for step, _ in find(folder, f"{self._tag}/upper")), default=-1)
+
+    def write(self, entry: Entry) -> None:
+        step, report, picture = self._clock() if self._clock else entry.step, entry.report, entry.picture
+        if step <= self._logged_until:
+            return
+        with survivable("write to TensorBoard"):
+            if self._writer is None:
+                from torch.utils.tensorboard import SummaryWriter
+
+                self._writer = SummaryWriter(self._folder)
+            for name, value in entry.scalars(self._tag).items():
+                self._writer.add_scalar(name, value, step)
+            if not self._has_layout:
+                self._add_layout(report)
+            if picture is not None:
+                self._writer.add_image(f"{self._tag}/diagnostics", picture(), step, dataformats="HWC")
+            self._writer.flush()
+
+    def close(self) -> None:
+        if self._folder is not None and self._writer is not None:
+            writer, self._writer = self._writer, None
+            with survivable("close the TensorBoard log"):
+                writer.close()
+
+    def _flushed_folder(self) -> str:
+        self._writer.flush()
+        return str(self._writer.get_logdir())
+
+    def _add_layout(self, report: Report) -> None:
+        tag = self._tag
+        bounds = [f"^{re.escape(tag)}/{name}$" for name in ("upper", "rule_bound", "epsilon")]
+        charts = {"worst bound": ["Multiline", bounds]}
+        for axis in report.axes:
+            charts[axis] = ["Margin", [f"{tag}/{axis}/{name}" for name in ("mmd2", "lower", "upper")]]
+
+        # A run shows only its last layout, so ours must repeat what others have added. The files
+        # know of every earlier layout, and the writer remembers ours in case the folder is remote.
+        layout: Layout = vars(self._writer).setdefault("_mmd_monitor_layout", {})
+        with survivable("read the run's Custom Scalars layout"):
+            layout.update(_stored_layout(self._flushed_folder()))
+        layout[tag] = charts
+        self._writer.add_custom_scalars(layout)
+        self._has_layout = True
+
+
+def _stored_layout(folder: str) -> Layout:
+    from tensorboard.plugins.custom_scalar import layout_pb2, metadata
+
+    from .events import find
+
+    layout: Layout = {}
+    for _, value in find(folder, metadata.CONFIG_SUMMARY_TAG):
+        for category in layout_pb2.Layout.FromString(value.tensor.string_val[0]).category:
+            charts = layout[category.title] = {}
+            for chart in category.chart:
+                charts[chart.title] = ["Multiline", list(chart.multiline.tag)]
+                for band in chart.margin.series[:1]:
+                    charts[chart.title] = ["Margin", [band.value, band.lower, band.upper]]
+    return layout

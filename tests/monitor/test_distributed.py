@@ -1,0 +1,98 @@
+"""Two gloo processes on loopback. A hang ends in a time-out."""
+
+import math
+
+import pytest
+import torch
+
+from mmd_monitor import Reference
+
+from ..helpers import LOOPBACK, assert_same_weights, run_python, steps, torchrun
+
+
+def seen_by_ranks(folder):
+    return [torch.load(folder / f"rank{rank}.pt", weights_only=True) for rank in (0, 1)]
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("torchrun")
+    torchrun("-m", "tests.ranks", folder, "plain")
+    return folder
+
+
+@pytest.fixture
+def ranks(folder):
+    return seen_by_ranks(folder)
+
+
+def test_ranks_share_the_samples_and_get_the_report_of_the_pooled_ones(ranks):
+    first, second = (seen["shared"] for seen in ranks)
+    assert (len(first["drawn"]), len(second["drawn"])) == (151, 150)
+    assert not torch.equal(first["drawn"][0], second["drawn"][0])
+    assert (first["records"], first["stop"]) == (second["records"], True)
+    assert second["stop"]
+    pooled = Reference(first["real"]).compare(torch.cat([first["drawn"], second["drawn"]]))
+    assert [row["mmd2"] for row in first["records"]] == pytest.approx([e.mmd2 for e in pooled.axes.values()])
+
+
+def test_only_projections_travel_and_only_rank_0_writes(ranks, folder):
+    assert [seen["sent"] for seen in ranks] == [[[3, 151]], [[3, 150]]]
+    assert steps(folder / "log0", "mmd/upper") == [1]
+    assert not (folder / "log1").exists()
+
+
+def test_different_real_data_gives_one_basis_and_a_warning(ranks):
+    assert ranks[0]["basis"] == ranks[1]["basis"]
+    assert "only rank 0's is used" in ranks[0]["warnings"][0]
+
+
+def test_nan_on_one_rank_is_infinite_on_both(ranks):
+    assert [seen["nan"] for seen in ranks] == [(False, math.inf)] * 2
+
+
+@pytest.mark.parametrize(
+    ("case", "error"), [("probe", "MemoryError"), ("sampler", "MemoryError"), ("real", "ValueError")]
+)
+def test_an_error_on_one_rank_raises_on_both(ranks, case, error):
+    assert ranks[0][case].startswith(f"RuntimeError: the MMD monitor failed on rank 1 with {error}")
+    assert ranks[1][case].startswith(error)
+
+
+def test_ranks_that_disagree_on_the_schedule_are_refused(ranks):
+    assert all("every was 1 and is 2" in seen["every"] for seen in ranks)
+
+
+def test_there_is_one_decision(ranks):
+    assert [seen["clock"] for seen in ranks] == [True, True]
+
+
+def test_uneven_windows_resume_from_rank_0s_state(ranks):
+    assert ranks[0]["whole"] == ranks[0]["resumed"] == ranks[1]["resumed"]
+    assert [row["m"] for row in ranks[0]["whole"][::3]] == [30, 90, 100]
+
+
+def test_rank_0_alone_can_sample_a_ddp_model_without_changing_the_run(ranks):
+    assert ranks[0]["alone"] == 4096
+    for seen in ranks:
+        assert_same_weights(seen["watched"], seen["unwatched"])
+
+
+@pytest.mark.parametrize(("strategy", "package"), [("ddp", "pytorch_lightning"), ("ddp_spawn", "lightning.pytorch")])
+def test_lightning(strategy, package, tmp_path):
+    run_python("-m", "tests.ranks", tmp_path, strategy, LIGHTNING_PACKAGE=package, **LOOPBACK)
+    first, second = seen_by_ranks(tmp_path / "whole")
+    assert first == second
+    assert first["batches"] == 8
+    assert [(records[-1]["n"], records[-1]["m"]) for records in first["records"]] == [
+        (256, 301),
+        (256, 200),
+        (256, 100),
+    ]
+    assert steps(tmp_path / "whole", "mmd/upper") == [1, 3, 5, 7]
+    assert [str(path) for path in (tmp_path / "whole").glob("*.ckpt*")] == [first["best"]]
+    if strategy == "ddp":
+        assert [seen["records"] for seen in seen_by_ranks(tmp_path / "resumed")] == [first["records"]] * 2
+    else:
+        main = torch.load(tmp_path / "main.pt", weights_only=True)
+        assert main == {"records": first["records"][0], "best": first["best"]}

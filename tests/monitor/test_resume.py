@@ -1,0 +1,172 @@
+import io
+
+import pytest
+import torch
+from torch import nn
+from torch.utils.data import DataLoader
+from torch.utils.tensorboard import SummaryWriter
+
+from mmd_monitor import MMDMonitor, PlateauRule, Reference, ThresholdRule
+
+from ..helpers import ROOT, curve, normal, steps
+
+REAL = normal(600, 3)
+SHIFTS = [2.0, 1.0, 0.5, 0.25] + [0.0] * 20
+
+
+def through_a_file(state):
+    torch.save(state, buffer := io.BytesIO())
+    return torch.load(io.BytesIO(buffer.getvalue()), weights_only=True)
+
+
+class Run:
+    """A model whose offset follows SHIFTS, two steps to each, with an evaluation every second step."""
+
+    def __init__(self, fed=False, real=REAL, **options):
+        self.model, self.fed = nn.Linear(1, 1), fed
+        options = {"stop": ThresholdRule(0.08, patience=3), "every": 2, "num_samples": 250, **options}
+        self.monitor = MMDMonitor(real, None if fed else self.sample, model=self.model, **options)
+
+    def sample(self, n):
+        return torch.randn(n, 3) + self.model.bias
+
+    def go(self, first, last=40):
+        for step in range(first, last + 1):
+            self.model.bias.data.fill_(SHIFTS[(step - 1) // 2])
+            if self.fed:
+                self.monitor.update(normal(70, 3, seed=step) + self.model.bias)
+            if self.monitor.step():
+                break
+        self.monitor.close()
+        return self.monitor
+
+
+@pytest.mark.parametrize("stop", [ThresholdRule(0.08, patience=3), PlateauRule(3)], ids=["threshold", "plateau"])
+@pytest.mark.parametrize("fed", [False, True])
+@pytest.mark.parametrize("cut", [1, 5, 11])
+def test_a_resumed_run_equals_an_uninterrupted_one(cut, fed, stop):
+    whole, resumed = Run(fed, stop=stop), Run(fed, stop=stop)
+    whole.go(1)
+    resumed.monitor.load_state_dict(through_a_file(Run(fed, stop=stop).go(1, cut).state_dict()))
+    resumed.go(cut + 1)
+    assert whole.monitor.history[-1].step > cut
+    assert resumed.monitor.records() == whole.monitor.records()
+    assert resumed.monitor.stop_reason == whole.monitor.stop_reason is not None
+    assert resumed.monitor.restore_best() == whole.monitor.restore_best()
+    assert resumed.model.bias == whole.model.bias
+
+
+def test_the_same_data_in_another_order_resumes_against_the_stored_split():
+    def stream():
+        return iter(DataLoader(REAL, batch_size=50, shuffle=True))
+
+    whole = Run(real=list(stream()))
+    state = through_a_file(whole.go(1, 5).state_dict())
+    resumed = Run(real=list(stream()))
+    resumed.monitor.load_state_dict(state)
+    assert resumed.go(6).history == whole.go(6).history
+
+
+def test_state_is_a_snapshot():
+    run = Run(fed=True)
+    state = run.go(1, 3).state_dict()
+    run.go(4)
+    assert (state["step"], len(state["history"]), state["best_weights"]["bias"]) == (3, 1, 2.0)
+
+
+@pytest.mark.parametrize("own_writer", [False, True])
+def test_curves_do_not_double_back_and_the_users_curves_stay(own_writer, tmp_path):
+    def start():
+        return Run(writer=SummaryWriter(tmp_path) if own_writer else tmp_path)
+
+    with SummaryWriter(tmp_path) as writer:
+        writer.add_scalar("loss", 1.0, 99)
+    killed = start()
+    state = through_a_file(killed.go(1, 4).state_dict())
+    killed.go(5, 8)
+    resumed = start()
+    resumed.monitor.load_state_dict(state)
+    history = resumed.go(5).history
+    assert steps(tmp_path, "mmd/pc1/lower") == [report.step for report in history]
+    assert [value for _, value in curve(tmp_path, "mmd/upper")] == pytest.approx([r.upper for r in history])
+    assert steps(tmp_path, "loss") == [99]
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"real": normal(600, 3, seed=1)}, "different real data.*values differ"),
+        ({"real": REAL[:500]}, "600 samples against 500"),
+        ({"every": 4}, "every was 2 and is 4"),
+        ({"components": 1}, "components was 2 and is 1"),
+        ({"seed": 1}, "seed was 0 and is 1"),
+        ({"stop": ThresholdRule(0.07, patience=3)}, "0.08.*0.07"),
+    ],
+)
+def test_other_data_or_settings_are_refused_unless_asked_for(change, message):
+    state, monitor = Run().go(1, 4).state_dict(), Run(**change).monitor
+    with pytest.raises(ValueError, match=message):
+        monitor.load_state_dict(state)
+    assert monitor.history == []
+    monitor.load_state_dict(state, strict=False)
+    assert (len(monitor.history), monitor.reference.axes, monitor.reference.n) == (2, ("pc1", "pc2", "residual"), 480)
+
+
+def test_newer_foreign_and_damaged_state_is_refused():
+    monitor = Run().monitor
+    state = monitor.state_dict()
+    with pytest.raises(ValueError, match=r"format 99.*Upgrade"):
+        monitor.load_state_dict({**state, "format_version": 99})
+    with pytest.raises(ValueError, match="expected state saved by MMDMonitor"):
+        monitor.load_state_dict(nn.Linear(1, 1).state_dict())
+    del state["history"]
+    with pytest.raises(ValueError, match="lacks the entry 'history'"):
+        monitor.load_state_dict(state)
+
+
+def test_a_saved_reference_needs_no_features_of_real_data_again(tmp_path):
+    rows = []
+
+    def features(batch):
+        rows.append(len(batch))
+        return batch.tanh()
+
+    reference, generated = Reference(REAL, features=features, slices=2), normal(100, 3, seed=1)
+    reference.save(path := tmp_path / "new" / "reference.pt")
+    expected = reference.compare(generated)
+    rows.clear()
+    loaded = Reference.load(path, features=features)
+    assert loaded.compare(generated) == expected
+    assert rows == [100]
+    assert (loaded.noise_floor(), loaded.explained_variance) == (reference.noise_floor(), reference.explained_variance)
+    with pytest.raises(ValueError, match="built with features"):
+        Reference.load(path)
+    path.write_bytes(path.read_bytes()[:500])
+    with pytest.raises(ValueError, match="damaged"):
+        Reference.load(path)
+
+
+def test_a_failed_save_keeps_the_old_file(tmp_path, monkeypatch):
+    Reference(REAL).save(path := tmp_path / "reference.pt")
+    monkeypatch.setattr(torch, "save", lambda _, file: file.write_bytes(b"half") / 0)
+    with pytest.raises(ZeroDivisionError):
+        Reference(REAL[:100]).save(path)
+    assert Reference.load(path).n == 480
+    assert list(tmp_path.iterdir()) == [path]
+
+
+def test_format_1_still_opens(tmp_path):
+    """The fixture is a format-1 state in mid-patience and mid-window, with how that run went on. Never rewrite it."""
+    fixture = torch.load(ROOT / "tests/fixtures/format1/state.pt", weights_only=True)
+    model = nn.Linear(1, 1)
+    monitor = MMDMonitor(fixture["real"], stop=ThresholdRule(0.3, patience=2), every=2, num_samples=50, model=model)
+    monitor.load_state_dict(fixture["callback"]["monitor"])
+    assert monitor.restore_best().step == 4
+    assert model.bias == 4
+    monitor.update(fixture["next_batch"])
+    assert monitor.step()
+    assert [report.upper for report in monitor.history] == pytest.approx(fixture["uppers"])
+    assert monitor.history[0].axes["pc1"].safe_upper() == pytest.approx(fixture["first_safe_upper"])
+
+    torch.save(fixture["callback"]["monitor"]["reference"], tmp_path / "reference.pt")
+    assert Reference.load(tmp_path / "reference.pt").n == 80

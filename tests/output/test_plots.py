@@ -1,0 +1,74 @@
+import io
+
+import numpy as np
+import pytest
+import torch
+from matplotlib.figure import Figure
+
+from mmd_monitor import MMDMonitor, Reference
+from mmd_monitor._output.plots import witness_function
+
+from ..helpers import normal, run_python
+from ..oracles import gram
+
+
+def test_band_plot_shows_every_bound_epsilon_and_the_marked_steps():
+    monitor = MMDMonitor(Reference(normal(8000, 4), slices=3), epsilon=0.004)
+    with pytest.raises(RuntimeError, match="nothing to plot"):
+        monitor.plot()
+    for step, shift in enumerate([3, 1, float("nan"), 0.3, 0], 1):
+        monitor.update(normal(4096, 4, seed=step) + shift)
+        monitor.step(step)
+        if step == 3:
+            with pytest.warns(UserWarning, match="NaN"):
+                monitor.evaluate()
+        else:
+            monitor.evaluate()
+    figure = monitor.plot()
+    figure.savefig(io.BytesIO())
+    (ax,) = figure.axes
+    labels = [text.get_text() for text in ax.get_legend().get_texts()]
+    assert labels == [
+        "pc1",
+        "pc2",
+        "residual",
+        "slices",
+        "ε = 0.004",
+        "best: step 5",
+        "stop: step 5",
+        "NaN or infinity",
+    ]
+    rows = [row for row in monitor.records() if row["step"] != 3]
+    low, high = ax.get_ylim()
+    assert low < min(row["lower"] for row in rows) < 0
+    assert high > max(row["upper"] for row in rows)
+    heights = ax.transAxes.inverted().transform(ax.transData.transform([(1, 10.0**-k) for k in range(4)]))[:, 1]
+    assert np.all(-np.diff(heights) > 0.1)  # Each decade gets a tenth of the height or more.
+
+    mine = Figure().add_subplot()
+    assert monitor.plot(mine) is mine.figure
+
+
+def test_witness_matches_its_definition_and_is_positive_where_there_is_too_much():
+    x, y, at = normal(5000).double(), normal(300, seed=1).double() + 1, torch.linspace(-1, 2, 7).double()
+    witness, error = witness_function(x, y, at, 0.7)
+    kx, ky = gram(at, x, 0.7), gram(at, y, 0.7)
+    assert witness.numpy() == pytest.approx(ky.mean(1) - kx.mean(1))
+    assert error.numpy() == pytest.approx(np.sqrt(kx.var(1, ddof=1) / 5000 + ky.var(1, ddof=1) / 300))
+    assert witness[0] < 0 < witness[-1]
+
+
+@pytest.mark.parametrize("scale", [0, 1, 1e30])
+def test_diagnostics_have_two_panels_an_axis(scale):
+    monitor = MMDMonitor(Reference(normal(300, 4), slices=2))
+    monitor.evaluate(normal(200, 4, seed=1) * scale)
+    figure = monitor.plot_diagnostics()
+    figure.savefig(io.BytesIO(), dpi=30)
+    assert [ax.get_title().split(":")[0] for ax in figure.axes[::2]] == list(monitor.reference.axes)
+    assert ("out of view" in figure.axes[0].get_title()) == (scale == 1e30)
+
+
+def test_missing_matplotlib_names_the_remedy_at_construction():
+    code = "import sys, torch, mmd_monitor; sys.modules['matplotlib'] = None\n"
+    done = run_python("-c", code + "mmd_monitor.MMDMonitor(torch.randn(99), images=True)", check=False)
+    assert "pip install matplotlib" in done.stderr

@@ -1,0 +1,81 @@
+import re
+
+import pytest
+import torch
+from torch.utils.tensorboard import SummaryWriter
+
+from mmd_monitor import MMDMonitor, ThresholdRule
+
+from ..helpers import curve, events, layout, normal, steps
+
+
+def watch(writer, count=3, **options):
+    monitor = MMDMonitor(normal(500, 4), lambda n: torch.randn(n, 4) + 1, every=10, writer=writer, **options)
+    for _ in range(10 * count):
+        monitor.step()
+    return monitor
+
+
+def test_scalars_match_the_history_before_the_monitor_is_closed(tmp_path):
+    with watch(tmp_path, epsilon=0.05) as monitor:
+        for axis in ("pc1", "pc2", "residual"):
+            estimates = [report.axes[axis] for report in monitor.history]
+            for name in ("mmd2", "lower", "upper", "std"):
+                expected = [getattr(e, name)() if name in ("lower", "upper") else getattr(e, name) for e in estimates]
+                assert steps(tmp_path, f"mmd/{axis}/{name}") == [10, 20, 30]
+                assert [v for _, v in curve(tmp_path, f"mmd/{axis}/{name}")] == pytest.approx(expected)
+        assert [v for _, v in curve(tmp_path, "mmd/upper")] == pytest.approx([r.upper for r in monitor.history])
+
+
+def test_layout_has_a_band_for_each_axis_and_epsilon_against_the_bound(tmp_path):
+    tag = "g+(ema)"
+    watch(tmp_path, stop=ThresholdRule(0.2, safe=True), tag=tag).close()
+    charts, tags = layout(tmp_path)[tag], {name for name, _, _ in events(tmp_path)}
+    for axis in ("pc1", "pc2", "residual"):
+        (band,) = charts[axis].margin.series
+        assert [band.value, band.lower, band.upper] == [f"{tag}/{axis}/{name}" for name in ("mmd2", "lower", "upper")]
+        assert {band.value, band.lower, band.upper} <= tags
+    drawn = {name for name in tags for pattern in charts["worst bound"].multiline.tag if re.search(pattern, name)}
+    assert drawn == {f"{tag}/upper", f"{tag}/epsilon", f"{tag}/rule_bound"}
+
+
+def test_two_monitors_keep_both_layouts_and_the_users_own(tmp_path):
+    with SummaryWriter(tmp_path) as writer:
+        writer.add_custom_scalars({"losses": {"both": ["Multiline", ["g", "d"]]}})
+        watch(writer, tag="raw").close()
+        watch(writer, tag="ema").close()
+        assert writer.file_writer is not None  # It is still the user's to close.
+    assert set(layout(tmp_path)) == {"losses", "raw", "ema"}
+    assert list(layout(tmp_path)["losses"]["both"].multiline.tag) == ["g", "d"]
+    assert layout(tmp_path)["raw"]["pc1"].margin.series[0].lower == "raw/pc1/lower"
+
+
+def test_two_monitors_on_one_folder_keep_both_layouts(tmp_path):
+    with watch(tmp_path, tag="raw"), watch(tmp_path, tag="ema"):
+        assert set(layout(tmp_path)) == {"raw", "ema"}
+
+
+def test_a_folder_that_cannot_be_made_only_warns(tmp_path):
+    (tmp_path / "file").touch()
+    with pytest.warns(UserWarning, match="could not write to TensorBoard"):
+        assert len(watch(tmp_path / "file" / "run").history) == 3
+
+
+def test_logging_recovers_after_a_failed_write(tmp_path):
+    class Flaky(SummaryWriter):
+        def add_scalar(self, tag, value, step):
+            if step == 10:
+                raise OSError("disk full")
+            super().add_scalar(tag, value, step)
+
+    with Flaky(tmp_path) as writer, pytest.warns(UserWarning, match="disk full"):
+        watch(writer)
+    assert steps(tmp_path, "mmd/upper") == [20, 30]
+    assert "mmd" in layout(tmp_path)
+
+
+def test_diagnostics_reach_the_images_tab(tmp_path):
+    watch(tmp_path, count=1, images=True).close()
+    ((step, image),) = [(step, value.image) for tag, step, value in events(tmp_path) if tag == "mmd/diagnostics"]
+    assert step == 10
+    assert image.width > image.height > 300

@@ -6,7 +6,8 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
-from mmd_monitor import _matrix, mmd2
+from mmd_monitor import mmd2
+from mmd_monitor._kernel import matrix
 
 from ..helpers import VECTORS, normal
 from ..oracles import assert_matches, dense
@@ -32,7 +33,7 @@ def test_methods_match_the_authors_outputs(case):
 def test_matrix_matches_gram_matrices_across_blocks(n, m, d, kernel, seed):
     x, y = normal(n, d, seed=seed), normal(m, d, seed=seed + 1) + 0.4
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(_matrix, "_BLOCK", 7)
+        patch.setattr(matrix, "_BLOCK", 7)
         assert_matches(mmd2(x, y, kernel=kernel, bandwidth=1.5, method="matrix"), dense(x, y, 1.5, kernel))
 
 

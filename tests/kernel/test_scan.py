@@ -6,7 +6,8 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
-from mmd_monitor import Reference, _scan, _sorting, mmd2
+from mmd_monitor import Reference, mmd2
+from mmd_monitor._kernel import scan, sorting
 from mmd_monitor._kernel.ranks import Ranks
 from mmd_monitor._kernel.sorting import sort
 
@@ -73,7 +74,7 @@ def test_stays_exact(name, limits, device, monkeypatch):
     if device.type == "mps" and torch.float64 in (x.dtype, y.dtype):
         pytest.skip("MPS has no float64")
     for limit, value in limits.items():
-        monkeypatch.setattr(_scan if hasattr(_scan, limit) else _sorting, limit, value)
+        monkeypatch.setattr(scan if hasattr(scan, limit) else sorting, limit, value)
     for estimate in both_paths(x.to(device), y.to(device), bandwidth):
         assert_matches(estimate, dense(x, y, bandwidth))
 
@@ -121,7 +122,7 @@ def test_ranks_agree_with_searchsorted(name):
 
 def test_pieces_at_their_real_size_give_the_pooled_sample_in_order():
     x, y = normal(1_000_000), (normal(1_200_000, seed=1) ** 3).round(decimals=1)
-    pieces = list(_sorting.merge(x, y))
+    pieces = list(sorting.merge(x, y))
     points, from_x = map(torch.cat, zip(*pieces, strict=True))
     assert len(pieces) > 3
     assert (points.diff() >= 0).all()

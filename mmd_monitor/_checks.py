@@ -35,6 +35,12 @@ def check_number(name: str, value: Any, *, allow_zero: bool = False) -> float:
     return number
 
 
+def check_flag(name: str, value: Any) -> bool | None:
+    if isinstance(value, str) or value not in (None, True, False):
+        raise TypeError(f"{name} must be True, False or None, but got {value!r}.")
+    return None if value is None else bool(value)
+
+
 def check_choice(name: str, value: Any, choices: Collection[str]) -> None:
     if not isinstance(value, str) or value not in choices:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, but got {value!r}.")

@@ -4,10 +4,12 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from typing import Any, NamedTuple
 
 from ._checks import check_number
+
+_SQUARED = ("first_order", "second_order", "_tau_x", "_tau_y", "_generated")
 
 
 @dataclass(frozen=True)
@@ -34,6 +36,8 @@ class Estimate:
     bandwidth: float
     _tau_x: float = field(default=0.0, repr=False)
     _tau_y: float = field(default=0.0, repr=False)
+    _weight: float = field(default=1.0, repr=False)  # The kernel's value at distance zero.
+    _generated: float | None = field(default=None, repr=False, compare=False)  # See `generated_variance`.
 
     @property
     def variance(self) -> float:
@@ -66,7 +70,7 @@ class Estimate:
         # A sample that holds little of a rare mode underestimates τ, down to zero. √τ is about twice the
         # mode's weight, so this floor allows for z² points of it. It stays under an ordinary √τ, near 0.3.
         c = sum(
-            4 * max(math.sqrt(max(tau, 0.0)), 2 * z * z / max(size, 100)) / size
+            4 * max(math.sqrt(max(tau, 0.0)), 2 * z * z * self._weight / max(size, 100)) / size
             for tau, size in ((self._tau_x, self.n), (self._tau_y, self.m))
         )
         if math.isinf(self.mmd2):
@@ -80,7 +84,26 @@ def pack_estimate(estimate: Estimate) -> dict[str, Any]:
 
 
 def unpack_estimate(state: Mapping[str, Any]) -> Estimate:
+    state = {"weight": 1.0, "generated": None, **state}  # Format 1 lacks these.
     return Estimate(**{entry.name: state[entry.name.lstrip("_")] for entry in fields(Estimate)})
+
+
+def generated_variance(estimate: Estimate) -> float:
+    """The part of std² that fresh generated samples draw anew. The real sample's error stays the same all run."""
+    return estimate.std**2 if estimate._generated is None else min(estimate._generated, estimate.std**2)
+
+
+def kernel_spread(estimate: Estimate) -> float:
+    """√τ of the first sample, to which the noise is proportional when the distributions are equal."""
+    return math.sqrt(max(estimate._tau_x, 0.0))
+
+
+def weighted(estimate: Estimate, weight: float) -> Estimate:
+    """The estimate under `weight` times its kernel."""
+    if weight == 1:
+        return estimate
+    squares = {name: weight**2 * getattr(estimate, name) for name in _SQUARED}
+    return replace(estimate, mmd2=weight * estimate.mmd2, _weight=weight, **squares)
 
 
 class Side(NamedTuple):
@@ -126,4 +149,5 @@ def from_sums(sums: Sequence[float], n: int, m: int, bandwidth: float) -> Estima
         bandwidth=bandwidth,
         _tau_x=tau_x,
         _tau_y=tau_y,
+        _generated=max(4 * nu_y / m, 0.0) + max(2 * tau_y / math.perm(m, 2) + 4 * tau_xy / (n * m), 0.0),
     )

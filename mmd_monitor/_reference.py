@@ -13,15 +13,13 @@ from torch import Tensor
 
 from ._axes.calibration import floor_constant, shift_mmd2
 from ._axes.family import Settings
-from ._axes.fitting import fit
+from ._axes.gallery import Gallery
 from ._axes.scorer import Scorer
-from ._checks import MIN_SAMPLES, check_bandwidth, check_count, check_integer, check_number
+from ._checks import MIN_SAMPLES, check_bandwidth, check_count, check_flag, check_integer, check_number
 from ._data.batches import Encoder, Key
-from ._data.sources import open_rows
-from ._isolation import private_rng
 from ._report import Report
 from ._state import replacing
-from ._tensors import check_finite, float64_device
+from ._tensors import check_finite
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -31,7 +29,8 @@ class Reference:
     """Real samples, projected onto a few axes and tabulated, so that each comparison costs O(m log n).
 
     The axes are "pc1", "pc2", …, then "residual" (the distance from the components' subspace), then
-    "slice1", …. Scalar samples have the one axis "value". Only the projections are kept.
+    "slice1", …. Scalar samples have the one axis "value". Only the projections are stored. Up to 128 MB of
+    real features stay in memory, for a monitor's audit.
 
     Args:
         real: A tensor, array, Dataset, DataLoader or iterable of batches. Samples are flattened.
@@ -48,6 +47,8 @@ class Reference:
         key: Where the samples are in a batch that is a dict, tuple or list: a key, an index, or a
             function of the batch. The default is the first item of a tuple or list.
         max_stream: The most samples to read from an iterable that has no length.
+        thorough: Whether to watch the thorough axes too, and look for copies. They see faults that the
+            components miss, and the reference then holds up to 40 MB of real rows.
 
     Example:
         >>> rng = torch.Generator().manual_seed(0)
@@ -74,6 +75,7 @@ class Reference:
         seed: int = 0,
         key: Key = None,
         max_stream: int = 1_000_000,
+        thorough: bool | None = None,
     ) -> None:
         settings = Settings(
             components=check_integer("components", components, 1),
@@ -82,19 +84,19 @@ class Reference:
             bandwidth=check_bandwidth(bandwidth),
             fit_fraction=check_number("fit_fraction", fit_fraction, allow_zero=True),
             seed=check_integer("seed", seed),
+            thorough=bool(check_flag("thorough", thorough)),
         )
         if settings.fit_fraction >= 1:
             raise ValueError(f"fit_fraction must be below 1, but got {fit_fraction}. 0 fits on all rows.")
         max_stream = check_integer("max_stream", max_stream, MIN_SAMPLES)
-        encoder = Encoder(features, key, device)
-        with private_rng(settings.seed, "real"), open_rows(real, encoder, max_stream) as rows:
-            fitted = fit(rows, settings, encoder.device and float64_device(encoder.device))
-        self._scorer = Scorer(settings, encoder, fitted)
+        if settings.thorough and not settings.fit_fraction:
+            raise ValueError("the thorough axes need held-out rows, but fit_fraction is 0. Leave it out.")
+        self._scorer = Scorer.build(real, settings, Encoder(features, key, device), max_stream)
 
     @property
     def axes(self) -> tuple[str, ...]:
         """The names of the axes."""
-        return self._scorer.axes.names
+        return self._scorer.names
 
     @property
     def n(self) -> int:
@@ -125,16 +127,17 @@ class Reference:
         """The ε for "as close as a shift of this many standard deviations".
 
         It is the MMD² of that shift on the axis where it is smallest, so that a larger shift along
-        any one axis exceeds it.
+        any one axis exceeds it. On heavy-tailed or mostly-zero data it is at most about that of Gaussian data.
         """
-        return shift_mmd2(self._scorer.table, check_number("shift", shift))
+        ordinary = [axis.role.width == 1 for axis in self._scorer.described]
+        return shift_mmd2(self._scorer.table, check_number("shift", shift), ordinary)
 
     def plot(self, generated: Any) -> Figure:
-        """Draws both densities and the witness function on each axis. Needs matplotlib."""
-        from ._output.plots import plot_witness
+        """Draws the densities and witness functions of the worst axes, and telling samples. Needs matplotlib."""
+        from ._output.diagnostics import plot_diagnostics
 
-        values = self._project(generated)
-        return plot_witness(self._scorer.table.values, values, self._scorer.report(values, None))
+        values = self._project(generated, gallery := Gallery())
+        return plot_diagnostics(self._scorer, values, gallery, self._scorer.report(values, None))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Writes the axes and the projections to a file. `features` and `key` are not stored."""
@@ -161,8 +164,8 @@ class Reference:
     def __repr__(self) -> str:
         return f"Reference(n={self.n}, axes={self.axes})"
 
-    def _project(self, generated: Any) -> Tensor:
-        values = self._scorer.project_all(generated)
+    def _project(self, generated: Any, gallery: Gallery | None = None) -> Tensor:
+        values = self._scorer.project_all(generated, gallery)
         check_count("generated", values.shape[1])
         check_finite("generated", values)
         return values

@@ -2,24 +2,32 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from ._estimate import Estimate, pack_estimate, unpack_estimate
 
+PLAINLY_COPIED = 0.05  # From this share of near copies on, a generator cannot converge.
+_TABLE_ROWS = 6
+
 
 @dataclass(frozen=True)
 class Report:
-    """One comparison of generated with real samples.
+    """One comparison of generated with real samples. Printed, it is a table of the worst axes and what they mean.
 
     Attributes:
         axes: The estimate on each axis, by name.
         step: The training step, or None outside a monitor.
+        copied: The estimated share of generated samples that are near copies of real rows. None unless thorough.
     """
 
     axes: dict[str, Estimate]
     step: int | None = None
+    copied: float | None = None
+    # What is wrong on the axes that best explain a difference, the most telling first.
+    _readings: dict[str, str] | None = field(default=None, repr=False, compare=False)
 
     @property
     def worst(self) -> str:
@@ -30,6 +38,54 @@ class Report:
     def upper(self) -> float:
         """The largest MMD² + 3·std over the axes. It is infinite if the samples held NaN or infinity."""
         return max(estimate.upper() for estimate in self.axes.values())
+
+    def __str__(self) -> str:
+        readings = readings_of(self)
+        by_bound = sorted(self.axes, key=lambda name: -self.axes[name].upper())
+        shown = list(dict.fromkeys([self.worst, *readings, *by_bound]))[:_TABLE_ROWS]
+        first, width = self.axes[self.worst], max(4, *map(len, shown))
+        lines = [
+            f"{'' if self.step is None else f'step {self.step}: '}bound {self.upper:.3g} on the worst of "
+            f"{len(self.axes)} axes, from {first.m:,} generated and {first.n:,} real samples",
+            f"{'axis':{width}}  {'MMD²':>8}  {'bound':>8}  reading",
+        ]
+        for name in sorted(shown, key=by_bound.index):
+            estimate = self.axes[name]
+            reading = readings.get(name, "differs" if estimate.lower() > 0 else "no clear difference")
+            lines.append(f"{name:{width}}  {estimate.mmd2:8.4f}  {estimate.upper():8.4f}  {reading}")
+        if self.copied is not None:
+            lines.append(f"copied: {copying(self) or f'{self.copied:.0%}'}")
+        return "\n".join(lines)
+
+
+def explained(axes: dict[str, Estimate], step: int | None, copied: float | None, readings: dict[str, str]) -> Report:
+    return Report(axes, step, copied, dict(list(readings.items())[:_TABLE_ROWS]))
+
+
+def readings_of(report: Report) -> dict[str, str]:
+    return report._readings or {}
+
+
+def copying(report: Report) -> str | None:
+    """Says so if the generator plainly copies."""
+    if report.copied is None or report.copied < PLAINLY_COPIED:
+        return None
+    return f"{report.copied:.0%} of the samples are near copies of real rows"
+
+
+def findings(report: Report, above: float = 0.0) -> list[str]:
+    """What is wrong, as a few phrases. Axes whose MMD² is not `above` this are left out."""
+    readings = report._readings or {report.worst: "the samples differ"}
+    found: dict[str, str] = {}
+    for name, reading in readings.items():
+        if report.axes[name].mmd2 > above and report.axes[name].lower() > 0:
+            found.setdefault(reading.split(":")[0], f"{name}: MMD² {report.axes[name].mmd2:.2g}")
+    return [*filter(None, [copying(report)]), *(f"{text} ({where})" for text, where in list(found.items())[:3])]
+
+
+def score(report: Report) -> float:
+    """What `best` minimises: the bound, and the share of copies if that is plain."""
+    return report.upper + (report.copied or 0.0) * bool(copying(report)) if math.isfinite(report.upper) else math.inf
 
 
 def records_of(report: Report) -> list[dict[str, Any]]:
@@ -43,14 +99,17 @@ def records_of(report: Report) -> list[dict[str, Any]]:
             "upper": estimate.upper(),
             "safe_upper": estimate.safe_upper(),
             **{name: getattr(estimate, name) for name in ("first_order", "second_order", "n", "m", "bandwidth")},
+            **({} if report.copied is None else {"copied": report.copied}),
         }
         for axis, estimate in report.axes.items()
     ]
 
 
 def pack_report(report: Report) -> dict[str, Any]:
-    return {"step": report.step, "axes": {axis: pack_estimate(estimate) for axis, estimate in report.axes.items()}}
+    axes = {axis: pack_estimate(estimate) for axis, estimate in report.axes.items()}
+    return {"step": report.step, "axes": axes, "copied": report.copied, "readings": report._readings}
 
 
 def unpack_report(state: Mapping[str, Any]) -> Report:
-    return Report({axis: unpack_estimate(fields) for axis, fields in state["axes"].items()}, state["step"])
+    axes = {axis: unpack_estimate(fields) for axis, fields in state["axes"].items()}
+    return Report(axes, state["step"], state.get("copied"), state.get("readings"))  # Format 1 lacks the last two.

@@ -6,11 +6,11 @@ import dataclasses
 import math
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
-from typing import Any, Protocol
+from typing import Any, Literal, Protocol
 
 from ._checks import check_integer, check_number, takes
-from ._estimate import Estimate
-from ._report import Report
+from ._estimate import Estimate, generated_variance
+from ._report import Report, copying
 
 
 class Rule(Protocol):
@@ -22,9 +22,12 @@ class Rule(Protocol):
     def __call__(self, history: Sequence[Report], /) -> str | None: ...
 
 
+Stop = Literal["auto"] | Rule | Sequence[Rule | Literal["auto"]] | None
+
+
 @dataclass(frozen=True)
 class ThresholdRule:
-    """Stops when MMD² + sigmas · std < epsilon on every axis.
+    """Stops when MMD² + sigmas · std < epsilon on every axis, unless the samples are plainly copies.
 
     Args:
         epsilon: The tolerance. See `Reference.noise_floor` and `Reference.epsilon_for_shift`.
@@ -46,6 +49,8 @@ class ThresholdRule:
 
     def __call__(self, history: Sequence[Report]) -> str | None:
         recent = history[-self.patience :]
+        if any(map(copying, recent)):
+            return None
         if len(recent) < self.patience or not all(rule_bound(self, report)[0] < self.epsilon for report in recent):
             return None
         bound, axis = rule_bound(self, recent[-1])
@@ -87,7 +92,9 @@ class PlateauRule:
         worst = [report.axes[report.worst] for report in history]
         anchor = 0
         for i, now in enumerate(worst):
-            if now.mmd2 < worst[anchor].mmd2 - self.sigmas * math.hypot(worst[anchor].std, now.std):
+            # Two evaluations share the real sample, so its error cancels in their difference.
+            noise = math.sqrt(generated_variance(worst[anchor]) + generated_variance(now))
+            if now.mmd2 < worst[anchor].mmd2 - self.sigmas * noise:
                 anchor = i
         waited, last = len(history) - 1 - anchor, history[-1]
         if waited < self.patience:
@@ -95,6 +102,7 @@ class PlateauRule:
         return (
             f"plateau at step {last.step}: no improvement beyond sampling noise in the {waited} evaluations "
             f"since step {history[anchor].step}; the worst axis, {last.worst}, has bound {last.upper:.4g}"
+            f"{f', and {copying(last)}' if copying(last) else ''}"
         )
 
 
@@ -103,16 +111,16 @@ def _check_shared_options(rule: ThresholdRule | PlateauRule) -> None:
     object.__setattr__(rule, "patience", check_integer("patience", rule.patience, 1))
 
 
-def as_rules(epsilon: float | None, stop: Rule | Sequence[Rule] | None) -> list[Rule]:
+def as_rules(epsilon: float | None, stop: Stop) -> list[Rule | str]:
     if epsilon is not None and stop is not None:
         raise ValueError(f"epsilon and stop were both given. Pass stop=[ThresholdRule({epsilon}), ...] alone.")
     if epsilon is not None:
         return [ThresholdRule(epsilon)]
     rules: list[Any] = [] if stop is None else list(stop) if isinstance(stop, list | tuple) else [stop]
     for rule in rules:
-        if isinstance(rule, type) or not takes(rule, 1):
+        if rule != "auto" and (isinstance(rule, type) or not takes(rule, 1)):
             raise TypeError(
-                "stop takes rules such as ThresholdRule(0.01) and PlateauRule(), or functions called as "
+                "stop takes 'auto', rules such as ThresholdRule(0.01) and PlateauRule(), or functions called as "
                 f"rule(history), but got {rule!r}."
             )
     return rules
@@ -127,16 +135,11 @@ def first_reason(rules: Sequence[Rule], history: Sequence[Report]) -> str | None
     return None
 
 
-def loosest_threshold(rules: Sequence[Rule]) -> ThresholdRule | None:
-    """The rule whose ε the charts show."""
-    return max((r for r in rules if isinstance(r, ThresholdRule)), key=lambda r: r.epsilon, default=None)
-
-
-def describe(rule: Rule) -> dict[str, Any]:
+def describe(rule: Rule | str) -> dict[str, Any]:
     """What stored state records of a rule."""
     built_in = isinstance(rule, ThresholdRule | PlateauRule)
     return {"rule": _name(rule), **(dataclasses.asdict(rule) if built_in else {})}  # type: ignore[call-overload]
 
 
-def _name(rule: Rule) -> str:
-    return getattr(rule, "__name__", type(rule).__name__)
+def _name(rule: Rule | str) -> str:
+    return rule if isinstance(rule, str) else getattr(rule, "__name__", type(rule).__name__)

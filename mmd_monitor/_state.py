@@ -5,13 +5,31 @@ State holds only tensors, dicts, lists, strings, numbers and None, so that `weig
 
 from __future__ import annotations
 
+import dataclasses
 import os
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
+
+import torch
 
 FORMAT = 2  # Raise this when a layout changes, and convert the older layout in `_upgraded`.
+
+
+_Stored = TypeVar("_Stored", bound="Stored")
+
+
+@dataclasses.dataclass
+class Stored:
+    """A dataclass of tensors and plain values, which can therefore store itself and change device."""
+
+    def to(self: _Stored, device: torch.device) -> _Stored:
+        return type(self)(**self.state(device))
+
+    def state(self, device: torch.device | str = "cpu") -> dict[str, Any]:
+        values = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+        return {name: value.to(device) if torch.is_tensor(value) else value for name, value in values.items()}
 
 
 def stamped(kind: str, **content: Any) -> dict[str, Any]:
@@ -42,8 +60,11 @@ def opened(kind: str, state: Any) -> Iterator[Mapping[str, Any]]:
 def _upgraded(kind: str, state: Mapping[str, Any]) -> dict[str, Any]:
     """From format 1 to format 2. State that is nested in it has a stamp of its own."""
     if kind == "Reference":
-        family = {"kind": "principal", **{name: state[name] for name in ("mean", "basis", "residual", "slices")}}
-        return {**state, "families": [family]}
+        k = state["basis"].shape[1]
+        family = {name: state[name] for name in ("mean", "basis", "slices")}
+        family.update(kind="principal", components=k, ranks=[k] * state["residual"], scaled=False)
+        axes = {"families": [family], "space": None, "copies": None}
+        return {**state, "axes": axes, "weights": [1.0] * len(state["bandwidths"])}
     return dict(state)
 
 

@@ -5,21 +5,25 @@ from __future__ import annotations
 import math
 import statistics
 
+import torch
+from torch import Tensor
+
 from .._estimate import Estimate
 from .._kernel.table import Table
 from .._tensors import private_generator, random_indices
-from .family import BANDWIDTH_FLOOR
+from .bandwidths import BANDWIDTH_FLOOR
 
 _DRAWS, _DRAW_SIZE = 101, 256
+_GAUSSIAN, _SLACK = 1000, 1.25  # The quantiles that stand for a Gaussian, and how far data may exceed it.
 
 
 def null_draws(table: Table) -> list[list[Estimate]]:
     """For each axis, estimates between pairs of small samples, both drawn from the real values."""
     generator = private_generator(0)
     draws = []
-    for values, bandwidth in zip(table.values, table.bandwidths, strict=True):
+    for values, bandwidth, weight in zip(table.values, table.bandwidths, table.weights, strict=True):
         x, y = values[random_indices(generator, len(values), 2, _DRAWS, _DRAW_SIZE).to(values.device)]
-        draws.append(Table(x, [bandwidth] * _DRAWS).compare(y))
+        draws.append(Table(x, [bandwidth] * _DRAWS, [weight] * _DRAWS).compare(y))
     return draws
 
 
@@ -55,21 +59,40 @@ def _round_up(value: float) -> int:
     return int(math.ceil(value / unit) * unit)
 
 
-def shift_mmd2(table: Table, shift: float) -> float:
-    """The least MMD², over the axes that vary, of the real values against their shifted selves."""
+def shift_mmd2(table: Table, shift: float, wanted: list[bool]) -> float:
+    """The least MMD², over the wanted axes that vary, of the real values against their shifted selves.
+
+    Heavy tails make a standard deviation many bandwidths long, and a shifted spike overlaps nothing. Either would
+    let any generator pass, so the result is capped by that of Gaussian values with the same quartiles.
+    """
     values = table.values.double()
-    n, spread = values.shape[1], values.std(1)
-    plain = table.compare(values)
-    moved = table.compare(values + shift * spread[:, None])
-    results = []
-    for same, other, std in zip(plain, moved, spread.tolist(), strict=True):
-        if std > 2 * BANDWIDTH_FLOOR * float(spread.max()):
-            # Both estimates pair each value with its own copy. Their difference is the plug-in MMD²,
-            # and taking those n pairs out of it leaves the unbiased one.
-            plug_in = other.mmd2 - same.mmd2
-            own_pairs = -2 * math.expm1(-shift * std / same.bandwidth) / n
-            unbiased = (plug_in - own_pairs) * n / (n - 1)
-            results.append(unbiased if unbiased > 0 else plug_in)
-    if not results:
+    spread = values.std(1)
+    varying = [i for i, s in enumerate(spread.tolist()) if wanted[i] and s > 2 * BANDWIDTH_FLOOR * float(spread.max())]
+    if not varying:
         raise ValueError("the real samples are all equal, so a shift has no scale. Choose epsilon directly.")
-    return min(results)
+    n, bandwidths = values.shape[1], values.new_tensor(table.bandwidths)
+    quartiles = (values[:, 3 * n // 4] - values[:, n // 4]) / 1.349
+    robust = torch.where(quartiles > BANDWIDTH_FLOOR * spread, quartiles, bandwidths)
+    normal = torch.special.ndtri((torch.arange(_GAUSSIAN, device="cpu") + 0.5) / _GAUSSIAN).to(values)
+    gaussian = _moved(Table(robust[:, None] * normal, table.bandwidths), shift * robust, unbiased=False)
+    own = _moved(table, shift * spread, unbiased=True)
+    return min(min(own[i], _SLACK * gaussian[i]) for i in varying)
+
+
+def _moved(table: Table, distances: Tensor, unbiased: bool) -> list[float]:
+    values = table.values.double()
+    n, results = values.shape[1], []
+    pairs = zip(
+        table.compare(values),
+        table.compare(values + distances[:, None]),
+        distances.tolist(),
+        table.weights,
+        strict=True,
+    )
+    for same, other, distance, weight in pairs:
+        # Both estimates pair each value with its own copy. Their difference is the plug-in MMD²,
+        # and taking those n pairs out of it leaves the unbiased one.
+        plug_in = other.mmd2 - same.mmd2
+        rest = (plug_in + 2 * weight * math.expm1(-distance / same.bandwidth) / n) * n / (n - 1)
+        results.append(rest if unbiased and rest > 0 else plug_in)
+    return results

@@ -8,10 +8,14 @@ import torch
 from torch import Tensor
 
 from .._tensors import standard_normal
-from .family import Family, HeldOut, fit_bandwidths
+from .bandwidths import exact_bandwidths, quick_bandwidths
+from .family import Axis, Family, HeldOut
+from .roles import COMPONENT, DETAIL
+from .space import Points
 
 _EXACT_DIMENSIONS = 1024  # Up to here the covariance matrix is small enough to decompose.
 _EXTRA_VECTORS, _ITERATIONS = 16, 6  # Subspace iteration beyond. Any fixed basis keeps the estimate valid.
+_THOROUGH_COMPONENTS, _THOROUGH_SLICES, _THOROUGH_RANKS = 8, 8, (8, 32)
 
 
 @dataclass
@@ -20,46 +24,60 @@ class Principal(Family):
 
     kind = "principal"
     mean: Tensor  # (d,)
-    basis: Tensor  # (d, k), orthonormal. With k = 0, samples are scalars and pass through.
-    residual: bool
-    slices: Tensor  # (s, k), unit directions in the components' coordinates.
+    basis: Tensor  # (d, r), orthonormal. With r = 0, samples are scalars and pass through.
+    components: int  # How many of those are axes.
+    ranks: list[int]  # A residual is the distance from the span of this many. They rise.
+    slices: Tensor  # (s, components), unit directions in the components' coordinates.
+    scaled: bool  # Whether it works on the scaled samples.
 
     @classmethod
     def fit(cls, held_out: HeldOut) -> Principal:
-        blocks, settings, generator = held_out
+        blocks, settings, generator, _, points = held_out
+        components, slices, ranks = settings.components, settings.slices, [settings.components]
+        if settings.thorough and points is not None:
+            blocks, most = [points.compact], max(len(points.compact) - 2, 1)
+            components, slices = max(components, min(_THOROUGH_COMPONENTS, most)), slices or _THOROUGH_SLICES
+            ranks += [rank for rank in _THOROUGH_RANKS if settings.components < rank <= most]
         count, d = sum(map(len, blocks)), blocks[0].shape[1]
         if d == 1:
             zeros = blocks[0].new_zeros(1, dtype=torch.float64)
-            return cls(zeros, zeros.new_zeros(1, 0), False, zeros.new_zeros(0, 0))
+            return cls(zeros, zeros.new_zeros(1, 0), 0, [], zeros.new_zeros(0, 0), settings.thorough)
+        components, ranks = min(components, d), [rank for rank in ranks if rank < d and settings.residual]
         mean = torch.stack([block.sum(0, dtype=torch.float64) for block in blocks]).sum(0) / count
-        basis = _principal_components(blocks, mean, min(settings.components, d), generator)
-        # Weighting by the inverse spread makes every component count alike in a slice.
-        scores = torch.cat([(block.double() - mean) @ basis for block in blocks])
-        spread = scores.new_tensor(fit_bandwidths(scores.T, 0.0) if settings.slices else 1.0)
-        directions = standard_normal(generator, settings.slices, basis.shape[1]).to(mean.device) / spread
+        basis = principal_components(blocks, mean, max([components, *ranks]), generator)
+        directions = standard_normal(generator, slices, components).to(mean.device)
+        if slices:  # Weighting by the inverse spread makes every component count alike in a slice.
+            scores = torch.cat([(block.double() - mean) @ basis[:, :components] for block in blocks]).T
+            directions /= scores.new_tensor(
+                quick_bandwidths(scores) if settings.thorough else exact_bandwidths(scores, 0)
+            )
         directions /= torch.linalg.vector_norm(directions, dim=1, keepdim=True)
-        return cls(mean, basis, settings.residual and settings.components < d, directions)
+        return cls(mean, basis, components, ranks, directions, settings.thorough)
 
     @property
-    def names(self) -> list[str]:
-        components = [f"pc{i + 1}" for i in range(self.basis.shape[1])]
-        slices = [f"slice{i + 1}" for i in range(len(self.slices))]
-        return [*components, *["residual"] * self.residual, *slices] or ["value"]
+    def axes(self) -> list[Axis]:
+        return [
+            *(Axis(f"pc{i + 1}", COMPONENT) for i in range(self.components)),
+            *(Axis(f"residual{rank if i else ''}", DETAIL) for i, rank in enumerate(self.ranks)),
+            *(Axis(f"slice{i + 1}", COMPONENT) for i in range(len(self.slices))),
+        ] or [Axis("value", COMPONENT)]
 
-    def project(self, block: Tensor) -> Tensor:
-        if not self.basis.shape[1]:
+    def project(self, points: Points) -> Tensor:
+        block = points.compact if self.scaled else points.raw
+        if not self.components:
             return block.T
         centred = block.to(torch.float64, copy=True).sub_(self.mean)
         scores = centred @ self.basis
-        parts = [scores.T]
-        if self.residual:
-            parts.append(torch.linalg.vector_norm(centred.addmm_(scores, self.basis.T, alpha=-1), dim=1)[None])
+        parts = [scores.T[: self.components]]
+        for done, rank in zip([0, *self.ranks], self.ranks, strict=False):
+            centred.addmm_(scores[:, done:rank], self.basis.T[done:rank], alpha=-1)
+            parts.append(torch.linalg.vector_norm(centred, dim=1)[None])
         if len(self.slices):
-            parts.append(self.slices @ scores.T)
+            parts.append(self.slices @ parts[0])
         return torch.cat(parts)
 
 
-def _principal_components(blocks: list[Tensor], mean: Tensor, k: int, generator: torch.Generator) -> Tensor:
+def principal_components(blocks: list[Tensor], mean: Tensor, k: int, generator: torch.Generator) -> Tensor:
     d = len(mean)
 
     def scatter_times(vectors: Tensor | None) -> Tensor:

@@ -12,6 +12,7 @@ from torch import Tensor, nn
 from .._checks import check_callable, warn
 from .._isolation import untouched_modules, without_autocast
 from .._tensors import as_float, as_tensor, same_shape
+from .streams import Block
 
 Key = str | int | Callable[[Any], Any] | None
 
@@ -97,18 +98,17 @@ class Encoder:
             return BATCH_ROWS
         return max(_BLOCK_VALUES // math.prod(samples.shape[1:]), 1)
 
-    def __call__(self, batch: Any, name: str) -> Iterator[Tensor]:
-        """Yields the batch as float blocks of shape (rows, d)."""
+    def __call__(self, batch: Any, name: str) -> Iterator[Block]:
         samples = samples_of(batch, self.key, name)
         rows = self.block_rows(samples)
         for start in range(0, len(samples), rows):
-            block = samples[start : start + rows]
+            block = part = samples[start : start + rows]
             if self.features is not None:
                 block = self._apply(self.features, block, name)
             if self.shape is None and block.dtype == torch.int64 and block.abs().max() > 2**53:
                 warn(f"{name} holds integers beyond 2⁵³, which float64 rounds. Subtract one offset from both sides.")
             self._check_shape(tuple(block.shape[1:]), name)
-            yield as_float(block.reshape(len(block), -1))
+            yield Block(as_float(block.reshape(len(block), -1)), tuple(block.shape[1:]), part)
 
     def _apply(self, features: Callable[[Tensor], Any], block: Tensor, name: str) -> Tensor:
         weight = next(features.parameters(), None) if isinstance(features, nn.Module) else None

@@ -11,27 +11,33 @@ from torch import Tensor
 from .._checks import warn
 
 
+class Block(NamedTuple):
+    values: Tensor  # (rows, d): the flattened features.
+    shape: tuple[int, ...]  # The shape of one sample's features.
+    samples: Tensor | None = None  # What they were computed from, where that is still known.
+
+
 class Rows(NamedTuple):
     numbers: Tensor  # Sorted. A weighted sampler may repeat one.
-    read: Callable[[Tensor], Iterator[Tensor]]  # From sorted row numbers to blocks of features.
+    read: Callable[[Tensor], Iterator[Block]]  # From sorted row numbers to blocks of features.
 
 
-def capped(blocks: Iterator[Tensor], cap: int) -> Iterator[Tensor]:
+def capped(blocks: Iterator[Block], cap: int) -> Iterator[Block]:
     left = cap
-    for block in blocks:
+    for block, shape, _ in blocks:
         if left:
-            yield block[:left]
+            yield Block(block[:left], shape)
         if len(block) > left:
             warn(f"real has no length, so only its first {cap:,} samples are used. max_stream= sets that cap.")
             return
         left -= len(block)
 
 
-def spool(blocks: Iterator[Tensor], file: IO[bytes]) -> Rows:
+def spool(blocks: Iterator[Block], file: IO[bytes]) -> Rows:
     """Stores the blocks, since rows to fit on must come from the whole of a class-sorted stream."""
     index, count = [], 0
-    for block in blocks:
-        index.append((count, file.tell(), block.shape, block.dtype, block.device))
+    for block, sample_shape, _ in blocks:
+        index.append((count, file.tell(), block.shape, sample_shape, block.dtype, block.device))
         count += len(block)
         try:
             file.write(block.cpu().contiguous().numpy().data)
@@ -41,12 +47,14 @@ def spool(blocks: Iterator[Tensor], file: IO[bytes]) -> Rows:
                 f"samples: {error}. Point TMPDIR at a larger disk, or pass a Dataset, which needs no buffer."
             ) from error
 
-    def read(numbers: Tensor) -> Iterator[Tensor]:
+    def read(numbers: Tensor) -> Iterator[Block]:
         edges = torch.searchsorted(numbers, numbers.new_tensor([entry[0] for entry in index] + [count])).tolist()
-        for (first, offset, shape, dtype, device), start, end in zip(index, edges, edges[1:], strict=False):
+        for (first, offset, shape, sample_shape, dtype, device), start, end in zip(
+            index, edges, edges[1:], strict=False
+        ):
             if end > start:
                 file.seek(offset)
                 block = torch.frombuffer(bytearray(file.read(shape.numel() * dtype.itemsize)), dtype=dtype)
-                yield block.view(shape)[numbers[start:end] - first].to(device)
+                yield Block(block.view(shape)[numbers[start:end] - first].to(device), sample_shape)
 
     return Rows(torch.arange(count, device="cpu"), read)

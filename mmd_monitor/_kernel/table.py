@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from .._estimate import Estimate, from_sums
+from .._estimate import Estimate, from_sums, weighted
 from .prefix import decay, rate_of, side_sums
 from .ranks import Ranks
 from .scan import keep_heap, scan_sums
@@ -29,11 +29,12 @@ class Table:
     Args:
         values: (A, n), the real values on each axis.
         bandwidths: One for each axis.
+        weights: A factor on each axis's kernel.
     """
 
-    def __init__(self, values: Tensor, bandwidths: list[float]) -> None:
+    def __init__(self, values: Tensor, bandwidths: list[float], weights: list[float] | None = None) -> None:
         self.values = sort_rows(values)
-        self.bandwidths = bandwidths
+        self.bandwidths, self.weights = bandwidths, weights or [1.0] * len(bandwidths)
         self._ranks = Ranks(self.values)
         axes, n = values.shape
         self._rate = torch.tensor([[rate_of(sigma)] for sigma in bandwidths], dtype=torch.float64, device=values.device)
@@ -70,7 +71,8 @@ class Table:
             sums = [scan_sums(*axis) for axis in zip(self.values, y, self.bandwidths, strict=True)]
         else:
             sums = self._look_up(sort_rows(y).double())
-        return [from_sums(row, n, m, sigma) for row, sigma in zip(sums, self.bandwidths, strict=True)]
+        kernels = zip(sums, self.bandwidths, self.weights, strict=True)
+        return [weighted(from_sums(row, n, m, sigma), weight) for row, sigma, weight in kernels]
 
     def _look_up(self, y: Tensor) -> list[list[float]]:
         """The twelve kernel sums on each axis, for sorted y."""

@@ -10,7 +10,7 @@ from typing import Any
 
 from torch import Tensor, nn
 
-from .._report import Report, pack_report, unpack_report
+from .._report import Report, pack_report, score, unpack_report
 
 
 @dataclass
@@ -25,7 +25,7 @@ class History:
         return None if self._best is None else self.reports[self._best]
 
     def add(self, report: Report) -> None:
-        if math.isfinite(report.upper) and (self.best is None or report.upper < self.best.upper):
+        if math.isfinite(report.upper) and (self.best is None or score(report) < score(self.best)):
             self._weights = None if self.model is None else _on_cpu(self.model.state_dict())
             self._best = len(self.reports)
         self.reports.append(report)

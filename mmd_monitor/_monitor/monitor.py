@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import operator
 import os
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any, TypeVar
 
 from torch import Tensor, nn
@@ -13,11 +13,11 @@ from .._checks import check_callable
 from .._data.batches import Key
 from .._reference import Reference
 from .._report import Report, records_of
-from .._rules import Rule, as_rules
+from .._rules import Stop, as_rules
 from .evaluator import Evaluator
 from .options import Options
 from .peers import Peers
-from .start import as_reference
+from .start import Forwarded
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -36,7 +36,7 @@ class MMDMonitor:
         real: The real data in any form that `Reference` takes, or a `Reference` for its other options.
         sampler: `sampler(n)` returns n generated samples. Without one, feed batches to `update`.
         epsilon: Short for `stop=ThresholdRule(epsilon)`.
-        stop: A rule, or a list of rules of which any may fire. With neither, the monitor only watches.
+        stop: "auto", a rule, or a list of rules of which any may fire. With neither, the monitor only watches.
         every: Evaluate at multiples of this step.
         num_samples: Generated samples in each evaluation, over all processes.
         batch_size: The most samples asked of the sampler at a time.
@@ -51,6 +51,7 @@ class MMDMonitor:
         seed: With the step, seeds each evaluation's noise.
         key: Where the samples are in a dict or tuple batch: a key, an index or a function.
         images: Whether each evaluation also logs `plot_diagnostics()` to TensorBoard.
+        thorough: Whether to watch the thorough axes, and look for copies.
 
     Example:
         >>> real = torch.randn(5000, 4, generator=torch.Generator().manual_seed(0))
@@ -65,7 +66,7 @@ class MMDMonitor:
         sampler: Callable[[int], Any] | None = None,
         *,
         epsilon: float | None = None,
-        stop: Rule | Sequence[Rule] | None = None,
+        stop: Stop = None,
         every: int = 500,
         num_samples: int = 4096,
         batch_size: int = 512,
@@ -79,6 +80,7 @@ class MMDMonitor:
         seed: int = 0,
         key: Key = None,
         images: bool = False,
+        thorough: bool | None = None,
     ) -> None:
         options = Options(as_rules(epsilon, stop), every, num_samples, batch_size, warmup, writer, tag, seed, images)
         check_callable("sampler", sampler, "sampler(n)")
@@ -86,9 +88,8 @@ class MMDMonitor:
             raise TypeError(
                 f"model must be an nn.Module, but got {type(model).__name__}. Wrap several in nn.ModuleList."
             )
-        self._run = Evaluator(
-            lambda: as_reference(real, components, features, key, seed), sampler, model, options, Peers(sync, model)
-        )
+        forwarded = Forwarded(components=components, features=features, key=key, thorough=thorough)
+        self._run = Evaluator(lambda: forwarded.reference(real, seed), sampler, model, options, Peers(sync, model))
         self._run.warn_early()
 
     @property
@@ -103,7 +104,7 @@ class MMDMonitor:
 
     @property
     def best(self) -> Report | None:
-        """The evaluation with the lowest finite `upper`, if there is one."""
+        """The evaluation with the lowest finite `upper`, if there is one. Plain copying counts against it."""
         return self._run.history.best
 
     @property
@@ -137,6 +138,10 @@ class MMDMonitor:
         self._run.evaluate(generated, scheduled=False)
         return self._run.history.reports[-1]
 
+    def audit(self) -> Report:
+        """A report on the thorough axes, from fresh samples. It counts for neither the history nor the rules."""
+        return self._run.audit()
+
     def restore_best(self) -> Report:
         """Loads into `model` the weights that it had at `best`, and returns that report."""
         return self._run.history.restore_best()
@@ -154,7 +159,7 @@ class MMDMonitor:
         return plot_bands(self.history, self._run.threshold, self.best, self.should_stop, ax)
 
     def plot_diagnostics(self) -> Figure:
-        """Draws both densities and the witness function on each axis, for the latest finite evaluation."""
+        """Draws the densities on the worst axes, and telling samples, for the latest finite evaluation."""
         return self._run.diagnostics()
 
     def state_dict(self, *, gather: bool = False) -> dict[str, Any]:

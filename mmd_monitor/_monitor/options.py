@@ -13,7 +13,7 @@ from .._rules import Rule, describe
 
 @dataclass
 class Options:
-    rules: list[Rule]
+    rules: list[Rule | str]
     every: int
     num_samples: int
     batch_size: int

@@ -8,6 +8,7 @@ from typing import Any, Protocol
 
 from torch import Tensor, nn
 
+from .._axes.gallery import Gallery
 from .._axes.scorer import Scorer
 from .._isolation import untouched_modules
 
@@ -15,8 +16,8 @@ from .._isolation import untouched_modules
 class Supply(Protocol):
     """One rank's generated samples, as projections of shape (axes, rows)."""
 
-    def collect(self, scorer: Scorer, count: int) -> Tensor:
-        """At most `count` of them."""
+    def collect(self, scorer: Scorer, count: int, gallery: Gallery | None = None) -> Tensor:
+        """At most `count` of them. Some of the samples go to `gallery`."""
 
 
 class Drawn(Supply):
@@ -25,12 +26,12 @@ class Drawn(Supply):
     def __init__(self, sampler: Callable[[int], Any], model: nn.Module | None, batch_size: int) -> None:
         self._sampler, self._model, self._batch_size = sampler, model, batch_size
 
-    def collect(self, scorer: Scorer, count: int) -> Tensor:
+    def collect(self, scorer: Scorer, count: int, gallery: Gallery | None = None) -> Tensor:
         parts = []
         with untouched_modules(self._model):
             for start in range(0, count, self._batch_size):
                 n = min(self._batch_size, count - start)
-                parts.append(scorer.project(self._sample(n)).clone())
+                parts.append(scorer.project(self._sample(n), gallery).clone())
                 if parts[-1].shape[1] != n:
                     raise ValueError(
                         f"the sampler was asked for {n} samples and returned {parts[-1].shape[1]}. "
@@ -64,6 +65,7 @@ class Fed(Supply):
     def clear(self) -> None:
         self._parts: deque[Tensor] = deque()
         self._count = 0
+        self.gallery = Gallery()  # Of the latest batch.
 
     def add(self, values: Tensor) -> None:
         # A copy, since scalar samples are their own projection and the loop may reuse their memory.
@@ -74,5 +76,7 @@ class Fed(Supply):
         while self._parts and self._count - self._parts[0].shape[1] >= self._size:
             self._count -= self._parts.popleft().shape[1]
 
-    def collect(self, scorer: Scorer, count: int) -> Tensor:
+    def collect(self, scorer: Scorer, count: int, gallery: Gallery | None = None) -> Tensor:
+        if gallery is not None:
+            gallery.take(self.gallery)
         return scorer.join(list(self._parts))[:, max(self._count - count, 0) :]

@@ -9,7 +9,7 @@ from typing import Any
 from .._axes.calibration import floor_advice
 from .._axes.fitting import same_data
 from .._axes.scorer import Scorer
-from .._checks import warn
+from .._checks import check_flag, check_integer, warn
 from .._data.batches import Key
 from .._reference import Reference, reference_of, scorer_of
 from .._rules import ThresholdRule
@@ -20,22 +20,33 @@ from .peers import Peers
 _LITTLE_VARIANCE = 0.1
 
 
-def as_reference(real: Any, components: int, features: Any, key: Key, seed: int) -> Reference:
-    if not isinstance(real, Reference):
-        return Reference(real, components=components, features=features, key=key, seed=seed)
-    check_not_overridden(real, components, features, key)
-    return real
+@dataclasses.dataclass
+class Forwarded:
+    """The options that a monitor or a callback passes on to `Reference`, with their defaults."""
 
+    components: int = 2
+    slices: int = 0
+    features: Any = None
+    key: Key = None
+    thorough: bool | None = None
 
-def check_not_overridden(reference: Reference, components: int, features: Any, key: Key) -> None:
-    scorer = scorer_of(reference)
-    for name, given, default, own in (
-        ("components", components, 2, scorer.settings.components),
-        ("features", features, None, scorer.encoder.features),
-        ("key", key, None, scorer.encoder.key),
-    ):
-        if given != default and given != own:
-            raise ValueError(f"real is a Reference, which has its own {name}. Pass {name}= to Reference instead.")
+    def check(self, real: Any) -> None:
+        """Fails on a bad option, and on one that a ready `Reference` would ignore."""
+        check_integer("components", self.components, 1)
+        check_integer("slices", self.slices, 0)
+        check_flag("thorough", self.thorough)
+        if not isinstance(real, Reference):
+            return
+        own = {**vars(scorer_of(real).settings), **vars(scorer_of(real).encoder)}
+        for name, default in vars(Forwarded()).items():
+            if getattr(self, name) not in (default, own[name]):
+                raise ValueError(f"real is a Reference, which has its own {name}. Pass {name}= to Reference instead.")
+
+    def reference(self, real: Any, seed: int, device: Any = None, max_stream: int = 1_000_000) -> Reference:
+        self.check(real)
+        if isinstance(real, Reference):
+            return real
+        return Reference(real, seed=seed, device=device, max_stream=max_stream, **vars(self))
 
 
 def agreed_reference(build: Callable[[], Reference], options: Options, peers: Peers) -> tuple[Reference, Options]:
@@ -69,8 +80,8 @@ def warn_of_weak_settings(reference: Reference, rule: ThresholdRule | None, num_
                 f"epsilon = {rule.epsilon:g} is under the noise floor: even a perfect generator would get a "
                 f"bound of about {floor:.2g}. {floor_advice(constant, rule.epsilon, reference.n, num_samples)}"
             )
-    if reference.explained_variance < _LITTLE_VARIANCE:
+    if not scorer_of(reference).settings.thorough and reference.explained_variance < _LITTLE_VARIANCE:
         warn(
             f"the components explain only {reference.explained_variance:.1%} of the real data's variance, "
-            "so many faults can go unseen. Raise components=, or pass features=."
+            "so many faults can go unseen. Pass thorough=True, raise components=, or pass features=."
         )

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import logging
-from collections.abc import Callable, Iterator
+import math
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, NamedTuple, Protocol
 
@@ -14,6 +15,8 @@ from .._rules import ThresholdRule, rule_bound
 if TYPE_CHECKING:
     import numpy as np
 
+SUMMARY = "0_log10"  # The digit sorts these tags before those of the axes.
+
 
 class Entry(NamedTuple):
     """One evaluation."""
@@ -21,6 +24,8 @@ class Entry(NamedTuple):
     step: int
     report: Report
     threshold: ThresholdRule | None
+    floor: Callable[[], float]  # It takes some work, which an output without scalars can spare.
+    groups: Sequence[str]  # What each axis is for.
     picture: Callable[[], np.ndarray] | None
 
     def scalars(self, tag: str) -> dict[str, float]:
@@ -35,6 +40,19 @@ class Entry(NamedTuple):
             values[f"{tag}/epsilon"] = rule.epsilon
             if rule.safe or rule.sigmas != 3:
                 values[f"{tag}/rule_bound"] = rule_bound(rule, self.report)[0]
+        if self.report.copied is not None:
+            values[f"{tag}/copied"] = self.report.copied
+        values[f"{tag}/floor"] = floor = self.floor()
+        least = max(floor, 1e-6) / 10
+        return values | {f"{tag}/{SUMMARY}/{k}": math.log10(max(v, least)) for k, v in self._summary(floor).items()}
+
+    def _summary(self, floor: float) -> dict[str, float]:
+        worst, rule = self.report.axes[self.report.worst], self.threshold
+        values = {"bound": worst.upper(), "lower": worst.lower(), "floor": floor}
+        if rule is not None:
+            values.update(bound=rule_bound(rule, self.report)[0], epsilon=rule.epsilon)
+        for group, estimate in zip(self.groups, self.report.axes.values(), strict=True):
+            values[group] = max(values.get(group, 0.0), estimate.upper())
         return values
 
 

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import os
 import re
+import textwrap
 from collections.abc import Callable
 from typing import Any
 
-from .._report import Report
-from .base import Entry, Output, survivable
+from .base import SUMMARY, Entry, Output, survivable
 
 Layout = dict[str, dict[str, list[Any]]]
 
@@ -49,16 +49,22 @@ class TensorBoardLog(Output):
         if step <= self._logged_until:
             return
         with survivable("write to TensorBoard"):
-            if self._writer is None:
-                from torch.utils.tensorboard import SummaryWriter
-
-                self._writer = SummaryWriter(self._folder)
+            self._open()
             for name, value in entry.scalars(self._tag).items():
                 self._writer.add_scalar(name, value, step)
             if not self._has_layout:
-                self._add_layout(report)
+                self._add_layout(entry)
+            self._add_text("report", textwrap.indent(str(report), "    "), step)
             if picture is not None:
                 self._writer.add_image(f"{self._tag}/diagnostics", picture(), step, dataformats="HWC")
+            self._writer.flush()
+
+    def say(self, topic: str, text: str, step: int) -> None:
+        with survivable("write to TensorBoard"):
+            self._open()
+            self._add_text(
+                topic, textwrap.indent(textwrap.fill(text, 100), "    "), self._clock() if self._clock else step
+            )
             self._writer.flush()
 
     def close(self) -> None:
@@ -67,12 +73,23 @@ class TensorBoardLog(Output):
             with survivable("close the TensorBoard log"):
                 writer.close()
 
+    def _open(self) -> None:
+        if self._writer is None:
+            from torch.utils.tensorboard import SummaryWriter
+
+            self._writer = SummaryWriter(self._folder)
+
+    def _add_text(self, topic: str, indented: str, step: int) -> None:
+        """Indented, Markdown shows every character of a column's name as it is."""
+        if hasattr(self._writer, "add_text"):
+            self._writer.add_text(f"{self._tag}/{topic}", indented, step)
+
     def _flushed_folder(self) -> str:
         self._writer.flush()
         return str(self._writer.get_logdir())
 
-    def _add_layout(self, report: Report) -> None:
-        tag = self._tag
+    def _add_layout(self, entry: Entry) -> None:
+        tag, report = self._tag, entry.report
         bounds = [f"^{re.escape(tag)}/{name}$" for name in ("upper", "rule_bound", "epsilon")]
         charts = {"worst bound": ["Multiline", bounds]}
         for axis in report.axes:
@@ -83,9 +100,26 @@ class TensorBoardLog(Output):
         layout: Layout = vars(self._writer).setdefault("_mmd_monitor_layout", {})
         with survivable("read the run's Custom Scalars layout"):
             layout.update(_stored_layout(self._flushed_folder()))
-        layout[tag] = charts
+        layout.update({f"{tag}: summary": _summary_charts(entry, tag), tag: charts})
         self._writer.add_custom_scalars(layout)
         self._has_layout = True
+
+
+def _summary_charts(entry: Entry, tag: str) -> dict[str, list[Any]]:
+    """TensorBoard smooths a chart's line but not its band. So the line is the level to reach, and the band the run."""
+    at = f"{tag}/{SUMMARY}"
+    levels = {"epsilon": "ε"} if entry.threshold else {}
+    charts = {
+        f"log10 of the worst band. The line is {words}": ["Margin", [f"{at}/{name}", f"{at}/lower", f"{at}/bound"]]
+        for name, words in {**levels, "floor": "the noise floor"}.items()
+    }
+    kinds = list(dict.fromkeys(entry.groups))
+    level = f"{at}/{next(iter(levels), 'floor')}"
+    for kind in kinds if len(kinds) > 1 else []:
+        charts[f"log10 of the worst {kind} bound"] = ["Margin", [level, level, f"{at}/{kind}"]]
+    if entry.report.copied is not None:
+        charts["share of near copies"] = ["Multiline", [f"^{re.escape(tag)}/copied$"]]
+    return charts
 
 
 def _stored_layout(folder: str) -> Layout:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 import os
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import Any, Literal
 
 import torch
 from torch import nn
@@ -18,7 +18,7 @@ from .._monitor.evaluator import Evaluator
 from .._monitor.monitor import MMDMonitor, monitor_of
 from .._monitor.options import Options
 from .._monitor.peers import Peers
-from .._monitor.start import check_not_overridden
+from .._monitor.start import Forwarded
 from .._reference import Reference, reference_of, scorer_of
 from .._rules import Rule, as_rules
 from .._state import opened, stamped
@@ -38,7 +38,7 @@ class MMDCallback(Callback):
         sampler: `sampler(pl_module, n)` returns n samples. The default calls `pl_module.sample(n)`.
         checkpoint_dir: A folder for the checkpoint of the weights that scored best.
         epsilon: Short for `stop=ThresholdRule(epsilon)`.
-        stop: A rule, or a list of rules of which any may fire. With neither, the callback only watches.
+        stop: "auto", a rule, or a list of rules of which any may fire. With neither, the callback only watches.
         every: Evaluate at multiples of this many training batches.
         num_samples: Generated samples in each evaluation, over all processes.
         batch_size: The most samples asked of the sampler at a time.
@@ -55,6 +55,8 @@ class MMDCallback(Callback):
         output_key: In place of a sampler, the entry of `training_step`'s dict that holds generated samples.
         max_stream: The most real samples to read from a dataset that has no length.
         strict: Whether to refuse a checkpoint that was made with other data or settings.
+        slices: The number of random directions within the components.
+        thorough: Whether to watch the thorough axes, and look for copies.
     """
 
     def __init__(
@@ -64,7 +66,7 @@ class MMDCallback(Callback):
         *,
         checkpoint_dir: str | os.PathLike[str] | None = None,
         epsilon: float | None = None,
-        stop: Rule | Sequence[Rule] | None = None,
+        stop: Literal["auto"] | Rule | Sequence[Rule] | None = None,
         every: int = 500,
         num_samples: int = 4096,
         batch_size: int = 512,
@@ -81,6 +83,8 @@ class MMDCallback(Callback):
         output_key: str | None = None,
         max_stream: int = 100_000,
         strict: bool = True,
+        slices: int = 0,
+        thorough: bool | None = None,
     ) -> None:
         rules = as_rules(epsilon, stop)
         self._options = Options(rules, every, num_samples, batch_size, warmup, writer, tag, seed, images)
@@ -89,10 +93,9 @@ class MMDCallback(Callback):
             raise ValueError("sampler and output_key are two sources of generated samples. Pass one of them.")
         if not (model is None or isinstance(model, str | nn.Module)):
             raise TypeError(f"model must be a submodule or its name, but got {type(model).__name__}.")
-        if isinstance(real, Reference):
-            check_not_overridden(real, components, features, key)
+        self._forwarded = Forwarded(components, slices, features, key, thorough)
+        self._forwarded.check(real)
         self._encoder = scorer_of(real).encoder if isinstance(real, Reference) else Encoder(features, key, None)
-        self._components = check_integer("components", components, 1)
         self._max_stream = check_integer("max_stream", max_stream, MIN_SAMPLES)
         self._real, self._sampler, self._output_key, self._model = real, sampler, output_key, model
         self._sync, self._strict = sync, strict
@@ -202,22 +205,11 @@ class MMDCallback(Callback):
         return {**vars(self), "_run": None, "_monitor": None, "_trainer": None}  # They hold open files.
 
     def _reference(self, trainer: Any, pl_module: Any) -> Reference:
-        if isinstance(self._real, Reference):
-            return self._real
-        features, key = self._encoder.features, self._encoder.key
         real, cap = self._real, self._max_stream
         if real is None:
-            real, cap = training_data(trainer, key, cap)
-        device = None if features is None else pl_module.device
-        return Reference(
-            real,
-            components=self._components,
-            features=features,
-            device=device,
-            seed=self._options.seed,
-            key=key,
-            max_stream=cap,
-        )
+            real, cap = training_data(trainer, self._encoder.key, cap)
+        device = None if self._encoder.features is None else pl_module.device
+        return self._forwarded.reference(real, self._options.seed, device, cap)
 
     def _watched(self, pl_module: nn.Module) -> nn.Module:
         if not isinstance(self._model, str):

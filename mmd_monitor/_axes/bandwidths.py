@@ -1,0 +1,55 @@
+"""The kernel on each axis: its bandwidth and its weight."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+from .._estimate import kernel_spread
+from .._kernel.bandwidth import median_bandwidth, typical_gap
+from .._kernel.table import Table
+
+# The least bandwidth, as a share of the widest axis's. It keeps rounding error from counting as distance.
+BANDWIDTH_FLOOR = 1e-3
+_QUICK_ROWS, _QUICK_PAIRS = 1024, 4  # Pairs for each row.
+_ORDINARY_SPREAD = 0.2  # Continuous values at their median bandwidth have √τ near 0.3.
+_MOST_WEIGHT = 50
+
+
+def exact_bandwidths(values: Tensor, magnitude: float) -> list[float]:
+    """The median distance on each axis of `values` (axes, rows), kept clear of ties and rounding error.
+
+    `magnitude` is the size of the data, which gives the scale when the data have no spread at all. Equal
+    rows are centred to the same rounding error, and their projections differ by a rounding error of that.
+    """
+    spreads = []
+    for row in values:
+        median, gap = median_bandwidth(row), typical_gap(row[:, None])
+        spreads.append(median if median > 1e-11 * gap else gap)  # Projected ties differ by rounding.
+    scale = max(spreads) if max(spreads) > 1e-20 * magnitude else magnitude or 1.0
+    return [max(spread, BANDWIDTH_FLOOR * scale) for spread in spreads]
+
+
+def quick_bandwidths(values: Tensor) -> list[float]:
+    """The median of a few thousand distances between unequal values, for scaled samples in random order."""
+    values = values[:, :_QUICK_ROWS].double()
+    gaps = torch.cat([values - values.roll(shift + 1, 1) for shift in range(_QUICK_PAIRS)], 1).abs_().sort().values
+    ties = (gaps <= BANDWIDTH_FLOOR / 100).sum(1, keepdim=True)
+    middle = gaps.gather(1, ((ties + gaps.shape[1]) // 2).clamp(max=gaps.shape[1] - 1))
+    # Scaled samples have a spread near one, which stands in on an axis where all of them are equal.
+    return torch.where(ties < gaps.shape[1], middle, 1.0).clamp(min=BANDWIDTH_FLOOR / 10)[:, 0].tolist()
+
+
+def kernel_weights(values: Tensor, bandwidths: list[float]) -> list[float]:
+    """For each axis, the factor that lifts its sampling noise to that of an ordinary axis.
+
+    A kernel of at most one gives a lost share p an MMD² of at most 2p², but its noise on a rare value is as small.
+    A few rows cannot show how rare a value is, so their number limits the factor.
+    """
+    most = max(min(_MOST_WEIGHT, values.shape[1] / 30), 1.0)
+    spreads = [kernel_spread(estimate) for estimate in Table(values, bandwidths).compare(values[:, :4])]
+    varies = (values.amax(1) - values.amin(1) > BANDWIDTH_FLOOR).tolist()
+    return [
+        max(_ORDINARY_SPREAD / max(spread, _ORDINARY_SPREAD / most), 1.0) if varied else 1.0
+        for spread, varied in zip(spreads, varies, strict=True)
+    ]

@@ -1,0 +1,85 @@
+"""stop="auto": a tolerance that the data can meet, and a test for the end of progress that survives noisy curves."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+from statistics import fmean, median
+
+from .._reference import Reference
+from .._report import Report, findings, score
+from .._rules import Rule, ThresholdRule
+
+_LEAST_EPSILON = 0.005  # About a shift of 0.14 standard deviations.
+_FLOORS = 3  # A perfect generator nearly always passes at this many noise floors.
+_WAIT = 20  # The fewest evaluations without progress. A run that has not improved yet gets twice as many.
+_SMOOTHING = 5  # A median of so many evaluations ignores a lucky dip.
+_GAIN = 0.05  # The least fall of a bound's logarithm that counts as progress.
+_FOLLOWED = 32  # Of more axes, some would always seem to improve by chance.
+
+
+@dataclass(frozen=True)
+class AutoRule:
+    threshold: ThresholdRule
+
+    def __call__(self, history: Sequence[Report]) -> str | None:
+        epsilon, last = self.threshold.epsilon, history[-1]
+        if reason := self.threshold(history):
+            limit = f" ({_FLOORS} noise floors: these sample sizes show no less)" if epsilon > _LEAST_EPSILON else ""
+            return f"{reason}; stop='auto' chose this epsilon{limit}"
+        worst = [self._level(score(report)) for report in history]
+        gained = _last_gain(worst)
+        waited = len(history) - 1 - gained
+        if waited < max(_WAIT * (1 if gained >= _SMOOTHING else 2), len(history) // 3) or score(last) < epsilon:
+            return None
+        if _falling(worst[-waited:], sigmas=1):
+            return None
+        for name in sorted(last.axes, key=lambda name: -last.axes[name].mmd2)[:_FOLLOWED]:
+            curve = [self._level(report.axes[name].mmd2) for report in history[-waited:]]
+            # An axis that is all but right, or far better than the worst, no longer matters.
+            if median(curve[-_SMOOTHING:]) > max(math.log(epsilon), worst[-1] - 4) and _falling(curve, sigmas=3):
+                return None
+        best, faults = min(history, key=score), findings(last) or [f"{last.worst} has bound {last.upper:.3g}"]
+        return (
+            f"plateau at step {last.step}: no axis has improved in {waited} evaluations, and the samples are still "
+            f"off. The best bound, at step {best.step}, was {best.upper:.3g}, which is {best.upper / epsilon:.3g} "
+            f"times epsilon = {epsilon:g}. Now: {'; '.join(faults)}"
+        )
+
+    def _level(self, value: float) -> float:
+        return math.log(min(max(value, self.threshold.epsilon / 2), 1e3))
+
+
+def _last_gain(curve: list[float]) -> int:
+    """Where the running median last fell below its record."""
+    at, record = 0, median(curve[:_SMOOTHING])
+    for i in range(_SMOOTHING, len(curve)):
+        level = median(curve[i + 1 - _SMOOTHING : i + 1])
+        if level < record - _GAIN:
+            at, record = i, level
+    return at
+
+
+def _falling(curve: list[float], sigmas: float) -> bool:
+    """Whether the second half lies under the first by more than the curve's own scatter explains."""
+    half = len(curve) // 2
+    scatter = fmean(abs(a - b) for a, b in pairwise(curve)) * math.sqrt(math.pi) / 2
+    return fmean(curve[:half]) - fmean(curve[-half:]) > max(_GAIN / 2, sigmas * scatter * math.sqrt(2 / half))
+
+
+def resolved(rules: Sequence[Rule | str], reference: Reference, num_samples: int) -> list[Rule]:
+    """The rules, with "auto" made into one for this reference."""
+
+    def auto() -> AutoRule:
+        epsilon = max(_LEAST_EPSILON, float(f"{_FLOORS * reference.noise_floor(num_samples):.2g}"))
+        return AutoRule(ThresholdRule(epsilon, patience=2))
+
+    return [auto() if isinstance(rule, str) else rule for rule in rules]
+
+
+def thresholds(rules: Sequence[Rule]) -> list[ThresholdRule]:
+    """The rules that claim convergence, the loosest first."""
+    inner = [rule.threshold if isinstance(rule, AutoRule) else rule for rule in rules]
+    return sorted((rule for rule in inner if isinstance(rule, ThresholdRule)), key=lambda rule: -rule.epsilon)

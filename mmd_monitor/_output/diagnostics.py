@@ -1,0 +1,159 @@
+"""The figure that says what is wrong: the densities on the worst axes, and the samples behind them."""
+
+from __future__ import annotations
+
+import math
+import textwrap
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._axes.gallery import Gallery
+from .._axes.scorer import Scorer
+from .._estimate import Estimate
+from .._report import Report, copying, readings_of
+from .plots import GENERATED, REAL, Figure, as_text
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_BINS, _GRID = 60, 241
+_ALL_AXES, _SOME_AXES = 12, 4  # Beyond the first number, only the most telling axes are drawn.
+_SAMPLES, _WITNESSES = 8, 2000
+_LEAST_CURVE = 8  # Fewer values than this make no picture.
+
+
+def plot_diagnostics(scorer: Scorer, values: Tensor, gallery: Gallery, report: Report) -> Figure:
+    names, readings = list(report.axes), readings_of(report)
+    shown = names
+    if len(names) > _ALL_AXES:
+        shown = list(dict.fromkeys([*readings, *sorted(names, key=lambda n: -report.axes[n].upper())]))[:_SOME_AXES]
+    strips = _strips(scorer, values, gallery, report)
+    columns = min(len(shown), 4)
+    rows = math.ceil(len(shown) / columns)
+    width = max(3.6 * columns, 10 if strips else 6)
+    figure = Figure(figsize=(width, 4.2 * rows + 1.8 * len(strips) + 0.6), layout="constrained")
+    upper, *lower = figure.subfigures(
+        1 + len(strips), height_ratios=[4.2 * rows] + [1.8] * len(strips), squeeze=False
+    ).flat
+    grid = upper.add_gridspec(2 * rows, columns, height_ratios=[3, 2] * rows)
+    for place, name in enumerate(shown):
+        (row, column), i = divmod(place, columns), names.index(name)
+        top = upper.add_subplot(grid[2 * row, column])
+        bottom = upper.add_subplot(grid[2 * row + 1, column], sharex=top)
+        reading = "".join(f"\n{as_text(line, 60)}" for line in textwrap.wrap(readings.get(name, ""), 46))
+        _panels(top, bottom, scorer.table.values[i], values[i], name, report.axes[name], reading)
+        if column == 0:
+            top.set_ylabel("density")
+            bottom.set_ylabel("witness")
+        if place == 0:
+            handles = top.get_legend_handles_labels()[0] + bottom.get_legend_handles_labels()[0]
+    for part, (title, samples, colour) in zip(lower, strips, strict=True):
+        part.suptitle(title, fontsize=10)
+        _draw_samples(part, samples, colour, strips[0][1])
+    figure.legend(handles=handles, loc="outside lower center", ncols=5 if columns > 2 else 3, frameon=False)
+    if title := ", ".join(filter(None, [None if report.step is None else f"step {report.step}", copying(report)])):
+        figure.suptitle(title)
+    return figure
+
+
+def _panels(
+    top: Axes, bottom: Axes, real: Tensor, generated: Tensor, name: str, estimate: Estimate, reading: str
+) -> None:
+    x, y = real.cpu().double(), generated.cpu().double()
+    low, high = _view(x.numpy(), y.numpy(), estimate.bandwidth)
+
+    edges = np.linspace(low, high, min(_BINS, max(math.isqrt(min(len(x), len(y))), 12)) + 1)
+    for values, colour, label in ((x, REAL, "real"), (y, GENERATED, "generated")):
+        density = np.histogram(values.numpy(), edges)[0] / len(values) / (edges[1] - edges[0])
+        top.stairs(density, edges, fill=True, alpha=0.45, color=colour, label=label)
+    outside = float(((y < low) | (y > high)).double().mean())
+    note = f"\n{outside:.0%} of generated out of view" if outside > 0.02 else ""
+    top.set_title(
+        f"{as_text(name, 24)}: MMD² {estimate.mmd2:.2g} ± {3 * estimate.std:.2g} (3 std){note}{reading}", fontsize=9
+    )
+    top.tick_params(labelbottom=False)
+
+    points = torch.linspace(low, high, _GRID, dtype=torch.float64, device="cpu")
+    witness, error = (part.numpy() for part in witness_function(x, y, points, estimate.bandwidth))
+    at = points.numpy()
+    bottom.fill_between(at, witness.clip(min=0), color=GENERATED, alpha=0.6, label="too much generated")
+    bottom.fill_between(at, witness.clip(max=0), color=REAL, alpha=0.6, label="too little generated")
+    bottom.fill_between(at, -3 * error, 3 * error, color="0.5", alpha=0.25, label="sampling noise (3 std)")
+    bottom.plot(at, witness, color="black", linewidth=0.8)
+
+
+def _strips(scorer: Scorer, values: Tensor, gallery: Gallery, report: Report) -> list[tuple[str, np.ndarray, str]]:
+    """The kept real samples where the witness of coverage is lowest, and the generated ones where it is highest."""
+    real, generated = scorer.gallery.contents(), gallery.contents()
+    if generated is None or generated[1].shape[1:].numel() < _LEAST_CURVE:
+        return []
+    by_bound = sorted(range(len(scorer.names)), key=lambda i: -report.axes[scorer.names[i]].upper())
+    covering = [i for i in by_bound if scorer.described[i].role.group != "fidelity"]
+
+    def ranked(kept: tuple[Tensor, Tensor], axes: list[int], sign: int) -> np.ndarray:
+        at, total = scorer.axes.project(kept[0]).cpu().double(), torch.zeros(len(kept[0]), device="cpu")
+        for i in axes[:_ALL_AXES]:
+            x, y = (side[:: len(side) // _WITNESSES + 1].cpu().double() for side in (scorer.table.values[i], values[i]))
+            total += scorer.table.weights[i] * witness_function(x, y, at[i], scorer.table.bandwidths[i])[0]
+        return kept[1].cpu()[(sign * total).argsort()[:_SAMPLES]].float().numpy()
+
+    missed = [] if real is None else [("the real samples that are most missed", ranked(real, covering, 1), REAL)]
+    return [*missed, ("the generated samples that are least real", ranked(generated, by_bound, -1), GENERATED)]
+
+
+def _draw_samples(figure: Any, samples: np.ndarray, colour: str, like: np.ndarray) -> None:
+    """As images or curves, on the scale of the samples `like`."""
+    low, high = float(like.min()), float(like.max())
+    images = _as_images(samples, like)
+    for i, ax in enumerate(figure.subplots(1, len(samples), sharey=True, squeeze=False).flat):
+        if images is not None:
+            ax.imshow(((images[i] - low) / (high - low or 1)).clip(0, 1), cmap="gray", vmin=0, vmax=1)
+            ax.set_axis_off()
+            continue
+        longest = int(np.argmax(samples[i].shape))
+        curves = np.moveaxis(samples[i], longest, 0).reshape(samples[i].shape[longest], -1)[:, :_SAMPLES]
+        ax.plot(curves, linewidth=0.9, color=colour if curves.shape[1] == 1 else None)
+        ax.tick_params(labelsize=6)
+
+
+def _as_images(samples: np.ndarray, like: np.ndarray) -> np.ndarray | None:
+    """Shaped (n, height, width) or (n, height, width, 3), or None for series."""
+    shape = [size for size in samples.shape[1:] if size != 1]
+    samples, side = samples.reshape(len(samples), *shape), math.isqrt(shape[0])
+    if len(shape) == 1 and side * side == shape[0] and side >= _LEAST_CURVE:
+        # In a flattened image, a value resembles the one a row further on more than one in between.
+        flat = like.reshape(len(like), -1)
+        row, between = (np.abs(flat[:, lag:] - flat[:, :-lag]).mean() for lag in (side, side // 2))
+        return samples.reshape(-1, side, side) if row < 0.8 * between else None
+    if len(shape) == 2:
+        return samples if min(shape) >= _LEAST_CURVE and max(shape) <= 2 * min(shape) else None
+    if len(shape) == 3:
+        samples = samples if shape[2] <= 4 < shape[0] else np.moveaxis(samples, 1, -1)
+        return samples[..., :3] if samples.shape[-1] in (3, 4) else samples[..., samples.shape[-1] // 2]
+    return None
+
+
+def witness_function(x: Tensor, y: Tensor, points: Tensor, bandwidth: float) -> tuple[Tensor, Tensor]:
+    """mean k(y, t) − mean k(x, t) at each point t, and its standard error."""
+
+    def moments(values: Tensor) -> tuple[Tensor, Tensor]:
+        first, second = torch.zeros_like(points), torch.zeros_like(points)
+        for part in values.split(4096):
+            kernel = (points[:, None] - part).abs_().div_(-bandwidth).exp_()
+            first += kernel.sum(1) / len(values)
+            second += kernel.square_().sum(1) / len(values)
+        return first, (second - first**2).clamp(min=0) / (len(values) - 1)
+
+    (mean_x, variance_x), (mean_y, variance_y) = moments(x), moments(y)
+    return mean_y - mean_x, (variance_x + variance_y).sqrt()
+
+
+def _view(x: np.ndarray, y: np.ndarray, bandwidth: float) -> tuple[float, float]:
+    """The bulk of both samples, but never so wide that the real one shrinks to a line."""
+    (low, high), (left, right) = np.quantile(x, [0.002, 0.998]), np.quantile(y, [0.002, 0.998])
+    width = max(high - low, bandwidth)
+    low, high = max(min(low, left), low - 4 * width), min(max(high, right), high + 4 * width)
+    return low - width / 10, high + width / 10

@@ -5,7 +5,7 @@ VENV ?= .venv
 TORCH ?= torch==2.13.0
 BIN := $(VENV)/bin
 
-.PHONY: demo test format reproduce reliability faults bench
+.PHONY: demo test format reproduce reliability faults generators bench
 
 demo: $(VENV)/.example
 	$(BIN)/python -m examples.timegan_ecg configs/quick.yaml $(ARGS)
@@ -25,9 +25,13 @@ reproduce: $(VENV)/.example
 
 reliability: $(VENV)/.example
 	$(BIN)/python -m validation.false_stops
+	$(BIN)/python -m validation.thorough_axes
 
-faults: $(VENV)/.example
+faults: $(VENV)/.dev
 	$(BIN)/python -m validation.faults $(ARGS)
+
+generators: $(VENV)/.dev
+	$(BIN)/python -m validation.generators
 
 bench: $(VENV)/.bench
 	$(BIN)/python -m benchmarks $(ARGS)

@@ -6,6 +6,7 @@ import dataclasses
 import math
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
+from statistics import fmean, linear_regression
 from typing import Any, Literal, Protocol
 
 from ._checks import check_integer, check_number, takes
@@ -72,7 +73,8 @@ class PlateauRule:
     """Stops when the worst axis has not improved by more than sampling noise for a while.
 
     Each evaluation is compared with the last one that was a significant improvement, so slow, steady
-    progress adds up. A plateau says that more training is unlikely to help, not that the samples are good.
+    progress adds up. A plain trend since then counts as well. A plateau says that more training is unlikely
+    to help, not that the samples are good.
 
     Args:
         patience: How many evaluations in a row may pass without such an improvement.
@@ -97,13 +99,24 @@ class PlateauRule:
             if now.mmd2 < worst[anchor].mmd2 - self.sigmas * noise:
                 anchor = i
         waited, last = len(history) - 1 - anchor, history[-1]
-        if waited < self.patience:
+        if waited < self.patience or _steadily_falling(worst[anchor:], self.sigmas + 1):
             return None
         return (
             f"plateau at step {last.step}: no improvement beyond sampling noise in the {waited} evaluations "
             f"since step {history[anchor].step}; the worst axis, {last.worst}, has bound {last.upper:.4g}"
             f"{f', and {copying(last)}' if copying(last) else ''}"
         )
+
+
+def _steadily_falling(estimates: Sequence[Estimate], sigmas: float) -> bool:
+    """Whether a line through them falls by more than their noise or their scatter explains."""
+    values, count = [estimate.mmd2 for estimate in estimates], len(estimates)
+    if count < 5 or not all(map(math.isfinite, values)):
+        return False
+    slope, intercept = linear_regression(range(count), values)
+    scatter = sum((value - intercept - slope * i) ** 2 for i, value in enumerate(values)) / (count - 2)
+    noise = max(scatter, fmean(map(generated_variance, estimates)))
+    return -slope > sigmas * math.sqrt(12 * noise / (count**3 - count))
 
 
 def _check_shared_options(rule: ThresholdRule | PlateauRule) -> None:

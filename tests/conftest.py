@@ -28,3 +28,12 @@ def mitdb():
     if not (folder / "100.hea").exists():
         pytest.skip("set MITDB to a folder with the MIT-BIH records")
     return folder
+
+
+@pytest.fixture(scope="session")
+def digits():
+    """5,000 MNIST digits of shape (28, 28) in [0, 1], and their labels."""
+    from validation.digit_models import mnist
+
+    images, labels = mnist()
+    return images[:, 0] / 2 + 0.5, labels

@@ -37,8 +37,9 @@ def plain(folder):
     gather = dist.all_gather_object
     dist.all_gather_object = lambda results, value: (sent.append(value[0]), gather(results, value))
     with MMDMonitor(real, sample, epsilon=0.05, every=1, num_samples=301, writer=folder / f"log{rank}", seed=rank) as m:
-        seen["shared"] = {"stop": m.step(), "records": m.records(), "drawn": torch.cat(drawn), "real": real}
+        seen["shared"] = {"stop": m.step(), "records": m.records(), "drawn": drawn[0], "real": real}
     seen["sent"] = [list(value.shape) for value in sent if torch.is_tensor(value)]
+    seen["audit"] = str(m.audit())
 
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")

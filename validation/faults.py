@@ -4,27 +4,30 @@ from __future__ import annotations
 
 import argparse
 from collections import defaultdict
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from scipy.ndimage import gaussian_filter
-from sklearn.datasets import load_digits
 from sklearn.decomposition import PCA
 
 from examples.timegan_ecg.data import mitbih_beats
 from examples.timegan_ecg.download import download
-from mmd_monitor import Reference
+from mmd_monitor import Reference, ThresholdRule
 
+from .digit_models import mnist
 from .tables import publish, table
 
+Problem = Callable[[np.random.Generator], tuple[np.ndarray, dict[str, np.ndarray]]]
 SETTINGS: dict[str, dict[str, Any]] = {
     "paper": {"residual": False, "fit_fraction": 0},
-    "defaults": {},
-    "`slices=16`": {"slices": 16},
+    "default": {},
     "`components=8, slices=16`": {"components": 8, "slices": 16},
+    "`thorough=True`": {"thorough": True},
 }
 HARMLESS = "held-out real sample"
+RULE = ThresholdRule(0.01)
 
 
 def faulty(fresh: np.ndarray, dropped: np.ndarray, real: np.ndarray, rng: np.random.Generator) -> dict[str, np.ndarray]:
@@ -37,6 +40,9 @@ def faulty(fresh: np.ndarray, dropped: np.ndarray, real: np.ndarray, rng: np.ran
     def unrelated(k: int) -> np.ndarray:
         return (flat + changes[:, :k] @ pca.components_[:k]).reshape(fresh.shape)
 
+    plane = mean.ravel() + scores[:, :2] @ pca.components_[:2]
+    noise = rng.normal(size=flat.shape)
+    noise *= (np.linalg.norm(flat - plane, axis=1) / np.linalg.norm(noise, axis=1))[:, None]
     return {
         HARMLESS: fresh,
         "collapse to 10 samples": fresh[rng.integers(10, size=len(fresh))],
@@ -49,40 +55,62 @@ def faulty(fresh: np.ndarray, dropped: np.ndarray, real: np.ndarray, rng: np.ran
         "lost dependence between values": rng.permuted(fresh, axis=0),
         "lost dependence between 2 components": unrelated(2),
         "lost dependence between 8 components": unrelated(8),
+        "white noise around 2 components": (plane + noise).reshape(fresh.shape),
         "a copy of the training set": real[: len(fresh)],
     }
 
 
-def rows_for(name: str, data: np.ndarray, dropped: np.ndarray, m: int, seeds: int = 5) -> list[list[str]]:
-    """Each cell is the median bound, and in how many of the seeds it stayed under ε = 3 noise floors."""
-    bounds, limits = defaultdict(list), defaultdict(list)
-    for seed in range(seeds):
-        rng = np.random.default_rng(seed)
+def grid(rng: np.random.Generator, m: int) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+    """The 5×5 grid of Gaussians, and generators of it with one fault each."""
+
+    def around(cells: np.ndarray) -> np.ndarray:
+        return 2.0 * np.stack(divmod(cells, 5), 1) + rng.normal(0, 0.05, (len(cells), 2))
+
+    return around(rng.integers(25, size=20_000)), {
+        HARMLESS: around(rng.integers(25, size=m)),
+        "a uniform square": rng.uniform(-1, 9, (m, 2)),
+        "the diagonal alone": around(6 * rng.integers(5, size=m)),
+        "every other mode": around(2 * rng.integers(13, size=m)),
+    }
+
+
+def split(data: np.ndarray, dropped: np.ndarray, m: int) -> Problem:
+    def problem(rng: np.random.Generator) -> tuple[np.ndarray, dict[str, np.ndarray]]:
         order = rng.permutation(len(data))
-        real, faults = data[order[m:]], faulty(data[order[:m]], dropped[order[:m]], data[order[m:]], rng)
+        return data[order[m:]], faulty(data[order[:m]], dropped[order[:m]], data[order[m:]], rng)
+
+    return problem
+
+
+def rows_for(name: str, problem: Problem, seeds: int = 5) -> list[list[str]]:
+    """Each cell is the median bound, and in how many of the seeds the rule passed."""
+    reports = defaultdict(list)
+    for seed in range(seeds):
+        real, faults = problem(np.random.default_rng(seed))
         for setting, options in SETTINGS.items():
             reference = Reference(real, seed=seed, **options)
-            limits[setting].append(3 * reference.noise_floor(m))
             for fault, generated in faults.items():
-                bounds[fault, setting].append(reference.compare(generated).upper)
+                reports[fault, setting].append(reference.compare(generated))
 
     def cell(fault: str, setting: str) -> str:
-        passed, median = np.less(bounds[fault, setting], limits[setting]).sum(), np.median(bounds[fault, setting])
+        found = reports[fault, setting]
+        passed, copied = sum(bool(RULE([report])) for report in found), np.median([r.copied or 0 for r in found])
+        text = f"{np.median([report.upper for report in found]):.4f}{f', copied {copied:.2f}' * bool(copied)}"
         if fault == HARMLESS:
-            return f"{median:.4f}, passes {passed}/{seeds}"
-        return f"**{median:.4f}, missed {passed}/{seeds}**" if passed else f"{median:.4f}"
+            return f"{text}, passes {passed}/{seeds}"
+        return f"**{text}, missed {passed}/{seeds}**" if passed else text
 
-    first = [name, "ε", *(f"{np.median(limits[setting]):.4f}" for setting in SETTINGS)]
-    return [first, *(["", fault, *(cell(fault, setting) for setting in SETTINGS)] for fault in faults)]
+    return [[name * (fault == HARMLESS), fault, *(cell(fault, setting) for setting in SETTINGS)] for fault in faults]
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data", type=Path, help="the MIT-BIH records; without it, they are downloaded")
     beats, symbols = mitbih_beats(parser.parse_args().data or download())
-    digits = load_digits()
-    rows = rows_for("MIT-BIH", beats.numpy(), symbols == "V", 4096)
-    rows += rows_for("digits", digits.images / 16, digits.target == 0, 600)
+    images, labels = mnist()
+    rows = rows_for("MIT-BIH", split(beats.numpy(), symbols == "V", 4096))
+    rows += rows_for("MNIST", split(images[:, 0].numpy() / 2 + 0.5, labels.numpy() == 0, 1500))
+    rows += rows_for("5×5 grid", lambda rng: grid(rng, 4096))
     publish("faults.md", "faults", table(["data", "generated samples", *SETTINGS], rows))
 
 

@@ -42,6 +42,7 @@ class Config:
     supervisor_steps: int = _setting(300, "the length of phase 2")
     max_steps: int = _setting(3000, "the most steps of phase 3")
     epsilon: float | None = _setting(0.04, "stop when every axis's bound is below this; null never stops")
+    thorough: bool = _setting(False, "stop by the thorough axes, and not only ask them for a second opinion")
     every: int = _setting(50, "steps between evaluations, and between checkpoints", 1)
     num_samples: int = _setting(4096, "generated beats in each evaluation", 4)
     paper_figures: bool = _setting(False, "also make the paper's figures: bands at three m/n, PCA and t-SNE")

@@ -42,6 +42,7 @@ def train(config: Config, real: Tensor, folder: Path, resume: bool) -> MMDMonito
             model=generator,
             writer=writer,
             seed=config.seed,
+            thorough=config.thorough,
         )
         paper = PaperFigures(real) if config.paper_figures else None
         parts = {"gan": gan, "average": average, "monitor": monitor, **({"paper": paper} if paper else {})}
@@ -90,6 +91,8 @@ def train(config: Config, real: Tensor, folder: Path, resume: bool) -> MMDMonito
     monitor.plot().savefig(folder / "bands.png", dpi=110)
     if monitor.best is not None:
         monitor.restore_best()
+        if not config.thorough:
+            print(f"A second opinion on the best generator, from the thorough axes:\n{monitor.audit()}")
         torch.save(generator.state_dict(), folder / "generator.pt")
         plot_beats(pick(real, SHOWN), draw(generator, SHOWN, seed=0)).savefig(folder / "beats.png", dpi=110)
         monitor.reference.plot(draw(generator, config.num_samples, seed=0)).savefig(folder / "witness.png", dpi=110)
@@ -114,5 +117,4 @@ def _summarise(monitor: MMDMonitor, config: Config, seconds: float) -> None:
             f"epsilon = {config.epsilon:g}. Go on with --resume and a larger --max-steps."
         )
     if best is not None:
-        axes = ", ".join(f"{axis} {estimate.upper():.4f}" for axis, estimate in best.axes.items())
-        print(f"The bound was {first.upper:.3f} at the start, and {best.upper:.4f} at step {best.step} ({axes}).")
+        print(f"The bound was {first.upper:.3f} at the start, and {best.upper:.4f} at step {best.step}.\n{best}")

@@ -47,7 +47,7 @@ class Copies(Stored):
     threshold: float = 0.0
     own_share: float = 0.0  # How many real rows pass for copies of the others,
     calibrated_on: int = 1  # and among how many that was counted.
-    reach: float = 0.0  # How many of a perfect copier's samples would be found.
+    reach: float = 0.0  # How many more of a perfect copier's samples would be flagged.
 
     @classmethod
     def fit(cls, basis: Tensor, kept: Tensor, population: int, generator: torch.Generator) -> Copies:
@@ -88,7 +88,7 @@ class Copies(Stored):
         close = ((ratio <= self.threshold) & single & self.single[chosen]).sum() + 1
         self.own_share = (twins + float(close) * len(self.rows) / (len(chosen) + 1)) / kept
         self.calibrated_on = len(chosen)
-        self.reach = int(self.single.sum()) / population
+        self.reach = max(int(self.single.sum()) - self.own_share * kept, 0) / population
 
     def _ratios(self, rows: Tensor, skip: int = 0) -> tuple[Tensor, Tensor]:
         """ρ for each row, and whether its nearest real row is single. The `skip` nearest do not count."""
@@ -116,8 +116,8 @@ class Copies(Stored):
 
     def share(self, flagged: float, count: int) -> float:
         """The share of copies among `count` samples, of which the share `flagged` look like it. 0 within the noise."""
-        excess, room = flagged - self.own_share, self.reach - self.own_share * min(self.reach, 1)
+        excess = flagged - self.own_share
         noise = math.sqrt(self.own_share * (1 / count + 1 / self.calibrated_on))
-        if room <= 0 or excess <= _SIGMAS * noise + 2 / count:
+        if not self.reach or excess <= _SIGMAS * noise + 2 / count:
             return 0.0
-        return min(excess / room, 1.0)
+        return min(excess / self.reach, 1.0)

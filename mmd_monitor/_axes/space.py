@@ -114,7 +114,9 @@ def _own_columns(rows: Tensor) -> Tensor:
     low, high = ordered[0, linked].min(), ordered[-1, linked].max()
     inside = (ordered[0] >= low - (high - low)) & (ordered[-1] <= high + (high - low))
     comparable = (span < 30 * span[linked].median()) & (span > span[linked].median() / 30)
-    return ~(linked & comparable | quiet & inside)
+    two_valued = ((rows == ordered[0]) | (rows == ordered[-1])).all(0)
+    flag = two_valued & (span > 0) & ~two_valued[linked].all()
+    return ~(linked & comparable | quiet & inside) | flag
 
 
 def _by_index(samples: Tensor, dim: int) -> Tensor:

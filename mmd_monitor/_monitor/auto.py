@@ -32,18 +32,17 @@ class AutoRule:
         worst = [self._level(score(report)) for report in history]
         gained = _last_gain(worst)
         waited = len(history) - 1 - gained
-        if waited < max(_WAIT * (1 if gained >= _SMOOTHING else 2), len(history) // 3) or score(last) < epsilon:
-            return None
-        if _falling(worst[-waited:], sigmas=1):
+        window = max(_WAIT * (1 if gained >= _SMOOTHING else 2), len(history) // 3)
+        if waited < window or score(last) < epsilon or _falling(worst[-window:], sigmas=1):
             return None
         for name in sorted(last.axes, key=lambda name: -last.axes[name].mmd2)[:_FOLLOWED]:
-            curve = [self._level(report.axes[name].mmd2) for report in history[-waited:]]
+            curve = [self._level(report.axes[name].mmd2) for report in history[-window:]]
             # An axis that is all but right, or far better than the worst, no longer matters.
             if median(curve[-_SMOOTHING:]) > max(math.log(epsilon), worst[-1] - 4) and _falling(curve, sigmas=3):
                 return None
         best, faults = min(history, key=score), findings(last) or [f"{last.worst} has bound {last.upper:.3g}"]
         return (
-            f"plateau at step {last.step}: no axis has improved in {waited} evaluations, and the samples are still "
+            f"plateau at step {last.step}: no axis has improved in {window} evaluations, and the samples are still "
             f"off. The best bound, at step {best.step}, was {best.upper:.3g}, which is {best.upper / epsilon:.3g} "
             f"times epsilon = {epsilon:g}. Now: {'; '.join(faults)}"
         )

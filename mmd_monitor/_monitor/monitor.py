@@ -54,6 +54,7 @@ class MMDMonitor:
         thorough: Whether to watch the thorough axes, and look for copies.
 
     Example:
+        >>> import torch
         >>> real = torch.randn(5000, 4, generator=torch.Generator().manual_seed(0))
         >>> monitor = MMDMonitor(real, lambda n: torch.randn(n, 4), epsilon=0.01, every=2)
         >>> monitor.step(), monitor.step()

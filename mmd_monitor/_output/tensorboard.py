@@ -11,6 +11,7 @@ from typing import Any
 from .base import SUMMARY, Entry, Output, survivable
 
 Layout = dict[str, dict[str, list[Any]]]
+_MOST_CHARTS = 64  # A browser draws no more with ease. The other axes are in the Scalars tab.
 
 
 def check_writer(writer: Any) -> None:
@@ -91,8 +92,9 @@ class TensorBoardLog(Output):
     def _add_layout(self, entry: Entry) -> None:
         tag, report = self._tag, entry.report
         bounds = [f"^{re.escape(tag)}/{name}$" for name in ("upper", "rule_bound", "epsilon")]
-        charts = {"worst bound": ["Multiline", bounds]}
-        for axis in report.axes:
+        charts = {**_summary_charts(entry, tag), "worst bound": ["Multiline", bounds]}
+        worst = set(sorted(report.axes, key=lambda axis: -report.axes[axis].upper())[:_MOST_CHARTS])
+        for axis in filter(worst.__contains__, report.axes):
             charts[axis] = ["Margin", [f"{tag}/{axis}/{name}" for name in ("mmd2", "lower", "upper")]]
 
         # A run shows only its last layout, so ours must repeat what others have added. The files
@@ -100,7 +102,7 @@ class TensorBoardLog(Output):
         layout: Layout = vars(self._writer).setdefault("_mmd_monitor_layout", {})
         with survivable("read the run's Custom Scalars layout"):
             layout.update(_stored_layout(self._flushed_folder()))
-        layout.update({f"{tag}: summary": _summary_charts(entry, tag), tag: charts})
+        layout[tag] = charts
         self._writer.add_custom_scalars(layout)
         self._has_layout = True
 

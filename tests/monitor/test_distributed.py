@@ -37,9 +37,14 @@ def test_ranks_share_the_samples_and_get_the_report_of_the_pooled_ones(ranks):
 
 
 def test_only_projections_travel_and_only_rank_0_writes(ranks, folder):
-    assert [seen["sent"] for seen in ranks] == [[[3, 151]], [[3, 150]]]
+    assert [seen["sent"][0] for seen in ranks] == [[3, 151], [3, 150]]
     assert steps(folder / "log0", "mmd/upper") == [1]
     assert not (folder / "log1").exists()
+
+
+def test_the_ranks_audit_together(ranks):
+    assert ranks[0]["audit"] == ranks[1]["audit"]
+    assert "301 generated" in ranks[0]["audit"]
 
 
 def test_different_real_data_gives_one_basis_and_a_warning(ranks):

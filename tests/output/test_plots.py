@@ -72,3 +72,28 @@ def test_missing_matplotlib_names_the_remedy_at_construction():
     code = "import sys, torch, mmd_monitor; sys.modules['matplotlib'] = None\n"
     done = run_python("-c", code + "mmd_monitor.MMDMonitor(torch.randn(99), images=True)", check=False)
     assert "pip install matplotlib" in done.stderr
+
+
+@pytest.mark.parametrize("shape", [(784,), (28, 28), (1, 28, 28)])
+def test_the_figure_shows_the_missed_class_and_the_broken_samples(digits, shape):
+    images, labels = digits
+    fresh = images[3500:][labels[3500:] > 1].clone()
+    fresh[::3] = torch.rand_like(fresh[::3])
+    figure = Reference(images[:3500].view(-1, *shape), thorough=True).plot(fresh.view(-1, *shape))
+    figure.savefig(io.BytesIO(), dpi=30)
+    shown = torch.tensor(np.array([image.get_array() for ax in figure.axes for image in ax.images]))
+    assert shown.shape == (16, 28, 28)
+    distances, nearest = torch.cdist(shown[:8].flatten(1).float(), images.flatten(1)).min(1)
+    assert distances.max() < 0.1
+    assert (labels[nearest] <= 1).sum() >= 5
+    assert shown[8:].mean((1, 2)).min() > 0.4
+
+
+def test_series_are_drawn_as_curves_and_many_axes_stay_legible():
+    monitor = MMDMonitor(normal(2000, 24, 2).cumsum(1), thorough=True)
+    monitor.evaluate(normal(500, 24, 2, seed=1))
+    curves = [ax for ax in monitor.plot_diagnostics().axes if [len(line.get_ydata()) for line in ax.lines] == [24, 24]]
+    assert len(curves) == 16
+    labels = [text.get_text() for text in monitor.plot().axes[0].get_legend().get_texts()]
+    assert len(labels) < 10
+    assert monitor.history[0].worst in labels

@@ -1,0 +1,77 @@
+import pytest
+import torch
+from torch.nn.functional import avg_pool2d
+
+from examples.timegan_ecg.data import mitbih_beats
+from mmd_monitor import MMDMonitor, Reference
+from mmd_monitor._axes import fitting
+from validation.generators import memorising, replay
+
+from ..helpers import normal
+
+
+@pytest.fixture(scope="module")
+def reference(digits):
+    return Reference(digits[0][:3500], thorough=True)
+
+
+@pytest.mark.parametrize("noise", [0, 0.05])
+@pytest.mark.parametrize("share", [0, 0.1, 0.5, 1])
+def test_the_share_of_copies_is_found(reference, digits, share, noise):
+    count, images = int(1500 * share), digits[0]
+    generated = torch.cat([images[:count] + noise * torch.randn(count, 28, 28), images[3500 + count :]])
+    assert reference.compare(generated).copied == pytest.approx(share, abs=0.05)
+
+
+def test_blurred_and_shrunken_samples_are_no_copies(reference, digits):
+    fresh = digits[0][3500:]
+    for generated in (avg_pool2d(fresh, 3, 1, 1), fresh.lerp(fresh.mean(0), 0.2), fresh.lerp(fresh.mean(0), 0.8)):
+        assert reference.compare(generated).copied < 0.02
+    assert Reference(fresh).compare(fresh).copied is None
+
+
+def test_all_of_mitbih(mitdb):
+    beats = mitbih_beats(mitdb)[0]
+    beats = beats[torch.randperm(len(beats))]
+    reference = Reference(beats[4096:], thorough=True)
+    for start in (0, 1024, 4096):
+        assert reference.compare(beats[start : start + 4096]).copied == pytest.approx(start / 4096, abs=0.02)
+
+
+def test_a_part_of_the_rows_stands_for_all(monkeypatch):
+    monkeypatch.setattr(fitting, "MOST_ROWS", 2500)
+    real = normal(10_000, 16)
+    generated = torch.cat([real[::5], normal(2000, 16, seed=1)])
+    assert Reference(real, thorough=True).compare(generated).copied == pytest.approx(0.5, abs=0.06)
+
+
+def test_equal_rows_are_no_copies_where_rows_repeat():
+    def rows(n):
+        return (torch.rand(n, 20) < 0.15).float()
+
+    real = rows(8000)
+    reference = Reference(real, thorough=True)
+    assert reference.compare(rows(4096)).copied < 0.02
+    assert reference.compare(torch.zeros(500, 20)).copied == 0
+    assert reference.compare(real[:4096]).copied > 0.8
+
+
+def test_a_copier_is_neither_converged_nor_best(caplog):
+    real = normal(5000, 10)
+    monitor = MMDMonitor(real, thorough=True, epsilon=0.01)
+    honest = monitor.evaluate(1.1 * normal(4096, 10, seed=1))
+    copier = monitor.evaluate(real[:4096])
+    assert copier.upper < 0.01 < honest.upper
+    assert not monitor.should_stop
+    assert monitor.best is honest
+    assert "100% of the samples are near copies" in caplog.text
+    assert monitor.records()[-1]["copied"] == copier.copied
+
+
+def test_a_model_that_memorises_is_seen_to():
+    real, models = memorising(rows=500)
+    monitor, best = replay(real, models, thorough=True, num_samples=1000)
+    with torch.no_grad():
+        near = torch.cdist(models[-1](1000).flatten(1), real.flatten(1)).topk(2, largest=False).values
+    assert monitor.history[-1].copied >= (3 * near[:, 0] < near[:, 1]).float().mean() > 0.3
+    assert best < len(models) - 1

@@ -10,6 +10,8 @@ import warnings
 from collections.abc import Callable, Collection
 from typing import Any
 
+from .warnings import MonitorWarning
+
 MIN_SAMPLES = 4  # The variance averages over four distinct points of each sample.
 
 Progress = Callable[[float], None]
@@ -97,9 +99,9 @@ def as_progress(progress: bool | Progress) -> Progress:
     return show
 
 
-def warn(message: str) -> None:
+def warn(message: str, kind: type[MonitorWarning] = MonitorWarning) -> None:
     """Warns at the nearest line of code outside this package."""
     frame, level = inspect.currentframe(), 1
     while frame and frame.f_globals.get("__name__", "").startswith(("mmd_monitor.", "contextlib")):
         frame, level = frame.f_back, level + 1
-    warnings.warn(f"mmd-monitor: {message}", stacklevel=level)
+    warnings.warn(f"mmd-monitor: {message}", kind, stacklevel=level)

@@ -16,7 +16,9 @@ from ._axes.family import Settings
 from ._axes.gallery import Gallery
 from ._axes.scorer import Scorer
 from ._checks import MIN_SAMPLES, check_bandwidth, check_count, check_flag, check_integer, check_number
-from ._data.batches import Encoder, Key
+from ._data.batches import Encoder
+from ._data.features import signature
+from ._data.fields import Key
 from ._report import Report
 from ._state import replacing
 from ._tensors import check_finite
@@ -33,7 +35,7 @@ class Reference:
     real features stay in memory, for a monitor's audit.
 
     Args:
-        real: A tensor, array, Dataset, DataLoader or iterable of batches. Samples are flattened.
+        real: A tensor, array, DataFrame, Dataset, DataLoader or iterable of batches. Samples are flattened.
         components: The number of principal components.
         residual: Whether to watch the distance from their subspace, if any dimensions are left.
         slices: The number of random directions within the components. They can see dependence.
@@ -48,7 +50,8 @@ class Reference:
             function of the batch. The default is the first item of a tuple or list.
         max_stream: The most samples to read from an iterable that has no length.
         thorough: Whether to watch the thorough axes too, and look for copies. They see faults that the
-            components miss, and the reference then holds up to 40 MB of real rows.
+            components miss, and the reference then holds up to 40 MB of real rows. None is True for a DataFrame.
+        labels: Where a batch holds its class labels, on both sides: a key, an index or a function.
 
     Example:
         >>> rng = torch.Generator().manual_seed(0)
@@ -76,6 +79,7 @@ class Reference:
         key: Key = None,
         max_stream: int = 1_000_000,
         thorough: bool | None = None,
+        labels: Key = None,
     ) -> None:
         settings = Settings(
             components=check_integer("components", components, 1),
@@ -84,14 +88,14 @@ class Reference:
             bandwidth=check_bandwidth(bandwidth),
             fit_fraction=check_number("fit_fraction", fit_fraction, allow_zero=True),
             seed=check_integer("seed", seed),
-            thorough=bool(check_flag("thorough", thorough)),
         )
         if settings.fit_fraction >= 1:
             raise ValueError(f"fit_fraction must be below 1, but got {fit_fraction}. 0 fits on all rows.")
         max_stream = check_integer("max_stream", max_stream, MIN_SAMPLES)
-        if settings.thorough and not settings.fit_fraction:
-            raise ValueError("the thorough axes need held-out rows, but fit_fraction is 0. Leave it out.")
-        self._scorer = Scorer.build(real, settings, Encoder(features, key, device), max_stream)
+        thorough = check_flag("thorough", thorough)
+        if (thorough or labels is not None) and not settings.fit_fraction:
+            raise ValueError("thorough=True and labels= need held-out rows, but fit_fraction is 0. Leave it out.")
+        self._scorer = Scorer.build(real, settings, thorough, Encoder(features, key, device, labels), max_stream)
 
     @property
     def axes(self) -> tuple[str, ...]:
@@ -129,7 +133,8 @@ class Reference:
         It is the MMD² of that shift on the axis where it is smallest, so that a larger shift along
         any one axis exceeds it. On heavy-tailed or mostly-zero data it is at most about that of Gaussian data.
         """
-        ordinary = [axis.role.width == 1 for axis in self._scorer.described]
+        roles = (axis.role for axis in self._scorer.described)
+        ordinary = [role.width == 1 and not role.discrete for role in roles]
         return shift_mmd2(self._scorer.table, check_number("shift", shift), ordinary)
 
     def plot(self, generated: Any) -> Figure:
@@ -140,9 +145,10 @@ class Reference:
         return plot_diagnostics(self._scorer, values, gallery, self._scorer.report(values, None))
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Writes the axes and the projections to a file. `features` and `key` are not stored."""
+        """Writes the axes and the projections to a file. `features`, `key` and `labels` are not stored."""
+        state = {**self._scorer.state(), "signature": self._signature()}
         with replacing(Path(path)) as partial:
-            torch.save(self._scorer.state(), partial)
+            torch.save(state, partial)
 
     @classmethod
     def load(
@@ -152,20 +158,33 @@ class Reference:
         features: Callable[[Tensor], Any] | None = None,
         device: torch.device | str | None = None,
         key: Key = None,
+        labels: Key = None,
     ) -> Reference:
-        """Reads what `save` wrote, by default onto the CPU. Pass the same `features` again."""
+        """Reads what `save` wrote, by default onto the CPU. Pass the same `features` and `labels` again."""
         with open(path, "rb") as file:
             try:
                 state = torch.load(file, map_location="cpu", weights_only=True)
             except (pickle.UnpicklingError, RuntimeError, EOFError, OSError, LookupError) as error:
                 raise ValueError(f"{path} is damaged, or Reference.save did not write it. Save it again.") from error
-        return reference_of(Scorer.from_state(state, Encoder(features, key, device), torch.device(device or "cpu")))
+        scorer = Scorer.from_state(state, Encoder(features, key, device, labels), torch.device(device or "cpu"))
+        reference = reference_of(scorer)
+        if state.get("signature") is not None:
+            scorer.encoder.mistakes.changed_features(state["signature"], reference._signature())
+        return reference
 
     def __repr__(self) -> str:
         return f"Reference(n={self.n}, axes={self.axes})"
 
+    def _signature(self) -> Tensor | None:
+        encoder = self._scorer.encoder
+        return signature(encoder.features, encoder.real, encoder.device)
+
     def _project(self, generated: Any, gallery: Gallery | None = None) -> Tensor:
+        due = self._scorer.look_due()
+        gallery = gallery or (Gallery() if due else None)
         values = self._scorer.project_all(generated, gallery)
+        if due and gallery is not None:
+            self._scorer.look_at(gallery)
         check_count("generated", values.shape[1])
         check_finite("generated", values)
         return values

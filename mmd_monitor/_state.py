@@ -64,7 +64,14 @@ def _upgraded(kind: str, state: Mapping[str, Any]) -> dict[str, Any]:
         family = {name: state[name] for name in ("mean", "basis", "slices")}
         family.update(kind="principal", components=k, ranks=[k] * state["residual"], scaled=False)
         axes = {"families": [family], "space": None, "copies": None}
-        return {**state, "axes": axes, "weights": [1.0] * len(state["bandwidths"])}
+        profile = {name: state[name] for name in ("shape", "input_dtype")}
+        return {
+            **state,
+            "axes": axes,
+            "weights": [1.0] * len(state["bandwidths"]),
+            "profile": profile,
+            "has_labels": False,
+        }
     return dict(state)
 
 

@@ -28,7 +28,9 @@ def _from_array(name: str, value: Any) -> Tensor:
     try:
         array = np.asarray(value)
     except (TypeError, ValueError, RuntimeError) as error:
-        raise TypeError(f"{name} cannot be read as one array of numbers: {error}") from error
+        raise TypeError(
+            f"{name} cannot be read as one array of numbers: {error} If its samples differ in length, pad or crop them."
+        ) from error
     if array.dtype.kind not in "biufc":
         raise TypeError(f"{name} must be a tensor or an array of numbers, but got {type(value).__name__}.")
     if array.dtype == np.longdouble:

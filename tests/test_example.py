@@ -62,6 +62,19 @@ def test_config_errors_name_the_key(tmp_path, text, message):
         settings(tmp_path, text)
 
 
+@pytest.mark.parametrize(
+    ("encoding", "words"), [("cp1252", "größer … €"), ("cp1251", "порог"), ("shift_jis", "しきい値")]
+)
+def test_config_reads_comments_in_legacy_code_pages(tmp_path, encoding, words):
+    path = tmp_path / "c.yaml"
+    path.write_bytes(f"# {words}\ndataset: TOY  # {words}\nseed: 3\n".encode(encoding))
+    config = parse_arguments([str(path)])[0]
+    assert (config.dataset, config.seed) == ("toy", 3)
+    path.write_bytes(f"output: {words}\n".encode(encoding))
+    with pytest.raises(ConfigError, match="Save the file as UTF-8"):
+        parse_arguments([str(path)])
+
+
 def test_shipped_configs_load():
     configs = {path.stem: parse_arguments([str(path)])[0] for path in (ROOT / "configs").glob("*.yaml")}
     assert configs["quick"].dataset == "toy"

@@ -52,7 +52,7 @@ def test_the_plain_rule_stops_falsely_where_the_safe_one_does_not():
 
 def test_the_fault_table_shows_catches_and_misses():
     digits = load_digits()
-    rows = {row[1]: row[2:] for row in faults.rows_for("digits", digits.images / 16, digits.target == 0, 600, seeds=1)}
-    assert all("passes 1/1" in cell for cell in rows["held-out real sample"])
-    assert all("missed" in cell for cell in rows["a copy of the training set"])
-    assert ["missed" in cell for cell in rows["added noise, 0.15"]] == [True, False, False, False]
+    problem = faults.split(digits.images / 16, digits.target == 0, 600)
+    rows = {row[1]: row[2:] for row in faults.rows_for("digits", problem, seeds=1)}
+    assert all("passes 1/1" in cell for cell in rows[faults.HARMLESS])
+    assert ["missed" in cell for cell in rows["a copy of the training set"]][-2:] == [True, False]

@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import argparse
+import codecs
 import difflib
 import math
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field, fields
 from pathlib import Path
@@ -80,12 +82,11 @@ def parse_arguments(arguments: Sequence[str] | None = None) -> tuple[Config, boo
 def read_yaml(path: Path) -> dict[str, Any]:
     # Values are read as text and converted by their setting's type. YAML itself takes 1e-2 for a string.
     try:
-        with path.open("rb") as file:
-            root = yaml.compose(file, yaml.BaseLoader)
+        root = yaml.compose(_decoded(path.read_bytes()), yaml.BaseLoader)
     except OSError as error:
         raise ConfigError(f"cannot read {path}: {error.strerror}. The example's files are in configs/.") from error
     except yaml.YAMLError as error:
-        raise ConfigError(f"{path} is not valid YAML in UTF-8 or UTF-16: {error}") from error
+        raise ConfigError(f"{path} is not valid YAML: {error}") from error
     if not isinstance(root, yaml.MappingNode):
         raise ConfigError(f"{path} must hold lines of the form 'name: value'. Start from a copy of configs/quick.yaml.")
     values: dict[str, Any] = {}
@@ -99,8 +100,23 @@ def read_yaml(path: Path) -> dict[str, Any]:
             raise ConfigError(f"{place}: {name} is set twice. Keep one.")
         if not isinstance(value, yaml.ScalarNode):
             raise ConfigError(f"{place}: {name} must be a single value, not a list or a mapping.")
+        if "\ufffd" in value.value:
+            raise ConfigError(f"{place}: {name} holds characters that are not UTF-8. Save the file as UTF-8.")
         values[name] = _convert(name, value.value, place)
     return values
+
+
+def _decoded(data: bytes) -> str:
+    """A legacy code page cannot be told from another, so its characters are replaced. In a comment that is harmless."""
+    marks = {
+        codecs.BOM_UTF32_LE: "utf-32",
+        codecs.BOM_UTF32_BE: "utf-32",
+        codecs.BOM_LE: "utf-16",
+        codecs.BOM_BE: "utf-16",
+    }
+    encoding = next((name for mark, name in marks.items() if data.startswith(mark)), "utf-8-sig")
+    # Bytes of a code page can also form control characters, which YAML refuses, or line breaks.
+    return re.sub("[\x7f-\x9f\u2028\u2029]", "\ufffd", data.decode(encoding, errors="replace"))
 
 
 def _convert(name: str, text: str, place: str) -> Any:
@@ -118,9 +134,9 @@ def _convert(name: str, text: str, place: str) -> Any:
             raise wrong("true or false")
         return _BOOLEANS[text.lower()]
     if kind.startswith("str"):
-        if name == "dataset" and text not in ("toy", "mitbih"):
+        if name == "dataset" and text.lower().replace("-", "") not in ("toy", "mitbih"):
             raise wrong("toy or mitbih")
-        return text
+        return text.lower().replace("-", "") if name == "dataset" else text
 
     try:
         number = float(text)

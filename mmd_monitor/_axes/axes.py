@@ -8,21 +8,25 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .columns import Channels, Columns, Dependence
+from .cells import Cells
+from .columns import Channels, Columns
 from .copies import Copies
-from .family import Family, HeldOut
+from .dependence import Dependence
+from .family import Axis, Family, HeldOut
+from .labels import Labels
 from .neighbours import Neighbours
 from .principal import Principal
 from .regions import Regions
 from .space import Points, Space
+from .tabular import TableSpace
 
-_FAMILIES: tuple[type[Family], ...] = (Principal, Regions, Neighbours, Columns, Channels, Dependence)
+_FAMILIES: tuple[type[Family], ...] = (Principal, Regions, Neighbours, Columns, Channels, Cells, Dependence, Labels)
 
 
 class Axes:
     """Projects blocks of features on their own device, so that only projections need to move."""
 
-    def __init__(self, families: list[Family], space: Space | None, copies: Copies | None = None) -> None:
+    def __init__(self, families: list[Family], space: Space | TableSpace | None, copies: Copies | None = None) -> None:
         self.families, self.space, self.copies = families, space, copies
         self._moved: dict[torch.device, Axes] = {}
 
@@ -30,8 +34,28 @@ class Axes:
     def fit(cls, held_out: HeldOut) -> Axes:
         return cls([family for kind in _FAMILIES if (family := kind.fit(held_out)) is not None], held_out.space)
 
+    def described(self) -> list[Axis]:
+        """Every axis, with a name of its own."""
+        axes = [axis for family in self.families for axis in family.axes]
+        taken = {axis.name for axis in axes if axis.given}
+        for i, axis in enumerate(axes):
+            while not axis.given and axes[i].name in taken:
+                axes[i] = axis._replace(name=f"{axes[i].name}_")
+            taken.add(axes[i].name)
+        return axes
+
+    def culprits(self, values: Tensor) -> dict[int, str]:
+        """The subjects that depend on the generated values, by the index of their axis."""
+        found, start = {}, 0
+        for family in self.families:
+            names = [axis.name for axis in family.axes]
+            own = family.culprits(values[start : start + len(names)])
+            found.update({start + names.index(name): subject for name, subject in own.items()})
+            start += len(names)
+        return found
+
     def points(self, block: Tensor) -> Points:
-        return Points(block, block, block) if self.space is None else self.space(block)
+        return points_of(block, self.space, any(isinstance(family, Labels) for family in self.families))
 
     def values(self, points: Points) -> Tensor:
         """The values on each axis, shaped (axes, rows)."""
@@ -64,4 +88,11 @@ class Axes:
     def from_state(cls, state: Mapping[str, Any]) -> Axes:
         kinds = {family.kind: family for family in _FAMILIES}
         families = [kinds[f["kind"]](**{k: v for k, v in f.items() if k != "kind"}) for f in state["families"]]
-        return cls(families, state["space"] and Space(**state["space"]), state["copies"] and Copies(**state["copies"]))
+        space = state["space"] and (TableSpace if "names" in state["space"] else Space)(**state["space"])
+        return cls(families, space, state["copies"] and Copies(**state["copies"]))
+
+
+def points_of(block: Tensor, space: Space | TableSpace | None, labelled: bool) -> Points:
+    features = block[:, :-1] if labelled else block
+    points = Points(features, features, features) if space is None else space(features)
+    return points._replace(labels=block[:, -1]) if labelled else points

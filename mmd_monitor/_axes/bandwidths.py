@@ -8,12 +8,13 @@ from torch import Tensor
 from .._estimate import kernel_spread
 from .._kernel.bandwidth import median_bandwidth, typical_gap
 from .._kernel.table import Table
+from .roles import Role
 
 # The least bandwidth, as a share of the widest axis's. It keeps rounding error from counting as distance.
 BANDWIDTH_FLOOR = 1e-3
 _QUICK_ROWS, _QUICK_PAIRS = 1024, 4  # Pairs for each row.
-_ORDINARY_SPREAD = 0.2  # Continuous values at their median bandwidth have √τ near 0.3.
-_MOST_WEIGHT = 50
+_MOST_WEIGHT, _WEIGHING_POINTS = 50, 2**19
+_DISCRETE = 0.1  # At this bandwidth, the kernel of two different whole numbers is under 5e-5.
 
 
 def exact_bandwidths(values: Tensor, magnitude: float) -> list[float]:
@@ -40,16 +41,20 @@ def quick_bandwidths(values: Tensor) -> list[float]:
     return torch.where(ties < gaps.shape[1], middle, 1.0).clamp(min=BANDWIDTH_FLOOR / 10)[:, 0].tolist()
 
 
-def kernel_weights(values: Tensor, bandwidths: list[float]) -> list[float]:
-    """For each axis, the factor that lifts its sampling noise to that of an ordinary axis.
+def kernels(values: Tensor, fresh: int, roles: list[Role], fixed: float | None) -> tuple[list[float], list[float]]:
+    """The bandwidth of each axis, from its first `fresh` values, and its weight.
 
     A kernel of at most one gives a lost share p an MMD² of at most 2p², but its noise on a rare value is as small.
-    A few rows cannot show how rare a value is, so their number limits the factor.
+    So the weight lifts the sampling noise to that of an ordinary axis, whose √τ is near 0.3. A few rows cannot
+    show how rare a value is, so their number limits it.
     """
-    most = max(min(_MOST_WEIGHT, values.shape[1] / 30), 1.0)
-    spreads = [kernel_spread(estimate) for estimate in Table(values, bandwidths).compare(values[:, :4])]
+    pairs = zip(roles, quick_bandwidths(values[:, :fresh]), strict=True)
+    bandwidths = [_DISCRETE if role.discrete else fixed or role.width * median for role, median in pairs]
+    weights, most = [1.0] * len(roles), max(min(_MOST_WEIGHT, values.shape[1] / 30), 1.0)
     varies = (values.amax(1) - values.amin(1) > BANDWIDTH_FLOOR).tolist()
-    return [
-        max(_ORDINARY_SPREAD / max(spread, _ORDINARY_SPREAD / most), 1.0) if varied else 1.0
-        for spread, varied in zip(spreads, varies, strict=True)
-    ]
+    lifted = [i for i, role in enumerate(roles) if role.noise and (role.discrete or varies[i])]
+    some = values[lifted, : max(_WEIGHING_POINTS // max(len(lifted), 1), 1500)]
+    estimates = Table(some, [bandwidths[i] for i in lifted]).compare(some[:, :4]) if lifted else []
+    for i, estimate in zip(lifted, estimates, strict=True):
+        weights[i] = max(roles[i].noise / max(kernel_spread(estimate), roles[i].noise / most), 1.0)
+    return bandwidths, weights

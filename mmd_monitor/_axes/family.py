@@ -8,9 +8,11 @@ from typing import ClassVar, NamedTuple
 import torch
 from torch import Tensor
 
+from .._data.batches import Encoder
 from .._state import Stored
 from .roles import Role
 from .space import Points, Space
+from .tabular import TableSpace
 
 
 @dataclass(frozen=True)
@@ -30,14 +32,16 @@ class HeldOut(NamedTuple):
     blocks: list[Tensor]  # The features, each block of shape (rows, d).
     settings: Settings
     generator: torch.Generator
-    space: Space | None = None  # With the thorough axes,
-    points: Points | None = None  # and the rows in it, in random order.
+    encoder: Encoder  # It has read them.
+    space: Space | TableSpace | None = None  # For the thorough axes, or for a table.
+    points: Points | None = None  # The rows in random order, for the thorough axes or for labels.
 
 
 class Axis(NamedTuple):
     name: str
     role: Role
     subject: str = ""  # The column, channel or class that it is about.
+    given: bool = False  # Whether the name is the user's, which no other axis may then have.
 
 
 class Family(Stored):
@@ -57,3 +61,7 @@ class Family(Stored):
     def project(self, points: Points) -> Tensor:
         """The values on each axis, shaped (axes, rows)."""
         raise NotImplementedError
+
+    def culprits(self, values: Tensor) -> dict[str, str]:
+        """For axes whose subject depends on the generated `values` on this family's axes, that subject."""
+        return {}

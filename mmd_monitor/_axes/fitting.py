@@ -6,22 +6,26 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from .._checks import MIN_SAMPLES, check_count
+from .._checks import MIN_SAMPLES
+from .._data.batches import Encoder
 from .._data.streams import Block, Rows
-from .._tensors import check_finite, private_generator, standard_normal
-from .axes import Axes
-from .bandwidths import exact_bandwidths, kernel_weights, quick_bandwidths
+from .._tensors import all_finite, check_finite, float64_device, private_generator, standard_normal
+from .axes import Axes, points_of
+from .bandwidths import exact_bandwidths, kernels
 from .copies import MOST_ROWS, Copies, copy_basis, reduced
 from .family import HeldOut, Settings
 from .principal import Principal
-from .space import Space
+from .space import Points, Space
+from .tabular import TableSpace
 
 _MAX_FIT_ROWS = 10_000
 _MAX_FIT_BYTES, _LEAST_CAP = 2**29, 256  # Very wide rows lower the cap, down to this many.
-_LEAST_THOROUGH_ROWS = 8
+_THOROUGH_ROWS = 8  # The fewest that the thorough axes or the labels' are fitted on.
+_MOST_POINTS, _LEAST_SCORED = 2**23, 4096  # A point takes 100 bytes, so with many axes only some rows are scored.
 _SCALED_VALUES = 2**25  # Of very wide rows, fewer are scaled at once.
 _SPARE_BYTES = 2**27
 
@@ -43,55 +47,73 @@ class Spare(NamedTuple):
 
 
 def fit(
-    rows: Rows, settings: Settings, device: torch.device | None, watch: Callable[[Block], None], population: int = 0
-) -> tuple[Fitted, Spare | None]:
-    """Reads each row once. `watch` sees the held-out blocks, and `population` is what `rows` are a part of."""
-    check_count("real", len(rows.numbers))
-    probe = next(rows.read(rows.numbers[:MIN_SAMPLES]))
-    device, d = device or probe.values.device, probe.values.shape[1]
-    row_bytes = d * probe.values.element_size()
+    rows: Rows, probe: Block, settings: Settings, encoder: Encoder, watch: Callable[[Block], None], population: int = 0
+) -> tuple[Fitted, Spare | None, Tensor]:
+    """Reads each row once. `probe` has the first few, and `watch` sees the held-out blocks.
+
+    `population` is what `rows` are a part of. The last result marks each row with a number, equal for equal rows.
+    """
+    device, d = float64_device(encoder.device or probe.values.device), math.prod(probe.shape)
+    row_bytes = probe.values.shape[1] * probe.values.element_size()
     generator = private_generator(settings.seed)
     if d > 1 and settings.slices and settings.components < 2 and not settings.thorough:
         raise ValueError("slices are directions within the components, so they need components=2 or more.")
 
     held_out, scored = rows.numbers[:0], rows.numbers
-    if d > 1 or settings.bandwidth is None or settings.thorough:
-        least = max(_LEAST_THOROUGH_ROWS if settings.thorough else MIN_SAMPLES, min(settings.components + 2, d + 1))
+    demanding = settings.thorough or encoder.labels is not None
+    if probe.values.shape[1] > 1 or settings.bandwidth is None or demanding:
+        least = max(MIN_SAMPLES, min(settings.components + 2, d + 1))
         cap = min(_MAX_FIT_ROWS, max(_MAX_FIT_BYTES // row_bytes, _LEAST_CAP))
-        held_out, scored = _split(rows.numbers, settings.fit_fraction, least, cap, generator)
+        held_out, scored = _split(
+            rows.numbers, settings.fit_fraction, least, _THOROUGH_ROWS * demanding, cap, generator
+        )
 
     blocks = []
     for block in rows.read(held_out) if len(held_out) else []:
-        check_finite("real", block.values)
+        _check_finite(block, rows, encoder)
         watch(block)
         blocks.append(block.values.to(device))
-    fitter = _fit_scaled if settings.thorough else _fit_plain
-    axes, bandwidths, weights, basis = fitter(
-        HeldOut(blocks or [probe.values.to(device)], settings, generator), probe.shape
+    axes, bandwidths, weights, basis = _fit_axes(
+        HeldOut(blocks or [probe.values.to(device)], settings, generator, encoder), probe.shape
     )
 
     # Two fixed directions tell one data set from another, in whatever order it was read.
-    directions = standard_normal(private_generator(0), d, min(d, 2)).to(device)
+    directions = standard_normal(private_generator(0), d, min(d, 2))
+    directions[[i for i, name in enumerate(encoder.real.kinds or ()) if name in encoder.real.unused]] = 0
+    directions = directions.to(device)
     most = MOST_ROWS if settings.thorough else max(_SPARE_BYTES // row_bytes, _LEAST_CAP)
     keeper = _Keeper(rows.numbers, min(most, MOST_ROWS), settings.seed)
     marks = []
 
-    def note(block: Tensor, numbers: Tensor) -> None:
-        marks.append(block.double() @ directions)
-        keeper.add(block, numbers, lambda part: part if basis is None else reduced(axes.points(part).compact, basis))
+    def note(block: Tensor, numbers: Tensor, points: Points | None = None) -> None:
+        marks.append(block[:, :d].double() @ directions)
+        if basis is None:
+            keeper.add(block, numbers, lambda part: part)
+        elif points is None:
+            keeper.add(block, numbers, lambda part: reduced(axes.points(part).compact, basis))
+        else:
+            keeper.add(points.compact, numbers, lambda part: reduced(part, basis))
 
     done = 0
     while blocks and settings.fit_fraction:
         note(blocks[0], held_out[done : (done := done + len(blocks.pop(0)))])
     del blocks
     (principal,) = (family for family in axes.families if isinstance(family, Principal))
+    share = max(_MOST_POINTS // len(bandwidths), _LEAST_SCORED) / len(scored) if demanding else 1
     parts, scatter, done = [], principal.mean.new_zeros(()), 0
     for block in rows.read(scored):
-        check_finite("real", block.values)
-        points = axes.points(block.values.to(device))
-        parts.append(axes.values(points))
-        note(points.raw, scored[done : (done := done + len(points.raw))])
-        scatter += torch.linalg.vector_norm((points.compact if principal.scaled else points.raw) - principal.mean) ** 2
+        _check_finite(block, rows, encoder)
+        part = block.values.to(device)
+        numbers = scored[done : (done := done + len(part))]
+        if share < 1:
+            note(part, numbers)
+            part = part[(torch.rand(len(part), generator=generator, device="cpu") < share).to(device)]
+        points = axes.points(part)
+        if share >= 1:
+            note(part, numbers, points)
+        if len(part):
+            parts.append(axes.values(points))
+            scatter += torch.linalg.vector_norm((points.compact if axes.scaled else points.raw) - principal.mean) ** 2
     values, mark = torch.cat(parts, 1), torch.cat(marks)
     check_finite("the projection of real", values)
 
@@ -101,30 +123,58 @@ def fit(
     spare = Spare(keeper.rows(), population or keeper.population)
     if basis is not None:
         axes.copies = Copies.fit(basis, spare.rows.to(device), spare.population, generator)
-    return Fitted(axes, bandwidths, weights, values, explained, fingerprint), None if settings.thorough else spare
+    fitted = Fitted(axes, bandwidths, weights, values, explained, fingerprint)
+    return fitted, None if settings.thorough else spare, mark[:, 0].cpu()
 
 
-def _fit_plain(held_out: HeldOut, _shape: tuple[int, ...]) -> tuple[Axes, list[float], list[float], Tensor | None]:
-    axes, fixed = Axes.fit(held_out), held_out.settings.bandwidth
-    values = torch.cat([axes.values(axes.points(block)) for block in held_out.blocks], 1)
-    magnitude = float(held_out.blocks[0][0].abs().max())
-    return axes, [fixed] * len(values) if fixed else exact_bandwidths(values, magnitude), [1.0] * len(values), None
+def _fit_axes(held_out: HeldOut, shape: tuple[int, ...]) -> tuple[Axes, list[float], list[float], Tensor | None]:
+    """The axes, their bandwidths and weights, and the basis on which copies are sought."""
+    blocks, settings, generator, encoder, _, _ = held_out
+    real, labelled, count = encoder.real, encoder.labels is not None, sum(map(len, blocks))
+    space: Space | TableSpace | None = None
+    points, fresh = None, 0
+    if settings.thorough or labelled or real.kinds is not None:
+        order = torch.randperm(count, generator=private_generator(settings.seed + 2), device="cpu")
+        rows = _take(blocks, order[: max(_SCALED_VALUES // blocks[0].shape[1], _LEAST_CAP)])
+        features = points_of(rows, None, labelled).raw
+        if real.kinds is not None:
+            space = TableSpace.fit(features, real.kinds, real.unused, settings.thorough)
+            real.unused = [name for name in real.kinds if name not in space.names]
+        elif settings.thorough:
+            space = Space.fit(features, shape, generator)
+        # Fitted rows lie closer to the components and the anchors than fresh ones, so others give the bandwidths.
+        points, fresh = points_of(rows, space, labelled), max(min(len(rows) // 3, 1024), MIN_SAMPLES)
+    plain = blocks if settings.thorough else [points_of(block, space, labelled).raw for block in blocks]
+    axes = Axes.fit(held_out._replace(blocks=plain, space=space, points=points and points.rows(slice(fresh, None))))
+
+    roles = [axis.role for axis in axes.described()]
+    bandwidths, weights = [1.0] * len(roles), [1.0] * len(roles)
+    if points is not None and (settings.thorough or labelled):
+        bandwidths, weights = kernels(axes.values(points), fresh, roles, settings.bandwidth)
+    if settings.thorough and points is not None:
+        return axes, bandwidths, weights, copy_basis(points.compact, generator)
+    values = torch.cat([axes.families[0].project(Points(block, block, block)) for block in plain], 1)
+    fixed, magnitude = settings.bandwidth, float(plain[0][0].abs().max())
+    bandwidths[: len(values)] = [fixed] * len(values) if fixed else exact_bandwidths(values, magnitude)
+    return axes, bandwidths, weights, None
 
 
-def _fit_scaled(held_out: HeldOut, shape: tuple[int, ...]) -> tuple[Axes, list[float], list[float], Tensor | None]:
-    """Fitted rows lie closer to the components and the anchors than fresh ones, so others give the bandwidths."""
-    count, d = sum(map(len, held_out.blocks)), held_out.blocks[0].shape[1]
-    order = torch.randperm(count, generator=held_out.generator, device="cpu")[: max(_SCALED_VALUES // d, _LEAST_CAP)]
-    rows = _take(held_out.blocks, order)
-    space = Space.fit(rows, shape, held_out.generator)
-    points, fresh = space(rows), max(min(len(rows) // 3, 1024), MIN_SAMPLES)
-    axes = Axes.fit(held_out._replace(space=space, points=points.rows(slice(fresh, None))))
-    roles = [axis.role for family in axes.families for axis in family.axes]
-    values = axes.values(points)
-    fixed, medians = held_out.settings.bandwidth, quick_bandwidths(values[:, :fresh])
-    bandwidths = [fixed or role.width * median for role, median in zip(roles, medians, strict=True)]
-    weights = [w if role.weighted else 1.0 for role, w in zip(roles, kernel_weights(values, bandwidths), strict=True)]
-    return axes, bandwidths, weights, copy_basis(points.compact, held_out.generator)
+def _check_finite(block: Block, rows: Rows, encoder: Encoder) -> None:
+    if all_finite(block.values):
+        return
+    count, done, first = 0, 0, ""
+    for values, shape, _ in rows.read(rows.numbers):
+        bad = (~values.isfinite()).nonzero().tolist()
+        if bad and not first:
+            place = tuple(map(int, np.unravel_index(bad[0][1], shape))) if shape else ()
+            column = f", {'column' if len(place) == 1 else 'position'} {', '.join(map(str, place))}" * bool(place)
+            first = f", the first in row {int(rows.numbers[min(done + bad[0][0], len(rows.numbers) - 1)])}{column}"
+        count, done = count + len(bad), done + len(values)
+    raise ValueError(
+        f"{'real' if encoder.features is None else 'the result of features on real'} contains NaN or infinity: "
+        f"{count:,} value{'s' * (count != 1)}{first}. Drop or repair those samples, or pass a DataFrame, in which a "
+        "blank is a value like any other."
+    )
 
 
 def _take(blocks: list[Tensor], order: Tensor) -> Tensor:
@@ -172,7 +222,9 @@ def same_data(first: list[float], second: list[float]) -> bool:
     return all(abs(a - b) <= slack for a, b in zip(first[1:], second[1:], strict=True))
 
 
-def _split(numbers: Tensor, fraction: float, least: int, cap: int, generator: torch.Generator) -> tuple[Tensor, Tensor]:
+def _split(
+    numbers: Tensor, fraction: float, least: int, wanted: int, cap: int, generator: torch.Generator
+) -> tuple[Tensor, Tensor]:
     """The rows to fit on and the rows to score. A repeated row falls wholly on one side."""
     distinct, position = numbers.unique_consecutive(return_inverse=True)
     count = min(round(fraction * len(distinct)), max(cap, least)) if fraction else len(distinct)
@@ -184,5 +236,8 @@ def _split(numbers: Tensor, fraction: float, least: int, cap: int, generator: to
         )
     if not fraction:
         return numbers, numbers
+    if len(distinct) < wanted + MIN_SAMPLES:
+        raise ValueError(f"real has {len(distinct)} samples, but these axes need {wanted + MIN_SAMPLES}. Pass more.")
+    count = max(count, wanted)
     chosen = (torch.randperm(len(distinct), generator=generator, device="cpu") < count)[position]
     return numbers[chosen], numbers[~chosen]

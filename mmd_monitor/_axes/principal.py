@@ -32,7 +32,7 @@ class Principal(Family):
 
     @classmethod
     def fit(cls, held_out: HeldOut) -> Principal:
-        blocks, settings, generator, _, points = held_out
+        blocks, settings, generator, _, _, points = held_out
         components, slices, ranks = settings.components, settings.slices, [settings.components]
         if settings.thorough and points is not None:
             blocks, most = [points.compact], max(len(points.compact) - 2, 1)

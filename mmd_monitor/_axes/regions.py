@@ -33,12 +33,7 @@ class Regions(Family):
             return None
         mean = rows.mean(0)
         basis = principal_components([rows], mean, min(_COMPONENTS, len(mean)), held_out.generator)
-        scores = (rows - mean) @ basis
-        centres, cells = scores[:count], torch.arange(count, device=rows.device)[:, None]
-        for _ in range(_ROUNDS):
-            inside = ((centres @ scores.T - centres.square().sum(1, keepdim=True) / 2).argmax(0) == cells).double()
-            centres = inside @ scores / inside.sum(1, keepdim=True).clamp(min=1)
-        centres = centres[inside.sum(1) > 0]
+        centres = k_means((rows - mean) @ basis, count)
         normals = centres @ basis.T
         offsets = -normals @ mean - centres.square().sum(1) / 2
         return cls(normals, offsets[:, None]) if len(centres) > 1 else None
@@ -50,3 +45,12 @@ class Regions(Family):
     def project(self, points: Points) -> Tensor:
         cell = torch.addmm(self.offsets, self.normals, points.compact.double().T).argmax(0)
         return (cell == torch.arange(len(self.normals), device=cell.device)[:, None]).float()
+
+
+def k_means(rows: Tensor, count: int) -> Tensor:
+    """Up to `count` centres of rows that are in random order."""
+    centres, cells = rows[:count], torch.arange(count, device=rows.device)[:, None]
+    for _ in range(_ROUNDS):
+        inside = ((centres @ rows.T - centres.square().sum(1, keepdim=True) / 2).argmax(0) == cells).double()
+        centres = inside @ rows / inside.sum(1, keepdim=True).clamp(min=1)
+    return centres[inside.sum(1) > 0]

@@ -10,21 +10,23 @@ _MOVED, _RESCALED = 0.15, 1.25  # A mean that moved by this many deviations, or 
 class Role(NamedTuple):
     """The readings take the axis's subject for {}."""
 
-    group: Literal["coverage", "fidelity", "marginal"]
+    group: Literal["coverage", "fidelity", "marginal", "labels"]
     other: str  # The reading where none of the next four applies.
     higher: str = ""
     lower: str = ""
     wider: str = ""
     narrower: str = ""
     width: float = 1.0  # The bandwidth, in median distances.
-    weighted: bool = False  # Whether the kernel is scaled up where real samples rarely differ.
+    noise: float = 0.0  # Where real samples rarely differ, the kernel is scaled up until its √τ reaches this.
+    discrete: bool = False  # Whether the values are whole numbers that are either equal or not.
 
     def reading(self, subject: str, shift: float, ratio: float) -> str:
         """For generated values that are `shift` real deviations off, with `ratio` times the real spread."""
+        moved = 0 if self.discrete else _MOVED
         cases = (
             (self.narrower, ratio < 0.5 / _RESCALED and abs(shift) < 1),
-            (self.higher, shift > _MOVED),
-            (self.lower, shift < -_MOVED),
+            (self.higher, shift > moved),
+            (self.lower, shift < -moved),
             (self.wider, ratio > _RESCALED),
             (self.narrower, ratio < 1 / _RESCALED),
         )
@@ -42,7 +44,7 @@ REGION = Role(
     "one part of the data is missing or overweight",
     higher="one part of the data is overweight",
     lower="one part of the data is missing or too rare",
-    weighted=True,
+    noise=0.2,
 )
 DETAIL = Role(
     "fidelity",
@@ -71,11 +73,42 @@ VALUE = Role(
     "{} is too low",
     "{} varies too much",
     "{} varies too little",
-    weighted=True,
+    noise=0.2,
 )
 ROUGHNESS = Role("marginal", "{} has the wrong amount of detail", "{} is too noisy", "{} is too smooth")
 DEPENDENCE = Role(
     "fidelity",
     "{} depends on the other columns in the wrong way",
-    narrower="{} follows the other columns too closely",
+)
+CATEGORY = Role(
+    "marginal", "{} has the wrong shares of its values", narrower="{} has lost values", noise=0.2, discrete=True
+)
+SHARE = Role("marginal", "{} has the wrong share", "{} is too common", "{} is too rare", noise=0.4, discrete=True)
+BLANKS = Role(
+    "marginal",
+    "{} has the wrong share of blanks",
+    "{} has too many blanks",
+    "{} has too few blanks",
+    noise=0.3,
+    discrete=True,
+)
+UNSEEN = Role(
+    "marginal",
+    "{} has blanks or values that the real column lacks",
+    lower="{} lacks the real column's rarest values",
+    noise=0.2,
+    discrete=True,
+)
+CLASSES = Role("labels", "the labels have other shares than the real ones: draw them as those occur", discrete=True)
+FIT = Role(
+    "labels",
+    "samples do not match their labels, least of all in class {}",
+    higher="samples are more typical of their class than real ones are",
+)
+CLASS = Role(
+    "labels",
+    "samples of class {} do not look like it",
+    lower="class {} is too rare, or its samples too typical",
+    noise=0.2,
+    discrete=True,
 )

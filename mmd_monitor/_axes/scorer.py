@@ -5,14 +5,18 @@ from __future__ import annotations
 import dataclasses
 import functools
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from .._data.batches import Encoder, is_array
+from .._checks import MIN_SAMPLES, check_count
+from .._data.batches import Encoder
+from .._data.profile import Profile
 from .._data.sources import batches_of, open_rows
+from .._data.streams import Block, Rows
 from .._estimate import Estimate
 from .._isolation import private_rng, without_autocast
 from .._kernel.table import Table
@@ -24,6 +28,9 @@ from .calibration import null_draws
 from .family import Settings
 from .fitting import Fitted, Spare, fit, same_data
 from .gallery import Gallery
+from .survey import Survey, survey_generated
+
+_NAMING = ("marginal", "labels")
 
 
 class Scorer:
@@ -31,25 +38,36 @@ class Scorer:
 
     def __init__(self, settings: Settings, encoder: Encoder, fitted: Fitted) -> None:
         self.settings, self.encoder, self.axes = settings, encoder, fitted.axes
-        self.described = [axis for family in self.axes.families for axis in family.axes]
+        self.described = self.axes.described()
         self.names = tuple(axis.name for axis in self.described)
         self.explained_variance, self.fingerprint = fitted.explained_variance, fitted.fingerprint
         self.table = Table(fitted.values, fitted.bandwidths, fitted.weights)
         self.device, self.n = fitted.values.device, fitted.values.shape[1]
-        self._moments = _moments(self.table.values)
+        self._moments, self._looks = _summary(self.table.values)[0], 0
         # Real rows, which stay in memory and are never stored.
         self.gallery = Gallery()
         self.spare: Spare | None = None
 
     @classmethod
-    def build(cls, real: Any, settings: Settings, encoder: Encoder, max_stream: int, population: int = 0) -> Scorer:
-        gallery = Gallery()
+    def build(cls, real: Any, settings: Settings, thorough: bool | None, encoder: Encoder, max_stream: int) -> Scorer:
+        """If `thorough` is None, the form of `real` decides."""
+        gallery, survey = Gallery(), Survey(encoder)
+
+        def watch(block: Block) -> None:
+            gallery.add(block)
+            survey.add(block)
+
         with private_rng(settings.seed, "real"), open_rows(real, encoder, max_stream) as rows:
-            fitted, spare = fit(
-                rows, settings, encoder.device and float64_device(encoder.device), gallery.add, population
-            )
+            check_count("real", len(rows.numbers))
+            probe = next(rows.read(rows.numbers[:MIN_SAMPLES]))
+            if thorough is None:
+                table = encoder.real.columns is not None or encoder.real.kinds is not None
+                thorough = table and settings.fit_fraction > 0
+            settings = dataclasses.replace(settings, thorough=thorough)
+            fitted, spare, marks = fit(rows, probe, settings, encoder, watch)
         scorer = cls(settings, encoder, fitted)
         scorer.gallery, scorer.spare = gallery, spare
+        survey.conclude(settings, marks)
         return scorer
 
     def thorough(self) -> Scorer:
@@ -62,41 +80,59 @@ class Scorer:
                 "Build it from the real data, or save one that was made with thorough=True."
             )
         settings = dataclasses.replace(self.settings, thorough=True, residual=True, bandwidth=None, fit_fraction=0.2)
-        rows = self.spare.rows.view(-1, *self.encoder.shape or ())
-        scorer = Scorer.build(rows, settings, Encoder(None, None, self.device), len(rows), self.spare.population)
-        scorer.encoder = self.encoder
-        return scorer
+        (kept, population), encoder = self.spare, self.encoder.like(self.encoder.real)
+
+        def read(numbers: Tensor) -> Iterator[Block]:
+            for part in numbers.split(encoder.block_rows(kept)):
+                yield Block(kept[part].to(self.device), tuple(encoder.real.shape or ()))
+
+        rows = Rows(torch.arange(len(kept), device="cpu"), read)
+        fitted, _, _ = fit(rows, next(read(rows.numbers[:1])), settings, encoder, lambda _: None, population)
+        return Scorer(settings, encoder, fitted)
 
     @functools.cached_property
     def null_draws(self) -> list[list[Estimate]]:
         return null_draws(self.table)
 
-    def project(self, batch: Any, gallery: Gallery | None = None) -> Tensor:
+    def project(self, batch: Any, gallery: Gallery | None = None, asked: int | None = None) -> Tensor:
         """From one generated batch to values. On the default axes it does not wait for the device."""
         parts = []
-        for block in self.encoder(batch, "generated"):
+        for block in self.encoder(batch, "generated", asked):
             if gallery is not None:
                 gallery.add(block)
             with without_autocast():
-                parts.append(self.axes.project(block.values).to(self.device))
+                parts.append(self.axes.project(block.values))
         return self.join(parts)
 
     def project_all(self, generated: Any, gallery: Gallery | None = None) -> Tensor:
-        if is_array(generated) and self.encoder.features is None:
+        if isinstance(generated, Tensor | np.ndarray) and self.encoder.features is None:
             return self.project(generated, gallery)  # None of the user's code runs, so skip saving the generators.
         with private_rng(self.settings.seed, "generated"):
             batches = batches_of(generated, self.encoder, "generated")
             return self.join([self.project(batch, gallery).clone() for batch in batches])
 
+    def look_due(self) -> bool:
+        """Counts a comparison. The checks see the first, second, fourth, …, since a range shows only after a while."""
+        self._looks += 1
+        return self._looks.bit_count() == 1
+
+    def look_at(self, gallery: Gallery) -> None:
+        survey_generated(self.encoder, gallery)
+
     def join(self, parts: list[Tensor]) -> Tensor:
+        """They stay on the generated samples' device, since a move to the CPU would wait for it."""
         if len(parts) == 1:
             return parts[0]
-        rows = len(self.names) + (self.axes.copies is not None)
-        return torch.cat(parts, 1) if parts else self.table.values.new_zeros(rows, 0)
+        if not parts:
+            return self.table.values.new_zeros(len(self.names) + (self.axes.copies is not None), 0)
+        return torch.cat([part.to(parts[-1].device) for part in parts], 1)
 
-    def report(self, values: Tensor, step: int | None) -> Report:
-        """Values that are not all finite get an infinite bound."""
-        moments, copies, m = _moments(values), self.axes.copies, values.shape[1]
+    def report(self, values: Tensor, step: int | None, batch_size: int = 0) -> Report:
+        """Values that are not all finite get an infinite bound. `batch_size` is that of the sampler, if any."""
+        values, copies, m = values.to(self.device), self.axes.copies, values.shape[1]
+        moments, repeats = _summary(values, batch_size)
+        if repeats:
+            self.encoder.mistakes.repeated_batch(batch_size)
         if not (all(math.isfinite(mean) for mean, _ in moments) or all_finite(values)):
             axes = {
                 n: Estimate(math.inf, 0.0, 0.0, self.n, m, s)
@@ -106,22 +142,23 @@ class Scorer:
                 axes, step, None if copies is None else 0.0, {self.names[0]: "the samples hold NaN or infinity"}
             )
         estimates = self.table.compare(values[: len(self.names)])
-        readings = {}
-        for i in self.telling(estimates):
+        readings, telling = {}, self.telling(estimates)
+        culprits = self.axes.culprits(values) if telling else {}
+        for i in telling:
             (mean, spread), (real_mean, real_spread) = moments[i], self._moments[i]
             unit = real_spread or self.table.bandwidths[i] / 10
-            name, role, subject = self.described[i]
+            name, role, subject, _ = self.described[i]
             readings[name] = role.reading(
-                subject, (mean - real_mean) / unit, spread / unit if real_spread else 1 + spread / unit
+                culprits.get(i, subject), (mean - real_mean) / unit, spread / unit if real_spread else 1 + spread / unit
             )
         copied = None if copies is None else copies.share(moments[-1][0], m)
         return explained(dict(zip(self.names, estimates, strict=True)), step, copied, readings)
 
     def telling(self, estimates: list[Estimate]) -> list[int]:
-        """The axes that plainly differ. The worst of each group lead, and first a column, as the likely cause."""
+        """The axes that plainly differ. Each group's worst lead, and first a column or class, as the likely cause."""
         order = sorted((i for i, e in enumerate(estimates) if e.lower() > 0), key=lambda i: -estimates[i].upper())
         leaders = {self.described[i].role.group: i for i in reversed(order)}
-        first = sorted(leaders.values(), key=lambda i: (self.described[i].role.group != "marginal", order.index(i)))
+        first = sorted(leaders.values(), key=lambda i: (self.described[i].role.group not in _NAMING, order.index(i)))
         return list(dict.fromkeys(first + order))
 
     def state(self) -> dict[str, Any]:
@@ -130,8 +167,8 @@ class Scorer:
             "Reference",
             settings=dataclasses.asdict(self.settings),
             has_features=encoder.features is not None,
-            input_dtype=encoder.input_dtype and str(encoder.input_dtype).removeprefix("torch."),
-            shape=list(encoder.shape or ()),
+            has_labels=encoder.labels is not None,
+            profile=encoder.real.state(),
             axes=self.axes.state(),
             bandwidths=list(self.table.bandwidths),
             weights=list(self.table.weights),
@@ -143,13 +180,12 @@ class Scorer:
     @classmethod
     def from_state(cls, stored: Mapping[str, Any], like: Encoder, device: torch.device) -> Scorer:
         """The scorer that `stored` describes, with the functions of `like`, which state cannot hold."""
-        encoder = Encoder(like.features, like.key, like.device)
         with opened("Reference", stored) as state:
-            if state["has_features"] != (encoder.features is not None):
-                had, remedy = ("with", "Pass the same") if state["has_features"] else ("without", "Leave out")
-                raise ValueError(f"the reference was built {had} features. {remedy} features=.")
-            encoder.shape = tuple(state["shape"])
-            encoder.input_dtype = state["input_dtype"] and getattr(torch, state["input_dtype"])
+            for name in ("features", "labels"):
+                if state[f"has_{name}"] != (getattr(like, name) is not None):
+                    had, remedy = ("with", "Pass the same") if state[f"has_{name}"] else ("without", "Leave out")
+                    raise ValueError(f"the reference was built {had} {name}. {remedy} {name}=.")
+            encoder = like.like(Profile(**state["profile"]))
             axes, values = Axes.from_state(state["axes"]), state["values"].to(float64_device(device))
             fitted = Fitted(
                 axes, state["bandwidths"], state["weights"], values, state["explained_variance"], state["fingerprint"]
@@ -157,7 +193,10 @@ class Scorer:
             return cls(Settings(**state["settings"]), encoder, fitted)
 
     def differences(self, saved: Scorer) -> list[str]:
-        found = differences(dataclasses.asdict(saved.settings), dataclasses.asdict(self.settings))
+        settings = dataclasses.asdict(self.settings)
+        if self.encoder.real.columns is not None and saved.encoder.real.columns is None:
+            del settings["thorough"]  # Format 1 read a DataFrame as an array, and such a run goes on as it began.
+        found = differences(dataclasses.asdict(saved.settings), settings)
         if not same_data(saved.fingerprint, self.fingerprint):
             before, now = saved.fingerprint[0], self.fingerprint[0]
             detail = "their values differ" if before == now else f"{before:,} samples against {now:,}"
@@ -165,9 +204,14 @@ class Scorer:
         return found
 
 
-def _moments(values: Tensor) -> list[list[float]]:
-    """The mean and the standard deviation on each axis."""
+def _summary(values: Tensor, period: int = 0) -> tuple[list[list[float]], bool]:
+    """Each axis's mean and standard deviation, and whether the first `period` samples recur, in one wait."""
     mean = values.mean(1, keepdim=True)
-    return torch.cat(
-        [mean, torch.linalg.vector_norm(values - mean, dim=1, keepdim=True) / values.shape[1] ** 0.5], 1
-    ).tolist()
+    parts = [mean, torch.linalg.vector_norm(values - mean, dim=1, keepdim=True) / values.shape[1] ** 0.5]
+    if 1 < period <= values.shape[1] // 2:
+        # All batches must agree, and a collapsed generator's equal samples are another matter.
+        batches = values[:, : values.shape[1] // period * period].unflatten(1, (-1, period))
+        same = (batches == batches[:, :1]).all() & (batches[:, 0] != batches[:, 0, :1]).any()
+        parts.append(same.to(values.dtype).expand_as(mean))
+    rows = torch.cat(parts, 1).tolist()
+    return [row[:2] for row in rows], any(rows[0][2:])

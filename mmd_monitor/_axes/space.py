@@ -26,9 +26,20 @@ class Points(NamedTuple):
     raw: Tensor  # (rows, d)
     scaled: Tensor  # (rows, d), each column or channel in its own units.
     compact: Tensor  # The same, but at most `_WIDEST` wide.
+    labels: Tensor | None = None  # (rows,)
+    cells: Tensor | None = None  # (rows, 3, k), of a table: each number or level, and which are blank and unseen.
 
     def rows(self, which: slice | Tensor) -> Points:
-        return Points(*(form[which] for form in self))
+        return Points(*(None if form is None else form[which] for form in self))  # type: ignore[arg-type]
+
+
+class Layout(NamedTuple):
+    """Which scaled values make up each column."""
+
+    names: list[str]  # For the names of axes.
+    subjects: list[str]  # For readings.
+    members: Tensor  # Indices into the scaled values,
+    owners: Tensor  # and the column of each.
 
 
 @dataclass
@@ -46,37 +57,46 @@ class Space(Stored):
     def fit(cls, rows: Tensor, shape: tuple[int, ...], generator: torch.Generator) -> Space:
         """`rows` are in random order."""
         device, d, sizes = rows.device, rows.shape[1], [size for size in shape if size != 1]
-        rows = rows[: max(_PROBE_VALUES // d, 16)].cpu().double()
+        rows = rows[: max(_PROBE_VALUES // d, 16)].cpu().double().contiguous()
         columns, channel_dim = torch.zeros(0, dtype=torch.int64, device="cpu"), None
-        centre, spread = (part.expand(d).clone() for part in _scales(rows.view(1, -1)))
+        centre, spread = (part.expand(d).clone() for part in scales(rows.view(1, -1)))
         if len(sizes) <= 1:
             own = _own_columns(rows)
             if not own.all():
-                centre[:], spread[:] = _scales(rows[:, ~own].reshape(1, -1))
+                centre[:], spread[:] = scales(rows[:, ~own].reshape(1, -1))
             columns = own.nonzero()[:, 0]
-            centre[own], spread[own] = _scales(rows.T[own])
+            centre[own], spread[own] = scales(rows.T[own])
         elif (channel_dim := _channel_dim(rows.view(-1, *sizes))) is not None:
-            by_channel = _scales(_by_index(rows.view(-1, *sizes), channel_dim))
+            by_channel = scales(_by_index(rows.view(-1, *sizes), channel_dim))
             for full, part in zip((centre, spread), by_channel, strict=True):
                 full.view(sizes).movedim(channel_dim, -1)[...] = part
         signs = standard_normal(generator, d).sign().float()
         return cls(centre, spread, signs, columns[:_MOST_COLUMNS], sizes, channel_dim).to(device)
 
     def __call__(self, block: Tensor) -> Points:
-        z = (block - self.centre.to(block.dtype)).div_(self.spread.to(block.dtype))
-        scaled = z.clamp(-_LINEAR, _LINEAR)
-        scaled = scaled.add_(z.sub_(scaled).abs().log1p_().copysign_(z), alpha=0.5).float()
-        return Points(block, scaled, _fold(scaled, self.signs, _WIDEST))
+        scaled = tamed(block, self.centre, self.spread)
+        return Points(block, scaled, folded(scaled, self.signs))
+
+    def layout(self) -> Layout:
+        numbers = self.columns.tolist()
+        owners = torch.arange(len(numbers), device=self.columns.device)
+        return Layout([f"column{i}" for i in numbers], [f"column {i}" for i in numbers], self.columns, owners)
 
 
-def _fold(rows: Tensor, signs: Tensor, width: int) -> Tensor:
-    """Adds up pieces of `width` values under random signs: a count sketch, in one pass over the values."""
-    if rows.shape[1] <= width:
+def tamed(block: Tensor, centre: Tensor, spread: Tensor) -> Tensor:
+    z = (block - centre.to(block.dtype)).div_(spread.to(block.dtype))
+    scaled = z.clamp(-_LINEAR, _LINEAR)
+    return scaled.add_(z.sub_(scaled).abs().log1p_().copysign_(z), alpha=0.5).float()
+
+
+def folded(rows: Tensor, signs: Tensor) -> Tensor:
+    """Adds up pieces of `_WIDEST` values under random signs: a count sketch, in one pass over the values."""
+    if rows.shape[1] <= _WIDEST:
         return rows
-    return pad(rows * signs, (0, -rows.shape[1] % width)).unflatten(1, (-1, width)).sum(1)
+    return pad(rows * signs, (0, -rows.shape[1] % _WIDEST)).unflatten(1, (-1, _WIDEST)).sum(1)
 
 
-def _scales(groups: Tensor) -> tuple[Tensor, Tensor]:
+def scales(groups: Tensor) -> tuple[Tensor, Tensor]:
     """The median and a robust deviation of each row's distinct values, where a padding value or a zero counts once."""
     ordered = groups[:, :: groups.shape[1] // 2**16 | 1].sort().values
     # Values that only rounding tells apart are one value.
@@ -131,7 +151,7 @@ def _channel_dim(samples: Tensor) -> int | None:
         groups = _by_index(samples, dim) if size <= _MOST_COLUMNS else samples[:0]
         groups = groups[:, :: groups.shape[1] * size // 2**19 | 1] if len(groups) else groups
         if len(groups) and (busy := (groups != groups[:, :1]).double().mean(1) > 0.1).sum() > 1:
-            centre, spread = _scales(groups[busy])
+            centre, spread = scales(groups[busy])
             # A trend along time changes gradually, and a change of unit is a jump.
             least = torch.minimum(spread[1:], spread[:-1])
             contrast[dim] = float(((spread.diff().abs() + centre.diff().abs()) / least).max())

@@ -1,151 +1,174 @@
-"""From a user's batch to a tensor of features."""
+"""From a user's batch to blocks of features."""
 
 from __future__ import annotations
 
-import math
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sized
+import dataclasses
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from .._checks import check_callable, warn
-from .._isolation import untouched_modules, without_autocast
+from .._mistakes import Mistakes
 from .._tensors import as_float, as_tensor, same_shape
+from . import features as running
+from .fields import Key, check_key, labels_in, samples_in
+from .profile import Profile
+from .samples import OnDisk, Samples, as_samples, is_picture
 from .streams import Block
-
-Key = str | int | Callable[[Any], Any] | None
+from .tables import Frame, Texts, encoded
 
 BATCH_ROWS = 256  # Rows for each call of `features`, and for each batch read from a dataset.
 _BLOCK_VALUES = 2**21  # Without features, a block is 16 MB as float64.
+_TABLE_ROWS = 4096  # A table's block has at least so many, since each column costs a call.
 
 
-class Source(NamedTuple):
-    """Data of some form, opened for reading."""
+class Picked(NamedTuple):
+    """The parts of a batch that matter."""
 
-    batches: Iterable[Any]  # All of it, once.
-    numbers: Tensor | None = None  # Its sorted row numbers, if it can also be read by them,
-    read: Callable[[Tensor], Iterator[Any]] | None = None  # and the batches that hold some of those rows.
+    samples: Samples
+    labels: Tensor | None
+    pictures: bool = False
 
+    def rows(self, which: slice | Tensor) -> Picked:
+        def take(part: Any) -> Any:
+            return part[which.to(part.device) if torch.is_tensor(which) and torch.is_tensor(part) else which]
 
-def array_source(data: Any, encode: Encoder, name: str) -> Source | None:
-    if not (is_array(data) or isinstance(data, Mapping)):
-        return None
-    samples = samples_of(data, encode.key, name)
-
-    def read(numbers: Tensor) -> Iterator[Tensor]:
-        return (samples[part.to(samples.device)] for part in numbers.split(encode.block_rows(samples)))
-
-    return Source([samples], torch.arange(len(samples), device="cpu"), read)
-
-
-def has_length(data: Any) -> bool:
-    try:
-        return isinstance(data, Sized) and len(data) >= 0
-    except (TypeError, NotImplementedError):  # A DataLoader over a dataset that has no length.
-        return False
-
-
-def is_array(data: Any) -> bool:
-    """Whether `data` is one block of samples, as opposed to a container of batches or of fields."""
-    if isinstance(data, list | tuple):
-        first = data
-        while isinstance(first, list | tuple) and first:
-            first = first[0]
-        return isinstance(first, int | float) or getattr(first, "ndim", None) == 0
-    return hasattr(data, "__array__")
-
-
-def check_key(key: Any) -> None:
-    if not isinstance(key, str | int):
-        check_callable("key", key, "key(batch), or the name of a field")
-
-
-def samples_of(batch: Any, key: Key, name: str) -> Tensor:
-    """Picks the samples out of a batch. A batch that is already a tensor or array is taken whole."""
-    if not is_array(batch):
-        if callable(key):
-            batch = key(batch)
-        elif isinstance(batch, Mapping):
-            if key not in batch:
-                raise ValueError(
-                    f"a batch of {name} is a dict with the keys {list(batch)}, and key is {key!r}. "
-                    "Pass key= the name of the samples, or a function that takes them from the batch."
-                )
-            batch = batch[key]
-        elif isinstance(batch, list | tuple) and batch:
-            if isinstance(key, int) and not -len(batch) <= key < len(batch):
-                raise ValueError(f"a batch of {name} has {len(batch)} items, but key is {key}. Lower it.")
-            if not isinstance(key, int):
-                return samples_of(batch[0], key, name)
-            batch = batch[key]
-    return as_tensor(name, batch)
+        return Picked(take(self.samples), None if self.labels is None else take(self.labels), self.pictures)
 
 
 class Encoder:
-    """Applies `features` to both sides alike, and holds them to the first shape that it sees."""
+    """Reads both sides alike, and holds them to what it first saw of the real one.
 
-    def __init__(self, features: Callable[[Tensor], Any] | None, key: Key, device: Any) -> None:
+    A block's values are the flattened features, then a table's blanks, then the label's code.
+    """
+
+    def __init__(self, features: Callable[[Any], Any] | None, key: Key, device: Any, labels: Key = None) -> None:
         check_callable("features", features, "features(batch)")
-        check_key(key)
-        self.features, self.key = features, key
+        check_key("key", key)
+        check_key("labels", labels)
+        self.features, self.key, self.labels = features, key, labels
         self.device = None if device is None else torch.device(device)
-        self.shape: tuple[int, ...] | None = None
-        self.input_dtype: torch.dtype | None = None
+        self.real, self.mistakes = Profile(), Mistakes()
+        self.label_texts, self.texts = Texts(), dict[str, Texts]()
 
-    def block_rows(self, samples: Tensor) -> int:
-        if self.features is not None:
-            return BATCH_ROWS
-        return max(_BLOCK_VALUES // math.prod(samples.shape[1:]), 1)
+    def like(self, real: Profile) -> Encoder:
+        """An encoder with the same functions, for other real data."""
+        twin = Encoder(self.features, self.key, self.device, self.labels)
+        twin.real, twin.mistakes = dataclasses.replace(real), self.mistakes
+        twin.label_texts, twin.texts = self.label_texts, self.texts
+        return twin
 
-    def __call__(self, batch: Any, name: str) -> Iterator[Block]:
-        samples = samples_of(batch, self.key, name)
-        rows = self.block_rows(samples)
-        for start in range(0, len(samples), rows):
-            block = part = samples[start : start + rows]
-            if self.features is not None:
-                block = self._apply(self.features, block, name)
-            if self.shape is None and block.dtype == torch.int64 and block.abs().max() > 2**53:
-                warn(f"{name} holds integers beyond 2⁵³, which float64 rounds. Subtract one offset from both sides.")
-            self._check_shape(tuple(block.shape[1:]), name)
-            yield Block(as_float(block.reshape(len(block), -1)), tuple(block.shape[1:]), part)
+    def block_rows(self, samples: Samples) -> int:
+        if isinstance(samples, Frame):
+            rows = max(_BLOCK_VALUES // (2 * len(samples.names) + 1), _TABLE_ROWS)
+        else:
+            rows = max(_BLOCK_VALUES // samples.shape[1:].numel(), 1)
+        return rows if self.features is None else BATCH_ROWS
 
-    def _apply(self, features: Callable[[Tensor], Any], block: Tensor, name: str) -> Tensor:
-        weight = next(features.parameters(), None) if isinstance(features, nn.Module) else None
-        device = self.device if weight is None else weight.device
-        if block.is_floating_point() and self.input_dtype is None:
-            self.input_dtype = weight.dtype if weight is not None and weight.is_floating_point() else block.dtype
-        dtype = self.input_dtype if block.is_floating_point() else None
-        # Both sides get one precision, and a copy, since a function may work in place.
-        with untouched_modules(features), without_autocast():
-            result = features(block.to(device, dtype, copy=True))
-        if isinstance(result, tuple | Mapping):
-            raise TypeError(f"features returned a {type(result).__name__}. Return the one tensor to compare.")
-        result = as_tensor("the result of features", result)
-        if len(result) != len(block):
-            raise ValueError(
-                f"features returned {len(result)} rows for {len(block)} samples of {name}. "
-                "Return one row for each sample."
-            )
-        return result
+    def are_samples(self, items: Any, asked: int | None = None) -> bool:
+        """Whether a list of arrays holds single samples: it has their shape, or as many as were asked for."""
+        if not (isinstance(items, list | tuple) and items and all(getattr(item, "ndim", 0) for item in items)):
+            return False
+        if self.labels is not None or isinstance(self.key, int) or callable(self.key):
+            return False
+        shapes, known = {tuple(item.shape) for item in items}, self.real.input_shape
+        batched = known is not None and same_shape(tuple(items[0].shape[1:]), tuple(known))
+        if len(items) == asked:
+            return not (batched and len(items[0]) == asked)  # Else it is a tuple that starts with the samples.
+        return not batched and known is not None and shapes == {tuple(known)}
+
+    def pick(self, batch: Any, name: str, asked: int | None = None) -> Picked:
+        if isinstance(batch, Picked):
+            return batch
+        whole = name != "real" and self.are_samples(batch, asked)
+        found = batch if whole else samples_in(batch, self.key, name, self.mistakes, self.labels is not None)
+        samples = as_samples(found, name)
+        labels = None if self.labels is None else labels_in(batch, self.labels, name, self.label_texts)
+        if labels is not None and len(labels) != len(samples):
+            raise ValueError(f"a batch of {name} has {len(samples)} samples and {len(labels)} labels. Give each one.")
+        if isinstance(samples, Frame):
+            samples = self._arranged(samples, name)
+        return Picked(samples, labels, isinstance(found, list | tuple) and bool(found) and is_picture(found[0]))
+
+    def __call__(self, batch: Any, name: str, asked: int | None = None) -> Iterator[Block]:
+        picked = self.pick(batch, name, asked)
+        rows = self.block_rows(picked.samples)
+        for start in range(0, len(picked.samples), rows):
+            cut = len(picked.samples) > rows or isinstance(picked.samples, OnDisk)
+            part, labels, pictures = picked.rows(slice(start, start + rows)) if cut else picked
+            assert not isinstance(part, OnDisk)
+            if isinstance(part, Tensor):
+                part = self._noted(part, name, pictures)
+            result = part if self.features is None else running.apply(self.features, part, self.real, self.device, name)
+            values, shape = self._flat(result, name)
+            if isinstance(part, Frame) and self.features is None:
+                part = values[:, : shape[0]]
+                self.real.observe(part) if name == "real" else None
+            if labels is not None:
+                values = torch.cat([values, labels.to(values)[:, None]], 1)
+            yield Block(values, shape, part if isinstance(part, Tensor) else None)
+
+    def _arranged(self, frame: Frame, name: str) -> Samples:
+        """Without its labels, and with the columns in the real frame's order."""
+        real = self.real
+        if isinstance(self.labels, str | int):
+            frame = frame.select([column for column in frame.names if column != str(self.labels)])
+        if name == "real" and real.shape is None and real.columns is None:
+            real.columns = frame.names
+            real.kinds = frame.kinds() if self.features is None else None
+        if real.columns is None:
+            return as_tensor(name, frame.native)
+        if self.features is None:
+            return frame
+        return frame.select(list(frame.matched(real.columns, real.columns * real.takes_frame, name).values()))
+
+    def _noted(self, part: Tensor, name: str, pictures: bool) -> Tensor:
+        real = self.real
+        if name == "real":
+            if real.input_shape is None:
+                real.input_shape, real.pictures = list(part.shape[1:]), pictures
+                real.sample_dtype = str(part.dtype).removeprefix("torch.")
+                if self.features is None and part.dtype == torch.int64 and part.abs().max() > 2**53:
+                    warn("real holds integers beyond 2⁵³, which float64 rounds. Subtract one offset from both sides.")
+            real.observe(part)
+        elif (pictures or real.pictures) and part.ndim == 4 and list(part.shape[1:]) != real.input_shape:
+            # An image has no order of dimensions of its own, so it goes with either.
+            moved = part.movedim(1, -1) if pictures else part.movedim(-1, 1)
+            return moved if list(moved.shape[1:]) == real.input_shape else part
+        return part
+
+    def _flat(self, result: Tensor | Frame, name: str) -> tuple[Tensor, tuple[int, ...]]:
+        real = self.real
+        if isinstance(result, Frame) and real.shape is None and real.kinds is None:
+            real.kinds = result.kinds()
+        if real.kinds is not None:
+            real.shape = [len(real.kinds)]
+            return encoded(result, real.kinds, real.unused, self.texts, name), (len(real.kinds),)
+        block = as_tensor(name, result.native) if isinstance(result, Frame) else result
+        self._check_shape(shape := tuple(block.shape[1:]), name)
+        return as_float(block.reshape(len(block), -1)), shape
 
     def _check_shape(self, shape: tuple[int, ...], name: str) -> None:
-        if self.shape is None:
-            self.shape = shape
-        if same_shape(shape, self.shape):
+        if self.real.shape is None:
+            self.real.shape = list(shape)
+        known = tuple(self.real.shape)
+        if same_shape(shape, known):
             return
         if name == "real":
             raise ValueError(
-                f"one batch of real has samples of shape {self.shape}, and another of shape {shape}. "
+                f"one batch of real has samples of shape {known}, and another of shape {shape}. "
                 "Pad or crop them to one shape. If real is a pair (samples, labels), pass only the samples."
             )
         if self.features is not None:
             raise ValueError(
                 f"{name} samples have features of shape {shape}, but real samples have features of "
-                f"shape {self.shape}. Generate samples of the same shape as the real ones."
+                f"shape {known}. Generate samples of the same shape as the real ones."
             )
-        wanted = ", ".join(["n", *map(str, self.shape)]) if self.shape else "n,"
+        wanted = ", ".join(["n", *map(str, known)]) if known else "n,"
+        listed = " If real is a list of single samples, stack it." * (shape[1:] == known)
         raise ValueError(
-            f"{name} samples have shape {shape}, but real samples have shape {self.shape}. "
-            f"Generate batches of shape ({wanted}), or pass features= to bring both to one shape."
+            f"{name} samples have shape {shape}, but real samples have shape {known}. "
+            f"Generate batches of shape ({wanted}), or pass features= to bring both to one shape.{listed}"
         )

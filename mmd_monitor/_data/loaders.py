@@ -21,9 +21,12 @@ from torch.utils.data import (
     RandomSampler,
     Sampler,
     SequentialSampler,
+    default_collate,
 )
 
-from .batches import BATCH_ROWS, Encoder, Source, has_length
+from .batches import BATCH_ROWS, Encoder
+from .samples import collate, is_whole
+from .streams import Source, has_length
 
 _NUMPY_AND_PYTHON_RNGS = (np.random.Generator, np.random.RandomState, random.Random)
 _SMALL = 64  # A longer list in a dataset is taken for data, not for datasets or transforms.
@@ -47,12 +50,16 @@ def _private_loader(data: Any) -> DataLoader[Any] | None:
         loader.generator = None  # Workers then take their seeds from the global state, which we seed.
         if loader.persistent_workers:
             loader._iterator = None  # Those workers belong to the training.
+        if loader.collate_fn is default_collate:
+            loader.collate_fn = collate
         return loader
     indexable = isinstance(data, Sized) and hasattr(data, "__getitem__") and not isinstance(data, Mapping)
-    if isinstance(data, Dataset) or (indexable and not isinstance(data, Iterable)):
+    # A Hugging Face dataset iterates over its rows, where another iterable yields batches.
+    by_rows = any(kind.__module__.startswith("datasets.arrow_dataset") for kind in type(data).__mro__)
+    if isinstance(data, Dataset) or (indexable and (by_rows or not (isinstance(data, Iterable) or is_whole(data)))):
         if not isinstance(data, IterableDataset | Sized):
             raise TypeError(f"{type(data).__name__} has no __len__. Add one, or pass an iterable of batches.")
-        return DataLoader(_twin(data, {}), batch_size=BATCH_ROWS)
+        return DataLoader(_twin(data, {}), batch_size=BATCH_ROWS, collate_fn=collate)
     return None
 
 

@@ -4,24 +4,58 @@ from __future__ import annotations
 
 import os
 import tempfile
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
-from .._checks import warn
-from .batches import Encoder, Source, array_source, has_length, is_array
+import torch
+from torch import Tensor
+
+from .batches import BATCH_ROWS, Encoder, Picked
 from .loaders import loader_source
-from .streams import Rows, capped, spool
+from .samples import is_picture, is_whole
+from .streams import Rows, Source, capped, has_length, spool
 
 _SPOOL_IN_MEMORY = 2**27  # Bytes of a stream that are kept in memory before it moves to a file.
 
+
+def _is_batch(data: Any, encode: Encoder, name: str) -> bool:
+    """Whether `data` is a single batch."""
+    if is_whole(data) or isinstance(data, Mapping):
+        return True
+    if not isinstance(data, Iterable):
+        return isinstance(encode.key, str) and hasattr(data, encode.key)
+    if isinstance(data, list | tuple) and len(data) > 1 and encode.labels is not None and is_whole(data[0]):
+        # Samples and their labels, unless the items are batches that hold their labels inside.
+        return isinstance(encode.labels, int) or type(data[0]) is not type(data[1]) or data[0].ndim != data[1].ndim
+    return name != "real" and encode.are_samples(data)
+
+
+def _batch_source(data: Any, encode: Encoder, name: str) -> Source | None:
+    if not _is_batch(data, encode, name):
+        return None
+    if isinstance(data, list | tuple) and is_picture(data[0]):  # All of them at once might not fit in memory.
+        numbers = torch.arange(len(data), device="cpu")
+
+        def pictures(numbers: Tensor) -> Iterator[Any]:
+            return ([data[i] for i in part.tolist()] for part in numbers.split(BATCH_ROWS))
+
+        return Source(pictures(numbers), numbers, pictures)
+    picked = encode.pick(data, name)
+
+    def read(numbers: Tensor) -> Iterator[Picked]:
+        return map(picked.rows, numbers.split(encode.block_rows(picked.samples)))
+
+    return Source([picked], torch.arange(len(picked.samples), device="cpu"), read)
+
+
 # Each form returns None for data of another kind. What none of them takes is an iterable of batches.
-_FORMS: tuple[Callable[[Any, Encoder, str], Source | None], ...] = (array_source, loader_source)
+_FORMS: tuple[Callable[[Any, Encoder, str], Source | None], ...] = (loader_source, _batch_source)
 
 
 def batches_of(data: Any, encode: Encoder, name: str) -> Iterable[Any]:
     """The batches of data in any form."""
-    return [data] if is_array(data) or isinstance(data, Mapping) else _source(data, encode, name).batches
+    return _source(data, encode, name).batches
 
 
 @contextmanager
@@ -42,20 +76,18 @@ def _source(data: Any, encode: Encoder, name: str) -> Source:
             return source
     if isinstance(data, str | bytes | os.PathLike) or not isinstance(data, Iterable):
         raise TypeError(
-            f"{name} must be a tensor, an array, a Dataset, a DataLoader or an iterable of batches, "
+            f"{name} must be a tensor, an array, a DataFrame, a Dataset, a DataLoader or an iterable of batches, "
             f"but got {type(data).__name__}. Load the samples first."
         )
-    if name == "real" and isinstance(data, list | tuple) and _looks_like_samples(data):
-        warn(
-            f"real is a list of {len(data):,} arrays of shape {tuple(data[0].shape)}, and each is read as a "
-            "batch. If each is one sample, stack them. If they are batches, pass iter(real) to say so."
-        )
+    if isinstance(data, list | tuple):
+        encode.mistakes.list_of_batches([_shape(item, encode.key) for item in data], name)
     return Source(data)
 
 
-def _looks_like_samples(items: Sequence[Any]) -> bool:
-    """Whether these are many arrays of one shape that are short vectors, or start with what could be channels."""
-    shape = getattr(items[0], "shape", None) if len(items) >= 64 else None
-    if not shape or any(getattr(item, "shape", None) != shape for item in items):
-        return False
-    return bool(shape[0] <= 3 or (len(shape) == 1 and len(items) > 2 * shape[0]))
+def _shape(batch: Any, key: Any) -> tuple[int, ...]:
+    """The shape of an array, or of the one that a simple key finds. Empty for anything else."""
+    if isinstance(batch, Mapping) and not callable(key):
+        batch = batch.get(key)
+    elif isinstance(batch, list | tuple) and batch and not all(getattr(item, "ndim", 0) for item in batch):
+        batch = batch[0]  # A label that is a single number shows that this is no batch.
+    return () if hasattr(type(batch), "columns") else tuple(getattr(batch, "shape", ()))

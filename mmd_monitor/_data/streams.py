@@ -1,9 +1,9 @@
-"""Data that can only be iterated, made readable by row number."""
+"""Reading by row number, also what can only be iterated."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
-from typing import IO, NamedTuple
+from collections.abc import Callable, Iterable, Iterator, Sized
+from typing import IO, Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -17,9 +17,24 @@ class Block(NamedTuple):
     samples: Tensor | None = None  # What they were computed from, where that is still known.
 
 
+class Source(NamedTuple):
+    """Data of some form, opened for reading."""
+
+    batches: Iterable[Any]  # All of it, once.
+    numbers: Tensor | None = None  # Its sorted row numbers, if it can also be read by them,
+    read: Callable[[Tensor], Iterator[Any]] | None = None  # and the batches that hold some of those rows.
+
+
 class Rows(NamedTuple):
     numbers: Tensor  # Sorted. A weighted sampler may repeat one.
     read: Callable[[Tensor], Iterator[Block]]  # From sorted row numbers to blocks of features.
+
+
+def has_length(data: Any) -> bool:
+    try:
+        return isinstance(data, Sized) and len(data) >= 0
+    except (TypeError, NotImplementedError):  # A DataLoader over a dataset that has no length.
+        return False
 
 
 def capped(blocks: Iterator[Block], cap: int) -> Iterator[Block]:

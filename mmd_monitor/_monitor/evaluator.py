@@ -20,6 +20,7 @@ from .._reference import Reference, reference_of, scorer_of
 from .._report import Report, copying
 from .._rules import ThresholdRule, first_reason, rule_bound
 from .._state import differences, opened, stamped
+from ..warnings import NonFiniteWarning, ScheduleWarning
 from .audit import Auditor
 from .auto import resolved, thresholds
 from .history import History
@@ -79,6 +80,10 @@ class Evaluator:
     def _scorer(self) -> Scorer:
         return scorer_of(self.reference)
 
+    @property
+    def _batch_size(self) -> int:
+        return min(self.options.batch_size, self.peers.share(self.options.num_samples))
+
     def warn_early(self) -> None:
         if self.peers.rank == 0:
             warn_of_weak_settings(self.reference, self.threshold, self.options.num_samples)
@@ -97,7 +102,8 @@ class Evaluator:
         self.window.gallery = gallery = Gallery()
         plain = self._scorer.encoder.features is None
         with nullcontext() if plain else private_rng(self.options.seed, "update", self.step, self.peers.rank):
-            self.window.add(self._scorer.project(batch, gallery))
+            self.window.add(values := self._scorer.project(batch, gallery))
+        self._scorer.encoder.mistakes.large_update(values.shape[1], self.peers.share(self.options.num_samples))
 
     def evaluate(self, generated: Any, scheduled: bool) -> bool:
         step, peers = self.step, self.peers
@@ -107,11 +113,17 @@ class Evaluator:
             values = self._gather(self._scorer, generated, gallery := Gallery())
             if scheduled and values.shape[1] < MIN_SAMPLES:
                 if step >= self.options.warmup:
-                    warn(f"step {step} is not evaluated: update() has had fewer than {MIN_SAMPLES} samples.")
+                    warn(
+                        f"step {step} is not evaluated: update() has had fewer than {MIN_SAMPLES} samples.",
+                        ScheduleWarning,
+                    )
                 return False
             check_count("generated" if generated is not None else "what update() was fed", values.shape[1])
+            if self._scorer.look_due() and peers.rank == 0:
+                self._scorer.look_at(gallery)
+            drawn = generated is None and self._supply is not self.window
             # One rank decides, since devices may round differently and a rule may read the clock.
-            report, reason, met = peers.first(lambda: self._judge(values))
+            report, reason, met = peers.first(lambda: self._judge(values, drawn))
             before = self.stop_reason
             self._record(report, reason, values, gallery)
             if met is not None and not self._scorer.settings.thorough and self._first_time("second_opinion"):
@@ -206,9 +218,11 @@ class Evaluator:
                     "update(generated) before step(). If generated batches start later, set warmup=."
                 )
         elif probe:
-            count = min(self.options.batch_size, self.peers.share(self.options.num_samples))
+            gallery = Gallery()
             with private_rng(self.options.seed, "probe"):
-                self.peers.each(lambda: self._supply.collect(self._scorer, count).shape[1])
+                self.peers.each(lambda: self._supply.collect(self._scorer, self._batch_size, gallery).shape[1])
+                if self.peers.rank == 0:
+                    self._scorer.look_at(gallery)
         self._checked = True
 
     def _gather(self, scorer: Scorer, generated: Any, gallery: Gallery | None) -> Tensor:
@@ -223,9 +237,9 @@ class Evaluator:
 
         return torch.cat(self.peers.each(collect), 1).to(scorer.device)
 
-    def _judge(self, values: Tensor) -> tuple[Report, str | None, float | None]:
+    def _judge(self, values: Tensor, drawn: bool) -> tuple[Report, str | None, float | None]:
         """The report, a reason to stop, and the ε that it has met."""
-        report = self._scorer.report(values, self.step)
+        report = self._scorer.report(values, self.step, drawn * self._batch_size)
         if self.step < self.options.warmup:
             return report, None, None
         judged = [past for past in [*self.history.reports, report] if (past.step or 0) >= self.options.warmup]
@@ -252,7 +266,10 @@ class Evaluator:
             )
             self.say("copies", f"at step {self.step}, {copying(report)}.{held} Stop earlier, or train on more data.")
         if not finite and self.peers.rank == 0:
-            warn(f"the generated samples at step {self.step} contain NaN or infinity, so their bound is infinite.")
+            warn(
+                f"the generated samples at step {self.step} contain NaN or infinity, so their bound is infinite.",
+                NonFiniteWarning,
+            )
 
     def _floor(self) -> float:
         rule = self.threshold or ThresholdRule(1)

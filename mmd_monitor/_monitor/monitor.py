@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 from torch import Tensor, nn
 
 from .._checks import check_callable
-from .._data.batches import Key
+from .._data.fields import Key
 from .._reference import Reference
 from .._report import Report, records_of
 from .._rules import Stop, as_rules
@@ -51,7 +51,8 @@ class MMDMonitor:
         seed: With the step, seeds each evaluation's noise.
         key: Where the samples are in a dict or tuple batch: a key, an index or a function.
         images: Whether each evaluation also logs `plot_diagnostics()` to TensorBoard.
-        thorough: Whether to watch the thorough axes, and look for copies.
+        thorough: Whether to watch the thorough axes, and look for copies. None is True for a DataFrame.
+        labels: Where a batch holds its class labels, on both sides: a key, an index or a function.
 
     Example:
         >>> import torch
@@ -82,6 +83,7 @@ class MMDMonitor:
         key: Key = None,
         images: bool = False,
         thorough: bool | None = None,
+        labels: Key = None,
     ) -> None:
         options = Options(as_rules(epsilon, stop), every, num_samples, batch_size, warmup, writer, tag, seed, images)
         check_callable("sampler", sampler, "sampler(n)")
@@ -89,7 +91,7 @@ class MMDMonitor:
             raise TypeError(
                 f"model must be an nn.Module, but got {type(model).__name__}. Wrap several in nn.ModuleList."
             )
-        forwarded = Forwarded(components=components, features=features, key=key, thorough=thorough)
+        forwarded = Forwarded(components=components, features=features, key=key, thorough=thorough, labels=labels)
         self._run = Evaluator(lambda: forwarded.reference(real, seed), sampler, model, options, Peers(sync, model))
         self._run.warn_early()
 

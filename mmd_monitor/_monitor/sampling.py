@@ -31,7 +31,7 @@ class Drawn(Supply):
         with untouched_modules(self._model):
             for start in range(0, count, self._batch_size):
                 n = min(self._batch_size, count - start)
-                parts.append(scorer.project(self._sample(n), gallery).clone())
+                parts.append(scorer.project(self._sample(n), gallery, asked=n).clone())
                 if parts[-1].shape[1] != n:
                     raise ValueError(
                         f"the sampler was asked for {n} samples and returned {parts[-1].shape[1]}. "

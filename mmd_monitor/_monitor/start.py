@@ -10,14 +10,14 @@ from .._axes.calibration import floor_advice
 from .._axes.fitting import same_data
 from .._axes.scorer import Scorer
 from .._checks import check_flag, check_integer, warn
-from .._data.batches import Key
+from .._data.fields import Key
+from .._mistakes import Mistakes
 from .._reference import Reference, reference_of, scorer_of
 from .._rules import ThresholdRule
 from .._state import differences
+from ..warnings import NoiseFloorWarning
 from .options import Options
 from .peers import Peers
-
-_LITTLE_VARIANCE = 0.1
 
 
 @dataclasses.dataclass
@@ -29,6 +29,7 @@ class Forwarded:
     features: Any = None
     key: Key = None
     thorough: bool | None = None
+    labels: Key = None
 
     def check(self, real: Any) -> None:
         """Fails on a bad option, and on one that a ready `Reference` would ignore."""
@@ -78,10 +79,8 @@ def warn_of_weak_settings(reference: Reference, rule: ThresholdRule | None, num_
             constant = floor / (1 / reference.n + 1 / num_samples)
             warn(
                 f"epsilon = {rule.epsilon:g} is under the noise floor: even a perfect generator would get a "
-                f"bound of about {floor:.2g}. {floor_advice(constant, rule.epsilon, reference.n, num_samples)}"
+                f"bound of about {floor:.2g}. {floor_advice(constant, rule.epsilon, reference.n, num_samples)}",
+                NoiseFloorWarning,
             )
-    if not scorer_of(reference).settings.thorough and reference.explained_variance < _LITTLE_VARIANCE:
-        warn(
-            f"the components explain only {reference.explained_variance:.1%} of the real data's variance, "
-            "so many faults can go unseen. Pass thorough=True, raise components=, or pass features=."
-        )
+    if not scorer_of(reference).settings.thorough:
+        Mistakes().low_variance(reference.explained_variance)

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, NamedTuple, Protocol
 from .._checks import warn
 from .._report import Report
 from .._rules import ThresholdRule, rule_bound
+from ..warnings import OutputWarning
 
 if TYPE_CHECKING:
     import numpy as np
@@ -89,4 +90,4 @@ def survivable(action: str) -> Iterator[None]:
     try:
         yield
     except Exception as error:
-        warn(f"could not {action} ({type(error).__name__}: {error}). Training goes on.")
+        warn(f"could not {action} ({type(error).__name__}: {error}). Training goes on.", OutputWarning)

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from .._axes.gallery import Gallery
+from .._axes.roles import COMPONENT, VALUE
 from .._axes.scorer import Scorer
 from .._estimate import Estimate
 from .._report import Report, copying, readings_of
@@ -86,22 +87,31 @@ def _panels(
 
 
 def _strips(scorer: Scorer, values: Tensor, gallery: Gallery, report: Report) -> list[tuple[str, np.ndarray, str]]:
-    """The kept real samples where the witness of coverage is lowest, and the generated ones where it is highest."""
+    """The kept real samples with the fewest generated ones around, and the generated ones with the highest witness."""
     real, generated = scorer.gallery.contents(), gallery.contents()
     if generated is None or generated[1].shape[1:].numel() < _LEAST_CURVE:
         return []
     by_bound = sorted(range(len(scorer.names)), key=lambda i: -report.axes[scorer.names[i]].upper())
-    covering = [i for i in by_bound if scorer.described[i].role.group != "fidelity"]
+    table, values = scorer.table, values[:, :: values.shape[1] // _WITNESSES + 1].cpu().double()
 
-    def ranked(kept: tuple[Tensor, Tensor], axes: list[int], sign: int) -> np.ndarray:
-        at, total = scorer.axes.project(kept[0]).cpu().double(), torch.zeros(len(kept[0]), device="cpu")
-        for i in axes[:_ALL_AXES]:
-            x, y = (side[:: len(side) // _WITNESSES + 1].cpu().double() for side in (scorer.table.values[i], values[i]))
-            total += scorer.table.weights[i] * witness_function(x, y, at[i], scorer.table.bandwidths[i])[0]
-        return kept[1].cpu()[(sign * total).argsort()[:_SAMPLES]].float().numpy()
+    def first(kept: tuple[Tensor, Tensor], scores: Tensor) -> np.ndarray:
+        return kept[1].cpu()[scores.argsort(descending=True)[:_SAMPLES]].float().numpy()
 
-    missed = [] if real is None else [("the real samples that are most missed", ranked(real, covering, 1), REAL)]
-    return [*missed, ("the generated samples that are least real", ranked(generated, by_bound, -1), GENERATED)]
+    at, total = scorer.axes.project(generated[0]).cpu().double(), torch.zeros(len(generated[0]), device="cpu")
+    for i in by_bound[:_ALL_AXES]:
+        x = table.values[i, :: scorer.n // _WITNESSES + 1].cpu().double()
+        total += table.weights[i] * witness_function(x, values[i], at[i], table.bandwidths[i])[0]
+    strips = [("the generated samples that are least real", first(generated, total), GENERATED)]
+    if real is None:
+        return strips
+    spanning = [i for i in by_bound if scorer.described[i].role in (COMPONENT, VALUE)][: 2 * _ALL_AXES]
+    unit = values.new_tensor(table.bandwidths)[spanning]
+    own = scorer.axes.project(real[0]).cpu().double()[spanning].T / unit
+    to_generated, to_real = (
+        torch.cdist(own, among).sort().values[:, : len(among) // 50 + 2].mean(1)
+        for among in (values[spanning].T / unit, own)
+    )
+    return [("the real samples that are most missed", first(real, to_generated / (to_real + 1e-9)), REAL), *strips]
 
 
 def _draw_samples(figure: Any, samples: np.ndarray, colour: str, like: np.ndarray) -> None:

@@ -12,7 +12,8 @@ from torch import nn
 
 from .._axes.scorer import Scorer
 from .._checks import MIN_SAMPLES, check_callable, check_integer, warn
-from .._data.batches import Encoder, Key
+from .._data.batches import Encoder
+from .._data.fields import Key
 from .._isolation import untouched_modules
 from .._monitor.evaluator import Evaluator
 from .._monitor.monitor import MMDMonitor, monitor_of
@@ -56,7 +57,8 @@ class MMDCallback(Callback):
         max_stream: The most real samples to read from a dataset that has no length.
         strict: Whether to refuse a checkpoint that was made with other data or settings.
         slices: The number of random directions within the components.
-        thorough: Whether to watch the thorough axes, and look for copies.
+        thorough: Whether to watch the thorough axes, and look for copies. None is True for a DataFrame.
+        labels: Where a batch holds its class labels, on both sides: a key, an index or a function.
     """
 
     def __init__(
@@ -85,6 +87,7 @@ class MMDCallback(Callback):
         strict: bool = True,
         slices: int = 0,
         thorough: bool | None = None,
+        labels: Key = None,
     ) -> None:
         rules = as_rules(epsilon, stop)
         self._options = Options(rules, every, num_samples, batch_size, warmup, writer, tag, seed, images)
@@ -93,9 +96,9 @@ class MMDCallback(Callback):
             raise ValueError("sampler and output_key are two sources of generated samples. Pass one of them.")
         if not (model is None or isinstance(model, str | nn.Module)):
             raise TypeError(f"model must be a submodule or its name, but got {type(model).__name__}.")
-        self._forwarded = Forwarded(components, slices, features, key, thorough)
+        self._forwarded = Forwarded(components, slices, features, key, thorough, labels)
         self._forwarded.check(real)
-        self._encoder = scorer_of(real).encoder if isinstance(real, Reference) else Encoder(features, key, None)
+        self._encoder = scorer_of(real).encoder if isinstance(real, Reference) else Encoder(features, key, None, labels)
         self._max_stream = check_integer("max_stream", max_stream, MIN_SAMPLES)
         self._real, self._sampler, self._output_key, self._model = real, sampler, output_key, model
         self._sync, self._strict = sync, strict

@@ -9,8 +9,10 @@ from typing import TYPE_CHECKING, Any
 
 from torch.utils.data import DataLoader
 
-from .._data.batches import Encoder, Key, has_length
+from .._data.batches import Encoder
+from .._data.fields import Key
 from .._data.sources import batches_of
+from .._data.streams import has_length
 from .._isolation import untouched_modules
 
 

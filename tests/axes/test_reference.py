@@ -17,6 +17,8 @@ SPREAD = torch.tensor([5.0, 3, 1, 0.5, 0.5, 0.5])
 
 @pytest.mark.parametrize("m", [200, 50], ids=["table read by column", "by row"])
 @pytest.mark.parametrize("d", [6, 1100], ids=["exact", "subspace iteration"])
+@pytest.mark.filterwarnings("ignore::mmd_monitor.warnings.FitFractionWarning")
+@pytest.mark.filterwarnings("ignore::mmd_monitor.warnings.ScaleWarning")
 def test_axes_match_scikit_learn(d, m, device):
     scale = torch.cat([SPREAD, torch.full((d - 6,), 0.02)])
     x, y = normal(300, d) * scale + 7, normal(m, d, seed=1) * scale * 1.2 + 7
@@ -58,6 +60,7 @@ def test_how_many_rows_are_scored():
     assert Reference(normal(60_000, 2), bandwidth=1).n == 50_000
 
 
+@pytest.mark.filterwarnings("ignore::mmd_monitor.warnings.FitFractionWarning")
 def test_fitted_rows_are_never_scored():
     """On one-hot rows, the components lie in the span of the fitted rows, to which the others are orthogonal."""
     held_out = Reference(torch.eye(200)).compare(torch.zeros(10, 200))
@@ -181,7 +184,7 @@ def test_nan_anywhere_in_real_is_named(position):
         (lambda: Reference(normal(99, 3), features=3), TypeError, "features must be a function"),
         (lambda: Reference(normal(99, 3), features=lambda b: b.mean(0)), ValueError, "one row for each"),
         (lambda: Reference((normal(99, 3), torch.zeros(99))), ValueError, r"pair \(samples, labels\)"),
-        (lambda: Reference(itertools.repeat({"x": normal(9, 3)})), ValueError, r"\['x'\].*key="),
+        (lambda: Reference(itertools.repeat({"x": normal(9, 3), "y": 1})), ValueError, r"\['x', 'y'\].*key="),
         (lambda: Reference(normal(99, 2, 24)).compare(normal(9, 24, 2)), ValueError, r"\(24, 2\).*\(n, 2, 24\)"),
         (lambda: Reference(normal(99, 3)).compare(normal(3, 3)), ValueError, "generated has 3 samples"),
         (lambda: Reference(normal(99, 3)).compare(normal(9, 3) / 0), ValueError, "generated contains NaN"),
@@ -211,4 +214,4 @@ def test_input_that_would_be_misread_gets_a_warning():
         Reference(torch.arange(100) + 2**60)
     with pytest.raises(TypeError, match="features returned a tuple"):
         Reference(normal(300, 4), features=lambda batch: (batch, batch))
-    assert Reference(normal(3200, 4).split(32)).n == Reference(iter(normal(3200).split(8))).n == 2560
+    assert Reference(normal(3200, 4).split(30)).n == Reference(iter(normal(3200).split(8))).n == 2560

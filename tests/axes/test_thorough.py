@@ -76,6 +76,7 @@ def test_a_hundred_samples_pass_at_their_own_floor(kind):
     assert sum(map(bool, outcomes)) >= 4
 
 
+@pytest.mark.filterwarnings("ignore::mmd_monitor.warnings.RepeatedRowsWarning")
 def test_real_rows_that_repeat_do_not_fail_fresh_ones():
     assert passes(Reference(normal(3000, 20).repeat(3, 1), thorough=True), normal(4096, 20, seed=1))
 

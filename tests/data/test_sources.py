@@ -112,6 +112,7 @@ def test_a_row_that_is_drawn_repeatedly_is_fitted_or_scored_but_not_both():
     assert abs(Reference(loader).compare(torch.zeros(10, 200)).axes["pc1"].mmd2) < 1e-9
 
 
+@pytest.mark.filterwarnings("ignore::mmd_monitor.warnings.RepeatedRowsWarning")
 def test_an_endless_stream_is_capped():
     with pytest.warns(UserWarning, match="first 500 samples"):
         assert Reference(itertools.cycle(X.split(64)), max_stream=500).n == 400

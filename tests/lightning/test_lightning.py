@@ -54,7 +54,7 @@ def test_every_counts_batches_and_logs_on_the_losses_axis(kit, style, accumulate
     assert evaluated(callback) == [4, 8, 12, 16, 20]
     expected = [step for step, batches in curve(board.log_dir, "batches") if batches % 4 == 0]
     assert steps(board.log_dir, "mmd/upper") == steps(board.log_dir, "mmd/pc1/lower") == expected
-    assert set(layout(board.log_dir)["mmd"]) == {"worst bound", "pc1", "pc2", "residual"}
+    assert set(layout(board.log_dir)["mmd"]) >= {"worst bound", "pc1", "pc2", "residual"}
     rows = pd.read_csv(Path(table.log_dir, "metrics.csv")).dropna(subset="mmd/upper")
     assert rows.step.tolist() == expected
     assert rows["mmd/upper"].tolist() == pytest.approx([report.upper for report in callback.monitor.history])

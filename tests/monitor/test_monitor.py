@@ -231,7 +231,8 @@ def test_importing_and_running_loads_no_extra():
 
 
 def test_the_public_names():
-    assert sorted(name for name in vars(mmd_monitor) if name[0] != "_" and name != "lightning") == mmd_monitor.__all__
+    public = {name for name in vars(mmd_monitor) if name[0] != "_"}
+    assert sorted(public - {"lightning", "warnings"}) == mmd_monitor.__all__
 
 
 @pytest.mark.parametrize(

@@ -137,7 +137,7 @@ def test_a_saved_reference_needs_no_features_of_real_data_again(tmp_path):
     rows.clear()
     loaded = Reference.load(path, features=features)
     assert loaded.compare(generated) == expected
-    assert rows == [100]
+    assert rows == [4, 100]  # Four made-up rows show that the function is still the same.
     assert (loaded.noise_floor(), loaded.explained_variance) == (reference.noise_floor(), reference.explained_variance)
     with pytest.raises(ValueError, match="built with features"):
         Reference.load(path)

@@ -1,0 +1,73 @@
+"""The axes of a table's columns."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from .family import Axis, Family, HeldOut
+from .roles import BLANKS, CATEGORY, SHARE, UNSEEN, VALUE
+from .space import Points
+from .tabular import TableSpace
+
+_MOST_UNSEEN = 64  # In a wider table, several columns share one such axis.
+_RARE, _MOST_RARE, _LEAST_ROWS = (0.01, 0.1), 48, 1000
+
+
+@dataclass
+class Cells(Family):
+    """One axis for each column, and flags for what moves too few rows to show there.
+
+    Those are its blanks, values that the real column lacks, and each of its rare categories.
+    """
+
+    kind = "cells"
+    names: list[str]
+    numbers: int  # So many of the columns, the first ones, hold numbers.
+    blanks: Tensor  # The columns with real blanks.
+    rare: Tensor  # (2, r): the column and the level of each rare category,
+    texts: list[str]  # and its text.
+
+    @classmethod
+    def fit(cls, held_out: HeldOut) -> Cells | None:
+        space, points = held_out.space, held_out.points
+        if not isinstance(space, TableSpace) or points is None or points.cells is None:
+            return None
+        levels, found = points.cells[:, 0].cpu().long(), []
+        for column in range(len(space.centre), len(space.names)) if len(levels) >= _LEAST_ROWS else ():
+            shares = (levels[:, column].bincount() / len(levels)).tolist()
+            found += [(-s, column, level) for level, s in enumerate(shares) if level and _RARE[0] < s < _RARE[1]]
+        coded = ((column, level, space.code(column, level)) for _, column, level in sorted(found)[:_MOST_RARE])
+        rare = sorted(entry for entry in coded if entry[2])  # Blanks have the code 0, and an axis already.
+        texts = [held_out.encoder.texts[space.names[c]].seen.get(code, f"#{level}") for c, level, code in rare]
+        places = space.used.new_tensor([entry[:2] for entry in rare]).view(-1, 2).T
+        return cls(space.names, len(space.centre), space.blanks.nonzero()[:, 0], places, texts)
+
+    @property
+    def axes(self) -> list[Axis]:
+        names, size = self.names, self._group
+        groups = [names[i : i + size] for i in range(0, len(names), size)]
+        rare = zip((names[i] for i in self.rare[0].tolist()), self.texts, strict=True)
+        return [
+            *(Axis(n, VALUE if i < self.numbers else CATEGORY, repr(n), given=True) for i, n in enumerate(names)),
+            *(Axis(f"{names[i]}|blank", BLANKS, repr(names[i])) for i in self.blanks.tolist()),
+            *(
+                Axis(f"{group[0]}{f'…{group[-1]}' * (len(group) > 1)}|unseen", UNSEEN, " or ".join(map(repr, group)))
+                for group in groups
+            ),
+            *(Axis(f"{name}={text}", SHARE, f"{text!r} in {name!r}") for name, text in rare),
+        ]
+
+    def project(self, points: Points) -> Tensor:
+        assert points.cells is not None
+        values, blank, unseen = points.cells.permute(1, 2, 0)
+        unseen = pad(unseen, (0, 0, 0, -len(unseen) % self._group)).unflatten(0, (-1, self._group)).amax(1)
+        return torch.cat([values, blank[self.blanks], unseen, (values[self.rare[0]] == self.rare[1, :, None]).float()])
+
+    @property
+    def _group(self) -> int:
+        return math.ceil(len(self.names) / _MOST_UNSEEN)

@@ -1,0 +1,111 @@
+"""Whether each column goes with the others as it does in the real data."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from .family import Axis, Family, HeldOut
+from .roles import DEPENDENCE
+from .space import Points
+
+_BENT_COLUMNS = 200  # Up to here a number's absolute value counts too, which sees curves and changes of spread.
+_RIDGE = 1e-3
+_LEAST_INFORMATION = 0.015  # A correlation of 0.17.
+_WORST = 4  # All plain misfits get this value, so that the column with the most of them has the worst axis.
+
+
+@dataclass
+class Dependence(Family):
+    """For each column that the others predict at all, log p(cell | others) − log p(cell) under a Gaussian model.
+
+    No statistic tells the real rows better from rows in which that column is shuffled.
+    """
+
+    kind = "dependence"
+    members: Tensor  # The scaled values that the model takes,
+    bent: Tensor  # and those whose absolute value it takes too.
+    mean: Tensor
+    alone: Tensor  # (terms, inputs): it whitens a column's inputs,
+    given: Tensor  # and what is left of them after their prediction.
+    offsets: Tensor  # (terms, 1): they add up to the logarithm of the ratio of those two determinants.
+    owners: Tensor  # (terms,): the axis of each.
+    names: list[str]
+    subjects: list[str]
+
+    @classmethod
+    def fit(cls, held_out: HeldOut) -> Dependence | None:
+        space, points = held_out.space, held_out.points
+        if not held_out.settings.thorough or space is None or points is None:
+            return None
+        names, subjects, members, owners = space.layout()
+        if len(names) < 2:
+            return None
+        rows = points.scaled[:, members]
+        varied = ((rows != rows.amin(0)) & (rows != rows.amax(0))).any(0)
+        bends = varied & (len(names) <= min(_BENT_COLUMNS, len(rows) // 50))
+        bent, owners = members[bends], torch.cat([owners, owners[bends]])
+        inputs = _inputs(points, members, bent)
+        fitted, tried = (inputs - (mean := inputs.mean(0))).tensor_split([len(inputs) * 3 // 4])
+
+        alone, _ = _whitening(fitted.T @ fitted / len(fitted), owners)
+        precision = _precision(fitted @ alone, owners)
+        root, spectrum = _whitening(precision, owners)
+        given, offsets = root @ precision @ alone, spectrum.log()[:, None] / 2
+        gains = _information(tried, alone, given, offsets, owners, len(names)).clamp_(-_WORST, _WORST)
+        error = gains.std(1, correction=0) / len(tried) ** 0.5
+        chosen = (gains.mean(1) > (3 * error).clamp(min=_LEAST_INFORMATION)).nonzero()[:, 0]
+        if not len(chosen):
+            return None
+        terms, kept = torch.isin(owners, chosen), chosen.tolist()
+        model = (alone[terms].float(), given[terms].float(), offsets[terms], torch.searchsorted(chosen, owners[terms]))
+        return cls(members, bent, mean, *model, [names[i] for i in kept], [subjects[i] for i in kept])
+
+    @property
+    def axes(self) -> list[Axis]:
+        return [Axis(f"{n}|others", DEPENDENCE, s) for n, s in zip(self.names, self.subjects, strict=True)]
+
+    def project(self, points: Points) -> Tensor:
+        inputs = _inputs(points, self.members, self.bent).sub_(self.mean)
+        gains = _information(
+            inputs, self.alone.double(), self.given.double(), self.offsets, self.owners, len(self.names)
+        )
+        return gains.clamp_(min=-_WORST).asinh_()
+
+
+def _inputs(points: Points, members: Tensor, bent: Tensor) -> Tensor:
+    return torch.cat([points.scaled[:, members], points.scaled[:, bent].abs()], 1).double()
+
+
+def _information(inputs: Tensor, alone: Tensor, given: Tensor, offsets: Tensor, owners: Tensor, count: int) -> Tensor:
+    """(columns, rows): the gain in log-likelihood from knowing the other columns."""
+    terms = (alone @ inputs.T).square_().sub_((given @ inputs.T).square_()).div_(2).add_(offsets)
+    return terms.new_zeros(count, len(inputs)).index_add_(0, owners, terms)
+
+
+def _whitening(covariance: Tensor, owners: Tensor) -> tuple[Tensor, Tensor]:
+    """The inverse square root of each column's own block, and the blocks' eigenvalues."""
+    spectrum = torch.zeros_like(covariance[0])
+    result, sizes = torch.zeros_like(covariance), (owners[:, None] == owners).sum(1)
+    order = owners.argsort(stable=True)
+    for size in sizes.unique().tolist():
+        index = order[sizes[order] == size].view(-1, size)
+        values, vectors = torch.linalg.eigh(covariance[index[:, :, None], index[:, None]])
+        floor = _RIDGE * values[:, -1:].clamp(min=_RIDGE)
+        result[index[:, :, None], index[:, None]] = (
+            vectors * (values.clamp(min=0) + floor).rsqrt()[:, None] @ vectors.mT
+        )
+        spectrum[index] = values
+    return result, spectrum
+
+
+def _precision(rows: Tensor, owners: Tensor) -> Tensor:
+    """The regularised inverse correlation of whitened rows."""
+    count, d = rows.shape
+    correlation, identity = rows.T @ rows / count, torch.eye(d, dtype=rows.dtype, device=rows.device)
+    if count < 20 * d:  # With few rows for so many columns, chance correlations would drown the true ones.
+        correlation = correlation * (correlation.abs() > 4 / count**0.5)
+    values, vectors = torch.linalg.eigh(torch.where(owners[:, None] == owners, identity, correlation))
+    return vectors / (values + _RIDGE).clamp(min=max(_RIDGE, 0.05 * d / count)) @ vectors.T

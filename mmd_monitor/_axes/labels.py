@@ -1,0 +1,120 @@
+"""Whether samples look like their class."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from .._data.fields import label_name
+from .family import Axis, Family, HeldOut
+from .principal import principal_components
+from .regions import k_means
+from .roles import CLASS, CLASSES, FIT
+from .space import Points
+
+_COMPONENTS, _CENTRES, _ROWS_EACH = 48, 96, 20
+_FIT_VALUES = 2**25
+_LEAST_SHARE, _MOST_AXES = 0.02, 32
+_LOW = 0.1  # So many of a class's real samples count as a poor fit.
+_BLOCK_LOGITS = 2**20
+
+
+@dataclass
+class Labels(Family):
+    """The label, the margin by which a fitted classifier prefers it, and for large classes a flag for a low margin.
+
+    The classifier is a linear discriminant on the components and on closeness to some cluster centres.
+    """
+
+    kind = "labels"
+    codes: Tensor  # Sorted.
+    names: list[str]
+    mean: Tensor
+    basis: Tensor
+    centres: Tensor
+    unit: float  # A typical squared distance to the nearest centre.
+    weights: Tensor  # (classes, features)
+    offsets: Tensor
+    expected: Tensor  # Each class's mean margin.
+    large: Tensor  # The classes with an axis of their own,
+    cuts: Tensor  # and the margin that is low for each.
+
+    @classmethod
+    def fit(cls, held_out: HeldOut) -> Labels | None:
+        points = held_out.points
+        if points is None or points.labels is None:
+            return None
+        points = points.rows(slice(max(_FIT_VALUES // points.compact.shape[1], 256)))
+        assert points.labels is not None
+        rows, mean = points.compact, points.compact.mean(0, dtype=torch.float64)
+        codes, classes, counts = points.labels.float().unique(return_inverse=True, return_counts=True)
+        basis = principal_components([rows], mean, min(_COMPONENTS, len(mean), len(rows) // 4), held_out.generator)
+        spread = ((rows - mean) @ basis).std(0)
+        # Halfway to white: small components count, and those that are only noise do not take over.
+        basis = basis / (spread * spread.max()).sqrt().clamp(min=1e-4 * float(spread.max()) or 1.0)
+        scores = (rows - mean) @ basis
+        centres = k_means(scores[:4000], max(min(_CENTRES, len(rows) // _ROWS_EACH), 1))
+        unit = float(torch.cdist(scores, centres).amin(1).square().mean()) or 1.0
+        weights, offsets = _discriminant(_features(scores, centres, unit), classes, counts)
+
+        names = [label_name(code, held_out.encoder.label_texts) for code in codes.tolist()]
+        large = counts.argsort(descending=True, stable=True)[:_MOST_AXES]
+        large = large[counts[large] >= max(_LEAST_SHARE * len(rows), _ROWS_EACH)].sort().values
+        family = cls(codes, names, mean, basis, centres, unit, weights, offsets, offsets, large[:0], offsets[:0])
+        margin = family.project(points)[1]
+        family.expected = torch.zeros_like(offsets).index_add_(0, classes, margin) / counts
+        family.large = large
+        family.cuts = margin.new_tensor([float(margin[classes == c].quantile(_LOW)) for c in large.tolist()])
+        return family
+
+    @property
+    def axes(self) -> list[Axis]:
+        own = (Axis(f"class={self.names[i]}", CLASS, self.names[i]) for i in self.large.tolist())
+        return [Axis("label", CLASSES), Axis("label_fit", FIT), *own]
+
+    def project(self, points: Points) -> Tensor:
+        assert points.labels is not None
+        labels = points.labels.float().contiguous()
+        classes = torch.searchsorted(self.codes, labels).clamp_(max=len(self.codes) - 1)
+        features = _features((points.compact - self.mean) @ self.basis, self.centres, self.unit)
+        margins, size = [], _BLOCK_LOGITS // len(self.codes) + 1
+        for part, own in zip(features.split(size), classes[:, None].split(size), strict=True):
+            logits = torch.addmm(self.offsets, part, self.weights.T)
+            margins.append(logits.gather(1, own)[:, 0])
+            if len(self.codes) > 1:
+                margins[-1] -= logits.scatter_(1, own, -torch.inf).logsumexp(1)
+        known = self.codes[classes] == labels
+        classes, margin = torch.where(known, classes, -1), torch.cat(margins).asinh_() * known
+        low = (classes == self.large[:, None]) & (margin < self.cuts[:, None] - 1e-6)
+        return torch.cat([classes[None].double(), margin[None], low.double()])
+
+    def culprits(self, values: Tensor) -> dict[str, str]:
+        classes, margin = values[:2].cpu().double()
+        classes, margin = classes[classes >= 0].long(), margin[classes >= 0]
+        shortfall = margin.new_zeros(len(self.names)).index_add_(0, classes, self.expected.cpu()[classes] - margin)
+        worst = (shortfall / classes.bincount(minlength=len(self.names)).clamp(min=1).sqrt()).argmax()
+        return {"label_fit": self.names[int(worst)]}
+
+
+def _features(scores: Tensor, centres: Tensor, unit: float) -> Tensor:
+    distances = scores.square().sum(1, keepdim=True) - 2 * scores @ centres.T + centres.square().sum(1)
+    return torch.cat([scores.asinh(), scores[:, :8].abs().log1p(), (distances * (-2 / unit)).softmax(1)], 1)
+
+
+def _discriminant(features: Tensor, classes: Tensor, counts: Tensor) -> tuple[Tensor, Tensor]:
+    """Weights and offsets of each class's log-likelihood. A mean of few rows shrinks to that of all."""
+    centre = features.mean(0)
+    features, counts = features - centre, counts[:, None].double()
+    means = features.new_zeros(len(counts), features.shape[1]).index_add_(0, classes, features) / counts
+    residual = features - means[classes]
+    within = residual.T @ residual / max(len(features) - len(counts), 1)
+    ridge = (0.01 + features.shape[1] / len(features)) * features.var(0) + 1e-6
+    values, vectors = torch.linalg.eigh(within + ridge.diag())
+    white = vectors * values.rsqrt()
+    between, turn = torch.linalg.eigh(white.T @ (means * counts).T @ means @ white / len(features))
+    signal = (between - len(counts) / len(features)).clamp(min=0)
+    means = means @ white @ turn * (signal / (signal + 1 / counts))
+    weights = means @ (white @ turn).T
+    return weights, -means.square().sum(1) / 2 - weights @ centre

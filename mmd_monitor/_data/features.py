@@ -1,0 +1,92 @@
+"""Running the user's `features`, the same way on both sides."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from itertools import chain
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from .._isolation import private_rng, untouched_modules, without_autocast
+from .._tensors import as_tensor, private_generator
+from .profile import Profile
+from .tables import Frame
+
+
+def apply(
+    features: Callable[[Any], Any], part: Tensor | Frame, real: Profile, device: Any, name: str
+) -> Tensor | Frame:
+    with untouched_modules(features), without_autocast():
+        result = (
+            _on_frame(features, part, real, device, name)
+            if isinstance(part, Frame)
+            else _on_tensor(features, part, real, device)
+        )
+    if isinstance(result, tuple | Mapping):
+        raise TypeError(f"features returned a {type(result).__name__}. Return the one tensor to compare.")
+    checked = _checked(result)
+    if len(checked) != len(part):
+        raise ValueError(
+            f"features returned {len(checked)} rows for {len(part)} samples of {name}. Return one row for each sample."
+        )
+    return checked
+
+
+def signature(features: Callable[[Any], Any] | None, real: Profile, device: Any) -> Tensor | None:
+    """What `features` makes of a fixed, made-up batch, or None if it cannot be run on one."""
+    if features is None or real.input_shape is None or real.takes_frame or not real.low <= real.high:
+        return None
+    noise = torch.rand(4, *real.input_shape, generator=private_generator(0), dtype=torch.float64, device="cpu")
+    batch = (real.low + noise * (real.high - real.low)).to(getattr(torch, real.sample_dtype))
+    try:
+        with private_rng("signature"):
+            result = apply(features, batch, real, device, "a made-up batch")
+    except Exception:
+        return None
+    values = result.cpu().double().reshape(4, -1) if isinstance(result, Tensor) else None
+    return None if values is None else values[:, :: values.shape[1] // 1024 + 1].nan_to_num(0, 0, 0).clone()
+
+
+def _checked(result: Any) -> Tensor | Frame:
+    frame = result if isinstance(result, Frame) else Frame.of(result)
+    return as_tensor("the result of features", result) if frame is None else frame
+
+
+def _on_frame(features: Callable[[Any], Any], part: Frame, real: Profile, device: Any, name: str) -> Any:
+    """A table of numbers goes in as a tensor. If that fails on the first real rows, it goes in as it is."""
+    if not real.takes_frame:
+        try:
+            return _checked(_on_tensor(features, as_tensor(name, part.native), real, device))
+        except Exception:
+            if real.shape is not None or (isinstance(features, nn.Module) and "category" not in part.kinds().values()):
+                raise
+            real.takes_frame = True
+            return features(_copy(part.native))  # If this fails too, the traceback shows both tries.
+    return features(_copy(part.native))
+
+
+def _copy(frame: Any) -> Any:
+    return frame.copy() if hasattr(frame, "copy") else frame
+
+
+def _on_tensor(features: Callable[[Any], Any], block: Tensor, real: Profile, device: Any) -> Any:
+    held = [*chain(features.parameters(), features.buffers())][:1] if isinstance(features, nn.Module) else []
+    device = held[0].device if held else device
+    weight = next(features.parameters(), None) if isinstance(features, nn.Module) else None
+    own = weight.dtype if weight is not None and weight.is_floating_point() else None
+
+    def as_floats(default: torch.dtype) -> Any:
+        real.input_dtype = real.input_dtype or str(own or default).removeprefix("torch.")
+        # Both sides get one precision, and a copy, since a function may work in place.
+        return features(block.to(device, getattr(torch, real.input_dtype), copy=True))
+
+    if block.is_floating_point():
+        return as_floats(block.dtype)
+    try:
+        return features(block.to(device, copy=True))  # Embeddings and some Inception networks want integers.
+    except RuntimeError:
+        if block.element_size() > 1 and own is None:
+            raise
+        return as_floats(torch.float32)

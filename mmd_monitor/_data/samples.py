@@ -1,0 +1,140 @@
+"""One batch of samples, in whatever form, as something whose rows can be taken."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.utils.rnn import PackedSequence, unpack_sequence
+from torch.utils.data import default_collate
+
+from .._tensors import as_tensor
+from .tables import Frame
+
+_SPAN_VALUES = 2**22  # The most that one read from a file covers.
+
+
+class OnDisk:
+    """An HDF5 or Zarr array, which is read in spans, since it reads scattered rows slowly."""
+
+    def __init__(self, array: Any, name: str) -> None:
+        self._array, self._name, self.shape = array, name, torch.Size(array.shape)
+
+    def __len__(self) -> int:
+        return self.shape[0]
+
+    def __getitem__(self, rows: slice | Tensor) -> Tensor:
+        if isinstance(rows, slice):
+            return as_tensor(self._name, self._array[rows])
+        span = max(_SPAN_VALUES // self.shape[1:].numel(), 1)
+        parts = rows.split((rows // span).unique_consecutive(return_counts=True)[1].tolist())
+        return torch.cat([self[int(part[0]) : int(part[-1]) + 1][part - part[0]] for part in parts])
+
+
+Samples = Tensor | Frame | OnDisk
+
+
+class Loose(list[Any]):
+    """Samples that a loader could not stack. They are an error only if they are the ones to compare."""
+
+
+class Transposed(list[Any]):
+    """Rows that are lists of numbers, as torch collates them: one tensor for each position."""
+
+
+def collate(rows: list[Any]) -> Any:
+    """torch's `default_collate`, but it takes anything, and marks what it did to lists of numbers."""
+    first = rows[0]
+    if isinstance(first, Mapping):
+        fields = {name: collate([row[name] for row in rows]) for name in first}
+        return (
+            fields
+            if type(first) is dict or any(type(f) is not Tensor for f in fields.values())
+            else default_collate(rows)
+        )
+    if isinstance(first, list | tuple):
+        if any(len(row) != len(first) for row in rows):
+            return Loose(rows)
+        items = [collate(list(item)) for item in zip(*rows, strict=True)]
+        if hasattr(first, "_fields"):
+            return type(first)(*items)
+        # A tuple of a number and an integer is a sample and its label.
+        kinds = (int, float, np.number) if isinstance(first, list) else (float, np.floating)
+        numbers = all(isinstance(cell, kinds) for cell in first)
+        nested = isinstance(first, list) and all(isinstance(item, Transposed | Loose) for item in items)
+        return Transposed(items) if first and (numbers or nested) else items
+    if isinstance(first, int) and any(isinstance(row, float) for row in rows):
+        return torch.tensor(rows, dtype=torch.float64, device="cpu")
+    try:
+        return default_collate(rows)
+    except (TypeError, RuntimeError):
+        return Loose(rows)
+
+
+def is_picture(value: Any) -> bool:
+    return hasattr(value, "getbands") and hasattr(value, "convert")
+
+
+def is_whole(data: Any) -> bool:
+    """Whether `data` is one block of samples, as opposed to a container of batches or of fields."""
+    if isinstance(data, PackedSequence | Loose):
+        return True
+    if isinstance(data, list | tuple):
+        if data and is_picture(data[0]):
+            return is_picture(data[-1])
+        first = data
+        while isinstance(first, list | tuple) and first:
+            first = first[0]
+        return isinstance(first, int | float) or getattr(first, "ndim", None) == 0
+    return hasattr(data, "__array__") or hasattr(type(data), "columns")
+
+
+def as_samples(value: Any, name: str) -> Samples:
+    if isinstance(value, Tensor) and not value.is_nested:
+        return as_tensor(name, value)
+    if (frame := Frame.of(value)) is not None:
+        return frame
+    if all(
+        hasattr(value, member)
+        for member in ("chunks", "shape", "attrs", "store" if "zarr" in type(value).__module__ else "id")
+    ):
+        return OnDisk(value, name) if value.shape else as_tensor(name, value)
+    if isinstance(value, Transposed):
+        return torch.stack([as_tensor(name, as_samples(item, name)) for item in value], 1)
+    if isinstance(value, PackedSequence | Tensor):
+        value = value.unbind() if isinstance(value, Tensor) else unpack_sequence(value)
+    if isinstance(value, list | tuple) and value:
+        if is_picture(value[0]):
+            return _stacked(_pictures(value), name)
+        if isinstance(value, Loose) or getattr(value[0], "ndim", None):
+            return _stacked(
+                [
+                    as_tensor(name, item if hasattr(item, "ndim") and item.ndim else np.atleast_1d(item))
+                    for item in value
+                ],
+                name,
+            )
+    return as_tensor(name, value)
+
+
+def _pictures(images: Sequence[Any]) -> list[Tensor]:
+    """Each as (channels, height, width), with the values that it has: 0 to 255 for the usual modes."""
+    modes = {image.mode for image in images}
+    as_they_are = len(modes) == 1 and modes <= {"L", "RGB", "RGBA", "I", "I;16", "F", "1"}
+    arrays = (np.atleast_3d(np.array(image if as_they_are else image.convert("RGB"))) for image in images)
+    return [
+        as_tensor("an image", array.astype(np.int32) if array.dtype == np.uint16 else array).permute(2, 0, 1)
+        for array in arrays
+    ]
+
+
+def _stacked(samples: Sequence[Tensor], name: str) -> Tensor:
+    if other := next((sample.shape for sample in samples if sample.shape != samples[0].shape), None):
+        raise ValueError(
+            f"{name} has samples of different shapes, {tuple(samples[0].shape)} and {tuple(other)}. Pad, crop or "
+            "resize them to one shape, and both sides alike. torch.nn.utils.rnn.pad_sequence pads sequences."
+        )
+    return torch.stack(list(samples))

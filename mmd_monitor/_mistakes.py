@@ -1,0 +1,224 @@
+"""Every check for a mistake in the set-up. Each looks at a few rows, at the start or at a few evaluations."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ._checks import warn
+from ._tensors import private_generator, standard_normal
+from .warnings import (
+    ChangedFeaturesWarning,
+    FitFractionWarning,
+    IgnoredColumnWarning,
+    ListWarning,
+    LowVarianceWarning,
+    MissingKeyWarning,
+    MonitorWarning,
+    OverlapWarning,
+    RangeWarning,
+    RepeatedBatchWarning,
+    RepeatedRowsWarning,
+    ScaleWarning,
+    SoftOutputWarning,
+    WindowWarning,
+)
+
+_INVISIBLE = 25  # A column whose spread is this many times under the largest moves no default axis.
+_UNDER_ANY_BANDWIDTH = 5000
+_LEAST_DATA_SET = 20
+_FEATURES_TOLERANCE = 0.03  # Half precision and TF32 stay under this share of the features' size.
+
+
+class Mistakes:
+    """Warns of each kind once."""
+
+    def __init__(self) -> None:
+        self._told: set[type] = set()
+
+    def _tell(self, kind: type[MonitorWarning], message: str) -> None:
+        if kind not in self._told:
+            self._told.add(kind)
+            warn(message, kind)
+
+    def unnamed_field(self, batch: Sequence[Any], name: str) -> None:
+        """`batch` is about to be read as its first item."""
+        floats = [i for i, item in enumerate(batch) if getattr(item, "ndim", 0) and "float" in str(item.dtype)]
+        if any(i and (batch[i].ndim > 1 or getattr(batch[0], "ndim", 0) == 1) for i in floats):
+            shapes = ", ".join(f"item {i} of shape {tuple(batch[i].shape)}" for i in floats[:4])
+            self._tell(
+                MissingKeyWarning,
+                f"a batch of {name} holds several tensors ({shapes}), and only item 0 is watched. Pass key= the "
+                "index of the samples, or a function that joins them.",
+            )
+
+    def list_of_batches(self, shapes: Sequence[tuple[int, ...]], name: str) -> None:
+        """A list of arrays of these shapes is about to be read as batches."""
+        if len(shapes) < _LEAST_DATA_SET or not all(shapes):
+            return
+        if len(set(shapes[:-1])) == 1 and shapes[-1][0] < shapes[0][0]:
+            return  # Only batches end in a short one.
+        self._tell(
+            ListWarning,
+            f"{name} is a list of {len(shapes):,} arrays of shape {shapes[0]}, and each is read as a batch. If each "
+            f"is one sample, {'stack' if len(set(shapes)) == 1 else 'pad them to one length and stack'} them. If "
+            f"they are batches, pass iter({name}) to say so.",
+        )
+
+    def ignored_columns(self, names: Sequence[str]) -> None:
+        if names:
+            self._tell(
+                IgnoredColumnWarning,
+                f"{_listed(map(repr, names))} left out: nearly every row has a value of its own, as in an identifier "
+                "or free text. Drop such a column, or turn it into floats or a few categories to have it compared.",
+            )
+
+    def small_columns(self, spreads: dict[str, float], apart: int) -> None:
+        """The `apart` largest each have a component, so the others are hidden only by the next one."""
+        order = sorted(spreads, key=spreads.__getitem__, reverse=True)
+        if not order:
+            return
+        largest, rival = order[0], spreads[order[min(apart, len(order) - 1)]]
+        bar = max(rival / _INVISIBLE, spreads[largest] / _UNDER_ANY_BANDWIDTH)
+        small = [name for name, spread in spreads.items() if 1e-12 * spreads[largest] < spread < bar]
+        if small:
+            self._tell(
+                ScaleWarning,
+                f"{_listed(small)} invisible to the default axes, since {largest} varies "
+                f"{spreads[largest] / spreads[small[0]]:,.0f} times as much as {small[0]}. Any values there would "
+                "pass. Pass thorough=True, or features= that bring all to one scale.",
+            )
+
+    def low_variance(self, explained: float) -> None:
+        if explained < 0.1:
+            self._tell(
+                LowVarianceWarning,
+                f"the components explain only {explained:.1%} of the real data's variance, so many faults can go "
+                "unseen. Pass thorough=True, raise components=, or pass features=.",
+            )
+
+    def scored_on_fitted_rows(self, rows: int, width: int) -> None:
+        if rows < min(5 * width, 1000):
+            self._tell(
+                FitFractionWarning,
+                f"with fit_fraction=0, the axes are fitted on the same {rows} rows of {width:,} values that are "
+                "scored, so even a perfect generator gets a bound far above the floor. Leave fit_fraction out.",
+            )
+
+    def repeated_rows(self, marks: Tensor, some: Tensor) -> None:
+        """`marks` has one number for each real row, equal for equal rows. `some` are a few of the rows."""
+        counts = (
+            ((marks - marks[0]) / (1e-10 * (marks - marks[0]).abs().max()).clamp(min=1e-300))
+            .round()
+            .unique(return_counts=True)[1]
+        )
+        if (counts > 1).double().mean() < 0.5 or some[0].numel() < 2:
+            return
+        # Independent draws of discrete data repeat too. But there, half of a row does not give away the rest.
+        distinct = some.flatten(1).unique(dim=0)
+        halves = (len(half.unique(dim=0)) for half in distinct.tensor_split(2, 1))
+        if len(distinct) >= _LEAST_DATA_SET and min(halves) > 0.9 * len(distinct):
+            self._tell(
+                RepeatedRowsWarning,
+                f"the {len(marks):,} real rows mostly repeat: only {len(counts):,} are distinct. The bands take each "
+                "for independent, so the noise floor is higher than stated. Pass each row once.",
+            )
+
+    def overlapping_windows(self, samples: Tensor) -> None:
+        """Looks for samples that start with what another one holds a few steps on."""
+        for dim in (dim for dim in range(1, samples.ndim) if samples.shape[dim] >= 6):
+            series = samples.movedim(dim, -1).reshape(len(samples), -1, samples.shape[dim])[:, :4].double()
+            length = min(series.shape[2] // 2, 16)
+            weights = standard_normal(private_generator(0), series.shape[1], 1, length)
+            pieces = series[: 256 * 1024 // series.shape[2] + 2].unfold(2, length, 1)[:, :, : series.shape[2] // 2 + 1]
+            keys = (pieces * weights).sum((1, 3))
+            varied = (pieces[:, :, 0].flatten(1).sort().values.diff() != 0).sum(1) >= min(length - 1, 5)
+            starts = keys[varied, 0]
+            found = int(torch.isin(starts, keys[:, 1:]).sum())
+            # Rows that start alike show how often such pieces agree by chance, and a row may repeat itself.
+            chance = (len(starts) - len(starts.unique())) * keys.shape[1] + (keys[varied, 1:] == starts[:, None]).sum()
+            if found >= 5 + 3 * chance:
+                self._tell(
+                    OverlapWarning,
+                    "real samples overlap, as sliding windows do. The bands take each for independent, so they are "
+                    "too narrow, and the noise floor is higher than stated. Cut windows that do not overlap.",
+                )
+
+    def other_range(self, low: float, high: float, generated: Tensor, handled: Callable[[float, float], bool]) -> None:
+        """Real values span `low` to `high`. `handled` says whether `features` allows for another range."""
+        # An untrained generator neither fills a range nor keeps to one.
+        real = _convention(low, high)
+        if real is None:
+            return
+        values = generated.flatten().float()
+        least, most, edge = torch.stack([*values.aminmax(), (values.abs() > 0.8).float().mean()]).tolist()
+        if 0 <= least <= most <= 1 and most > 0.4 and (generated[0].numel() >= 16 or edge > 0.01):
+            made = (0, 1)
+        elif -1 <= least < -0.8 and most <= 1 and edge > 0.02 and len(values) >= 2000:
+            made = (-1, 1)
+        else:
+            made = (0, 255) if least >= 0 and 100 < most <= 255 else real
+        if made != real and not handled(*made):
+            self._tell(
+                RangeWarning,
+                f"real values lie in the range {list(real)}, but generated ones in {list(made)} (from {least:.3g} "
+                f"to {most:.3g}). No generator can pass so. Scale one side to the other's range.",
+            )
+
+    def soft_outputs(self, generated: Tensor, names: Sequence[str]) -> None:
+        """`generated` has the columns that hold only 0 and 1 in the real data."""
+        between = ((generated > 1e-4) & (generated < 1 - 1e-4)).float().mean(0)
+        soft = (between > 0.05) & ((generated >= 0) & (generated <= 1)).all()
+        if found := [name for name, flag in zip(names, soft.tolist(), strict=True) if flag]:
+            self._tell(
+                SoftOutputWarning,
+                f"{_listed(found)} only 0 or 1 in the real data, but soft in the generated data, which therefore "
+                "cannot pass. Harden the outputs in the sampler, by argmax, rounding or drawing.",
+            )
+
+    def repeated_batch(self, size: int) -> None:
+        self._tell(
+            RepeatedBatchWarning,
+            f"the sampler returns the same batch each time, so an evaluation has only {size} distinct samples "
+            "and its band is too narrow. Draw fresh noise, with no fixed seed: the monitor seeds it.",
+        )
+
+    def large_update(self, count: int, window: int) -> None:
+        if count > window:
+            self._tell(
+                WindowWarning,
+                f"one update() held {count:,} samples, and only the last {window:,} are kept. If they are sorted, "
+                "that misleads. Raise num_samples, or pass them to evaluate().",
+            )
+
+    def changed_features(self, then: Tensor, now: Tensor | None) -> None:
+        """Takes what `features` made of one made-up batch, when the reference was saved and now."""
+        if not alike(then, now):
+            self._tell(
+                ChangedFeaturesWarning,
+                "features no longer computes what it did when this reference was saved, so every bound would be "
+                "wrong. Pass the same function with the same weights, or build the reference again.",
+            )
+
+
+def alike(first: Tensor, second: Tensor | None) -> bool:
+    """Whether two results of `features` differ by rounding at most."""
+    if second is None or second.shape != first.shape:
+        return False
+    return bool((second - first).norm() <= _FEATURES_TOLERANCE * first.norm())
+
+
+def _convention(low: float, high: float) -> tuple[int, int] | None:
+    if low >= 0:
+        return (0, 1) if 0.6 < high <= 1 else (0, 255) if 200 < high <= 255 else None
+    return (-1, 1) if -1 <= low < -0.6 and 0.6 < high <= 1 else None
+
+
+def _listed(names: Any) -> str:
+    """Up to eight names, and the verb."""
+    names = list(names)
+    more = f" and {len(names) - 8} more" if len(names) > 8 else ""
+    return f"{', '.join(names[:8])}{more} {'is' if len(names) == 1 else 'are'}"

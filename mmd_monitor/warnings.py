@@ -1,0 +1,83 @@
+"""The kinds of warning, each of which can be filtered on its own.
+
+Example:
+    >>> import warnings
+    >>> with warnings.catch_warnings():
+    ...     warnings.simplefilter("ignore", OverlapWarning)
+"""
+
+
+class MonitorWarning(UserWarning):
+    """Every warning of this library."""
+
+
+class ScaleWarning(MonitorWarning):
+    """Some columns or channels are too small for the default axes to see."""
+
+
+class LowVarianceWarning(MonitorWarning):
+    """The components explain little of the real data."""
+
+
+class RangeWarning(MonitorWarning):
+    """Real and generated values lie in different ranges."""
+
+
+class SoftOutputWarning(MonitorWarning):
+    """A real column holds only 0 and 1, and the generated one values in between."""
+
+
+class RepeatedBatchWarning(MonitorWarning):
+    """The sampler returns the same batch each time."""
+
+
+class OverlapWarning(MonitorWarning):
+    """Real samples are overlapping windows of one series."""
+
+
+class RepeatedRowsWarning(MonitorWarning):
+    """Most real rows occur several times."""
+
+
+class MissingKeyWarning(MonitorWarning):
+    """A batch has several float tensors, and only the first is watched."""
+
+
+class ListWarning(MonitorWarning):
+    """A list of arrays is read as batches, but could be samples."""
+
+
+class WindowWarning(MonitorWarning):
+    """One `update()` held more samples than are kept."""
+
+
+class FitFractionWarning(MonitorWarning):
+    """`fit_fraction=0` biases the bounds on so few, wide rows."""
+
+
+class ChangedFeaturesWarning(MonitorWarning):
+    """`features` does not compute what it did when the reference was saved."""
+
+
+class IgnoredColumnWarning(MonitorWarning):
+    """An identifier or free-text column is left out."""
+
+
+class NoiseFloorWarning(MonitorWarning):
+    """ε is under the noise floor."""
+
+
+class NonFiniteWarning(MonitorWarning):
+    """Generated samples hold NaN or infinity."""
+
+
+class ScheduleWarning(MonitorWarning):
+    """An evaluation or a stop did not happen when it was due."""
+
+
+class CostWarning(MonitorWarning):
+    """The monitor takes over a tenth of the run's time."""
+
+
+class OutputWarning(MonitorWarning):
+    """A log or a checkpoint could not be written, or is not what it seems."""

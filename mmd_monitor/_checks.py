@@ -5,16 +5,13 @@ from __future__ import annotations
 import inspect
 import math
 import numbers
-import sys
 import warnings
-from collections.abc import Callable, Collection
+from collections.abc import Collection
 from typing import Any
 
 from .warnings import MonitorWarning
 
 MIN_SAMPLES = 4  # The variance averages over four distinct points of each sample.
-
-Progress = Callable[[float], None]
 
 
 def check_integer(name: str, value: Any, minimum: int | None = None) -> int:
@@ -54,10 +51,10 @@ def check_callable(name: str, value: Any, usage: str, arguments: int = 1) -> Non
         raise TypeError(f"{name} must be a function, called as {usage}, but got {found}.")
 
 
-def takes(function: Any, arguments: int) -> bool:
+def takes(function: Any, arguments: int, **named: Any) -> bool:
     """Whether `function` can be called with this many positional arguments."""
     try:
-        inspect.signature(function, follow_wrapped=False).bind(*range(arguments))
+        inspect.signature(function, follow_wrapped=False).bind(*range(arguments), **named)
     except TypeError:
         return False
     except ValueError:  # A built-in function need not tell its signature.
@@ -80,23 +77,6 @@ def check_count(name: str, count: int) -> None:
             f"{name} has {count} samples, but the variance needs at least {MIN_SAMPLES}. "
             "Pass more, with the samples along the first dimension."
         )
-
-
-def as_progress(progress: bool | Progress) -> Progress:
-    """Returns a function of the fraction done. True prints a percentage on standard error."""
-    if callable(progress):
-        return progress
-    if not isinstance(progress, bool):
-        check_callable("progress", progress, "progress(fraction_done), or True")
-    shown = -1
-
-    def show(fraction: float) -> None:
-        nonlocal shown
-        if progress and int(100 * fraction) > shown:
-            shown = int(100 * fraction)
-            print(f"\rmmd2: {shown:3d}%", end="\n" if shown == 100 else "", file=sys.stderr, flush=True)
-
-    return show
 
 
 def warn(message: str, kind: type[MonitorWarning] = MonitorWarning) -> None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import gc
 import hashlib
 import random
 import sys
@@ -9,6 +10,7 @@ import threading
 import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from typing import Any
 
 import numpy as np
 import torch
@@ -16,6 +18,8 @@ from torch import nn
 from torch.nn.modules.module import register_module_forward_pre_hook
 from torch.nn.parallel import DistributedDataParallel
 from torch.nn.parameter import is_lazy
+
+from ._tensors import is_shard
 
 _thread = threading.local()  # Its `protectors` are those of the open `untouched_modules`, outermost first.
 
@@ -32,10 +36,13 @@ def private_rng(*key: int | str) -> Iterator[None]:
         np.random.seed(seed % 2**32)
         # torch.manual_seed would also queue a seed for accelerators that have not started yet.
         torch.default_generator.manual_seed(seed)
-        for backend in (torch.cuda, torch.xpu):
-            if backend.is_initialized():
-                stack.callback(backend.set_rng_state_all, backend.get_rng_state_all())
-                backend.manual_seed_all(seed)
+        for generator in torch.cuda.default_generators if torch.cuda.is_initialized() else ():
+            # Seeding or restoring it would make cuDNN draw an RNN's dropout state anew. Swapping its state does not.
+            stack.callback(generator.graphsafe_set_state, generator.graphsafe_get_state())
+            generator.graphsafe_set_state(generator.clone_state().manual_seed(seed))
+        if torch.xpu.is_initialized():
+            stack.callback(torch.xpu.set_rng_state_all, torch.xpu.get_rng_state_all())
+            torch.xpu.manual_seed_all(seed)
         if torch.backends.mps.is_available():
             stack.callback(torch.mps.set_rng_state, torch.mps.get_rng_state())
             torch.mps.manual_seed(seed)
@@ -63,7 +70,7 @@ def untouched_modules(*evaluated: object) -> Iterator[None]:
             if isinstance(root, nn.Module):
                 protect(root)
                 for module in root.modules():
-                    module.training = False  # An overridden train() may do more, such as merge weights.
+                    _set_mode(module, False)  # An overridden train() may do more, such as merge weights.
 
         stack.enter_context(torch.no_grad())
         # Autocast would cache weights cast without gradients, and train on them later in its region.
@@ -97,8 +104,19 @@ def _before_forward(module: nn.Module, _inputs: object) -> None:
             protect(module)
 
 
+def _set_mode(module: nn.Module, training: bool) -> None:
+    if "training" in vars(module):
+        vars(module)["training"] = training  # A wrapper's setter may pass it on to the module inside.
+    elif hasattr(module, "training"):  # Frozen TorchScript has no mode.
+        module.training = training
+
+
 def _protect(module: nn.Module, stack: ExitStack) -> None:
-    stack.callback(setattr, module, "training", module.training)
+    if hasattr(module, "training"):
+        stack.callback(_set_mode, module, module.training)
+    if hasattr(module, "reshard") and any(map(is_shard, module.parameters())):
+        # With no backward pass to follow, FSDP2 would leave copies in place of the parameters that are trained.
+        stack.callback(module.reshard)  # type: ignore[arg-type]
     # The forward pass gets copies. Restoring in place would invalidate a graph that awaits backward().
     for name, buffer in list(module._buffers.items()):
         if buffer is not None and not is_lazy(buffer):
@@ -117,3 +135,10 @@ def without_autocast() -> Iterator[None]:
             if torch.amp.is_autocast_available(device) and torch.is_autocast_enabled(device):
                 stack.enter_context(torch.autocast(device, enabled=False))
         yield
+
+
+def alive(class_name: str) -> list[Any]:
+    """Every object of a class of this name, for what the user's run holds but does not hand over. It is slow."""
+    objects = gc.get_objects()
+    kinds = {kind for kind in set(map(type, objects)) if any(base.__name__ == class_name for base in kind.__mro__)}
+    return [found for found in objects if type(found) in kinds]

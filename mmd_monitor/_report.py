@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
-from ._estimate import Estimate, pack_estimate, unpack_estimate
+from ._estimate import Estimate, generated_variance, pack_estimate, unpack_estimate
 
 PLAINLY_COPIED = 0.05  # From this share of near copies on, a generator cannot converge.
 _TABLE_ROWS = 6
@@ -28,6 +28,7 @@ class Report:
     copied: float | None = None
     # What is wrong on the axes that best explain a difference, the most telling first.
     _readings: dict[str, str] | None = field(default=None, repr=False, compare=False)
+    _planned: int | None = field(default=None, repr=False, compare=False)  # `num_samples`, if fewer were enough.
 
     @property
     def worst(self) -> str:
@@ -85,8 +86,24 @@ def findings(report: Report, above: float = 0.0) -> list[str]:
 
 
 def score(report: Report) -> float:
-    """What `best` minimises: the bound, and the share of copies if that is plain."""
-    return report.upper + (report.copied or 0.0) * bool(copying(report)) if math.isfinite(report.upper) else math.inf
+    """What `best` minimises: the bound at the planned size, and the share of copies if that is plain."""
+    bound, planned = report.upper, report._planned
+    if not math.isfinite(bound):
+        return math.inf
+    if planned is not None:
+        bound = max(
+            e.mmd2 + 3 * math.sqrt(max(e.std**2 - generated_variance(e) * (1 - e.m / planned), 0.0))
+            for e in report.axes.values()
+        )
+    return bound + (report.copied or 0.0) * bool(copying(report))
+
+
+def cut_short(report: Report, planned: int) -> Report:
+    return replace(report, _planned=planned)
+
+
+def is_short(report: Report) -> bool:
+    return report._planned is not None
 
 
 def records_of(report: Report) -> list[dict[str, Any]]:
@@ -108,9 +125,15 @@ def records_of(report: Report) -> list[dict[str, Any]]:
 
 def pack_report(report: Report) -> dict[str, Any]:
     axes = {axis: pack_estimate(estimate) for axis, estimate in report.axes.items()}
-    return {"step": report.step, "axes": axes, "copied": report.copied, "readings": report._readings}
+    return {
+        "step": report.step,
+        "axes": axes,
+        "copied": report.copied,
+        "readings": report._readings,
+        "planned": report._planned,
+    }
 
 
 def unpack_report(state: Mapping[str, Any]) -> Report:
     axes = {axis: unpack_estimate(fields) for axis, fields in state["axes"].items()}
-    return Report(axes, state["step"], state.get("copied"), state.get("readings"))  # Format 1 lacks the last two.
+    return Report(axes, state["step"], *map(state.get, ("copied", "readings", "planned")))  # Format 1 lacks these.

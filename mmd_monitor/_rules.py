@@ -11,7 +11,7 @@ from typing import Any, Literal, Protocol
 
 from ._checks import check_integer, check_number, takes
 from ._estimate import Estimate, generated_variance
-from ._report import Report, copying
+from ._report import Report, copying, is_short
 
 
 class Rule(Protocol):
@@ -89,6 +89,13 @@ class PlateauRule:
         _check_shared_options(self)
 
     def __call__(self, history: Sequence[Report]) -> str | None:
+        # The noise of evaluations that were cut short could hide progress, so the latest whole ones must agree.
+        short = [i for i, report in enumerate(history) if is_short(report)]
+        if short and not self._verdict(history[short[-1] + 1 :]):
+            return None
+        return self._verdict(history)
+
+    def _verdict(self, history: Sequence[Report]) -> str | None:
         if len(history) <= self.patience:
             return None
         worst = [report.axes[report.worst] for report in history]
@@ -106,6 +113,13 @@ class PlateauRule:
             f"since step {history[anchor].step}; the worst axis, {last.worst}, has bound {last.upper:.4g}"
             f"{f', and {copying(last)}' if copying(last) else ''}"
         )
+
+
+def needs_whole_evaluations(rule: Rule, history: Sequence[Report]) -> bool:
+    """Whether a plateau may be forming: half of the rule's patience has passed."""
+    if not isinstance(rule, PlateauRule):
+        return False
+    return dataclasses.replace(rule, patience=max(rule.patience // 2, 1))._verdict(history) is not None
 
 
 def _steadily_falling(estimates: Sequence[Estimate], sigmas: float) -> bool:

@@ -72,6 +72,8 @@ def _upgraded(kind: str, state: Mapping[str, Any]) -> dict[str, Any]:
             "profile": profile,
             "has_labels": False,
         }
+    if kind == "MMDMonitor":
+        return {**state, "settings": {**state["settings"], "precision": None}, "said": []}
     return dict(state)
 
 

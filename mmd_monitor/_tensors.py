@@ -45,8 +45,18 @@ def _from_array(name: str, value: Any) -> Tensor:
 
 
 def float64_device(device: torch.device) -> torch.device:
-    """The device itself, or the CPU for MPS, which has no float64."""
-    return torch.device("cpu") if device.type == "mps" else device
+    """The device itself, or the CPU if it has no float64, as MPS and some XPUs have not."""
+    if device.type not in ("cpu", "cuda"):
+        try:
+            torch.ones(1, dtype=torch.float64, device=device).exp2_()
+        except (RuntimeError, TypeError):
+            return torch.device("cpu")
+    return device
+
+
+def is_shard(value: Any) -> bool:
+    """Whether it is a `DTensor`, of which each rank holds a part."""
+    return isinstance(value, Tensor) and hasattr(value, "full_tensor")
 
 
 def as_float(values: Tensor) -> Tensor:
@@ -81,3 +91,7 @@ def standard_normal(generator: torch.Generator, *shape: int) -> Tensor:
 
 def random_indices(generator: torch.Generator, size: int, *shape: int) -> Tensor:
     return torch.randint(size, shape, generator=generator, device="cpu")
+
+
+def indices(places: list[int]) -> Tensor:
+    return torch.tensor(places, dtype=torch.int64, device="cpu")

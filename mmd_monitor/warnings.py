@@ -75,9 +75,5 @@ class ScheduleWarning(MonitorWarning):
     """An evaluation or a stop did not happen when it was due."""
 
 
-class CostWarning(MonitorWarning):
-    """The monitor takes over a tenth of the run's time."""
-
-
 class OutputWarning(MonitorWarning):
     """A log or a checkpoint could not be written, or is not what it seems."""

@@ -1,5 +1,6 @@
 """What can be checked of the GPU path without one: where tensors land, which operations run, what waits."""
 
+import json
 import re
 from contextlib import contextmanager
 
@@ -9,7 +10,7 @@ from torch.overrides import TorchFunctionMode
 
 from mmd_monitor import MMDMonitor, Reference, median_bandwidth, mmd2
 
-from .helpers import normal
+from .helpers import normal, run_python
 from .oracles import assert_matches, dense
 
 # Calls that make the host wait for the device.
@@ -121,3 +122,50 @@ def test_an_evaluation_waits_at_most_four_times(slices, num_samples, scale):
     with Calls() as calls:
         monitor.evaluate()
     assert 1 <= calls.waits() <= 4
+
+
+@pytest.mark.skipif(
+    not hasattr(torch.utils.backend_registration, "_setup_privateuseone_for_python_backend"),
+    reason="this torch cannot simulate a device",
+)
+def test_every_path_gives_the_hosts_result_on_a_simulated_device():
+    results = json.loads(run_python("-m", "tests.second_device").stdout)
+    host, waits = results.pop("host"), results.pop("waits")
+    assert len(results) == 4
+    for found in results.values():
+        assert found == pytest.approx(host, rel=1e-4)
+    # Without float64, projections are made on the host.
+    assert waits == {"card:0 True": 0, "cpu True": 0, "card:0 False": 1}
+
+
+def test_a_cuda_generator_is_swapped_and_never_seeded(monkeypatch):
+    """In torch's source, seeding and `set_state` make cuDNN redraw its dropout state, and swapping does not."""
+
+    class Generator:
+        def __init__(self, state):
+            self.state, self.redraws = state, 0
+
+        def manual_seed(self, seed):
+            self.state["seed"], self.redraws = seed, self.redraws + 1
+            return self
+
+        def clone_state(self):
+            return Generator(dict(self.state))
+
+        def graphsafe_get_state(self):
+            return Generator(self.state)
+
+        def graphsafe_set_state(self, other):
+            self.state = other.state
+
+    generator, seeds = Generator(training := {"seed": 1}), []
+    monkeypatch.setattr(torch.cuda, "is_initialized", lambda: True)
+    monkeypatch.setattr(torch.cuda, "default_generators", (generator,))
+    monitor = MMDMonitor(
+        normal(99, 3), lambda n: seeds.append(generator.state["seed"]) or torch.randn(n, 3), num_samples=64
+    )
+    monitor.evaluate(), monitor.evaluate()
+    assert len({1, *seeds}) == 3
+    assert generator.state is training
+    assert (training, generator.redraws) == ({"seed": 1}, 0)
+    assert all(hasattr(torch.Generator, name) for name in vars(Generator) if name[0] != "_")

@@ -34,16 +34,18 @@ class Checkpoint:
     def __init__(self, folder: Path, config: Config, parts: Mapping[str, Any]) -> None:
         self._path, self._parts = folder / "checkpoint.pt", parts
         self._config = {name: value for name, value in dataclasses.asdict(config).items() if name not in _MAY_CHANGE}
-        self._device = torch.device(config.device).type
+        self._device = torch.device(config.device)
 
     def save(self, done: int) -> None:
-        state = {
+        state: dict[str, Any] = {
             "format_version": _FORMAT,
             "config": self._config,
             "done": done,
             "parts": {name: part.state_dict() for name, part in self._parts.items()},
-            "rng": {device: _random_module(device).get_rng_state() for device in {"cpu", self._device}},
+            "rng": {"cpu": torch.get_rng_state()},
         }
+        if (kind := self._device.type) != "cpu":
+            state["rng"][kind] = getattr(torch, kind).get_rng_state(self._device)
         partial = self._path.with_suffix(".partial")
         torch.save(state, partial)
         partial.replace(self._path)  # A kill before this line leaves the previous checkpoint whole.
@@ -58,10 +60,7 @@ class Checkpoint:
                 raise ConfigError(f"the run to resume had {name} = {value}, not {self._config[name]}. Pass the same.")
         for name, part in self._parts.items():
             part.load_state_dict(state["parts"][name])
-        for device in {"cpu", self._device} & state["rng"].keys():
-            _random_module(device).set_rng_state(state["rng"][device])
+        torch.set_rng_state(state["rng"]["cpu"])
+        if (kind := self._device.type) != "cpu" and kind in state["rng"]:
+            getattr(torch, kind).set_rng_state(state["rng"][kind], self._device)
         return int(state["done"])
-
-
-def _random_module(device: str) -> Any:
-    return torch if device == "cpu" else getattr(torch, device)

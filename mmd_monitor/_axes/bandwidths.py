@@ -8,6 +8,7 @@ from torch import Tensor
 from .._estimate import kernel_spread
 from .._kernel.bandwidth import median_bandwidth, typical_gap
 from .._kernel.table import Table
+from .._tensors import indices
 from .roles import Role
 
 # The least bandwidth, as a share of the widest axis's. It keeps rounding error from counting as distance.
@@ -53,7 +54,7 @@ def kernels(values: Tensor, fresh: int, roles: list[Role], fixed: float | None) 
     weights, most = [1.0] * len(roles), max(min(_MOST_WEIGHT, values.shape[1] / 30), 1.0)
     varies = (values.amax(1) - values.amin(1) > BANDWIDTH_FLOOR).tolist()
     lifted = [i for i, role in enumerate(roles) if role.noise and (role.discrete or varies[i])]
-    some = values[lifted, : max(_WEIGHING_POINTS // max(len(lifted), 1), 1500)]
+    some = values[indices(lifted), : max(_WEIGHING_POINTS // max(len(lifted), 1), 1500)]
     estimates = Table(some, [bandwidths[i] for i in lifted]).compare(some[:, :4]) if lifted else []
     for i, estimate in zip(lifted, estimates, strict=True):
         weights[i] = max(roles[i].noise / max(kernel_spread(estimate), roles[i].noise / most), 1.0)

@@ -214,14 +214,6 @@ class _Keeper:
         return self._rows if self._filled.all() else self._rows[self._filled]
 
 
-def same_data(first: list[float], second: list[float]) -> bool:
-    """Compares two fingerprints, allowing for features that another device rounds differently."""
-    if first[0] != second[0] or len(first) != len(second):
-        return False
-    slack = 1e-4 * first[-1] + 1e-12 * max(map(abs, first[1:]))
-    return all(abs(a - b) <= slack for a, b in zip(first[1:], second[1:], strict=True))
-
-
 def _split(
     numbers: Tensor, fraction: float, least: int, wanted: int, cap: int, generator: torch.Generator
 ) -> tuple[Tensor, Tensor]:

@@ -68,5 +68,5 @@ class Neighbours(Family):
         distances, _ = nearest(points.compact, self.anchors, min(NEIGHBOURS + 1, len(self.anchors)))
         # A row is no neighbour of itself. Otherwise real rows that repeat would lie closer than fresh ones can.
         same = distances[:, :1] <= SAME * self.anchors.shape[1] ** 0.5
-        first, last = torch.where(same, distances[:, 1:], distances[:, :-1]).T[[0, -1]]
+        first, last = torch.where(same, distances[:, 1:], distances[:, :-1]).T[:: distances.shape[1] - 2]
         return torch.stack([first, first / last.clamp(min=1e-30)])

@@ -26,8 +26,9 @@ from .._tensors import all_finite, float64_device
 from .axes import Axes
 from .calibration import null_draws
 from .family import Settings
-from .fitting import Fitted, Spare, fit, same_data
+from .fitting import Fitted, Spare, fit
 from .gallery import Gallery
+from .identity import Identity, same_data
 from .survey import Survey, survey_generated
 
 _NAMING = ("marginal", "labels")
@@ -59,7 +60,9 @@ class Scorer:
 
         with private_rng(settings.seed, "real"), open_rows(real, encoder, max_stream) as rows:
             check_count("real", len(rows.numbers))
+            sums = encoder.real.sums
             probe = next(rows.read(rows.numbers[:MIN_SAMPLES]))
+            encoder.real.sums = sums  # These rows are read again.
             if thorough is None:
                 table = encoder.real.columns is not None or encoder.real.kinds is not None
                 thorough = table and settings.fit_fraction > 0
@@ -192,12 +195,18 @@ class Scorer:
             )
             return cls(Settings(**state["settings"]), encoder, fitted)
 
+    @property
+    def identity(self) -> Identity:
+        real = self.encoder.real
+        computed = self.encoder.features is not None and real.columns is None
+        return Identity(self.fingerprint, computed, real.sums if real.rows else None)
+
     def differences(self, saved: Scorer) -> list[str]:
         settings = dataclasses.asdict(self.settings)
         if self.encoder.real.columns is not None and saved.encoder.real.columns is None:
             del settings["thorough"]  # Format 1 read a DataFrame as an array, and such a run goes on as it began.
         found = differences(dataclasses.asdict(saved.settings), settings)
-        if not same_data(saved.fingerprint, self.fingerprint):
+        if not same_data(saved.identity, self.identity):
             before, now = saved.fingerprint[0], self.fingerprint[0]
             detail = "their values differ" if before == now else f"{before:,} samples against {now:,}"
             found.append(f"it was made from different real data or features ({detail})")
@@ -209,8 +218,8 @@ def _summary(values: Tensor, period: int = 0) -> tuple[list[list[float]], bool]:
     mean = values.mean(1, keepdim=True)
     parts = [mean, torch.linalg.vector_norm(values - mean, dim=1, keepdim=True) / values.shape[1] ** 0.5]
     if 1 < period <= values.shape[1] // 2:
-        # All batches must agree, and a collapsed generator's equal samples are another matter.
-        batches = values[:, : values.shape[1] // period * period].unflatten(1, (-1, period))
+        # Small batches could agree by chance, and a collapsed generator's equal samples are another matter.
+        batches = values[:, : max(min(values.shape[1], 512) // period, 2) * period].unflatten(1, (-1, period))
         same = (batches == batches[:, :1]).all() & (batches[:, 0] != batches[:, 0, :1]).any()
         parts.append(same.to(values.dtype).expand_as(mean))
     rows = torch.cat(parts, 1).tolist()

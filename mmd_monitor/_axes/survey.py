@@ -12,7 +12,7 @@ from .._data.batches import Encoder
 from .._data.features import signature
 from .._data.streams import Block
 from .._mistakes import alike
-from .._tensors import private_generator
+from .._tensors import indices, private_generator
 from .family import Settings
 from .gallery import Gallery
 from .space import Space
@@ -91,4 +91,4 @@ def survey_generated(encoder: Encoder, gallery: Gallery) -> None:
         encoder.mistakes.other_range(real.low, real.high, samples, handled)
     if encoder.features is None and (binary := real.binary_columns()):
         names = list(map(repr, real.kinds)) if real.kinds else [f"column {i}" for i in range(samples[0].numel())]
-        encoder.mistakes.soft_outputs(samples.reshape(len(samples), -1)[:, binary], [names[i] for i in binary])
+        encoder.mistakes.soft_outputs(samples.reshape(len(samples), -1)[:, indices(binary)], [names[i] for i in binary])

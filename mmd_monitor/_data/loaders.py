@@ -45,7 +45,7 @@ def loader_source(data: Any, encode: Encoder, name: str) -> Source | None:
 
 def _private_loader(data: Any) -> DataLoader[Any] | None:
     """A DataLoader of our own over a dataset or loader, or None if `data` is neither."""
-    if isinstance(data, DataLoader):
+    if isinstance(data := _unwrapped(data), DataLoader):
         loader = _twin(data, {})
         loader.generator = None  # Workers then take their seeds from the global state, which we seed.
         if loader.persistent_workers:
@@ -61,6 +61,44 @@ def _private_loader(data: Any) -> DataLoader[Any] | None:
             raise TypeError(f"{type(data).__name__} has no __len__. Add one, or pass an iterable of batches.")
         return DataLoader(_twin(data, {}), batch_size=BATCH_ROWS, collate_fn=collate)
     return None
+
+
+def _unwrapped(data: Any) -> Any:
+    """The plain loader behind those of accelerate, Fabric and torchdata, which shard it or hold a position in it."""
+    for name in ("base_dataloader", "_dataloader"):
+        inner = getattr(data, "__dict__", {}).get(name)
+        if isinstance(inner, DataLoader) and _comes_from(data, "accelerate", "lightning", "lightning_fabric"):
+            return _unwrapped(inner)
+    if not isinstance(data, DataLoader):
+        return data
+    parts = (data, data.dataset, data.batch_sampler, data.sampler)
+    if not any(_comes_from(part, "accelerate", "torchdata") for part in parts):
+        return data
+    dataset, batches = data.dataset, data.batch_sampler
+    if type(dataset).__name__ == "IterableDatasetShard":
+        dataset = vars(dataset)["dataset"]
+    if isinstance(dataset, IterableDataset):
+        order: dict[str, Any] = {"batch_size": data.batch_size, "drop_last": data.drop_last}
+    elif batches is None:
+        order = {"sampler": _unsharded(data.sampler), "batch_size": None}
+    else:
+        order = {"batch_sampler": _unsharded(batches)}
+    shared = ("collate_fn", "num_workers", "worker_init_fn", "multiprocessing_context")
+    return DataLoader(dataset, **order, **{name: getattr(data, name) for name in shared})
+
+
+def _unsharded(sampler: Any) -> Any:
+    if _comes_from(sampler, "accelerate") and hasattr(sampler, "batch_sampler"):
+        return _unsharded(sampler.batch_sampler)
+    if type(sampler) is BatchSampler or (_comes_from(sampler, "torchdata") and isinstance(sampler, BatchSampler)):
+        return BatchSampler(_unsharded(sampler.sampler), sampler.batch_size, sampler.drop_last)
+    if _comes_from(sampler, "torchdata") and hasattr(sampler, "data_source"):
+        return RandomSampler(sampler.data_source)
+    return sampler
+
+
+def _comes_from(value: Any, *packages: str) -> bool:
+    return type(value).__module__.partition(".")[0] in packages
 
 
 def _row_numbers(loader: DataLoader[Any]) -> Tensor | None:

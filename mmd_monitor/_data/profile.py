@@ -9,8 +9,9 @@ import torch
 from torch import Tensor
 
 from .._state import Stored
+from .._tensors import indices
 
-_MOST_FLAGS = 4096
+_MOST_FLAGS, _SUMMED = 4096, 128
 
 
 @dataclass
@@ -31,18 +32,21 @@ class Profile(Stored):
     flags: list[int] | None = None  # The values of a flattened sample that are 0 or 1 in every row,
     ones: list[int] | None = None  # and how often they are 1.
     rows: int = 0
+    sums: tuple[float, float] = (0.0, 0.0)  # Of some of each sample's values, and of their squares.
 
     def observe(self, samples: Tensor) -> None:
         """Takes real samples, before `features`."""
         flat = samples.reshape(len(samples), -1)
         flat = flat if flat.is_floating_point() or flat.dtype == torch.uint8 else flat.float()
         low, high = torch.stack(flat.aminmax()).tolist()
+        some = flat[:, :: flat.shape[1] // _SUMMED | 1].cpu().double()
+        self.sums = (self.sums[0] + float(some.sum()), self.sums[1] + float(some.square().sum()))
         self.low, self.high, self.rows = min(self.low, low), max(self.high, high), self.rows + len(flat)
         if self.flags is None:
             self.flags = list(range(flat.shape[1])) if flat.shape[1] <= _MOST_FLAGS else []
             self.ones = [0] * len(self.flags)
         if self.flags and self.ones:
-            flat = flat[:, self.flags]
+            flat = flat if len(self.flags) == flat.shape[1] else flat[:, indices(self.flags)]
             ones, zeros = (flat == 1).sum(0).tolist(), (flat == 0).sum(0).tolist()
             kept = [i for i in range(len(ones)) if ones[i] + zeros[i] == len(flat)]
             self.flags, self.ones = [self.flags[i] for i in kept], [self.ones[i] + ones[i] for i in kept]

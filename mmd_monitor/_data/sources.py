@@ -11,10 +11,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._progress import Meter
 from .batches import BATCH_ROWS, Encoder, Picked
 from .loaders import loader_source
 from .samples import is_picture, is_whole
-from .streams import Rows, Source, capped, has_length, spool
+from .streams import Block, Rows, Source, capped, has_length, spool
 
 _SPOOL_IN_MEMORY = 2**27  # Bytes of a stream that are kept in memory before it moves to a file.
 
@@ -62,12 +63,18 @@ def batches_of(data: Any, encode: Encoder, name: str) -> Iterable[Any]:
 def open_rows(real: Any, encode: Encoder, max_stream: int) -> Iterator[Rows]:
     """Opens real data by row number. What can only be iterated is read once, into a temporary file."""
     batches, numbers, read = _source(real, encode, "real")
-    if numbers is not None and read is not None:
-        yield Rows(numbers, lambda part: (block for batch in read(part) for block in encode(batch, "real")))
-        return
-    blocks = (block for batch in batches for block in encode(batch, "real"))
-    with tempfile.SpooledTemporaryFile(_SPOOL_IN_MEMORY) as file:
-        yield spool(blocks if has_length(real) else capped(blocks, max_stream), file)
+    with Meter("reading the real data", 0 if numbers is None else len(numbers)) as meter:
+
+        def blocks(batches: Iterable[Any]) -> Iterator[Block]:
+            for block in (block for batch in batches for block in encode(batch, "real")):
+                meter.add(len(block.values))
+                yield block
+
+        if numbers is not None and read is not None:
+            yield Rows(numbers, lambda part: blocks(read(part)))
+            return
+        with tempfile.SpooledTemporaryFile(_SPOOL_IN_MEMORY) as file:
+            yield spool(blocks(batches) if has_length(real) else capped(blocks(batches), max_stream), file)
 
 
 def _source(data: Any, encode: Encoder, name: str) -> Source:

@@ -7,7 +7,7 @@ import math
 import torch
 from torch import Tensor
 
-from .._checks import Progress
+from .._progress import Progress
 from .._tensors import private_generator, standard_normal
 from .matrix import block_sums, sums_from_rows
 

@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+import functools
+import itertools
 import math
+import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import nullcontext
+from contextlib import AbstractContextManager, nullcontext
 from typing import TYPE_CHECKING, Any
 
 import torch
@@ -14,24 +17,27 @@ from .._axes.gallery import Gallery
 from .._axes.scorer import Scorer
 from .._checks import MIN_SAMPLES, check_count, warn
 from .._isolation import private_rng
-from .._output.base import Console, Entry, Output
-from .._output.tensorboard import TensorBoardLog
+from .._output.base import Entry, Output
 from .._reference import Reference, reference_of, scorer_of
 from .._report import Report, copying
-from .._rules import ThresholdRule, first_reason, rule_bound
+from .._rules import ThresholdRule, rule_bound
 from .._state import differences, opened, stamped
 from ..warnings import NonFiniteWarning, ScheduleWarning
 from .audit import Auditor
-from .auto import resolved, thresholds
+from .cost import Cost
 from .history import History
+from .judge import Judge, Verdict
 from .options import Options
 from .peers import Peers
 from .sampling import Drawn, Fed, Supply
 from .start import agreed_reference, warn_of_weak_settings
+from .weights import Weights
 
 if TYPE_CHECKING:
     import numpy as np
     from matplotlib.figure import Figure
+
+_PROBE = 8  # Samples.
 
 
 class Evaluator:
@@ -41,6 +47,7 @@ class Evaluator:
         build: Makes this rank's reference.
         outputs: Any besides those that the options name.
         announces: Whether a rule that fires is announced at once. If not, call `announce`.
+        scored: Puts the weights that are to be scored into the model, for as long as it is open.
     """
 
     def __init__(
@@ -52,46 +59,39 @@ class Evaluator:
         peers: Peers,
         outputs: Sequence[Output] = (),
         announces: bool = True,
+        scored: Callable[[], AbstractContextManager[Any]] = nullcontext,
     ) -> None:
+        weights = None if model is None else Weights(model, peers)
         reference, self.options = agreed_reference(build, options, peers)
-        self.peers, self.history = peers, History(model)
+        self.peers, self.history = peers, History(weights)
         self._adopt(reference)
         self._said: set[str] = set()  # The topics that are raised once in a run.
         self._opinion: str | None = None  # It waits to be announced with the stop.
         self.step = 0
         self.stop_reason: str | None = None
         self.window = Fed(peers.share(options.num_samples))
-        self._supply: Supply = self.window if sampler is None else Drawn(sampler, model, options.batch_size)
-        self._announces, self._checked = announces, False
+        self._supply: Supply = self.window if sampler is None else Drawn(sampler, weights, options.batch_size, peers)
+        self._announces, self._scored, self._checked, self._cost = announces, scored, False, Cost(options)
         self._latest: tuple[Tensor, Gallery, Report] | None = None  # The last finite projections, for the diagnostics.
-        board = [] if options.writer is None else [TensorBoardLog(options.writer, options.tag)]
-        self._outputs = [Console(options.tag), *outputs, *board] if peers.rank == 0 else []
+        self._outputs = [*outputs, *options.outputs()] if peers.rank == 0 else []
 
     def _adopt(self, reference: Reference) -> None:
         self.reference, self._auditor = reference, Auditor(scorer_of(reference), self.peers)
-        self._rules = resolved(self.options.rules, reference, self.options.num_samples)
-
-    @property
-    def threshold(self) -> ThresholdRule | None:
-        """The rule whose ε the charts show."""
-        return next(iter(thresholds(self._rules)), None)
+        self.judge = Judge(self.options, reference)
 
     @property
     def _scorer(self) -> Scorer:
         return scorer_of(self.reference)
 
-    @property
-    def _batch_size(self) -> int:
-        return min(self.options.batch_size, self.peers.share(self.options.num_samples))
-
     def warn_early(self) -> None:
         if self.peers.rank == 0:
-            warn_of_weak_settings(self.reference, self.threshold, self.options.num_samples)
+            warn_of_weak_settings(self.reference, self.judge.threshold, self.options.num_samples)
 
     def advance(self, step: int) -> bool:
         """Moves to `step`, and returns whether it was evaluated."""
-        self.step, reports = step, self.history.reports
-        due = step % self.options.every == 0 and not (reports and reports[-1].step == step)
+        every, reports = self.options.every, self.history.reports
+        reached = step % every == 0 or step // every > self.step // every
+        self.step, due = step, reached and not (reports and reports[-1].step == step)
         if not self._checked:
             self._check_first_step(probe=not due)
         return due and self.evaluate(None, scheduled=True)
@@ -106,31 +106,56 @@ class Evaluator:
         self._scorer.encoder.mistakes.large_update(values.shape[1], self.peers.share(self.options.num_samples))
 
     def evaluate(self, generated: Any, scheduled: bool) -> bool:
-        step, peers = self.step, self.peers
-        repeat = sum(report.step == step for report in self.history.reports)
+        started, gallery = time.perf_counter(), Gallery()
+        repeat = sum(report.step == self.step for report in self.history.reports)
         # The rules and the writer run in here as well, so that nothing draws from the training's generators.
-        with private_rng(self.options.seed, step, repeat, peers.rank):
-            values = self._gather(self._scorer, generated, gallery := Gallery())
-            if scheduled and values.shape[1] < MIN_SAMPLES:
-                if step >= self.options.warmup:
-                    warn(
-                        f"step {step} is not evaluated: update() has had fewer than {MIN_SAMPLES} samples.",
-                        ScheduleWarning,
-                    )
-                return False
-            check_count("generated" if generated is not None else "what update() was fed", values.shape[1])
-            if self._scorer.look_due() and peers.rank == 0:
-                self._scorer.look_at(gallery)
-            drawn = generated is None and self._supply is not self.window
-            # One rank decides, since devices may round differently and a rule may read the clock.
-            report, reason, met = peers.first(lambda: self._judge(values, drawn))
+        with private_rng(self.options.seed, self.step, repeat, self.peers.rank):
+            with self._scored():
+                values, verdict = self._compare(generated, gallery)
+                if verdict is None:
+                    if not scheduled:
+                        check_count("generated" if generated is not None else "what update() was fed", values.shape[1])
+                    if self.step >= self.options.warmup:
+                        few = f"update() has had fewer than {MIN_SAMPLES} samples"
+                        warn(f"step {self.step} is not evaluated: {few}.", ScheduleWarning)
+                    return False
+                self.history.add(verdict.report)
             before = self.stop_reason
-            self._record(report, reason, values, gallery)
-            if met is not None and not self._scorer.settings.thorough and self._first_time("second_opinion"):
-                self._opinion = self._auditor.second_opinion(lambda: self.audit(generated), met)
-            if reason is not None and (before is None or self._opinion) and self._announces:
+            self._record(verdict, values, gallery)
+            if scheduled and (advice := self._cost.add(started)) and self.first_time("cost"):
+                self.say("cost", advice)
+            if verdict.met is not None and not self._scorer.settings.thorough and self.first_time("second_opinion"):
+                self._opinion = self._auditor.second_opinion(lambda: self.audit(generated), verdict.met)
+            if verdict.reason is not None and (before is None or self._opinion) and self._announces:
                 self.announce()
         return True
+
+    def _compare(self, generated: Any, gallery: Gallery) -> tuple[Tensor, Verdict | None]:
+        """Gathers samples until the judge has enough. There is no verdict on too few."""
+        scorer, reports, drawn = (
+            self._scorer,
+            self.history.reports,
+            generated is None and self._supply is not self.window,
+        )
+        sizes = self.judge.sizes() if drawn else [self.options.num_samples]
+        batch_size = drawn * min(self.options.batch_size, self.peers.share(sizes[0]))
+        values, verdict = scorer.join([]), None
+
+        def decide(last: bool) -> Verdict | None:
+            report = scorer.report(values, self.step, batch_size)
+            return self.judge.whole(reports, report) if last else self.judge.early(reports, report)
+
+        for done, size in itertools.pairwise([0, *sizes]):
+            more = self._gather(scorer, generated, gallery, size - done)
+            values = torch.cat([values, more], 1) if done else more
+            if values.shape[1] < MIN_SAMPLES:
+                break
+            # One rank decides, since devices may round differently and a rule may read the clock.
+            if verdict := self.peers.first(functools.partial(decide, size == sizes[-1])):
+                break
+        if scorer.look_due() and self.peers.rank == 0:
+            scorer.look_at(gallery)
+        return values, verdict
 
     def audit(self, generated: Any = None) -> Report:
         if generated is None and self._supply is self.window:
@@ -138,8 +163,8 @@ class Evaluator:
         if isinstance(generated, Iterator):
             raise RuntimeError("the samples came from an iterator, which cannot be read again.")
         scorer = self._auditor.scorer()
-        with private_rng(self.options.seed, "audit", self.step, self._auditor.count, self.peers.rank):
-            values = self._gather(scorer, generated, None)
+        with private_rng(self.options.seed, "audit", self.step, self._auditor.count, self.peers.rank), self._scored():
+            values = self._gather(scorer, generated, None, self.options.num_samples)
             return self.peers.first(lambda: scorer.report(values, self.step))
 
     def announce(self) -> None:
@@ -151,7 +176,7 @@ class Evaluator:
         for output in self._outputs if text else []:
             output.say(topic, text or "", self.step)
 
-    def _first_time(self, topic: str) -> bool:
+    def first_time(self, topic: str) -> bool:
         first = topic not in self._said
         self._said.add(topic)
         return first
@@ -168,7 +193,7 @@ class Evaluator:
             output.close()
 
     def state(self, gather: bool) -> dict[str, Any]:
-        fed = self.window.collect(self._scorer, self.peers.share(self.options.num_samples))
+        fed = self.window.collect(self._scorer, self.options.num_samples)
         own = {self.peers.rank: fed.to("cpu", copy=True)}
         windows = self.peers.each(lambda: own) if gather and self._supply is self.window else [own]
         return stamped(
@@ -177,7 +202,7 @@ class Evaluator:
             reference=self._scorer.state(),
             step=self.step,
             stop_reason=self.stop_reason,
-            said=sorted(self._said - {"second_opinion"} if self._opinion else self._said),
+            said=sorted(self._said & ({"copies"} if self._opinion else {"copies", "second_opinion"})),
             windows={rank: values for window in windows for rank, values in window.items()},
             **self.history.state(),
         )
@@ -191,14 +216,14 @@ class Evaluator:
                     f"the state does not belong to this monitor: {'; '.join(changes)}. Resume with the same "
                     "data and settings, or pass strict=False to go on against the stored reference."
                 )
-            history = History.from_state(self.history.model, state)
+            history = History.from_state(self.history.weights, state, own=list(state["windows"]) == [self.peers.rank])
             step, reason, window = state["step"], state["stop_reason"], state["windows"].get(self.peers.rank)
 
         if not self._scorer.differences(scorer):
             scorer.gallery, scorer.spare = self._scorer.gallery, self._scorer.spare
         self._adopt(reference_of(scorer))
         self.history, self.step, self._latest = history, step, None
-        self._said, self._opinion = set(state.get("said", ())), None
+        self._said, self._opinion = set(state["said"]), None
         self.stop_reason = reason if state["settings"]["stop"] == self.options.deciding()["stop"] else None
         self.window.clear()
         if window is not None and window.numel():
@@ -218,38 +243,31 @@ class Evaluator:
                     "update(generated) before step(). If generated batches start later, set warmup=."
                 )
         elif probe:
-            gallery = Gallery()
-            with private_rng(self.options.seed, "probe"):
-                self.peers.each(lambda: self._supply.collect(self._scorer, self._batch_size, gallery).shape[1])
+            options, gallery = self.options, Gallery()
+            # Without `precision`, a sampler may be one that can only return whole batches.
+            each = options.batch_size if options.precision is None else min(options.batch_size, _PROBE)
+            total = min(self.peers.drawing * each, options.num_samples)
+            with private_rng(options.seed, "probe"):
+                self.peers.each(lambda: self._supply.collect(self._scorer, total, gallery).shape[1])
                 if self.peers.rank == 0:
                     self._scorer.look_at(gallery)
         self._checked = True
 
-    def _gather(self, scorer: Scorer, generated: Any, gallery: Gallery | None) -> Tensor:
+    def _gather(self, scorer: Scorer, generated: Any, gallery: Gallery | None, total: int) -> Tensor:
         """The projections of all ranks."""
 
         def collect() -> Tensor:
             if generated is not None:
                 values = scorer.project_all(generated, gallery)
             else:
-                values = self._supply.collect(scorer, self.peers.share(self.options.num_samples), gallery)
+                values = self._supply.collect(scorer, total, gallery)
             return values if self.peers.size == 1 else values.to("cpu", copy=True)
 
         return torch.cat(self.peers.each(collect), 1).to(scorer.device)
 
-    def _judge(self, values: Tensor, drawn: bool) -> tuple[Report, str | None, float | None]:
-        """The report, a reason to stop, and the ε that it has met."""
-        report = self._scorer.report(values, self.step, drawn * self._batch_size)
-        if self.step < self.options.warmup:
-            return report, None, None
-        judged = [past for past in [*self.history.reports, report] if (past.step or 0) >= self.options.warmup]
-        met = next((rule.epsilon for rule in thresholds(self._rules) if rule(judged)), None)
-        return report, first_reason(self._rules, judged), met
-
-    def _record(self, report: Report, reason: str | None, values: Tensor, gallery: Gallery) -> None:
-        finite, rule = math.isfinite(report.upper), self.threshold
-        self.history.add(report)
-        self.stop_reason = reason
+    def _record(self, verdict: Verdict, values: Tensor, gallery: Gallery) -> None:
+        report, self.stop_reason, _ = verdict
+        finite, rule = math.isfinite(report.upper), self.judge.threshold
         if finite:
             self._latest = values, gallery, report
         groups = [axis.role.group for axis in self._scorer.described]
@@ -258,7 +276,7 @@ class Evaluator:
         )
         for output in self._outputs:
             output.write(entry)
-        if copying(report) and self._first_time("copies"):
+        if copying(report) and self.first_time("copies"):
             held = (
                 " The bound passes, but that is no convergence."
                 if rule and rule_bound(rule, report)[0] < rule.epsilon
@@ -272,7 +290,7 @@ class Evaluator:
             )
 
     def _floor(self) -> float:
-        rule = self.threshold or ThresholdRule(1)
+        rule = self.judge.threshold or ThresholdRule(1)
         return self.reference.noise_floor(self.options.num_samples, sigmas=rule.sigmas, safe=rule.safe)
 
     def _picture(self) -> np.ndarray:

@@ -9,11 +9,12 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 from torch import Tensor, nn
 
-from .._checks import check_callable
+from .._checks import check_callable, warn
 from .._data.fields import Key
 from .._reference import Reference
 from .._report import Report, records_of
 from .._rules import Stop, as_rules
+from ..warnings import ScheduleWarning
 from .evaluator import Evaluator
 from .options import Options
 from .peers import Peers
@@ -37,7 +38,7 @@ class MMDMonitor:
         sampler: `sampler(n)` returns n generated samples. Without one, feed batches to `update`.
         epsilon: Short for `stop=ThresholdRule(epsilon)`.
         stop: "auto", a rule, or a list of rules of which any may fire. With neither, the monitor only watches.
-        every: Evaluate at multiples of this step.
+        every: Evaluate whenever the step reaches or passes a multiple of this.
         num_samples: Generated samples in each evaluation, over all processes.
         batch_size: The most samples asked of the sampler at a time.
         warmup: Evaluations before this step are recorded, but the rules do not see them.
@@ -53,6 +54,8 @@ class MMDMonitor:
         images: Whether each evaluation also logs `plot_diagnostics()` to TensorBoard.
         thorough: Whether to watch the thorough axes, and look for copies. None is True for a DataFrame.
         labels: Where a batch holds its class labels, on both sides: a key, an index or a function.
+        precision: Stop drawing samples once the bound is plainly above ε and `std` is within this share of MMD².
+        log: Called as `log(scalars, step=step)` on rank 0 at each evaluation, with the tags that TensorBoard gets.
 
     Example:
         >>> import torch
@@ -84,8 +87,12 @@ class MMDMonitor:
         images: bool = False,
         thorough: bool | None = None,
         labels: Key = None,
+        precision: float | None = None,
+        log: Callable[..., object] | None = None,
     ) -> None:
-        options = Options(as_rules(epsilon, stop), every, num_samples, batch_size, warmup, writer, tag, seed, images)
+        options = Options(
+            as_rules(epsilon, stop), every, num_samples, batch_size, warmup, writer, tag, seed, images, precision, log
+        )
         check_callable("sampler", sampler, "sampler(n)")
         if model is not None and not isinstance(model, nn.Module):
             raise TypeError(
@@ -159,7 +166,7 @@ class MMDMonitor:
 
         if not self.history:
             raise RuntimeError("there is nothing to plot before the first evaluation. Call evaluate() first.")
-        return plot_bands(self.history, self._run.threshold, self.best, self.should_stop, ax)
+        return plot_bands(self.history, self._run.judge.threshold, self.best, self.should_stop, ax)
 
     def plot_diagnostics(self) -> Figure:
         """Draws the densities on the worst axes, and telling samples, for the latest finite evaluation."""
@@ -184,14 +191,21 @@ class MMDMonitor:
         self._run.load(state, strict)
 
     def close(self) -> None:
-        """Closes the writer, if the monitor opened it."""
-        self._run.close()
+        """Closes the writer, if the monitor opened it, and warns if nothing was ever evaluated."""
+        run = self._run
+        run.close()
+        if not run.history.reports and run.peers.rank == 0 and run.first_time("unused"):
+            warn(
+                f"the monitor was closed at step {run.step}, before its first evaluation. Call step() in the loop, "
+                f"or lower every, which is {run.options.every}.",
+                ScheduleWarning,
+            )
 
     def __enter__(self: _Self) -> _Self:
         return self
 
-    def __exit__(self, *_exception: object) -> None:
-        self.close()
+    def __exit__(self, *exception: object) -> None:
+        self._run.close() if any(exception) else self.close()
 
 
 def monitor_of(evaluator: Evaluator) -> MMDMonitor:

@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+import logging
+import sys
+import threading
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any, TypeVar
@@ -10,6 +13,7 @@ import torch
 import torch.distributed as dist
 
 T = TypeVar("T")
+_PATIENCE = 20.0  # Seconds.
 
 
 def world_size() -> int:
@@ -29,14 +33,41 @@ class Peers:
         self.size = world_size() if sync else 1
         self.rank = dist.get_rank() if self.size > 1 else 0
         self._sync, self._model, self._shared = sync, model, shared
+        self.drawing = self.size if shared else 1  # How many ranks draw samples.
+        xla = sys.modules.get("torch_xla.runtime") if sync else None
+        if xla is not None and xla.world_size() > 1 and (self.size == 1 or dist.get_backend() == "xla"):
+            raise RuntimeError(
+                "XLA's ranks cannot exchange the monitor's values, so each would stop at another step. Make the "
+                "monitor on one rank with sync=False, and broadcast what step() returns."
+            )
 
     def check_unchanged(self) -> None:
         if self._sync and world_size() != self.size:
             raise RuntimeError("torch.distributed started after the monitor. Create it later, or pass sync=False.")
 
+    def meet(self) -> None:
+        """The first collective. A monitor that only some ranks make would wait here until the group's time-out."""
+        advice = (
+            "Every rank must make the monitor and call it alike. To use it on one rank alone, as under "
+            "`if rank == 0`, pass sync=False."
+        )
+        line = f"mmd-monitor: rank {self.rank} is waiting for the other ranks to make their monitors. {advice}"
+        reminder = threading.Timer(_PATIENCE, logging.getLogger("mmd_monitor").warning, [line])
+        reminder.start()
+        try:
+            self.each(lambda: None)
+        except Exception as error:
+            raise RuntimeError(f"the other ranks did not join the monitor ({error}). {advice}") from error
+        finally:
+            reminder.cancel()
+
     def share(self, total: int) -> int:
         """This rank's part of `total` samples."""
         return len(range(self.rank, total, self.size)) if self._shared else total * (self.rank == 0)
+
+    def largest_share(self, total: int) -> int:
+        """Of the ranks that draw together with this one."""
+        return -(-total // self.size) if self._shared else self.share(total)
 
     def each(self, work: Callable[[], T]) -> list[T]:
         """Runs `work` on every rank, and returns all the results. If one rank fails, all raise."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections import deque
 from collections.abc import Callable
 from typing import Any, Protocol
@@ -11,27 +12,36 @@ from torch import Tensor, nn
 from .._axes.gallery import Gallery
 from .._axes.scorer import Scorer
 from .._isolation import untouched_modules
+from .._progress import Meter
+from .peers import Peers
+from .weights import Weights
 
 
 class Supply(Protocol):
     """One rank's generated samples, as projections of shape (axes, rows)."""
 
-    def collect(self, scorer: Scorer, count: int, gallery: Gallery | None = None) -> Tensor:
-        """At most `count` of them. Some of the samples go to `gallery`."""
+    def collect(self, scorer: Scorer, total: int, gallery: Gallery | None = None) -> Tensor:
+        """At most its share of `total`. Some of the samples go to `gallery`."""
 
 
 class Drawn(Supply):
     """Asks a sampler for fresh samples."""
 
-    def __init__(self, sampler: Callable[[int], Any], model: nn.Module | None, batch_size: int) -> None:
-        self._sampler, self._model, self._batch_size = sampler, model, batch_size
+    def __init__(self, sampler: Callable[[int], Any], weights: Weights | None, batch_size: int, peers: Peers) -> None:
+        self._sampler, self._weights, self._batch_size, self._peers = sampler, weights, batch_size, peers
 
-    def collect(self, scorer: Scorer, count: int, gallery: Gallery | None = None) -> Tensor:
-        parts = []
-        with untouched_modules(self._model):
-            for start in range(0, count, self._batch_size):
+    def collect(self, scorer: Scorer, total: int, gallery: Gallery | None = None) -> Tensor:
+        parts, count, weights = [], self._peers.share(total), self._weights
+        with untouched_modules(weights and weights.model), Meter("drawing samples", count) as meter:
+            # A sharded model's forward pass is a collective, so every rank makes as many calls.
+            for start in range(0, self._peers.largest_share(total), self._batch_size):
                 n = min(self._batch_size, count - start)
-                parts.append(scorer.project(self._sample(n), gallery, asked=n).clone())
+                draw = functools.partial(self._sample, max(n, 1))
+                samples = draw() if weights is None else weights.call(draw)
+                if n < 1:
+                    continue
+                parts.append(scorer.project(samples, gallery, asked=n).clone())
+                meter.add(n)
                 if parts[-1].shape[1] != n:
                     raise ValueError(
                         f"the sampler was asked for {n} samples and returned {parts[-1].shape[1]}. "
@@ -76,7 +86,7 @@ class Fed(Supply):
         while self._parts and self._count - self._parts[0].shape[1] >= self._size:
             self._count -= self._parts.popleft().shape[1]
 
-    def collect(self, scorer: Scorer, count: int, gallery: Gallery | None = None) -> Tensor:
+    def collect(self, scorer: Scorer, total: int, gallery: Gallery | None = None) -> Tensor:
         if gallery is not None:
             gallery.take(self.gallery)
-        return scorer.join(list(self._parts))[:, max(self._count - count, 0) :]
+        return scorer.join(list(self._parts))[:, max(self._count - self._size, 0) :]

@@ -7,7 +7,7 @@ from collections.abc import Callable
 from typing import Any
 
 from .._axes.calibration import floor_advice
-from .._axes.fitting import same_data
+from .._axes.identity import Identity, same_data
 from .._axes.scorer import Scorer
 from .._checks import check_flag, check_integer, warn
 from .._data.fields import Key
@@ -54,17 +54,19 @@ def agreed_reference(build: Callable[[], Reference], options: Options, peers: Pe
     """Builds the reference, and has every rank take rank 0's, along with its seed."""
     if peers.size == 1:
         return build(), options
+    peers.meet()
     built: list[Reference] = []
 
-    def prepare() -> tuple[dict[str, Any], list[float]]:
+    def prepare() -> tuple[dict[str, Any], Identity]:
         built.append(build())
-        return options.deciding(), scorer_of(built[0]).fingerprint
+        return options.deciding(), scorer_of(built[0]).identity
 
-    (settings, fingerprint), *others = peers.each(prepare)
+    (settings, identity), *others = peers.each(prepare)
     for rank, (theirs, _) in enumerate(others, 1):
-        if changes := differences(settings, {name: theirs[name] for name in ("every", "num_samples", "warmup")}):
+        shared = ("every", "num_samples", "warmup", "precision")
+        if changes := differences(settings, {name: theirs[name] for name in shared}):
             raise ValueError(f"from rank 0 to rank {rank}, {' and '.join(changes)}. Pass every rank the same.")
-    if peers.rank == 0 and not all(same_data(fingerprint, theirs) for _, theirs in others):
+    if peers.rank == 0 and not all(same_data(identity, theirs) for _, theirs in others):
         warn("the ranks hold different real data, and only rank 0's is used. Give every rank the whole set.")
     own = scorer_of(built[0])
     state = peers.first(own.state)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import logging
 import math
+import re
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, NamedTuple, Protocol
@@ -82,6 +83,26 @@ class Console(Output):
     def say(self, topic: str, text: str, step: int) -> None:
         # At this level Python shows the line even where logging has not been set up.
         logging.getLogger("mmd_monitor").warning("%s: %s", self._tag, text)
+
+
+class Function(Output):
+    """Calls `log(scalars, step=step)`."""
+
+    def __init__(self, log: Callable[..., object], tag: str) -> None:
+        self._log, self._tag, self._picky = log, tag, False
+
+    def write(self, entry: Entry) -> None:
+        with survivable("call log"):
+            scalars = entry.scalars(self._tag)
+            # MLflow refuses a whole call for one odd character in a name.
+            plain = {re.sub(r"[^\w./ -]|\.(?=[./])|(?<=/)/", "_", name): value for name, value in scalars.items()}
+            try:
+                self._log(plain if self._picky else scalars, step=entry.step)
+            except Exception:
+                if self._picky or plain.keys() == scalars.keys():
+                    raise
+                self._log(plain, step=entry.step)
+                self._picky = True
 
 
 @contextmanager

@@ -2,13 +2,17 @@
 
 from __future__ import annotations
 
+import math
 import os
 import re
 import textwrap
 from collections.abc import Callable
 from typing import Any
 
+from .._checks import warn
+from ..warnings import OutputWarning
 from .base import SUMMARY, Entry, Output, survivable
+from .folder import SharedFolder, folder_of
 
 Layout = dict[str, dict[str, list[Any]]]
 _MOST_CHARTS = 64  # A browser draws no more with ease. The other axes are in the Scalars tab.
@@ -28,11 +32,12 @@ class TensorBoardLog(Output):
     """
 
     def __init__(self, writer: Any, tag: str, clock: Callable[[], int] | None = None) -> None:
-        self._folder = os.fspath(writer) if isinstance(writer, str | os.PathLike) else None
+        self._folder = SharedFolder(os.fspath(writer)) if isinstance(writer, str | os.PathLike) else None
         self._writer: Any = writer if self._folder is None else None
         self._tag, self._clock = tag, clock
         self._has_layout = False
-        self._logged_until = -1
+        self._logged: dict[int, float] = {}  # The bounds that the folder held when the run was resumed.
+        self._logged_until, self._told = -1, False
 
     def resume(self) -> None:
         """Skips the steps that an interrupted run has logged already, so that no curve doubles back.
@@ -42,12 +47,15 @@ class TensorBoardLog(Output):
         from .events import find
 
         with survivable("read the earlier TensorBoard log"):
-            folder = self._folder or self._flushed_folder()
-            self._logged_until = max((step for step, _ in find(folder, f"{self._tag}/upper")), default=-1)
+            self._open(create=False)
+            found = find(self._flushed_folder(), self._written(f"{self._tag}/upper"))
+            self._logged = {step: value.simple_value for step, value in found}
+            self._logged_until, self._told = max(self._logged, default=-1), False
 
     def write(self, entry: Entry) -> None:
         step, report, picture = self._clock() if self._clock else entry.step, entry.report, entry.picture
         if step <= self._logged_until:
+            self._check_repeated(step, report.upper)
             return
         with survivable("write to TensorBoard"):
             self._open()
@@ -69,16 +77,29 @@ class TensorBoardLog(Output):
             self._writer.flush()
 
     def close(self) -> None:
-        if self._folder is not None and self._writer is not None:
-            writer, self._writer = self._writer, None
+        if self._folder is not None:
             with survivable("close the TensorBoard log"):
-                writer.close()
+                self._folder.close()
 
-    def _open(self) -> None:
-        if self._writer is None:
-            from torch.utils.tensorboard import SummaryWriter
+    def _check_repeated(self, step: int, bound: float) -> None:
+        if self._told or math.isclose(self._logged.get(step, math.nan), bound, rel_tol=1e-3):
+            return
+        self._told = True
+        text = (
+            f"TensorBoard already holds {self._tag}/upper up to step {self._logged_until}, from a run that went "
+            "another way, and keeps showing those values. Log to a new folder to see this run's. history has them."
+        )
+        self.say("rollback", text, step)
+        warn(text, OutputWarning)
 
-            self._writer = SummaryWriter(self._folder)
+    def _open(self, create: bool = True) -> None:
+        if self._folder is not None:
+            self._writer = self._folder.writer(create)
+
+    def _written(self, name: str) -> str:
+        """tensorboardX replaces most punctuation in a tag, but not in a layout."""
+        strict = any(kind.__module__.startswith("tensorboardX") for kind in type(self._writer).__mro__)
+        return re.sub(r"[^-/\w.]", "_", name).lstrip("/") if strict else name
 
     def _add_text(self, topic: str, indented: str, step: int) -> None:
         """Indented, Markdown shows every character of a column's name as it is."""
@@ -86,23 +107,24 @@ class TensorBoardLog(Output):
             self._writer.add_text(f"{self._tag}/{topic}", indented, step)
 
     def _flushed_folder(self) -> str:
-        self._writer.flush()
-        return str(self._writer.get_logdir())
+        if self._writer is not None:
+            self._writer.flush()
+        return folder_of(self._writer) if self._folder is None else self._folder.path
 
     def _add_layout(self, entry: Entry) -> None:
-        tag, report = self._tag, entry.report
+        tag, report = self._written(self._tag), entry.report
         bounds = [f"^{re.escape(tag)}/{name}$" for name in ("upper", "rule_bound", "epsilon")]
         charts = {**_summary_charts(entry, tag), "worst bound": ["Multiline", bounds]}
         worst = set(sorted(report.axes, key=lambda axis: -report.axes[axis].upper())[:_MOST_CHARTS])
         for axis in filter(worst.__contains__, report.axes):
-            charts[axis] = ["Margin", [f"{tag}/{axis}/{name}" for name in ("mmd2", "lower", "upper")]]
+            charts[axis] = ["Margin", [self._written(f"{tag}/{axis}/{name}") for name in ("mmd2", "lower", "upper")]]
 
         # A run shows only its last layout, so ours must repeat what others have added. The files
         # know of every earlier layout, and the writer remembers ours in case the folder is remote.
         layout: Layout = vars(self._writer).setdefault("_mmd_monitor_layout", {})
         with survivable("read the run's Custom Scalars layout"):
             layout.update(_stored_layout(self._flushed_folder()))
-        layout[tag] = charts
+        layout[self._tag] = charts
         self._writer.add_custom_scalars(layout)
         self._has_layout = True
 

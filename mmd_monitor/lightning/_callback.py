@@ -20,13 +20,16 @@ from .._monitor.monitor import MMDMonitor, monitor_of
 from .._monitor.options import Options
 from .._monitor.peers import Peers
 from .._monitor.start import Forwarded
+from .._monitor.weights import Weights
 from .._reference import Reference, reference_of, scorer_of
 from .._rules import Rule, as_rules
 from .._state import opened, stamped
-from ._checkpoint import BestCheckpoint
+from ..warnings import ScheduleWarning
+from ._averaging import averaged, averager_of, has_average, run_after_averager
+from ._checkpoint import BestCheckpoint, exists
 from ._handover import Handover
 from ._loggers import outputs_of
-from ._trainer import Callback, batches_done, may_stop, training_data
+from ._trainer import Callback, Clock, batches_done, may_stop, training_data, what_holds
 
 
 class MMDCallback(Callback):
@@ -59,6 +62,8 @@ class MMDCallback(Callback):
         slices: The number of random directions within the components.
         thorough: Whether to watch the thorough axes, and look for copies. None is True for a DataFrame.
         labels: Where a batch holds its class labels, on both sides: a key, an index or a function.
+        precision: Stop drawing samples once the bound is plainly above ε and `std` is within this share of MMD².
+        log: Called as `log(scalars, step=step)` on rank 0 at each evaluation, with the tags that TensorBoard gets.
     """
 
     def __init__(
@@ -88,9 +93,13 @@ class MMDCallback(Callback):
         slices: int = 0,
         thorough: bool | None = None,
         labels: Key = None,
+        precision: float | None = None,
+        log: Callable[..., object] | None = None,
     ) -> None:
         rules = as_rules(epsilon, stop)
-        self._options = Options(rules, every, num_samples, batch_size, warmup, writer, tag, seed, images)
+        self._options = Options(
+            rules, every, num_samples, batch_size, warmup, writer, tag, seed, images, precision, log
+        )
         check_callable("sampler", sampler, "sampler(pl_module, n)", arguments=2)
         if sampler is not None and output_key is not None:
             raise ValueError("sampler and output_key are two sources of generated samples. Pass one of them.")
@@ -108,7 +117,8 @@ class MMDCallback(Callback):
         self._monitor: MMDMonitor | None = None
         self._trainer: Any = None
         self._loaded: dict[str, Any] | None = None  # Lightning restores state before the data is there.
-        self._stopped = self._failed = False
+        self._stopped = self._failed = self._testing = self._averaging = False
+        self._clock = Clock()
 
     @property
     def monitor(self) -> MMDMonitor | None:
@@ -126,6 +136,14 @@ class MMDCallback(Callback):
     def state_key(self) -> str:
         return f"MMDCallback[{self._options.tag}]"
 
+    def setup(self, trainer: Any, pl_module: Any, stage: str) -> None:
+        self._testing = stage != "fit"
+        if not self._testing:
+            run_after_averager(trainer, self)
+
+    def teardown(self, trainer: Any, pl_module: Any, stage: str) -> None:
+        self._testing = False
+
     def on_train_start(self, trainer: Any, pl_module: Any) -> None:
         loaded, self._loaded, self._failed = self._loaded, None, False
         if loaded is None and self._trainer is trainer:
@@ -136,9 +154,12 @@ class MMDCallback(Callback):
         model = self._watched(pl_module)
         # All ranks must stop together, so sync=False only leaves the sampling to rank 0.
         peers = Peers(trainer.world_size > 1, model, shared=self._sync)
-        sampler, outputs = self._bound_sampler(trainer, pl_module), outputs_of(trainer, self._options.tag)
+        self._check_strategy(trainer, peers, model)
+        self._clock, self._averaging = Clock(), False
+        sampler, outputs = self._bound_sampler(trainer, pl_module), outputs_of(trainer, self._options.tag, self._clock)
         build = functools.partial(self._reference, trainer, pl_module)
-        run = Evaluator(build, sampler, model, self._options, peers, outputs, announces=False)
+        run = Evaluator(build, sampler, model, self._options, peers, outputs, False, lambda: averaged(trainer))
+        run.step = batches_done(trainer)
         self._run, self._monitor, self._trainer = run, monitor_of(run), trainer
         run.warn_early()
         self._checkpoint.taken = peers.each(lambda: self._checkpoint.check(trainer))[0]
@@ -151,7 +172,9 @@ class MMDCallback(Callback):
         assert run is not None
         if self._output_key is not None:
             self._feed(run, outputs, step)
-        if run.advance(step):
+        self._clock.tick(trainer)
+        self._averaging = self._averaging or has_average(trainer)
+        if self._averaging and run.advance(step):
             self._react(trainer, run, may_stop(trainer, in_batch=True))
             if run.history.best is run.history.reports[-1]:
                 self._checkpoint.propose(step)
@@ -174,19 +197,19 @@ class MMDCallback(Callback):
     def on_train_end(self, trainer: Any, pl_module: Any) -> None:
         self._checkpoint.prune(trainer, keep_pinned=False)
         if self._monitor is not None:
-            self._monitor.close()
+            self._close()
             if not self._monitor.history and trainer.is_global_zero and not trainer.fast_dev_run:
                 warn(
                     f"training ended after {batches_done(trainer)} batches, before the first evaluation. "
-                    f"Lower every, which is {self._options.every}."
+                    f"Lower every, which is {self._options.every}.",
+                    ScheduleWarning,
                 )
         if self._handover.in_worker and trainer.is_global_zero:
             self._handover.send(self.state_dict())
 
     def on_exception(self, trainer: Any, pl_module: Any, exception: BaseException) -> None:
-        self._failed = True
-        if self._monitor is not None:
-            self._monitor.close()
+        self._failed, self._testing = True, False
+        self._close()
 
     def state_dict(self) -> dict[str, Any]:
         if self._loaded is not None or self._monitor is None:
@@ -200,12 +223,34 @@ class MMDCallback(Callback):
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         with opened("MMDCallback", state_dict) as state, opened("MMDMonitor", state["monitor"]):
+            if self._testing:  # Testing a checkpoint neither takes a run back to it nor makes the next one resume.
+                if self.monitor is None and exists(state["best_model_path"]):
+                    self._checkpoint.reset(state["best_model_path"])
+                return
             self._stopped = state_dict["stopped"]
             self._checkpoint.reset(state_dict["best_model_path"])
         self._loaded = state_dict
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_run": None, "_monitor": None, "_trainer": None}  # They hold open files.
+
+    def _close(self) -> None:
+        if self._run is not None:
+            self._run.close()
+
+    def _check_strategy(self, trainer: Any, peers: Peers, model: nn.Module) -> None:
+        if peers.size != trainer.world_size:
+            raise RuntimeError(
+                f"{type(trainer.strategy).__name__} does not run its {trainer.world_size} ranks through "
+                "torch.distributed, so they could not stop together. Train on one device, or with DDP or FSDP."
+            )
+        if not self._sync and self._output_key is None and peers.size > 1 and Weights(model, peers).sharded:
+            raise ValueError("with sync=False only rank 0 samples, but a sharded model needs all ranks. Leave it out.")
+        if self._output_key is not None and averager_of(trainer) is not None:
+            warn(
+                "output_key gives samples of the weights in training, but WeightAveraging keeps their average, which "
+                "may be far worse. Give the module a method sample(n), or pass sampler=."
+            )
 
     def _reference(self, trainer: Any, pl_module: Any) -> Reference:
         real, cap = self._real, self._max_stream
@@ -258,6 +303,8 @@ class MMDCallback(Callback):
         if self._stopped:
             trainer.should_stop = True
             run.announce()
+        elif run.stop_reason is not None and trainer.is_global_zero and run.first_time("held"):
+            warn(f"a rule has passed at step {run.step}, but {what_holds(trainer)}. Training goes on.", ScheduleWarning)
 
     def _siblings(self, trainer: Any) -> list[MMDCallback]:
         return [callback for callback in trainer.callbacks if isinstance(callback, MMDCallback)]

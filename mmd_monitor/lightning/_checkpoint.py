@@ -5,13 +5,18 @@ from __future__ import annotations
 import itertools
 import os
 import re
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
+
+from fsspec.core import url_to_fs
 
 from .._checks import warn
 from .._monitor.peers import Peers
 from .._output.base import survivable
 from .._state import commit
+from ..warnings import OutputWarning
 
 
 class BestCheckpoint:
@@ -31,12 +36,20 @@ class BestCheckpoint:
 
     def check(self, trainer: Any) -> list[str]:
         """Makes the folder and returns the names in it. Notices if a resumed run's file is gone."""
-        if self.path and _is_local(self.path) and trainer.is_global_zero and not os.path.exists(self.path):
-            warn(f"the best checkpoint so far, {self.path}, is gone. monitor.restore_best() still has its weights.")
+        if self.path and trainer.is_global_zero and not exists(self.path):
+            warn(
+                f"the best checkpoint so far, {self.path}, is gone. monitor.restore_best() still has its weights.",
+                OutputWarning,
+            )
             self.reset()
-        if self.folder is None or not _is_local(self.folder):
+        if self.folder is None:
             return []
         try:
+            if not _is_local(self.folder):
+                files, folder = url_to_fs(self.folder)
+                return (
+                    [name.rpartition("/")[2] for name in files.ls(folder, detail=False)] if files.exists(folder) else []
+                )
             Path(self.folder).mkdir(parents=True, exist_ok=True)
             return os.listdir(self.folder)
         except OSError as error:
@@ -58,14 +71,14 @@ class BestCheckpoint:
 
     def save(self, trainer: Any) -> None:
         """Writes the proposed file on all ranks together, and only then removes the one before it."""
-        # A remote or background writer cannot be followed by a rename.
-        renames = _is_local(self.path) and "Async" not in type(trainer.strategy.checkpoint_io).__name__
+        renames = _is_local(self.path)  # A remote store shows a file only once it is whole.
         target = f"{self.path}.partial" if renames else self.path
 
         def write() -> bool:
             with survivable(f"save {self.path}"):
                 try:
-                    trainer.save_checkpoint(target)
+                    with _in_foreground(trainer.strategy):
+                        trainer.save_checkpoint(target)
                 except Exception:
                     trainer.strategy.barrier()  # The other ranks wait at the end of save_checkpoint.
                     raise
@@ -87,10 +100,29 @@ class BestCheckpoint:
     def prune(self, trainer: Any, keep_pinned: bool) -> None:
         for path in self._files - {self.path, self._pinned if keep_pinned else ""}:
             self._files.remove(path)
-            resumed_from = trainer.ckpt_path and os.path.abspath(trainer.ckpt_path) == path
+            resumed_from = trainer.ckpt_path and url_to_fs(os.fspath(trainer.ckpt_path))[1] == url_to_fs(path)[1]
             if os.path.dirname(path) == (self.folder or "").rstrip("/") and not resumed_from:
                 with survivable(f"remove {path}"):
                     trainer.strategy.remove_checkpoint(path)
+
+
+def exists(path: str) -> bool:
+    files, inner = url_to_fs(path)
+    return bool(path) and bool(files.exists(inner))
+
+
+@contextmanager
+def _in_foreground(strategy: Any) -> Iterator[None]:
+    """A background writer tells of a failure only later, when the file before would be gone."""
+    plugin = strategy.checkpoint_io
+    if not any(kind.__name__ == "AsyncCheckpointIO" for kind in type(plugin).__mro__):
+        yield
+        return
+    strategy.checkpoint_io = plugin.checkpoint_io
+    try:
+        yield
+    finally:
+        strategy.checkpoint_io = plugin
 
 
 def _is_local(path: str) -> bool:

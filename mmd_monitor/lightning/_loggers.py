@@ -6,25 +6,25 @@ from typing import Any
 
 from .._output.base import Entry, Output, survivable
 from .._output.tensorboard import TensorBoardLog
-from ._trainer import logger_step, tensorboard_prefix
+from ._trainer import Clock, tensorboard_prefix
 
 
 class _Metrics(Output):
-    def __init__(self, trainer: Any, logger: Any, tag: str) -> None:
-        self._trainer, self._logger, self._tag = trainer, logger, tag
+    def __init__(self, logger: Any, tag: str, clock: Clock) -> None:
+        self._logger, self._tag, self._clock = logger, tag, clock
 
     def write(self, entry: Entry) -> None:
         with survivable(f"write to {type(self._logger).__name__}"):
-            self._logger.log_metrics(entry.scalars(self._tag), step=logger_step(self._trainer))
+            self._logger.log_metrics(entry.scalars(self._tag), step=self._clock())
             self._logger.save()
 
 
-def outputs_of(trainer: Any, tag: str) -> list[Output]:
+def outputs_of(trainer: Any, tag: str, clock: Clock) -> list[Output]:
     outputs: list[Output] = []
     for logger in trainer.loggers if trainer.is_global_zero else []:
         if (prefix := tensorboard_prefix(logger)) is None:
-            outputs.append(_Metrics(trainer, logger, tag))
+            outputs.append(_Metrics(logger, tag, clock))
             continue
         with survivable("open the TensorBoardLogger"):
-            outputs.append(TensorBoardLog(logger.experiment, prefix + tag, lambda: logger_step(trainer)))
+            outputs.append(TensorBoardLog(logger.experiment, prefix + tag, clock))
     return outputs

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import importlib
 import sys
+from collections import deque
 from collections.abc import Iterator, Mapping
 from typing import TYPE_CHECKING, Any
 
@@ -43,9 +44,29 @@ def batches_done(trainer: Any) -> int:
     return int(trainer.fit_loop.epoch_loop.batch_progress.total.processed)
 
 
-def logger_step(trainer: Any) -> int:
-    """The step that Lightning gives to what the module logs in this batch."""
-    return int(trainer.callback_metrics.get("step", trainer.fit_loop.epoch_loop._batches_that_stepped))
+class Clock:
+    """The step that Lightning gives to what the module logs in this batch.
+
+    That is the module's own "step" metric while it keeps logging one. Lightning remembers an old one too.
+    """
+
+    def __init__(self) -> None:
+        self._own: deque[Any] = deque()
+        self._default, self._latest = 0, 0
+
+    def tick(self, trainer: Any) -> None:
+        """Called after each batch. It does not wait for the device."""
+        per_batch = "step" in trainer.callback_metrics and "step" in trainer._results.metrics(True)["log"]
+        self._own.append(trainer.callback_metrics["step"] if per_batch else None)
+        while len(self._own) > trainer.accumulate_grad_batches + 1:
+            self._own.popleft()
+        self._default = trainer.fit_loop.epoch_loop._batches_that_stepped
+
+    def __call__(self) -> int:
+        before, now = (self._own[0], self._own[-1]) if self._own else (None, None)
+        fresh = now is not None and (len(self._own) == 1 or before is None or bool(before != now))
+        self._latest = max(self._latest, int(now if fresh and now is not None else self._default))
+        return self._latest
 
 
 def may_stop(trainer: Any, in_batch: bool) -> bool:
@@ -54,6 +75,14 @@ def may_stop(trainer: Any, in_batch: bool) -> bool:
     if in_batch and (trainer.is_last_batch or trainer.fit_loop.epoch_loop._num_ready_batches_reached()):
         epochs += 1
     return bool(epochs >= (trainer.min_epochs or 0) and trainer.global_step >= (trainer.min_steps or 0))
+
+
+def what_holds(trainer: Any) -> str:
+    """Why `may_stop` says no."""
+    if trainer.global_step >= (trainer.min_steps or 0):
+        return f"min_epochs={trainer.min_epochs} holds the run"
+    raw = "" if trainer.global_step else ", which counts only the steps of Lightning's optimizer wrappers"
+    return f"min_steps={trainer.min_steps} holds the run: global_step is {trainer.global_step}{raw}"
 
 
 def tensorboard_prefix(logger: Any) -> str | None:

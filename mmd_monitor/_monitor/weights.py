@@ -1,0 +1,137 @@
+"""Running a model, and keeping its weights, also where they are sharded over the ranks."""
+
+from __future__ import annotations
+
+import copy
+import functools
+import sys
+from collections.abc import Callable, Mapping
+from contextlib import ExitStack
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.utils._pytree import tree_map_only
+
+from .._isolation import alive
+from .._tensors import is_shard
+from .peers import Peers, world_size
+
+
+class Weights:
+    """Under FSDP, every rank must call each method, and rank 0 keeps the whole weights."""
+
+    def __init__(self, model: nn.Module, peers: Peers) -> None:
+        self.model, self._peers = model, peers
+        if any(hasattr(weight, "ds_id") for weight in model.parameters()):
+            raise ValueError(
+                "under DeepSpeed's ZeRO-3 the model holds only placeholders, so its best weights cannot be kept. "
+                "Use stage 2 or FSDP. In a loop of your own you can also leave out model=, and save through DeepSpeed."
+            )
+
+    @functools.cached_property
+    def _wrapper(self) -> Any:
+        """The outermost FSDP1 module around the model, which the model itself does not know of."""
+        if "torch.distributed.fsdp" not in sys.modules or not torch.distributed.is_initialized():
+            return None
+        around = [found for found in alive("FullyShardedDataParallel") if self.model in set(found.modules())]
+        return max(around, key=lambda found: len(list(found.modules())), default=None)
+
+    @property
+    def sharded(self) -> bool:
+        if not torch.distributed.is_available() or not torch.distributed.is_initialized():
+            return False
+        parts = map(_is_fsdp, self.model.modules())
+        return self._wrapper is not None or any(parts) or any(map(is_shard, self.model.parameters()))
+
+    def call(self, work: Callable[[], Any]) -> Any:
+        """FSDP gathers the root's weights only for its `forward`, and `work` may use them in another method."""
+        if self._wrapper is not None:
+            return _as_forward(self._wrapper, work)
+        model: Any = self.model
+        if hasattr(model, "unshard") and _is_fsdp(model):
+            model.unshard()
+        return work()
+
+    def copy(self) -> Mapping[str, Any]:
+        if not self._gathers:
+            return on_cpu(self.model.state_dict())
+        from torch.distributed.checkpoint.state_dict import StateDictOptions, get_model_state_dict
+
+        root = self.model if self._wrapper is None else self._wrapper
+        # FSDP1 crashes if it is told to offload what is on the CPU already.
+        options = StateDictOptions(full_state_dict=True, cpu_offload=not all(w.is_cpu for w in root.parameters()))
+        name = next(name for name, part in root.named_modules() if part is self.model)
+        prefix = "".join(f"{part}." for part in name.split(".") if part not in _WRAPPED)
+        whole = get_model_state_dict(root, options=options)
+        whole = whole if self._peers.rank == 0 else {}
+        return on_cpu({name: value for name, value in whole.items() if name.startswith(prefix)})
+
+    def load(self, weights: Mapping[str, Any], own: bool) -> None:
+        """`own` says whether this rank saved them."""
+        parts = any(map(is_shard, weights.values()))
+        if parts and not all(self._peers.each(lambda: own)):
+            raise RuntimeError(
+                "the stored best weights are one rank's shards, and the others' were not saved. Load a checkpoint of "
+                "the best step, or train on to a new best."
+            )
+        if parts or not self._gathers:
+            self.model.load_state_dict(weights)
+            return
+        from torch.distributed.checkpoint.state_dict import StateDictOptions, set_model_state_dict
+
+        if not self._peers.first(lambda: bool(weights)):
+            raise RuntimeError("rank 0 has no best weights. Under FSDP, resume from the state that rank 0 saved.")
+        options = StateDictOptions(full_state_dict=True, broadcast_from_rank0=True, strict=False)
+        given = dict(weights) if self._peers.rank == 0 else {}
+        set_model_state_dict(self.model if self._wrapper is None else self._wrapper, given, options=options)
+
+    @property
+    def _gathers(self) -> bool:
+        # Ranks that decide on their own may not agree on what is best, so each keeps its own shards.
+        return self._peers.size == world_size() and self.sharded
+
+
+_WRAPPED = ("", "_fsdp_wrapped_module", "_checkpoint_wrapped_module", "_orig_mod")
+
+
+def on_cpu(weights: Mapping[str, Any]) -> Mapping[str, Any]:
+    result: Any = copy.copy(weights)  # This keeps the module versions that a state dict carries.
+    for name, value in weights.items():
+        result[name] = value.detach().to("cpu", copy=True) if isinstance(value, Tensor) else copy.deepcopy(value)
+    return result
+
+
+def _is_fsdp(module: nn.Module) -> bool:
+    return any(kind.__name__ in ("FSDPModule", "FullyShardedDataParallel") for kind in type(module).__mro__)
+
+
+def _as_forward(wrapper: Any, work: Callable[[], Any]) -> Any:
+    """Runs `work` in the place of the wrapped module's `forward`. Inside, the wrapper only passes calls on."""
+    inner, dtype = wrapper.module, wrapper.mixed_precision.param_dtype
+
+    def replace(module: nn.Module, forward: Callable[..., Any], stack: ExitStack) -> None:
+        held = vars(module)
+        stack.callback(
+            *((held.__setitem__, "forward", held["forward"]) if "forward" in held else (held.pop, "forward"))
+        )
+        held["forward"] = forward
+
+    def passed_on(*args: Any, **kwargs: Any) -> Any:
+        def moved(value: Tensor) -> Tensor:
+            return value.to(wrapper.compute_device, dtype if value.is_floating_point() else None)
+
+        return inner(*tree_map_only(Tensor, moved, args), **tree_map_only(Tensor, moved, kwargs))
+
+    results = []
+    with ExitStack() as outer:
+
+        def forward(*_: Any) -> None:
+            outer.close()
+            with ExitStack() as stack:
+                replace(wrapper, passed_on, stack)
+                results.append(work())
+
+        replace(inner, forward, outer)
+        wrapper()
+    return results[0]

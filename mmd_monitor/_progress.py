@@ -1,0 +1,61 @@
+"""Showing how far slow work has come."""
+
+from __future__ import annotations
+
+import sys
+import time
+from collections.abc import Callable
+
+import torch.distributed as dist
+
+from ._checks import check_callable
+
+Progress = Callable[[float], None]
+_DELAY, _INTERVAL = 2.0, 0.2  # Seconds.
+
+
+class Meter:
+    """One line on a terminal, which appears once the work has proved slow and is wiped at its end."""
+
+    def __init__(self, work: str, total: int = 0) -> None:
+        self.total, self._work = total, work
+        self._done, self._width, self._due = 0, 0, time.monotonic() + _DELAY
+
+    def add(self, count: int) -> None:
+        self._done += count
+        if time.monotonic() >= self._due:
+            self._due = time.monotonic() + _INTERVAL
+            share = f"{min(self._done / self.total, 1):.0%}" if self.total else f"{self._done:,} samples"
+            self._show(f"mmd-monitor: {self._work}, {share}")
+
+    def __enter__(self) -> Meter:
+        return self
+
+    def __exit__(self, *_exception: object) -> None:
+        if self._width:
+            self._show("")
+
+    def _show(self, line: str) -> None:
+        try:
+            if sys.stderr.isatty() and not (dist.is_available() and dist.is_initialized() and dist.get_rank()):
+                print(f"\r{line:{self._width or 1}}", end="" if line else "\r", file=sys.stderr, flush=True)
+                self._width = len(line)
+        except (AttributeError, OSError, ValueError):  # There is no standard error, or it has closed.
+            self._width = 0
+
+
+def as_progress(progress: bool | Progress) -> Progress:
+    """Returns a function of the fraction done. True prints a percentage on standard error."""
+    if callable(progress):
+        return progress
+    if not isinstance(progress, bool):
+        check_callable("progress", progress, "progress(fraction_done), or True")
+    shown = -1
+
+    def show(fraction: float) -> None:
+        nonlocal shown
+        if progress and int(100 * fraction) > shown:
+            shown = int(100 * fraction)
+            print(f"\rmmd2: {shown:3d}%", end="\n" if shown == 100 else "", file=sys.stderr, flush=True)
+
+    return show

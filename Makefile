@@ -5,7 +5,7 @@ VENV ?= .venv
 TORCH ?= torch==2.13.0
 BIN := $(VENV)/bin
 
-.PHONY: demo test format reproduce reliability faults generators bench
+.PHONY: demo test test-stacks format reproduce reliability faults generators bench
 
 demo: $(VENV)/.example
 	$(BIN)/python -m examples.timegan_ecg configs/quick.yaml $(ARGS)
@@ -14,7 +14,10 @@ test: $(VENV)/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	$(BIN)/pytest -q -n 2 --dist loadfile $(ARGS)
+	$(BIN)/pytest -q -n 2 --dist loadfile --ignore tests/stacks $(ARGS)
+
+test-stacks: $(VENV)/.dev-stacks
+	$(BIN)/pytest -q -n 2 tests/stacks $(ARGS)
 
 format: $(VENV)/.dev
 	$(BIN)/ruff format .
@@ -39,7 +42,7 @@ bench: $(VENV)/.bench
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
-$(VENV)/.example $(VENV)/.dev: $(VENV)/.%: pyproject.toml | $(BIN)/python
+$(VENV)/.example $(VENV)/.dev $(VENV)/.dev-stacks: $(VENV)/.%: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet "$(TORCH)" --editable ".[$*]"
 	touch $@
 

@@ -1,6 +1,7 @@
 """What each of two processes does in test_distributed.py. Each saves what it saw, for the test to compare."""
 
 import sys
+import time
 import warnings
 from datetime import timedelta
 from pathlib import Path
@@ -12,6 +13,7 @@ from torch.nn.parallel import DistributedDataParallel
 from torch.utils.data import SubsetRandomSampler
 
 from mmd_monitor import MMDMonitor, ThresholdRule
+from mmd_monitor._monitor import peers
 
 from .helpers import normal
 
@@ -61,6 +63,18 @@ def plain(folder):
         real, sample, stop=lambda history: "rank 0 says so" if rank == 0 else None, every=1
     ).step()
 
+    offsets = [2.0, 0.5, 0.0]
+    sparing = MMDMonitor(
+        normal(5000, 3),
+        lambda n: torch.randn(n, 3) + offsets[len(sparing.history)],
+        every=1,
+        epsilon=0.01,
+        precision=0.15,
+    )
+    seen["precision"] = [
+        (sparing.step(), sparing.history[-1].axes["pc1"].m, sparing.history[-1].upper) for _ in offsets
+    ]
+
     def fed(first, last, state=None):
         monitor = MMDMonitor(normal(300, 3), stop=ThresholdRule(0.2, patience=2), every=2, num_samples=100)
         if state:
@@ -92,6 +106,16 @@ def plain(folder):
     dist.destroy_process_group()
 
 
+def alone():
+    """Only rank 0 makes a monitor."""
+    dist.init_process_group("gloo", timeout=timedelta(seconds=60))
+    peers._PATIENCE = 0.2
+    if dist.get_rank() == 0:
+        print(failure(lambda: MMDMonitor(normal(500, 3))), flush=True)
+    else:
+        time.sleep(3)
+
+
 def lightning(folder, strategy):
     from mmd_monitor.lightning import MMDCallback
 
@@ -119,4 +143,9 @@ def lightning(folder, strategy):
 
 
 if __name__ == "__main__":
-    plain(Path(sys.argv[1])) if sys.argv[2] == "plain" else lightning(Path(sys.argv[1]), sys.argv[2])
+    if sys.argv[1] == "alone":
+        alone()
+    elif sys.argv[2] == "plain":
+        plain(Path(sys.argv[1]))
+    else:
+        lightning(Path(sys.argv[1]), sys.argv[2])

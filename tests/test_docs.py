@@ -14,6 +14,7 @@ from .helpers import ROOT, run_python, steps, torchrun
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 SCRIPT = "# train.py\n"  # A snippet that starts so is for torchrun.
+RECIPE = "# pip install "  # And one that starts so is run by tests/stacks.
 
 
 def snippets(page, language="python"):
@@ -25,11 +26,15 @@ def test_a_pages_snippets_run_in_order(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {"__name__": __name__}
     for snippet in snippets(page):
-        if not snippet.startswith(SCRIPT):
+        if not snippet.startswith((SCRIPT, RECIPE)):
             exec(compile(snippet, page.name, "exec"), names)
     if page.name == "lightning.md":
         assert names["callback"].monitor.should_stop
         assert names["fed"].monitor.should_stop
+    elif page.name == "data.md":
+        assert "'price' depends on the other columns in the wrong way" in str(names["shuffled"])
+        assert "the range of channel 2 is too high" in str(names["monitor"].history[0])
+        assert re.search("least of all in class [49]", str(names["swapped"]))
     elif page.name in ("README.md", "api.md"):
         assert "converged" in names["monitor"].stop_reason
 

@@ -43,6 +43,19 @@ def test_only_projections_travel_and_only_rank_0_writes(ranks, folder):
     assert not (folder / "log1").exists()
 
 
+def test_with_precision_the_ranks_stop_drawing_together(ranks):
+    assert ranks[0]["precision"] == ranks[1]["precision"]
+    stops, sizes, _ = zip(*ranks[0]["precision"], strict=True)
+    assert (stops, sizes[::2]) == ((False, False, True), (256, 4096))
+
+
+def test_a_monitor_on_rank_0_alone_says_what_it_waits_for():
+    done = torchrun("-m", "tests.ranks", "alone")
+    assert "rank 0 is waiting for the other ranks" in done.stderr
+    assert "did not join the monitor" in done.stdout
+    assert "sync=False" in done.stdout
+
+
 def test_the_ranks_audit_together(ranks):
     assert ranks[0]["audit"] == ranks[1]["audit"]
     assert "301 generated" in ranks[0]["audit"]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import os
 import pickle
 from collections.abc import Callable
@@ -11,7 +12,7 @@ from typing import TYPE_CHECKING, Any, Literal
 import torch
 from torch import Tensor
 
-from ._axes.calibration import floor_constant, shift_mmd2
+from ._axes.calibration import noise_floor, shift_mmd2
 from ._axes.family import Settings
 from ._axes.gallery import Gallery
 from ._axes.scorer import Scorer
@@ -114,7 +115,7 @@ class Reference:
 
     def compare(self, generated: Any) -> Report:
         """Compares generated samples, in any form that `real` may take, with the real ones."""
-        return self._scorer.report(self._project(generated), None)
+        return self._compare(generated)[1]
 
     def noise_floor(self, num_samples: int = 4096, *, sigmas: float = 3, safe: bool = False) -> float:
         """The median bound, on its worst axis, that a perfect generator gets. Keep ε well above it.
@@ -125,7 +126,7 @@ class Reference:
             safe: Whether the bound is `safe_upper` and not `upper`.
         """
         m = check_integer("num_samples", num_samples, MIN_SAMPLES)
-        return floor_constant(self._scorer.null_draws, sigmas, safe) * (1 / self.n + 1 / m)
+        return noise_floor(self._scorer.null_draws, self.n, m, sigmas, safe)
 
     def epsilon_for_shift(self, shift: float = 0.1) -> float:
         """The ε for "as close as a shift of this many standard deviations".
@@ -141,8 +142,8 @@ class Reference:
         """Draws the densities and witness functions of the worst axes, and telling samples. Needs matplotlib."""
         from ._output.diagnostics import plot_diagnostics
 
-        values = self._project(generated, gallery := Gallery())
-        return plot_diagnostics(self._scorer, values, gallery, self._scorer.report(values, None))
+        values, report = self._compare(generated, gallery := Gallery())
+        return plot_diagnostics(self._scorer, values, gallery, report)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Writes the axes and the projections to a file. `features`, `key` and `labels` are not stored."""
@@ -179,15 +180,17 @@ class Reference:
         encoder = self._scorer.encoder
         return signature(encoder.features, encoder.real, encoder.device)
 
-    def _project(self, generated: Any, gallery: Gallery | None = None) -> Tensor:
+    def _compare(self, generated: Any, gallery: Gallery | None = None) -> tuple[Tensor, Report]:
         due = self._scorer.look_due()
         gallery = gallery or (Gallery() if due else None)
         values = self._scorer.project_all(generated, gallery)
         if due and gallery is not None:
             self._scorer.look_at(gallery)
         check_count("generated", values.shape[1])
-        check_finite("generated", values)
-        return values
+        report = self._scorer.report(values, None)
+        if math.isinf(report.axes[self.axes[0]].mmd2):
+            check_finite("generated", values)
+        return values, report
 
 
 def scorer_of(reference: Reference) -> Scorer:

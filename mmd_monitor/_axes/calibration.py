@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import statistics
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -14,27 +15,41 @@ from .._tensors import private_generator, random_indices
 from .bandwidths import BANDWIDTH_FLOOR
 
 _DRAWS, _DRAW_SIZE = 101, 256
+_ALL_DRAWS, _LEAST_DRAWS = 6400, 7
 _GAUSSIAN, _SLACK = 1000, 1.25  # The quantiles that stand for a Gaussian, and how far data may exceed it.
 
 
 def null_draws(table: Table) -> list[list[Estimate]]:
     """For each axis, estimates between pairs of small samples, both drawn from the real values."""
-    generator = private_generator(0)
-    draws = []
-    for values, bandwidth, weight in zip(table.values, table.bandwidths, table.weights, strict=True):
-        x, y = values[random_indices(generator, len(values), 2, _DRAWS, _DRAW_SIZE).to(values.device)]
-        draws.append(Table(x, [bandwidth] * _DRAWS, [weight] * _DRAWS).compare(y))
+    # The worst of many axes varies little from draw to draw, so fewer draws do.
+    generator, count = private_generator(0), min(max(_ALL_DRAWS // len(table.values), _LEAST_DRAWS) | 1, _DRAWS)
+    draws, group = [], max(_DRAWS // count, 1)
+    for start in range(0, len(table.values), group):
+        axes = slice(start, start + group)
+        values = table.values[axes]
+        picks = random_indices(generator, values.shape[1], len(values), 2 * count * _DRAW_SIZE).to(values.device)
+        x, y = values.gather(1, picks).view(-1, 2, count, _DRAW_SIZE).transpose(0, 1).flatten(1, 2)
+        bandwidths, weights = (
+            [v for v in each[axes] for _ in range(count)] for each in (table.bandwidths, table.weights)
+        )
+        found = Table(x, bandwidths, weights).compare(y)
+        draws += [found[i : i + count] for i in range(0, len(found), count)]
     return draws
 
 
-def floor_constant(draws: list[list[Estimate]], sigmas: float, safe: bool) -> float:
-    """C, such that a perfect generator's median bound on its worst axis is C · (1/n + 1/m).
+def noise_floor(draws: list[list[Estimate]], n: int, m: int, sigmas: float, safe: bool) -> float:
+    """A perfect generator's median bound on its worst axis.
 
     When the distributions are equal, MMD² and its standard deviation both scale as 1/n + 1/m.
     """
-    bound = Estimate.safe_upper if safe else Estimate.upper
-    worst = [max(bound(estimate, sigmas) for estimate in draw) for draw in zip(*draws, strict=True)]
-    return max(statistics.median(worst), 0.0) * _DRAW_SIZE / 2
+    scale = (1 / n + 1 / m) * _DRAW_SIZE / 2
+
+    def bound(e: Estimate) -> float:
+        if not safe:
+            return scale * e.upper(sigmas)
+        return replace(e, mmd2=scale * e.mmd2, second_order=scale**2 * e.second_order, n=n, m=m).safe_upper(sigmas)
+
+    return max(statistics.median(max(map(bound, draw)) for draw in zip(*draws, strict=True)), 0.0)
 
 
 def floor_advice(constant: float, epsilon: float, n: int, m: int) -> str:

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from .._kernel.sorting import sort
 from .._state import Stored
 from .._tensors import standard_normal
 from .neighbours import NEIGHBOURS, SAME, distinct_rows, nearest
@@ -64,7 +65,7 @@ class Copies(Stored):
         for level in range(levels):
             halves = []
             for cell in cells:
-                values, order = scores[cell, level].sort()
+                values, order = sort(scores[cell, level])
                 middle = len(cell) // 2
                 cuts.append(values[middle - 1 : middle + 1].mean())
                 halves += [cell[order[:middle]], cell[order[middle:]]]

@@ -47,7 +47,13 @@ class Spare(NamedTuple):
 
 
 def fit(
-    rows: Rows, probe: Block, settings: Settings, encoder: Encoder, watch: Callable[[Block], None], population: int = 0
+    rows: Rows,
+    probe: Block,
+    settings: Settings,
+    encoder: Encoder,
+    watch: Callable[[Block], None],
+    population: int = 0,
+    most_scored: int = _MOST_POINTS,
 ) -> tuple[Fitted, Spare | None, Tensor]:
     """Reads each row once. `probe` has the first few, and `watch` sees the held-out blocks.
 
@@ -99,7 +105,7 @@ def fit(
         note(blocks[0], held_out[done : (done := done + len(blocks.pop(0)))])
     del blocks
     (principal,) = (family for family in axes.families if isinstance(family, Principal))
-    share = max(_MOST_POINTS // len(bandwidths), _LEAST_SCORED) / len(scored) if demanding else 1
+    share = min(max(_MOST_POINTS // len(bandwidths), _LEAST_SCORED), most_scored) / len(scored) if demanding else 1
     parts, scatter, done = [], principal.mean.new_zeros(()), 0
     for block in rows.read(scored):
         _check_finite(block, rows, encoder)

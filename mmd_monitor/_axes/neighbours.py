@@ -37,9 +37,9 @@ def nearest(rows: Tensor, among: Tensor, count: int) -> tuple[Tensor, Tensor]:
 def distinct_rows(rows: Tensor, generator: torch.Generator) -> tuple[Tensor, Tensor]:
     """The first of each set of equal rows, in their order, and how many rows each of those stands for."""
     weights = torch.rand(rows.shape[1], generator=generator, dtype=torch.float64, device="cpu").add_(1)
-    # Each row is summed in the same order, which a matrix product does not promise.
-    keys = torch.cat([(part.cpu().double() * weights).sum(1) for part in rows.split(4096)])
-    keys, order = keys.sort(stable=True)
+    # Each row is summed in the same order, which a matrix product does not promise. Adding 0 clears a −0.
+    keys = torch.cat([(part.cpu().double() * weights).sum(1).add_(0.0) for part in rows.split(4096)])
+    keys, order = keys.view(torch.int64).sort(stable=True)  # Any order will do, and integers sort faster.
     counts = keys.unique_consecutive(return_counts=True)[1]
     first, position = order[counts.cumsum(0) - counts].sort()
     return first.to(rows.device), counts[position].to(rows.device)

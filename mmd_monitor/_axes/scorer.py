@@ -73,8 +73,8 @@ class Scorer:
         survey.conclude(settings, marks)
         return scorer
 
-    def thorough(self) -> Scorer:
-        """A scorer with the thorough axes: this one, or one that is fitted on its spare rows."""
+    def thorough(self, most: int) -> Scorer:
+        """A scorer with the thorough axes: this one, or one from its spare rows that scores about `most` of them."""
         if self.settings.thorough:
             return self
         if self.spare is None:
@@ -90,7 +90,7 @@ class Scorer:
                 yield Block(kept[part].to(self.device), tuple(encoder.real.shape or ()))
 
         rows = Rows(torch.arange(len(kept), device="cpu"), read)
-        fitted, _, _ = fit(rows, next(read(rows.numbers[:1])), settings, encoder, lambda _: None, population)
+        fitted, _, _ = fit(rows, next(read(rows.numbers[:1])), settings, encoder, lambda _: None, population, most)
         return Scorer(settings, encoder, fitted)
 
     @functools.cached_property

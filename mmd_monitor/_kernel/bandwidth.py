@@ -14,7 +14,7 @@ from .sorting import sort
 
 _EXACT_ROWS = 2048  # Up to here, a default bandwidth is the median of all pairs.
 _PAIRS = 8192  # Beyond, this many random pairs put it within about 1.3% for Gaussian data.
-_PIVOT_SAMPLE = 16384
+_LISTED_GAPS = 2**14  # So few are sorted outright.
 
 
 def median_bandwidth(z: Any, *, seed: int = 0) -> float:
@@ -101,16 +101,16 @@ def _select_gap(z: Tensor, rank: int) -> float:
     while True:
         ends = (high - low).cumsum(0)
         count = int(ends[-1])
-        everything = count <= _PIVOT_SAMPLE
-        draws = min(_PIVOT_SAMPLE, 2 * len(z))
-        picks = torch.arange(count, device="cpu") if everything else random_indices(generator, count, draws)
-        picks = picks.to(z.device)
-        row = torch.searchsorted(ends, picks, right=True)
-        gaps = (z[high[row] - (ends[row] - picks)] - z[row]).sort().values
+        everything, draws = count <= _LISTED_GAPS, min(max(len(z) // 8, 512), 2**14)
+        picks = torch.arange(count if everything else draws, device="cpu")
+        if not everything:  # One from each of equal stretches, since picks in order are quick to look up.
+            picks = picks.mul_(count // draws).add_(random_indices(generator, count // draws, draws))
+        row = torch.searchsorted(ends, picks := picks.to(z.device), right=True)
+        gaps = sort(z[high[row] - (ends[row] - picks)] - z[row])[0]
         if everything:
             return float(gaps[rank])
         share = rank / count
-        margin = math.copysign(math.sqrt(draws), 0.5 - share)  # At least two standard errors.
+        margin = math.copysign(2 * math.sqrt(draws * share * (1 - share)) + 1, 0.5 - share)  # Two standard errors.
         pivot = float(gaps[min(max(int(share * draws + margin), 0), draws - 1)])
 
         through = _first_beyond(z, low, high, pivot)
@@ -126,10 +126,16 @@ def _select_gap(z: Tensor, rank: int) -> float:
 def _first_beyond(z: Tensor, low: Tensor, high: Tensor, gap: float) -> Tensor:
     """For each i, the first j in [low_i, high_i) with z_j − z_i > gap, or high_i.
 
-    `searchsorted(z, z + gap)` rounds differently from the gaps themselves, and would miscount ties.
+    `searchsorted(z, z + gap)` rounds differently from the gaps themselves, so rows where it errs are searched again.
     """
-    last = low - 1  # The last j known to be within the gap.
-    for level in reversed(range(int((high - low).max()).bit_length())):
-        trial = torch.minimum(last + 2**level, high - 1)
-        last = torch.where(z.index_select(0, trial).sub_(z) <= gap, trial, last)
-    return last + 1
+    guess = torch.searchsorted(z, z + gap, right=True).clamp_(low, high)
+    late = (z.index_select(0, guess - 1).sub_(z) > gap) & (guess > low)
+    early = (z.index_select(0, guess.clamp(max=len(z) - 1)).sub_(z) <= gap) & (guess < high)
+    (rows,) = (late | early).nonzero(as_tuple=True)
+    if not len(rows):
+        return guess
+    own, last, end = z[rows], low[rows] - 1, high[rows] - 1  # `last` is the last j known to be within the gap.
+    for level in reversed(range(int((end - last).max()).bit_length())):
+        trial = torch.minimum(last + 2**level, end)
+        last = torch.where(z.index_select(0, trial).sub_(own) <= gap, trial, last)
+    return guess.scatter_(0, rows, last + 1)

@@ -8,43 +8,68 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-_MOST_HALVINGS = 8  # With cells more crowded than that, a plain binary search is as fast.
+# All values take these halvings: three settle most, and with few values two more cost less than picking out the rest.
+_FEW_HALVINGS, _MOST_HALVINGS, _FEW_VALUES = 3, 5, 2**15
+_GROUP_POINTS = 2**17
 
 
 class Ranks:
     """Counts the points (A, n) below each value, as `searchsorted` does.
 
-    On the CPU, `searchsorted` waits for one cache miss and one mispredicted branch after another. So
-    there a grid of n equal cells gives the first point of each value's cell, and a few halvings that
-    run over all values at once do the rest.
+    On the CPU, `searchsorted` waits for one cache miss and one mispredicted branch after another. So there a grid
+    of n equal cells gives the first point of each value's cell, and halvings that run over all values at once do
+    the rest. Only the values that lie deep in a crowded cell take more than a few.
     """
 
     def __init__(self, points: Tensor) -> None:
-        self._points = points.double()
-        self._steps: list[tuple[int, Tensor]] = []
+        axes, n = points.shape
+        self._ahead: list[Tensor] = []
         if points.device.type != "cpu":
+            self._points = points.double()
             return
-        n, self._low, self._high = points.shape[1], self._points[:, :1].clone(), self._points[:, -1:].clone()
+        # Far outliers share the end cells, where they cannot stretch the grid.
+        least, low, high, most = (
+            points[:, i, None].double().clamp(-1e300, 1e300) for i in (0, n // 512, ~(n // 512), -1)
+        )
+        self._low, self._high = least.maximum(2 * low - high), most.minimum(2 * high - low)
         self._scale = ((n - 1) / (self._high - self._low)).nan_to_num_(posinf=0)
-        if not self._scale.all():  # The points are all equal, or span more than a float can hold.
-            return
-        cells = self._cells(self._points)
-        counts = torch.zeros_like(cells).scatter_add_(1, cells, torch.ones_like(cells))
-        halvings = int(counts.max()).bit_length()
-        if halvings <= _MOST_HALVINGS:
-            self._starts = counts.cumsum(1).sub_(counts)
-            self._points = pad(self._points, (0, 2**halvings), value=math.inf)
-            self._steps = [(2**k, self._points[:, 2**k - 1 :]) for k in reversed(range(halvings))]
+        # All rows lie in one flat tensor, each followed by infinities that no halving can pass.
+        width = n + 2**_MOST_HALVINGS
+        self._points = pad(points.double(), (0, width - n), value=math.inf).view(-1)
+        self._ahead = [self._points[2**k - 1 :] for k in range(_MOST_HALVINGS)]
+        kind = torch.int32 if len(self._points) < 2**30 else torch.int64
+        self._first = torch.arange(axes, dtype=kind, device="cpu")[:, None] * width
+        self._last = self._first[:, 0] + n
+
+        starts, self._halvings = self._first.new_empty(axes, width), 0
+        for i in range(0, axes, group := max(_GROUP_POINTS // n, 1)):
+            rows = slice(i, i + group)
+            cells = _cells(points[rows].double(), self._low[rows], self._high[rows], self._scale[rows]).long()
+            counts = cells.new_zeros(len(cells), width).scatter_add_(1, cells, cells.new_ones(()).expand_as(cells))
+            self._halvings = max(self._halvings, int(counts.max()).bit_length())
+            starts[rows] = counts.cumsum(1).sub_(counts).add_(self._first[rows])
+        self._starts = starts.view(-1)
 
     def __call__(self, values: Tensor) -> Tensor:
         """From float64 values (A, m) to their ranks."""
-        if not self._steps:
+        if not self._ahead:
             return torch.searchsorted(self._points, values.contiguous())
-        rank = self._starts.gather(1, self._cells(values))
-        for step, ahead in self._steps:
-            rank.add_(ahead.gather(1, rank).lt_(values).long(), alpha=step)
-        return rank
+        first, flat = self._first, values.reshape(-1)
+        cells = _cells(values, self._low, self._high, self._scale).to(first.dtype).add_(first).reshape(-1)
+        rank = self._starts.index_select(0, cells)
+        shared = min(self._halvings, _MOST_HALVINGS if len(flat) < _FEW_VALUES else _FEW_HALVINGS)
+        farthest = rank + (2**shared - 1) if shared < self._halvings else None
+        for k in reversed(range(shared)):
+            rank.add_(self._ahead[k].index_select(0, rank).lt_(flat).to(rank.dtype), alpha=2**k)
+        if farthest is not None and len(deep := torch.argwhere(farthest.eq_(rank))[:, 0]):
+            found, wanted, last = rank[deep], flat[deep], self._last[deep // values.shape[1]]
+            for k in reversed(range(self._halvings)):
+                ahead = self._points.index_select(0, torch.minimum(found + (2**k - 1), last))
+                found.add_(ahead < wanted, alpha=2**k)
+            rank[deep] = found
+        return rank.view(values.shape).sub_(first)
 
-    def _cells(self, values: Tensor) -> Tensor:
-        # Rounding cannot misplace a value: whatever it does, a larger value never gets a lower cell.
-        return values.clamp(self._low, self._high).sub_(self._low).mul_(self._scale).long()
+
+def _cells(values: Tensor, low: Tensor, high: Tensor, scale: Tensor) -> Tensor:
+    # Rounding cannot misplace a value: whatever it does, a larger value never gets a lower cell.
+    return values.clamp(low, high).sub_(low).mul_(scale)

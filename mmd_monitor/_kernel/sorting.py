@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import math
 from collections.abc import Iterator
 
 import torch
@@ -11,6 +12,7 @@ from torch import Tensor
 # From this length torch radix-sorts a 1-D integer tensor on the CPU, ten times faster than floats.
 RADIX_LENGTH = 32768
 _PADDED_LENGTH = 2048  # From this many values for each byte of a key, it wins even when padded to that length.
+_JOINT_POINTS = (10_000, 2**16 + 2**15)  # The fewest and the most values in one sort of several rows.
 # A longer sort spends most of its time on the page faults of its temporaries, so it is cut into pieces.
 _LONGEST_SORT, _PIECE = 2**21, 2**18
 
@@ -20,11 +22,7 @@ def sort(values: Tensor) -> tuple[Tensor, Tensor]:
     if not _by_radix(values):
         result = values.sort()
         return result.values, result.indices
-    integers = torch.int32 if values.dtype == torch.float32 else torch.int64
-    keys = values.contiguous().view(integers)
-    if len(keys) < RADIX_LENGTH:
-        keys = torch.cat([keys, keys.new_full((RADIX_LENGTH - len(keys),), torch.iinfo(integers).max)])
-    keys, order = keys.sort()
+    keys, order = _padded(_bits(values)).sort()
     # Read as integers, the bits of floats are in order, except that the negative ones run backwards.
     negatives = int(torch.searchsorted(keys, 0))
     keys[:negatives], order[:negatives] = keys[:negatives].flip(0), order[:negatives].flip(0)
@@ -32,10 +30,41 @@ def sort(values: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def sort_rows(values: Tensor) -> Tensor:
-    """Sorts each row of `values`, shaped (A, N)."""
+    """Sorts each row of finite `values`, shaped (A, N)."""
+    rows, length = values.shape
+    if values.device.type == "cpu" and length < RADIX_LENGTH and rows > 1 and rows * length >= _JOINT_POINTS[0]:
+        parts = values.tensor_split(math.ceil(rows * length / _JOINT_POINTS[1]))
+        return torch.cat([_sort_jointly(part) for part in parts])
     if not _by_radix(values):
         return values.contiguous().sort().values
-    return torch.stack([sort(row)[0] for row in values])
+    result = torch.empty_like(values, memory_format=torch.contiguous_format)
+    for row, target in zip(values, result, strict=True):
+        target.copy_(sort(row)[0])
+    return result
+
+
+def _sort_jointly(values: Tensor) -> Tensor:
+    """Short rows in one radix sort, whose 32-bit keys hold the row's number and then a value's leading bits."""
+    (rows, length), values = values.shape, values.contiguous()
+    shift = rows.bit_length()
+    bits = _bits((values - values[:, :1]).float())
+    # Flipping a negative float's other bits puts the integers in the floats' order.
+    keys = (bits >> 31).bitwise_and_(2**31 - 1).bitwise_xor_(bits).bitwise_right_shift_(shift)
+    keys += (torch.arange(rows, dtype=torch.int32, device="cpu")[:, None] - rows // 2) * 2 ** (32 - shift)
+    keys, order = (part[: rows * length] for part in _padded(keys.view(-1)).sort())
+    result = values.view(-1).index_select(0, order)
+
+    # Values that share a key may be out of order. Those runs are sorted again, on all their bits.
+    row, column = torch.argwhere(result.view(rows, length).diff().clamp_(max=0)).T
+    if len(row):
+        unsettled = keys[row * length + column].unique_consecutive()
+        ends = torch.searchsorted(keys, unsettled, right=True)
+        sizes = ends - torch.searchsorted(keys, unsettled)
+        places = (ends - sizes.cumsum(0)).repeat_interleave(sizes)
+        places += torch.arange(len(places), device="cpu")
+        again, order = result[places].sort()
+        result[places] = again[keys[places[order]].sort(stable=True).indices]
+    return result.view(rows, length)
 
 
 def merge(x: Tensor, y: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
@@ -71,3 +100,13 @@ def _pieces(x: Tensor, y: Tensor) -> Iterator[tuple[list[Tensor], list[Tensor]]]
 
 def _by_radix(values: Tensor) -> bool:
     return values.device.type == "cpu" and values.shape[-1] >= _PADDED_LENGTH * values.element_size()
+
+
+def _bits(values: Tensor) -> Tensor:
+    return values.contiguous().view(torch.int32 if values.dtype == torch.float32 else torch.int64)
+
+
+def _padded(keys: Tensor) -> Tensor:
+    if len(keys) >= RADIX_LENGTH:
+        return keys
+    return torch.cat([keys, keys.new_full((RADIX_LENGTH - len(keys),), torch.iinfo(keys.dtype).max)])

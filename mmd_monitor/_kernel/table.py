@@ -7,7 +7,6 @@ import math
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from .._estimate import Estimate, from_sums, weighted
 from .prefix import decay, rate_of, side_sums
@@ -15,16 +14,14 @@ from .ranks import Ranks
 from .scan import keep_heap, scan_sums
 from .sorting import RADIX_LENGTH, sort_rows
 
-_GROUP_POINTS = 2**18  # Short axes are tabulated together, and long ones in turn to save memory.
+_GROUP_POINTS = 2**17  # Short axes are tabulated together, and long ones in turn to stay in the cache.
 _CACHED_POINTS = 2**17  # Up to here, a look-up's temporaries fit a CPU's last cache.
+_PART_AXES = 128  # So many axes are looked up at a time, which bounds the memory.
+_LONG_ROW = 1024  # From this many look-ups on an axis, the CPU reads each axis's gaps in a call of its own.
 
 
 class Table:
     """Compares samples with fixed real values under the Laplace kernel, on all axes at once.
-
-    Between two neighbouring real points, any kernel sum over the real points on one side is that
-    neighbour's sum times one decay factor. So each gap stores, for its left and right neighbour,
-    the position and the one-sided sums of k, of k², and of k weighted by the real row sums.
 
     Args:
         values: (A, n), the real values on each axis.
@@ -33,56 +30,77 @@ class Table:
     """
 
     def __init__(self, values: Tensor, bandwidths: list[float], weights: list[float] | None = None) -> None:
+        if values.device.type == "cpu" and values.numel() >= RADIX_LENGTH:
+            keep_heap()
         self.values = sort_rows(values)
         self.bandwidths, self.weights = bandwidths, weights or [1.0] * len(bandwidths)
-        self._ranks = Ranks(self.values)
-        axes, n = values.shape
-        self._rate = torch.tensor([[rate_of(sigma)] for sigma in bandwidths], dtype=torch.float64, device=values.device)
-        self._signed_rate = torch.stack([-self._rate, self._rate])
-        # A gap's eight numbers share a cache line, so that a look-up costs one miss.
-        self._gaps = self._rate.new_zeros(axes, n + 1, 2, 4)
-        self._first_gap = torch.arange(axes, device=values.device)[:, None] * (n + 1)
-        group = max(_GROUP_POINTS // n, 1)
-        self._own = torch.cat([self._tabulate(slice(i, i + group)) for i in range(0, axes, group)]).tolist()
-
-    def _tabulate(self, axes: slice) -> Tensor:
-        """Fills the gaps of some axes, and returns the three sums that concern the real side alone."""
-        x, rate, gaps = self.values[axes].double(), self._rate[axes], self._gaps[axes]
-
-        def store(column: int, weights: Tensor, rate: Tensor) -> Tensor:
-            (before,), _, (after,) = side_sums(x, weights[None], rate)
-            gaps[:, 1:, 0, column], gaps[:, :-1, 1, column] = before + weights, after + weights
-            return before + after
-
-        gaps[..., 0, 0], gaps[..., 1, 0] = pad(x, (1, 0), value=-math.inf), pad(x, (0, 1), value=math.inf)
-        rows = store(1, torch.ones_like(x), rate)
-        squares = store(2, torch.ones_like(x), 2 * rate)
-        store(3, rows, rate)
-        return torch.stack([rows.sum(1), squares.sum(1), rows.square().sum(1)], 1)
+        parts = (slice(i, i + _PART_AXES) for i in range(0, len(values), _PART_AXES))
+        self._parts = [_Gaps(self.values[axes], bandwidths[axes]) for axes in parts]
 
     def compare(self, y: Tensor) -> list[Estimate]:
         """Returns one estimate for each axis of the finite values y, shaped (A, m)."""
         n, m = self.values.shape[1], y.shape[1]
-        long = y.device.type == "cpu" and m >= RADIX_LENGTH
-        if long:
+        large = y.device.type == "cpu" and y.numel() >= RADIX_LENGTH
+        if large:
             keep_heap()
-        if long and m >= (2 * n if y.numel() <= _CACHED_POINTS else n // 2):
+        if large and m >= max(RADIX_LENGTH, 2 * n if y.numel() <= _CACHED_POINTS else n // 2):
             # With so many values, one radix sort of both samples costs less than m look-ups.
             sums = [scan_sums(*axis) for axis in zip(self.values, y, self.bandwidths, strict=True)]
         else:
-            sums = self._look_up(sort_rows(y).double())
+            parts = zip(self._parts, y.split(_PART_AXES) if len(self._parts) > 1 else [y], strict=True)
+            sums = [row for gaps, values in parts for row in gaps.look_up(sort_rows(values).double())]
         kernels = zip(sums, self.bandwidths, self.weights, strict=True)
         return [weighted(from_sums(row, n, m, sigma), weight) for row, sigma, weight in kernels]
 
-    def _look_up(self, y: Tensor) -> list[list[float]]:
+
+class _Gaps:
+    """The sums at each gap of sorted real values (A, n).
+
+    Between two neighbouring real points, any kernel sum over the real points on one side is that
+    neighbour's sum times one decay factor. So each gap stores, for its left and right neighbour,
+    the position and the one-sided sums of k, of k², and of k weighted by the real row sums.
+    """
+
+    def __init__(self, values: Tensor, bandwidths: list[float]) -> None:
+        (axes, n), device = values.shape, values.device
+        self._ranks = Ranks(values)
+        self._rate = torch.tensor([[rate_of(sigma)] for sigma in bandwidths], dtype=torch.float64, device=device)
+        self._signed_rate = torch.stack([-self._rate, self._rate])
+        # A gap's eight numbers share a cache line, so that a look-up costs one miss.
+        self._gaps = self._rate.new_empty(axes, n + 1, 4, 2).permute(2, 3, 0, 1)
+        self._by_axis = self._gaps.unbind(2)
+        group = max(_GROUP_POINTS // n, 1)
+        parts = (slice(i, i + group) for i in range(0, axes, group))
+        self._own = torch.cat([self._tabulate(values[part].double(), part) for part in parts]).tolist()
+
+    def _tabulate(self, x: Tensor, axes: slice) -> Tensor:
+        """Fills the gaps of some axes, and returns the three sums that concern the real side alone."""
+        rate, gaps = self._rate[axes], x.new_empty(4, 2, len(x), x.shape[1] + 1)
+        left, right = gaps[:, 0, :, 1:], gaps[:, 1, :, :-1]
+        gaps[:, 0, :, 0], gaps[:, 1, :, -1] = 0, 0
+        gaps[0, 0, :, 0], gaps[0, 1, :, -1], left[0], right[0] = -math.inf, math.inf, x, x
+
+        def store(column: int, weights: Tensor, rate: Tensor) -> Tensor:
+            (before,), _, (after,) = side_sums(x, weights[None], rate)
+            torch.add(before, weights, out=left[column])
+            torch.add(after, weights, out=right[column])
+            return before.add_(after)
+
+        rows = store(1, ones := torch.ones_like(x), rate)
+        squares = store(2, ones, 2 * rate)
+        store(3, rows, rate)
+        self._gaps[:, :, axes] = gaps
+        return torch.stack([rows.sum(1), squares.sum(1), rows.square().sum(1)], 1)
+
+    def look_up(self, y: Tensor) -> list[list[float]]:
         """The twelve kernel sums on each axis, for sorted y."""
         axes, m = y.shape
         rank = self._ranks(y)
         terms = y.new_empty(13, axes, m)  # One buffer, so that one call adds up everything.
         sides = terms[:8].view(4, 2, axes, m)
-        gaps = self._gaps_at(rank, sides)
-        factor = decay(torch.sub(gaps[0], y, out=sides[0]), self._signed_rate)
-        torch.mul(gaps[1:], factor, out=sides[1:])[1].mul_(factor)
+        self._read(rank.long(), sides)
+        factor = decay(sides[0].sub_(y), self._signed_rate)
+        sides[1:].mul_(factor)[1].mul_(factor)
         # a and b are Σ k² over the real points below y_j, and over the rest.
         rows, squares, below, above, a, b, _, _, rows_rows, cross_rows, mixed, from_a, from_b = terms.unbind()
 
@@ -100,18 +118,21 @@ class Table:
         torch.add(b, r, out=from_b).mul_(before)
         return [_arranged(*pair) for pair in zip(self._own, terms.sum(-1).T.tolist(), strict=True)]
 
-    def _gaps_at(self, rank: Tensor, buffer: Tensor) -> Tensor:
-        """The gaps at the ranks (A, m), shaped (4, 2, A, m) like `buffer`, which it may use."""
-        if self.values.shape[1] <= 4 * rank.shape[1] and rank.numel() <= _CACHED_POINTS:
-            # So many look-ups read most of the table anyway, and reading it by column saves a transposition.
-            return torch.gather(self._columns, 3, rank.expand_as(buffer), out=buffer)
-        gaps = self._gaps.view(-1, 8).index_select(0, (rank + self._first_gap).view(-1))
-        return gaps.view(*rank.shape, 2, 4).permute(3, 2, 0, 1)
+    def _read(self, rank: Tensor, into: Tensor) -> None:
+        """Puts the gaps at the ranks (A, m) `into` (4, 2, A, m)."""
+        axes, m = rank.shape
+        # So many look-ups read most of the table anyway, and reading it by column is then faster.
+        dense = self._gaps.shape[3] <= 4 * m and rank.numel() <= _CACHED_POINTS
+        if dense or axes == 1 or m < _LONG_ROW or rank.device.type != "cpu":
+            torch.gather(self._columns if dense else self._gaps, 3, rank.expand_as(into), out=into)
+            return
+        for gaps, index, target in zip(self._by_axis, rank.expand_as(into).unbind(2), into.unbind(2), strict=True):
+            torch.gather(gaps, 2, index, out=target)
 
     @functools.cached_property
     def _columns(self) -> Tensor:
         """A copy of the gaps, of at most 34 MB."""
-        return self._gaps.permute(3, 2, 0, 1).contiguous()
+        return self._gaps.contiguous()
 
 
 def _arranged(real: list[float], totals: list[float]) -> list[float]:

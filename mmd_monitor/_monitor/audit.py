@@ -12,17 +12,18 @@ from .peers import Peers
 class Auditor:
     """Fits the thorough axes when they are first asked for. Every rank takes rank 0's."""
 
-    def __init__(self, watched: Scorer, peers: Peers) -> None:
+    def __init__(self, watched: Scorer, peers: Peers, num_samples: int) -> None:
         self.count = 0
+        self._rows = 4 * max(num_samples, 4096)  # All further real rows would lower the floor by a fifth at most.
         self._watched, self._peers = watched, peers
         self._thorough = watched if watched.settings.thorough else None
 
     def scorer(self) -> Scorer:
         self.count += 1
         if self._thorough is None and self._peers.size == 1:
-            self._thorough = self._watched.thorough()
+            self._thorough = self._watched.thorough(self._rows)
         elif self._thorough is None:
-            state = self._peers.first(lambda: self._watched.thorough().state())
+            state = self._peers.first(lambda: self._watched.thorough(self._rows).state())
             self._thorough = Scorer.from_state(state, self._watched.encoder, self._watched.device)
         return self._thorough
 

@@ -76,7 +76,7 @@ class Evaluator:
         self._outputs = [*outputs, *options.outputs()] if peers.rank == 0 else []
 
     def _adopt(self, reference: Reference) -> None:
-        self.reference, self._auditor = reference, Auditor(scorer_of(reference), self.peers)
+        self.reference, self._auditor = reference, Auditor(scorer_of(reference), self.peers, self.options.num_samples)
         self.judge = Judge(self.options, reference)
 
     @property

@@ -201,3 +201,16 @@ def test_the_ctgan_example(tmp_path):
     done = run_python(ROOT / "examples/ctgan_table.py", "--rows=600", "--epochs=4", "--every=2", cwd=tmp_path)
     assert "KS or TV" in done.stdout
     assert "'price'" in done.stdout or "|others" in done.stdout
+
+
+def test_the_floors_are_those_of_a_perfect_generator_also_on_rare_values():
+    def draw(n, seed):
+        rng = np.random.default_rng(seed)
+        return pd.DataFrame({"x": rng.normal(size=n), "kind": rng.choice(list("abc"), n, p=[0.6, 0.38, 0.02])})
+
+    references = [Reference(draw(10_000, seed)) for seed in range(7)]
+    reports = [reference.compare(draw(4096, 100 + i)) for i, reference in enumerate(references)]
+    plain = np.median([report.upper for report in reports])
+    safe = np.median([max(estimate.safe_upper() for estimate in report.axes.values()) for report in reports])
+    assert 0.5 < references[0].noise_floor() / plain < 2
+    assert 0.5 < references[0].noise_floor(safe=True) / safe < 2

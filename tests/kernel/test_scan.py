@@ -10,6 +10,7 @@ from mmd_monitor import Reference, mmd2
 from mmd_monitor._kernel import scan, sorting
 from mmd_monitor._kernel.ranks import Ranks
 from mmd_monitor._kernel.sorting import sort
+from mmd_monitor._kernel.table import Table
 
 from ..helpers import VECTORS, normal
 from ..oracles import assert_matches, dense
@@ -118,6 +119,38 @@ def test_ranks_agree_with_searchsorted(name):
         points = torch.stack([points, -points]).sort().values
         values = torch.cat([x, y, x.nextafter(x + 1), x.nextafter(x - 1)]).repeat(2, 1)
         assert torch.equal(Ranks(points)(values), torch.searchsorted(points, values))
+
+
+def awkward_rows(length, seed=0):
+    z = normal(12, length, seed=seed).double()
+    kinds = [z[0], z[1] ** -5, z[2].round(), 0 * z[3], z[4] + 1e9, z[5] * 1e-300, z[6] * 3e307, z[7] * (z[7] > 1)]
+    return torch.stack([*kinds, z[8].exp(), z[9].sign() + 1e-12 * z[9], -z[10].abs(), z[11].round() * -0.0])
+
+
+@pytest.mark.parametrize(("copies", "length"), [(1, 900), (3, 4096), (70, 20), (1, 32_000)])
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_rows_that_are_sorted_together_come_out_as_each_would_alone(copies, length, dtype):
+    rows = torch.cat([awkward_rows(length, seed) for seed in range(copies)]).to(dtype).nan_to_num()
+    before = rows.clone()
+    assert torch.equal(sorting.sort_rows(rows), rows.sort().values)
+    assert torch.equal(sorting.sort_rows(rows.T.contiguous().T), rows.sort().values)
+    assert torch.equal(rows, before)
+
+
+@pytest.mark.parametrize("m", [100, 4096])
+def test_ranks_on_many_axes_with_crowded_cells(m):
+    points = awkward_rows(20_000).sort().values
+    values = torch.cat([awkward_rows(m, seed=1), points[:, ::97], points[:, -1:] + 1, points[:, :1] - 1], 1)
+    assert torch.equal(Ranks(points)(values), torch.searchsorted(points, values))
+
+
+@pytest.mark.parametrize(("axes", "n", "m"), [(12, 9000, 1100), (12, 9000, 300), (132, 500, 200)])
+def test_a_table_of_many_axes_agrees_with_a_scan_of_each(axes, n, m):
+    x, y = (torch.cat([awkward_rows(size, seed + i) for i in range(axes // 12)]) for size, seed in ((n, 0), (m, 50)))
+    bandwidths = [0.5 + i / 100 for i in range(axes)]
+    for found, a, b, bandwidth in zip(Table(x, bandwidths).compare(y), x, y, bandwidths, strict=True):
+        expected = mmd2(a, b, bandwidth=bandwidth)
+        assert (found.mmd2, found.variance) == pytest.approx((expected.mmd2, expected.variance), rel=1e-6, abs=1e-12)
 
 
 def test_pieces_at_their_real_size_give_the_pooled_sample_in_order():

@@ -81,7 +81,7 @@ def test_the_users_live_curves_go_on_in_a_shared_folder(opened_at, tmp_path):
 
 def test_a_resume_allows_for_tf32_but_not_for_other_data():
     real = torch.rand(2000, 3, 1, 1) * torch.rand(2000, 3, 8, 8)
-    weights = [torch.randn(o, i, 3, 3) * (2 / 9 / i) ** 0.5 for i, o in ((3, 16), (16, 16), (16, 32))]
+    weights = [torch.randn(o, i, 3, 3) * (2 / 9 / i) ** 0.5 for i, o in ((3, 16), (16, 16), (16, 48))]
 
     def tf32(values):
         return ((values.contiguous().view(torch.int32) + 0x1000) & ~0x1FFF).view(torch.float32)

@@ -36,7 +36,7 @@ def test_a_plain_answer_takes_few_samples_and_a_pass_takes_all(reference):
     assert [monitor.step() for _ in range(3)] == [False, False, True]
     first, second, third = sizes(monitor)
     assert 256 == first < second < third == 3000
-    assert sum(asked) == first + second + third
+    assert sum(asked) == first + second + 2 * third  # The second opinion draws its own.
     for report in monitor.history[:2]:
         worst = report.axes[report.worst]
         assert worst.lower() > 0.01

@@ -44,6 +44,7 @@ class Run:
 @pytest.mark.parametrize("stop", [ThresholdRule(0.08, patience=3), PlateauRule(3)], ids=["threshold", "plateau"])
 @pytest.mark.parametrize("fed", [False, True])
 @pytest.mark.parametrize("cut", [1, 5, 11])
+@pytest.mark.filterwarnings("ignore:mmd-monitor. the monitor was closed at step 1,")
 def test_a_resumed_run_equals_an_uninterrupted_one(cut, fed, stop):
     whole, resumed = Run(fed, stop=stop), Run(fed, stop=stop)
     whole.go(1)

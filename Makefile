@@ -35,6 +35,7 @@ faults: $(VENV)/.dev
 
 generators: $(VENV)/.dev
 	$(BIN)/python -m validation.generators
+	$(BIN)/python -m validation.precision
 
 bench: $(VENV)/.bench
 	$(BIN)/python -m benchmarks $(ARGS)
@@ -46,6 +47,6 @@ $(VENV)/.example $(VENV)/.dev $(VENV)/.dev-stacks: $(VENV)/.%: pyproject.toml | 
 	$(BIN)/python -m pip install --quiet "$(TORCH)" --editable ".[$*]"
 	touch $@
 
-$(VENV)/.bench: benchmarks/requirements.txt $(VENV)/.example
+$(VENV)/.bench: benchmarks/requirements.txt $(VENV)/.dev
 	$(BIN)/python -m pip install --quiet "$(TORCH)" --requirement $<
 	touch $@

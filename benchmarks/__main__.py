@@ -10,33 +10,36 @@ import torch
 
 from validation.tables import publish
 
-from . import memory, speed, training
+from . import axes, memory, speed, training
 
 PARTS = {
     "peer": speed.peer,
     "spread": speed.spread,
     "scaling": speed.scaling,
+    "growth": axes.growth,
     "memory": memory.memory,
     "methods": memory.methods,
     "overhead": training.overhead,
 }
+ON_BEATS = {"beats": axes.beats, "shares": training.shares}
 
 
 def main() -> None:
+    names = [*PARTS, *ON_BEATS]
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
-    parser.add_argument("--only", nargs="+", choices=[*PARTS, "ecg"], default=[*PARTS, "ecg"], help="the parts to run")
+    parser.add_argument("--only", nargs="+", choices=names, default=names, help="the parts to run")
     parser.add_argument("--device", default="cpu", help="where our inputs are; eummd always runs on the CPU")
-    parser.add_argument("--data", type=Path, help="the MIT-BIH records, which the part 'ecg' needs")
+    parser.add_argument("--data", type=Path, help="the MIT-BIH records, which 'beats' and 'shares' need")
     parser.add_argument("--write", action="store_true", help="put the tables into docs/performance.md")
     options = parser.parse_args()
 
     torch.set_num_threads(1)
     print(f"torch {torch.__version__}, Python {platform.python_version()}, {platform.machine()}, {options.device}")
     for name in options.only:
-        if name == "ecg" and options.data is None:
-            print("\necg\nSkipped: pass --data with the folder of the MIT-BIH records.")
+        if name in ON_BEATS and options.data is None:
+            print(f"\n{name}\nSkipped: pass --data with the folder of the MIT-BIH records.")
             continue
-        text = training.ecg(options.device, options.data) if name == "ecg" else PARTS[name](options.device)
+        text = ON_BEATS[name](options.device, options.data) if name in ON_BEATS else PARTS[name](options.device)
         if options.write:
             publish("performance.md", name, text)
         else:

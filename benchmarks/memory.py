@@ -44,7 +44,7 @@ def _estimate(device: str, n: int, m: int, d: int, dtype: torch.dtype, options: 
     return time.perf_counter() - start, peak_bytes(device) - before
 
 
-def _image_stream(device: str) -> tuple[float, int]:
+def _image_stream(device: str, thorough: bool) -> tuple[float, int]:
     """Seconds, and the whole process's peak. Both include making the images."""
 
     def batches() -> Iterator[Tensor]:
@@ -53,7 +53,7 @@ def _image_stream(device: str) -> tuple[float, int]:
 
     torch.set_num_threads(1)
     start = time.perf_counter()
-    Reference(batches())
+    Reference(batches(), thorough=thorough)
     return time.perf_counter() - start, peak_bytes(device)
 
 
@@ -62,15 +62,14 @@ def memory(device: str) -> str:
     for dtype in (torch.float32, torch.float64):
         seconds, peak = isolated(_estimate, device, 4_500_000, 5_500_000, 1, dtype, {})
         work = f"`mmd2`, ten million {str(dtype).removeprefix('torch.')} points"
-        rows.append([work, duration(seconds), f"{peak / 1e7:.0f} bytes a point above the inputs", "83 bytes"])
+        rows.append([work, duration(seconds), f"{peak / 1e7:.0f} bytes a point above the inputs"])
     seconds, peak = isolated(_estimate, device, 20_000, 20_000, 64, torch.float32, {})
-    rows.append(
-        ["`mmd2`, n = m = 20,000, d = 64", duration(seconds), f"{peak / 1e6:.0f} MB above the inputs", "500 MB"]
-    )
-    seconds, peak = isolated(_image_stream, device)
-    work = "`Reference`, a one-pass stream of 50,000 images of 3×64×64"
-    rows.append([work, duration(seconds), f"{peak / 1e9:.2f} GB in all", "60 s, 1.5 GB"])
-    return table(["work", "time", "peak", "target"], rows)
+    rows.append(["`mmd2`, n = m = 20,000, d = 64", duration(seconds), f"{peak / 1e6:.0f} MB above the inputs"])
+    for thorough in (False, True):
+        seconds, peak = isolated(_image_stream, device, thorough)
+        work = "the same, thorough" if thorough else "`Reference`, a one-pass stream of 50,000 images of 3×64×64"
+        rows.append([work, duration(seconds), f"{peak / 1e9:.2f} GB in all"])
+    return table(["work", "time", "peak"], rows)
 
 
 def methods(device: str) -> str:

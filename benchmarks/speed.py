@@ -14,17 +14,16 @@ from validation.tables import table
 
 from .timing import duration, in_turn, normal, ratio
 
-# (work, n, m, the least ratio that we aim for)
-PEER_CASES = [
-    ("Reference.compare", 109_398, 4_096, "12×"),
-    ("Reference.compare", 1_000_000, 4_096, "80×"),
-    ("Reference.compare", 109_398, 109_398, "3×"),
-    ("mmd2", 109_398, 109_398, "2×"),
-    ("mmd2", 1_000_000, 1_200_000, "1.5×"),
-    ("Reference.compare", 1_000, 1_000, ""),
-    ("Reference.compare", 10_000, 10_000, ""),
-    ("mmd2", 1_000, 1_000, ""),
-    ("mmd2", 10_000, 10_000, ""),
+PEER_CASES = [  # (work, n, m)
+    ("Reference.compare", 109_398, 4_096),
+    ("Reference.compare", 1_000_000, 4_096),
+    ("Reference.compare", 109_398, 109_398),
+    ("mmd2", 109_398, 109_398),
+    ("mmd2", 1_000_000, 1_200_000),
+    ("Reference.compare", 1_000, 1_000),
+    ("Reference.compare", 10_000, 10_000),
+    ("mmd2", 1_000, 1_000),
+    ("mmd2", 10_000, 10_000),
 ]
 
 
@@ -39,7 +38,7 @@ def peer(device: str) -> str:
     import eummd
 
     rows = []
-    for work, n, m, target in PEER_CASES:
+    for work, n, m in PEER_CASES:
         x, y = normal(n, device=device), normal(m, device=device, seed=1) + 0.1
         theirs = partial(eummd.eummd, x.double().cpu().numpy(), y.double().cpu().numpy(), beta=1.0, pval=False)
         single = ours(work, x, y)
@@ -51,19 +50,19 @@ def peer(device: str) -> str:
         torch.set_num_threads(2)
         threaded = in_turn(theirs, single)
         torch.set_num_threads(1)
-        ratios = [f"**{ratio(*first)}**", target, ratio(*double), ratio(*threaded)]
+        ratios = [f"**{ratio(*first)}**", ratio(*double), ratio(*threaded)]
         rows.append([f"`{work}`", f"{n:,}", f"{m:,}", *map(duration, first), *ratios, alone])
-    return table(["work", "n", "m", "eummd", "ours", "ratio", "target", "float64", "two threads", "ours, alone"], rows)
+    return table(["work", "n", "m", "eummd", "ours", "ratio", "float64", "two threads", "ours, alone"], rows)
 
 
 def spread(device: str) -> str:
     rows = []
-    for work, n, m, _ in [*PEER_CASES[:5], PEER_CASES[-1]]:
+    for work, n, m in [*PEER_CASES[:5], PEER_CASES[-1]]:
         x, y = normal(n, device=device), normal(m, device=device, seed=1)
         outliers = torch.cat([y[5:], y.new_tensor([1e4, -3e5, 1e9, -1e20, 1e30])])
         usual, *others = in_turn(ours(work, x, y), ours(work, x, y, bandwidth=1e-3), ours(work, x, outliers))
         rows.append([f"`{work}`", f"{n:,}", f"{m:,}", duration(usual), *(ratio(other, usual) for other in others)])
-    return table(["work", "n", "m", "usual", "9,000 bandwidths (target 3×)", "five outliers (target 1.5×)"], rows)
+    return table(["work", "n", "m", "usual", "9,000 bandwidths", "five outliers"], rows)
 
 
 def scaling(device: str) -> str:
@@ -76,5 +75,5 @@ def scaling(device: str) -> str:
         for i, n in enumerate(sizes)
     ]
     exact = duration(in_turn(partial(median_bandwidth, samples[1][0])))
-    header = ["n = m", "`mmd2`", "growth (target 14×)", 'with `bandwidth="median"`']
+    header = ["n = m", "`mmd2`", "growth", 'with `bandwidth="median"`']
     return f"{table(header, rows)}\n\nThe exact `median_bandwidth` of a million scalars takes {exact}."

@@ -8,19 +8,22 @@ import time
 import timeit
 from collections.abc import Callable
 from pathlib import Path
+from statistics import fmean
 from typing import Any
 from unittest import mock
 
 import torch
-from torch import nn
 
 from examples.timegan_ecg import train as example
 from examples.timegan_ecg.config import Config, read_yaml
 from examples.timegan_ecg.data import mitbih_beats
-from mmd_monitor import MMDMonitor, Reference
+from mmd_monitor import MMDMonitor
+from validation.digit_models import Diffusion, Gan, mnist, train_diffusion, train_gan
 from validation.tables import table
 
 from .timing import duration, in_turn, normal
+
+_SETTINGS: list[dict[str, Any]] = [{}, {"precision": 0.15}, {"thorough": True}, {"thorough": True, "precision": 0.15}]
 
 
 def overhead(device: str) -> str:
@@ -33,23 +36,46 @@ def overhead(device: str) -> str:
     seconds = min(timeit.repeat(idle.step, number=10**6, repeat=5)) / 10**6
     fed = MMDMonitor(idle.reference)
     rows = [
-        ["a `step()` that does not evaluate (target 2 µs)", f"{1e6 * seconds:.2f} µs"],
+        ["a `step()` that does not evaluate", f"{1e6 * seconds:.2f} µs"],
         ["`update()` with 128 samples of 64 values", duration(in_turn(lambda: fed.update(batch[:128]), seconds=1))],
     ]
-    for slices in (0, 16):
-        reference = Reference(real, slices=slices)
-        times = in_turn(lambda reference=reference: reference.compare(batch))  # type: ignore[misc]
-        rows.append([f"`compare` with 4,096 such samples, {len(reference.axes)} axes", duration(times)])
     return table(["work", "time"], rows)
 
 
-def ecg(device: str, data: Path) -> str:
-    """The monitor's share of the MIT-BIH example, and KID on the same beats."""
-    from torchmetrics.image.kid import KernelInceptionDistance
+def shares(device: str, data: Path) -> str:
+    """The monitor's share of a run, with its set-up, sampling and logging."""
+    rows = [
+        ["TimeGAN, `configs/mitbih.yaml`", 200, *(_ecg(device, data, setting) for setting in _SETTINGS[:2]), "", ""]
+    ]
+    real = mnist()[0][:3500]
+    torch.set_flush_denormal(True)
+    torch.manual_seed(0)
+    gan, diffusion = Gan(128, 256, 512, 1024), Diffusion()
+    for name, model, run in (
+        ("GAN on MNIST", gan, train_gan(gan, 2e-4, 500, [real] * 10)),
+        ("diffusion on MNIST, ten steps", diffusion, train_diffusion(diffusion, real, 500, 10)),
+    ):
+        with tempfile.TemporaryDirectory() as folder:
+            monitors, spent, start = [], [], time.perf_counter()
+            for i, setting in enumerate(_SETTINGS):
+                before = time.perf_counter()
+                monitors.append(MMDMonitor(real, model, epsilon=0.01, model=model, writer=f"{folder}/{i}", **setting))
+                spent.append(time.perf_counter() - before)
+            for count, _ in enumerate(run, 1):
+                for i, monitor in enumerate(monitors):
+                    before = time.perf_counter()
+                    monitor.step(500 * count)
+                    spent[i] += time.perf_counter() - before
+            training = time.perf_counter() - start - sum(spent)
+            for monitor in monitors:
+                monitor.close()
+        rows.append([name, 500, *(f"{seconds / (seconds + training):.1%}" for seconds in spent)])
+    torch.set_flush_denormal(False)
+    return table(["run", "`every`", "default", "`precision=0.15`", "`thorough=True`", "both"], rows)
 
-    config = dataclasses.replace(
-        Config(**read_yaml(Path(__file__).parent.parent / "configs/mitbih.yaml")), device=device
-    )
+
+def _ecg(device: str, data: Path, setting: dict[str, Any]) -> str:
+    config = Config(**read_yaml(Path(__file__).parent.parent / "configs/mitbih.yaml"))
     real, spent = mitbih_beats(data)[0].to(device), [0.0]
 
     def timed(method: Callable[..., Any]) -> Callable[..., Any]:
@@ -64,26 +90,7 @@ def ecg(device: str, data: Path) -> str:
     methods: dict[str, Any] = {name: timed(getattr(MMDMonitor, name)) for name in ("__init__", "step", "state_dict")}
     with tempfile.TemporaryDirectory() as folder, mock.patch.multiple(MMDMonitor, **methods):
         start = time.perf_counter()
-        monitor = example.train(config, real, Path(folder), resume=False)
+        monitor = example.train(dataclasses.replace(config, device=device, **setting), real, Path(folder), resume=False)
         total = time.perf_counter() - start
-
-    generated = real[torch.randperm(len(real))[:4096]]
-    kid = KernelInceptionDistance(feature=nn.Identity(), reset_real_features=False).to(device)
-    kid.update(real, real=True)
-
-    def kid_evaluation() -> float:
-        kid.reset()
-        kid.update(generated, real=False)
-        return float(kid.compute()[0])
-
-    ours, theirs = in_turn(lambda: monitor.reference.compare(generated), kid_evaluation)
-    share = f"{spent[0]:.2f} s of {total:.0f} s: {spent[0] / total:.2%}"
-    rows = [
-        [
-            f"the monitor in `configs/mitbih.yaml`: set-up, {len(monitor.history)} evaluations, logging (target 1%)",
-            share,
-        ],
-        ["`compare` on those beats, three axes, m = 4,096", duration(ours)],
-        ["torchmetrics' KID on the same, identity features, 100 subsets of 1,000", duration(theirs)],
-    ]
-    return table(["work", "time"], rows)
+    drawn = fmean(report.axes["pc1"].m for report in monitor.history) / config.num_samples
+    return f"{spent[0] / total:.1%}{f', with {drawn:.0%} of the samples' * (drawn < 1)}"

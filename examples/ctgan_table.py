@@ -43,13 +43,15 @@ def distances(real: pd.DataFrame, generated: pd.DataFrame) -> dict[str, float]:
 
 def train(real: pd.DataFrame, model: CTGAN, monitor: MMDMonitor) -> list[CTGAN]:
     """Returns the model as it was at each evaluation."""
-    calls = itertools.count(1)
+    calls, start, spent = itertools.count(1), time.perf_counter(), [0.0]
     models: list[CTGAN] = []
 
     def after_step(*_: Any) -> None:
         if next(calls) % 2:  # That was the discriminator's step.
             return
+        before = time.perf_counter()
         stop = monitor.step()
+        spent[0] += time.perf_counter() - before
         if len(monitor.history) > len(models):
             models.append(copy.deepcopy(model))
         if stop:
@@ -58,6 +60,8 @@ def train(real: pd.DataFrame, model: CTGAN, monitor: MMDMonitor) -> list[CTGAN]:
     # `fit` has no callback, but torch calls this hook after the step of any optimizer.
     with register_optimizer_step_post_hook(after_step), contextlib.suppress(Stop):
         model.fit(real, CATEGORIES)
+    seconds = time.perf_counter() - start
+    print(f"Trained for {seconds:.0f} s, of which the monitor took {spent[0] / seconds:.1%}.")
     return models
 
 
@@ -71,14 +75,14 @@ def main() -> None:
     np.random.seed(0)
     real = diamonds.sample(arguments.rows, random_state=0).astype(dict.fromkeys(CATEGORIES, str))
 
-    model, start = CTGAN(epochs=arguments.epochs), time.perf_counter()
+    model = CTGAN(epochs=arguments.epochs)
     with MMDMonitor(
         real, model.sample, stop="auto", every=arguments.every, batch_size=4096, writer="runs/ctgan"
     ) as monitor:
         models = train(real, model, monitor)
     if monitor.best is None:
         raise SystemExit("Training ended before the first evaluation. Raise --epochs, or lower --every.")
-    print(f"Trained for {time.perf_counter() - start:.0f} s. The best evaluation:\n{monitor.best}\n")
+    print(f"The best evaluation:\n{monitor.best}\n")
 
     found = pd.DataFrame(distances(real, each.sample(4096)) for each in models)
     best = monitor.history.index(monitor.best)

@@ -74,7 +74,7 @@ def test_links_lead_somewhere(page):
 def test_every_public_name_is_documented(public):
     text = "".join(page.read_text(encoding="utf-8") for page in PAGES)
     code = " ".join(re.findall(r"`([^`\n]+)`", text))
-    members = [name for name in vars(public) if not name.startswith(("on_", "state_key"))]
+    members = [name for name in vars(public) if not name.startswith(("on_", "state_key", "setup", "teardown"))]
     for name in [public.__name__, *members, *inspect.signature(public).parameters]:
         assert name.startswith("_") or name in ("args", "kwargs") or re.search(rf"\b{name}\b", code), name
 

@@ -1,16 +1,18 @@
-"""What users ran and stored with an earlier release. Never record tests/fixtures/format1 again."""
+"""What users ran and stored with an earlier release. Never record the fixtures again."""
 
 import pickle
 
+import pandas as pd
 import pytest
 import torch
 
-from mmd_monitor import PlateauRule, Report, ThresholdRule
+from mmd_monitor import MMDMonitor, PlateauRule, Reference, Report, ThresholdRule
 
-from .helpers import ROOT
+from . import released2
+from .helpers import ROOT, normal
 from .released import lightning_run, plain_run, summary
 
-FORMAT_1 = ROOT / "tests/fixtures/format1"
+FORMAT_1, FORMAT_2 = ROOT / "tests/fixtures/format1", ROOT / "tests/fixtures/format2"
 RUNS = torch.load(FORMAT_1 / "runs.pt", weights_only=True)
 
 
@@ -37,8 +39,9 @@ def test_a_lightning_run_has_the_released_curves_and_stop(tmp_path):
     assert_same_run(summary(lightning_run(tmp_path)[0], tmp_path), RUNS["lightning"])
 
 
-def test_a_released_checkpoint_resumes_to_the_same_end(tmp_path):
-    monitor, _ = lightning_run(tmp_path, ckpt_path=FORMAT_1 / "lightning.ckpt")
+@pytest.mark.parametrize("folder", [FORMAT_1, FORMAT_2], ids=lambda folder: folder.name)
+def test_a_released_checkpoint_resumes_to_the_same_end(folder, tmp_path):
+    monitor, _ = lightning_run(tmp_path, ckpt_path=folder / "lightning.ckpt")
     assert_same_records(monitor.records(), RUNS["lightning"]["records"])
     assert monitor.stop_reason == RUNS["lightning"]["reason"]
 
@@ -54,3 +57,33 @@ def test_released_pickles_open_and_work():
     assert plateau(history[-1:] * 5)
     assert history[-1].worst in str(history[-1])
     assert pickle.loads(pickle.dumps(history)) == history
+
+
+def test_format_1_state_of_a_numeric_frame_resumes_on_its_own_axes():
+    """Format 1 read such a frame as an array. Today it would be thorough."""
+    stored = torch.load(FORMAT_1 / "frame.pt", weights_only=True)
+
+    def sampler(n):
+        return pd.DataFrame(torch.randn(n, 3).numpy() + 0.5, columns=[*"abc"])
+
+    monitor = MMDMonitor(pd.DataFrame(normal(400, 3).numpy(), columns=[*"abc"]), sampler, every=1, num_samples=200)
+    monitor.load_state_dict(stored["state"])
+    monitor.step()
+    assert_same_records(monitor.records(), stored["records"])
+
+
+def test_format_2_state_of_a_table_resumes_to_the_same_end():
+    stored, monitor = torch.load(FORMAT_2 / "runs.pt", weights_only=True), released2.table_monitor()
+    monitor.load_state_dict(stored["state"])
+    monitor.step(), monitor.step()
+    assert_same_records(monitor.records(), stored["results"]["table"])
+    pickled = torch.load(FORMAT_2 / "pickles.pt", weights_only=False)
+    assert pickled["report"] == monitor.history[0]
+    assert str(pickled["report"]) == str(monitor.history[0]) == pickled["text"]
+
+
+@pytest.mark.parametrize("name", ["series", "columns"])
+def test_format_2_references_score_as_they_did(name):
+    report = Reference.load(FORMAT_2 / f"{name}.pt").compare(1.2 * released2.samples(1)[name])
+    recorded = torch.load(FORMAT_2 / "runs.pt", weights_only=True)["results"][name]
+    assert {axis: estimate.upper() for axis, estimate in report.axes.items()} == pytest.approx(recorded, abs=1e-4)

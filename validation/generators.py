@@ -22,7 +22,7 @@ TRAINING = 3500
 _STEPS = (10, 20, 40, 80, 160, 320, 640)
 
 
-def replay(real: Tensor, models: list[nn.Module], **options: Any) -> tuple[MMDMonitor, int]:
+def replay(real: Any, models: list[nn.Module], **options: Any) -> tuple[MMDMonitor, int]:
     """A monitor that has seen each checkpoint at the step of its index, and the index of its best."""
     monitor = MMDMonitor(real, lambda n: models[len(monitor.history)](n), every=1, **options)
     for step in range(len(models)):

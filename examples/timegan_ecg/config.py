@@ -47,6 +47,7 @@ class Config:
     thorough: bool = _setting(False, "stop by the thorough axes, and not only ask them for a second opinion")
     every: int = _setting(50, "steps between evaluations, and between checkpoints", 1)
     num_samples: int = _setting(4096, "generated beats in each evaluation", 4)
+    precision: float | None = _setting(None, "draw fewer beats while MMD² is known to this share, such as 0.15")
     paper_figures: bool = _setting(False, "also make the paper's figures: bands at three m/n, PCA and t-SNE")
 
 
@@ -150,6 +151,9 @@ def _convert(name: str, text: str, place: str) -> Any:
     if name == "averaging":
         if not 0 <= number < 1:
             raise wrong("at least 0 and below 1")
+    elif name == "precision":
+        if not 0 < number < 1:
+            raise wrong("a share between 0 and 1, such as 0.15")
     elif not (0 < number < math.inf or (name == "moment_weight" and number == 0)):
         raise wrong("a positive number")
     return number

@@ -43,6 +43,7 @@ def train(config: Config, real: Tensor, folder: Path, resume: bool) -> MMDMonito
             writer=writer,
             seed=config.seed,
             thorough=config.thorough,
+            precision=config.precision,
         )
         paper = PaperFigures(real) if config.paper_figures else None
         parts = {"gan": gan, "average": average, "monitor": monitor, **({"paper": paper} if paper else {})}

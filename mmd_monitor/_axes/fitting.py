@@ -28,6 +28,7 @@ _THOROUGH_ROWS = 8  # The fewest that the thorough axes or the labels' are fitte
 _MOST_POINTS, _LEAST_SCORED = 2**23, 4096  # A point takes 100 bytes, so with many axes only some rows are scored.
 _SCALED_VALUES = 2**25  # Of very wide rows, fewer are scaled at once.
 _SPARE_BYTES = 2**27
+_NAMED_FEATURES = 128  # More are an embedding. An axis for each would double the floor, and name nothing.
 
 
 class Fitted(NamedTuple):
@@ -148,6 +149,8 @@ def _fit_axes(held_out: HeldOut, shape: tuple[int, ...]) -> tuple[Axes, list[flo
             real.unused = [name for name in real.kinds if name not in space.names]
         elif settings.thorough:
             space = Space.fit(features, shape, generator)
+            if encoder.features is not None and real.columns is None and len(space.columns) > _NAMED_FEATURES:
+                space.columns = space.columns[:0]
         # Fitted rows lie closer to the components and the anchors than fresh ones, so others give the bandwidths.
         points, fresh = points_of(rows, space, labelled), max(min(len(rows) // 3, 1024), MIN_SAMPLES)
     plain = blocks if settings.thorough else [points_of(block, space, labelled).raw for block in blocks]

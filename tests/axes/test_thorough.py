@@ -160,3 +160,12 @@ def test_bad_options_are_named():
 def test_epsilon_for_shift_is_no_looser_than_on_gaussian_data(kind, columns):
     gaussian = Reference(torch.randn(20_000)).epsilon_for_shift(0.2)
     assert 0 < Reference(KINDS[kind](20_000)[:, columns]).epsilon_for_shift(0.2) < 3 * gaussian
+
+
+def test_an_embedding_gets_no_axis_for_each_feature_but_keeps_their_scales():
+    units = torch.logspace(-3, 3, 200)
+    real, fresh = normal(3000, 200), normal(2000, 200, seed=1)
+    reference = Reference(real, features=lambda batch: batch * units, thorough=True)
+    assert not any(name.startswith("column") for name in reference.axes)
+    assert reference.compare(fresh).upper < 0.01 < reference.compare(fresh * (units > 0.01)).upper
+    assert "column199" in Reference(real * units, thorough=True).axes

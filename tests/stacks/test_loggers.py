@@ -35,7 +35,7 @@ def test_mlflow_with_column_names_that_it_refuses(tmp_path):
     with mlflow.start_run() as run:
         monitor = MMDMonitor(table(1000), table, every=1, num_samples=64, log=mlflow.log_metrics)
         monitor.step(), monitor.step()
-    for name, axis in (("pc1", "pc1"), ("price ____", "price ($)")):
+    for name, axis in (("pc1", "pc1"), ("price ___", "price ($)")):
         found = mlflow.MlflowClient().get_metric_history(run.info.run_id, f"mmd/{name}/upper")
         assert [(m.step, m.value) for m in found] == [(r.step, r.axes[axis].upper()) for r in monitor.history]
 

@@ -20,7 +20,7 @@ def test_accelerate_with_a_diffusers_pipeline():
     history = monitor.history
     assert dict(curve("runs", "mmd/upper")) == pytest.approx({report.step: report.upper for report in history})
     assert [report.step for report in history] == [32, 64, 96]
-    assert history[-1].upper < history[0].upper
+    assert history[-1].axes["pc1"].upper() < history[0].axes["pc1"].lower()
     assert history[0].axes["pc1"].m < 4096
     monitor.evaluate()
     names["accelerator"].load_state("checkpoint")

@@ -1,0 +1,86 @@
+"""What many axes cost: on the MIT-BIH beats, and as tables grow."""
+
+from __future__ import annotations
+
+import math
+import time
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import nn
+
+from examples.timegan_ecg.data import mitbih_beats
+from mmd_monitor import MMDMonitor, Reference
+from mmd_monitor._reference import scorer_of
+from validation.tables import table
+
+from .timing import duration, in_turn, normal, ratio
+
+
+def beats(device: str, data: Path) -> str:
+    import eummd
+    from torchmetrics.image.kid import KernelInceptionDistance
+
+    real = mitbih_beats(data)[0].to(device)
+    generated = real[torch.randperm(len(real))[:4096]] + 0.01 * normal(4096, 64, device=device)
+    kid = KernelInceptionDistance(feature=nn.Identity(), reset_real_features=False).to(device)
+    kid.update(real, real=True)
+
+    def kid_evaluation() -> float:
+        kid.reset()
+        kid.update(generated, real=False)
+        return float(kid.compute()[0])
+
+    rows = []
+    builders = {"default": partial(Reference, real), "`slices=30`": partial(Reference, real, slices=30)}
+    builders["`thorough=True`, with copies"] = partial(Reference, real, thorough=True)
+    for (name, build), set_up in zip(builders.items(), in_turn(*builders.values()), strict=True):
+        scorer = scorer_of(reference := build())
+        xs, ys = scorer.table.values[:, torch.randperm(reference.n)], scorer.project(generated)
+        calls = [
+            partial(eummd.eummd, x.double().cpu().numpy(), y.double().cpu().numpy(), beta=1 / sigma, pval=False)
+            for x, y, sigma in zip(xs, ys, scorer.table.bandwidths, strict=False)
+        ]
+        if not math.isclose(calls[0]()["stat"], reference.compare(generated).axes["pc1"].mmd2, abs_tol=1e-9):
+            raise AssertionError(f"eummd and compare disagree with {name}.")
+        compare = partial(reference.compare, generated)
+        peer, ours = in_turn(lambda calls=calls: [call() for call in calls], compare, seconds=10)  # type: ignore[misc]
+        against_kid = in_turn(kid_evaluation, compare)
+        rows.append(
+            [name, len(reference.axes), duration(set_up), duration(ours), ratio(peer, ours), ratio(*against_kid)]
+        )
+
+    monitor = partial(MMDMonitor, real, lambda n: generated[:n], epsilon=0.01, batch_size=4096)
+    alone, audited = map(duration, in_turn(monitor, lambda: monitor().audit()))
+    text = table(["axes", "count", "set-up", "`compare`", "eummd's time over ours", "KID's time over ours"], rows)
+    more = f"KID takes {duration(against_kid[0])}. A default monitor sets up in {alone}, or {audited} with an audit."
+    return f"{text}\n\n{more}"
+
+
+def growth(device: str) -> str:
+    def frame(rows: int, columns: int, seed: int) -> pd.DataFrame:
+        """Each column depends on its neighbour, and every fifth holds categories."""
+        values = np.random.default_rng(seed).normal(size=(rows, columns + 1))
+        result = pd.DataFrame(values[:, 1:] + values[:, :-1]).add_prefix("c")
+        return result.assign(
+            **{c: pd.cut(result[c], [-99, -1, 0, 1, 99], labels=[*"abcd"]) for c in result.columns[::5]}
+        )
+
+    def tensor(rows: int, columns: int, seed: int) -> torch.Tensor:
+        return normal(rows, columns, device=device, seed=seed).cumsum(1)
+
+    results = []
+    for make, sizes in (
+        (tensor, [(100_000, 64), (1_000_000, 64)]),
+        (frame, [(100_000, 10), (1_000_000, 10), (20_000, 100), (20_000, 1000)]),
+    ):
+        for rows, columns in sizes:
+            real, start = make(rows, columns, 0), time.perf_counter()
+            reference = Reference(real, thorough=True)
+            set_up, times = time.perf_counter() - start, in_turn(partial(reference.compare, make(4096, columns, 1)))
+            counts = (f"{count:,}" for count in (rows, columns, len(reference.axes), reference.n))
+            results.append([make.__name__, *counts, duration(set_up), duration(times)])
+    return table(["real data", "rows", "columns", "axes", "scored rows", "set-up", "`compare`"], results)

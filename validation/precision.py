@@ -1,0 +1,77 @@
+"""What precision= saves, and what it risks: python -m validation.precision"""
+
+from __future__ import annotations
+
+import math
+import time
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from mmd_monitor import MMDMonitor, Reference, Report
+
+from .digit_models import checkpoints, mnist
+from .generators import TRAINING, replay
+from .tables import publish, table
+
+PRECISION, WHOLE = 0.15, 4096
+
+
+def drawn(report: Report) -> int:
+    return report.axes[report.worst].m
+
+
+def savings(images: Tensor, labels: Tensor) -> str:
+    """Both `best` checkpoints are judged by the monitor that drew all samples."""
+    real, rows = images[:TRAINING], []
+    for name, models in checkpoints(real, labels[:TRAINING]):
+        for axes in ("default", "thorough"):
+            reference, runs, seconds = Reference(real, thorough=axes == "thorough"), [], []
+            for precision in (None, PRECISION):
+                start = time.perf_counter()
+                runs.append(replay(reference, models, epsilon=1e-2, precision=precision))
+                seconds.append(time.perf_counter() - start)
+            (whole, best), (short, found) = runs
+            share = np.mean([drawn(report) for report in short.history]) / WHOLE
+            first, second = (whole.history[i] for i in (best, found))
+            bests = [
+                f"{best + 1}: {first.upper:.3f} ± {first.axes[first.worst].std:.3f}",
+                f"{found + 1}: {second.upper:.3f}",
+            ]
+            rows.append([name * (axes == "default"), axes, f"{share:.0%}", f"{seconds[1] / seconds[0]:.0%}", *bests])
+    return table(["run", "axes", "samples drawn", "time", "`best` with all samples", "`best` at 0.15"], rows)
+
+
+def risks(draws: int = 2000, shifts: tuple[float, ...] = (1.0, 0.6, 0.45, 0.3)) -> str:
+    """Gaussians, with ε at 2% under the true MMD² for the false stops, and at 0.01 for the rest."""
+    torch.manual_seed(0)
+    reference, rows = Reference(torch.randn(200_000), bandwidth=1), []
+
+    def run(shift: float, epsilon: float, precision: float | None) -> list[Report]:
+        monitor = MMDMonitor(reference, lambda n: torch.randn(n) + shift, epsilon=epsilon, precision=precision, every=1)
+        for _ in range(draws):
+            monitor.step()
+        return monitor.history
+
+    for shift in shifts:
+        truth = reference.compare(torch.randn(4_000_000) + shift).axes["value"].mmd2
+        reports, epsilon = run(shift, 0.01, PRECISION), truth / 1.02
+        errors = np.array([report.axes["value"].mmd2 for report in reports]) / truth - 1
+        stops = (np.mean([report.upper < epsilon for report in run(shift, epsilon, p)]) for p in (None, PRECISION))
+        bias = f"{errors.mean():+.1%} ± {errors.std() / math.sqrt(draws):.1%}"
+        size = f"{np.mean([drawn(report) for report in reports]):,.0f}"
+        rows.append([f"{truth:.3f}", size, bias, f"{errors.std():.0%}", *(f"{share:.2%}" for share in stops)])
+    header = ["true MMD²", "samples drawn", "bias", "scatter", "false passes, all samples", "false passes at 0.15"]
+    return table(header, rows)
+
+
+def main() -> None:
+    torch.set_flush_denormal(True)
+    torch.set_num_threads(1)
+    publish("performance.md", "savings", savings(*mnist()))
+    publish("reliability.md", "precision", risks())
+
+
+if __name__ == "__main__":
+    main()

@@ -68,7 +68,7 @@ def train(real: pd.DataFrame, model: CTGAN, monitor: MMDMonitor) -> list[CTGAN]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--rows", type=int, default=10_000, help="the rows to train on")
-    parser.add_argument("--epochs", type=int, default=600, help="the most to train for")
+    parser.add_argument("--epochs", type=int, default=1000, help="the most to train for")
     parser.add_argument("--every", type=int, default=100, help="the steps between evaluations")
     arguments = parser.parse_args()
     torch.manual_seed(0)

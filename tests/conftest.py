@@ -37,3 +37,7 @@ def digits():
 
     images, labels = mnist()
     return images[:, 0] / 2 + 0.5, labels
+
+
+# Scripts that tests start. They import what an older torch lacks.
+collect_ignore = ["second_device.py", "sharded.py"]

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 import itertools
+import logging
 from typing import Any
 
 import numpy as np
@@ -42,8 +43,8 @@ def rankings(images: Tensor, labels: Tensor, judge: Judge) -> str:
                 correlations = (f"{spearmanr(bounds, judged)[0]:.2f}" for judged in (distance, -legibility))
                 at_best = [best + 1, f"{bounds[best]:.3f}", f"{distance[best]:.0f} ({distance.min():.0f})"]
                 rows.append([name * (axes == "default"), axes, *correlations, *at_best])
-                strips.append((f"{name}, {axes}", models[best](16)))
-    figure = Figure(figsize=(9, 0.48 * len(strips)), layout="constrained")
+                strips.append((f"{name}\n{axes}", models[best](16)))
+    figure = Figure(figsize=(8.6, 0.48 * len(strips)), layout="constrained")
     for ax, (title, samples) in zip(figure.subplots(len(strips), squeeze=False).flat, strips, strict=True):
         ax.imshow(torch.cat(list(samples[:, 0]), 1), cmap="gray", vmin=-1, vmax=1)
         ax.set(xticks=[], yticks=[])
@@ -91,6 +92,7 @@ def copies() -> str:
 
 def main() -> None:
     torch.set_flush_denormal(True)  # Adam's moments of dead pixels would slow the training severalfold.
+    logging.disable()  # A replay is all evaluation, and would be told so.
     torch.manual_seed(0)
     images, labels = mnist()
     publish("faults.md", "rankings", rankings(images, labels, Judge(images, labels)))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 import math
 import time
 
@@ -69,6 +70,7 @@ def risks(draws: int = 2000, shifts: tuple[float, ...] = (1.0, 0.6, 0.45, 0.3)) 
 def main() -> None:
     torch.set_flush_denormal(True)
     torch.set_num_threads(1)
+    logging.disable()
     publish("performance.md", "savings", savings(*mnist()))
     publish("reliability.md", "precision", risks())
 

@@ -60,7 +60,7 @@ def main() -> None:
             f"{plain.max():.1%}",
             f"{safe.max():.2%}",
         ]
-        rows.append([f"`{kind}`", len(results), *cells])
+        rows.append([f"`{kind}`".replace("|", r"\|"), len(results), *cells])
     header = [
         "axes",
         "count",

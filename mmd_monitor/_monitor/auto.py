@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import pairwise
+from itertools import accumulate, pairwise
 from statistics import fmean, median
 
 from .._reference import Reference
@@ -33,12 +33,13 @@ class AutoRule:
         gained = _last_gain(worst)
         waited = len(history) - 1 - gained
         window = max(_WAIT * (1 if gained >= _SMOOTHING else 2), len(history) // 3)
-        if waited < window or score(last) < epsilon or _falling(worst[-window:], sigmas=1):
+        if waited < window or score(last) < epsilon or _falling(worst, window, sigmas=1, gain=_GAIN / 2):
             return None
         for name in sorted(last.axes, key=lambda name: -last.axes[name].mmd2)[:_FOLLOWED]:
-            curve = [self._level(report.axes[name].mmd2) for report in history[-window:]]
+            curve = [self._level(report.axes[name].mmd2) for report in history]
             # An axis that is all but right, or far better than the worst, no longer matters.
-            if median(curve[-_SMOOTHING:]) > max(math.log(epsilon), worst[-1] - 4) and _falling(curve, sigmas=3):
+            matters = median(curve[-_SMOOTHING:]) > max(math.log(epsilon), worst[-1] - 4)
+            if matters and _falling(curve, window, sigmas=3, gain=_GAIN):
                 return None
         best, faults = min(history, key=score), findings(last) or [f"{last.worst} has bound {last.upper:.3g}"]
         return (
@@ -61,11 +62,15 @@ def _last_gain(curve: list[float]) -> int:
     return at
 
 
-def _falling(curve: list[float], sigmas: float) -> bool:
-    """Whether the second half lies under the first by more than the curve's own scatter explains."""
-    half = len(curve) // 2
-    scatter = fmean(abs(a - b) for a, b in pairwise(curve)) * math.sqrt(math.pi) / 2
-    return fmean(curve[:half]) - fmean(curve[-half:]) > max(_GAIN / 2, sigmas * scatter * math.sqrt(2 / half))
+def _falling(curve: list[float], window: int, sigmas: float, gain: float) -> bool:
+    """Whether the window's second half lies under every earlier stretch as long, by more than its scatter explains.
+
+    A curve that only comes back from an excursion makes no progress.
+    """
+    half, sums = window // 2, [0.0, *accumulate(curve)]
+    means = [(end - start) / half for start, end in zip(sums, sums[half:], strict=False)]
+    scatter = fmean(abs(a - b) for a, b in pairwise(curve[-window:])) * math.sqrt(math.pi) / 2
+    return min(means[:-half]) - means[-1] > max(gain, sigmas * scatter * math.sqrt(2 / half))
 
 
 def resolved(rules: Sequence[Rule | str], reference: Reference, num_samples: int) -> list[Rule]:

@@ -114,9 +114,9 @@ class TensorBoardLog(Output):
     def _add_layout(self, entry: Entry) -> None:
         tag, report = self._written(self._tag), entry.report
         bounds = [f"^{re.escape(tag)}/{name}$" for name in ("upper", "rule_bound", "epsilon")]
-        charts = {**_summary_charts(entry, tag), "worst bound": ["Multiline", bounds]}
+        charts = {"worst bound": ["Multiline", bounds]}
         worst = set(sorted(report.axes, key=lambda axis: -report.axes[axis].upper())[:_MOST_CHARTS])
-        for axis in filter(worst.__contains__, report.axes):
+        for axis in filter(worst.__contains__, reversed(report.axes)):
             charts[axis] = ["Margin", [self._written(f"{tag}/{axis}/{name}") for name in ("mmd2", "lower", "upper")]]
 
         # A run shows only its last layout, so ours must repeat what others have added. The files
@@ -124,26 +124,30 @@ class TensorBoardLog(Output):
         layout: Layout = vars(self._writer).setdefault("_mmd_monitor_layout", {})
         with survivable("read the run's Custom Scalars layout"):
             layout.update(_stored_layout(self._flushed_folder()))
+        # A browser keeps the order of categories, but reverses the bands within one.
+        layout.update({f"{self._tag}: {title}": part for title, part in _summary_charts(entry, tag).items() if part})
+        layout.pop(self._tag, None)
         layout[self._tag] = charts
         self._writer.add_custom_scalars(layout)
         self._has_layout = True
 
 
-def _summary_charts(entry: Entry, tag: str) -> dict[str, list[Any]]:
+def _summary_charts(entry: Entry, tag: str) -> Layout:
     """TensorBoard smooths a chart's line but not its band. So the line is the level to reach, and the band the run."""
     at = f"{tag}/{SUMMARY}"
     levels = {"epsilon": "ε"} if entry.threshold else {}
-    charts = {
+    bands = {
         f"log10 of the worst band. The line is {words}": ["Margin", [f"{at}/{name}", f"{at}/lower", f"{at}/bound"]]
         for name, words in {**levels, "floor": "the noise floor"}.items()
     }
+    charts: dict[str, list[Any]] = {}
     kinds = list(dict.fromkeys(entry.groups))
     level = f"{at}/{next(iter(levels), 'floor')}"
     for kind in kinds if len(kinds) > 1 else []:
         charts[f"log10 of the worst {kind} bound"] = ["Margin", [level, level, f"{at}/{kind}"]]
     if entry.report.copied is not None:
         charts["share of near copies"] = ["Multiline", [f"^{re.escape(tag)}/copied$"]]
-    return charts
+    return {"how good": bands, "what is worst": charts}
 
 
 def _stored_layout(folder: str) -> Layout:

@@ -249,7 +249,7 @@ def test_two_callbacks_coexist_and_resume_from_each_others_checkpoint(kit, tmp_p
 
     board, script = kit.pl.loggers.TensorBoardLogger(tmp_path), [3, 3, 2, 2, 1, 0, 1]
     trainer = kit.fit(whole := pair(), kit.Model(script), logger=board)
-    assert set(layout(board.log_dir)) == {"raw", "ema"}
+    assert {title.split(":")[0] for title in layout(board.log_dir)} == {"raw", "ema"}
     assert trainer.callback_metrics["raw/upper"] != trainer.callback_metrics["ema/upper"]
     kit.fit(resumed := pair(), kit.Model(script), ckpt_path=whole[0].best_model_path)
     assert [callback.monitor.history for callback in resumed] == [callback.monitor.history for callback in whole]

@@ -84,3 +84,10 @@ def test_the_plateau_rule_sees_steady_progress_on_a_small_real_set():
 def test_another_word_is_refused():
     with pytest.raises(TypeError, match="'auto'"):
         MMDMonitor(REAL, stop="automatic")
+
+
+def test_axes_that_only_wander_do_not_hold_a_stalled_run():
+    time = torch.arange(120.0)
+    monitor = run(torch.stack([torch.full_like(time, 1.5), 0.7 + 0.3 * torch.sin(time / 4 - 2)], 1))
+    assert monitor.stop_reason.startswith("plateau")
+    assert len(monitor.history) <= 42

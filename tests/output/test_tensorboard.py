@@ -45,14 +45,14 @@ def test_two_monitors_keep_both_layouts_and_the_users_own(tmp_path):
         watch(writer, tag="raw").close()
         watch(writer, tag="ema").close()
         assert writer.file_writer is not None  # It is still the user's to close.
-    assert set(layout(tmp_path)) == {"losses", "raw", "ema"}
+    assert {title.split(":")[0] for title in layout(tmp_path)} == {"losses", "raw", "ema"}
     assert list(layout(tmp_path)["losses"]["both"].multiline.tag) == ["g", "d"]
     assert layout(tmp_path)["raw"]["pc1"].margin.series[0].lower == "raw/pc1/lower"
 
 
 def test_two_monitors_on_one_folder_keep_both_layouts(tmp_path):
     with watch(tmp_path, tag="raw"), watch(tmp_path, tag="ema"):
-        assert set(layout(tmp_path)) == {"raw", "ema"}
+        assert {title.split(":")[0] for title in layout(tmp_path)} == {"raw", "ema"}
 
 
 def test_a_folder_that_cannot_be_made_only_warns(tmp_path):
@@ -79,3 +79,16 @@ def test_diagnostics_reach_the_images_tab(tmp_path):
     ((step, image),) = [(step, value.image) for tag, step, value in events(tmp_path) if tag == "mmd/diagnostics"]
     assert step == 10
     assert image.width > image.height > 300
+
+
+def test_the_first_categories_say_how_good_and_what_is_worst(tmp_path):
+    with MMDMonitor(
+        normal(2000, 5), lambda n: torch.randn(n, 5), stop="auto", thorough=True, writer=tmp_path
+    ) as monitor:
+        monitor.evaluate()
+    found = layout(tmp_path)
+    assert list(found) == ["mmd: how good", "mmd: what is worst", "mmd"]
+    logged = {tag for tag, _, _ in events(tmp_path)}
+    bands = [band for charts in found.values() for chart in charts.values() for band in chart.margin.series]
+    assert len(bands) == len(monitor.reference.axes) + 5
+    assert {tag for band in bands for tag in (band.value, band.lower, band.upper)} <= logged

@@ -54,7 +54,7 @@ def plot_diagnostics(scorer: Scorer, values: Tensor, gallery: Gallery, report: R
     for part, (title, samples, colour) in zip(lower, strips, strict=True):
         part.suptitle(title, fontsize=10)
         _draw_samples(part, samples, colour, strips[0][1])
-    figure.legend(handles=handles, loc="outside lower center", ncols=5 if columns > 2 else 3, frameon=False)
+    upper.legend(handles=handles, loc="outside lower center", ncols=5 if columns > 2 else 3, frameon=False)
     if title := ", ".join(filter(None, [None if report.step is None else f"step {report.step}", copying(report)])):
         figure.suptitle(title)
     return figure

@@ -124,7 +124,8 @@ class Mistakes:
             self._tell(
                 RepeatedRowsWarning,
                 f"the {len(marks):,} real rows mostly repeat: only {len(counts):,} are distinct. The bands take each "
-                "for independent, so the noise floor is higher than stated. Pass each row once.",
+                "for independent, so the noise floor is higher than stated, and a copy of such a row does not count as "
+                "one. Pass each row once.",
             )
 
     def overlapping_windows(self, samples: Tensor) -> None:

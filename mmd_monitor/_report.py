@@ -79,7 +79,7 @@ def findings(report: Report, above: float = 0.0) -> list[str]:
     readings = report._readings or {report.worst: "the samples differ"}
     found: dict[str, str] = {}
     for name, reading in readings.items():
-        minor = report.axes[name].mmd2 < report.axes[report.worst].mmd2 / 20
+        minor = report.axes[name].mmd2 < min(report.axes[report.worst].mmd2, 1) / 20
         if report.axes[name].mmd2 > above and report.axes[name].lower() > 0 and not minor:
             found.setdefault(reading, f"{name}: MMD² {report.axes[name].mmd2:.2g}")
     return [*filter(None, [copying(report)]), *(f"{text} ({where})" for text, where in list(found.items())[:3])]

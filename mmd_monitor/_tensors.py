@@ -32,7 +32,11 @@ def _from_array(name: str, value: Any) -> Tensor:
             f"{name} cannot be read as one array of numbers: {error} If its samples differ in length, pad or crop them."
         ) from error
     if array.dtype.kind not in "biufc":
-        raise TypeError(f"{name} must be a tensor or an array of numbers, but got {type(value).__name__}.")
+        found = f"{type(value).__name__}{f' of dtype {array.dtype}' * bool(array.ndim)}"
+        raise TypeError(
+            f"{name} must be a tensor or an array of numbers, but got {found}. A Reference or a monitor also takes "
+            "texts and dates, in a DataFrame: call to_frame() on a Series, and collect() on a LazyFrame."
+        )
     if array.dtype == np.longdouble:
         array = array.astype(np.float64)
     if not array.dtype.isnative or any(stride < 0 or stride % array.itemsize for stride in array.strides):

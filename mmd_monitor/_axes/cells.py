@@ -12,9 +12,8 @@ from torch.nn.functional import pad
 from .family import Axis, Family, HeldOut
 from .roles import BLANKS, CATEGORY, SHARE, UNSEEN, VALUE
 from .space import Points
-from .tabular import TableSpace
+from .tabular import MOST_UNSEEN, TableSpace
 
-_MOST_UNSEEN = 64  # In a wider table, several columns share one such axis.
 _RARE, _MOST_RARE, _LEAST_ROWS = (0.01, 0.1), 48, 1000
 
 
@@ -70,4 +69,4 @@ class Cells(Family):
 
     @property
     def _group(self) -> int:
-        return math.ceil(len(self.names) / _MOST_UNSEEN)
+        return math.ceil(len(self.names) / MOST_UNSEEN)

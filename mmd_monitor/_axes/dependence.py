@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import torch
@@ -51,12 +52,16 @@ class Dependence(Family):
         fitted, tried = (inputs - (mean := inputs.mean(0))).tensor_split([len(inputs) * 3 // 4])
 
         alone, _ = _whitening(fitted.T @ fitted / len(fitted), owners)
-        precision = _precision(fitted @ alone, owners)
-        root, spectrum = _whitening(precision, owners)
-        given, offsets = root @ precision @ alone, spectrum.log()[:, None] / 2
-        gains = _information(tried, alone, given, offsets, owners, len(names)).clamp_(-_WORST, _WORST)
-        error = gains.std(1, correction=0) / len(tried) ** 0.5
-        chosen = (gains.mean(1) > (3 * error).clamp(min=_LEAST_INFORMATION)).nonzero()[:, 0]
+        given, offsets, best = torch.zeros_like(alone), alone.new_zeros(len(alone), 1), alone.new_zeros(len(names))
+        for precision in _precisions(fitted @ alone, owners):  # Each column takes the model that predicts it best.
+            root, spectrum = _whitening(precision, owners)
+            rows, logs = root @ precision @ alone, spectrum.log()[:, None] / 2
+            gains = _information(tried, alone, rows, logs, owners, len(names)).clamp_(-_WORST, _WORST)
+            gain, error = gains.mean(1), gains.std(1, correction=0) / len(tried) ** 0.5
+            better = (gain > (3 * error).clamp(min=_LEAST_INFORMATION)) & (gain > best)
+            best = torch.where(better, gain, best)
+            given, offsets = (torch.where(better[owners, None], *pair) for pair in ((rows, given), (logs, offsets)))
+        chosen = best.nonzero()[:, 0]
         if not len(chosen):
             return None
         terms, kept = torch.isin(owners, chosen), chosen.tolist()
@@ -101,11 +106,19 @@ def _whitening(covariance: Tensor, owners: Tensor) -> tuple[Tensor, Tensor]:
     return result, spectrum
 
 
-def _precision(rows: Tensor, owners: Tensor) -> Tensor:
-    """The regularised inverse correlation of whitened rows."""
+def _precisions(rows: Tensor, owners: Tensor) -> Iterator[Tensor]:
+    """The inverse correlation of whitened rows, regularised in a few ways."""
     count, d = rows.shape
     correlation, identity = rows.T @ rows / count, torch.eye(d, dtype=rows.dtype, device=rows.device)
-    if count < 20 * d:  # With few rows for so many columns, chance correlations would drown the true ones.
-        correlation = correlation * (correlation.abs() > 4 / count**0.5)
-    values, vectors = torch.linalg.eigh(torch.where(owners[:, None] == owners, identity, correlation))
-    return vectors / (values + _RIDGE).clamp(min=max(_RIDGE, 0.05 * d / count)) @ vectors.T
+
+    def inverses(matrix: Tensor, *ridges: float) -> Iterator[Tensor]:
+        values, vectors = torch.linalg.eigh(torch.where(owners[:, None] == owners, identity, matrix))
+        for ridge in ridges:
+            yield vectors / (values + ridge).clamp(min=max(_RIDGE, 0.05 * d / count)) @ vectors.T
+
+    if count > 2 * d:
+        yield from inverses(correlation, _RIDGE, d / count)
+    # With few rows for so many columns, chance correlations drown the true ones. Dropping them suits sparse
+    # dependence, but ruins columns that are nearly collinear.
+    if count < 20 * d:
+        yield from inverses(correlation * (correlation.abs() > 4 / count**0.5), _RIDGE)

@@ -8,12 +8,13 @@ import torch
 from torch import Tensor
 
 from .family import Axis, Family, HeldOut
-from .roles import DISTANCE, ISOLATION
-from .space import Points
+from .roles import DISTANCE, ISOLATION, OUTLIERS
+from .space import Points, Space
 
 NEIGHBOURS = 8
 SAME = 1e-5  # Rows this close, in spreads for each value, differ by rounding at most.
 _ANCHORS = 1000
+_FAR, _FAR_QUANTILE = 1.25, 0.995
 _BLOCK_DISTANCES = 2**19  # So many fit a CPU's cache.
 _LOW_DIMENSION = 12  # Up to here, neighbours can be so close that float32 could not rank them.
 
@@ -47,10 +48,14 @@ def distinct_rows(rows: Tensor, generator: torch.Generator) -> tuple[Tensor, Ten
 
 @dataclass
 class Neighbours(Family):
-    """The distance d₁ to the nearest of some held-out rows, and d₁/d₈, which does not depend on the local density."""
+    """The distance d₁ to the nearest of some held-out rows, and d₁/d₈, which does not depend on the local density.
+
+    A few wild samples move neither much, so a flag counts those whose d₁ is beyond nearly every real row's.
+    """
 
     kind = "neighbours"
     anchors: Tensor
+    far: float | None = None  # None for a table, whose columns have such flags.
 
     @classmethod
     def fit(cls, held_out: HeldOut) -> Neighbours | None:
@@ -58,15 +63,25 @@ class Neighbours(Family):
             return None
         rows = held_out.points.compact
         anchors = rows[distinct_rows(rows, held_out.generator)[0][:_ANCHORS]]
-        return cls(anchors) if len(anchors) > 2 else None
+        if len(anchors) <= 2:
+            return None
+        if not isinstance(held_out.space, Space):
+            return cls(anchors)
+        own = cls(anchors).project(Points(anchors, anchors, anchors))[0]
+        return cls(anchors, _FAR * float(own.sort().values[int(_FAR_QUANTILE * len(own))]))
 
     @property
     def axes(self) -> list[Axis]:
-        return [Axis("nearest", DISTANCE), Axis("isolation", ISOLATION)]
+        return [
+            Axis("nearest", DISTANCE),
+            Axis("isolation", ISOLATION),
+            *[Axis("outliers", OUTLIERS)] * (self.far is not None),
+        ]
 
     def project(self, points: Points) -> Tensor:
         distances, _ = nearest(points.compact, self.anchors, min(NEIGHBOURS + 1, len(self.anchors)))
         # A row is no neighbour of itself. Otherwise real rows that repeat would lie closer than fresh ones can.
         same = distances[:, :1] <= SAME * self.anchors.shape[1] ** 0.5
         first, last = torch.where(same, distances[:, 1:], distances[:, :-1]).T[:: distances.shape[1] - 2]
-        return torch.stack([first, first / last.clamp(min=1e-30)])
+        flags = [] if self.far is None else [(first > self.far).to(first.dtype)]
+        return torch.stack([first, first / last.clamp(min=1e-30), *flags])

@@ -19,6 +19,7 @@ class Role(NamedTuple):
     width: float = 1.0  # The bandwidth, in median distances.
     noise: float = 0.0  # Where real samples rarely differ, the kernel is scaled up until its √τ reaches this.
     discrete: bool = False  # Whether the values are whole numbers that are either equal or not.
+    blunt: bool = False  # Whether any gross fault sets it off, so that other axes explain more.
 
     def reading(self, subject: str, shift: float, ratio: float) -> str:
         """For generated values that are `shift` real deviations off, with `ratio` times the real spread."""
@@ -66,6 +67,14 @@ ISOLATION = Role(
     lower="samples cling to single real ones",
     width=16,  # At its median, this axis outweighs the loss of half the classes until samples are nearly perfect.
 )
+OUTLIERS = Role(
+    "fidelity",
+    "some samples lie far from all real ones",
+    lower="the real data's outliers are missing",
+    noise=0.2,
+    discrete=True,
+    blunt=True,
+)
 VALUE = Role(
     "marginal",
     "{} has the wrong distribution",
@@ -98,6 +107,7 @@ UNSEEN = Role(
     lower="{} lacks the real column's rarest values",
     noise=0.2,
     discrete=True,
+    blunt=True,
 )
 CLASSES = Role("labels", "the labels have other shares than the real ones: draw them as those occur", discrete=True)
 FIT = Role(

@@ -160,7 +160,7 @@ class Scorer:
     def telling(self, estimates: list[Estimate]) -> list[int]:
         """The axes that plainly differ. Each group's worst lead, and first a column or class, as the likely cause."""
         order = sorted((i for i, e in enumerate(estimates) if e.lower() > 0), key=lambda i: -estimates[i].upper())
-        leaders = {self.described[i].role.group: i for i in reversed(order)}
+        leaders = {self.described[i].role.group: i for i in reversed(order) if not self.described[i].role.blunt}
         first = sorted(leaders.values(), key=lambda i: (self.described[i].role.group not in _NAMING, order.index(i)))
         return list(dict.fromkeys(first + order))
 

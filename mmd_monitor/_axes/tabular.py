@@ -13,6 +13,9 @@ from .._tensors import private_generator, standard_normal
 from .space import Layout, Points, folded, scales, tamed
 
 _FAR = 20  # Where real cells are never blank, a blank lies this many spreads out.
+# A number is unseen so many spreads beyond the real range. A shared axis names no column, so it takes only wild ones.
+_BEYOND, _WILD = 0.25, 100
+MOST_UNSEEN = 64  # In a wider table, several columns share one axis for unseen values.
 _ONE_HOT = 1.5  # Two categories then lie about as far apart as two numbers at the ends of their bulk.
 _WIDEST_CATEGORY, _ALL_CATEGORIES = 64, 2048  # Beyond, levels share the places of the one-hot form.
 _NAMED_AS_ID = re.compile(r"(?i:(^|[\W_])(id|index|key|no|number)$)|[a-z]I[dD]$|^Unnamed")
@@ -26,6 +29,7 @@ class TableSpace(Stored):
     used: Tensor  # Their places in a block.
     centre: Tensor  # For each column of numbers,
     spread: Tensor
+    limits: Tensor  # (2, numbers): the least and the most that is not unseen,
     fill: Tensor  # and what stands in for a blank in it.
     blanks: Tensor  # For each column, whether real cells are blank.
     keys: Tensor  # Sorted: for each level that was seen twice, twice its column's index plus its code,
@@ -51,11 +55,14 @@ class TableSpace(Stored):
         blanks = blank[used].sum(1) > 0
 
         centre, spread = rows.new_zeros(2, len(numbers), device="cpu")
+        limits = rows.new_zeros(2, len(numbers), device="cpu")
         for i, name in enumerate(numbers):
             cells = present[name] if len(present[name]) else rows.new_zeros(1, device="cpu")
             centre[i : i + 1], spread[i : i + 1] = scales(
                 cells[None, :2048] if cells[:2048].diff().any() else cells[None]
             )
+            limits[0, i], limits[1, i] = cells.aminmax()
+        limits += torch.stack([-spread, spread]) * (_BEYOND if len(kept) <= MOST_UNSEEN else _WILD)
         fill = torch.where(blanks[: len(numbers)], centre, centre + _FAR * spread)
 
         keys, levels, widths = [centre.new_full((1,), -1)], [used.new_zeros(1)], []
@@ -67,7 +74,17 @@ class TableSpace(Stored):
             widths.append(min(len(codes) + 1, _WIDEST_CATEGORY, max(_ALL_CATEGORIES // len(categories), 4)))
         flagged = blanks[: len(numbers)].nonzero()[:, 0]
         signs = standard_normal(private_generator(0), len(numbers) + len(flagged) + sum(widths)).sign().float()
-        parts = (used, centre, spread, fill, blanks, torch.cat(keys), torch.cat(levels), used.new_tensor(widths))
+        parts = (
+            used,
+            centre,
+            spread,
+            limits,
+            fill,
+            blanks,
+            torch.cat(keys),
+            torch.cat(levels),
+            used.new_tensor(widths),
+        )
         return cls(numbers + categories, *parts, flagged, signs, scaled).to(rows.device)
 
     def __call__(self, block: Tensor) -> Points:
@@ -86,7 +103,8 @@ class TableSpace(Stored):
         if not self.scaled:
             return Points(rows, rows, rows)
         unseen = blank * ~self.blanks
-        unseen[:, count:] += (levels == 0) * (1 - blank[:, count:])
+        beyond = (values[:, :count] < self.limits[0]) | (values[:, :count] > self.limits[1])
+        unseen += torch.cat([beyond, levels == 0], 1) * (1 - blank)
         cells = torch.stack([torch.cat([numbers, levels.float()], 1), blank.float(), unseen.float()], 1)
         return Points(block, rows, folded(rows, self.signs), cells=cells)
 

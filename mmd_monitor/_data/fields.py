@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -17,10 +18,13 @@ from .tables import Frame, Texts
 
 Key = str | int | Callable[[Any], Any] | None
 
+_WHOLE = re.compile(r"0|[1-9][0-9]{0,6}")  # Such a text is the same label as its number.
 _EXACT = 2**24  # float32 holds every integer up to here.
 
 
 def check_key(name: str, key: Any) -> None:
+    if name == "labels" and not callable(key) and hasattr(key, "shape"):
+        raise TypeError("labels says where a batch holds them. Pass (samples, labels) as the data, and labels=1.")
     if not isinstance(key, str | int):
         check_callable(name, key, f"{name}(batch), or the name of a field")
 
@@ -42,7 +46,9 @@ def samples_in(batch: Any, key: Key, name: str, mistakes: Mistakes, labelled: bo
 def labels_in(batch: Any, key: Key, name: str, texts: Texts) -> Tensor:
     """One float32 code for each sample. An integer is its own code, and any other label has a negative one."""
     if (frame := Frame.of(batch)) is not None and not callable(key):
-        found: Any = frame.column(frame.matched([str(key)], (), name)[str(key)])
+        if str(key) not in frame.names:
+            raise ValueError(f"labels is {key!r}, but {name} has the columns {frame.names[:20]}. Name one of them.")
+        found: Any = frame.column(str(key))
     elif is_whole(batch) and not callable(key):
         raise ValueError(
             f"labels is {key!r}, but a batch of {name} holds samples alone. Pass the labels with them, as a pair "
@@ -57,7 +63,9 @@ def labels_in(batch: Any, key: Key, name: str, texts: Texts) -> Tensor:
         if found.dtype.kind not in "biuf":
             cells = found.reshape(len(found)).tolist()
             codes = [
-                c % _EXACT if isinstance(c, int) else -1 - t % _EXACT
+                int(c) % _EXACT
+                if isinstance(c, int) or (isinstance(c, str) and _WHOLE.fullmatch(c))
+                else -1 - t % _EXACT
                 for c, t in zip(cells, texts.codes(cells), strict=True)
             ]
             return torch.tensor(codes, dtype=torch.float32, device="cpu")

@@ -27,8 +27,11 @@ class AutoRule:
     def __call__(self, history: Sequence[Report]) -> str | None:
         epsilon, last = self.threshold.epsilon, history[-1]
         if reason := self.threshold(history):
-            limit = f" ({_FLOORS} noise floors: these sample sizes show no less)" if epsilon > _LEAST_EPSILON else ""
-            return f"{reason}; stop='auto' chose this epsilon{limit}"
+            loose = (
+                f", at {_FLOORS} noise floors. With so few samples, a shift of about {2 * epsilon**0.5:.1g} standard "
+                "deviations could pass too: more real samples and a larger num_samples would show finer faults"
+            )
+            return f"{reason}; stop='auto' chose this epsilon{loose * (epsilon > 2 * _LEAST_EPSILON)}"
         worst = [self._level(score(report)) for report in history]
         gained = _last_gain(worst)
         waited = len(history) - 1 - gained
@@ -42,10 +45,11 @@ class AutoRule:
             if matters and _falling(curve, window, sigmas=3, gain=_GAIN):
                 return None
         best, faults = min(history, key=score), findings(last) or [f"{last.worst} has bound {last.upper:.3g}"]
+        times = f"which is {best.upper / epsilon:.3g} times" if epsilon < best.upper < math.inf else "against"
         return (
             f"plateau at step {last.step}: no axis has improved in {window} evaluations, and the samples are still "
-            f"off. The best bound, at step {best.step}, was {best.upper:.3g}, which is {best.upper / epsilon:.3g} "
-            f"times epsilon = {epsilon:g}. Now: {'; '.join(faults)}"
+            f"off. The best bound, at step {best.step}, was {best.upper:.3g}, "
+            f"{times} epsilon = {epsilon:g}. Now: {'; '.join(faults)}"
         )
 
     def _level(self, value: float) -> float:

@@ -89,8 +89,8 @@ def _panels(
 def _strips(scorer: Scorer, values: Tensor, gallery: Gallery, report: Report) -> list[tuple[str, np.ndarray, str]]:
     """The kept real samples with the fewest generated ones around, and the generated ones with the highest witness."""
     real, generated = scorer.gallery.contents(), gallery.contents()
-    if generated is None or generated[1].shape[1:].numel() < _LEAST_CURVE:
-        return []
+    if generated is None or generated[1].shape[1:].numel() < _LEAST_CURVE or scorer.encoder.real.kinds is not None:
+        return []  # A table's row makes no picture either.
     by_bound = sorted(range(len(scorer.names)), key=lambda i: -report.axes[scorer.names[i]].upper())
     table, values = scorer.table, values[:, :: values.shape[1] // _WITNESSES + 1].cpu().double()
 

@@ -169,3 +169,12 @@ def test_an_embedding_gets_no_axis_for_each_feature_but_keeps_their_scales():
     assert not any(name.startswith("column") for name in reference.axes)
     assert reference.compare(fresh).upper < 0.01 < reference.compare(fresh * (units > 0.01)).upper
     assert "column199" in Reference(real * units, thorough=True).axes
+
+
+@pytest.mark.parametrize("shape", [(), (8,), (6, 40)])
+def test_a_few_wild_samples_fail(shape):
+    reference, fresh = Reference(normal(10_000, *shape), thorough=True), normal(4096, *shape, seed=1)
+    assert reference.compare(fresh).upper < 0.01
+    fresh[::50] = 30
+    assert reference.compare(fresh).upper > 0.01
+    assert "far from all real ones" in str(reference.compare(fresh))

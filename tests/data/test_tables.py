@@ -214,3 +214,38 @@ def test_the_floors_are_those_of_a_perfect_generator_also_on_rare_values():
     safe = np.median([max(estimate.safe_upper() for estimate in report.axes.values()) for report in reports])
     assert 0.5 < references[0].noise_floor() / plain < 2
     assert 0.5 < references[0].noise_floor(safe=True) / safe < 2
+
+
+@pytest.mark.parametrize("rows", [3000, 5000, 7000])
+def test_a_shuffled_column_fails_on_a_small_table_with_collinear_columns(rows):
+    from plotnine.data import diamonds
+
+    table = diamonds.sample(frac=1, random_state=0)
+    reference, fresh = Reference(table[:rows]), table[-4096:]
+    assert reference.compare(fresh).upper < 0.01
+    for name in ("color", "clarity", "cut", "price"):
+        report = reference.compare(fresh.assign(**{name: fresh[name].sample(frac=1, random_state=1).to_numpy()}))
+        assert report.upper > 0.01, name
+
+
+@pytest.mark.parametrize("value", [-5.0, 1e9, np.inf, -np.inf])
+def test_a_few_impossible_numbers_fail_and_name_their_column(value):
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame({"age": rng.uniform(18, 90, 14_000), "income": rng.lognormal(10, 1, 14_000)})
+    reference, fresh = Reference(table[4000:]), table[:4000]
+    report = reference.compare(fresh.assign(age=np.where(rng.random(4000) < 0.02, value, fresh.age)))
+    assert reference.compare(fresh).upper < 0.01 < report.upper
+    assert report.worst == "age|unseen"
+
+
+def test_mistaken_forms_and_labels_are_told_their_remedy():
+    table = pd.DataFrame({"x": np.arange(99.0), "kind": [*"abc"] * 33})
+    for call, remedy in (
+        (lambda: Reference(table).compare(table.to_numpy()), "dtype object.*DataFrame"),
+        (lambda: Reference(table.kind), "to_frame"),
+        (lambda: Reference(pl.from_pandas(table).lazy()), "collect"),
+        (lambda: Reference(table, labels="Kind"), "labels is 'Kind'.*'kind'"),
+        (lambda: Reference(torch.randn(99, 2), labels=torch.zeros(99)), "labels=1"),
+    ):
+        with pytest.raises((TypeError, ValueError), match=remedy):
+            call()

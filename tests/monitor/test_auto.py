@@ -91,3 +91,8 @@ def test_axes_that_only_wander_do_not_hold_a_stalled_run():
     monitor = run(torch.stack([torch.full_like(time, 1.5), 0.7 + 0.3 * torch.sin(time / 4 - 2)], 1))
     assert monitor.stop_reason.startswith("plateau")
     assert len(monitor.history) <= 42
+
+
+def test_a_pass_on_few_samples_says_what_else_would_pass():
+    assert "standard deviations could pass too" in run([0.0] * 9, num_samples=64).stop_reason
+    assert "could pass" not in run([0.0] * 9).stop_reason

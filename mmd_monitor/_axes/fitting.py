@@ -159,7 +159,9 @@ def _fit_axes(held_out: HeldOut, shape: tuple[int, ...]) -> tuple[Axes, list[flo
     roles = [axis.role for axis in axes.described()]
     bandwidths, weights = [1.0] * len(roles), [1.0] * len(roles)
     if points is not None and (settings.thorough or labelled):
-        bandwidths, weights = kernels(axes.values(points), fresh, roles, settings.bandwidth)
+        size = encoder.block_rows(points.raw)
+        parts = [axes.values(points.rows(slice(i, i + size))) for i in range(0, len(points.raw), size)]
+        bandwidths, weights = kernels(torch.cat(parts, 1), fresh, roles, settings.bandwidth)
     if settings.thorough and points is not None:
         return axes, bandwidths, weights, copy_basis(points.compact, generator)
     values = torch.cat([axes.families[0].project(Points(block, block, block)) for block in plain], 1)

@@ -6,6 +6,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Iterator, Mapping
+from contextlib import nullcontext
 from typing import Any
 
 import numpy as np
@@ -32,6 +33,7 @@ from .identity import Identity, same_data
 from .survey import Survey, survey_generated
 
 _NAMING = ("marginal", "labels")
+_FEW_VALUES = 2**13  # `std_mean` is one call, but slow for each value.
 
 
 class Scorer:
@@ -103,7 +105,7 @@ class Scorer:
         for block in self.encoder(batch, "generated", asked):
             if gallery is not None:
                 gallery.add(block)
-            with without_autocast():
+            with without_autocast() if self.axes.space else nullcontext():  # Autocast leaves float64 alone.
                 parts.append(self.axes.project(block.values))
         return self.join(parts)
 
@@ -159,7 +161,10 @@ class Scorer:
 
     def telling(self, estimates: list[Estimate]) -> list[int]:
         """The axes that plainly differ. Each group's worst lead, and first a column or class, as the likely cause."""
-        order = sorted((i for i, e in enumerate(estimates) if e.lower() > 0), key=lambda i: -estimates[i].upper())
+        order = [i for i, e in enumerate(estimates) if e.mmd2 > 3 * e.std]
+        if len(order) < 2:
+            return order
+        order.sort(key=lambda i: -estimates[i].upper())
         leaders = {self.described[i].role.group: i for i in reversed(order) if not self.described[i].role.blunt}
         first = sorted(leaders.values(), key=lambda i: (self.described[i].role.group not in _NAMING, order.index(i)))
         return list(dict.fromkeys(first + order))
@@ -215,12 +220,16 @@ class Scorer:
 
 def _summary(values: Tensor, period: int = 0) -> tuple[list[list[float]], bool]:
     """Each axis's mean and standard deviation, and whether the first `period` samples recur, in one wait."""
-    mean = values.mean(1, keepdim=True)
-    parts = [mean, torch.linalg.vector_norm(values - mean, dim=1, keepdim=True) / values.shape[1] ** 0.5]
+    if values.numel() <= _FEW_VALUES:
+        spread, mean = torch.std_mean(values, 1, correction=0)
+    else:
+        mean = values.mean(1)
+        spread = torch.linalg.vector_norm(values - mean[:, None], dim=1) / values.shape[1] ** 0.5
+    parts = [mean, spread]
     if 1 < period <= values.shape[1] // 2:
         # Small batches could agree by chance, and a collapsed generator's equal samples are another matter.
         batches = values[:, : max(min(values.shape[1], 512) // period, 2) * period].unflatten(1, (-1, period))
         same = (batches == batches[:, :1]).all() & (batches[:, 0] != batches[:, 0, :1]).any()
         parts.append(same.to(values.dtype).expand_as(mean))
-    rows = torch.cat(parts, 1).tolist()
+    rows = torch.stack(parts, 1).tolist()
     return [row[:2] for row in rows], any(rows[0][2:])

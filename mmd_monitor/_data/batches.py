@@ -93,6 +93,9 @@ class Encoder:
         return Picked(samples, labels, isinstance(found, list | tuple) and bool(found) and is_picture(found[0]))
 
     def __call__(self, batch: Any, name: str, asked: int | None = None) -> Iterator[Block]:
+        if name != "real" and self._is_block(batch):  # The common case, which can spare the steps below.
+            yield Block(as_float((batch := batch.detach()).reshape(batch.shape[0], -1)), tuple(batch.shape[1:]), batch)
+            return
         picked = self.pick(batch, name, asked)
         rows = self.block_rows(picked.samples)
         for start in range(0, len(picked.samples), rows):
@@ -109,6 +112,13 @@ class Encoder:
             if labels is not None:
                 values = torch.cat([values, labels.to(values)[:, None]], 1)
             yield Block(values, shape, part if isinstance(part, Tensor) else None)
+
+    def _is_block(self, batch: Any) -> bool:
+        plain = self.features is None and self.labels is None and self.real.kinds is None
+        if not (plain and type(batch) is Tensor and batch.dtype.is_floating_point and not batch.is_nested):
+            return False
+        shape = batch.shape
+        return bool(shape) and list(shape[1:]) == self.real.shape and 0 < shape.numel() <= _BLOCK_VALUES
 
     def _arranged(self, frame: Frame, name: str) -> Samples:
         """Without its labels, and with the columns in the real frame's order."""

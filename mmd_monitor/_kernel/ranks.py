@@ -8,8 +8,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-# All values take these halvings: three settle most, and with few values two more cost less than picking out the rest.
-_FEW_HALVINGS, _MOST_HALVINGS, _FEW_VALUES = 3, 5, 2**15
+# All values take three halvings, which settle most. On one row, five cost less than picking out the rest.
+_FEW_HALVINGS, _MOST_HALVINGS = 3, 5
+_SEARCHED_VALUES = 2048  # For so few, one plain search costs less than the calls of the halvings.
 _GROUP_POINTS = 2**17
 
 
@@ -25,7 +26,7 @@ class Ranks:
         axes, n = points.shape
         self._ahead: list[Tensor] = []
         if points.device.type != "cpu":
-            self._points = points.double()
+            self._rows = points.double()
             return
         # Far outliers share the end cells, where they cannot stretch the grid.
         least, low, high, most = (
@@ -35,9 +36,10 @@ class Ranks:
         self._scale = ((n - 1) / (self._high - self._low)).nan_to_num_(posinf=0)
         # All rows lie in one flat tensor, each followed by infinities that no halving can pass.
         width = n + 2**_MOST_HALVINGS
-        self._points = pad(points.double(), (0, width - n), value=math.inf).view(-1)
+        self._rows = pad(points.double(), (0, width - n), value=math.inf).contiguous()
+        self._points = self._rows.view(-1)
         self._ahead = [self._points[2**k - 1 :] for k in range(_MOST_HALVINGS)]
-        kind = torch.int32 if len(self._points) < 2**30 else torch.int64
+        kind = torch.int32 if axes > 1 and len(self._points) < 2**30 else torch.int64
         self._first = torch.arange(axes, dtype=kind, device="cpu")[:, None] * width
         self._last = self._first[:, 0] + n
 
@@ -52,22 +54,26 @@ class Ranks:
 
     def __call__(self, values: Tensor) -> Tensor:
         """From float64 values (A, m) to their ranks."""
-        if not self._ahead:
-            return torch.searchsorted(self._points, values.contiguous())
-        first, flat = self._first, values.reshape(-1)
-        cells = _cells(values, self._low, self._high, self._scale).to(first.dtype).add_(first).reshape(-1)
-        rank = self._starts.index_select(0, cells)
-        shared = min(self._halvings, _MOST_HALVINGS if len(flat) < _FEW_VALUES else _FEW_HALVINGS)
-        farthest = rank + (2**shared - 1) if shared < self._halvings else None
+        if not self._ahead or values.numel() <= _SEARCHED_VALUES:
+            return torch.searchsorted(self._rows, values.contiguous())
+        cells, first = _cells(values, self._low, self._high, self._scale), self._first
+        if values.shape[0] == 1 and self._halvings <= _MOST_HALVINGS:  # One row needs no offsets.
+            rank = self._starts[None].gather(1, cells.long())
+            for k in reversed(range(self._halvings)):
+                rank.add_(self._ahead[k][None].gather(1, rank).lt_(values).long(), alpha=2**k)
+            return rank
+        flat, rank = values.reshape(-1), self._starts.index_select(0, cells.to(first.dtype).add_(first).reshape(-1))
+        shared = min(self._halvings, _FEW_HALVINGS)
+        farthest = rank + (2**shared - 1)
         for k in reversed(range(shared)):
             rank.add_(self._ahead[k].index_select(0, rank).lt_(flat).to(rank.dtype), alpha=2**k)
-        if farthest is not None and len(deep := torch.argwhere(farthest.eq_(rank))[:, 0]):
+        if shared < self._halvings and len(deep := torch.argwhere(farthest.eq_(rank))[:, 0]):
             found, wanted, last = rank[deep], flat[deep], self._last[deep // values.shape[1]]
             for k in reversed(range(self._halvings)):
                 ahead = self._points.index_select(0, torch.minimum(found + (2**k - 1), last))
                 found.add_(ahead < wanted, alpha=2**k)
             rank[deep] = found
-        return rank.view(values.shape).sub_(first)
+        return rank.view(values.shape).sub_(first).long()
 
 
 def _cells(values: Tensor, low: Tensor, high: Tensor, scale: Tensor) -> Tensor:

@@ -12,6 +12,7 @@ from torch import Tensor
 # From this length torch radix-sorts a 1-D integer tensor on the CPU, ten times faster than floats.
 RADIX_LENGTH = 32768
 _PADDED_LENGTH = 2048  # From this many values for each byte of a key, it wins even when padded to that length.
+_KEYED_LENGTH = 3000  # From here on, `topk` on integers beats `sort` on floats.
 _JOINT_POINTS = (10_000, 2**16 + 2**15)  # The fewest and the most values in one sort of several rows.
 # A longer sort spends most of its time on the page faults of its temporaries, so it is cut into pieces.
 _LONGEST_SORT, _PIECE = 2**21, 2**18
@@ -35,6 +36,8 @@ def sort_rows(values: Tensor) -> Tensor:
     if values.device.type == "cpu" and length < RADIX_LENGTH and rows > 1 and rows * length >= _JOINT_POINTS[0]:
         parts = values.tensor_split(math.ceil(rows * length / _JOINT_POINTS[1]))
         return torch.cat([_sort_jointly(part) for part in parts])
+    if values.device.type == "cpu" and length >= _KEYED_LENGTH and not _by_radix(values):
+        return _flipped(_flipped(_bits(values)).topk(length, largest=False).values).view(values.dtype)
     if not _by_radix(values):
         return values.contiguous().sort().values
     result = torch.empty_like(values, memory_format=torch.contiguous_format)
@@ -47,9 +50,7 @@ def _sort_jointly(values: Tensor) -> Tensor:
     """Short rows in one radix sort, whose 32-bit keys hold the row's number and then a value's leading bits."""
     (rows, length), values = values.shape, values.contiguous()
     shift = rows.bit_length()
-    bits = _bits((values - values[:, :1]).float())
-    # Flipping a negative float's other bits puts the integers in the floats' order.
-    keys = (bits >> 31).bitwise_and_(2**31 - 1).bitwise_xor_(bits).bitwise_right_shift_(shift)
+    keys = _flipped(_bits((values - values[:, :1]).float())).bitwise_right_shift_(shift)
     keys += (torch.arange(rows, dtype=torch.int32, device="cpu")[:, None] - rows // 2) * 2 ** (32 - shift)
     keys, order = (part[: rows * length] for part in _padded(keys.view(-1)).sort())
     result = values.view(-1).index_select(0, order)
@@ -104,6 +105,11 @@ def _by_radix(values: Tensor) -> bool:
 
 def _bits(values: Tensor) -> Tensor:
     return values.contiguous().view(torch.int32 if values.dtype == torch.float32 else torch.int64)
+
+
+def _flipped(bits: Tensor) -> Tensor:
+    """Flips the other bits of negative floats, which puts the integers in the floats' order. It undoes itself."""
+    return (bits >> (8 * bits.element_size() - 1)).bitwise_and_(torch.iinfo(bits.dtype).max).bitwise_xor_(bits)
 
 
 def _padded(keys: Tensor) -> Tensor:

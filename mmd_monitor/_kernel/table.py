@@ -98,7 +98,7 @@ class _Gaps:
         rank = self._ranks(y)
         terms = y.new_empty(13, axes, m)  # One buffer, so that one call adds up everything.
         sides = terms[:8].view(4, 2, axes, m)
-        self._read(rank.long(), sides)
+        self._read(rank, sides)
         factor = decay(sides[0].sub_(y), self._signed_rate)
         sides[1:].mul_(factor)[1].mul_(factor)
         # a and b are Σ k² over the real points below y_j, and over the rest.

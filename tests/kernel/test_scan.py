@@ -117,7 +117,7 @@ def test_ranks_agree_with_searchsorted(name):
     x, y = (sample.double() for sample in HARD[name][:2])
     for points in (x, y):
         points = torch.stack([points, -points]).sort().values
-        values = torch.cat([x, y, x.nextafter(x + 1), x.nextafter(x - 1)]).repeat(2, 1)
+        values = torch.cat([x, y, x.nextafter(x + 1), x.nextafter(x - 1)]).repeat(2, 8)
         assert torch.equal(Ranks(points)(values), torch.searchsorted(points, values))
 
 
@@ -134,6 +134,7 @@ def test_rows_that_are_sorted_together_come_out_as_each_would_alone(copies, leng
     before = rows.clone()
     assert torch.equal(sorting.sort_rows(rows), rows.sort().values)
     assert torch.equal(sorting.sort_rows(rows.T.contiguous().T), rows.sort().values)
+    assert all(torch.equal(sorting.sort_rows(row), row.sort().values) for row in rows[:12].split(1))
     assert torch.equal(rows, before)
 
 
@@ -142,6 +143,8 @@ def test_ranks_on_many_axes_with_crowded_cells(m):
     points = awkward_rows(20_000).sort().values
     values = torch.cat([awkward_rows(m, seed=1), points[:, ::97], points[:, -1:] + 1, points[:, :1] - 1], 1)
     assert torch.equal(Ranks(points)(values), torch.searchsorted(points, values))
+    for row, own in zip(points.split(1), values.split(1), strict=True):
+        assert torch.equal(Ranks(row)(own), torch.searchsorted(row, own))
 
 
 @pytest.mark.parametrize(("axes", "n", "m"), [(12, 9000, 1100), (12, 9000, 300), (132, 500, 200)])

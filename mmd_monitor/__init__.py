@@ -8,7 +8,7 @@ from ._report import Report
 from ._rules import PlateauRule, Rule, ThresholdRule
 from ._statistic import mmd2
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "Estimate",
     "MMDMonitor",

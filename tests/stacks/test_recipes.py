@@ -56,5 +56,5 @@ def test_pretrained_features_tell_blurred_photographs_from_real_ones():
         pytest.skip("the model hub cannot be reached")
     names = run("data.md", "pillow scikit-learn transformers")
     fresh, reference = names["crops"](100), names["reference"]
-    blurred = torch.nn.functional.avg_pool2d(fresh.float(), 9, 1, 4, count_include_pad=False).round().byte()
+    blurred = torch.nn.functional.avg_pool2d(fresh.float(), 5, 1, 2, count_include_pad=False).round().byte()
     assert names["report"].upper < 3 * reference.noise_floor(100) < reference.compare(blurred).upper

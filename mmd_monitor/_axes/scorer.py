@@ -19,7 +19,8 @@ from .._data.profile import Profile
 from .._data.sources import batches_of, open_rows
 from .._data.streams import Block, Rows
 from .._estimate import Estimate
-from .._isolation import private_rng, without_autocast
+from .._isolation.arithmetic import without_autocast
+from .._isolation.randomness import private_rng
 from .._kernel.table import Table
 from .._report import Report, explained
 from .._state import differences, opened, stamped

@@ -16,7 +16,7 @@ from torch import Tensor, nn
 from .._axes.gallery import Gallery
 from .._axes.scorer import Scorer
 from .._checks import MIN_SAMPLES, check_count, warn
-from .._isolation import private_rng
+from .._isolation.randomness import private_rng
 from .._output.base import Entry, Output
 from .._reference import Reference, reference_of, scorer_of
 from .._report import Report, copying

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 
 from .._axes.gallery import Gallery
 from .._axes.scorer import Scorer
-from .._isolation import untouched_modules
+from .._isolation.modules import untouched_modules
 from .._progress import Meter
 from .peers import Peers
 from .weights import Weights
@@ -32,7 +32,10 @@ class Drawn(Supply):
 
     def collect(self, scorer: Scorer, total: int, gallery: Gallery | None = None) -> Tensor:
         parts, count, weights = [], self._peers.share(total), self._weights
-        with untouched_modules(weights and weights.model), Meter("drawing samples", count) as meter:
+        # A sampler that is a module keeps its mode, and is seen when it is called.
+        method = None if isinstance(self._sampler, nn.Module) else self._sampler
+        model = None if weights is None else weights.model
+        with untouched_modules(model, method), Meter("drawing samples", count) as meter:
             # A sharded model's forward pass is a collective, so every rank makes as many calls.
             for start in range(0, self._peers.largest_share(total), self._batch_size):
                 n = min(self._batch_size, count - start)

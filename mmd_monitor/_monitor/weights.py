@@ -13,7 +13,7 @@ import torch
 from torch import Tensor, nn
 from torch.utils._pytree import tree_map_only
 
-from .._isolation import alive
+from .._isolation.objects import alive
 from .._tensors import is_shard
 from .peers import Peers, world_size
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 from pathlib import Path
 from typing import Any
 
-from .._isolation import alive
+from .._isolation.objects import alive
 
 
 class SharedFolder:

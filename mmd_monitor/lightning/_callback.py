@@ -14,7 +14,7 @@ from .._axes.scorer import Scorer
 from .._checks import MIN_SAMPLES, check_callable, check_integer, warn
 from .._data.batches import Encoder
 from .._data.fields import Key
-from .._isolation import untouched_modules
+from .._isolation.modules import untouched_modules
 from .._monitor.evaluator import Evaluator
 from .._monitor.monitor import MMDMonitor, monitor_of
 from .._monitor.options import Options

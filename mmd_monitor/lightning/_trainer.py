@@ -14,7 +14,7 @@ from .._data.batches import Encoder
 from .._data.fields import Key
 from .._data.sources import batches_of
 from .._data.streams import has_length
-from .._isolation import untouched_modules
+from .._isolation.modules import untouched_modules
 
 
 def _callback_classes() -> list[type]:

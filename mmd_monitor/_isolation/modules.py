@@ -1,0 +1,175 @@
+"""Running the user's modules without leaving a trace in them."""
+
+from __future__ import annotations
+
+import sys
+import threading
+import warnings
+import weakref
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+
+import torch
+from torch import Tensor, nn
+from torch.nn.modules.lazy import LazyModuleMixin
+from torch.nn.modules.module import register_module_forward_pre_hook
+from torch.nn.parallel import DistributedDataParallel
+from torch.nn.utils import parametrize
+
+from .._checks import warn
+from .._tensors import is_shard
+from .bindings import Bindings, Place, bind, bindings_of, changed, is_scratch, is_weight
+
+_thread = threading.local()  # Its `guard` is that of the innermost open `untouched_modules`.
+# For each module that has run with `remember`: the names that it bound anew, with their values before and after.
+_memory: weakref.WeakKeyDictionary[nn.Module, tuple[list[Place], Bindings, Bindings]] = weakref.WeakKeyDictionary()
+_HOOK_WARNING = r"Using `torch.compile\(module\)` when there are global hooks"
+
+
+@contextmanager
+def untouched_modules(*evaluated: object, remember: bool = False) -> Iterator[None]:
+    """Turns gradients off, and undoes what a forward pass does to any module that this thread calls.
+
+    The modules among `evaluated` also run in eval mode. The others run in the mode they are in.
+
+    Args:
+        remember: Whether a module finds what it bound the last time, such as a projection that it draws on first
+            use. The training still never sees that.
+    """
+    with ExitStack() as stack:
+        outer = getattr(_thread, "guard", None)
+        # Within one evaluation, a sampler's state carries on from batch to batch.
+        guard = _Guard(stack, remember) if outer is None or remember else outer
+        for root in evaluated:
+            if isinstance(root, nn.Module):
+                guard.protect(root)
+                for module in root.modules():
+                    stack.callback(_set_mode, module, _mode(module))
+                    _set_mode(module, False)
+            elif isinstance(owner := getattr(root, "__self__", None), nn.Module):
+                guard.protect(owner)  # No hook sees a call of a method other than `forward`.
+
+        stack.enter_context(torch.no_grad())
+        _bypass_weight_caches(stack)
+        stack.callback(setattr, _thread, "guard", outer)
+        _thread.guard = guard
+        if outer is None:
+            _hook_every_module(stack)
+        yield
+
+
+class _Guard:
+    """Puts each module that it is shown back as it was, when `stack` closes."""
+
+    def __init__(self, stack: ExitStack, remember: bool) -> None:
+        self._stack, self._remember = stack, remember
+        self._seen: set[int] = set()
+        self._copies: dict[int, Tensor] = {}  # A tensor that has two names gets one copy.
+
+    def protect(self, root: nn.Module) -> None:
+        if id(root) in self._seen:
+            return
+        for module in root.modules():
+            if id(module) not in self._seen:
+                self._seen.add(id(module))
+                self._protect(module)
+
+    def _protect(self, module: nn.Module) -> None:
+        if hasattr(module, "reshard") and any(map(is_shard, module.parameters())):
+            # With no backward pass to follow, FSDP2 would leave copies in place of the parameters that are trained.
+            self._stack.callback(module.reshard)  # type: ignore[arg-type]
+        if isinstance(module, DistributedDataParallel):
+            # Its forward pass would broadcast buffers: a collective that the other ranks may not join.
+            self._stack.callback(setattr, module, "require_forward_param_sync", module.require_forward_param_sync)
+            module.require_forward_param_sync = False
+
+        before = bindings_of(module)
+        # The forward pass gets copies. Restoring in place would invalidate a graph that awaits backward().
+        given = {place: self._copy(value) if is_scratch(place, value) else value for place, value in before.items()}
+        bind(module, changed(before, given), given)
+        if self._remember and module in _memory:
+            places, then, left = _memory[module]
+            if not set(places) & set(changed(then, before)):
+                bind(module, places, left)
+        self._stack.callback(self._restore, module, before, given, _is_lazy(module))
+
+    def _copy(self, tensor: Tensor) -> Tensor:
+        if id(tensor) not in self._copies:
+            self._copies[id(tensor)] = tensor.clone()
+        return self._copies[id(tensor)]
+
+    def _restore(self, module: nn.Module, before: Bindings, given: Bindings, was_lazy: bool) -> None:
+        after = bindings_of(module)
+        places = changed(before, after)
+        initialised = was_lazy and not _is_lazy(module)
+        if initialised or _is_distributed_wrapper(module):
+            # These attributes go with state that lies elsewhere, and that cannot be put back.
+            places = [place for place in places if place[1] == "training" or place[0] == "_buffers"]
+        elif getattr(module, "_is_fsdp_managed_module", False):  # FSDP binds and unbinds the weights itself.
+            places = [place for place in places if not (is_weight(before.get(place)) or is_weight(after.get(place)))]
+        bind(module, places, before)
+
+        if self._remember:
+            rebound = [place for place in set(places) & set(changed(given, after)) if place[1] != "training"]
+            _memory.pop(module, None)
+            if rebound:
+                _memory[module] = rebound, _only(rebound, before), _only(rebound, after)
+        elif initialised:
+            warn(
+                "a lazy module first ran in the sampler, so it drew its weights from the monitor's random numbers, "
+                "not from the training's. Call the model once before the monitor does."
+            )
+
+
+def _only(places: list[Place], bindings: Bindings) -> Bindings:
+    return {place: bindings[place] for place in places if place in bindings}
+
+
+def _is_lazy(module: nn.Module) -> bool:
+    return isinstance(module, LazyModuleMixin) and module.has_uninitialized_params()  # type: ignore[misc]
+
+
+def _is_distributed_wrapper(module: nn.Module) -> bool:
+    names = {kind.__name__ for kind in type(module).__mro__}
+    return bool(names & {"DistributedDataParallel", "FullyShardedDataParallel", "DeepSpeedEngine"})
+
+
+def _mode(module: nn.Module) -> bool:
+    return vars(module).get("training", getattr(module, "training", False))
+
+
+def _set_mode(module: nn.Module, training: bool) -> None:
+    """An overridden `train()` may do more, such as merge weights, and a wrapper's setter may pass the mode on."""
+    if "training" in vars(module):
+        vars(module)["training"] = training
+    elif isinstance(module, torch.jit.ScriptModule) and hasattr(module, "training"):  # Frozen, it has no mode.
+        module.training = training
+
+
+def _bypass_weight_caches(stack: ExitStack) -> None:
+    """Autocast and `parametrize.cached()` would keep weights made without gradients, and train on them later."""
+    stack.callback(torch.set_autocast_cache_enabled, torch.is_autocast_cache_enabled())
+    torch.set_autocast_cache_enabled(False)
+    stack.callback(setattr, parametrize, "_cache", parametrize._cache)
+    parametrize._cache = {}
+
+
+def _hook_every_module(stack: ExitStack) -> None:
+    if not hasattr(torch.compiler, "set_stance"):
+        # torch before 2.6 cannot pause compiling, and compiles anew unless a hook and its id stay the same.
+        hooks, hook_id = torch.nn.modules.module._global_forward_pre_hooks, -threading.get_ident()
+        hooks[hook_id] = _before_forward
+        stack.callback(hooks.pop, hook_id)
+        return
+    if "torch._dynamo" in sys.modules:
+        # Compiling for another mode and batch size could change the graphs that training uses.
+        stack.enter_context(torch.compiler.set_stance("force_eager"))
+        # Each change of the filters makes Python forget which of the user's warnings it has shown.
+        if not any(getattr(message, "pattern", None) == _HOOK_WARNING for _, message, *_ in warnings.filters):
+            warnings.filterwarnings("ignore", _HOOK_WARNING)
+    stack.enter_context(register_module_forward_pre_hook(_before_forward))
+
+
+def _before_forward(module: nn.Module, _inputs: object) -> None:
+    if not torch.compiler.is_compiling() and (guard := getattr(_thread, "guard", None)) is not None:
+        guard.protect(module)

@@ -20,6 +20,7 @@ from ._checks import MIN_SAMPLES, check_bandwidth, check_count, check_flag, chec
 from ._data.batches import Encoder
 from ._data.features import signature
 from ._data.fields import Key
+from ._isolation.arithmetic import full_precision
 from ._report import Report
 from ._state import replacing
 from ._tensors import check_finite
@@ -65,6 +66,7 @@ class Reference:
         True
     """
 
+    @full_precision
     def __init__(
         self,
         real: Any,
@@ -113,10 +115,12 @@ class Reference:
         """The share of the scored rows' variance that lies along the components."""
         return self._scorer.explained_variance
 
+    @full_precision
     def compare(self, generated: Any) -> Report:
         """Compares generated samples, in any form that `real` may take, with the real ones."""
         return self._compare(generated)[1]
 
+    @full_precision
     def noise_floor(self, num_samples: int = 4096, *, sigmas: float = 3, safe: bool = False) -> float:
         """The median bound, on its worst axis, that a perfect generator gets. Keep ε well above it.
 
@@ -128,6 +132,7 @@ class Reference:
         m = check_integer("num_samples", num_samples, MIN_SAMPLES)
         return noise_floor(self._scorer.null_draws, self.n, m, sigmas, safe)
 
+    @full_precision
     def epsilon_for_shift(self, shift: float = 0.1) -> float:
         """The ε for "as close as a shift of this many standard deviations".
 
@@ -138,6 +143,7 @@ class Reference:
         ordinary = [role.width == 1 and not role.discrete for role in roles]
         return shift_mmd2(self._scorer.table, check_number("shift", shift), ordinary)
 
+    @full_precision
     def plot(self, generated: Any) -> Figure:
         """Draws the densities and witness functions of the worst axes, and telling samples. Needs matplotlib."""
         from ._output.diagnostics import plot_diagnostics
@@ -145,6 +151,7 @@ class Reference:
         values, report = self._compare(generated, gallery := Gallery())
         return plot_diagnostics(self._scorer, values, gallery, report)
 
+    @full_precision
     def save(self, path: str | os.PathLike[str]) -> None:
         """Writes the axes and the projections to a file. `features`, `key` and `labels` are not stored."""
         state = {**self._scorer.state(), "signature": self._signature()}
@@ -152,6 +159,7 @@ class Reference:
             torch.save(state, partial)
 
     @classmethod
+    @full_precision
     def load(
         cls,
         path: str | os.PathLike[str],

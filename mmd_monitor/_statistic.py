@@ -10,6 +10,7 @@ from torch import Tensor
 
 from ._checks import check_bandwidth, check_choice, check_count, check_integer
 from ._estimate import Estimate, from_sums
+from ._isolation.arithmetic import full_precision
 from ._kernel.bandwidth import pooled_bandwidth
 from ._kernel.matrix import matrix_sums
 from ._kernel.rff import rff_sums
@@ -18,6 +19,7 @@ from ._progress import as_progress
 from ._tensors import as_float, as_tensor, check_finite, float64_device, same_shape
 
 
+@full_precision
 def mmd2(
     x: Any,
     y: Any,

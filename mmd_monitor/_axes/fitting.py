@@ -114,7 +114,9 @@ def fit(
         numbers = scored[done : (done := done + len(part))]
         if share < 1:
             note(part, numbers)
-            part = part[(torch.rand(len(part), generator=generator, device="cpu") < share).to(device)]
+            part = part[
+                (torch.rand(len(part), generator=generator, dtype=torch.float32, device="cpu") < share).to(device)
+            ]
         points = axes.points(part)
         if share >= 1:
             note(part, numbers, points)

@@ -6,7 +6,6 @@ import dataclasses
 import functools
 import math
 from collections.abc import Iterator, Mapping
-from contextlib import nullcontext
 from typing import Any
 
 import numpy as np
@@ -19,7 +18,7 @@ from .._data.profile import Profile
 from .._data.sources import batches_of, open_rows
 from .._data.streams import Block, Rows
 from .._estimate import Estimate
-from .._isolation.arithmetic import without_autocast
+from .._isolation.arithmetic import in_callers_precision
 from .._isolation.randomness import private_rng
 from .._kernel.table import Table
 from .._report import Report, explained
@@ -106,8 +105,7 @@ class Scorer:
         for block in self.encoder(batch, "generated", asked):
             if gallery is not None:
                 gallery.add(block)
-            with without_autocast() if self.axes.space else nullcontext():  # Autocast leaves float64 alone.
-                parts.append(self.axes.project(block.values))
+            parts.append(self.axes.project(block.values))
         return self.join(parts)
 
     def project_all(self, generated: Any, gallery: Gallery | None = None) -> Tensor:
@@ -115,7 +113,7 @@ class Scorer:
             return self.project(generated, gallery)  # None of the user's code runs, so skip saving the generators.
         with private_rng(self.settings.seed, "generated"):
             batches = batches_of(generated, self.encoder, "generated")
-            return self.join([self.project(batch, gallery).clone() for batch in batches])
+            return self.join([self.project(batch, gallery).clone() for batch in in_callers_precision(batches)])
 
     def look_due(self) -> bool:
         """Counts a comparison. The checks see the first, second, fourth, …, since a range shows only after a while."""

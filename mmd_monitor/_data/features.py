@@ -9,7 +9,6 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .._isolation.arithmetic import without_autocast
 from .._isolation.modules import untouched_modules
 from .._isolation.randomness import private_rng
 from .._tensors import as_tensor, private_generator
@@ -20,7 +19,7 @@ from .tables import Frame
 def apply(
     features: Callable[[Any], Any], part: Tensor | Frame, real: Profile, device: Any, name: str
 ) -> Tensor | Frame:
-    with untouched_modules(features, remember=True), without_autocast():
+    with untouched_modules(features, remember=True):
         result = (
             _on_frame(features, part, real, device, name)
             if isinstance(part, Frame)

@@ -11,6 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._isolation.arithmetic import in_callers_precision
 from .._progress import Meter
 from .batches import BATCH_ROWS, Encoder, Picked
 from .loaders import loader_source
@@ -66,7 +67,7 @@ def open_rows(real: Any, encode: Encoder, max_stream: int) -> Iterator[Rows]:
     with Meter("reading the real data", 0 if numbers is None else len(numbers)) as meter:
 
         def blocks(batches: Iterable[Any]) -> Iterator[Block]:
-            for block in (block for batch in batches for block in encode(batch, "real")):
+            for block in (block for batch in in_callers_precision(batches) for block in encode(batch, "real")):
                 meter.add(len(block.values))
                 yield block
 

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from .._checks import check_integer
+from .._isolation.arithmetic import full_precision
 from .._tensors import as_float, as_tensor, check_finite, private_generator, random_indices
 from .sorting import sort
 
@@ -17,6 +18,7 @@ _PAIRS = 8192  # Beyond, this many random pairs put it within about 1.3% for Gau
 _LISTED_GAPS = 2**14  # So few are sorted outright.
 
 
+@full_precision
 def median_bandwidth(z: Any, *, seed: int = 0) -> float:
     """The median Euclidean distance between two different rows of `z`.
 

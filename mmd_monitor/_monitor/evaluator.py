@@ -16,6 +16,7 @@ from torch import Tensor, nn
 from .._axes.gallery import Gallery
 from .._axes.scorer import Scorer
 from .._checks import MIN_SAMPLES, check_count, warn
+from .._isolation.arithmetic import full_precision
 from .._isolation.randomness import private_rng
 from .._output.base import Entry, Output
 from .._reference import Reference, reference_of, scorer_of
@@ -50,6 +51,7 @@ class Evaluator:
         scored: Puts the weights that are to be scored into the model, for as long as it is open.
     """
 
+    @full_precision
     def __init__(
         self,
         build: Callable[[], Reference],
@@ -96,6 +98,7 @@ class Evaluator:
             self._check_first_step(probe=not due)
         return due and self.evaluate(None, scheduled=True)
 
+    @full_precision
     def update(self, batch: Any) -> None:
         if self._supply is not self.window:
             raise RuntimeError("this monitor has a sampler, so it would ignore update(). Use one or the other.")
@@ -105,6 +108,7 @@ class Evaluator:
             self.window.add(values := self._scorer.project(batch, gallery))
         self._scorer.encoder.mistakes.large_update(values.shape[1], self.peers.share(self.options.num_samples))
 
+    @full_precision
     def evaluate(self, generated: Any, scheduled: bool) -> bool:
         started, gallery = time.perf_counter(), Gallery()
         repeat = sum(report.step == self.step for report in self.history.reports)
@@ -157,6 +161,7 @@ class Evaluator:
             scorer.look_at(gallery)
         return values, verdict
 
+    @full_precision
     def audit(self, generated: Any = None) -> Report:
         if generated is None and self._supply is self.window:
             raise RuntimeError("an audit needs fresh samples, and the monitor has no sampler. Pass sampler=.")
@@ -181,6 +186,7 @@ class Evaluator:
         self._said.add(topic)
         return first
 
+    @full_precision
     def diagnostics(self) -> Figure:
         from .._output.diagnostics import plot_diagnostics
 
@@ -192,6 +198,7 @@ class Evaluator:
         for output in self._outputs:
             output.close()
 
+    @full_precision
     def state(self, gather: bool) -> dict[str, Any]:
         fed = self.window.collect(self._scorer, self.options.num_samples)
         own = {self.peers.rank: fed.to("cpu", copy=True)}
@@ -207,6 +214,7 @@ class Evaluator:
             **self.history.state(),
         )
 
+    @full_precision
     def load(self, stored: Mapping[str, Any], strict: bool) -> None:
         with opened("MMDMonitor", stored) as state:
             scorer = Scorer.from_state(state["reference"], self._scorer.encoder, self._scorer.device)
@@ -231,6 +239,7 @@ class Evaluator:
         for output in self._outputs:
             output.resume()
 
+    @full_precision
     def _check_first_step(self, probe: bool) -> None:
         """Fails now on what would otherwise fail at the first evaluation."""
         self.peers.check_unchanged()

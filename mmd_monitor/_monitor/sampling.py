@@ -11,6 +11,7 @@ from torch import Tensor, nn
 
 from .._axes.gallery import Gallery
 from .._axes.scorer import Scorer
+from .._isolation.arithmetic import callers_precision
 from .._isolation.modules import untouched_modules
 from .._progress import Meter
 from .peers import Peers
@@ -40,7 +41,8 @@ class Drawn(Supply):
             for start in range(0, self._peers.largest_share(total), self._batch_size):
                 n = min(self._batch_size, count - start)
                 draw = functools.partial(self._sample, max(n, 1))
-                samples = draw() if weights is None else weights.call(draw)
+                with callers_precision():
+                    samples = draw() if weights is None else weights.call(draw)
                 if n < 1:
                     continue
                 parts.append(scorer.project(samples, gallery, asked=n).clone())

@@ -6,12 +6,14 @@ import dataclasses
 import math
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
-from statistics import fmean, linear_regression
 from typing import Any, Literal, Protocol
+
+import numpy as np
 
 from ._checks import check_integer, check_number, takes
 from ._estimate import Estimate, generated_variance
 from ._report import Report, copying, is_short
+from ._trail import Trail
 
 
 class Rule(Protocol):
@@ -89,24 +91,48 @@ class PlateauRule:
         _check_shared_options(self)
 
     def __call__(self, history: Sequence[Report]) -> str | None:
-        # The noise of evaluations that were cut short could hide progress, so the latest whole ones must agree.
-        short = [i for i, report in enumerate(history) if is_short(report)]
-        if short and not self._verdict(history[short[-1] + 1 :]):
-            return None
-        return self._verdict(history)
+        return Plateau(self)(history)
 
-    def _verdict(self, history: Sequence[Report]) -> str | None:
-        if len(history) <= self.patience:
+
+class Plateau:
+    """A `PlateauRule` that follows one run, and so looks at each report once."""
+
+    def __init__(self, rule: PlateauRule) -> None:
+        self._rule = rule
+        self._all, self._latest_whole = Trail(self._point), Trail(self._point)
+
+    def __call__(self, history: Sequence[Report]) -> str | None:
+        if not history:
             return None
-        worst = [report.axes[report.worst] for report in history]
-        anchor = 0
-        for i, now in enumerate(worst):
-            # Two evaluations share the real sample, so its error cancels in their difference.
-            noise = math.sqrt(generated_variance(worst[anchor]) + generated_variance(now))
-            if now.mmd2 < worst[anchor].mmd2 - self.sigmas * noise:
-                anchor = i
-        waited, last = len(history) - 1 - anchor, history[-1]
-        if waited < self.patience or _steadily_falling(worst[anchor:], self.sigmas + 1):
+        # The noise of evaluations that were cut short could hide progress, so the latest whole ones must agree.
+        whole_from = int(self._all(history)[-1, -1])
+        if whole_from and not self._verdict(self._latest_whole, history[whole_from:], self._rule.patience):
+            return None
+        return self._verdict(self._all, history, self._rule.patience)
+
+    def is_near(self, history: Sequence[Report]) -> bool:
+        """Whether a plateau may be forming: half of the rule's patience has passed."""
+        return self._verdict(self._all, history, max(self._rule.patience // 2, 1)) is not None
+
+    def _point(self, so_far: np.ndarray, report: Report) -> list[float]:
+        """The worst MMD², its noise, the last significant improvement, and where the whole evaluations start."""
+        worst, count = report.axes[report.worst], so_far.shape[1]
+        # Two evaluations share the real sample, so its error cancels in their difference.
+        noise, anchor, whole_from = generated_variance(worst), 0, 0
+        if count:
+            anchor, whole_from = map(int, so_far[2:, -1])
+            level, its_noise = so_far[:2, anchor].tolist()
+            if worst.mmd2 < level - self._rule.sigmas * math.sqrt(its_noise + noise):
+                anchor = count
+        return [worst.mmd2, noise, anchor, count + 1 if is_short(report) else whole_from]
+
+    def _verdict(self, trail: Trail, history: Sequence[Report], patience: int) -> str | None:
+        if len(history) <= patience:
+            return None
+        values, noises, anchors, _ = trail(history)
+        anchor, last = int(anchors[-1]), history[-1]
+        waited = len(history) - 1 - anchor
+        if waited < patience or _steadily_falling(values[anchor:], noises[anchor:], self._rule.sigmas + 1):
             return None
         return (
             f"plateau at step {last.step}: no improvement beyond sampling noise in the {waited} evaluations "
@@ -115,22 +141,15 @@ class PlateauRule:
         )
 
 
-def needs_whole_evaluations(rule: Rule, history: Sequence[Report]) -> bool:
-    """Whether a plateau may be forming: half of the rule's patience has passed."""
-    if not isinstance(rule, PlateauRule):
-        return False
-    return dataclasses.replace(rule, patience=max(rule.patience // 2, 1))._verdict(history) is not None
-
-
-def _steadily_falling(estimates: Sequence[Estimate], sigmas: float) -> bool:
+def _steadily_falling(values: np.ndarray, noises: np.ndarray, sigmas: float) -> bool:
     """Whether a line through them falls by more than their noise or their scatter explains."""
-    values, count = [estimate.mmd2 for estimate in estimates], len(estimates)
-    if count < 5 or not all(map(math.isfinite, values)):
+    count = len(values)
+    if count < 5 or not np.isfinite(values).all():
         return False
-    slope, intercept = linear_regression(range(count), values)
-    scatter = sum((value - intercept - slope * i) ** 2 for i, value in enumerate(values)) / (count - 2)
-    noise = max(scatter, fmean(map(generated_variance, estimates)))
-    return -slope > sigmas * math.sqrt(12 * noise / (count**3 - count))
+    time, values = np.arange(count) - (count - 1) / 2, values - values.mean()
+    slope = time @ values / (time @ time)
+    scatter = np.square(values - slope * time).sum() / (count - 2)
+    return bool(-slope > sigmas * math.sqrt(max(scatter, noises.mean()) / (time @ time)))
 
 
 def _check_shared_options(rule: ThresholdRule | PlateauRule) -> None:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from .._reference import Reference
 from .._report import Report, cut_short
-from .._rules import ThresholdRule, first_reason, needs_whole_evaluations
+from .._rules import Plateau, PlateauRule, ThresholdRule, first_reason
 from .auto import resolved, thresholds
 from .options import Options
 
@@ -25,6 +25,9 @@ class Judge:
     def __init__(self, options: Options, reference: Reference) -> None:
         self._options, self._rules = options, resolved(options.rules, reference, options.num_samples)
         self.threshold: ThresholdRule | None = next(iter(thresholds(self._rules)), None)  # The charts show its ε.
+        plateaus = (Plateau(rule) if isinstance(rule, PlateauRule) else rule for rule in self._rules)
+        self._plateaus = [rule for rule in plateaus if isinstance(rule, Plateau)]
+        self._read, self._past_warmup = 0, list[Report]()
 
     def sizes(self) -> list[int]:
         """How many samples an evaluation has after each of its rounds."""
@@ -33,9 +36,9 @@ class Judge:
         return [*(size for i in doublings if (size := _FIRST_SIZE << i) < whole), whole]
 
     def whole(self, history: Sequence[Report], report: Report) -> Verdict:
-        if not self._counted([report]):
+        if not self._counts(report):
             return Verdict(report)
-        judged = self._counted([*history, report])
+        judged = [*self._counted(history), report]
         met = next((rule.epsilon for rule in thresholds(self._rules) if rule(judged)), None)
         return Verdict(report, first_reason(self._rules, judged), met)
 
@@ -45,10 +48,16 @@ class Judge:
         plain = worst.lower() > epsilon and worst.std <= (self._options.precision or 0) * worst.mmd2
         if not (plain or math.isinf(worst.mmd2)):
             return None
-        if any(needs_whole_evaluations(rule, self._counted(history)) for rule in self._rules):
+        if any(plateau.is_near(self._counted(history)) for plateau in self._plateaus):
             return None
         verdict = self.whole(history, cut_short(report, self._options.num_samples))
         return None if verdict.reason else verdict
 
-    def _counted(self, reports: Sequence[Report]) -> list[Report]:
-        return [report for report in reports if (report.step or 0) >= self._options.warmup]
+    def _counted(self, history: Sequence[Report]) -> list[Report]:
+        """The reports that the rules see. A judge serves one history, which only grows."""
+        self._past_warmup += filter(self._counts, history[self._read :])
+        self._read = len(history)
+        return self._past_warmup
+
+    def _counts(self, report: Report) -> bool:
+        return (report.step or 0) >= self._options.warmup

@@ -3,7 +3,7 @@ import math
 import pytest
 import torch
 
-from mmd_monitor import MMDMonitor, PlateauRule, Reference
+from mmd_monitor import Estimate, MMDMonitor, PlateauRule, Reference
 
 from ..helpers import normal
 
@@ -96,3 +96,16 @@ def test_axes_that_only_wander_do_not_hold_a_stalled_run():
 def test_a_pass_on_few_samples_says_what_else_would_pass():
     assert "standard deviations could pass too" in run([0.0] * 9, num_samples=64).stop_reason
     assert "could pass" not in run([0.0] * 9).stop_reason
+
+
+@pytest.mark.parametrize("stop", ["auto", PlateauRule()])
+def test_an_evaluation_reads_as_few_estimates_late_in_a_run_as_early(stop, monkeypatch):
+    reads, upper = [], Estimate.upper
+    monkeypatch.setattr(Estimate, "upper", lambda *given: reads.append(1) or upper(*given))
+    monitor, counts = MMDMonitor(REAL, lambda n: torch.randn(n, 2) + 1, stop=stop, every=1, num_samples=2048), []
+    for _ in range(200):
+        monitor.step()
+        counts.append(len(reads))
+        reads.clear()
+    assert monitor.stop_reason.startswith("plateau")
+    assert 0 < max(counts[150:]) <= max(counts[:75])

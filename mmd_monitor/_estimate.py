@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, fields, replace
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 from ._checks import check_number
 
@@ -77,15 +77,6 @@ class Estimate:
             return self.mmd2
         spread = c * self.mmd2 + self.second_order + (z * c) ** 2 / 4
         return self.mmd2 + z * z * c / 2 + z * math.sqrt(max(spread, 0.0))
-
-
-def pack_estimate(estimate: Estimate) -> dict[str, Any]:
-    return {entry.name.lstrip("_"): getattr(estimate, entry.name) for entry in fields(Estimate)}
-
-
-def unpack_estimate(state: Mapping[str, Any]) -> Estimate:
-    state = {"weight": 1.0, "generated": None, **state}  # Format 1 lacks these.
-    return Estimate(**{entry.name: state[entry.name.lstrip("_")] for entry in fields(Estimate)})
 
 
 def generated_variance(estimate: Estimate) -> float:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 import os
-import pickle
 from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
@@ -20,9 +19,9 @@ from ._checks import MIN_SAMPLES, check_bandwidth, check_count, check_flag, chec
 from ._data.batches import Encoder
 from ._data.features import signature
 from ._data.fields import Key
+from ._files import read_state, replacing
 from ._isolation.arithmetic import full_precision
 from ._report import Report
-from ._state import replacing
 from ._tensors import check_finite
 
 if TYPE_CHECKING:
@@ -170,11 +169,7 @@ class Reference:
         labels: Key = None,
     ) -> Reference:
         """Reads what `save` wrote, by default onto the CPU. Pass the same `features` and `labels` again."""
-        with open(path, "rb") as file:
-            try:
-                state = torch.load(file, map_location="cpu", weights_only=True)
-            except (pickle.UnpicklingError, RuntimeError, EOFError, OSError, LookupError) as error:
-                raise ValueError(f"{path} is damaged, or Reference.save did not write it. Save it again.") from error
+        state = read_state(path)
         scorer = Scorer.from_state(state, Encoder(features, key, device, labels), torch.device(device or "cpu"))
         reference = reference_of(scorer)
         if state.get("signature") is not None:

@@ -3,11 +3,10 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from ._estimate import Estimate, generated_variance, pack_estimate, unpack_estimate
+from ._estimate import Estimate, generated_variance
 
 PLAINLY_COPIED = 0.05  # From this share of near copies on, a generator cannot converge.
 _TABLE_ROWS = 6
@@ -121,19 +120,3 @@ def records_of(report: Report) -> list[dict[str, Any]]:
         }
         for axis, estimate in report.axes.items()
     ]
-
-
-def pack_report(report: Report) -> dict[str, Any]:
-    axes = {axis: pack_estimate(estimate) for axis, estimate in report.axes.items()}
-    return {
-        "step": report.step,
-        "axes": axes,
-        "copied": report.copied,
-        "readings": report._readings,
-        "planned": report._planned,
-    }
-
-
-def unpack_report(state: Mapping[str, Any]) -> Report:
-    axes = {axis: unpack_estimate(fields) for axis, fields in state["axes"].items()}
-    return Report(axes, state["step"], *map(state.get, ("copied", "readings", "planned")))  # Format 1 lacks these.

@@ -1,4 +1,4 @@
-"""Stored state: its version, and writing it safely.
+"""Stored state: its version and its content.
 
 State holds only tensors, dicts, lists, strings, numbers and None, so that `weights_only=True` loads it.
 """
@@ -6,15 +6,17 @@ State holds only tensors, dicts, lists, strings, numbers and None, so that `weig
 from __future__ import annotations
 
 import dataclasses
-import os
+import numbers
+from collections import OrderedDict
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from pathlib import Path
 from typing import Any, TypeVar
 
+import numpy as np
 import torch
+from torch import Tensor
 
-FORMAT = 2  # Raise this when a layout changes, and convert the older layout in `_upgraded`.
+FORMAT = 3  # Raise this when a layout changes, and convert the older layout in `_upgraded`.
 
 
 _Stored = TypeVar("_Stored", bound="Stored")
@@ -33,7 +35,25 @@ class Stored:
 
 
 def stamped(kind: str, **content: Any) -> dict[str, Any]:
-    return {"kind": f"mmd_monitor.{kind}", "format_version": FORMAT, **content}
+    """All stored state passes through here, so nothing is written that cannot be read."""
+    return {"kind": f"mmd_monitor.{kind}", "format_version": FORMAT, **plain(content)}
+
+
+def plain(value: Any) -> Any:
+    """The same value in built-in types alone. A subclass, as NumPy's texts and an enumeration's are, would not load."""
+    if value is None or isinstance(value, Tensor | OrderedDict):  # An ordered dict is a model's own state.
+        return value
+    if isinstance(value, str):
+        return str.__str__(value)
+    if isinstance(value, bool | np.bool_):
+        return bool(value)
+    if isinstance(value, numbers.Real):
+        return int(value) if isinstance(value, numbers.Integral) else float(value)
+    if isinstance(value, Mapping):
+        return {plain(key): plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return (list if isinstance(value, list) else tuple)(map(plain, value))
+    raise TypeError(f"stored state cannot hold a {type(value).__name__}, such as {value!r}.")
 
 
 @contextmanager
@@ -79,23 +99,3 @@ def _upgraded(kind: str, state: Mapping[str, Any]) -> dict[str, Any]:
 
 def differences(saved: Mapping[str, Any], current: Mapping[str, Any]) -> list[str]:
     return [f"{name} was {saved[name]!r} and is {now!r}" for name, now in current.items() if saved[name] != now]
-
-
-@contextmanager
-def replacing(path: Path) -> Iterator[Path]:
-    """Yields a path to write to, which replaces `path` once it is whole."""
-    path.parent.mkdir(parents=True, exist_ok=True)
-    partial = path.with_name(f"{path.name}.{os.getpid()}.partial")
-    try:
-        yield partial
-        commit(partial, path)
-    finally:
-        partial.unlink(missing_ok=True)
-
-
-def commit(partial: Path, path: Path) -> None:
-    """Renames a finished file, or a sharded checkpoint's folder, into place."""
-    if partial.is_file():
-        with partial.open("rb+") as file:
-            os.fsync(file.fileno())
-    partial.replace(path)

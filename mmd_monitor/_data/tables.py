@@ -112,7 +112,7 @@ class Texts:
             cell = str(int(cell) if isinstance(cell, numbers.Real) and cell % 1 == 0 else cell)  # type: ignore[call-overload]
         code = zlib.crc32(cell.encode(errors="replace")) + 1
         if len(self.seen) < _REMEMBERED:
-            self.seen[code] = cell
+            self.seen[code] = str.__str__(cell)  # NumPy has a text type of its own, which prints otherwise.
         return code
 
 

@@ -111,7 +111,7 @@ class Evaluator:
     @full_precision
     def evaluate(self, generated: Any, scheduled: bool) -> bool:
         started, gallery = time.perf_counter(), Gallery()
-        repeat = sum(report.step == self.step for report in self.history.reports)
+        repeat = self.history.counts[self.step]
         # The rules and the writer run in here as well, so that nothing draws from the training's generators.
         with private_rng(self.options.seed, self.step, repeat, self.peers.rank):
             with self._scored():

@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import math
+from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-from .._report import Report, pack_report, score, unpack_report
+from .._report import Report, score
+from .archive import Archive, unpack, unpack_dicts
 from .weights import Weights, on_cpu
 
 
@@ -18,6 +20,10 @@ class History:
     _best: int | None = None
     _kept: Mapping[str, Any] | None = None
     _own: bool = True  # Whether it was this rank that kept them.
+    _archive: Archive = field(default_factory=Archive)
+
+    def __post_init__(self) -> None:
+        self.counts = Counter(report.step for report in self.reports)  # How often each step was evaluated.
 
     @property
     def best(self) -> Report | None:
@@ -28,6 +34,7 @@ class History:
             self._kept, self._own = None if self.weights is None else self.weights.copy(), True
             self._best = len(self.reports)
         self.reports.append(report)
+        self.counts[report.step] += 1
 
     def restore_best(self) -> Report:
         if self.weights is None:
@@ -38,9 +45,16 @@ class History:
         return self.best
 
     def state(self) -> dict[str, Any]:
-        return {"history": list(map(pack_report, self.reports)), "best": self._best, "best_weights": self._kept}
+        return {
+            "history": [report.step for report in self.reports],
+            "reports": self._archive.pack(self.reports),
+            "best": self._best,
+            "best_weights": self._kept,
+        }
 
     @classmethod
     def from_state(cls, weights: Weights | None, state: Mapping[str, Any], own: bool) -> History:
         kept = state["best_weights"]
-        return cls(weights, list(map(unpack_report, state["history"])), state["best"], kept and on_cpu(kept), own)
+        history = state["history"]
+        reports = unpack(history, state["reports"]) if state["format_version"] >= 3 else unpack_dicts(history)
+        return cls(weights, reports, state["best"], kept and on_cpu(kept), own)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import copy
 import functools
 import sys
+from collections import OrderedDict
 from collections.abc import Callable, Mapping
 from contextlib import ExitStack
 from typing import Any
@@ -96,9 +97,23 @@ _WRAPPED = ("", "_fsdp_wrapped_module", "_checkpoint_wrapped_module", "_orig_mod
 
 
 def on_cpu(weights: Mapping[str, Any]) -> Mapping[str, Any]:
-    result: Any = copy.copy(weights)  # This keeps the module versions that a state dict carries.
+    """A copy, in which tied weights still share their memory."""
+    result: Any = OrderedDict(weights)
+    vars(result).update(getattr(weights, "__dict__", {}))  # The module versions that a state dict carries.
+    copies: dict[object, Tensor] = {}
     for name, value in weights.items():
-        result[name] = value.detach().to("cpu", copy=True) if isinstance(value, Tensor) else copy.deepcopy(value)
+        if not isinstance(value, Tensor):
+            result[name] = copy.deepcopy(value)
+        elif type(value) not in (Tensor, nn.Parameter) or value.layout != torch.strided or value.is_quantized:
+            result[name] = value.detach().to("cpu", copy=True)
+        else:
+            # In the order of memory, a weight and its transpose are the same tensor.
+            order = sorted(range(value.ndim), key=value.stride().__getitem__, reverse=True)
+            stored = value.detach().permute(order)
+            place = (stored.device, stored.dtype, stored.data_ptr(), stored.shape, stored.stride())
+            if place not in copies:
+                copies[place] = stored.to("cpu", copy=True)
+            result[name] = copies[place].permute([order.index(dim) for dim in range(value.ndim)])
     return result
 
 

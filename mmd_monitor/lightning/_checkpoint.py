@@ -13,9 +13,9 @@ from typing import Any
 from fsspec.core import url_to_fs
 
 from .._checks import warn
+from .._files import commit
 from .._monitor.peers import Peers
 from .._output.base import survivable
-from .._state import commit
 from ..warnings import OutputWarning
 
 

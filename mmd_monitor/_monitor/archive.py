@@ -1,0 +1,94 @@
+"""A run's reports as a few arrays, for stored state."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from operator import attrgetter
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._estimate import Estimate
+from .._report import Report
+from .._trail import Trail
+
+_FIELDS = [field.name for field in dataclasses.fields(Estimate)]
+_KEYS = [name.lstrip("_") for name in _FIELDS]
+_REPORT_FIELDS = [field.name for field in dataclasses.fields(Report)][2:]  # Those after the axes and the step.
+_LACKING = {"weight": 1.0, "generated": None}  # In format 1.
+
+
+class Archive:
+    """Packs a history. It converts each report once, however often the state is asked for."""
+
+    def __init__(self) -> None:
+        values = attrgetter(*_FIELDS)
+        self._numbers = Trail(lambda _, report: np.array([*map(values, report.axes.values())], np.float64).ravel())
+
+    def pack(self, reports: Sequence[Report]) -> dict[str, Any]:
+        names = list(reports[0].axes) if reports else []
+        numbers = self._numbers(reports).reshape(len(names), len(_KEYS), len(reports))
+        copied, readings, planned = ([getattr(report, name) for report in reports] for name in _REPORT_FIELDS)
+        return {
+            "axes": names,
+            "estimates": {key: _collapsed(numbers[:, i].T) for i, key in enumerate(_KEYS)},  # (reports, axes)
+            "copied": torch.from_numpy(np.array(copied, np.float64)),  # NaN stands for None.
+            "planned": torch.from_numpy(np.array(planned, np.float64)),
+            **_packed_readings(readings),
+        }
+
+
+def unpack(steps: Sequence[int], packed: Mapping[str, Any]) -> list[Report]:
+    names, shape = packed["axes"], (len(steps), len(packed["axes"]))
+    columns = [_listed(packed["estimates"][key].expand(shape), whole=key in ("n", "m")) for key in _KEYS]
+    axes = [dict(zip(names, map(Estimate, *rows), strict=True)) for rows in zip(*columns, strict=True)]
+    copied, planned = _listed(packed["copied"], whole=False), _listed(packed["planned"], whole=True)
+    return list(map(Report, axes, steps, copied, _unpacked_readings(packed), planned))
+
+
+def unpack_dicts(reports: Sequence[Mapping[str, Any]]) -> list[Report]:
+    """Formats 1 and 2 have a dict for each report and each estimate."""
+
+    def estimate(fields: Mapping[str, Any]) -> Estimate:
+        return Estimate(*map({**_LACKING, **fields}.__getitem__, _KEYS))
+
+    return [
+        Report(
+            {name: estimate(fields) for name, fields in report["axes"].items()},
+            report["step"],
+            *map(report.get, ("copied", "readings", "planned")),
+        )
+        for report in reports
+    ]
+
+
+def _collapsed(table: np.ndarray) -> Tensor:
+    """Keeps one row if all are the same, as for bandwidths, and likewise one column, as for sample sizes."""
+    if (table == table[:1]).all():
+        table = table[:1]
+    if (table == table[:, :1]).all():
+        table = table[:, :1]
+    return torch.from_numpy(table.copy())
+
+
+def _listed(values: Tensor, whole: bool) -> list[Any]:
+    array = values.cpu().numpy()
+    absent = np.isnan(array)
+    array = np.where(absent, 0, array).astype(np.int64) if whole else array
+    return (np.where(absent, None, array) if absent.any() else array).tolist()  # type: ignore[call-overload]
+
+
+def _packed_readings(readings: list[dict[str, str] | None]) -> dict[str, Any]:
+    """Each distinct pair of an axis and its reading, and for each report the pairs' numbers, padded with −1."""
+    pairs: dict[tuple[str, str], int] = {}
+    numbers = np.full((len(readings), max((len(found or ()) for found in readings), default=0)), -1, np.int32)
+    for row, found in zip(numbers, readings, strict=True):
+        row[: len(found or ())] = [pairs.setdefault(pair, len(pairs)) for pair in (found or {}).items()]
+    return {"phrases": list(map(list, pairs)), "readings": torch.from_numpy(numbers)}
+
+
+def _unpacked_readings(packed: Mapping[str, Any]) -> list[dict[str, str]]:
+    return [dict(packed["phrases"][i] for i in row if i >= 0) for row in packed["readings"].tolist()]

@@ -12,6 +12,16 @@ from typing import Any
 from .warnings import MonitorWarning
 
 MIN_SAMPLES = 4  # The variance averages over four distinct points of each sample.
+# Each is far above any use, so that what exceeds it is a slip, which would else end in a hang or without memory.
+LIMITS = {
+    "components": 1_000_000,
+    "slices": 10_000,
+    "num_samples": 100_000_000,
+    "num_features": 100_000,
+    "columns": 200_000,
+    "generated": 1_000_000,  # Samples from an iterable that has no length,
+    "projections": 2**28,  # and their values on all axes: 1 or 2 GB.
+}
 
 
 def check_integer(name: str, value: Any, minimum: int | None = None) -> int:
@@ -20,6 +30,14 @@ def check_integer(name: str, value: Any, minimum: int | None = None) -> int:
     if minimum is not None and int(value) < minimum:
         raise ValueError(f"{name} must be at least {minimum}, but got {value}.")
     return int(value)
+
+
+def check_size(name: str, value: Any, minimum: int) -> int:
+    """An integer option that has an entry in `LIMITS`."""
+    size = check_integer(name, value, minimum)
+    if size > LIMITS[name]:
+        raise ValueError(f"{name} is {size:,}, but its limit is {LIMITS[name]:,}. Pass a smaller one.")
+    return size
 
 
 def check_number(name: str, value: Any, *, allow_zero: bool = False) -> float:
@@ -85,3 +103,15 @@ def warn(message: str, kind: type[MonitorWarning] = MonitorWarning) -> None:
     while frame and frame.f_globals.get("__name__", "").startswith(("mmd_monitor.", "contextlib")):
         frame, level = frame.f_back, level + 1
     warnings.warn(f"mmd-monitor: {message}", kind, stacklevel=level)
+
+
+class Once:
+    """Gives each warning once. Python's own record of that is lost whenever any library touches the filters."""
+
+    def __init__(self) -> None:
+        self._told: set[tuple[type, str]] = set()
+
+    def warn(self, message: str, kind: type[MonitorWarning] = MonitorWarning, topic: str = "") -> None:
+        if (kind, topic) not in self._told:
+            self._told.add((kind, topic))
+            warn(message, kind)

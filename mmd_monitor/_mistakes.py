@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ._checks import warn
+from ._checks import Once
 from ._tensors import private_generator, standard_normal
 from .warnings import (
     ChangedFeaturesWarning,
@@ -37,12 +37,10 @@ class Mistakes:
     """Warns of each kind once."""
 
     def __init__(self) -> None:
-        self._told: set[type] = set()
+        self._once = Once()
 
     def _tell(self, kind: type[MonitorWarning], message: str) -> None:
-        if kind not in self._told:
-            self._told.add(kind)
-            warn(message, kind)
+        self._once.warn(message, kind)
 
     def unnamed_field(self, batch: Sequence[Any], name: str) -> None:
         """`batch` is about to be read as its first item."""

@@ -7,8 +7,9 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-from .._checks import MIN_SAMPLES, check_integer, check_number, takes
-from .._output.base import Console, Function, Output
+from .._checks import MIN_SAMPLES, check_integer, check_number, check_size, takes
+from .._output.base import Console, Output
+from .._output.function import Function
 from .._output.tensorboard import TensorBoardLog, check_writer
 from .._rules import Rule, describe
 
@@ -29,7 +30,7 @@ class Options:
 
     def __post_init__(self) -> None:
         self.every = check_integer("every", self.every, 1)
-        self.num_samples = check_integer("num_samples", self.num_samples, MIN_SAMPLES)
+        self.num_samples = check_size("num_samples", self.num_samples, MIN_SAMPLES)
         self.batch_size = check_integer("batch_size", self.batch_size, 1)
         self.warmup = check_integer("warmup", self.warmup, 0)
         self.seed = check_integer("seed", self.seed)

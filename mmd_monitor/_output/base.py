@@ -4,20 +4,18 @@ from __future__ import annotations
 
 import logging
 import math
-import re
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, NamedTuple, Protocol
 
-from .._checks import warn
+from .._checks import Once
 from .._report import Report
 from .._rules import ThresholdRule, rule_bound
 from ..warnings import OutputWarning
+from .tags import SUMMARY, Spelling, as_is, axis_tags
 
 if TYPE_CHECKING:
     import numpy as np
-
-SUMMARY = "0_log10"  # The digit sorts these tags before those of the axes.
 
 
 class Entry(NamedTuple):
@@ -30,9 +28,10 @@ class Entry(NamedTuple):
     groups: Sequence[str]  # What each axis is for.
     picture: Callable[[], np.ndarray] | None
 
-    def scalars(self, tag: str) -> dict[str, float]:
-        values = {}
-        for axis, estimate in self.report.axes.items():
+    def scalars(self, tag: str, spelling: Spelling = as_is) -> dict[str, float]:
+        values, tag, tags = {}, spelling(tag), axis_tags(tuple(self.report.axes), spelling)
+        for name, estimate in self.report.axes.items():
+            axis = tags[name]
             values[f"{tag}/{axis}/mmd2"] = estimate.mmd2
             values[f"{tag}/{axis}/lower"] = estimate.lower()
             values[f"{tag}/{axis}/upper"] = estimate.upper()
@@ -85,30 +84,18 @@ class Console(Output):
         logging.getLogger("mmd_monitor").warning("%s: %s", self._tag, text)
 
 
-class Function(Output):
-    """Calls `log(scalars, step=step)`."""
+class Failures:
+    """Turns failures into warnings, since no log is worth a training run. Each topic is raised once."""
 
-    def __init__(self, log: Callable[..., object], tag: str) -> None:
-        self._log, self._tag, self._picky = log, tag, False
+    def __init__(self) -> None:
+        self._once = Once()
 
-    def write(self, entry: Entry) -> None:
-        with survivable("call log"):
-            scalars = entry.scalars(self._tag)
-            # MLflow refuses a whole call for one odd character in a name.
-            plain = {re.sub(r"[^\w./ -]|\.(?=[./])|(?<=/)/", "_", name): value for name, value in scalars.items()}
-            try:
-                self._log(plain if self._picky else scalars, step=entry.step)
-            except Exception:
-                if self._picky or plain.keys() == scalars.keys():
-                    raise
-                self._log(plain, step=entry.step)
-                self._picky = True
+    @contextmanager
+    def survived(self, action: str) -> Iterator[None]:
+        try:
+            yield
+        except Exception as error:
+            self.tell(action, f"could not {action} ({type(error).__name__}: {error}). Training goes on.")
 
-
-@contextmanager
-def survivable(action: str) -> Iterator[None]:
-    """Turns a failure into a warning: no log is worth a training run."""
-    try:
-        yield
-    except Exception as error:
-        warn(f"could not {action} ({type(error).__name__}: {error}). Training goes on.", OutputWarning)
+    def tell(self, topic: str, message: str) -> None:
+        self._once.warn(message, OutputWarning, topic)

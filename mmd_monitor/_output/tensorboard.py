@@ -11,8 +11,9 @@ from typing import Any
 
 from .._checks import warn
 from ..warnings import OutputWarning
-from .base import SUMMARY, Entry, Output, survivable
+from .base import Entry, Failures, Output
 from .folder import SharedFolder, folder_of
+from .tags import SUMMARY, Spelling, as_is, axis_tags, for_tensorboardx
 
 Layout = dict[str, dict[str, list[Any]]]
 _MOST_CHARTS = 64  # A browser draws no more with ease. The other axes are in the Scalars tab.
@@ -35,7 +36,7 @@ class TensorBoardLog(Output):
         self._folder = SharedFolder(os.fspath(writer)) if isinstance(writer, str | os.PathLike) else None
         self._writer: Any = writer if self._folder is None else None
         self._tag, self._clock = tag, clock
-        self._has_layout = False
+        self._has_layout, self._failures = False, Failures()
         self._logged: dict[int, float] = {}  # The bounds that the folder held when the run was resumed.
         self._logged_until, self._told = -1, False
 
@@ -46,7 +47,7 @@ class TensorBoardLog(Output):
         """
         from .events import find
 
-        with survivable("read the earlier TensorBoard log"):
+        with self._failures.survived("read the earlier TensorBoard log"):
             self._open(create=False)
             found = find(self._flushed_folder(), self._written(f"{self._tag}/upper"))
             self._logged = {step: value.simple_value for step, value in found}
@@ -57,9 +58,9 @@ class TensorBoardLog(Output):
         if step <= self._logged_until:
             self._check_repeated(step, report.upper)
             return
-        with survivable("write to TensorBoard"):
+        with self._failures.survived("write to TensorBoard"):
             self._open()
-            for name, value in entry.scalars(self._tag).items():
+            for name, value in entry.scalars(self._tag, self._spelling).items():
                 self._writer.add_scalar(name, value, step)
             if not self._has_layout:
                 self._add_layout(entry)
@@ -69,7 +70,7 @@ class TensorBoardLog(Output):
             self._writer.flush()
 
     def say(self, topic: str, text: str, step: int) -> None:
-        with survivable("write to TensorBoard"):
+        with self._failures.survived("write to TensorBoard"):
             self._open()
             self._add_text(
                 topic, textwrap.indent(textwrap.fill(text, 100), "    "), self._clock() if self._clock else step
@@ -78,7 +79,7 @@ class TensorBoardLog(Output):
 
     def close(self) -> None:
         if self._folder is not None:
-            with survivable("close the TensorBoard log"):
+            with self._failures.survived("close the TensorBoard log"):
                 self._folder.close()
 
     def _check_repeated(self, step: int, bound: float) -> None:
@@ -96,15 +97,19 @@ class TensorBoardLog(Output):
         if self._folder is not None:
             self._writer = self._folder.writer(create)
 
-    def _written(self, name: str) -> str:
+    @property
+    def _spelling(self) -> Spelling:
         """tensorboardX replaces most punctuation in a tag, but not in a layout."""
         strict = any(kind.__module__.startswith("tensorboardX") for kind in type(self._writer).__mro__)
-        return re.sub(r"[^-/\w.]", "_", name).lstrip("/") if strict else name
+        return for_tensorboardx if strict else as_is
+
+    def _written(self, name: str) -> str:
+        return as_is(name) if self._spelling is as_is else self._spelling(name).lstrip("/")
 
     def _add_text(self, topic: str, indented: str, step: int) -> None:
         """Indented, Markdown shows every character of a column's name as it is."""
         if hasattr(self._writer, "add_text"):
-            self._writer.add_text(f"{self._tag}/{topic}", indented, step)
+            self._writer.add_text(f"{self._tag}/{topic}", as_is(indented), step)
 
     def _flushed_folder(self) -> str:
         if self._writer is not None:
@@ -115,14 +120,15 @@ class TensorBoardLog(Output):
         tag, report = self._written(self._tag), entry.report
         bounds = [f"^{re.escape(tag)}/{name}$" for name in ("upper", "rule_bound", "epsilon")]
         charts = {"worst bound": ["Multiline", bounds]}
+        tags = axis_tags(tuple(report.axes), self._spelling)
         worst = set(sorted(report.axes, key=lambda axis: -report.axes[axis].upper())[:_MOST_CHARTS])
         for axis in filter(worst.__contains__, reversed(report.axes)):
-            charts[axis] = ["Margin", [self._written(f"{tag}/{axis}/{name}") for name in ("mmd2", "lower", "upper")]]
+            charts[as_is(axis)] = ["Margin", [f"{tag}/{tags[axis]}/{name}" for name in ("mmd2", "lower", "upper")]]
 
         # A run shows only its last layout, so ours must repeat what others have added. The files
         # know of every earlier layout, and the writer remembers ours in case the folder is remote.
         layout: Layout = vars(self._writer).setdefault("_mmd_monitor_layout", {})
-        with survivable("read the run's Custom Scalars layout"):
+        with self._failures.survived("read the run's Custom Scalars layout"):
             layout.update(_stored_layout(self._flushed_folder()))
         # A browser keeps the order of categories, but reverses the bands within one.
         layout.update({f"{self._tag}: {title}": part for title, part in _summary_charts(entry, tag).items() if part})

@@ -15,7 +15,7 @@ from fsspec.core import url_to_fs
 from .._checks import warn
 from .._files import commit
 from .._monitor.peers import Peers
-from .._output.base import survivable
+from .._output.base import Failures
 from ..warnings import OutputWarning
 
 
@@ -28,6 +28,7 @@ class BestCheckpoint:
             self.folder = os.path.abspath(os.path.expanduser(self.folder))
         self._stem = re.sub(r"[^\w.-]", "_", tag)
         self.taken: list[str] = []  # The files that were in the folder before this fit.
+        self._failures = Failures()
         self.reset()
 
     def reset(self, path: str = "") -> None:
@@ -75,7 +76,7 @@ class BestCheckpoint:
         target = f"{self.path}.partial" if renames else self.path
 
         def write() -> bool:
-            with survivable(f"save {self.path}"):
+            with self._failures.survived(f"save the best checkpoint in {self.folder}"):
                 try:
                     with _in_foreground(trainer.strategy):
                         trainer.save_checkpoint(target)
@@ -102,7 +103,7 @@ class BestCheckpoint:
             self._files.remove(path)
             resumed_from = trainer.ckpt_path and url_to_fs(os.fspath(trainer.ckpt_path))[1] == url_to_fs(path)[1]
             if os.path.dirname(path) == (self.folder or "").rstrip("/") and not resumed_from:
-                with survivable(f"remove {path}"):
+                with self._failures.survived(f"remove an earlier best checkpoint from {self.folder}"):
                     trainer.strategy.remove_checkpoint(path)
 
 

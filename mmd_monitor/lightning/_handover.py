@@ -12,7 +12,7 @@ from typing import Any
 
 import torch
 
-from .._output.base import survivable
+from .._output.base import Failures
 
 
 class Handover:
@@ -29,7 +29,7 @@ class Handover:
         return parent is not None and parent.pid == self._home
 
     def send(self, state: dict[str, Any]) -> None:
-        with survivable("hand the monitor's state to the main process"):
+        with Failures().survived("hand the monitor's state to the main process"):
             self._path.touch(mode=0o600)
             torch.save(state, self._path)
 

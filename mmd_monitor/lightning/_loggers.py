@@ -4,7 +4,8 @@ from __future__ import annotations
 
 from typing import Any
 
-from .._output.base import Entry, Output, survivable
+from .._output.base import Entry, Failures, Output
+from .._output.tags import as_is, for_mlflow_logger
 from .._output.tensorboard import TensorBoardLog
 from ._trainer import Clock, tensorboard_prefix
 
@@ -12,10 +13,13 @@ from ._trainer import Clock, tensorboard_prefix
 class _Metrics(Output):
     def __init__(self, logger: Any, tag: str, clock: Clock) -> None:
         self._logger, self._tag, self._clock = logger, tag, clock
+        self._failures = Failures()
+        for_mlflow = any(kind.__name__ == "MLFlowLogger" for kind in type(logger).__mro__)
+        self._spelling = for_mlflow_logger if for_mlflow else as_is
 
     def write(self, entry: Entry) -> None:
-        with survivable(f"write to {type(self._logger).__name__}"):
-            self._logger.log_metrics(entry.scalars(self._tag), step=self._clock())
+        with self._failures.survived(f"write to {type(self._logger).__name__}"):
+            self._logger.log_metrics(entry.scalars(self._tag, self._spelling), step=self._clock())
             self._logger.save()
 
 
@@ -25,6 +29,6 @@ def outputs_of(trainer: Any, tag: str, clock: Clock) -> list[Output]:
         if (prefix := tensorboard_prefix(logger)) is None:
             outputs.append(_Metrics(logger, tag, clock))
             continue
-        with survivable("open the TensorBoardLogger"):
+        with Failures().survived("open the TensorBoardLogger"):
             outputs.append(TensorBoardLog(logger.experiment, prefix + tag, clock))
     return outputs

@@ -41,8 +41,9 @@ def test_log_gets_what_tensorboard_gets(tmp_path):
 
 def test_a_log_that_fails_does_not_end_the_run():
     monitor = watch(every=1, epsilon=0.5, log=lambda scalars, step: 1 / 0)
-    with pytest.warns(OutputWarning, match="ZeroDivisionError"):
-        assert monitor.step()
+    with pytest.warns(OutputWarning, match="ZeroDivisionError") as caught:
+        assert all([monitor.step(), monitor.step()])
+    assert len(caught) == 1
     with pytest.raises(TypeError, match=r"log\(scalars, step=step\)"):
         watch(log=lambda scalars: None)
 
@@ -133,3 +134,22 @@ def test_fabrics_wrapper_keeps_its_modes(training):
     MMDMonitor(normal(500, 4), sample, num_samples=64, model=wrapper).evaluate()
     assert seen == [False]
     assert [module.training for module in wrapper.modules()] == before
+
+
+def test_a_monitor_that_is_fed_too_little_says_so_once():
+    monitor = MMDMonitor(normal(500, 4), every=1)
+    monitor.update(normal(2, 4))
+    with pytest.warns(ScheduleWarning, match="fewer than 4") as caught:
+        monitor.step(), monitor.step()
+    assert len(caught) == 1
+
+
+def test_evaluations_do_not_make_the_users_warnings_repeat():
+    monitor = watch(every=1)
+    torch.optim.SGD([torch.zeros(1)], 0.1)  # It imports torch's compiler, for which the monitor sets a filter.
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("default")
+        for _ in range(3):
+            monitor.step()
+            warnings.warn("the user's", stacklevel=1)
+    assert len(caught) == 1

@@ -1,12 +1,24 @@
 """Other people's loggers, offline."""
 
+import importlib
+
 import pandas as pd
 import pytest
 import torch
 
 from mmd_monitor import MMDMonitor
+from mmd_monitor.lightning import MMDCallback
+from mmd_monitor.warnings import OutputWarning
 
 from ..helpers import events, layout, normal, steps
+from ..lightning_models import QUIET, Model, loader, pl
+
+ODD = ["price ($)", "price (€)", "a/../b", "a", "a/std", "a|unseen", "a_unseen", "доход", "рост", "floor", "0_log10"]
+ODD += ["", ".", "x" * 300, "x" * 301]
+
+
+def odd_table(n):
+    return pd.DataFrame(torch.randn(n, len(ODD)).cumsum(1).numpy(), columns=ODD)
 
 
 def watch(**options):
@@ -25,19 +37,90 @@ def test_wandb():
         assert (run.summary["mmd/upper"], run.summary["_step"]) == (monitor.history[-1].upper, 7)
 
 
-def test_mlflow_with_column_names_that_it_refuses(tmp_path):
+@pytest.mark.parametrize("route", ["wandb.log", "run.log", "accelerate"])
+def test_wandb_gets_every_evaluation_after_a_commit(route):
+    import wandb
+    from accelerate import Accelerator
+
+    with wandb.init(project="test") as run:
+        log = {"wandb.log": wandb.log, "run.log": run.log}.get(route)
+        if log is None:
+            (accelerator := Accelerator(log_with="wandb")).init_trackers("test")
+            log, run = accelerator.log, wandb.run
+        monitor = watch(log=log)
+        for step in range(1, 5):
+            run.log({"loss": step}, step=step, commit=True)
+            assert run.summary["loss"] == step
+            if step > 1:
+                assert (run.summary["mmd/upper"], run.summary["mmd/step"]) == (monitor.history[-1].upper, step - 1)
+            monitor.step(step)
+
+
+def test_a_function_around_wandb_is_warned_only_if_wandb_drops_its_step():
+    import wandb
+
+    with wandb.init(project="test"):
+        wandb.log({"loss": 1.0}, step=9, commit=True)
+        watch(log=lambda scalars, step: wandb.log({**scalars, "batch": step})).step()
+        monitor = watch(log=lambda scalars, step: wandb.log(scalars, step=step))
+        with pytest.warns(OutputWarning, match="wandb is at step 11") as caught:
+            monitor.step(), monitor.step()
+    assert len(caught) == 1
+
+
+def assert_mlflow_has_every_axis(client, run_id, monitor):
+    """Each axis's curve is under one tag or another."""
+    tags = [tag for tag in client.get_run(run_id).data.metrics if tag.endswith("/upper") and tag != "mmd/upper"]
+    found = [[m.value for m in sorted(client.get_metric_history(run_id, tag), key=lambda m: m.step)] for tag in tags]
+    assert sorted(found) == sorted([r.axes[axis].upper() for r in monitor.history] for axis in monitor.reference.axes)
+    assert len(client.get_metric_history(run_id, "mmd/upper")) == len(monitor.history) == 2
+    return tags
+
+
+@pytest.mark.parametrize("route", ["direct", "asynchronous", "wrapped asynchronous", "unknown"])
+def test_mlflow_with_column_names_that_it_refuses(route, tmp_path, monkeypatch):
     import mlflow
 
-    def table(n):
-        return pd.DataFrame(torch.randn(n, 2).cumsum(1).numpy(), columns=["price ($)", "a/../b"])
-
+    monkeypatch.setenv("MLFLOW_ENABLE_ASYNC_LOGGING", str("asynchronous" in route))
+    hidden = [mlflow.log_metrics]
+    log = {
+        "wrapped asynchronous": lambda scalars, step: mlflow.log_metrics(scalars, step) and None,
+        "unknown": lambda scalars, step: hidden[0](scalars, step),
+    }.get(route, mlflow.log_metrics)
     mlflow.set_tracking_uri((tmp_path / "mlruns").as_uri())
     with mlflow.start_run() as run:
-        monitor = MMDMonitor(table(1000), table, every=1, num_samples=64, log=mlflow.log_metrics)
+        monitor = MMDMonitor(odd_table(1000), odd_table, every=1, num_samples=64, log=log)
         monitor.step(), monitor.step()
-    for name, axis in (("pc1", "pc1"), ("price ___", "price ($)")):
-        found = mlflow.MlflowClient().get_metric_history(run.info.run_id, f"mmd/{name}/upper")
-        assert [(m.step, m.value) for m in found] == [(r.step, r.axes[axis].upper()) for r in monitor.history]
+        mlflow.flush_async_logging()
+    tags = assert_mlflow_has_every_axis(mlflow.MlflowClient(), run.info.run_id, monitor)
+    assert {"mmd/pc1/upper", "mmd/price ___/upper", "mmd/доход/upper"} <= set(tags)
+
+
+@pytest.mark.parametrize("route", ["Trainer", "Fabric"])
+def test_lightnings_mlflow_logger_with_such_names(route, tmp_path):
+    from lightning.fabric import Fabric
+
+    logger = pl.loggers.MLFlowLogger(tracking_uri=(tmp_path / "mlruns").as_uri())
+    if route == "Fabric":
+        log = Fabric(accelerator="cpu", loggers=logger).log_dict
+        monitor = MMDMonitor(odd_table(1000), odd_table, every=1, num_samples=64, log=log)
+        monitor.step(), monitor.step()
+    else:
+        callback = MMDCallback(odd_table(1000), lambda _, n: odd_table(n), every=1, num_samples=64)
+        pl.Trainer(**{**QUIET, "logger": logger}, max_steps=2, callbacks=[callback]).fit(Model(), loader())
+        monitor = callback.monitor
+    assert_mlflow_has_every_axis(logger.experiment, logger.run_id, monitor)
+
+
+@pytest.mark.parametrize("package", ["tensorboardX", "torch.utils.tensorboard"])
+def test_no_two_columns_share_a_tag_in_tensorboard(package, tmp_path):
+    with importlib.import_module(package).SummaryWriter(str(tmp_path)) as writer:
+        MMDMonitor(odd_table(1000), odd_table, every=1, num_samples=64, writer=writer).step()
+    tags = [tag for tag, _, _ in events(tmp_path)]
+    assert len(set(tags)) == len(tags) > 4 * len(ODD)
+    assert all(
+        chart.margin.series[0].upper in tags for chart in layout(tmp_path)["mmd"].values() if chart.margin.series
+    )
 
 
 @pytest.mark.parametrize("tag", ["mmd", "my gan"])

@@ -10,13 +10,14 @@ import torch
 
 from validation.tables import publish
 
-from . import axes, memory, speed, training
+from . import axes, memory, sizes, speed, training
 
 PARTS = {
     "peer": speed.peer,
     "spread": speed.spread,
     "scaling": speed.scaling,
     "growth": axes.growth,
+    "sizes": sizes.sizes,
     "memory": memory.memory,
     "methods": memory.methods,
     "overhead": training.overhead,

@@ -9,7 +9,7 @@ import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
@@ -18,6 +18,8 @@ from mmd_monitor import Reference, mmd2
 from validation.tables import table
 
 from .timing import duration, normal
+
+_Result = TypeVar("_Result")
 
 
 def peak_bytes(device: str) -> int:
@@ -29,7 +31,7 @@ def peak_bytes(device: str) -> int:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
 
 
-def isolated(job: Callable[..., tuple[float, int]], *arguments: Any) -> tuple[float, int]:
+def isolated(job: Callable[..., _Result], *arguments: Any) -> _Result:
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         return pool.submit(job, *arguments).result()
 

@@ -15,7 +15,7 @@ from ._axes.calibration import noise_floor, shift_mmd2
 from ._axes.family import Settings
 from ._axes.gallery import Gallery
 from ._axes.scorer import Scorer
-from ._checks import MIN_SAMPLES, check_bandwidth, check_count, check_flag, check_integer, check_number
+from ._checks import MIN_SAMPLES, check_bandwidth, check_count, check_flag, check_integer, check_number, check_size
 from ._data.batches import Encoder
 from ._data.features import signature
 from ._data.fields import Key
@@ -84,9 +84,9 @@ class Reference:
         labels: Key = None,
     ) -> None:
         settings = Settings(
-            components=check_integer("components", components, 1),
+            components=check_size("components", components, 1),
             residual=bool(residual),
-            slices=check_integer("slices", slices, 0),
+            slices=check_size("slices", slices, 0),
             bandwidth=check_bandwidth(bandwidth),
             fit_fraction=check_number("fit_fraction", fit_fraction, allow_zero=True),
             seed=check_integer("seed", seed),

@@ -8,7 +8,7 @@ from typing import Any, Literal
 import torch
 from torch import Tensor
 
-from ._checks import check_bandwidth, check_choice, check_count, check_integer
+from ._checks import check_bandwidth, check_choice, check_count, check_integer, check_size
 from ._estimate import Estimate, from_sums
 from ._isolation.arithmetic import full_precision
 from ._kernel.bandwidth import pooled_bandwidth
@@ -57,7 +57,7 @@ def mmd2(
     check_choice("kernel", kernel, ("laplace", "gaussian"))
     check_choice("method", method, ("auto", "scan", "matrix", "rff"))
     sigma = check_bandwidth(bandwidth)
-    num_features = check_integer("num_features", num_features, 1)
+    num_features = check_size("num_features", num_features, 1)
     seed = check_integer("seed", seed)
     report = as_progress(progress)
     x, y = _prepare(x, y)

@@ -32,7 +32,7 @@ class Axes:
 
     @classmethod
     def fit(cls, held_out: HeldOut) -> Axes:
-        return cls([family for kind in _FAMILIES if (family := kind.fit(held_out)) is not None], held_out.space)
+        return cls([family for kind in _FAMILIES for family in kind.fit_all(held_out)], held_out.space)
 
     def described(self) -> list[Axis]:
         """Every axis, with a name of its own."""

@@ -10,9 +10,11 @@ from torch import Tensor
 
 from .family import Axis, Family, HeldOut
 from .roles import DEPENDENCE
-from .space import Points
+from .space import Layout, Points
 
 _BENT_COLUMNS = 200  # Up to here a number's absolute value counts too, which sees curves and changes of spread.
+# The model's cost grows as the cube of its columns. So a wider table has one for each stretch of neighbouring columns.
+_MOST_COLUMNS, _STRETCH = 2048, 256
 _RIDGE = 1e-3
 _LEAST_INFORMATION = 0.015  # A correlation of 0.17.
 _WORST = 4  # All plain misfits get this value, so that the column with the most of them has the worst axis.
@@ -37,11 +39,19 @@ class Dependence(Family):
     subjects: list[str]
 
     @classmethod
-    def fit(cls, held_out: HeldOut) -> Dependence | None:
+    def fit_all(cls, held_out: HeldOut) -> list[Family]:
         space, points = held_out.space, held_out.points
         if not held_out.settings.thorough or space is None or points is None:
-            return None
-        names, subjects, members, owners = space.layout()
+            return []
+        layout = space.layout()
+        count = len(layout.names)
+        size = max(count, 1) if count <= _MOST_COLUMNS else _STRETCH
+        fitted = (cls._fit(points, layout.part(start, start + size)) for start in range(0, count, size))
+        return [family for family in fitted if family is not None]
+
+    @classmethod
+    def _fit(cls, points: Points, layout: Layout) -> Dependence | None:
+        names, subjects, members, owners = layout
         if len(names) < 2:
             return None
         rows = points.scaled[:, members]

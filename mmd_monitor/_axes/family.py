@@ -54,6 +54,10 @@ class Family(Stored):
         """None if the data or the settings call for no such axes."""
         raise NotImplementedError
 
+    @classmethod
+    def fit_all(cls, held_out: HeldOut) -> list[Family]:
+        return [family for family in [cls.fit(held_out)] if family is not None]
+
     @property
     def axes(self) -> list[Axis]:
         raise NotImplementedError

@@ -26,6 +26,7 @@ _MAX_FIT_ROWS = 10_000
 _MAX_FIT_BYTES, _LEAST_CAP = 2**29, 256  # Very wide rows lower the cap, down to this many.
 _THOROUGH_ROWS = 8  # The fewest that the thorough axes or the labels' are fitted on.
 _MOST_POINTS, _LEAST_SCORED = 2**23, 4096  # A point takes 100 bytes, so with many axes only some rows are scored.
+_WIDE_POINTS = 3 * 2**23  # Beyond 6,144 axes, even fewer are.
 _SCALED_VALUES = 2**25  # Of very wide rows, fewer are scaled at once.
 _SPARE_BYTES = 2**27
 _NAMED_FEATURES = 128  # More are an embedding. An axis for each would double the floor, and name nothing.
@@ -106,7 +107,8 @@ def fit(
         note(blocks[0], held_out[done : (done := done + len(blocks.pop(0)))])
     del blocks
     (principal,) = (family for family in axes.families if isinstance(family, Principal))
-    share = min(max(_MOST_POINTS // len(bandwidths), _LEAST_SCORED), most_scored) / len(scored) if demanding else 1
+    least = min(_LEAST_SCORED, max(_WIDE_POINTS // len(bandwidths), _LEAST_CAP))
+    share = min(max(_MOST_POINTS // len(bandwidths), least), most_scored) / len(scored) if demanding else 1
     parts, scatter, done = [], principal.mean.new_zeros(()), 0
     for block in rows.read(scored):
         _check_finite(block, rows, encoder)

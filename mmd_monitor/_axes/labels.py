@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .._data.fields import label_name
+from .._data.fields import label_names
 from .family import Axis, Family, HeldOut
 from .principal import principal_components
 from .regions import k_means
@@ -59,7 +59,7 @@ class Labels(Family):
         unit = float(torch.cdist(scores, centres).amin(1).square().mean()) or 1.0
         weights, offsets = _discriminant(_features(scores, centres, unit), classes, counts)
 
-        names = [label_name(code, held_out.encoder.label_texts) for code in codes.tolist()]
+        names = label_names(codes.tolist(), held_out.encoder.label_texts)
         large = counts.argsort(descending=True, stable=True)[:_MOST_AXES]
         large = large[counts[large] >= max(_LEAST_SHARE * len(rows), _ROWS_EACH)].sort().values
         family = cls(codes, names, mean, basis, centres, unit, weights, offsets, offsets, large[:0], offsets[:0])

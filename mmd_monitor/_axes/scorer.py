@@ -12,11 +12,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._checks import MIN_SAMPLES, check_count
+from .._checks import LIMITS, MIN_SAMPLES, check_count
 from .._data.batches import Encoder
 from .._data.profile import Profile
 from .._data.sources import batches_of, open_rows
-from .._data.streams import Block, Rows
+from .._data.streams import Block, Rows, has_length
 from .._estimate import Estimate
 from .._isolation.arithmetic import in_callers_precision
 from .._isolation.randomness import private_rng
@@ -108,12 +108,24 @@ class Scorer:
             parts.append(self.axes.project(block.values))
         return self.join(parts)
 
-    def project_all(self, generated: Any, gallery: Gallery | None = None) -> Tensor:
+    def project_all(self, generated: Any, gallery: Gallery | None = None, expected: int = 0) -> Tensor:
+        """Data that has no length may be endless. It is an error past a limit, or past `expected` if that is more."""
         if isinstance(generated, Tensor | np.ndarray) and self.encoder.features is None:
             return self.project(generated, gallery)  # None of the user's code runs, so skip saving the generators.
+        limit = max(min(LIMITS["generated"], LIMITS["projections"] // len(self.names)), expected)
+        parts, count = [], 0
         with private_rng(self.settings.seed, "generated"):
             batches = batches_of(generated, self.encoder, "generated")
-            return self.join([self.project(batch, gallery).clone() for batch in in_callers_precision(batches)])
+            endless = not (has_length(generated) or has_length(batches))
+            for batch in in_callers_precision(batches):
+                parts.append(self.project(batch, gallery).clone())
+                count += max(parts[-1].shape[1], 1)
+                if endless and count > limit:
+                    raise ValueError(
+                        f"generated has no length, and goes on past the limit of {limit:,} samples. Take a part with "
+                        "itertools.islice, or pass a list or a Dataset, which may have any length."
+                    )
+        return self.join(parts)
 
     def look_due(self) -> bool:
         """Counts a comparison. The checks see the first, second, fourth, …, since a range shows only after a while."""

@@ -41,6 +41,13 @@ class Layout(NamedTuple):
     members: Tensor  # Indices into the scaled values,
     owners: Tensor  # and the column of each.
 
+    def part(self, start: int, end: int) -> Layout:
+        """That of some neighbouring columns."""
+        inside = (self.owners >= start) & (self.owners < end)
+        return Layout(
+            self.names[start:end], self.subjects[start:end], self.members[inside], self.owners[inside] - start
+        )
+
 
 @dataclass
 class Space(Stored):

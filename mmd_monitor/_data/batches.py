@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._checks import check_callable, warn
+from .._checks import LIMITS, check_callable, warn
 from .._mistakes import Mistakes
 from .._tensors import as_float, as_tensor, same_shape
 from . import features as running
@@ -21,7 +21,8 @@ from .tables import Frame, Texts, encoded
 
 BATCH_ROWS = 256  # Rows for each call of `features`, and for each batch read from a dataset.
 _BLOCK_VALUES = 2**21  # Without features, a block is 16 MB as float64.
-_TABLE_ROWS = 4096  # A table's block has at least so many, since each column costs a call.
+_TABLE_ROWS = 4096  # A table's block has at least so many, since each column costs a call,
+_TABLE_VALUES = 2**24 + _TABLE_ROWS  # unless that is more values than 2,048 columns have.
 
 
 class Picked(NamedTuple):
@@ -62,7 +63,8 @@ class Encoder:
 
     def block_rows(self, samples: Samples) -> int:
         if isinstance(samples, Frame):
-            rows = max(_BLOCK_VALUES // (2 * len(samples.names) + 1), _TABLE_ROWS)
+            width = 2 * len(samples.names) + 1
+            rows = max(_BLOCK_VALUES // width, min(_TABLE_ROWS, _TABLE_VALUES // width))
         else:
             rows = max(_BLOCK_VALUES // samples.shape[1:].numel(), 1)
         return rows if self.features is None else BATCH_ROWS
@@ -126,6 +128,11 @@ class Encoder:
         if isinstance(self.labels, str | int):
             frame = frame.select([column for column in frame.names if column != str(self.labels)])
         if name == "real" and real.shape is None and real.columns is None:
+            if len(frame.names) > LIMITS["columns"]:
+                raise ValueError(
+                    f"real has {len(frame.names):,} columns, but a table's limit is {LIMITS['columns']:,}. If its "
+                    "samples are the columns, transpose it. Else pass an array, which may have any width."
+                )
             real.columns = frame.names
             real.kinds = frame.kinds() if self.features is None else None
         if real.columns is None:

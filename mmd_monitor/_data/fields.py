@@ -20,6 +20,7 @@ Key = str | int | Callable[[Any], Any] | None
 
 _WHOLE = re.compile(r"0|[1-9][0-9]{0,6}")  # Such a text is the same label as its number.
 _EXACT = 2**24  # float32 holds every integer up to here.
+_BLOCK_VALUES = 2**20  # One-hot rows are read in parts, since each value takes eight bytes on the way.
 
 
 def check_key(name: str, key: Any) -> None:
@@ -70,6 +71,11 @@ def labels_in(batch: Any, key: Key, name: str, texts: Texts) -> Tensor:
             ]
             return torch.tensor(codes, dtype=torch.float32, device="cpu")
     labels = as_tensor(f"the labels of {name}", found).reshape(len(found), -1)
+    rows = max(_BLOCK_VALUES // labels.shape[1], 1)
+    return torch.cat([_codes(part, name) for part in labels.split(rows)])
+
+
+def _codes(labels: Tensor, name: str) -> Tensor:
     if labels.is_floating_point() and not (labels == labels.round()).all():
         raise ValueError(
             f"the labels of {name} are not whole numbers, texts or one-hot rows. Put a continuous condition into "
@@ -84,10 +90,15 @@ def labels_in(batch: Any, key: Key, name: str, texts: Texts) -> Tensor:
     return torch.where(one_hot, labels.argmax(1), -1 - mixed % _EXACT).float()
 
 
-def label_name(code: float, texts: Texts) -> str:
-    if code >= 0:
-        return str(int(code) if code < _EXACT - 1000 else int(code) - _EXACT)
-    return next((text for known, text in texts.seen.items() if -1 - known % _EXACT == code), f"#{-int(code):x}")
+def label_names(codes: list[float], texts: Texts) -> list[str]:
+    known = {-1 - code % _EXACT: text for code, text in reversed(texts.seen.items())}
+
+    def name(code: int) -> str:
+        if code < 0:
+            return known.get(code, f"#{-code:x}")
+        return str(code if code < _EXACT - 1000 else code - _EXACT)
+
+    return [name(int(code)) for code in codes]
 
 
 def _field(batch: Any, key: Key, option: str, name: str) -> Any:

@@ -119,7 +119,7 @@ class Evaluator:
                 if verdict is None:
                     if not scheduled:
                         check_count("generated" if generated is not None else "what update() was fed", values.shape[1])
-                    if self.step >= self.options.warmup:
+                    if self.step >= self.options.warmup and self.first_time("unfed"):
                         few = f"update() has had fewer than {MIN_SAMPLES} samples"
                         warn(f"step {self.step} is not evaluated: {few}.", ScheduleWarning)
                     return False
@@ -267,7 +267,7 @@ class Evaluator:
 
         def collect() -> Tensor:
             if generated is not None:
-                values = scorer.project_all(generated, gallery)
+                values = scorer.project_all(generated, gallery, total)
             else:
                 values = self._supply.collect(scorer, total, gallery)
             return values if self.peers.size == 1 else values.to("cpu", copy=True)

@@ -9,7 +9,7 @@ from typing import Any
 from .._axes.calibration import floor_advice
 from .._axes.identity import Identity, same_data
 from .._axes.scorer import Scorer
-from .._checks import check_flag, check_integer, warn
+from .._checks import check_flag, check_size, warn
 from .._data.fields import Key
 from .._mistakes import Mistakes
 from .._reference import Reference, reference_of, scorer_of
@@ -33,8 +33,8 @@ class Forwarded:
 
     def check(self, real: Any) -> None:
         """Fails on a bad option, and on one that a ready `Reference` would ignore."""
-        check_integer("components", self.components, 1)
-        check_integer("slices", self.slices, 0)
+        check_size("components", self.components, 1)
+        check_size("slices", self.slices, 0)
         check_flag("thorough", self.thorough)
         if not isinstance(real, Reference):
             return

@@ -11,10 +11,7 @@ from typing import TYPE_CHECKING, Any, Literal
 import torch
 from torch import Tensor
 
-from ._axes.calibration import noise_floor, shift_mmd2
 from ._axes.family import Settings
-from ._axes.gallery import Gallery
-from ._axes.scorer import Scorer
 from ._checks import MIN_SAMPLES, check_bandwidth, check_count, check_flag, check_integer, check_number, check_size
 from ._data.batches import Encoder
 from ._data.features import signature
@@ -22,6 +19,9 @@ from ._data.fields import Key
 from ._files import read_state, replacing
 from ._isolation.arithmetic import full_precision
 from ._report import Report
+from ._scoring.calibration import noise_floor, shift_mmd2
+from ._scoring.gallery import Gallery
+from ._scoring.scorer import Scorer
 from ._tensors import check_finite
 
 if TYPE_CHECKING:

@@ -1,1 +1,1 @@
-"""From blocks of features to named, one-dimensional axes, and to a report on them."""
+"""What an axis is: the interface of a family, its role and its kernel."""

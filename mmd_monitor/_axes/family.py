@@ -9,10 +9,10 @@ import torch
 from torch import Tensor
 
 from .._data.batches import Encoder
+from .._spaces.arrays import Points, Space
+from .._spaces.tables import TableSpace
 from .._state import Stored
 from .roles import Role
-from .space import Points, Space
-from .tabular import TableSpace
 
 
 @dataclass(frozen=True)

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Callable
 
-from .._axes.scorer import Scorer
 from .._report import Report, findings
+from .._scoring.scorer import Scorer
 from .peers import Peers
 
 

@@ -13,8 +13,6 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor, nn
 
-from .._axes.gallery import Gallery
-from .._axes.scorer import Scorer
 from .._checks import MIN_SAMPLES, check_count, warn
 from .._isolation.arithmetic import full_precision
 from .._isolation.randomness import private_rng
@@ -22,6 +20,8 @@ from .._output.base import Entry, Output
 from .._reference import Reference, reference_of, scorer_of
 from .._report import Report, copying
 from .._rules import ThresholdRule, rule_bound
+from .._scoring.gallery import Gallery
+from .._scoring.scorer import Scorer
 from .._state import differences, opened, stamped
 from ..warnings import NonFiniteWarning, ScheduleWarning
 from .audit import Auditor

@@ -9,11 +9,11 @@ from typing import Any, Protocol
 
 from torch import Tensor, nn
 
-from .._axes.gallery import Gallery
-from .._axes.scorer import Scorer
 from .._isolation.arithmetic import callers_precision
 from .._isolation.modules import untouched_modules
 from .._progress import Meter
+from .._scoring.gallery import Gallery
+from .._scoring.scorer import Scorer
 from .peers import Peers
 from .weights import Weights
 

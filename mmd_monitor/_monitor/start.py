@@ -6,14 +6,14 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any
 
-from .._axes.calibration import floor_advice
-from .._axes.identity import Identity, same_data
-from .._axes.scorer import Scorer
 from .._checks import check_flag, check_size, warn
 from .._data.fields import Key
 from .._mistakes import Mistakes
 from .._reference import Reference, reference_of, scorer_of
 from .._rules import ThresholdRule
+from .._scoring.calibration import floor_advice
+from .._scoring.identity import Identity, same_data
+from .._scoring.scorer import Scorer
 from .._state import differences
 from ..warnings import NoiseFloorWarning
 from .options import Options

@@ -10,11 +10,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._axes.gallery import Gallery
 from .._axes.roles import COMPONENT, VALUE
-from .._axes.scorer import Scorer
 from .._estimate import Estimate
 from .._report import Report, copying, readings_of
+from .._scoring.gallery import Gallery
+from .._scoring.scorer import Scorer
 from .plots import GENERATED, REAL, Figure, as_text
 
 if TYPE_CHECKING:

@@ -10,7 +10,6 @@ from typing import Any, Literal
 import torch
 from torch import nn
 
-from .._axes.scorer import Scorer
 from .._checks import MIN_SAMPLES, check_callable, check_integer, warn
 from .._data.batches import Encoder
 from .._data.fields import Key
@@ -23,6 +22,7 @@ from .._monitor.start import Forwarded
 from .._monitor.weights import Weights
 from .._reference import Reference, reference_of, scorer_of
 from .._rules import Rule, as_rules
+from .._scoring.scorer import Scorer
 from .._state import opened, stamped
 from ..warnings import ScheduleWarning
 from ._averaging import averaged, averager_of, has_average, run_after_averager

@@ -8,14 +8,14 @@ import math
 import torch
 from torch import Tensor
 
+from .._axes.family import Settings
 from .._data.batches import Encoder
 from .._data.features import signature
 from .._data.streams import Block
 from .._mistakes import alike
+from .._scoring.gallery import Gallery
+from .._spaces.arrays import Space
 from .._tensors import indices, private_generator
-from .family import Settings
-from .gallery import Gallery
-from .space import Space
 
 _HEAD_ROWS, _HEAD_VALUES = 1024, 2**19
 _LEAST_ROWS, _FEW_FEATURES = 50, 32

@@ -8,9 +8,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .family import Axis, Family, HeldOut
-from .roles import DEPENDENCE
-from .space import Layout, Points
+from .._axes.family import Axis, Family, HeldOut
+from .._axes.roles import DEPENDENCE
+from .._spaces.arrays import Layout, Points
 
 _BENT_COLUMNS = 200  # Up to here a number's absolute value counts too, which sees curves and changes of spread.
 # The model's cost grows as the cube of its columns. So a wider table has one for each stretch of neighbouring columns.

@@ -10,17 +10,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._axes.bandwidths import exact_bandwidths, kernels
+from .._axes.family import HeldOut, Settings
 from .._checks import MIN_SAMPLES
 from .._data.batches import Encoder
 from .._data.streams import Block, Rows
+from .._families.principal import Principal
+from .._scoring.axes import Axes, points_of
+from .._scoring.copies import MOST_ROWS, Copies, copy_basis, reduced
+from .._spaces.arrays import Points, Space
+from .._spaces.tables import TableSpace
 from .._tensors import all_finite, check_finite, float64_device, private_generator, standard_normal
-from .axes import Axes, points_of
-from .bandwidths import exact_bandwidths, kernels
-from .copies import MOST_ROWS, Copies, copy_basis, reduced
-from .family import HeldOut, Settings
-from .principal import Principal
-from .space import Points, Space
-from .tabular import TableSpace
 
 _MAX_FIT_ROWS = 10_000
 _MAX_FIT_BYTES, _LEAST_CAP = 2**29, 256  # Very wide rows lower the cap, down to this many.

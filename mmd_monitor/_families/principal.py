@@ -7,11 +7,11 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from .._axes.bandwidths import exact_bandwidths, quick_bandwidths
+from .._axes.family import Axis, Family, HeldOut
+from .._axes.roles import COMPONENT, DETAIL
+from .._spaces.arrays import Points
 from .._tensors import standard_normal
-from .bandwidths import exact_bandwidths, quick_bandwidths
-from .family import Axis, Family, HeldOut
-from .roles import COMPONENT, DETAIL
-from .space import Points
 
 _EXACT_DIMENSIONS = 1024  # Up to here the covariance matrix is small enough to decompose.
 _EXTRA_VECTORS, _ITERATIONS = 16, 6  # Subspace iteration beyond. Any fixed basis keeps the estimate valid.

@@ -7,9 +7,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .family import Axis, Family, HeldOut
-from .roles import DISTANCE, ISOLATION, OUTLIERS
-from .space import Points, Space
+from .._axes.family import Axis, Family, HeldOut
+from .._axes.roles import DISTANCE, ISOLATION, OUTLIERS
+from .._spaces.arrays import Points, Space
 
 NEIGHBOURS = 8
 SAME = 1e-5  # Rows this close, in spreads for each value, differ by rounding at most.

@@ -7,10 +7,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .family import Axis, Family, HeldOut
+from .._axes.family import Axis, Family, HeldOut
+from .._axes.roles import REGION
+from .._spaces.arrays import Points
 from .principal import principal_components
-from .roles import REGION
-from .space import Points
 
 _REGIONS, _LEAST_ROWS, _MOST_ROWS, _COMPONENTS, _ROUNDS = 12, 20, 3000, 16, 15
 

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from .._state import Stored
 from .._tensors import private_generator, standard_normal
-from .space import Layout, Points, folded, scales, tamed
+from .arrays import Layout, Points, folded, scales, tamed
 
 _FAR = 20  # Where real cells are never blank, a blank lies this many spreads out.
 # A number is unseen so many spreads beyond the real range. A shared axis names no column, so it takes only wild ones.

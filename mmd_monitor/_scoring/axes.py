@@ -8,17 +8,17 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .cells import Cells
-from .columns import Channels, Columns
+from .._axes.family import Axis, Family, HeldOut
+from .._families.cells import Cells
+from .._families.columns import Channels, Columns
+from .._families.dependence import Dependence
+from .._families.labels import Labels
+from .._families.neighbours import Neighbours
+from .._families.principal import Principal
+from .._families.regions import Regions
+from .._spaces.arrays import Points, Space
+from .._spaces.tables import TableSpace
 from .copies import Copies
-from .dependence import Dependence
-from .family import Axis, Family, HeldOut
-from .labels import Labels
-from .neighbours import Neighbours
-from .principal import Principal
-from .regions import Regions
-from .space import Points, Space
-from .tabular import TableSpace
 
 _FAMILIES: tuple[type[Family], ...] = (Principal, Regions, Neighbours, Columns, Channels, Cells, Dependence, Labels)
 

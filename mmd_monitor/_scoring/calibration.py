@@ -9,10 +9,10 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from .._axes.bandwidths import BANDWIDTH_FLOOR
 from .._estimate import Estimate
 from .._kernel.table import Table
 from .._tensors import private_generator, random_indices
-from .bandwidths import BANDWIDTH_FLOOR
 
 _DRAWS, _DRAW_SIZE = 101, 256
 _ALL_DRAWS, _LEAST_DRAWS = 6400, 7

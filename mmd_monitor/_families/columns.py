@@ -7,9 +7,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .family import Axis, Family, HeldOut
-from .roles import ROUGHNESS, VALUE
-from .space import Points, Space
+from .._axes.family import Axis, Family, HeldOut
+from .._axes.roles import ROUGHNESS, VALUE
+from .._spaces.arrays import Points, Space
 
 _PADDING = 3.7  # A scaled value beyond this lies over a dozen spreads out, and is taken for padding.
 

@@ -12,6 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._axes.family import Settings
 from .._checks import LIMITS, MIN_SAMPLES, check_count
 from .._data.batches import Encoder
 from .._data.profile import Profile
@@ -21,16 +22,15 @@ from .._estimate import Estimate
 from .._isolation.arithmetic import in_callers_precision
 from .._isolation.randomness import private_rng
 from .._kernel.table import Table
+from .._preparing.fitting import Fitted, Spare, fit
+from .._preparing.survey import Survey, survey_generated
 from .._report import Report, explained
 from .._state import differences, opened, stamped
 from .._tensors import all_finite, float64_device
 from .axes import Axes
 from .calibration import null_draws
-from .family import Settings
-from .fitting import Fitted, Spare, fit
 from .gallery import Gallery
 from .identity import Identity, same_data
-from .survey import Survey, survey_generated
 
 _NAMING = ("marginal", "labels")
 _FEW_VALUES = 2**13  # `std_mean` is one call, but slow for each value.

@@ -7,12 +7,12 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from .._axes.family import Axis, Family, HeldOut
+from .._axes.roles import CLASS, CLASSES, FIT
 from .._data.fields import label_names
-from .family import Axis, Family, HeldOut
+from .._spaces.arrays import Points
 from .principal import principal_components
 from .regions import k_means
-from .roles import CLASS, CLASSES, FIT
-from .space import Points
 
 _COMPONENTS, _CENTRES, _ROWS_EACH = 48, 96, 20
 _FIT_VALUES = 2**25

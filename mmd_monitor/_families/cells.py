@@ -9,10 +9,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from .family import Axis, Family, HeldOut
-from .roles import BLANKS, CATEGORY, SHARE, UNSEEN, VALUE
-from .space import Points
-from .tabular import MOST_UNSEEN, TableSpace
+from .._axes.family import Axis, Family, HeldOut
+from .._axes.roles import BLANKS, CATEGORY, SHARE, UNSEEN, VALUE
+from .._spaces.arrays import Points
+from .._spaces.tables import MOST_UNSEEN, TableSpace
 
 _RARE, _MOST_RARE, _LEAST_ROWS = (0.01, 0.1), 48, 1000
 

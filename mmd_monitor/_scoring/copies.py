@@ -8,11 +8,11 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from .._families.neighbours import NEIGHBOURS, SAME, distinct_rows, nearest
+from .._families.principal import principal_components
 from .._kernel.sorting import sort
 from .._state import Stored
 from .._tensors import standard_normal
-from .neighbours import NEIGHBOURS, SAME, distinct_rows, nearest
-from .principal import principal_components
 
 _WIDTH = 64  # Rows are compared on this many components, which leaves out most of any noise on a copy.
 MOST_ROWS = 2**17  # These take 34 MB.

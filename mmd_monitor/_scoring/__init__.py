@@ -1,0 +1,1 @@
+"""From generated samples to projections, and from those to a report."""

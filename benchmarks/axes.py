@@ -14,7 +14,7 @@ from torch import nn
 
 from examples.timegan_ecg.data import mitbih_beats
 from mmd_monitor import MMDMonitor, Reference
-from mmd_monitor._reference import scorer_of
+from mmd_monitor._reference import RealSide
 from validation.tables import table
 
 from .timing import duration, in_turn, normal, ratio
@@ -38,8 +38,8 @@ def beats(device: str, data: Path) -> str:
     builders = {"default": partial(Reference, real), "`slices=30`": partial(Reference, real, slices=30)}
     builders["`thorough=True`, with copies"] = partial(Reference, real, thorough=True)
     for (name, build), set_up in zip(builders.items(), in_turn(*builders.values()), strict=True):
-        scorer = scorer_of(reference := build())
-        xs, ys = scorer.table.values[:, torch.randperm(reference.n)], scorer.project(generated)
+        reference, scorer = RealSide.of(build())
+        xs, ys = scorer.table.values[:, torch.randperm(reference.n)], scorer.project(generated).values
         calls = [
             partial(eummd.eummd, x.double().cpu().numpy(), y.double().cpu().numpy(), beta=1 / sigma, pval=False)
             for x, y, sigma in zip(xs, ys, scorer.table.bandwidths, strict=False)

@@ -28,8 +28,8 @@ from .warnings import (
 )
 
 _INVISIBLE = 25  # A column whose spread is this many times under the largest moves no default axis.
-_UNDER_ANY_BANDWIDTH = 5000
-_LEAST_DATA_SET = 20
+_UNDER_ANY_BANDWIDTH = 5000  # A bandwidth is at least a thousandth of the widest, and a fifth of one does not show.
+_LEAST_DATA_SET = 20  # Fewer arrays or rows say nothing about how they were meant.
 _FEATURES_TOLERANCE = 0.03  # Half precision and TF32 stay under this share of the features' size.
 
 
@@ -65,6 +65,13 @@ class Mistakes:
             f"is one sample, {'stack' if len(set(shapes)) == 1 else 'pad them to one length and stack'} them. If "
             f"they are batches, pass iter({name}) to say so.",
         )
+
+    def large_integers(self, largest: float) -> None:
+        if largest > 2**53:
+            self._tell(
+                MonitorWarning,
+                "real holds integers beyond 2⁵³, which float64 rounds. Subtract one offset from both sides.",
+            )
 
     def ignored_columns(self, names: Sequence[str]) -> None:
         if names:

@@ -6,22 +6,24 @@ import math
 import os
 from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
 import torch
 from torch import Tensor
 
-from ._axes.family import Settings
+from ._axes.settings import Settings
 from ._checks import MIN_SAMPLES, check_bandwidth, check_count, check_flag, check_integer, check_number, check_size
-from ._data.batches import Encoder
-from ._data.features import signature
 from ._data.fields import Key
+from ._data.reader import Access, Reader
 from ._files import read_state, replacing
 from ._isolation.arithmetic import full_precision
+from ._preparing.stages import prepare
 from ._report import Report
-from ._scoring.calibration import noise_floor, shift_mmd2
+from ._scoring.calibration import shift_mmd2
 from ._scoring.gallery import Gallery
+from ._scoring.projections import Projections
 from ._scoring.scorer import Scorer
+from ._scoring.stored import scorer_from, state_of
 from ._tensors import check_finite
 
 if TYPE_CHECKING:
@@ -83,6 +85,9 @@ class Reference:
         thorough: bool | None = None,
         labels: Key = None,
     ) -> None:
+        if isinstance(real, Scorer):  # It has been prepared already.
+            self._scorer = real
+            return
         settings = Settings(
             components=check_size("components", components, 1),
             residual=bool(residual),
@@ -97,7 +102,7 @@ class Reference:
         thorough = check_flag("thorough", thorough)
         if (thorough or labels is not None) and not settings.fit_fraction:
             raise ValueError("thorough=True and labels= need held-out rows, but fit_fraction is 0. Leave it out.")
-        self._scorer = Scorer.build(real, settings, thorough, Encoder(features, key, device, labels), max_stream)
+        self._scorer = prepare(real, settings, thorough, _reader(features, key, labels, device), max_stream)
 
     @property
     def axes(self) -> tuple[str, ...]:
@@ -129,7 +134,7 @@ class Reference:
             safe: Whether the bound is `safe_upper` and not `upper`.
         """
         m = check_integer("num_samples", num_samples, MIN_SAMPLES)
-        return noise_floor(self._scorer.null_draws, self.n, m, sigmas, safe)
+        return self._scorer.noise_floor(m, sigmas, safe)
 
     @full_precision
     def epsilon_for_shift(self, shift: float = 0.1) -> float:
@@ -147,13 +152,13 @@ class Reference:
         """Draws the densities and witness functions of the worst axes, and telling samples. Needs matplotlib."""
         from ._output.diagnostics import plot_diagnostics
 
-        values, report = self._compare(generated, gallery := Gallery())
-        return plot_diagnostics(self._scorer, values, gallery, report)
+        projections, report = self._compare(generated, gallery := Gallery())
+        return plot_diagnostics(self._scorer, projections, gallery, report)
 
     @full_precision
     def save(self, path: str | os.PathLike[str]) -> None:
         """Writes the axes and the projections to a file. `features`, `key` and `labels` are not stored."""
-        state = {**self._scorer.state(), "signature": self._signature()}
+        state = {**state_of(self._scorer), "signature": self._scorer.lookout.signature()}
         with replacing(Path(path)) as partial:
             torch.save(state, partial)
 
@@ -170,37 +175,40 @@ class Reference:
     ) -> Reference:
         """Reads what `save` wrote, by default onto the CPU. Pass the same `features` and `labels` again."""
         state = read_state(path)
-        scorer = Scorer.from_state(state, Encoder(features, key, device, labels), torch.device(device or "cpu"))
-        reference = reference_of(scorer)
+        scorer = scorer_from(state, _reader(features, key, labels, device), torch.device(device or "cpu"))
         if state.get("signature") is not None:
-            scorer.encoder.mistakes.changed_features(state["signature"], reference._signature())
-        return reference
+            scorer.reader.mistakes.changed_features(state["signature"], scorer.lookout.signature())
+        return Reference(scorer)
 
     def __repr__(self) -> str:
         return f"Reference(n={self.n}, axes={self.axes})"
 
-    def _signature(self) -> Tensor | None:
-        encoder = self._scorer.encoder
-        return signature(encoder.features, encoder.real, encoder.device)
-
-    def _compare(self, generated: Any, gallery: Gallery | None = None) -> tuple[Tensor, Report]:
-        due = self._scorer.look_due()
+    def _compare(self, generated: Any, gallery: Gallery | None = None) -> tuple[Projections, Report]:
+        scorer = self._scorer
+        due = scorer.lookout.due()
         gallery = gallery or (Gallery() if due else None)
-        values = self._scorer.project_all(generated, gallery)
+        projections = scorer.project_all(generated, gallery)
         if due and gallery is not None:
-            self._scorer.look_at(gallery)
-        check_count("generated", values.shape[1])
-        report = self._scorer.report(values, None)
-        if math.isinf(report.axes[self.axes[0]].mmd2):
-            check_finite("generated", values)
-        return values, report
+            scorer.lookout.look_at(gallery)
+        check_count("generated", len(projections))
+        report = scorer.report(projections, None)
+        if math.isinf(report.axes[scorer.names[0]].mmd2):
+            check_finite("generated", projections.values)
+        return projections, report
 
 
-def scorer_of(reference: Reference) -> Scorer:
-    return reference._scorer
+class RealSide(NamedTuple):
+    """A reference as the rest of the library takes it: what users see, and the part that does the work."""
+
+    reference: Reference
+    scorer: Scorer
+
+    @classmethod
+    def of(cls, real: Any, **options: Any) -> RealSide:
+        """`real` is a `Reference`, a `Scorer`, or data to prepare with these options."""
+        reference = real if isinstance(real, Reference) else Reference(real, **options)
+        return cls(reference, reference._scorer)
 
 
-def reference_of(scorer: Scorer) -> Reference:
-    reference = Reference.__new__(Reference)
-    reference._scorer = scorer
-    return reference
+def _reader(features: Callable[[Any], Any] | None, key: Key, labels: Key, device: Any) -> Reader:
+    return Reader(Access(features, key, labels, None if device is None else torch.device(device)))

@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any
 
 from ._estimate import Estimate, generated_variance
 
-PLAINLY_COPIED = 0.05  # From this share of near copies on, a generator cannot converge.
-_TABLE_ROWS = 6
+PLAINLY_COPIED = 0.05  # From this share of near copies on, a generator cannot converge. Fresh samples stay under 0.02.
+TABLE_ROWS = 6  # A printed report is read at a glance.
 
 
 @dataclass(frozen=True)
@@ -40,9 +40,9 @@ class Report:
         return max(estimate.upper() for estimate in self.axes.values())
 
     def __str__(self) -> str:
-        readings = readings_of(self)
+        readings = self._readings or {}
         by_bound = sorted(self.axes, key=lambda name: -self.axes[name].upper())
-        shown = list(dict.fromkeys([self.worst, *readings, *by_bound]))[:_TABLE_ROWS]
+        shown = list(dict.fromkeys([self.worst, *readings, *by_bound]))[:TABLE_ROWS]
         first, width = self.axes[self.worst], max(4, *map(len, shown))
         lines = [
             f"{'' if self.step is None else f'step {self.step}: '}bound {self.upper:.3g} on the worst of "
@@ -58,12 +58,11 @@ class Report:
         return "\n".join(lines)
 
 
-def explained(axes: dict[str, Estimate], step: int | None, copied: float | None, readings: dict[str, str]) -> Report:
-    return Report(axes, step, copied, dict(list(readings.items())[:_TABLE_ROWS]))
-
-
-def readings_of(report: Report) -> dict[str, str]:
-    return report._readings or {}
+def highlights(report: Report, count: int) -> dict[str, str]:
+    """The axes that tell most, and then the worst, each with its reading if it has one."""
+    readings = report._readings or {}
+    by_bound = sorted(report.axes, key=lambda name: -report.axes[name].upper())
+    return {name: readings.get(name, "") for name in list(dict.fromkeys([*readings, *by_bound]))[:count]}
 
 
 def copying(report: Report) -> str | None:
@@ -95,10 +94,6 @@ def score(report: Report) -> float:
             for e in report.axes.values()
         )
     return bound + (report.copied or 0.0) * bool(copying(report))
-
-
-def cut_short(report: Report, planned: int) -> Report:
-    return replace(report, _planned=planned)
 
 
 def is_short(report: Report) -> bool:

@@ -26,6 +26,11 @@ _Stored = TypeVar("_Stored", bound="Stored")
 class Stored:
     """A dataclass of tensors and plain values, which can therefore store itself and change device."""
 
+    @classmethod
+    def among(cls: type[_Stored], state: Mapping[str, Any]) -> _Stored:
+        """From state that holds other entries too."""
+        return cls(**{field.name: state[field.name] for field in dataclasses.fields(cls) if field.name in state})
+
     def to(self: _Stored, device: torch.device) -> _Stored:
         return type(self)(**self.state(device))
 

@@ -9,9 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mmd_monitor import Reference
 from mmd_monitor._kernel.table import Table
-from mmd_monitor._reference import scorer_of
+from mmd_monitor._reference import RealSide
 
 from .tables import publish, table
 
@@ -32,8 +31,8 @@ def measure(draws: int, n: int = 500, m: int = 300, pool: int = 50_000) -> dict[
     MMD² is the truth.
     """
     torch.manual_seed(0)
-    scorer = scorer_of(Reference(draw(10_000, False), thorough=True))
-    x, y = (scorer.project(draw(pool, faulty))[: len(scorer.names)] for faulty in (False, True))
+    scorer = RealSide.of(draw(10_000, False), thorough=True).scorer
+    x, y = (scorer.project(draw(pool, faulty)).values for faulty in (False, True))
 
     def compare(real: Tensor, generated: Tensor) -> np.ndarray:
         estimates = Table(real, scorer.table.bandwidths, scorer.table.weights).compare(generated)

@@ -13,8 +13,9 @@ from .roles import Role
 
 # The least bandwidth, as a share of the widest axis's. It keeps rounding error from counting as distance.
 BANDWIDTH_FLOOR = 1e-3
-_QUICK_ROWS, _QUICK_PAIRS = 1024, 4  # Pairs for each row.
-_MOST_WEIGHT, _WEIGHING_POINTS = 50, 2**19
+_QUICK_ROWS, _QUICK_PAIRS = 1024, 4  # So many rows, with so many pairs each, put a median within about 3%.
+_MOST_WEIGHT = 50  # A flag that is wrong in 1% of the samples then has an MMD² of 0.01.
+_WEIGHING_POINTS = 2**19  # Tabulating so many takes a fifth of a second.
 _DISCRETE = 0.1  # At this bandwidth, the kernel of two different whole numbers is under 5e-5.
 
 

@@ -1,40 +1,15 @@
-"""What a kind of axis is."""
+"""What a family of axes is."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
 from typing import ClassVar, NamedTuple
 
-import torch
 from torch import Tensor
 
-from .._data.batches import Encoder
-from .._spaces.arrays import Points, Space
-from .._spaces.tables import TableSpace
+from .._spaces.points import Points
 from .._state import Stored
+from .held_out import HeldOut
 from .roles import Role
-
-
-@dataclass(frozen=True)
-class Settings:
-    components: int
-    residual: bool
-    slices: int
-    bandwidth: float | None  # None for the median.
-    fit_fraction: float
-    seed: int
-    thorough: bool = False
-
-
-class HeldOut(NamedTuple):
-    """What axes are fitted on."""
-
-    blocks: list[Tensor]  # The features, each block of shape (rows, d).
-    settings: Settings
-    generator: torch.Generator
-    encoder: Encoder  # It has read them.
-    space: Space | TableSpace | None = None  # For the thorough axes, or for a table.
-    points: Points | None = None  # The rows in random order, for the thorough axes or for labels.
 
 
 class Axis(NamedTuple):
@@ -45,18 +20,17 @@ class Axis(NamedTuple):
 
 
 class Family(Stored):
-    """Axes of one kind. Any function of a sample will do, once it is fitted on held-out rows and frozen."""
+    """Axes of one kind. Any function of a sample will do, once it is fitted on held-out rows and frozen.
+
+    A subclass is a dataclass of tensors and plain values, from which it is stored and rebuilt.
+    """
 
     kind: ClassVar[str]  # Its name in stored state.
 
     @classmethod
-    def fit(cls, held_out: HeldOut) -> Family | None:
-        """None if the data or the settings call for no such axes."""
+    def fit(cls, held_out: HeldOut) -> list[Family]:
+        """Mostly one. None if the rows give it nothing to watch."""
         raise NotImplementedError
-
-    @classmethod
-    def fit_all(cls, held_out: HeldOut) -> list[Family]:
-        return [family for family in [cls.fit(held_out)] if family is not None]
 
     @property
     def axes(self) -> list[Axis]:
@@ -65,6 +39,10 @@ class Family(Stored):
     def project(self, points: Points) -> Tensor:
         """The values on each axis, shaped (axes, rows)."""
         raise NotImplementedError
+
+    def bandwidths(self, held_out: HeldOut) -> list[float] | None:
+        """Its own, or None for those that its axes' roles call for."""
+        return None
 
     def culprits(self, values: Tensor) -> dict[str, str]:
         """For axes whose subject depends on the generated `values` on this family's axes, that subject."""

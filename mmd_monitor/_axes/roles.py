@@ -4,7 +4,8 @@ from __future__ import annotations
 
 from typing import Literal, NamedTuple
 
-_MOVED, _RESCALED = 0.15, 1.25  # A mean that moved by this many deviations, or a spread by this factor, is named.
+# A mean that moved by so many deviations, or a spread by this factor, gives an MMD² near 0.005.
+_MOVED, _RESCALED = 0.15, 1.25
 
 
 class Role(NamedTuple):
@@ -34,46 +35,12 @@ class Role(NamedTuple):
         return next((text for text, applies in cases if text and applies), self.other).format(subject)
 
 
+# The roles that several families share. Others are in their family's file.
 COMPONENT = Role(
     "coverage",
     "parts of the data are missing or overweight",
     wider="too spread out: samples reach beyond the data",
     narrower="too little variety: parts of the data are missing",
-)
-REGION = Role(
-    "coverage",
-    "one part of the data is missing or overweight",
-    higher="one part of the data is overweight",
-    lower="one part of the data is missing or too rare",
-    noise=0.2,
-)
-DETAIL = Role(
-    "fidelity",
-    "the amount of detail is wrong in some samples",
-    higher="too noisy: more detail than real samples have",
-    lower="too smooth: less detail than real samples have",
-)
-DISTANCE = Role(
-    "fidelity",
-    "some samples are unlike any real one",
-    higher="samples are unlike any real one",
-    lower="too smooth or too typical: nearer to real samples than those are to each other",
-    width=2,
-)
-ISOLATION = Role(
-    "fidelity",
-    "some samples are unlike any real one",
-    higher="samples are unlike any real one: they fall between the real ones",
-    lower="samples cling to single real ones",
-    width=16,  # At its median, this axis outweighs the loss of half the classes until samples are nearly perfect.
-)
-OUTLIERS = Role(
-    "fidelity",
-    "some samples lie far from all real ones",
-    lower="the real data's outliers are missing",
-    noise=0.2,
-    discrete=True,
-    blunt=True,
 )
 VALUE = Role(
     "marginal",
@@ -83,42 +50,4 @@ VALUE = Role(
     "{} varies too much",
     "{} varies too little",
     noise=0.2,
-)
-ROUGHNESS = Role("marginal", "{} has the wrong amount of detail", "{} is too noisy", "{} is too smooth")
-DEPENDENCE = Role(
-    "fidelity",
-    "{} depends on the other columns in the wrong way",
-)
-CATEGORY = Role(
-    "marginal", "{} has the wrong shares of its values", narrower="{} has lost values", noise=0.2, discrete=True
-)
-SHARE = Role("marginal", "{} has the wrong share", "{} is too common", "{} is too rare", noise=0.4, discrete=True)
-BLANKS = Role(
-    "marginal",
-    "{} has the wrong share of blanks",
-    "{} has too many blanks",
-    "{} has too few blanks",
-    noise=0.3,
-    discrete=True,
-)
-UNSEEN = Role(
-    "marginal",
-    "{} has blanks or values that the real column lacks",
-    lower="{} lacks the real column's rarest values",
-    noise=0.2,
-    discrete=True,
-    blunt=True,
-)
-CLASSES = Role("labels", "the labels have other shares than the real ones: draw them as those occur", discrete=True)
-FIT = Role(
-    "labels",
-    "samples do not match their labels, least of all in class {}",
-    higher="samples are more typical of their class than real ones are",
-)
-CLASS = Role(
-    "labels",
-    "samples of class {} do not look like it",
-    lower="class {} is too rare, or its samples too typical",
-    noise=0.2,
-    discrete=True,
 )

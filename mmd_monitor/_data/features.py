@@ -12,18 +12,18 @@ from torch import Tensor, nn
 from .._isolation.modules import untouched_modules
 from .._isolation.randomness import private_rng
 from .._tensors import as_tensor, private_generator
-from .profile import Profile
+from .form import Form
 from .tables import Frame
 
 
-def apply(
-    features: Callable[[Any], Any], part: Tensor | Frame, real: Profile, device: Any, name: str
+def run_features(
+    features: Callable[[Any], Any], part: Tensor | Frame, form: Form, device: Any, name: str
 ) -> Tensor | Frame:
     with untouched_modules(features, remember=True):
         result = (
-            _on_frame(features, part, real, device, name)
+            _on_frame(features, part, form, device, name)
             if isinstance(part, Frame)
-            else _on_tensor(features, part, real, device)
+            else _on_tensor(features, part, form, device)
         )
     if isinstance(result, tuple | Mapping):
         raise TypeError(f"features returned a {type(result).__name__}. Return the one tensor to compare.")
@@ -35,15 +35,15 @@ def apply(
     return checked
 
 
-def signature(features: Callable[[Any], Any] | None, real: Profile, device: Any) -> Tensor | None:
-    """What `features` makes of a fixed, made-up batch, or None if it cannot be run on one."""
-    if features is None or real.input_shape is None or real.takes_frame or not real.low <= real.high:
+def signature(features: Callable[[Any], Any] | None, form: Form, low: float, high: float, device: Any) -> Tensor | None:
+    """What `features` makes of a fixed, made-up batch between `low` and `high`, or None if it cannot be run on one."""
+    if features is None or form.input_shape is None or form.takes_frame or not low <= high:
         return None
-    noise = torch.rand(4, *real.input_shape, generator=private_generator(0), dtype=torch.float64, device="cpu")
-    batch = (real.low + noise * (real.high - real.low)).to(getattr(torch, real.sample_dtype))
+    noise = torch.rand(4, *form.input_shape, generator=private_generator(0), dtype=torch.float64, device="cpu")
+    batch = (low + noise * (high - low)).to(getattr(torch, form.sample_dtype))
     try:
         with private_rng("signature"):
-            result = apply(features, batch, real, device, "a made-up batch")
+            result = run_features(features, batch, form, device, "a made-up batch")
     except Exception:
         return None
     values = result.cpu().double().reshape(4, -1) if isinstance(result, Tensor) else None
@@ -55,15 +55,15 @@ def _checked(result: Any) -> Tensor | Frame:
     return as_tensor("the result of features", result) if frame is None else frame
 
 
-def _on_frame(features: Callable[[Any], Any], part: Frame, real: Profile, device: Any, name: str) -> Any:
+def _on_frame(features: Callable[[Any], Any], part: Frame, form: Form, device: Any, name: str) -> Any:
     """A table of numbers goes in as a tensor. If that fails on the first real rows, it goes in as it is."""
-    if not real.takes_frame:
+    if not form.takes_frame:
         try:
-            return _checked(_on_tensor(features, as_tensor(name, part.native), real, device))
+            return _checked(_on_tensor(features, as_tensor(name, part.native), form, device))
         except Exception:
-            if real.shape is not None or (isinstance(features, nn.Module) and "category" not in part.kinds().values()):
+            if form.shape is not None or (isinstance(features, nn.Module) and "category" not in part.kinds().values()):
                 raise
-            real.takes_frame = True
+            form.takes_frame = True
             return features(_copy(part.native))  # If this fails too, the traceback shows both tries.
     return features(_copy(part.native))
 
@@ -72,16 +72,16 @@ def _copy(frame: Any) -> Any:
     return frame.copy() if hasattr(frame, "copy") else frame
 
 
-def _on_tensor(features: Callable[[Any], Any], block: Tensor, real: Profile, device: Any) -> Any:
+def _on_tensor(features: Callable[[Any], Any], block: Tensor, form: Form, device: Any) -> Any:
     held = [*chain(features.parameters(), features.buffers())][:1] if isinstance(features, nn.Module) else []
     device = held[0].device if held else device
     weight = next(features.parameters(), None) if isinstance(features, nn.Module) else None
     own = weight.dtype if weight is not None and weight.is_floating_point() else None
 
     def as_floats(default: torch.dtype) -> Any:
-        real.input_dtype = real.input_dtype or str(own or default).removeprefix("torch.")
+        form.input_dtype = form.input_dtype or str(own or default).removeprefix("torch.")
         # Both sides get one precision, and a copy, since a function may work in place.
-        return features(block.to(device, getattr(torch, real.input_dtype), copy=True))
+        return features(block.to(device, getattr(torch, form.input_dtype), copy=True))
 
     if block.is_floating_point():
         return as_floats(block.dtype)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -12,15 +11,10 @@ from torch import Tensor
 
 from .._checks import check_callable
 from .._mistakes import Mistakes
-from .._tensors import as_tensor
 from .samples import Transposed, as_samples, is_whole
-from .tables import Frame, Texts
+from .tables import Frame
 
 Key = str | int | Callable[[Any], Any] | None
-
-_WHOLE = re.compile(r"0|[1-9][0-9]{0,6}")  # Such a text is the same label as its number.
-_EXACT = 2**24  # float32 holds every integer up to here.
-_BLOCK_VALUES = 2**20  # One-hot rows are read in parts, since each value takes eight bytes on the way.
 
 
 def check_key(name: str, key: Any) -> None:
@@ -34,71 +28,45 @@ def samples_in(batch: Any, key: Key, name: str, mistakes: Mistakes, labelled: bo
     """A batch that is already one block of samples is taken whole."""
     if is_whole(batch) or (isinstance(batch, Transposed) and key is None):
         return batch
-    if isinstance(batch, list | tuple) and batch and (key is None or isinstance(key, str)):
-        if not hasattr(batch, "_fields") or key not in batch._fields:
-            if len(batch) > 1 + labelled:
-                mistakes.unnamed_field(batch, name)
-            return samples_in(batch[0], key, name, mistakes, labelled)
-    elif isinstance(batch, Mapping) and key is None and len(batch) == 1:
-        (key,) = batch
-    return _field(batch, key, "key", name) if key is not None or isinstance(batch, Mapping) else batch
+    if _starts_with_samples(batch, key):
+        if len(batch) > 1 + labelled:
+            mistakes.unnamed_field(batch, name)
+        return samples_in(batch[0], key, name, mistakes, labelled)
+    if key is not None:
+        return _field(batch, key, "key", name)
+    if isinstance(batch, Mapping):
+        return _field(batch, next(iter(batch)) if len(batch) == 1 else None, "key", name)
+    return batch
 
 
-def labels_in(batch: Any, key: Key, name: str, texts: Texts) -> Tensor:
-    """One float32 code for each sample. An integer is its own code, and any other label has a negative one."""
-    if (frame := Frame.of(batch)) is not None and not callable(key):
+def _starts_with_samples(batch: Any, key: Key) -> bool:
+    """Whether it is a tuple or list in which `key` names no item."""
+    if not isinstance(batch, list | tuple) or not batch:
+        return False
+    return key is None or (isinstance(key, str) and key not in getattr(batch, "_fields", ()))
+
+
+def beside_samples(batch: Any, key: Key, option: str, name: str) -> Tensor | np.ndarray:
+    """What the batch holds for each sample at `key`, which is the value of `option`."""
+    found = key(batch) if callable(key) else _column_or_field(batch, key, option, name)
+    if isinstance(found, Transposed):
+        found = as_samples(found, option)
+    elif isinstance(found, list | tuple) and torch.is_tensor(found[0]):
+        found = torch.stack(list(found))
+    return found if isinstance(found, Tensor) else np.asarray(found)
+
+
+def _column_or_field(batch: Any, key: Key, option: str, name: str) -> Any:
+    if (frame := Frame.of(batch)) is not None:
         if str(key) not in frame.names:
-            raise ValueError(f"labels is {key!r}, but {name} has the columns {frame.names[:20]}. Name one of them.")
-        found: Any = frame.column(str(key))
-    elif is_whole(batch) and not callable(key):
+            raise ValueError(f"{option} is {key!r}, but {name} has the columns {frame.names[:20]}. Name one of them.")
+        return frame.column(str(key))
+    if is_whole(batch):
         raise ValueError(
-            f"labels is {key!r}, but a batch of {name} holds samples alone. Pass the labels with them, as a pair "
-            "(samples, labels) or in a dict."
+            f"{option} is {key!r}, but a batch of {name} holds samples alone. Pass the {option} with them, as a pair "
+            f"(samples, {option}) or in a dict."
         )
-    else:
-        found = _field(batch, key, "labels", name)
-    if isinstance(found, Transposed) or (isinstance(found, list | tuple) and torch.is_tensor(found[0])):
-        found = as_samples(found, "labels") if isinstance(found, Transposed) else torch.stack(list(found))
-    if not torch.is_tensor(found):
-        found = np.asarray(found)
-        if found.dtype.kind not in "biuf":
-            cells = found.reshape(len(found)).tolist()
-            codes = [
-                int(c) % _EXACT
-                if isinstance(c, int) or (isinstance(c, str) and _WHOLE.fullmatch(c))
-                else -1 - t % _EXACT
-                for c, t in zip(cells, texts.codes(cells), strict=True)
-            ]
-            return torch.tensor(codes, dtype=torch.float32, device="cpu")
-    labels = as_tensor(f"the labels of {name}", found).reshape(len(found), -1)
-    rows = max(_BLOCK_VALUES // labels.shape[1], 1)
-    return torch.cat([_codes(part, name) for part in labels.split(rows)])
-
-
-def _codes(labels: Tensor, name: str) -> Tensor:
-    if labels.is_floating_point() and not (labels == labels.round()).all():
-        raise ValueError(
-            f"the labels of {name} are not whole numbers, texts or one-hot rows. Put a continuous condition into "
-            "bins, or join it to the samples and pass thorough=True."
-        )
-    labels = labels.long()
-    if labels.shape[1] == 1:
-        return (labels[:, 0] % _EXACT).float()
-    # A one-hot row gets its position. Any other row, such as one of several attributes, is a class of its own.
-    mixed = (labels * (torch.arange(1, labels.shape[1] + 1, device=labels.device) ** 3 * 2654435761 % 16777213)).sum(1)
-    one_hot = ((labels != 0).sum(1) == 1) & (labels.sum(1) == 1)
-    return torch.where(one_hot, labels.argmax(1), -1 - mixed % _EXACT).float()
-
-
-def label_names(codes: list[float], texts: Texts) -> list[str]:
-    known = {-1 - code % _EXACT: text for code, text in reversed(texts.seen.items())}
-
-    def name(code: int) -> str:
-        if code < 0:
-            return known.get(code, f"#{-code:x}")
-        return str(code if code < _EXACT - 1000 else code - _EXACT)
-
-    return [name(int(code)) for code in codes]
+    return _field(batch, key, option, name)
 
 
 def _field(batch: Any, key: Key, option: str, name: str) -> Any:

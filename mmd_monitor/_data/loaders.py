@@ -24,7 +24,7 @@ from torch.utils.data import (
     default_collate,
 )
 
-from .batches import BATCH_ROWS, Encoder
+from .reader import BATCH_ROWS, Reader, Side
 from .samples import collate, is_whole
 from .streams import Source, has_length
 
@@ -32,7 +32,7 @@ _NUMPY_AND_PYTHON_RNGS = (np.random.Generator, np.random.RandomState, random.Ran
 _SMALL = 64  # A longer list in a dataset is taken for data, not for datasets or transforms.
 
 
-def loader_source(data: Any, encode: Encoder, name: str) -> Source | None:
+def loader_source(data: Any, reader: Reader, name: Side) -> Source | None:
     loader = _private_loader(data)
     if loader is None:
         return None

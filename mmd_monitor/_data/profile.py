@@ -1,32 +1,24 @@
-"""What reading the real data has shown, so that generated data is read alike."""
+"""What the real samples' values are like, for the warnings and to know the data again."""
 
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import torch
-from torch import Tensor
 
 from .._state import Stored
 from .._tensors import indices
+from .block import Block
 
-_MOST_FLAGS, _SUMMED = 4096, 128
+_MOST_FLAGS = 4096  # Wider samples are images or sound, whose values are no columns of flags.
+_SUMMED = 128  # So many values of each sample tell two data sets apart.
 
 
 @dataclass
 class Profile(Stored):
     """It holds no real row."""
 
-    shape: list[int] | None = None  # Of one sample's features.
-    input_shape: list[int] | None = None  # Of one sample, before `features`.
-    input_dtype: str | None = None  # The precision in which `features` gets floats.
-    sample_dtype: str = "float32"
-    columns: list[str] | None = None  # The names, if real is a data frame,
-    takes_frame: bool = False  # and whether `features` gets it as such.
-    kinds: dict[str, str] | None = None  # Each column's kind, if what is compared is a table,
-    unused: list[str] = field(default_factory=list)  # and the columns that are left out.
-    pictures: bool = False  # Whether real consists of PIL images.
     low: float = math.inf  # The range of the samples' values.
     high: float = -math.inf
     flags: list[int] | None = None  # The values of a flattened sample that are 0 or 1 in every row,
@@ -34,8 +26,10 @@ class Profile(Stored):
     rows: int = 0
     sums: tuple[float, float] = (0.0, 0.0)  # Of some of each sample's values, and of their squares.
 
-    def observe(self, samples: Tensor) -> None:
-        """Takes real samples, before `features`."""
+    def observe(self, block: Block) -> None:
+        """Looks at the samples, before `features`."""
+        if (samples := block.samples) is None:
+            return
         flat = samples.reshape(len(samples), -1)
         flat = flat if flat.is_floating_point() or flat.dtype == torch.uint8 else flat.float()
         low, high = torch.stack(flat.aminmax()).tolist()

@@ -14,7 +14,7 @@ from torch.utils.data import default_collate
 from .._tensors import as_tensor
 from .tables import Frame
 
-_SPAN_VALUES = 2**22  # The most that one read from a file covers.
+_SPAN_VALUES = 2**22  # The most that one read from a file covers: 32 MB, for which a seek costs little.
 
 
 class OnDisk:
@@ -49,29 +49,38 @@ def collate(rows: list[Any]) -> Any:
     """torch's `default_collate`, but it takes anything, and marks what it did to lists of numbers."""
     first = rows[0]
     if isinstance(first, Mapping):
-        fields = {name: collate([row[name] for row in rows]) for name in first}
-        return (
-            fields
-            if type(first) is dict or any(type(f) is not Tensor for f in fields.values())
-            else default_collate(rows)
-        )
+        return _collate_mappings(rows)
     if isinstance(first, list | tuple):
-        if any(len(row) != len(first) for row in rows):
-            return Loose(rows)
-        items = [collate(list(item)) for item in zip(*rows, strict=True)]
-        if hasattr(first, "_fields"):
-            return type(first)(*items)
-        # A tuple of a number and an integer is a sample and its label.
-        kinds = (int, float, np.number) if isinstance(first, list) else (float, np.floating)
-        numbers = all(isinstance(cell, kinds) for cell in first)
-        nested = isinstance(first, list) and all(isinstance(item, Transposed | Loose) for item in items)
-        return Transposed(items) if first and (numbers or nested) else items
+        return _collate_sequences(rows)
     if isinstance(first, int) and any(isinstance(row, float) for row in rows):
         return torch.tensor(rows, dtype=torch.float64, device="cpu")
     try:
         return default_collate(rows)
     except (TypeError, RuntimeError):
         return Loose(rows)
+
+
+def _collate_mappings(rows: list[Any]) -> Any:
+    fields = {name: collate([row[name] for row in rows]) for name in rows[0]}
+    keeps_its_class = type(rows[0]) is not dict and all(type(field) is Tensor for field in fields.values())
+    return default_collate(rows) if keeps_its_class else fields
+
+
+def _collate_sequences(rows: list[Any]) -> Any:
+    first = rows[0]
+    if any(len(row) != len(first) for row in rows):
+        return Loose(rows)
+    items = [collate(list(item)) for item in zip(*rows, strict=True)]
+    if hasattr(first, "_fields"):
+        return type(first)(*items)
+    return Transposed(items) if first and _is_one_sample(first, items) else items
+
+
+def _is_one_sample(row: Sequence[Any], collated: list[Any]) -> bool:
+    if isinstance(row, tuple):  # One of a number and an integer is a sample and its label.
+        return all(isinstance(cell, float | np.floating) for cell in row)
+    numbers = all(isinstance(cell, int | float | np.number) for cell in row)
+    return numbers or all(isinstance(item, Transposed | Loose) for item in collated)
 
 
 def is_picture(value: Any) -> bool:
@@ -97,27 +106,28 @@ def as_samples(value: Any, name: str) -> Samples:
         return as_tensor(name, value)
     if (frame := Frame.of(value)) is not None:
         return frame
-    if all(
-        hasattr(value, member)
-        for member in ("chunks", "shape", "attrs", "store" if "zarr" in type(value).__module__ else "id")
-    ):
-        return OnDisk(value, name) if value.shape else as_tensor(name, value)
+    if _is_on_disk(value):
+        return OnDisk(value, name)
     if isinstance(value, Transposed):
         return torch.stack([as_tensor(name, as_samples(item, name)) for item in value], 1)
     if isinstance(value, PackedSequence | Tensor):
         value = value.unbind() if isinstance(value, Tensor) else unpack_sequence(value)
-    if isinstance(value, list | tuple) and value:
-        if is_picture(value[0]):
-            return _stacked(_pictures(value), name)
-        if isinstance(value, Loose) or getattr(value[0], "ndim", None):
-            return _stacked(
-                [
-                    as_tensor(name, item if hasattr(item, "ndim") and item.ndim else np.atleast_1d(item))
-                    for item in value
-                ],
-                name,
-            )
-    return as_tensor(name, value)
+    return _from_items(value, name) if isinstance(value, list | tuple) and value else as_tensor(name, value)
+
+
+def _is_on_disk(value: Any) -> bool:
+    members = ("chunks", "shape", "attrs", "store" if "zarr" in type(value).__module__ else "id")
+    return all(hasattr(value, member) for member in members) and bool(value.shape)
+
+
+def _from_items(items: Sequence[Any], name: str) -> Tensor:
+    if is_picture(items[0]):
+        return _stacked(_pictures(items), name)
+    if not (isinstance(items, Loose) or getattr(items[0], "ndim", None)):
+        return as_tensor(name, items)
+    return _stacked(
+        [as_tensor(name, item if getattr(item, "ndim", 0) else np.atleast_1d(item)) for item in items], name
+    )
 
 
 def _pictures(images: Sequence[Any]) -> list[Tensor]:

@@ -9,12 +9,7 @@ import torch
 from torch import Tensor
 
 from .._checks import warn
-
-
-class Block(NamedTuple):
-    values: Tensor  # (rows, d): the flattened features.
-    shape: tuple[int, ...]  # The shape of one sample's features.
-    samples: Tensor | None = None  # What they were computed from, where that is still known.
+from .block import Block
 
 
 class Source(NamedTuple):
@@ -23,11 +18,6 @@ class Source(NamedTuple):
     batches: Iterable[Any]  # All of it, once.
     numbers: Tensor | None = None  # Its sorted row numbers, if it can also be read by them,
     read: Callable[[Tensor], Iterator[Any]] | None = None  # and the batches that hold some of those rows.
-
-
-class Rows(NamedTuple):
-    numbers: Tensor  # Sorted. A weighted sampler may repeat one.
-    read: Callable[[Tensor], Iterator[Block]]  # From sorted row numbers to blocks of features.
 
 
 def has_length(data: Any) -> bool:
@@ -39,37 +29,55 @@ def has_length(data: Any) -> bool:
 
 def capped(blocks: Iterator[Block], cap: int) -> Iterator[Block]:
     left = cap
-    for block, shape, _ in blocks:
+    for block in blocks:
         if left:
-            yield Block(block[:left], shape)
+            yield block[:left]
         if len(block) > left:
             warn(f"real has no length, so only its first {cap:,} samples are used. max_stream= sets that cap.")
             return
         left -= len(block)
 
 
-def spool(blocks: Iterator[Block], file: IO[bytes]) -> Rows:
-    """Stores the blocks, since rows to fit on must come from the whole of a class-sorted stream."""
-    index, count = [], 0
-    for block, sample_shape, _ in blocks:
-        index.append((count, file.tell(), block.shape, sample_shape, block.dtype, block.device))
-        count += len(block)
+class _Written(NamedTuple):
+    """Where a tensor is in the file."""
+
+    offset: int
+    shape: torch.Size
+    dtype: torch.dtype
+    device: torch.device
+
+
+class Spool:
+    """Stores the blocks of a stream, since rows to fit on must come from the whole of a class-sorted one."""
+
+    def __init__(self, blocks: Iterator[Block], file: IO[bytes]) -> None:
+        self._file, self._starts = file, [0]
+        self._blocks: list[dict[str, _Written]] = []
+        for block in blocks:
+            self._blocks.append({name: self._write(part) for name, part in block.bare().tensors().items()})
+            self._starts.append(len(self) + len(block))
+
+    def __len__(self) -> int:
+        return self._starts[-1]
+
+    def read(self, numbers: Tensor) -> Iterator[Block]:
+        edges = torch.searchsorted(numbers, numbers.new_tensor(self._starts)).tolist()
+        for fields, first, start, end in zip(self._blocks, self._starts, edges, edges[1:], strict=False):
+            if end > start:
+                yield Block(**{name: self._read(at, numbers[start:end] - first) for name, at in fields.items()})
+
+    def _write(self, values: Tensor) -> _Written:
+        written = _Written(self._file.tell(), values.shape, values.dtype, values.device)
         try:
-            file.write(block.cpu().contiguous().numpy().data)
+            self._file.write(values.cpu().contiguous().numpy().data)
         except OSError as error:
             raise OSError(
-                f"real can only be iterated, and buffering it in a temporary file failed after {count:,} "
+                f"real can only be iterated, and buffering it in a temporary file failed after {len(self):,} "
                 f"samples: {error}. Point TMPDIR at a larger disk, or pass a Dataset, which needs no buffer."
             ) from error
+        return written
 
-    def read(numbers: Tensor) -> Iterator[Block]:
-        edges = torch.searchsorted(numbers, numbers.new_tensor([entry[0] for entry in index] + [count])).tolist()
-        for (first, offset, shape, sample_shape, dtype, device), start, end in zip(
-            index, edges, edges[1:], strict=False
-        ):
-            if end > start:
-                file.seek(offset)
-                block = torch.frombuffer(bytearray(file.read(shape.numel() * dtype.itemsize)), dtype=dtype)
-                yield Block(block.view(shape)[numbers[start:end] - first].to(device), sample_shape)
-
-    return Rows(torch.arange(count, device="cpu"), read)
+    def _read(self, at: _Written, rows: Tensor) -> Tensor:
+        self._file.seek(at.offset)
+        content = bytearray(self._file.read(at.shape.numel() * at.dtype.itemsize))
+        return torch.frombuffer(content, dtype=at.dtype).view(at.shape)[rows].to(at.device)

@@ -14,8 +14,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .block import Block
+
 _REMEMBERED = 4096  # The texts that are kept for each column, so that an axis can be named after one.
-_LARGEST = 1e30  # It stands in for infinity.
+_LARGEST = 1e30  # It stands in for infinity, and float32 still holds it.
 
 
 class Frame:
@@ -118,11 +120,8 @@ class Texts:
 
 def encoded(
     table: Frame | Tensor, kinds: dict[str, str], unused: Sequence[str], texts: dict[str, Texts], side: str
-) -> Tensor:
-    """(rows, 2k) float64: the k columns' values, with zero for a blank, and then which cells are blank.
-
-    A time is in seconds, and a category is its code over 2³².
-    """
+) -> Block:
+    """The cells in float64. A time is in seconds, and a category is its code over 2³²."""
     if isinstance(table, Frame):
         columns = {name: table.column(own) for name, own in table.matched(list(kinds), unused, side).items()}
     elif table.shape[1:].numel() == len(kinds) and table.ndim <= 2:
@@ -149,7 +148,7 @@ def encoded(
             ) from error
         values[1, i] = blank = np.isnan(cells)
         values[0, i] = np.where(blank, 0, cells.clip(-_LARGEST, _LARGEST))
-    return torch.from_numpy(values).view(2 * len(kinds), -1).T.contiguous()
+    return Block(*torch.from_numpy(values).mT.contiguous())
 
 
 _TIMES = (datetime.date, datetime.time, datetime.timedelta, np.datetime64, np.timedelta64)

@@ -9,12 +9,36 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from .._axes.family import Axis, Family, HeldOut
-from .._axes.roles import BLANKS, CATEGORY, SHARE, UNSEEN, VALUE
-from .._spaces.arrays import Points
+from .._axes.family import Axis, Family
+from .._axes.held_out import HeldOut
+from .._axes.roles import VALUE, Role
+from .._spaces.points import Points
 from .._spaces.tables import MOST_UNSEEN, TableSpace
 
-_RARE, _MOST_RARE, _LEAST_ROWS = (0.01, 0.1), 48, 1000
+_RARE = (0.01, 0.1)  # A larger share shows on its column's axis, and a smaller one not even on a weighted flag.
+_MOST_RARE = 48  # Each raises the floor.
+_LEAST_ROWS = 1000  # Fewer hold under ten rows of such a category.
+
+CATEGORY = Role(
+    "marginal", "{} has the wrong shares of its values", narrower="{} has lost values", noise=0.2, discrete=True
+)
+SHARE = Role("marginal", "{} has the wrong share", "{} is too common", "{} is too rare", noise=0.4, discrete=True)
+BLANKS = Role(
+    "marginal",
+    "{} has the wrong share of blanks",
+    "{} has too many blanks",
+    "{} has too few blanks",
+    noise=0.3,
+    discrete=True,
+)
+UNSEEN = Role(
+    "marginal",
+    "{} has blanks or values that the real column lacks",
+    lower="{} lacks the real column's rarest values",
+    noise=0.2,
+    discrete=True,
+    blunt=True,
+)
 
 
 @dataclass
@@ -32,19 +56,19 @@ class Cells(Family):
     texts: list[str]  # and its text.
 
     @classmethod
-    def fit(cls, held_out: HeldOut) -> Cells | None:
-        space, points = held_out.space, held_out.points
-        if not isinstance(space, TableSpace) or points is None or points.cells is None:
-            return None
-        levels, found = points.cells[:, 0].cpu().long(), []
+    def fit(cls, held_out: HeldOut) -> list[Family]:
+        space, cells = held_out.space, held_out.points.cells
+        assert isinstance(space, TableSpace)
+        assert cells is not None
+        levels, found = cells.values.cpu().long(), []
         for column in range(len(space.centre), len(space.names)) if len(levels) >= _LEAST_ROWS else ():
             shares = (levels[:, column].bincount() / len(levels)).tolist()
             found += [(-s, column, level) for level, s in enumerate(shares) if level and _RARE[0] < s < _RARE[1]]
         coded = ((column, level, space.code(column, level)) for _, column, level in sorted(found)[:_MOST_RARE])
         rare = sorted(entry for entry in coded if entry[2])  # Blanks have the code 0, and an axis already.
-        texts = [held_out.encoder.texts[space.names[c]].seen.get(code, f"#{level}") for c, level, code in rare]
+        texts = [held_out.reader.texts[space.names[c]].seen.get(code, f"#{level}") for c, level, code in rare]
         places = space.used.new_tensor([entry[:2] for entry in rare]).view(-1, 2).T
-        return cls(space.names, len(space.centre), space.blanks.nonzero()[:, 0], places, texts)
+        return [cls(space.names, len(space.centre), space.blanks.nonzero()[:, 0], places, texts)]
 
     @property
     def axes(self) -> list[Axis]:
@@ -63,7 +87,7 @@ class Cells(Family):
 
     def project(self, points: Points) -> Tensor:
         assert points.cells is not None
-        values, blank, unseen = points.cells.permute(1, 2, 0)
+        values, blank, unseen = points.cells.values.T, points.cells.blank.T, points.cells.unseen.T
         unseen = pad(unseen, (0, 0, 0, -len(unseen) % self._group)).unflatten(0, (-1, self._group)).amax(1)
         return torch.cat([values, blank[self.blanks], unseen, (values[self.rare[0]] == self.rare[1, :, None]).float()])
 

@@ -8,16 +8,22 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .._axes.family import Axis, Family, HeldOut
-from .._axes.roles import DEPENDENCE
-from .._spaces.arrays import Layout, Points
+from .._axes.family import Axis, Family
+from .._axes.held_out import HeldOut
+from .._axes.roles import Role
+from .._spaces.points import Layout, Points
 
 _BENT_COLUMNS = 200  # Up to here a number's absolute value counts too, which sees curves and changes of spread.
 # The model's cost grows as the cube of its columns. So a wider table has one for each stretch of neighbouring columns.
 _MOST_COLUMNS, _STRETCH = 2048, 256
-_RIDGE = 1e-3
-_LEAST_INFORMATION = 0.015  # A correlation of 0.17.
+_RIDGE = 1e-3  # It keeps collinear columns invertible, and hides noise under 3% of a spread.
+_LEAST_INFORMATION = 0.015  # A correlation of 0.17. Shuffling a column with less would not fail.
 _WORST = 4  # All plain misfits get this value, so that the column with the most of them has the worst axis.
+
+DEPENDENCE = Role(
+    "fidelity",
+    "{} depends on the other columns in the wrong way",
+)
 
 
 @dataclass
@@ -39,11 +45,8 @@ class Dependence(Family):
     subjects: list[str]
 
     @classmethod
-    def fit_all(cls, held_out: HeldOut) -> list[Family]:
-        space, points = held_out.space, held_out.points
-        if not held_out.settings.thorough or space is None or points is None:
-            return []
-        layout = space.layout()
+    def fit(cls, held_out: HeldOut) -> list[Family]:
+        points, layout = held_out.points, held_out.space.layout()
         count = len(layout.names)
         size = max(count, 1) if count <= _MOST_COLUMNS else _STRETCH
         fitted = (cls._fit(points, layout.part(start, start + size)) for start in range(0, count, size))

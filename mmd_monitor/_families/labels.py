@@ -7,18 +7,32 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .._axes.family import Axis, Family, HeldOut
-from .._axes.roles import CLASS, CLASSES, FIT
-from .._data.fields import label_names
-from .._spaces.arrays import Points
-from .principal import principal_components
-from .regions import k_means
+from .._axes.family import Axis, Family
+from .._axes.held_out import HeldOut
+from .._axes.roles import Role
+from .._data.labels import label_names
+from .._geometry import k_means, principal_components
+from .._spaces.points import Points
 
-_COMPONENTS, _CENTRES, _ROWS_EACH = 48, 96, 20
-_FIT_VALUES = 2**25
-_LEAST_SHARE, _MOST_AXES = 0.02, 32
-_LOW = 0.1  # So many of a class's real samples count as a poor fit.
-_BLOCK_LOGITS = 2**20
+_COMPONENTS, _CENTRES = 48, 96  # The classifier's inputs. With these it needs no training loop, and takes milliseconds.
+_ROWS_EACH = 20  # The fewest rows for a centre, or for a class's own axis.
+_LEAST_SHARE, _MOST_AXES = 0.02, 32  # A fault in a smaller class would not show on its axis, and each raises the floor.
+_LOW = 0.1  # So many of a class's real samples count as a poor fit, which leaves room to rise tenfold.
+_BLOCK_LOGITS = 2**20  # 8 MB at a time.
+
+CLASSES = Role("labels", "the labels have other shares than the real ones: draw them as those occur", discrete=True)
+FIT = Role(
+    "labels",
+    "samples do not match their labels, least of all in class {}",
+    higher="samples are more typical of their class than real ones are",
+)
+CLASS = Role(
+    "labels",
+    "samples of class {} do not look like it",
+    lower="class {} is too rare, or its samples too typical",
+    noise=0.2,
+    discrete=True,
+)
 
 
 @dataclass
@@ -42,14 +56,11 @@ class Labels(Family):
     cuts: Tensor  # and the margin that is low for each.
 
     @classmethod
-    def fit(cls, held_out: HeldOut) -> Labels | None:
+    def fit(cls, held_out: HeldOut) -> list[Family]:
         points = held_out.points
-        if points is None or points.labels is None:
-            return None
-        points = points.rows(slice(max(_FIT_VALUES // points.compact.shape[1], 256)))
-        assert points.labels is not None
+        assert points.block.labels is not None
         rows, mean = points.compact, points.compact.mean(0, dtype=torch.float64)
-        codes, classes, counts = points.labels.float().unique(return_inverse=True, return_counts=True)
+        codes, classes, counts = points.block.labels.float().unique(return_inverse=True, return_counts=True)
         basis = principal_components([rows], mean, min(_COMPONENTS, len(mean), len(rows) // 4), held_out.generator)
         spread = ((rows - mean) @ basis).std(0)
         # Halfway to white: small components count, and those that are only noise do not take over.
@@ -59,7 +70,7 @@ class Labels(Family):
         unit = float(torch.cdist(scores, centres).amin(1).square().mean()) or 1.0
         weights, offsets = _discriminant(_features(scores, centres, unit), classes, counts)
 
-        names = label_names(codes.tolist(), held_out.encoder.label_texts)
+        names = label_names(codes.tolist(), held_out.reader.label_texts)
         large = counts.argsort(descending=True, stable=True)[:_MOST_AXES]
         large = large[counts[large] >= max(_LEAST_SHARE * len(rows), _ROWS_EACH)].sort().values
         family = cls(codes, names, mean, basis, centres, unit, weights, offsets, offsets, large[:0], offsets[:0])
@@ -67,7 +78,7 @@ class Labels(Family):
         family.expected = torch.zeros_like(offsets).index_add_(0, classes, margin) / counts
         family.large = large
         family.cuts = margin.new_tensor([float(margin[classes == c].quantile(_LOW)) for c in large.tolist()])
-        return family
+        return [family]
 
     @property
     def axes(self) -> list[Axis]:
@@ -75,8 +86,8 @@ class Labels(Family):
         return [Axis("label", CLASSES), Axis("label_fit", FIT), *own]
 
     def project(self, points: Points) -> Tensor:
-        assert points.labels is not None
-        labels = points.labels.float().contiguous()
+        assert points.block.labels is not None
+        labels = points.block.labels.float().contiguous()
         classes = torch.searchsorted(self.codes, labels).clamp_(max=len(self.codes) - 1)
         features = _features((points.compact - self.mean) @ self.basis, self.centres, self.unit)
         margins, size = [], _BLOCK_LOGITS // len(self.codes) + 1

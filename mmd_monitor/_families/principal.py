@@ -8,14 +8,22 @@ import torch
 from torch import Tensor
 
 from .._axes.bandwidths import exact_bandwidths, quick_bandwidths
-from .._axes.family import Axis, Family, HeldOut
-from .._axes.roles import COMPONENT, DETAIL
-from .._spaces.arrays import Points
+from .._axes.family import Axis, Family
+from .._axes.held_out import HeldOut
+from .._axes.roles import COMPONENT, Role
+from .._geometry import principal_components
+from .._spaces.points import Points
 from .._tensors import standard_normal
 
-_EXACT_DIMENSIONS = 1024  # Up to here the covariance matrix is small enough to decompose.
-_EXTRA_VECTORS, _ITERATIONS = 16, 6  # Subspace iteration beyond. Any fixed basis keeps the estimate valid.
-_THOROUGH_COMPONENTS, _THOROUGH_SLICES, _THOROUGH_RANKS = 8, 8, (8, 32)
+_SCALED_COMPONENTS, _SCALED_SLICES = 8, 8  # Each further axis raises the floor, and the later components show little.
+_SCALED_RANKS = (8, 32)  # The distance from 8 components sees blur, and that from 32 fine noise.
+
+DETAIL = Role(
+    "fidelity",
+    "the amount of detail is wrong in some samples",
+    higher="too noisy: more detail than real samples have",
+    lower="too smooth: less detail than real samples have",
+)
 
 
 @dataclass
@@ -28,31 +36,37 @@ class Principal(Family):
     components: int  # How many of those are axes.
     ranks: list[int]  # A residual is the distance from the span of this many. They rise.
     slices: Tensor  # (s, components), unit directions in the components' coordinates.
-    scaled: bool  # Whether it works on the scaled samples.
+    scaled: bool  # Whether it was fitted on scaled samples.
 
     @classmethod
-    def fit(cls, held_out: HeldOut) -> Principal:
-        blocks, settings, generator, _, _, points = held_out
-        components, slices, ranks = settings.components, settings.slices, [settings.components]
-        if settings.thorough and points is not None:
-            blocks, most = [points.compact], max(len(points.compact) - 2, 1)
-            components, slices = max(components, min(_THOROUGH_COMPONENTS, most)), slices or _THOROUGH_SLICES
-            ranks += [rank for rank in _THOROUGH_RANKS if settings.components < rank <= most]
-        count, d = sum(map(len, blocks)), blocks[0].shape[1]
+    def fit(cls, held_out: HeldOut) -> list[Family]:
+        settings, blocks = held_out.settings, held_out.every_row
+        if settings.slices and settings.components < 2 and blocks[0].shape[1] > 1:
+            raise ValueError("slices are directions within the components, so they need components=2 or more.")
+        return [cls._fit(blocks, settings.components, settings.slices, [settings.components], held_out)]
+
+    @classmethod
+    def _fit(cls, blocks: list[Tensor], components: int, slices: int, ranks: list[int], held_out: HeldOut) -> Principal:
+        count, d, scaled = sum(map(len, blocks)), blocks[0].shape[1], held_out.space.is_scaled
         if d == 1:
             zeros = blocks[0].new_zeros(1, dtype=torch.float64)
-            return cls(zeros, zeros.new_zeros(1, 0), 0, [], zeros.new_zeros(0, 0), settings.thorough)
-        components, ranks = min(components, d), [rank for rank in ranks if rank < d and settings.residual]
+            return cls(zeros, zeros.new_zeros(1, 0), 0, [], zeros.new_zeros(0, 0), scaled)
+        components, ranks = min(components, d), [rank for rank in ranks if rank < d and held_out.settings.residual]
         mean = torch.stack([block.sum(0, dtype=torch.float64) for block in blocks]).sum(0) / count
-        basis = principal_components(blocks, mean, max([components, *ranks]), generator)
-        directions = standard_normal(generator, slices, components).to(mean.device)
+        basis = principal_components(blocks, mean, max([components, *ranks]), held_out.generator)
+        directions = standard_normal(held_out.generator, slices, components).to(mean.device)
         if slices:  # Weighting by the inverse spread makes every component count alike in a slice.
             scores = torch.cat([(block.double() - mean) @ basis[:, :components] for block in blocks]).T
-            directions /= scores.new_tensor(
-                quick_bandwidths(scores) if settings.thorough else exact_bandwidths(scores, 0)
-            )
+            directions /= scores.new_tensor(quick_bandwidths(scores) if scaled else exact_bandwidths(scores, 0))
         directions /= torch.linalg.vector_norm(directions, dim=1, keepdim=True)
-        return cls(mean, basis, components, ranks, directions, settings.thorough)
+        return cls(mean, basis, components, ranks, directions, scaled)
+
+    def bandwidths(self, held_out: HeldOut) -> list[float] | None:
+        """The paper's: the exact median distance among all fitted rows."""
+        if held_out.settings.bandwidth is not None:
+            return [held_out.settings.bandwidth] * len(self.axes)
+        blocks = held_out.every_row
+        return exact_bandwidths(torch.cat(list(map(self._values, blocks)), 1), float(blocks[0][0].abs().max()))
 
     @property
     def axes(self) -> list[Axis]:
@@ -63,7 +77,9 @@ class Principal(Family):
         ] or [Axis("value", COMPONENT)]
 
     def project(self, points: Points) -> Tensor:
-        block = points.compact if self.scaled else points.raw
+        return self._values(points.compact)
+
+    def _values(self, block: Tensor) -> Tensor:
         if not self.components:
             return block.T
         centred = block.to(torch.float64, copy=True).sub_(self.mean)
@@ -77,23 +93,16 @@ class Principal(Family):
         return torch.cat(parts)
 
 
-def principal_components(blocks: list[Tensor], mean: Tensor, k: int, generator: torch.Generator) -> Tensor:
-    d = len(mean)
+class ScaledPrincipal(Principal):
+    """More of each, for the thorough axes."""
 
-    def scatter_times(vectors: Tensor | None) -> Tensor:
-        product = mean.new_zeros(d, d if vectors is None else vectors.shape[1])
-        for block in blocks:
-            centred = block.to(torch.float64, copy=True).sub_(mean)
-            product.addmm_(centred.T, centred if vectors is None else centred @ vectors)
-        return product
+    @classmethod
+    def fit(cls, held_out: HeldOut) -> list[Family]:
+        rows, asked = held_out.points.compact, held_out.settings.components
+        most = max(len(rows) - 2, 1)
+        components, slices = max(asked, min(_SCALED_COMPONENTS, most)), held_out.settings.slices or _SCALED_SLICES
+        ranks = [asked, *(rank for rank in _SCALED_RANKS if asked < rank <= most)]
+        return [cls._fit([rows], components, slices, ranks, held_out)]
 
-    if d <= _EXACT_DIMENSIONS:
-        basis = torch.linalg.eigh(scatter_times(None)).eigenvectors[:, -k:]
-    else:
-        subspace = standard_normal(generator, d, min(k + _EXTRA_VECTORS, d)).to(mean.device)
-        for _ in range(_ITERATIONS):
-            subspace = torch.linalg.qr(scatter_times(subspace)).Q
-        basis = subspace @ torch.linalg.eigh(subspace.T @ scatter_times(subspace)).eigenvectors[:, -k:]
-    basis = basis.flip(1)
-    # An eigenvector's sign is arbitrary. Make its largest entry positive, so that plots agree across runs.
-    return (basis * basis.gather(0, basis.abs().argmax(0, keepdim=True)).sign()).contiguous()
+    def bandwidths(self, held_out: HeldOut) -> list[float] | None:
+        return None

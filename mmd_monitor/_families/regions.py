@@ -7,12 +7,23 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .._axes.family import Axis, Family, HeldOut
-from .._axes.roles import REGION
-from .._spaces.arrays import Points
-from .principal import principal_components
+from .._axes.family import Axis, Family
+from .._axes.held_out import HeldOut
+from .._axes.roles import Role
+from .._geometry import k_means, principal_components
+from .._spaces.points import Points
 
-_REGIONS, _LEAST_ROWS, _MOST_ROWS, _COMPONENTS, _ROUNDS = 12, 20, 3000, 16, 15
+_REGIONS = 12  # Each holds about 8% of the data. A smaller share hardly shows in MMD².
+_LEAST_ROWS, _MOST_ROWS = 20, 3000  # For a cell whose centre means something, and in all: more would not move them.
+_COMPONENTS = 16  # Cells are found on these, since in all dimensions noise decides a distance.
+
+REGION = Role(
+    "coverage",
+    "one part of the data is missing or overweight",
+    higher="one part of the data is overweight",
+    lower="one part of the data is missing or too rare",
+    noise=0.2,
+)
 
 
 @dataclass
@@ -24,19 +35,17 @@ class Regions(Family):
     offsets: Tensor  # (k, 1)
 
     @classmethod
-    def fit(cls, held_out: HeldOut) -> Regions | None:
-        if not held_out.settings.thorough or held_out.points is None:
-            return None
+    def fit(cls, held_out: HeldOut) -> list[Family]:
         rows = held_out.points.compact[:_MOST_ROWS].double()
         count = min(_REGIONS, len(rows) // _LEAST_ROWS)
         if count < 2:
-            return None
+            return []
         mean = rows.mean(0)
         basis = principal_components([rows], mean, min(_COMPONENTS, len(mean)), held_out.generator)
         centres = k_means((rows - mean) @ basis, count)
         normals = centres @ basis.T
         offsets = -normals @ mean - centres.square().sum(1) / 2
-        return cls(normals, offsets[:, None]) if len(centres) > 1 else None
+        return [cls(normals, offsets[:, None])] if len(centres) > 1 else []
 
     @property
     def axes(self) -> list[Axis]:
@@ -45,12 +54,3 @@ class Regions(Family):
     def project(self, points: Points) -> Tensor:
         cell = torch.addmm(self.offsets, self.normals, points.compact.double().T).argmax(0)
         return (cell == torch.arange(len(self.normals), device=cell.device)[:, None]).float()
-
-
-def k_means(rows: Tensor, count: int) -> Tensor:
-    """Up to `count` centres of rows that are in random order."""
-    centres, cells = rows[:count], torch.arange(count, device=rows.device)[:, None]
-    for _ in range(_ROUNDS):
-        inside = ((centres @ rows.T - centres.square().sum(1, keepdim=True) / 2).argmax(0) == cells).double()
-        centres = inside @ rows / inside.sum(1, keepdim=True).clamp(min=1)
-    return centres[inside.sum(1) > 0]

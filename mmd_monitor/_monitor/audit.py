@@ -4,8 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Callable
 
+from .._preparing.stages import prepare_audit
 from .._report import Report, findings
 from .._scoring.scorer import Scorer
+from .._scoring.stored import scorer_from, state_of
 from .peers import Peers
 
 
@@ -21,10 +23,10 @@ class Auditor:
     def scorer(self) -> Scorer:
         self.count += 1
         if self._thorough is None and self._peers.size == 1:
-            self._thorough = self._watched.thorough(self._rows)
+            self._thorough = prepare_audit(self._watched, self._rows)
         elif self._thorough is None:
-            state = self._peers.first(lambda: self._watched.thorough(self._rows).state())
-            self._thorough = Scorer.from_state(state, self._watched.encoder, self._watched.device)
+            state = self._peers.first(lambda: state_of(prepare_audit(self._watched, self._rows)))
+            self._thorough = scorer_from(state, self._watched.reader, self._watched.device)
         return self._thorough
 
     def second_opinion(self, audit: Callable[[], Report], epsilon: float) -> str | None:

@@ -8,16 +8,16 @@ from statistics import median
 
 import numpy as np
 
-from .._reference import Reference
 from .._report import Report, findings, score
 from .._rules import Plateau, PlateauRule, Rule, ThresholdRule
+from .._scoring.scorer import Scorer
 from .._trail import Trail
 
 _LEAST_EPSILON = 0.005  # About a shift of 0.14 standard deviations.
 _FLOORS = 3  # A perfect generator nearly always passes at this many noise floors.
-_WAIT = 20  # The fewest evaluations without progress. A run that has not improved yet gets twice as many.
+_WAIT = 20  # The fewest evaluations without progress. GANs can stall for ten, and at their start for longer.
 _SMOOTHING = 5  # A median of so many evaluations ignores a lucky dip.
-_GAIN = 0.05  # The least fall of a bound's logarithm that counts as progress.
+_GAIN = 0.05  # A smaller fall of a bound's logarithm is under its sampling noise.
 _FOLLOWED = 32  # Of more axes, some would always seem to improve by chance.
 
 
@@ -83,11 +83,11 @@ def _falling(curve: np.ndarray, window: int, sigmas: float, gain: float) -> bool
     return bool(means[:-half].min() - means[-1] > max(gain, sigmas * scatter * math.sqrt(2 / half)))
 
 
-def resolved(rules: Sequence[Rule | str], reference: Reference, num_samples: int) -> list[Rule]:
+def resolved(rules: Sequence[Rule | str], scorer: Scorer, num_samples: int) -> list[Rule]:
     """The rules, with "auto" made into one for this reference, ready to follow a run."""
 
     def auto() -> AutoRule:
-        epsilon = max(_LEAST_EPSILON, float(f"{_FLOORS * reference.noise_floor(num_samples):.2g}"))
+        epsilon = max(_LEAST_EPSILON, float(f"{_FLOORS * scorer.noise_floor(num_samples):.2g}"))
         return AutoRule(ThresholdRule(epsilon, patience=2))
 
     return [auto() if isinstance(rule, str) else Plateau(rule) if type(rule) is PlateauRule else rule for rule in rules]

@@ -11,17 +11,19 @@ from contextlib import AbstractContextManager, nullcontext
 from typing import TYPE_CHECKING, Any
 
 import torch
-from torch import Tensor, nn
+from torch import nn
 
 from .._checks import MIN_SAMPLES, check_count, warn
 from .._isolation.arithmetic import full_precision
 from .._isolation.randomness import private_rng
 from .._output.base import Entry, Output
-from .._reference import Reference, reference_of, scorer_of
+from .._reference import RealSide
 from .._report import Report, copying
 from .._rules import ThresholdRule, rule_bound
 from .._scoring.gallery import Gallery
+from .._scoring.projections import Projections
 from .._scoring.scorer import Scorer
+from .._scoring.stored import changes, scorer_from, state_of
 from .._state import differences, opened, stamped
 from ..warnings import NonFiniteWarning, ScheduleWarning
 from .audit import Auditor
@@ -38,7 +40,7 @@ if TYPE_CHECKING:
     import numpy as np
     from matplotlib.figure import Figure
 
-_PROBE = 8  # Samples.
+_PROBE = 8  # So few samples show a wrong shape, and cost even a slow sampler little.
 
 
 class Evaluator:
@@ -54,7 +56,7 @@ class Evaluator:
     @full_precision
     def __init__(
         self,
-        build: Callable[[], Reference],
+        build: Callable[[], RealSide],
         sampler: Callable[[int], Any] | None,
         model: nn.Module | None,
         options: Options,
@@ -64,9 +66,9 @@ class Evaluator:
         scored: Callable[[], AbstractContextManager[Any]] = nullcontext,
     ) -> None:
         weights = None if model is None else Weights(model, peers)
-        reference, self.options = agreed_reference(build, options, peers)
+        real, self.options = agreed_reference(build, options, peers)
         self.peers, self.history = peers, History(weights)
-        self._adopt(reference)
+        self._adopt(real)
         self._said: set[str] = set()  # The topics that are raised once in a run.
         self._opinion: str | None = None  # It waits to be announced with the stop.
         self.step = 0
@@ -74,20 +76,19 @@ class Evaluator:
         self.window = Fed(peers.share(options.num_samples))
         self._supply: Supply = self.window if sampler is None else Drawn(sampler, weights, options.batch_size, peers)
         self._announces, self._scored, self._checked, self._cost = announces, scored, False, Cost(options)
-        self._latest: tuple[Tensor, Gallery, Report] | None = None  # The last finite projections, for the diagnostics.
+        self._latest: tuple[Projections, Gallery, Report] | None = (
+            None  # The last finite projections, for the diagnostics.
+        )
         self._outputs = [*outputs, *options.outputs()] if peers.rank == 0 else []
 
-    def _adopt(self, reference: Reference) -> None:
-        self.reference, self._auditor = reference, Auditor(scorer_of(reference), self.peers, self.options.num_samples)
-        self.judge = Judge(self.options, reference)
-
-    @property
-    def _scorer(self) -> Scorer:
-        return scorer_of(self.reference)
+    def _adopt(self, real: RealSide) -> None:
+        self.reference, self._scorer = real
+        self._auditor = Auditor(real.scorer, self.peers, self.options.num_samples)
+        self.judge = Judge(self.options, real.scorer)
 
     def warn_early(self) -> None:
         if self.peers.rank == 0:
-            warn_of_weak_settings(self.reference, self.judge.threshold, self.options.num_samples)
+            warn_of_weak_settings(self._scorer, self.judge.threshold, self.options.num_samples)
 
     def advance(self, step: int) -> bool:
         """Moves to `step`, and returns whether it was evaluated."""
@@ -103,63 +104,67 @@ class Evaluator:
         if self._supply is not self.window:
             raise RuntimeError("this monitor has a sampler, so it would ignore update(). Use one or the other.")
         self.window.gallery = gallery = Gallery()
-        plain = self._scorer.encoder.features is None
+        plain = self._scorer.reader.access.features is None
         with nullcontext() if plain else private_rng(self.options.seed, "update", self.step, self.peers.rank):
-            self.window.add(values := self._scorer.project(batch, gallery))
-        self._scorer.encoder.mistakes.large_update(values.shape[1], self.peers.share(self.options.num_samples))
+            projections = self._scorer.project(batch, gallery)
+        self.window.add(projections)
+        self._scorer.reader.mistakes.large_update(len(projections), self.peers.share(self.options.num_samples))
 
     @full_precision
     def evaluate(self, generated: Any, scheduled: bool) -> bool:
-        started, gallery = time.perf_counter(), Gallery()
-        repeat = self.history.counts[self.step]
+        """Returns whether there were enough samples."""
+        started, gallery, stopped = time.perf_counter(), Gallery(), self.stop_reason is not None
         # The rules and the writer run in here as well, so that nothing draws from the training's generators.
-        with private_rng(self.options.seed, self.step, repeat, self.peers.rank):
+        with private_rng(self.options.seed, self.step, self.history.counts[self.step], self.peers.rank):
             with self._scored():
-                values, verdict = self._compare(generated, gallery)
+                projections, verdict = self._compare(generated, gallery)
                 if verdict is None:
-                    if not scheduled:
-                        check_count("generated" if generated is not None else "what update() was fed", values.shape[1])
-                    if self.step >= self.options.warmup and self.first_time("unfed"):
-                        few = f"update() has had fewer than {MIN_SAMPLES} samples"
-                        warn(f"step {self.step} is not evaluated: {few}.", ScheduleWarning)
+                    self._too_few(len(projections), generated, scheduled)
                     return False
                 self.history.add(verdict.report)
-            before = self.stop_reason
-            self._record(verdict, values, gallery)
+            self._record(verdict, projections, gallery)
             if scheduled and (advice := self._cost.add(started)) and self.first_time("cost"):
                 self.say("cost", advice)
-            if verdict.met is not None and not self._scorer.settings.thorough and self.first_time("second_opinion"):
-                self._opinion = self._auditor.second_opinion(lambda: self.audit(generated), verdict.met)
-            if verdict.reason is not None and (before is None or self._opinion) and self._announces:
+            self._ask_second_opinion(verdict, generated)
+            if verdict.reason is not None and self._announces and (self._opinion or not stopped):
                 self.announce()
         return True
 
-    def _compare(self, generated: Any, gallery: Gallery) -> tuple[Tensor, Verdict | None]:
+    def _too_few(self, count: int, generated: Any, scheduled: bool) -> None:
+        if not scheduled:
+            check_count("what update() was fed" if generated is None else "generated", count)
+        if self.step >= self.options.warmup and self.first_time("unfed"):
+            few = f"update() has had fewer than {MIN_SAMPLES} samples"
+            warn(f"step {self.step} is not evaluated: {few}.", ScheduleWarning)
+
+    def _ask_second_opinion(self, verdict: Verdict, generated: Any) -> None:
+        if verdict.met is not None and not self._scorer.settings.thorough and self.first_time("second_opinion"):
+            self._opinion = self._auditor.second_opinion(lambda: self.audit(generated), verdict.met)
+
+    def _compare(self, generated: Any, gallery: Gallery) -> tuple[Projections, Verdict | None]:
         """Gathers samples until the judge has enough. There is no verdict on too few."""
-        scorer, reports, drawn = (
-            self._scorer,
-            self.history.reports,
-            generated is None and self._supply is not self.window,
-        )
-        sizes = self.judge.sizes() if drawn else [self.options.num_samples]
-        batch_size = drawn * min(self.options.batch_size, self.peers.share(sizes[0]))
-        values, verdict = scorer.join([]), None
+        scorer, reports, whole = self._scorer, self.history.reports, self.options.num_samples
+        drawn = generated is None and self._supply is not self.window
+        sizes = self.judge.sizes() if drawn else [whole]
+        batch_size = min(self.options.batch_size, self.peers.share(sizes[0])) if drawn else 0
 
-        def decide(last: bool) -> Verdict | None:
-            report = scorer.report(values, self.step, batch_size)
-            return self.judge.whole(reports, report) if last else self.judge.early(reports, report)
+        def decide(projections: Projections, size: int) -> Verdict | None:
+            if size < whole:
+                return self.judge.early(reports, scorer.report(projections, self.step, batch_size, planned=whole))
+            return self.judge.whole(reports, scorer.report(projections, self.step, batch_size))
 
+        parts, verdict = [], None
         for done, size in itertools.pairwise([0, *sizes]):
-            more = self._gather(scorer, generated, gallery, size - done)
-            values = torch.cat([values, more], 1) if done else more
-            if values.shape[1] < MIN_SAMPLES:
+            parts.append(self._gather(scorer, generated, gallery, size - done))
+            projections = Projections.join(parts)
+            if len(projections) < MIN_SAMPLES:
                 break
             # One rank decides, since devices may round differently and a rule may read the clock.
-            if verdict := self.peers.first(functools.partial(decide, size == sizes[-1])):
+            if verdict := self.peers.first(functools.partial(decide, projections, size)):
                 break
-        if scorer.look_due() and self.peers.rank == 0:
-            scorer.look_at(gallery)
-        return values, verdict
+        if scorer.lookout.due() and self.peers.rank == 0:
+            scorer.lookout.look_at(gallery)
+        return projections, verdict
 
     @full_precision
     def audit(self, generated: Any = None) -> Report:
@@ -169,8 +174,8 @@ class Evaluator:
             raise RuntimeError("the samples came from an iterator, which cannot be read again.")
         scorer = self._auditor.scorer()
         with private_rng(self.options.seed, "audit", self.step, self._auditor.count, self.peers.rank), self._scored():
-            values = self._gather(scorer, generated, None, self.options.num_samples)
-            return self.peers.first(lambda: scorer.report(values, self.step))
+            projections = self._gather(scorer, generated, None, self.options.num_samples)
+            return self.peers.first(lambda: scorer.report(projections, self.step))
 
     def announce(self) -> None:
         self.say("stop", self.stop_reason)
@@ -201,12 +206,12 @@ class Evaluator:
     @full_precision
     def state(self, gather: bool) -> dict[str, Any]:
         fed = self.window.collect(self._scorer, self.options.num_samples)
-        own = {self.peers.rank: fed.to("cpu", copy=True)}
+        own = {self.peers.rank: fed.stacked().to("cpu", copy=True)}
         windows = self.peers.each(lambda: own) if gather and self._supply is self.window else [own]
         return stamped(
             "MMDMonitor",
             settings=self.options.deciding(),
-            reference=self._scorer.state(),
+            reference=state_of(self._scorer),
             step=self.step,
             stop_reason=self.stop_reason,
             said=sorted(self._said & ({"copies"} if self._opinion else {"copies", "second_opinion"})),
@@ -217,25 +222,26 @@ class Evaluator:
     @full_precision
     def load(self, stored: Mapping[str, Any], strict: bool) -> None:
         with opened("MMDMonitor", stored) as state:
-            scorer = Scorer.from_state(state["reference"], self._scorer.encoder, self._scorer.device)
-            changes = differences(state["settings"], self.options.deciding()) + self._scorer.differences(scorer)
-            if strict and changes:
+            scorer = scorer_from(state["reference"], self._scorer.reader, self._scorer.device)
+            other_reference = changes(scorer, self._scorer)
+            found = differences(state["settings"], self.options.deciding()) + other_reference
+            if strict and found:
                 raise ValueError(
-                    f"the state does not belong to this monitor: {'; '.join(changes)}. Resume with the same "
+                    f"the state does not belong to this monitor: {'; '.join(found)}. Resume with the same "
                     "data and settings, or pass strict=False to go on against the stored reference."
                 )
             history = History.from_state(self.history.weights, state, own=list(state["windows"]) == [self.peers.rank])
             step, reason, window = state["step"], state["stop_reason"], state["windows"].get(self.peers.rank)
 
-        if not self._scorer.differences(scorer):
+        if not other_reference:
             scorer.gallery, scorer.spare = self._scorer.gallery, self._scorer.spare
-        self._adopt(reference_of(scorer))
+        self._adopt(RealSide.of(scorer))
         self.history, self.step, self._latest = history, step, None
         self._said, self._opinion = set(state["said"]), None
         self.stop_reason = reason if state["settings"]["stop"] == self.options.deciding()["stop"] else None
         self.window.clear()
         if window is not None and window.numel():
-            self.window.add(window.to(scorer.device))
+            self.window.add(scorer.join([]).unstacked(window.to(scorer.device)))
         for output in self._outputs:
             output.resume()
 
@@ -257,28 +263,29 @@ class Evaluator:
             each = options.batch_size if options.precision is None else min(options.batch_size, _PROBE)
             total = min(self.peers.drawing * each, options.num_samples)
             with private_rng(options.seed, "probe"):
-                self.peers.each(lambda: self._supply.collect(self._scorer, total, gallery).shape[1])
+                self.peers.each(lambda: len(self._supply.collect(self._scorer, total, gallery)))
                 if self.peers.rank == 0:
-                    self._scorer.look_at(gallery)
+                    self._scorer.lookout.look_at(gallery)
         self._checked = True
 
-    def _gather(self, scorer: Scorer, generated: Any, gallery: Gallery | None, total: int) -> Tensor:
+    def _gather(self, scorer: Scorer, generated: Any, gallery: Gallery | None, total: int) -> Projections:
         """The projections of all ranks."""
 
-        def collect() -> Tensor:
+        def collect() -> Projections:
             if generated is not None:
-                values = scorer.project_all(generated, gallery, total)
-            else:
-                values = self._supply.collect(scorer, total, gallery)
-            return values if self.peers.size == 1 else values.to("cpu", copy=True)
+                return scorer.project_all(generated, gallery, total)
+            return self._supply.collect(scorer, total, gallery)
 
-        return torch.cat(self.peers.each(collect), 1).to(scorer.device)
+        if self.peers.size == 1:
+            return collect().to(scorer.device)
+        stacked = torch.cat(self.peers.each(lambda: collect().stacked().cpu()), 1)
+        return scorer.join([]).unstacked(stacked.to(scorer.device))
 
-    def _record(self, verdict: Verdict, values: Tensor, gallery: Gallery) -> None:
+    def _record(self, verdict: Verdict, projections: Projections, gallery: Gallery) -> None:
         report, self.stop_reason, _ = verdict
         finite, rule = math.isfinite(report.upper), self.judge.threshold
         if finite:
-            self._latest = values, gallery, report
+            self._latest = projections, gallery, report
         groups = [axis.role.group for axis in self._scorer.described]
         entry = Entry(
             self.step, report, rule, self._floor, groups, self._picture if self.options.images and finite else None
@@ -300,7 +307,7 @@ class Evaluator:
 
     def _floor(self) -> float:
         rule = self.judge.threshold or ThresholdRule(1)
-        return self.reference.noise_floor(self.options.num_samples, sigmas=rule.sigmas, safe=rule.safe)
+        return self._scorer.noise_floor(self.options.num_samples, rule.sigmas, rule.safe)
 
     def _picture(self) -> np.ndarray:
         from .._output.plots import pixels

@@ -6,13 +6,13 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from .._reference import Reference
-from .._report import Report, cut_short
+from .._report import Report
 from .._rules import Plateau, PlateauRule, ThresholdRule, first_reason
+from .._scoring.scorer import Scorer
 from .auto import resolved, thresholds
 from .options import Options
 
-_FIRST_SIZE = 256
+_FIRST_SIZE = 256  # With fewer samples, `std` itself is too unsure to stop on.
 
 
 class Verdict(NamedTuple):
@@ -22,8 +22,8 @@ class Verdict(NamedTuple):
 
 
 class Judge:
-    def __init__(self, options: Options, reference: Reference) -> None:
-        self._options, self._rules = options, resolved(options.rules, reference, options.num_samples)
+    def __init__(self, options: Options, scorer: Scorer) -> None:
+        self._options, self._rules = options, resolved(options.rules, scorer, options.num_samples)
         self.threshold: ThresholdRule | None = next(iter(thresholds(self._rules)), None)  # The charts show its ε.
         plateaus = (Plateau(rule) if isinstance(rule, PlateauRule) else rule for rule in self._rules)
         self._plateaus = [rule for rule in plateaus if isinstance(rule, Plateau)]
@@ -50,7 +50,7 @@ class Judge:
             return None
         if any(plateau.is_near(self._counted(history)) for plateau in self._plateaus):
             return None
-        verdict = self.whole(history, cut_short(report, self._options.num_samples))
+        verdict = self.whole(history, report)
         return None if verdict.reason else verdict
 
     def _counted(self, history: Sequence[Report]) -> list[Report]:

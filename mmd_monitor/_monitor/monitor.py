@@ -90,6 +90,9 @@ class MMDMonitor:
         precision: float | None = None,
         log: Callable[..., object] | None = None,
     ) -> None:
+        if isinstance(real, Evaluator):  # The Lightning callback puts one together from the Trainer's parts.
+            self._run = real
+            return
         options = Options(
             as_rules(epsilon, stop), every, num_samples, batch_size, warmup, writer, tag, seed, images, precision, log
         )
@@ -99,7 +102,7 @@ class MMDMonitor:
                 f"model must be an nn.Module, but got {type(model).__name__}. Wrap several in nn.ModuleList."
             )
         forwarded = Forwarded(components=components, features=features, key=key, thorough=thorough, labels=labels)
-        self._run = Evaluator(lambda: forwarded.reference(real, seed), sampler, model, options, Peers(sync, model))
+        self._run = Evaluator(lambda: forwarded.real_side(real, seed), sampler, model, options, Peers(sync, model))
         self._run.warn_early()
 
     @property
@@ -206,10 +209,3 @@ class MMDMonitor:
 
     def __exit__(self, *exception: object) -> None:
         self._run.close() if any(exception) else self.close()
-
-
-def monitor_of(evaluator: Evaluator) -> MMDMonitor:
-    """The public face of an evaluator that was put together from other parts."""
-    monitor = MMDMonitor.__new__(MMDMonitor)
-    monitor._run = evaluator
-    return monitor

@@ -7,21 +7,22 @@ from collections import deque
 from collections.abc import Callable
 from typing import Any, Protocol
 
-from torch import Tensor, nn
+from torch import nn
 
 from .._isolation.arithmetic import callers_precision
 from .._isolation.modules import untouched_modules
 from .._progress import Meter
 from .._scoring.gallery import Gallery
+from .._scoring.projections import Projections
 from .._scoring.scorer import Scorer
 from .peers import Peers
 from .weights import Weights
 
 
 class Supply(Protocol):
-    """One rank's generated samples, as projections of shape (axes, rows)."""
+    """One rank's generated samples, as projections."""
 
-    def collect(self, scorer: Scorer, total: int, gallery: Gallery | None = None) -> Tensor:
+    def collect(self, scorer: Scorer, total: int, gallery: Gallery | None = None) -> Projections:
         """At most its share of `total`. Some of the samples go to `gallery`."""
 
 
@@ -31,7 +32,7 @@ class Drawn(Supply):
     def __init__(self, sampler: Callable[[int], Any], weights: Weights | None, batch_size: int, peers: Peers) -> None:
         self._sampler, self._weights, self._batch_size, self._peers = sampler, weights, batch_size, peers
 
-    def collect(self, scorer: Scorer, total: int, gallery: Gallery | None = None) -> Tensor:
+    def collect(self, scorer: Scorer, total: int, gallery: Gallery | None = None) -> Projections:
         parts, count, weights = [], self._peers.share(total), self._weights
         # A sampler that is a module keeps its mode, and is seen when it is called.
         method = None if isinstance(self._sampler, nn.Module) else self._sampler
@@ -47,9 +48,9 @@ class Drawn(Supply):
                     continue
                 parts.append(scorer.project(samples, gallery, asked=n).clone())
                 meter.add(n)
-                if parts[-1].shape[1] != n:
+                if len(parts[-1]) != n:
                     raise ValueError(
-                        f"the sampler was asked for {n} samples and returned {parts[-1].shape[1]}. "
+                        f"the sampler was asked for {n} samples and returned {len(parts[-1])}. "
                         "Return n of them, along the first dimension."
                     )
         return scorer.join(parts)
@@ -78,20 +79,20 @@ class Fed(Supply):
         self.clear()
 
     def clear(self) -> None:
-        self._parts: deque[Tensor] = deque()
+        self._parts: deque[Projections] = deque()
         self._count = 0
         self.gallery = Gallery()  # Of the latest batch.
 
-    def add(self, values: Tensor) -> None:
+    def add(self, projections: Projections) -> None:
         # A copy, since scalar samples are their own projection and the loop may reuse their memory.
-        part = values[:, max(values.shape[1] - self._size, 0) :].clone()
+        part = projections[max(len(projections) - self._size, 0) :].clone()
         self._parts.append(part)
-        self._count += part.shape[1]
+        self._count += len(part)
         self.used = True
-        while self._parts and self._count - self._parts[0].shape[1] >= self._size:
-            self._count -= self._parts.popleft().shape[1]
+        while self._parts and self._count - len(self._parts[0]) >= self._size:
+            self._count -= len(self._parts.popleft())
 
-    def collect(self, scorer: Scorer, total: int, gallery: Gallery | None = None) -> Tensor:
+    def collect(self, scorer: Scorer, total: int, gallery: Gallery | None = None) -> Projections:
         if gallery is not None:
             gallery.take(self.gallery)
-        return scorer.join(list(self._parts))[:, max(self._count - self._size, 0) :]
+        return scorer.join(list(self._parts))[max(self._count - self._size, 0) :]

@@ -8,12 +8,14 @@ from typing import Any
 
 from .._checks import check_flag, check_size, warn
 from .._data.fields import Key
+from .._data.reader import Access, Reader
 from .._mistakes import Mistakes
-from .._reference import Reference, reference_of, scorer_of
+from .._reference import RealSide, Reference
 from .._rules import ThresholdRule
 from .._scoring.calibration import floor_advice
 from .._scoring.identity import Identity, same_data
 from .._scoring.scorer import Scorer
+from .._scoring.stored import scorer_from, state_of
 from .._state import differences
 from ..warnings import NoiseFloorWarning
 from .options import Options
@@ -38,28 +40,33 @@ class Forwarded:
         check_flag("thorough", self.thorough)
         if not isinstance(real, Reference):
             return
-        own = {**vars(scorer_of(real).settings), **vars(scorer_of(real).encoder)}
+        scorer = RealSide.of(real).scorer
+        own = {**vars(scorer.settings), **vars(scorer.reader.access)}
         for name, default in vars(Forwarded()).items():
             if getattr(self, name) not in (default, own[name]):
                 raise ValueError(f"real is a Reference, which has its own {name}. Pass {name}= to Reference instead.")
 
-    def reference(self, real: Any, seed: int, device: Any = None, max_stream: int = 1_000_000) -> Reference:
-        self.check(real)
+    def reader(self, real: Any) -> Reader:
+        """One with the functions that reading `real` takes."""
         if isinstance(real, Reference):
-            return real
-        return Reference(real, seed=seed, device=device, max_stream=max_stream, **vars(self))
+            return RealSide.of(real).scorer.reader
+        return Reader(Access(self.features, self.key, self.labels))
+
+    def real_side(self, real: Any, seed: int, **more: Any) -> RealSide:
+        self.check(real)
+        return RealSide.of(real, seed=seed, **more, **vars(self))
 
 
-def agreed_reference(build: Callable[[], Reference], options: Options, peers: Peers) -> tuple[Reference, Options]:
+def agreed_reference(build: Callable[[], RealSide], options: Options, peers: Peers) -> tuple[RealSide, Options]:
     """Builds the reference, and has every rank take rank 0's, along with its seed."""
     if peers.size == 1:
         return build(), options
     peers.meet()
-    built: list[Reference] = []
+    built: list[RealSide] = []
 
     def prepare() -> tuple[dict[str, Any], Identity]:
         built.append(build())
-        return options.deciding(), scorer_of(built[0]).identity
+        return options.deciding(), built[0].scorer.identity
 
     (settings, identity), *others = peers.each(prepare)
     for rank, (theirs, _) in enumerate(others, 1):
@@ -68,21 +75,21 @@ def agreed_reference(build: Callable[[], Reference], options: Options, peers: Pe
             raise ValueError(f"from rank 0 to rank {rank}, {' and '.join(changes)}. Pass every rank the same.")
     if peers.rank == 0 and not all(same_data(identity, theirs) for _, theirs in others):
         warn("the ranks hold different real data, and only rank 0's is used. Give every rank the whole set.")
-    own = scorer_of(built[0])
-    state = peers.first(own.state)
-    reference = built[0] if peers.rank == 0 else reference_of(Scorer.from_state(state, own.encoder, own.device))
-    return reference, dataclasses.replace(options, seed=settings["seed"])
+    own = built[0].scorer
+    state = peers.first(lambda: state_of(own))
+    real = built[0] if peers.rank == 0 else RealSide.of(scorer_from(state, own.reader, own.device))
+    return real, dataclasses.replace(options, seed=settings["seed"])
 
 
-def warn_of_weak_settings(reference: Reference, rule: ThresholdRule | None, num_samples: int) -> None:
+def warn_of_weak_settings(scorer: Scorer, rule: ThresholdRule | None, num_samples: int) -> None:
     if rule is not None:
-        floor = reference.noise_floor(num_samples, sigmas=rule.sigmas, safe=rule.safe)
+        floor = scorer.noise_floor(num_samples, rule.sigmas, rule.safe)
         if rule.epsilon < floor:
-            constant = floor / (1 / reference.n + 1 / num_samples)
+            constant = floor / (1 / scorer.n + 1 / num_samples)
             warn(
                 f"epsilon = {rule.epsilon:g} is under the noise floor: even a perfect generator would get a "
-                f"bound of about {floor:.2g}. {floor_advice(constant, rule.epsilon, reference.n, num_samples)}",
+                f"bound of about {floor:.2g}. {floor_advice(constant, rule.epsilon, scorer.n, num_samples)}",
                 NoiseFloorWarning,
             )
-    if not scorer_of(reference).settings.thorough:
-        Mistakes().low_variance(reference.explained_variance)
+    if not scorer.settings.thorough:
+        Mistakes().low_variance(scorer.explained_variance)

@@ -11,26 +11,28 @@ import torch
 from torch import Tensor
 
 from .._axes.roles import COMPONENT, VALUE
+from .._data.block import Block
 from .._estimate import Estimate
-from .._report import Report, copying, readings_of
+from .._report import Report, copying, highlights
 from .._scoring.gallery import Gallery
+from .._scoring.projections import Projections
 from .._scoring.scorer import Scorer
 from .plots import GENERATED, REAL, Figure, as_text
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_BINS, _GRID = 60, 241
-_ALL_AXES, _SOME_AXES = 12, 4  # Beyond the first number, only the most telling axes are drawn.
-_SAMPLES, _WITNESSES = 8, 2000
+_BINS, _GRID = 60, 241  # As fine as a panel of 360 pixels can show.
+_ALL_AXES, _SOME_AXES = 12, 4  # Beyond the first number, panels get too small, and only the most telling are drawn.
+_SAMPLES = 8  # So many fit side by side.
+_WITNESSES = 2000  # Samples on each side rank those shown well enough, at a cost that is their product.
 _LEAST_CURVE = 8  # Fewer values than this make no picture.
 
 
-def plot_diagnostics(scorer: Scorer, values: Tensor, gallery: Gallery, report: Report) -> Figure:
-    names, readings = list(report.axes), readings_of(report)
-    shown = names
-    if len(names) > _ALL_AXES:
-        shown = list(dict.fromkeys([*readings, *sorted(names, key=lambda n: -report.axes[n].upper())]))[:_SOME_AXES]
+def plot_diagnostics(scorer: Scorer, projections: Projections, gallery: Gallery, report: Report) -> Figure:
+    names, values = list(report.axes), projections.values
+    readings = highlights(report, len(names) if len(names) <= _ALL_AXES else _SOME_AXES)
+    shown = names if len(names) <= _ALL_AXES else list(readings)
     strips = _strips(scorer, values, gallery, report)
     columns = min(len(shown), 4)
     rows = math.ceil(len(shown) / columns)
@@ -89,15 +91,15 @@ def _panels(
 def _strips(scorer: Scorer, values: Tensor, gallery: Gallery, report: Report) -> list[tuple[str, np.ndarray, str]]:
     """The kept real samples with the fewest generated ones around, and the generated ones with the highest witness."""
     real, generated = scorer.gallery.contents(), gallery.contents()
-    if generated is None or generated[1].shape[1:].numel() < _LEAST_CURVE or scorer.encoder.real.kinds is not None:
+    if generated is None or _samples(generated)[0].numel() < _LEAST_CURVE or scorer.reader.form.is_table:
         return []  # A table's row makes no picture either.
     by_bound = sorted(range(len(scorer.names)), key=lambda i: -report.axes[scorer.names[i]].upper())
     table, values = scorer.table, values[:, :: values.shape[1] // _WITNESSES + 1].cpu().double()
 
-    def first(kept: tuple[Tensor, Tensor], scores: Tensor) -> np.ndarray:
-        return kept[1].cpu()[scores.argsort(descending=True)[:_SAMPLES]].float().numpy()
+    def first(kept: Block, scores: Tensor) -> np.ndarray:
+        return _samples(kept).cpu()[scores.argsort(descending=True)[:_SAMPLES]].float().numpy()
 
-    at, total = scorer.axes.project(generated[0]).cpu().double(), torch.zeros(len(generated[0]), device="cpu")
+    at, total = scorer.axes.project(generated).values.cpu().double(), torch.zeros(len(generated), device="cpu")
     for i in by_bound[:_ALL_AXES]:
         x = table.values[i, :: scorer.n // _WITNESSES + 1].cpu().double()
         total += table.weights[i] * witness_function(x, values[i], at[i], table.bandwidths[i])[0]
@@ -106,12 +108,17 @@ def _strips(scorer: Scorer, values: Tensor, gallery: Gallery, report: Report) ->
         return strips
     spanning = [i for i in by_bound if scorer.described[i].role in (COMPONENT, VALUE)][: 2 * _ALL_AXES]
     unit = values.new_tensor(table.bandwidths)[spanning]
-    own = scorer.axes.project(real[0]).cpu().double()[spanning].T / unit
+    own = scorer.axes.project(real).values.cpu().double()[spanning].T / unit
     to_generated, to_real = (
         torch.cdist(own, among).sort().values[:, : len(among) // 50 + 2].mean(1)
         for among in (values[spanning].T / unit, own)
     )
     return [("the real samples that are most missed", first(real, to_generated / (to_real + 1e-9)), REAL), *strips]
+
+
+def _samples(kept: Block) -> Tensor:
+    assert kept.samples is not None
+    return kept.samples
 
 
 def _draw_samples(figure: Any, samples: np.ndarray, colour: str, like: np.ndarray) -> None:

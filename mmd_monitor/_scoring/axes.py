@@ -8,31 +8,22 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._axes.family import Axis, Family, HeldOut
-from .._families.cells import Cells
-from .._families.columns import Channels, Columns
-from .._families.dependence import Dependence
-from .._families.labels import Labels
-from .._families.neighbours import Neighbours
-from .._families.principal import Principal
-from .._families.regions import Regions
-from .._spaces.arrays import Points, Space
+from .._axes.family import Axis, Family
+from .._data.block import Block
+from .._plan import BY_NAME
+from .._spaces.arrays import ArraySpace
+from .._spaces.points import Points, RawSpace, Space
 from .._spaces.tables import TableSpace
 from .copies import Copies
-
-_FAMILIES: tuple[type[Family], ...] = (Principal, Regions, Neighbours, Columns, Channels, Cells, Dependence, Labels)
+from .projections import Projections
 
 
 class Axes:
     """Projects blocks of features on their own device, so that only projections need to move."""
 
-    def __init__(self, families: list[Family], space: Space | TableSpace | None, copies: Copies | None = None) -> None:
-        self.families, self.space, self.copies = families, space, copies
+    def __init__(self, space: Space, families: list[Family], copies: Copies | None = None) -> None:
+        self.space, self.families, self.copies = space, families, copies
         self._moved: dict[torch.device, Axes] = {}
-
-    @classmethod
-    def fit(cls, held_out: HeldOut) -> Axes:
-        return cls([family for kind in _FAMILIES for family in kind.fit_all(held_out)], held_out.space)
 
     def described(self) -> list[Axis]:
         """Every axis, with a name of its own."""
@@ -54,45 +45,40 @@ class Axes:
             start += len(names)
         return found
 
-    def points(self, block: Tensor) -> Points:
-        return points_of(block, self.space, any(isinstance(family, Labels) for family in self.families))
-
     def values(self, points: Points) -> Tensor:
         """The values on each axis, shaped (axes, rows)."""
         parts = [family.project(points) for family in self.families]
-        # Rounding to float32 loses nothing that the scaled samples hold, and it sorts faster.
-        return parts[0] if len(parts) == 1 else torch.cat([p.float() for p in parts] if self.scaled else parts)
+        if len(parts) == 1:
+            return parts[0]
+        # Rounding to float32 loses nothing that scaled samples hold, and it sorts faster.
+        return torch.cat([part.float() for part in parts] if self.space.is_scaled else parts)
 
-    @property
-    def scaled(self) -> bool:
-        return any(isinstance(family, Principal) and family.scaled for family in self.families)
+    def on(self, device: torch.device) -> Axes:
+        if device not in self._moved:
+            self._moved[device] = Axes.from_state(self.state(device))
+        return self._moved[device]
 
-    def project(self, block: Tensor) -> Tensor:
-        """From generated (rows, d) to (axes, rows). With `copies`, one more row flags those."""
-        if block.device not in self._moved:
-            self._moved[block.device] = Axes.from_state(self.state(block.device))
-        axes = self._moved[block.device]
-        values = axes.values(points := axes.points(block))
-        if axes.copies is None:
-            return values
-        return torch.cat([values, axes.copies.flag(points.compact)[None].to(values.dtype)])
+    def project(self, block: Block) -> Projections:
+        axes = self.on(block.values.device)
+        points = axes.space(block)
+        return Projections(axes.values(points), None if axes.copies is None else axes.copies.flag(points.compact))
+
+    def none(self, like: Tensor) -> Projections:
+        """The projections of no samples, for the real values `like`."""
+        return Projections(like[:, :0], None if self.copies is None else like[0, :0])
 
     def state(self, device: torch.device | str = "cpu") -> dict[str, Any]:
         return {
             "families": [{"kind": family.kind, **family.state(device)} for family in self.families],
-            "space": self.space and self.space.state(device),
-            "copies": self.copies and self.copies.state(device),
+            "space": self.space.state(device) or None,
+            "copies": None if self.copies is None else self.copies.state(device),
         }
 
     @classmethod
     def from_state(cls, state: Mapping[str, Any]) -> Axes:
-        kinds = {family.kind: family for family in _FAMILIES}
-        families = [kinds[f["kind"]](**{k: v for k, v in f.items() if k != "kind"}) for f in state["families"]]
-        space = state["space"] and (TableSpace if "names" in state["space"] else Space)(**state["space"])
-        return cls(families, space, state["copies"] and Copies(**state["copies"]))
-
-
-def points_of(block: Tensor, space: Space | TableSpace | None, labelled: bool) -> Points:
-    features = block[:, :-1] if labelled else block
-    points = Points(features, features, features) if space is None else space(features)
-    return points._replace(labels=block[:, -1]) if labelled else points
+        families = []
+        for fields in map(dict, state["families"]):
+            families.append(BY_NAME[fields.pop("kind")](**fields))
+        space = state["space"] or {}
+        kind = RawSpace if not space else TableSpace if "names" in space else ArraySpace
+        return cls(kind(**space), families, None if state["copies"] is None else Copies(**state["copies"]))

@@ -12,10 +12,11 @@ from torch import Tensor
 from .._axes.bandwidths import BANDWIDTH_FLOOR
 from .._estimate import Estimate
 from .._kernel.table import Table
+from .._spaces.scaling import NORMAL_IQR
 from .._tensors import private_generator, random_indices
 
-_DRAWS, _DRAW_SIZE = 101, 256
-_ALL_DRAWS, _LEAST_DRAWS = 6400, 7
+_DRAWS, _DRAW_SIZE = 101, 256  # They put the median within a tenth, and from 256 on the bound scales as it should.
+_ALL_DRAWS, _LEAST_DRAWS = 6400, 7  # Over all axes, which takes about a second.
 _GAUSSIAN, _SLACK = 1000, 1.25  # The quantiles that stand for a Gaussian, and how far data may exceed it.
 
 
@@ -86,7 +87,7 @@ def shift_mmd2(table: Table, shift: float, wanted: list[bool]) -> float:
     if not varying:
         raise ValueError("the real samples are all equal, so a shift has no scale. Choose epsilon directly.")
     n, bandwidths = values.shape[1], values.new_tensor(table.bandwidths)
-    quartiles = (values[:, 3 * n // 4] - values[:, n // 4]) / 1.349
+    quartiles = (values[:, 3 * n // 4] - values[:, n // 4]) / NORMAL_IQR
     robust = torch.where(quartiles > BANDWIDTH_FLOOR * spread, quartiles, bandwidths)
     normal = torch.special.ndtri((torch.arange(_GAUSSIAN, dtype=torch.float32, device="cpu") + 0.5) / _GAUSSIAN).to(
         values

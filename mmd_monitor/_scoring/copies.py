@@ -8,18 +8,19 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .._families.neighbours import NEIGHBOURS, SAME, distinct_rows, nearest
-from .._families.principal import principal_components
+from .._geometry import NEIGHBOURS, SAME, distinct_rows, nearest, principal_components
 from .._kernel.sorting import sort
 from .._state import Stored
 from .._tensors import standard_normal
 
 _WIDTH = 64  # Rows are compared on this many components, which leaves out most of any noise on a copy.
 MOST_ROWS = 2**17  # These take 34 MB.
-_CELL_ROWS = 1024  # The rows are split in halves until a cell has at most this many.
+_CELL_ROWS = 1024  # Rows are split in halves until a cell has at most this many: few cuts, and a quick search.
+# The cuts are along the leading components, where they are least likely to part a copy from its original.
 _DIRECTIONS = 8
-_QUANTILE, _CALIBRATION_ROWS = 0.002, 8192
-_SIGMAS = 4
+_QUANTILE = 0.002  # A higher one would find noisier copies, and drown a small share in false flags.
+_CALIBRATION_ROWS = 8192  # Sixteen of them lie under that quantile.
+_SIGMAS = 4  # A run has hundreds of evaluations, and none should show copies by chance.
 
 
 def copy_basis(rows: Tensor, generator: torch.Generator) -> Tensor:
@@ -115,9 +116,10 @@ class Copies(Stored):
         ratio, single = self._ratios(reduced(rows, self.basis).nan_to_num_(0, 0, 0))
         return ((ratio <= self.threshold) & single).float()
 
-    def share(self, flagged: float, count: int) -> float:
-        """The share of copies among `count` samples, of which the share `flagged` look like it. 0 within the noise."""
-        excess = flagged - self.own_share
+    def share(self, flags: Tensor | None) -> float:
+        """The share of copies among samples with these flags. 0 within the noise."""
+        assert flags is not None
+        count, excess = len(flags), float(flags.mean()) - self.own_share
         noise = math.sqrt(self.own_share * (1 / count + 1 / self.calibrated_on))
         if not self.reach or excess <= _SIGMAS * noise + 2 / count:
             return 0.0

@@ -2,45 +2,40 @@
 
 from __future__ import annotations
 
+import dataclasses
+
 import torch
-from torch import Tensor
 
-from .._data.streams import Block
+from .._data.block import Block
 
-_MOST_ROWS, _MOST_VALUES = 384, 2**22
+_MOST_ROWS, _LEAST_ROWS = 384, 16  # A strip shows the eight most telling of them.
+_MOST_VALUES = 2**22  # 16 MB, for large samples.
 
 
 class Gallery:
-    """Keeps evenly spaced samples of however many it is shown, on their device. It is never stored."""
+    """Keeps evenly spaced rows of however many it is shown, on their device. It is never stored."""
 
     def __init__(self) -> None:
-        self._features: list[Tensor] = []
-        self._samples: list[Tensor] = []
+        self._kept: list[Block] = []
         self._seen, self._stride = 0, 1
+        self._sample_shape = torch.Size()
 
-    def add(self, block: Block) -> None:
-        values, shape, samples = block
-        samples = values[:, : torch.Size(shape).numel()].view(-1, *shape) if samples is None else samples
-        most = max(min(_MOST_ROWS, _MOST_VALUES // max(values.shape[1], samples.shape[1:].numel())), 16)
-        if self._samples and samples.shape[1:] != self._samples[0].shape[1:]:
+    def add(self, block: Block, shape: tuple[int, ...]) -> None:
+        """`shape` is that of the features, which stand in for samples that are no longer known."""
+        samples = block.values.reshape(-1, *shape) if block.samples is None else block.samples
+        if self._kept and samples.shape[1:] != self._sample_shape:
             return  # `features` may take samples of many sizes.
-        while (self._seen + len(values)) > most * self._stride:
+        self._sample_shape = samples.shape[1:]
+        most = max(min(_MOST_ROWS, _MOST_VALUES // max(block.width, self._sample_shape.numel())), _LEAST_ROWS)
+        while (self._seen + len(block)) > most * self._stride:
             self._stride *= 2
-            self._features, self._samples = (
-                [_joined(kept)[::2]] if kept else [] for kept in (self._features, self._samples)
-            )
+            self._kept = [Block.join(self._kept)[::2]] if self._kept else []
         rows = slice(-self._seen % self._stride, None, self._stride)
-        self._features.append(values[rows].clone())
-        self._samples.append(samples[rows].clone())
-        self._seen += len(values)
+        self._kept.append(dataclasses.replace(block, samples=samples)[rows].clone())
+        self._seen += len(block)
 
     def take(self, other: Gallery) -> None:
-        self._features, self._samples = list(other._features), list(other._samples)
+        self._kept, self._sample_shape = list(other._kept), other._sample_shape
 
-    def contents(self) -> tuple[Tensor, Tensor] | None:
-        """The features and the samples."""
-        return (_joined(self._features), _joined(self._samples)) if self._samples else None
-
-
-def _joined(parts: list[Tensor]) -> Tensor:
-    return torch.cat([part.to(parts[0].device) for part in parts])
+    def contents(self) -> Block | None:
+        return Block.join(self._kept) if self._kept else None

@@ -8,23 +8,24 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .._state import Stored
-from .._tensors import private_generator, standard_normal
-from .arrays import Layout, Points, folded, scales, tamed
+from .._data.block import Block
+from .._data.form import Form
+from .._tensors import indices, private_generator, standard_normal
+from .points import Layout, Points, Space, TableCells
+from .scaling import folded, scales, tamed
 
-_FAR = 20  # Where real cells are never blank, a blank lies this many spreads out.
+_FAR = 20  # Where real cells are never blank, a blank lies this many spreads out, beyond any real number.
 # A number is unseen so many spreads beyond the real range. A shared axis names no column, so it takes only wild ones.
 _BEYOND, _WILD = 0.25, 100
-MOST_UNSEEN = 64  # In a wider table, several columns share one axis for unseen values.
+MOST_UNSEEN = 64  # In a wider table, several columns share one axis for unseen values, which else would be half of all.
 _ONE_HOT = 1.5  # Two categories then lie about as far apart as two numbers at the ends of their bulk.
-_WIDEST_CATEGORY, _ALL_CATEGORIES = 64, 2048  # Beyond, levels share the places of the one-hot form.
+_WIDEST_CATEGORY, _ALL_CATEGORIES = 64, 2048  # Beyond, levels share places in the one-hot form, to keep it narrow.
+_SCALE_CELLS = 2048  # They put a spread within about 3%.
 _NAMED_AS_ID = re.compile(r"(?i:(^|[\W_])(id|index|key|no|number)$)|[a-z]I[dD]$|^Unnamed")
 
 
 @dataclass
-class TableSpace(Stored):
-    """It takes the blocks that `_data.tables.encoded` makes."""
-
+class TableSpace(Space):
     names: list[str]  # The columns that are compared: the numbers, and then the categories.
     used: Tensor  # Their places in a block.
     centre: Tensor  # For each column of numbers,
@@ -40,60 +41,41 @@ class TableSpace(Stored):
     scaled: bool  # If not, numbers keep their values, as they do in an array.
 
     @classmethod
-    def fit(cls, rows: Tensor, kinds: dict[str, str], unused: list[str], scaled: bool) -> TableSpace:
-        values, blank = rows.cpu().T.contiguous().chunk(2)
-        present = {name: values[i, blank[i] == 0] for i, name in enumerate(kinds)}
+    def fit(cls, rows: Block, form: Form, scaled: bool) -> TableSpace:
+        assert form.kinds is not None
+        assert rows.blanks is not None
+        kinds, values, blank = form.kinds, rows.values.cpu().T.contiguous(), rows.blanks.cpu().T.contiguous()
         place = {name: i for i, name in enumerate(kinds)}
-        kept = [n for n in kinds if n not in unused and not _identifies(n, kinds[n], present[n], scaled)]
-        if not kept:
-            raise ValueError(
-                f"the real table has nothing to compare: each of its columns, {', '.join(map(repr, kinds))}, looks "
-                "like an identifier or free text. Pass features= that turn the rows into numbers."
-            )
-        numbers, categories = ([n for n in kept if (kinds[n] == "category") == wanted] for wanted in (False, True))
-        used = torch.tensor([place[name] for name in numbers + categories], device="cpu")
+        present = {name: values[i, blank[i] == 0] for name, i in place.items()}
+        numbers, categories = _compared_columns(kinds, form.unused, present, scaled)
+        used = indices([place[name] for name in numbers + categories])
         blanks = blank[used].sum(1) > 0
 
-        centre, spread = rows.new_zeros(2, len(numbers), device="cpu")
-        limits = rows.new_zeros(2, len(numbers), device="cpu")
-        for i, name in enumerate(numbers):
-            cells = present[name] if len(present[name]) else rows.new_zeros(1, device="cpu")
-            centre[i : i + 1], spread[i : i + 1] = scales(
-                cells[None, :2048] if cells[:2048].diff().any() else cells[None]
-            )
-            limits[0, i], limits[1, i] = cells.aminmax()
-        limits += torch.stack([-spread, spread]) * (_BEYOND if len(kept) <= MOST_UNSEEN else _WILD)
+        centre, spread, limits = _number_scales([present[name] for name in numbers])
+        limits += torch.stack([-spread, spread]) * (_BEYOND if len(used) <= MOST_UNSEEN else _WILD)
         fill = torch.where(blanks[: len(numbers)], centre, centre + _FAR * spread)
-
-        keys, levels, widths = [centre.new_full((1,), -1)], [used.new_zeros(1)], []
-        for i, name in enumerate(categories):
-            codes, counts = values[place[name]].unique(return_counts=True)
-            codes, counts = codes[counts > 1], counts[counts > 1]
-            keys.append(2 * i + codes)
-            levels.append(counts.argsort(descending=True, stable=True).argsort() + 1)
-            widths.append(min(len(codes) + 1, _WIDEST_CATEGORY, max(_ALL_CATEGORIES // len(categories), 4)))
+        keys, levels, widths = _levels([values[place[name]] for name in categories])
         flagged = blanks[: len(numbers)].nonzero()[:, 0]
-        signs = standard_normal(private_generator(0), len(numbers) + len(flagged) + sum(widths)).sign().float()
-        parts = (
-            used,
-            centre,
-            spread,
-            limits,
-            fill,
-            blanks,
-            torch.cat(keys),
-            torch.cat(levels),
-            used.new_tensor(widths),
-        )
-        return cls(numbers + categories, *parts, flagged, signs, scaled).to(rows.device)
+        signs = standard_normal(private_generator(0), len(numbers) + len(flagged) + int(widths.sum())).sign().float()
+        names = numbers + categories
+        space = cls(names, used, centre, spread, limits, fill, blanks, keys, levels, widths, flagged, signs, scaled)
+        return space.to(rows.values.device)
 
-    def __call__(self, block: Tensor) -> Points:
-        count = len(self.centre)
-        values, blank = (half[:, self.used] for half in block.chunk(2, 1))
+    @property
+    def is_scaled(self) -> bool:
+        return self.scaled
+
+    def left_out(self, columns: list[str]) -> list[str]:
+        used = set(self.names)
+        return [name for name in columns if name not in used]
+
+    def __call__(self, block: Block) -> Points:
+        assert block.blanks is not None
+        count, values, blank = len(self.centre), block.values[:, self.used], block.blanks[:, self.used]
         numbers = torch.where(blank[:, :count] > 0, self.fill, values[:, :count])
         numbers = tamed(numbers, self.centre, self.spread) if self.scaled else numbers
 
-        keys = values[:, count:] + 2 * torch.arange(len(self.widths), device=block.device)
+        keys = values[:, count:] + 2 * torch.arange(len(self.widths), device=values.device)
         at = torch.searchsorted(self.keys, keys.contiguous()).clamp_(max=len(self.keys) - 1)
         levels = self.levels[at] * (self.keys[at] == keys)
         one_hot = numbers.new_zeros(len(block), len(self.signs) - count - len(self.flagged))
@@ -101,12 +83,12 @@ class TableSpace(Stored):
 
         rows = torch.cat([numbers, _ONE_HOT * blank[:, self.flagged].to(numbers.dtype), one_hot], 1)
         if not self.scaled:
-            return Points(rows, rows, rows)
+            return Points(block, rows, rows)
         unseen = blank * ~self.blanks
         beyond = (values[:, :count] < self.limits[0]) | (values[:, :count] > self.limits[1])
         unseen += torch.cat([beyond, levels == 0], 1) * (1 - blank)
-        cells = torch.stack([torch.cat([numbers, levels.float()], 1), blank.float(), unseen.float()], 1)
-        return Points(block, rows, folded(rows, self.signs), cells=cells)
+        cells = TableCells(torch.cat([numbers, levels.float()], 1), blank.float(), unseen.float())
+        return Points(block, rows, folded(rows, self.signs), cells)
 
     def layout(self) -> Layout:
         columns, count = torch.arange(len(self.names), device="cpu"), len(self.centre)
@@ -118,6 +100,42 @@ class TableSpace(Stored):
         """The checksum of a level's text."""
         keys = self.keys.cpu() - 2 * (column - len(self.centre))
         return round(float(keys[(keys >= 0) & (keys <= 1) & (self.levels.cpu() == level)]) * 2**32)
+
+
+def _compared_columns(
+    kinds: dict[str, str], unused: list[str], present: dict[str, Tensor], scaled: bool
+) -> tuple[list[str], list[str]]:
+    """Those of numbers, and those of categories."""
+    kept = [name for name in kinds if name not in unused and not _identifies(name, kinds[name], present[name], scaled)]
+    if not kept:
+        raise ValueError(
+            f"the real table has nothing to compare: each of its columns, {', '.join(map(repr, kinds))}, looks "
+            "like an identifier or free text. Pass features= that turn the rows into numbers."
+        )
+    return [name for name in kept if kinds[name] != "category"], [name for name in kept if kinds[name] == "category"]
+
+
+def _number_scales(columns: list[Tensor]) -> tuple[Tensor, Tensor, Tensor]:
+    """The centre, the spread, and the least and the most of each column."""
+    found = torch.zeros(4, len(columns), dtype=torch.float64, device="cpu")
+    for i, cells in enumerate(columns):
+        if len(cells) == 0:
+            cells = cells.new_zeros(1)
+        some = cells[:_SCALE_CELLS] if cells[:_SCALE_CELLS].diff().any() else cells
+        found[:2, i], found[2:, i] = torch.cat(scales(some[None])), torch.stack(cells.aminmax())
+    return found[0], found[1], found[2:]
+
+
+def _levels(columns: list[Tensor]) -> tuple[Tensor, Tensor, Tensor]:
+    """`keys`, `levels` and `widths`, for columns of codes."""
+    keys, levels, widths = [torch.full((1,), -1, dtype=torch.float64, device="cpu")], [indices([0])], []
+    for i, cells in enumerate(columns):
+        codes, counts = cells.unique(return_counts=True)
+        codes, counts = codes[counts > 1], counts[counts > 1]
+        keys.append(2 * i + codes)
+        levels.append(counts.argsort(descending=True, stable=True).argsort() + 1)
+        widths.append(min(len(codes) + 1, _WIDEST_CATEGORY, max(_ALL_CATEGORIES // len(columns), 4)))
+    return torch.cat(keys), torch.cat(levels), indices(widths)
 
 
 def _identifies(name: str, kind: str, cells: Tensor, integers_too: bool) -> bool:

@@ -11,18 +11,17 @@ import torch
 from torch import nn
 
 from .._checks import MIN_SAMPLES, check_callable, check_integer, warn
-from .._data.batches import Encoder
 from .._data.fields import Key
 from .._isolation.modules import untouched_modules
 from .._monitor.evaluator import Evaluator
-from .._monitor.monitor import MMDMonitor, monitor_of
+from .._monitor.monitor import MMDMonitor
 from .._monitor.options import Options
 from .._monitor.peers import Peers
 from .._monitor.start import Forwarded
 from .._monitor.weights import Weights
-from .._reference import Reference, reference_of, scorer_of
+from .._reference import RealSide
 from .._rules import Rule, as_rules
-from .._scoring.scorer import Scorer
+from .._scoring.stored import scorer_from
 from .._state import opened, stamped
 from ..warnings import ScheduleWarning
 from ._averaging import averaged, averager_of, has_average, run_after_averager
@@ -107,7 +106,7 @@ class MMDCallback(Callback):
             raise TypeError(f"model must be a submodule or its name, but got {type(model).__name__}.")
         self._forwarded = Forwarded(components, slices, features, key, thorough, labels)
         self._forwarded.check(real)
-        self._encoder = scorer_of(real).encoder if isinstance(real, Reference) else Encoder(features, key, None, labels)
+        self._reader = self._forwarded.reader(real)
         self._max_stream = check_integer("max_stream", max_stream, MIN_SAMPLES)
         self._real, self._sampler, self._output_key, self._model = real, sampler, output_key, model
         self._sync, self._strict = sync, strict
@@ -160,7 +159,7 @@ class MMDCallback(Callback):
         build = functools.partial(self._reference, trainer, pl_module)
         run = Evaluator(build, sampler, model, self._options, peers, outputs, False, lambda: averaged(trainer))
         run.step = batches_done(trainer)
-        self._run, self._monitor, self._trainer = run, monitor_of(run), trainer
+        self._run, self._monitor, self._trainer = run, MMDMonitor(run), trainer
         run.warn_early()
         self._checkpoint.taken = peers.each(lambda: self._checkpoint.check(trainer))[0]
         if loaded is not None:
@@ -252,12 +251,12 @@ class MMDCallback(Callback):
                 "may be far worse. Give the module a method sample(n), or pass sampler=."
             )
 
-    def _reference(self, trainer: Any, pl_module: Any) -> Reference:
+    def _reference(self, trainer: Any, pl_module: Any) -> RealSide:
         real, cap = self._real, self._max_stream
         if real is None:
-            real, cap = training_data(trainer, self._encoder.key, cap)
-        device = None if self._encoder.features is None else pl_module.device
-        return self._forwarded.reference(real, self._options.seed, device, cap)
+            real, cap = training_data(trainer, self._reader.access.key, cap)
+        device = None if self._reader.access.features is None else pl_module.device
+        return self._forwarded.real_side(real, self._options.seed, device=device, max_stream=cap)
 
     def _watched(self, pl_module: nn.Module) -> nn.Module:
         if not isinstance(self._model, str):
@@ -313,9 +312,9 @@ class MMDCallback(Callback):
         """After `ddp_spawn`, rebuilds in the main process what rank 0 ended with."""
         state = self._handover.receive()
         if state is not None:
-            scorer = Scorer.from_state(state["monitor"]["reference"], self._encoder, torch.device("cpu"))
-            self._run = Evaluator(lambda: reference_of(scorer), None, None, self._options, Peers(False), (), False)
+            scorer = scorer_from(state["monitor"]["reference"], self._reader, torch.device("cpu"))
+            self._run = Evaluator(lambda: RealSide.of(scorer), None, None, self._options, Peers(False), (), False)
             self._run.load(state["monitor"], strict=False)
-            self._monitor = monitor_of(self._run)
+            self._monitor = MMDMonitor(self._run)
             self._stopped = state["stopped"]
             self._checkpoint.reset(state["best_model_path"])

@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING, Any
 
 from torch.utils.data import DataLoader
 
-from .._data.batches import Encoder
 from .._data.fields import Key
+from .._data.reader import Access, Reader
 from .._data.sources import batches_of
 from .._data.streams import has_length
 from .._isolation.modules import untouched_modules
@@ -106,7 +106,7 @@ def training_data(trainer: Any, key: Key, max_stream: int) -> tuple[Any, int]:
         return loader, max_stream
 
     def transformed() -> Iterator[Any]:
-        for batch in batches_of(loader, Encoder(None, key, None), "real"):
+        for batch in batches_of(loader, Reader(Access(key=key)), "real"):
             with untouched_modules():
                 batch = trainer.precision_plugin.convert_input(batch)
                 batch = trainer.lightning_module._on_before_batch_transfer(batch, dataloader_idx=0)

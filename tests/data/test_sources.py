@@ -17,7 +17,7 @@ from torch.utils.data import (
 )
 
 from mmd_monitor import Reference
-from mmd_monitor._data import sources
+from mmd_monitor._data import rows as real_rows
 
 from ..helpers import normal
 
@@ -84,7 +84,7 @@ def test_forms_agree(form):
 
 
 def test_a_class_sorted_stream_is_fitted_on_all_its_classes(monkeypatch):
-    monkeypatch.setattr(sources, "_SPOOL_IN_MEMORY", 1000)  # It moves to a file.
+    monkeypatch.setattr(real_rows, "_SPOOL_IN_MEMORY", 1000)  # It moves to a file.
     centres = torch.zeros(4, 20)
     centres[2, 5] = centres[3, 9] = 30
     alive = []

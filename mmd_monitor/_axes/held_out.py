@@ -1,0 +1,71 @@
+"""The rows that axes are fitted on."""
+
+from __future__ import annotations
+
+import functools
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from .._checks import MIN_SAMPLES
+from .._data.block import Block
+from .._data.reader import Reader
+from .._spaces.points import Points, Space
+from .._tensors import private_generator
+from .settings import Settings
+
+# Very wide rows are cut to 128 MB, but not to so few that nothing can be fitted.
+_MOST_VALUES, _LEAST_ROWS = 2**25, 256
+FRESH_ROWS = 1024  # They put a median distance within about 2%.
+
+
+class Sample:
+    """Held-out blocks, as they were read and in random order."""
+
+    def __init__(self, blocks: list[Block], seed: int) -> None:
+        self.blocks, self._seed = blocks, seed
+
+    @functools.cached_property
+    def shuffled(self) -> Block:
+        """A random part of the rows. No copy of them all is made."""
+        count, first = sum(map(len, self.blocks)), self.blocks[0]
+        order = torch.randperm(count, generator=private_generator(self._seed + 2), device="cpu")
+        order = order[: max(_MOST_VALUES // first.width, _LEAST_ROWS)]
+        result, start = first.map(lambda part: part.new_empty(len(order), *part.shape[1:])), 0
+        for block in self.blocks:
+            (here,) = ((order >= start) & (order < start + len(block))).nonzero(as_tuple=True)
+            result.put(here, block[order[here] - start])
+            start += len(block)
+        return result
+
+
+@dataclass
+class HeldOut:
+    """All that a family may use to fit itself."""
+
+    sample: Sample
+    space: Space
+    settings: Settings
+    generator: torch.Generator  # For any random choice.
+    reader: Reader  # It has read the rows, and knows their texts.
+
+    @functools.cached_property
+    def all_points(self) -> Points:
+        """The rows in random order: first the fresh ones, then `points`."""
+        return self.space(self.sample.shuffled)
+
+    @property
+    def fresh(self) -> int:
+        """Fitted rows lie closer to components and anchors than others do, so this many are kept for the bandwidths."""
+        return max(min(len(self.all_points) // 3, FRESH_ROWS), MIN_SAMPLES)
+
+    @property
+    def points(self) -> Points:
+        """The rows to fit on, in random order."""
+        return self.all_points[self.fresh :]
+
+    @functools.cached_property
+    def every_row(self) -> list[Tensor]:
+        """The compact form of all held-out rows, block by block, for a family that sets its own bandwidths."""
+        return [self.space(block).compact for block in self.sample.blocks]

@@ -1,0 +1,219 @@
+"""From a user's batch to blocks of features."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from typing import Any, Literal, NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._checks import LIMITS, check_callable
+from .._mistakes import Mistakes
+from .._tensors import as_float, as_tensor, same_shape
+from .block import Block
+from .features import run_features
+from .fields import Key, check_key, samples_in
+from .form import Form
+from .labels import labels_in
+from .samples import OnDisk, Samples, as_samples, is_picture
+from .tables import Frame, Texts, encoded
+
+Side = Literal["real", "generated"]
+
+BATCH_ROWS = 256  # For each call of `features` and each batch from a dataset: a size that most networks have room for.
+_BLOCK_VALUES = 2**21  # Without features, a block is 16 MB as float64.
+_TABLE_ROWS = 4096  # A table's block has at least so many, since each column costs a call,
+_TABLE_VALUES = 2**24 + _TABLE_ROWS  # unless that is more values than 2,048 columns have.
+
+
+@dataclass(frozen=True)
+class Access:
+    """The user's ways into a batch. Stored state cannot hold them."""
+
+    features: Callable[[Any], Any] | None = None
+    key: Key = None
+    labels: Key = None
+    device: torch.device | None = None
+
+    def __post_init__(self) -> None:
+        check_callable("features", self.features, "features(batch)")
+        check_key("key", self.key)
+        check_key("labels", self.labels)
+
+
+class Picked(NamedTuple):
+    """The parts of a batch that matter."""
+
+    samples: Samples
+    labels: Tensor | None
+    pictures: bool = False
+
+    def rows(self, which: slice | Tensor) -> Picked:
+        def take(part: Any) -> Any:
+            return part[which.to(part.device) if torch.is_tensor(which) and torch.is_tensor(part) else which]
+
+        return Picked(take(self.samples), None if self.labels is None else take(self.labels), self.pictures)
+
+
+@dataclass
+class Reader:
+    """Reads both sides alike, and holds them to the form of the first real rows."""
+
+    access: Access
+    form: Form = field(default_factory=Form)
+    mistakes: Mistakes = field(default_factory=Mistakes)  # It is told of a batch that could be read in two ways.
+    texts: dict[str, Texts] = field(default_factory=dict)  # What the codes of each column stand for,
+    label_texts: Texts = field(default_factory=Texts)  # and those of the labels.
+
+    @property
+    def computes_features(self) -> bool:
+        """Whether what is compared comes from running `features` on tensors, as a network's features do."""
+        return self.access.features is not None and self.form.columns is None
+
+    def without(self, columns: list[str]) -> Reader:
+        """One that neither reads nor asks for these columns of a table."""
+        return dataclasses.replace(self, form=dataclasses.replace(self.form, unused=columns))
+
+    def block_rows(self, width: int) -> int:
+        """How many rows of so many values make a block."""
+        return max(_BLOCK_VALUES // width, 1) if self.access.features is None else BATCH_ROWS
+
+    def rows_at_once(self, samples: Samples) -> int:
+        if not isinstance(samples, Frame) or self.access.features is not None:
+            return self.block_rows(1 if isinstance(samples, Frame) else samples.shape[1:].numel())
+        width = 2 * len(samples.names) + 1
+        return max(self.block_rows(width), min(_TABLE_ROWS, _TABLE_VALUES // width))
+
+    def are_samples(self, items: Any, asked: int | None = None) -> bool:
+        """Whether a list of arrays holds single samples: it has their shape, or as many as were asked for."""
+        key, known = self.access.key, self.form.input_shape
+        if not _are_arrays(items) or self.access.labels is not None or isinstance(key, int) or callable(key):
+            return False
+        batched = known is not None and same_shape(tuple(items[0].shape[1:]), tuple(known))
+        if len(items) == asked:
+            return not (batched and len(items[0]) == asked)  # Else it is a tuple that starts with the samples.
+        return not batched and all(list(item.shape) == known for item in items)
+
+    def pick(self, batch: Any, side: Side, asked: int | None = None) -> Picked:
+        if isinstance(batch, Picked):
+            return batch
+        key, labelled = self.access.key, self.access.labels is not None
+        whole = side != "real" and self.are_samples(batch, asked)
+        found = batch if whole else samples_in(batch, key, side, self.mistakes, labelled)
+        samples = as_samples(found, side)
+        labels = labels_in(batch, self.access.labels, side, self.label_texts) if labelled else None
+        if labels is not None and len(labels) != len(samples):
+            raise ValueError(f"a batch of {side} has {len(samples)} samples and {len(labels)} labels. Give each one.")
+        if isinstance(samples, Frame):
+            samples = self._arranged(samples, side)
+        return Picked(samples, labels, isinstance(found, list | tuple) and bool(found) and is_picture(found[0]))
+
+    def blocks(self, batch: Any, side: Side, asked: int | None = None) -> Iterator[Block]:
+        """`asked` is the number of samples that a sampler was asked for."""
+        if side != "real" and self._is_block(batch):  # The common case, which can spare the steps below.
+            batch = batch.detach()
+            yield Block(as_float(batch.reshape(batch.shape[0], -1)), samples=batch)
+            return
+        picked = self.pick(batch, side, asked)
+        count, size = len(picked.samples), self.rows_at_once(picked.samples)
+        for start in range(0, count, size):
+            whole = count <= size and not isinstance(picked.samples, OnDisk)
+            yield self._block(picked if whole else picked.rows(slice(start, start + size)), side)
+
+    def _block(self, picked: Picked, side: Side) -> Block:
+        part, features = picked.samples, self.access.features
+        assert not isinstance(part, OnDisk)
+        if isinstance(part, Tensor):
+            part = self._oriented(part, side, picked.pictures)
+        result = part if features is None else run_features(features, part, self.form, self.access.device, side)
+        block = self._flattened(result, side)
+        if isinstance(part, Tensor):
+            block.samples = part
+        elif features is None:
+            block.samples = block.values
+        if picked.labels is not None:
+            block.labels = picked.labels.to(block.values.device)
+        return block
+
+    def _is_block(self, batch: Any) -> bool:
+        plain = self.access.features is None and self.access.labels is None and not self.form.is_table
+        if not (plain and type(batch) is Tensor and batch.dtype.is_floating_point and not batch.is_nested):
+            return False
+        shape = batch.shape
+        return bool(shape) and list(shape[1:]) == self.form.shape and 0 < shape.numel() <= _BLOCK_VALUES
+
+    def _arranged(self, frame: Frame, side: Side) -> Samples:
+        """Without its labels, and with the columns in the real frame's order."""
+        form, features = self.form, self.access.features
+        if isinstance(self.access.labels, str | int):
+            frame = frame.select([column for column in frame.names if column != str(self.access.labels)])
+        if side == "real" and form.shape is None and form.columns is None:
+            _check_width(frame)
+            form.columns = frame.names
+            form.kinds = frame.kinds() if features is None else None
+        if form.columns is None:
+            return as_tensor(side, frame.native)
+        if features is None:
+            return frame
+        optional = form.columns if form.takes_frame else []
+        return frame.select(list(frame.matched(form.columns, optional, side).values()))
+
+    def _oriented(self, part: Tensor, side: Side, pictures: bool) -> Tensor:
+        """An image has no order of dimensions of its own, so it goes with either."""
+        form = self.form
+        if side == "real":
+            if form.input_shape is None:
+                form.input_shape, form.pictures = list(part.shape[1:]), pictures
+                form.sample_dtype = str(part.dtype).removeprefix("torch.")
+        elif (pictures or form.pictures) and part.ndim == 4 and list(part.shape[1:]) != form.input_shape:
+            moved = part.movedim(1, -1) if pictures else part.movedim(-1, 1)
+            return moved if list(moved.shape[1:]) == form.input_shape else part
+        return part
+
+    def _flattened(self, result: Tensor | Frame, side: Side) -> Block:
+        form = self.form
+        if isinstance(result, Frame) and form.shape is None and form.kinds is None:
+            form.kinds = result.kinds()
+        if form.kinds is not None:
+            form.shape = [len(form.kinds)]
+            return encoded(result, form.kinds, form.unused, self.texts, side)
+        values = as_tensor(side, result.native) if isinstance(result, Frame) else result
+        if form.shape is None:
+            form.shape = list(values.shape[1:])
+        if not same_shape(tuple(values.shape[1:]), form.feature_shape):
+            raise ValueError(self._wrong_shape(tuple(values.shape[1:]), side))
+        return Block(as_float(values.reshape(len(values), -1)))
+
+    def _wrong_shape(self, shape: tuple[int, ...], side: Side) -> str:
+        known = self.form.feature_shape
+        if side == "real":
+            return (
+                f"one batch of real has samples of shape {known}, and another of shape {shape}. "
+                "Pad or crop them to one shape. If real is a pair (samples, labels), pass only the samples."
+            )
+        if self.access.features is not None:
+            return (
+                f"{side} samples have features of shape {shape}, but real samples have features of "
+                f"shape {known}. Generate samples of the same shape as the real ones."
+            )
+        wanted = ", ".join(["n", *map(str, known)]) if known else "n,"
+        listed = " If real is a list of single samples, stack it." if shape[1:] == known else ""
+        return (
+            f"{side} samples have shape {shape}, but real samples have shape {known}. "
+            f"Generate batches of shape ({wanted}), or pass features= to bring both to one shape.{listed}"
+        )
+
+
+def _are_arrays(items: Any) -> bool:
+    return isinstance(items, list | tuple) and bool(items) and all(getattr(item, "ndim", 0) for item in items)
+
+
+def _check_width(frame: Frame) -> None:
+    if len(frame.names) > LIMITS["columns"]:
+        raise ValueError(
+            f"real has {len(frame.names):,} columns, but a table's limit is {LIMITS['columns']:,}. If its "
+            "samples are the columns, transpose it. Else pass an array, which may have any width."
+        )

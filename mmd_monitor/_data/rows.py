@@ -1,0 +1,74 @@
+"""The real data by row number, so that it can be read in two parts without holding it all."""
+
+from __future__ import annotations
+
+import dataclasses
+import tempfile
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._checks import MIN_SAMPLES, check_count
+from .._isolation.arithmetic import in_callers_precision
+from .._progress import Meter
+from .block import Block
+from .reader import Reader
+from .sources import source_of
+from .streams import Spool, capped, has_length
+
+_SPOOL_IN_MEMORY = 2**27  # Bytes. A stream moves to a file where it would take a noticeable part of the memory.
+
+
+class Rows(NamedTuple):
+    numbers: Tensor  # Sorted. A weighted sampler may repeat one.
+    first: Block  # A few rows, which show the width, the precision and the device.
+    fetch: Callable[[Tensor, Reader], Iterator[Block]]  # The reader is for rows that have not been read yet.
+
+    def read(self, numbers: Tensor, reader: Reader) -> Iterator[Block]:
+        """The rows of these sorted numbers, each with its number."""
+        done = 0
+        for block in self.fetch(numbers, reader) if len(numbers) else ():
+            # A collate function may drop or add rows. Their numbers are then only about right, which does no harm.
+            places = torch.arange(done, done + len(block), device="cpu").clamp_(max=len(numbers) - 1)
+            yield dataclasses.replace(block, numbers=numbers[places])
+            done += len(block)
+
+
+def rows_in_memory(block: Block, device: torch.device) -> Rows:
+    def fetch(numbers: Tensor, reader: Reader) -> Iterator[Block]:
+        return (block[part].to(device) for part in numbers.split(reader.block_rows(block.width)))
+
+    return Rows(torch.arange(len(block), device="cpu"), block[:MIN_SAMPLES].to(device), fetch)
+
+
+@contextmanager
+def open_rows(real: Any, reader: Reader, max_stream: int, observe: Callable[[Block], None]) -> Iterator[Rows]:
+    """What can only be iterated is read once, into a temporary file. `observe` sees each block as it is made."""
+    batches, numbers, read = source_of(real, reader, "real")
+    with Meter("reading the real data", 0 if numbers is None else len(numbers)) as meter:
+
+        def observed(batches: Iterable[Any], reader: Reader) -> Iterator[Block]:
+            for block in _blocks(batches, reader):
+                meter.add(len(block))
+                observe(block)
+                yield block
+
+        if numbers is not None and read is not None:
+            check_count("real", len(numbers))
+            first = next(_blocks(read(numbers[:MIN_SAMPLES]), reader))
+            yield Rows(numbers, first, lambda part, reader: observed(read(part), reader))
+            return
+        with tempfile.SpooledTemporaryFile(_SPOOL_IN_MEMORY) as file:
+            blocks = observed(batches, reader)
+            spool = Spool(blocks if has_length(real) else capped(blocks, max_stream), file)
+            check_count("real", len(spool))
+            numbers = torch.arange(len(spool), device="cpu")
+            yield Rows(numbers, next(spool.read(numbers[:MIN_SAMPLES])), lambda part, _: spool.read(part))
+
+
+def _blocks(batches: Iterable[Any], reader: Reader) -> Iterator[Block]:
+    for batch in in_callers_precision(batches):
+        yield from reader.blocks(batch, "real")

@@ -1,0 +1,74 @@
+"""Components, clusters and neighbours of rows."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+from ._tensors import standard_normal
+
+_EXACT_DIMENSIONS = 1024  # Up to here the covariance matrix is small enough to decompose.
+_EXTRA_VECTORS, _ITERATIONS = 16, 6  # Subspace iteration beyond. Any fixed basis keeps the estimate valid.
+_ROUNDS = 15  # Of k-means. Its cells need not be the best ones, only frozen.
+NEIGHBOURS = 8  # Enough for a steady local scale, and few enough to stay local.
+SAME = 1e-5  # Rows this close, in spreads for each value, differ by rounding at most.
+_BLOCK_DISTANCES = 2**19  # So many fit a CPU's cache.
+_LOW_DIMENSION = 12  # Up to here, neighbours can be so close that float32 could not rank them.
+
+
+def principal_components(blocks: list[Tensor], mean: Tensor, k: int, generator: torch.Generator) -> Tensor:
+    d = len(mean)
+
+    def scatter_times(vectors: Tensor | None) -> Tensor:
+        product = mean.new_zeros(d, d if vectors is None else vectors.shape[1])
+        for block in blocks:
+            centred = block.to(torch.float64, copy=True).sub_(mean)
+            product.addmm_(centred.T, centred if vectors is None else centred @ vectors)
+        return product
+
+    if d <= _EXACT_DIMENSIONS:
+        basis = torch.linalg.eigh(scatter_times(None)).eigenvectors[:, -k:]
+    else:
+        subspace = standard_normal(generator, d, min(k + _EXTRA_VECTORS, d)).to(mean.device)
+        for _ in range(_ITERATIONS):
+            subspace = torch.linalg.qr(scatter_times(subspace)).Q
+        basis = subspace @ torch.linalg.eigh(subspace.T @ scatter_times(subspace)).eigenvectors[:, -k:]
+    basis = basis.flip(1)
+    # An eigenvector's sign is arbitrary. Make its largest entry positive, so that plots agree across runs.
+    return (basis * basis.gather(0, basis.abs().argmax(0, keepdim=True)).sign()).contiguous()
+
+
+def k_means(rows: Tensor, count: int) -> Tensor:
+    """Up to `count` centres of rows that are in random order."""
+    centres, cells = rows[:count], torch.arange(count, device=rows.device)[:, None]
+    for _ in range(_ROUNDS):
+        inside = ((centres @ rows.T - centres.square().sum(1, keepdim=True) / 2).argmax(0) == cells).double()
+        centres = inside @ rows / inside.sum(1, keepdim=True).clamp(min=1)
+    return centres[inside.sum(1) > 0]
+
+
+def nearest(rows: Tensor, among: Tensor, count: int) -> tuple[Tensor, Tensor]:
+    """The distances of each row to its `count` nearest in `among`, in rising order, and which those are."""
+    dtype = torch.float64 if rows.shape[1] <= _LOW_DIMENSION else torch.float32
+    centre = among.mean(0)
+    fixed = (among - centre).to(dtype)
+    norms, found = fixed.square().sum(1), []
+    size = _BLOCK_DISTANCES * (1 if rows.device.type == "cpu" else 64) // max(len(among), count * rows.shape[1])
+    for block in rows.split(max(size, 64)):
+        scores = torch.addmm(norms, (block - centre).to(dtype), fixed.T, alpha=-2)
+        index = scores.topk(count, largest=False, sorted=False).indices
+        # The product ranks the rows well, but loses the digits of a small distance. Differences keep them.
+        distances, order = torch.linalg.vector_norm(among[index].sub_(block[:, None]), dim=2).sort()
+        found.append((distances, index.gather(1, order)))
+    return torch.cat([part for part, _ in found]), torch.cat([part for _, part in found])
+
+
+def distinct_rows(rows: Tensor, generator: torch.Generator) -> tuple[Tensor, Tensor]:
+    """The first of each set of equal rows, in their order, and how many rows each of those stands for."""
+    weights = torch.rand(rows.shape[1], generator=generator, dtype=torch.float64, device="cpu").add_(1)
+    # Each row is summed in the same order, which a matrix product does not promise. Adding 0 clears a −0.
+    keys = torch.cat([(part.cpu().double() * weights).sum(1).add_(0.0) for part in rows.split(4096)])
+    keys, order = keys.view(torch.int64).sort(stable=True)  # Any order will do, and integers sort faster.
+    counts = keys.unique_consecutive(return_counts=True)[1]
+    first, position = order[counts.cumsum(0) - counts].sort()
+    return first.to(rows.device), counts[position].to(rows.device)

@@ -1,0 +1,70 @@
+"""Which axes each kind of data gets. Nothing else decides that."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+
+from ._axes.family import Family
+from ._axes.held_out import Sample
+from ._axes.settings import Settings
+from ._data.reader import Reader
+from ._families.cells import Cells
+from ._families.channels import Channels
+from ._families.columns import Columns
+from ._families.dependence import Dependence
+from ._families.labels import Labels
+from ._families.neighbours import Neighbours, NeighboursAndOutliers
+from ._families.principal import Principal, ScaledPrincipal
+from ._families.regions import Regions
+from ._spaces.arrays import ArraySpace
+from ._spaces.points import RawSpace, Space
+from ._spaces.structure import Kind, structure_of
+from ._spaces.tables import TableSpace
+
+_ANY = set(Kind)
+_ARRAYS = _ANY - {Kind.TABLE}
+
+# The thorough axes, in their order. A new family goes last, where its random draws move no other's.
+THOROUGH: list[tuple[type[Family], set[Kind]]] = [
+    (ScaledPrincipal, _ANY),
+    (Regions, _ANY),
+    (NeighboursAndOutliers, _ARRAYS),
+    (Neighbours, {Kind.TABLE}),  # Its columns have flags for outliers.
+    (Columns, {Kind.VECTORS, Kind.SERIES}),
+    (Channels, {Kind.SERIES, Kind.IMAGES}),
+    (Cells, {Kind.TABLE}),
+    (Dependence, {Kind.VECTORS, Kind.SERIES, Kind.TABLE}),
+]
+DEFAULT: list[type[Family]] = [Principal]
+LABELLED: list[type[Family]] = [Labels]  # Beside either set.
+
+# What stored state calls each. Of families that differ only in how they are fitted, the last named stands for all.
+BY_NAME = {family.kind: family for family in [*(family for family, _ in THOROUGH), *DEFAULT, *LABELLED]}
+
+
+class Plan(NamedTuple):
+    space: Callable[[torch.Generator], Space]  # It fits the space.
+    families: list[type[Family]]
+    seeks_copies: bool
+
+
+def plan_for(sample: Sample, reader: Reader, settings: Settings) -> Plan:
+    form, beside = reader.form, LABELLED if reader.access.labels is not None else []
+    if not settings.thorough:
+        if form.is_table:
+            return Plan(lambda _: TableSpace.fit(sample.shuffled, form, scaled=False), DEFAULT + beside, False)
+        return Plan(lambda _: RawSpace(), DEFAULT + beside, False)
+
+    rows = sample.shuffled
+    if form.is_table:
+        return Plan(lambda _: TableSpace.fit(rows, form, scaled=True), _thorough(Kind.TABLE) + beside, True)
+    structure = structure_of(rows.values, form.feature_shape, reader.computes_features)
+    families = _thorough(structure.kind) + beside
+    return Plan(lambda generator: ArraySpace.fit(rows.values, structure, generator), families, True)
+
+
+def _thorough(kind: Kind) -> list[type[Family]]:
+    return [family for family, kinds in THOROUGH if kind in kinds]

@@ -1,0 +1,69 @@
+"""Which rows the axes are fitted on, and which are scored."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._axes.settings import Settings
+from .._checks import MIN_SAMPLES
+from .._data.block import Block
+
+_MOST_FITTED = 10_000  # More would hardly change the axes.
+_MOST_FITTED_BYTES = 2**29  # They are all in memory at once, so very wide rows lower that cap,
+LEAST_CAP = 256  # but not to so few that the axes would be noise.
+_LEAST_FOR_MODELS = 2 * MIN_SAMPLES  # The thorough axes and the labels' are fitted on some, and others give bandwidths.
+_MOST_POINTS = 2**23  # A projection takes 100 bytes in the tables, so with many axes only some rows are scored:
+_LEAST_SCORED = 4096  # at least as many as an evaluation has,
+_WIDE_POINTS = 3 * 2**23  # unless even those would take over 2.5 GB.
+
+
+class Split(NamedTuple):
+    held_out: Tensor  # Sorted row numbers.
+    scored: Tensor
+    apart: bool  # Whether no row is on both sides.
+    thinned: bool  # Whether the axes may be so many that only some of `scored` can be kept.
+
+
+def split_rows(numbers: Tensor, first: Block, settings: Settings, generator: torch.Generator) -> Split:
+    """`first` has a few of the rows. A repeated row falls wholly on one side."""
+    fraction, d = settings.fit_fraction, first.values.shape[1]
+    fits_models = settings.thorough or first.labels is not None
+    if first.width == 1 and settings.bandwidth is not None and not fits_models:
+        return Split(numbers[:0], numbers, apart=True, thinned=False)  # Nothing needs fitting.
+
+    distinct, position = numbers.unique_consecutive(return_inverse=True)
+    least = max(MIN_SAMPLES, min(settings.components + 2, d + 1))
+    if not fraction:
+        _check_enough(len(distinct) >= least, len(distinct), least, fraction)
+        return Split(numbers, numbers, apart=False, thinned=False)
+
+    cap = min(_MOST_FITTED, max(_MOST_FITTED_BYTES // first.row_bytes, LEAST_CAP))
+    count = min(round(fraction * len(distinct)), max(cap, least))
+    _check_enough(least <= count <= len(distinct) - MIN_SAMPLES, len(distinct), least, fraction)
+    if fits_models:
+        if len(distinct) < (needed := _LEAST_FOR_MODELS + MIN_SAMPLES):
+            raise ValueError(f"real has {len(distinct)} samples, but these axes need {needed}. Pass more.")
+        count = max(count, _LEAST_FOR_MODELS)
+    chosen = (torch.randperm(len(distinct), generator=generator, device="cpu") < count)[position]
+    return Split(numbers[chosen], numbers[~chosen], apart=True, thinned=fits_models)
+
+
+def scored_share(split: Split, axes: int, most: int | None) -> float:
+    """The share of `split.scored` whose projections are kept."""
+    if not split.thinned:
+        return 1.0
+    rows = max(_MOST_POINTS // axes, min(_LEAST_SCORED, max(_WIDE_POINTS // axes, LEAST_CAP)))
+    return min(rows, most or rows) / len(split.scored)
+
+
+def _check_enough(enough: bool, count: int, least: int, fraction: float) -> None:
+    if not enough:
+        needed = math.ceil(max(least / fraction, MIN_SAMPLES / (1 - fraction))) if fraction else least
+        raise ValueError(
+            f"real has {count} samples, too few to fit on {least} and score {MIN_SAMPLES}. With "
+            f"fit_fraction={fraction:g}, pass at least {needed}, or change fit_fraction or components."
+        )

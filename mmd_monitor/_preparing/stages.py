@@ -1,0 +1,115 @@
+"""Preparing real data, stage by stage."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._axes.held_out import HeldOut, Sample
+from .._axes.settings import Settings
+from .._data.block import Block
+from .._data.profile import Profile
+from .._data.reader import Reader
+from .._data.rows import Rows, open_rows, rows_in_memory
+from .._isolation.randomness import private_rng
+from .._kernel.table import Table
+from .._plan import plan_for
+from .._scoring.axes import Axes
+from .._scoring.scorer import Scorer
+from .._tensors import float64_device, private_generator
+from .collectors import CopyRows, Fingerprint, RealValues, SpareRows
+from .finite import check_block
+from .fitting import fit_families, fit_kernels
+from .split import scored_share, split_rows
+from .survey import Survey
+
+
+def prepare(real: Any, settings: Settings, thorough: bool | None, reader: Reader, max_stream: int) -> Scorer:
+    """If `thorough` is None, the form of `real` decides."""
+    profile, survey = Profile(), Survey(reader.form)
+    with private_rng(settings.seed, "real"), open_rows(real, reader, max_stream, profile.observe) as rows:
+        if thorough is None:
+            thorough = (reader.form.columns is not None or reader.form.is_table) and settings.fit_fraction > 0
+        settings = dataclasses.replace(settings, thorough=thorough)
+        scorer, marks = _run_stages(rows, reader, profile, settings, survey.add)
+    scorer.gallery = survey.gallery
+    survey.conclude(scorer, marks)
+    return scorer
+
+
+def prepare_audit(watched: Scorer, most_scored: int) -> Scorer:
+    """A scorer with the thorough axes, from the spare rows of one that lacks them."""
+    if watched.spare is None:
+        raise RuntimeError(
+            "this reference was read from stored state, which holds no real rows for the thorough axes. "
+            "Build it from the real data, or save one that was made with thorough=True."
+        )
+    settings = dataclasses.replace(watched.settings, thorough=True, residual=True, bandwidth=None, fit_fraction=0.2)
+    rows, population = rows_in_memory(watched.spare.rows, watched.device), watched.spare.population
+    return _run_stages(rows, watched.reader, watched.profile, settings, lambda _: None, population, most_scored)[0]
+
+
+def _run_stages(
+    rows: Rows,
+    reader: Reader,
+    profile: Profile,
+    settings: Settings,
+    watch: Callable[[Block], None],
+    population: int | None = None,
+    most_scored: int | None = None,
+) -> tuple[Scorer, Tensor]:
+    """Reads each row once. Returns the scorer, and a mark for each row that is equal for equal rows.
+
+    Args:
+        watch: It sees the held-out blocks.
+        population: How many real rows there are, if `rows` are only some of them.
+    """
+    device = float64_device(reader.access.device or rows.first.values.device)
+    generator = private_generator(settings.seed)
+
+    # Hold some rows out, and decide from them what kind of data this is.
+    split = split_rows(rows.numbers, rows.first, settings, generator)
+    blocks = list(_read(rows, split.held_out, reader, device, watch))
+    sample = Sample(blocks or [rows.first.bare().to(device)], settings.seed)
+    plan = plan_for(sample, reader, settings)
+
+    # Fit the space, the axes and their kernels on those rows.
+    space = plan.space(generator)
+    reader = reader.without(space.left_out(list(reader.form.kinds or ())))
+    held_out = HeldOut(sample, space, settings, generator, reader)
+    families = fit_families(plan.families, held_out)
+    bandwidths, weights = fit_kernels(families, held_out)
+
+    # Pass over all rows, and project those that are scored.
+    fingerprint = Fingerprint(reader.form, device)
+    kept = CopyRows(rows, held_out) if plan.seeks_copies else SpareRows(rows, settings.seed)
+    for block in blocks if split.apart else ():
+        fingerprint.add(block)
+        kept.add(block)
+    del blocks, sample, held_out, plan  # They may hold half a gigabyte.
+    share = scored_share(split, len(bandwidths), most_scored)
+    scored = RealValues(Axes(space, families), share, generator)
+    for block in _read(rows, split.scored, reader, device):
+        fingerprint.add(block)
+        kept.add(block, scored.add(block))
+
+    # Tabulate the scored rows, and calibrate the search for copies.
+    table = Table(scored.values(), bandwidths, weights)
+    axes = Axes(space, families, kept.copies(population, generator))
+    scorer = Scorer(settings, reader, profile, axes, table, scored.explained_variance(), fingerprint.summary())
+    scorer.spare = kept.spare()
+    return scorer, fingerprint.marks()
+
+
+def _read(
+    rows: Rows, numbers: Tensor, reader: Reader, device: torch.device, watch: Callable[[Block], None] | None = None
+) -> Iterator[Block]:
+    for block in rows.read(numbers, reader):
+        check_block(block, rows, reader)
+        if watch is not None:
+            watch(block)
+        yield block.bare().to(device)

@@ -1,0 +1,46 @@
+"""Taking a look at generated samples now and then, for the checks in `_mistakes`."""
+
+from __future__ import annotations
+
+import dataclasses
+
+from torch import Tensor
+
+from .._data.features import signature
+from .._data.profile import Profile
+from .._data.reader import Reader
+from .._mistakes import alike
+from .._tensors import indices
+from .gallery import Gallery
+
+
+class Lookout:
+    def __init__(self, reader: Reader, profile: Profile) -> None:
+        self._reader, self._profile, self._comparisons = reader, profile, 0
+
+    def due(self) -> bool:
+        """Counts a comparison. The first, second, fourth, … get a look, since a range shows only after a while."""
+        self._comparisons += 1
+        return self._comparisons.bit_count() == 1
+
+    def look_at(self, gallery: Gallery) -> None:
+        form, mistakes, kept = self._reader.form, self._reader.mistakes, gallery.contents()
+        if kept is None or kept.samples is None or form.takes_frame:
+            return
+        if not form.is_table:
+            mistakes.other_range(self._profile.low, self._profile.high, kept.samples, self._allowed_for)
+        if self._reader.access.features is None and (binary := self._profile.binary_columns()):
+            flat = kept.samples.reshape(len(kept), -1)
+            names = list(map(repr, form.kinds)) if form.kinds else [f"column {i}" for i in range(flat.shape[1])]
+            mistakes.soft_outputs(flat[:, indices(binary)], [names[i] for i in binary])
+
+    def signature(self) -> Tensor | None:
+        """What `features` makes of a made-up batch in the real range."""
+        access = self._reader.access
+        return signature(access.features, self._reader.form, self._profile.low, self._profile.high, access.device)
+
+    def _allowed_for(self, low: float, high: float) -> bool:
+        """Whether `features` brings floats in this range to what it makes of the real values."""
+        access, floats = self._reader.access, dataclasses.replace(self._reader.form, sample_dtype="float32")
+        usual = self.signature()
+        return usual is not None and alike(usual, signature(access.features, floats, low, high, access.device))

@@ -1,0 +1,68 @@
+"""A scorer as stored state, and whether two of them are the same."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any
+
+import torch
+
+from .._axes.settings import Settings
+from .._data.form import Form
+from .._data.profile import Profile
+from .._data.reader import Reader
+from .._kernel.table import Table
+from .._state import differences, opened, stamped
+from .._tensors import float64_device
+from .axes import Axes
+from .identity import same_data
+from .scorer import Scorer
+
+_FUNCTIONS = ("features", "labels")  # State records only whether they were given.
+
+
+def state_of(scorer: Scorer) -> dict[str, Any]:
+    return stamped(
+        "Reference",
+        settings=dataclasses.asdict(scorer.settings),
+        **{f"has_{name}": getattr(scorer.reader.access, name) is not None for name in _FUNCTIONS},
+        profile={**scorer.reader.form.state(), **scorer.profile.state()},
+        axes=scorer.axes.state(),
+        bandwidths=scorer.table.bandwidths,
+        weights=scorer.table.weights,
+        values=scorer.table.values.cpu(),
+        explained_variance=scorer.explained_variance,
+        fingerprint=scorer.fingerprint,
+    )
+
+
+def scorer_from(stored: Mapping[str, Any], like: Reader, device: torch.device) -> Scorer:
+    """The scorer that `stored` describes, with the functions of `like`, which state cannot hold."""
+    with opened("Reference", stored) as state:
+        for name in _FUNCTIONS:
+            if state[f"has_{name}"] != (getattr(like.access, name) is not None):
+                had, remedy = ("with", "Pass the same") if state[f"has_{name}"] else ("without", "Leave out")
+                raise ValueError(f"the reference was built {had} {name}. {remedy} {name}=.")
+        return Scorer(
+            Settings(**state["settings"]),
+            dataclasses.replace(like, form=Form.among(state["profile"])),
+            Profile.among(state["profile"]),
+            Axes.from_state(state["axes"]),
+            Table(state["values"].to(float64_device(device)), state["bandwidths"], state["weights"]),
+            state["explained_variance"],
+            state["fingerprint"],
+        )
+
+
+def changes(saved: Scorer, current: Scorer) -> list[str]:
+    """In words, what keeps them from being the same reference."""
+    settings = dataclasses.asdict(current.settings)
+    if current.reader.form.columns is not None and saved.reader.form.columns is None:
+        del settings["thorough"]  # Format 1 read a DataFrame as an array, and such a run goes on as it began.
+    found = differences(dataclasses.asdict(saved.settings), settings)
+    if not same_data(saved.identity, current.identity):
+        before, now = saved.fingerprint[0], current.fingerprint[0]
+        detail = "their values differ" if before == now else f"{before:,} samples against {now:,}"
+        found.append(f"it was made from different real data or features ({detail})")
+    return found

@@ -1,0 +1,48 @@
+"""A common scale, on which no unit, heavy tail or padding value hides the rest."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+_WIDEST = 1024  # Wider samples are folded to this width, which keeps their distances to about 2%.
+# Values keep their scale up to so many spreads, as 99% of normal ones do, and grow as a logarithm beyond.
+_LINEAR = 2.5
+_PROBE_VALUES = 2**21  # Sorting so many takes a tenth of a second.
+NORMAL_IQR = 1.349  # The distance between a standard normal's quartiles.
+
+
+def probe(rows: Tensor) -> Tensor:
+    """Enough of the rows, which are in random order, to estimate scales."""
+    return rows[: max(_PROBE_VALUES // rows.shape[1], 16)].cpu().double().contiguous()
+
+
+def tamed(block: Tensor, centre: Tensor, spread: Tensor) -> Tensor:
+    z = (block - centre.to(block.dtype)).div_(spread.to(block.dtype))
+    scaled = z.clamp(-_LINEAR, _LINEAR)
+    return scaled.add_(z.sub_(scaled).abs().log1p_().copysign_(z), alpha=0.5).float()
+
+
+def folded(rows: Tensor, signs: Tensor) -> Tensor:
+    """Adds up pieces of `_WIDEST` values under random signs: a count sketch, in one pass over the values."""
+    if rows.shape[1] <= _WIDEST:
+        return rows
+    return pad(rows * signs, (0, -rows.shape[1] % _WIDEST)).unflatten(1, (-1, _WIDEST)).sum(1)
+
+
+def scales(groups: Tensor) -> tuple[Tensor, Tensor]:
+    """The median and a robust deviation of each row's distinct values, where a padding value or a zero counts once."""
+    ordered = groups[:, :: groups.shape[1] // 2**16 | 1].sort().values
+    # Values that only rounding tells apart are one value.
+    distinct = pad(
+        ordered.diff() > 1e-6 * ordered[:, 1:].abs() * (ordered == ordered.float()).all(), (1, 0), value=True
+    )
+    rank = distinct.cumsum(1) - 1
+    at = rank[:, -1:] * ordered.new_tensor([0.25, 0.5, 0.75])
+    below, above = (ordered.gather(1, torch.searchsorted(rank, end.long())) for end in (at.floor(), at.ceil()))
+    low, centre, high = torch.lerp(below, above, at.frac()).unbind(1)
+    spread = (high - low) / NORMAL_IQR
+    # What is constant takes its own size for a scale, and zeros take that of the others.
+    typical = float(spread[spread > 0].median()) if (spread > 0).any() else 1.0
+    return centre, torch.where(spread > 0, spread, torch.where(centre != 0, centre.abs(), min(typical, 1.0)))

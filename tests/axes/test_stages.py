@@ -1,0 +1,88 @@
+"""Each stage of preparing a reference, alone."""
+
+import io
+from dataclasses import dataclass
+
+import pytest
+import torch
+
+from mmd_monitor._axes.held_out import HeldOut, Sample
+from mmd_monitor._axes.settings import Settings
+from mmd_monitor._data.block import Block
+from mmd_monitor._data.form import Form
+from mmd_monitor._data.reader import Access, Reader
+from mmd_monitor._data.rows import rows_in_memory
+from mmd_monitor._data.streams import Spool
+from mmd_monitor._plan import plan_for
+from mmd_monitor._preparing.collectors import Fingerprint, SpareRows
+from mmd_monitor._preparing.fitting import fit_families, fit_kernels
+from mmd_monitor._preparing.split import split_rows
+from mmd_monitor._rows import Rowwise
+from mmd_monitor._spaces.points import RawSpace
+from mmd_monitor._spaces.structure import Kind, structure_of
+
+from ..helpers import normal
+
+SETTINGS, CPU = Settings(2, True, 0, None, 0.2, 0), torch.device("cpu")
+
+
+def test_a_new_field_travels_with_its_rows():
+    @dataclass
+    class Grouped(Rowwise):
+        block: Block
+        groups: torch.Tensor
+
+    rows = Grouped(Block(torch.arange(6.0)[:, None], labels=torch.arange(6.0)), torch.arange(6))
+    found = Grouped.join([rows[4:], rows[torch.tensor([1])]]).clone()
+    assert found.groups.tolist() == found.block.labels.tolist() == found.block.values[:, 0].tolist() == [4, 5, 1]
+    assert found.block.blanks is None
+
+
+def test_a_spool_gives_back_every_field():
+    block, numbers = Block(normal(9, 2), normal(9, 2, seed=1), torch.arange(9.0)), torch.tensor([0, 4, 5, 8])
+    found = Block.join(list(Spool(iter(block.split(4)), io.BytesIO()).read(numbers)))
+    torch.testing.assert_close(found.tensors(), block[numbers].tensors())
+
+
+def test_a_repeated_row_falls_on_one_side_of_the_split():
+    numbers = torch.arange(100).repeat_interleave(3)
+    split = split_rows(numbers, Block(normal(4, 3)), SETTINGS, torch.Generator())
+    assert (len(split.held_out), len(split.scored)) == (60, 240)
+    assert not set(split.held_out.tolist()) & set(split.scored.tolist())
+
+
+@pytest.mark.parametrize(
+    ("samples", "kind"),
+    [
+        (normal(300), Kind.SCALARS),
+        (normal(300, 50), Kind.VECTORS),
+        (normal(300, 50).cumsum(1), Kind.SERIES),
+        (normal(300, 50, 3).cumsum(1), Kind.SERIES),
+        (normal(300, 1, 9, 9), Kind.IMAGES),
+        (normal(300, 3, 9, 9), Kind.IMAGES),
+    ],
+)
+def test_the_kind_of_data(samples, kind):
+    assert structure_of(samples.reshape(300, -1), samples.shape[1:]).kind is kind
+
+
+def test_the_default_plan_fits_the_papers_axes_and_bandwidths():
+    rows, reader = normal(300, 3) * torch.tensor([9, 3, 1]), Reader(Access(), Form([3]))
+    sample = Sample(Block(rows).split(70), seed=0)
+    held_out = HeldOut(sample, RawSpace(), SETTINGS, torch.Generator(), reader)
+    families = fit_families(plan_for(sample, reader, SETTINGS).families, held_out)
+    bandwidths, weights = fit_kernels(families, held_out)
+    along = (rows[:, :1], rows[:, 1:2], rows[:, 2:].abs())
+    assert bandwidths == pytest.approx([float(torch.pdist(values).median()) for values in along], rel=0.1)
+    assert weights == [1, 1, 1]
+
+
+def test_the_collectors_do_not_depend_on_the_order_of_the_blocks():
+    rows, reader, found = rows_in_memory(Block(normal(50, 3)), CPU), Reader(Access(), Form([3])), []
+    for parts in ([rows.numbers], [rows.numbers[1::2], rows.numbers[::2]]):
+        fingerprint, spare = Fingerprint(reader.form, CPU), SpareRows(rows, seed=0)
+        for block in (block for part in parts for block in rows.read(part, reader)):
+            fingerprint.add(block), spare.add(block)
+        assert torch.equal(spare.spare().rows.values, normal(50, 3))
+        found.append(fingerprint.summary())
+    assert found[0] == pytest.approx(found[1])

@@ -11,7 +11,7 @@ import torch.distributed as dist
 from ._checks import check_callable
 
 Progress = Callable[[float], None]
-_DELAY, _INTERVAL = 2.0, 0.2  # Seconds.
+_DELAY, _INTERVAL = 2.0, 0.2  # Seconds: when a person starts to wonder, and how fast they can read.
 
 
 class Meter:

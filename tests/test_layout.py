@@ -7,6 +7,8 @@ import re
 
 import pytest
 
+from mmd_monitor._plan import BY_NAME
+
 from .helpers import ROOT
 
 TREES = {
@@ -48,3 +50,16 @@ def test_no_module_uses_anothers_private_members(module):
     used = {node.attr for node in ast.walk(TREES[module]) if isinstance(node, ast.Attribute)}
     assert not {name for name in used & foreign if re.match(r"_[a-z]", name)} - {"_sampler"}  # Lightning has one too.
     assert not [alias.name for _, node in imports(module) for alias in node.names if re.match(r"_[a-z]", alias.name)]
+
+
+@pytest.mark.parametrize("module", sorted(TREES))
+def test_each_tuned_constant_has_a_reason_beside_it(module):
+    lines = ROOT.joinpath(*module.split(".")).with_suffix(".py").read_text(encoding="utf-8").splitlines()
+    for node in TREES[module].body:
+        if isinstance(node, ast.Assign) and re.fullmatch(r"[-+*/()\d_.e, ]+", ast.unparse(node.value)):
+            assert "#" in lines[node.lineno - 1] or lines[node.lineno - 2].startswith("#"), lines[node.lineno - 1]
+
+
+def test_each_file_of_the_families_holds_one_that_the_plan_uses():
+    used = {family.__module__ for family in BY_NAME.values()}
+    assert used == {module for module in TREES if module.startswith("mmd_monitor._families.") and "__" not in module}

@@ -100,13 +100,8 @@ class _Guard:
 
     def _restore(self, module: nn.Module, before: Bindings, given: Bindings, was_lazy: bool) -> None:
         after = bindings_of(module)
-        places = changed(before, after)
         initialised = was_lazy and not _is_lazy(module)
-        if initialised or _is_distributed_wrapper(module):
-            # These attributes go with state that lies elsewhere, and that cannot be put back.
-            places = [place for place in places if place[1] == "training" or place[0] == "_buffers"]
-        elif getattr(module, "_is_fsdp_managed_module", False):  # FSDP binds and unbinds the weights itself.
-            places = [place for place in places if not (is_weight(before.get(place)) or is_weight(after.get(place)))]
+        places = _undoable(module, before, after, initialised)
         bind(module, places, before)
 
         if self._remember:
@@ -119,6 +114,16 @@ class _Guard:
                 "a lazy module first ran in the sampler, so it drew its weights from the monitor's random numbers, "
                 "not from the training's. Call the model once before the monitor does."
             )
+
+
+def _undoable(module: nn.Module, before: Bindings, after: Bindings, initialised: bool) -> list[Place]:
+    places = changed(before, after)
+    if initialised or _is_distributed_wrapper(module):
+        # Its attributes go with state that lies elsewhere, and that cannot be put back.
+        return [place for place in places if place[1] == "training" or place[0] == "_buffers"]
+    if getattr(module, "_is_fsdp_managed_module", False):  # FSDP binds and unbinds the weights itself.
+        return [place for place in places if not (is_weight(before.get(place)) or is_weight(after.get(place)))]
+    return places
 
 
 def _only(places: list[Place], bindings: Bindings) -> Bindings:

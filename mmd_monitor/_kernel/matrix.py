@@ -9,7 +9,7 @@ from torch import Tensor
 
 from .._progress import Progress
 
-_BLOCK = 768
+_BLOCK = 768  # A block of the Gram matrix then takes 5 MB, which a CPU's cache holds.
 # ‖a‖² + ‖b‖² − 2a·b has an error near 1e-16 of its first two terms. Where the result is below this
 # share of them, fewer than twelve digits are left, and the distance is taken from a − b instead.
 _CANCELLATION = 1e-4

@@ -11,7 +11,7 @@ from torch.nn.functional import pad
 # All values take three halvings, which settle most. On one row, five cost less than picking out the rest.
 _FEW_HALVINGS, _MOST_HALVINGS = 3, 5
 _SEARCHED_VALUES = 2048  # For so few, one plain search costs less than the calls of the halvings.
-_GROUP_POINTS = 2**17
+_GROUP_POINTS = 2**17  # Short axes are gridded together, up to what stays in the cache.
 
 
 class Ranks:

@@ -6,7 +6,8 @@ import time
 
 from .options import Options
 
-_SHARE, _LEAST_SECONDS, _LEAST_EVALUATIONS = 0.1, 2.0, 2
+_SHARE = 0.1  # From here on, the monitor is worth tuning.
+_LEAST_SECONDS, _LEAST_EVALUATIONS = 2.0, 2  # Less may be one hiccup, or a run too short for anyone to mind.
 
 
 class Cost:

@@ -13,7 +13,7 @@ import torch
 import torch.distributed as dist
 
 T = TypeVar("T")
-_PATIENCE = 20.0  # Seconds.
+_PATIENCE = 20.0  # Seconds. Ranks that start together meet well within it.
 
 
 def world_size() -> int:

@@ -24,7 +24,7 @@ except ImportError as error:
 
 REAL, GENERATED = "#0072b2", "#d55e00"
 _COLOURS = [REAL, "#e69f00", "#009e73", "#cc79a7", "#56b4e9", GENERATED, "#7b3294", "#8c564b"]
-_NAMED = 8  # More axes than this are not all named.
+_NAMED = 8  # There are as many colours.
 
 
 def plot_bands(
@@ -37,36 +37,9 @@ def plot_bands(
     bands = np.array([[[(e := r.axes[name]).lower(), e.mmd2, e.upper()] for r in history] for name in names])
     bands[~np.isfinite(bands)] = np.nan
 
-    # Axes can be many, so all but the worst share one quiet colour and one entry in the legend.
-    quiet, others = [name for name in names if name.startswith("slice")], "slices"
-    if len(names) - len(quiet) > _NAMED:
-        by_bound = np.argsort(-np.nan_to_num(bands[:, -5:, 2]).mean(1), kind="stable")
-        quiet, others = [names[i] for i in by_bound[_NAMED - 2 :]], f"{len(names) - _NAMED + 2} other axes"
-        rest = bands[by_bound[_NAMED - 2 :]]
-        ax.fill_between(steps, rest[..., 0].min(0), rest[..., 2].max(0), color="0.85", label=others, zorder=0)
-    colours = itertools.cycle(_COLOURS)
-    for name, band in zip(names, bands, strict=True):
-        if name in quiet and others != "slices":
-            continue
-        colour, layer = ("0.6", 1) if name in quiet else (next(colours), 2)
-        label = as_text(name) if name not in quiet else others if name == quiet[0] else None
-        ax.fill_between(steps, band[:, 0], band[:, 2], color=colour, alpha=0.2, linewidth=0, zorder=layer)
-        ax.plot(steps, band[:, 1], ".-", color=colour, label=label, linewidth=1.3, markersize=3, zorder=layer)
-        if len(steps) == 1:
-            ax.vlines(steps, band[:, 0], band[:, 2], color=colour, alpha=0.4, linewidth=6)
-
-    if rule is not None:
-        ax.axhline(rule.epsilon, color="black", linestyle="--", linewidth=1, label=f"ε = {rule.epsilon:g}")
-        if rule.safe or rule.sigmas != 3:
-            ax.plot(steps, [rule_bound(rule, report)[0] for report in history], "k", linewidth=1, label="rule's bound")
-    if best is not None:
-        ax.plot(best.step or 0, best.upper, "k*", markersize=11, label=f"best: step {best.step}", zorder=4)
-    if stopped:
-        ax.axvline(steps[-1], color="crimson", linestyle=":", label=f"stop: step {steps[-1]}")
-    if (broken := np.isnan(bands[0, :, 1])).any():
-        top = np.full(broken.sum(), 0.97)
-        ax.plot(steps[broken], top, "rx", transform=ax.get_xaxis_transform(), label="NaN or infinity")
-
+    _draw_bands(ax, steps, dict(zip(names, bands, strict=True)))
+    _mark_rule(ax, history, rule)
+    _mark_events(ax, steps, np.isnan(bands[0, :, 1]), best, stopped)
     _scale_around_zero(ax, bands, rule.epsilon if rule else math.nan)
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     ax.set(xlabel="step", ylabel="MMD² ± 3 std")
@@ -74,6 +47,49 @@ def plot_bands(
     ax.legend(loc="upper left", bbox_to_anchor=(1.01, 1), frameon=False)
     figure: Any = ax.figure
     return figure
+
+
+def _draw_bands(ax: Axes, steps: np.ndarray, bands: dict[str, np.ndarray]) -> None:
+    """Axes can be many, so all but the worst share one quiet colour and one entry in the legend."""
+    slices = [name for name in bands if name.startswith("slice")]
+    if len(bands) - len(slices) > _NAMED:
+        by_bound = sorted(bands, key=lambda name: -np.nan_to_num(bands[name][-5:, 2]).mean())
+        quiet = by_bound[_NAMED - 2 :]
+        rest, label = np.array([bands[name] for name in quiet]), f"{len(quiet)} other axes"
+        ax.fill_between(steps, rest[..., 0].min(0), rest[..., 2].max(0), color="0.85", label=label, zorder=0)
+        bands, slices = {name: band for name, band in bands.items() if name in by_bound[: _NAMED - 2]}, []
+    colours = itertools.cycle(_COLOURS)
+    for name, band in bands.items():
+        if name in slices:
+            _draw_band(ax, steps, band, "0.6", "slices" if name == slices[0] else None, layer=1)
+        else:
+            _draw_band(ax, steps, band, next(colours), as_text(name), layer=2)
+
+
+def _draw_band(ax: Axes, steps: np.ndarray, band: np.ndarray, colour: str, label: str | None, layer: int) -> None:
+    ax.fill_between(steps, band[:, 0], band[:, 2], color=colour, alpha=0.2, linewidth=0, zorder=layer)
+    ax.plot(steps, band[:, 1], ".-", color=colour, label=label, linewidth=1.3, markersize=3, zorder=layer)
+    if len(steps) == 1:
+        ax.vlines(steps, band[:, 0], band[:, 2], color=colour, alpha=0.4, linewidth=6)
+
+
+def _mark_rule(ax: Axes, history: Sequence[Report], rule: ThresholdRule | None) -> None:
+    if rule is None:
+        return
+    ax.axhline(rule.epsilon, color="black", linestyle="--", linewidth=1, label=f"ε = {rule.epsilon:g}")
+    if rule.safe or rule.sigmas != 3:
+        steps, bounds = [report.step or 0 for report in history], [rule_bound(rule, report)[0] for report in history]
+        ax.plot(steps, bounds, "k", linewidth=1, label="rule's bound")
+
+
+def _mark_events(ax: Axes, steps: np.ndarray, broken: np.ndarray, best: Report | None, stopped: bool) -> None:
+    if best is not None:
+        ax.plot(best.step or 0, best.upper, "k*", markersize=11, label=f"best: step {best.step}", zorder=4)
+    if stopped:
+        ax.axvline(steps[-1], color="crimson", linestyle=":", label=f"stop: step {steps[-1]}")
+    if broken.any():
+        top = np.full(broken.sum(), 0.97)
+        ax.plot(steps[broken], top, "rx", transform=ax.get_xaxis_transform(), label="NaN or infinity")
 
 
 def _scale_around_zero(ax: Axes, bands: np.ndarray, epsilon: float) -> None:

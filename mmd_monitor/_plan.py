@@ -14,18 +14,22 @@ from ._data.reader import Reader
 from ._families.cells import Cells
 from ._families.channels import Channels
 from ._families.columns import Columns
+from ._families.curves import Curves
+from ._families.delays import Delays
 from ._families.dependence import Dependence
 from ._families.labels import Labels
 from ._families.neighbours import Neighbours, NeighboursAndOutliers
 from ._families.principal import Principal, ScaledPrincipal
 from ._families.regions import Regions
+from ._families.texture import Texture
 from ._spaces.arrays import ArraySpace
 from ._spaces.points import RawSpace, Space
-from ._spaces.structure import Kind, structure_of
+from ._spaces.structure import Kind, Structure, structure_of, unexamined
 from ._spaces.tables import TableSpace
 
 _ANY = set(Kind)
 _ARRAYS = _ANY - {Kind.TABLE}
+_WITH_COLUMNS = {Kind.VECTORS, Kind.SERIES, Kind.IMAGES}  # The last two only if they are flat.
 
 # The thorough axes, in their order. A new family goes last, where its random draws move no other's.
 THOROUGH: list[tuple[type[Family], set[Kind]]] = [
@@ -33,10 +37,13 @@ THOROUGH: list[tuple[type[Family], set[Kind]]] = [
     (Regions, _ANY),
     (NeighboursAndOutliers, _ARRAYS),
     (Neighbours, {Kind.TABLE}),  # Its columns have flags for outliers.
-    (Columns, {Kind.VECTORS, Kind.SERIES}),
+    (Columns, _WITH_COLUMNS),
     (Channels, {Kind.SERIES, Kind.IMAGES}),
     (Cells, {Kind.TABLE}),
-    (Dependence, {Kind.VECTORS, Kind.SERIES, Kind.TABLE}),
+    (Dependence, _WITH_COLUMNS | {Kind.TABLE}),
+    (Curves, {Kind.VECTORS, Kind.TABLE}),
+    (Texture, {Kind.SERIES, Kind.IMAGES}),
+    (Delays, {Kind.SERIES}),
 ]
 DEFAULT: list[type[Family]] = [Principal]
 LABELLED: list[type[Family]] = [Labels]  # Beside either set.
@@ -46,6 +53,7 @@ BY_NAME = {family.kind: family for family in [*(family for family, _ in THOROUGH
 
 
 class Plan(NamedTuple):
+    structure: Structure
     space: Callable[[torch.Generator], Space]  # It fits the space.
     families: list[type[Family]]
     seeks_copies: bool
@@ -55,16 +63,20 @@ def plan_for(sample: Sample, reader: Reader, settings: Settings) -> Plan:
     form, beside = reader.form, LABELLED if reader.access.labels is not None else []
     if not settings.thorough:
         if form.is_table:
-            return Plan(lambda _: TableSpace.fit(sample.shuffled, form, scaled=False), DEFAULT + beside, False)
-        return Plan(lambda _: RawSpace(), DEFAULT + beside, False)
+            unscaled = TableSpace.fit(sample.shuffled, form, scaled=False)
+            return Plan(unexamined(Kind.TABLE), lambda _: unscaled, DEFAULT + beside, False)
+        return Plan(unexamined(Kind.VECTORS), lambda _: RawSpace(), DEFAULT + beside, False)
 
     rows = sample.shuffled
     if form.is_table:
-        return Plan(lambda _: TableSpace.fit(rows, form, scaled=True), _thorough(Kind.TABLE) + beside, True)
-    structure = structure_of(rows.values, form.feature_shape, reader.computes_features)
-    families = _thorough(structure.kind) + beside
-    return Plan(lambda generator: ArraySpace.fit(rows.values, structure, generator), families, True)
+        structure = unexamined(Kind.TABLE)
+    else:
+        structure = structure_of(rows.values, form.feature_shape, reader.computes_features)
 
+    def space(generator: torch.Generator) -> Space:
+        if form.is_table:
+            return TableSpace.fit(rows, form, scaled=True)
+        return ArraySpace.fit(rows.values, structure, generator)
 
-def _thorough(kind: Kind) -> list[type[Family]]:
-    return [family for family, kinds in THOROUGH if kind in kinds]
+    families = [family for family, kinds in THOROUGH if structure.kind in kinds]
+    return Plan(structure, space, families + beside, True)

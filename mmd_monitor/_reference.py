@@ -186,12 +186,12 @@ class Reference:
     def _compare(self, generated: Any, gallery: Gallery | None = None) -> tuple[Projections, Report]:
         scorer = self._scorer
         due = scorer.lookout.due()
-        gallery = gallery or (Gallery() if due else None)
+        gallery = gallery or (Gallery() if due or scorer.settings.thorough else None)
         projections = scorer.project_all(generated, gallery)
         if due and gallery is not None:
             scorer.lookout.look_at(gallery)
         check_count("generated", len(projections))
-        report = scorer.report(projections, None)
+        report = scorer.report(projections, None, gallery)
         if math.isinf(report.axes[scorer.names[0]].mmd2):
             check_finite("generated", projections.values)
         return projections, report

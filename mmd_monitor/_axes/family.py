@@ -19,6 +19,16 @@ class Axis(NamedTuple):
     given: bool = False  # Whether the name is the user's, which no other axis may then have.
 
 
+class Spectra(NamedTuple):
+    """The mean periodograms where they differ most."""
+
+    frequencies: Tensor
+    real: Tensor
+    generated: Tensor
+    unit: str
+    channel: str
+
+
 class Family(Stored):
     """Axes of one kind. Any function of a sample will do, once it is fitted on held-out rows and frozen.
 
@@ -44,6 +54,15 @@ class Family(Stored):
         """Its own, or None for those that its axes' roles call for."""
         return None
 
-    def culprits(self, values: Tensor) -> dict[str, str]:
-        """For axes whose subject depends on the generated `values` on this family's axes, that subject."""
+    def explain(self, values: Tensor, points: Points | None) -> dict[str, str]:
+        """Readings that take more than an axis's role knows, by the axis's name.
+
+        Args:
+            values: The generated samples' on this family's axes.
+            points: Some of those samples, if any are at hand.
+        """
         return {}
+
+    def spectra(self, points: Points) -> Spectra | None:
+        """For a figure, if it has any."""
+        return None

@@ -12,6 +12,7 @@ from .._checks import MIN_SAMPLES
 from .._data.block import Block
 from .._data.reader import Reader
 from .._spaces.points import Points, Space
+from .._spaces.structure import Structure
 from .._tensors import private_generator
 from .settings import Settings
 
@@ -45,6 +46,7 @@ class HeldOut:
     """All that a family may use to fit itself."""
 
     sample: Sample
+    structure: Structure
     space: Space
     settings: Settings
     generator: torch.Generator  # For any random choice.

@@ -11,7 +11,7 @@ _MOVED, _RESCALED = 0.15, 1.25
 class Role(NamedTuple):
     """The readings take the axis's subject for {}."""
 
-    group: Literal["coverage", "fidelity", "marginal", "labels"]
+    group: Literal["coverage", "fidelity", "texture", "marginal", "labels"]
     other: str  # The reading where none of the next four applies.
     higher: str = ""
     lower: str = ""

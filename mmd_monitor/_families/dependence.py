@@ -54,7 +54,7 @@ class Dependence(Family):
 
     @classmethod
     def _fit(cls, points: Points, layout: Layout) -> Dependence | None:
-        names, subjects, members, owners = layout
+        names, subjects, members, owners, _ = layout
         if len(names) < 2:
             return None
         rows = points.scaled[:, members]

@@ -18,12 +18,13 @@ _COMPONENTS, _CENTRES = 48, 96  # The classifier's inputs. With these it needs n
 _ROWS_EACH = 20  # The fewest rows for a centre, or for a class's own axis.
 _LEAST_SHARE, _MOST_AXES = 0.02, 32  # A fault in a smaller class would not show on its axis, and each raises the floor.
 _LOW = 0.1  # So many of a class's real samples count as a poor fit, which leaves room to rise tenfold.
+_TYPICAL = 0.15  # Margins that are higher by so many deviations have no worst class.
 _BLOCK_LOGITS = 2**20  # 8 MB at a time.
 
 CLASSES = Role("labels", "the labels have other shares than the real ones: draw them as those occur", discrete=True)
 FIT = Role(
     "labels",
-    "samples do not match their labels, least of all in class {}",
+    "samples do not match their labels",
     higher="samples are more typical of their class than real ones are",
 )
 CLASS = Role(
@@ -101,12 +102,14 @@ class Labels(Family):
         low = (classes == self.large[:, None]) & (margin < self.cuts[:, None] - 1e-6)
         return torch.cat([classes[None].double(), margin[None], low.double()])
 
-    def culprits(self, values: Tensor) -> dict[str, str]:
+    def explain(self, values: Tensor, points: Points | None) -> dict[str, str]:
         classes, margin = values[:2].cpu().double()
         classes, margin = classes[classes >= 0].long(), margin[classes >= 0]
         shortfall = margin.new_zeros(len(self.names)).index_add_(0, classes, self.expected.cpu()[classes] - margin)
         worst = (shortfall / classes.bincount(minlength=len(self.names)).clamp(min=1).sqrt()).argmax()
-        return {"label_fit": self.names[int(worst)]}
+        if shortfall.sum() < -_TYPICAL * len(margin) * margin.std().nan_to_num():
+            return {}
+        return {"label_fit": f"{FIT.other}, least of all in class {self.names[int(worst)]}"}
 
 
 def _features(scores: Tensor, centres: Tensor, unit: float) -> Tensor:

@@ -76,9 +76,8 @@ class Evaluator:
         self.window = Fed(peers.share(options.num_samples))
         self._supply: Supply = self.window if sampler is None else Drawn(sampler, weights, options.batch_size, peers)
         self._announces, self._scored, self._checked, self._cost = announces, scored, False, Cost(options)
-        self._latest: tuple[Projections, Gallery, Report] | None = (
-            None  # The last finite projections, for the diagnostics.
-        )
+        # The last finite projections, for the diagnostics.
+        self._latest: tuple[Projections, Gallery, Report] | None = None
         self._outputs = [*outputs, *options.outputs()] if peers.rank == 0 else []
 
     def _adopt(self, real: RealSide) -> None:
@@ -150,8 +149,10 @@ class Evaluator:
 
         def decide(projections: Projections, size: int) -> Verdict | None:
             if size < whole:
-                return self.judge.early(reports, scorer.report(projections, self.step, batch_size, planned=whole))
-            return self.judge.whole(reports, scorer.report(projections, self.step, batch_size))
+                return self.judge.early(
+                    reports, scorer.report(projections, self.step, gallery, batch_size, planned=whole)
+                )
+            return self.judge.whole(reports, scorer.report(projections, self.step, gallery, batch_size))
 
         parts, verdict = [], None
         for done, size in itertools.pairwise([0, *sizes]):
@@ -174,8 +175,8 @@ class Evaluator:
             raise RuntimeError("the samples came from an iterator, which cannot be read again.")
         scorer = self._auditor.scorer()
         with private_rng(self.options.seed, "audit", self.step, self._auditor.count, self.peers.rank), self._scored():
-            projections = self._gather(scorer, generated, None, self.options.num_samples)
-            return self.peers.first(lambda: scorer.report(projections, self.step))
+            projections = self._gather(scorer, generated, gallery := Gallery(), self.options.num_samples)
+            return self.peers.first(lambda: scorer.report(projections, self.step, gallery))
 
     def announce(self) -> None:
         self.say("stop", self.stop_reason)

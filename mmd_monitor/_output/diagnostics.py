@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._axes.family import Spectra
 from .._axes.roles import COMPONENT, VALUE
 from .._data.block import Block
 from .._estimate import Estimate
@@ -37,10 +38,12 @@ def plot_diagnostics(scorer: Scorer, projections: Projections, gallery: Gallery,
     columns = min(len(shown), 4)
     rows = math.ceil(len(shown) / columns)
     width = max(3.6 * columns, 10 if strips else 6)
-    figure = Figure(figsize=(width, 4.2 * rows + 1.8 * len(strips) + 0.6), layout="constrained")
-    upper, *lower = figure.subfigures(
-        1 + len(strips), height_ratios=[4.2 * rows] + [1.8] * len(strips), squeeze=False
-    ).flat
+    spectra = scorer.axes.spectra(names.index(report.worst), gallery.contents())
+    heights = [4.2 * rows] + [1.8] * len(strips) + [2.4] * (spectra is not None)
+    figure = Figure(figsize=(width, sum(heights) + 0.6), layout="constrained")
+    upper, *lower = figure.subfigures(len(heights), height_ratios=heights, squeeze=False).flat
+    if spectra is not None:
+        _draw_spectra(lower.pop().add_subplot(), spectra)
     grid = upper.add_gridspec(2 * rows, columns, height_ratios=[3, 2] * rows)
     for place, name in enumerate(shown):
         (row, column), i = divmod(place, columns), names.index(name)
@@ -86,6 +89,14 @@ def _panels(
     bottom.fill_between(at, witness.clip(max=0), color=REAL, alpha=0.6, label="too little generated")
     bottom.fill_between(at, -3 * error, 3 * error, color="0.5", alpha=0.25, label="sampling noise (3 std)")
     bottom.plot(at, witness, color="black", linewidth=0.8)
+
+
+def _draw_spectra(ax: Axes, spectra: Spectra) -> None:
+    ax.semilogy(spectra.frequencies, spectra.real, color=REAL, label="real")
+    ax.semilogy(spectra.frequencies, spectra.generated, color=GENERATED, label="generated")
+    ax.set_title(" of ".join(filter(None, ["the mean spectra", spectra.channel])), fontsize=10)
+    ax.set(xlabel=spectra.unit, ylabel="power")
+    ax.legend(frameon=False)
 
 
 def _strips(scorer: Scorer, values: Tensor, gallery: Gallery, report: Report) -> list[tuple[str, np.ndarray, str]]:

@@ -80,7 +80,7 @@ def _run_stages(
     # Fit the space, the axes and their kernels on those rows.
     space = plan.space(generator)
     reader = reader.without(space.left_out(list(reader.form.kinds or ())))
-    held_out = HeldOut(sample, space, settings, generator, reader)
+    held_out = HeldOut(sample, plan.structure, space, settings, generator, reader)
     families = fit_families(plan.families, held_out)
     bandwidths, weights = fit_kernels(families, held_out)
 

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._axes.family import Axis, Family
+from .._axes.family import Axis, Family, Spectra
 from .._data.block import Block
 from .._plan import BY_NAME
 from .._spaces.arrays import ArraySpace
@@ -35,15 +35,34 @@ class Axes:
             taken.add(axes[i].name)
         return axes
 
-    def culprits(self, values: Tensor) -> dict[int, str]:
-        """The subjects that depend on the generated values, by the index of their axis."""
-        found, start = {}, 0
+    def family_of(self, axis: int) -> tuple[Family, slice]:
+        """The family of the axis with this index, and where all its axes are."""
+        start = 0
         for family in self.families:
-            names = [axis.name for axis in family.axes]
-            own = family.culprits(values[start : start + len(names)])
-            found.update({start + names.index(name): subject for name, subject in own.items()})
-            start += len(names)
+            if axis < (end := start + len(family.axes)):
+                return family, slice(start, end)
+            start = end
+        raise IndexError(axis)
+
+    def explain(self, shown: list[int], values: Tensor, some: Block | None) -> dict[int, str]:
+        """What the families of the axes `shown` have to say about them. `some` are among the generated samples."""
+        found, asked = {}, set()
+        axes = self.on(values.device)
+        points = None if some is None or not self.space.is_scaled else axes.space(some.bare().to(values.device))
+        for family, span in map(axes.family_of, shown):
+            if span.start not in asked:
+                asked.add(span.start)
+                own = family.explain(values[span], points)
+                found.update({i: own[axis.name] for i, axis in enumerate(family.axes, span.start) if axis.name in own})
         return found
+
+    def spectra(self, axis: int, some: Block | None) -> Spectra | None:
+        """Of the real samples and of `some`, if this axis is one of texture."""
+        if some is None or self.described()[axis].role.group != "texture":
+            return None
+        axes = self.on(some.values.device)
+        found = (family.spectra(axes.space(some)) for family in [axes.family_of(axis)[0], *axes.families])
+        return next(filter(None, found), None)
 
     def values(self, points: Points) -> Tensor:
         """The values on each axis, shaped (axes, rows)."""

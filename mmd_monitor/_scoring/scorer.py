@@ -104,11 +104,17 @@ class Scorer:
         return Projections.join(parts) if parts else self.axes.none(self.table.values)
 
     def report(
-        self, projections: Projections, step: int | None, batch_size: int = 0, planned: int | None = None
+        self,
+        projections: Projections,
+        step: int | None,
+        gallery: Gallery | None,
+        batch_size: int = 0,
+        planned: int | None = None,
     ) -> Report:
         """Values that are not all finite get an infinite bound.
 
         Args:
+            gallery: It has some of the samples.
             batch_size: That of the sampler, if there is one.
             planned: The size of a whole evaluation, if these are fewer.
         """
@@ -123,14 +129,16 @@ class Scorer:
         else:
             estimates = self.table.compare(values)
             copied = None if self.axes.copies is None else self.axes.copies.share(projections.copied)
-            readings = self._readings(estimates, values, moments)
+            readings = self._readings(estimates, values, moments, gallery)
         return Report(dict(zip(self.names, estimates, strict=True)), step, copied, readings, planned)
 
-    def _readings(self, estimates: list[Estimate], values: Tensor, moments: Moments) -> dict[str, str]:
-        readings, shown = {}, telling(self.described, estimates)[:TABLE_ROWS]
-        culprits = self.axes.culprits(values) if shown else {}
-        for i in shown:
-            axis = self.described[i]
-            axis = axis._replace(subject=culprits.get(i, axis.subject))
-            readings[axis.name] = reading(axis, i, self._moments, moments, self.table.bandwidths[i])
-        return readings
+    def _readings(
+        self, estimates: list[Estimate], values: Tensor, moments: Moments, gallery: Gallery | None
+    ) -> dict[str, str]:
+        shown = telling(self.described, estimates)[:TABLE_ROWS]
+        explained = self.axes.explain(shown, values, None if gallery is None else gallery.contents()) if shown else {}
+        return {
+            self.names[i]: explained.get(i)
+            or reading(self.described[i], i, self._moments, moments, estimates[i].bandwidth)
+            for i in shown
+        }

@@ -53,4 +53,6 @@ class ArraySpace(Space):
     def layout(self) -> Layout:
         numbers = self.columns.tolist()
         owners = torch.arange(len(numbers), device=self.columns.device)
-        return Layout([f"column{i}" for i in numbers], [f"column {i}" for i in numbers], self.columns, owners)
+        return Layout(
+            [f"column{i}" for i in numbers], [f"column {i}" for i in numbers], self.columns, owners, len(numbers)
+        )

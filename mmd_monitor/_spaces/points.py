@@ -38,12 +38,13 @@ class Layout(NamedTuple):
     subjects: list[str]  # For readings.
     members: Tensor  # Indices into the scaled values,
     owners: Tensor  # and the column of each.
+    numbers: int  # So many of the columns, the first ones, are one number each, and the first members.
 
     def part(self, start: int, end: int) -> Layout:
         """That of some neighbouring columns."""
         inside = (self.owners >= start) & (self.owners < end)
         names, subjects = self.names[start:end], self.subjects[start:end]
-        return Layout(names, subjects, self.members[inside], self.owners[inside] - start)
+        return Layout(names, subjects, self.members[inside], self.owners[inside] - start, max(self.numbers - start, 0))
 
 
 class Space(Stored):

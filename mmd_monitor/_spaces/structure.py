@@ -11,6 +11,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from .._tensors import indices
+from .order import are_in_order, image_side
 from .scaling import probe, scales
 
 _NARROW = 32  # Up to this many values in a flat sample, each is a column of its own. Few signals are shorter.
@@ -22,6 +23,7 @@ _ALIKE = 0.3  # Neighbours in a signal correlate by more than this,
 _SPAN_STEP = 4  # their ranges differ by less than this factor,
 _LINKED = 0.7  # and that holds for this share of its values. The rest allows for edges and joined columns.
 _OTHER_UNIT = 30  # A range so many times off the signal's typical one is in another unit.
+_ORDER_ROWS = 1024  # They show a correlation of 0.02 between neighbours.
 _JUMP = 4  # From one channel to the next, centre and spread change by more spreads than a trend does in a step.
 
 
@@ -30,7 +32,7 @@ class Kind(Enum):
     VECTORS = "vectors"  # Each value is a column with a meaning of its own.
     EMBEDDING = "embedding"  # So many features that no single one matters.
     TABLE = "table"
-    SERIES = "series"  # A flat one may have a few columns beside its signal.
+    SERIES = "series"  # A flat series or image may have columns too.
     IMAGES = "images"
 
 
@@ -40,6 +42,7 @@ class Structure(NamedTuple):
     own_scale: Tensor  # Which values have a scale of their own,
     columns: Tensor  # and those of them that get axes of their own.
     channel_dim: int | None = None
+    grid: Tensor | None = None  # Where the values of a series or an image are: (channels, steps) or (channels, h, w).
 
 
 def structure_of(rows: Tensor, shape: tuple[int, ...], computed: bool = False) -> Structure:
@@ -47,13 +50,29 @@ def structure_of(rows: Tensor, shape: tuple[int, ...], computed: bool = False) -
     rows, sizes, none = probe(rows), [size for size in shape if size != 1], indices([])
     if len(sizes) > 1:
         channel_dim = _channel_dim(rows.view(-1, *sizes))
-        kind = Kind.SERIES if len(sizes) == 2 and channel_dim is not None else Kind.IMAGES
-        return Structure(kind, sizes, none, none, channel_dim)
-    own = _own_columns(rows).nonzero()[:, 0]
+        grid = grid_of(sizes, channel_dim)
+        return Structure(Kind.SERIES if grid.ndim == 2 else Kind.IMAGES, sizes, none, none, channel_dim, grid)
+    is_own = _own_columns(rows)
+    own = is_own.nonzero()[:, 0]
     if computed and len(own) > _NAMED_FEATURES:
         return Structure(Kind.EMBEDDING, sizes, own, none)
-    kind = Kind.SCALARS if not sizes else Kind.VECTORS if len(own) == rows.shape[1] else Kind.SERIES
-    return Structure(kind, sizes, own, own[:MOST_COLUMNS])
+    flat = Structure(Kind.VECTORS if sizes else Kind.SCALARS, sizes, own, own[:MOST_COLUMNS])
+    signal = torch.arange(rows.shape[1], device="cpu") if is_own.all() else (~is_own).nonzero()[:, 0]
+    if not are_in_order(rows[:_ORDER_ROWS, signal]):
+        return flat
+    if side := image_side(rows):
+        return flat._replace(kind=Kind.IMAGES, grid=grid_of([side, side], None))
+    return flat._replace(kind=Kind.SERIES, grid=signal[None])
+
+
+def unexamined(kind: Kind) -> Structure:
+    """For a table, which says what its columns are, and for the default axes, which take any sample as a vector."""
+    return Structure(kind, [], indices([]), indices([]))
+
+
+def grid_of(shape: list[int], channel_dim: int | None) -> Tensor:
+    places = torch.arange(math.prod(shape), device="cpu").view(shape)
+    return places[None] if channel_dim is None else places.movedim(channel_dim, 0).contiguous()
 
 
 def _own_columns(rows: Tensor) -> Tensor:

@@ -94,7 +94,7 @@ class TableSpace(Space):
         columns, count = torch.arange(len(self.names), device="cpu"), len(self.centre)
         owners = [columns[:count], self.flagged.cpu(), columns[count:].repeat_interleave(self.widths.cpu())]
         members = torch.arange(len(self.signs), device=self.used.device)
-        return Layout(self.names, list(map(repr, self.names)), members, torch.cat(owners).to(members.device))
+        return Layout(self.names, list(map(repr, self.names)), members, torch.cat(owners).to(members.device), count)
 
     def code(self, column: int, level: int) -> int:
         """The checksum of a level's text."""

@@ -19,7 +19,7 @@ from mmd_monitor._preparing.fitting import fit_families, fit_kernels
 from mmd_monitor._preparing.split import split_rows
 from mmd_monitor._rows import Rowwise
 from mmd_monitor._spaces.points import RawSpace
-from mmd_monitor._spaces.structure import Kind, structure_of
+from mmd_monitor._spaces.structure import Kind, structure_of, unexamined
 
 from ..helpers import normal
 
@@ -69,7 +69,7 @@ def test_the_kind_of_data(samples, kind):
 def test_the_default_plan_fits_the_papers_axes_and_bandwidths():
     rows, reader = normal(300, 3) * torch.tensor([9, 3, 1]), Reader(Access(), Form([3]))
     sample = Sample(Block(rows).split(70), seed=0)
-    held_out = HeldOut(sample, RawSpace(), SETTINGS, torch.Generator(), reader)
+    held_out = HeldOut(sample, unexamined(Kind.VECTORS), RawSpace(), SETTINGS, torch.Generator(), reader)
     families = fit_families(plan_for(sample, reader, SETTINGS).families, held_out)
     bandwidths, weights = fit_kernels(families, held_out)
     along = (rows[:, :1], rows[:, 1:2], rows[:, 2:].abs())

@@ -1,0 +1,254 @@
+"""Texture: what a series or an image is like wherever one looks.
+
+A fault with a random phase or position has no direction, so components miss it, and it is too small for distances.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import adaptive_avg_pool1d, adaptive_max_pool1d, pad
+
+from .._axes.family import Axis, Family, Spectra
+from .._axes.held_out import HeldOut
+from .._axes.roles import Role
+from .._spaces.order import LEAST_STEPS
+from .._spaces.points import Points
+
+_MOST_LAGS, _IMAGE_LAGS = 5, 3  # Longer lags see shapes, which the components see too.
+_BANDS, _IMAGE_BANDS = 16, 6  # A faint tone is diluted by the width of its band. An image averages over its lines.
+_MOST_GROUPS = 8  # More channels share their axes, which bounds the number of those.
+_MOST_DIRECTIONS = 3  # A video's.
+_LINE_VALUES = 2**12  # So many values in each channel show an image's texture, so larger ones give only some lines.
+_FIT_VALUES = 2**22  # They put the real means within a few percent, in a fraction of a second.
+_SMALL_STEP = 0.2  # A step under this share of the usual one is flat, so that noise which nobody sees does not count.
+_LEAST_POWER = 1e-3  # Nor does power under this share of the steps' own.
+_TONE, _TONE_SIGMAS = 1.2, 6  # A frequency is named if it stands out by this factor, and by more than chance.
+_TONE_WIDTH = 3  # Under the window, a tone has died away this many frequencies from its peak.
+_PEAK, _MOVED = 5, 0.05  # A resonance stands so far above the median power, and a smaller move would not print.
+_LOG_SPREAD = 1.3  # That of the logarithm of a periodogram's value.
+
+STEPS = Role("texture", "the detail {} is wrong", "too rough {}", "too smooth {}")
+SKEW = Role("texture", "rises and falls are too lopsided {}", lower="rises and falls the wrong way round, or alike, {}")
+SPIKES = Role(
+    "texture",
+    "changes {} are spread in the wrong way",
+    "changes {} are too even: sharp events are smeared",
+    "changes {} come in jumps, with flat stretches between",
+)
+BAND = Role("texture", "the power {} is wrong", "too much power {}", "too little power {}")
+DIRECTION = Role(
+    "texture", "rises and falls are too lopsided{}", lower="rises and falls the wrong way round, or alike{}"
+)
+BURSTS = Role(
+    "texture",
+    "calm and wild stretches alternate in the wrong way{}",
+    "volatility clusters too much{}",
+    "volatility clustering is lost: large changes do not come in bursts{}",
+)
+TONE = Role("texture", "the spectrum has the wrong peaks{}", "a tone that real samples lack{}")
+COLOUR = Role("texture", "the spectrum has the wrong shape{}")
+
+
+class _Measures(NamedTuple):
+    """Of each sample and channel. Each field is shaped (rows, channels, …), with lags or frequencies last."""
+
+    steps: Tensor
+    skew: Tensor
+    spikes: Tensor
+    bursts: Tensor
+    power: Tensor
+
+
+@dataclass
+class Texture(Family):
+    """Statistics of the steps at a few lags, and of the periodogram over the real one, along one direction."""
+
+    kind = "texture"
+    lines: Tensor  # (channels, lines, length): indices into the scaled values. A series has one line.
+    direction: str  # In words, for an image.
+    lags: list[int]
+    usual_steps: Tensor  # (channels, lags): the real mean square step.
+    memory: Tensor  # (channels, 1, 1): how much of a value the one before predicts.
+    spectrum: Tensor  # (channels, frequencies): the real mean periodogram.
+    usual_logs: Tensor  # The same shape: the real mean logarithm of the periodogram over that,
+    fitted_rows: int  # and of how many rows.
+    skew_weights: Tensor  # (channels, lags): they add up what real samples have, and so are the first to miss it.
+    burst_weights: Tensor
+
+    @classmethod
+    def fit(cls, held_out: HeldOut) -> list[Family]:
+        grid = held_out.structure.grid
+        assert grid is not None
+        rows = held_out.points.scaled[: max(_FIT_VALUES // grid.numel(), 32)]
+        dims = [dim for dim in range(1, grid.ndim) if grid.shape[dim] >= LEAST_STEPS][-_MOST_DIRECTIONS:]
+        words = [""] if grid.ndim == 2 else ["in depth", "vertically", "horizontally"][-len(dims) :]
+        return [cls._fit(rows, _lines(grid, dim).to(rows.device), word) for dim, word in zip(dims, words, strict=False)]
+
+    @classmethod
+    def _fit(cls, rows: Tensor, lines: Tensor, direction: str) -> Texture:
+        x, lags = _centred(rows, lines), _lags(lines.shape[2], direction)
+        usual = torch.stack([(x[..., lag:] - x[..., :-lag]).square().mean((0, 2, 3)) for lag in lags], 1)
+        memory = (x[..., 1:] * x[..., :-1]).mean((0, 2, 3)) / x.square().mean((0, 2, 3)).clamp(min=1e-12)
+        usual = usual.clamp(min=1e-6)  # A constant channel has no scale of its own.
+        family = cls(lines, direction, lags, usual, memory[:, None, None], usual, usual, len(rows), usual, usual)
+        measures = family._measure(rows)
+        family.spectrum = measures.power.mean(0)
+        family.usual_logs = (measures.power / family.spectrum).log().mean(0)
+        family.skew_weights, family.burst_weights = _matched(measures.skew), _matched(measures.bursts).abs()
+        return family
+
+    @property
+    def axes(self) -> list[Axis]:
+        end = f"_{self.direction.split()[-1][0]}" if self.direction else ""
+        along = f" {self.direction}" if self.direction else ""
+        axes = []
+        for name, role in (("steps", STEPS), ("skew", SKEW), ("spikes", SPIKES)):
+            spans = (f"over {lag} {self._unit}{'s' if lag > 1 else ''}{along}" for lag in self.lags)
+            axes += [Axis(f"{name}{lag}{end}", role, span) for lag, span in zip(self.lags, spans, strict=True)]
+        for i in range(self._bands):
+            near = f"near {(i + 0.5) / self._bands / 2:.2f} cycles a {self._unit}{along}"
+            axes.append(Axis(f"band{i + 1}{end}", BAND, near))
+        for name, role in (("direction", DIRECTION), ("bursts", BURSTS), ("tone", TONE), ("colour", COLOUR)):
+            axes += [Axis(f"{lead}{name}{end}", role, along + where) for lead, where in self._groups]
+        return axes
+
+    def project(self, points: Points) -> Tensor:
+        found, groups = self._measure(points.scaled), len(self._groups)
+        ratio = found.power / self.spectrum
+        logs = ratio.log()
+        bands = adaptive_avg_pool1d(ratio, self._bands).log_()
+        level = ratio.mean(2).log_()
+        by_lag = [found.steps, found.skew * self.skew_weights.sign(), found.spikes, bands - bands.mean(2, keepdim=True)]
+        by_group = [
+            adaptive_avg_pool1d((found.skew * self.skew_weights).sum(2), groups),
+            adaptive_avg_pool1d((found.bursts * self.burst_weights).sum(2), groups),
+            adaptive_max_pool1d(logs.amax(2) - logs.mean(2), groups),
+            adaptive_avg_pool1d(level - logs.mean(2), groups),
+        ]
+        return torch.cat([*(part.mean(1) for part in by_lag), *by_group], 1).T
+
+    def spectra(self, points: Points) -> Spectra:
+        return self._spectra(self._power(_centred(points.scaled, self.lines)).cpu())
+
+    def explain(self, values: Tensor, points: Points | None) -> dict[str, str]:
+        """A tone or a moved resonance sets off many axes, and is the cause of them all."""
+        power = None if points is None else self._power(_centred(points.scaled, self.lines)).cpu()
+        cause = None if power is None else self._moved_resonance(power) or self._tone(power)
+        return {axis.name: cause for axis in self.axes if cause and axis.role not in (SKEW, DIRECTION)}
+
+    def _spectra(self, power: Tensor) -> Spectra:
+        length, real, generated = self.lines.shape[2], self.spectrum.cpu(), power.mean(0)
+        channel = int((generated / real).log().abs().amax(1).argmax())
+        frequencies = torch.arange(1, length // 2 + 1, device="cpu") / length
+        unit = f"cycles a {self._unit} {self.direction}".strip()
+        return Spectra(frequencies, real[channel], generated[channel], unit, f"channel {channel}" * (len(real) > 1))
+
+    def _moved_resonance(self, power: Tensor) -> str | None:
+        frequencies, real, generated, unit, channel = self._spectra(power)
+        was, now = (float(frequencies @ each**4 / (each**4).sum()) for each in (real, generated))  # Their peaks.
+        is_resonance = real.argmax() >= _TONE_WIDTH and real.max() > _PEAK * real.median()
+        is_as_high = abs(math.log(generated.max() / real.max())) < math.log(2)
+        if not (is_resonance and is_as_high and abs(now - was) > max(_MOVED * was, frequencies[0] / 2)):
+            return None
+        return f"a resonance has moved from {was:.2g} to {now:.2g} {unit}{f' in {channel}' if channel else ''}"
+
+    def _tone(self, power: Tensor) -> str | None:
+        """A frequency that has gained power, and more than those on both sides of it have."""
+        # Logarithms keep a few loud samples from deciding.
+        gain = (power / self.spectrum.cpu()).log_().mean(0) - self.usual_logs.cpu()
+        beside = pad(gain, (_TONE_WIDTH, _TONE_WIDTH), mode="reflect")
+        excess = gain - torch.maximum(beside[:, : -2 * _TONE_WIDTH], beside[:, 2 * _TONE_WIDTH :]).clamp(min=0)
+        noise = _LOG_SPREAD * math.sqrt((1 / len(power) + 1 / self.fitted_rows) / self.lines.shape[1])
+        # An image has so few frequencies that any change of its texture makes a bump.
+        if excess.max() < max(math.log(_TONE) * (_TONE_WIDTH if self.direction else 1), _TONE_SIGMAS * noise):
+            return None
+        channel, at = divmod(int(excess.argmax()), excess.shape[1])
+        frequencies, _, _, unit, _ = self._spectra(power)
+        where = f" in channel {channel}" if len(gain) > 1 and not self.direction else ""
+        return f"a tone near {frequencies[at]:.2g} {unit}{where}"
+
+    def _measure(self, scaled: Tensor) -> _Measures:
+        x = _centred(scaled, self.lines)
+        small, by_lag = _SMALL_STEP**2 * self.usual_steps, []
+        for i, lag in enumerate(self.lags):
+            step = (x[..., lag:] - x[..., :-lag]).flatten(2)
+            squares = step.square().add_(small[:, i, None])
+            power = squares.mean(2)
+            skew = step.mul_(squares).mean(2) / power**1.5
+            by_lag.append((power.log(), skew.asinh(), squares.sqrt_().mean(2) / power.sqrt()))
+        steps, skew, spikes = (torch.stack(part, 2) for part in zip(*by_lag, strict=True))
+        return _Measures(steps, skew, spikes, self._bursts(x), self._power(x))
+
+    def _bursts(self, x: Tensor) -> Tensor:
+        """How far the size of the surprises in one stretch goes with that in the next, for stretches of each lag."""
+        size = (x[..., 1:] - self.memory * x[..., :-1]).abs_()
+        size = size.sub_(size.mean(3, keepdim=True))
+        sums = pad(size, (1, 0)).double().cumsum(3).float()
+        variance = size.square().mean((2, 3)) + _SMALL_STEP**4 * self.usual_steps[:, 0]
+        found = []
+        for lag in self.lags:
+            ahead = sums[..., 2 * lag :] - sums[..., lag:-lag]
+            behind = sums[..., lag:-lag] - sums[..., : -2 * lag]
+            found.append((ahead * behind).mean((2, 3)) / (lag * variance))
+        return torch.stack(found, 2).asinh_()
+
+    def _power(self, x: Tensor) -> Tensor:
+        window = torch.hann_window(x.shape[3] + 1, dtype=x.dtype, device=x.device)[1:]
+        power = torch.view_as_real(torch.fft.rfft(x * (window / window.norm()))[..., 1:]).square_().sum(4).mean(2)
+        return power.add_(_LEAST_POWER * self.usual_steps[:, :1])
+
+    @property
+    def _unit(self) -> str:
+        return "pixel" if self.direction else "step"
+
+    @property
+    def _bands(self) -> int:
+        return min(_IMAGE_BANDS if self.direction else _BANDS, self.lines.shape[2] // 4)
+
+    @property
+    def _groups(self) -> list[tuple[str, str]]:
+        """For each group of channels, what its axes' names start with, and its place in words."""
+        channels = len(self.lines)
+        if channels == 1 or self.direction:
+            return [("", "")]
+        count = min(channels, _MOST_GROUPS)
+        ends = [(i * channels // count, -(-(i + 1) * channels // count) - 1) for i in range(count)]
+        return [
+            (f"channel{a}_", f" in channel {a}") if a == b else (f"channel{a}-{b}_", f" in channels {a} to {b}")
+            for a, b in ends
+        ]
+
+
+def _lines(grid: Tensor, dim: int) -> Tensor:
+    lines = grid.movedim(dim, -1).reshape(len(grid), -1, grid.shape[dim])
+    return lines[:, :: lines[0].numel() // _LINE_VALUES | 1].contiguous()
+
+
+def _lags(length: int, direction: str) -> list[int]:
+    """Powers of two up to a quarter of the length. Of many, every second one is taken beyond the first few."""
+    lags = [2**i for i in range((length // 4).bit_length())]
+    if direction:
+        return lags[:_IMAGE_LAGS]
+    return lags if len(lags) <= _MOST_LAGS else [1, 2, 4, 16, min(lags[-1], 64)]
+
+
+def _centred(scaled: Tensor, lines: Tensor) -> Tensor:
+    """(rows, channels, lines, length), each line about its own mean."""
+    x = scaled.index_select(1, lines.view(-1)).view(len(scaled), *lines.shape)
+    return x.sub_(x.mean(3, keepdim=True))
+
+
+def _matched(measures: Tensor) -> Tensor:
+    """Weights for (rows, channels, lags) under which their real mean stands out most from zero.
+
+    Where there is no plain mean, all count a little, so that a generator which makes one up still shows.
+    """
+    mean, spread = measures.mean(0), measures.std(0).clamp(min=1e-3)
+    plain = mean.abs() > 3 * spread / math.sqrt(len(measures))
+    weights = torch.where(plain, mean / spread, 0.02) / spread
+    return weights / (weights * spread).norm(dim=1, keepdim=True)

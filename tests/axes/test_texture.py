@@ -1,0 +1,62 @@
+import pytest
+import torch
+
+from mmd_monitor import Reference
+from validation import problems
+
+from ..helpers import normal
+
+
+def assert_sees(problem, words):
+    reference = Reference(problem.draw(problem.rows), thorough=True)
+    assert reference.compare(problem.draw(4096)).upper < 0.005
+    for (name, draw), expected in zip(problem.faults.items(), words, strict=True):
+        report = reference.compare(draw(4096))
+        assert report.upper > 0.05, name
+        assert expected in str(report), name
+        assert ("a tone near" in str(report)) == ("tone" in expected), name
+
+
+@pytest.mark.parametrize(
+    ("name", "words"),
+    [
+        ("GARCH returns", ["volatility clustering is lost"]),
+        ("a resonance", ["a resonance has moved from 0.1 to 0.11", "a tone near 0.31 cycles a step"]),
+        ("six channels", ["the lag between channels 0 and 5", "a tone near 0.25 cycles a step in channel 2"]),
+        ("textured images", ["pixel", "too smooth"]),
+        ("y = sin 4x in ten columns", ["column 2 and column 7 go together"]),
+        ("a ring in ten columns", ["column 2 and column 7 go together"]),
+    ],
+)
+def test_faults_fail_in_their_own_words_and_the_same_data_without_them_passes(name, words):
+    assert_sees(problems.SYNTHETIC[name](), words)
+
+
+def test_real_ecg_strips(mitdb):
+    assert_sees(problems.strips(mitdb), ["the wrong way round", "a tone near 0.28 cycles a step", ""])
+
+
+def textured(real, **options):
+    return any(name.startswith("tone") for name in Reference(real, thorough=True, **options).axes)
+
+
+def test_only_values_in_an_order_have_a_texture():
+    walks = normal(2000, 48).cumsum(1)
+    assert textured(walks)
+    assert textured(problems.garch(3000))
+    assert not textured(walks[:, torch.randperm(48)])
+    assert not textured(normal(2000, 12) @ normal(12, 64, seed=1))
+    assert not textured(walks, features=lambda x: (x @ normal(48, 200)).relu())
+
+
+def test_the_number_of_axes_does_not_grow_with_the_length():
+    short, long = (len(Reference(normal(300, 2, length).cumsum(2), thorough=True).axes) for length in (256, 4096))
+    assert short == long
+
+
+def test_the_figure_shows_both_spectra_when_texture_is_worst():
+    reference = Reference(problems.resonance(3000), thorough=True)
+    figure = reference.plot(problems.with_tone(problems.resonance(1000), 0.31, 0.1))
+    (ax,) = (ax for ax in figure.axes if ax.get_xlabel() == "cycles a step")
+    real, generated = (line.get_xydata() for line in ax.lines)
+    assert real[(generated[:, 1] / real[:, 1]).argmax(), 0] == pytest.approx(0.31, abs=0.01)

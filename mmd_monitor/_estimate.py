@@ -89,6 +89,11 @@ def kernel_spread(estimate: Estimate) -> float:
     return math.sqrt(max(estimate._tau_x, 0.0))
 
 
+def kernel_weight(estimate: Estimate) -> float:
+    """The kernel's value at distance zero."""
+    return estimate._weight
+
+
 def weighted(estimate: Estimate, weight: float) -> Estimate:
     """The estimate under `weight` times its kernel."""
     if weight == 1:

@@ -47,6 +47,17 @@ def k_means(rows: Tensor, count: int) -> Tensor:
     return centres[inside.sum(1) > 0]
 
 
+def spread_out(rows: Tensor, count: int, generator: torch.Generator) -> Tensor:
+    """The rows, led by `count` of them that k-means++ picks. A small cluster that lies apart then gets a centre."""
+    local, chosen = rows.cpu(), [0]
+    squares = (local - local[0]).square().sum(1)
+    for draw in torch.rand(count - 1, generator=generator, dtype=rows.dtype, device="cpu"):
+        sums = squares.cumsum(0)
+        chosen.append(min(int(torch.searchsorted(sums, draw * sums[-1])), len(rows) - 1))
+        squares = torch.minimum(squares, (local - local[chosen[-1]]).square().sum(1))
+    return torch.cat([local[chosen].to(rows.device), rows])
+
+
 def nearest(rows: Tensor, among: Tensor, count: int) -> tuple[Tensor, Tensor]:
     """The distances of each row to its `count` nearest in `among`, in rising order, and which those are."""
     dtype = torch.float64 if rows.shape[1] <= _LOW_DIMENSION else torch.float32
@@ -63,12 +74,16 @@ def nearest(rows: Tensor, among: Tensor, count: int) -> tuple[Tensor, Tensor]:
     return torch.cat([part for part, _ in found]), torch.cat([part for _, part in found])
 
 
-def distinct_rows(rows: Tensor, generator: torch.Generator) -> tuple[Tensor, Tensor]:
-    """The first of each set of equal rows, in their order, and how many rows each of those stands for."""
+def row_keys(rows: Tensor, generator: torch.Generator) -> Tensor:
+    """An integer for each row, on the CPU, which is equal for equal rows."""
     weights = torch.rand(rows.shape[1], generator=generator, dtype=torch.float64, device="cpu").add_(1)
     # Each row is summed in the same order, which a matrix product does not promise. Adding 0 clears a −0.
-    keys = torch.cat([(part.cpu().double() * weights).sum(1).add_(0.0) for part in rows.split(4096)])
-    keys, order = keys.view(torch.int64).sort(stable=True)  # Any order will do, and integers sort faster.
+    return torch.cat([(part.cpu().double() * weights).sum(1).add_(0.0) for part in rows.split(4096)]).view(torch.int64)
+
+
+def distinct_rows(rows: Tensor, generator: torch.Generator) -> tuple[Tensor, Tensor]:
+    """The first of each set of equal rows, in their order, and how many rows each of those stands for."""
+    keys, order = row_keys(rows, generator).sort(stable=True)
     counts = keys.unique_consecutive(return_counts=True)[1]
     first, position = order[counts.cumsum(0) - counts].sort()
     return first.to(rows.device), counts[position].to(rows.device)

@@ -1,4 +1,4 @@
-"""Which axes each kind of data gets. Nothing else decides that."""
+"""Which axes and checks each kind of data gets. Nothing else decides that."""
 
 from __future__ import annotations
 
@@ -10,6 +10,12 @@ import torch
 from ._axes.family import Family
 from ._axes.held_out import Sample
 from ._axes.settings import Settings
+from ._counts.check import Check
+from ._counts.constraints import Constraints
+from ._counts.copies import Copies
+from ._counts.levels import Levels
+from ._counts.modes import Modes
+from ._counts.redrawn import Redrawn
 from ._data.reader import Reader
 from ._families.cells import Cells
 from ._families.channels import Channels
@@ -47,16 +53,25 @@ THOROUGH: list[tuple[type[Family], set[Kind]]] = [
 ]
 DEFAULT: list[type[Family]] = [Principal]
 LABELLED: list[type[Family]] = [Labels]  # Beside either set.
+# What is counted beside the thorough axes.
+CHECKS: list[tuple[type[Check], set[Kind]]] = [
+    (Copies, _ANY),
+    (Redrawn, {Kind.VECTORS, Kind.SERIES, Kind.TABLE}),
+    (Constraints, _ANY - {Kind.EMBEDDING}),
+    (Levels, _ANY),
+    (Modes, _ANY),
+]
 
 # What stored state calls each. Of families that differ only in how they are fitted, the last named stands for all.
 BY_NAME = {family.kind: family for family in [*(family for family, _ in THOROUGH), *DEFAULT, *LABELLED]}
+CHECKS_BY_NAME = {check.kind: check for check, _ in CHECKS}
 
 
 class Plan(NamedTuple):
     structure: Structure
     space: Callable[[torch.Generator], Space]  # It fits the space.
     families: list[type[Family]]
-    seeks_copies: bool
+    checks: list[type[Check]]
 
 
 def plan_for(sample: Sample, reader: Reader, settings: Settings) -> Plan:
@@ -64,8 +79,8 @@ def plan_for(sample: Sample, reader: Reader, settings: Settings) -> Plan:
     if not settings.thorough:
         if form.is_table:
             unscaled = TableSpace.fit(sample.shuffled, form, scaled=False)
-            return Plan(unexamined(Kind.TABLE), lambda _: unscaled, DEFAULT + beside, False)
-        return Plan(unexamined(Kind.VECTORS), lambda _: RawSpace(), DEFAULT + beside, False)
+            return Plan(unexamined(Kind.TABLE), lambda _: unscaled, DEFAULT + beside, [])
+        return Plan(unexamined(Kind.VECTORS), lambda _: RawSpace(), DEFAULT + beside, [])
 
     rows = sample.shuffled
     if form.is_table:
@@ -79,4 +94,4 @@ def plan_for(sample: Sample, reader: Reader, settings: Settings) -> Plan:
         return ArraySpace.fit(rows.values, structure, generator)
 
     families = [family for family, kinds in THOROUGH if structure.kind in kinds]
-    return Plan(structure, space, families + beside, True)
+    return Plan(structure, space, families + beside, [check for check, kinds in CHECKS if structure.kind in kinds])

@@ -23,7 +23,7 @@ from ._scoring.calibration import shift_mmd2
 from ._scoring.gallery import Gallery
 from ._scoring.projections import Projections
 from ._scoring.scorer import Scorer
-from ._scoring.stored import scorer_from, state_of
+from ._scoring.stored import scorer_from, spare_from, spare_state, state_of
 from ._tensors import check_finite
 
 if TYPE_CHECKING:
@@ -53,7 +53,7 @@ class Reference:
             function of the batch. The default is the first item of a tuple or list.
         max_stream: The most samples to read from an iterable that has no length.
         thorough: Whether to watch the thorough axes too, and look for copies. They see faults that the
-            components miss, and the reference then holds up to 40 MB of real rows. None is True for a DataFrame.
+            components miss, and the reference then stores up to 80 MB of real rows. None is True for a DataFrame.
         labels: Where a batch holds its class labels, on both sides: a key, an index or a function.
 
     Example:
@@ -158,7 +158,11 @@ class Reference:
     @full_precision
     def save(self, path: str | os.PathLike[str]) -> None:
         """Writes the axes and the projections to a file. `features`, `key` and `labels` are not stored."""
-        state = {**state_of(self._scorer), "signature": self._scorer.lookout.signature()}
+        state = {
+            **state_of(self._scorer),
+            "signature": self._scorer.lookout.signature(),
+            "spare": spare_state(self._scorer),
+        }
         with replacing(Path(path)) as partial:
             torch.save(state, partial)
 
@@ -176,6 +180,7 @@ class Reference:
         """Reads what `save` wrote, by default onto the CPU. Pass the same `features` and `labels` again."""
         state = read_state(path)
         scorer = scorer_from(state, _reader(features, key, labels, device), torch.device(device or "cpu"))
+        scorer.spare = spare_from(state.get("spare"))
         if state.get("signature") is not None:
             scorer.reader.mistakes.changed_features(state["signature"], scorer.lookout.signature())
         return Reference(scorer)

@@ -12,7 +12,7 @@ import numpy as np
 
 from ._checks import check_integer, check_number, takes
 from ._estimate import Estimate, generated_variance
-from ._report import Report, copying, is_short
+from ._report import Report, flaws, planned_size
 from ._trail import Trail
 
 
@@ -30,7 +30,7 @@ Stop = Literal["auto"] | Rule | Sequence[Rule | Literal["auto"]] | None
 
 @dataclass(frozen=True)
 class ThresholdRule:
-    """Stops when MMD² + sigmas · std < epsilon on every axis, unless the samples are plainly copies.
+    """Stops when MMD² + sigmas · std < epsilon on every axis, unless the samples are copies or have a counted fault.
 
     Args:
         epsilon: The tolerance. See `Reference.noise_floor` and `Reference.epsilon_for_shift`.
@@ -52,7 +52,7 @@ class ThresholdRule:
 
     def __call__(self, history: Sequence[Report]) -> str | None:
         recent = history[-self.patience :]
-        if any(map(copying, recent)):
+        if any(map(flaws, recent)):
             return None
         if len(recent) < self.patience or not all(rule_bound(self, report)[0] < self.epsilon for report in recent):
             return None
@@ -124,7 +124,7 @@ class Plateau:
             level, its_noise = so_far[:2, anchor].tolist()
             if worst.mmd2 < level - self._rule.sigmas * math.sqrt(its_noise + noise):
                 anchor = count
-        return [worst.mmd2, noise, anchor, count + 1 if is_short(report) else whole_from]
+        return [worst.mmd2, noise, anchor, count + 1 if planned_size(report) else whole_from]
 
     def _verdict(self, trail: Trail, history: Sequence[Report], patience: int) -> str | None:
         if len(history) <= patience:
@@ -137,7 +137,7 @@ class Plateau:
         return (
             f"plateau at step {last.step}: no improvement beyond sampling noise in the {waited} evaluations "
             f"since step {history[anchor].step}; the worst axis, {last.worst}, has bound {last.upper:.4g}"
-            f"{f', and {copying(last)}' if copying(last) else ''}"
+            f"{''.join(f', and {flaw}' for flaw in flaws(last)[:2])}"
         )
 
 

@@ -16,7 +16,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-FORMAT = 3  # Raise this when a layout changes, and convert the older layout in `_upgraded`.
+FORMAT = 3  # Raise this when a layout changes, and convert the older layout in `opened`.
 
 
 _Stored = TypeVar("_Stored", bound="Stored")
@@ -77,12 +77,20 @@ def opened(kind: str, state: Any) -> Iterator[Mapping[str, Any]]:
     if version not in range(1, FORMAT + 1):
         raise ValueError(f"the state has the unknown format {version!r}. Load an intact copy.")
     try:
-        yield _upgraded(kind, state) if version == 1 else state
+        yield state if version == FORMAT else _from_second(kind, _from_first(kind, state) if version == 1 else state)
     except KeyError as error:
         raise ValueError(f"the {kind} state lacks the entry {error}. Load an intact copy.") from error
 
 
-def _upgraded(kind: str, state: Mapping[str, Any]) -> dict[str, Any]:
+def _from_second(kind: str, state: Mapping[str, Any]) -> Mapping[str, Any]:
+    """From format 2 to format 3. A history is converted as it is read."""
+    if kind != "Reference":
+        return state
+    copies = state["axes"]["copies"]
+    return {**state, "axes": {**state["axes"], "checks": [] if copies is None else [{"kind": "copies", **copies}]}}
+
+
+def _from_first(kind: str, state: Mapping[str, Any]) -> dict[str, Any]:
     """From format 1 to format 2. State that is nested in it has a stamp of its own."""
     if kind == "Reference":
         k = state["basis"].shape[1]

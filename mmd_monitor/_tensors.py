@@ -99,3 +99,10 @@ def random_indices(generator: torch.Generator, size: int, *shape: int) -> Tensor
 
 def indices(places: list[int]) -> Tensor:
     return torch.tensor(places, dtype=torch.int64, device="cpu")
+
+
+def scrambled(keys: Tensor) -> Tensor:
+    """A hash of each int64, in which every bit depends on all of its own. Products wrap around."""
+    for odd in (0x2545F4914F6CDD1D, 0x5851F42D4C957F2D):
+        keys = (keys ^ ((keys >> 32) & 0xFFFFFFFF)) * odd
+    return keys ^ ((keys >> 32) & 0xFFFFFFFF)

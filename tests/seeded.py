@@ -65,7 +65,7 @@ KINDS = {
 def summary(report):
     return {
         "bounds": {name: float(f"{estimate.upper():.6g}") for name, estimate in report.axes.items()},
-        "readings": [line.split(None, 3)[::3] for line in str(report).splitlines()[2:]],
+        "readings": [line.split(None, 3)[::3] for line in str(report).split(" reading\n")[1].splitlines()],
     }
 
 
@@ -85,5 +85,4 @@ def reports(kind):
 
 if __name__ == "__main__":
     torch.set_num_threads(1)
-    lines = (f"{json.dumps(kind)}: {json.dumps(reports(kind))}" for kind in KINDS)
-    PATH.write_text("{\n" + ",\n".join(lines) + "\n}\n", encoding="utf-8")
+    PATH.write_text(json.dumps({kind: reports(kind) for kind in KINDS}, indent=0) + "\n", encoding="utf-8")

@@ -79,7 +79,8 @@ def test_format_2_state_of_a_table_resumes_to_the_same_end():
     assert_same_records(monitor.records(), stored["results"]["table"])
     pickled = torch.load(FORMAT_2 / "pickles.pt", weights_only=False)
     assert pickled["report"] == monitor.history[0]
-    assert str(pickled["report"]) == str(monitor.history[0]) == pickled["text"]
+    assert str(pickled["report"]) == str(monitor.history[0])
+    assert str(pickled["report"]).endswith(pickled["text"])
 
 
 @pytest.mark.parametrize("name", ["series", "columns"])

@@ -20,6 +20,7 @@ class Form(Stored):
     kinds: dict[str, str] | None = None  # Each column's kind, if what is compared is a table,
     unused: list[str] = field(default_factory=list)  # and the columns that are left out.
     pictures: bool = False  # Whether real consists of PIL images.
+    edition: int = 2  # The format that it was first stored in. A stored reference reads and samples as it did then.
 
     @property
     def feature_shape(self) -> tuple[int, ...]:

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from .._checks import LIMITS, check_callable
 from .._mistakes import Mistakes
+from .._state import FORMAT
 from .._tensors import as_float, as_tensor, same_shape
 from .block import Block
 from .features import run_features
@@ -63,7 +64,7 @@ class Reader:
     """Reads both sides alike, and holds them to the form of the first real rows."""
 
     access: Access
-    form: Form = field(default_factory=Form)
+    form: Form = field(default_factory=lambda: Form(edition=FORMAT))
     mistakes: Mistakes = field(default_factory=Mistakes)  # It is told of a batch that could be read in two ways.
     texts: dict[str, Texts] = field(default_factory=dict)  # What the codes of each column stand for,
     label_texts: Texts = field(default_factory=Texts)  # and those of the labels.
@@ -76,6 +77,10 @@ class Reader:
     def without(self, columns: list[str]) -> Reader:
         """One that neither reads nor asks for these columns of a table."""
         return dataclasses.replace(self, form=dataclasses.replace(self.form, unused=columns))
+
+    def seen(self, column: str) -> dict[int, str]:
+        """The texts of a column, by their codes."""
+        return self.texts[column].seen if column in self.texts else {}
 
     def block_rows(self, width: int) -> int:
         """How many rows of so many values make a block."""

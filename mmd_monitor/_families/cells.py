@@ -66,7 +66,7 @@ class Cells(Family):
             found += [(-s, column, level) for level, s in enumerate(shares) if level and _RARE[0] < s < _RARE[1]]
         coded = ((column, level, space.code(column, level)) for _, column, level in sorted(found)[:_MOST_RARE])
         rare = sorted(entry for entry in coded if entry[2])  # Blanks have the code 0, and an axis already.
-        texts = [held_out.reader.texts[space.names[c]].seen.get(code, f"#{level}") for c, level, code in rare]
+        texts = [held_out.reader.seen(space.names[c]).get(code, f"#{level}") for c, level, code in rare]
         places = space.used.new_tensor([entry[:2] for entry in rare]).view(-1, 2).T
         return [cls(space.names, len(space.centre), space.blanks.nonzero()[:, 0], places, texts)]
 

@@ -153,7 +153,7 @@ class Texture(Family):
         was, now = (float(frequencies @ each**4 / (each**4).sum()) for each in (real, generated))  # Their peaks.
         is_resonance = real.argmax() >= _TONE_WIDTH and real.max() > _PEAK * real.median()
         is_as_high = abs(math.log(generated.max() / real.max())) < math.log(2)
-        if not (is_resonance and is_as_high and abs(now - was) > max(_MOVED * was, frequencies[0] / 2)):
+        if not (is_resonance and is_as_high and abs(now - was) > max(_MOVED * was, float(frequencies[0]) / 2)):
             return None
         return f"a resonance has moved from {was:.2g} to {now:.2g} {unit}{f' in {channel}' if channel else ''}"
 

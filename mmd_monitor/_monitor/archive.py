@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import json
 from collections.abc import Mapping, Sequence
 from operator import attrgetter
 from typing import Any
@@ -12,12 +13,13 @@ import torch
 from torch import Tensor
 
 from .._estimate import Estimate
-from .._report import Report
+from .._report import Fault, Report
 from .._trail import Trail
 
 _FIELDS = [field.name for field in dataclasses.fields(Estimate)]
 _KEYS = [name.lstrip("_") for name in _FIELDS]
-_REPORT_FIELDS = [field.name for field in dataclasses.fields(Report)][2:]  # Those after the axes and the step.
+_REPORT_FIELDS = [field.name for field in dataclasses.fields(Report)][2:5]  # Those that any report may have.
+_RARE_FIELDS = ("_faults", "critic", "_critique")
 _LACKING = {"weight": 1.0, "generated": None}  # In format 1.
 
 
@@ -38,6 +40,7 @@ class Archive:
             "copied": torch.from_numpy(np.array(copied, np.float64)),  # NaN stands for None.
             "planned": torch.from_numpy(np.array(planned, np.float64)),
             **_packed_readings(readings),
+            "rare": _packed_rare(reports),
         }
 
 
@@ -46,7 +49,11 @@ def unpack(steps: Sequence[int], packed: Mapping[str, Any]) -> list[Report]:
     columns = [_listed(packed["estimates"][key].expand(shape), whole=key in ("n", "m")) for key in _KEYS]
     axes = [dict(zip(names, map(Estimate, *rows), strict=True)) for rows in zip(*columns, strict=True)]
     copied, planned = _listed(packed["copied"], whole=False), _listed(packed["planned"], whole=True)
-    return list(map(Report, axes, steps, copied, _unpacked_readings(packed), planned))
+    reports = list(map(Report, axes, steps, copied, _unpacked_readings(packed), planned))
+    for i, faults, critic, critique in json.loads(packed["rare"]):
+        faults, critic = tuple(Fault(*fault) for fault in faults), critic and Estimate(*critic)
+        reports[i] = dataclasses.replace(reports[i], _faults=faults, critic=critic, _critique=critique)
+    return reports
 
 
 def unpack_dicts(reports: Sequence[Mapping[str, Any]]) -> list[Report]:
@@ -59,7 +66,9 @@ def unpack_dicts(reports: Sequence[Mapping[str, Any]]) -> list[Report]:
         Report(
             {name: estimate(fields) for name, fields in report["axes"].items()},
             report["step"],
-            *map(report.get, ("copied", "readings", "planned")),
+            report.get("copied"),
+            report.get("readings"),
+            report.get("planned"),
         )
         for report in reports
     ]
@@ -88,6 +97,12 @@ def _packed_readings(readings: list[dict[str, str] | None]) -> dict[str, Any]:
     for row, found in zip(numbers, readings, strict=True):
         row[: len(found or ())] = [pairs.setdefault(pair, len(pairs)) for pair in (found or {}).items()]
     return {"phrases": list(map(list, pairs)), "readings": torch.from_numpy(numbers)}
+
+
+def _packed_rare(reports: Sequence[Report]) -> str:
+    """One text, which loads far faster than as many lists."""
+    rare = ((i, *fields) for i, fields in enumerate(map(attrgetter(*_RARE_FIELDS), reports)) if any(fields))
+    return json.dumps(list(rare), default=dataclasses.astuple)
 
 
 def _unpacked_readings(packed: Mapping[str, Any]) -> list[dict[str, str]]:

@@ -8,10 +8,12 @@ from statistics import median
 
 import numpy as np
 
-from .._report import Report, findings, score
+from .._ranking import by_bound, by_score
+from .._report import Report, faulty_share, findings, flaws, groups_of, objection, omission
 from .._rules import Plateau, PlateauRule, Rule, ThresholdRule
 from .._scoring.scorer import Scorer
 from .._trail import Trail
+from .scrutiny import Scrutiny
 
 _LEAST_EPSILON = 0.005  # About a shift of 0.14 standard deviations.
 _FLOORS = 3  # A perfect generator nearly always passes at this many noise floors.
@@ -22,54 +24,98 @@ _FOLLOWED = 32  # Of more axes, some would always seem to improve by chance.
 
 
 class AutoRule:
-    """It follows one run, and looks at each report once."""
+    """It follows one run, and looks at each report once.
 
-    def __init__(self, threshold: ThresholdRule) -> None:
-        self.threshold = threshold
-        self._progress = Trail(self._point)
+    Args:
+        thorough: Whether the score measures progress, and a critic has the last word. Else the bound does.
+    """
+
+    def __init__(self, threshold: ThresholdRule, thorough: bool) -> None:
+        self.threshold, self._thorough = threshold, thorough
+        self._scrutiny, self._progress = Scrutiny(threshold.epsilon), Trail(self._point)
         self._axes = Trail(lambda _, report: [self._level(estimate.mmd2) for estimate in report.axes.values()])
+        self._faults = Trail(lambda _, report: [self._level(faulty_share(report))])
+
+    def wants_critic(self, history: Sequence[Report]) -> bool:
+        """Whether the last report needs one before it is judged."""
+        return self._thorough and bool(self.threshold(history)) and self._scrutiny.is_due(history[:-1])
 
     def __call__(self, history: Sequence[Report]) -> str | None:
+        last, window = history[-1], max(_WAIT, len(history) // 3)
+        critic_gains = self._scrutiny.since_gain(history) < window
+        if not (reason := self.threshold(history)):
+            return None if critic_gains else self._plateau(history)
+        if complaint := objection(last, self.threshold.epsilon):
+            stalled = f"every axis passes, but {complaint}, and that has not fallen in {window} evaluations"
+            return None if critic_gains else f"plateau at step {last.step}: {stalled}"
+        if self._thorough and last.critic is None and not omission(last):
+            return None  # The critic has objected, and its next turn has not come.
+        return self._converged(reason, last)
+
+    def _converged(self, reason: str, last: Report) -> str:
+        epsilon = self.threshold.epsilon
+        loose = (
+            f", at {_FLOORS} noise floors. With so few samples, a shift of about {2 * epsilon**0.5:.1g} standard "
+            "deviations could pass too: more real samples and a larger num_samples would show finer faults"
+        )
+        critic = omission(last) if last.critic is None else f"a critic finds no more, with MMD² {last.critic.mmd2:.2g}"
+        chosen = f"stop='auto' chose this epsilon{loose * (epsilon > 2 * _LEAST_EPSILON)}"
+        return "; ".join(filter(None, [reason, critic, chosen]))
+
+    def _plateau(self, history: Sequence[Report]) -> str | None:
         epsilon, last = self.threshold.epsilon, history[-1]
-        if reason := self.threshold(history):
-            loose = (
-                f", at {_FLOORS} noise floors. With so few samples, a shift of about {2 * epsilon**0.5:.1g} standard "
-                "deviations could pass too: more real samples and a larger num_samples would show finer faults"
-            )
-            return f"{reason}; stop='auto' chose this epsilon{loose * (epsilon > 2 * _LEAST_EPSILON)}"
-        (scores, worst, _, gains), curves = self._progress(history), self._axes(history)
+        values, levels, _, gains = self._progress(history)
         gained = int(gains[-1])
-        waited = len(history) - 1 - gained
         window = max(_WAIT * (1 if gained >= _SMOOTHING else 2), len(history) // 3)
-        if waited < window or scores[-1] < epsilon or _falling(worst, window, sigmas=1, gain=_GAIN / 2):
+        if len(history) - 1 - gained < window or (by_bound(last) < epsilon and not flaws(last)):
             return None
-        highest = np.argsort([-estimate.mmd2 for estimate in last.axes.values()], kind="stable")[:_FOLLOWED]
-        for curve in map(curves.__getitem__, highest):
-            # An axis that is all but right, or far better than the worst, no longer matters.
-            matters = median(curve[-_SMOOTHING:]) > max(math.log(epsilon), worst[-1] - 4)
-            if matters and _falling(curve, window, sigmas=3, gain=_GAIN):
-                return None
-        best, faults = history[int(scores.argmin())], findings(last) or [f"{last.worst} has bound {last.upper:.3g}"]
+        if _falling(levels, window, sigmas=1, gain=_GAIN / 2) or self._a_part_improves(history, window):
+            return None
+        best, faults = history[int(values.argmin())], findings(last) or [f"{last.worst} has bound {last.upper:.3g}"]
         times = f"which is {best.upper / epsilon:.3g} times" if epsilon < best.upper < math.inf else "against"
+        if self._thorough:
+            stalled = f"the score has not improved in {window} evaluations, and {_still_off(best)}"
+            its = f"The best score, at step {best.step}, was {best.score:.3g}, with bound"
+        else:
+            stalled = f"no axis has improved in {window} evaluations, and the samples are still off"
+            its = f"The best bound, at step {best.step}, was"
         return (
-            f"plateau at step {last.step}: no axis has improved in {window} evaluations, and the samples are still "
-            f"off. The best bound, at step {best.step}, was {best.upper:.3g}, "
-            f"{times} epsilon = {epsilon:g}. Now: {'; '.join(faults)}"
+            f"plateau at step {last.step}: {stalled}. {its} {best.upper:.3g}, {times} epsilon = {epsilon:g}. "
+            f"Now: {'; '.join(faults)}"
+        )
+
+    def _a_part_improves(self, history: Sequence[Report], window: int) -> bool:
+        """Whether an axis that matters still falls, or the share that the counted checks object to."""
+        last, curves = history[-1], self._axes(history)
+        highest = np.argsort([-estimate.mmd2 for estimate in last.axes.values()], kind="stable")[:_FOLLOWED]
+        # What is all but right, or far better than the worst, no longer matters.
+        least = max(math.log(self.threshold.epsilon), self._level(by_bound(last)) - 4)
+        return any(
+            median(curve[-_SMOOTHING:]) > least and _falling(curve, window, sigmas=3, gain=_GAIN)
+            for curve in [*curves[highest], *self._faults(history)]
         )
 
     def _level(self, value: float) -> float:
         return math.log(min(max(value, self.threshold.epsilon / 2), 1e3))
 
     def _point(self, so_far: np.ndarray, report: Report) -> list[float]:
-        """The score, its level, the record of the level's running median, and where that record was set."""
-        value, count = score(report), so_far.shape[1]
-        earlier = so_far[1, 1 - _SMOOTHING :].tolist() if count else []
-        smooth = median([*earlier, self._level(value)])
+        """What measures progress, its level, the record of the level's running median, and where that was set."""
+        value, count = by_score(report) if self._thorough else by_bound(report), so_far.shape[1]
+        level = math.log(min(value, 1e3)) if self._thorough else self._level(value)
+        smooth = median([*(so_far[1, 1 - _SMOOTHING :].tolist() if count else []), level])
         if count < _SMOOTHING:
             record = [smooth, 0]
         else:
             record = [smooth, count] if smooth < so_far[2, -1] - _GAIN else so_far[2:, -1].tolist()
-        return [value, self._level(value), *record]
+        return [value, level, *record]
+
+
+def _still_off(report: Report) -> str:
+    """Names the aspect that is furthest off, or else that of the worst axis."""
+    name, aspect = max(report.aspects.items(), key=lambda item: item[1].mmd2)
+    if aspect.lower() > 0:
+        return f"the aspect that is furthest off is {name} (MMD² {aspect.mmd2:.2g})"
+    return "the samples are still off" if flaws(report) else f"{groups_of(report)[report.worst]} is still off"
 
 
 def _falling(curve: np.ndarray, window: int, sigmas: float, gain: float) -> bool:
@@ -88,7 +134,7 @@ def resolved(rules: Sequence[Rule | str], scorer: Scorer, num_samples: int) -> l
 
     def auto() -> AutoRule:
         epsilon = max(_LEAST_EPSILON, float(f"{_FLOORS * scorer.noise_floor(num_samples):.2g}"))
-        return AutoRule(ThresholdRule(epsilon, patience=2))
+        return AutoRule(ThresholdRule(epsilon, patience=2), scorer.settings.thorough)
 
     return [auto() if isinstance(rule, str) else Plateau(rule) if type(rule) is PlateauRule else rule for rule in rules]
 

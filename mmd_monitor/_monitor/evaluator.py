@@ -11,16 +11,17 @@ from contextlib import AbstractContextManager, nullcontext
 from typing import TYPE_CHECKING, Any
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 
 from .._checks import MIN_SAMPLES, check_count, warn
 from .._isolation.arithmetic import full_precision
 from .._isolation.randomness import private_rng
 from .._output.base import Entry, Output
 from .._reference import RealSide
-from .._report import Report, copying
+from .._report import Report, copying, flaws
 from .._rules import ThresholdRule, rule_bound
-from .._scoring.gallery import Gallery
+from .._scoring.critique import criticised, unchecked
+from .._scoring.gallery import Gallery, Haul
 from .._scoring.projections import Projections
 from .._scoring.scorer import Scorer
 from .._scoring.stored import changes, scorer_from, state_of
@@ -69,9 +70,10 @@ class Evaluator:
         real, self.options = agreed_reference(build, options, peers)
         self.peers, self.history = peers, History(weights)
         self._adopt(real)
+        self._critic: list[Tensor] = []  # Each starts from the last, and so still sees a fault as it fades.
         self._said: set[str] = set()  # The topics that are raised once in a run.
         self._opinion: str | None = None  # It waits to be announced with the stop.
-        self.step = 0
+        self.step, self.latest_value = 0, math.inf  # The value is what the last report was ranked by.
         self.stop_reason: str | None = None
         self.window = Fed(peers.share(options.num_samples))
         self._supply: Supply = self.window if sampler is None else Drawn(sampler, weights, options.batch_size, peers)
@@ -120,7 +122,11 @@ class Evaluator:
                 if verdict is None:
                     self._too_few(len(projections), generated, scheduled)
                     return False
-                self.history.add(verdict.report)
+                if verdict.wants_critic:
+                    report = self._criticised(verdict.report, generated)
+                    verdict = self.peers.first(lambda: self.judge.whole(self.history, report, criticised=True))
+                self.history.add(verdict.report, verdict.value, verdict.is_best)
+                self.latest_value = verdict.value
             self._record(verdict, projections, gallery)
             if scheduled and (advice := self._cost.add(started)) and self.first_time("cost"):
                 self.say("cost", advice)
@@ -137,22 +143,20 @@ class Evaluator:
             warn(f"step {self.step} is not evaluated: {few}.", ScheduleWarning)
 
     def _ask_second_opinion(self, verdict: Verdict, generated: Any) -> None:
-        if verdict.met is not None and not self._scorer.settings.thorough and self.first_time("second_opinion"):
+        if verdict.met is not None and not self.judge.calls_critic and self.first_time("second_opinion"):
             self._opinion = self._auditor.second_opinion(lambda: self.audit(generated), verdict.met)
 
     def _compare(self, generated: Any, gallery: Gallery) -> tuple[Projections, Verdict | None]:
         """Gathers samples until the judge has enough. There is no verdict on too few."""
-        scorer, reports, whole = self._scorer, self.history.reports, self.options.num_samples
+        scorer, whole = self._scorer, self.options.num_samples
         drawn = generated is None and self._supply is not self.window
         sizes = self.judge.sizes() if drawn else [whole]
         batch_size = min(self.options.batch_size, self.peers.share(sizes[0])) if drawn else 0
 
         def decide(projections: Projections, size: int) -> Verdict | None:
             if size < whole:
-                return self.judge.early(
-                    reports, scorer.report(projections, self.step, gallery, batch_size, planned=whole)
-                )
-            return self.judge.whole(reports, scorer.report(projections, self.step, gallery, batch_size))
+                return self.judge.early(self.history, scorer.report(projections, self.step, gallery, batch_size, whole))
+            return self.judge.whole(self.history, scorer.report(projections, self.step, gallery, batch_size))
 
         parts, verdict = [], None
         for done, size in itertools.pairwise([0, *sizes]):
@@ -169,14 +173,33 @@ class Evaluator:
 
     @full_precision
     def audit(self, generated: Any = None) -> Report:
-        if generated is None and self._supply is self.window:
-            raise RuntimeError("an audit needs fresh samples, and the monitor has no sampler. Pass sampler=.")
-        if isinstance(generated, Iterator):
-            raise RuntimeError("the samples came from an iterator, which cannot be read again.")
+        if obstacle := self._no_fresh_samples(generated):
+            raise RuntimeError(f"an audit needs fresh samples, but {obstacle}. Pass sampler=.")
         scorer = self._auditor.scorer()
         with private_rng(self.options.seed, "audit", self.step, self._auditor.count, self.peers.rank), self._scored():
-            projections = self._gather(scorer, generated, gallery := Gallery(), self.options.num_samples)
-            return self.peers.first(lambda: scorer.report(projections, self.step, gallery))
+            projections = self._gather(scorer, generated, haul := Haul(), self.options.num_samples)
+            return self._with_critic(lambda: scorer.report(projections, self.step, haul), scorer, haul, [])[0]
+
+    def _criticised(self, report: Report, generated: Any) -> Report:
+        """It draws anew, since an evaluation keeps only projections."""
+        if obstacle := self._no_fresh_samples(generated):
+            return unchecked(report, obstacle)
+        self._gather(self._scorer, generated, haul := Haul(), self.options.num_samples)
+        report, self._critic = self._with_critic(lambda: report, self._scorer, haul, self._critic)
+        return report
+
+    def _no_fresh_samples(self, generated: Any) -> str | None:
+        if generated is None and self._supply is self.window:
+            return "the monitor has no sampler"
+        return (
+            "the samples came from an iterator, which cannot be read again" if isinstance(generated, Iterator) else None
+        )
+
+    def _with_critic(
+        self, report: Callable[[], Report], scorer: Scorer, haul: Haul, start: list[Tensor]
+    ) -> tuple[Report, list[Tensor]]:
+        blocks = [block for own in self.peers.each(haul.blocks) for block in own]
+        return self.peers.first(lambda: criticised(report(), scorer, blocks, self.options.seed, start))
 
     def announce(self) -> None:
         self.say("stop", self.stop_reason)
@@ -215,8 +238,10 @@ class Evaluator:
             reference=state_of(self._scorer),
             step=self.step,
             stop_reason=self.stop_reason,
-            said=sorted(self._said & ({"copies"} if self._opinion else {"copies", "second_opinion"})),
+            said=sorted(self._said & {"copies", "faults", *["second_opinion"] * (self._opinion is None)}),
             windows={rank: values for window in windows for rank, values in window.items()},
+            critic=self._critic,
+            ranked=[self.judge.ranking.name, self.history.best_value, self.latest_value],
             **self.history.state(),
         )
 
@@ -231,13 +256,16 @@ class Evaluator:
                     f"the state does not belong to this monitor: {'; '.join(found)}. Resume with the same "
                     "data and settings, or pass strict=False to go on against the stored reference."
                 )
-            history = History.from_state(self.history.weights, state, own=list(state["windows"]) == [self.peers.rank])
+            own = list(state["windows"]) == [self.peers.rank]
+            history = History.from_state(self.history.weights, state, scorer.groups, own)
             step, reason, window = state["step"], state["stop_reason"], state["windows"].get(self.peers.rank)
 
-        if not other_reference:
+        if not other_reference and scorer.settings == self._scorer.settings:
             scorer.gallery, scorer.spare = self._scorer.gallery, self._scorer.spare
         self._adopt(RealSide.of(scorer))
         self.history, self.step, self._latest = history, step, None
+        self._critic = list(state.get("critic", ()))
+        self._rank_anew(state.get("ranked"))
         self._said, self._opinion = set(state["said"]), None
         self.stop_reason = reason if state["settings"]["stop"] == self.options.deciding()["stop"] else None
         self.window.clear()
@@ -245,6 +273,15 @@ class Evaluator:
             self.window.add(scorer.join([]).unstacked(window.to(scorer.device)))
         for output in self._outputs:
             output.resume()
+
+    def _rank_anew(self, stored: Sequence[Any] | None) -> None:
+        """The best stays the best. Its value is taken again if the run was ranked by something else."""
+        history, ranking = self.history, self.judge.ranking
+        if stored is not None and stored[0] == ranking.name:
+            _, history.best_value, self.latest_value = stored
+        elif history.reports:
+            history.best_value = math.inf if history.best is None else ranking.value(history.best)
+            self.latest_value = ranking.value(history.reports[-1])
 
     @full_precision
     def _check_first_step(self, probe: bool) -> None:
@@ -283,23 +320,19 @@ class Evaluator:
         return scorer.join([]).unstacked(stacked.to(scorer.device))
 
     def _record(self, verdict: Verdict, projections: Projections, gallery: Gallery) -> None:
-        report, self.stop_reason, _ = verdict
+        report, self.stop_reason = verdict.report, verdict.reason
         finite, rule = math.isfinite(report.upper), self.judge.threshold
         if finite:
             self._latest = projections, gallery, report
-        groups = [axis.role.group for axis in self._scorer.described]
-        entry = Entry(
-            self.step, report, rule, self._floor, groups, self._picture if self.options.images and finite else None
-        )
+        entry = Entry(self.step, report, rule, self._floor, self._picture if self.options.images and finite else None)
         for output in self._outputs:
             output.write(entry)
+        passes = rule is not None and rule_bound(rule, report)[0] < rule.epsilon
+        held = " The bound passes, but that is no convergence." * passes
         if copying(report) and self.first_time("copies"):
-            held = (
-                " The bound passes, but that is no convergence."
-                if rule and rule_bound(rule, report)[0] < rule.epsilon
-                else ""
-            )
             self.say("copies", f"at step {self.step}, {copying(report)}.{held} Stop earlier, or train on more data.")
+        elif passes and flaws(report) and not copying(report) and self.first_time("faults"):
+            self.say("faults", f"at step {self.step}, {'; '.join(flaws(report))}.{held}")
         if not finite and self.peers.rank == 0:
             warn(
                 f"the generated samples at step {self.step} contain NaN or infinity, so their bound is infinite.",

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+import dataclasses
 import math
 from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-from .._report import Report, score
+from .._report import Report
 from .archive import Archive, unpack, unpack_dicts
 from .weights import Weights, on_cpu
 
@@ -20,6 +21,7 @@ class History:
     _best: int | None = None
     _kept: Mapping[str, Any] | None = None
     _own: bool = True  # Whether it was this rank that kept them.
+    best_value: float = math.inf  # What made it the best.
     _archive: Archive = field(default_factory=Archive)
 
     def __post_init__(self) -> None:
@@ -29,10 +31,10 @@ class History:
     def best(self) -> Report | None:
         return None if self._best is None else self.reports[self._best]
 
-    def add(self, report: Report) -> None:
-        if math.isfinite(report.upper) and (self.best is None or score(report) < score(self.best)):
+    def add(self, report: Report, value: float, is_best: bool) -> None:
+        if is_best:
             self._kept, self._own = None if self.weights is None else self.weights.copy(), True
-            self._best = len(self.reports)
+            self._best, self.best_value = len(self.reports), value
         self.reports.append(report)
         self.counts[report.step] += 1
 
@@ -53,8 +55,11 @@ class History:
         }
 
     @classmethod
-    def from_state(cls, weights: Weights | None, state: Mapping[str, Any], own: bool) -> History:
+    def from_state(
+        cls, weights: Weights | None, state: Mapping[str, Any], groups: tuple[str, ...], own: bool
+    ) -> History:
         kept = state["best_weights"]
         history = state["history"]
         reports = unpack(history, state["reports"]) if state["format_version"] >= 3 else unpack_dicts(history)
+        reports = [dataclasses.replace(report, _groups=groups) for report in reports]
         return cls(weights, reports, state["best"], kept and on_cpu(kept), own)

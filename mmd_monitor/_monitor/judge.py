@@ -6,10 +6,12 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
+from .._ranking import Ranking
 from .._report import Report
 from .._rules import Plateau, PlateauRule, ThresholdRule, first_reason
 from .._scoring.scorer import Scorer
-from .auto import resolved, thresholds
+from .auto import AutoRule, resolved, thresholds
+from .history import History
 from .options import Options
 
 _FIRST_SIZE = 256  # With fewer samples, `std` itself is too unsure to stop on.
@@ -19,6 +21,9 @@ class Verdict(NamedTuple):
     report: Report
     reason: str | None = None  # To stop.
     met: float | None = None  # The ε that the report has met.
+    value: float = math.inf  # By which it is ranked,
+    is_best: bool = False  # and the result.
+    wants_critic: bool = False  # If so, nothing has been decided. Ask again with the critic's word in the report.
 
 
 class Judge:
@@ -27,6 +32,12 @@ class Judge:
         self.threshold: ThresholdRule | None = next(iter(thresholds(self._rules)), None)  # The charts show its ε.
         plateaus = (Plateau(rule) if isinstance(rule, PlateauRule) else rule for rule in self._rules)
         self._plateaus = [rule for rule in plateaus if isinstance(rule, Plateau)]
+        self._auto = next((rule for rule in self._rules if isinstance(rule, AutoRule)), None)
+        self.calls_critic = self._auto is not None and scorer.settings.thorough
+        usual = "score" if self.calls_critic else "bound"
+        deciding = self.threshold if self._auto is None else self._auto.threshold
+        self.ranking = Ranking(options.best_by or usual, deciding.epsilon if deciding else 0.0)
+        self._waits_for_score = scorer.reader.form.edition > 2  # An older run draws as many samples as it did.
         self._read, self._past_warmup = 0, list[Report]()
 
     def sizes(self) -> list[int]:
@@ -35,20 +46,26 @@ class Judge:
         doublings = () if self._options.precision is None else range(whole.bit_length())
         return [*(size for i in doublings if (size := _FIRST_SIZE << i) < whole), whole]
 
-    def whole(self, history: Sequence[Report], report: Report) -> Verdict:
-        if not self._counts(report):
-            return Verdict(report)
-        judged = [*self._counted(history), report]
-        met = next((rule.epsilon for rule in thresholds(self._rules) if rule(judged)), None)
-        return Verdict(report, first_reason(self._rules, judged), met)
+    def whole(self, history: History, report: Report, criticised: bool = False) -> Verdict:
+        judged = [*self._counted(history.reports), report] if self._counts(report) else []
+        if judged and not criticised and self._auto is not None and self._auto.wants_critic(judged):
+            return Verdict(report, wants_critic=True)
+        met = next((rule.epsilon for rule in thresholds(self._rules) if judged and rule(judged)), None)
+        reason, value = first_reason(self._rules, judged) if judged else None, self.ranking.value(report)
+        return Verdict(
+            report, reason, met, value, self.ranking.prefers(report, value, history.best, history.best_value)
+        )
 
-    def early(self, history: Sequence[Report], report: Report) -> Verdict | None:
+    def early(self, history: History, report: Report) -> Verdict | None:
         """None unless the answer is plain already. No rule fires on part of the samples."""
         worst, epsilon = report.axes[report.worst], self.threshold.epsilon if self.threshold else 0.0
-        plain = worst.lower() > epsilon and worst.std <= (self._options.precision or 0) * worst.mmd2
+        precision = self._options.precision or 0.0
+        plain = worst.lower() > epsilon and worst.std <= precision * worst.mmd2
+        if plain and self._waits_for_score:
+            plain = self.ranking.is_settled(report, history.best_value, precision)
         if not (plain or math.isinf(worst.mmd2)):
             return None
-        if any(plateau.is_near(self._counted(history)) for plateau in self._plateaus):
+        if any(plateau.is_near(self._counted(history.reports)) for plateau in self._plateaus):
             return None
         verdict = self.whole(history, report)
         return None if verdict.reason else verdict

@@ -11,6 +11,7 @@ from torch import Tensor, nn
 
 from .._checks import check_callable, warn
 from .._data.fields import Key
+from .._ranking import BestBy
 from .._reference import Reference
 from .._report import Report, records_of
 from .._rules import Stop, as_rules
@@ -56,6 +57,8 @@ class MMDMonitor:
         labels: Where a batch holds its class labels, on both sides: a key, an index or a function.
         precision: Stop drawing samples once the bound is plainly above ε and `std` is within this share of MMD².
         log: Called as `log(scalars, step=step)` on rank 0 at each evaluation, with the tags that TensorBoard gets.
+        best_by: What `best` minimises: "score", "bound" or a function of a report. None is "score" under
+            stop="auto" on the thorough axes, and else "bound".
 
     Example:
         >>> import torch
@@ -89,12 +92,14 @@ class MMDMonitor:
         labels: Key = None,
         precision: float | None = None,
         log: Callable[..., object] | None = None,
+        best_by: BestBy = None,
     ) -> None:
         if isinstance(real, Evaluator):  # The Lightning callback puts one together from the Trainer's parts.
             self._run = real
             return
+        rules = as_rules(epsilon, stop)
         options = Options(
-            as_rules(epsilon, stop), every, num_samples, batch_size, warmup, writer, tag, seed, images, precision, log
+            rules, every, num_samples, batch_size, warmup, writer, tag, seed, images, precision, log, best_by
         )
         check_callable("sampler", sampler, "sampler(n)")
         if model is not None and not isinstance(model, nn.Module):
@@ -117,7 +122,7 @@ class MMDMonitor:
 
     @property
     def best(self) -> Report | None:
-        """The evaluation with the lowest finite `upper`, if there is one. Plain copying counts against it."""
+        """The finite evaluation that is lowest by `best_by`, if there is one."""
         return self._run.history.best
 
     @property
@@ -152,7 +157,7 @@ class MMDMonitor:
         return self._run.history.reports[-1]
 
     def audit(self) -> Report:
-        """A report on the thorough axes, from fresh samples. It counts for neither the history nor the rules."""
+        """A report on the thorough axes and from a critic, on fresh samples. It counts for no rule, nor for `best`."""
         return self._run.audit()
 
     def restore_best(self) -> Report:

@@ -11,6 +11,7 @@ from .._checks import MIN_SAMPLES, check_integer, check_number, check_size, take
 from .._output.base import Console, Output
 from .._output.function import Function
 from .._output.tensorboard import TensorBoardLog, check_writer
+from .._ranking import BestBy, check_best_by
 from .._rules import Rule, describe
 
 
@@ -27,6 +28,7 @@ class Options:
     images: bool
     precision: float | None
     log: Callable[..., object] | None
+    best_by: BestBy = None
 
     def __post_init__(self) -> None:
         self.every = check_integer("every", self.every, 1)
@@ -35,6 +37,7 @@ class Options:
         self.warmup = check_integer("warmup", self.warmup, 0)
         self.seed = check_integer("seed", self.seed)
         check_writer(self.writer)
+        check_best_by(self.best_by)
         if self.precision is not None:
             self.precision = check_number("precision", self.precision)
             if self.precision >= 1:

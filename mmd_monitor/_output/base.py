@@ -4,15 +4,15 @@ from __future__ import annotations
 
 import logging
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, NamedTuple, Protocol
 
 from .._checks import Once
-from .._report import Report
+from .._report import Report, groups_of
 from .._rules import ThresholdRule, rule_bound
 from ..warnings import OutputWarning
-from .tags import SUMMARY, Spelling, as_is, axis_tags
+from .tags import ASPECTS, SUMMARY, Spelling, as_is, axis_tags
 
 if TYPE_CHECKING:
     import numpy as np
@@ -25,7 +25,6 @@ class Entry(NamedTuple):
     report: Report
     threshold: ThresholdRule | None
     floor: Callable[[], float]  # It takes some work, which an output without scalars can spare.
-    groups: Sequence[str]  # What each axis is for.
     picture: Callable[[], np.ndarray] | None
 
     def scalars(self, tag: str, spelling: Spelling = as_is) -> dict[str, float]:
@@ -36,7 +35,10 @@ class Entry(NamedTuple):
             values[f"{tag}/{axis}/lower"] = estimate.lower()
             values[f"{tag}/{axis}/upper"] = estimate.upper()
             values[f"{tag}/{axis}/std"] = estimate.std
-        values[f"{tag}/upper"] = self.report.upper
+        values[f"{tag}/upper"], values[f"{tag}/score"] = self.report.upper, self.report.score
+        values |= {f"{tag}/{ASPECTS}/{name}": value for name, value in self._aspects().items()}
+        if self.report.critic is not None:
+            values[f"{tag}/critic"] = self.report.critic.mmd2
         if (rule := self.threshold) is not None:
             values[f"{tag}/epsilon"] = rule.epsilon
             if rule.safe or rule.sigmas != 3:
@@ -52,8 +54,14 @@ class Entry(NamedTuple):
         values = {"bound": worst.upper(), "lower": worst.lower(), "floor": floor}
         if rule is not None:
             values.update(bound=rule_bound(rule, self.report)[0], epsilon=rule.epsilon)
-        for group, estimate in zip(self.groups, self.report.axes.values(), strict=True):
-            values[group] = max(values.get(group, 0.0), estimate.upper())
+        for axis, group in groups_of(self.report).items():
+            values[group] = max(values.get(group, 0.0), self.report.axes[axis].upper())
+        return {**values, "score": self.report.score, **self._aspects()}
+
+    def _aspects(self) -> dict[str, float]:
+        values: dict[str, float] = {}
+        for name, aspect in self.report.aspects.items():
+            values |= {f"{name}_mmd2": aspect.mmd2, f"{name}_lower": aspect.lower(), f"{name}_upper": aspect.upper()}
         return values
 
 

@@ -10,8 +10,8 @@ from collections.abc import Callable
 
 Spelling = Callable[[str], str]
 
-SUMMARY = "0_log10"  # The digit sorts these tags before those of the axes.
-_OF_A_RUN = ("upper", "epsilon", "rule_bound", "copied", "floor")
+SUMMARY, ASPECTS = "0_log10", "0_aspects"  # The digit sorts these tags before those of the axes.
+_OF_A_RUN = ("upper", "epsilon", "rule_bound", "copied", "floor", "score", "critic")
 _OF_AN_AXIS = ("mmd2", "lower", "upper", "std")
 _LONGEST = 200  # Bytes. MLflow takes 250 characters for a whole tag, and a file system 255 bytes for a name.
 

@@ -139,21 +139,21 @@ class TensorBoardLog(Output):
 
 
 def _summary_charts(entry: Entry, tag: str) -> Layout:
-    """TensorBoard smooths a chart's line but not its band. So the line is the level to reach, and the band the run."""
+    """TensorBoard smooths a chart's line but not its band, and fits the scale to the line."""
     at = f"{tag}/{SUMMARY}"
-    levels = {"epsilon": "ε"} if entry.threshold else {}
-    bands = {
-        f"log10 of the worst band. The line is {words}": ["Margin", [f"{at}/{name}", f"{at}/lower", f"{at}/bound"]]
-        for name, words in {**levels, "floor": "the noise floor"}.items()
+    progress = {"log10 of the score": ["Multiline", [f"^{re.escape(at)}/score$"]]}
+    aspects: dict[str, list[Any]] = {
+        f"log10 of {name}": ["Margin", [f"{at}/{name}_{end}" for end in ("mmd2", "lower", "upper")]]
+        for name in reversed(entry.report.aspects)
     }
-    charts: dict[str, list[Any]] = {}
-    kinds = list(dict.fromkeys(entry.groups))
-    level = f"{at}/{next(iter(levels), 'floor')}"
-    for kind in kinds if len(kinds) > 1 else []:
-        charts[f"log10 of the worst {kind} bound"] = ["Margin", [level, level, f"{at}/{kind}"]]
+    levels = {"floor": "the noise floor", **({"epsilon": "ε"} if entry.threshold else {})}
+    bands: dict[str, list[Any]] = {
+        f"log10 of the worst band. The line is {words}": ["Margin", [f"{at}/{name}", f"{at}/lower", f"{at}/bound"]]
+        for name, words in reversed(levels.items())
+    }
     if entry.report.copied is not None:
-        charts["share of near copies"] = ["Multiline", [f"^{re.escape(tag)}/copied$"]]
-    return {"how good": bands, "what is worst": charts}
+        bands["share of near copies"] = ["Multiline", [f"^{re.escape(tag)}/copied$"]]
+    return {"is it getting better": progress, "what holds it back": aspects, "is it close enough": bands}
 
 
 def _stored_layout(folder: str) -> Layout:

@@ -11,6 +11,8 @@ from torch import Tensor
 
 from .._axes.held_out import HeldOut, Sample
 from .._axes.settings import Settings
+from .._counts.check import Census
+from .._counts.copies import MOST_ROWS
 from .._data.block import Block
 from .._data.profile import Profile
 from .._data.reader import Reader
@@ -19,13 +21,16 @@ from .._isolation.randomness import private_rng
 from .._kernel.table import Table
 from .._plan import plan_for
 from .._scoring.axes import Axes
-from .._scoring.scorer import Scorer
+from .._scoring.scorer import Scorer, Spare
+from .._spaces.points import Points
 from .._tensors import float64_device, private_generator
-from .collectors import CopyRows, Fingerprint, RealValues, SpareRows
+from .collectors import Fingerprint, RealValues, SpareRows
 from .finite import check_block
 from .fitting import fit_families, fit_kernels
 from .split import scored_share, split_rows
 from .survey import Survey
+
+_CRITIC_ROWS = 16_384  # It hardly learns more from more, against the generated samples of one evaluation.
 
 
 def prepare(real: Any, settings: Settings, thorough: bool | None, reader: Reader, max_stream: int) -> Scorer:
@@ -84,24 +89,34 @@ def _run_stages(
     families = fit_families(plan.families, held_out)
     bandwidths, weights = fit_kernels(families, held_out)
 
-    # Pass over all rows, and project those that are scored.
-    fingerprint = Fingerprint(reader.form, device)
-    kept = CopyRows(rows, held_out) if plan.seeks_copies else SpareRows(rows, settings.seed)
-    for block in blocks if split.apart else ():
-        fingerprint.add(block)
-        kept.add(block)
-    del blocks, sample, held_out, plan  # They may hold half a gigabyte.
-    share = scored_share(split, len(bandwidths), most_scored)
-    scored = RealValues(Axes(space, families), share, generator)
-    for block in _read(rows, split.scored, reader, device):
-        fingerprint.add(block)
-        kept.add(block, scored.add(block))
+    # Pass over all rows: count them for the checks, keep some, and project those that are scored.
+    census = Census(rows.numbers, population or len(rows.numbers.unique_consecutive()))
+    tallies = [tally for check in plan.checks for tally in check.begin(held_out, census)]
+    fingerprint, grid = Fingerprint(reader.form, device), plan.structure.grid
+    # The critic must not learn from rows that the space was fitted on. An audit fits a space of its own.
+    kept, most = (split.scored, _CRITIC_ROWS) if settings.thorough else (rows.numbers, MOST_ROWS)
+    spare = SpareRows(kept, rows.first, most, settings.seed)
 
-    # Tabulate the scored rows, and calibrate the search for copies.
-    table = Table(scored.values(), bandwidths, weights)
-    axes = Axes(space, families, kept.copies(population, generator))
-    scorer = Scorer(settings, reader, profile, axes, table, scored.explained_variance(), fingerprint.summary())
-    scorer.spare = kept.spare()
+    def collect(block: Block, scored: bool) -> Points:
+        points = space(block)
+        fingerprint.add(block)
+        spare.add(block)
+        for tally in tallies:
+            tally.add(points, scored)
+        return points
+
+    for block in blocks if split.apart else ():
+        collect(block, scored=False)
+    del blocks, sample, held_out, plan  # They may hold half a gigabyte.
+    real = RealValues(Axes(space, families), scored_share(split, len(bandwidths), most_scored), generator)
+    for block in _read(rows, split.scored, reader, device):
+        real.add(collect(block, scored=True))
+
+    # Tabulate the scored rows, and finish the checks.
+    table = Table(real.values(), bandwidths, weights)
+    axes = Axes(space, families, [check for tally in tallies if (check := tally.finish()) is not None])
+    scorer = Scorer(settings, reader, profile, axes, table, real.explained_variance(), fingerprint.summary())
+    scorer.spare = Spare(spare.rows(), census.population, grid)
     return scorer, fingerprint.marks()
 
 

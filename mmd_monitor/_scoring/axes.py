@@ -1,28 +1,31 @@
-"""All the axes of a reference."""
+"""All the axes and checks of a reference."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from .._axes.family import Axis, Family, Spectra
+from .._counts.check import Check
 from .._data.block import Block
-from .._plan import BY_NAME
+from .._plan import BY_NAME, CHECKS_BY_NAME
+from .._report import Fault
 from .._spaces.arrays import ArraySpace
 from .._spaces.points import Points, RawSpace, Space
 from .._spaces.tables import TableSpace
-from .copies import Copies
 from .projections import Projections
+
+_FAULTS = 2  # Of each check. A report is read at a glance, and the next ones show once these are mended.
 
 
 class Axes:
     """Projects blocks of features on their own device, so that only projections need to move."""
 
-    def __init__(self, space: Space, families: list[Family], copies: Copies | None = None) -> None:
-        self.space, self.families, self.copies = space, families, copies
+    def __init__(self, space: Space, families: list[Family], checks: Sequence[Check] = ()) -> None:
+        self.space, self.families, self.checks = space, families, checks
         self._moved: dict[torch.device, Axes] = {}
 
     def described(self) -> list[Axis]:
@@ -80,24 +83,34 @@ class Axes:
     def project(self, block: Block) -> Projections:
         axes = self.on(block.values.device)
         points = axes.space(block)
-        return Projections(axes.values(points), None if axes.copies is None else axes.copies.flag(points.compact))
+        marks = [check.mark(points, axes.space).float() for check in axes.checks]
+        return Projections(axes.values(points), torch.cat(marks) if marks else None)
 
     def none(self, like: Tensor) -> Projections:
         """The projections of no samples, for the real values `like`."""
-        return Projections(like[:, :0], None if self.copies is None else like[0, :0])
+        width = sum(check.width for check in self.checks)
+        return Projections(like[:, :0], like.new_zeros(width, 0) if width else None)
+
+    def counted(self, marks: Tensor | None) -> tuple[float | None, tuple[Fault, ...]]:
+        """The share of copies, and the faults with the largest shares."""
+        if marks is None:
+            return None, ()
+        parts = list(zip(self.checks, marks.cpu().split([check.width for check in self.checks]), strict=True))
+        shares = [share for check, own in parts if (share := check.copied(own)) is not None]
+        faults = [sorted(check.faults(own), key=lambda fault: -fault.share)[:_FAULTS] for check, own in parts]
+        return max(shares), tuple(fault for own in faults for fault in own)
 
     def state(self, device: torch.device | str = "cpu") -> dict[str, Any]:
         return {
             "families": [{"kind": family.kind, **family.state(device)} for family in self.families],
             "space": self.space.state(device) or None,
-            "copies": None if self.copies is None else self.copies.state(device),
+            "checks": [{"kind": check.kind, **check.state(device)} for check in self.checks],
         }
 
     @classmethod
     def from_state(cls, state: Mapping[str, Any]) -> Axes:
-        families = []
-        for fields in map(dict, state["families"]):
-            families.append(BY_NAME[fields.pop("kind")](**fields))
+        families = [BY_NAME[fields.pop("kind")](**fields) for fields in map(dict, state["families"])]
+        checks = [CHECKS_BY_NAME[fields.pop("kind")](**fields) for fields in map(dict, state["checks"])]
         space = state["space"] or {}
         kind = RawSpace if not space else TableSpace if "names" in space else ArraySpace
-        return cls(kind(**space), families, None if state["copies"] is None else Copies(**state["copies"]))
+        return cls(kind(**space), families, checks)

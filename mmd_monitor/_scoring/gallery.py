@@ -7,9 +7,11 @@ import dataclasses
 import torch
 
 from .._data.block import Block
+from .._tensors import private_generator
 
 _MOST_ROWS, _LEAST_ROWS = 384, 16  # A strip shows the eight most telling of them.
 _MOST_VALUES = 2**22  # 16 MB, for large samples.
+_HAUL_ROWS, _HAUL_VALUES = 16_384, 2**25  # As many as the critic has real ones: up to 128 MB.
 
 
 class Gallery:
@@ -39,3 +41,24 @@ class Gallery:
 
     def contents(self) -> Block | None:
         return Block.join(self._kept) if self._kept else None
+
+
+class Haul(Gallery):
+    """It also keeps a large, random part of the rows on the CPU, for the critic."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._blocks: list[Block] = []
+        self._share, self._generator = 1.0, private_generator(0)
+
+    def add(self, block: Block, shape: tuple[int, ...]) -> None:
+        super().add(block, shape)
+        self._blocks.append(self._thinned(block.bare(), self._share).to("cpu", copy=True))
+        if sum(map(len, self._blocks)) > max(min(_HAUL_ROWS, _HAUL_VALUES // block.width), _MOST_ROWS):
+            self._blocks, self._share = [self._thinned(Block.join(self._blocks), 0.5)], self._share / 2
+
+    def blocks(self) -> list[Block]:
+        return self._blocks
+
+    def _thinned(self, block: Block, share: float) -> Block:
+        return block[torch.rand(len(block), generator=self._generator, dtype=torch.float32, device="cpu") < share]

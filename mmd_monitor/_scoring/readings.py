@@ -58,3 +58,9 @@ def reading(axis: Axis, i: int, real: Moments, generated: Moments, bandwidth: fl
     unit = real.spreads[i] or bandwidth / 10  # Where real values are all equal, any difference is a large one.
     shift, ratio = (generated.means[i] - real.means[i]) / unit, generated.spreads[i] / unit
     return axis.role.reading(axis.subject, shift, ratio if real.spreads[i] else 1 + ratio)
+
+
+def varied(readings: dict[str, str], count: int) -> dict[str, str]:
+    """The first `count`, but one that repeats an earlier text comes after all others."""
+    first = {text: name for name, text in reversed(readings.items())}
+    return dict(sorted(readings.items(), key=lambda item: first[item[1]] != item[0])[:count])

@@ -21,7 +21,7 @@ from .._estimate import Estimate
 from .._isolation.arithmetic import in_callers_precision
 from .._isolation.randomness import private_rng
 from .._kernel.table import Table
-from .._report import TABLE_ROWS, Report
+from .._report import TABLE_ROWS, Fault, Report
 from .._tensors import all_finite
 from .axes import Axes
 from .calibration import noise_floor, null_draws
@@ -29,14 +29,17 @@ from .gallery import Gallery
 from .identity import Identity
 from .lookout import Lookout
 from .projections import Projections
-from .readings import Moments, moments_of, reading, telling
+from .readings import Moments, moments_of, reading, telling, varied
+
+_READ_AXES = 4 * TABLE_ROWS  # One fault sets off many axes, and the next should get a row too.
 
 
 class Spare(NamedTuple):
-    """A random part of the real rows, in their order, from which the thorough axes can be fitted later."""
+    """A random part of the real rows, in their order: for the critic, or to fit the thorough axes on later."""
 
     rows: Block
     population: int
+    grid: Tensor | None = None  # See `Structure`.
 
 
 @dataclass
@@ -55,6 +58,7 @@ class Scorer:
     def __post_init__(self) -> None:
         self.described = self.axes.described()
         self.names = tuple(axis.name for axis in self.described)
+        self.groups = tuple(axis.role.group for axis in self.described)
         self.device, self.n = self.table.values.device, self.table.values.shape[1]
         self.lookout = Lookout(self.reader, self.profile)
         self._moments = moments_of(self.table.values)
@@ -122,23 +126,26 @@ class Scorer:
         moments = moments_of(values, batch_size)
         if moments.repeats:
             self.reader.mistakes.repeated_batch(batch_size)
+        faults: tuple[Fault, ...]
         if not (all(map(math.isfinite, moments.means)) or all_finite(values)):
             estimates = [Estimate(math.inf, 0.0, 0.0, self.n, m, sigma) for sigma in self.table.bandwidths]
-            copied = None if self.axes.copies is None else 0.0
+            copied, faults = 0.0 if self.axes.checks else None, ()
             readings = {self.names[0]: "the samples hold NaN or infinity"}
         else:
             estimates = self.table.compare(values)
-            copied = None if self.axes.copies is None else self.axes.copies.share(projections.copied)
+            copied, faults = self.axes.counted(projections.marks)
             readings = self._readings(estimates, values, moments, gallery)
-        return Report(dict(zip(self.names, estimates, strict=True)), step, copied, readings, planned)
+        axes = dict(zip(self.names, estimates, strict=True))
+        return Report(axes, step, copied, readings, planned, faults, _groups=self.groups)
 
     def _readings(
         self, estimates: list[Estimate], values: Tensor, moments: Moments, gallery: Gallery | None
     ) -> dict[str, str]:
-        shown = telling(self.described, estimates)[:TABLE_ROWS]
+        shown = telling(self.described, estimates)[:_READ_AXES]
         explained = self.axes.explain(shown, values, None if gallery is None else gallery.contents()) if shown else {}
-        return {
+        readings = {
             self.names[i]: explained.get(i)
             or reading(self.described[i], i, self._moments, moments, estimates[i].bandwidth)
             for i in shown
         }
+        return varied(readings, TABLE_ROWS)

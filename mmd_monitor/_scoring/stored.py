@@ -9,17 +9,19 @@ from typing import Any
 import torch
 
 from .._axes.settings import Settings
+from .._data.block import Block
 from .._data.form import Form
 from .._data.profile import Profile
 from .._data.reader import Reader
 from .._kernel.table import Table
 from .._state import differences, opened, stamped
-from .._tensors import float64_device
+from .._tensors import float64_device, private_generator
 from .axes import Axes
 from .identity import same_data
-from .scorer import Scorer
+from .scorer import Scorer, Spare
 
 _FUNCTIONS = ("features", "labels")  # State records only whether they were given.
+_SPARE_BYTES, _LEAST_SPARE = 2**25, 256  # As much again as the search for copies stores.
 
 
 def state_of(scorer: Scorer) -> dict[str, Any]:
@@ -53,6 +55,20 @@ def scorer_from(stored: Mapping[str, Any], like: Reader, device: torch.device) -
             state["explained_variance"],
             state["fingerprint"],
         )
+
+
+def spare_state(scorer: Scorer) -> dict[str, Any] | None:
+    """The critic's real rows, for a saved reference. A default one stores no rows, and a checkpoint need not."""
+    if not scorer.settings.thorough or scorer.spare is None:
+        return None
+    rows, population, grid = scorer.spare
+    order = torch.randperm(len(rows), generator=private_generator(0), device="cpu")
+    rows = rows[order < max(_SPARE_BYTES // rows.row_bytes, _LEAST_SPARE)]
+    return {"rows": rows.tensors(), "population": population, "grid": grid}
+
+
+def spare_from(state: Mapping[str, Any] | None) -> Spare | None:
+    return None if state is None else Spare(Block(**state["rows"]), state["population"], state["grid"])
 
 
 def changes(saved: Scorer, current: Scorer) -> list[str]:

@@ -19,6 +19,7 @@ from .._monitor.options import Options
 from .._monitor.peers import Peers
 from .._monitor.start import Forwarded
 from .._monitor.weights import Weights
+from .._ranking import BestBy
 from .._reference import RealSide
 from .._rules import Rule, as_rules
 from .._scoring.stored import scorer_from
@@ -63,6 +64,8 @@ class MMDCallback(Callback):
         labels: Where a batch holds its class labels, on both sides: a key, an index or a function.
         precision: Stop drawing samples once the bound is plainly above ε and `std` is within this share of MMD².
         log: Called as `log(scalars, step=step)` on rank 0 at each evaluation, with the tags that TensorBoard gets.
+        best_by: What `best` minimises: "score", "bound" or a function of a report. None is "score" under
+            stop="auto" on the thorough axes, and else "bound".
     """
 
     def __init__(
@@ -94,10 +97,11 @@ class MMDCallback(Callback):
         labels: Key = None,
         precision: float | None = None,
         log: Callable[..., object] | None = None,
+        best_by: BestBy = None,
     ) -> None:
         rules = as_rules(epsilon, stop)
         self._options = Options(
-            rules, every, num_samples, batch_size, warmup, writer, tag, seed, images, precision, log
+            rules, every, num_samples, batch_size, warmup, writer, tag, seed, images, precision, log, best_by
         )
         check_callable("sampler", sampler, "sampler(pl_module, n)", arguments=2)
         if sampler is not None and output_key is not None:
@@ -293,11 +297,14 @@ class MMDCallback(Callback):
             )
 
     def _react(self, trainer: Any, run: Evaluator, allowed: bool) -> None:
-        """Shows the latest bound, and stops the Trainer if a rule has fired and that is `allowed`."""
+        """Shows the latest figures, and stops the Trainer if a rule has fired and that is `allowed`."""
         if run.history.reports:
-            name, upper = f"{self._options.tag}/upper", run.history.reports[-1].upper
-            trainer.callback_metrics[name] = torch.tensor(upper, device=trainer.lightning_module.device)
-            trainer.progress_bar_metrics[name] = upper
+            tag, last = self._options.tag, run.history.reports[-1]
+            metrics = {"upper": last.upper, "score": last.score, "best_by": run.latest_value}
+            for name, value in metrics.items():
+                trainer.callback_metrics[f"{tag}/{name}"] = torch.tensor(value, device=trainer.lightning_module.device)
+                if name in ("upper", run.judge.ranking.name):
+                    trainer.progress_bar_metrics[f"{tag}/{name}"] = value
         self._stopped = allowed and run.stop_reason is not None
         if self._stopped:
             trainer.should_stop = True

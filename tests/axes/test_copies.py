@@ -4,7 +4,7 @@ from torch.nn.functional import avg_pool2d
 
 from examples.timegan_ecg.data import mitbih_beats
 from mmd_monitor import MMDMonitor, Reference
-from mmd_monitor._preparing import collectors
+from mmd_monitor._counts import copies
 from validation.generators import memorising, replay
 
 from ..helpers import normal
@@ -39,7 +39,7 @@ def test_all_of_mitbih(mitdb):
 
 
 def test_a_part_of_the_rows_stands_for_all(monkeypatch):
-    monkeypatch.setattr(collectors, "MOST_ROWS", 2500)
+    monkeypatch.setattr(copies, "MOST_ROWS", 2500)
     real = normal(10_000, 16)
     generated = torch.cat([real[::5], normal(2000, 16, seed=1)])
     assert Reference(real, thorough=True).compare(generated).copied == pytest.approx(0.5, abs=0.06)

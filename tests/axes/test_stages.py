@@ -80,9 +80,9 @@ def test_the_default_plan_fits_the_papers_axes_and_bandwidths():
 def test_the_collectors_do_not_depend_on_the_order_of_the_blocks():
     rows, reader, found = rows_in_memory(Block(normal(50, 3)), CPU), Reader(Access(), Form([3])), []
     for parts in ([rows.numbers], [rows.numbers[1::2], rows.numbers[::2]]):
-        fingerprint, spare = Fingerprint(reader.form, CPU), SpareRows(rows, seed=0)
+        fingerprint, spare = Fingerprint(reader.form, CPU), SpareRows(rows.numbers, rows.first, 50, seed=0)
         for block in (block for part in parts for block in rows.read(part, reader)):
             fingerprint.add(block), spare.add(block)
-        assert torch.equal(spare.spare().rows.values, normal(50, 3))
+        assert torch.equal(spare.rows().values, normal(50, 3))
         found.append(fingerprint.summary())
     assert found[0] == pytest.approx(found[1])

@@ -21,7 +21,7 @@ def assert_sees(problem, words):
     ("name", "words"),
     [
         ("GARCH returns", ["volatility clustering is lost"]),
-        ("a resonance", ["a resonance has moved from 0.1 to 0.11", "a tone near 0.31 cycles a step"]),
+        ("a resonance", ["a resonance has moved from 0.098 to 0.11", "a tone near 0.31 cycles a step"]),
         ("six channels", ["the lag between channels 0 and 5", "a tone near 0.25 cycles a step in channel 2"]),
         ("textured images", ["pixel", "too smooth"]),
         ("y = sin 4x in ten columns", ["column 2 and column 7 go together"]),

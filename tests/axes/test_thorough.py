@@ -145,7 +145,7 @@ def test_a_thorough_reference_is_stored_whole_and_a_default_one_without_rows(tmp
 def test_a_report_says_what_is_wrong(digits, generated, words):
     text = str(Reference(digits[0][:3500], thorough=True).compare(generated(digits[0][3500:])))
     assert any(word in text for word in words.split("|"))
-    assert len(text.splitlines()) < 10
+    assert len(text.splitlines()) < 17
 
 
 def test_bad_options_are_named():

@@ -81,13 +81,13 @@ def test_diagnostics_reach_the_images_tab(tmp_path):
     assert image.width > image.height > 300
 
 
-def test_the_first_categories_say_how_good_and_what_is_worst(tmp_path):
+def test_the_first_categories_answer_three_questions(tmp_path):
     with MMDMonitor(
         normal(2000, 5), lambda n: torch.randn(n, 5), stop="auto", thorough=True, writer=tmp_path
     ) as monitor:
         monitor.evaluate()
     found = layout(tmp_path)
-    assert list(found) == ["mmd: how good", "mmd: what is worst", "mmd"]
+    assert list(found) == ["mmd: is it getting better", "mmd: what holds it back", "mmd: is it close enough", "mmd"]
     logged = {tag for tag, _, _ in events(tmp_path)}
     bands = [band for charts in found.values() for chart in charts.values() for band in chart.margin.series]
     assert len(bands) == len(monitor.reference.axes) + 5

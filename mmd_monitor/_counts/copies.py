@@ -2,16 +2,22 @@
 
 from __future__ import annotations
 
+import dataclasses
 import math
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
+from .._axes.held_out import HeldOut
+from .._data.block import Block
+from .._data.keeper import Keeper
 from .._geometry import NEIGHBOURS, SAME, distinct_rows, nearest, principal_components
 from .._kernel.sorting import sort
-from .._state import Stored
+from .._spaces.points import Points, Space
+from .._spaces.structure import Kind
 from .._tensors import standard_normal
+from .check import Census, Check, Tally
 
 _WIDTH = 64  # Rows are compared on this many components, which leaves out most of any noise on a copy.
 MOST_ROWS = 2**17  # These take 34 MB.
@@ -23,23 +29,24 @@ _CALIBRATION_ROWS = 8192  # Sixteen of them lie under that quantile.
 _SIGMAS = 4  # A run has hundreds of evaluations, and none should show copies by chance.
 
 
-def copy_basis(rows: Tensor, generator: torch.Generator) -> Tensor:
+def _basis(rows: Tensor, generator: torch.Generator) -> Tensor:
     """The components that copies are sought on, from held-out rows."""
     rows = rows[:4096]
     return principal_components([rows], rows.double().mean(0), min(_WIDTH, rows.shape[1]), generator)
 
 
-def reduced(rows: Tensor, basis: Tensor) -> Tensor:
+def _reduced(rows: Tensor, basis: Tensor) -> Tensor:
     return (rows.double() @ basis).float()  # In float32, equal rows could come out unequal.
 
 
 @dataclass
-class Copies(Stored):
+class Copies(Check):
     """A sample is a near copy if ρ = d₁ / mean(d₂ … d₈) among the real rows is lower than a real row's nearly ever is.
 
     Neighbours are sought in the sample's cell of a tree, where the original of a near copy lies too.
     """
 
+    kind = "copies"
     basis: Tensor
     rows: Tensor  # The distinct kept rows, ordered by cell.
     single: Tensor  # Whether each occurred only once. Where rows repeat, to equal one is not to copy it.
@@ -50,10 +57,15 @@ class Copies(Stored):
     own_share: float = 0.0  # How many real rows pass for copies of the others,
     calibrated_on: int = 1  # and among how many that was counted.
     reach: float = 0.0  # How many more of a perfect copier's samples would be flagged.
+    mirrors: Tensor | None = None  # (mirrors, d): orders of a sample's values in which it is sought too.
+
+    @classmethod
+    def begin(cls, held_out: HeldOut, census: Census) -> list[Tally]:
+        return [_Tally(held_out, census)]
 
     @classmethod
     def fit(cls, basis: Tensor, kept: Tensor, population: int, generator: torch.Generator) -> Copies:
-        """`kept` is a random part of `population` real rows, `reduced` to `basis`."""
+        """`kept` is a random part of `population` real rows, reduced to `basis`."""
         first, counts = distinct_rows(kept, generator)
         rows, levels = kept[first], max(math.ceil(math.log2(len(first) / _CELL_ROWS)), 0)
         # Each level splits on one component. The small random part keeps rows on a lattice from sharing a score.
@@ -109,18 +121,53 @@ class Copies(Stored):
         first = distances[:, 0].masked_fill(distances[:, 0] <= SAME * 1e-2, 0)
         return first / distances[:, 1:].mean(1).clamp(min=1e-30), self.single[index]
 
-    def flag(self, rows: Tensor) -> Tensor:
-        """1 for each of the `rows` that looks like a copy, and else 0."""
-        if not self.reach:
-            return rows.new_zeros(len(rows))
-        ratio, single = self._ratios(reduced(rows, self.basis).nan_to_num_(0, 0, 0))
-        return ((ratio <= self.threshold) & single).float()
+    @property
+    def width(self) -> int:
+        return 1 if self.mirrors is None else 1 + len(self.mirrors)
 
-    def share(self, flags: Tensor | None) -> float:
-        """The share of copies among samples with these flags. 0 within the noise."""
-        assert flags is not None
-        count, excess = len(flags), float(flags.mean()) - self.own_share
-        noise = math.sqrt(self.own_share * (1 / count + 1 / self.calibrated_on))
-        if not self.reach or excess <= _SIGMAS * noise + 2 / count:
-            return 0.0
-        return min(excess / self.reach, 1.0)
+    def mark(self, points: Points, space: Space) -> Tensor:
+        """1 in the first of its views in which a sample looks like a copy, and else 0."""
+        if not self.reach:
+            return points.compact.new_zeros(self.width, len(points))
+        block, views = points.block.bare(), [points.compact]
+        for order in () if self.mirrors is None else self.mirrors:
+            views.append(space(dataclasses.replace(block, values=block.values.index_select(1, order))).compact)
+        ratio, single = self._ratios(torch.cat([_reduced(view, self.basis) for view in views]).nan_to_num_(0, 0, 0))
+        flags = ((ratio <= self.threshold) & single).view(len(views), -1)
+        return flags & (flags.cumsum(0) == 1)
+
+    def copied(self, marks: Tensor) -> float:
+        shares = (beyond_chance(flags, self.own_share, self.calibrated_on) for flags in marks)
+        return min(sum(shares) / self.reach, 1.0) if self.reach else 0.0
+
+
+def beyond_chance(flags: Tensor, own_share: float, calibrated_on: int) -> float:
+    """By how much the share of flagged samples exceeds the real rows' own. 0 within the noise."""
+    count, excess = len(flags), float(flags.mean()) - own_share
+    noise = math.sqrt(own_share * (1 / count + 1 / calibrated_on))
+    return excess if excess > _SIGMAS * noise + 2 / count else 0.0
+
+
+class _Tally:
+    """Keeps rows on the components where copies are sought."""
+
+    def __init__(self, held_out: HeldOut, census: Census) -> None:
+        self._generator, self._population, grid = held_out.generator, census.population, held_out.structure.grid
+        self._basis = _basis(held_out.all_points.compact, held_out.generator)
+        self._keeper = Keeper(census.numbers, MOST_ROWS, held_out.settings.seed)
+        self._mirrors = None
+        if held_out.structure.kind is Kind.IMAGES and grid is not None:
+            orders = [grid.flip(dim).view(-1)[grid.view(-1).argsort()] for dim in (-1, -2)]
+            self._mirrors = torch.stack(orders).to(self._basis.device)
+
+    def add(self, points: Points, scored: bool) -> None:
+        assert points.block.numbers is not None
+        wanted = self._keeper.wanted(points.block)
+        self._keeper.put(
+            Block(_reduced(points.compact[wanted], self._basis), numbers=points.block.numbers.cpu()[wanted])
+        )
+
+    def finish(self) -> Check:
+        rows = self._keeper.rows().values.to(self._basis.device)
+        copies = Copies.fit(self._basis, rows, self._population, self._generator)
+        return dataclasses.replace(copies, mirrors=self._mirrors)

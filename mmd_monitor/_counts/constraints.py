@@ -1,0 +1,170 @@
+"""Rules that every real row keeps: a sign, whole numbers, or an order between two columns or channels."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._axes.held_out import HeldOut
+from .._data.block import Block
+from .._report import Fault
+from .._spaces.points import Points, Space
+from .._spaces.structure import Kind
+from .._tensors import indices
+from .check import CHANCE, Census, Check, Tally
+
+_LEAST_SHARE = 0.005  # Fewer samples are those that a user drops without a thought.
+_ROUNDING = 1e-6  # Of a value's size. A sum or a change of precision can tip two equal values over by so much.
+_UNSEEN = 0.1  # A pixel or a signal that rests at zero may dip by this share of its spread, which nobody sees.
+_COARSE = 8  # A signal whose spread is wider was only rounded to whole numbers, as 8-bit pixels are.
+_LARGEST_WHOLE = 2**22  # Beyond, float32 has hardly any fractions to lose.
+_MOST_ORDERED, _MOST_PAIRS = 256, 256  # So many columns are tried in pairs, and so many of the tightest are kept.
+_TRIED_VALUES = 2**24  # Differences that are tried at first. The pass over all rows weeds out the rest.
+_ZERO = -1  # In the place of a variable: a sign is an order against zero.
+
+
+class _Variables(NamedTuple):
+    """Columns, or channels with all their steps or pixels."""
+
+    places: Tensor  # (variables, length): indices into a block's values.
+    names: list[str]
+    times: list[bool]
+    is_signal: bool = False
+
+
+@dataclass
+class Constraints(Check):
+    """The held-out rows propose them, and those are kept that no real row breaks."""
+
+    kind = "constraints"
+    places: Tensor
+    names: list[str]
+    times: list[bool]
+    ordered: Tensor  # (rules, 2): the first variable is never above the second,
+    slack: Tensor  # (rules, 1): by more than this.
+    whole: Tensor  # The variables that hold whole numbers.
+    tried: int = 0  # How many rules were proposed,
+    witnesses: float = 0.0  # and how many independent rows have since kept them.
+
+    @classmethod
+    def begin(cls, held_out: HeldOut, census: Census) -> list[Tally]:
+        proposed = (_propose(variables, held_out.sample.shuffled) for variables in _variables(held_out))
+        return [_Tally(rules, census) for rules in proposed if rules.tried]
+
+    def broken(self, block: Block) -> Tensor:
+        """(rows, rules): the orders, and then the whole numbers."""
+        x = _values(block, self.places)
+        signs = (self.ordered == _ZERO).any(1)
+        first, second = self.ordered[~signs].T
+        low, high = (torch.cat([end, torch.zeros_like(end[:, :1])], 1) for end in x.aminmax(dim=2))
+        excess = x.new_empty(len(x), len(signs))
+        excess[:, signs] = high[:, self.ordered[signs, 0]] - low[:, self.ordered[signs, 1]]
+        excess[:, ~signs] = (x[:, first] - x[:, second]).amax(2)
+        return torch.cat([excess > self.slack.T, (x[:, self.whole].frac().abs() > 0).any(2)], 1)
+
+    def mark(self, points: Points, space: Space) -> Tensor:
+        """The number, from 1, of the first rule that a sample breaks."""
+        breaks, first = self.broken(points.block).max(1)
+        return ((first + 1) * breaks)[None]
+
+    def faults(self, marks: Tensor) -> list[Fault]:
+        m, counts = marks.shape[1], marks[0].long().cpu().bincount()[1:]
+        # Were both sides alike, each row that breaks a rule would be a generated one with this chance.
+        least = max(math.log(CHANCE / self.tried) / math.log(m / (m + self.witnesses)), _LEAST_SHARE * m)
+        shares = {rule: int(counts[rule]) / m for rule in (counts >= least).nonzero()[:, 0].tolist()}
+        return [
+            Fault(f"{self._breach(rule)} in {share:.1%} of the samples, and in no real one", share)
+            for rule, share in shares.items()
+        ]
+
+    def _breach(self, rule: int) -> str:
+        if rule >= len(self.ordered):
+            return f"{self.names[int(self.whole[rule - len(self.ordered)])]} is not a whole number"
+        first, second = self.ordered[rule].tolist()
+        if _ZERO in (first, second):
+            return f"{self.names[max(first, second)]} is {'negative' if first == _ZERO else 'positive'}"
+        return f"{self.names[second]} is {'before' if self.times[first] else 'under'} {self.names[first]}"
+
+
+class _Tally:
+    def __init__(self, rules: Constraints, census: Census) -> None:
+        self._rules, self._independence, self._scored = rules, census.independence, 0
+        self._broken = torch.zeros(rules.tried, dtype=torch.bool, device=rules.places.device)
+
+    def add(self, points: Points, scored: bool) -> None:
+        self._broken |= self._rules.broken(points.block).any(0)
+        self._scored += scored * len(points)
+
+    def finish(self) -> Check | None:
+        rules = self._rules
+        orders, wholes = (~self._broken).tensor_split([len(rules.ordered)])
+        rules.ordered, rules.slack, rules.whole = rules.ordered[orders], rules.slack[orders], rules.whole[wholes]
+        rules.witnesses = self._scored * self._independence
+        return None if self._broken.all() else rules
+
+
+def _variables(held_out: HeldOut) -> list[_Variables]:
+    structure, form = held_out.structure, held_out.reader.form
+    if form.kinds is not None:
+        unused = set(form.unused)
+        kinds = [(i, name, kind) for i, (name, kind) in enumerate(form.kinds.items()) if name not in unused]
+        numbers = [(i, repr(name), kind == "time") for i, name, kind in kinds if kind != "category"]
+    elif structure.kind is Kind.SCALARS:
+        numbers = [(0, "the value", False)]
+    else:
+        numbers = [(i, f"column {i}", False) for i in structure.columns.tolist()]
+    found = []
+    if numbers:
+        places, names, times = map(list, zip(*numbers, strict=True))
+        found.append(_Variables(indices(places)[:, None], names, times))
+    if (grid := structure.grid) is not None and grid.numel() > len(numbers):
+        names = [f"channel {i}" for i in range(len(grid))] if len(grid) > 1 else ["a value"]
+        is_signal = structure.kind is Kind.IMAGES or len(grid) == 1
+        found.append(_Variables(grid.flatten(1), names, [False] * len(grid), is_signal))
+    return found
+
+
+def _values(block: Block, places: Tensor) -> Tensor:
+    """(rows, variables, length). A blank is NaN, which breaks no rule."""
+    values = block.values if block.blanks is None else block.values.masked_fill(block.blanks > 0, math.nan)
+    return values.index_select(1, places.view(-1)).view(len(values), *places.shape)
+
+
+def _propose(variables: _Variables, rows: Block) -> Constraints:
+    places = variables.places
+    x = _values(rows[: max(_TRIED_VALUES // 4 // places.numel(), 16)].to("cpu"), places).double()
+    low, high = x.nan_to_num(math.inf).amin((0, 2)), x.nan_to_num(-math.inf).amax((0, 2))
+    spread = (x - x.nanmean((0, 2), keepdim=True)).square().nanmean((0, 2)).sqrt().nan_to_num()
+    size, times = torch.maximum(low.abs(), high.abs()), torch.tensor(variables.times, device="cpu")
+    amounts = (high > low) & ~times  # A constant has an axis that sees any other value.
+
+    unseen = _UNSEEN * spread * variables.is_signal
+    rules = [(_ZERO, i, float(unseen[i] * (low[i] < unseen[i]))) for i in _where(amounts & (low >= 0))]
+    rules += [(i, _ZERO, float(unseen[i] * (high[i] > -unseen[i]))) for i in _where(amounts & (high <= 0))]
+    # Ranges that lie apart keep an order by themselves, and only a wild value breaks it.
+    some = slice(_MOST_ORDERED)
+    possible = (high[some, None] > low[some]) & (times[some, None] == times[some])
+    for a, b in _ordered_pairs(x[:, some], possible, spread):
+        rules.append((a, b, float(unseen[a] + _ROUNDING * size[a] * ~times[a])))
+
+    counted = (spread < _COARSE) | (places.shape[1] == 1)
+    whole = amounts & counted & (size < _LARGEST_WHOLE) & ~(x.frac().abs() > 0).any(2).any(0)
+    ordered, slack = indices([end for rule in rules for end in rule[:2]]), x.new_tensor([rule[2] for rule in rules])
+    fields = (ordered.view(-1, 2), slack[:, None], whole.nonzero()[:, 0], len(rules) + int(whole.sum()))
+    return Constraints(places, variables.names, variables.times, *fields).to(rows.values.device)
+
+
+def _ordered_pairs(x: Tensor, possible: Tensor, spread: Tensor) -> list[list[int]]:
+    x = x.movedim(1, 0).flatten(1)[:, : max(_TRIED_VALUES // possible.numel(), 64)]
+    excess = torch.stack([(row - x).nan_to_num(-math.inf).amax(1) for row in x])
+    pairs = (possible & (excess <= 0) & excess.isfinite()).fill_diagonal_(False).nonzero()
+    room = -excess[pairs[:, 0], pairs[:, 1]] / spread[pairs].sum(1)
+    return pairs[room.argsort(stable=True)[:_MOST_PAIRS]].tolist()
+
+
+def _where(flags: Tensor) -> list[int]:
+    return flags.nonzero()[:, 0].tolist()

@@ -1,0 +1,131 @@
+"""Classes and categories that a generator has lost."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from .._axes.held_out import HeldOut
+from .._data.block import Block
+from .._data.labels import label_names
+from .._report import Fault
+from .._spaces.points import Points, Space
+from .._tensors import indices
+from .check import Census, Check, Tally
+from .tallies import CODES, CodeTally, keys_of, lost, shortfall
+
+_FEW_VALUES = 12  # A column of numbers with no more distinct ones is a flag or a code.
+_MOST_COLUMNS = 128  # Each adds a value to every sample's projections. Those with the rarest levels are kept.
+_LEAST_NAMED = 3  # A level with fewer real rows can never be called lost, so its text is not stored.
+# Under this share of the distinct values that are due, and far beyond chance, they are lost.
+_VARIETY, _SIGMAS = 0.7, 5
+
+
+@dataclass
+class Levels(Check):
+    """How often each label, category and code occurs. Where single ones are too rare to miss, their number tells."""
+
+    kind = "levels"
+    columns: Tensor  # Places in a block's values,
+    factors: Tensor  # and what makes each a whole number. The labels, if there are any, come last.
+    names: list[str]
+    keys: Tensor
+    counts: Tensor
+    texts: dict[int, str]  # By key.
+    independence: float
+
+    @classmethod
+    def begin(cls, held_out: HeldOut, census: Census) -> list[Tally]:
+        rows, reader = held_out.sample.shuffled, held_out.reader
+        columns = _discrete_columns(held_out)
+        places = indices([place for place, _, _ in columns]).to(rows.values.device)
+        factors = places.new_tensor([2**32 if text else 1 for _, _, text in columns], dtype=torch.float64)
+        names = [name for _, name, _ in columns] + ["the labels"] * (rows.labels is not None)
+        empty = cls(places, factors, names, places[:0], places[:0], {}, census.independence)
+
+        def conclude(keys: Tensor, counts: Tensor) -> Check:
+            known = [{code % CODES: repr(text) for code, text in reader.seen(name).items()} for _, _, name in columns]
+            texts = {}
+            for key in keys[counts >= _LEAST_NAMED].tolist():
+                variable, code = divmod(key, CODES)
+                number = str(code if code < CODES // 2 else code - CODES)
+                if variable == len(columns):
+                    texts[key] = f"class {_label_name(code, held_out)}"
+                elif columns[variable][2]:
+                    texts[key] = f"{known[variable].get(code, 'a value' if code else 'the blank')} in {names[variable]}"
+                else:
+                    texts[key] = f"the value {number} in {names[variable]}"
+            return dataclasses.replace(empty, keys=keys, counts=counts, texts=texts)
+
+        return [CodeTally(lambda points: empty._codes(points.block), conclude)] if names else []
+
+    @property
+    def width(self) -> int:
+        return len(self.names)
+
+    def mark(self, points: Points, space: Space) -> Tensor:
+        return self._codes(points.block)
+
+    def faults(self, marks: Tensor) -> list[Fault]:
+        keys, counts, found = self.keys.cpu(), self.counts.cpu(), keys_of(marks.cpu())
+        n, m = int(counts.sum()) // self.width, marks.shape[1]
+        at = torch.searchsorted(keys, found.view(-1)).clamp_(max=len(keys) - 1)
+        generated = at[keys[at] == found.view(-1)].bincount(minlength=len(keys))
+        faults = []
+        for i in lost(counts, generated, n, m, self.independence).nonzero()[:, 0].tolist():
+            share = int(counts[i]) / n
+            name = self.texts.get(int(keys[i]), f"a value in {self.names[int(keys[i]) // CODES]}")
+            faults.append(Fault(f"{name} is lost: {shortfall(int(generated[i]), share * m, m)}", share))
+        sizes = (keys // CODES).bincount(minlength=self.width).tolist()
+        for name, own, codes in zip(self.names, counts.split(sizes), found, strict=True):
+            faults += _lost_variety(name, own, codes, self.independence) if len(own) > _FEW_VALUES else []
+        return faults
+
+    def _codes(self, block: Block) -> Tensor:
+        codes = (block.values[:, self.columns].double() * self.factors).T
+        if block.labels is not None:
+            codes = torch.cat([codes, block.labels[None].double()])
+        return codes.nan_to_num_(0, 0, 0).round_().remainder_(CODES)
+
+
+def _discrete_columns(held_out: HeldOut) -> list[tuple[int, str, str]]:
+    """The place of each, its name in words, and for a column of texts its own name."""
+    form, values = held_out.reader.form, held_out.sample.shuffled.values[:2048].cpu()
+    unused, kinds = set(form.unused), (form.kinds or {}).items()
+    named = [(i, repr(name), name * (kind == "category")) for i, (name, kind) in enumerate(kinds) if name not in unused]
+    named = named or [(i, f"column {i}", "") for i in held_out.structure.columns.tolist()]
+    cells = values[:, indices([place for place, _, _ in named])]
+    whole, found = (cells == cells.round()).all(0).tolist(), []
+    for column, own, is_whole in zip(named, cells.T, whole, strict=True):
+        if column[2] or is_whole:
+            counts = own.unique(return_counts=True)[1]
+            found += [(int(counts.min()), column)] if column[2] or len(counts) <= _FEW_VALUES else []
+    return sorted(column for _, column in sorted(found)[:_MOST_COLUMNS])
+
+
+def _label_name(code: int, held_out: HeldOut) -> str:
+    """A text's code is negative."""
+    text, number = label_names([code - CODES, code], held_out.reader.label_texts)
+    return number if text.startswith("#") else text
+
+
+def _lost_variety(name: str, counts: Tensor, generated: Tensor, independence: float) -> list[Fault]:
+    """Compares the numbers of distinct values in equally many rows of each side."""
+    size = min(int(counts.sum()), len(generated))
+    due, found = _distinct(counts, size), _distinct(generated.unique(return_counts=True)[1], size)
+    if found > _VARIETY * due or due - found < _SIGMAS * math.sqrt(due / independence):
+        return []
+    text = f"{name} has lost values: {found:,.0f} distinct ones in {size:,} samples, where {due:,.0f} are due"
+    return [Fault(text, 1 - found / due)]
+
+
+def _distinct(counts: Tensor, size: int) -> float:
+    """How many of the values with these counts turn up, on average, among `size` of the rows."""
+    total = counts.sum().double()
+    others = total - counts
+    log_missed = (others + 1).lgamma() - (others - size + 1).clamp(min=0).lgamma()
+    return float((1 - (log_missed - (total + 1).lgamma() + (total - size + 1).lgamma()).exp()).sum())

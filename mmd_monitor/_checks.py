@@ -111,6 +111,9 @@ class Once:
     def __init__(self) -> None:
         self._told: set[tuple[type, str]] = set()
 
+    def has_told(self, *kinds: type[MonitorWarning]) -> bool:
+        return any(kind in kinds for kind, _ in self._told)
+
     def warn(self, message: str, kind: type[MonitorWarning] = MonitorWarning, topic: str = "") -> None:
         if (kind, topic) not in self._told:
             self._told.add((kind, topic))

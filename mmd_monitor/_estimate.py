@@ -102,6 +102,29 @@ def weighted(estimate: Estimate, weight: float) -> Estimate:
     return replace(estimate, mmd2=weight * estimate.mmd2, _weight=weight, **squares)
 
 
+def with_groups(estimate: Estimate, dropped: float, jackknife: float, among: float, across: float) -> Estimate:
+    """Corrects an estimate that took grouped real rows for independent ones. The terms are for a kernel of weight one.
+
+    Args:
+        dropped: By how much the pairs within groups raise the real side's mean.
+        jackknife: The variance that the groups' mean witnesses imply. It holds `among` twice and `across` once.
+        among: The second-order variance from pairs of groups,
+        across: and that from pairs of a group and a generated sample.
+    """
+    weight = estimate._weight
+    jackknife, among, across = (weight**2 * term for term in (jackknife, among, across))
+    own = 2 * estimate._tau_y / math.perm(estimate.m, 2)
+    generated = max(estimate._generated or 0.0, own + across)
+    return replace(
+        estimate,
+        mmd2=estimate.mmd2 - weight * dropped,
+        first_order=(jackknife - 2 * among - across) + (generated - own - across),
+        second_order=among + across + own,
+        _tau_x=among * math.perm(estimate.n, 2) / 2,
+        _generated=generated,
+    )
+
+
 class Side(NamedTuple):
     """One sample's kernel sums. K is its own Gram matrix with a zero diagonal, C the cross matrix."""
 

@@ -58,15 +58,21 @@ def spread_out(rows: Tensor, count: int, generator: torch.Generator) -> Tensor:
     return torch.cat([local[chosen].to(rows.device), rows])
 
 
-def nearest(rows: Tensor, among: Tensor, count: int) -> tuple[Tensor, Tensor]:
-    """The distances of each row to its `count` nearest in `among`, in rising order, and which those are."""
+def nearest(rows: Tensor, among: Tensor, count: int, barred: Tensor | None = None) -> tuple[Tensor, Tensor]:
+    """The distances of each row to its `count` nearest in `among`, in rising order, and which those are.
+
+    `barred` is (rows, among), and true for pairs that count only if there are too few others.
+    """
     dtype = torch.float64 if rows.shape[1] <= _LOW_DIMENSION else torch.float32
     centre = among.mean(0)
     fixed = (among - centre).to(dtype)
     norms, found = fixed.square().sum(1), []
     size = _BLOCK_DISTANCES * (1 if rows.device.type == "cpu" else 64) // max(len(among), count * rows.shape[1])
-    for block in rows.split(max(size, 64)):
+    for start in range(0, len(rows), size := max(size, 64)):
+        block = rows[start : start + size]
         scores = torch.addmm(norms, (block - centre).to(dtype), fixed.T, alpha=-2)
+        if barred is not None:
+            scores.masked_fill_(barred[start : start + size], torch.inf)
         index = scores.topk(count, largest=False, sorted=False).indices
         # The product ranks the rows well, but loses the digits of a small distance. Differences keep them.
         distances, order = torch.linalg.vector_norm(among[index].sub_(block[:, None]), dim=2).sort()

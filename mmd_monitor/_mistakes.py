@@ -2,23 +2,31 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from ._checks import Once
+from ._signs import are_point_clouds, are_token_ids, come_in_runs, shared_cycle
 from ._tensors import private_generator, standard_normal
 from .warnings import (
+    AmbiguousDateWarning,
     ChangedFeaturesWarning,
+    ConditionWarning,
     FitFractionWarning,
+    GroupsWarning,
     IgnoredColumnWarning,
     ListWarning,
     LowVarianceWarning,
+    MaskWarning,
     MissingKeyWarning,
     MonitorWarning,
+    NeedsFeaturesWarning,
     OverlapWarning,
+    PhaseWarning,
     RangeWarning,
     RepeatedBatchWarning,
     RepeatedRowsWarning,
@@ -31,6 +39,8 @@ _INVISIBLE = 25  # A column whose spread is this many times under the largest mo
 _UNDER_ANY_BANDWIDTH = 5000  # A bandwidth is at least a thousandth of the widest, and a fifth of one does not show.
 _LEAST_DATA_SET = 20  # Fewer arrays or rows say nothing about how they were meant.
 _FEATURES_TOLERANCE = 0.03  # Half precision and TF32 stay under this share of the features' size.
+_FEW_GROUPS = 50  # The floor is then over 0.03, at which a shift of a third of a standard deviation passes.
+_ORDER = "The order of a subject's rows is not watched. For that, pivot them into windows of shape (n, steps, columns)."
 
 
 class Mistakes:
@@ -42,15 +52,118 @@ class Mistakes:
     def _tell(self, kind: type[MonitorWarning], message: str) -> None:
         self._once.warn(message, kind)
 
-    def unnamed_field(self, batch: Sequence[Any], name: str) -> None:
-        """`batch` is about to be read as its first item."""
-        floats = [i for i, item in enumerate(batch) if getattr(item, "ndim", 0) and "float" in str(item.dtype)]
-        if any(i and (batch[i].ndim > 1 or getattr(batch[0], "ndim", 0) == 1) for i in floats):
-            shapes = ", ".join(f"item {i} of shape {tuple(batch[i].shape)}" for i in floats[:4])
+    def unnamed_field(self, batch: Sequence[Any], name: str, named: Collection[int]) -> None:
+        """`batch` is about to be read as its first item. Options name the items `named`."""
+        first = getattr(batch[0], "shape", ())
+
+        def could_be_samples(item: Any) -> bool:
+            if not getattr(item, "ndim", 0):
+                return False
+            is_mask = item.ndim > 2 or (item.ndim == 2 and item.shape == first)
+            return is_mask or ("float" in str(item.dtype) and (item.ndim > 1 or len(first) == 1))
+
+        if others := [i for i, item in enumerate(batch) if i and i not in named and could_be_samples(item)]:
+            shapes = ", ".join(f"item {i} of shape {tuple(np.shape(batch[i]))}" for i in [0, *others[:3]])
             self._tell(
                 MissingKeyWarning,
                 f"a batch of {name} holds several tensors ({shapes}), and only item 0 is watched. Pass key= the "
-                "index of the samples, or a function that joins them.",
+                "index of the samples, or a function that joins them, as it must for an image and its mask.",
+            )
+
+    def list_of_parts(self, items: Sequence[Any], name: str) -> None:
+        """A short list is about to be read as batches."""
+        kinds = {"float" in str(getattr(item, "dtype", "float")) for item in items}
+        if len(items) < _LEAST_DATA_SET and len(kinds) > 1 and len({len(item) for item in items}) == 1:
+            self._tell(
+                ListWarning,
+                f"{name} is a list of floats and of integers, and each item is read as a batch of samples. If they are "
+                "the parts of a sample, such as images and their masks, join them with torch.cat(parts, 1).",
+            )
+
+    def masked(self, name: str, share: float, dropped: bool) -> None:
+        fate = "They are left out" if dropped else "Those count as zero, which may well mislead"
+        self._tell(
+            MaskWarning,
+            f"{share:.0%} of the samples in {name} have masked values. {fate}. To compare the gaps too, pass "
+            "pandas.DataFrame(array), in which they are blanks, or fill both sides alike with array.filled(value).",
+        )
+
+    def ambiguous_dates(self, formats: dict[str, str]) -> None:
+        if formats:
+            self._tell(
+                AmbiguousDateWarning,
+                f"day and month could be either way round in {', '.join(map(repr, formats))}, which is read as "
+                f"{next(iter(formats.values()))}. If that is wrong, parse it with pandas.to_datetime(…, format=).",
+            )
+
+    def ungrouped(self, marks: Tensor) -> None:
+        """`marks` has a few numbers for each real row, in their order."""
+        if not self._once.has_told(OverlapWarning, RepeatedRowsWarning, GroupsWarning) and come_in_runs(marks):
+            self._tell(
+                GroupsWarning,
+                "neighbouring real rows are much alike, as those of one patient, speaker or customer are. The bands "
+                "take each for independent, so a perfect generator of new subjects cannot pass. Pass groups=. If the "
+                "rows are only sorted, or the known subjects are all that matters, shuffle them.",
+            )
+
+    def repeated_ids(self, names: Sequence[str]) -> None:
+        if names:
+            self._tell(
+                GroupsWarning,
+                f"{_listed(map(repr, names))} left out: an id that repeats is neither an amount nor a category. Pass "
+                f"groups={names[0]!r}, so that the bands count subjects and not rows, or rename it to have it "
+                f"compared. {_ORDER}",
+            )
+
+    def long_table(self, subject: str, time: str) -> None:
+        self._tell(GroupsWarning, f"the table holds a series over {time!r} for each {subject!r}. {_ORDER}")
+
+    def few_groups(self, count: float, floor: Callable[[], float]) -> None:
+        if count < _FEW_GROUPS:
+            self._tell(
+                GroupsWarning,
+                f"the scored real rows are worth only {count:.0f} groups, so little can be told: a perfect generator "
+                f"gets a bound of about {floor():.2g}, and the bands themselves are rough. More subjects would help, "
+                "and more rows of the same ones would not.",
+            )
+
+    def unlike_classes(self, codes: Tensor) -> None:
+        """Those of the labels of some real rows. A text, and a row that is not one-hot, has a negative one."""
+        counts = codes[codes < 0].unique(return_counts=True)[1]
+        if len(codes) >= 2 * _LEAST_DATA_SET and (counts <= 2).sum() > max(len(codes) / 4, 0.8 * len(counts)):
+            self._tell(
+                ConditionWarning,
+                "most labels occur only once or twice, so they are no classes, and a generator that ignores them "
+                "would pass. Pass rows of attributes, or the embeddings of texts, as condition= and not as labels=.",
+            )
+
+    def joined_condition(self, what: str) -> None:
+        self._tell(
+            ConditionWarning,
+            f"{what}. If that part is a condition, keep it apart from the samples and pass condition=. Joined to them, "
+            "it counts for little, and a real one makes a sample look like a copy.",
+        )
+
+    def needs_features(self, samples: Tensor) -> None:
+        if not samples.is_floating_point() and samples.element_size() > 1 and are_token_ids(samples):
+            self._tell(
+                NeedsFeaturesWarning,
+                "the samples look like token ids, which are compared as amounts, so that nonsense would pass. Pass "
+                "features= that embed them, such as counts of their n-grams or a language model's hidden state.",
+            )
+        elif samples.is_floating_point() and are_point_clouds(samples):
+            self._tell(
+                NeedsFeaturesWarning,
+                "the samples look like point clouds, which are compared point by point in their order, so that wrong "
+                "shapes would pass and sorted ones fail. Pass features= that ignore the order, such as quantiles.",
+            )
+
+    def one_phase(self, real: Tensor, generated: Tensor) -> None:
+        if (period := shared_cycle(real, generated)) is not None:
+            self._tell(
+                PhaseWarning,
+                f"the real windows all start at one phase of a cycle of {period:.3g} steps, and the generated ones at "
+                "any. No generator can pass so. Cut the real windows with random gaps between them.",
             )
 
     def list_of_batches(self, shapes: Sequence[tuple[int, ...]], name: str) -> None:
@@ -150,7 +263,8 @@ class Mistakes:
                 self._tell(
                     OverlapWarning,
                     "real samples overlap, as sliding windows do. The bands take each for independent, so they are "
-                    "too narrow, and the noise floor is higher than stated. Cut windows that do not overlap.",
+                    "too narrow, and the noise floor is higher than stated. Cut windows that do not overlap, or "
+                    "pass groups= the series that each is from.",
                 )
 
     def other_range(self, low: float, high: float, generated: Tensor, handled: Callable[[float, float], bool]) -> None:

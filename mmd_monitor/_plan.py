@@ -20,6 +20,7 @@ from ._data.reader import Reader
 from ._families.cells import Cells
 from ._families.channels import Channels
 from ._families.columns import Columns
+from ._families.condition import Condition, JoinedColumns
 from ._families.curves import Curves
 from ._families.delays import Delays
 from ._families.dependence import Dependence
@@ -50,9 +51,10 @@ THOROUGH: list[tuple[type[Family], set[Kind]]] = [
     (Curves, {Kind.VECTORS, Kind.TABLE}),
     (Texture, {Kind.SERIES, Kind.IMAGES}),
     (Delays, {Kind.SERIES}),
+    (JoinedColumns, {Kind.SERIES, Kind.IMAGES}),
 ]
 DEFAULT: list[type[Family]] = [Principal]
-LABELLED: list[type[Family]] = [Labels]  # Beside either set.
+BESIDE: dict[str, type[Family]] = {"labels": Labels, "condition": Condition}  # For each option, in either set.
 # What is counted beside the thorough axes.
 CHECKS: list[tuple[type[Check], set[Kind]]] = [
     (Copies, _ANY),
@@ -63,7 +65,7 @@ CHECKS: list[tuple[type[Check], set[Kind]]] = [
 ]
 
 # What stored state calls each. Of families that differ only in how they are fitted, the last named stands for all.
-BY_NAME = {family.kind: family for family in [*(family for family, _ in THOROUGH), *DEFAULT, *LABELLED]}
+BY_NAME = {family.kind: family for family in [*(family for family, _ in THOROUGH), *DEFAULT, *BESIDE.values()]}
 CHECKS_BY_NAME = {check.kind: check for check, _ in CHECKS}
 
 
@@ -75,7 +77,7 @@ class Plan(NamedTuple):
 
 
 def plan_for(sample: Sample, reader: Reader, settings: Settings) -> Plan:
-    form, beside = reader.form, LABELLED if reader.access.labels is not None else []
+    form, beside = reader.form, [family for name, family in BESIDE.items() if getattr(reader.access, name) is not None]
     if not settings.thorough:
         if form.is_table:
             unscaled = TableSpace.fit(sample.shuffled, form, scaled=False)
@@ -90,7 +92,7 @@ def plan_for(sample: Sample, reader: Reader, settings: Settings) -> Plan:
 
     def space(generator: torch.Generator) -> Space:
         if form.is_table:
-            return TableSpace.fit(rows, form, scaled=True)
+            return TableSpace.fit(rows, form, scaled=True, share=len(rows) / max(sample.population, len(rows)))
         return ArraySpace.fit(rows.values, structure, generator)
 
     families = [family for family, kinds in THOROUGH if structure.kind in kinds]

@@ -55,6 +55,8 @@ class Reference:
         thorough: Whether to watch the thorough axes too, and look for copies. They see faults that the
             components miss, and the reference then stores up to 80 MB of real rows. None is True for a DataFrame.
         labels: Where a batch holds its class labels, on both sides: a key, an index or a function.
+        groups: Where a real batch holds the patient, speaker or customer of each row, given as `labels` is.
+        condition: Where a batch holds what each sample was asked to follow, on both sides, given as `labels` is.
 
     Example:
         >>> rng = torch.Generator().manual_seed(0)
@@ -84,6 +86,8 @@ class Reference:
         max_stream: int = 1_000_000,
         thorough: bool | None = None,
         labels: Key = None,
+        groups: Key = None,
+        condition: Key = None,
     ) -> None:
         if isinstance(real, Scorer):  # It has been prepared already.
             self._scorer = real
@@ -100,9 +104,12 @@ class Reference:
             raise ValueError(f"fit_fraction must be below 1, but got {fit_fraction}. 0 fits on all rows.")
         max_stream = check_integer("max_stream", max_stream, MIN_SAMPLES)
         thorough = check_flag("thorough", thorough)
-        if (thorough or labels is not None) and not settings.fit_fraction:
-            raise ValueError("thorough=True and labels= need held-out rows, but fit_fraction is 0. Leave it out.")
-        self._scorer = prepare(real, settings, thorough, _reader(features, key, labels, device), max_stream)
+        if (thorough or any(part is not None for part in (labels, groups, condition))) and not settings.fit_fraction:
+            raise ValueError(
+                "thorough, labels, groups and condition need held-out rows, but fit_fraction is 0. Leave it out."
+            )
+        access = Access(features, key, labels, _device(device), groups, condition)
+        self._scorer = prepare(real, settings, thorough, Reader(access), max_stream)
 
     @property
     def axes(self) -> tuple[str, ...]:
@@ -157,7 +164,7 @@ class Reference:
 
     @full_precision
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Writes the axes and the projections to a file. `features`, `key` and `labels` are not stored."""
+        """Writes the axes and the projections to a file. Functions and keys are not stored."""
         state = {
             **state_of(self._scorer),
             "signature": self._scorer.lookout.signature(),
@@ -176,10 +183,13 @@ class Reference:
         device: torch.device | str | None = None,
         key: Key = None,
         labels: Key = None,
+        groups: Key = None,
+        condition: Key = None,
     ) -> Reference:
-        """Reads what `save` wrote, by default onto the CPU. Pass the same `features` and `labels` again."""
+        """Reads what `save` wrote, by default onto the CPU. Pass the same `features`, `labels` and `condition`."""
         state = read_state(path)
-        scorer = scorer_from(state, _reader(features, key, labels, device), torch.device(device or "cpu"))
+        access = Access(features, key, labels, _device(device), groups, condition)
+        scorer = scorer_from(state, Reader(access), torch.device(device or "cpu"))
         scorer.spare = spare_from(state.get("spare"))
         if state.get("signature") is not None:
             scorer.reader.mistakes.changed_features(state["signature"], scorer.lookout.signature())
@@ -215,5 +225,5 @@ class RealSide(NamedTuple):
         return cls(reference, reference._scorer)
 
 
-def _reader(features: Callable[[Any], Any] | None, key: Key, labels: Key, device: Any) -> Reader:
-    return Reader(Access(features, key, labels, None if device is None else torch.device(device)))
+def _device(device: torch.device | str | None) -> torch.device | None:
+    return None if device is None else torch.device(device)

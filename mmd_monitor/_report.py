@@ -124,8 +124,8 @@ def faulty_share(report: Report) -> float:
 
 
 def objection(report: Report, epsilon: float) -> str | None:
-    """Says so if the critic's MMD² is plainly above `epsilon`."""
-    if report.critic is None or report.critic.lower() <= epsilon:
+    """Says so if the critic's MMD² is plainly above zero, and above `epsilon` by its own deviation."""
+    if report.critic is None or report.critic.lower() <= 0 or report.critic.lower(1) <= epsilon:
         return None
     return f"a critic tells the samples from real ones by {report._critique} (MMD² {report.critic.mmd2:.2g})"
 

@@ -35,8 +35,12 @@ class Stored:
         return type(self)(**self.state(device))
 
     def state(self, device: torch.device | str = "cpu") -> dict[str, Any]:
-        values = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
-        return {name: value.to(device) if torch.is_tensor(value) else value for name, value in values.items()}
+        def moved(value: Any) -> Any:
+            if isinstance(value, Stored):
+                return value.state(device)
+            return value.to(device) if torch.is_tensor(value) else value
+
+        return {field.name: moved(getattr(self, field.name)) for field in dataclasses.fields(self)}
 
 
 def stamped(kind: str, **content: Any) -> dict[str, Any]:
@@ -87,7 +91,8 @@ def _from_second(kind: str, state: Mapping[str, Any]) -> Mapping[str, Any]:
     if kind != "Reference":
         return state
     copies = state["axes"]["copies"]
-    return {**state, "axes": {**state["axes"], "checks": [] if copies is None else [{"kind": "copies", **copies}]}}
+    axes = {**state["axes"], "checks": [] if copies is None else [{"kind": "copies", **copies}]}
+    return {**state, "axes": axes, "groups": None, "has_condition": False}
 
 
 def _from_first(kind: str, state: Mapping[str, Any]) -> dict[str, Any]:

@@ -39,8 +39,32 @@ class RepeatedRowsWarning(MonitorWarning):
     """Most real rows occur several times."""
 
 
+class GroupsWarning(MonitorWarning):
+    """Real rows come in groups and `groups` was not given, or the groups are few."""
+
+
+class ConditionWarning(MonitorWarning):
+    """What was passed as labels, or joined to the samples, looks like a condition."""
+
+
+class NeedsFeaturesWarning(MonitorWarning):
+    """The samples are token ids or point clouds, which cannot be compared value by value."""
+
+
+class PhaseWarning(MonitorWarning):
+    """Real windows all start at one phase of a cycle, and generated ones at any."""
+
+
+class MaskWarning(MonitorWarning):
+    """A masked array has masked values."""
+
+
+class AmbiguousDateWarning(MonitorWarning):
+    """Day and month of a column of texts could be either way round."""
+
+
 class MissingKeyWarning(MonitorWarning):
-    """A batch has several float tensors, and only the first is watched."""
+    """A batch has several tensors that could be samples, and only the first is watched."""
 
 
 class ListWarning(MonitorWarning):

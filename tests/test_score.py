@@ -6,6 +6,7 @@ import pytest
 import torch
 
 from mmd_monitor import Estimate, MMDMonitor, Reference, Report, mmd2
+from validation.groups import true_mmd2
 
 from .helpers import normal, report
 
@@ -50,12 +51,8 @@ def test_a_report_that_was_pickled_without_aspects_gets_them_from_its_names():
 
 @pytest.mark.parametrize("shift", [0.0, 0.3])
 def test_an_aspect_is_unbiased_and_its_band_covers_the_known_truth(shift):
-    """On one Gaussian axis, E exp(−|d|) has a closed form. The aspect has one such axis twice, and another."""
-
-    def kernel_mean(mu):
-        return sum(math.exp(1 + sign * mu) * math.erfc(1 + sign * mu / 2) / 2 for sign in (1, -1))
-
-    truth = 2 * (kernel_mean(0) - kernel_mean(shift)) * 2 / 3
+    """The aspect has a shifted Gaussian axis twice, and one that is right."""
+    truth = true_mmd2(shift) * 2 / 3
     aspects = []
     for _ in range(300):
         x, y = torch.randn(2, 400), torch.randn(2, 400) + torch.tensor([[shift], [0]])

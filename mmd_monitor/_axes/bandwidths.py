@@ -43,16 +43,18 @@ def quick_bandwidths(values: Tensor) -> list[float]:
     return torch.where(ties < gaps.shape[1], middle, 1.0).clamp(min=BANDWIDTH_FLOOR / 10)[:, 0].tolist()
 
 
-def kernels(values: Tensor, fresh: int, roles: list[Role], fixed: float | None) -> tuple[list[float], list[float]]:
+def kernels(
+    values: Tensor, fresh: int, independent: float, roles: list[Role], fixed: float | None
+) -> tuple[list[float], list[float]]:
     """The bandwidth of each axis, from its first `fresh` values, and its weight.
 
     A kernel of at most one gives a lost share p an MMD² of at most 2p², but its noise on a rare value is as small.
     So the weight lifts the sampling noise to that of an ordinary axis, whose √τ is near 0.3. A few rows cannot
-    show how rare a value is, so their number limits it.
+    show how rare a value is, so the number of `independent` ones limits it.
     """
     pairs = zip(roles, quick_bandwidths(values[:, :fresh]), strict=True)
     bandwidths = [_DISCRETE if role.discrete else fixed or role.width * median for role, median in pairs]
-    weights, most = [1.0] * len(roles), max(min(_MOST_WEIGHT, values.shape[1] / 30), 1.0)
+    weights, most = [1.0] * len(roles), max(min(_MOST_WEIGHT, independent / 30), 1.0)
     varies = (values.amax(1) - values.amin(1) > BANDWIDTH_FLOOR).tolist()
     lifted = [i for i, role in enumerate(roles) if role.noise and (role.discrete or varies[i])]
     some = values[indices(lifted), : max(_WEIGHING_POINTS // max(len(lifted), 1), 1500)]

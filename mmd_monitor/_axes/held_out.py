@@ -10,6 +10,7 @@ from torch import Tensor
 
 from .._checks import MIN_SAMPLES
 from .._data.block import Block
+from .._data.groups import effective_count
 from .._data.reader import Reader
 from .._spaces.points import Points, Space
 from .._spaces.structure import Structure
@@ -24,8 +25,9 @@ FRESH_ROWS = 1024  # They put a median distance within about 2%.
 class Sample:
     """Held-out blocks, as they were read and in random order."""
 
-    def __init__(self, blocks: list[Block], seed: int) -> None:
-        self.blocks, self._seed = blocks, seed
+    def __init__(self, blocks: list[Block], seed: int, population: int = 0) -> None:
+        """`population` is the number of all real rows, if that is more."""
+        self.blocks, self._seed, self.population = blocks, seed, population
 
     @functools.cached_property
     def shuffled(self) -> Block:
@@ -55,12 +57,31 @@ class HeldOut:
     @functools.cached_property
     def all_points(self) -> Points:
         """The rows in random order: first the fresh ones, then `points`."""
-        return self.space(self.sample.shuffled)
+        rows = self.sample.shuffled
+        if self._of_fresh_groups is not None:
+            rows = rows[torch.cat([self._of_fresh_groups.nonzero(), (~self._of_fresh_groups).nonzero()])[:, 0]]
+        return self.space(rows)
 
     @property
     def fresh(self) -> int:
         """Fitted rows lie closer to components and anchors than others do, so this many are kept for the bandwidths."""
+        if self._of_fresh_groups is not None:
+            return int(self._of_fresh_groups.sum())
         return max(min(len(self.all_points) // 3, FRESH_ROWS), MIN_SAMPLES)
+
+    @property
+    def independent(self) -> float:
+        """How many independent rows all of them are worth, at the least."""
+        groups = self.sample.shuffled.groups
+        return len(self.all_points) if groups is None else effective_count(groups)
+
+    @functools.cached_property
+    def _of_fresh_groups(self) -> Tensor | None:
+        """A row lies close to the fitted ones of its own group too, so the fresh rows are whole groups."""
+        if (groups := self.sample.shuffled.groups) is None:
+            return None
+        fresh = groups.cpu().unique(return_inverse=True)[1] % 3 == 0
+        return fresh if MIN_SAMPLES <= fresh.sum() <= len(fresh) - MIN_SAMPLES else None
 
     @property
     def points(self) -> Points:

@@ -64,10 +64,10 @@ class Copies(Check):
         return [_Tally(held_out, census)]
 
     @classmethod
-    def fit(cls, basis: Tensor, kept: Tensor, population: int, generator: torch.Generator) -> Copies:
+    def fit(cls, basis: Tensor, kept: Block, population: int, generator: torch.Generator) -> Copies:
         """`kept` is a random part of `population` real rows, reduced to `basis`."""
-        first, counts = distinct_rows(kept, generator)
-        rows, levels = kept[first], max(math.ceil(math.log2(len(first) / _CELL_ROWS)), 0)
+        first, counts = distinct_rows(kept.values, generator)
+        rows, levels = kept.values[first], max(math.ceil(math.log2(len(first) / _CELL_ROWS)), 0)
         # Each level splits on one component. The small random part keeps rows on a lattice from sharing a score.
         directions = 0.01 * standard_normal(generator, rows.shape[1], levels)
         for level in range(levels):
@@ -87,15 +87,19 @@ class Copies(Check):
         copies = cls(
             basis, rows[order], counts[order] == 1, starts, directions, torch.stack([*cuts, scores.new_zeros(())])
         )
-        copies._calibrate(counts[order], population, generator)
+        copies._calibrate(
+            counts[order], None if kept.groups is None else kept.groups[first[order]], population, generator
+        )
         return copies
 
-    def _calibrate(self, counts: Tensor, population: int, generator: torch.Generator) -> None:
+    def _calibrate(self, counts: Tensor, groups: Tensor | None, population: int, generator: torch.Generator) -> None:
         if len(self.rows) <= NEIGHBOURS:
             return
         chosen = torch.randperm(len(self.rows), generator=generator, device="cpu")[:_CALIBRATION_ROWS]
         chosen = chosen.to(self.rows.device)
-        ratio, single = self._ratios(self.rows[chosen], skip=1)
+        # A new subject has no rows of its own among the real ones.
+        owners = torch.arange(len(self.rows), device=chosen.device) if groups is None else groups
+        ratio, single = self._ratios(self.rows[chosen], (owners[chosen], owners))
         # Without a real row, its twin would be single, and so would pass for the original of a copy.
         kept, twins = int(counts.sum()), 2 * int((counts == 2).sum())
         self.threshold = float(ratio.sort().values[int(_QUANTILE * len(ratio))])
@@ -104,8 +108,8 @@ class Copies(Check):
         self.calibrated_on = len(chosen)
         self.reach = max(int(self.single.sum()) - self.own_share * kept, 0) / population
 
-    def _ratios(self, rows: Tensor, skip: int = 0) -> tuple[Tensor, Tensor]:
-        """ρ for each row, and whether its nearest real row is single. The `skip` nearest do not count."""
+    def _ratios(self, rows: Tensor, owners: tuple[Tensor, Tensor] | None = None) -> tuple[Tensor, Tensor]:
+        """ρ for each row, and whether its nearest real row is single. Rows with equal `owners` are no neighbours."""
         node = torch.zeros(len(rows), dtype=torch.int64, device=rows.device)
         for scores in (rows.double() @ self.directions).T:
             node = 2 * node + 1 + (scores > self.cuts[node])
@@ -114,8 +118,9 @@ class Copies(Check):
         ordered, found = rows[order], []
         for low, high, start, end in zip(edges, edges[1:], self.starts, self.starts[1:], strict=False):
             if high > low:
-                distances, index = nearest(ordered[low:high], self.rows[start:end], NEIGHBOURS + skip)
-                found.append((distances[:, skip:], index[:, skip] + start))
+                barred = None if owners is None else owners[0][order[low:high], None] == owners[1][start:end]
+                distances, index = nearest(ordered[low:high], self.rows[start:end], NEIGHBOURS, barred)
+                found.append((distances, index[:, 0] + start))
         back = order.argsort()
         distances, index = (torch.cat(parts)[back] for parts in zip(*found, strict=True))
         first = distances[:, 0].masked_fill(distances[:, 0] <= SAME * 1e-2, 0)
@@ -157,17 +162,16 @@ class _Tally:
         self._keeper = Keeper(census.numbers, MOST_ROWS, held_out.settings.seed)
         self._mirrors = None
         if held_out.structure.kind is Kind.IMAGES and grid is not None:
-            orders = [grid.flip(dim).view(-1)[grid.view(-1).argsort()] for dim in (-1, -2)]
+            places = torch.arange(held_out.all_points.scaled.shape[1], device="cpu")
+            orders = [places.index_copy(0, grid.view(-1), grid.flip(dim).view(-1)) for dim in (-1, -2)]
             self._mirrors = torch.stack(orders).to(self._basis.device)
 
     def add(self, points: Points, scored: bool) -> None:
-        assert points.block.numbers is not None
-        wanted = self._keeper.wanted(points.block)
-        self._keeper.put(
-            Block(_reduced(points.compact[wanted], self._basis), numbers=points.block.numbers.cpu()[wanted])
-        )
+        block = points.block
+        rows = Block(points.compact, numbers=block.numbers, groups=block.groups)[self._keeper.wanted(block)]
+        self._keeper.put(dataclasses.replace(rows, values=_reduced(rows.values, self._basis)))
 
     def finish(self) -> Check:
-        rows = self._keeper.rows().values.to(self._basis.device)
+        rows = self._keeper.rows().to(self._basis.device)
         copies = Copies.fit(self._basis, rows, self._population, self._generator)
         return dataclasses.replace(copies, mirrors=self._mirrors)

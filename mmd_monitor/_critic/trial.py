@@ -13,7 +13,7 @@ from .._axes.bandwidths import quick_bandwidths
 from .._data.block import Block
 from .._estimate import Estimate
 from .._geometry import row_keys
-from .._kernel.table import Table
+from .._kernel.grouped import table_of
 from .._spaces.points import Points, Space
 from .._tensors import private_generator, random_indices, scrambled
 from .network import Network
@@ -40,6 +40,7 @@ class _Thirds(NamedTuple):
     kept_back: Tensor
     trained: Tensor
     scored: Tensor
+    groups: Tensor | None  # Of the scored rows.
 
 
 def criticise(
@@ -61,13 +62,20 @@ def criticise(
 def _draws(sides: list[Points], generator: torch.Generator) -> list[Tensor]:
     """A number in [0, 1) for each row, which decides its use.
 
-    Equal rows get the same one. Else a sampler that draws from a fixed pool could be learned by heart.
+    The rows of a group get the same one. So do equal rows, and those with one condition: else a sampler that draws
+    from a fixed pool could be learned by heart.
     """
-    keys = row_keys(torch.cat([side.compact for side in sides]), generator)
-    counts = keys.unique(return_counts=True)[1]
-    if len(counts) < _FEW_PATTERNS or counts.max() > len(keys) / 50:
-        return [_uniform(len(side), generator) for side in sides]
-    return list((scrambled(keys) % _GRAIN / _GRAIN).split(list(map(len, sides))))
+    real, generated = sides
+    if real.block.groups is not None:
+        groups, places = real.block.groups.unique(return_inverse=True)
+        return [_uniform(len(groups), generator)[places], _uniform(len(generated), generator)]
+    conditions = [side.block.condition.nan_to_num() for side in sides if side.block.condition is not None]
+    for parts in filter(None, (conditions, [real.compact, generated.compact])):
+        keys = row_keys(torch.cat(parts), generator)
+        counts = keys.unique(return_counts=True)[1]
+        if len(counts) >= _FEW_PATTERNS and counts.max() < len(keys) / 50:
+            return list((scrambled(keys) % _GRAIN / _GRAIN).split([len(real), len(generated)]))
+    return [_uniform(len(side), generator) for side in sides]
 
 
 def _uniform(count: int, generator: torch.Generator) -> Tensor:
@@ -79,7 +87,9 @@ class _Critic:
         self, view: View, sides: list[Points], draws: list[Tensor], generator: torch.Generator, start: Tensor | None
     ) -> None:
         self._view = view
-        self._real, self._generated = map(_divided, map(view.inputs, sides), draws)
+        self._real, self._generated = map(
+            _divided, map(view.inputs, sides), draws, (side.block.groups for side in sides)
+        )
         pools = [side.trained.flatten(0, 1) for side in (self._real, self._generated)]
         self._mean, self._white = _whitening(pools[0])
         real, generated = ((pool - self._mean) @ self._white for pool in pools)
@@ -98,7 +108,7 @@ class _Critic:
         centre, spread = known.mean(), known.std().clamp(min=1e-6)
         bandwidths = quick_bandwidths((known - centre)[None] / spread)
         x, y = ((self._scores(side.scored) - centre)[None] / spread for side in (self._real, self._generated))
-        return Table(x, bandwidths).compare(y)[0]
+        return table_of(x, self._real.groups, bandwidths).compare(y)[0]
 
     def reliance(self, generator: torch.Generator) -> str:
         """Names the parts without which it does worst."""
@@ -123,11 +133,12 @@ class _Critic:
         return float(y.mean() - x.mean()) / math.sqrt(float(x.var() + y.var()) + 1e-12)
 
 
-def _divided(inputs: Tensor, draws: Tensor) -> _Thirds:
+def _divided(inputs: Tensor, draws: Tensor, groups: Tensor | None) -> _Thirds:
     draws, order = draws.sort(stable=True)
     ends = torch.searchsorted(draws, draws.new_tensor([_KEPT_BACK, _TRAINED])).tolist()
     most = _MOST_KEPT_BACK if inputs.shape[1] == 1 else _MOST_KEPT_BACK // 4
-    return _Thirds(*inputs[order].tensor_split([min(max(ends[0], 4), most), ends[1]]))
+    kept_back, trained, scored = inputs[order].tensor_split([min(max(min(ends[0], ends[1] // 2), 2), most), ends[1]])
+    return _Thirds(kept_back, trained, scored, None if groups is None else groups[order[ends[1] :]])
 
 
 def _whitening(rows: Tensor) -> tuple[Tensor, Tensor]:

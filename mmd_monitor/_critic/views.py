@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -10,11 +11,13 @@ from torch import Tensor
 from torch.nn.functional import one_hot
 
 from .._spaces.points import Points, Space
+from .._spaces.scaling import condition_scales, scaled_condition
 
 _STEPS, _SIDE = 5, 3  # A patch of a series and of an image. In a larger one, a rule is harder to find.
 _LEAST_STEPS = 12  # A shorter sample is seen well enough whole.
 _MOST_CHANNELS, _MOST_PATCHES = 32, 64  # They bound the cost on any sample. Both are taken evenly.
 _CLASSES = 32  # More share their inputs.
+_CONDITION_VALUES = 1024  # As many as a sample gives at most.
 _MOST_NAMED = 256  # Each part that could be named costs one pass of the network.
 
 
@@ -35,15 +38,29 @@ def _whole(space: Space, real: Points) -> View:
     layout, d = space.layout(), real.compact.shape[1]
     named = d == real.scaled.shape[1] and len(layout.names) <= _MOST_NAMED
     parts = {name: layout.members[layout.owners == i] for i, name in enumerate(layout.subjects if named else ())}
+    beside: dict[str, Callable[[Points], Tensor]] = {}
     if real.block.labels is not None:
-        parts["the labels"] = torch.arange(d, d + _CLASSES, device="cpu")
+        beside["the labels"] = _classes
+    if real.block.condition is not None:
+        beside["the condition"] = functools.partial(_condition, *condition_scales(real.block.condition))
+    for name, part in beside.items():
+        parts[name] = torch.arange(d, d := d + part(real[:1]).shape[1], device="cpu")
 
     def inputs(points: Points) -> Tensor:
-        labels = points.block.labels
-        classes = [] if labels is None else [one_hot(labels.long() % _CLASSES, _CLASSES).float()]
-        return torch.cat([points.compact, *classes], 1)[:, None]
+        return torch.cat([points.compact, *(part(points) for part in beside.values())], 1)[:, None]
 
     return View(inputs, parts, "the sample as a whole")
+
+
+def _classes(points: Points) -> Tensor:
+    assert points.block.labels is not None
+    return one_hot(points.block.labels.long() % _CLASSES, _CLASSES).float()
+
+
+def _condition(centre: Tensor, spread: Tensor, points: Points) -> Tensor:
+    assert points.block.condition is not None
+    values = scaled_condition(points.block.condition, centre, spread)
+    return values[:, _evenly(values.shape[1], _CONDITION_VALUES)]
 
 
 def _patches(grid: Tensor) -> list[View]:

@@ -61,7 +61,9 @@ def _on_frame(features: Callable[[Any], Any], part: Frame, form: Form, device: A
         try:
             return _checked(_on_tensor(features, as_tensor(name, part.native), form, device))
         except Exception:
-            if form.shape is not None or (isinstance(features, nn.Module) and "category" not in part.kinds().values()):
+            if form.shape is not None or (
+                isinstance(features, nn.Module) and not {"category", "coded"} & set(map(part.kind, part.names))
+            ):
                 raise
             form.takes_frame = True
             return features(_copy(part.native))  # If this fails too, the traceback shows both tries.

@@ -19,6 +19,9 @@ class Form(Stored):
     takes_frame: bool = False  # and whether `features` gets it as such.
     kinds: dict[str, str] | None = None  # Each column's kind, if what is compared is a table,
     unused: list[str] = field(default_factory=list)  # and the columns that are left out.
+    formats: dict[str, str] = field(default_factory=dict)  # For each column whose texts are numbers or dates.
+    condition_width: int = 0
+    condition_kinds: list[str] | None = None  # Of its columns, if a condition is not all numbers.
     pictures: bool = False  # Whether real consists of PIL images.
     edition: int = 2  # The format that it was first stored in. A stored reference reads and samples as it did then.
 

@@ -23,7 +23,7 @@ def labels_in(batch: Any, key: Key, name: str, texts: Texts) -> Tensor:
     """One float32 code for each sample. An integer is its own code, and any other label has a negative one."""
     found = beside_samples(batch, key, "labels", name)
     if isinstance(found, np.ndarray) and found.dtype.kind not in "biuf":
-        return _text_codes(found.reshape(len(found)).tolist(), texts)
+        return _text_codes([texts.decoded(cell) for cell in found.reshape(len(found)).tolist()], texts)
     labels = as_tensor(f"the labels of {name}", found).reshape(len(found), -1)
     rows = max(_BLOCK_VALUES // labels.shape[1], 1)
     return torch.cat([_number_codes(part, name) for part in labels.split(rows)])
@@ -40,8 +40,8 @@ def _text_codes(cells: list[Any], texts: Texts) -> Tensor:
 def _number_codes(labels: Tensor, name: str) -> Tensor:
     if labels.is_floating_point() and not (labels == labels.round()).all():
         raise ValueError(
-            f"the labels of {name} are not whole numbers, texts or one-hot rows. Put a continuous condition into "
-            "bins, or join it to the samples and pass thorough=True."
+            f"the labels of {name} are not whole numbers, texts or one-hot rows. If they are a condition of "
+            "another kind, such as a number or an embedding, pass condition= in place of labels=."
         )
     labels = labels.long()
     if labels.shape[1] == 1:

@@ -3,24 +3,28 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Callable, Iterator
+import itertools
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
 from typing import Any, Literal, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from .._checks import LIMITS, check_callable
+from .._checks import LIMITS, MIN_SAMPLES, check_callable
 from .._mistakes import Mistakes
 from .._state import FORMAT
 from .._tensors import as_float, as_tensor, same_shape
 from .block import Block
+from .conditions import condition_in
 from .features import run_features
-from .fields import Key, check_key, samples_in
+from .fields import Key, as_table, check_key, columns_named, samples_in
 from .form import Form
+from .groups import groups_in
 from .labels import labels_in
-from .samples import OnDisk, Samples, as_samples, is_picture
-from .tables import Frame, Texts, encoded
+from .samples import OnDisk, Samples, as_samples, in_mode_of, is_picture, is_whole
+from .tables import Frame, Texts, encoded, learn_kinds
 
 Side = Literal["real", "generated"]
 
@@ -28,6 +32,9 @@ BATCH_ROWS = 256  # For each call of `features` and each batch from a dataset: a
 _BLOCK_VALUES = 2**21  # Without features, a block is 16 MB as float64.
 _TABLE_ROWS = 4096  # A table's block has at least so many, since each column costs a call,
 _TABLE_VALUES = 2**24 + _TABLE_ROWS  # unless that is more values than 2,048 columns have.
+# So much of a table in chunks is held at once, to tell its columns' kinds: up to 200,000 rows.
+_FORESEEN_CELLS, _LEAST_COLUMNS, _FORESEEN_CHUNKS = 2**22, 20, 256
+_LEAST_UNMASKED = 32  # Of fewer rows, none is dropped.
 
 
 @dataclass(frozen=True)
@@ -38,25 +45,33 @@ class Access:
     key: Key = None
     labels: Key = None
     device: torch.device | None = None
+    groups: Key = None
+    condition: Key = None
 
     def __post_init__(self) -> None:
         check_callable("features", self.features, "features(batch)")
-        check_key("key", self.key)
-        check_key("labels", self.labels)
+        for name in ("key", "labels", "groups", "condition"):
+            check_key(name, getattr(self, name))
+
+    def beside(self, side: Side) -> list[Key]:
+        """The keys of what a batch holds beside its samples."""
+        return [
+            key for key in (self.labels, self.condition, self.groups if side == "real" else None) if key is not None
+        ]
 
 
 class Picked(NamedTuple):
     """The parts of a batch that matter."""
 
     samples: Samples
-    labels: Tensor | None
+    beside: dict[str, Tensor]  # By the names of their fields in a `Block`.
     pictures: bool = False
 
     def rows(self, which: slice | Tensor) -> Picked:
         def take(part: Any) -> Any:
             return part[which.to(part.device) if torch.is_tensor(which) and torch.is_tensor(part) else which]
 
-        return Picked(take(self.samples), None if self.labels is None else take(self.labels), self.pictures)
+        return Picked(take(self.samples), {name: take(part) for name, part in self.beside.items()}, self.pictures)
 
 
 @dataclass
@@ -68,6 +83,7 @@ class Reader:
     mistakes: Mistakes = field(default_factory=Mistakes)  # It is told of a batch that could be read in two ways.
     texts: dict[str, Texts] = field(default_factory=dict)  # What the codes of each column stand for,
     label_texts: Texts = field(default_factory=Texts)  # and those of the labels.
+    ambiguous_dates: list[str] = field(default_factory=list)
 
     @property
     def computes_features(self) -> bool:
@@ -95,7 +111,7 @@ class Reader:
     def are_samples(self, items: Any, asked: int | None = None) -> bool:
         """Whether a list of arrays holds single samples: it has their shape, or as many as were asked for."""
         key, known = self.access.key, self.form.input_shape
-        if not _are_arrays(items) or self.access.labels is not None or isinstance(key, int) or callable(key):
+        if not _are_arrays(items) or self.access.beside("generated") or isinstance(key, int) or callable(key):
             return False
         batched = known is not None and same_shape(tuple(items[0].shape[1:]), tuple(known))
         if len(items) == asked:
@@ -105,16 +121,68 @@ class Reader:
     def pick(self, batch: Any, side: Side, asked: int | None = None) -> Picked:
         if isinstance(batch, Picked):
             return batch
-        key, labelled = self.access.key, self.access.labels is not None
-        whole = side != "real" and self.are_samples(batch, asked)
-        found = batch if whole else samples_in(batch, key, side, self.mistakes, labelled)
-        samples = as_samples(found, side)
-        labels = labels_in(batch, self.access.labels, side, self.label_texts) if labelled else None
-        if labels is not None and len(labels) != len(samples):
-            raise ValueError(f"a batch of {side} has {len(samples)} samples and {len(labels)} labels. Give each one.")
+        key = self.access.key
+        batch = as_table(batch) if key is None else batch
+        if side != "real" and self.are_samples(batch, asked):
+            found = batch
+        elif callable(key) and any(map(callable, self._cut_out(side))) and is_whole(batch):
+            found = key(batch)  # One array holds them side by side.
+        else:
+            found = samples_in(batch, key, side, self.mistakes, self.access.beside(side))
+        found, present = self._unmasked(found, side, droppable=asked is None)
+        samples, beside = as_samples(found, side), self._beside(batch, side)
+        for name, part in beside.items():
+            if len(part) != len(samples):
+                raise ValueError(f"a batch of {side} has {len(samples)} samples and {len(part)} {name}. Give each one.")
         if isinstance(samples, Frame):
             samples = self._arranged(samples, side)
-        return Picked(samples, labels, isinstance(found, list | tuple) and bool(found) and is_picture(found[0]))
+        picked = Picked(samples, beside, isinstance(found, list | tuple) and bool(found) and is_picture(found[0]))
+        return picked if present is None else picked.rows(present)
+
+    def foresee(self, batches: Iterable[Any]) -> Iterator[Any]:
+        """The same real batches. If they are chunks of a table, many of them first decide how its columns are read."""
+        source, ahead, cells = iter(batches), list[Picked](), 0
+        for batch in source:
+            ahead.append(picked := self.pick(batch, "real"))
+            if not isinstance(picked.samples, Frame) or self.access.features is not None:
+                break
+            cells += len(picked.samples) * max(len(picked.samples.names), _LEAST_COLUMNS)
+            if cells > _FORESEEN_CELLS or len(ahead) >= _FORESEEN_CHUNKS:
+                break
+        frames = [picked.samples for picked in ahead if isinstance(picked.samples, Frame)]
+        if len(frames) > 1:
+            self._learn_kinds(frames)
+        return itertools.chain(ahead, source)
+
+    def _learn_kinds(self, frames: list[Frame]) -> None:
+        self.ambiguous_dates = learn_kinds(self.form, frames)
+
+    def _cut_out(self, side: Side) -> list[Key]:
+        return [self.access.condition, self.access.groups if side == "real" else None]
+
+    def _beside(self, batch: Any, side: Side) -> dict[str, Tensor]:
+        access, found = self.access, {}
+        if access.labels is not None:
+            found["labels"] = labels_in(batch, access.labels, side, self.label_texts)
+        if access.condition is not None:
+            found["condition"] = condition_in(batch, access.condition, side, self.form)
+        if access.groups is not None and side == "real":
+            found["groups"] = groups_in(batch, access.groups, side)
+        return found
+
+    def _unmasked(self, found: Any, side: Side, droppable: bool) -> tuple[Any, Tensor | None]:
+        """A masked array as a plain one, and the rows to keep if others have to go."""
+        if not isinstance(found, np.ma.MaskedArray) or not found.ndim:
+            return found, None
+        mask = np.ma.getmaskarray(found).reshape(len(found), -1)
+        if self.form.edition < 3 or not mask.any():
+            return found.data, None
+        # A place that is masked in every sample, as land is on a sea chart, is no gap.
+        whole = np.asarray(~(mask & ~mask.all(0)).any(1))
+        drops = droppable and whole.sum() >= max(len(found) / 2, _LEAST_UNMASKED)
+        if not whole.all() and len(found) > MIN_SAMPLES:
+            self.mistakes.masked(side, 1 - whole.mean(), drops)
+        return found.filled(0), torch.from_numpy(whole.nonzero()[0]) if drops and not whole.all() else None
 
     def blocks(self, batch: Any, side: Side, asked: int | None = None) -> Iterator[Block]:
         """`asked` is the number of samples that a sampler was asked for."""
@@ -139,26 +207,28 @@ class Reader:
             block.samples = part
         elif features is None:
             block.samples = block.values
-        if picked.labels is not None:
-            block.labels = picked.labels.to(block.values.device)
+        for name, beside in picked.beside.items():
+            setattr(block, name, beside.to(block.values.device))
         return block
 
     def _is_block(self, batch: Any) -> bool:
-        plain = self.access.features is None and self.access.labels is None and not self.form.is_table
+        plain = self.access.features is None and self.access.labels is None and self.access.condition is None
+        plain = plain and not self.form.is_table
         if not (plain and type(batch) is Tensor and batch.dtype.is_floating_point and not batch.is_nested):
             return False
         shape = batch.shape
         return bool(shape) and list(shape[1:]) == self.form.shape and 0 < shape.numel() <= _BLOCK_VALUES
 
     def _arranged(self, frame: Frame, side: Side) -> Samples:
-        """Without its labels, and with the columns in the real frame's order."""
+        """Without what it holds beside the samples, and with the columns in the real frame's order."""
         form, features = self.form, self.access.features
-        if isinstance(self.access.labels, str | int):
-            frame = frame.select([column for column in frame.names if column != str(self.access.labels)])
+        if beside := {column for key in self.access.beside("real") for column in columns_named(key)}:
+            frame = frame.select([column for column in frame.names if column not in beside])
         if side == "real" and form.shape is None and form.columns is None:
             _check_width(frame)
             form.columns = frame.names
-            form.kinds = frame.kinds() if features is None else None
+            if features is None:
+                self._learn_kinds([frame])
         if form.columns is None:
             return as_tensor(side, frame.native)
         if features is None:
@@ -169,11 +239,17 @@ class Reader:
     def _oriented(self, part: Tensor, side: Side, pictures: bool) -> Tensor:
         """An image has no order of dimensions of its own, so it goes with either."""
         form = self.form
-        if side == "real":
-            if form.input_shape is None:
-                form.input_shape, form.pictures = list(part.shape[1:]), pictures
-                form.sample_dtype = str(part.dtype).removeprefix("torch.")
-        elif (pictures or form.pictures) and part.ndim == 4 and list(part.shape[1:]) != form.input_shape:
+        if side == "real" and form.input_shape is None:
+            form.input_shape, form.pictures = list(part.shape[1:]), pictures
+            form.sample_dtype = str(part.dtype).removeprefix("torch.")
+        if pictures and form.pictures and form.input_shape is not None:
+            part = in_mode_of(part, form.input_shape[0], side)
+        if (
+            side != "real"
+            and (pictures or form.pictures)
+            and part.ndim == 4
+            and list(part.shape[1:]) != form.input_shape
+        ):
             moved = part.movedim(1, -1) if pictures else part.movedim(-1, 1)
             return moved if list(moved.shape[1:]) == form.input_shape else part
         return part
@@ -181,10 +257,10 @@ class Reader:
     def _flattened(self, result: Tensor | Frame, side: Side) -> Block:
         form = self.form
         if isinstance(result, Frame) and form.shape is None and form.kinds is None:
-            form.kinds = result.kinds()
+            self._learn_kinds([result])
         if form.kinds is not None:
             form.shape = [len(form.kinds)]
-            return encoded(result, form.kinds, form.unused, self.texts, side)
+            return encoded(result, form, self.texts, side)
         values = as_tensor(side, result.native) if isinstance(result, Frame) else result
         if form.shape is None:
             form.shape = list(values.shape[1:])

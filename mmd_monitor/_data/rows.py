@@ -26,6 +26,7 @@ class Rows(NamedTuple):
     numbers: Tensor  # Sorted. A weighted sampler may repeat one.
     first: Block  # A few rows, which show the width, the precision and the device.
     fetch: Callable[[Tensor, Reader], Iterator[Block]]  # The reader is for rows that have not been read yet.
+    groups: Tensor | None = None  # The code of each row's group, on the CPU.
 
     def read(self, numbers: Tensor, reader: Reader) -> Iterator[Block]:
         """The rows of these sorted numbers, each with its number."""
@@ -41,7 +42,7 @@ def rows_in_memory(block: Block, device: torch.device) -> Rows:
     def fetch(numbers: Tensor, reader: Reader) -> Iterator[Block]:
         return (block[part].to(device) for part in numbers.split(reader.block_rows(block.width)))
 
-    return Rows(torch.arange(len(block), device="cpu"), block[:MIN_SAMPLES].to(device), fetch)
+    return Rows(torch.arange(len(block), device="cpu"), block[:MIN_SAMPLES].to(device), fetch, block.groups)
 
 
 @contextmanager
@@ -59,14 +60,21 @@ def open_rows(real: Any, reader: Reader, max_stream: int, observe: Callable[[Blo
         if numbers is not None and read is not None:
             check_count("real", len(numbers))
             first = next(_blocks(read(numbers[:MIN_SAMPLES]), reader))
-            yield Rows(numbers, first, lambda part, reader: observed(read(part), reader))
-            return
+            groups = None if first.groups is None else _groups(read(numbers), reader)
+            if groups is None or len(groups) == len(numbers):  # Else a collate function drops rows.
+                yield Rows(numbers, first, lambda part, reader: observed(read(part), reader), groups)
+                return
         with tempfile.SpooledTemporaryFile(_SPOOL_IN_MEMORY) as file:
-            blocks = observed(batches, reader)
+            blocks = observed(reader.foresee(in_callers_precision(batches)), reader)
             spool = Spool(blocks if has_length(real) else capped(blocks, max_stream), file)
             check_count("real", len(spool))
             numbers = torch.arange(len(spool), device="cpu")
-            yield Rows(numbers, next(spool.read(numbers[:MIN_SAMPLES])), lambda part, _: spool.read(part))
+            yield Rows(numbers, next(spool.read(numbers[:MIN_SAMPLES])), lambda part, _: spool.read(part), spool.groups)
+
+
+def _groups(batches: Iterable[Any], reader: Reader) -> Tensor:
+    """It takes a pass of its own, without `features`, since the split has to come first."""
+    return torch.cat([reader.pick(batch, "real").beside["groups"] for batch in in_callers_precision(batches)])
 
 
 def _blocks(batches: Iterable[Any], reader: Reader) -> Iterator[Block]:

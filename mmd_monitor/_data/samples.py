@@ -52,6 +52,8 @@ def collate(rows: list[Any]) -> Any:
         return _collate_mappings(rows)
     if isinstance(first, list | tuple):
         return _collate_sequences(rows)
+    if isinstance(first, np.ma.MaskedArray) and all(np.shape(row) == first.shape for row in rows):
+        return np.ma.stack(rows)
     if isinstance(first, int) and any(isinstance(row, float) for row in rows):
         return torch.tensor(rows, dtype=torch.float64, device="cpu")
     try:
@@ -130,15 +132,35 @@ def _from_items(items: Sequence[Any], name: str) -> Tensor:
     )
 
 
+def common_mode(images: Sequence[Any]) -> str | None:
+    """The mode that they all have to be converted to, or None if they can stay as they are."""
+    modes = {image.mode for image in images}
+    deep = {mode for mode in modes if mode[0] in "IF"}
+    if deep and modes - deep:
+        raise ValueError(
+            f"the images have the modes {sorted(modes)}, whose ranges differ. Convert them all to one mode and range."
+        )
+    return None if deep or (len(modes) == 1 and modes <= {"L", "RGB", "RGBA", "1"}) else "RGB"
+
+
+def in_mode_of(pictures: Tensor, channels: int, side: str) -> Tensor:
+    """Pictures that were read apart from the first real ones, with as many channels as those."""
+    if pictures.shape[1] == channels:
+        return pictures
+    if channels == 3 and pictures.dtype == torch.uint8:
+        return pictures[:, :3].expand(-1, 3, -1, -1)
+    raise ValueError(
+        f"the first real images have {channels} channel{'s' * (channels > 1)}, but others in {side} are in a mode with "
+        f"{pictures.shape[1]}. Convert them all to one mode, as with image.convert('RGB')."
+    )
+
+
 def _pictures(images: Sequence[Any]) -> list[Tensor]:
     """Each as (channels, height, width), with the values that it has: 0 to 255 for the usual modes."""
-    modes = {image.mode for image in images}
-    as_they_are = len(modes) == 1 and modes <= {"L", "RGB", "RGBA", "I", "I;16", "F", "1"}
-    arrays = (np.atleast_3d(np.array(image if as_they_are else image.convert("RGB"))) for image in images)
-    return [
-        as_tensor("an image", array.astype(np.int32) if array.dtype == np.uint16 else array).permute(2, 0, 1)
-        for array in arrays
-    ]
+    mode = common_mode(images)
+    arrays = (np.atleast_3d(np.array(image.convert(mode) if mode else image)) for image in images)
+    wide = (array.astype(np.int32) if array.dtype.kind == "u" and array.itemsize == 2 else array for array in arrays)
+    return [as_tensor("an image", array).permute(2, 0, 1) for array in wide]
 
 
 def _stacked(samples: Sequence[Tensor], name: str) -> Tensor:

@@ -3,15 +3,17 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from .hugging_face import stream_source, without_format
 from .loaders import loader_source
 from .reader import BATCH_ROWS, Picked, Reader, Side
-from .samples import is_picture, is_whole
+from .samples import common_mode, is_picture, is_whole
 from .streams import Source
 
 
@@ -21,22 +23,32 @@ def _is_batch(data: Any, reader: Reader, name: Side) -> bool:
         return True
     if not isinstance(data, Iterable):
         return isinstance(reader.access.key, str) and hasattr(data, reader.access.key)
-    if isinstance(data, list | tuple) and len(data) > 1 and reader.access.labels is not None and is_whole(data[0]):
-        # Samples and their labels, unless the items are batches that hold their labels inside.
-        return (
-            isinstance(reader.access.labels, int) or type(data[0]) is not type(data[1]) or data[0].ndim != data[1].ndim
-        )
+    if (
+        isinstance(data, list | tuple)
+        and len(data) > 1
+        and (beside := reader.access.beside(name))
+        and is_whole(data[0])
+    ):
+        # Samples and what goes with them, unless the items are batches that hold that inside.
+        alike = type(data[0]) is type(data[1]) and np.ndim(data[0]) == np.ndim(data[1])
+        return any(isinstance(key, int) for key in beside) or not alike or _is_pair(data, reader)
     return name != "real" and reader.are_samples(data)
+
+
+def _is_pair(data: Sequence[Any], reader: Reader) -> bool:
+    """Of samples and their conditions, which differ in width where two batches would not."""
+    return reader.access.condition is not None and np.shape(data[0])[1:] != np.shape(data[1])[1:]
 
 
 def _batch_source(data: Any, reader: Reader, name: Side) -> Source | None:
     if not _is_batch(data, reader, name):
         return None
     if isinstance(data, list | tuple) and is_picture(data[0]):  # All of them at once might not fit in memory.
-        numbers = torch.arange(len(data), device="cpu")
+        numbers, mode = torch.arange(len(data), device="cpu"), common_mode(data)
 
         def pictures(numbers: Tensor) -> Iterator[Any]:
-            return ([data[i] for i in part.tolist()] for part in numbers.split(BATCH_ROWS))
+            parts = (part.tolist() for part in numbers.split(BATCH_ROWS))
+            return ([data[i].convert(mode) if mode else data[i] for i in part] for part in parts)
 
         return Source(pictures(numbers), numbers, pictures)
     picked = reader.pick(data, name)
@@ -48,7 +60,7 @@ def _batch_source(data: Any, reader: Reader, name: Side) -> Source | None:
 
 
 # Each form returns None for data of another kind. What none of them takes is an iterable of batches.
-_FORMS: tuple[Callable[[Any, Reader, Side], Source | None], ...] = (loader_source, _batch_source)
+_FORMS: tuple[Callable[[Any, Reader, Side], Source | None], ...] = (stream_source, loader_source, _batch_source)
 
 
 def batches_of(data: Any, reader: Reader, name: Side) -> Iterable[Any]:
@@ -57,6 +69,7 @@ def batches_of(data: Any, reader: Reader, name: Side) -> Iterable[Any]:
 
 
 def source_of(data: Any, reader: Reader, name: Side) -> Source:
+    data = without_format(data, reader.access.key)
     for form in _FORMS:
         if (source := form(data, reader, name)) is not None:
             return source
@@ -67,6 +80,7 @@ def source_of(data: Any, reader: Reader, name: Side) -> Source:
         )
     if isinstance(data, list | tuple):
         reader.mistakes.list_of_batches([_shape(item, reader.access.key) for item in data], name)
+        reader.mistakes.list_of_parts(data, name)
     return Source(data)
 
 

@@ -53,9 +53,12 @@ class Spool:
     def __init__(self, blocks: Iterator[Block], file: IO[bytes]) -> None:
         self._file, self._starts = file, [0]
         self._blocks: list[dict[str, _Written]] = []
+        groups = []
         for block in blocks:
+            groups += [] if block.groups is None else [block.groups.cpu()]
             self._blocks.append({name: self._write(part) for name, part in block.bare().tensors().items()})
             self._starts.append(len(self) + len(block))
+        self.groups = torch.cat(groups) if groups else None
 
     def __len__(self) -> int:
         return self._starts[-1]

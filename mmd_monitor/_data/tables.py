@@ -2,12 +2,10 @@
 
 from __future__ import annotations
 
-import datetime
-import decimal
 import difflib
 import numbers
 import zlib
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import Any
 
 import numpy as np
@@ -15,6 +13,9 @@ import torch
 from torch import Tensor
 
 from .block import Block
+from .cells import as_numbers, as_seconds, is_blank, kind_of
+from .form import Form
+from .parsing import parsed, parsing_of
 
 _REMEMBERED = 4096  # The texts that are kept for each column, so that an axis can be named after one.
 _LARGEST = 1e30  # It stands in for infinity, and float32 still holds it.
@@ -32,6 +33,7 @@ class Frame:
     def of(cls, data: Any) -> Frame | None:
         if not hasattr(type(data), "columns"):
             return None
+        data = _plain_arrow(data) if _is_arrow(data) else data
         import narwhals
         from narwhals.exceptions import DuplicateError
 
@@ -43,6 +45,9 @@ class Frame:
 
     def __len__(self) -> int:
         return len(self._table)
+
+    def __contains__(self, name: str) -> bool:
+        return name in self._keys
 
     def __getitem__(self, rows: slice | Tensor) -> Frame:
         return Frame(self._table[rows if isinstance(rows, slice) else rows.numpy(), :])
@@ -58,28 +63,22 @@ class Frame:
         return Frame(self._table[:, [place[name] for name in names]])
 
     def column(self, name: str) -> np.ndarray:
-        return self._table.get_column(self._keys[name]).to_numpy()
-
-    def kinds(self) -> dict[str, str]:
-        """Whether each column holds a "number", an "integer", a "time" or a "category"."""
-        return {name: self._kind(name) for name in self.names}
-
-    def _kind(self, name: str) -> str:
         column = self._table.get_column(self._keys[name])
-        if type(column.dtype).__name__ in ("Categorical", "Enum"):
-            return "category"
-        if column.dtype.is_numeric():
-            return "integer" if column.dtype.is_integer() else "number"
-        cells = column.to_numpy()
-        if cells.dtype.kind in "mM":
-            return "time"
-        types = {type(cell) for cell in cells[:: len(cells) // 10_000 + 1] if not _is_blank(cell)}
-        for kind, accepted in (("time", _TIMES), ("number", (numbers.Real, decimal.Decimal, np.bool_))):
-            if types and all(issubclass(found, accepted) for found in types):
-                return kind
-        return "category"
+        native = column.to_native()
+        if _is_arrow(native) and hasattr(native.type, "index_type"):  # NumPy would get a category for each null.
+            return np.array(native.to_pylist(), dtype=object)
+        return column.to_numpy()
 
-    def matched(self, wanted: Sequence[str], optional: Sequence[str], side: str) -> dict[str, str]:
+    def kind(self, name: str) -> str:
+        """Whether a column's type makes it a "number", an "integer", a "time", "coded" or a "category"."""
+        dtype = self._table.get_column(self._keys[name]).dtype
+        if type(dtype).__name__ in ("Categorical", "Enum"):
+            return "coded"
+        if dtype.is_numeric():
+            return "integer" if dtype.is_integer() else "number"
+        return kind_of(self.column(name))
+
+    def matched(self, wanted: Sequence[str], optional: Collection[str], side: str) -> dict[str, str]:
         """This frame's name for each wanted column. A frame without names of its own goes by position."""
         if self.names == [str(i) for i in range(len(wanted))] and set(self.names) != set(wanted):
             return dict(zip(wanted, self.names, strict=True))
@@ -92,11 +91,49 @@ class Frame:
         return {name: name for name in wanted if name in self._keys}
 
 
+def _is_arrow(data: Any) -> bool:
+    return type(data).__module__.startswith("pyarrow")
+
+
+def _plain_arrow(data: Any) -> Any:
+    """A table whose rows Arrow can take: no record batch, and no views of strings."""
+    import pyarrow
+
+    table = pyarrow.Table.from_batches([data]) if isinstance(data, pyarrow.RecordBatch) else data
+    plain = {"string_view": pyarrow.large_string(), "binary_view": pyarrow.large_binary()}
+    for i, field in enumerate(table.schema):
+        if str(field.type) in plain:
+            table = table.set_column(i, field.name, table.column(i).cast(plain[str(field.type)]))
+    return table
+
+
+def learn_kinds(form: Form, frames: Sequence[Frame]) -> list[str]:
+    """Fills in how each column is read, from all these parts of a table. Returns those with ambiguous dates."""
+    form.kinds, form.formats, ambiguous = {}, {}, []
+    for name in frames[0].names:
+        parts = [frame for frame in frames if name in frame]
+        kinds = {frame.kind(name) for frame in parts}
+        if len(kinds) > 1:  # A part in which the column is empty says nothing of it.
+            kinds = {frame.kind(name) for frame in parts if not all(map(is_blank, frame.column(name)))} or kinds
+        kind: str = next(kind for kind in ("coded", "category", "time", "number", "integer") if kind in kinds)
+        if kind == "category" and (found := parsing_of(name, _joined(parts, name))):
+            kind, form.formats[name] = found.kind, found.format
+            ambiguous += [name] * found.ambiguous
+        form.kinds[name] = "category" if kind == "coded" else kind
+    return ambiguous
+
+
+def _joined(frames: Sequence[Frame], name: str) -> np.ndarray:
+    return np.concatenate([frame.column(name).astype(object) for frame in frames])
+
+
 class Texts:
     """Gives each text a code from its checksum, so that both sides and all processes agree without a vocabulary."""
 
-    def __init__(self) -> None:
+    def __init__(self, decodes: bool = True) -> None:
         self.seen: dict[int, str] = {}
+        self.met_bytes = False
+        self._decodes = decodes  # Whether bytes are the text that they spell. Format 2 took their `repr`.
 
     def codes(self, cells: Sequence[Any] | np.ndarray) -> np.ndarray:
         """From 1 to 2³², and 0 for a blank."""
@@ -107,9 +144,15 @@ class Texts:
             return np.array([self._code(repr(cell)) for cell in cells], dtype=np.float64)
         return np.fromiter(map(known.__getitem__, cells), np.float64, len(cells))
 
+    def decoded(self, cell: Any) -> Any:
+        if not (isinstance(cell, bytes) and self._decodes):
+            return cell
+        self.met_bytes = True
+        return cell.decode(errors="backslashreplace")
+
     def _code(self, cell: Any) -> int:
-        if not isinstance(cell, str):
-            if _is_blank(cell):
+        if not isinstance(cell := self.decoded(cell), str):
+            if is_blank(cell):
                 return 0
             cell = str(int(cell) if isinstance(cell, numbers.Real) and cell % 1 == 0 else cell)  # type: ignore[call-overload]
         code = zlib.crc32(cell.encode(errors="replace")) + 1
@@ -118,10 +161,9 @@ class Texts:
         return code
 
 
-def encoded(
-    table: Frame | Tensor, kinds: dict[str, str], unused: Sequence[str], texts: dict[str, Texts], side: str
-) -> Block:
+def encoded(table: Frame | Tensor, form: Form, texts: dict[str, Texts], side: str) -> Block:
     """The cells in float64. A time is in seconds, and a category is its code over 2³²."""
+    kinds, unused = form.kinds or {}, set(form.unused)
     if isinstance(table, Frame):
         columns = {name: table.column(own) for name, own in table.matched(list(kinds), unused, side).items()}
     elif table.shape[1:].numel() == len(kinds) and table.ndim <= 2:
@@ -136,50 +178,18 @@ def encoded(
         if name not in columns or name in unused:
             continue
         if kind == "category":
-            values[0, i] = texts.setdefault(name, Texts()).codes(columns[name]) / 2**32
+            values[0, i] = texts.setdefault(name, Texts(form.edition > 2)).codes(columns[name]) / 2**32
             values[1, i] = values[0, i] == 0
             continue
         try:
-            cells = _seconds(columns[name]) if kind == "time" else _numbers(columns[name])
+            by_type = as_seconds if kind == "time" else as_numbers
+            cells = parsed(columns[name], form.formats[name]) if name in form.formats else by_type(columns[name])
         except (TypeError, ValueError) as error:
+            where = "in every chunk, as dtype= of read_csv does" if side == "real" else "on both sides"
             raise ValueError(
                 f"column {name!r} holds {kind}s in the real table, but other values in {side} ({error}). "
-                "Give it the same type on both sides."
+                f"Give it the same type {where}."
             ) from error
         values[1, i] = blank = np.isnan(cells)
         values[0, i] = np.where(blank, 0, cells.clip(-_LARGEST, _LARGEST))
     return Block(*torch.from_numpy(values).mT.contiguous())
-
-
-_TIMES = (datetime.date, datetime.time, datetime.timedelta, np.datetime64, np.timedelta64)
-
-
-def _is_blank(cell: Any) -> bool:
-    return cell is None or type(cell).__name__ == "NAType" or (np.ndim(cell) == 0 and bool(cell != cell))
-
-
-def _numbers(cells: np.ndarray) -> np.ndarray:
-    if cells.dtype.kind in "mM":
-        raise TypeError("times")
-    if cells.dtype.kind in "biuf":
-        return cells.astype(np.float64)
-    return np.array([np.nan if _is_blank(cell) else float(cell) for cell in cells])
-
-
-def _seconds(cells: np.ndarray) -> np.ndarray:
-    if cells.dtype.kind in "mM":
-        return (cells - np.datetime64(0, "s") if cells.dtype.kind == "M" else cells) / np.timedelta64(1, "s")
-    return np.array([np.nan if _is_blank(cell) else _second(cell) for cell in cells])
-
-
-def _second(cell: Any) -> float:
-    given: Any = cell
-    if isinstance(cell, datetime.datetime):
-        return (cell if cell.tzinfo else cell.replace(tzinfo=datetime.timezone.utc)).timestamp()
-    if isinstance(cell, datetime.timedelta):
-        return cell.total_seconds()
-    if isinstance(cell, datetime.time):
-        return 3600 * cell.hour + 60 * cell.minute + cell.second + cell.microsecond / 1e6
-    if not isinstance(cell, (*_TIMES, str)):
-        raise TypeError(f"such as {cell}")
-    return float(_seconds(np.array([cell if isinstance(cell, np.timedelta64) else np.datetime64(given)]))[0])

@@ -37,6 +37,11 @@ class Table:
         parts = (slice(i, i + _PART_AXES) for i in range(0, len(values), _PART_AXES))
         self._parts = [_Gaps(self.values[axes], bandwidths[axes]) for axes in parts]
 
+    @property
+    def independent(self) -> list[float]:
+        """On each axis, how many independent rows the real ones are worth."""
+        return [self.values.shape[1]] * len(self.values)
+
     def compare(self, y: Tensor) -> list[Estimate]:
         """Returns one estimate for each axis of the finite values y, shaped (A, m)."""
         n, m = self.values.shape[1], y.shape[1]

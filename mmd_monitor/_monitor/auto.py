@@ -56,7 +56,7 @@ class AutoRule:
         epsilon = self.threshold.epsilon
         loose = (
             f", at {_FLOORS} noise floors. With so few samples, a shift of about {2 * epsilon**0.5:.1g} standard "
-            "deviations could pass too: more real samples and a larger num_samples would show finer faults"
+            "deviations could pass too: more real samples (or groups) and a larger num_samples would show finer faults"
         )
         critic = omission(last) if last.critic is None else f"a critic finds no more, with MMD² {last.critic.mmd2:.2g}"
         chosen = f"stop='auto' chose this epsilon{loose * (epsilon > 2 * _LEAST_EPSILON)}"

@@ -24,7 +24,7 @@ from .._scoring.critique import criticised, unchecked
 from .._scoring.gallery import Gallery, Haul
 from .._scoring.projections import Projections
 from .._scoring.scorer import Scorer
-from .._scoring.stored import changes, scorer_from, state_of
+from .._scoring.stored import changes, reads_alike, scorer_from, state_of
 from .._state import differences, opened, stamped
 from ..warnings import NonFiniteWarning, ScheduleWarning
 from .audit import Auditor
@@ -260,7 +260,7 @@ class Evaluator:
             history = History.from_state(self.history.weights, state, scorer.groups, own)
             step, reason, window = state["step"], state["stop_reason"], state["windows"].get(self.peers.rank)
 
-        if not other_reference and scorer.settings == self._scorer.settings:
+        if reads_alike(scorer, self._scorer):
             scorer.gallery, scorer.spare = self._scorer.gallery, self._scorer.spare
         self._adopt(RealSide.of(scorer))
         self.history, self.step, self._latest = history, step, None

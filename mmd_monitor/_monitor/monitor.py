@@ -55,6 +55,8 @@ class MMDMonitor:
         images: Whether each evaluation also logs `plot_diagnostics()` to TensorBoard.
         thorough: Whether to watch the thorough axes, and look for copies. None is True for a DataFrame.
         labels: Where a batch holds its class labels, on both sides: a key, an index or a function.
+        groups: Where a real batch holds the patient, speaker or customer of each row, given as `labels` is.
+        condition: Where a batch holds what each sample was asked to follow, on both sides, given as `labels` is.
         precision: Stop drawing samples once the bound is plainly above ε and `std` is within this share of MMD².
         log: Called as `log(scalars, step=step)` on rank 0 at each evaluation, with the tags that TensorBoard gets.
         best_by: What `best` minimises: "score", "bound" or a function of a report. None is "score" under
@@ -90,6 +92,8 @@ class MMDMonitor:
         images: bool = False,
         thorough: bool | None = None,
         labels: Key = None,
+        groups: Key = None,
+        condition: Key = None,
         precision: float | None = None,
         log: Callable[..., object] | None = None,
         best_by: BestBy = None,
@@ -106,7 +110,7 @@ class MMDMonitor:
             raise TypeError(
                 f"model must be an nn.Module, but got {type(model).__name__}. Wrap several in nn.ModuleList."
             )
-        forwarded = Forwarded(components=components, features=features, key=key, thorough=thorough, labels=labels)
+        forwarded = Forwarded(components, 0, features, key, thorough, labels, groups, condition)
         self._run = Evaluator(lambda: forwarded.real_side(real, seed), sampler, model, options, Peers(sync, model))
         self._run.warn_early()
 

@@ -32,6 +32,8 @@ class Forwarded:
     key: Key = None
     thorough: bool | None = None
     labels: Key = None
+    groups: Key = None
+    condition: Key = None
 
     def check(self, real: Any) -> None:
         """Fails on a bad option, and on one that a ready `Reference` would ignore."""
@@ -50,7 +52,7 @@ class Forwarded:
         """One with the functions that reading `real` takes."""
         if isinstance(real, Reference):
             return RealSide.of(real).scorer.reader
-        return Reader(Access(self.features, self.key, self.labels))
+        return Reader(Access(self.features, self.key, self.labels, None, self.groups, self.condition))
 
     def real_side(self, real: Any, seed: int, **more: Any) -> RealSide:
         self.check(real)
@@ -85,10 +87,12 @@ def warn_of_weak_settings(scorer: Scorer, rule: ThresholdRule | None, num_sample
     if rule is not None:
         floor = scorer.noise_floor(num_samples, rule.sigmas, rule.safe)
         if rule.epsilon < floor:
-            constant = floor / (1 / scorer.n + 1 / num_samples)
+            advice = "Raise epsilon, or use more groups of real rows."
+            if scorer.subjects is None:
+                advice = floor_advice(floor / (1 / scorer.n + 1 / num_samples), rule.epsilon, scorer.n, num_samples)
             warn(
                 f"epsilon = {rule.epsilon:g} is under the noise floor: even a perfect generator would get a "
-                f"bound of about {floor:.2g}. {floor_advice(constant, rule.epsilon, scorer.n, num_samples)}",
+                f"bound of about {floor:.2g}. {advice}",
                 NoiseFloorWarning,
             )
     if not scorer.settings.thorough:

@@ -25,17 +25,19 @@ class Fingerprint:
         directions, unused = standard_normal(private_generator(0), d, min(d, 2)), set(form.unused)
         directions[[i for i, name in enumerate(form.kinds or ()) if name in unused]] = 0
         self._directions, self._parts = directions.to(device), list[Tensor]()
+        self._numbers: list[Tensor] = []
 
     def add(self, block: Block) -> None:
         self._parts.append(block.values.double() @ self._directions)
+        self._numbers += [] if block.numbers is None else [block.numbers.cpu()]
 
     def summary(self) -> list[float]:
         marks = torch.cat(self._parts)
         return [len(marks), *marks.mean(0).tolist(), *marks.std(0).tolist()]
 
     def marks(self) -> Tensor:
-        """One number for each row, which is equal for equal rows."""
-        return torch.cat(self._parts)[:, 0].cpu()
+        """One or two numbers for each row, which are equal for equal rows, in the order of the data."""
+        return torch.cat(self._parts).cpu()[torch.cat(self._numbers).argsort(stable=True)]
 
 
 class RealValues:
@@ -44,7 +46,7 @@ class RealValues:
     def __init__(self, axes: Axes, share: float, generator: torch.Generator) -> None:
         self._axes, self._share, self._generator = axes, share, generator
         self._principal = next(family for family in axes.families if isinstance(family, Principal))
-        self._parts: list[Tensor] = []
+        self._parts, self._groups = list[Tensor](), list[Tensor]()
         self._along, self._scatter = self._principal.mean.new_zeros(2)
 
     def add(self, points: Points) -> None:
@@ -53,12 +55,16 @@ class RealValues:
             points = points[draws < self._share]
         if len(points):
             self._parts.append(self._axes.values(points))
+            self._groups += [] if points.block.groups is None else [points.block.groups]
             self._scatter += torch.linalg.vector_norm(points.compact - self._principal.mean) ** 2
 
     def values(self) -> Tensor:
         self._parts = [torch.cat(self._parts, 1)]
         check_finite("the projection of real", self._parts[0])
         return self._parts[0]
+
+    def groups(self) -> Tensor | None:
+        return torch.cat(self._groups) if self._groups else None
 
     def explained_variance(self) -> float:
         count, scatter = self._principal.components, float(self._scatter)

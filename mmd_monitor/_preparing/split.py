@@ -11,6 +11,7 @@ from torch import Tensor
 from .._axes.settings import Settings
 from .._checks import MIN_SAMPLES
 from .._data.block import Block
+from .._data.groups import effective_count
 
 _MOST_FITTED = 10_000  # More would hardly change the axes.
 _MOST_FITTED_BYTES = 2**29  # They are all in memory at once, so very wide rows lower that cap,
@@ -19,6 +20,8 @@ _LEAST_FOR_MODELS = 2 * MIN_SAMPLES  # The thorough axes and the labels' are fit
 _MOST_POINTS = 2**23  # A projection takes 100 bytes in the tables, so with many axes only some rows are scored:
 _LEAST_SCORED = 4096  # at least as many as an evaluation has,
 _WIDE_POINTS = 3 * 2**23  # unless even those would take over 2.5 GB.
+_LEAST_HELD_GROUPS = 2  # One to fit on, and one for the bandwidths.
+_ROWS_OF_A_GROUP = 32  # More tell little more about a subject, and with groups each one costs time in every comparison.
 
 
 class Split(NamedTuple):
@@ -26,12 +29,16 @@ class Split(NamedTuple):
     scored: Tensor
     apart: bool  # Whether no row is on both sides.
     thinned: bool  # Whether the axes may be so many that only some of `scored` can be kept.
+    unused: Tensor | None = None  # Rows of held-out groups beyond those that the axes need.
+    subjects: float | None = None  # How many groups of one size the scored rows are worth.
 
 
-def split_rows(numbers: Tensor, first: Block, settings: Settings, generator: torch.Generator) -> Split:
-    """`first` has a few of the rows. A repeated row falls wholly on one side."""
+def split_rows(
+    numbers: Tensor, first: Block, settings: Settings, generator: torch.Generator, groups: Tensor | None = None
+) -> Split:
+    """`first` has a few of the rows. A repeated row falls wholly on one side, and so does a group."""
     fraction, d = settings.fit_fraction, first.values.shape[1]
-    fits_models = settings.thorough or first.labels is not None
+    fits_models = settings.thorough or any(part is not None for part in (first.labels, first.condition, groups))
     if first.width == 1 and settings.bandwidth is not None and not fits_models:
         return Split(numbers[:0], numbers, apart=True, thinned=False)  # Nothing needs fitting.
 
@@ -48,8 +55,26 @@ def split_rows(numbers: Tensor, first: Block, settings: Settings, generator: tor
         if len(distinct) < (needed := _LEAST_FOR_MODELS + MIN_SAMPLES):
             raise ValueError(f"real has {len(distinct)} samples, but these axes need {needed}. Pass more.")
         count = max(count, _LEAST_FOR_MODELS)
+    if groups is not None:
+        return _split_groups(numbers, groups, fraction, count, generator)
     chosen = (torch.randperm(len(distinct), generator=generator, device="cpu") < count)[position]
     return Split(numbers[chosen], numbers[~chosen], apart=True, thinned=fits_models)
+
+
+def _split_groups(numbers: Tensor, groups: Tensor, fraction: float, most: int, generator: torch.Generator) -> Split:
+    _, groups, sizes = groups.unique(return_inverse=True, return_counts=True)
+    order = torch.randperm(len(sizes), generator=generator, device="cpu")
+    needed = int((sizes[order].cumsum(0) < _LEAST_FOR_MODELS).sum()) + 1
+    count = max(min(round(fraction * len(sizes)), most), needed, _LEAST_HELD_GROUPS)
+    if len(sizes) < count + MIN_SAMPLES:
+        raise ValueError(
+            f"real has {len(sizes)} group{'s' * (len(sizes) > 1)}, too few to fit on {count} and score {MIN_SAMPLES}. "
+            "Pass more. Without groups=, the verdict is about these subjects alone, and not about new ones."
+        )
+    held = (order.argsort() < count)[groups]
+    fitted = torch.randperm(int(held.sum()), generator=generator, device="cpu") < max(most, min(2 * most, _MOST_FITTED))
+    subjects = effective_count(groups[~held])
+    return Split(numbers[held][fitted], numbers[~held], True, True, numbers[held][~fitted], subjects)
 
 
 def scored_share(split: Split, axes: int, most: int | None) -> float:
@@ -57,6 +82,8 @@ def scored_share(split: Split, axes: int, most: int | None) -> float:
     if not split.thinned:
         return 1.0
     rows = max(_MOST_POINTS // axes, min(_LEAST_SCORED, max(_WIDE_POINTS // axes, LEAST_CAP)))
+    if split.subjects is not None:
+        rows = min(rows, max(round(_ROWS_OF_A_GROUP * split.subjects), 2 * _LEAST_SCORED))
     return min(rows, most or rows) / len(split.scored)
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import itertools
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -18,7 +19,7 @@ from .._data.profile import Profile
 from .._data.reader import Reader
 from .._data.rows import Rows, open_rows, rows_in_memory
 from .._isolation.randomness import private_rng
-from .._kernel.table import Table
+from .._kernel.grouped import table_of
 from .._plan import plan_for
 from .._scoring.axes import Axes
 from .._scoring.scorer import Scorer, Spare
@@ -67,7 +68,7 @@ def _run_stages(
     population: int | None = None,
     most_scored: int | None = None,
 ) -> tuple[Scorer, Tensor]:
-    """Reads each row once. Returns the scorer, and a mark for each row that is equal for equal rows.
+    """Reads each row once. Returns the scorer, and marks for each row that are equal for equal rows.
 
     Args:
         watch: It sees the held-out blocks.
@@ -77,9 +78,9 @@ def _run_stages(
     generator = private_generator(settings.seed)
 
     # Hold some rows out, and decide from them what kind of data this is.
-    split = split_rows(rows.numbers, rows.first, settings, generator)
+    split = split_rows(rows.numbers, rows.first, settings, generator, rows.groups)
     blocks = list(_read(rows, split.held_out, reader, device, watch))
-    sample = Sample(blocks or [rows.first.bare().to(device)], settings.seed)
+    sample = Sample(blocks or [rows.first.bare().to(device)], settings.seed, len(rows.numbers))
     plan = plan_for(sample, reader, settings)
 
     # Fit the space, the axes and their kernels on those rows.
@@ -90,7 +91,8 @@ def _run_stages(
     bandwidths, weights = fit_kernels(families, held_out)
 
     # Pass over all rows: count them for the checks, keep some, and project those that are scored.
-    census = Census(rows.numbers, population or len(rows.numbers.unique_consecutive()))
+    independence = 1.0 if split.subjects is None else split.subjects / len(split.scored)
+    census = Census(rows.numbers, population or len(rows.numbers.unique_consecutive()), independence)
     tallies = [tally for check in plan.checks for tally in check.begin(held_out, census)]
     fingerprint, grid = Fingerprint(reader.form, device), plan.structure.grid
     # The critic must not learn from rows that the space was fitted on. An audit fits a space of its own.
@@ -105,7 +107,8 @@ def _run_stages(
             tally.add(points, scored)
         return points
 
-    for block in blocks if split.apart else ():
+    unused = () if split.unused is None else _read(rows, split.unused, reader, device)
+    for block in itertools.chain(blocks if split.apart else (), unused):
         collect(block, scored=False)
     del blocks, sample, held_out, plan  # They may hold half a gigabyte.
     real = RealValues(Axes(space, families), scored_share(split, len(bandwidths), most_scored), generator)
@@ -113,7 +116,7 @@ def _run_stages(
         real.add(collect(block, scored=True))
 
     # Tabulate the scored rows, and finish the checks.
-    table = Table(real.values(), bandwidths, weights)
+    table = table_of(real.values(), real.groups(), bandwidths, weights)
     axes = Axes(space, families, [check for tally in tallies if (check := tally.finish()) is not None])
     scorer = Scorer(settings, reader, profile, axes, table, real.explained_variance(), fingerprint.summary())
     scorer.spare = Spare(spare.rows(), census.population, grid)

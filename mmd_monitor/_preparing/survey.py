@@ -7,12 +7,17 @@ from torch import Tensor
 
 from .._data.block import Block
 from .._data.form import Form
+from .._data.reader import Reader
 from .._scoring.gallery import Gallery
 from .._scoring.scorer import Scorer
+from .._signs import long_form
+from .._spaces.identifiers import names_subjects
+from .._spaces.order import beside_an_image
 from .._spaces.structure import structure_of
 
 _HEAD_ROWS, _HEAD_VALUES = 1024, 2**19  # The checks then take milliseconds.
 _LEAST_ROWS = 50  # Fewer do not show a column's spread.
+_IMAGE_ROWS = 128  # They show whether values resemble those a row further on.
 _FEW_FEATURES = 32  # More come from a network, and some of those rarely fire.
 
 
@@ -23,9 +28,11 @@ class Survey:
         self._form, self.gallery = form, Gallery()
         self._features: list[Tensor] = []
         self._samples: list[Tensor] = []
+        self._labels: list[Tensor] = []
 
     def add(self, block: Block) -> None:
         self.gallery.add(block, self._form.feature_shape)
+        self._labels += [] if block.labels is None else [block.labels.cpu()]
         features = block.values.reshape(-1, *self._form.feature_shape)
         for kept, part in ((self._features, features), (self._samples, block.samples)):
             part = features if part is None else part
@@ -34,7 +41,7 @@ class Survey:
                 kept.append(part[:room].to("cpu", copy=True))
 
     def conclude(self, scorer: Scorer, marks: Tensor) -> None:
-        """`marks` has one number for each real row, equal for equal rows."""
+        """`marks` has a few numbers for each real row, in their order, which are equal for equal rows."""
         reader, settings, profile = scorer.reader, scorer.settings, scorer.profile
         form, mistakes = reader.form, reader.mistakes
         if reader.access.features is None and form.sample_dtype == "int64":
@@ -43,15 +50,44 @@ class Survey:
             return
         features, samples = torch.cat(self._features), torch.cat(self._samples)
         width = features[0].numel()
-        mistakes.ignored_columns(form.unused)
-        mistakes.repeated_rows(marks, features)
-        if not form.is_table:
-            mistakes.overlapping_windows(samples)
+        mistakes.repeated_rows(marks[:, 0], features)
+        if form.is_table:
+            _check_table(reader, features)
+        else:
+            _check_arrays(reader, samples)
+        if self._labels:
+            mistakes.unlike_classes(torch.cat(self._labels))
+        if scorer.subjects is not None:
+            mistakes.few_groups(scorer.subjects, lambda: scorer.noise_floor(4096))
+        elif not self._labels:  # Rows that are sorted by their class come in runs too.
+            mistakes.ungrouped(marks)
         if not settings.fit_fraction:
             mistakes.scored_on_fitted_rows(len(marks), width)
         learned = reader.access.features is not None and width > _FEW_FEATURES
         if not (scorer.axes.space.is_scaled or learned) and len(features) >= _LEAST_ROWS and width > 1:
             mistakes.small_columns(*_spreads(features, form, settings.components))
+
+
+def _check_table(reader: Reader, cells: Tensor) -> None:
+    form, mistakes, names = reader.form, reader.mistakes, list(reader.form.kinds or ())
+    mistakes.ambiguous_dates({name: form.formats[name] for name in reader.ambiguous_dates})
+    ids = [name for name in form.unused if names_subjects(name)]
+    repeated = [name for name in ids if len(cells[:, names.index(name)].unique()) < 0.98 * len(cells)]
+    mistakes.ignored_columns([name for name in form.unused if name not in repeated or reader.access.groups is not None])
+    if reader.access.groups is None:
+        mistakes.repeated_ids(repeated)
+        if found := long_form(cells):
+            mistakes.long_table(*(names[i] for i in found))
+
+
+def _check_arrays(reader: Reader, samples: Tensor) -> None:
+    if reader.access.groups is None:  # Windows of one group may overlap.
+        reader.mistakes.overlapping_windows(samples)
+    if reader.access.features is not None:
+        return
+    reader.mistakes.needs_features(samples)
+    if samples.ndim == 2 and (extra := beside_an_image(samples[:_IMAGE_ROWS].double())):
+        reader.mistakes.joined_condition(f"each sample is an image and {len(extra)} more value{'s' * (len(extra) > 1)}")
 
 
 def _spreads(features: Tensor, form: Form, components: int) -> tuple[dict[str, float], int]:

@@ -38,19 +38,20 @@ def null_draws(table: Table) -> list[list[Estimate]]:
     return draws
 
 
-def noise_floor(draws: list[list[Estimate]], n: int, m: int, sigmas: float, safe: bool) -> float:
-    """A perfect generator's median bound on its worst axis.
+def noise_floor(draws: list[list[Estimate]], independent: list[float], m: int, sigmas: float, safe: bool) -> float:
+    """A perfect generator's median bound on its worst axis, where each axis has so many `independent` real rows.
 
     When the distributions are equal, MMD² and its standard deviation both scale as 1/n + 1/m.
     """
-    scale = (1 / n + 1 / m) * _DRAW_SIZE / 2
 
-    def bound(e: Estimate) -> float:
+    def bound(e: Estimate, n: float) -> float:
+        scale = (1 / n + 1 / m) * _DRAW_SIZE / 2
         if not safe:
             return scale * e.upper(sigmas)
-        return replace(e, mmd2=scale * e.mmd2, second_order=scale**2 * e.second_order, n=n, m=m).safe_upper(sigmas)
+        scaled = replace(e, mmd2=scale * e.mmd2, second_order=scale**2 * e.second_order, n=round(n), m=m)
+        return scaled.safe_upper(sigmas)
 
-    return max(statistics.median(max(map(bound, draw)) for draw in zip(*draws, strict=True)), 0.0)
+    return max(statistics.median(max(map(bound, draw, independent)) for draw in zip(*draws, strict=True)), 0.0)
 
 
 def floor_advice(constant: float, epsilon: float, n: int, m: int) -> str:

@@ -3,20 +3,23 @@
 from __future__ import annotations
 
 import dataclasses
+from collections.abc import Callable
 
 from torch import Tensor
 
+from .._data.block import Block
 from .._data.features import signature
 from .._data.profile import Profile
 from .._data.reader import Reader
 from .._mistakes import alike
+from .._signs import share_a_context
 from .._tensors import indices
 from .gallery import Gallery
 
 
 class Lookout:
-    def __init__(self, reader: Reader, profile: Profile) -> None:
-        self._reader, self._profile, self._comparisons = reader, profile, 0
+    def __init__(self, reader: Reader, profile: Profile, real_rows: Callable[[], Block | None]) -> None:
+        self._reader, self._profile, self._real_rows, self._comparisons = reader, profile, real_rows, 0
 
     def due(self) -> bool:
         """Counts a comparison. The first, second, fourth, … get a look, since a range shows only after a while."""
@@ -29,10 +32,21 @@ class Lookout:
             return
         if not form.is_table:
             mistakes.other_range(self._profile.low, self._profile.high, kept.samples, self._allowed_for)
+        if not form.is_table and self._reader.access.features is None:
+            self._look_beside_real_rows(kept.values.cpu())
         if self._reader.access.features is None and (binary := self._profile.binary_columns()):
             flat = kept.samples.reshape(len(kept), -1)
             names = list(map(repr, form.kinds)) if form.kinds else [f"column {i}" for i in range(flat.shape[1])]
             mistakes.soft_outputs(flat[:, indices(binary)], [names[i] for i in binary])
+
+    def _look_beside_real_rows(self, generated: Tensor) -> None:
+        if (real := self._real_rows()) is None:
+            return
+        shape, mistakes = self._reader.form.feature_shape, self._reader.mistakes
+        some = real.values[:: len(real) // len(generated) + 1]
+        mistakes.one_phase(some.view(-1, *shape), generated.view(-1, *shape))
+        if share_a_context(real.values, generated):
+            mistakes.joined_condition("many generated samples start or end exactly as a real one does")
 
     def signature(self) -> Tensor | None:
         """What `features` makes of a made-up batch in the real range."""

@@ -13,6 +13,7 @@ from torch import Tensor
 from .._axes.settings import Settings
 from .._checks import LIMITS
 from .._data.block import Block
+from .._data.groups import effective_count
 from .._data.profile import Profile
 from .._data.reader import Reader
 from .._data.sources import batches_of
@@ -20,6 +21,7 @@ from .._data.streams import has_length
 from .._estimate import Estimate
 from .._isolation.arithmetic import in_callers_precision
 from .._isolation.randomness import private_rng
+from .._kernel.grouped import GroupedTable
 from .._kernel.table import Table
 from .._report import TABLE_ROWS, Fault, Report
 from .._tensors import all_finite
@@ -60,8 +62,14 @@ class Scorer:
         self.names = tuple(axis.name for axis in self.described)
         self.groups = tuple(axis.role.group for axis in self.described)
         self.device, self.n = self.table.values.device, self.table.values.shape[1]
-        self.lookout = Lookout(self.reader, self.profile)
+        self.lookout = Lookout(self.reader, self.profile, lambda: None if self.spare is None else self.spare.rows)
+        self._floors: dict[tuple[int, float, bool], float] = {}
         self._moments = moments_of(self.table.values)
+
+    @property
+    def subjects(self) -> float | None:
+        """How many groups of one size the scored rows are worth, if they come in groups."""
+        return effective_count(self.table.groups) if isinstance(self.table, GroupedTable) else None
 
     @property
     def identity(self) -> Identity:
@@ -69,7 +77,9 @@ class Scorer:
         return Identity(self.fingerprint, self.reader.computes_features, sums)
 
     def noise_floor(self, num_samples: int, sigmas: float = 3, safe: bool = False) -> float:
-        return noise_floor(self._null_draws, self.n, num_samples, sigmas, safe)
+        if (asked := (num_samples, sigmas, safe)) not in self._floors:
+            self._floors[asked] = noise_floor(self._null_draws, self.table.independent, *asked)
+        return self._floors[asked]
 
     @functools.cached_property
     def _null_draws(self) -> list[list[Estimate]]:

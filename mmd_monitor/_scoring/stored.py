@@ -13,6 +13,8 @@ from .._data.block import Block
 from .._data.form import Form
 from .._data.profile import Profile
 from .._data.reader import Reader
+from .._data.tables import Texts
+from .._kernel.grouped import GroupedTable, table_of
 from .._kernel.table import Table
 from .._state import differences, opened, stamped
 from .._tensors import float64_device, private_generator
@@ -20,7 +22,7 @@ from .axes import Axes
 from .identity import same_data
 from .scorer import Scorer, Spare
 
-_FUNCTIONS = ("features", "labels")  # State records only whether they were given.
+_FUNCTIONS = ("features", "labels", "condition")  # State records only whether they were given.
 _SPARE_BYTES, _LEAST_SPARE = 2**25, 256  # As much again as the search for copies stores.
 
 
@@ -33,10 +35,16 @@ def state_of(scorer: Scorer) -> dict[str, Any]:
         axes=scorer.axes.state(),
         bandwidths=scorer.table.bandwidths,
         weights=scorer.table.weights,
-        values=scorer.table.values.cpu(),
+        **_real_values(scorer.table),
         explained_variance=scorer.explained_variance,
         fingerprint=scorer.fingerprint,
     )
+
+
+def _real_values(table: Table) -> dict[str, Any]:
+    if isinstance(table, GroupedTable):
+        return {"values": table.rows.cpu(), "groups": table.groups.cpu()}
+    return {"values": table.values.cpu(), "groups": None}
 
 
 def scorer_from(stored: Mapping[str, Any], like: Reader, device: torch.device) -> Scorer:
@@ -46,12 +54,15 @@ def scorer_from(stored: Mapping[str, Any], like: Reader, device: torch.device) -
             if state[f"has_{name}"] != (getattr(like.access, name) is not None):
                 had, remedy = ("with", "Pass the same") if state[f"has_{name}"] else ("without", "Leave out")
                 raise ValueError(f"the reference was built {had} {name}. {remedy} {name}=.")
+        form = Form.among(state["profile"])
         return Scorer(
             Settings(**state["settings"]),
-            dataclasses.replace(like, form=Form.among(state["profile"])),
+            dataclasses.replace(like, form=form, texts={}, label_texts=Texts(form.edition > 2)),
             Profile.among(state["profile"]),
             Axes.from_state(state["axes"]),
-            Table(state["values"].to(float64_device(device)), state["bandwidths"], state["weights"]),
+            table_of(
+                state["values"].to(float64_device(device)), state["groups"], state["bandwidths"], state["weights"]
+            ),
             state["explained_variance"],
             state["fingerprint"],
         )
@@ -77,8 +88,26 @@ def changes(saved: Scorer, current: Scorer) -> list[str]:
     if current.reader.form.columns is not None and saved.reader.form.columns is None:
         del settings["thorough"]  # Format 1 read a DataFrame as an array, and such a run goes on as it began.
     found = differences(dataclasses.asdict(saved.settings), settings)
-    if not same_data(saved.identity, current.identity):
+    if (saved.subjects is None) != (current.subjects is None):
+        found.append(f"it was made {'without' if saved.subjects is None else 'with'} groups")
+    if not (same_data(saved.identity, current.identity) or _read_otherwise(saved, current)):
         before, now = saved.fingerprint[0], current.fingerprint[0]
         detail = "their values differ" if before == now else f"{before:,} samples against {now:,}"
         found.append(f"it was made from different real data or features ({detail})")
     return found
+
+
+def reads_alike(first: Scorer, second: Scorer) -> bool:
+    """Whether one's real rows can stand for the other's."""
+    forms = [(form.kinds, form.unused, form.shape) for form in (first.reader.form, second.reader.form)]
+    return first.settings == second.settings and forms[0] == forms[1] and same_data(first.identity, second.identity)
+
+
+def _read_otherwise(saved: Scorer, current: Scorer) -> bool:
+    """Whether format 2 made other numbers of what is, as far as can be told, the same data."""
+    then, now = saved.reader.form, current.reader.form
+    same_table = then.columns == now.columns and saved.fingerprint[0] == current.fingerprint[0]
+    differs = (then.kinds, then.unused) != (now.kinds, now.unused) or any(
+        t.met_bytes for t in current.reader.texts.values()
+    )
+    return then.edition < 3 and then.is_table and same_table and differs

@@ -11,6 +11,7 @@ LEAST_STEPS = 8  # A shorter stretch has no texture to speak of.
 _WINDOW = 256  # So many neighbouring values are enough to tell, and their pairs take milliseconds.
 _SIGMAS = 4.0  # Columns in no order get this far at one of the nearest lags in under one table of a thousand.
 _FAR_SIGMAS, _NEAR_LAGS = 5.5, 4  # And this far at any other, such as a season's.
+_LEAST_JOINED = 12 * 12  # A smaller image cannot be told from a series.
 _OTHER_UNIT, _SAME_UNIT = 4, 0.9  # The spreads of nearly all neighbouring steps are within this factor.
 
 
@@ -35,6 +36,33 @@ def image_side(rows: Tensor) -> int | None:
     # A pixel resembles the one below it more than one half a row on, and, unlike a season, more than one three rows on.
     steps = {lag: (rows[:, lag:] - rows[:, :-lag]).abs().mean() for lag in (side // 2, side, 3 * side)}
     return side if steps[side] < 0.8 * steps[side // 2] and steps[side] < 0.85 * steps[3 * side] else None
+
+
+def beside_an_image(rows: Tensor) -> range:
+    """The places of a few values that the flat `rows` hold before or after a square image, if they do."""
+    d = rows.shape[1]
+    if d < _LEAST_JOINED or math.isqrt(d) ** 2 == d:
+        return range(0)
+    for channels in (1, 3):
+        side = math.isqrt(d // channels)
+        extra = d - channels * side * side
+        # At the wrong offset, the jump from the end of one row to the start of the next falls within the rows.
+        starts = {start: _roughness(rows[:, start : start + side * side], side) for start in (0, extra)}
+        start = min(starts, key=starts.__getitem__)
+        if 0 < extra <= side and image_side(rows[:, start : start + side * side]) and _is_seam(rows[:, start:], side):
+            return range(extra) if start else range(d - extra, d)
+    return range(0)
+
+
+def _roughness(images: Tensor, side: int) -> float:
+    return float(images.reshape(-1, side, side).diff().abs().mean())
+
+
+def _is_seam(rows: Tensor, side: int) -> bool:
+    """Whether the steps between rows of pixels differ from those within, as they do not in a seasonal series."""
+    steps = rows[:, : side * side + 1].diff().abs().mean(0)
+    between = steps[side - 1 : -side : side].mean()
+    return not 0.8 * steps.mean() < between < 1.25 * steps.mean()
 
 
 def _share_a_unit(rows: Tensor) -> bool:

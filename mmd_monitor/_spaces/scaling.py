@@ -46,3 +46,15 @@ def scales(groups: Tensor) -> tuple[Tensor, Tensor]:
     # What is constant takes its own size for a scale, and zeros take that of the others.
     typical = float(spread[spread > 0].median()) if (spread > 0).any() else 1.0
     return centre, torch.where(spread > 0, spread, torch.where(centre != 0, centre.abs(), min(typical, 1.0)))
+
+
+def condition_scales(rows: Tensor) -> tuple[Tensor, Tensor]:
+    """The centre and the spread of each value of some real conditions, which may have blanks."""
+    rows = rows.nan_to_num(torch.nan, torch.nan, torch.nan)
+    centre, spread = scales(probe(torch.where(rows.isnan(), rows.nanmean(0).nan_to_num(), rows)).T)
+    return centre.to(rows.device), spread.to(rows.device)
+
+
+def scaled_condition(rows: Tensor, centre: Tensor, spread: Tensor) -> Tensor:
+    """A blank lies at the centre."""
+    return tamed(rows, centre, spread).nan_to_num_(0, 0, 0)

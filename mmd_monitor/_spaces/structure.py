@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from .._tensors import indices
-from .order import are_in_order, image_side
+from .order import are_in_order, beside_an_image, image_side
 from .scaling import probe, scales
 
 _NARROW = 32  # Up to this many values in a flat sample, each is a column of its own. Few signals are shorter.
@@ -52,6 +52,12 @@ def structure_of(rows: Tensor, shape: tuple[int, ...], computed: bool = False) -
         channel_dim = _channel_dim(rows.view(-1, *sizes))
         grid = grid_of(sizes, channel_dim)
         return Structure(Kind.SERIES if grid.ndim == 2 else Kind.IMAGES, sizes, none, none, channel_dim, grid)
+    if not computed and (joined := beside_an_image(rows)):
+        own = indices(list(joined))
+        pixels = rows.shape[1] - len(own)
+        channels = 1 if math.isqrt(pixels) ** 2 == pixels else 3
+        grid = grid_of([channels, *[math.isqrt(pixels // channels)] * 2], 0) + len(own) * (0 in joined)
+        return Structure(Kind.IMAGES, sizes, own, own, None, grid)
     is_own = _own_columns(rows)
     own = is_own.nonzero()[:, 0]
     if computed and len(own) > _NAMED_FEATURES:

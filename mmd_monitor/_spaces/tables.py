@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from dataclasses import dataclass
 
 import torch
@@ -11,6 +10,7 @@ from torch import Tensor
 from .._data.block import Block
 from .._data.form import Form
 from .._tensors import indices, private_generator, standard_normal
+from .identifiers import identifies
 from .points import Layout, Points, Space, TableCells
 from .scaling import folded, scales, tamed
 
@@ -21,7 +21,6 @@ MOST_UNSEEN = 64  # In a wider table, several columns share one axis for unseen 
 _ONE_HOT = 1.5  # Two categories then lie about as far apart as two numbers at the ends of their bulk.
 _WIDEST_CATEGORY, _ALL_CATEGORIES = 64, 2048  # Beyond, levels share places in the one-hot form, to keep it narrow.
 _SCALE_CELLS = 2048  # They put a spread within about 3%.
-_NAMED_AS_ID = re.compile(r"(?i:(^|[\W_])(id|index|key|no|number)$)|[a-z]I[dD]$|^Unnamed")
 
 
 @dataclass
@@ -41,13 +40,14 @@ class TableSpace(Space):
     scaled: bool  # If not, numbers keep their values, as they do in an array.
 
     @classmethod
-    def fit(cls, rows: Block, form: Form, scaled: bool) -> TableSpace:
+    def fit(cls, rows: Block, form: Form, scaled: bool, share: float = 1.0) -> TableSpace:
+        """`rows` are this `share` of all real ones."""
         assert form.kinds is not None
         assert rows.blanks is not None
         kinds, values, blank = form.kinds, rows.values.cpu().T.contiguous(), rows.blanks.cpu().T.contiguous()
         place = {name: i for i, name in enumerate(kinds)}
         present = {name: values[i, blank[i] == 0] for name, i in place.items()}
-        numbers, categories = _compared_columns(kinds, form.unused, present, scaled)
+        numbers, categories = _compared_columns(kinds, form.unused, present, scaled, share)
         used = indices([place[name] for name in numbers + categories])
         blanks = blank[used].sum(1) > 0
 
@@ -103,10 +103,11 @@ class TableSpace(Space):
 
 
 def _compared_columns(
-    kinds: dict[str, str], unused: list[str], present: dict[str, Tensor], scaled: bool
+    kinds: dict[str, str], unused: list[str], present: dict[str, Tensor], scaled: bool, share: float
 ) -> tuple[list[str], list[str]]:
     """Those of numbers, and those of categories."""
-    kept = [name for name in kinds if name not in unused and not _identifies(name, kinds[name], present[name], scaled)]
+    kept = [name for name in kinds if name not in unused]
+    kept = [name for name in kept if not identifies(name, kinds[name], present[name], scaled, share)]
     if not kept:
         raise ValueError(
             f"the real table has nothing to compare: each of its columns, {', '.join(map(repr, kinds))}, looks "
@@ -136,15 +137,3 @@ def _levels(columns: list[Tensor]) -> tuple[Tensor, Tensor, Tensor]:
         levels.append(counts.argsort(descending=True, stable=True).argsort() + 1)
         widths.append(min(len(codes) + 1, _WIDEST_CATEGORY, max(_ALL_CATEGORIES // len(columns), 4)))
     return torch.cat(keys), torch.cat(levels), indices(widths)
-
-
-def _identifies(name: str, kind: str, cells: Tensor, integers_too: bool) -> bool:
-    """Whether the cells are so rarely equal that no generator should reproduce them."""
-    if len(cells) < 8 or not (kind == "category" or (kind == "integer" and integers_too)):
-        return False
-    single = int((cells.unique(return_counts=True)[1] == 1).sum()) / len(cells)
-    if kind == "category":
-        return single > (0.5 if len(cells) >= 50 else 0.9)
-    # Measurements this dense would often coincide.
-    crowded = len(cells) ** 2 / 2 > 5 * float(cells.max() - cells.min())
-    return single == 1 and (crowded or bool(_NAMED_AS_ID.search(name)))

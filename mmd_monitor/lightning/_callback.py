@@ -62,6 +62,8 @@ class MMDCallback(Callback):
         slices: The number of random directions within the components.
         thorough: Whether to watch the thorough axes, and look for copies. None is True for a DataFrame.
         labels: Where a batch holds its class labels, on both sides: a key, an index or a function.
+        groups: Where a real batch holds the patient, speaker or customer of each row, given as `labels` is.
+        condition: Where a batch holds what each sample was asked to follow, on both sides, given as `labels` is.
         precision: Stop drawing samples once the bound is plainly above ε and `std` is within this share of MMD².
         log: Called as `log(scalars, step=step)` on rank 0 at each evaluation, with the tags that TensorBoard gets.
         best_by: What `best` minimises: "score", "bound" or a function of a report. None is "score" under
@@ -95,6 +97,8 @@ class MMDCallback(Callback):
         slices: int = 0,
         thorough: bool | None = None,
         labels: Key = None,
+        groups: Key = None,
+        condition: Key = None,
         precision: float | None = None,
         log: Callable[..., object] | None = None,
         best_by: BestBy = None,
@@ -108,7 +112,7 @@ class MMDCallback(Callback):
             raise ValueError("sampler and output_key are two sources of generated samples. Pass one of them.")
         if not (model is None or isinstance(model, str | nn.Module)):
             raise TypeError(f"model must be a submodule or its name, but got {type(model).__name__}.")
-        self._forwarded = Forwarded(components, slices, features, key, thorough, labels)
+        self._forwarded = Forwarded(components, slices, features, key, thorough, labels, groups, condition)
         self._forwarded.check(real)
         self._reader = self._forwarded.reader(real)
         self._max_stream = check_integer("max_stream", max_stream, MIN_SAMPLES)

@@ -1,0 +1,119 @@
+"""Numbers and dates that a table holds as text."""
+
+from __future__ import annotations
+
+import re
+import warnings
+from collections import Counter
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .cells import as_numbers, as_seconds, is_blank, is_marker
+
+NUMBER = "number"  # In the place of a date's format.
+_TRIED = 20_000  # So many cells decide, taken evenly.
+_FEW_VALUES = 20  # Whole numbers with no more distinct values, and no marker of a blank, were made text to be codes.
+_ODD_TEXTS, _ODD_SHARE = 3, 0.2  # Among many numbers, so few other texts in so few rows mean "not known" too.
+_NUMERAL = re.compile(r"[-+]?[$€£]?[-+]?((\d{1,3}(,\d{3})+|\d+)(\.\d*)?|\.\d+)([eE][-+]?\d+)?%?")
+_LEADING_ZERO = re.compile(r"0\d+")
+_NAMED_AS_CODE = re.compile(r"(?i)zip|postal|postcode|(^|[\W_])code$")
+_MAYBE_DATE = re.compile(r".*\d[-/.:, ].*\d|.*[a-zA-Z]{3}.*\d{4}")
+_FORMATS = ("%m/%d/%y", "%d/%m/%y", "%m/%d/%y %H:%M", "%d/%m/%y %H:%M", "%d-%b-%y", "%b %Y", "%H:%M", "%H:%M:%S")
+
+
+class Parsed(NamedTuple):
+    kind: str
+    format: str
+    ambiguous: bool = False  # Whether day and month could be the other way round.
+
+
+def parsing_of(name: str, cells: np.ndarray) -> Parsed | None:
+    """How to read a column of texts, if they are numbers or dates."""
+    counts = Counter(cell for cell in cells[:: len(cells) // _TRIED + 1] if isinstance(cell, str | int | float))
+    texts = {str(cell).strip(): n for cell, n in counts.items() if not (is_blank(cell) or is_marker(cell))}
+    if not texts or any(isinstance(cell, bool) for cell in counts):
+        return None
+    numerals = [text for text in texts if _NUMERAL.fullmatch(text)]
+    if not _covers(texts, numerals):
+        return _as_dates(texts)
+    if _NAMED_AS_CODE.search(name) or any(map(_LEADING_ZERO.fullmatch, numerals)):
+        return None
+    whole = all(_number(text).is_integer() for text in numerals)
+    if whole and len(numerals) <= _FEW_VALUES and not any(map(is_marker, counts)):
+        return None
+    return Parsed("integer" if whole else "number", NUMBER)
+
+
+def parsed(cells: np.ndarray, format: str) -> np.ndarray:
+    """Numbers, or seconds. A text that cannot be read is NaN, and a cell that is no text goes by its type."""
+    by_type: Callable[[np.ndarray], np.ndarray] = as_numbers if format == NUMBER else as_seconds
+    if cells.dtype.kind not in "OUT":
+        return by_type(cells)
+    cells = cells.astype(object)
+    is_text, values = np.array([isinstance(cell, str) for cell in cells], dtype=bool), np.empty(len(cells))
+    values[~is_text] = by_type(cells[~is_text])
+    texts = [text.strip() for text in cells[is_text]]
+    if format == NUMBER:
+        values[is_text] = list(map(_number, texts))
+    else:
+        own = _seconds(texts, format)
+        values[is_text] = np.where(np.isnan(own), _seconds(texts, "ISO8601"), own) if np.isnan(own).any() else own
+    return values
+
+
+def _covers(texts: dict[str, int], read: list[str]) -> bool:
+    if len(read) == len(texts):
+        return True
+    odd = sum(texts.values()) - sum(map(texts.__getitem__, read))
+    return len(read) > _FEW_VALUES and len(texts) - len(read) <= _ODD_TEXTS and odd < _ODD_SHARE * sum(texts.values())
+
+
+def _number(text: str) -> float:
+    with suppress(ValueError):
+        return float(text)
+    with suppress(ValueError):
+        return float(re.sub(r"[$€£,%]", "", text)) if _NUMERAL.fullmatch(text) else np.nan
+    return np.nan
+
+
+def _as_dates(texts: dict[str, int]) -> Parsed | None:
+    likely = [text for text in texts if _MAYBE_DATE.match(text)]
+    if not _covers(texts, likely):
+        return None
+    found = {}
+    for format in _formats(likely):
+        if not np.isnan(_seconds(likely[:8], format)).all():
+            found[format] = _seconds(likely, format)
+    fitting = [format for format, own in found.items() if _covers(texts, list(np.array(likely)[~np.isnan(own)]))]
+    if not fitting:
+        return None
+    first, *others = sorted(fitting, key=lambda format: np.isnan(found[format]).sum())
+    rivals = [other for other in others if np.isnan(found[other]).sum() == np.isnan(found[first]).sum()]
+    differs = any(not np.array_equal(found[first], found[other], equal_nan=True) for other in rivals)
+    return Parsed("time", first, differs and first != "ISO8601")
+
+
+def _formats(texts: list[str]) -> list[str]:
+    """The likeliest first. With dots, the day usually leads."""
+    guess, orders = _pandas().tseries.api.guess_datetime_format, (True, False) if "." in texts[0][:3] else (False, True)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", UserWarning)  # pandas says when a text leaves it no choice of order.
+        guessed = [guess(text, dayfirst=first) for first in orders for text in texts[:: len(texts) // 8 + 1]]
+    return list(dict.fromkeys(["ISO8601", *filter(None, guessed), *_FORMATS]))
+
+
+def _seconds(texts: list[str], format: str) -> np.ndarray:
+    times = _pandas().to_datetime(np.array(texts, dtype=object), format=format, errors="coerce", utc=True)
+    seconds = as_seconds(times.tz_localize(None).to_numpy())
+    return seconds % 86_400 if format.startswith("%H") and "%d" not in format else seconds
+
+
+def _pandas() -> Any:
+    try:
+        import pandas
+    except ImportError as error:
+        raise ImportError("reading dates that are held as text needs pandas. Run: pip install pandas") from error
+    return pandas

@@ -1,0 +1,153 @@
+"""Whether samples follow the condition that they were asked to."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._axes.family import Axis, Family
+from .._axes.held_out import HeldOut
+from .._axes.roles import Role
+from .._spaces.expansion import Expansion
+from .._spaces.points import Points
+from .._spaces.scaling import condition_scales, scaled_condition
+
+_PAIRS, _ERRORS, _ASKED = 16, 2, 2  # Canonical pairs, and how many of them and of the condition's components are axes.
+_SINGLED = 16  # Values of a wide sample or condition that are singled out for going with the other side.
+_SIGMAS, _LEAST_CORRELATION = 4, 0.15  # On rows kept back. Ignoring a weaker dependence would not fail.
+_MOST_CORRELATION = 0.995  # Beyond, an error that nobody sees would count.
+_WORST = 20  # All plain misfits get this value.
+
+ASKED = Role("labels", "the conditions are distributed otherwise than the real ones: draw them as those occur")
+FIT = Role(
+    "labels",
+    "some samples do not follow their condition",
+    higher="samples follow their condition more closely than real ones do: too little variety for each",
+    lower="samples do not follow their condition",
+)
+ERROR = Role(
+    "labels",
+    "samples do not follow their condition as real ones do",
+    wider="samples do not follow their condition",
+    narrower="samples follow their condition more closely than real ones do: too little variety for each",
+)
+JOINED = Role("fidelity", "{} does not go with the rest of the sample. If that is a condition, pass it as condition=")
+
+
+@dataclass
+class Condition(Family):
+    """Canonical correlations between functions of the sample and of the condition, and how well a sample keeps them."""
+
+    kind = "condition"
+    centre: Tensor  # Of the condition.
+    spread: Tensor
+    of_sample: Any  # An `Expansion`, or its state.
+    of_condition: Any
+    maps: Tensor  # (2, functions + 1, pairs): from each side's functions, padded and with a one, to its variates.
+    correlations: Tensor
+    joined: Tensor | None = None  # The columns of the sample that stand in for a condition.
+
+    def __post_init__(self) -> None:
+        if isinstance(self.of_sample, dict):
+            self.of_sample, self.of_condition = Expansion(**self.of_sample), Expansion(**self.of_condition)
+
+    @classmethod
+    def fit(cls, held_out: HeldOut) -> list[Family]:
+        assert held_out.points.block.condition is not None
+        return [cls._fit(held_out, held_out.points.block.condition, None)]
+
+    @classmethod
+    def _fit(cls, held_out: HeldOut, condition: Tensor, joined: Tensor | None) -> Condition:
+        centre, spread = condition_scales(condition)
+        family = cls(centre, spread, None, None, centre, centre, joined)
+        sides = family._sides(held_out.points)
+        fitted = [side[: len(side) * 3 // 4] for side in sides]
+        family.of_sample, family.of_condition = expansions = [Expansion.fit(x, held_out.generator) for x in fitted]
+        others = [expansion(rows) for expansion, rows in zip(expansions, fitted, strict=True)][::-1]
+        for expansion, rows, other in zip(expansions, fitted, others, strict=True):
+            expansion.singled = expansion.singled if len(expansion.singled) else _most_related(rows, other)
+
+        # Few rows do best with the linear functions alone, on one side or on both.
+        whole = [expansion(rows) for expansion, rows in zip(expansions, sides, strict=True)]
+        straight = [expansion.straight(rows) for expansion, rows in zip(expansions, sides, strict=True)]
+        width = max(each.shape[1] for each in whole)
+        trials = [
+            _canonical(x, c, len(fitted[0]), width) for x in (straight[0], whole[0]) for c in (straight[1], whole[1])
+        ]
+        family.maps, family.correlations = max(trials, key=lambda trial: -float((-trial[1].square()).log1p().sum()))
+        return family
+
+    @property
+    def axes(self) -> list[Axis]:
+        errors = [Axis(f"condition_error{i + 1}", ERROR) for i in range(min(len(self.correlations), _ERRORS))]
+        asked = [Axis(f"condition{i + 1}", ASKED) for i in range(min(self.of_condition.basis.shape[1], _ASKED))]
+        if self.joined is None:
+            return [*asked, *[Axis("condition_fit", FIT)] * bool(errors), *errors]
+        subject = f"column {int(self.joined[0])}" + " with its like" * (len(self.joined) > 1)
+        return [Axis("columns|rest", JOINED, subject)]
+
+    def project(self, points: Points) -> Tensor:
+        sample, condition = self._sides(points)
+        functions, r = (self.of_sample(sample), self.of_condition(condition)), self.correlations
+        v, u = (torch.addmm(own[-1], x, own[: x.shape[1]]) for x, own in zip(functions, self.maps, strict=True))
+        errors = (v - r * u) / (1 - r.square()).sqrt()
+        fit = (v.square() - errors.square()).div_(2).clamp_(-_WORST, _WORST).sum(1).asinh_()[None]
+        if self.joined is not None:
+            return fit
+        asked = functions[1].T[: min(self.of_condition.basis.shape[1], _ASKED)]
+        return torch.cat([asked, fit[: len(r)], errors.T[:_ERRORS].asinh()])
+
+    def _sides(self, points: Points) -> tuple[Tensor, Tensor]:
+        if self.joined is None:
+            assert points.block.condition is not None
+            return points.scaled, scaled_condition(points.block.condition, self.centre, self.spread)
+        condition = scaled_condition(points.block.values[:, self.joined], self.centre, self.spread)
+        return points.scaled.index_fill(1, self.joined, 0), condition
+
+
+class JoinedColumns(Condition):
+    """A few columns beside a signal move no distance, so nothing else sees whether the signal follows them."""
+
+    @classmethod
+    def fit(cls, held_out: HeldOut) -> list[Family]:
+        values, columns = held_out.points.block.values, held_out.structure.columns
+        if not 0 < len(columns) < values.shape[1] / 2:
+            return []
+        family = cls._fit(held_out, values[:, columns].double(), columns.to(values.device))
+        return [family] if len(family.correlations) else []
+
+
+def _standard(rows: Tensor) -> tuple[Tensor, Tensor]:
+    """The mean of each column, and what brings it to a spread of one. A constant is brought to zero."""
+    spread, mean = torch.std_mean(rows, 0)
+    return mean, torch.where(spread > 1e-9 * (1 + mean.abs()), 1 / spread, 0)
+
+
+def _most_related(rows: Tensor, other: Tensor) -> Tensor:
+    (_, scale), (mean, other_scale) = _standard(rows.double()), _standard(other)
+    return ((rows.double().T @ (other - mean) * other_scale).abs().amax(1) * scale).topk(_SINGLED).indices
+
+
+def _canonical(sample: Tensor, condition: Tensor, count: int, width: int) -> tuple[Tensor, Tensor]:
+    """The `maps` and `correlations` of the pairs that hold on the rows after the first `count`."""
+    whitened, whitenings = [], []
+    for functions in (sample, condition):
+        mean, scale = _standard(functions[:count])
+        standard = (functions[:count] - mean) * scale
+        values, vectors = torch.linalg.eigh(standard.T @ standard / count)
+        whitenings.append(scale[:, None] * vectors * (values.clamp(min=0) + len(values) / count / 4).rsqrt())
+        whitened.append((functions[:count] - mean) @ whitenings[-1])
+    left, _, right = torch.linalg.svd(whitened[0].T @ whitened[1], full_matrices=False)
+
+    maps, variates = sample.new_zeros(2, width + 1, min(_PAIRS, len(right))), []
+    for own, functions, whitening, turn in zip(maps, (sample, condition), whitenings, (left, right.T), strict=True):
+        directions = whitening @ turn[:, :_PAIRS]
+        mean, scale = _standard(kept_back := functions[count:] @ directions)
+        own[: len(directions)], own[-1] = directions * scale, -mean * scale
+        variates.append((kept_back - mean) * scale)
+    correlations = (variates[0] * variates[1]).mean(0).nan_to_num()
+    held = correlations > max(_SIGMAS / len(variates[0]) ** 0.5, _LEAST_CORRELATION)
+    return maps[..., held], correlations[held].clamp(max=_MOST_CORRELATION)

@@ -1,22 +1,43 @@
 """How far a generative model's samples are from the real data, how sure that is, and when to stop."""
 
-from ._estimate import Estimate
-from ._kernel.bandwidth import median_bandwidth
-from ._monitor.monitor import MMDMonitor
-from ._reference import Reference
-from ._report import Report
-from ._rules import PlateauRule, Rule, ThresholdRule
-from ._statistic import mmd2
+import importlib
+from typing import TYPE_CHECKING, Any
 
-__version__ = "0.2.0"
-__all__ = [
-    "Estimate",
-    "MMDMonitor",
-    "PlateauRule",
-    "Reference",
-    "Report",
-    "Rule",
-    "ThresholdRule",
-    "median_bandwidth",
-    "mmd2",
-]
+from . import warnings as warnings
+
+if TYPE_CHECKING:
+    from ._estimate import Estimate as Estimate
+    from ._kernel.bandwidth import median_bandwidth as median_bandwidth
+    from ._monitor.monitor import MMDMonitor as MMDMonitor
+    from ._reference import Reference as Reference
+    from ._report import Report as Report
+    from ._rules import PlateauRule as PlateauRule
+    from ._rules import Rule as Rule
+    from ._rules import ThresholdRule as ThresholdRule
+    from ._statistic import mmd2 as mmd2
+
+__version__ = "0.3.0"
+# Each is imported when it is first used, so that the command's --help does not wait for torch.
+_MODULES = {
+    "Estimate": "_estimate",
+    "MMDMonitor": "_monitor.monitor",
+    "PlateauRule": "_rules",
+    "Reference": "_reference",
+    "Report": "_report",
+    "Rule": "_rules",
+    "ThresholdRule": "_rules",
+    "median_bandwidth": "_kernel.bandwidth",
+    "mmd2": "_statistic",
+}
+__all__ = list(_MODULES)
+
+if not TYPE_CHECKING:
+
+    def __getattr__(name: str) -> Any:
+        if name not in _MODULES:
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        globals()[name] = getattr(importlib.import_module(f".{_MODULES[name]}", __name__), name)
+        return globals()[name]
+
+    def __dir__() -> list[str]:
+        return sorted({*globals(), *_MODULES})

@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import sys
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 
 import torch.distributed as dist
 
@@ -12,6 +14,18 @@ from ._checks import check_callable
 
 Progress = Callable[[float], None]
 _DELAY, _INTERVAL = 2.0, 0.2  # Seconds: when a person starts to wonder, and how fast they can read.
+_LOG_INTERVAL = 5.0  # Seconds between two lines in a log, where none can be wiped.
+_in_logs = ContextVar("in_logs", default=False)
+
+
+@contextmanager
+def shown_in_logs() -> Iterator[None]:
+    """Has meters write to a standard error that is no terminal too, as a command should and a library should not."""
+    token = _in_logs.set(True)
+    try:
+        yield
+    finally:
+        _in_logs.reset(token)
 
 
 class Meter:
@@ -19,13 +33,13 @@ class Meter:
 
     def __init__(self, work: str, total: int = 0) -> None:
         self.total, self._work = total, work
-        self._done, self._width, self._due = 0, 0, time.monotonic() + _DELAY
+        self.done, self._width, self._due = 0, 0, time.monotonic() + _DELAY
 
     def add(self, count: int) -> None:
-        self._done += count
+        self.done += count
         if time.monotonic() >= self._due:
             self._due = time.monotonic() + _INTERVAL
-            share = f"{min(self._done / self.total, 1):.0%}" if self.total else f"{self._done:,} samples"
+            share = f"{min(self.done / self.total, 1):.0%}" if self.total else f"{self.done:,} samples"
             self._show(f"mmd-monitor: {self._work}, {share}")
 
     def __enter__(self) -> Meter:
@@ -40,6 +54,9 @@ class Meter:
             if sys.stderr.isatty() and not (dist.is_available() and dist.is_initialized() and dist.get_rank()):
                 print(f"\r{line:{self._width or 1}}", end="" if line else "\r", file=sys.stderr, flush=True)
                 self._width = len(line)
+            elif _in_logs.get():
+                print(line, file=sys.stderr, flush=True)
+                self._due = time.monotonic() + _LOG_INTERVAL
         except (AttributeError, OSError, ValueError):  # There is no standard error, or it has closed.
             self._width = 0
 

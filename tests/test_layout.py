@@ -29,7 +29,7 @@ def test_imports_follow_the_documented_layers_and_have_no_cycle():
     graph = {module: {name for name, _ in imports(module)} for module in TREES if module != "mmd_monitor.__init__"}
     graphlib.TopologicalSorter(graph).prepare()
     for module, used in graph.items():
-        for name in used:
+        for name in used - {"mmd_monitor"}:
             assert ROW[name.split(".")[1]] <= ROW[module.split(".")[1]], f"{module} imports {name}"
 
 

@@ -23,7 +23,7 @@ LEAST_ROWS = 40  # On each side. A tenth of them picks the weights, and a varian
 _KEPT_BACK, _TRAINED = 0.1, 0.5  # The share of rows that picks the weights, and that with those which train them.
 _MOST_KEPT_BACK = 1024  # More would only slow each look.
 _FEW_PATTERNS = 512  # Among fewer distinct rows, a critic has to meet those again that it has learned from.
-_GRAIN = 2**20  # So many draws are possible, which float32 holds exactly.
+_GRAIN = 2**20  # So many draws are possible: far more than there are rows.
 _RIDGE = 1e-3  # Whitening magnifies no detail that is under 3% of a spread.
 _RELIED, _MOST_RELIED = 0.25, 6  # A part counts if losing it costs this share of what losing the best one does.
 
@@ -74,7 +74,7 @@ def _draws(sides: list[Points], generator: torch.Generator) -> list[Tensor]:
         keys = row_keys(torch.cat(parts), generator)
         counts = keys.unique(return_counts=True)[1]
         if len(counts) >= _FEW_PATTERNS and counts.max() < len(keys) / 50:
-            return list((scrambled(keys) % _GRAIN / _GRAIN).split([len(real), len(generated)]))
+            return list(((scrambled(keys) % _GRAIN).double() / _GRAIN).split([len(real), len(generated)]))
     return [_uniform(len(side), generator) for side in sides]
 
 

@@ -186,9 +186,8 @@ class Reader:
 
     def blocks(self, batch: Any, side: Side, asked: int | None = None) -> Iterator[Block]:
         """`asked` is the number of samples that a sampler was asked for."""
-        if side != "real" and self._is_block(batch):  # The common case, which can spare the steps below.
-            batch = batch.detach()
-            yield Block(as_float(batch.reshape(batch.shape[0], -1)), samples=batch)
+        if side != "real" and self.is_block(batch):  # The common case, which can spare the steps below.
+            yield self.as_block(batch)
             return
         picked = self.pick(batch, side, asked)
         count, size = len(picked.samples), self.rows_at_once(picked.samples)
@@ -211,7 +210,14 @@ class Reader:
             setattr(block, name, beside.to(block.values.device))
         return block
 
-    def _is_block(self, batch: Any) -> bool:
+    @staticmethod
+    def as_block(batch: Tensor) -> Block:
+        """For a batch of which `is_block` holds."""
+        batch = batch.detach() if batch.requires_grad else batch
+        return Block(as_float(batch.reshape(batch.shape[0], -1)), samples=batch)
+
+    def is_block(self, batch: Any) -> bool:
+        """Whether a generated batch needs no more than flattening."""
         plain = self.access.features is None and self.access.labels is None and self.access.condition is None
         plain = plain and not self.form.is_table
         if not (plain and type(batch) is Tensor and batch.dtype.is_floating_point and not batch.is_nested):

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 import math
+from contextlib import nullcontext
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -16,13 +17,14 @@ from .._data.block import Block
 from .._data.groups import effective_count
 from .._data.profile import Profile
 from .._data.reader import Reader
-from .._data.sources import batches_of
+from .._data.sources import source_of
 from .._data.streams import has_length
 from .._estimate import Estimate
 from .._isolation.arithmetic import in_callers_precision
 from .._isolation.randomness import private_rng
 from .._kernel.grouped import GroupedTable
 from .._kernel.table import Table
+from .._progress import Meter
 from .._report import TABLE_ROWS, Fault, Report
 from .._tensors import all_finite
 from .axes import Axes
@@ -87,30 +89,34 @@ class Scorer:
 
     def project(self, batch: Any, gallery: Gallery | None = None, asked: int | None = None) -> Projections:
         """Of one generated batch. On the default axes it does not wait for the device."""
-        parts = []
-        for block in self.reader.blocks(batch, "generated", asked):
-            if gallery is not None:
-                gallery.add(block, self.reader.form.feature_shape)
-            parts.append(self.axes.project(block))
-        return self.join(parts)
+        return self.join([self._project(block, gallery) for block in self.reader.blocks(batch, "generated", asked)])
+
+    def _project(self, block: Block, gallery: Gallery | None) -> Projections:
+        if gallery is not None:
+            gallery.add(block, self.reader.form.feature_shape)
+        return self.axes.project(block)
 
     def project_all(self, generated: Any, gallery: Gallery | None = None, expected: int = 0) -> Projections:
         """Data that has no length may be endless. It is an error past a limit, or past `expected` if that is more."""
-        if isinstance(generated, Tensor | np.ndarray) and self.reader.access.features is None:
-            return self.project(generated, gallery)  # None of the user's code runs, so skip saving the generators.
+        if self.reader.is_block(generated):  # None of the user's code runs, so skip saving the generators.
+            return self._project(self.reader.as_block(generated), gallery)
         limit = max(min(LIMITS["generated"], LIMITS["projections"] // len(self.names)), expected)
-        parts, count = [], 0
-        with private_rng(self.settings.seed, "generated"):
-            batches = batches_of(generated, self.reader, "generated")
+        parts, count, is_array = [], 0, isinstance(generated, Tensor | np.ndarray)
+        plain = is_array and self.reader.access.features is None and not self.reader.access.beside("generated")
+        with nullcontext() if plain else private_rng(self.settings.seed, "generated"):
+            batches, numbers, _ = source_of(generated, self.reader, "generated")
             endless = not (has_length(generated) or has_length(batches))
-            for batch in in_callers_precision(batches):
-                parts.append(self.project(batch, gallery).clone())
-                count += max(len(parts[-1]), 1)
-                if endless and count > limit:
-                    raise ValueError(
-                        f"generated has no length, and goes on past the limit of {limit:,} samples. Take a part with "
-                        "itertools.islice, or pass a list or a Dataset, which may have any length."
-                    )
+            with Meter("reading the generated samples", 0 if numbers is None else len(numbers)) as meter:
+                for batch in in_callers_precision(batches):
+                    count += 1  # Empty batches may be endless too.
+                    for block in self.reader.blocks(batch, "generated"):
+                        parts.append(self._project(block, gallery).clone())
+                        meter.add(len(block))
+                    if endless and max(count, meter.done) > limit:
+                        raise ValueError(
+                            f"generated has no length, and goes on past the limit of {limit:,} samples. Take a part "
+                            "with itertools.islice, or pass a list or a Dataset, which may have any length."
+                        )
         return self.join(parts)
 
     def join(self, parts: list[Projections]) -> Projections:

@@ -1,0 +1,1 @@
+"""The command `mmd-monitor`, for samples on disk."""

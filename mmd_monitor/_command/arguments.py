@@ -1,0 +1,69 @@
+"""The command line. It imports nothing slow before that has been read."""
+
+from __future__ import annotations
+
+import argparse
+import io
+import math
+import sys
+from collections.abc import Sequence
+
+from .. import __version__
+
+_FORMS = ".npy, .npz, .pt, .csv, .tsv or .parquet file, or a folder of images"
+
+
+def positive_number(text: str) -> float:
+    if not 0 < float(text) < math.inf:
+        raise ValueError(text)
+    return float(text)
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(prog="mmd-monitor", description="How far samples are from the real data.")
+    parser.add_argument("--version", action="version", version=__version__)
+    compare = parser.add_subparsers(dest="command", required=True).add_parser(
+        "compare",
+        help="compare generated with real samples",
+        description="Compares each set of generated samples with the real ones, and ranks several by their score.",
+        epilog="The exit status is 0, or 1 if a bound is not under --epsilon, or 2 on bad input.",
+    )
+    add = compare.add_argument
+    add("real", metavar="REAL", help=f"a {_FORMS}, or a saved reference")
+    add("generated", metavar="GENERATED", nargs="+", help="the same, but for a reference")
+    add("--epsilon", type=positive_number, metavar="E", help="the tolerance for the bound, such as 0.01")
+    add("--json", action="store_true", help="print only a list, with one object for each generated path")
+    add("--plot", metavar="FILE", help="write the diagnostic figure of the best one, as .png, .pdf or .svg")
+    add("--save", metavar="FILE", help="write the prepared real side, to be given as REAL next time")
+    add("--seed", type=int, default=0, help="seeds the split of the real samples")
+
+    add = compare.add_argument_group(
+        "what is where", "A NAME is a column, an entry of a file, or 'folder'."
+    ).add_argument
+    add("--key", metavar="NAME", help="the entry of a .npz or .pt file that holds the samples")
+    add("--labels", metavar="NAME", help="the class of each sample, on both sides")
+    add("--groups", metavar="NAME", help="the patient, speaker or customer of each real sample")
+    add("--condition", metavar="NAME", action="append", help="what each sample was asked to follow; may be repeated")
+
+    add = compare.add_argument_group("how files are read").add_argument
+    add("--size", type=int, metavar="N", help="scale and crop images to N by N pixels")
+    add("--decimal", choices=("point", "comma"), help="in a CSV whose numbers leave that open")
+    add("--dates", choices=("day-first", "month-first"), help="in a CSV whose dates leave that open")
+    add("--encoding", metavar="NAME", help="of a CSV that is not Unicode; the default is cp1252")
+    return parser
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    options = _parser().parse_args(arguments)
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="replace")  # A report has signs that an ASCII terminal lacks.
+    from .compare import run
+    from .errors import BadInput
+
+    try:
+        return run(options)
+    except BadInput as error:
+        print(f"mmd-monitor: {' '.join(str(error).split())}", file=sys.stderr)
+        return 2
+    except KeyboardInterrupt:
+        return 130

@@ -1,0 +1,111 @@
+"""`mmd-monitor compare`."""
+
+from __future__ import annotations
+
+import json
+import os
+from argparse import Namespace
+from typing import Any
+
+from .._progress import shown_in_logs
+from .._ranking import by_score
+from .._reference import RealSide, Reference
+from .._report import Report, flaws, highlights
+from .errors import BadInput, about, tell
+from .files import SAMPLES, is_reference, opened
+
+_FIGURES = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
+
+
+def run(options: Namespace) -> int:
+    """Returns the exit status."""
+    _check_paths(options)
+    with shown_in_logs():
+        with about(options.real):
+            real = _real_side(options)
+        if options.save:
+            with about(options.save):
+                real.reference.save(options.save)
+        reports = []
+        for path in options.generated:
+            with about(path):
+                reports.append(real.reference.compare(opened(path, options, real.scorer.reader.form)))
+        results = list(zip(options.generated, reports, strict=True))
+        if options.plot:
+            _plot(real, min(results, key=lambda result: by_score(result[1]))[0], options)
+
+    print(json.dumps([_as_object(*result) for result in results], indent=2) if options.json else _as_text(results))
+    return 0 if options.epsilon is None else _verdict(results, real.reference, options.epsilon)
+
+
+def _check_paths(options: Namespace) -> None:
+    """Fails now on what would else fail after the long part."""
+    for path in [options.real, *options.generated]:
+        if not os.path.exists(path):
+            raise BadInput(f"{path}: there is no such file or folder. Check the path.")
+    for path in filter(None, [options.plot, options.save]):
+        if not os.path.isdir(os.path.dirname(path) or "."):
+            raise BadInput(f"{path}: its folder does not exist. Make it first.")
+        if os.path.exists(path) and any(os.path.samefile(path, given) for given in [options.real, *options.generated]):
+            raise BadInput(f"{path}: this would overwrite an input. Choose another name.")
+    if options.plot:
+        if not options.plot.lower().endswith(_FIGURES):
+            raise BadInput(f"{options.plot}: a figure's name must end in one of {', '.join(_FIGURES)}.")
+        with about(options.plot):
+            from .._output import plots  # noqa: F401
+
+
+def _real_side(options: Namespace) -> RealSide:
+    names = options.condition
+    keys = {"key": SAMPLES, "labels": options.labels, "condition": names[0] if names and len(names) == 1 else names}
+    if not is_reference(options.real):
+        data = opened(options.real, options, None)
+        return RealSide.of(data, thorough=True, groups=options.groups, seed=options.seed, **keys)
+    real = RealSide.of(Reference.load(options.real, **keys))
+    if not real.scorer.settings.thorough:
+        tell(f"{options.real}: this reference has only the default axes, which miss a lot. Give the real data itself.")
+    return real
+
+
+def _plot(real: RealSide, path: str, options: Namespace) -> None:
+    with about(options.plot):
+        real.reference.plot(opened(path, options, real.scorer.reader.form)).savefig(options.plot)
+
+
+def _verdict(results: list[tuple[str, Report]], reference: Reference, epsilon: float) -> int:
+    for path, report in results:
+        if report.upper >= epsilon:
+            floor = reference.noise_floor(report.axes[report.worst].m)
+            noise = f" With so few samples, even a perfect generator gets about {floor:.2g}." * (floor > epsilon / 2)
+            tell(f"{path}: the bound, {report.upper:.3g}, is not under epsilon = {epsilon:g}.{noise}")
+        elif flaws(report):
+            tell(f"{path}: the bound is under epsilon, but {'; '.join(flaws(report))}.")
+    return int(any(report.upper >= epsilon for _, report in results))
+
+
+def _as_object(path: str, report: Report) -> dict[str, Any]:
+    def bands(values: dict[str, Any]) -> dict[str, dict[str, float]]:
+        return {
+            name: {"mmd2": v.mmd2, "std": v.std, "lower": v.lower(), "upper": v.upper()} for name, v in values.items()
+        }
+
+    return {
+        "path": path,
+        "upper": report.upper,
+        "score": report.score,
+        "copied": report.copied,
+        "worst": report.worst,
+        "faults": flaws(report),
+        "readings": {name: text for name, text in highlights(report, len(report.axes)).items() if text},
+        "aspects": bands(report.aspects),
+        "axes": bands(report.axes),
+    }
+
+
+def _as_text(results: list[tuple[str, Report]]) -> str:
+    if len(results) == 1:
+        return str(results[0][1])
+    ranking = [f"{'rank':>4}  {'score':>8}  {'bound':>8}  {'copied':>6}  path"]
+    for rank, (path, report) in enumerate(sorted(results, key=lambda result: by_score(result[1])), 1):
+        ranking.append(f"{rank:4}  {report.score:8.4f}  {report.upper:8.4f}  {report.copied or 0:6.0%}  {path}")
+    return "\n\n".join([*(f"{path}\n{report}" for path, report in results), "\n".join(ranking)])

@@ -1,0 +1,49 @@
+"""Turning what goes wrong with a file into one line that names it."""
+
+from __future__ import annotations
+
+import re
+import sys
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from ..warnings import MonitorWarning
+
+_PACKAGES = {"pandas": "pandas", "pyarrow": "pyarrow", "PIL": "pillow", "matplotlib": "matplotlib"}
+
+
+class BadInput(Exception):
+    """Its text names the file and the remedy."""
+
+
+def tell(text: str) -> None:
+    print(f"mmd-monitor: {text}", file=sys.stderr, flush=True)
+
+
+@contextmanager
+def about(path: str) -> Iterator[None]:
+    """Failures and the library's warnings in here concern this path."""
+    try:
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", MonitorWarning)
+            yield
+    except ImportError as error:
+        missing = getattr(error.__cause__, "name", None) or error.name or ""
+        package = _PACKAGES.get(missing.partition(".")[0], " ".join(_PACKAGES.values()))
+        raise BadInput(f"{path}: this needs mmd-monitor's 'cli' extra. Run: pip install {package}") from error
+    except OSError as error:
+        raise BadInput(f"{path}: {error.strerror or error}. Check the path and its permissions.") from error
+    except (ValueError, TypeError, RuntimeError, MemoryError) as error:
+        raise BadInput(
+            f"{path}: {_with_flags(str(error)) or 'there is not enough memory. Pass fewer samples.'}"
+        ) from error
+    for warning in caught:
+        if issubclass(warning.category, MonitorWarning):
+            tell(f"{path}: {_with_flags(str(warning.message).removeprefix('mmd-monitor: '))}")
+
+
+def _with_flags(text: str) -> str:
+    """The library names its arguments, and the command has flags for those."""
+    text = re.sub(r"\b(key|labels|groups|condition)=(?=')", r"--\1 ", text)
+    return re.sub(r"\b(key|labels|groups|condition)=", r"--\1", text)

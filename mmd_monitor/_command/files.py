@@ -1,0 +1,139 @@
+"""Opening a path as data that a `Reference` takes."""
+
+from __future__ import annotations
+
+import functools
+import pickle
+import shutil
+import tempfile
+import zipfile
+import zlib
+from argparse import Namespace
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+from .._data.form import Form
+
+SAMPLES = "the samples"  # Their key, in a batch that has other parts too.
+_IN_MEMORY = 2**27  # Bytes. A larger entry of an archive is unpacked into a temporary file.
+_TORCH = (".pt", ".pth")
+_TEXT = (".csv", ".tsv", ".txt", ".csv.gz", ".tsv.gz")
+
+
+def is_reference(path: str) -> bool:
+    if not zipfile.is_zipfile(path):
+        return False
+    try:
+        with zipfile.ZipFile(path) as archive:
+            pickles = [name for name in archive.namelist() if name.endswith("/data.pkl")]
+            return bool(pickles) and b"mmd_monitor.Reference" in archive.open(pickles[0]).read(64)
+    except zipfile.BadZipFile:
+        return False
+
+
+def opened(path: str, options: Namespace, real: Form | None) -> Any:
+    """`real` is the form of the real data, unless this is the real data."""
+    name = path.lower()
+    beside = [*filter(None, [options.labels, None if real else options.groups]), *(options.condition or ())]
+    if name.rstrip("/").endswith((".parquet", ".pq")):
+        return _parquet(path)
+    if Path(path).is_dir():
+        from .pictures import Pictures
+
+        return Pictures(Path(path), SAMPLES, beside, options.size, real)
+    if name.endswith(_TEXT):
+        from .delimited import read_table
+
+        table = read_table(Path(path), options.encoding, options.decimal, options.dates)
+        return _renamed(table, [*beside, *(real.columns or () if real else ())])
+    if is_reference(path):
+        raise ValueError("this is a saved reference, which can only be REAL. Give it first.")
+    if name.endswith(".npy"):
+        return _chosen({"": lambda: _npy(path)}, None, beside)
+    if name.endswith(".npz"):
+        return _chosen(_npz(path), options.key, beside)
+    if name.endswith(_TORCH):
+        return _chosen(_saved_by_torch(path), options.key, beside)
+    raise ValueError(
+        "this kind of file is not read. Give .npy, .npz, .pt, .csv, .tsv or .parquet, or a folder of images."
+    )
+
+
+def _renamed(table: Any, wanted: list[str]) -> Any:
+    """A column that differs from a wanted one only in its letters' case gets that name."""
+    missing = {name.casefold(): name for name in wanted if name not in table}
+    return table.rename(columns={name: missing.get(name.casefold(), name) for name in table if name not in wanted})
+
+
+def _chosen(entries: Mapping[str, Callable[[], Any]], key: str | None, beside: list[str]) -> Any:
+    listed = ", ".join(map(repr, list(entries)[:12]))
+    others = [name for name in entries if name not in beside]
+    if key not in entries and (len(others) != 1 or (key is not None and others != [""])):
+        raise ValueError(f"it has the entries {listed or 'none'}. Name the one with the samples with --key.")
+    samples = entries[key if key is not None and key in entries else others[0]]()
+    if getattr(getattr(samples, "dtype", None), "names", None):
+        import pandas
+
+        return pandas.DataFrame(samples)
+    if missing := [name for name in beside if name not in entries]:
+        raise ValueError(f"it has no entry {missing[0]!r}. Save that beside the samples, in a .npz or in a dict.")
+    return {SAMPLES: samples, **{name: entries[name]() for name in beside}} if beside else samples
+
+
+def _npy(file: Any) -> np.ndarray:
+    try:
+        return np.lib.format.open_memmap(file, "r")
+    except (ValueError, EOFError, SyntaxError) as error:
+        raise ValueError(f"it is no whole array of numbers ({error}). Save one again with numpy.save.") from error
+
+
+def _npz(path: str) -> dict[str, Callable[[], Any]]:
+    def entry(member: zipfile.ZipInfo) -> np.ndarray:
+        try:
+            with zipfile.ZipFile(path) as archive, archive.open(member) as packed:
+                if member.file_size <= _IN_MEMORY:
+                    return np.lib.format.read_array(packed, allow_pickle=False)
+                with tempfile.NamedTemporaryFile() as unpacked:  # The map outlives the name.
+                    shutil.copyfileobj(packed, unpacked)
+                    unpacked.flush()
+                    return _npy(unpacked.name)
+        except (zipfile.BadZipFile, zlib.error, EOFError, ValueError) as error:
+            raise ValueError(f"{member.filename} in it cannot be read ({error}). Save arrays of numbers.") from error
+
+    try:
+        with zipfile.ZipFile(path) as archive:
+            members = archive.infolist()
+    except zipfile.BadZipFile as error:
+        raise ValueError("it is damaged, or numpy.savez did not write it. Save it again.") from error
+    return {member.filename.removesuffix(".npy"): functools.partial(entry, member) for member in members}
+
+
+def _saved_by_torch(path: str) -> dict[str, Callable[[], Any]]:
+    try:
+        content = torch.load(path, map_location="cpu", weights_only=True, mmap=zipfile.is_zipfile(path))
+    except (pickle.UnpicklingError, RuntimeError, EOFError, LookupError, ValueError) as error:
+        raise ValueError(
+            "it is damaged, or holds more than tensors, which is not loaded since that could run code. Save a tensor, "
+            "or a dict of them."
+        ) from error
+    if (
+        isinstance(content, list | tuple)
+        and len({(np.shape(part)[1:], getattr(part, "dtype", None)) for part in content}) > 1
+    ):
+        content = dict(enumerate(content))  # Samples and what goes with them. Else they are batches.
+    parts = content if isinstance(content, Mapping) else {"": content}
+    return {str(name): functools.partial(parts.__getitem__, name) for name in parts}
+
+
+def _parquet(path: str) -> Any:
+    import pyarrow.parquet
+
+    try:
+        table = pyarrow.parquet.read_table(path)
+    except pyarrow.ArrowException as error:
+        raise ValueError(f"it cannot be read as Parquet ({error}). Write it again.") from error
+    return table.select([name for name in table.column_names if not name.startswith("__index_level_")])

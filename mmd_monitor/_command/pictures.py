@@ -1,0 +1,98 @@
+"""A folder of images, which are read as they are needed."""
+
+from __future__ import annotations
+
+import os
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from PIL import Image, ImageOps
+
+from .._data.form import Form
+from .._data.samples import common_mode
+from .._progress import Meter
+
+_SUFFIXES = (".png", ".jpg", ".jpeg", ".jfif", ".bmp", ".gif", ".tif", ".tiff", ".webp", ".ppm", ".pgm")
+_MODES = {1: "L", 3: "RGB", 4: "RGBA"}
+
+
+class _Header(NamedTuple):
+    mode: str
+    size: tuple[int, int]
+
+
+class Pictures:
+    """A data set of dicts, with each image under `key`, and the name of its folder under "folder".
+
+    Args:
+        beside: The names of what else is wanted of each sample.
+        size: The side to scale and crop them to.
+        real: The form of the real data, whose mode generated images take.
+    """
+
+    def __init__(self, root: Path, key: str, beside: list[str], size: int | None, real: Form | None) -> None:
+        self._root, self._key, self._size, self._paths = root, key, size, _images_under(root)
+        if not self._paths:
+            raise ValueError(f"it holds no images. Give a folder with files that end in {', '.join(_SUFFIXES[:3])}, ….")
+        if set(beside) - {"folder"}:
+            raise ValueError("images have no columns. Pass 'folder' to take the name of each one's folder.")
+        if size is not None and size < 1:
+            raise ValueError(f"--size is {size}. Pass a number of pixels.")
+        headers = self._headers()
+        sizes = {header.size: path for header, path in headers.items()}
+        if size is None and len(sizes) > 1:
+            examples = " and ".join(f"{path.name} is {w}×{h}" for (w, h), path in list(sizes.items())[:2])
+            raise ValueError(f"its images differ in size: {examples}. Pass --size to scale and crop them all.")
+        self._mode = common_mode(list(headers))
+        if real is not None and real.pictures and real.sample_dtype == "uint8" and real.input_shape:
+            is_deep = next(iter(headers)).mode[0] in "IF"
+            self._mode = self._mode if is_deep else _MODES[real.input_shape[0]]
+
+    def __len__(self) -> int:
+        return len(self._paths)
+
+    def __getitem__(self, index: int) -> dict[str, Any]:
+        path = self._paths[index]
+        with self._opened(path) as stored:
+            try:
+                image = stored.convert(self._mode) if self._mode else stored.copy()
+            except (OSError, SyntaxError) as error:
+                raise self._damaged(path, error) from error
+        if self._size is not None:
+            image = ImageOps.fit(image, (self._size, self._size), Image.Resampling.BICUBIC)
+        return {self._key: image, "folder": path.parent.relative_to(self._root).as_posix()}
+
+    def _headers(self) -> dict[_Header, Path]:
+        """Each mode and size that there is, with an image that has it."""
+        found: dict[_Header, Path] = {}
+        with Meter(f"looking through {self._root}", len(self)) as meter:
+            for path in self._paths:
+                with self._opened(path) as image:
+                    found.setdefault(_Header(image.mode, image.size), path)
+                meter.add(1)
+        return found
+
+    def _opened(self, path: Path) -> Image.Image:
+        try:
+            return Image.open(path)
+        except (OSError, Image.DecompressionBombError) as error:
+            raise self._damaged(path, error) from error
+
+    def _damaged(self, path: Path, error: Exception) -> ValueError:
+        return ValueError(f"{path.relative_to(self._root)} cannot be read as an image ({error}). Mend or remove it.")
+
+
+def _images_under(root: Path) -> list[Path]:
+    """Hidden files and folders are those of editors and of archives, which hold copies or no images at all."""
+    found, visited = [], set()
+    for folder, inner, names in os.walk(root, followlinks=True):
+        visited.add(os.path.realpath(folder))
+        inner[:] = [
+            name for name in inner if not _is_hidden(name) and os.path.realpath(Path(folder, name)) not in visited
+        ]
+        found += [Path(folder, name) for name in names if name.lower().endswith(_SUFFIXES) and not _is_hidden(name)]
+    return sorted(found)
+
+
+def _is_hidden(name: str) -> bool:
+    return name.startswith(".") or name == "__MACOSX"

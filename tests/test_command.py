@@ -1,0 +1,164 @@
+import json
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+from PIL import Image
+
+from mmd_monitor import Reference, _progress
+from mmd_monitor._command import files
+from mmd_monitor._command.arguments import main
+
+from .helpers import normal, run_python
+
+
+@pytest.fixture(autouse=True)
+def _in_a_scratch_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+@pytest.fixture
+def compare(capsys):
+    def run(*arguments, status=0):
+        assert main(["compare", *arguments, "--json"]) == status
+        out, err = capsys.readouterr()
+        return err if status == 2 else json.loads(out)
+
+    return run
+
+
+def test_it_ranks_plots_and_sets_the_exit_status(compare, capsys, tmp_path):
+    real, sets = normal(2000, 4), {"off.npy": normal(900, 4, seed=1) + 0.5, "./good.npy": normal(900, 4, seed=2)}
+    for path, samples in {"real.npy": real, "copy.npy": real[:900], **sets}.items():
+        np.save(path, samples)
+    found, reference = compare("real.npy", *sets, "--save", "real.pt"), Reference(real, thorough=True)
+    for result, (path, samples) in zip(found, sets.items(), strict=True):
+        report = reference.compare(samples)
+        assert [result[key] for key in ("path", "upper", "score", "copied")] == [path, report.upper, report.score, 0]
+        assert list(result["axes"]) == list(report.axes)
+    assert compare("real.pt", *sets, "--epsilon", "0.03", status=1) == found
+    assert main(["compare", "real.pt", "copy.npy", *sets, "--epsilon", "9", "--plot", "best.png"]) == 0
+    out, err = capsys.readouterr()
+    assert [line.split()[-1] for line in out.splitlines()[-3:]] == ["./good.npy", "off.npy", "copy.npy"]
+    assert "near copies" in err
+    assert Image.open(tmp_path / "best.png").width > 300
+
+
+def test_entries_of_archives(compare, monkeypatch):
+    monkeypatch.setattr(files, "_IN_MEMORY", 1000)
+    (x, y), classes = (normal(600, 3, seed=seed) for seed in (0, 1)), torch.arange(600) % 2
+    np.savez_compressed("real.npz", x=x, digit=classes, other=y)
+    torch.save({"x": y, "digit": classes}, "made.pt")
+    (found,) = compare("real.npz", "made.pt", "--key", "x", "--labels", "digit")
+    assert found["upper"] == Reference((x, classes), labels=1, thorough=True).compare((y, classes)).upper
+
+
+def test_nested_folders_of_images_with_stray_files(compare, tmp_path):
+    pixels = np.random.default_rng(0).integers(256, size=(2, 120, 6, 6), dtype="u1")
+    for side, images in zip(("real", "made"), pixels, strict=True):
+        for i, image in enumerate(images):
+            path = tmp_path / side / "ab"[i // 60] / f"{i:03}.{'PNG' if i % 2 else 'bmp'}"
+            path.parent.mkdir(parents=True, exist_ok=True)
+            Image.fromarray(image).convert("L" if side == "real" else "RGB").save(path)
+        (tmp_path / side / "notes.txt").write_text("no image")
+        (tmp_path / side / "a/._000.bmp").write_text("no image")
+    expected = Reference(pixels[0], thorough=True).compare(pixels[1]).upper
+    assert compare("real", "made")[0]["upper"] == pytest.approx(expected)
+    assert "label" in compare("real", "made", "--labels", "folder")[0]["axes"]
+    Image.new("L", (9, 7)).save("made/wide.png")
+    assert "--size" in compare("real", "made", status=2)
+    assert compare("real", "made", "--size", "6")
+    (tmp_path / "made/broken.jpg").write_text("no image")
+    assert "broken.jpg" in compare("real", "made", status=2)
+
+
+def table(seed):
+    rng = np.random.default_rng(seed)
+    return pd.DataFrame(
+        {
+            "größe": np.where(rng.random(300) < 0.1, np.nan, rng.lognormal(7, 1, 300).round(2)),
+            "town": rng.choice(["Köln", "Rome, IT"], 300),
+            "count": rng.poisson(3, 300),
+            "day": pd.Timestamp("2020") + pd.to_timedelta(rng.integers(900, size=300), "D"),
+        }
+    )
+
+
+SAVED = {
+    "clean": lambda t: t.to_csv(index=False).encode(),
+    "German": lambda t: t.to_csv(index=False, sep=";", decimal=",", date_format="%d.%m.%Y").encode("cp1252"),
+    "mark and index": lambda t: t.to_csv().encode("utf-8-sig"),
+    "tabs in UTF-16": lambda t: t.to_csv(index=False, sep="\t", na_rep="N/A").encode("utf-16"),
+    "title and empty rows": lambda t: f"Report, May\n,,,\n{t.to_csv(index=False)},,,\n\n".replace(
+        "\n", "\r\n\r\n"
+    ).encode(),
+    "thousands": lambda t: t.to_csv(index=False, float_format="{:,.2f}".format).encode(),
+}
+
+
+@pytest.mark.parametrize("way", SAVED)
+def test_a_csv_as_people_save_it_gives_the_result_of_the_table(way, compare, tmp_path):
+    (tmp_path / "real.CSV").write_bytes(SAVED[way](table(0)))
+    (tmp_path / "made.csv").write_bytes(SAVED[way](table(1)))
+    table(1).set_index(np.arange(300)[::-1] ** 2).to_parquet("made.parquet")
+    expected = Reference(table(0)).compare(table(1))
+    for found in compare("real.CSV", "made.csv", "made.parquet"):
+        assert {name: axis["upper"] for name, axis in found["axes"].items()} == pytest.approx(
+            {name: estimate.upper() for name, estimate in expected.axes.items()}
+        )
+
+
+@pytest.mark.parametrize(
+    ("cells", "flag"), [("1,{:03}", ["--decimal", "comma"]), ("01/02/2{:03}", ["--dates", "day-first"])]
+)
+def test_what_is_ambiguous_is_asked(cells, flag, compare, tmp_path):
+    (tmp_path / "t.csv").write_text("a;b\n" + "".join(f"{cells.format(i)};{i % 7}\n" for i in range(100)))
+    assert flag[0] in compare("t.csv", "t.csv", status=2)
+    assert compare("t.csv", "t.csv", *flag)
+
+
+BAD = {
+    "absent.npy": (lambda path: None, "no such file"),
+    "cut.npy": (lambda path: path.write_bytes(b"\x93NUMPY\x01"), "Save one again"),
+    "objects.npy": (lambda path: np.save(path, np.array([{}] * 9)), "array of numbers"),
+    "shape.npy": (lambda path: np.save(path, np.ones((9, 5))), "shape (5,)"),
+    "nan.npy": (lambda path: np.save(path, np.full((9, 2), np.nan)), "NaN"),
+    "two.npz": (lambda path: np.savez(path, a=[1], b=[2]), "--key"),
+    "text.npz": (lambda path: path.write_text("text"), "damaged"),
+    "module.pt": (lambda path: torch.save(torch.nn.Linear(2, 2), path), "could run code"),
+    "ragged.csv": (lambda path: path.write_text("a,b\n1,2\n1,2\n1,2,3\n1,2\n"), "line 4"),
+    "empty.csv": (lambda path: path.touch(), "empty"),
+    "text.parquet": (lambda path: path.write_text("text"), "Parquet"),
+    "sheet.xlsx": (lambda path: path.touch(), "Give .npy"),
+    "folder": (lambda path: path.mkdir(), "no images"),
+}
+
+
+@pytest.mark.parametrize("name", BAD)
+def test_bad_input_gets_one_line_that_names_the_file(name, compare, tmp_path):
+    np.save("real.npy", normal(60, 2))
+    BAD[name][0](tmp_path / name)
+    (line,) = compare("real.npy", name, status=2).splitlines()
+    assert line.startswith(f"mmd-monitor: {name}: ")
+    assert BAD[name][1] in line
+
+
+def test_a_missing_reader_gives_its_install_command(compare, monkeypatch):
+    table(0).to_parquet("t.parquet")
+    monkeypatch.setitem(sys.modules, "pyarrow.parquet", None)
+    assert "pip install pyarrow" in compare("t.parquet", "t.parquet", status=2)
+
+
+def test_slow_work_shows_its_progress_in_a_log(monkeypatch, capsys):
+    monkeypatch.setattr(_progress, "_DELAY", 0)
+    np.save("real.npy", normal(60, 2))
+    main(["compare", "real.npy", "real.npy"])
+    assert "reading the generated samples, 100%" in capsys.readouterr().err
+
+
+def test_help_does_not_wait_for_torch():
+    done = run_python("-X", "importtime", "-m", "mmd_monitor", "compare", "--help")
+    assert "--epsilon" in done.stdout
+    assert "torch" not in done.stderr

@@ -141,17 +141,17 @@ def from_sums(sums: Sequence[float], n: int, m: int, bandwidth: float) -> Estima
     cross, cross_frobenius = sums[10:]
 
     # Every name below is a mean over distinct indices, so it is unbiased for its expectation.
-    cross_pair = (cross**2 - x.cross_rows - y.cross_rows + cross_frobenius) / (
-        math.perm(n, 2) * math.perm(m, 2)
-    )  # k(x,y) k(x',y')
+    pairs_x, pairs_y = n * (n - 1), m * (m - 1)
+    cross_pair = (cross**2 - x.cross_rows - y.cross_rows + cross_frobenius) / (pairs_x * pairs_y)  # k(x,y) k(x',y')
 
     def terms(own: Side, size: int, other: int) -> tuple[float, float, float, float]:
-        two, three, four = (math.perm(size, k) for k in (2, 3, 4))
+        two = size * (size - 1)
+        three, four = two * (size - 2), two * (size - 2) * (size - 3)
         star = (own.rows - own.frobenius) / three  # k(x,x') k(x,x'')
         pair = (own.total**2 - 4 * own.rows + 2 * own.frobenius) / four  # k(x,x') k(x'',x''')
         mixed_star = own.mixed / (two * other)  # k(x,x') k(x,y)
         mixed_pair = (own.total * cross - 2 * own.mixed) / (three * other)  # k(x,x') k(x'',y)
-        cross_star = (own.cross_rows - cross_frobenius) / (size * math.perm(other, 2))  # k(x,y) k(x,y')
+        cross_star = (own.cross_rows - cross_frobenius) / (size * other * (other - 1))  # k(x,y) k(x,y')
         nu = (star - pair) - 2 * (mixed_star - mixed_pair) + (cross_star - cross_pair)
         tau = own.frobenius / two - 2 * star + pair
         return own.total / two, nu, tau, cross_star
@@ -162,11 +162,11 @@ def from_sums(sums: Sequence[float], n: int, m: int, bandwidth: float) -> Estima
     return Estimate(
         mmd2=mean_x + mean_y - 2 * cross / (n * m),
         first_order=4 * nu_x / n + 4 * nu_y / m,
-        second_order=2 * tau_x / math.perm(n, 2) + 2 * tau_y / math.perm(m, 2) + 4 * tau_xy / (n * m),
+        second_order=2 * tau_x / pairs_x + 2 * tau_y / pairs_y + 4 * tau_xy / (n * m),
         n=n,
         m=m,
         bandwidth=bandwidth,
         _tau_x=tau_x,
         _tau_y=tau_y,
-        _generated=max(4 * nu_y / m, 0.0) + max(2 * tau_y / math.perm(m, 2) + 4 * tau_xy / (n * m), 0.0),
+        _generated=max(4 * nu_y / m, 0.0) + max(2 * tau_y / pairs_y + 4 * tau_xy / (n * m), 0.0),
     )

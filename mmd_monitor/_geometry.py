@@ -13,6 +13,8 @@ _ROUNDS = 15  # Of k-means. Its cells need not be the best ones, only frozen.
 NEIGHBOURS = 8  # Enough for a steady local scale, and few enough to stay local.
 SAME = 1e-5  # Rows this close, in spreads for each value, differ by rounding at most.
 _BLOCK_DISTANCES = 2**19  # So many fit a CPU's cache.
+BUNDLE = 8  # A minimum costs a tenth of what `topk` does for each value. Larger bundles leave more to do after it.
+_PLACES = 128  # A place takes the last seven bits of a square, which only matter in a tie to five digits.
 _LOW_DIMENSION = 12  # Up to here, neighbours can be so close that float32 could not rank them.
 
 
@@ -58,26 +60,53 @@ def spread_out(rows: Tensor, count: int, generator: torch.Generator) -> Tensor:
     return torch.cat([local[chosen].to(rows.device), rows])
 
 
-def nearest(rows: Tensor, among: Tensor, count: int, barred: Tensor | None = None) -> tuple[Tensor, Tensor]:
-    """The distances of each row to its `count` nearest in `among`, in rising order, and which those are.
-
-    `barred` is (rows, among), and true for pairs that count only if there are too few others.
-    """
-    dtype = torch.float64 if rows.shape[1] <= _LOW_DIMENSION else torch.float32
-    centre = among.mean(0)
+def nearest(rows: Tensor, among: Tensor, count: int) -> tuple[Tensor, Tensor]:
+    """The distances of each row to its `count` nearest in `among`, in rising order, and which those are."""
+    dtype, centre = ranking_dtype(rows), among.mean(0)
     fixed = (among - centre).to(dtype)
-    norms, found = fixed.square().sum(1), []
+    norms = fixed.square().sum(1)
     size = _BLOCK_DISTANCES * (1 if rows.device.type == "cpu" else 64) // max(len(among), count * rows.shape[1])
-    for start in range(0, len(rows), size := max(size, 64)):
-        block = rows[start : start + size]
-        scores = torch.addmm(norms, (block - centre).to(dtype), fixed.T, alpha=-2)
-        if barred is not None:
-            scores.masked_fill_(barred[start : start + size], torch.inf)
-        index = scores.topk(count, largest=False, sorted=False).indices
-        # The product ranks the rows well, but loses the digits of a small distance. Differences keep them.
-        distances, order = torch.linalg.vector_norm(among[index].sub_(block[:, None]), dim=2).sort()
-        found.append((distances, index.gather(1, order)))
+    found = []
+    for block in rows.split(max(size, 64)):
+        shifted = (block - centre).to(dtype)
+        squares = torch.addmm(norms, shifted, fixed.T, alpha=-2)
+        found.append(exact_distances(block, among, lowest(squares, count, shifted.square().sum(1))))
     return torch.cat([part for part, _ in found]), torch.cat([part for _, part in found])
+
+
+def ranking_dtype(rows: Tensor) -> torch.dtype:
+    return torch.float64 if rows.shape[1] <= _LOW_DIMENSION else torch.float32
+
+
+def lowest(scores: Tensor, count: int, offsets: Tensor) -> Tensor:
+    """The places of each row's `count` lowest scores, which `offsets` make into squared distances."""
+    rows, width = scores.shape
+    bundles = width // BUNDLE
+    if scores.dtype != torch.float32 or not scores.is_cpu or width % BUNDLE or not 3 * count <= bundles <= _PLACES:
+        return scores.topk(count, largest=False, sorted=False).indices
+    # The lowest scores lie in the bundles with the lowest minima.
+    best = _few_lowest(scores.view(rows, BUNDLE, bundles).amin(1), count, offsets)
+    places = (best[:, None] + bundles * torch.arange(BUNDLE, device="cpu")[:, None]).flatten(1)
+    return places.gather(1, _few_lowest(scores.gather(1, places), count, offsets))
+
+
+def _few_lowest(scores: Tensor, count: int, offsets: Tensor) -> Tensor:
+    """By repeated minima of integers that hold a square's leading bits, and its place in the last ones."""
+    keys = scores.add_(offsets[:, None]).clamp_(min=0).view(torch.int32).bitwise_and_(2**31 - _PLACES)
+    keys = keys.bitwise_or_(torch.arange(keys.shape[1], dtype=torch.int32, device="cpu")).T.contiguous()
+    found, lowered = [keys.amin(0)], torch.empty_like(keys)
+    while len(found) < count:
+        # Under this shift, the keys up to the last one found wrap around to the top.
+        shift = found[-1] + (1 - 2**31)
+        found.append(torch.sub(keys, shift, out=lowered).amin(0).add_(shift))
+    return torch.stack(found, 1).bitwise_and_(_PLACES - 1).long()
+
+
+def exact_distances(rows: Tensor, among: Tensor, index: Tensor) -> tuple[Tensor, Tensor]:
+    """To the rows at `index`, in rising order. A product ranks rows well, but loses the digits of a small distance."""
+    near = among.index_select(0, index.reshape(-1)).view(*index.shape, -1)
+    distances, order = torch.linalg.vector_norm(near.sub_(rows[:, None]), dim=2).sort()
+    return distances, index.gather(1, order)
 
 
 def row_keys(rows: Tensor, generator: torch.Generator) -> Tensor:

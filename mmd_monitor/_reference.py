@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import os
 from collections.abc import Callable
+from contextlib import nullcontext
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
@@ -24,7 +25,7 @@ from ._scoring.gallery import Gallery
 from ._scoring.projections import Projections
 from ._scoring.scorer import Scorer
 from ._scoring.stored import scorer_from, spare_from, spare_state, state_of
-from ._tensors import check_finite
+from ._tensors import check_finite, few_checks
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -129,7 +130,8 @@ class Reference:
     @full_precision
     def compare(self, generated: Any) -> Report:
         """Compares generated samples, in any form that `real` may take, with the real ones."""
-        return self._compare(generated)[1]
+        with few_checks() if type(generated) is Tensor and self._scorer.reader.runs_no_function else nullcontext():
+            return self._compare(generated)[1]
 
     @full_precision
     def noise_floor(self, num_samples: int = 4096, *, sigmas: float = 3, safe: bool = False) -> float:

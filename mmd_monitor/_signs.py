@@ -14,6 +14,8 @@ _ALIKE = 0.3  # Neighbouring rows with a rank correlation above this are not ind
 _FEWEST_GROUPS = 20  # Fewer runs of alike rows are rather classes, in a data set that is sorted by them.
 _UNORDERED = 0.25  # Neighbouring tokens correlate by less. Pixels, sound and counts correlate by more.
 _LEAST_TOKENS, _LEAST_POINTS = 8, 32  # In one sample.
+_RUN_ROWS = 2**17  # So many rows hold twenty runs of the longest ECG records.
+_PAIRS = 4096  # They put a correlation within 0.02.
 _PIECE = 8  # So many values do not agree by chance.
 
 
@@ -31,10 +33,12 @@ def _correlation(first: Tensor, second: Tensor) -> float:
 
 def come_in_runs(marks: Tensor) -> bool:
     """Whether neighbouring rows are alike, and those a twentieth of the data apart no longer. `marks` are in order."""
+    marks = marks[1:][marks[:, 0].diff() != 0][:_RUN_ROWS]  # A row that a sampler draws again is no run.
     if len(marks) < _LEAST_ROWS:
         return False
-    ranks = _ranks(marks[: 2**17])
-    near, far = (_correlation(ranks[lag:], ranks[:-lag]) for lag in (1, len(ranks) // _FEWEST_GROUPS))
+    here = torch.arange(0, len(marks) - len(marks) // _FEWEST_GROUPS, len(marks) // _PAIRS | 1, device="cpu")
+    own, following, distant = (_ranks(marks[here + lag]) for lag in (0, 1, len(marks) // _FEWEST_GROUPS))
+    near, far = _correlation(own, following), _correlation(own, distant)
     return near > _ALIKE and abs(far) < near / 4
 
 

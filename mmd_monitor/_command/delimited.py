@@ -122,11 +122,12 @@ def _split_header(rows: list[Row], delimiter: str) -> tuple[list[str], list[Row]
 
 
 def _is_header(cells: list[str], later: list[Row], blanks: bool = False) -> bool:
-    """Whether it has texts above all the columns that hold numbers, or with `blanks` above half of several."""
+    """Whether it has texts above all the columns that hold numbers, or with `blanks` no number above several."""
     below = [row for _, row in later[:20] if len(row) == len(cells)]
     numeric = [i for i in range(len(cells)) if below and all(is_numeral(row[i]) for row in below)]
     texts = [cells[i] for i in numeric if not is_marker(cells[i])]
-    return len(texts) >= max(len(numeric) / (1 + blanks), 1) and not any(map(is_numeral, texts))
+    enough = len(numeric) > 1 and bool(texts) if blanks else 0 < len(numeric) == len(texts)
+    return enough and not any(map(is_numeral, texts))
 
 
 def _numbered(cells: list[str]) -> list[str]:

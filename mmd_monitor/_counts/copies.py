@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+import bisect
 import dataclasses
+import functools
+import itertools
 import math
 from dataclasses import dataclass
 
@@ -12,7 +15,16 @@ from torch import Tensor
 from .._axes.held_out import HeldOut
 from .._data.block import Block
 from .._data.keeper import Keeper
-from .._geometry import NEIGHBOURS, SAME, distinct_rows, nearest, principal_components
+from .._geometry import (
+    BUNDLE,
+    NEIGHBOURS,
+    SAME,
+    distinct_rows,
+    exact_distances,
+    lowest,
+    principal_components,
+    ranking_dtype,
+)
 from .._kernel.sorting import sort
 from .._spaces.points import Points, Space
 from .._spaces.structure import Kind
@@ -21,11 +33,13 @@ from .check import Census, Check, Tally
 
 _WIDTH = 64  # Rows are compared on this many components, which leaves out most of any noise on a copy.
 MOST_ROWS = 2**17  # These take 34 MB.
-_CELL_ROWS = 1024  # Rows are split in halves until a cell has at most this many: few cuts, and a quick search.
+_CELL_ROWS = 512  # Rows are split in halves until a cell has at most this many: few cuts, and a quick search.
 # The cuts are along the leading components, where they are least likely to part a copy from its original.
 _DIRECTIONS = 8
 _QUANTILE = 0.002  # A higher one would find noisier copies, and drown a small share in false flags.
 _CALIBRATION_ROWS = 8192  # Sixteen of them lie under that quantile.
+_SCORED_ROWS = 1024  # Their scores against a cell fit a CPU's cache.
+_BARRED = 1e30  # A score that counts only if there are too few others.
 _SIGMAS = 4  # A run has hundreds of evaluations, and none should show copies by chance.
 
 
@@ -36,7 +50,8 @@ def _basis(rows: Tensor, generator: torch.Generator) -> Tensor:
 
 
 def _reduced(rows: Tensor, basis: Tensor) -> Tensor:
-    return (rows.double() @ basis).float()  # In float32, equal rows could come out unequal.
+    # In float32, equal rows could come out unequal.
+    return torch.cat([(part.double() @ basis).float() for part in rows.split(_SCORED_ROWS)])
 
 
 @dataclass
@@ -73,7 +88,7 @@ class Copies(Check):
         for level in range(levels):
             directions[level % min(_DIRECTIONS, rows.shape[1]), level] = 1
         directions = directions.to(rows.device)
-        scores = rows.double() @ directions
+        scores = torch.cat([part.double() @ directions for part in rows.split(_SCORED_ROWS)])
         cells, cuts = [torch.arange(len(rows), device=rows.device)], []
         for level in range(levels):
             halves = []
@@ -83,7 +98,7 @@ class Copies(Check):
                 cuts.append(values[middle - 1 : middle + 1].mean())
                 halves += [cell[order[:middle]], cell[order[middle:]]]
             cells = halves
-        order, starts = torch.cat(cells), [sum(map(len, cells[:i])) for i in range(len(cells) + 1)]
+        order, starts = torch.cat(cells), [0, *itertools.accumulate(map(len, cells))]
         copies = cls(
             basis, rows[order], counts[order] == 1, starts, directions, torch.stack([*cuts, scores.new_zeros(())])
         )
@@ -115,16 +130,39 @@ class Copies(Check):
             node = 2 * node + 1 + (scores > self.cuts[node])
         cells, order = (node - (len(self.starts) - 2)).sort()
         edges = torch.searchsorted(cells, torch.arange(len(self.starts), device=rows.device)).tolist()
-        ordered, found = rows[order], []
-        for low, high, start, end in zip(edges, edges[1:], self.starts, self.starts[1:], strict=False):
-            if high > low:
-                barred = None if owners is None else owners[0][order[low:high], None] == owners[1][start:end]
-                distances, index = nearest(ordered[low:high], self.rows[start:end], NEIGHBOURS, barred)
-                found.append((distances, index[:, 0] + start))
+        ordered, (centres, norms) = rows[order], self._centred
+        shifted = (ordered - centres[cells]).to(norms.dtype)
+        offsets = (shifted * (ordered + centres[cells])).sum(1)
+        found, size = [], _SCORED_ROWS * (1 if rows.device.type == "cpu" else 64)
+        for first in range(0, len(rows), size):
+            part = slice(first, first + size)
+            scores = norms[cells[part]]
+            for cell in range(
+                bisect.bisect_right(edges, first) - 1, bisect.bisect_left(edges, min(first + size, len(rows)))
+            ):
+                start, end = self.starts[cell : cell + 2]
+                low, high = max(edges[cell], first), min(edges[cell + 1], first + size)
+                if high > low:
+                    own = scores[low - first : high - first, : end - start]
+                    own.addmm_(shifted[low:high], self.rows[start:end].to(norms.dtype).T, alpha=-2)
+                    if owners is not None:
+                        own.masked_fill_(owners[0][order[low:high], None] == owners[1][start:end], _BARRED)
+            index = lowest(scores, NEIGHBOURS, offsets[part]) + cells.new_tensor(self.starts)[cells[part], None]
+            found.append(exact_distances(ordered[part], self.rows, index.clamp_(max=len(self.rows) - 1)))
         back = order.argsort()
         distances, index = (torch.cat(parts)[back] for parts in zip(*found, strict=True))
-        first = distances[:, 0].masked_fill(distances[:, 0] <= SAME * 1e-2, 0)
-        return first / distances[:, 1:].mean(1).clamp(min=1e-30), self.single[index]
+        closest = distances[:, 0].masked_fill(distances[:, 0] <= SAME * 1e-2, 0)
+        return closest / distances[:, 1:].mean(1).clamp(min=1e-30), self.single[index[:, 0]]
+
+    @functools.cached_property
+    def _centred(self) -> tuple[Tensor, Tensor]:
+        """Each cell's centre c, and ‖row − c‖². With −2 (sample − c) · row, that ranks rows and loses few digits."""
+        cells = [self.rows[start:end] for start, end in itertools.pairwise(self.starts)]
+        centres, longest = torch.stack([cell.mean(0) for cell in cells]), max(map(len, cells))
+        norms = centres.new_full((len(cells), longest + -longest % BUNDLE), torch.inf, dtype=ranking_dtype(self.rows))
+        for own, cell, centre in zip(norms, cells, centres, strict=True):
+            own[: len(cell)] = (cell - centre).to(norms.dtype).square().sum(1)
+        return centres, norms
 
     @property
     def width(self) -> int:

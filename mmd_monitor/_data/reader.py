@@ -90,6 +90,11 @@ class Reader:
         """Whether what is compared comes from running `features` on tensors, as a network's features do."""
         return self.access.features is not None and self.form.columns is None
 
+    @property
+    def runs_no_function(self) -> bool:
+        """Whether a generated array is read without any of the user's code."""
+        return self.access.features is None and self.access.labels is None and self.access.condition is None
+
     def without(self, columns: list[str]) -> Reader:
         """One that neither reads nor asks for these columns of a table."""
         return dataclasses.replace(self, form=dataclasses.replace(self.form, unused=columns))
@@ -214,12 +219,11 @@ class Reader:
     def as_block(batch: Tensor) -> Block:
         """For a batch of which `is_block` holds."""
         batch = batch.detach() if batch.requires_grad else batch
-        return Block(as_float(batch.reshape(batch.shape[0], -1)), samples=batch)
+        return Block(as_float(batch if batch.ndim == 2 else batch.reshape(batch.shape[0], -1)), samples=batch)
 
     def is_block(self, batch: Any) -> bool:
         """Whether a generated batch needs no more than flattening."""
-        plain = self.access.features is None and self.access.labels is None and self.access.condition is None
-        plain = plain and not self.form.is_table
+        plain = self.runs_no_function and self.form.kinds is None
         if not (plain and type(batch) is Tensor and batch.dtype.is_floating_point and not batch.is_nested):
             return False
         shape = batch.shape

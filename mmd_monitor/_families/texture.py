@@ -177,7 +177,7 @@ class Texture(Family):
         small, by_lag = _SMALL_STEP**2 * self.usual_steps, []
         for i, lag in enumerate(self.lags):
             step = (x[..., lag:] - x[..., :-lag]).flatten(2)
-            squares = step.square().add_(small[:, i, None])
+            squares = torch.addcmul(small[:, i, None], step, step)
             power = squares.mean(2)
             skew = step.mul_(squares).mean(2) / power**1.5
             by_lag.append((power.log(), skew.asinh(), squares.sqrt_().mean(2) / power.sqrt()))

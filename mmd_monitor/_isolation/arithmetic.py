@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 import threading
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, contextmanager
 from typing import Any, NamedTuple, ParamSpec, TypeVar
 
 import torch
@@ -28,9 +28,10 @@ class _Mode(NamedTuple):
 
     @classmethod
     def current(cls) -> _Mode:
-        matmul = None
-        with suppress(RuntimeError):
+        try:
             matmul = torch.get_float32_matmul_precision()
+        except RuntimeError:
+            matmul = None
         autocast = tuple(filter(torch.is_autocast_enabled, _DEVICES))
         return cls(autocast, matmul, tuple([backend.fp32_precision for backend in _BACKENDS]))
 

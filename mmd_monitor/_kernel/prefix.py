@@ -34,14 +34,8 @@ def side_sums(z: Tensor, weights: Tensor, rate: Tensor, outside: Tensor | None =
         outside: (3, K, A), what points beyond the ends add to the first two sums at the first point,
             and to the third at the last.
     """
-    # k_ij = growth_j / growth_i, so each sum is one cumsum, as long as growth² cannot overflow.
-    middle = z.shape[1] // 2
-    exponent = torch.sub(z, z[:, middle : middle + 1]).mul_(rate)
-    ends = exponent[:, :: max(z.shape[1] - 1, 1)].tolist()
-    if not all(abs(end) < NARROW for row in ends for end in row):
+    if (shrink := _shrink(z, rate)) is None:
         return _wide_sums(z, weights, rate, outside)
-
-    shrink = exponent.exp2_()
     growth = shrink.reciprocal()
     # Shifting by one leaves each point's own term out, where subtracting it would cancel digits.
     sums = weights.new_empty(3, *weights.shape)
@@ -57,6 +51,60 @@ def side_sums(z: Tensor, weights: Tensor, rate: Tensor, outside: Tensor | None =
         sums[..., 0] = outside * torch.stack([first, first * first, shrink[:, -1]])[:, None]
     before, squares, after = _cumsum(sums).unbind()
     return before.mul_(shrink), squares.mul_(shrink.mul_(shrink)), after.flip(-1).mul_(growth)
+
+
+class OwnSums:
+    """`side_sums` for weights of one. Its buffers and their views serve any number of calls on one shape."""
+
+    def __init__(self, like: Tensor) -> None:
+        self._terms, self._sums = like.new_zeros(2, 3, len(like), like.shape[1] + 1)
+        self._growth, self._growth_squared, self._mirrored = self._terms[..., 1:].unbind()
+        self._before, self._squares, self._after = self._sums[..., :-1].unbind()
+
+    def __call__(self, z: Tensor, rate: Tensor, squares: Tensor) -> tuple[Tensor, Tensor]:
+        """Returns the first and the last sum, and fills `squares`."""
+        if (shrink := _shrink(z, rate)) is None:
+            (before,), (squares[...],), (after,) = _wide_sums(z, torch.ones_like(z)[None], rate, None)
+            return before, after
+        growth = torch.reciprocal(shrink, out=self._growth)
+        torch.mul(growth, growth, out=self._growth_squared)
+        self._mirrored.copy_(shrink.flip(1))
+        _cumsum(self._sums.copy_(self._terms))
+        torch.mul(self._squares.mul_(shrink), shrink, out=squares)
+        return self._before.mul_(shrink), self._after.flip(1).mul_(growth)
+
+
+def inclusive_sums(z: Tensor, rate: Tensor, left: Tensor, right: Tensor) -> tuple[Tensor, Tensor]:
+    """Returns each point's row sum r, and each row's total of k², both over distinct points.
+
+    It fills `left` and `right` (3, A, N) with the sums of k, k² and r·k over a point and those on that side of it.
+    """
+    ones = torch.ones_like(z)
+    squares = torch.empty_like(z)
+    before, after = OwnSums(z)(z, rate, squares)
+    torch.add(before, ones, out=left[0])
+    torch.add(after, ones, out=right[0])
+    torch.add(squares, ones, out=left[1])
+    rows = before + after
+    if (shrink := _shrink(z, rate)) is None:
+        right[1] = _wide_sums(z, ones[None], 2 * rate, None)[2][0] + 1
+        (left[2],), _, (right[2],) = _wide_sums(z, rows[None], rate, None)
+        left[2] += rows
+        right[2] += rows
+    else:
+        squared = shrink * shrink
+        torch.div(_cumsum(squared.flip(1)).flip(1), squared, out=right[1])
+        torch.mul(_cumsum(rows / shrink), shrink, out=left[2])
+        torch.div(_cumsum((rows * shrink).flip(1)).flip(1), shrink, out=right[2])
+    return rows, 2 * squares.sum(1)
+
+
+def _shrink(z: Tensor, rate: Tensor) -> Tensor | None:
+    """k_ij = shrink_i / shrink_j, so each sum is one cumsum. None where its square could overflow."""
+    middle = z.shape[1] // 2
+    exponent = torch.sub(z, z.narrow(1, middle, 1)).mul_(rate)
+    ends = exponent[:, :: max(z.shape[1] - 1, 1)].tolist()
+    return exponent.exp2_() if all(abs(end) < NARROW for row in ends for end in row) else None
 
 
 def _cumsum(values: Tensor) -> Tensor:

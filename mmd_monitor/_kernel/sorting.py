@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import itertools
 import math
 from collections.abc import Iterator
@@ -37,7 +38,7 @@ def sort_rows(values: Tensor) -> Tensor:
         parts = values.tensor_split(math.ceil(rows * length / _JOINT_POINTS[1]))
         return torch.cat([_sort_jointly(part) for part in parts])
     if values.device.type == "cpu" and length >= _KEYED_LENGTH and not _by_radix(values):
-        return _flipped(_flipped(_bits(values)).topk(length, largest=False).values).view(values.dtype)
+        return values.gather(1, _flipped(_bits(values)).topk(length, largest=False).indices)
     if not _by_radix(values):
         return values.contiguous().sort().values
     result = torch.empty_like(values, memory_format=torch.contiguous_format)
@@ -109,7 +110,14 @@ def _bits(values: Tensor) -> Tensor:
 
 def _flipped(bits: Tensor) -> Tensor:
     """Flips the other bits of negative floats, which puts the integers in the floats' order. It undoes itself."""
-    return (bits >> (8 * bits.element_size() - 1)).bitwise_and_(torch.iinfo(bits.dtype).max).bitwise_xor_(bits)
+    sign, others = _masks(bits.dtype)
+    return (bits >> sign).bitwise_and_(others).bitwise_xor_(bits)
+
+
+@functools.cache
+def _masks(dtype: torch.dtype) -> tuple[Tensor, ...]:
+    """The place of the sign, and all other bits. A Python number would be converted in each call."""
+    return torch.tensor([torch.iinfo(dtype).bits - 1, torch.iinfo(dtype).max], dtype=dtype, device="cpu").unbind()
 
 
 def _padded(keys: Tensor) -> Tensor:

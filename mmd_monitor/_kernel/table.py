@@ -4,12 +4,15 @@ from __future__ import annotations
 
 import functools
 import math
+from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from .._estimate import Estimate, from_sums, weighted
-from .prefix import decay, rate_of, side_sums
+from .._tensors import few_checks
+from .prefix import OwnSums, decay, inclusive_sums, rate_of
 from .ranks import Ranks
 from .scan import keep_heap, scan_sums
 from .sorting import RADIX_LENGTH, sort_rows
@@ -17,6 +20,7 @@ from .sorting import RADIX_LENGTH, sort_rows
 _GROUP_POINTS = 2**17  # Short axes are tabulated together, and long ones in turn to stay in the cache.
 _CACHED_POINTS = 2**17  # Up to here, a look-up's temporaries fit a CPU's last cache.
 _PART_AXES = 128  # So many axes are looked up at a time, which bounds the memory.
+_KEPT_POINTS = 2**14  # Up to here, making the views of a look-up costs a tenth of it, and keeping them 2.5 MB.
 _LONG_ROW = 1024  # From this many look-ups on an axis, the CPU reads each axis's gaps in a call of its own.
 
 
@@ -53,9 +57,19 @@ class Table:
             sums = [scan_sums(*axis) for axis in zip(self.values, y, self.bandwidths, strict=True)]
         else:
             parts = zip(self._parts, y.split(_PART_AXES) if len(self._parts) > 1 else [y], strict=True)
-            sums = [row for gaps, values in parts for row in gaps.look_up(sort_rows(values).double())]
+            with few_checks():
+                sums = [row for gaps, values in parts for row in gaps.look_up(sort_rows(values))]
         kernels = zip(sums, self.bandwidths, self.weights, strict=True)
         return [weighted(from_sums(row, n, m, sigma), weight) for row, sigma, weight in kernels]
+
+
+class _Terms:
+    """The terms of a look-up, in one buffer, so that one call adds them all up."""
+
+    def __init__(self, y: Tensor) -> None:
+        self.all, self.own_sums = y.new_empty(13, *y.shape), OwnSums(y)
+        self.each, self.sides = self.all.unbind(), self.all[:8].view(4, 2, *y.shape)
+        self.places, self.sums, self.squares = self.sides[0], self.sides[1:], self.sides[2]
 
 
 class _Gaps:
@@ -73,6 +87,7 @@ class _Gaps:
         self._signed_rate = torch.stack([-self._rate, self._rate])
         # A gap's eight numbers share a cache line, so that a look-up costs one miss.
         self._gaps = self._rate.new_empty(axes, n + 1, 4, 2).permute(2, 3, 0, 1)
+        self._spare: dict[torch.Size, _Terms] = {}
         self._by_axis = self._gaps.unbind(2)
         group = max(_GROUP_POINTS // n, 1)
         parts = (slice(i, i + group) for i in range(0, axes, group))
@@ -84,33 +99,25 @@ class _Gaps:
         left, right = gaps[:, 0, :, 1:], gaps[:, 1, :, :-1]
         gaps[:, 0, :, 0], gaps[:, 1, :, -1] = 0, 0
         gaps[0, 0, :, 0], gaps[0, 1, :, -1], left[0], right[0] = -math.inf, math.inf, x, x
-
-        def store(column: int, weights: Tensor, rate: Tensor) -> Tensor:
-            (before,), _, (after,) = side_sums(x, weights[None], rate)
-            torch.add(before, weights, out=left[column])
-            torch.add(after, weights, out=right[column])
-            return before.add_(after)
-
-        rows = store(1, ones := torch.ones_like(x), rate)
-        squares = store(2, ones, 2 * rate)
-        store(3, rows, rate)
+        rows, squares = inclusive_sums(x, rate, left[1:], right[1:])
         self._gaps[:, :, axes] = gaps
-        return torch.stack([rows.sum(1), squares.sum(1), rows.square().sum(1)], 1)
+        return torch.stack([rows.sum(1), squares, torch.linalg.vecdot(rows, rows)], 1)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_spare": {}}  # A copy's views would no longer share their memory.
 
     def look_up(self, y: Tensor) -> list[list[float]]:
         """The twelve kernel sums on each axis, for sorted y."""
-        axes, m = y.shape
-        rank = self._ranks(y)
-        terms = y.new_empty(13, axes, m)  # One buffer, so that one call adds up everything.
-        sides = terms[:8].view(4, 2, axes, m)
-        self._read(rank, sides)
-        factor = decay(sides[0].sub_(y), self._signed_rate)
-        sides[1:].mul_(factor)[1].mul_(factor)
+        rank, y = self._ranks(y), y.double()
+        terms = self._spare.pop(y.shape, None) or _Terms(y)  # It is taken out, so that no other thread can use it.
+        self._read(rank, terms.sides)
+        factor = decay(terms.places.sub_(y), self._signed_rate)
+        terms.sums.mul_(factor)
+        terms.squares.mul_(factor)
         # a and b are Σ k² over the real points below y_j, and over the rest.
-        rows, squares, below, above, a, b, _, _, rows_rows, cross_rows, mixed, from_a, from_b = terms.unbind()
+        rows, squares, below, above, a, b, _, _, rows_rows, cross_rows, mixed, from_a, from_b = terms.each
 
-        before, squares_before, after = (sums[0] for sums in side_sums(y, y.new_ones(1, axes, m), self._rate))
-        squares.copy_(squares_before)
+        before, after = terms.own_sums(y, self._rate, squares)
         torch.add(before, after, out=rows)
         torch.mul(rows, rows, out=rows_rows)
         cross = torch.add(below, above, out=cross_rows)
@@ -121,7 +128,9 @@ class _Gaps:
         r = rank.double()
         torch.sub(a, r, out=from_a).mul_(after)
         torch.add(b, r, out=from_b).mul_(before)
-        return [_arranged(*pair) for pair in zip(self._own, terms.sum(-1).T.tolist(), strict=True)]
+        totals = zip(*terms.all.sum(-1).tolist(), strict=True)
+        self._spare = {y.shape: terms} if y.numel() <= _KEPT_POINTS else {}
+        return list(map(_arranged, self._own, totals))
 
     def _read(self, rank: Tensor, into: Tensor) -> None:
         """Puts the gaps at the ranks (A, m) `into` (4, 2, A, m)."""
@@ -140,7 +149,7 @@ class _Gaps:
         return self._gaps.contiguous()
 
 
-def _arranged(real: list[float], totals: list[float]) -> list[float]:
+def _arranged(real: list[float], totals: Sequence[float]) -> list[float]:
     """From the real side's own sums and the totals of a look-up to the order of `from_sums`."""
     rows, squares, below, above, a, b, mixed_below, mixed_above, rows_rows, cross_rows, mixed, from_a, from_b = totals
     x_side = [*real, a + b + 2 * (from_a + from_b), mixed_below + mixed_above]

@@ -20,6 +20,7 @@ _LEAST_FOR_MODELS = 2 * MIN_SAMPLES  # The thorough axes and the labels' are fit
 _MOST_POINTS = 2**23  # A projection takes 100 bytes in the tables, so with many axes only some rows are scored:
 _LEAST_SCORED = 4096  # at least as many as an evaluation has,
 _WIDE_POINTS = 3 * 2**23  # unless even those would take over 2.5 GB.
+_THOROUGH_POINTS = 3 * 2**20  # That is 45,000 rows of a series. Twice as many would lower the usual floor by 4%.
 _LEAST_HELD_GROUPS = 2  # One to fit on, and one for the bandwidths.
 _ROWS_OF_A_GROUP = 32  # More tell little more about a subject, and with groups each one costs time in every comparison.
 
@@ -77,11 +78,14 @@ def _split_groups(numbers: Tensor, groups: Tensor, fraction: float, most: int, g
     return Split(numbers[held][fitted], numbers[~held], True, True, numbers[held][~fitted], subjects)
 
 
-def scored_share(split: Split, axes: int, most: int | None) -> float:
+def scored_share(split: Split, axes: int, thorough: bool, most: int | None) -> float:
     """The share of `split.scored` whose projections are kept."""
     if not split.thinned:
         return 1.0
-    rows = max(_MOST_POINTS // axes, min(_LEAST_SCORED, max(_WIDE_POINTS // axes, LEAST_CAP)))
+    rows = max(
+        (_THOROUGH_POINTS if thorough else _MOST_POINTS) // axes,
+        min(_LEAST_SCORED, max(_WIDE_POINTS // axes, LEAST_CAP)),
+    )
     if split.subjects is not None:
         rows = min(rows, max(round(_ROWS_OF_A_GROUP * split.subjects), 2 * _LEAST_SCORED))
     return min(rows, most or rows) / len(split.scored)

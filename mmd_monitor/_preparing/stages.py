@@ -111,7 +111,9 @@ def _run_stages(
     for block in itertools.chain(blocks if split.apart else (), unused):
         collect(block, scored=False)
     del blocks, sample, held_out, plan  # They may hold half a gigabyte.
-    real = RealValues(Axes(space, families), scored_share(split, len(bandwidths), most_scored), generator)
+    real = RealValues(
+        Axes(space, families), scored_share(split, len(bandwidths), settings.thorough, most_scored), generator
+    )
     for block in _read(rows, split.scored, reader, device):
         real.add(collect(block, scored=True))
 

@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+import bisect
+import functools
+import itertools
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -40,20 +43,20 @@ class Axes:
 
     def family_of(self, axis: int) -> tuple[Family, slice]:
         """The family of the axis with this index, and where all its axes are."""
-        start = 0
-        for family in self.families:
-            if axis < (end := start + len(family.axes)):
-                return family, slice(start, end)
-            start = end
-        raise IndexError(axis)
+        place = bisect.bisect_right(self._starts, axis) - 1
+        return self.families[place], slice(*self._starts[place : place + 2])
+
+    @functools.cached_property
+    def _starts(self) -> list[int]:
+        return [0, *itertools.accumulate(len(family.axes) for family in self.families)]
 
     def explain(self, shown: list[int], values: Tensor, some: Block | None) -> dict[int, str]:
         """What the families of the axes `shown` have to say about them. `some` are among the generated samples."""
-        found, asked = {}, set()
-        axes = self.on(values.device)
+        found: dict[int, str] = {}
+        axes, asked = self.on(values.device), set()
         points = None if some is None or not self.space.is_scaled else axes.space(some.bare().to(values.device))
         for family, span in map(axes.family_of, shown):
-            if span.start not in asked:
+            if span.start not in asked and type(family).explain is not Family.explain:
                 asked.add(span.start)
                 own = family.explain(values[span], points)
                 found.update({i: own[axis.name] for i, axis in enumerate(family.axes, span.start) if axis.name in own})

@@ -13,6 +13,7 @@ from .._data.profile import Profile
 from .._data.reader import Reader
 from .._mistakes import alike
 from .._signs import share_a_context
+from .._spaces.order import LEAST_STEPS
 from .._tensors import indices
 from .gallery import Gallery
 
@@ -32,7 +33,7 @@ class Lookout:
             return
         if not form.is_table:
             mistakes.other_range(self._profile.low, self._profile.high, kept.samples, self._allowed_for)
-        if not form.is_table and self._reader.access.features is None:
+        if not form.is_table and self._reader.access.features is None and kept.values.shape[1] >= LEAST_STEPS:
             self._look_beside_real_rows(kept.values.cpu())
         if self._reader.access.features is None and (binary := self._profile.binary_columns()):
             flat = kept.samples.reshape(len(kept), -1)

@@ -102,7 +102,7 @@ class Scorer:
             return self._project(self.reader.as_block(generated), gallery)
         limit = max(min(LIMITS["generated"], LIMITS["projections"] // len(self.names)), expected)
         parts, count, is_array = [], 0, isinstance(generated, Tensor | np.ndarray)
-        plain = is_array and self.reader.access.features is None and not self.reader.access.beside("generated")
+        plain = is_array and self.reader.runs_no_function
         with nullcontext() if plain else private_rng(self.settings.seed, "generated"):
             batches, numbers, _ = source_of(generated, self.reader, "generated")
             endless = not (has_length(generated) or has_length(batches))
@@ -138,12 +138,14 @@ class Scorer:
             batch_size: That of the sampler, if there is one.
             planned: The size of a whole evaluation, if these are fewer.
         """
-        values, m = projections.values.to(self.device), len(projections)
-        moments = moments_of(values, batch_size)
-        if moments.repeats:
+        values = projections.values if projections.values.device == self.device else projections.values.to(self.device)
+        m = values.shape[1]
+        # On the CPU nothing waits for a device, so the moments are taken only if a reading needs them.
+        moments = moments_of(values, batch_size) if batch_size or not values.is_cpu else None
+        if moments is not None and moments.repeats:
             self.reader.mistakes.repeated_batch(batch_size)
         faults: tuple[Fault, ...]
-        if not (all(map(math.isfinite, moments.means)) or all_finite(values)):
+        if not ((moments and all(map(math.isfinite, moments.means))) or all_finite(values)):
             estimates = [Estimate(math.inf, 0.0, 0.0, self.n, m, sigma) for sigma in self.table.bandwidths]
             copied, faults = 0.0 if self.axes.checks else None, ()
             readings = {self.names[0]: "the samples hold NaN or infinity"}
@@ -155,10 +157,13 @@ class Scorer:
         return Report(axes, step, copied, readings, planned, faults, _groups=self.groups)
 
     def _readings(
-        self, estimates: list[Estimate], values: Tensor, moments: Moments, gallery: Gallery | None
+        self, estimates: list[Estimate], values: Tensor, moments: Moments | None, gallery: Gallery | None
     ) -> dict[str, str]:
         shown = telling(self.described, estimates)[:_READ_AXES]
-        explained = self.axes.explain(shown, values, None if gallery is None else gallery.contents()) if shown else {}
+        if not shown:
+            return {}
+        moments = moments or moments_of(values)
+        explained = self.axes.explain(shown, values, None if gallery is None else gallery.contents())
         readings = {
             self.names[i]: explained.get(i)
             or reading(self.described[i], i, self._moments, moments, estimates[i].bandwidth)

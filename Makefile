@@ -28,14 +28,16 @@ reproduce: $(VENV)/.example
 
 reliability: $(VENV)/.example
 	$(BIN)/python -m validation.false_stops
+	$(BIN)/python -m validation.groups
 	$(BIN)/python -m validation.thorough_axes
 
 faults: $(VENV)/.dev
 	$(BIN)/python -m validation.faults $(ARGS)
+	$(BIN)/python -m validation.sight $(ARGS)
 
 generators: $(VENV)/.dev
-	$(BIN)/python -m validation.generators
-	$(BIN)/python -m validation.precision
+	$(BIN)/python -m validation.generators $(ARGS)
+	$(BIN)/python -m validation.precision $(ARGS)
 
 bench: $(VENV)/.bench
 	$(BIN)/python -m benchmarks $(ARGS)

@@ -82,7 +82,7 @@ def methods(device: str) -> str:
         "RFF, L = 1,024": {"method": "rff", "num_features": 1024},
     }
     rows = []
-    for n in (1_000, 3_000, 10_000, 30_000, 100_000):
+    for n in (10_000, 100_000):
         results = (isolated(_estimate, device, n, n * 6 // 5, 1, torch.float32, v) for v in variants.values())
         rows.append([f"{n:,}", *(f"{duration(seconds)}, {peak / 1e6:.0f} MB" for seconds, peak in results)])
     return table(["n (m = 1.2 n)", *variants], rows)

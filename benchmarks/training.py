@@ -18,7 +18,8 @@ from examples.timegan_ecg import train as example
 from examples.timegan_ecg.config import Config, read_yaml
 from examples.timegan_ecg.data import mitbih_beats
 from mmd_monitor import MMDMonitor
-from validation.digit_models import Diffusion, Gan, mnist, train_diffusion, train_gan
+from validation.corpora import mnist
+from validation.models import Diffusion, Gan
 from validation.tables import table
 
 from .timing import duration, in_turn, normal
@@ -45,33 +46,42 @@ def overhead(device: str) -> str:
 def shares(device: str, data: Path) -> str:
     """The monitor's share of a run, with its set-up, sampling and logging."""
     rows = [
-        ["TimeGAN, `configs/mitbih.yaml`", 200, *(_ecg(device, data, setting) for setting in _SETTINGS[:2]), "", ""]
+        ["TimeGAN, `configs/mitbih.yaml`", 200, *(_ecg(device, data, setting) for setting in _SETTINGS[:2]), "", "", ""]
     ]
     real = mnist()[0][:3500]
     torch.set_flush_denormal(True)
     torch.manual_seed(0)
-    gan, diffusion = Gan(128, 256, 512, 1024), Diffusion()
-    for name, model, run in (
-        ("GAN on MNIST", gan, train_gan(gan, 2e-4, 500, [real] * 10)),
-        ("diffusion on MNIST, ten steps", diffusion, train_diffusion(diffusion, real, 500, 10)),
+    for name, model, rate, batch in (
+        ("GAN on MNIST", Gan(784, 128, 256, 512, 1024, bounded=True), 2e-4, 64),
+        ("diffusion on MNIST, ten steps", Diffusion(784, 512, 512, bounded=True), 5e-4, 128),
     ):
+        step = model.trainer(rate)
+
+        def sample(n: int, model: torch.nn.Module = model) -> torch.Tensor:
+            return model(n).view(n, *real.shape[1:])
+
         with tempfile.TemporaryDirectory() as folder:
             monitors, spent, start = [], [], time.perf_counter()
             for i, setting in enumerate(_SETTINGS):
                 before = time.perf_counter()
-                monitors.append(MMDMonitor(real, model, epsilon=0.01, model=model, writer=f"{folder}/{i}", **setting))
+                monitors.append(MMDMonitor(real, sample, stop="auto", model=model, writer=f"{folder}/{i}", **setting))
                 spent.append(time.perf_counter() - before)
-            for count, _ in enumerate(run, 1):
+            for count in range(1, 11):
+                for rows_drawn in torch.randint(len(real), (500, batch)):
+                    step(real[rows_drawn].flatten(1))
                 for i, monitor in enumerate(monitors):
                     before = time.perf_counter()
                     monitor.step(500 * count)
                     spent[i] += time.perf_counter() - before
             training = time.perf_counter() - start - sum(spent)
+            before = time.perf_counter()
+            monitors[-1].audit()
+            audit = time.perf_counter() - before
             for monitor in monitors:
                 monitor.close()
-        rows.append([name, 500, *(f"{seconds / (seconds + training):.1%}" for seconds in spent)])
+        rows.append([name, 500, *(f"{seconds / (seconds + training):.1%}" for seconds in [*spent, spent[-1] + audit])])
     torch.set_flush_denormal(False)
-    return table(["run", "`every`", "default", "`precision=0.15`", "`thorough=True`", "both"], rows)
+    return table(["run", "`every`", "default", "`precision=0.15`", "`thorough=True`", "both", "and a critic"], rows)
 
 
 def _ecg(device: str, data: Path, setting: dict[str, Any]) -> str:

@@ -33,7 +33,7 @@ def mitdb():
 @pytest.fixture(scope="session")
 def digits():
     """5,000 MNIST digits of shape (28, 28) in [0, 1], and their labels."""
-    from validation.digit_models import mnist
+    from validation.corpora import mnist
 
     images, labels = mnist()
     return images[:, 0] / 2 + 0.5, labels

@@ -1,5 +1,6 @@
 """What each of two processes does in test_distributed.py. Each saves what it saw, for the test to compare."""
 
+import os
 import sys
 import time
 import warnings
@@ -75,6 +76,11 @@ def plain(folder):
         (sparing.step(), sparing.history[-1].axes["pc1"].m, sparing.history[-1].upper) for _ in offsets
     ]
 
+    checked = MMDMonitor(
+        normal(2000, 3), lambda n: torch.randn(n, 3), stop="auto", thorough=True, every=1, num_samples=999
+    )
+    seen["critic"] = [checked.step(), checked.step(), checked.history[-1].critic.m, checked.stop_reason]
+
     def fed(first, last, state=None):
         monitor = MMDMonitor(normal(300, 3), stop=ThresholdRule(0.2, patience=2), every=2, num_samples=100)
         if state:
@@ -145,6 +151,7 @@ def lightning(folder, strategy):
 if __name__ == "__main__":
     if sys.argv[1] == "alone":
         alone()
+        os._exit(0)  # gloo may abort as it tears down a group that another rank has left.
     elif sys.argv[2] == "plain":
         plain(Path(sys.argv[1]))
     else:

@@ -30,6 +30,16 @@ def table_monitor():
     return monitor
 
 
+def texts_monitor():
+    """Format 2 took these dates for categories, these ids for amounts, and these bytes for their `repr`."""
+
+    def rows(n, seed):
+        found = table(n, seed)
+        return found.assign(when=found.when.astype(str), user_id=np.arange(n) // 4, town=found.town.str.encode("ascii"))
+
+    return MMDMonitor(rows(400, 0), lambda n: rows(n, 1), every=1, num_samples=200)
+
+
 def samples(seed):
     return {"series": normal(300, 6, 2, seed=seed).cumsum(1), "columns": normal(300, 3, seed=seed).cumsum(1)}
 
@@ -41,6 +51,8 @@ def record(target):
         if step == 2:
             state = monitor.state_dict()
     results = {"table": monitor.records()}
+    (texts := texts_monitor()).step()
+    torch.save(texts.state_dict(), target / "texts.pt")
     for name, real in samples(0).items():
         (reference := Reference(real, thorough=True)).save(target / f"{name}.pt")
         results[name] = {axis: e.upper() for axis, e in reference.compare(1.2 * samples(1)[name]).axes.items()}

@@ -6,8 +6,10 @@ import shutil
 import zipfile
 
 import pytest
+import torch
 
 import mmd_monitor
+from mmd_monitor import Reference
 from mmd_monitor.lightning import MMDCallback
 
 from .helpers import ROOT, run_python, steps, torchrun
@@ -19,6 +21,26 @@ RECIPE = "# pip install "  # And one that starts so is run by tests/stacks.
 
 def snippets(page, language="python"):
     return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(encoding="utf-8"), re.DOTALL | re.MULTILINE)
+
+
+def check_the_recipes(names):
+    def cycles(n):
+        return torch.sin((torch.randint(24, (n, 1)) + torch.arange(24)) * torch.pi / 12) + 0.3 * torch.randn(n, 24)
+
+    def sentences(n, steps=4):
+        return (torch.randint(500, (n, 1)) + 37 * torch.randint(steps, (n, 32)).cumsum(1)) % 500
+
+    def shells(n, radius=1.0):
+        return torch.nn.functional.normalize(torch.randn(n, 128, 3), dim=2) * radius * (0.5 + torch.rand(n, 1, 3))
+
+    assert Reference(names["windows"], thorough=True).compare(cycles(2000)).upper < 0.015
+    ordered = (cloud := shells(1000)).take_along_dim(cloud[..., 2:].argsort(1), 1)
+    for name, real, right, wrong in (
+        ("bigrams", sentences(1500), sentences(1000), sentences(1000, steps=500)),
+        ("outline", shells(1500), ordered, 1.3 * shells(1000, torch.rand(1000, 128, 1) ** (1 / 3))),
+    ):
+        reference = Reference(real, features=names[name], thorough=True)
+        assert reference.compare(right).upper < 0.02 < 0.1 < reference.compare(wrong).upper, name
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if snippets(page)], ids=lambda page: page.name)
@@ -33,7 +55,9 @@ def test_a_pages_snippets_run_in_order(page, tmp_path, monkeypatch):
         assert names["fed"].monitor.should_stop
     elif page.name == "data.md":
         assert "'price' depends on the other columns in the wrong way" in str(names["shuffled"])
-        assert "the range of channel 2 is too high" in str(names["monitor"].history[0])
+        assert "do not follow their condition" in str(names["ignoring"])
+        assert names["grouped"].compare(1.25**0.5 * torch.randn(4096, 8)).upper < 3 * names["grouped"].noise_floor()
+        check_the_recipes(names)
         assert re.search("least of all in class [49]", str(names["swapped"]))
     elif page.name in ("README.md", "api.md"):
         assert "converged" in names["monitor"].stop_reason
@@ -101,6 +125,9 @@ def test_an_installed_package_runs_the_readme_from_another_folder(source, tmp_pa
     assert str(site) in done.stdout
     assert "converged" in done.stderr
     assert steps(tmp_path / "runs", "mmd/upper")
+    assert (
+        "--epsilon" in run_python(site / "bin/mmd-monitor", "compare", "-h", cwd=tmp_path, PYTHONPATH=str(site)).stdout
+    )
     if source == "wheel":
         installed, written = (
             {path.relative_to(top) for path in top.glob("mmd_monitor/**/*.py")} for top in (site, ROOT)

@@ -8,11 +8,11 @@ import torch
 
 from mmd_monitor import MMDMonitor, PlateauRule, Reference, Report, ThresholdRule
 
-from . import released2
+from . import released2, released3
 from .helpers import ROOT, normal
 from .released import lightning_run, plain_run, summary
 
-FORMAT_1, FORMAT_2 = ROOT / "tests/fixtures/format1", ROOT / "tests/fixtures/format2"
+FORMAT_1, FORMAT_2, FORMAT_3 = (ROOT / f"tests/fixtures/format{number}" for number in (1, 2, 3))
 RUNS = torch.load(FORMAT_1 / "runs.pt", weights_only=True)
 
 
@@ -39,7 +39,7 @@ def test_a_lightning_run_has_the_released_curves_and_stop(tmp_path):
     assert_same_run(summary(lightning_run(tmp_path)[0], tmp_path), RUNS["lightning"])
 
 
-@pytest.mark.parametrize("folder", [FORMAT_1, FORMAT_2], ids=lambda folder: folder.name)
+@pytest.mark.parametrize("folder", [FORMAT_1, FORMAT_2, FORMAT_3], ids=lambda folder: folder.name)
 def test_a_released_checkpoint_resumes_to_the_same_end(folder, tmp_path):
     monitor, _ = lightning_run(tmp_path, ckpt_path=folder / "lightning.ckpt")
     assert_same_records(monitor.records(), RUNS["lightning"]["records"])
@@ -83,8 +83,33 @@ def test_format_2_state_of_a_table_resumes_to_the_same_end():
     assert str(pickled["report"]).endswith(pickled["text"])
 
 
-@pytest.mark.parametrize("name", ["series", "columns"])
-def test_format_2_references_score_as_they_did(name):
-    report = Reference.load(FORMAT_2 / f"{name}.pt").compare(1.2 * released2.samples(1)[name])
-    recorded = torch.load(FORMAT_2 / "runs.pt", weights_only=True)["results"][name]
+@pytest.mark.filterwarnings("ignore::mmd_monitor.warnings.GroupsWarning")
+def test_format_2_state_reads_its_texts_as_it_did():
+    monitor = released2.texts_monitor()
+    monitor.load_state_dict(torch.load(FORMAT_2 / "texts.pt", weights_only=True))
+    monitor.step()
+    then, now = ({axis: estimate.upper() for axis, estimate in report.axes.items()} for report in monitor.history)
+    assert "user_id" in now
+    assert now == pytest.approx(then, rel=1e-3, abs=1e-6)
+
+
+def test_format_3_state_with_groups_a_condition_and_a_critic_resumes_to_the_same_end():
+    stored, monitor = torch.load(FORMAT_3 / "runs.pt", weights_only=True), released3.visits_monitor()
+    monitor.load_state_dict(stored["state"])
+    assert monitor.step()
+    assert_same_records(monitor.records(), stored["results"]["visits"])
+    for report, text in torch.load(FORMAT_3 / "pickles.pt", weights_only=False):
+        assert str(report) == str(monitor.history[report.step - 1]) == text
+
+
+@pytest.mark.parametrize(
+    ("folder", "recipe", "name"),
+    [
+        *((FORMAT_2, released2, name) for name in released2.samples(0)),
+        *((FORMAT_3, released3, name) for name in released3.samples(0)),
+    ],
+)
+def test_released_references_score_as_they_did(folder, recipe, name):
+    report = Reference.load(folder / f"{name}.pt").compare(1.2 * recipe.samples(1)[name])
+    recorded = torch.load(folder / "runs.pt", weights_only=True)["results"][name]
     assert {axis: estimate.upper() for axis, estimate in report.axes.items()} == pytest.approx(recorded, abs=1e-4)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import argparse
 import functools
 from collections.abc import Callable
 from pathlib import Path
@@ -14,6 +15,7 @@ from torch import Tensor
 from torch.nn.functional import one_hot
 
 from examples.timegan_ecg.data import mitbih_beats
+from examples.timegan_ecg.download import download
 
 
 class Corpus(NamedTuple):
@@ -22,6 +24,13 @@ class Corpus(NamedTuple):
     real: Any  # The same rows for the monitor,
     shown: Callable[[Tensor], Any]  # and a model's samples in that form.
     flat: Callable[[Any], Tensor]  # The way back.
+
+
+def beats_folder(description: str | None) -> Path:
+    """From the command line."""
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("--data", type=Path, help="the MIT-BIH records; without it, they are downloaded")
+    return parser.parse_args().data or download()
 
 
 def _shuffled(count: int) -> Tensor:

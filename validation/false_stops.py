@@ -12,7 +12,7 @@ from scipy import integrate, stats
 
 from mmd_monitor import Reference, ThresholdRule, mmd2
 
-from .tables import publish, table
+from .tables import excerpt, publish, table
 
 
 class Law(NamedTuple):
@@ -66,7 +66,7 @@ def misses(sizes: Sequence[tuple[int, int]] = SIZES, draws: int = 5000) -> str:
         for n, m in sizes:
             estimates = [mmd2(p.draw(rng, n), q.draw(rng, m), bandwidth=1) for _ in range(draws)]
             plain, safe = np.mean([(e.upper() < truth, e.safe_upper() < truth) for e in estimates], 0)
-            cells.append(f"{100 * plain:.1f} / {100 * safe:.2f}")
+            cells.append(f"{100 * plain:.1f}/{100 * safe:.2f}")
         rows.append([name, f"{truth:.2g}", *cells])
     return table(["real against generated", "true MMD²", *(f"{n:,}, {m:,}" for n, m in sizes)], rows)
 
@@ -107,5 +107,7 @@ def stops(sizes: Sequence[tuple[int, int]] = ((500, 500), (500, 4096), (5000, 40
 
 
 if __name__ == "__main__":
-    for experiment in (extremes, misses, stops):
+    print(every_size := misses())
+    publish("reliability.md", "misses", excerpt(every_size, columns=(0, 1, 2, 3, 5, 6)))
+    for experiment in (extremes, stops):
         publish("reliability.md", experiment.__name__, experiment())

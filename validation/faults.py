@@ -2,10 +2,8 @@
 
 from __future__ import annotations
 
-import argparse
 from collections import defaultdict
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -13,17 +11,14 @@ from scipy.ndimage import gaussian_filter
 from sklearn.decomposition import PCA
 
 from examples.timegan_ecg.data import mitbih_beats
-from examples.timegan_ecg.download import download
 from mmd_monitor import Reference, ThresholdRule
 
-from .digit_models import mnist
+from .corpora import beats_folder, mnist
 from .tables import publish, table
 
 Problem = Callable[[np.random.Generator], tuple[np.ndarray, dict[str, np.ndarray]]]
 SETTINGS: dict[str, dict[str, Any]] = {
-    "paper": {"residual": False, "fit_fraction": 0},
     "default": {},
-    "`components=8, slices=16`": {"components": 8, "slices": 16},
     "`thorough=True`": {"thorough": True},
 }
 HARMLESS = "held-out real sample"
@@ -98,15 +93,14 @@ def rows_for(name: str, problem: Problem, seeds: int = 5) -> list[list[str]]:
         text = f"{np.median([report.upper for report in found]):.4f}{f', copied {copied:.2f}' * bool(copied)}"
         if fault == HARMLESS:
             return f"{text}, passes {passed}/{seeds}"
-        return f"**{text}, missed {passed}/{seeds}**" if passed else text
+        counted = ", counted" * (max(report.upper for report in found) < RULE.epsilon and not copied)
+        return f"**{text}, missed {passed}/{seeds}**" if passed else text + counted
 
     return [[name * (fault == HARMLESS), fault, *(cell(fault, setting) for setting in SETTINGS)] for fault in faults]
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--data", type=Path, help="the MIT-BIH records; without it, they are downloaded")
-    beats, symbols = mitbih_beats(parser.parse_args().data or download())
+    beats, symbols = mitbih_beats(beats_folder(__doc__))
     images, labels = mnist()
     rows = rows_for("MIT-BIH", split(beats.numpy(), symbols == "V", 4096))
     rows += rows_for("MNIST", split(images[:, 0].numpy() / 2 + 0.5, labels.numpy() == 0, 1500))

@@ -1,13 +1,16 @@
-"""Whether the bound ranks real generators as an independent judge does: python -m validation.generators"""
+"""Whether the score ranks real generators as outside judges do: python -m validation.generators [--data DIR]"""
 
 from __future__ import annotations
 
 import copy
 import itertools
 import logging
+from collections.abc import Callable, Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import torch
 from matplotlib.figure import Figure
 from scipy.stats import spearmanr
@@ -16,86 +19,85 @@ from torch import Tensor, nn
 
 from mmd_monitor import MMDMonitor
 
-from .digit_models import Autodecoder, Judge, checkpoints, mnist
+from .corpora import beats_folder
+from .judges import joint_ranks
+from .models import Autodecoder
+from .runs import UNSEEN, trained
 from .tables import DOCS, publish, table
 
-TRAINING = 3500
 _STEPS = (10, 20, 40, 80, 160, 320, 640)
+_SHOWN = 6
 
 
-def replay(real: Any, models: list[nn.Module], **options: Any) -> tuple[MMDMonitor, int]:
+def replay(real: Any, samplers: Sequence[Callable[[int], Any]], **options: Any) -> tuple[MMDMonitor, int]:
     """A monitor that has seen each checkpoint at the step of its index, and the index of its best."""
-    monitor = MMDMonitor(real, lambda n: models[len(monitor.history)](n), every=1, **options)
-    for step in range(len(models)):
+    monitor = MMDMonitor(real, lambda n: samplers[len(monitor.history)](n), every=1, **options)
+    for step in range(len(samplers)):
         monitor.step(step)
     assert monitor.best is not None
     return monitor, monitor.history.index(monitor.best)
 
 
-def rankings(images: Tensor, labels: Tensor, judge: Judge) -> str:
-    real, rows, strips = images[:TRAINING], [], [("real", images[:16])]
-    for name, models in checkpoints(real, labels[:TRAINING]):
-        with torch.no_grad():
-            distance, legibility = np.array([judge(model(4096)) for model in models]).T
-            for axes in ("default", "thorough"):
-                monitor, best = replay(real, models, thorough=axes == "thorough")
-                bounds = [report.upper for report in monitor.history]
-                correlations = (f"{spearmanr(bounds, judged)[0]:.2f}" for judged in (distance, -legibility))
-                at_best = [best + 1, f"{bounds[best]:.3f}", f"{distance[best]:.0f} ({distance.min():.0f})"]
-                rows.append([name * (axes == "default"), axes, *correlations, *at_best])
-                strips.append((f"{name}\n{axes}", models[best](16)))
-    figure = Figure(figsize=(8.6, 0.48 * len(strips)), layout="constrained")
-    for ax, (title, samples) in zip(figure.subplots(len(strips), squeeze=False).flat, strips, strict=True):
-        ax.imshow(torch.cat(list(samples[:, 0]), 1), cmap="gray", vmin=-1, vmax=1)
-        ax.set(xticks=[], yticks=[])
-        ax.set_ylabel(title, rotation=0, ha="right", va="center", fontsize=8)
-    figure.savefig(DOCS / "images/digits.png", dpi=100)
-    header = ["run", "axes", "with Fréchet distance", "with legibility", "`best` of 30", "its bound"]
-    return table([*header, "its Fréchet distance (the run's least)"], rows)
+def rankings(folder: Path) -> str:
+    rows, correlations, figure = [], [], Figure(figsize=(11, 1.25 * len(UNSEEN)), layout="constrained")
+    for name, panels in zip(UNSEEN, figure.subplots(len(UNSEEN), 4, sharex="row", sharey="row"), strict=True):
+        run = trained(name, folder)
+        monitor, best = replay(run.real, run.samplers, thorough=True, best_by="score")
+        judged, history = joint_ranks(run.measures), monitor.history
+        curves = [[r.score for r in history], [r.upper for r in history], [each["KID"] for each in run.measures]]
+        picks = {"score": best, "bound": int(np.argmin(curves[1])), "KID": int(np.argmin(curves[2]))}
+        correlations.append([spearmanr(curve, judged)[0] for curve in curves])
+        ranks = (int((judged < judged[pick]).sum()) + 1 for pick in picks.values())
+        rows.append([name, *(f"{rho:.2f} ({rank})" for rho, rank in zip(correlations[-1], ranks, strict=True))])
+        _draw(panels[0], run.real, name)
+        for ax, (by, pick) in zip(panels[1:], picks.items(), strict=True):
+            torch.manual_seed(0)
+            _draw(ax, run.samplers[pick](500), f"by {by}: checkpoint {pick + 1}")
+    figure.savefig(DOCS / "images/picks.png", dpi=100)
+    rows += [
+        [name, *(f"{rho:.2f}" for rho in f(correlations, 0))] for name, f in (("mean", np.mean), ("worst", np.min))
+    ]
+    return table(["run", "score", "thorough bound", "KID"], rows)
+
+
+def _draw(ax: Any, samples: Any, title: str) -> None:
+    if isinstance(samples, pd.DataFrame):
+        ax.scatter(samples.carat[:500], samples.x[:500], s=2)
+    elif samples.ndim == 4:
+        ax.imshow(torch.cat(list(samples[:_SHOWN, 0]), 1), cmap="gray", vmin=-1, vmax=1)
+    else:
+        ax.plot(samples[:_SHOWN].T, linewidth=0.7)
+    ax.set(xticks=[], yticks=[])
+    ax.set_title(title, fontsize=8)
 
 
 def memorising(rows: int = 1500) -> tuple[Tensor, list[nn.Module]]:
     """A model with a code for each of its 8×8 digits, which therefore learns them by heart."""
     torch.manual_seed(0)
-    real = torch.tensor(load_digits().data[:rows]).float() / 8 - 1
-    model, models = Autodecoder(rows, 64), []
-    optimizer = torch.optim.Adam(model.parameters(), 0.005)
+    real, model, models = torch.tensor(load_digits().data[:rows]).float() / 8 - 1, Autodecoder(rows, 64), []
+    step = model.trainer(0.005)
     for start, end in itertools.pairwise([0, *_STEPS]):
         for _ in range(start, end):
-            optimizer.zero_grad()
-            (model.decode(torch.arange(rows)) - real).square().mean().backward()
-            optimizer.step()
+            step(real)
         models.append(copy.deepcopy(model))
     return real, list(models)
 
 
 def copies() -> str:
     real, models = memorising()
-    (default, first), (thorough, second) = (replay(real, models, thorough=flag) for flag in (False, True))
     rows = []
-    for i, model in enumerate(models):
-        with torch.no_grad():
-            near = torch.cdist(model(1000).flatten(1), real.flatten(1)).topk(2, largest=False).values
-        bounds = (
-            f"{m.history[i].upper:.3f}{' (`best`)' * (i == best)}" for m, best in ((default, first), (thorough, second))
-        )
-        rows.append(
-            [
-                _STEPS[i],
-                *bounds,
-                f"{thorough.history[i].copied:.2f}",
-                f"{(3 * near[:, 0] < near[:, 1]).float().mean():.2f}",
-            ]
-        )
-    return table(["step", "default bound", "thorough bound", "`copied`", "share with d₁ < d₂/3"], rows)
+    for name, thorough in (("default bound", False), ("thorough bound", True)):
+        monitor, best = replay(real, models, thorough=thorough)
+        rows.append([name, *(f"{r.upper:.3f}{' (`best`)' * (i == best)}" for i, r in enumerate(monitor.history))])
+    rows.append(["`copied`", *(f"{report.copied:.2f}" for report in monitor.history)])
+    return table(["step", *map(str, _STEPS)], rows)
 
 
 def main() -> None:
+    folder = beats_folder(__doc__)
     torch.set_flush_denormal(True)  # Adam's moments of dead pixels would slow the training severalfold.
     logging.disable()  # A replay is all evaluation, and would be told so.
-    torch.manual_seed(0)
-    images, labels = mnist()
-    publish("faults.md", "rankings", rankings(images, labels, Judge(images, labels)))
+    publish("faults.md", "rankings", rankings(folder))
     publish("faults.md", "copies", copies())
 
 

@@ -13,7 +13,7 @@ from scipy import stats
 from mmd_monitor import Estimate, mmd2
 
 from .published import CASE_SIZES, CASE_VALUES, CASES, FEATURE_COUNTS, METHOD_VALUES
-from .tables import DOCS, publish, table
+from .tables import DOCS, excerpt, publish, table
 
 SYMBOLS = {"mmd2": "MMD²", "first_order": "V̂₁", "second_order": "V̂₂", "variance": "V̂"}
 PARTS = ("mmd2", "first_order", "second_order")
@@ -130,9 +130,12 @@ def methods(sizes: Sequence[int] = tuple(METHOD_VALUES), seeds: int = 16) -> tup
 
 
 def main() -> None:
-    publish("validation.md", "cases", cases())
-    for name, text in zip(("exact methods", "random features"), methods(), strict=True):
-        publish("validation.md", name, text)
+    print(every_size := cases())
+    publish("validation.md", "cases", excerpt(every_size, columns=(0, 1, 2, 6)))
+    exact, approximate = methods()
+    print(approximate)
+    publish("validation.md", "exact methods", exact)
+    publish("validation.md", "random features", excerpt(approximate, start="10,000"))
     for experiment in (decay, normality):
         text, figure = experiment()
         publish("validation.md", experiment.__name__, text)

@@ -1,19 +1,19 @@
-"""What precision= saves, and what it risks: python -m validation.precision"""
+"""What precision= saves, and what it risks: python -m validation.precision [--data DIR]"""
 
 from __future__ import annotations
 
 import logging
 import math
-import time
+from pathlib import Path
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from mmd_monitor import MMDMonitor, Reference, Report
 
-from .digit_models import checkpoints, mnist
-from .generators import TRAINING, replay
+from .corpora import beats_folder
+from .generators import replay
+from .runs import UNSEEN, trained
 from .tables import publish, table
 
 PRECISION, WHOLE = 0.15, 4096
@@ -23,25 +23,18 @@ def drawn(report: Report) -> int:
     return report.axes[report.worst].m
 
 
-def savings(images: Tensor, labels: Tensor) -> str:
+def savings(folder: Path) -> str:
     """Both `best` checkpoints are judged by the monitor that drew all samples."""
-    real, rows = images[:TRAINING], []
-    for name, models in checkpoints(real, labels[:TRAINING]):
-        for axes in ("default", "thorough"):
-            reference, runs, seconds = Reference(real, thorough=axes == "thorough"), [], []
-            for precision in (None, PRECISION):
-                start = time.perf_counter()
-                runs.append(replay(reference, models, epsilon=1e-2, precision=precision))
-                seconds.append(time.perf_counter() - start)
-            (whole, best), (short, found) = runs
-            share = np.mean([drawn(report) for report in short.history]) / WHOLE
-            first, second = (whole.history[i] for i in (best, found))
-            bests = [
-                f"{best + 1}: {first.upper:.3f} ± {first.axes[first.worst].std:.3f}",
-                f"{found + 1}: {second.upper:.3f}",
-            ]
-            rows.append([name * (axes == "default"), axes, f"{share:.0%}", f"{seconds[1] / seconds[0]:.0%}", *bests])
-    return table(["run", "axes", "samples drawn", "time", "`best` with all samples", "`best` at 0.15"], rows)
+    rows = []
+    for name in UNSEEN:
+        run = trained(name, folder)
+        reference, options = Reference(run.real, thorough=True), {"epsilon": 1e-2, "best_by": "score"}
+        (whole, best), (short, found) = (
+            replay(reference, run.samplers, **options, precision=p) for p in (None, PRECISION)
+        )
+        share = np.mean([drawn(report) for report in short.history]) / WHOLE
+        rows.append([name, f"{share:.0%}", f"{whole.history[found].score / whole.history[best].score:.2f}×"])
+    return table(["run", "samples drawn", "score at `best`, over that with all samples"], rows)
 
 
 def risks(draws: int = 2000, shifts: tuple[float, ...] = (1.0, 0.6, 0.45, 0.3)) -> str:
@@ -71,7 +64,7 @@ def main() -> None:
     torch.set_flush_denormal(True)
     torch.set_num_threads(1)
     logging.disable()
-    publish("performance.md", "savings", savings(*mnist()))
+    publish("performance.md", "savings", savings(beats_folder(__doc__)))
     publish("reliability.md", "precision", risks())
 
 

@@ -208,6 +208,12 @@ def three_steps(n: int, kept: bool = True) -> Tensor:
     return x
 
 
+def subjects(n: int) -> tuple[Tensor, Tensor]:
+    """The real rows are twenty of each subject, and an evaluation's are one of each."""
+    ids = torch.arange(n) // (20 if n > 4096 else 1)
+    return torch.randn(n, 12)[ids] + 0.5 * torch.randn(n, 12), ids
+
+
 def hidden(draw: Callable[..., Tensor], fault: str) -> Problem:
     return Problem(draw, {fault: functools.partial(draw, kept=False)})
 
@@ -225,4 +231,15 @@ SYNTHETIC: dict[str, Callable[[], Problem]] = {
     "a product in 16 columns": lambda: hidden(product, "its sign lost"),
     "a parity in 16 bits": lambda: hidden(parity, "lost"),
     "a rule among three steps": lambda: hidden(three_steps, "lost"),
+}
+
+# Small, tied and grouped data, on which only a perfect generator is tried.
+AWKWARD: dict[str, Callable[[], Problem]] = {
+    "150 rows of a table": lambda: Problem(orders, {}, rows=150),
+    "200 series": lambda: Problem(following, {}, rows=200),
+    "six bits": lambda: Problem(lambda n: torch.rand(n, 6) < 0.3, {}, rows=3000),
+    "counts": lambda: Problem(lambda n: torch.poisson(torch.logspace(-2, 2, 9).expand(n, 9)), {}, rows=1000),
+    "mostly zeros": lambda: Problem(lambda n: torch.randn(n, 4).exp() * (torch.rand(n, 4) < 0.1), {}, rows=2000),
+    "heavy tails": lambda: Problem(lambda n: (3 * torch.randn(n, 4)).exp(), {}, rows=500),
+    "300 subjects": lambda: Problem(subjects, {}, {"groups": 1}, rows=6000),
 }

@@ -23,3 +23,10 @@ def publish(page: str, name: str, text: str) -> None:
     if found != 1:
         raise ValueError(f"{path} must have one place marked <!-- {name} -->, but has {found}.")
     path.write_text(content, encoding="utf-8")
+
+
+def excerpt(text: str, columns: Sequence[int] = (), start: str = "") -> str:
+    """A table with only these columns, and only the rows whose first cell has this `start`."""
+    header, _, *rows = (line.removeprefix("| ").removesuffix(" |").split(" | ") for line in text.splitlines())
+    header, *rows = ([line[i] for i in columns or range(len(line))] for line in [header, *rows])
+    return table(header, [row for row in rows if row[0].startswith(start)])

@@ -40,12 +40,18 @@ def toy_beats() -> Tensor:
 
 def mitbih_beats(folder: Path) -> tuple[Tensor, np.ndarray]:
     """The beats of every record in `folder`, and the symbol that the cardiologists gave each."""
+    beats, symbols = zip(*mitbih_records(folder), strict=True)
+    return torch.cat(beats), np.concatenate(symbols)
+
+
+def mitbih_records(folder: Path) -> list[tuple[Tensor, np.ndarray]]:
+    """The same, record by record."""
     import wfdb
 
     records = sorted(path.with_suffix("") for path in folder.glob("[0-9][0-9][0-9].hea"))
     if not records:
         raise DataError(f"{folder} holds no records. Point --data at the folder with 100.hea, 100.dat and 100.atr.")
-    beats, symbols = [], []
+    found = []
     for path in records:
         try:
             record, notes = wfdb.rdrecord(str(path)), wfdb.rdann(str(path), "atr")
@@ -54,6 +60,7 @@ def mitbih_beats(folder: Path) -> tuple[Tensor, np.ndarray]:
         # Lead MLII is the second channel of record 114. Records 102 and 104 lack it, and give V5.
         lead = record.sig_name.index("MLII") if "MLII" in record.sig_name else 0
         is_beat = np.isin(notes.symbol, BEAT_SYMBOLS)
-        beats.append(cut_beats(record.p_signal[:, lead], notes.sample[is_beat]))
-        symbols.append(np.array(notes.symbol)[is_beat][1:-1])
-    return torch.cat(beats), np.concatenate(symbols)
+        found.append(
+            (cut_beats(record.p_signal[:, lead], notes.sample[is_beat]), np.array(notes.symbol)[is_beat][1:-1])
+        )
+    return found

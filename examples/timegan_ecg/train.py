@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import time
+import warnings
 from pathlib import Path
 
 import torch
@@ -13,6 +14,7 @@ from tqdm import tqdm
 from tqdm.contrib.logging import logging_redirect_tqdm
 
 from mmd_monitor import MMDMonitor
+from mmd_monitor.warnings import GroupsWarning
 
 from .checkpoint import Checkpoint
 from .config import Config
@@ -32,7 +34,8 @@ def train(config: Config, real: Tensor, folder: Path, resume: bool) -> MMDMonito
     generator = average.module
     assert isinstance(generator, BeatGenerator)
 
-    with SummaryWriter(folder) as writer, logging_redirect_tqdm():
+    with SummaryWriter(folder) as writer, logging_redirect_tqdm(), warnings.catch_warnings():
+        warnings.simplefilter("ignore", GroupsWarning)  # The aim here is the beats of these patients, not of new ones.
         monitor = MMDMonitor(
             real,
             generator.sample,

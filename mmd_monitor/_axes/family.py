@@ -39,7 +39,7 @@ class Family(Stored):
 
     @classmethod
     def fit(cls, held_out: HeldOut) -> list[Family]:
-        """Mostly one. None if the rows give it nothing to watch."""
+        """Mostly one, and `[]` if the rows give it nothing to watch."""
         raise NotImplementedError
 
     @property

@@ -11,11 +11,11 @@ _MOVED, _RESCALED = 0.15, 1.25
 class Role(NamedTuple):
     """The readings take the axis's subject for {}."""
 
-    group: Literal["coverage", "fidelity", "texture", "marginal", "labels"]
+    group: Literal["coverage", "fidelity", "texture", "marginal", "labels"]  # The aspect.
     other: str  # The reading where none of the next four applies.
-    higher: str = ""
+    higher: str = ""  # The generated mean is higher,
     lower: str = ""
-    wider: str = ""
+    wider: str = ""  # or else their spread is.
     narrower: str = ""
     width: float = 1.0  # The bandwidth, in median distances.
     noise: float = 0.0  # Where real samples rarely differ, the kernel is scaled up until its √τ reaches this.
@@ -25,7 +25,7 @@ class Role(NamedTuple):
     def reading(self, subject: str, shift: float, ratio: float) -> str:
         """For generated values that are `shift` real deviations off, with `ratio` times the real spread."""
         moved = 0 if self.discrete else _MOVED
-        cases = (
+        cases = (  # A collapse moves the mean a little too, but the spread is the news.
             (self.narrower, ratio < 0.5 / _RESCALED and abs(shift) < 1),
             (self.higher, shift > moved),
             (self.lower, shift < -moved),

@@ -33,7 +33,8 @@ from .check import Census, Check, Tally
 
 _WIDTH = 64  # Rows are compared on this many components, which leaves out most of any noise on a copy.
 MOST_ROWS = 2**17  # These take 34 MB.
-_CELL_ROWS = 512  # Rows are split in halves until a cell has at most this many: few cuts, and a quick search.
+_CELL_ROWS = 1024  # Rows are split in halves until a cell has at most this many: few cuts, and a quick search.
+_MANY_LEVELS = 6  # After so many cuts, one more parts few further copies from their originals, and halves the search.
 # The cuts are along the leading components, where they are least likely to part a copy from its original.
 _DIRECTIONS = 8
 _QUANTILE = 0.002  # A higher one would find noisier copies, and drown a small share in false flags.
@@ -83,6 +84,7 @@ class Copies(Check):
         """`kept` is a random part of `population` real rows, reduced to `basis`."""
         first, counts = distinct_rows(kept.values, generator)
         rows, levels = kept.values[first], max(math.ceil(math.log2(len(first) / _CELL_ROWS)), 0)
+        levels += levels >= _MANY_LEVELS
         # Each level splits on one component. The small random part keeps rows on a lattice from sharing a score.
         directions = 0.01 * standard_normal(generator, rows.shape[1], levels)
         for level in range(levels):

@@ -38,7 +38,10 @@ class AutoRule:
 
     def wants_critic(self, history: Sequence[Report]) -> bool:
         """Whether the last report needs one before it is judged."""
-        return self._thorough and bool(self.threshold(history)) and self._scrutiny.is_due(history[:-1])
+        if not (self._thorough and self.threshold(history)):
+            return False
+        # A run may go on after it has converged, and should not pay for a critic each time.
+        return self._scrutiny.is_due(history[:-1]) and self._scrutiny.clearance(history) is None
 
     def __call__(self, history: Sequence[Report]) -> str | None:
         last, window = history[-1], max(_WAIT, len(history) // 3)
@@ -48,17 +51,22 @@ class AutoRule:
         if complaint := objection(last, self.threshold.epsilon):
             stalled = f"every axis passes, but {complaint}, and that has not fallen in {window} evaluations"
             return None if critic_gains else f"plateau at step {last.step}: {stalled}"
-        if self._thorough and last.critic is None and not omission(last):
+        checked = self._scrutiny.clearance(history) if self._thorough else last
+        if checked is None and not omission(last):
             return None  # The critic has objected, and its next turn has not come.
-        return self._converged(reason, last)
+        return self._converged(reason, checked or last)
 
-    def _converged(self, reason: str, last: Report) -> str:
+    def _converged(self, reason: str, checked: Report) -> str:
         epsilon = self.threshold.epsilon
         loose = (
             f", at {_FLOORS} noise floors. With so few samples, a shift of about {2 * epsilon**0.5:.1g} standard "
             "deviations could pass too: more real samples (or groups) and a larger num_samples would show finer faults"
         )
-        critic = omission(last) if last.critic is None else f"a critic finds no more, with MMD² {last.critic.mmd2:.2g}"
+        critic = (
+            omission(checked)
+            if checked.critic is None
+            else f"a critic finds no more, with MMD² {checked.critic.mmd2:.2g}"
+        )
         chosen = f"stop='auto' chose this epsilon{loose * (epsilon > 2 * _LEAST_EPSILON)}"
         return "; ".join(filter(None, [reason, critic, chosen]))
 

@@ -20,6 +20,15 @@ class Scrutiny:
     def __init__(self, epsilon: float) -> None:
         self._epsilon, self._trail = epsilon, Trail(self._point)
 
+    def clearance(self, history: Sequence[Report]) -> Report | None:
+        """The recent report whose critic had no objection, if the axes have passed ever since."""
+        for report in reversed(history[-_LONGEST_GAP:]):
+            if report.upper >= self._epsilon or objection(report, self._epsilon):
+                return None
+            if report.critic is not None:
+                return report
+        return None
+
     def is_due(self, earlier: Sequence[Report]) -> bool:
         """Whether the report after these may be checked."""
         objections, latest, _, _ = self._trail(earlier)[:, -1] if earlier else (0, 0, 0, 0)

@@ -14,10 +14,12 @@ from .._axes.family import Spectra
 from .._axes.roles import COMPONENT, VALUE
 from .._data.block import Block
 from .._estimate import Estimate
+from .._geometry import nearest
 from .._report import Report, copying, highlights
 from .._scoring.gallery import Gallery
 from .._scoring.projections import Projections
 from .._scoring.scorer import Scorer
+from .._spaces.order import image_side
 from .plots import GENERATED, REAL, Figure, as_text
 
 if TYPE_CHECKING:
@@ -100,31 +102,39 @@ def _draw_spectra(ax: Axes, spectra: Spectra) -> None:
 
 
 def _strips(scorer: Scorer, values: Tensor, gallery: Gallery, report: Report) -> list[tuple[str, np.ndarray, str]]:
-    """The kept real samples with the fewest generated ones around, and the generated ones with the highest witness."""
+    """The kept real samples with the fewest generated ones around, and the generated ones furthest from real ones."""
     real, generated = scorer.gallery.contents(), gallery.contents()
     if generated is None or _samples(generated)[0].numel() < _LEAST_CURVE or scorer.reader.form.is_table:
         return []  # A table's row makes no picture either.
-    by_bound = sorted(range(len(scorer.names)), key=lambda i: -report.axes[scorer.names[i]].upper())
-    table, values = scorer.table, values[:, :: values.shape[1] // _WITNESSES + 1].cpu().double()
 
     def first(kept: Block, scores: Tensor) -> np.ndarray:
         return _samples(kept).cpu()[scores.argsort(descending=True)[:_SAMPLES]].float().numpy()
 
-    at, total = scorer.axes.project(generated).values.cpu().double(), torch.zeros(len(generated), device="cpu")
-    for i in by_bound[:_ALL_AXES]:
-        x = table.values[i, :: scorer.n // _WITNESSES + 1].cpu().double()
-        total += table.weights[i] * witness_function(x, values[i], at[i], table.bandwidths[i])[0]
-    strips = [("the generated samples that are least real", first(generated, total), GENERATED)]
-    if real is None:
-        return strips
+    strips = []
+    if real is not None:
+        strips.append(
+            ("the real samples that are most missed", first(real, _missed(scorer, real, values, report)), REAL)
+        )
+    if scorer.spare is not None:
+        space, rows = scorer.axes.on(torch.device("cpu")).space, scorer.spare.rows
+        among, own = (space(block).compact for block in (rows[:: len(rows) // _WITNESSES + 1], generated.to("cpu")))
+        distances = nearest(own.to(among.dtype), among, 1)[0][:, 0]
+        strips.append(("the generated samples that are least real", first(generated, distances), GENERATED))
+    return strips
+
+
+def _missed(scorer: Scorer, real: Block, values: Tensor, report: Report) -> Tensor:
+    """How much further each of these is from the generated samples than from the others, on the worst axes."""
+    by_bound = sorted(range(len(scorer.names)), key=lambda i: -report.axes[scorer.names[i]].upper())
     spanning = [i for i in by_bound if scorer.described[i].role in (COMPONENT, VALUE)][: 2 * _ALL_AXES]
-    unit = values.new_tensor(table.bandwidths)[spanning]
+    values = values[:, :: values.shape[1] // _WITNESSES + 1].cpu().double()
+    unit = values.new_tensor(scorer.table.bandwidths)[spanning]
     own = scorer.axes.project(real).values.cpu().double()[spanning].T / unit
     to_generated, to_real = (
         torch.cdist(own, among).sort().values[:, : len(among) // 50 + 2].mean(1)
         for among in (values[spanning].T / unit, own)
     )
-    return [("the real samples that are most missed", first(real, to_generated / (to_real + 1e-9)), REAL), *strips]
+    return to_generated / (to_real + 1e-9)
 
 
 def _samples(kept: Block) -> Tensor:
@@ -150,12 +160,10 @@ def _draw_samples(figure: Any, samples: np.ndarray, colour: str, like: np.ndarra
 def _as_images(samples: np.ndarray, like: np.ndarray) -> np.ndarray | None:
     """Shaped (n, height, width) or (n, height, width, 3), or None for series."""
     shape = [size for size in samples.shape[1:] if size != 1]
-    samples, side = samples.reshape(len(samples), *shape), math.isqrt(shape[0])
-    if len(shape) == 1 and side * side == shape[0] and side >= _LEAST_CURVE:
-        # In a flattened image, a value resembles the one a row further on more than one in between.
-        flat = like.reshape(len(like), -1)
-        row, between = (np.abs(flat[:, lag:] - flat[:, :-lag]).mean() for lag in (side, side // 2))
-        return samples.reshape(-1, side, side) if row < 0.8 * between else None
+    samples = samples.reshape(len(samples), *shape)
+    if len(shape) == 1:
+        side = image_side(torch.from_numpy(like).flatten(1))
+        return None if side is None else samples.reshape(-1, side, side)
     if len(shape) == 2:
         return samples if min(shape) >= _LEAST_CURVE and max(shape) <= 2 * min(shape) else None
     if len(shape) == 3:

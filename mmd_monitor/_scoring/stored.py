@@ -104,10 +104,15 @@ def reads_alike(first: Scorer, second: Scorer) -> bool:
 
 
 def _read_otherwise(saved: Scorer, current: Scorer) -> bool:
-    """Whether format 2 made other numbers of what is, as far as can be told, the same data."""
+    """Whether an earlier format made other numbers of what is, as far as can be told, the same data."""
     then, now = saved.reader.form, current.reader.form
-    same_table = then.columns == now.columns and saved.fingerprint[0] == current.fingerprint[0]
-    differs = (then.kinds, then.unused) != (now.kinds, now.unused) or any(
-        t.met_bytes for t in current.reader.texts.values()
-    )
-    return then.edition < 3 and then.is_table and same_table and differs
+    if (
+        then.edition > 2
+        or not now.is_table
+        or (then.shape, saved.fingerprint[0]) != (now.shape, current.fingerprint[0])
+    ):
+        return False
+    if not then.is_table:  # Format 1 read all columns as one array.
+        return bool(now.unused)
+    met_bytes = any(texts.met_bytes for texts in current.reader.texts.values())
+    return then.columns == now.columns and (met_bytes or (then.kinds, then.unused) != (now.kinds, now.unused))

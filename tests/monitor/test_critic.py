@@ -68,6 +68,8 @@ def test_auto_goes_on_while_the_critic_falls_keeps_that_checkpoint_and_resumes(b
     assert [second.step() for _ in range(3)] == [False, False, True]
     assert second.stop_reason.startswith("converged at step 8")
     assert second.best.step == 8
+    assert second.step()
+    assert second.history[-1].critic is None
 
 
 def test_other_rules_stop_and_the_second_opinion_reports_it(bits, caplog):

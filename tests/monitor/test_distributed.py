@@ -43,6 +43,14 @@ def test_only_projections_travel_and_only_rank_0_writes(ranks, folder):
     assert not (folder / "log1").exists()
 
 
+def test_the_critic_gets_the_samples_of_all_ranks(ranks):
+    first, second, scored, reason = ranks[0]["critic"]
+    assert ranks[1]["critic"] == ranks[0]["critic"]
+    assert (first, second) == (False, True)
+    assert 400 < scored < 600
+    assert "a critic finds no more" in reason
+
+
 def test_with_precision_the_ranks_stop_drawing_together(ranks):
     assert ranks[0]["precision"] == ranks[1]["precision"]
     stops, sizes, _ = zip(*ranks[0]["precision"], strict=True)

@@ -139,17 +139,20 @@ class TensorBoardLog(Output):
 
 
 def _summary_charts(entry: Entry, tag: str) -> Layout:
-    """TensorBoard smooths a chart's line but not its band, and fits the scale to the line."""
+    """On a logarithmic scale, so that a flag's bound of 100 hides nothing."""
     at = f"{tag}/{SUMMARY}"
     progress = {"log10 of the score": ["Multiline", [f"^{re.escape(at)}/score$"]]}
     aspects: dict[str, list[Any]] = {
         f"log10 of {name}": ["Margin", [f"{at}/{name}_{end}" for end in ("mmd2", "lower", "upper")]]
         for name in reversed(entry.report.aspects)
     }
-    levels = {"floor": "the noise floor", **({"epsilon": "ε"} if entry.threshold else {})}
+    level, words = ("epsilon", "ε") if entry.threshold else ("floor", "the noise floor")
     bands: dict[str, list[Any]] = {
-        f"log10 of the worst band. The line is {words}": ["Margin", [f"{at}/{name}", f"{at}/lower", f"{at}/bound"]]
-        for name, words in reversed(levels.items())
+        f"log10 of the worst bound, and of {words}": ["Multiline", [f"^{re.escape(at)}/({level}|bound)$"]],
+        "log10 of the worst band. The line is the noise floor": [
+            "Margin",
+            [f"{at}/floor", f"{at}/lower", f"{at}/bound"],
+        ],
     }
     if entry.report.copied is not None:
         bands["share of near copies"] = ["Multiline", [f"^{re.escape(tag)}/copied$"]]

@@ -44,20 +44,20 @@ def peer(device: str) -> str:
         single = ours(work, x, y)
         if not math.isclose(theirs()["stat"], single().mmd2, rel_tol=1e-6):
             raise AssertionError(f"eummd and {work} disagree at n = {n}, m = {m}.")
-        first, alone = in_turn(theirs, single, seconds=15), duration(in_turn(single, seconds=1))
+        first = in_turn(theirs, single, seconds=15)
         x, y = normal(n, device=device, dtype=torch.float64), normal(m, device=device, seed=1, dtype=torch.float64)
         double = in_turn(theirs, ours(work, x, y + 0.1))
         torch.set_num_threads(2)
         threaded = in_turn(theirs, single)
         torch.set_num_threads(1)
         ratios = [f"**{ratio(*first)}**", ratio(*double), ratio(*threaded)]
-        rows.append([f"`{work}`", f"{n:,}", f"{m:,}", *map(duration, first), *ratios, alone])
-    return table(["work", "n", "m", "eummd", "ours", "ratio", "float64", "two threads", "ours, alone"], rows)
+        rows.append([f"`{work}`", f"{n:,}", f"{m:,}", duration(first[1]), *ratios])
+    return table(["work", "n", "m", "ours", "eummd's over ours", "in float64", "on two threads"], rows)
 
 
 def spread(device: str) -> str:
     rows = []
-    for work, n, m in [*PEER_CASES[:5], PEER_CASES[-1]]:
+    for work, n, m in [PEER_CASES[0], *PEER_CASES[3:5]]:
         x, y = normal(n, device=device), normal(m, device=device, seed=1)
         outliers = torch.cat([y[5:], y.new_tensor([1e4, -3e5, 1e9, -1e20, 1e30])])
         usual, *others = in_turn(ours(work, x, y), ours(work, x, y, bandwidth=1e-3), ours(work, x, outliers))

@@ -39,6 +39,7 @@ _INVISIBLE = 25  # A column whose spread is this many times under the largest mo
 _UNDER_ANY_BANDWIDTH = 5000  # A bandwidth is at least a thousandth of the widest, and a fifth of one does not show.
 _LEAST_DATA_SET = 20  # Fewer arrays or rows say nothing about how they were meant.
 _FEATURES_TOLERANCE = 0.03  # Half precision and TF32 stay under this share of the features' size.
+_FAR_ABOVE_ONE = 8  # Real values that reach so high are not those of a generator which fills 0 to 1.
 _FEW_GROUPS = 50  # The floor is then over 0.03, at which a shift of a third of a standard deviation passes.
 _ORDER = "The order of a subject's rows is not watched. For that, pivot them into windows of shape (n, steps, columns)."
 
@@ -271,20 +272,23 @@ class Mistakes:
         """Real values span `low` to `high`. `handled` says whether `features` allows for another range."""
         # An untrained generator neither fills a range nor keeps to one.
         real = _convention(low, high)
-        if real is None:
+        if real is None and not (low >= 0 and high > _FAR_ABOVE_ONE):
             return
         values = generated.flatten().float()
         least, most, edge = torch.stack([*values.aminmax(), (values.abs() > 0.8).float().mean()]).tolist()
+        made: tuple[int, int] | None
         if 0 <= least <= most <= 1 and most > 0.4 and (generated[0].numel() >= 16 or edge > 0.01):
             made = (0, 1)
         elif -1 <= least < -0.8 and most <= 1 and edge > 0.02 and len(values) >= 2000:
             made = (-1, 1)
         else:
             made = (0, 255) if least >= 0 and 100 < most <= 255 else real
-        if made != real and not handled(*made):
+        if real is None and (made != (0, 1) or most < 0.9):
+            return
+        if made is not None and made != real and not handled(*made):
             self._tell(
                 RangeWarning,
-                f"real values lie in the range {list(real)}, but generated ones in {list(made)} (from {least:.3g} "
+                f"real values lie in the range {list(real or (round(low), round(high)))}, but generated ones in {list(made)} (from {least:.3g} "
                 f"to {most:.3g}). No generator can pass so. Scale one side to the other's range.",
             )
 

@@ -145,6 +145,17 @@ def test_bad_input_gets_one_line_that_names_the_file(name, compare, tmp_path):
     assert BAD[name][1] in line
 
 
+def test_a_missing_header_and_another_range_are_named(compare, capsys):
+    table(0).to_csv("real.csv", index=False)
+    table(1).to_csv("bare.csv", index=False, header=False)
+    assert "header" in compare("real.csv", "bare.csv", status=2)
+    np.save("real.npy", torch.randint(17, (200, 4, 4)))
+    np.save("unit.npy", torch.rand(200, 4, 4))
+    assert "this is a table" in compare("real.npy", "real.csv", status=2)
+    main(["compare", "real.npy", "unit.npy"])
+    assert "range [0, 16]" in capsys.readouterr().err
+
+
 def test_a_missing_reader_gives_its_install_command(compare, monkeypatch):
     table(0).to_parquet("t.parquet")
     monkeypatch.setitem(sys.modules, "pyarrow.parquet", None)

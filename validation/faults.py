@@ -14,7 +14,7 @@ from examples.timegan_ecg.data import mitbih_beats
 from mmd_monitor import Reference, ThresholdRule
 
 from .corpora import beats_folder, mnist
-from .tables import publish, table
+from .tables import excerpt, publish, table
 
 Problem = Callable[[np.random.Generator], tuple[np.ndarray, dict[str, np.ndarray]]]
 SETTINGS: dict[str, dict[str, Any]] = {
@@ -105,7 +105,8 @@ def main() -> None:
     rows = rows_for("MIT-BIH", split(beats.numpy(), symbols == "V", 4096))
     rows += rows_for("MNIST", split(images[:, 0].numpy() / 2 + 0.5, labels.numpy() == 0, 1500))
     rows += rows_for("5×5 grid", lambda rng: grid(rng, 4096))
-    publish("faults.md", "faults", table(["data", "generated samples", *SETTINGS], rows))
+    print(whole := table(["data", "generated samples", *SETTINGS], rows))
+    publish("faults.md", "faults", excerpt(whole, having="missed|passes"))
 
 
 if __name__ == "__main__":

@@ -131,11 +131,11 @@ def methods(sizes: Sequence[int] = tuple(METHOD_VALUES), seeds: int = 16) -> tup
 
 def main() -> None:
     print(every_size := cases())
-    publish("validation.md", "cases", excerpt(every_size, columns=(0, 1, 2, 6)))
+    publish("validation.md", "cases", excerpt(every_size, columns=(0, 2, 6), having="laplace"))
     exact, approximate = methods()
-    print(approximate)
-    publish("validation.md", "exact methods", exact)
-    publish("validation.md", "random features", excerpt(approximate, start="10,000"))
+    print(exact, approximate, sep="\n")
+    publish("validation.md", "exact methods", excerpt(exact, having=",000"))
+    publish("validation.md", "random features", excerpt(approximate, columns=(1, 2, 3, 4), having="10,000"))
     for experiment in (decay, normality):
         text, figure = experiment()
         publish("validation.md", experiment.__name__, text)

@@ -10,8 +10,8 @@ DOCS = Path(__file__).parent.parent / "docs"
 
 
 def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
-    lines = [header, ["---"] * len(header), *rows]
-    return "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines)
+    head, *body = ("| " + " | ".join(map(str, line)) + " |" for line in [header, *rows])
+    return "\n".join([head, "|---" * len(header) + "|", *body])
 
 
 def publish(page: str, name: str, text: str) -> None:
@@ -25,8 +25,9 @@ def publish(page: str, name: str, text: str) -> None:
     path.write_text(content, encoding="utf-8")
 
 
-def excerpt(text: str, columns: Sequence[int] = (), start: str = "") -> str:
-    """A table with only these columns, and only the rows whose first cell has this `start`."""
-    header, _, *rows = (line.removeprefix("| ").removesuffix(" |").split(" | ") for line in text.splitlines())
-    header, *rows = ([line[i] for i in columns or range(len(line))] for line in [header, *rows])
-    return table(header, [row for row in rows if row[0].startswith(start)])
+def excerpt(text: str, columns: Sequence[int] = (), having: str = "") -> str:
+    """A table with only these columns, and only the rows in which the pattern `having` is found."""
+    head, _, *body = text.splitlines()
+    lines = (line[2:-2].split(" | ") for line in [head, *filter(re.compile(having).search, body)])
+    header, *rows = ([line[i] for i in columns or range(len(line))] for line in lines)
+    return table(header, rows)

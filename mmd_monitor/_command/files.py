@@ -38,6 +38,8 @@ def is_reference(path: str) -> bool:
 def opened(path: str, options: Namespace, real: Form | None) -> Any:
     """`real` is the form of the real data, unless this is the real data."""
     name = path.lower()
+    if real is not None and len(real.feature_shape) > 1 and name.endswith((*_TEXT, ".parquet")):
+        raise ValueError(f"this is a table, but real samples are arrays of shape {real.feature_shape}. Give an array.")
     beside = [*filter(None, [options.labels, None if real else options.groups]), *(options.condition or ())]
     if name.rstrip("/").endswith((".parquet", ".pq")):
         return _parquet(path)
@@ -66,6 +68,13 @@ def opened(path: str, options: Namespace, real: Form | None) -> Any:
 def _renamed(table: Any, wanted: list[str]) -> Any:
     """A column that differs from a wanted one only in its letters' case gets that name."""
     missing = {name.casefold(): name for name in wanted if name not in table}
+    if (
+        len(wanted) > 1
+        and not table.columns[0].isdigit()
+        and not {name.casefold() for name in table} & set(map(str.casefold, wanted))
+    ):
+        found = ", ".join(map(repr, table.columns[:3]))
+        raise ValueError(f"its first row, {found}, …, has none of the wanted columns' names. Give it their header.")
     return table.rename(columns={name: missing.get(name.casefold(), name) for name in table if name not in wanted})
 
 

@@ -286,9 +286,10 @@ class Mistakes:
         if real is None and (made != (0, 1) or most < 0.9):
             return
         if made is not None and made != real and not handled(*made):
+            span = list(real or (round(low), round(high)))
             self._tell(
                 RangeWarning,
-                f"real values lie in the range {list(real or (round(low), round(high)))}, but generated ones in {list(made)} (from {least:.3g} "
+                f"real values lie in the range {span}, but generated ones in {list(made)} (from {least:.3g} "
                 f"to {most:.3g}). No generator can pass so. Scale one side to the other's range.",
             )
 

@@ -130,7 +130,8 @@ class Reference:
     @full_precision
     def compare(self, generated: Any) -> Report:
         """Compares generated samples, in any form that `real` may take, with the real ones."""
-        with few_checks() if type(generated) is Tensor and self._scorer.reader.runs_no_function else nullcontext():
+        plain = type(generated) is Tensor and self._scorer.reader.runs_no_function and self._scorer.device.type == "cpu"
+        with few_checks(generated) if plain else nullcontext():
             return self._compare(generated)[1]
 
     @full_precision

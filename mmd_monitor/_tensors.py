@@ -59,9 +59,9 @@ def float64_device(device: torch.device) -> torch.device:
     return device
 
 
-def few_checks() -> AbstractContextManager[Any]:
-    """Inference mode, which spares each of many small calls a fifth of its time. No user's code may run in it."""
-    return nullcontext() if torch.is_inference_mode_enabled() else torch.inference_mode()
+def few_checks(like: Tensor) -> AbstractContextManager[Any]:
+    """Inference mode, which spares a small call on the CPU a fifth of its time. It is not for users' code."""
+    return torch.inference_mode() if like.is_cpu and not torch.is_inference_mode_enabled() else nullcontext()
 
 
 def is_shard(value: Any) -> bool:

@@ -15,6 +15,7 @@ from torch.utils import _pytree as trees
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from mmd_monitor import MMDMonitor, Reference, median_bandwidth, mmd2
+from mmd_monitor._critic import network
 
 from .helpers import normal
 
@@ -105,6 +106,9 @@ def paths(real, generated):
     series, more = (normal(n, 12, 2, seed=n).cumsum(1).to(device) for n, device in ((600, real), (200, generated)))
     classes = (X[:, 0] > 0).long().to(real), (Y[:, 1] > 0).long().to(generated)
 
+    ids, images = torch.arange(len(X)) // 4, normal(200, 8, 8).cumsum(1).cumsum(2)
+    curve = torch.stack([X[:, 0], (4 * X[:, 0]).sin(), X[:, 1].abs().round(), X[:, 1].abs() + 1], 1)
+
     def resumed():
         first, second = MMDMonitor(x), MMDMonitor(X.to(generated))
         first.update(y)
@@ -140,11 +144,18 @@ def paths(real, generated):
         "table": lambda: Reference(FRAME, device=real).compare(FRAME[:400].assign(kind="a")).upper,
         "bits": lambda: Reference(x > 0).compare(y.sigmoid()).upper,
         "figure": drawn,
+        "groups": lambda: Reference((x, ids.to(real)), groups=1, thorough=True).compare(y).upper,
+        "condition": lambda: Reference((x, x[:, :1].abs()), condition=1).compare((y, y[:, 1:2].abs())).upper,
+        "mirrors": lambda: Reference(images.to(real), thorough=True).compare(images.flip(2).to(generated)).copied,
+        "counts": lambda: str(Reference(curve.to(real), thorough=True).compare(curve.roll(1, 1).to(generated))).count(
+            "\n"
+        ),
     }
 
 
 def main():
     warnings.simplefilter("ignore")
+    network._STEPS = 50  # The critic trains on the host, where each call is slow under the simulation.
     results = collections.defaultdict(dict)
     results["host"] = {name: path() for name, path in paths(HOST, HOST).items()}
     with CARD_MODE, Numbers():

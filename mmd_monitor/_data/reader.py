@@ -8,11 +8,10 @@ from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
 from typing import Any, Literal, NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from .._checks import LIMITS, MIN_SAMPLES, check_callable
+from .._checks import LIMITS, check_callable
 from .._mistakes import Mistakes
 from .._state import FORMAT
 from .._tensors import as_float, as_tensor, same_shape
@@ -23,6 +22,7 @@ from .fields import Key, as_table, check_key, columns_named, samples_in
 from .form import Form
 from .groups import groups_in
 from .labels import labels_in
+from .masks import unmasked
 from .samples import OnDisk, Samples, as_samples, in_mode_of, is_picture, is_whole
 from .tables import Frame, Texts, encoded, learn_kinds
 
@@ -34,7 +34,6 @@ _TABLE_ROWS = 4096  # A table's block has at least so many, since each column co
 _TABLE_VALUES = 2**24 + _TABLE_ROWS  # unless that is more values than 2,048 columns have.
 # So much of a table in chunks is held at once, to tell its columns' kinds: up to 200,000 rows.
 _FORESEEN_CELLS, _LEAST_COLUMNS, _FORESEEN_CHUNKS = 2**22, 20, 256
-_LEAST_UNMASKED = 32  # Of fewer rows, none is dropped.
 
 
 @dataclass(frozen=True)
@@ -134,7 +133,7 @@ class Reader:
             found = key(batch)  # One array holds them side by side.
         else:
             found = samples_in(batch, key, side, self.mistakes, self.access.beside(side))
-        found, present = self._unmasked(found, side, droppable=asked is None)
+        found, present = unmasked(found, side, self.form, self.mistakes, droppable=asked is None)
         samples, beside = as_samples(found, side), self._beside(batch, side)
         for name, part in beside.items():
             if len(part) != len(samples):
@@ -174,20 +173,6 @@ class Reader:
         if access.groups is not None and side == "real":
             found["groups"] = groups_in(batch, access.groups, side)
         return found
-
-    def _unmasked(self, found: Any, side: Side, droppable: bool) -> tuple[Any, Tensor | None]:
-        """A masked array as a plain one, and the rows to keep if others have to go."""
-        if not isinstance(found, np.ma.MaskedArray) or not found.ndim:
-            return found, None
-        mask = np.ma.getmaskarray(found).reshape(len(found), -1)
-        if self.form.edition < 3 or not mask.any():
-            return found.data, None
-        # A place that is masked in every sample, as land is on a sea chart, is no gap.
-        whole = np.asarray(~(mask & ~mask.all(0)).any(1))
-        drops = droppable and whole.sum() >= max(len(found) / 2, _LEAST_UNMASKED)
-        if not whole.all() and len(found) > MIN_SAMPLES:
-            self.mistakes.masked(side, 1 - whole.mean(), drops)
-        return found.filled(0), torch.from_numpy(whole.nonzero()[0]) if drops and not whole.all() else None
 
     def blocks(self, batch: Any, side: Side, asked: int | None = None) -> Iterator[Block]:
         """`asked` is the number of samples that a sampler was asked for."""

@@ -57,7 +57,7 @@ class Table:
             sums = [scan_sums(*axis) for axis in zip(self.values, y, self.bandwidths, strict=True)]
         else:
             parts = zip(self._parts, y.split(_PART_AXES) if len(self._parts) > 1 else [y], strict=True)
-            with few_checks():
+            with few_checks(y):
                 sums = [row for gaps, values in parts for row in gaps.look_up(sort_rows(values))]
         kernels = zip(sums, self.bandwidths, self.weights, strict=True)
         return [weighted(from_sums(row, n, m, sigma), weight) for row, sigma, weight in kernels]
@@ -129,7 +129,7 @@ class _Gaps:
         torch.sub(a, r, out=from_a).mul_(after)
         torch.add(b, r, out=from_b).mul_(before)
         totals = zip(*terms.all.sum(-1).tolist(), strict=True)
-        self._spare = {y.shape: terms} if y.numel() <= _KEPT_POINTS else {}
+        self._spare = {y.shape: terms} if y.is_cpu and y.numel() <= _KEPT_POINTS else {}
         return list(map(_arranged, self._own, totals))
 
     def _read(self, rank: Tensor, into: Tensor) -> None:

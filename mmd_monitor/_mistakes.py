@@ -270,22 +270,12 @@ class Mistakes:
 
     def other_range(self, low: float, high: float, generated: Tensor, handled: Callable[[float, float], bool]) -> None:
         """Real values span `low` to `high`. `handled` says whether `features` allows for another range."""
-        # An untrained generator neither fills a range nor keeps to one.
         real = _convention(low, high)
         if real is None and not (low >= 0 and high > _FAR_ABOVE_ONE):
             return
-        values = generated.flatten().float()
-        least, most, edge = torch.stack([*values.aminmax(), (values.abs() > 0.8).float().mean()]).tolist()
-        made: tuple[int, int] | None
-        if 0 <= least <= most <= 1 and most > 0.4 and (generated[0].numel() >= 16 or edge > 0.01):
-            made = (0, 1)
-        elif -1 <= least < -0.8 and most <= 1 and edge > 0.02 and len(values) >= 2000:
-            made = (-1, 1)
-        else:
-            made = (0, 255) if least >= 0 and 100 < most <= 255 else real
-        if real is None and (made != (0, 1) or most < 0.9):
-            return
-        if made is not None and made != real and not handled(*made):
+        made, least, most = _filled_range(generated)
+        is_other = made != real if real else made == (0, 1) and most > 0.9
+        if made is not None and is_other and not handled(*made):
             span = list(real or (round(low), round(high)))
             self._tell(
                 RangeWarning,
@@ -340,6 +330,17 @@ def _convention(low: float, high: float) -> tuple[int, int] | None:
     if low >= 0:
         return (0, 1) if 0.6 < high <= 1 else (0, 255) if 200 < high <= 255 else None
     return (-1, 1) if -1 <= low < -0.6 and 0.6 < high <= 1 else None
+
+
+def _filled_range(generated: Tensor) -> tuple[tuple[int, int] | None, float, float]:
+    """The usual range that they fill, and their ends. An untrained generator neither fills one nor keeps to one."""
+    values = generated.flatten().float()
+    least, most, edge = torch.stack([*values.aminmax(), (values.abs() > 0.8).float().mean()]).tolist()
+    if 0 <= least <= most <= 1 and most > 0.4 and (generated[0].numel() >= 16 or edge > 0.01):
+        return (0, 1), least, most
+    if -1 <= least < -0.8 and most <= 1 and edge > 0.02 and len(values) >= 2000:
+        return (-1, 1), least, most
+    return (0, 255) if least >= 0 and 100 < most <= 255 else None, least, most
 
 
 def _listed(names: Any) -> str:

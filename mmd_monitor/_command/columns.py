@@ -11,7 +11,7 @@ import pandas
 
 from .._checks import warn
 from .._data.cells import is_marker
-from .._data.parsing import NUMBER, parsed, parsing_of
+from .._data.parsing import NUMBER, Parsed, parsed, parsing_of
 
 _DECORATION = re.compile(r"[$€£%]|(?<=\d)[ '’](?=\d{3}(?!\d))|^\s+|\s+(?=[$€£%]?$)|(?<=[$€£])\s+")
 _SPELLINGS = {
@@ -90,16 +90,22 @@ def _column(name: str, texts: list[str | None], dates: str | None) -> Any:
     found = parsing_of(name, np.concatenate([np.array([""], dtype=object), cells]))
     if found is None:
         return cells
-    if found.format == NUMBER:
-        values = parsed(cells, NUMBER)
-        if odd := [text for text in cells[np.isnan(values)] if text and not is_marker(text)]:
-            warn(f"column {name!r} holds numbers, so {odd[0]!r} and its like are read as blanks, in {len(odd):,} rows.")
-        return values.astype(np.int64) if found.kind == "integer" and (np.abs(values) < 2**53).all() else values
+    return _numbers(name, cells, found) if found.format == NUMBER else _dates(name, cells, found, dates)
+
+
+def _numbers(name: str, cells: np.ndarray, found: Parsed) -> np.ndarray:
+    values = parsed(cells, NUMBER)
+    if odd := [text for text in cells[np.isnan(values)] if text and not is_marker(text)]:
+        warn(f"column {name!r} holds numbers, so {odd[0]!r} and its like are read as blanks, in {len(odd):,} rows.")
+    return values.astype(np.int64) if found.kind == "integer" and (np.abs(values) < 2**53).all() else values
+
+
+def _dates(name: str, cells: np.ndarray, found: Parsed, dates: str | None) -> Any:
     format = found.format
     if found.ambiguous and dates is None:
         raise ValueError(
-            f"in column {name!r}, as in {min(distinct)}, day and month could be either way round. Pass --dates "
-            "day-first or --dates month-first."
+            f"in column {name!r}, as in {next(filter(None, cells))}, day and month could be either way round. Pass "
+            "--dates day-first or --dates month-first."
         )
     if found.ambiguous and (format.find("%d") < format.find("%m")) != (dates == "day-first"):
         format = re.sub("%[dm]", lambda field: "%m" if field[0] == "%d" else "%d", format)

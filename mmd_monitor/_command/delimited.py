@@ -40,6 +40,11 @@ def read_table(path: Path, encoding: str | None, decimal: str | None, dates: str
     body = [row for row in _without_footer(body, len(names), path) if row[1] != names]
     if body and _is_header(body[0][1], body[1:], blanks=True):
         tell(f"{path}: line {body.pop(0)[0]} has units or notes in place of numbers, and is left out.")
+    return typed(_columns(names, body, delimiter), delimiter, decimal, dates)
+
+
+def _columns(names: list[str], body: list[Row], delimiter: str) -> dict[str, list[str]]:
+    """Without an index, and without empty columns that have no name."""
     for line, cells in body:
         if len(cells) < len(names) - _unnamed_tail(names) or any(cells[len(names) :]):
             raise ValueError(
@@ -53,7 +58,7 @@ def read_table(path: Path, encoding: str | None, decimal: str | None, dates: str
             raise ValueError(f"two columns are named {name!r}. Rename one.")
         if not (_INDEX.fullmatch(name) and (name or i == 0 or not any(cells))):
             columns[name or f"column {i + 1}"] = cells
-    return typed(columns, delimiter, decimal, dates)
+    return columns
 
 
 def _decoded(path: Path, encoding: str | None) -> str:
@@ -113,6 +118,11 @@ def _split_header(rows: list[Row], delimiter: str) -> tuple[list[str], list[Row]
     start = next((i for i, (_, cells) in enumerate(rows) if not is_title(cells)), 0)
     if start + 1 < len(rows) and not all(rows[start][1][1:]) and _is_header(rows[start + 1][1], rows[start + 2 :]):
         start += 1  # That was a title too, in several cells.
+    return _named(rows, start, width, delimiter)
+
+
+def _named(rows: list[Row], start: int, width: int, delimiter: str) -> tuple[list[str], list[Row]]:
+    """The columns' names and the samples. If the row at `start` holds numbers, there is no header."""
     first = rows[start][1]
     if all(is_numeral(cell) for cell in first if cell) and list(filter(None, first)) != _numbered(first):
         if start and delimiter == "," and width == 2:

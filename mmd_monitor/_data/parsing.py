@@ -39,10 +39,14 @@ def parsing_of(name: str, cells: np.ndarray) -> Parsed | None:
     numerals = [text for text in texts if _NUMERAL.fullmatch(text)]
     if not _covers(texts, numerals):
         return _as_dates(texts)
+    return _as_numbers(name, numerals, has_markers=any(map(is_marker, counts)))
+
+
+def _as_numbers(name: str, numerals: list[str], has_markers: bool) -> Parsed | None:
     if _NAMED_AS_CODE.search(name) or any(map(_LEADING_ZERO.fullmatch, numerals)):
         return None
     whole = all(_number(text).is_integer() for text in numerals)
-    if whole and len(numerals) <= _FEW_VALUES and not any(map(is_marker, counts)):
+    if whole and len(numerals) <= _FEW_VALUES and not has_markers:
         return None
     return Parsed("integer" if whole else "number", NUMBER)
 

@@ -47,7 +47,7 @@ class RealValues:
         self._axes, self._share, self._generator = axes, share, generator
         self._principal = next(family for family in axes.families if isinstance(family, Principal))
         self._parts, self._groups = list[Tensor](), list[Tensor]()
-        self._along, self._scatter = self._principal.mean.new_zeros(2)
+        self._scatter = self._principal.mean.new_zeros(())
 
     def add(self, points: Points) -> None:
         if self._share < 1:

@@ -86,6 +86,7 @@ FORMS = {
 
 @pytest.mark.parametrize("form", FORMS)
 def test_each_form_of_a_table_reads_as_the_plain_one(form, expected):
+    pytest.importorskip("pyarrow", "18" if form == "string views" else None)
     assert bounds(FORMS[form](clean(1500)), FORMS[form](clean(500, 1))) == expected
 
 

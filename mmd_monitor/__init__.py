@@ -1,11 +1,11 @@
 """How far a generative model's samples are from the real data, how sure that is, and when to stop."""
 
-import importlib
-from typing import TYPE_CHECKING, Any
+import importlib as _importlib
+import typing as _typing
 
 from . import warnings as warnings
 
-if TYPE_CHECKING:
+if _typing.TYPE_CHECKING:
     from ._estimate import Estimate as Estimate
     from ._kernel.bandwidth import median_bandwidth as median_bandwidth
     from ._monitor.monitor import MMDMonitor as MMDMonitor
@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from ._statistic import mmd2 as mmd2
 
 __version__ = "0.3.0"
-# Each is imported when it is first used, so that the command's --help does not wait for torch.
+# They are imported when one is first used, so that the command's --help does not wait for torch.
 _MODULES = {
     "Estimate": "_estimate",
     "MMDMonitor": "_monitor.monitor",
@@ -31,12 +31,13 @@ _MODULES = {
 }
 __all__ = list(_MODULES)
 
-if not TYPE_CHECKING:
+if not _typing.TYPE_CHECKING:
 
-    def __getattr__(name: str) -> Any:
+    def __getattr__(name: str) -> object:
         if name not in _MODULES:
             raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-        globals()[name] = getattr(importlib.import_module(f".{_MODULES[name]}", __name__), name)
+        for each, module in _MODULES.items():
+            globals()[each] = getattr(_importlib.import_module(f".{module}", __name__), each)
         return globals()[name]
 
     def __dir__() -> list[str]:

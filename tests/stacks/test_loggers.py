@@ -82,6 +82,7 @@ def test_mlflow_with_column_names_that_it_refuses(route, tmp_path, monkeypatch):
     import mlflow
 
     monkeypatch.setenv("MLFLOW_ENABLE_ASYNC_LOGGING", str("asynchronous" in route))
+    monkeypatch.setenv("MLFLOW_ASYNC_LOGGING_THREADPOOL_SIZE", "1")  # Its file store's threads race for a folder.
     hidden = [mlflow.log_metrics]
     log = {
         "wrapped asynchronous": lambda scalars, step: mlflow.log_metrics(scalars, step) and None,

@@ -1,4 +1,4 @@
-"""Every check for a mistake in the set-up. Each looks at a few rows, at the start or at a few evaluations."""
+"""The warnings for mistakes in the set-up. Each is checked on a few rows, at the start or at a few evaluations."""
 
 from __future__ import annotations
 
@@ -6,12 +6,19 @@ from collections.abc import Callable, Collection, Sequence
 from typing import Any
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from ._checks import Once
-from ._signs import are_point_clouds, are_token_ids, come_in_runs, shared_cycle
-from ._tensors import private_generator, standard_normal
+from ._signs import (
+    are_point_clouds,
+    are_token_ids,
+    come_in_runs,
+    distinct_among_repeats,
+    filled_range,
+    shared_cycle,
+    usual_range,
+    windows_overlap,
+)
 from .warnings import (
     AmbiguousDateWarning,
     ChangedFeaturesWarning,
@@ -229,51 +236,29 @@ class Mistakes:
 
     def repeated_rows(self, marks: Tensor, some: Tensor) -> None:
         """`marks` has one number for each real row, equal for equal rows. `some` are a few of the rows."""
-        counts = (
-            ((marks - marks[0]) / (1e-10 * (marks - marks[0]).abs().max()).clamp(min=1e-300))
-            .round()
-            .unique(return_counts=True)[1]
-        )
-        if (counts > 1).double().mean() < 0.5 or some[0].numel() < 2:
-            return
-        # Independent draws of discrete data repeat too. But there, half of a row does not give away the rest.
-        distinct = some.flatten(1).unique(dim=0)
-        halves = (len(half.unique(dim=0)) for half in distinct.tensor_split(2, 1))
-        if len(distinct) >= _LEAST_DATA_SET and min(halves) > 0.9 * len(distinct):
+        if (distinct := distinct_among_repeats(marks, some)) is not None:
             self._tell(
                 RepeatedRowsWarning,
-                f"the {len(marks):,} real rows mostly repeat: only {len(counts):,} are distinct. The bands take each "
+                f"the {len(marks):,} real rows mostly repeat: only {distinct:,} are distinct. The bands take each "
                 "for independent, so the noise floor is higher than stated, and a copy of such a row does not count as "
                 "one. Pass each row once.",
             )
 
     def overlapping_windows(self, samples: Tensor) -> None:
-        """Looks for samples that start with what another one holds a few steps on."""
-        for dim in (dim for dim in range(1, samples.ndim) if samples.shape[dim] >= 6):
-            series = samples.movedim(dim, -1).reshape(len(samples), -1, samples.shape[dim])[:, :4].double()
-            length = min(series.shape[2] // 2, 16)
-            weights = standard_normal(private_generator(0), series.shape[1], 1, length)
-            pieces = series[: 256 * 1024 // series.shape[2] + 2].unfold(2, length, 1)[:, :, : series.shape[2] // 2 + 1]
-            keys = (pieces * weights).sum((1, 3))
-            varied = (pieces[:, :, 0].flatten(1).sort().values.diff() != 0).sum(1) >= min(length - 1, 5)
-            starts = keys[varied, 0]
-            found = int(torch.isin(starts, keys[:, 1:]).sum())
-            # Rows that start alike show how often such pieces agree by chance, and a row may repeat itself.
-            chance = (len(starts) - len(starts.unique())) * keys.shape[1] + (keys[varied, 1:] == starts[:, None]).sum()
-            if found >= 5 + 3 * chance:
-                self._tell(
-                    OverlapWarning,
-                    "real samples overlap, as sliding windows do. The bands take each for independent, so they are "
-                    "too narrow, and the noise floor is higher than stated. Cut windows that do not overlap, or "
-                    "pass groups= the series that each is from.",
-                )
+        if windows_overlap(samples):
+            self._tell(
+                OverlapWarning,
+                "real samples overlap, as sliding windows do. The bands take each for independent, so they are "
+                "too narrow, and the noise floor is higher than stated. Cut windows that do not overlap, or "
+                "pass groups= the series that each is from.",
+            )
 
     def other_range(self, low: float, high: float, generated: Tensor, handled: Callable[[float, float], bool]) -> None:
         """Real values span `low` to `high`. `handled` says whether `features` allows for another range."""
-        real = _convention(low, high)
+        real = usual_range(low, high)
         if real is None and not (low >= 0 and high > _FAR_ABOVE_ONE):
             return
-        made, least, most = _filled_range(generated)
+        made, least, most = filled_range(generated)
         is_other = made != real if real else made == (0, 1) and most > 0.9
         if made is not None and is_other and not handled(*made):
             span = list(real or (round(low), round(high)))
@@ -324,23 +309,6 @@ def alike(first: Tensor, second: Tensor | None) -> bool:
     if second is None or second.shape != first.shape:
         return False
     return bool((second - first).norm() <= _FEATURES_TOLERANCE * first.norm())
-
-
-def _convention(low: float, high: float) -> tuple[int, int] | None:
-    if low >= 0:
-        return (0, 1) if 0.6 < high <= 1 else (0, 255) if 200 < high <= 255 else None
-    return (-1, 1) if -1 <= low < -0.6 and 0.6 < high <= 1 else None
-
-
-def _filled_range(generated: Tensor) -> tuple[tuple[int, int] | None, float, float]:
-    """The usual range that they fill, and their ends. An untrained generator neither fills one nor keeps to one."""
-    values = generated.flatten().float()
-    least, most, edge = torch.stack([*values.aminmax(), (values.abs() > 0.8).float().mean()]).tolist()
-    if 0 <= least <= most <= 1 and most > 0.4 and (generated[0].numel() >= 16 or edge > 0.01):
-        return (0, 1), least, most
-    if -1 <= least < -0.8 and most <= 1 and edge > 0.02 and len(values) >= 2000:
-        return (-1, 1), least, most
-    return (0, 255) if least >= 0 and 100 < most <= 255 else None, least, most
 
 
 def _listed(names: Any) -> str:

@@ -7,24 +7,23 @@ import math
 import torch
 from torch import Tensor
 
-from ._tensors import private_generator, standard_normal
+from ._tensors import private_generator, rank_shares, standard_normal
 
 _LEAST_ROWS = 200  # Fewer show none of these signs reliably.
 _ALIKE = 0.3  # Neighbouring rows with a rank correlation above this are not independent.
 _FEWEST_GROUPS = 20  # Fewer runs of alike rows are rather classes, in a data set that is sorted by them.
 _UNORDERED = 0.25  # Neighbouring tokens correlate by less. Pixels, sound and counts correlate by more.
-_LEAST_TOKENS, _LEAST_POINTS = 8, 32  # In one sample.
+_LEAST_LENGTH, _LEAST_POINTS = 8, 32  # Tokens or steps, and points, in one sample. Fewer show no pattern.
+_LEAST_WINDOW, _LEAST_DISTINCT = 6, 20  # Fewer steps, or fewer rows, agree by chance.
 _RUN_ROWS = 2**17  # So many rows hold twenty runs of the longest ECG records.
+_RUN_VALUES = 2**18  # So many steps are searched for an overlap in milliseconds.
 _PAIRS = 4096  # They put a correlation within 0.02.
 _PIECE = 8  # So many values do not agree by chance.
 
 
 def _ranks(values: Tensor) -> Tensor:
-    """Along the first dimension, about their mean. Equal values share theirs."""
-    columns = values.reshape(len(values), -1).T.contiguous()
-    ordered = columns.sort().values
-    ranks = torch.searchsorted(ordered, columns) + torch.searchsorted(ordered, columns, right=True)
-    return (ranks.T.double() - len(values)).view(values.shape)
+    """Along the first dimension, about their mean."""
+    return rank_shares(values.reshape(len(values), -1)).sub_(0.5).reshape(values.shape)
 
 
 def _correlation(first: Tensor, second: Tensor) -> float:
@@ -42,6 +41,38 @@ def come_in_runs(marks: Tensor) -> bool:
     return near > _ALIKE and abs(far) < near / 4
 
 
+def distinct_among_repeats(marks: Tensor, some: Tensor) -> int | None:
+    """How many rows are distinct, if most occur several times. `marks` are equal for equal rows, `some` are rows."""
+    offsets = marks - marks[0]
+    grain = (1e-10 * offsets.abs().max()).clamp(min=1e-300)
+    counts = (offsets / grain).round().unique(return_counts=True)[1]
+    if (counts > 1).double().mean() < 0.5 or some[0].numel() < 2:
+        return None
+    # Independent draws of discrete data repeat too. But there, half of a row does not give away the rest.
+    distinct = some.flatten(1).unique(dim=0)
+    halves = (len(half.unique(dim=0)) for half in distinct.tensor_split(2, 1))
+    return len(counts) if len(distinct) >= _LEAST_DISTINCT and min(halves) > 0.9 * len(distinct) else None
+
+
+def windows_overlap(samples: Tensor) -> bool:
+    """Whether samples start with what another one holds a few steps on, along any dimension."""
+    dims = (dim for dim in range(1, samples.ndim) if samples.shape[dim] >= _LEAST_WINDOW)
+    return any(_overlap(samples.movedim(dim, -1).reshape(len(samples), -1, samples.shape[dim])) for dim in dims)
+
+
+def _overlap(series: Tensor) -> bool:
+    """For (rows, channels, steps)."""
+    steps = series.shape[2]
+    series, length = series[: _RUN_VALUES // steps + 2, :4].double(), min(steps // 2, 2 * _PIECE)
+    pieces = series.unfold(2, length, 1)[:, :, : steps // 2 + 1]
+    keys = (pieces * standard_normal(private_generator(0), series.shape[1], 1, length)).sum((1, 3))
+    varied = (pieces[:, :, 0].flatten(1).sort().values.diff() != 0).sum(1) >= min(length - 1, 5)
+    starts = keys[varied, 0]
+    # Rows that start alike show how often such pieces agree by chance, and a row may repeat itself.
+    chance = (len(starts) - len(starts.unique())) * keys.shape[1] + (keys[varied, 1:] == starts[:, None]).sum()
+    return bool(torch.isin(starts, keys[:, 1:]).sum() >= 5 + 3 * chance)
+
+
 def long_form(cells: Tensor) -> tuple[int, int] | None:
     """A column of subjects and one of times, if these rows, in their order, hold a series for each subject."""
     steps = cells[:, :256].diff(dim=0)
@@ -56,7 +87,7 @@ def long_form(cells: Tensor) -> tuple[int, int] | None:
 
 def are_token_ids(samples: Tensor) -> bool:
     """Whether the integers (rows, length) are names: their size means nothing, yet they are not just noise."""
-    if samples.ndim != 2 or samples.shape[1] < _LEAST_TOKENS or samples.numel() < _LEAST_ROWS * _LEAST_TOKENS:
+    if samples.ndim != 2 or samples.shape[1] < _LEAST_LENGTH or samples.numel() < _LEAST_ROWS * _LEAST_LENGTH:
         return False
     ids, places, counts = samples[:, :512].long().unique(return_inverse=True, return_counts=True)
     words = places != counts.argmax()  # The commonest may be padding.
@@ -109,7 +140,7 @@ def shared_cycle(real: Tensor, generated: Tensor) -> float | None:
     if real.shape[1:] != generated.shape[1:] or real.ndim not in (2, 3) or min(len(real), len(generated)) < 32:
         return None
     dim = max(range(1, real.ndim), key=real.shape.__getitem__)
-    if real.shape[dim] < _LEAST_TOKENS:
+    if real.shape[dim] < _LEAST_LENGTH:
         return None
     x, y = (torch.fft.rfft(each.double(), dim=dim).movedim(dim, -1)[..., 1:] for each in (real, generated))
     locked = x.mean(0).abs()
@@ -142,3 +173,21 @@ def share_a_context(real: Tensor, generated: Tensor) -> bool:
         if found.sum() >= _PIECE + 10 * chance * len(theirs):
             return True
     return False
+
+
+def usual_range(low: float, high: float) -> tuple[int, int] | None:
+    """The range of pixels that real values from `low` to `high` keep to, if any."""
+    if low >= 0:
+        return (0, 1) if 0.6 < high <= 1 else (0, 255) if 200 < high <= 255 else None
+    return (-1, 1) if -1 <= low < -0.6 and 0.6 < high <= 1 else None
+
+
+def filled_range(generated: Tensor) -> tuple[tuple[int, int] | None, float, float]:
+    """The usual range that they fill, and their ends. An untrained generator neither fills one nor keeps to one."""
+    values = generated.flatten().float()
+    least, most, edge = torch.stack([*values.aminmax(), (values.abs() > 0.8).float().mean()]).tolist()
+    if 0 <= least <= most <= 1 and most > 0.4 and (generated[0].numel() >= 16 or edge > 0.01):
+        return (0, 1), least, most
+    if -1 <= least < -0.8 and most <= 1 and edge > 0.02 and len(values) >= 2000:
+        return (-1, 1), least, most
+    return (0, 255) if least >= 0 and 100 < most <= 255 else None, least, most

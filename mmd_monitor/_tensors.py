@@ -92,6 +92,14 @@ def same_shape(a: tuple[int, ...], b: tuple[int, ...]) -> bool:
     return a == b or [size for size in a if size != 1] == [size for size in b if size != 1]
 
 
+def rank_shares(rows: Tensor) -> Tensor:
+    """For each value of (rows, columns), the share of its column that lies below. Equal values count half."""
+    columns = rows.T.contiguous()
+    ordered = columns.sort().values
+    ranks = torch.searchsorted(ordered, columns) + torch.searchsorted(ordered, columns, right=True)
+    return ranks.T.double() / (2 * len(rows))
+
+
 def private_generator(seed: int) -> torch.Generator:
     """A CPU generator, so that draws leave the global state alone and agree on every device."""
     return torch.Generator("cpu").manual_seed(seed % 2**63)

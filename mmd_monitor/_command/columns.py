@@ -71,11 +71,8 @@ def _only_spelling(name: str, numerals: dict[str, str]) -> str | None:
         raise ValueError(
             f"column {name!r} has both {' and '.join(map(str, misfits.values()))}. Keep to one decimal mark."
         )
-    return (
-        next((spelling for spelling, misfit in misfits.items() if misfit is None), None)
-        if any(misfits.values())
-        else None
-    )
+    fitting = [spelling for spelling, misfit in misfits.items() if misfit is None]
+    return fitting[0] if len(fitting) == 1 else None
 
 
 def _plain(text: str, spelling: str) -> str:

@@ -68,11 +68,8 @@ def opened(path: str, options: Namespace, real: Form | None) -> Any:
 def _renamed(table: Any, wanted: list[str]) -> Any:
     """A column that differs from a wanted one only in its letters' case gets that name."""
     missing = {name.casefold(): name for name in wanted if name not in table}
-    if (
-        len(wanted) > 1
-        and not table.columns[0].isdigit()
-        and not {name.casefold() for name in table} & set(map(str.casefold, wanted))
-    ):
+    shared = set(map(str.casefold, table)) & set(map(str.casefold, wanted))
+    if len(wanted) > 1 and not shared and not table.columns[0].isdigit():
         found = ", ".join(map(repr, table.columns[:3]))
         raise ValueError(f"its first row, {found}, …, has none of the wanted columns' names. Give it their header.")
     return table.rename(columns={name: missing.get(name.casefold(), name) for name in table if name not in wanted})
@@ -129,10 +126,8 @@ def _saved_by_torch(path: str) -> dict[str, Callable[[], Any]]:
             "it is damaged, or holds more than tensors, which is not loaded since that could run code. Save a tensor, "
             "or a dict of them."
         ) from error
-    if (
-        isinstance(content, list | tuple)
-        and len({(np.shape(part)[1:], getattr(part, "dtype", None)) for part in content}) > 1
-    ):
+    items = content if isinstance(content, list | tuple) else ()
+    if len({(np.shape(item)[1:], getattr(item, "dtype", None)) for item in items}) > 1:
         content = dict(enumerate(content))  # Samples and what goes with them. Else they are batches.
     parts = content if isinstance(content, Mapping) else {"": content}
     return {str(name): functools.partial(parts.__getitem__, name) for name in parts}

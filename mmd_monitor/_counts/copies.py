@@ -139,11 +139,10 @@ class Copies(Check):
         for first in range(0, len(rows), size):
             part = slice(first, first + size)
             scores = norms[cells[part]]
-            for cell in range(
-                bisect.bisect_right(edges, first) - 1, bisect.bisect_left(edges, min(first + size, len(rows)))
-            ):
+            last = min(first + size, len(rows))
+            for cell in range(bisect.bisect_right(edges, first) - 1, bisect.bisect_left(edges, last)):
                 start, end = self.starts[cell : cell + 2]
-                low, high = max(edges[cell], first), min(edges[cell + 1], first + size)
+                low, high = max(edges[cell], first), min(edges[cell + 1], last)
                 if high > low:
                     own = scores[low - first : high - first, : end - start]
                     own.addmm_(shifted[low:high], self.rows[start:end].to(norms.dtype).T, alpha=-2)

@@ -239,12 +239,8 @@ class Reader:
             form.sample_dtype = str(part.dtype).removeprefix("torch.")
         if pictures and form.pictures and form.input_shape is not None:
             part = in_mode_of(part, form.input_shape[0], side)
-        if (
-            side != "real"
-            and (pictures or form.pictures)
-            and part.ndim == 4
-            and list(part.shape[1:]) != form.input_shape
-        ):
+        may_be_turned = side != "real" and (pictures or form.pictures) and part.ndim == 4
+        if may_be_turned and list(part.shape[1:]) != form.input_shape:
             moved = part.movedim(1, -1) if pictures else part.movedim(-1, 1)
             return moved if list(moved.shape[1:]) == form.input_shape else part
         return part

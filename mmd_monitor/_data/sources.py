@@ -23,12 +23,8 @@ def _is_batch(data: Any, reader: Reader, name: Side) -> bool:
         return True
     if not isinstance(data, Iterable):
         return isinstance(reader.access.key, str) and hasattr(data, reader.access.key)
-    if (
-        isinstance(data, list | tuple)
-        and len(data) > 1
-        and (beside := reader.access.beside(name))
-        and is_whole(data[0])
-    ):
+    beside = reader.access.beside(name)
+    if beside and isinstance(data, list | tuple) and len(data) > 1 and is_whole(data[0]):
         # Samples and what goes with them, unless the items are batches that hold that inside.
         alike = type(data[0]) is type(data[1]) and np.ndim(data[0]) == np.ndim(data[1])
         return any(isinstance(key, int) for key in beside) or not alike or _is_pair(data, reader)

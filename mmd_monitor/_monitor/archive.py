@@ -18,7 +18,7 @@ from .._trail import Trail
 
 _FIELDS = [field.name for field in dataclasses.fields(Estimate)]
 _KEYS = [name.lstrip("_") for name in _FIELDS]
-_REPORT_FIELDS = [field.name for field in dataclasses.fields(Report)][2:5]  # Those that any report may have.
+_COMMON_FIELDS = ("copied", "_readings", "_planned")  # Of a report. These are arrays, and the next ones a text.
 _RARE_FIELDS = ("_faults", "critic", "_critique")
 _LACKING = {"weight": 1.0, "generated": None}  # In format 1.
 
@@ -33,7 +33,7 @@ class Archive:
     def pack(self, reports: Sequence[Report]) -> dict[str, Any]:
         names = list(reports[0].axes) if reports else []
         numbers = self._numbers(reports).reshape(len(names), len(_KEYS), len(reports))
-        copied, readings, planned = ([getattr(report, name) for report in reports] for name in _REPORT_FIELDS)
+        copied, readings, planned = ([getattr(report, name) for report in reports] for name in _COMMON_FIELDS)
         return {
             "axes": names,
             "estimates": {key: _collapsed(numbers[:, i].T) for i, key in enumerate(_KEYS)},  # (reports, axes)

@@ -29,6 +29,5 @@ def _kernels_by_role(families: list[Family], held_out: HeldOut) -> list[tuple[fl
     axes, points = Axes(held_out.space, families), held_out.all_points
     values = torch.cat([axes.values(part) for part in points.split(held_out.reader.block_rows(points.block.width))], 1)
     roles = [axis.role for axis in axes.described()]
-    return list(
-        zip(*kernels(values, held_out.fresh, held_out.independent, roles, held_out.settings.bandwidth), strict=True)
-    )
+    bandwidths, weights = kernels(values, held_out.fresh, held_out.independent, roles, held_out.settings.bandwidth)
+    return list(zip(bandwidths, weights, strict=True))

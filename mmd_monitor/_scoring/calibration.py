@@ -90,9 +90,8 @@ def shift_mmd2(table: Table, shift: float, wanted: list[bool]) -> float:
     n, bandwidths = values.shape[1], values.new_tensor(table.bandwidths)
     quartiles = (values[:, 3 * n // 4] - values[:, n // 4]) / NORMAL_IQR
     robust = torch.where(quartiles > BANDWIDTH_FLOOR * spread, quartiles, bandwidths)
-    normal = torch.special.ndtri((torch.arange(_GAUSSIAN, dtype=torch.float32, device="cpu") + 0.5) / _GAUSSIAN).to(
-        values
-    )
+    shares = (torch.arange(_GAUSSIAN, dtype=torch.float32, device="cpu") + 0.5) / _GAUSSIAN
+    normal = torch.special.ndtri(shares).to(values)
     gaussian = _moved(Table(robust[:, None] * normal, table.bandwidths), shift * robust, unbiased=False)
     own = _moved(table, shift * spread, unbiased=True)
     return min(min(own[i], _SLACK * gaussian[i]) for i in varying)

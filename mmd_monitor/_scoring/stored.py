@@ -106,11 +106,8 @@ def reads_alike(first: Scorer, second: Scorer) -> bool:
 def _read_otherwise(saved: Scorer, current: Scorer) -> bool:
     """Whether an earlier format made other numbers of what is, as far as can be told, the same data."""
     then, now = saved.reader.form, current.reader.form
-    if (
-        then.edition > 2
-        or not now.is_table
-        or (then.shape, saved.fingerprint[0]) != (now.shape, current.fingerprint[0])
-    ):
+    same_size = (then.shape, saved.fingerprint[0]) == (now.shape, current.fingerprint[0])
+    if then.edition > 2 or not (now.is_table and same_size):
         return False
     if not then.is_table:  # Format 1 read all columns as one array.
         return bool(now.unused)

@@ -7,6 +7,8 @@ import math
 import torch
 from torch import Tensor
 
+from .._tensors import rank_shares
+
 LEAST_STEPS = 8  # A shorter stretch has no texture to speak of.
 _WINDOW = 256  # So many neighbouring values are enough to tell, and their pairs take milliseconds.
 _SIGMAS = 4.0  # Columns in no order get this far at one of the nearest lags in under one table of a thousand.
@@ -77,11 +79,8 @@ def _without_level(rows: Tensor) -> Tensor:
 
 
 def _normal_scores(rows: Tensor) -> Tensor:
-    """Each column's values by their rank, so that no tail decides. Equal values share theirs."""
-    columns = rows.T.contiguous()
-    ordered = columns.sort().values
-    ranks = torch.searchsorted(ordered, columns) + torch.searchsorted(ordered, columns, right=True)
-    return torch.special.ndtri(ranks.double() / (2 * len(rows))).T
+    """Each column's values by their rank, so that no tail decides."""
+    return torch.special.ndtri(rank_shares(rows))
 
 
 def _a_lag_stands_out(rows: Tensor) -> bool:

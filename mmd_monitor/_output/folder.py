@@ -7,6 +7,8 @@ from typing import Any
 
 from .._isolation.objects import alive
 
+_QUEUE = 1024  # It holds an evaluation's scalars, so that they are written without a change of thread for every ten.
+
 
 class SharedFolder:
     """TensorBoard's Python loader never returns to an older file, so two writers would freeze one's curves.
@@ -30,7 +32,7 @@ class SharedFolder:
         if self._own is None and create and not _is_open(self._borrowed):
             from torch.utils.tensorboard import SummaryWriter
 
-            self._own = SummaryWriter(self.path)
+            self._own = SummaryWriter(self.path, max_queue=_QUEUE)
         self._files = self._event_files()
         return self._borrowed if self._own is None and _is_open(self._borrowed) else self._own
 

@@ -50,13 +50,21 @@ class Axes:
     def _starts(self) -> list[int]:
         return [0, *itertools.accumulate(len(family.axes) for family in self.families)]
 
+    @functools.cached_property
+    def _explained(self) -> set[int]:
+        """The axes whose family has an `explain` of its own."""
+        spans = zip(self.families, itertools.pairwise(self._starts), strict=True)
+        return {i for family, span in spans if type(family).explain is not Family.explain for i in range(*span)}
+
     def explain(self, shown: list[int], values: Tensor, some: Block | None) -> dict[int, str]:
         """What the families of the axes `shown` have to say about them. `some` are among the generated samples."""
         found: dict[int, str] = {}
+        if self._explained.isdisjoint(shown):
+            return found
         axes, asked = self.on(values.device), set()
         points = None if some is None or not self.space.is_scaled else axes.space(some.bare().to(values.device))
-        for family, span in map(axes.family_of, shown):
-            if span.start not in asked and type(family).explain is not Family.explain:
+        for family, span in map(axes.family_of, filter(self._explained.__contains__, shown)):
+            if span.start not in asked:
                 asked.add(span.start)
                 own = family.explain(values[span], points)
                 found.update({i: own[axis.name] for i, axis in enumerate(family.axes, span.start) if axis.name in own})

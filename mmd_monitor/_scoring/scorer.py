@@ -140,12 +140,11 @@ class Scorer:
         """
         values = projections.values if projections.values.device == self.device else projections.values.to(self.device)
         m = values.shape[1]
-        # On the CPU nothing waits for a device, so the moments are taken only if a reading needs them.
-        moments = moments_of(values, batch_size) if batch_size or not values.is_cpu else None
-        if moments is not None and moments.repeats:
+        moments = moments_of(values, batch_size)
+        if moments.repeats:
             self.reader.mistakes.repeated_batch(batch_size)
         faults: tuple[Fault, ...]
-        if not ((moments and all(map(math.isfinite, moments.means))) or all_finite(values)):
+        if not (all(map(math.isfinite, moments.means)) or all_finite(values)):
             estimates = [Estimate(math.inf, 0.0, 0.0, self.n, m, sigma) for sigma in self.table.bandwidths]
             copied, faults = 0.0 if self.axes.checks else None, ()
             readings = {self.names[0]: "the samples hold NaN or infinity"}
@@ -157,12 +156,11 @@ class Scorer:
         return Report(axes, step, copied, readings, planned, faults, _groups=self.groups)
 
     def _readings(
-        self, estimates: list[Estimate], values: Tensor, moments: Moments | None, gallery: Gallery | None
+        self, estimates: list[Estimate], values: Tensor, moments: Moments, gallery: Gallery | None
     ) -> dict[str, str]:
         shown = telling(self.described, estimates)[:_READ_AXES]
         if not shown:
             return {}
-        moments = moments or moments_of(values)
         explained = self.axes.explain(shown, values, None if gallery is None else gallery.contents())
         readings = {
             self.names[i]: explained.get(i)

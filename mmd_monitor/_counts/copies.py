@@ -173,9 +173,8 @@ class Copies(Check):
         """1 in the first of its views in which a sample looks like a copy, and else 0."""
         if not self.reach:
             return points.compact.new_zeros(self.width, len(points))
-        block, views = points.block.bare(), [points.compact]
-        for order in () if self.mirrors is None else self.mirrors:
-            views.append(space(dataclasses.replace(block, values=block.values.index_select(1, order))).compact)
+        orders = () if self.mirrors is None else self.mirrors
+        views = [points.compact, *(space.reordered(points, order) for order in orders)]
         ratio, single = self._ratios(torch.cat([_reduced(view, self.basis) for view in views]).nan_to_num_(0, 0, 0))
         flags = ((ratio <= self.threshold) & single).view(len(views), -1)
         return flags & (flags.cumsum(0) == 1)

@@ -23,7 +23,7 @@ _MOST_LAGS, _IMAGE_LAGS = 5, 3  # Longer lags see shapes, which the components s
 _BANDS, _IMAGE_BANDS = 16, 6  # A faint tone is diluted by the width of its band. An image averages over its lines.
 _MOST_GROUPS = 8  # More channels share their axes, which bounds the number of those.
 _MOST_DIRECTIONS = 3  # A video's.
-_LINE_VALUES = 2**12  # So many values in each channel show an image's texture, so larger ones give only some lines.
+_LINE_VALUES = 2**11  # So many values in each channel show an image's texture, so larger ones give only some lines.
 _FIT_VALUES = 2**22  # They put the real means within a few percent, in a fraction of a second.
 _SMALL_STEP = 0.2  # A step under this share of the usual one is flat, so that noise which nobody sees does not count.
 _LEAST_POWER = 1e-3  # Nor does power under this share of the steps' own.
@@ -188,19 +188,19 @@ class Texture(Family):
         """How far the size of the surprises in one stretch goes with that in the next, for stretches of each lag."""
         size = (x[..., 1:] - self.memory * x[..., :-1]).abs_()
         size = size.sub_(size.mean(3, keepdim=True))
-        sums = pad(size, (1, 0)).double().cumsum(3).float()
         variance = size.square().mean((2, 3)) + _SMALL_STEP**4 * self.usual_steps[:, 0]
-        found = []
+        sums, stretch, found = size, 1, []
         for lag in self.lags:
-            ahead = sums[..., 2 * lag :] - sums[..., lag:-lag]
-            behind = sums[..., lag:-lag] - sums[..., : -2 * lag]
-            found.append((ahead * behind).mean((2, 3)) / (lag * variance))
+            while stretch < lag:  # Each lag is a power of two.
+                sums, stretch = sums[..., stretch:] + sums[..., :-stretch], 2 * stretch
+            found.append((sums[..., lag:] * sums[..., :-lag]).mean((2, 3)) / (lag * variance))
         return torch.stack(found, 2).asinh_()
 
     def _power(self, x: Tensor) -> Tensor:
         window = torch.hann_window(x.shape[3] + 1, dtype=x.dtype, device=x.device)[1:]
-        power = torch.view_as_real(torch.fft.rfft(x * (window / window.norm()))[..., 1:]).square_().sum(4).mean(2)
-        return power.add_(_LEAST_POWER * self.usual_steps[:, :1])
+        squares = torch.view_as_real(torch.fft.rfft(x * (window / window.norm()))).square_()
+        real, imaginary = (squares.mean(2) if x.shape[2] > 1 else squares[:, :, 0])[:, :, 1:].unbind(3)
+        return torch.add(real, imaginary).add_(_LEAST_POWER * self.usual_steps[:, :1])
 
     @property
     def _unit(self) -> str:

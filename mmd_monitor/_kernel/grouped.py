@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from .._estimate import Estimate, with_groups
-from .prefix import decay, rate_of, side_sums
+from .prefix import decay, rate_of, running_sums, side_sums
 from .table import Table
 
 _APART = 60  # Bandwidths between two groups in the scan. The kernel is then under 1e-26.
@@ -67,7 +67,7 @@ class GroupedTable(Table):
         # In the order of group and value, with each group moved far from the last, one scan gives all inner sums.
         groups, by_group = self.groups[order].sort(stable=True)
         gaps = (ordered.gather(1, by_group).diff() * rate * -math.log(2)).masked_fill_(groups.diff() != 0, _APART)
-        spaced = pad(gaps.clamp_(max=_APART), (1, 0)).cumsum(1)
+        spaced = running_sums(pad(gaps.clamp_(max=_APART), (1, 0)))
         inner = _row_sums(spaced, torch.full_like(rate, rate_of(1)))
         others = everything - torch.zeros_like(everything).scatter_add_(1, groups, inner)
         dropped = everything.sum(1) / (n * (n - 1)) - others.sum(1) / (n * n - self._sizes.square().sum())

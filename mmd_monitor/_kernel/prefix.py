@@ -49,7 +49,7 @@ def side_sums(z: Tensor, weights: Tensor, rate: Tensor, outside: Tensor | None =
     else:
         first = growth[:, 0]
         sums[..., 0] = outside * torch.stack([first, first * first, shrink[:, -1]])[:, None]
-    before, squares, after = _cumsum(sums).unbind()
+    before, squares, after = running_sums(sums).unbind()
     return before.mul_(shrink), squares.mul_(shrink.mul_(shrink)), after.flip(-1).mul_(growth)
 
 
@@ -69,7 +69,7 @@ class OwnSums:
         growth = torch.reciprocal(shrink, out=self._growth)
         torch.mul(growth, growth, out=self._growth_squared)
         self._mirrored.copy_(shrink.flip(1))
-        _cumsum(self._sums.copy_(self._terms))
+        running_sums(self._sums.copy_(self._terms))
         torch.mul(self._squares.mul_(shrink), shrink, out=squares)
         return self._before.mul_(shrink), self._after.flip(1).mul_(growth)
 
@@ -93,9 +93,9 @@ def inclusive_sums(z: Tensor, rate: Tensor, left: Tensor, right: Tensor) -> tupl
         right[2] += rows
     else:
         squared = shrink * shrink
-        torch.div(_cumsum(squared.flip(1)).flip(1), squared, out=right[1])
-        torch.mul(_cumsum(rows / shrink), shrink, out=left[2])
-        torch.div(_cumsum((rows * shrink).flip(1)).flip(1), shrink, out=right[2])
+        torch.div(running_sums(squared.flip(1)).flip(1), squared, out=right[1])
+        torch.mul(running_sums(rows / shrink), shrink, out=left[2])
+        torch.div(running_sums((rows * shrink).flip(1)).flip(1), shrink, out=right[2])
     return rows, 2 * squares.sum(1)
 
 
@@ -107,7 +107,8 @@ def _shrink(z: Tensor, rate: Tensor) -> Tensor | None:
     return exponent.exp2_() if all(abs(end) < NARROW for row in ends for end in row) else None
 
 
-def _cumsum(values: Tensor) -> Tensor:
+def running_sums(values: Tensor) -> Tensor:
+    """Along the last dimension, in place."""
     if not torch.are_deterministic_algorithms_enabled():
         return values.cumsum_(-1)
     # torch documents a floating-point cumsum on CUDA as an error in deterministic mode.
@@ -139,7 +140,7 @@ def _blockwise(z: Tensor, weights: Tensor, rate: Tensor) -> Tensor:
     exponent = (z[..., :1] - z).mul_(rate[:, None])
     row, block = (exponent[..., -1] > _MAX_EXPONENT).nonzero(as_tuple=True)
     growth = exponent.exp2_()
-    sums = _cumsum(pad(weights * growth, (1, -1))).div_(growth)
+    sums = running_sums(pad(weights * growth, (1, -1))).div_(growth)
     if len(row):
         sums[:, row, block] = _doubling(z[row, block], weights[:, row, block], rate[row])
 

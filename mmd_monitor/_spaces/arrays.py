@@ -50,6 +50,11 @@ class ArraySpace(Space):
         scaled = tamed(block.values, self.centre, self.spread)
         return Points(block, scaled, folded(scaled, self.signs))
 
+    def reordered(self, points: Points, order: Tensor) -> Tensor:
+        if self.centre[order].equal(self.centre) and self.spread[order].equal(self.spread):
+            return folded(points.scaled.index_select(1, order), self.signs)
+        return self(Block(points.block.values.index_select(1, order))).compact
+
     def layout(self) -> Layout:
         numbers = self.columns.tolist()
         owners = torch.arange(len(numbers), device=self.columns.device)

@@ -61,6 +61,10 @@ class Space(Stored):
     def layout(self) -> Layout:
         raise NotImplementedError
 
+    def reordered(self, points: Points, order: Tensor) -> Tensor:
+        """The compact form that these samples would have with their values in another order."""
+        raise NotImplementedError
+
     def left_out(self, columns: list[str]) -> list[str]:
         """Those of a table's columns that it does not use."""
         return []

@@ -18,6 +18,7 @@ from mmd_monitor._preparing.collectors import Fingerprint, SpareRows
 from mmd_monitor._preparing.fitting import fit_families, fit_kernels
 from mmd_monitor._preparing.split import split_rows
 from mmd_monitor._rows import Rowwise
+from mmd_monitor._spaces.arrays import ArraySpace
 from mmd_monitor._spaces.points import RawSpace
 from mmd_monitor._spaces.structure import Kind, structure_of, unexamined
 
@@ -86,3 +87,11 @@ def test_the_collectors_do_not_depend_on_the_order_of_the_blocks():
         assert torch.equal(spare.rows().values, normal(50, 3))
         found.append(fingerprint.summary())
     assert found[0] == pytest.approx(found[1])
+
+
+@pytest.mark.parametrize("shared", [True, False])
+def test_a_space_reorders_samples_as_if_they_had_been_read_so(shared):
+    rows, order = 5 * torch.randn(8, 1500), torch.randperm(1500)
+    centre, spread = (torch.ones(1500) if shared else 1 + torch.rand(1500) for _ in range(2))
+    space = ArraySpace(centre, spread, torch.randn(1500).sign(), order[:0], [1500], None)
+    torch.testing.assert_close(space.reordered(space(Block(rows)), order), space(Block(rows[:, order])).compact)

@@ -128,7 +128,8 @@ class Evaluator:
                 self.history.add(verdict.report, verdict.value, verdict.is_best)
                 self.latest_value = verdict.value
             self._record(verdict, projections, gallery)
-            if scheduled and (advice := self._cost.add(started)) and self.first_time("cost"):
+            advice = self._cost.add(started) if scheduled else None
+            if advice and verdict.reason is None and self.first_time("cost"):  # At a stop it would come too late.
                 self.say("cost", advice)
             self._ask_second_opinion(verdict, generated)
             if verdict.reason is not None and self._announces and (self._opinion or not stopped):

@@ -101,8 +101,8 @@ def test_a_bad_precision_is_refused(reference, precision):
         scripted(reference, [0.0], precision=precision)
 
 
-@pytest.mark.parametrize(("training", "told"), [(5.0, 1), (20.0, 0)])
-def test_it_says_once_when_it_takes_over_a_tenth_of_the_run(reference, training, told, monkeypatch, caplog):
+@pytest.mark.parametrize(("training", "stops", "told"), [(5.0, False, 1), (20.0, False, 0), (5.0, True, 0)])
+def test_it_says_once_when_it_takes_over_a_tenth_of_the_run(reference, training, stops, told, monkeypatch, caplog):
     now = [0.0]
     monkeypatch.setattr("time.perf_counter", lambda: now[0])
 
@@ -110,12 +110,12 @@ def test_it_says_once_when_it_takes_over_a_tenth_of_the_run(reference, training,
         now[0] += 1
         return torch.randn(n, 3)
 
-    monitor = MMDMonitor(reference, slow, every=1, num_samples=64)
+    monitor = MMDMonitor(reference, slow, every=1, num_samples=64, stop=lambda history: stops)
     for _ in range(10):
         now[0] += training
         monitor.step()
     assert caplog.text.count("17% of the run's time") == caplog.text.count("precision=0.15") == told
-    assert len(caplog.records) == told
+    assert len(caplog.records) == told + stops
 
 
 @pytest.mark.parametrize("terminal", [True, False])

@@ -111,7 +111,8 @@ class Mistakes:
                 GroupsWarning,
                 "neighbouring real rows are much alike, as those of one patient, speaker or customer are. The bands "
                 "take each for independent, so a perfect generator of new subjects cannot pass. Pass groups=. If the "
-                "rows are only sorted, or the known subjects are all that matters, shuffle them.",
+                "rows are only sorted, or the known subjects are all that matters, shuffle them where they are stored: "
+                "a DataLoader's shuffle=True does not count.",
             )
 
     def repeated_ids(self, names: Sequence[str]) -> None:

@@ -207,7 +207,7 @@ class Reference:
         gallery = gallery or (Gallery() if due or scorer.settings.thorough else None)
         projections = scorer.project_all(generated, gallery)
         if due and gallery is not None:
-            scorer.lookout.look_at(gallery)
+            scorer.look_at(gallery)
         check_count("generated", len(projections))
         report = scorer.report(projections, None, gallery)
         if math.isinf(report.axes[scorer.names[0]].mmd2):

@@ -1,10 +1,12 @@
 """Whatever is written can be read with `weights_only=True`."""
 
+import copy
 import datetime
 import decimal
 import enum
 import io
 import os
+import pickle
 import warnings
 
 import numpy as np
@@ -131,3 +133,25 @@ def test_the_history_is_stored_whole_and_small(thorough):
         assert repr([vars(found), *map(vars, found.axes.values())]) == repr(
             [vars(expected), *map(vars, expected.axes.values())]
         )
+
+
+def noise(n):
+    return torch.randn(n, 2, 16)
+
+
+@pytest.mark.parametrize("duplicate", [copy.deepcopy, lambda value: pickle.loads(pickle.dumps(value))])
+@pytest.mark.parametrize("groups", [None, 1])
+def test_a_copy_of_a_monitor_goes_on_as_the_monitor_does(duplicate, groups):
+    """Spawned processes get a reference, or a callback that holds one, through pickle."""
+    real = noise(1200) + 0.3, torch.arange(1200) // 3
+    monitor = MMDMonitor(real if groups else real[0], noise, stop="auto", thorough=True, groups=groups, num_samples=256)
+    monitor.evaluate()
+    monitor.state_dict()
+    twin = duplicate(monitor)
+    assert twin.evaluate().upper == pytest.approx(monitor.evaluate().upper, rel=1e-9)
+
+
+def test_a_pickled_reference_holds_its_table_once():
+    reference = Reference(noise(2000), slices=30)
+    reference.compare(noise(256))
+    assert len(pickle.dumps(reference)) < 2 * (2000 * 32 * 4 + 8 * reference.n * len(reference.axes))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -34,6 +35,9 @@ class GroupedTable(Table):
         self._rate = self._sizes.new_tensor([[rate_of(sigma)] for sigma in bandwidths])
         parts = (self._tabulate(axes) for axes in self._some_axes())
         self._others, self._dropped, self._among, self._across, self._tau = map(torch.cat, zip(*parts, strict=True))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return GroupedTable, (self.rows, self.groups, self.bandwidths, self.weights)
 
     @property
     def independent(self) -> list[float]:

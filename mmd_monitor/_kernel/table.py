@@ -41,6 +41,10 @@ class Table:
         parts = (slice(i, i + _PART_AXES) for i in range(0, len(values), _PART_AXES))
         self._parts = [_Gaps(self.values[axes], bandwidths[axes]) for axes in parts]
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A copy is tabulated anew, since pickle would write the whole table once for each view of it."""
+        return Table, (self.values, self.bandwidths, self.weights)
+
     @property
     def independent(self) -> list[float]:
         """On each axis, how many independent rows the real ones are worth."""
@@ -102,9 +106,6 @@ class _Gaps:
         rows, squares = inclusive_sums(x, rate, left[1:], right[1:])
         self._gaps[:, :, axes] = gaps
         return torch.stack([rows.sum(1), squares, torch.linalg.vecdot(rows, rows)], 1)
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "_spare": {}}  # A copy's views would no longer share their memory.
 
     def look_up(self, y: Tensor) -> list[list[float]]:
         """The twelve kernel sums on each axis, for sorted y."""

@@ -27,8 +27,7 @@ class Archive:
     """Packs a history. It converts each report once, however often the state is asked for."""
 
     def __init__(self) -> None:
-        values = attrgetter(*_FIELDS)
-        self._numbers = Trail(lambda _, report: np.array([*map(values, report.axes.values())], np.float64).ravel())
+        self._numbers = Trail(_numbers_of)
 
     def pack(self, reports: Sequence[Report]) -> dict[str, Any]:
         names = list(reports[0].axes) if reports else []
@@ -72,6 +71,10 @@ def unpack_dicts(reports: Sequence[Mapping[str, Any]]) -> list[Report]:
         )
         for report in reports
     ]
+
+
+def _numbers_of(_so_far: np.ndarray, report: Report) -> np.ndarray:
+    return np.array([*map(attrgetter(*_FIELDS), report.axes.values())], np.float64).ravel()
 
 
 def _collapsed(table: np.ndarray) -> Tensor:

@@ -33,8 +33,7 @@ class AutoRule:
     def __init__(self, threshold: ThresholdRule, thorough: bool) -> None:
         self.threshold, self._thorough = threshold, thorough
         self._scrutiny, self._progress = Scrutiny(threshold.epsilon), Trail(self._point)
-        self._axes = Trail(lambda _, report: [self._level(estimate.mmd2) for estimate in report.axes.values()])
-        self._faults = Trail(lambda _, report: [self._level(faulty_share(report))])
+        self._parts = Trail(self._levels)
 
     def wants_critic(self, history: Sequence[Report]) -> bool:
         """Whether the last report needs one before it is judged."""
@@ -94,14 +93,18 @@ class AutoRule:
 
     def _a_part_improves(self, history: Sequence[Report], window: int) -> bool:
         """Whether an axis that matters still falls, or the share that the counted checks object to."""
-        last, curves = history[-1], self._axes(history)
+        last, curves = history[-1], self._parts(history)
         highest = np.argsort([-estimate.mmd2 for estimate in last.axes.values()], kind="stable")[:_FOLLOWED]
         # What is all but right, or far better than the worst, no longer matters.
         least = max(math.log(self.threshold.epsilon), self._level(by_bound(last)) - 4)
         return any(
             median(curve[-_SMOOTHING:]) > least and _falling(curve, window, sigmas=3, gain=_GAIN)
-            for curve in [*curves[highest], *self._faults(history)]
+            for curve in [*curves[highest], curves[-1]]
         )
+
+    def _levels(self, _so_far: np.ndarray, report: Report) -> list[float]:
+        """Of each axis, and last of the counted faults."""
+        return [*(self._level(estimate.mmd2) for estimate in report.axes.values()), self._level(faulty_share(report))]
 
     def _level(self, value: float) -> float:
         return math.log(min(max(value, self.threshold.epsilon / 2), 1e3))

@@ -169,7 +169,7 @@ class Evaluator:
             if verdict := self.peers.first(functools.partial(decide, projections, size)):
                 break
         if scorer.lookout.due() and self.peers.rank == 0:
-            scorer.lookout.look_at(gallery)
+            scorer.look_at(gallery)
         return projections, verdict
 
     @full_precision
@@ -304,7 +304,7 @@ class Evaluator:
             with private_rng(options.seed, "probe"):
                 self.peers.each(lambda: len(self._supply.collect(self._scorer, total, gallery)))
                 if self.peers.rank == 0:
-                    self._scorer.lookout.look_at(gallery)
+                    self._scorer.look_at(gallery)
         self._checked = True
 
     def _gather(self, scorer: Scorer, generated: Any, gallery: Gallery | None, total: int) -> Projections:

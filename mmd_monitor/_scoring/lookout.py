@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Callable
 
 from torch import Tensor
 
@@ -19,30 +18,29 @@ from .gallery import Gallery
 
 
 class Lookout:
-    def __init__(self, reader: Reader, profile: Profile, real_rows: Callable[[], Block | None]) -> None:
-        self._reader, self._profile, self._real_rows, self._comparisons = reader, profile, real_rows, 0
+    def __init__(self, reader: Reader, profile: Profile) -> None:
+        self._reader, self._profile, self._comparisons = reader, profile, 0
 
     def due(self) -> bool:
         """Counts a comparison. The first, second, fourth, … get a look, since a range shows only after a while."""
         self._comparisons += 1
         return self._comparisons.bit_count() == 1
 
-    def look_at(self, gallery: Gallery) -> None:
+    def look_at(self, gallery: Gallery, real: Block | None) -> None:
         form, mistakes, kept = self._reader.form, self._reader.mistakes, gallery.contents()
         if kept is None or kept.samples is None or form.takes_frame:
             return
         if not form.is_table:
             mistakes.other_range(self._profile.low, self._profile.high, kept.samples, self._allowed_for)
-        if not form.is_table and self._reader.access.features is None and kept.values.shape[1] >= LEAST_STEPS:
-            self._look_beside_real_rows(kept.values.cpu())
+        are_signals = not form.is_table and self._reader.access.features is None and kept.values.shape[1] >= LEAST_STEPS
+        if are_signals and real is not None:
+            self._look_beside(real, kept.values.cpu())
         if self._reader.access.features is None and (binary := self._profile.binary_columns()):
             flat = kept.samples.reshape(len(kept), -1)
             names = list(map(repr, form.kinds)) if form.kinds else [f"column {i}" for i in range(flat.shape[1])]
             mistakes.soft_outputs(flat[:, indices(binary)], [names[i] for i in binary])
 
-    def _look_beside_real_rows(self, generated: Tensor) -> None:
-        if (real := self._real_rows()) is None:
-            return
+    def _look_beside(self, real: Block, generated: Tensor) -> None:
         shape, mistakes = self._reader.form.feature_shape, self._reader.mistakes
         some = real.values[:: len(real) // len(generated) + 1]
         mistakes.one_phase(some.view(-1, *shape), generated.view(-1, *shape))

@@ -64,7 +64,7 @@ class Scorer:
         self.names = tuple(axis.name for axis in self.described)
         self.groups = tuple(axis.role.group for axis in self.described)
         self.device, self.n = self.table.values.device, self.table.values.shape[1]
-        self.lookout = Lookout(self.reader, self.profile, lambda: None if self.spare is None else self.spare.rows)
+        self.lookout = Lookout(self.reader, self.profile)
         self._floors: dict[tuple[int, float, bool], float] = {}
         self._moments = moments_of(self.table.values)
 
@@ -77,6 +77,10 @@ class Scorer:
     def identity(self) -> Identity:
         sums = self.profile.sums if self.profile.rows else None
         return Identity(self.fingerprint, self.reader.computes_features, sums)
+
+    def look_at(self, gallery: Gallery) -> None:
+        """Warns if these generated samples show a mistake in the set-up."""
+        self.lookout.look_at(gallery, None if self.spare is None else self.spare.rows)
 
     def noise_floor(self, num_samples: int, sigmas: float = 3, safe: bool = False) -> float:
         if (asked := (num_samples, sigmas, safe)) not in self._floors:

@@ -19,6 +19,7 @@ from .tables import publish, table
 
 SEEDS = range(100, 108)  # No constant was chosen on these.
 _FAULTY_SEEDS, _EVALUATIONS = 3, 6
+_USUAL_ROWS = 3000  # A critic scores 4,000 of 10,000 real rows, and fewer of the small and the grouped kinds.
 
 
 def run(reference: Reference, draw: Draw, evaluations: int) -> MMDMonitor:
@@ -64,10 +65,10 @@ def measure(kinds: dict[str, Callable[[], Problem]], seeds: range) -> tuple[str,
 def false_alarms(monitors: list[MMDMonitor], kinds: int) -> str:
     reports = [report for monitor in monitors for report in monitor.history]
     critics = [report.critic for report in reports if report.critic is not None]
-    usual = np.array([critic.mmd2 for critic in critics if critic.n > 2000])
+    usual = np.array([critic.mmd2 for critic in critics if critic.n > _USUAL_ROWS])
     lengths = np.array([len(monitor.history) if monitor.should_stop else np.inf for monitor in monitors])
     counted, copied = sum("counted: " in str(r) for r in reports), max(r.copied or 0 for r in reports)
-    highest = max(critic.upper() for critic in critics if critic.n > 2000)
+    highest = max(critic.upper() for critic in critics if critic.n > _USUAL_ROWS)
     return (
         f"Of {len(monitors)} perfect generators on {kinds} kinds of data, {(lengths == 2).sum()} converged at the "
         f"second evaluation, which is the earliest, and {np.isinf(lengths).sum()} had not by the sixth.\nOf their "

@@ -15,6 +15,14 @@ from .._tensors import check_finite, private_generator, standard_normal
 from .split import LEAST_CAP
 
 _SPARE_BYTES = 2**27  # Little beside a training run, and 16,000 rows of 2,000 features.
+_SMALL_BYTES = 2**20  # Copying so much for each block costs nothing beside reading it.
+
+
+def _pile(parts: list[Tensor], part: Tensor, dim: int = 0) -> None:
+    """Joins small parts as they come. Each would else sit in the heap where a block was, which the next cannot reuse."""
+    if parts and parts[-1].nbytes < _SMALL_BYTES:
+        part = torch.cat([parts.pop(), part], dim)
+    parts.append(part)
 
 
 class Fingerprint:
@@ -28,8 +36,9 @@ class Fingerprint:
         self._numbers: list[Tensor] = []
 
     def add(self, block: Block) -> None:
-        self._parts.append(block.values.double() @ self._directions)
-        self._numbers += [] if block.numbers is None else [block.numbers.cpu()]
+        _pile(self._parts, block.values.double() @ self._directions)
+        if block.numbers is not None:
+            _pile(self._numbers, block.numbers.cpu())
 
     def summary(self) -> list[float]:
         marks = torch.cat(self._parts)
@@ -54,8 +63,9 @@ class RealValues:
             draws = torch.rand(len(points), generator=self._generator, dtype=torch.float32, device="cpu")
             points = points[draws < self._share]
         if len(points):
-            self._parts.append(self._axes.values(points))
-            self._groups += [] if points.block.groups is None else [points.block.groups]
+            _pile(self._parts, self._axes.values(points), dim=1)
+            if points.block.groups is not None:
+                _pile(self._groups, points.block.groups)
             self._scatter += torch.linalg.vector_norm(points.compact - self._principal.mean) ** 2
 
     def values(self) -> Tensor:

@@ -19,7 +19,7 @@ _SMALL_BYTES = 2**20  # Copying so much for each block costs nothing beside read
 
 
 def _pile(parts: list[Tensor], part: Tensor, dim: int = 0) -> None:
-    """Joins small parts as they come. Each would else sit in the heap where a block was, which the next cannot reuse."""
+    """Joins small parts as they come. Each would else split a freed block, which the next then cannot reuse."""
     if parts and parts[-1].nbytes < _SMALL_BYTES:
         part = torch.cat([parts.pop(), part], dim)
     parts.append(part)

@@ -18,6 +18,8 @@ def as_tensor(name: str, value: Any) -> Tensor:
         value = _from_array(name, value)
     if value.is_complex():
         raise TypeError(f"{name} is complex. Pass torch.view_as_real(...) of it.")
+    if value.layout != torch.strided and not value.is_nested:
+        raise TypeError(f"{name} is a sparse tensor. Pass to_dense() of it.")
     if value.ndim == 0:
         raise ValueError(f"{name} is a single number. Pass samples of shape (n,) or (n, ...).")
     if 0 in value.shape[1:]:

@@ -156,6 +156,27 @@ def test_a_missing_header_and_another_range_are_named(compare, capsys):
     assert "range [0, 16]" in capsys.readouterr().err
 
 
+def test_save_replaces_only_a_reference_and_groups_are_not_ignored(compare):
+    for seed, path in enumerate(("real.npy", "first.npy", "second.npy")):
+        np.save(path, normal(200, 3, seed=seed))
+    assert "would overwrite" in compare("real.npy", "--save", "first.npy", "second.npy", status=2)
+    assert np.array_equal(np.load("first.npy"), normal(200, 3, seed=1))
+    for _ in range(2):
+        compare("real.npy", "first.npy", "--save", "real.pt")
+    assert "saved without --groups" in compare("real.pt", "first.npy", "--groups", "patient", status=2)
+
+
+def test_numpys_header_is_read_and_a_size_or_a_sparse_tensor_gets_its_remedy(compare):
+    pd.DataFrame(normal(200, 3).numpy(), columns=[*"abc"]).to_csv("real.csv", index=False)
+    np.savetxt("made.csv", normal(200, 3, seed=1), delimiter=",", header="a,b,c")
+    assert compare("real.csv", "made.csv")[0]["axes"]["a"]["lower"] < 0
+    torch.save(normal(200, 3).to_sparse(), "sparse.pt")
+    assert "to_dense()" in compare("real.csv", "sparse.pt", status=2)
+    np.save("small.npy", normal(100, 1, 4, 4))
+    np.save("large.npy", normal(100, 1, 6, 6))
+    assert "with --size 4" in compare("small.npy", "large.npy", status=2)
+
+
 def test_a_missing_reader_gives_its_install_command(compare, monkeypatch):
     table(0).to_parquet("t.parquet")
     monkeypatch.setitem(sys.modules, "pyarrow.parquet", None)

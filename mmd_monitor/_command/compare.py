@@ -48,6 +48,8 @@ def _check_paths(options: Namespace) -> None:
             raise BadInput(f"{path}: its folder does not exist. Make it first.")
         if os.path.exists(path) and any(os.path.samefile(path, given) for given in [options.real, *options.generated]):
             raise BadInput(f"{path}: this would overwrite an input. Choose another name.")
+    if options.save and os.path.exists(options.save) and not is_reference(options.save):
+        raise BadInput(f"{options.save}: --save would overwrite this, which is no reference. Choose another name.")
     if options.plot:
         if not options.plot.lower().endswith(_FIGURES):
             raise BadInput(f"{options.plot}: a figure's name must end in one of {', '.join(_FIGURES)}.")
@@ -62,6 +64,8 @@ def _real_side(options: Namespace) -> RealSide:
         data = opened(options.real, options, None)
         return RealSide.of(data, thorough=True, groups=options.groups, seed=options.seed, **keys)
     real = RealSide.of(Reference.load(options.real, **keys))
+    if options.groups and real.scorer.subjects is None:
+        raise ValueError("this reference was saved without --groups. Give the real data itself.")
     if not real.scorer.settings.thorough:
         tell(f"{options.real}: this reference has only the default axes, which miss a lot. Give the real data itself.")
     return real

@@ -128,6 +128,7 @@ def _named(rows: list[Row], start: int, width: int, delimiter: str) -> tuple[lis
         if start and delimiter == "," and width == 2:
             raise ValueError("it may have two columns, or one with decimal commas. Give each column a header.")
         return _numbered(first) + [""] * _unnamed_tail(first), rows[start:]
+    first = [first[0].removeprefix("# "), *first[1:]]  # numpy.savetxt writes a header as a comment.
     return [""] * (len(first) == width - 1 and bool(rows[-1][1][-1])) + first, rows[start + 1 :]  # R leaves out a name.
 
 

@@ -209,10 +209,11 @@ class Reader:
     def is_block(self, batch: Any) -> bool:
         """Whether a generated batch needs no more than flattening."""
         plain = self.runs_no_function and self.form.kinds is None
-        if not (plain and type(batch) is Tensor and batch.dtype.is_floating_point and not batch.is_nested):
+        if not (plain and type(batch) is Tensor and batch.layout == torch.strided and not batch.is_nested):
             return False
         shape = batch.shape
-        return bool(shape) and list(shape[1:]) == self.form.shape and 0 < shape.numel() <= _BLOCK_VALUES
+        fits = bool(shape) and list(shape[1:]) == self.form.shape and 0 < shape.numel() <= _BLOCK_VALUES
+        return fits and batch.dtype.is_floating_point
 
     def _arranged(self, frame: Frame, side: Side) -> Samples:
         """Without what it holds beside the samples, and with the columns in the real frame's order."""

@@ -104,6 +104,8 @@ class Labels(Family):
 
     def explain(self, values: Tensor, points: Points | None) -> dict[str, str]:
         classes, margin = values[:2].cpu().double()
+        if (classes < 0).all():
+            return dict.fromkeys(("label", "label_fit"), "no label is a real one: name the classes alike on both sides")
         classes, margin = classes[classes >= 0].long(), margin[classes >= 0]
         shortfall = margin.new_zeros(len(self.names)).index_add_(0, classes, self.expected.cpu()[classes] - margin)
         worst = (shortfall / classes.bincount(minlength=len(self.names)).clamp(min=1).sqrt()).argmax()

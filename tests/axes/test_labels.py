@@ -28,6 +28,12 @@ def test_a_right_generator_passes_and_one_that_ignores_its_condition_fails(class
     assert Reference(pairs(20_000, classes)[0]).compare(ignoring[0]).upper < 0.01
 
 
+def test_labels_that_are_named_otherwise_are_called_so():
+    reference, (samples, labels) = Reference(pairs(2000), labels=1), pairs(1000)
+    assert "no label is a real one" in str(reference.compare((samples, [f"class {k}" for k in labels.tolist()])))
+    assert "no label is a real one" not in str(reference.compare((samples, labels.flip(0))))
+
+
 def test_the_worst_of_a_thousand_classes_is_named():
     def even(n, draw=lambda labels: labels):
         labels = torch.randint(1000, (n,))

@@ -227,6 +227,7 @@ class Evaluator:
     def close(self) -> None:
         for output in self._outputs:
             output.close()
+        self.peers.settle()
 
     @full_precision
     def state(self, gather: bool) -> dict[str, Any]:

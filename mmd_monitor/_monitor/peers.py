@@ -5,6 +5,7 @@ from __future__ import annotations
 import logging
 import sys
 import threading
+import time
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any, TypeVar
@@ -14,6 +15,7 @@ import torch.distributed as dist
 
 T = TypeVar("T")
 _PATIENCE = 20.0  # Seconds. Ranks that start together meet well within it.
+_SETTLING = 0.02  # Seconds: a few of the interpreter's switches between threads.
 
 
 def world_size() -> int:
@@ -60,6 +62,11 @@ class Peers:
             raise RuntimeError(f"the other ranks did not join the monitor ({error}). {advice}") from error
         finally:
             reminder.cancel()
+
+    def settle(self) -> None:
+        """Lets gloo's thread free the last collective's tensors. Under older torch, destroying the group else hangs."""
+        if self.size > 1:
+            time.sleep(_SETTLING)
 
     def share(self, total: int) -> int:
         """This rank's part of `total` samples."""

@@ -5,6 +5,7 @@ import tempfile
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import torch
 
 from mmd_monitor import MMDMonitor, Reference
@@ -43,7 +44,52 @@ def samples(seed):
     }
 
 
+def shop(n, seed, faulty=False):
+    """A table with a curve between two columns. A faulty one has lost a city, and some of its prices are negative."""
+    rng = np.random.default_rng(seed)
+    x, price = rng.normal(size=n), rng.uniform(1, 9, n)
+    city = rng.choice(["Bern", "Lima", "O'Hare", "Oslo"][: 4 - faulty], n)
+    price[: n // 5] *= -1 if faulty else 1
+    return pd.DataFrame({"x": x, "y": np.cos(3 * x) + 0.1 * rng.normal(size=n), "price": price, "city": city})
+
+
+def fed_monitor():
+    return MMDMonitor(shop(1500, 0), epsilon=0.05, every=1, num_samples=400)
+
+
+def faulty_reports():
+    """One report for each kind of text that a report could hold."""
+    real, fresh = normal(1500, 2, 64).cumsum(2), normal(500, 2, 64, seed=1).cumsum(2)
+    humming = fresh.clone()
+    humming[:, 1] += torch.sin(1.5 * torch.arange(64) + 9 * normal(500, 1, seed=2))
+    series, table = Reference(real, thorough=True), Reference(shop(1500, 0))
+    classes = torch.arange(1500) % 3
+    labelled = Reference((normal(1500, 4) + 3 * classes[:, None], classes), labels=1, thorough=True)
+    return {
+        "right": series.compare(fresh),
+        "tone": series.compare(humming),
+        "copies": series.compare(real[:500]),
+        "shift": table.compare(shop(500, 1).assign(price=lambda rows: rows.price + 3)),
+        "counted": table.compare(shop(500, 1, faulty=True)),
+        "lost class": labelled.compare((normal(500, 4, seed=1) + 3 * (classes[:500, None] % 2), classes[:500] % 2)),
+    }
+
+
+def record_findings(target):
+    """What holds the texts of faults: pickled reports, and the state of a monitor with fed samples that wait."""
+    reports = faulty_reports()
+    torch.save({"reports": reports, "aspects": reports["tone"].aspects}, target / "reports.pt")
+    monitor = fed_monitor()
+    monitor.update(shop(400, 1, faulty=True))
+    monitor.step()
+    state = monitor.state_dict()
+    monitor.update(shop(100, 2))
+    monitor.step()
+    torch.save({"state": state, "records": monitor.records()}, target / "fed.pt")
+
+
 def record(target):
+    record_findings(target)
     monitor = visits_monitor()
     for _ in range(3):
         monitor.step()

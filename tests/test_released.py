@@ -102,6 +102,19 @@ def test_format_3_state_with_groups_a_condition_and_a_critic_resumes_to_the_same
         assert str(report) == str(monitor.history[report.step - 1]) == text
 
 
+def test_format_3_state_with_fed_samples_resumes_to_the_same_end():
+    stored, monitor = torch.load(FORMAT_3 / "fed.pt", weights_only=True), released3.fed_monitor()
+    monitor.load_state_dict(stored["state"])
+    monitor.update(released3.shop(100, 2))
+    monitor.step()
+    assert_same_records(monitor.records(), stored["records"])
+
+
+def test_pickled_aspects_open():
+    stored = torch.load(FORMAT_3 / "reports.pt", weights_only=False)
+    assert stored["aspects"] == stored["reports"]["tone"].aspects
+
+
 @pytest.mark.parametrize(
     ("folder", "recipe", "name"),
     [

@@ -8,7 +8,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from statistics import fmean
 
-from ._checks import check_number
+from ._common.checks import check_number
 from ._estimate import Estimate, kernel_weight
 
 ASPECTS = ("coverage", "fidelity", "texture", "marginal", "labels")

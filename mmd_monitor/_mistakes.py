@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from ._checks import Once
+from ._common.checks import Once
 from ._signs import (
     are_point_clouds,
     are_token_ids,

@@ -7,7 +7,7 @@ from collections.abc import Callable
 from typing import Any, Literal
 
 from ._aspects import score_of
-from ._checks import takes
+from ._common.checks import takes
 from ._estimate import generated_variance
 from ._report import Report, copying, flaws, objection, planned_size
 

@@ -13,11 +13,20 @@ import torch
 from torch import Tensor
 
 from ._axes.settings import Settings
-from ._checks import MIN_SAMPLES, check_bandwidth, check_count, check_flag, check_integer, check_number, check_size
+from ._common.checks import (
+    MIN_SAMPLES,
+    check_bandwidth,
+    check_count,
+    check_flag,
+    check_integer,
+    check_number,
+    check_size,
+)
+from ._common.global_state import full_precision
+from ._common.storage import read_state, replacing
+from ._common.tensors import check_finite, few_checks
 from ._data.fields import Key
 from ._data.reader import Access, Reader
-from ._files import read_state, replacing
-from ._isolation.arithmetic import full_precision
 from ._preparing.stages import prepare
 from ._report import Report
 from ._scoring.calibration import shift_mmd2
@@ -25,7 +34,6 @@ from ._scoring.gallery import Gallery
 from ._scoring.projections import Projections
 from ._scoring.scorer import Scorer
 from ._scoring.stored import scorer_from, spare_from, spare_state, state_of
-from ._tensors import check_finite, few_checks
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

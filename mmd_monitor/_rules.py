@@ -10,7 +10,7 @@ from typing import Any, Literal, Protocol
 
 import numpy as np
 
-from ._checks import check_integer, check_number, takes
+from ._common.checks import check_integer, check_number, takes
 from ._estimate import Estimate, generated_variance
 from ._report import Report, flaws, planned_size
 from ._trail import Trail

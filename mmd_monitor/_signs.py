@@ -7,7 +7,7 @@ import math
 import torch
 from torch import Tensor
 
-from ._tensors import private_generator, rank_shares, standard_normal
+from ._common.tensors import private_generator, rank_shares, standard_normal
 
 _LEAST_ROWS = 200  # Fewer show none of these signs reliably.
 _ALIKE = 0.3  # Neighbouring rows with a rank correlation above this are not independent.

@@ -7,9 +7,10 @@ import pytest
 import torch
 from PIL import Image
 
-from mmd_monitor import Reference, _progress
+from mmd_monitor import Reference
 from mmd_monitor._command import files
 from mmd_monitor._command.arguments import main
+from mmd_monitor._common import progress
 
 from .helpers import normal, run_python
 
@@ -184,7 +185,7 @@ def test_a_missing_reader_gives_its_install_command(compare, monkeypatch):
 
 
 def test_slow_work_shows_its_progress_in_a_log(monkeypatch, capsys):
-    monkeypatch.setattr(_progress, "_DELAY", 0)
+    monkeypatch.setattr(progress, "_DELAY", 0)
     np.save("real.npy", normal(60, 2))
     main(["compare", "real.npy", "real.npy"])
     assert "reading the generated samples, 100%" in capsys.readouterr().err

@@ -8,7 +8,7 @@ import pytest
 import torch
 
 from mmd_monitor import MMDMonitor, Reference, mmd2
-from mmd_monitor._checks import LIMITS
+from mmd_monitor._common.checks import LIMITS
 from mmd_monitor.lightning import MMDCallback
 
 from .helpers import ROOT, normal

@@ -6,8 +6,8 @@ from typing import ClassVar, NamedTuple
 
 from torch import Tensor
 
+from .._common.storage import Stored
 from .._spaces.points import Points
-from .._state import Stored
 from .held_out import HeldOut
 from .roles import Role
 

@@ -8,13 +8,13 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .._checks import MIN_SAMPLES
+from .._common.checks import MIN_SAMPLES
+from .._common.tensors import private_generator
 from .._data.block import Block
 from .._data.groups import effective_count
 from .._data.reader import Reader
 from .._spaces.points import Points, Space
 from .._spaces.structure import Structure
-from .._tensors import private_generator
 from .settings import Settings
 
 # Very wide rows are cut to 128 MB, but not to so few that nothing can be fitted.

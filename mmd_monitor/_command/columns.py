@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas
 
-from .._checks import warn
+from .._common.checks import warn
 from .._data.cells import is_marker
 from .._data.parsing import NUMBER, Parsed, parsed, parsing_of
 

@@ -7,7 +7,7 @@ import os
 from argparse import Namespace
 from typing import Any
 
-from .._progress import shown_in_logs
+from .._common.progress import shown_in_logs
 from .._ranking import by_score
 from .._reference import RealSide, Reference
 from .._report import Report, flaws, highlights

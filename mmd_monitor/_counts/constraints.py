@@ -10,11 +10,11 @@ import torch
 from torch import Tensor
 
 from .._axes.held_out import HeldOut
+from .._common.tensors import indices
 from .._data.block import Block
 from .._report import Fault
 from .._spaces.points import Points, Space
 from .._spaces.structure import Kind
-from .._tensors import indices
 from .check import CHANCE, Census, Check, Tally
 
 _LEAST_SHARE = 0.005  # Fewer samples are those that a user drops without a thought.

@@ -13,9 +13,7 @@ import torch
 from torch import Tensor
 
 from .._axes.held_out import HeldOut
-from .._data.block import Block
-from .._data.keeper import Keeper
-from .._geometry import (
+from .._common.geometry import (
     BUNDLE,
     NEIGHBOURS,
     SAME,
@@ -25,10 +23,12 @@ from .._geometry import (
     principal_components,
     ranking_dtype,
 )
+from .._common.tensors import standard_normal
+from .._data.block import Block
+from .._data.keeper import Keeper
 from .._kernel.sorting import sort
 from .._spaces.points import Points, Space
 from .._spaces.structure import Kind
-from .._tensors import standard_normal
 from .check import Census, Check, Tally
 
 _WIDTH = 64  # Rows are compared on this many components, which leaves out most of any noise on a copy.

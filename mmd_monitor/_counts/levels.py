@@ -10,11 +10,11 @@ import torch
 from torch import Tensor
 
 from .._axes.held_out import HeldOut
+from .._common.tensors import indices
 from .._data.block import Block
 from .._data.labels import label_names
 from .._report import Fault
 from .._spaces.points import Points, Space
-from .._tensors import indices
 from .check import Census, Check, Tally
 from .tallies import CODES, CodeTally, keys_of, lost, shortfall
 

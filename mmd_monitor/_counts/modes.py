@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from .._axes.held_out import HeldOut
-from .._geometry import k_means, principal_components, spread_out
+from .._common.geometry import k_means, principal_components, spread_out
 from .._report import Fault
 from .._spaces.points import Points, Space
 from .check import Census, Check, Tally

@@ -9,10 +9,10 @@ import torch
 from torch import Tensor
 
 from .._axes.held_out import HeldOut
+from .._common.tensors import indices, scrambled
 from .._data.block import Block
 from .._data.keeper import Keeper
 from .._spaces.points import Points, Space
-from .._tensors import indices, scrambled
 from .check import Census, Check, Tally
 from .copies import MOST_ROWS, beyond_chance
 

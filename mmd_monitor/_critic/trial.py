@@ -10,12 +10,12 @@ import torch
 from torch import Tensor
 
 from .._axes.bandwidths import quick_bandwidths
+from .._common.geometry import row_keys
+from .._common.tensors import private_generator, random_indices, scrambled
 from .._data.block import Block
 from .._estimate import Estimate
-from .._geometry import row_keys
 from .._kernel.grouped import table_of
 from .._spaces.points import Points, Space
-from .._tensors import private_generator, random_indices, scrambled
 from .network import Network
 from .views import View, views_of
 

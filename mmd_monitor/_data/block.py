@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 from torch import Tensor
 
-from .._rows import Rowwise
+from .._common.tensors import Rowwise
 
 
 @dataclass

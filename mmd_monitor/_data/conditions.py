@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._tensors import as_tensor, float64_device
+from .._common.tensors import as_tensor, float64_device
 from .cells import as_numbers, as_seconds, kind_of
 from .fields import Key, beside_samples
 from .form import Form

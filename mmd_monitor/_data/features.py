@@ -9,9 +9,9 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .._isolation.modules import untouched_modules
-from .._isolation.randomness import private_rng
-from .._tensors import as_tensor, private_generator
+from .._common.global_state import private_rng
+from .._common.modules import untouched_modules
+from .._common.tensors import as_tensor, private_generator
 from .form import Form
 from .tables import Frame
 

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._checks import check_callable
+from .._common.checks import check_callable
 from .._mistakes import Mistakes
 from .samples import Transposed, as_samples, is_whole
 from .tables import Frame

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field
 
-from .._state import Stored
+from .._common.storage import Stored
 
 
 @dataclass

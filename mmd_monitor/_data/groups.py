@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._tensors import scrambled
+from .._common.tensors import scrambled
 from .fields import Key, beside_samples
 from .tables import Texts
 

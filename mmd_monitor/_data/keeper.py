@@ -5,7 +5,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from .._tensors import private_generator
+from .._common.tensors import private_generator
 from .block import Block
 
 

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._tensors import as_tensor
+from .._common.tensors import as_tensor
 from .fields import Key, beside_samples
 from .tables import Texts
 

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._checks import MIN_SAMPLES
+from .._common.checks import MIN_SAMPLES
 from .._mistakes import Mistakes
 from .form import Form
 

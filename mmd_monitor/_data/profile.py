@@ -7,8 +7,8 @@ from dataclasses import dataclass
 
 import torch
 
-from .._state import Stored
-from .._tensors import indices
+from .._common.storage import Stored
+from .._common.tensors import indices
 from .block import Block
 
 _MOST_FLAGS = 4096  # Wider samples are images or sound, whose values are no columns of flags.

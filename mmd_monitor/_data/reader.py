@@ -11,10 +11,10 @@ from typing import Any, Literal, NamedTuple
 import torch
 from torch import Tensor
 
-from .._checks import LIMITS, check_callable
+from .._common.checks import LIMITS, check_callable
+from .._common.storage import FORMAT
+from .._common.tensors import as_float, as_tensor, same_shape
 from .._mistakes import Mistakes
-from .._state import FORMAT
-from .._tensors import as_float, as_tensor, same_shape
 from .block import Block
 from .conditions import condition_in
 from .features import run_features

@@ -11,9 +11,9 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._checks import MIN_SAMPLES, check_count
-from .._isolation.arithmetic import in_callers_precision
-from .._progress import Meter
+from .._common.checks import MIN_SAMPLES, check_count
+from .._common.global_state import in_callers_precision
+from .._common.progress import Meter
 from .block import Block
 from .reader import Reader
 from .sources import source_of

@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.nn.utils.rnn import PackedSequence, unpack_sequence
 from torch.utils.data import default_collate
 
-from .._tensors import as_tensor
+from .._common.tensors import as_tensor
 from .tables import Frame
 
 _SPAN_VALUES = 2**22  # The most that one read from a file covers: 32 MB, for which a seek costs little.

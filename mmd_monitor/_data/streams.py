@@ -8,7 +8,7 @@ from typing import IO, Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._checks import warn
+from .._common.checks import warn
 from .block import Block
 
 

@@ -10,7 +10,7 @@ from torch import Tensor
 from .._axes.family import Axis, Family
 from .._axes.held_out import HeldOut
 from .._axes.roles import Role
-from .._geometry import NEIGHBOURS, SAME, distinct_rows, nearest
+from .._common.geometry import NEIGHBOURS, SAME, distinct_rows, nearest
 from .._spaces.points import Points
 
 _ANCHORS = 1000  # The search costs in proportion, and more hardly sharpen the axes.

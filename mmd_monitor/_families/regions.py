@@ -10,7 +10,7 @@ from torch import Tensor
 from .._axes.family import Axis, Family
 from .._axes.held_out import HeldOut
 from .._axes.roles import Role
-from .._geometry import k_means, principal_components
+from .._common.geometry import k_means, principal_components
 from .._spaces.points import Points
 
 _REGIONS = 12  # Each holds about 8% of the data. A smaller share hardly shows in MMD².

@@ -8,9 +8,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._checks import check_integer
-from .._isolation.arithmetic import full_precision
-from .._tensors import as_float, as_tensor, check_finite, private_generator, random_indices
+from .._common.checks import check_integer
+from .._common.global_state import full_precision
+from .._common.tensors import as_float, as_tensor, check_finite, private_generator, random_indices
 from .sorting import sort
 
 _EXACT_ROWS = 2048  # Up to here, a default bandwidth is the median of all pairs.

@@ -7,7 +7,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from .._progress import Progress
+from .._common.progress import Progress
 
 _BLOCK = 768  # A block of the Gram matrix then takes 5 MB, which a CPU's cache holds.
 # ‖a‖² + ‖b‖² − 2a·b has an error near 1e-16 of its first two terms. Where the result is below this

@@ -7,8 +7,8 @@ import math
 import torch
 from torch import Tensor
 
-from .._progress import Progress
-from .._tensors import private_generator, standard_normal
+from .._common.progress import Progress
+from .._common.tensors import private_generator, standard_normal
 from .matrix import block_sums, sums_from_rows
 
 _BLOCK_VALUES = 2**21  # Feature values held at a time: 16 MB.

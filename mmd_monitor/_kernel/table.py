@@ -10,8 +10,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._common.tensors import few_checks
 from .._estimate import Estimate, from_sums, weighted
-from .._tensors import few_checks
 from .prefix import OwnSums, decay, inclusive_sums, rate_of
 from .ranks import Ranks
 from .scan import keep_heap, scan_sums

@@ -13,9 +13,9 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor, nn
 
-from .._checks import MIN_SAMPLES, check_count, warn
-from .._isolation.arithmetic import full_precision
-from .._isolation.randomness import private_rng
+from .._common.checks import MIN_SAMPLES, check_count, warn
+from .._common.global_state import full_precision, private_rng
+from .._common.storage import differences, opened, stamped
 from .._output.base import Entry, Output
 from .._reference import RealSide
 from .._report import Report, copying, flaws
@@ -25,7 +25,6 @@ from .._scoring.gallery import Gallery, Haul
 from .._scoring.projections import Projections
 from .._scoring.scorer import Scorer
 from .._scoring.stored import changes, reads_alike, scorer_from, state_of
-from .._state import differences, opened, stamped
 from ..warnings import NonFiniteWarning, ScheduleWarning
 from .audit import Auditor
 from .cost import Cost

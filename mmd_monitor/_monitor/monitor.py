@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 from torch import Tensor, nn
 
-from .._checks import check_callable, warn
+from .._common.checks import check_callable, warn
 from .._data.fields import Key
 from .._ranking import BestBy
 from .._reference import Reference

@@ -7,7 +7,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-from .._checks import MIN_SAMPLES, check_integer, check_number, check_size, takes
+from .._common.checks import MIN_SAMPLES, check_integer, check_number, check_size, takes
 from .._output.base import Console, Output
 from .._output.function import Function
 from .._output.tensorboard import TensorBoardLog, check_writer

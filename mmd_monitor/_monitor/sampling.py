@@ -9,9 +9,9 @@ from typing import Any, Protocol
 
 from torch import nn
 
-from .._isolation.arithmetic import callers_precision
-from .._isolation.modules import untouched_modules
-from .._progress import Meter
+from .._common.global_state import callers_precision
+from .._common.modules import untouched_modules
+from .._common.progress import Meter
 from .._scoring.gallery import Gallery
 from .._scoring.projections import Projections
 from .._scoring.scorer import Scorer

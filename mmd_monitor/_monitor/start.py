@@ -6,7 +6,8 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any
 
-from .._checks import check_flag, check_size, warn
+from .._common.checks import check_flag, check_size, warn
+from .._common.storage import differences
 from .._data.fields import Key
 from .._data.reader import Access, Reader
 from .._mistakes import Mistakes
@@ -16,7 +17,6 @@ from .._scoring.calibration import floor_advice
 from .._scoring.identity import Identity, same_data
 from .._scoring.scorer import Scorer
 from .._scoring.stored import scorer_from, state_of
-from .._state import differences
 from ..warnings import NoiseFloorWarning
 from .options import Options
 from .peers import Peers

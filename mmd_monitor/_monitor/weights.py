@@ -14,8 +14,8 @@ import torch
 from torch import Tensor, nn
 from torch.utils._pytree import tree_map_only
 
-from .._isolation.objects import alive
-from .._tensors import is_shard
+from .._common.modules import alive
+from .._common.tensors import is_shard
 from .peers import Peers, world_size
 
 

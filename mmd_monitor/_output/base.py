@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, NamedTuple, Protocol
 
-from .._checks import Once
+from .._common.checks import Once
 from .._report import Report, groups_of
 from .._rules import ThresholdRule, rule_bound
 from ..warnings import OutputWarning

@@ -12,9 +12,9 @@ from torch import Tensor
 
 from .._axes.family import Spectra
 from .._axes.roles import COMPONENT, VALUE
+from .._common.geometry import nearest
 from .._data.block import Block
 from .._estimate import Estimate
-from .._geometry import nearest
 from .._report import Report, copying, highlights
 from .._scoring.gallery import Gallery
 from .._scoring.projections import Projections

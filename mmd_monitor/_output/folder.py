@@ -5,7 +5,7 @@ from __future__ import annotations
 from pathlib import Path
 from typing import Any
 
-from .._isolation.objects import alive
+from .._common.modules import alive
 
 _QUEUE = 1024  # It holds an evaluation's scalars, so that they are written without a change of thread for every ten.
 

@@ -9,7 +9,7 @@ import textwrap
 from collections.abc import Callable
 from typing import Any
 
-from .._checks import warn
+from .._common.checks import warn
 from ..warnings import OutputWarning
 from .base import Entry, Failures, Output
 from .folder import SharedFolder, folder_of

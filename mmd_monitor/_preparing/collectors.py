@@ -5,13 +5,13 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
+from .._common.tensors import check_finite, private_generator, standard_normal
 from .._data.block import Block
 from .._data.form import Form
 from .._data.keeper import Keeper
 from .._families.principal import Principal
 from .._scoring.axes import Axes
 from .._spaces.points import Points
-from .._tensors import check_finite, private_generator, standard_normal
 from .split import LEAST_CAP
 
 _SPARE_BYTES = 2**27  # Little beside a training run, and 16,000 rows of 2,000 features.

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
+from .._common.tensors import all_finite
 from .._data.block import Block
 from .._data.reader import Reader
 from .._data.rows import Rows
-from .._tensors import all_finite
 
 
 def check_block(block: Block, rows: Rows, reader: Reader) -> None:

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .._axes.settings import Settings
-from .._checks import MIN_SAMPLES
+from .._common.checks import MIN_SAMPLES
 from .._data.block import Block
 from .._data.groups import effective_count
 

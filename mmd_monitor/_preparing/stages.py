@@ -12,19 +12,19 @@ from torch import Tensor
 
 from .._axes.held_out import HeldOut, Sample
 from .._axes.settings import Settings
+from .._common.global_state import private_rng
+from .._common.tensors import float64_device, private_generator
 from .._counts.check import Census
 from .._counts.copies import MOST_ROWS
 from .._data.block import Block
 from .._data.profile import Profile
 from .._data.reader import Reader
 from .._data.rows import Rows, open_rows, rows_in_memory
-from .._isolation.randomness import private_rng
 from .._kernel.grouped import table_of
 from .._plan import plan_for
 from .._scoring.axes import Axes
 from .._scoring.scorer import Scorer, Spare
 from .._spaces.points import Points
-from .._tensors import float64_device, private_generator
 from .collectors import Fingerprint, RealValues, SpareRows
 from .finite import check_block
 from .fitting import fit_families, fit_kernels

@@ -6,6 +6,7 @@ import dataclasses
 
 from torch import Tensor
 
+from .._common.tensors import indices
 from .._data.block import Block
 from .._data.features import signature
 from .._data.profile import Profile
@@ -13,7 +14,6 @@ from .._data.reader import Reader
 from .._mistakes import alike
 from .._signs import share_a_context
 from .._spaces.order import LEAST_STEPS
-from .._tensors import indices
 from .gallery import Gallery
 
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .._rows import Rowwise
+from .._common.tensors import Rowwise
 
 
 @dataclass

@@ -12,7 +12,10 @@ import numpy as np
 from torch import Tensor
 
 from .._axes.settings import Settings
-from .._checks import LIMITS
+from .._common.checks import LIMITS
+from .._common.global_state import in_callers_precision, private_rng
+from .._common.progress import Meter
+from .._common.tensors import all_finite
 from .._data.block import Block
 from .._data.groups import effective_count
 from .._data.profile import Profile
@@ -20,13 +23,9 @@ from .._data.reader import Reader
 from .._data.sources import source_of
 from .._data.streams import has_length
 from .._estimate import Estimate
-from .._isolation.arithmetic import in_callers_precision
-from .._isolation.randomness import private_rng
 from .._kernel.grouped import GroupedTable
 from .._kernel.table import Table
-from .._progress import Meter
 from .._report import TABLE_ROWS, Fault, Report
-from .._tensors import all_finite
 from .axes import Axes
 from .calibration import noise_floor, null_draws
 from .gallery import Gallery

@@ -9,6 +9,8 @@ from typing import Any
 import torch
 
 from .._axes.settings import Settings
+from .._common.storage import differences, opened, stamped
+from .._common.tensors import float64_device, private_generator
 from .._data.block import Block
 from .._data.form import Form
 from .._data.profile import Profile
@@ -16,8 +18,6 @@ from .._data.reader import Reader
 from .._data.tables import Texts
 from .._kernel.grouped import GroupedTable, table_of
 from .._kernel.table import Table
-from .._state import differences, opened, stamped
-from .._tensors import float64_device, private_generator
 from .axes import Axes
 from .identity import same_data
 from .scorer import Scorer, Spare

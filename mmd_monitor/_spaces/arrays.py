@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from .._common.tensors import standard_normal
 from .._data.block import Block
-from .._tensors import standard_normal
 from .points import Layout, Points, Space
 from .scaling import folded, probe, scales, tamed
 from .structure import Structure, by_index

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import adaptive_avg_pool1d
 
-from .._geometry import k_means, principal_components
-from .._state import Stored
+from .._common.geometry import k_means, principal_components
+from .._common.storage import Stored
 
 _COMPONENTS, _ROWS_EACH = 64, 20  # So many components and centres at most, and one for so many rows.
 _CURVED, _CENTRES = 6, 32  # The leading components get products and local bumps, which follow a curve of a few turns.

@@ -7,7 +7,7 @@ import math
 import torch
 from torch import Tensor
 
-from .._tensors import rank_shares
+from .._common.tensors import rank_shares
 
 LEAST_STEPS = 8  # A shorter stretch has no texture to speak of.
 _WINDOW = 256  # So many neighbouring values are enough to tell, and their pairs take milliseconds.

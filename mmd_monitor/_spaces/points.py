@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 from torch import Tensor
 
+from .._common.storage import Stored
+from .._common.tensors import Rowwise
 from .._data.block import Block
-from .._rows import Rowwise
-from .._state import Stored
 
 
 @dataclass

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from .._tensors import indices
+from .._common.tensors import indices
 from .order import are_in_order, beside_an_image, image_side
 from .scaling import probe, scales
 

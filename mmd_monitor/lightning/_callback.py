@@ -10,9 +10,10 @@ from typing import Any, Literal
 import torch
 from torch import nn
 
-from .._checks import MIN_SAMPLES, check_callable, check_integer, warn
+from .._common.checks import MIN_SAMPLES, check_callable, check_integer, warn
+from .._common.modules import untouched_modules
+from .._common.storage import opened, stamped
 from .._data.fields import Key
-from .._isolation.modules import untouched_modules
 from .._monitor.evaluator import Evaluator
 from .._monitor.monitor import MMDMonitor
 from .._monitor.options import Options
@@ -23,7 +24,6 @@ from .._ranking import BestBy
 from .._reference import RealSide
 from .._rules import Rule, as_rules
 from .._scoring.stored import scorer_from
-from .._state import opened, stamped
 from ..warnings import ScheduleWarning
 from ._averaging import averaged, averager_of, has_average, run_after_averager
 from ._checkpoint import BestCheckpoint, exists

@@ -12,8 +12,8 @@ from typing import Any
 
 from fsspec.core import url_to_fs
 
-from .._checks import warn
-from .._files import commit
+from .._common.checks import warn
+from .._common.storage import commit
 from .._monitor.peers import Peers
 from .._output.base import Failures
 from ..warnings import OutputWarning

@@ -10,11 +10,11 @@ from typing import TYPE_CHECKING, Any
 
 from torch.utils.data import DataLoader
 
+from .._common.modules import untouched_modules
 from .._data.fields import Key
 from .._data.reader import Access, Reader
 from .._data.sources import batches_of
 from .._data.streams import has_length
-from .._isolation.modules import untouched_modules
 
 
 def _callback_classes() -> list[type]:

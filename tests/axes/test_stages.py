@@ -8,6 +8,7 @@ import torch
 
 from mmd_monitor._axes.held_out import HeldOut, Sample
 from mmd_monitor._axes.settings import Settings
+from mmd_monitor._common.tensors import Rowwise
 from mmd_monitor._data.block import Block
 from mmd_monitor._data.form import Form
 from mmd_monitor._data.reader import Access, Reader
@@ -17,7 +18,6 @@ from mmd_monitor._plan import plan_for
 from mmd_monitor._preparing.collectors import Fingerprint, SpareRows
 from mmd_monitor._preparing.fitting import fit_families, fit_kernels
 from mmd_monitor._preparing.split import split_rows
-from mmd_monitor._rows import Rowwise
 from mmd_monitor._spaces.arrays import ArraySpace
 from mmd_monitor._spaces.points import RawSpace
 from mmd_monitor._spaces.structure import Kind, structure_of, unexamined

@@ -9,7 +9,7 @@ import warnings
 from collections.abc import Collection
 from typing import Any
 
-from .warnings import MonitorWarning
+from ..warnings import MonitorWarning
 
 MIN_SAMPLES = 4  # The variance averages over four distinct points of each sample.
 # Each is far above any use, so that what exceeds it is a slip, which would else end in a hang or without memory.

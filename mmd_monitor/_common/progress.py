@@ -10,7 +10,7 @@ from contextvars import ContextVar
 
 import torch.distributed as dist
 
-from ._checks import check_callable
+from .checks import check_callable
 
 Progress = Callable[[float], None]
 _DELAY, _INTERVAL = 2.0, 0.2  # Seconds: when a person starts to wonder, and how fast they can read.

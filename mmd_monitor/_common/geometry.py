@@ -5,7 +5,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from ._tensors import standard_normal
+from .tensors import standard_normal
 
 _EXACT_DIMENSIONS = 1024  # Up to here the covariance matrix is small enough to decompose.
 _EXTRA_VECTORS, _ITERATIONS = 16, 6  # Subspace iteration beyond. Any fixed basis keeps the estimate valid.

@@ -1,1 +1,0 @@
-"""Keeping the monitor and the training run out of each other's way."""

@@ -7,14 +7,14 @@ from . import warnings as warnings
 
 if _typing.TYPE_CHECKING:
     from ._estimate import Estimate as Estimate
-    from ._kernel.bandwidth import median_bandwidth as median_bandwidth
+    from ._estimate.bandwidth import median_bandwidth as median_bandwidth
+    from ._estimate.statistic import mmd2 as mmd2
     from ._monitor.monitor import MMDMonitor as MMDMonitor
     from ._reference import Reference as Reference
     from ._report import Report as Report
     from ._rules import PlateauRule as PlateauRule
     from ._rules import Rule as Rule
     from ._rules import ThresholdRule as ThresholdRule
-    from ._statistic import mmd2 as mmd2
 
 __version__ = "0.3.0"
 # They are imported when one is first used, so that the command's --help does not wait for torch.
@@ -26,8 +26,8 @@ _MODULES = {
     "Report": "_report",
     "Rule": "_rules",
     "ThresholdRule": "_rules",
-    "median_bandwidth": "_kernel.bandwidth",
-    "mmd2": "_statistic",
+    "median_bandwidth": "_estimate.bandwidth",
+    "mmd2": "_estimate.statistic",
 }
 __all__ = list(_MODULES)
 

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mmd_monitor._kernel.grouped import GroupedTable
+from mmd_monitor._estimate.index import GroupedTable
 
 from .tables import publish, table
 

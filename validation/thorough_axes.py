@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mmd_monitor._kernel.table import Table
+from mmd_monitor._estimate.index import Table
 from mmd_monitor._reference import RealSide
 
 from .tables import publish, table

@@ -7,8 +7,8 @@ from torch import Tensor
 
 from .._common.tensors import indices
 from .._estimate import kernel_spread
-from .._kernel.bandwidth import median_bandwidth, typical_gap
-from .._kernel.table import Table
+from .._estimate.bandwidth import median_bandwidth, typical_gap
+from .._estimate.index import Table
 from .roles import Role
 
 # The least bandwidth, as a share of the widest axis's. It keeps rounding error from counting as distance.

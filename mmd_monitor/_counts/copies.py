@@ -26,7 +26,7 @@ from .._common.geometry import (
 from .._common.tensors import standard_normal
 from .._data.block import Block
 from .._data.keeper import Keeper
-from .._kernel.sorting import sort
+from .._estimate.sorting import sort
 from .._spaces.points import Points, Space
 from .._spaces.structure import Kind
 from .check import Census, Check, Tally

@@ -14,7 +14,7 @@ from .._common.geometry import row_keys
 from .._common.tensors import private_generator, random_indices, scrambled
 from .._data.block import Block
 from .._estimate import Estimate
-from .._kernel.grouped import table_of
+from .._estimate.index import table_of
 from .._spaces.points import Points, Space
 from .network import Network
 from .views import View, views_of

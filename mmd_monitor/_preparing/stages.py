@@ -20,7 +20,7 @@ from .._data.block import Block
 from .._data.profile import Profile
 from .._data.reader import Reader
 from .._data.rows import Rows, open_rows, rows_in_memory
-from .._kernel.grouped import table_of
+from .._estimate.index import table_of
 from .._plan import plan_for
 from .._scoring.axes import Axes
 from .._scoring.scorer import Scorer, Spare

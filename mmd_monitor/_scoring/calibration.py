@@ -12,7 +12,7 @@ from torch import Tensor
 from .._axes.bandwidths import BANDWIDTH_FLOOR
 from .._common.tensors import private_generator, random_indices
 from .._estimate import Estimate
-from .._kernel.table import Table
+from .._estimate.index import Table
 from .._spaces.scaling import NORMAL_IQR
 
 _DRAWS, _DRAW_SIZE = 101, 256  # They put the median within a tenth, and from 256 on the bound scales as it should.

@@ -23,8 +23,7 @@ from .._data.reader import Reader
 from .._data.sources import source_of
 from .._data.streams import has_length
 from .._estimate import Estimate
-from .._kernel.grouped import GroupedTable
-from .._kernel.table import Table
+from .._estimate.index import GroupedTable, Table
 from .._report import TABLE_ROWS, Fault, Report
 from .axes import Axes
 from .calibration import noise_floor, null_draws

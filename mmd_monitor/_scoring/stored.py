@@ -16,8 +16,7 @@ from .._data.form import Form
 from .._data.profile import Profile
 from .._data.reader import Reader
 from .._data.tables import Texts
-from .._kernel.grouped import GroupedTable, table_of
-from .._kernel.table import Table
+from .._estimate.index import GroupedTable, Table, table_of
 from .axes import Axes
 from .identity import same_data
 from .scorer import Scorer, Spare

@@ -5,7 +5,7 @@ import torch
 from torch.utils.data import TensorDataset
 
 from mmd_monitor import MMDMonitor, Reference
-from mmd_monitor._kernel.grouped import GroupedTable
+from mmd_monitor._estimate.index import GroupedTable
 from mmd_monitor.warnings import GroupsWarning
 from validation import groups as simulation
 

@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from mmd_monitor import mmd2
-from mmd_monitor._kernel import matrix
+from mmd_monitor._estimate import matrix
 
 from ..helpers import VECTORS, normal
 from ..oracles import assert_matches, dense

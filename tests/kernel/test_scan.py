@@ -7,10 +7,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from mmd_monitor import Reference, mmd2
-from mmd_monitor._kernel import scan, sorting
-from mmd_monitor._kernel.ranks import Ranks
-from mmd_monitor._kernel.sorting import sort
-from mmd_monitor._kernel.table import Table
+from mmd_monitor._estimate import scan, sorting
+from mmd_monitor._estimate.index import Table
+from mmd_monitor._estimate.sorting import Ranks, sort
 
 from ..helpers import VECTORS, normal
 from ..oracles import assert_matches, dense

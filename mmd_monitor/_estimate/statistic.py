@@ -8,15 +8,14 @@ from typing import Any, Literal
 import torch
 from torch import Tensor
 
-from ._common.checks import check_bandwidth, check_choice, check_count, check_integer, check_size
-from ._common.global_state import full_precision
-from ._common.progress import as_progress
-from ._common.tensors import as_float, as_tensor, check_finite, float64_device, same_shape
-from ._estimate import Estimate, from_sums
-from ._kernel.bandwidth import pooled_bandwidth
-from ._kernel.matrix import matrix_sums
-from ._kernel.rff import rff_sums
-from ._kernel.scan import scan_sums
+from .._common.checks import check_bandwidth, check_choice, check_count, check_integer, check_size
+from .._common.global_state import full_precision
+from .._common.progress import as_progress
+from .._common.tensors import as_float, as_tensor, check_finite, float64_device, same_shape
+from . import Estimate, from_sums
+from .bandwidth import pooled_bandwidth
+from .matrix import matrix_sums, rff_sums
+from .scan import scan_sums
 
 
 @full_precision

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
-from ._common.checks import check_number
+from .._common.checks import check_number
 
 _SQUARED = ("first_order", "second_order", "_tau_x", "_tau_y", "_generated")
 

@@ -16,7 +16,6 @@ from ._counts.copies import Copies
 from ._counts.levels import Levels
 from ._counts.modes import Modes
 from ._counts.redrawn import Redrawn
-from ._data.reader import Reader
 from ._families.cells import Cells
 from ._families.channels import Channels
 from ._families.columns import Columns
@@ -29,6 +28,7 @@ from ._families.neighbours import Neighbours, NeighboursAndOutliers
 from ._families.principal import Principal, ScaledPrincipal
 from ._families.regions import Regions
 from ._families.texture import Texture
+from ._reading.reader import Reader
 from ._spaces.arrays import ArraySpace
 from ._spaces.points import RawSpace, Space
 from ._spaces.structure import Kind, Structure, structure_of, unexamined

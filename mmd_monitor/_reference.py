@@ -25,9 +25,9 @@ from ._common.checks import (
 from ._common.global_state import full_precision
 from ._common.storage import read_state, replacing
 from ._common.tensors import check_finite, few_checks
-from ._data.fields import Key
-from ._data.reader import Access, Reader
 from ._preparing.stages import prepare
+from ._reading.batches import Key
+from ._reading.reader import Access, Reader
 from ._report import Report
 from ._scoring.calibration import shift_mmd2
 from ._scoring.gallery import Gallery

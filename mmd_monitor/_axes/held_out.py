@@ -10,9 +10,9 @@ from torch import Tensor
 
 from .._common.checks import MIN_SAMPLES
 from .._common.tensors import private_generator
-from .._data.block import Block
-from .._data.groups import effective_count
-from .._data.reader import Reader
+from .._reading.labels import effective_count
+from .._reading.reader import Reader
+from .._reading.schema import Block
 from .._spaces.points import Points, Space
 from .._spaces.structure import Structure
 from .settings import Settings

@@ -10,8 +10,7 @@ import numpy as np
 import pandas
 
 from .._common.checks import warn
-from .._data.cells import is_marker
-from .._data.parsing import NUMBER, Parsed, parsed, parsing_of
+from .._reading.cells import NUMBER, Parsed, is_marker, parsed, parsing_of
 
 _DECORATION = re.compile(r"[$€£%]|(?<=\d)[ '’](?=\d{3}(?!\d))|^\s+|\s+(?=[$€£%]?$)|(?<=[$€£])\s+")
 _SPELLINGS = {

@@ -16,7 +16,7 @@ from pathlib import Path
 
 import pandas
 
-from .._data.cells import is_marker
+from .._reading.cells import is_marker
 from .columns import is_numeral, typed
 from .errors import tell
 

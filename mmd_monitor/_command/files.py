@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from .._data.form import Form
+from .._reading.schema import Form
 
 SAMPLES = "the samples"  # Their key, in a batch that has other parts too.
 _IN_MEMORY = 2**27  # Bytes. A larger entry of an archive is unpacked into a temporary file.

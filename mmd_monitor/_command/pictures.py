@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 from PIL import Image, ImageOps
 
 from .._common.progress import Meter
-from .._data.form import Form
-from .._data.samples import common_mode
+from .._reading.batches import common_mode
+from .._reading.schema import Form
 
 _SUFFIXES = (".png", ".jpg", ".jpeg", ".jfif", ".bmp", ".gif", ".tif", ".tiff", ".webp", ".ppm", ".pgm")
 _MODES = {1: "L", 3: "RGB", 4: "RGBA"}

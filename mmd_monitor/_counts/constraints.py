@@ -11,7 +11,7 @@ from torch import Tensor
 
 from .._axes.held_out import HeldOut
 from .._common.tensors import indices
-from .._data.block import Block
+from .._reading.schema import Block
 from .._report import Fault
 from .._spaces.points import Points, Space
 from .._spaces.structure import Kind

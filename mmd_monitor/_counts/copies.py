@@ -24,9 +24,8 @@ from .._common.geometry import (
     ranking_dtype,
 )
 from .._common.tensors import standard_normal
-from .._data.block import Block
-from .._data.keeper import Keeper
 from .._estimate.sorting import sort
+from .._reading.schema import Block, Keeper
 from .._spaces.points import Points, Space
 from .._spaces.structure import Kind
 from .check import Census, Check, Tally

@@ -11,8 +11,8 @@ from torch import Tensor
 
 from .._axes.held_out import HeldOut
 from .._common.tensors import indices
-from .._data.block import Block
-from .._data.labels import label_names
+from .._reading.labels import label_names
+from .._reading.schema import Block
 from .._report import Fault
 from .._spaces.points import Points, Space
 from .check import Census, Check, Tally

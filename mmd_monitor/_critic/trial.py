@@ -12,9 +12,9 @@ from torch import Tensor
 from .._axes.bandwidths import quick_bandwidths
 from .._common.geometry import row_keys
 from .._common.tensors import private_generator, random_indices, scrambled
-from .._data.block import Block
 from .._estimate import Estimate
 from .._estimate.index import table_of
+from .._reading.schema import Block
 from .._spaces.points import Points, Space
 from .network import Network
 from .views import View, views_of

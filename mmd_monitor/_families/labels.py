@@ -11,7 +11,7 @@ from .._axes.family import Axis, Family
 from .._axes.held_out import HeldOut
 from .._axes.roles import Role
 from .._common.geometry import k_means, principal_components
-from .._data.labels import label_names
+from .._reading.labels import label_names
 from .._spaces.points import Points
 
 _COMPONENTS, _CENTRES = 48, 96  # The classifier's inputs. With these it needs no training loop, and takes milliseconds.

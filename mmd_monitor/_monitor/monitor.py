@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING, Any, TypeVar
 from torch import Tensor, nn
 
 from .._common.checks import check_callable, warn
-from .._data.fields import Key
 from .._ranking import BestBy
+from .._reading.batches import Key
 from .._reference import Reference
 from .._report import Report, records_of
 from .._rules import Stop, as_rules

@@ -8,9 +8,9 @@ from typing import Any
 
 from .._common.checks import check_flag, check_size, warn
 from .._common.storage import differences
-from .._data.fields import Key
-from .._data.reader import Access, Reader
 from .._mistakes import Mistakes
+from .._reading.batches import Key
+from .._reading.reader import Access, Reader
 from .._reference import RealSide, Reference
 from .._rules import ThresholdRule
 from .._scoring.calibration import floor_advice

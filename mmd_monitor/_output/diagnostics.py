@@ -13,8 +13,8 @@ from torch import Tensor
 from .._axes.family import Spectra
 from .._axes.roles import COMPONENT, VALUE
 from .._common.geometry import nearest
-from .._data.block import Block
 from .._estimate import Estimate
+from .._reading.schema import Block
 from .._report import Report, copying, highlights
 from .._scoring.gallery import Gallery
 from .._scoring.projections import Projections

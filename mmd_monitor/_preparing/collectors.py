@@ -6,10 +6,8 @@ import torch
 from torch import Tensor
 
 from .._common.tensors import check_finite, private_generator, standard_normal
-from .._data.block import Block
-from .._data.form import Form
-from .._data.keeper import Keeper
 from .._families.principal import Principal
+from .._reading.schema import Block, Form, Keeper
 from .._scoring.axes import Axes
 from .._spaces.points import Points
 from .split import LEAST_CAP

@@ -10,8 +10,8 @@ from torch import Tensor
 
 from .._axes.settings import Settings
 from .._common.checks import MIN_SAMPLES
-from .._data.block import Block
-from .._data.groups import effective_count
+from .._reading.labels import effective_count
+from .._reading.schema import Block
 
 _MOST_FITTED = 10_000  # More would hardly change the axes.
 _MOST_FITTED_BYTES = 2**29  # They are all in memory at once, so very wide rows lower that cap,

@@ -16,17 +16,15 @@ from .._common.global_state import private_rng
 from .._common.tensors import float64_device, private_generator
 from .._counts.check import Census
 from .._counts.copies import MOST_ROWS
-from .._data.block import Block
-from .._data.profile import Profile
-from .._data.reader import Reader
-from .._data.rows import Rows, open_rows, rows_in_memory
 from .._estimate.index import table_of
 from .._plan import plan_for
+from .._reading.reader import Reader
+from .._reading.rows import Rows, check_block, open_rows, rows_in_memory
+from .._reading.schema import Block, Profile
 from .._scoring.axes import Axes
 from .._scoring.scorer import Scorer, Spare
 from .._spaces.points import Points
 from .collectors import Fingerprint, RealValues, SpareRows
-from .finite import check_block
 from .fitting import fit_families, fit_kernels
 from .split import scored_share, split_rows
 from .survey import Survey

@@ -5,9 +5,8 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from .._data.block import Block
-from .._data.form import Form
-from .._data.reader import Reader
+from .._reading.reader import Reader
+from .._reading.schema import Block, Form
 from .._scoring.gallery import Gallery
 from .._scoring.scorer import Scorer
 from .._signs import long_form

@@ -13,8 +13,8 @@ from torch import Tensor
 
 from .._axes.family import Axis, Family, Spectra
 from .._counts.check import Check
-from .._data.block import Block
 from .._plan import BY_NAME, CHECKS_BY_NAME
+from .._reading.schema import Block
 from .._report import Fault
 from .._spaces.arrays import ArraySpace
 from .._spaces.points import Points, RawSpace, Space

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .._critic.trial import LEAST_ROWS, criticise
-from .._data.block import Block
+from .._reading.schema import Block
 from .._report import Report
 from .scorer import Scorer
 

@@ -7,7 +7,7 @@ import dataclasses
 import torch
 
 from .._common.tensors import private_generator
-from .._data.block import Block
+from .._reading.schema import Block
 
 _MOST_ROWS, _LEAST_ROWS = 384, 16  # A strip shows the eight most telling of them.
 _MOST_VALUES = 2**22  # 16 MB, for large samples.

@@ -7,11 +7,10 @@ import dataclasses
 from torch import Tensor
 
 from .._common.tensors import indices
-from .._data.block import Block
-from .._data.features import signature
-from .._data.profile import Profile
-from .._data.reader import Reader
 from .._mistakes import alike
+from .._reading.functions import signature
+from .._reading.reader import Reader
+from .._reading.schema import Block, Profile
 from .._signs import share_a_context
 from .._spaces.order import LEAST_STEPS
 from .gallery import Gallery

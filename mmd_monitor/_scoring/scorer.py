@@ -16,14 +16,13 @@ from .._common.checks import LIMITS
 from .._common.global_state import in_callers_precision, private_rng
 from .._common.progress import Meter
 from .._common.tensors import all_finite
-from .._data.block import Block
-from .._data.groups import effective_count
-from .._data.profile import Profile
-from .._data.reader import Reader
-from .._data.sources import source_of
-from .._data.streams import has_length
 from .._estimate import Estimate
 from .._estimate.index import GroupedTable, Table
+from .._reading.labels import effective_count
+from .._reading.reader import Reader
+from .._reading.schema import Block, Profile
+from .._reading.sources import source_of
+from .._reading.streams import has_length
 from .._report import TABLE_ROWS, Fault, Report
 from .axes import Axes
 from .calibration import noise_floor, null_draws

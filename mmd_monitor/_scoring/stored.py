@@ -11,12 +11,10 @@ import torch
 from .._axes.settings import Settings
 from .._common.storage import differences, opened, stamped
 from .._common.tensors import float64_device, private_generator
-from .._data.block import Block
-from .._data.form import Form
-from .._data.profile import Profile
-from .._data.reader import Reader
-from .._data.tables import Texts
 from .._estimate.index import GroupedTable, Table, table_of
+from .._reading.reader import Reader
+from .._reading.schema import Block, Form, Profile
+from .._reading.tables import Texts
 from .axes import Axes
 from .identity import same_data
 from .scorer import Scorer, Spare

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .._common.tensors import standard_normal
-from .._data.block import Block
+from .._reading.schema import Block
 from .points import Layout, Points, Space
 from .scaling import folded, probe, scales, tamed
 from .structure import Structure, by_index

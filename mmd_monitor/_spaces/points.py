@@ -9,7 +9,7 @@ from torch import Tensor
 
 from .._common.storage import Stored
 from .._common.tensors import Rowwise
-from .._data.block import Block
+from .._reading.schema import Block
 
 
 @dataclass

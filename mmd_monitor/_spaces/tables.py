@@ -8,8 +8,7 @@ import torch
 from torch import Tensor
 
 from .._common.tensors import indices, private_generator, standard_normal
-from .._data.block import Block
-from .._data.form import Form
+from .._reading.schema import Block, Form
 from .identifiers import identifies
 from .points import Layout, Points, Space, TableCells
 from .scaling import folded, scales, tamed

@@ -13,7 +13,6 @@ from torch import nn
 from .._common.checks import MIN_SAMPLES, check_callable, check_integer, warn
 from .._common.modules import untouched_modules
 from .._common.storage import opened, stamped
-from .._data.fields import Key
 from .._monitor.evaluator import Evaluator
 from .._monitor.monitor import MMDMonitor
 from .._monitor.options import Options
@@ -21,6 +20,7 @@ from .._monitor.peers import Peers
 from .._monitor.start import Forwarded
 from .._monitor.weights import Weights
 from .._ranking import BestBy
+from .._reading.batches import Key
 from .._reference import RealSide
 from .._rules import Rule, as_rules
 from .._scoring.stored import scorer_from

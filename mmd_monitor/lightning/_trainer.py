@@ -11,10 +11,10 @@ from typing import TYPE_CHECKING, Any
 from torch.utils.data import DataLoader
 
 from .._common.modules import untouched_modules
-from .._data.fields import Key
-from .._data.reader import Access, Reader
-from .._data.sources import batches_of
-from .._data.streams import has_length
+from .._reading.batches import Key
+from .._reading.reader import Access, Reader
+from .._reading.sources import batches_of
+from .._reading.streams import has_length
 
 
 def _callback_classes() -> list[type]:

@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from .._common.global_state import private_rng
 from .._common.modules import untouched_modules
 from .._common.tensors import as_tensor, private_generator
-from .form import Form
+from .schema import Form
 from .tables import Frame
 
 

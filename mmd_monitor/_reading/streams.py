@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .._common.checks import warn
-from .block import Block
+from .schema import Block
 
 
 class Source(NamedTuple):

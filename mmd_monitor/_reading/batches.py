@@ -1,8 +1,8 @@
-"""One batch of samples, in whatever form, as something whose rows can be taken."""
+"""Finding the samples in a batch of any form, and the labels, groups or condition beside them."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,7 +11,10 @@ from torch import Tensor
 from torch.nn.utils.rnn import PackedSequence, unpack_sequence
 from torch.utils.data import default_collate
 
+from .._common.checks import MIN_SAMPLES, check_callable
 from .._common.tensors import as_tensor
+from .._mistakes import Mistakes
+from .schema import Form
 from .tables import Frame
 
 _SPAN_VALUES = 2**22  # The most that one read from a file covers: 32 MB, for which a seek costs little.
@@ -170,3 +173,125 @@ def _stacked(samples: Sequence[Tensor], name: str) -> Tensor:
             "resize them to one shape, and both sides alike. torch.nn.utils.rnn.pad_sequence pads sequences."
         )
     return torch.stack(list(samples))
+
+
+Key = str | int | Sequence[str] | Callable[[Any], Any] | None
+
+
+def check_key(name: str, key: Any) -> None:
+    if name != "key" and not callable(key) and hasattr(key, "shape"):
+        raise TypeError(f"{name} says where a batch holds that. Pass (samples, {name}) as the data, and {name}=1.")
+    if not (isinstance(key, str | int) or (name in ("groups", "condition") and columns_named(key))):
+        check_callable(name, key, f"{name}(batch), or the name of a field")
+
+
+def columns_named(key: Any) -> list[str]:
+    """The columns that `key` would name in a table."""
+    keys = key if isinstance(key, list | tuple) else [key]
+    return list(map(str, keys)) if all(isinstance(each, str | int) for each in keys) else []
+
+
+def samples_in(batch: Any, key: Key, name: str, mistakes: Mistakes, beside: Sequence[Key]) -> Any:
+    """A batch that is already one block of samples is taken whole. `beside` are the keys of its other parts."""
+    if is_whole(batch) or (isinstance(batch, Transposed) and key is None):
+        return batch
+    if _starts_with_samples(batch, key):
+        if len(batch) > 1 + len(beside):
+            mistakes.unnamed_field(batch, name, {other % len(batch) for other in beside if isinstance(other, int)})
+        return samples_in(batch[0], key, name, mistakes, beside)
+    if key is not None:
+        return _field(batch, key, "key", name)
+    if isinstance(batch, Mapping):
+        return _field(batch, next(iter(batch)) if len(batch) == 1 else None, "key", name)
+    return batch
+
+
+def as_table(batch: Any) -> Any:
+    """A dict of several columns of single cells as a DataFrame, where pandas is at hand. Anything else as it is."""
+    if not isinstance(batch, Mapping) or len(batch) < 2 or not all(map(_is_column, batch.values())):
+        return batch
+    try:
+        import pandas
+    except ImportError:
+        return batch
+    return pandas.DataFrame({name: cells.cpu() if torch.is_tensor(cells) else cells for name, cells in batch.items()})
+
+
+def _is_column(cells: Any) -> bool:
+    if isinstance(cells, list | tuple):
+        return bool(cells) and all(
+            np.isscalar(cell) or cell is None or hasattr(cell, "isoformat") for cell in cells[:8]
+        )
+    return getattr(cells, "ndim", None) == 1
+
+
+def _starts_with_samples(batch: Any, key: Key) -> bool:
+    """Whether it is a tuple or list in which `key` names no item."""
+    if not isinstance(batch, list | tuple) or not batch:
+        return False
+    return key is None or (isinstance(key, str) and key not in getattr(batch, "_fields", ()))
+
+
+def beside_samples(batch: Any, key: Key, option: str, name: str) -> Any:
+    """What the batch holds for each sample at `key`, which is the value of `option`: a tensor, array or `Frame`."""
+    found = key(batch) if callable(key) else _column_or_field(batch, key, option, name)
+    if option == "condition" and (frame := Frame.of(found)) is not None:
+        return frame
+    if isinstance(found, Transposed):
+        found = as_samples(found, option)
+    elif isinstance(found, list | tuple) and torch.is_tensor(found[0]):
+        found = torch.stack(list(found))
+    return found if isinstance(found, Tensor) else np.asarray(found)
+
+
+def _column_or_field(batch: Any, key: Key, option: str, name: str) -> Any:
+    if (frame := Frame.of(batch)) is not None:
+        if not all(column in frame for column in columns_named(key)):
+            raise ValueError(f"{option} is {key!r}, but {name} has the columns {frame.names[:20]}. Name one of them.")
+        return frame.column(str(key)) if isinstance(key, str | int) else frame.select(columns_named(key)).native
+    if is_whole(batch):
+        raise ValueError(
+            f"{option} is {key!r}, but a batch of {name} holds samples alone. Pass the {option} with them, as a pair "
+            f"(samples, {option}) or in a dict."
+        )
+    return _field(batch, key, option, name)
+
+
+def _field(batch: Any, key: Key, option: str, name: str) -> Any:
+    if callable(key):
+        return key(batch)
+    if isinstance(batch, Mapping):
+        if isinstance(key, list) or key not in batch:
+            raise ValueError(
+                f"a batch of {name} is a dict with the keys {list(batch)}, and {option} is {key!r}. "
+                f"Pass {option}= one of these, or a function of the batch."
+            )
+        return batch[key]
+    if isinstance(batch, list | tuple) and isinstance(key, int):
+        if not -len(batch) <= key < len(batch):
+            raise ValueError(f"a batch of {name} has {len(batch)} items, but {option} is {key}. Lower it.")
+        return batch[key]
+    if isinstance(key, str) and hasattr(batch, key):
+        return getattr(batch, key)
+    raise TypeError(
+        f"a batch of {name} is a {type(batch).__name__}, which has no field {key!r}. Pass {option}= a function of "
+        "the batch, or give both sides one form."
+    )
+
+
+_LEAST_LEFT = 32  # Rows are dropped only if so many are left, and at least half.
+
+
+def unmasked(samples: Any, side: str, form: Form, mistakes: Mistakes, droppable: bool) -> tuple[Any, Tensor | None]:
+    """A masked array as a plain one, and the rows to keep if others have to go."""
+    if not isinstance(samples, np.ma.MaskedArray) or not samples.ndim:
+        return samples, None
+    mask = np.ma.getmaskarray(samples).reshape(len(samples), -1)
+    if form.edition < 3 or not mask.any():
+        return samples.data, None
+    # A place that is masked in every sample, as land is on a sea chart, is no gap.
+    whole = np.asarray(~(mask & ~mask.all(0)).any(1))
+    drops = droppable and max(len(samples) / 2, _LEAST_LEFT) <= whole.sum() < len(samples)
+    if not whole.all() and len(samples) > MIN_SAMPLES:
+        mistakes.masked(side, 1 - whole.mean(), drops)
+    return samples.filled(0), torch.from_numpy(whole.nonzero()[0]) if drops else None

@@ -12,10 +12,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .block import Block
-from .cells import as_numbers, as_seconds, is_blank, kind_of
-from .form import Form
-from .parsing import parsed, parsing_of
+from .cells import as_numbers, as_seconds, is_blank, kind_of, parsed, parsing_of
+from .schema import Block, Form
 
 _REMEMBERED = 4096  # The texts that are kept for each column, so that an axis can be named after one.
 _LARGEST = 1e30  # It stands in for infinity, and float32 still holds it.

@@ -8,14 +8,16 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from .._common.checks import MIN_SAMPLES, check_count
 from .._common.global_state import in_callers_precision
 from .._common.progress import Meter
-from .block import Block
+from .._common.tensors import all_finite
 from .reader import Reader
+from .schema import Block
 from .sources import source_of
 from .streams import Spool, capped, has_length
 
@@ -80,3 +82,27 @@ def _groups(batches: Iterable[Any], reader: Reader) -> Tensor:
 def _blocks(batches: Iterable[Any], reader: Reader) -> Iterator[Block]:
     for batch in in_callers_precision(batches):
         yield from reader.blocks(batch, "real")
+
+
+def check_block(block: Block, rows: Rows, reader: Reader) -> None:
+    """`block` is one of `rows`."""
+    if all_finite(block.values):
+        return
+    count, first = 0, ""
+    for part in rows.read(rows.numbers, reader):
+        bad = (~part.values.isfinite()).nonzero().tolist()
+        if bad and not first and part.numbers is not None:
+            row, column = bad[0]
+            first = f", the first in row {int(part.numbers[row])}{_place(column, reader.form.feature_shape)}"
+        count += len(bad)
+    raise ValueError(
+        f"{'real' if reader.access.features is None else 'the result of features on real'} contains NaN or infinity: "
+        f"{count:,} value{'' if count == 1 else 's'}{first}. Drop or repair those samples, or pass a DataFrame, in "
+        "which a blank is a value like any other."
+    )
+
+
+def _place(column: int, shape: tuple[int, ...]) -> str:
+    if not shape:
+        return ""
+    return f", {'column' if len(shape) == 1 else 'position'} {', '.join(map(str, np.unravel_index(column, shape)))}"

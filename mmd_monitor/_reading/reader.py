@@ -15,15 +15,23 @@ from .._common.checks import LIMITS, check_callable
 from .._common.storage import FORMAT
 from .._common.tensors import as_float, as_tensor, same_shape
 from .._mistakes import Mistakes
-from .block import Block
-from .conditions import condition_in
-from .features import run_features
-from .fields import Key, as_table, check_key, columns_named, samples_in
-from .form import Form
-from .groups import groups_in
-from .labels import labels_in
-from .masks import unmasked
-from .samples import OnDisk, Samples, as_samples, in_mode_of, is_picture, is_whole
+from .batches import (
+    Key,
+    OnDisk,
+    Samples,
+    as_samples,
+    as_table,
+    check_key,
+    columns_named,
+    in_mode_of,
+    is_picture,
+    is_whole,
+    samples_in,
+    unmasked,
+)
+from .functions import run_features
+from .labels import condition_in, groups_in, labels_in
+from .schema import Block, Form
 from .tables import Frame, Texts, encoded, learn_kinds
 
 Side = Literal["real", "generated"]

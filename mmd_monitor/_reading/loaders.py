@@ -24,8 +24,8 @@ from torch.utils.data import (
     default_collate,
 )
 
+from .batches import collate, is_whole
 from .reader import BATCH_ROWS, Reader, Side
-from .samples import collate, is_whole
 from .streams import Source, has_length
 
 _NUMPY_AND_PYTHON_RNGS = (np.random.Generator, np.random.RandomState, random.Random)

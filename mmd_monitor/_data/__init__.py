@@ -1,1 +1,0 @@
-"""From data as users hold it to blocks of features."""

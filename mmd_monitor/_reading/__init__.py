@@ -1,0 +1,1 @@
+"""Step 1: read the real data once into a schema, which then reads all generated data."""

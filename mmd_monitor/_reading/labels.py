@@ -1,0 +1,120 @@
+"""Labels, groups and conditions in any form, as numbers."""
+
+from __future__ import annotations
+
+import re
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._common.tensors import as_tensor, float64_device, scrambled
+from .batches import Key, beside_samples
+from .cells import as_numbers, as_seconds, kind_of
+from .schema import Form
+from .tables import Frame, Texts
+
+_WHOLE = re.compile(r"0|[1-9][0-9]{0,6}")  # Such a text is the same label as its number.
+_EXACT = 2**24  # float32 holds every integer up to here.
+_NEGATIVE = 1000  # The codes just under that stand for negative labels, such as −1 for "none".
+_BLOCK_VALUES = 2**20  # One-hot rows are read in parts, since each value takes eight bytes on the way.
+
+
+def labels_in(batch: Any, key: Key, name: str, texts: Texts) -> Tensor:
+    """One float32 code for each sample. An integer is its own code, and any other label has a negative one."""
+    found = beside_samples(batch, key, "labels", name)
+    if isinstance(found, np.ndarray) and found.dtype.kind not in "biuf":
+        return _text_codes([texts.decoded(cell) for cell in found.reshape(len(found)).tolist()], texts)
+    labels = as_tensor(f"the labels of {name}", found).reshape(len(found), -1)
+    rows = max(_BLOCK_VALUES // labels.shape[1], 1)
+    return torch.cat([_number_codes(part, name) for part in labels.split(rows)])
+
+
+def _text_codes(cells: list[Any], texts: Texts) -> Tensor:
+    def code(cell: Any, checksum: float) -> float:
+        whole = isinstance(cell, int) or (isinstance(cell, str) and _WHOLE.fullmatch(cell))
+        return int(cell) % _EXACT if whole else -1 - checksum % _EXACT
+
+    return torch.tensor(list(map(code, cells, texts.codes(cells))), dtype=torch.float32, device="cpu")
+
+
+def _number_codes(labels: Tensor, name: str) -> Tensor:
+    if labels.is_floating_point() and not (labels == labels.round()).all():
+        raise ValueError(
+            f"the labels of {name} are not whole numbers, texts or one-hot rows. If they are a condition of "
+            "another kind, such as a number or an embedding, pass condition= in place of labels=."
+        )
+    labels = labels.long()
+    if labels.shape[1] == 1:
+        return (labels[:, 0] % _EXACT).float()
+    # A one-hot row gets its position. Any other row, such as one of several attributes, is a class of its own.
+    mixed = (labels * (torch.arange(1, labels.shape[1] + 1, device=labels.device) ** 3 * 2654435761 % 16777213)).sum(1)
+    one_hot = ((labels != 0).sum(1) == 1) & (labels.sum(1) == 1)
+    return torch.where(one_hot, labels.argmax(1), -1 - mixed % _EXACT).float()
+
+
+def label_names(codes: list[float], texts: Texts) -> list[str]:
+    known = {-1 - code % _EXACT: text for code, text in reversed(texts.seen.items())}
+
+    def name(code: int) -> str:
+        if code < 0:
+            return known.get(code, f"#{-code:x}")
+        return str(code if code < _EXACT - _NEGATIVE else code - _EXACT)
+
+    return [name(int(code)) for code in codes]
+
+
+def groups_in(batch: Any, key: Key, name: str) -> Tensor:
+    """One int64 for each row, on the CPU. Rows with a blank make one group, which errs on the safe side."""
+    found = beside_samples(batch, key, "groups", name)
+    cells = (found.cpu().numpy() if isinstance(found, Tensor) else np.asarray(found)).reshape(len(found), -1)
+    codes = torch.zeros(len(cells), dtype=torch.int64, device="cpu")
+    for column in cells.T:  # Through their texts, 7 and 7.0 and "7" are one subject, whichever batch they come in.
+        codes = scrambled(codes) + torch.from_numpy(Texts().codes(column)).long()
+    return codes
+
+
+def effective_count(groups: Tensor) -> float:
+    """How many groups of one size these rows are worth."""
+    sizes = groups.unique(return_counts=True)[1].double()
+    return float(sizes.sum() ** 2 / sizes.square().sum())
+
+
+_BITS = 16  # A text becomes so many signs, which keeps a few dozen categories apart.
+
+
+def condition_in(batch: Any, key: Key, name: str, form: Form) -> Tensor:
+    """Shaped (rows, c), in float64. The first real batch tells `form` what a condition is like."""
+    found = beside_samples(batch, key, "condition", name)
+    if isinstance(found, Tensor) or (isinstance(found, np.ndarray) and found.dtype.kind in "biuf"):
+        values = as_tensor(f"the condition of {name}", found)
+        values = values.reshape(len(values), -1).to(float64_device(values.device)).double()
+    else:
+        values = _encoded(_columns(found), form, name)
+    form.condition_width = form.condition_width or values.shape[1]
+    if values.shape[1] != form.condition_width:
+        raise ValueError(
+            f"a condition in {name} makes {values.shape[1]} numbers, but the first real one made "
+            f"{form.condition_width}. Give all conditions one shape and type."
+        )
+    return values
+
+
+def _columns(found: Frame | np.ndarray) -> dict[str, np.ndarray]:
+    if isinstance(found, Frame):
+        return {name: found.column(name) for name in sorted(found.names)}
+    return {str(i): column for i, column in enumerate(found.reshape(len(found), -1).T)}
+
+
+def _encoded(columns: dict[str, np.ndarray], form: Form, name: str) -> Tensor:
+    form.condition_kinds = form.condition_kinds or list(map(kind_of, columns.values()))
+    if len(columns) != len(form.condition_kinds):
+        raise ValueError(f"a condition in {name} has other columns than the real ones. Give both the same.")
+    parts = []
+    for cells, kind in zip(columns.values(), form.condition_kinds, strict=True):
+        if kind == "category":
+            parts.append(Texts().codes(cells).astype(np.int64)[:, None] >> np.arange(_BITS) & 1)
+        else:
+            parts.append((as_seconds if kind == "time" else as_numbers)(cells)[:, None])
+    return torch.from_numpy(np.concatenate(parts, 1, dtype=np.float64))

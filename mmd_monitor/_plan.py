@@ -9,7 +9,6 @@ import torch
 
 from ._axes.family import Family
 from ._axes.held_out import Sample
-from ._axes.settings import Settings
 from ._counts.check import Check
 from ._counts.constraints import Constraints
 from ._counts.copies import Copies
@@ -29,10 +28,10 @@ from ._families.principal import Principal, ScaledPrincipal
 from ._families.regions import Regions
 from ._families.texture import Texture
 from ._reading.reader import Reader
-from ._spaces.arrays import ArraySpace
-from ._spaces.points import RawSpace, Space
-from ._spaces.structure import Kind, Structure, structure_of, unexamined
-from ._spaces.tables import TableSpace
+from ._scaling.arrays import ArraySpace, Kind, Structure, structure_of, unexamined
+from ._scaling.scaler import RawSpace, Space
+from ._scaling.split import Settings
+from ._scaling.tables import TableSpace
 
 _ANY = set(Kind)
 _ARRAYS = _ANY - {Kind.TABLE}

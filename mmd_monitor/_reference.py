@@ -12,7 +12,6 @@ from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 import torch
 from torch import Tensor
 
-from ._axes.settings import Settings
 from ._common.checks import (
     MIN_SAMPLES,
     check_bandwidth,
@@ -29,6 +28,7 @@ from ._preparing.stages import prepare
 from ._reading.batches import Key
 from ._reading.reader import Access, Reader
 from ._report import Report
+from ._scaling.split import Settings
 from ._scoring.calibration import shift_mmd2
 from ._scoring.gallery import Gallery
 from ._scoring.projections import Projections

@@ -7,7 +7,7 @@ from typing import ClassVar, NamedTuple
 from torch import Tensor
 
 from .._common.storage import Stored
-from .._spaces.points import Points
+from .._scaling.scaler import Points
 from .held_out import HeldOut
 from .roles import Role
 

@@ -13,9 +13,9 @@ from .._common.tensors import private_generator
 from .._reading.labels import effective_count
 from .._reading.reader import Reader
 from .._reading.schema import Block
-from .._spaces.points import Points, Space
-from .._spaces.structure import Structure
-from .settings import Settings
+from .._scaling.arrays import Structure
+from .._scaling.scaler import Points, Space
+from .._scaling.split import Settings
 
 # Very wide rows are cut to 128 MB, but not to so few that nothing can be fitted.
 _MOST_VALUES, _LEAST_ROWS = 2**25, 256

@@ -9,7 +9,7 @@ from torch import Tensor
 from .._axes.held_out import HeldOut
 from .._common.storage import Stored
 from .._report import Fault
-from .._spaces.points import Points, Space
+from .._scaling.scaler import Points, Space
 
 CHANCE = 1e-3  # The most often that a check may fail a perfect generator, over all that it tries.
 

@@ -13,8 +13,8 @@ from .._axes.held_out import HeldOut
 from .._common.tensors import indices
 from .._reading.schema import Block
 from .._report import Fault
-from .._spaces.points import Points, Space
-from .._spaces.structure import Kind
+from .._scaling.arrays import Kind
+from .._scaling.scaler import Points, Space
 from .check import CHANCE, Census, Check, Tally
 
 _LEAST_SHARE = 0.005  # Fewer samples are those that a user drops without a thought.

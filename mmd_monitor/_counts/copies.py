@@ -26,8 +26,8 @@ from .._common.geometry import (
 from .._common.tensors import standard_normal
 from .._estimate.sorting import sort
 from .._reading.schema import Block, Keeper
-from .._spaces.points import Points, Space
-from .._spaces.structure import Kind
+from .._scaling.arrays import Kind
+from .._scaling.scaler import Points, Space
 from .check import Census, Check, Tally
 
 _WIDTH = 64  # Rows are compared on this many components, which leaves out most of any noise on a copy.

@@ -14,7 +14,7 @@ from .._common.tensors import indices
 from .._reading.labels import label_names
 from .._reading.schema import Block
 from .._report import Fault
-from .._spaces.points import Points, Space
+from .._scaling.scaler import Points, Space
 from .check import Census, Check, Tally
 from .tallies import CODES, CodeTally, keys_of, lost, shortfall
 

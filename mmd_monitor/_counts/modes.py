@@ -12,7 +12,7 @@ from torch import Tensor
 from .._axes.held_out import HeldOut
 from .._common.geometry import k_means, principal_components, spread_out
 from .._report import Fault
-from .._spaces.points import Points, Space
+from .._scaling.scaler import Points, Space
 from .check import Census, Check, Tally
 from .tallies import CodeTally, lost, shortfall
 

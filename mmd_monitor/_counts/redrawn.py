@@ -11,7 +11,7 @@ from torch import Tensor
 from .._axes.held_out import HeldOut
 from .._common.tensors import indices, scrambled
 from .._reading.schema import Block, Keeper
-from .._spaces.points import Points, Space
+from .._scaling.scaler import Points, Space
 from .check import Census, Check, Tally
 from .copies import MOST_ROWS, beyond_chance
 

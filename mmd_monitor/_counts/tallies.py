@@ -8,7 +8,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from .._spaces.points import Points
+from .._scaling.scaler import Points
 from .check import CHANCE, Check
 
 CODES = 2**24  # A mark is under this.

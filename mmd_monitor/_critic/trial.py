@@ -15,7 +15,7 @@ from .._common.tensors import private_generator, random_indices, scrambled
 from .._estimate import Estimate
 from .._estimate.index import table_of
 from .._reading.schema import Block
-from .._spaces.points import Points, Space
+from .._scaling.scaler import Points, Space
 from .network import Network
 from .views import View, views_of
 

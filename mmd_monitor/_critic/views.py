@@ -10,8 +10,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import one_hot
 
-from .._spaces.points import Points, Space
-from .._spaces.scaling import condition_scales, scaled_condition
+from .._scaling.scaler import Points, Space, condition_scales, scaled_condition
 
 _STEPS, _SIDE = 5, 3  # A patch of a series and of an image. In a larger one, a rule is harder to find.
 _LEAST_STEPS = 12  # A shorter sample is seen well enough whole.

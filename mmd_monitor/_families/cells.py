@@ -12,8 +12,8 @@ from torch.nn.functional import pad
 from .._axes.family import Axis, Family
 from .._axes.held_out import HeldOut
 from .._axes.roles import VALUE, Role
-from .._spaces.points import Points
-from .._spaces.tables import MOST_UNSEEN, TableSpace
+from .._scaling.scaler import Points
+from .._scaling.tables import MOST_UNSEEN, TableSpace
 
 _RARE = (0.01, 0.1)  # A larger share shows on its column's axis, and a smaller one not even on a weighted flag.
 _MOST_RARE = 48  # Each raises the floor.

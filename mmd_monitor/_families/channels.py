@@ -10,8 +10,8 @@ from torch import Tensor
 from .._axes.family import Axis, Family
 from .._axes.held_out import HeldOut
 from .._axes.roles import VALUE, Role
-from .._spaces.arrays import ArraySpace
-from .._spaces.points import Points
+from .._scaling.arrays import ArraySpace
+from .._scaling.scaler import Points
 
 _PADDING = 3.7  # A scaled value beyond this lies over a dozen spreads out, and is taken for padding.
 

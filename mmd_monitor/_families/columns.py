@@ -9,8 +9,8 @@ from torch import Tensor
 from .._axes.family import Axis, Family
 from .._axes.held_out import HeldOut
 from .._axes.roles import VALUE
-from .._spaces.arrays import ArraySpace
-from .._spaces.points import Points
+from .._scaling.arrays import ArraySpace
+from .._scaling.scaler import Points
 
 
 @dataclass

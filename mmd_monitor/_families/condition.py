@@ -11,9 +11,8 @@ from torch import Tensor
 from .._axes.family import Axis, Family
 from .._axes.held_out import HeldOut
 from .._axes.roles import Role
+from .._scaling.scaler import Points, condition_scales, scaled_condition
 from .._spaces.expansion import Expansion
-from .._spaces.points import Points
-from .._spaces.scaling import condition_scales, scaled_condition
 
 _PAIRS, _ERRORS, _ASKED = 16, 2, 2  # Canonical pairs, and how many of them and of the condition's components are axes.
 _SINGLED = 16  # Values of a wide sample or condition that are singled out for going with the other side.

@@ -11,7 +11,7 @@ from torch import Tensor
 from .._axes.family import Axis, Family
 from .._axes.held_out import HeldOut
 from .._axes.roles import Role
-from .._spaces.points import Points
+from .._scaling.scaler import Points
 
 _MOST_COLUMNS = 256  # All pairs are tried, which takes a second for so many.
 _ROWS_EACH, _MOST_BINS = 5, 24  # A cell of the grid needs a few rows, and more bins would only slow the search.

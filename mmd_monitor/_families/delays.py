@@ -12,8 +12,8 @@ from torch.nn.functional import adaptive_avg_pool1d
 from .._axes.family import Axis, Family
 from .._axes.held_out import HeldOut
 from .._axes.roles import Role
-from .._spaces.order import LEAST_STEPS
-from .._spaces.points import Points
+from .._scaling.arrays import LEAST_STEPS
+from .._scaling.scaler import Points
 
 _STRETCH = 32  # A channel's partner is sought among so many neighbours, which keeps the cost linear.
 _FIT_VALUES = 2**21  # They put a correlation within 0.01 on all but the widest samples.

@@ -11,7 +11,7 @@ from torch import Tensor
 from .._axes.family import Axis, Family
 from .._axes.held_out import HeldOut
 from .._axes.roles import Role
-from .._spaces.points import Layout, Points
+from .._scaling.scaler import Layout, Points
 
 _BENT_COLUMNS = 200  # Up to here a number's absolute value counts too, which sees curves and changes of spread.
 # The model's cost grows as the cube of its columns. So a wider table has one for each stretch of neighbouring columns.

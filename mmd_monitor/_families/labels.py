@@ -12,7 +12,7 @@ from .._axes.held_out import HeldOut
 from .._axes.roles import Role
 from .._common.geometry import k_means, principal_components
 from .._reading.labels import label_names
-from .._spaces.points import Points
+from .._scaling.scaler import Points
 
 _COMPONENTS, _CENTRES = 48, 96  # The classifier's inputs. With these it needs no training loop, and takes milliseconds.
 _ROWS_EACH = 20  # The fewest rows for a centre, or for a class's own axis.

@@ -11,7 +11,7 @@ from .._axes.family import Axis, Family
 from .._axes.held_out import HeldOut
 from .._axes.roles import Role
 from .._common.geometry import NEIGHBOURS, SAME, distinct_rows, nearest
-from .._spaces.points import Points
+from .._scaling.scaler import Points
 
 _ANCHORS = 1000  # The search costs in proportion, and more hardly sharpen the axes.
 _FAR, _FAR_QUANTILE = 1.25, 0.995  # The margin keeps real rows' own tail from counting.

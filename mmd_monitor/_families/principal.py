@@ -13,7 +13,7 @@ from .._axes.held_out import HeldOut
 from .._axes.roles import COMPONENT, Role
 from .._common.geometry import principal_components
 from .._common.tensors import standard_normal
-from .._spaces.points import Points
+from .._scaling.scaler import Points
 
 _SCALED_COMPONENTS, _SCALED_SLICES = 8, 8  # Each further axis raises the floor, and the later components show little.
 _SCALED_RANKS = (8, 32)  # The distance from 8 components sees blur, and that from 32 fine noise.

@@ -11,7 +11,7 @@ from .._axes.family import Axis, Family
 from .._axes.held_out import HeldOut
 from .._axes.roles import Role
 from .._common.geometry import k_means, principal_components
-from .._spaces.points import Points
+from .._scaling.scaler import Points
 
 _REGIONS = 12  # Each holds about 8% of the data. A smaller share hardly shows in MMD².
 _LEAST_ROWS, _MOST_ROWS = 20, 3000  # For a cell whose centre means something, and in all: more would not move them.

@@ -16,8 +16,8 @@ from torch.nn.functional import adaptive_avg_pool1d, adaptive_max_pool1d, pad
 from .._axes.family import Axis, Family, Spectra
 from .._axes.held_out import HeldOut
 from .._axes.roles import Role
-from .._spaces.order import LEAST_STEPS
-from .._spaces.points import Points
+from .._scaling.arrays import LEAST_STEPS
+from .._scaling.scaler import Points
 
 _MOST_LAGS, _IMAGE_LAGS = 5, 3  # Longer lags see shapes, which the components see too.
 _BANDS, _IMAGE_BANDS = 16, 6  # A faint tone is diluted by the width of its band. An image averages over its lines.

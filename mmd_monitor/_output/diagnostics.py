@@ -16,10 +16,10 @@ from .._common.geometry import nearest
 from .._estimate import Estimate
 from .._reading.schema import Block
 from .._report import Report, copying, highlights
+from .._scaling.arrays import image_side
 from .._scoring.gallery import Gallery
 from .._scoring.projections import Projections
 from .._scoring.scorer import Scorer
-from .._spaces.order import image_side
 from .plots import GENERATED, REAL, Figure, as_text
 
 if TYPE_CHECKING:

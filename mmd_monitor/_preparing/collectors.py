@@ -8,9 +8,9 @@ from torch import Tensor
 from .._common.tensors import check_finite, private_generator, standard_normal
 from .._families.principal import Principal
 from .._reading.schema import Block, Form, Keeper
+from .._scaling.scaler import Points
+from .._scaling.split import LEAST_CAP
 from .._scoring.axes import Axes
-from .._spaces.points import Points
-from .split import LEAST_CAP
 
 _SPARE_BYTES = 2**27  # Little beside a training run, and 16,000 rows of 2,000 features.
 _SMALL_BYTES = 2**20  # Copying so much for each block costs nothing beside reading it.

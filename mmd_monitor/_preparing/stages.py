@@ -11,7 +11,6 @@ import torch
 from torch import Tensor
 
 from .._axes.held_out import HeldOut, Sample
-from .._axes.settings import Settings
 from .._common.global_state import private_rng
 from .._common.tensors import float64_device, private_generator
 from .._counts.check import Census
@@ -21,12 +20,12 @@ from .._plan import plan_for
 from .._reading.reader import Reader
 from .._reading.rows import Rows, check_block, open_rows, rows_in_memory
 from .._reading.schema import Block, Profile
+from .._scaling.scaler import Points
+from .._scaling.split import Settings, scored_share, split_rows
 from .._scoring.axes import Axes
 from .._scoring.scorer import Scorer, Spare
-from .._spaces.points import Points
 from .collectors import Fingerprint, RealValues, SpareRows
 from .fitting import fit_families, fit_kernels
-from .split import scored_share, split_rows
 from .survey import Survey
 
 _CRITIC_ROWS = 16_384  # It hardly learns more from more, against the generated samples of one evaluation.

@@ -7,12 +7,11 @@ from torch import Tensor
 
 from .._reading.reader import Reader
 from .._reading.schema import Block, Form
+from .._scaling.arrays import beside_an_image, structure_of
+from .._scaling.tables import names_subjects
 from .._scoring.gallery import Gallery
 from .._scoring.scorer import Scorer
 from .._signs import long_form
-from .._spaces.identifiers import names_subjects
-from .._spaces.order import beside_an_image
-from .._spaces.structure import structure_of
 
 _HEAD_ROWS, _HEAD_VALUES = 1024, 2**19  # The checks then take milliseconds.
 _LEAST_ROWS = 50  # Fewer do not show a column's spread.

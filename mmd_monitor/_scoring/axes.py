@@ -16,9 +16,9 @@ from .._counts.check import Check
 from .._plan import BY_NAME, CHECKS_BY_NAME
 from .._reading.schema import Block
 from .._report import Fault
-from .._spaces.arrays import ArraySpace
-from .._spaces.points import Points, RawSpace, Space
-from .._spaces.tables import TableSpace
+from .._scaling.arrays import ArraySpace
+from .._scaling.scaler import Points, RawSpace, Space
+from .._scaling.tables import TableSpace
 from .projections import Projections
 
 _FAULTS = 2  # Of each check. A report is read at a glance, and the next ones show once these are mended.

@@ -13,7 +13,7 @@ from .._axes.bandwidths import BANDWIDTH_FLOOR
 from .._common.tensors import private_generator, random_indices
 from .._estimate import Estimate
 from .._estimate.index import Table
-from .._spaces.scaling import NORMAL_IQR
+from .._scaling.scaler import NORMAL_IQR
 
 _DRAWS, _DRAW_SIZE = 101, 256  # They put the median within a tenth, and from 256 on the bound scales as it should.
 _ALL_DRAWS, _LEAST_DRAWS = 6400, 7  # Over all axes, which takes about a second.

@@ -11,8 +11,8 @@ from .._mistakes import alike
 from .._reading.functions import signature
 from .._reading.reader import Reader
 from .._reading.schema import Block, Profile
+from .._scaling.arrays import LEAST_STEPS
 from .._signs import share_a_context
-from .._spaces.order import LEAST_STEPS
 from .gallery import Gallery
 
 

@@ -11,7 +11,6 @@ from typing import Any, NamedTuple
 import numpy as np
 from torch import Tensor
 
-from .._axes.settings import Settings
 from .._common.checks import LIMITS
 from .._common.global_state import in_callers_precision, private_rng
 from .._common.progress import Meter
@@ -24,6 +23,7 @@ from .._reading.schema import Block, Profile
 from .._reading.sources import source_of
 from .._reading.streams import has_length
 from .._report import TABLE_ROWS, Fault, Report
+from .._scaling.split import Settings
 from .axes import Axes
 from .calibration import noise_floor, null_draws
 from .gallery import Gallery

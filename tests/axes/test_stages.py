@@ -7,19 +7,17 @@ import pytest
 import torch
 
 from mmd_monitor._axes.held_out import HeldOut, Sample
-from mmd_monitor._axes.settings import Settings
 from mmd_monitor._common.tensors import Rowwise
 from mmd_monitor._plan import plan_for
 from mmd_monitor._preparing.collectors import Fingerprint, SpareRows
 from mmd_monitor._preparing.fitting import fit_families, fit_kernels
-from mmd_monitor._preparing.split import split_rows
 from mmd_monitor._reading.reader import Access, Reader
 from mmd_monitor._reading.rows import rows_in_memory
 from mmd_monitor._reading.schema import Block, Form
 from mmd_monitor._reading.streams import Spool
-from mmd_monitor._spaces.arrays import ArraySpace
-from mmd_monitor._spaces.points import RawSpace
-from mmd_monitor._spaces.structure import Kind, structure_of, unexamined
+from mmd_monitor._scaling.arrays import ArraySpace, Kind, structure_of, unexamined
+from mmd_monitor._scaling.scaler import RawSpace
+from mmd_monitor._scaling.split import Settings, split_rows
 
 from ..helpers import normal
 

@@ -1,17 +1,29 @@
-"""Which rows the axes are fitted on, and which are scored."""
+"""Which real rows are held out to fit the axes on, and which are scored."""
 
 from __future__ import annotations
 
 import math
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from .._axes.settings import Settings
 from .._common.checks import MIN_SAMPLES
 from .._reading.labels import effective_count
 from .._reading.schema import Block
+
+
+@dataclass(frozen=True)
+class Settings:
+    components: int
+    residual: bool
+    slices: int
+    bandwidth: float | None  # None for the median.
+    fit_fraction: float
+    seed: int
+    thorough: bool = False
+
 
 _MOST_FITTED = 10_000  # More would hardly change the axes.
 _MOST_FITTED_BYTES = 2**29  # They are all in memory at once, so very wide rows lower that cap,

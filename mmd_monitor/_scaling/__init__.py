@@ -1,0 +1,1 @@
+"""Step 2: split the real rows, and fit the scaling on the held-out part."""

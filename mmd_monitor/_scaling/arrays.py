@@ -1,0 +1,271 @@
+"""Arrays: whether they are vectors, series or images, and their scaling."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from enum import Enum
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from .._common.tensors import indices, rank_shares, standard_normal
+from .._reading.schema import Block
+from .scaler import Layout, Points, Space, folded, probe, scales, tamed
+
+LEAST_STEPS = 8  # A shorter stretch has no texture to speak of.
+_WINDOW = 256  # So many neighbouring values are enough to tell, and their pairs take milliseconds.
+_SIGMAS = 4.0  # Columns in no order get this far at one of the nearest lags in under one table of a thousand.
+_FAR_SIGMAS, _NEAR_LAGS = 5.5, 4  # And this far at any other, such as a season's.
+_LEAST_JOINED = 12 * 12  # A smaller image cannot be told from a series.
+_SPREAD_STEP, _SAME_UNIT = 4, 0.9  # The spreads of nearly all neighbouring steps are within this factor.
+
+
+def are_in_order(rows: Tensor) -> bool:
+    """Whether values go together more at one distance than columns in a random order would.
+
+    Returns are uncorrelated, and only their magnitudes tell.
+    """
+    start = max(rows.shape[1] - _WINDOW, 0) // 2
+    rows = rows[:, start : start + _WINDOW]
+    if rows.shape[1] < LEAST_STEPS or not _share_a_unit(rows):
+        return False
+    normal = _normal_scores(rows)
+    return any(_a_lag_stands_out(values) for values in (normal, normal.abs(), _normal_scores(_without_level(rows))))
+
+
+def image_side(rows: Tensor) -> int | None:
+    """The side of square images, if that is what the flat `rows` are."""
+    side = math.isqrt(rows.shape[1])
+    if side < LEAST_STEPS or side * side != rows.shape[1]:
+        return None
+    # A pixel resembles the one below it more than one half a row on, and, unlike a season, more than one three rows on.
+    steps = {lag: (rows[:, lag:] - rows[:, :-lag]).abs().mean() for lag in (side // 2, side, 3 * side)}
+    return side if steps[side] < 0.8 * steps[side // 2] and steps[side] < 0.85 * steps[3 * side] else None
+
+
+def beside_an_image(rows: Tensor) -> range:
+    """The places of a few values that the flat `rows` hold before or after a square image, if they do."""
+    d = rows.shape[1]
+    if d < _LEAST_JOINED or math.isqrt(d) ** 2 == d:
+        return range(0)
+    for channels in (1, 3):
+        side = math.isqrt(d // channels)
+        extra = d - channels * side * side
+        # At the wrong offset, the jump from the end of one row to the start of the next falls within the rows.
+        starts = {start: _roughness(rows[:, start : start + side * side], side) for start in (0, extra)}
+        start = min(starts, key=starts.__getitem__)
+        if 0 < extra <= side and image_side(rows[:, start : start + side * side]) and _is_seam(rows[:, start:], side):
+            return range(extra) if start else range(d - extra, d)
+    return range(0)
+
+
+def _roughness(images: Tensor, side: int) -> float:
+    return float(images.reshape(-1, side, side).diff().abs().mean())
+
+
+def _is_seam(rows: Tensor, side: int) -> bool:
+    """Whether the steps between rows of pixels differ from those within, as they do not in a seasonal series."""
+    steps = rows[:, : side * side + 1].diff().abs().mean(0)
+    between = steps[side - 1 : -side : side].mean()
+    return not 0.8 * steps.mean() < between < 1.25 * steps.mean()
+
+
+def _share_a_unit(rows: Tensor) -> bool:
+    spread = (rows - rows.mean(0)).abs().mean(0)
+    spread = spread[spread > spread.max() / 100] if (spread > spread.max() / 100).double().mean() > 0.5 else spread
+    ratios = (spread[1:] / spread[:-1]).nan_to_num(1.0).log().abs()
+    return bool((ratios < math.log(_SPREAD_STEP)).double().mean() >= _SAME_UNIT)
+
+
+def _without_level(rows: Tensor) -> Tensor:
+    return rows - rows.mean(1, keepdim=True)
+
+
+def _normal_scores(rows: Tensor) -> Tensor:
+    """Each column's values by their rank, so that no tail decides."""
+    return torch.special.ndtri(rank_shares(rows))
+
+
+def _a_lag_stands_out(rows: Tensor) -> bool:
+    rows = rows - rows.mean(0)
+    rows = rows[:, rows.square().mean(0) > 1e-12]
+    d = rows.shape[1]
+    if d < LEAST_STEPS:
+        return False
+    correlation = torch.corrcoef(rows.T)
+    pairs = correlation[~torch.eye(d, dtype=torch.bool, device="cpu")]
+    for lag in range(1, d // 2):
+        gap = abs(float(correlation.diagonal(lag).mean() - pairs.mean()))
+        if gap > (_SIGMAS if lag <= _NEAR_LAGS else _FAR_SIGMAS) * float(pairs.std()) / math.sqrt(d - lag) + 1e-9:
+            return True
+    return False
+
+
+_NARROW = 32  # Up to this many values in a flat sample, each is a column of its own. Few signals are shorter.
+MOST_COLUMNS = 2048  # Each costs an axis or two, and more would name nothing that a person can look up.
+_NAMED_FEATURES = 128  # More are an embedding. An axis for each would double the floor, and name nothing.
+_COLOURS, _MOST_CHANNELS = 4, 64  # As in RGBA, and as in a dense EEG.
+_QUIET = 0.9  # A value that is the same in this share of the rows is a border or a padding.
+_ALIKE = 0.3  # Neighbours in a signal correlate by more than this,
+_SPAN_STEP = 4  # their ranges differ by less than this factor,
+_LINKED = 0.7  # and that holds for this share of its values. The rest allows for edges and joined columns.
+_OTHER_UNIT = 30  # A range so many times off the signal's typical one is in another unit.
+_ORDER_ROWS = 1024  # They show a correlation of 0.02 between neighbours.
+_JUMP = 4  # From one channel to the next, centre and spread change by more spreads than a trend does in a step.
+
+
+class Kind(Enum):
+    SCALARS = "scalars"
+    VECTORS = "vectors"  # Each value is a column with a meaning of its own.
+    EMBEDDING = "embedding"  # So many features that no single one matters.
+    TABLE = "table"
+    SERIES = "series"  # A flat series or image may have columns too.
+    IMAGES = "images"
+
+
+class Structure(NamedTuple):
+    kind: Kind
+    shape: list[int]  # Of a sample, without dimensions of size one.
+    own_scale: Tensor  # Which values have a scale of their own,
+    columns: Tensor  # and those of them that get axes of their own.
+    channel_dim: int | None = None
+    grid: Tensor | None = None  # Where the values of a series or an image are: (channels, steps) or (channels, h, w).
+
+
+def structure_of(rows: Tensor, shape: tuple[int, ...], computed: bool = False) -> Structure:
+    """Of arrays. `rows` are in random order, and `computed` says whether `features` made them of tensors."""
+    rows, sizes, none = probe(rows), [size for size in shape if size != 1], indices([])
+    if len(sizes) > 1:
+        channel_dim = _channel_dim(rows.view(-1, *sizes))
+        grid = grid_of(sizes, channel_dim)
+        return Structure(Kind.SERIES if grid.ndim == 2 else Kind.IMAGES, sizes, none, none, channel_dim, grid)
+    if not computed and (joined := beside_an_image(rows)):
+        own = indices(list(joined))
+        pixels = rows.shape[1] - len(own)
+        channels = 1 if math.isqrt(pixels) ** 2 == pixels else 3
+        grid = grid_of([channels, *[math.isqrt(pixels // channels)] * 2], 0) + len(own) * (0 in joined)
+        return Structure(Kind.IMAGES, sizes, own, own, None, grid)
+    is_own = _own_columns(rows)
+    own = is_own.nonzero()[:, 0]
+    if computed and len(own) > _NAMED_FEATURES:
+        return Structure(Kind.EMBEDDING, sizes, own, none)
+    flat = Structure(Kind.VECTORS if sizes else Kind.SCALARS, sizes, own, own[:MOST_COLUMNS])
+    signal = torch.arange(rows.shape[1], device="cpu") if is_own.all() else (~is_own).nonzero()[:, 0]
+    if not are_in_order(rows[:_ORDER_ROWS, signal]):
+        return flat
+    if side := image_side(rows):
+        return flat._replace(kind=Kind.IMAGES, grid=grid_of([side, side], None))
+    return flat._replace(kind=Kind.SERIES, grid=signal[None])
+
+
+def unexamined(kind: Kind) -> Structure:
+    """For a table, which says what its columns are, and for the default axes, which take any sample as a vector."""
+    return Structure(kind, [], indices([]), indices([]))
+
+
+def grid_of(shape: list[int], channel_dim: int | None) -> Tensor:
+    places = torch.arange(math.prod(shape), device="cpu").view(shape)
+    return places[None] if channel_dim is None else places.movedim(channel_dim, 0).contiguous()
+
+
+def _own_columns(rows: Tensor) -> Tensor:
+    """Which values of flat samples are columns, and not the pixels or steps of one signal.
+
+    Those of a signal share a range and resemble their neighbours, or hardly ever change, as an image's border does.
+    """
+    everything = torch.ones(rows.shape[1], dtype=torch.bool, device="cpu")
+    if rows.shape[1] <= _NARROW:
+        return everything
+    ordered = rows.sort(0).values
+    quiet = (rows == ordered[len(rows) // 2]).double().mean(0) > _QUIET
+    span = ordered[-1 - len(rows) // 100] - ordered[len(rows) // 100]
+    z = (rows - rows.mean(0)) / rows.std(0).clamp(min=1e-300)
+    alike = (z[:, 1:] * z[:, :-1]).mean(0) > _ALIKE
+    alike &= (span[1:] < _SPAN_STEP * span[:-1]) & (span[:-1] < _SPAN_STEP * span[1:])
+    linked = pad(alike, (1, 0)) | pad(alike, (0, 1))
+    if linked[~quiet].sum() <= _LINKED * (~quiet).sum():
+        return everything
+    low, high, typical = ordered[0, linked].min(), ordered[-1, linked].max(), span[linked].median()
+    inside = (ordered[0] >= low - (high - low)) & (ordered[-1] <= high + (high - low))
+    comparable = (span < _OTHER_UNIT * typical) & (span > typical / _OTHER_UNIT)
+    two_valued = ((rows == ordered[0]) | (rows == ordered[-1])).all(0)
+    flag = two_valued & (span > 0) & ~two_valued[linked].all()
+    return ~(linked & comparable | quiet & inside) | flag
+
+
+def by_index(samples: Tensor, dim: int) -> Tensor:
+    """All values at each index of one of a sample's dimensions."""
+    return samples.movedim(dim + 1, 0).flatten(1)
+
+
+def _channel_dim(samples: Tensor) -> int | None:
+    """The dimension whose entries are in different units, or else the shortest, if it is plainly so."""
+    sizes = samples.shape[1:]
+    jumps = [_largest_jump(by_index(samples, dim)) if size <= MOST_COLUMNS else 0.0 for dim, size in enumerate(sizes)]
+    if max(jumps) > _JUMP:
+        return jumps.index(max(jumps))
+    shortest = min(sizes)
+    plain = shortest <= _COLOURS or (sizes.count(shortest) == 1 and len(sizes) == 2 and shortest <= _MOST_CHANNELS)
+    return sizes.index(shortest) if plain and math.prod(sizes) > shortest else None
+
+
+def _largest_jump(groups: Tensor) -> float:
+    """Between neighbouring groups of values. A trend along time changes gradually, and a change of unit is a jump."""
+    groups = groups[:, :: groups.numel() // 2**19 | 1]
+    busy = (groups != groups[:, :1]).double().mean(1) > 1 - _QUIET
+    if busy.sum() < 2:
+        return 0.0
+    centre, spread = scales(groups[busy])
+    return float(((spread.diff().abs() + centre.diff().abs()) / torch.minimum(spread[1:], spread[:-1])).max())
+
+
+@dataclass
+class ArraySpace(Space):
+    """A centre and a spread for each value. The pixels of an image or the steps of a series share theirs."""
+
+    centre: Tensor  # (d,)
+    spread: Tensor  # (d,)
+    signs: Tensor  # (d,), for folding.
+    columns: Tensor  # Which values are columns with axes of their own.
+    shape: list[int]  # The shape of a sample, without dimensions of size one.
+    channel_dim: int | None
+
+    @classmethod
+    def fit(cls, rows: Tensor, structure: Structure, generator: torch.Generator) -> ArraySpace:
+        """`rows` are in random order."""
+        device, rows, own = rows.device, probe(rows), structure.own_scale
+        centre, spread = rows.new_empty(2, rows.shape[1])
+        if structure.channel_dim is not None:
+            by_channel = scales(by_index(rows.view(-1, *structure.shape), structure.channel_dim))
+            for full, part in zip((centre, spread), by_channel, strict=True):
+                full.view(structure.shape).movedim(structure.channel_dim, -1)[...] = part
+        elif len(own) < rows.shape[1]:
+            shared = torch.ones_like(centre, dtype=torch.bool).index_fill_(0, own, False)
+            centre[:], spread[:] = scales(rows[:, shared].reshape(1, -1))
+        if len(own):
+            centre[own], spread[own] = scales(rows.T[own])
+        signs = standard_normal(generator, rows.shape[1]).sign().float()
+        return cls(centre, spread, signs, structure.columns, structure.shape, structure.channel_dim).to(device)
+
+    @property
+    def is_scaled(self) -> bool:
+        return True
+
+    def __call__(self, block: Block) -> Points:
+        scaled = tamed(block.values, self.centre, self.spread)
+        return Points(block, scaled, folded(scaled, self.signs))
+
+    def reordered(self, points: Points, order: Tensor) -> Tensor:
+        if self.centre[order].equal(self.centre) and self.spread[order].equal(self.spread):
+            return folded(points.scaled.index_select(1, order), self.signs)
+        return self(Block(points.block.values.index_select(1, order))).compact
+
+    def layout(self) -> Layout:
+        numbers = self.columns.tolist()
+        owners = torch.arange(len(numbers), device=self.columns.device)
+        return Layout(
+            [f"column{i}" for i in numbers], [f"column {i}" for i in numbers], self.columns, owners, len(numbers)
+        )

@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 import torch
 from torch import Tensor
 
+from ._axes.plan import Projections
 from ._common.checks import (
     MIN_SAMPLES,
     check_bandwidth,
@@ -31,7 +32,6 @@ from ._report import Report
 from ._scaling.split import Settings
 from ._scoring.calibration import shift_mmd2
 from ._scoring.gallery import Gallery
-from ._scoring.projections import Projections
 from ._scoring.scorer import Scorer
 from ._scoring.stored import scorer_from, spare_from, spare_state, state_of
 

@@ -7,7 +7,7 @@ import re
 
 import pytest
 
-from mmd_monitor._plan import BY_NAME
+from mmd_monitor._axes.plan import BY_NAME
 
 from .helpers import ROOT
 

@@ -1,1 +1,1 @@
-"""What an axis is: the interface of a family, its role and its kernel."""
+"""Step 3: fit the axes and the counted checks."""

@@ -9,7 +9,7 @@ from .._common.tensors import indices
 from .._estimate import kernel_spread
 from .._estimate.bandwidth import median_bandwidth, typical_gap
 from .._estimate.index import Table
-from .roles import Role
+from .detector import Role
 
 # The least bandwidth, as a share of the widest axis's. It keeps rounding error from counting as distance.
 BANDWIDTH_FLOOR = 1e-3

@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor, nn
 
+from .._axes.plan import Projections
 from .._common.checks import MIN_SAMPLES, check_count, warn
 from .._common.global_state import full_precision, private_rng
 from .._common.storage import differences, opened, stamped
@@ -22,7 +23,6 @@ from .._report import Report, copying, flaws
 from .._rules import ThresholdRule, rule_bound
 from .._scoring.critique import criticised, unchecked
 from .._scoring.gallery import Gallery, Haul
-from .._scoring.projections import Projections
 from .._scoring.scorer import Scorer
 from .._scoring.stored import changes, reads_alike, scorer_from, state_of
 from ..warnings import NonFiniteWarning, ScheduleWarning

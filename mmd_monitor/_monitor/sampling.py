@@ -9,11 +9,11 @@ from typing import Any, Protocol
 
 from torch import nn
 
+from .._axes.plan import Projections
 from .._common.global_state import callers_precision
 from .._common.modules import untouched_modules
 from .._common.progress import Meter
 from .._scoring.gallery import Gallery
-from .._scoring.projections import Projections
 from .._scoring.scorer import Scorer
 from .peers import Peers
 from .weights import Weights

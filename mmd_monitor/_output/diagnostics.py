@@ -10,15 +10,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._axes.family import Spectra
-from .._axes.roles import COMPONENT, VALUE
+from .._axes.detector import COMPONENT, VALUE, Spectra
+from .._axes.plan import Projections
 from .._common.geometry import nearest
 from .._estimate import Estimate
 from .._reading.schema import Block
 from .._report import Report, copying, highlights
 from .._scaling.arrays import image_side
 from .._scoring.gallery import Gallery
-from .._scoring.projections import Projections
 from .._scoring.scorer import Scorer
 from .plots import GENERATED, REAL, Figure, as_text
 

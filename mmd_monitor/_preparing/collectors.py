@@ -5,12 +5,12 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
+from .._axes.distribution import Principal
+from .._axes.plan import Axes
 from .._common.tensors import check_finite, private_generator, standard_normal
-from .._families.principal import Principal
 from .._reading.schema import Block, Form, Keeper
 from .._scaling.scaler import Points
 from .._scaling.split import LEAST_CAP
-from .._scoring.axes import Axes
 
 _SPARE_BYTES = 2**27  # Little beside a training run, and 16,000 rows of 2,000 features.
 _SMALL_BYTES = 2**20  # Copying so much for each block costs nothing beside reading it.

@@ -10,22 +10,19 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._axes.held_out import HeldOut, Sample
+from .._axes.copies import MOST_ROWS
+from .._axes.detector import Census, HeldOut, Sample
+from .._axes.plan import Axes, fit_families, fit_kernels, plan_for
 from .._common.global_state import private_rng
 from .._common.tensors import float64_device, private_generator
-from .._counts.check import Census
-from .._counts.copies import MOST_ROWS
 from .._estimate.index import table_of
-from .._plan import plan_for
 from .._reading.reader import Reader
 from .._reading.rows import Rows, check_block, open_rows, rows_in_memory
 from .._reading.schema import Block, Profile
 from .._scaling.scaler import Points
 from .._scaling.split import Settings, scored_share, split_rows
-from .._scoring.axes import Axes
 from .._scoring.scorer import Scorer, Spare
 from .collectors import Fingerprint, RealValues, SpareRows
-from .fitting import fit_families, fit_kernels
 from .survey import Survey
 
 _CRITIC_ROWS = 16_384  # It hardly learns more from more, against the generated samples of one evaluation.

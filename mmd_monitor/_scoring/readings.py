@@ -8,7 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._axes.family import Axis
+from .._axes.detector import Axis
 from .._estimate import Estimate
 
 _NAMING = ("marginal", "labels")  # The groups whose axes name a column or a class.

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from torch import Tensor
 
+from .._axes.plan import Axes, Projections
 from .._common.checks import LIMITS
 from .._common.global_state import in_callers_precision, private_rng
 from .._common.progress import Meter
@@ -24,12 +25,10 @@ from .._reading.sources import source_of
 from .._reading.streams import has_length
 from .._report import TABLE_ROWS, Fault, Report
 from .._scaling.split import Settings
-from .axes import Axes
 from .calibration import noise_floor, null_draws
 from .gallery import Gallery
 from .identity import Identity
 from .lookout import Lookout
-from .projections import Projections
 from .readings import Moments, moments_of, reading, telling, varied
 
 _READ_AXES = 4 * TABLE_ROWS  # One fault sets off many axes, and the next should get a row too.

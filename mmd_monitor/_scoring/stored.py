@@ -8,6 +8,7 @@ from typing import Any
 
 import torch
 
+from .._axes.plan import Axes
 from .._common.storage import differences, opened, stamped
 from .._common.tensors import float64_device, private_generator
 from .._estimate.index import GroupedTable, Table, table_of
@@ -15,7 +16,6 @@ from .._reading.reader import Reader
 from .._reading.schema import Block, Form, Profile
 from .._reading.tables import Texts
 from .._scaling.split import Settings
-from .axes import Axes
 from .identity import same_data
 from .scorer import Scorer, Spare
 

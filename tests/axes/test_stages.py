@@ -6,11 +6,10 @@ from dataclasses import dataclass
 import pytest
 import torch
 
-from mmd_monitor._axes.held_out import HeldOut, Sample
+from mmd_monitor._axes.detector import HeldOut, Sample
+from mmd_monitor._axes.plan import fit_families, fit_kernels, plan_for
 from mmd_monitor._common.tensors import Rowwise
-from mmd_monitor._plan import plan_for
 from mmd_monitor._preparing.collectors import Fingerprint, SpareRows
-from mmd_monitor._preparing.fitting import fit_families, fit_kernels
 from mmd_monitor._reading.reader import Access, Reader
 from mmd_monitor._reading.rows import rows_in_memory
 from mmd_monitor._reading.schema import Block, Form

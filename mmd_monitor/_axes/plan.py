@@ -1,25 +1,119 @@
-"""All the axes and checks of a reference."""
+"""Which axes and checks each kind of data gets, and the fitted set of them all."""
 
 from __future__ import annotations
 
 import bisect
 import functools
 import itertools
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from .._axes.family import Axis, Family, Spectra
-from .._counts.check import Check
-from .._plan import BY_NAME, CHECKS_BY_NAME
+from .._common.tensors import Rowwise
+from .._reading.reader import Reader
 from .._reading.schema import Block
 from .._report import Fault
-from .._scaling.arrays import ArraySpace
+from .._scaling.arrays import ArraySpace, Kind, Structure, structure_of, unexamined
 from .._scaling.scaler import Points, RawSpace, Space
+from .._scaling.split import Settings
 from .._scaling.tables import TableSpace
-from .projections import Projections
+from .bandwidths import kernels
+from .condition import Condition, JoinedColumns
+from .constraints import Constraints
+from .copies import Copies, Redrawn
+from .dependence import Curves, Dependence
+from .detector import Axis, Check, Family, HeldOut, Sample, Spectra
+from .distribution import Neighbours, NeighboursAndOutliers, Principal, Regions, ScaledPrincipal
+from .labels import Labels
+from .marginals import Cells, Channels, Columns
+from .missing import Levels, Modes
+from .texture import Delays, Texture
+
+_ANY = set(Kind)
+_ARRAYS = _ANY - {Kind.TABLE}
+_WITH_COLUMNS = {Kind.VECTORS, Kind.SERIES, Kind.IMAGES}  # The last two only if they are flat.
+
+# The thorough axes, in their order. A new family goes last, where its random draws move no other's.
+THOROUGH: list[tuple[type[Family], set[Kind]]] = [
+    (ScaledPrincipal, _ANY),
+    (Regions, _ANY),
+    (NeighboursAndOutliers, _ARRAYS),
+    (Neighbours, {Kind.TABLE}),  # Its columns have flags for outliers.
+    (Columns, _WITH_COLUMNS),
+    (Channels, {Kind.SERIES, Kind.IMAGES}),
+    (Cells, {Kind.TABLE}),
+    (Dependence, _WITH_COLUMNS | {Kind.TABLE}),
+    (Curves, {Kind.VECTORS, Kind.TABLE}),
+    (Texture, {Kind.SERIES, Kind.IMAGES}),
+    (Delays, {Kind.SERIES}),
+    (JoinedColumns, {Kind.SERIES, Kind.IMAGES}),
+]
+DEFAULT: list[type[Family]] = [Principal]
+BESIDE: dict[str, type[Family]] = {"labels": Labels, "condition": Condition}  # For each option, in either set.
+# What is counted beside the thorough axes.
+CHECKS: list[tuple[type[Check], set[Kind]]] = [
+    (Copies, _ANY),
+    (Redrawn, {Kind.VECTORS, Kind.SERIES, Kind.TABLE}),
+    (Constraints, _ANY - {Kind.EMBEDDING}),
+    (Levels, _ANY),
+    (Modes, _ANY),
+]
+
+# What stored state calls each. Of families that differ only in how they are fitted, the last named stands for all.
+BY_NAME = {family.kind: family for family in [*(family for family, _ in THOROUGH), *DEFAULT, *BESIDE.values()]}
+CHECKS_BY_NAME = {check.kind: check for check, _ in CHECKS}
+
+
+class Plan(NamedTuple):
+    structure: Structure
+    space: Callable[[torch.Generator], Space]  # It fits the space.
+    families: list[type[Family]]
+    checks: list[type[Check]]
+
+
+def plan_for(sample: Sample, reader: Reader, settings: Settings) -> Plan:
+    form, beside = reader.form, [family for name, family in BESIDE.items() if getattr(reader.access, name) is not None]
+    if not settings.thorough:
+        if form.is_table:
+            unscaled = TableSpace.fit(sample.shuffled, form, scaled=False)
+            return Plan(unexamined(Kind.TABLE), lambda _: unscaled, DEFAULT + beside, [])
+        return Plan(unexamined(Kind.VECTORS), lambda _: RawSpace(), DEFAULT + beside, [])
+
+    rows = sample.shuffled
+    if form.is_table:
+        structure = unexamined(Kind.TABLE)
+    else:
+        structure = structure_of(rows.values, form.feature_shape, reader.computes_features)
+
+    def space(generator: torch.Generator) -> Space:
+        if form.is_table:
+            return TableSpace.fit(rows, form, scaled=True, share=len(rows) / max(sample.population, len(rows)))
+        return ArraySpace.fit(rows.values, structure, generator)
+
+    families = [family for family, kinds in THOROUGH if structure.kind in kinds]
+    return Plan(structure, space, families + beside, [check for check, kinds in CHECKS if structure.kind in kinds])
+
+
+@dataclass
+class Projections(Rowwise):
+    """Each field has the samples along its last dimension."""
+
+    row_dim = -1
+    values: Tensor  # (axes, rows)
+    marks: Tensor | None = None  # (marks, rows): those of the counted checks.
+
+    def stacked(self) -> Tensor:
+        """All fields as one tensor, which is how they are stored and sent to other ranks."""
+        return torch.cat([part.to(self.values) for part in self.tensors().values()])
+
+    def unstacked(self, stacked: Tensor) -> Projections:
+        """Projections with the same fields as these, from what `stacked` gave."""
+        fields = self.tensors()
+        return Projections(**dict(zip(fields, stacked.split(list(map(len, fields.values()))), strict=True)))
+
 
 _FAULTS = 2  # Of each check. A report is read at a glance, and the next ones show once these are mended.
 
@@ -125,3 +219,26 @@ class Axes:
         space = state["space"] or {}
         kind = RawSpace if not space else TableSpace if "names" in space else ArraySpace
         return cls(kind(**space), families, checks)
+
+
+def fit_families(kinds: list[type[Family]], held_out: HeldOut) -> list[Family]:
+    return [family for kind in kinds for family in kind.fit(held_out)]
+
+
+def fit_kernels(families: list[Family], held_out: HeldOut) -> tuple[list[float], list[float]]:
+    """The bandwidth and the weight of each axis."""
+    own = [family.bandwidths(held_out) for family in families]
+    others = [family for family, bandwidths in zip(families, own, strict=True) if bandwidths is None]
+    by_role = iter(_kernels_by_role(others, held_out) if others else ())
+    pairs = []
+    for family, bandwidths in zip(families, own, strict=True):
+        pairs += [next(by_role) for _ in family.axes] if bandwidths is None else [(each, 1.0) for each in bandwidths]
+    return [bandwidth for bandwidth, _ in pairs], [weight for _, weight in pairs]
+
+
+def _kernels_by_role(families: list[Family], held_out: HeldOut) -> list[tuple[float, float]]:
+    axes, points = Axes(held_out.space, families), held_out.all_points
+    values = torch.cat([axes.values(part) for part in points.split(held_out.reader.block_rows(points.block.width))], 1)
+    roles = [axis.role for axis in axes.described()]
+    bandwidths, weights = kernels(values, held_out.fresh, held_out.independent, roles, held_out.settings.bandwidth)
+    return list(zip(bandwidths, weights, strict=True))

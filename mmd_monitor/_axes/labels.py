@@ -7,12 +7,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .._axes.family import Axis, Family
-from .._axes.held_out import HeldOut
-from .._axes.roles import Role
 from .._common.geometry import k_means, principal_components
 from .._reading.labels import label_names
 from .._scaling.scaler import Points
+from .detector import Axis, Family, HeldOut, Role
 
 _COMPONENTS, _CENTRES = 48, 96  # The classifier's inputs. With these it needs no training loop, and takes milliseconds.
 _ROWS_EACH = 20  # The fewest rows for a centre, or for a class's own axis.

@@ -1,4 +1,4 @@
-"""The paper's axes, the distance from them, and directions among them."""
+"""Axes of the sample as a whole: principal components, clusters, and the distance to real samples."""
 
 from __future__ import annotations
 
@@ -7,13 +7,11 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .._axes.bandwidths import exact_bandwidths, quick_bandwidths
-from .._axes.family import Axis, Family
-from .._axes.held_out import HeldOut
-from .._axes.roles import COMPONENT, Role
-from .._common.geometry import principal_components
+from .._common.geometry import NEIGHBOURS, SAME, distinct_rows, k_means, nearest, principal_components
 from .._common.tensors import standard_normal
 from .._scaling.scaler import Points
+from .bandwidths import exact_bandwidths, quick_bandwidths
+from .detector import COMPONENT, Axis, Family, HeldOut, Role
 
 _SCALED_COMPONENTS, _SCALED_SLICES = 8, 8  # Each further axis raises the floor, and the later components show little.
 _SCALED_RANKS = (8, 32)  # The distance from 8 components sees blur, and that from 32 fine noise.
@@ -106,3 +104,120 @@ class ScaledPrincipal(Principal):
 
     def bandwidths(self, held_out: HeldOut) -> list[float] | None:
         return None
+
+
+_REGIONS = 12  # Each holds about 8% of the data. A smaller share hardly shows in MMD².
+_LEAST_ROWS, _MOST_ROWS = 20, 3000  # For a cell whose centre means something, and in all: more would not move them.
+_COMPONENTS = 16  # Cells are found on these, since in all dimensions noise decides a distance.
+
+REGION = Role(
+    "coverage",
+    "one part of the data is missing or overweight",
+    higher="one part of the data is overweight",
+    lower="one part of the data is missing or too rare",
+    noise=0.2,
+)
+
+
+@dataclass
+class Regions(Family):
+    """One axis for each k-means cell: 1 inside it and 0 outside. A lost mode empties a cell, whatever its direction."""
+
+    kind = "regions"
+    normals: Tensor  # (k, d). The nearest centre is the one with the largest normal · x + offset.
+    offsets: Tensor  # (k, 1)
+
+    @classmethod
+    def fit(cls, held_out: HeldOut) -> list[Family]:
+        rows = held_out.points.compact[:_MOST_ROWS].double()
+        count = min(_REGIONS, len(rows) // _LEAST_ROWS)
+        if count < 2:
+            return []
+        mean = rows.mean(0)
+        basis = principal_components([rows], mean, min(_COMPONENTS, len(mean)), held_out.generator)
+        centres = k_means((rows - mean) @ basis, count)
+        normals = centres @ basis.T
+        offsets = -normals @ mean - centres.square().sum(1) / 2
+        return [cls(normals, offsets[:, None])] if len(centres) > 1 else []
+
+    @property
+    def axes(self) -> list[Axis]:
+        return [Axis(f"region{i + 1}", REGION) for i in range(len(self.normals))]
+
+    def project(self, points: Points) -> Tensor:
+        cell = torch.addmm(self.offsets, self.normals, points.compact.double().T).argmax(0)
+        return (cell == torch.arange(len(self.normals), device=cell.device)[:, None]).float()
+
+
+_ANCHORS = 1000  # The search costs in proportion, and more hardly sharpen the axes.
+_FAR, _FAR_QUANTILE = 1.25, 0.995  # The margin keeps real rows' own tail from counting.
+
+DISTANCE = Role(
+    "fidelity",
+    "some samples are unlike any real one",
+    higher="samples are unlike any real one",
+    lower="too smooth or too typical: nearer to real samples than those are to each other",
+    width=2,
+)
+ISOLATION = Role(
+    "fidelity",
+    "some samples are unlike any real one",
+    higher="samples are unlike any real one: they fall between the real ones",
+    lower="samples cling to single real ones",
+    width=16,  # At its median, this axis outweighs the loss of half the classes until samples are nearly perfect.
+)
+OUTLIERS = Role(
+    "fidelity",
+    "some samples lie far from all real ones",
+    lower="the real data's outliers are missing",
+    noise=0.2,
+    discrete=True,
+    blunt=True,
+)
+
+
+@dataclass
+class Neighbours(Family):
+    """The distance d₁ to the nearest of some held-out rows, and d₁/d₈, which does not depend on the local density."""
+
+    kind = "neighbours"
+    anchors: Tensor
+    far: float | None = None  # From this d₁ on, a sample is an outlier.
+
+    @classmethod
+    def fit(cls, held_out: HeldOut) -> list[Family]:
+        rows = held_out.points.compact
+        anchors = rows[distinct_rows(rows, held_out.generator)[0][:_ANCHORS]]
+        return [cls(anchors, cls._far(anchors))] if len(anchors) > 2 else []
+
+    @classmethod
+    def _far(cls, anchors: Tensor) -> float | None:
+        return None
+
+    @property
+    def axes(self) -> list[Axis]:
+        outliers = [] if self.far is None else [Axis("outliers", OUTLIERS)]
+        return [Axis("nearest", DISTANCE), Axis("isolation", ISOLATION), *outliers]
+
+    def project(self, points: Points) -> Tensor:
+        first, last = _distances(points.compact, self.anchors)
+        flags = [] if self.far is None else [(first > self.far).to(first.dtype)]
+        return torch.stack([first, first / last.clamp(min=1e-30), *flags])
+
+
+class NeighboursAndOutliers(Neighbours):
+    """A few wild samples move neither distance much, so a flag counts those beyond nearly every real row's d₁."""
+
+    @classmethod
+    def _far(cls, anchors: Tensor) -> float | None:
+        own, _ = _distances(anchors, anchors)
+        return _FAR * float(own.sort().values[int(_FAR_QUANTILE * len(own))])
+
+
+def _distances(rows: Tensor, anchors: Tensor) -> tuple[Tensor, Tensor]:
+    """To the nearest anchor, and to the eighth."""
+    distances, _ = nearest(rows, anchors, min(NEIGHBOURS + 1, len(anchors)))
+    # A row is no neighbour of itself. Otherwise real rows that repeat would lie closer than fresh ones can.
+    same = distances[:, :1] <= SAME * anchors.shape[1] ** 0.5
+    others = torch.where(same, distances[:, 1:], distances[:, :-1])
+    return others[:, 0], others[:, -1]

@@ -1,4 +1,4 @@
-"""Whether samples follow the condition that they were asked to."""
+"""Axes for whether samples follow the condition that they were asked to follow."""
 
 from __future__ import annotations
 
@@ -7,12 +7,55 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.functional import adaptive_avg_pool1d
 
-from .._axes.family import Axis, Family
-from .._axes.held_out import HeldOut
-from .._axes.roles import Role
+from .._common.geometry import k_means, principal_components
+from .._common.storage import Stored
 from .._scaling.scaler import Points, condition_scales, scaled_condition
-from .._spaces.expansion import Expansion
+from .detector import Axis, Family, HeldOut, Role
+
+_COMPONENTS, _ROWS_EACH = 64, 20  # So many components and centres at most, and one for so many rows.
+_CURVED, _CENTRES = 6, 32  # The leading components get products and local bumps, which follow a curve of a few turns.
+_BANDS = 16  # Of the spectrum, which sees a pitch or a grain whatever its phase.
+
+
+@dataclass
+class Expansion(Stored):
+    mean: Tensor
+    basis: Tensor  # To components with a spread of one.
+    singled: Tensor  # Values that count alone too, since one among thousands moves no component.
+    centres: Tensor
+    unit: float  # The squared reach of a bump.
+
+    @classmethod
+    def fit(cls, rows: Tensor, generator: torch.Generator) -> Expansion:
+        mean, most = rows.mean(0, dtype=torch.float64), max(len(rows) // _ROWS_EACH, 2)
+        basis = principal_components([rows], mean, min(_COMPONENTS, len(mean), most), generator)
+        spread = ((rows - mean) @ basis).std(0)
+        basis = basis / spread.clamp(min=1e-3 * float(spread.max()) or 1.0)
+        leading = ((rows - mean) @ basis)[:4000, :_CURVED]
+        centres = k_means(leading, min(_CENTRES, most))
+        unit = 2 * float(torch.cdist(leading, centres).amin(1).square().mean()) or 1.0
+        singled = torch.arange(len(mean) if len(mean) <= _COMPONENTS else 0, device=rows.device)
+        return cls(mean, basis, singled, centres, unit)
+
+    def straight(self, rows: Tensor) -> Tensor:
+        """The first of its functions, which are linear."""
+        centred = rows - self.mean
+        return torch.cat([centred @ self.basis, centred[:, self.singled]], 1)
+
+    def __call__(self, rows: Tensor) -> Tensor:
+        straight = self.straight(rows)
+        leading = straight[:, : self.centres.shape[1]]
+        first, second = torch.triu_indices(leading.shape[1], leading.shape[1], 1, device=rows.device)
+        distances = leading.square().sum(1, keepdim=True) - 2 * leading @ self.centres.T + self.centres.square().sum(1)
+        parts = [straight, leading.abs(), straight[:, self.basis.shape[1] :].abs(), (-distances / self.unit).softmax(1)]
+        parts += [leading[:, first] * leading[:, second], straight.square().mean(1, keepdim=True).add_(1e-3).log_()]
+        if rows.shape[1] >= 2 * _BANDS:
+            power = adaptive_avg_pool1d(torch.fft.rfft(rows - self.mean).abs().square_(), _BANDS)
+            parts.append(power.add_(1e-6 * power.mean(1, keepdim=True) + 1e-30).log_())
+        return torch.cat(parts, 1)
+
 
 _PAIRS, _ERRORS, _ASKED = 16, 2, 2  # Canonical pairs, and how many of them and of the condition's components are axes.
 _SINGLED = 16  # Values of a wide sample or condition that are singled out for going with the other side.

@@ -9,13 +9,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._axes.held_out import HeldOut
 from .._common.tensors import indices
 from .._reading.schema import Block
 from .._report import Fault
 from .._scaling.arrays import Kind
 from .._scaling.scaler import Points, Space
-from .check import CHANCE, Census, Check, Tally
+from .detector import CHANCE, Census, Check, HeldOut, Tally
 
 _LEAST_SHARE = 0.005  # Fewer samples are those that a user drops without a thought.
 _ROUNDING = 1e-6  # Of a value's size. A sum or a change of precision can tip two equal values over by so much.

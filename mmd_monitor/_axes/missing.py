@@ -1,22 +1,68 @@
-"""Classes and categories that a generator has lost."""
+"""Counted checks for classes, categories and small clusters that a generator has lost."""
 
 from __future__ import annotations
 
 import dataclasses
+import functools
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from .._axes.held_out import HeldOut
+from .._common.geometry import k_means, principal_components, spread_out
 from .._common.tensors import indices
 from .._reading.labels import label_names
 from .._reading.schema import Block
 from .._report import Fault
 from .._scaling.scaler import Points, Space
-from .check import Census, Check, Tally
-from .tallies import CODES, CodeTally, keys_of, lost, shortfall
+from .detector import CHANCE, Census, Check, HeldOut, Tally
+
+CODES = 2**24  # A mark is under this.
+_LOST = 5  # What is so many times too rare is as good as lost. A smaller shortfall is a matter of MMD².
+_UNMERGED = 2**20  # Codes that may wait to be merged: 16 MB.
+
+
+def keys_of(marks: Tensor) -> Tensor:
+    """One number for each variable and code, from marks shaped (variables, rows)."""
+    return marks.long() + CODES * torch.arange(len(marks), device=marks.device)[:, None]
+
+
+class CodeTally:
+    """Counts the scored rows' marks, and hands `conclude` the sorted keys and their counts."""
+
+    def __init__(self, mark: Callable[[Points], Tensor], conclude: Callable[[Tensor, Tensor], Check | None]) -> None:
+        self._mark, self._conclude = mark, conclude
+        self._parts: list[tuple[Tensor, Tensor]] = []
+
+    def add(self, points: Points, scored: bool) -> None:
+        if scored:
+            self._parts.append(keys_of(self._mark(points)).unique(return_counts=True))
+        if sum(len(keys) for keys, _ in self._parts[1:]) > _UNMERGED:
+            self._parts = [self._merged()]
+
+    def finish(self) -> Check | None:
+        return self._conclude(*self._merged())
+
+    def _merged(self) -> tuple[Tensor, Tensor]:
+        keys, counts = map(torch.cat, zip(*self._parts, strict=True))
+        keys, places = keys.unique(return_inverse=True)
+        return keys, torch.zeros_like(keys).index_add_(0, places, counts)
+
+
+def lost(real: Tensor, generated: Tensor, n: int, m: int, independence: float) -> Tensor:
+    """Which of these counts, among n real and m generated rows, are far too low, and by more than chance."""
+    c, k = real.double() * independence, generated.double()
+    share = m / (m + n * independence)  # Of the rows with one code, were both sides alike.
+    # Chernoff's bound on the chance of so few is exp(−surprise).
+    surprise = torch.xlogy(k, k / ((c + k) * share)) + torch.xlogy(c, c / ((c + k) * (1 - share)))
+    return (generated * _LOST * n <= real * m) & (surprise > math.log(len(real) / CHANCE))
+
+
+def shortfall(generated: int, due: float, m: int) -> str:
+    return f"{generated or 'none'} in {m:,} samples, where {due:.0f} are due"
+
 
 _FEW_VALUES = 12  # A column of numbers with no more distinct ones is a flag or a code.
 _MOST_COLUMNS = 128  # Each adds a value to every sample's projections. Those with the rarest levels are kept.
@@ -129,3 +175,49 @@ def _distinct(counts: Tensor, size: int) -> float:
     others = total - counts
     log_missed = (others + 1).lgamma() - (others - size + 1).clamp(min=0).lgamma()
     return float((1 - (log_missed - (total + 1).lgamma() + (total - size + 1).lgamma()).exp()).sum())
+
+
+_CELLS = 96  # One of them then holds about 1% of the data, which is forty samples of an evaluation.
+_LEAST_ROWS, _MOST_ROWS = 10, 3000  # For a cell, and in all: more would not move the centres.
+_COMPONENTS = 16  # Cells are found on these, since in all dimensions noise decides a distance.
+
+
+@dataclass
+class Modes(Check):
+    """How many samples fall into each of many k-means cells."""
+
+    kind = "modes"
+    mean: Tensor
+    basis: Tensor
+    centres: Tensor
+    counts: Tensor
+    independence: float
+
+    @classmethod
+    def begin(cls, held_out: HeldOut, census: Census) -> list[Tally]:
+        rows = held_out.all_points.compact[:_MOST_ROWS]
+        count, mean = min(_CELLS, len(rows) // _LEAST_ROWS), rows.mean(0)
+        if count < 2:
+            return []
+        basis = principal_components([rows], mean.double(), min(_COMPONENTS, len(mean)), held_out.generator).float()
+        centres = k_means(spread_out(((rows - mean) @ basis).double(), count, held_out.generator), count).float()
+        empty = cls(mean, basis, centres, centres.new_zeros(len(centres), dtype=torch.int64), census.independence)
+
+        def conclude(cells: Tensor, counts: Tensor) -> Check:
+            return dataclasses.replace(empty, counts=empty.counts.index_add(0, cells, counts))
+
+        return [CodeTally(functools.partial(empty.mark, space=held_out.space), conclude)]
+
+    def mark(self, points: Points, space: Space) -> Tensor:
+        scores = (points.compact - self.mean) @ self.basis
+        return torch.addmm(self.centres.square().sum(1), scores, self.centres.T, alpha=-2).argmin(1)[None]
+
+    def faults(self, marks: Tensor) -> list[Fault]:
+        real, m = self.counts.cpu(), marks.shape[1]
+        generated = marks[0].long().cpu().bincount(minlength=len(real))
+        gone = lost(real, generated, int(real.sum()), m, self.independence)
+        if not gone.any():
+            return []
+        share = int(real[gone].sum()) / int(real.sum())
+        counts = shortfall(int(generated[gone].sum()), share * m, m)
+        return [Fault(f"a part that holds {share:.1%} of the real data is lost: {counts}", share)]

@@ -1,1 +1,0 @@
-"""The families of axes, one to a file. `_plan` says which data gets which."""

@@ -14,7 +14,7 @@ from torch import nn
 
 from examples.timegan_ecg.data import mitbih_beats
 from mmd_monitor import MMDMonitor, Reference
-from mmd_monitor._reference import RealSide
+from mmd_monitor._reference.reference import RealSide
 from validation.tables import table
 
 from .timing import duration, in_turn, normal, ratio

@@ -10,7 +10,7 @@ if _typing.TYPE_CHECKING:
     from ._estimate.bandwidth import median_bandwidth as median_bandwidth
     from ._estimate.statistic import mmd2 as mmd2
     from ._monitor.monitor import MMDMonitor as MMDMonitor
-    from ._reference import Reference as Reference
+    from ._reference.reference import Reference as Reference
     from ._report import Report as Report
     from ._rules import PlateauRule as PlateauRule
     from ._rules import Rule as Rule
@@ -22,7 +22,7 @@ _MODULES = {
     "Estimate": "_estimate",
     "MMDMonitor": "_monitor.monitor",
     "PlateauRule": "_rules",
-    "Reference": "_reference",
+    "Reference": "_reference.reference",
     "Report": "_report",
     "Rule": "_rules",
     "ThresholdRule": "_rules",

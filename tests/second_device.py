@@ -15,7 +15,7 @@ from torch.utils import _pytree as trees
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from mmd_monitor import MMDMonitor, Reference, median_bandwidth, mmd2
-from mmd_monitor._critic import network
+from mmd_monitor._compare import critic
 
 from .helpers import normal
 
@@ -155,7 +155,7 @@ def paths(real, generated):
 
 def main():
     warnings.simplefilter("ignore")
-    network._STEPS = 50  # The critic trains on the host, where each call is slow under the simulation.
+    critic._TRAINING_STEPS = 50  # The critic trains on the host, where each call is slow under the simulation.
     results = collections.defaultdict(dict)
     results["host"] = {name: path() for name, path in paths(HOST, HOST).items()}
     with CARD_MODE, Numbers():

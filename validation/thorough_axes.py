@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from mmd_monitor._estimate.index import Table
-from mmd_monitor._reference import RealSide
+from mmd_monitor._reference.reference import RealSide
 
 from .tables import publish, table
 

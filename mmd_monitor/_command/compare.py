@@ -9,7 +9,7 @@ from typing import Any
 
 from .._common.progress import shown_in_logs
 from .._ranking import by_score
-from .._reference import RealSide, Reference
+from .._reference.reference import RealSide, Reference
 from .._report import Report, flaws, highlights
 from .errors import BadInput, about, tell
 from .files import SAMPLES, is_reference, opened

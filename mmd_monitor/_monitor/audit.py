@@ -5,10 +5,10 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any
 
-from .._preparing.stages import prepare_audit
+from .._reference.scorer import Scorer
+from .._reference.stages import prepare_audit
+from .._reference.stored import scorer_from, state_of
 from .._report import Report, findings, objection
-from .._scoring.scorer import Scorer
-from .._scoring.stored import scorer_from, state_of
 from .peers import Peers
 
 

@@ -9,9 +9,9 @@ from statistics import median
 import numpy as np
 
 from .._ranking import by_bound, by_score
+from .._reference.scorer import Scorer
 from .._report import Report, faulty_share, findings, flaws, groups_of, objection, omission
 from .._rules import Plateau, PlateauRule, Rule, ThresholdRule
-from .._scoring.scorer import Scorer
 from .._trail import Trail
 from .scrutiny import Scrutiny
 

@@ -17,14 +17,14 @@ from .._axes.plan import Projections
 from .._common.checks import MIN_SAMPLES, check_count, warn
 from .._common.global_state import full_precision, private_rng
 from .._common.storage import differences, opened, stamped
+from .._compare.samples import Gallery, Haul
 from .._output.base import Entry, Output
-from .._reference import RealSide
+from .._reference.critique import criticised, unchecked
+from .._reference.reference import RealSide
+from .._reference.scorer import Scorer
+from .._reference.stored import changes, reads_alike, scorer_from, state_of
 from .._report import Report, copying, flaws
 from .._rules import ThresholdRule, rule_bound
-from .._scoring.critique import criticised, unchecked
-from .._scoring.gallery import Gallery, Haul
-from .._scoring.scorer import Scorer
-from .._scoring.stored import changes, reads_alike, scorer_from, state_of
 from ..warnings import NonFiniteWarning, ScheduleWarning
 from .audit import Auditor
 from .cost import Cost

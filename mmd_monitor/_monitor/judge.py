@@ -7,9 +7,9 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from .._ranking import Ranking
+from .._reference.scorer import Scorer
 from .._report import Report
 from .._rules import Plateau, PlateauRule, ThresholdRule, first_reason
-from .._scoring.scorer import Scorer
 from .auto import AutoRule, resolved, thresholds
 from .history import History
 from .options import Options

@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from .._common.checks import check_callable, warn
 from .._ranking import BestBy
 from .._reading.batches import Key
-from .._reference import Reference
+from .._reference.reference import Reference
 from .._report import Report, records_of
 from .._rules import Stop, as_rules
 from ..warnings import ScheduleWarning

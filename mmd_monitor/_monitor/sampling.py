@@ -13,8 +13,8 @@ from .._axes.plan import Projections
 from .._common.global_state import callers_precision
 from .._common.modules import untouched_modules
 from .._common.progress import Meter
-from .._scoring.gallery import Gallery
-from .._scoring.scorer import Scorer
+from .._compare.samples import Gallery
+from .._reference.scorer import Scorer
 from .peers import Peers
 from .weights import Weights
 

@@ -11,12 +11,12 @@ from .._common.storage import differences
 from .._mistakes import Mistakes
 from .._reading.batches import Key
 from .._reading.reader import Access, Reader
-from .._reference import RealSide, Reference
+from .._reference.calibration import floor_advice
+from .._reference.identity import Identity, same_data
+from .._reference.reference import RealSide, Reference
+from .._reference.scorer import Scorer
+from .._reference.stored import scorer_from, state_of
 from .._rules import ThresholdRule
-from .._scoring.calibration import floor_advice
-from .._scoring.identity import Identity, same_data
-from .._scoring.scorer import Scorer
-from .._scoring.stored import scorer_from, state_of
 from ..warnings import NoiseFloorWarning
 from .options import Options
 from .peers import Peers

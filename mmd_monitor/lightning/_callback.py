@@ -21,9 +21,9 @@ from .._monitor.start import Forwarded
 from .._monitor.weights import Weights
 from .._ranking import BestBy
 from .._reading.batches import Key
-from .._reference import RealSide
+from .._reference.reference import RealSide
+from .._reference.stored import scorer_from
 from .._rules import Rule, as_rules
-from .._scoring.stored import scorer_from
 from ..warnings import ScheduleWarning
 from ._averaging import averaged, averager_of, has_average, run_after_averager
 from ._checkpoint import BestCheckpoint, exists

@@ -9,11 +9,11 @@ import torch
 from mmd_monitor._axes.detector import HeldOut, Sample
 from mmd_monitor._axes.plan import fit_families, fit_kernels, plan_for
 from mmd_monitor._common.tensors import Rowwise
-from mmd_monitor._preparing.collectors import Fingerprint, SpareRows
 from mmd_monitor._reading.reader import Access, Reader
 from mmd_monitor._reading.rows import rows_in_memory
 from mmd_monitor._reading.schema import Block, Form
 from mmd_monitor._reading.streams import Spool
+from mmd_monitor._reference.collectors import Fingerprint, SpareRows
 from mmd_monitor._scaling.arrays import ArraySpace, Kind, structure_of, unexamined
 from mmd_monitor._scaling.scaler import RawSpace
 from mmd_monitor._scaling.split import Settings, split_rows

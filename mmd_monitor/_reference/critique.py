@@ -8,7 +8,7 @@ import math
 import torch
 from torch import Tensor
 
-from .._critic.trial import LEAST_ROWS, criticise
+from .._compare.critic import LEAST_ROWS, criticise
 from .._reading.schema import Block
 from .._report import Report
 from .scorer import Scorer

@@ -5,13 +5,13 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
+from .._compare.samples import Gallery
 from .._reading.reader import Reader
 from .._reading.schema import Block, Form
 from .._scaling.arrays import beside_an_image, structure_of
 from .._scaling.tables import names_subjects
-from .._scoring.gallery import Gallery
-from .._scoring.scorer import Scorer
 from .._signs import long_form
+from .scorer import Scorer
 
 _HEAD_ROWS, _HEAD_VALUES = 1024, 2**19  # The checks then take milliseconds.
 _LEAST_ROWS = 50  # Fewer do not show a column's spread.

@@ -13,7 +13,7 @@ from .._reading.reader import Reader
 from .._reading.schema import Block, Profile
 from .._scaling.arrays import LEAST_STEPS
 from .._signs import share_a_context
-from .gallery import Gallery
+from .samples import Gallery
 
 
 class Lookout:

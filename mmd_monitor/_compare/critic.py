@@ -1,13 +1,16 @@
-"""Training a critic on one half of each side, and scoring its output on the other halves as one more axis."""
+"""A network that is trained on the spot to tell generated from real samples. It sees faults that no axis names."""
 
 from __future__ import annotations
 
+import functools
 import itertools
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import one_hot, softplus
 
 from .._axes.bandwidths import quick_bandwidths
 from .._common.geometry import row_keys
@@ -15,9 +18,127 @@ from .._common.tensors import private_generator, random_indices, scrambled
 from .._estimate import Estimate
 from .._estimate.index import table_of
 from .._reading.schema import Block
-from .._scaling.scaler import Points, Space
-from .network import Network
-from .views import View, views_of
+from .._scaling.scaler import Points, Space, condition_scales, scaled_condition
+
+_WIDTHS = (128, 64)  # Enough for a parity of six bits.
+_TRAINING_STEPS, _BATCH, _RATE = 800, 128, 0.015  # A batch has so many rows of each side. It takes about a second.
+_LOOK = 50  # Steps between two looks at the rows that are kept back, which pick the weights.
+_SPARSITY = 6e-4  # A pull on the first layer. Without it, a rule among a few of many columns takes ten times the rows.
+_MOMENTUM, _SCALE_MOMENTUM = 0.9, 0.99  # Adam's, with a short memory for so few steps.
+
+
+class Network:
+    """All its weights are one tensor, on the CPU."""
+
+    def __init__(self, inputs: int, generator: torch.Generator) -> None:
+        first, second = _WIDTHS
+        self._shapes = [(inputs, first), (first, second), (second,), (first,), (second,)]
+        draws = (torch.randn(shape, generator=generator, dtype=torch.float32, device="cpu") for shape in self._shapes)
+        self.weights = torch.cat([part.view(-1) * (i < 3) / math.sqrt(len(part)) for i, part in enumerate(draws)])
+
+    def __call__(self, rows: Tensor) -> Tensor:
+        """Higher for what looks generated."""
+        parts = self.weights.split([math.prod(shape) for shape in self._shapes])
+        first, second, last, first_bias, second_bias = map(Tensor.view, parts, self._shapes)
+        return torch.addmm(second_bias, torch.addmm(first_bias, rows, first).relu(), second).relu() @ last
+
+    def train(self, draw: Callable[[int], tuple[Tensor, Tensor]], merit: Callable[[], float]) -> float:
+        """Keeps the weights with the highest `merit`, and returns that. `draw` gives real and generated rows."""
+        best, kept = merit(), self.weights
+        mean, square = torch.zeros_like(kept), torch.zeros_like(kept)
+        for step in range(1, _TRAINING_STEPS + 1):
+            gradient = self._gradient(*draw(_BATCH))
+            mean.lerp_(gradient, 1 - _MOMENTUM)
+            square.lerp_(gradient.square_(), 1 - _SCALE_MOMENTUM)
+            scale = (square / (1 - _SCALE_MOMENTUM**step)).sqrt_().add_(1e-8)
+            self.weights = self.weights.addcdiv(mean, scale, value=-_RATE / (1 - _MOMENTUM**step))
+            if step % _LOOK == 0 and (found := merit()) > best:
+                best, kept = found, self.weights
+        self.weights = kept
+        return best
+
+    def _gradient(self, real: Tensor, generated: Tensor) -> Tensor:
+        with torch.enable_grad():
+            self.weights.requires_grad_(True)
+            scores = self(torch.cat([real, generated]))
+            loss = softplus(torch.cat([scores[: len(real)], -scores[len(real) :]])).mean()
+            (gradient,) = torch.autograd.grad(loss, self.weights)
+            self.weights.requires_grad_(False)
+        first = slice(math.prod(self._shapes[0]))
+        gradient[first].add_(self.weights[first].sign(), alpha=_SPARSITY)
+        return gradient
+
+
+_STEPS, _SIDE = 5, 3  # A patch of a series and of an image. In a larger one, a rule is harder to find.
+_LEAST_STEPS = 12  # A shorter sample is seen well enough whole.
+_MOST_CHANNELS, _MOST_PATCHES = 32, 64  # They bound the cost on any sample. Both are taken evenly.
+_CLASSES = 32  # More share their inputs.
+_CONDITION_VALUES = 1024  # As many as a sample gives at most.
+_MOST_NAMED = 256  # Each part that could be named costs one pass of the network.
+
+
+class View(NamedTuple):
+    inputs: Callable[[Points], Tensor]  # Shaped (rows, patches, values).
+    parts: dict[str, Tensor]  # The values that each column or channel gives.
+    words: str  # What it looks at.
+
+
+def views_of(space: Space, real: Points, grid: Tensor | None) -> list[View]:
+    d = real.scaled.shape[1]
+    # An order can hide from the test for one, and looking for it in vain costs only time.
+    grid = torch.arange(d, device="cpu")[None] if grid is None and real.cells is None else grid
+    return [_whole(space, real), *([] if grid is None else _patches(grid))]
+
+
+def _whole(space: Space, real: Points) -> View:
+    layout, d = space.layout(), real.compact.shape[1]
+    named = d == real.scaled.shape[1] and len(layout.names) <= _MOST_NAMED
+    parts = {name: layout.members[layout.owners == i] for i, name in enumerate(layout.subjects if named else ())}
+    beside: dict[str, Callable[[Points], Tensor]] = {}
+    if real.block.labels is not None:
+        beside["the labels"] = _classes
+    if real.block.condition is not None:
+        beside["the condition"] = functools.partial(_condition, *condition_scales(real.block.condition))
+    for name, part in beside.items():
+        parts[name] = torch.arange(d, d := d + part(real[:1]).shape[1], device="cpu")
+
+    def inputs(points: Points) -> Tensor:
+        return torch.cat([points.compact, *(part(points) for part in beside.values())], 1)[:, None]
+
+    return View(inputs, parts, "the sample as a whole")
+
+
+def _classes(points: Points) -> Tensor:
+    assert points.block.labels is not None
+    return one_hot(points.block.labels.long() % _CLASSES, _CLASSES).float()
+
+
+def _condition(centre: Tensor, spread: Tensor, points: Points) -> Tensor:
+    assert points.block.condition is not None
+    values = scaled_condition(points.block.condition, centre, spread)
+    return values[:, _evenly(values.shape[1], _CONDITION_VALUES)]
+
+
+def _patches(grid: Tensor) -> list[View]:
+    size, least = (_STEPS, _LEAST_STEPS) if grid.ndim == 2 else (_SIDE, 2 * _SIDE)
+    dims = [dim for dim in range(1, grid.ndim) if grid.shape[dim] >= least]
+    if not dims:
+        return []
+    channels = _evenly(len(grid), _MOST_CHANNELS)
+    patches = grid[channels]
+    for dim in dims:
+        patches = patches.unfold(dim, size, 1)
+    patches = patches.reshape(len(channels), -1, size ** len(dims)).transpose(0, 1).flatten(1)
+    patches = patches[_evenly(len(patches), _MOST_PATCHES)]
+    places = torch.arange(patches.shape[1], device="cpu").view(len(channels), -1)
+    parts = {f"channel {i}": own for i, own in zip(channels.tolist(), places, strict=True) if len(channels) > 1}
+    words = f"{size} successive steps" if grid.ndim == 2 else f"{size}×{size} neighbouring pixels"
+    return [View(lambda points: points.scaled[:, patches], parts, f"patterns within {words}")]
+
+
+def _evenly(count: int, most: int) -> Tensor:
+    return torch.linspace(0, count - 1, min(count, most), dtype=torch.float64, device="cpu").round().long()
+
 
 LEAST_ROWS = 40  # On each side. A tenth of them picks the weights, and a variance takes four.
 _KEPT_BACK, _TRAINED = 0.1, 0.5  # The share of rows that picks the weights, and that with those which train them.

@@ -12,8 +12,8 @@ from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 import torch
 from torch import Tensor
 
-from ._axes.plan import Projections
-from ._common.checks import (
+from .._axes.plan import Projections
+from .._common.checks import (
     MIN_SAMPLES,
     check_bandwidth,
     check_count,
@@ -22,18 +22,18 @@ from ._common.checks import (
     check_number,
     check_size,
 )
-from ._common.global_state import full_precision
-from ._common.storage import read_state, replacing
-from ._common.tensors import check_finite, few_checks
-from ._preparing.stages import prepare
-from ._reading.batches import Key
-from ._reading.reader import Access, Reader
-from ._report import Report
-from ._scaling.split import Settings
-from ._scoring.calibration import shift_mmd2
-from ._scoring.gallery import Gallery
-from ._scoring.scorer import Scorer
-from ._scoring.stored import scorer_from, spare_from, spare_state, state_of
+from .._common.global_state import full_precision
+from .._common.storage import read_state, replacing
+from .._common.tensors import check_finite, few_checks
+from .._compare.samples import Gallery
+from .._reading.batches import Key
+from .._reading.reader import Access, Reader
+from .._report import Report
+from .._scaling.split import Settings
+from .calibration import shift_mmd2
+from .scorer import Scorer
+from .stages import prepare
+from .stored import scorer_from, spare_from, spare_state, state_of
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -168,7 +168,7 @@ class Reference:
     @full_precision
     def plot(self, generated: Any) -> Figure:
         """Draws the densities and witness functions of the worst axes, and telling samples. Needs matplotlib."""
-        from ._output.diagnostics import plot_diagnostics
+        from .._output.diagnostics import plot_diagnostics
 
         projections, report = self._compare(generated, gallery := Gallery())
         return plot_diagnostics(self._scorer, projections, gallery, report)

@@ -21,8 +21,8 @@ from .._reading.rows import Rows, check_block, open_rows, rows_in_memory
 from .._reading.schema import Block, Profile
 from .._scaling.scaler import Points
 from .._scaling.split import Settings, scored_share, split_rows
-from .._scoring.scorer import Scorer, Spare
 from .collectors import Fingerprint, RealValues, SpareRows
+from .scorer import Scorer, Spare
 from .survey import Survey
 
 _CRITIC_ROWS = 16_384  # It hardly learns more from more, against the generated samples of one evaluation.

@@ -16,6 +16,9 @@ from .._common.checks import LIMITS
 from .._common.global_state import in_callers_precision, private_rng
 from .._common.progress import Meter
 from .._common.tensors import all_finite
+from .._compare.findings import Moments, moments_of, reading, telling, varied
+from .._compare.lookout import Lookout
+from .._compare.samples import Gallery
 from .._estimate import Estimate
 from .._estimate.index import GroupedTable, Table
 from .._reading.labels import effective_count
@@ -26,10 +29,7 @@ from .._reading.streams import has_length
 from .._report import TABLE_ROWS, Fault, Report
 from .._scaling.split import Settings
 from .calibration import noise_floor, null_draws
-from .gallery import Gallery
 from .identity import Identity
-from .lookout import Lookout
-from .readings import Moments, moments_of, reading, telling, varied
 
 _READ_AXES = 4 * TABLE_ROWS  # One fault sets off many axes, and the next should get a row too.
 

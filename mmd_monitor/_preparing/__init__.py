@@ -1,1 +1,0 @@
-"""From real data to a `Scorer`."""

@@ -1,1 +1,0 @@
-"""From generated samples to projections, and from those to a report."""

@@ -8,7 +8,7 @@ from argparse import Namespace
 from typing import Any
 
 from .._common.progress import shown_in_logs
-from .._ranking import by_score
+from .._monitor.ranking import by_score
 from .._reference.reference import RealSide, Reference
 from .._report import Report, flaws, highlights
 from .errors import BadInput, about, tell
@@ -54,7 +54,7 @@ def _check_paths(options: Namespace) -> None:
         if not options.plot.lower().endswith(_FIGURES):
             raise BadInput(f"{options.plot}: a figure's name must end in one of {', '.join(_FIGURES)}.")
         with about(options.plot):
-            from .._output import plots  # noqa: F401
+            from .._compare import plots  # noqa: F401
 
 
 def _real_side(options: Namespace) -> RealSide:

@@ -1,1 +1,1 @@
-"""Evaluations during training: where the samples come from, who takes part, and what is kept."""
+"""Step 6: evaluate during training, decide when to stop, and log."""

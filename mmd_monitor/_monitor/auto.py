@@ -8,12 +8,10 @@ from statistics import median
 
 import numpy as np
 
-from .._ranking import by_bound, by_score
 from .._reference.scorer import Scorer
 from .._report import Report, faulty_share, findings, flaws, groups_of, objection, omission
-from .._rules import Plateau, PlateauRule, Rule, ThresholdRule
-from .._trail import Trail
-from .scrutiny import Scrutiny
+from .._rules import Plateau, PlateauRule, Rule, ThresholdRule, Trail
+from .ranking import by_bound, by_score
 
 _LEAST_EPSILON = 0.005  # About a shift of 0.14 standard deviations.
 _FLOORS = 3  # A perfect generator nearly always passes at this many noise floors.
@@ -154,3 +152,44 @@ def thresholds(rules: Sequence[Rule]) -> list[ThresholdRule]:
     """The rules that claim convergence, the loosest first."""
     inner = [rule.threshold if isinstance(rule, AutoRule) else rule for rule in rules]
     return sorted((rule for rule in inner if isinstance(rule, ThresholdRule)), key=lambda rule: -rule.epsilon)
+
+
+_LONGEST_GAP, _GAPS_IN_A_RUN = 8, 12  # Evaluations between two checks double up to the first, or a twelfth of the run.
+_CRITIC_GAIN = 0.1  # Two critics of the same samples differ by about this share.
+
+
+class Scrutiny:
+    """It follows one run. All its counts are of evaluations."""
+
+    def __init__(self, epsilon: float) -> None:
+        self._epsilon, self._trail = epsilon, Trail(self._point)
+
+    def clearance(self, history: Sequence[Report]) -> Report | None:
+        """The recent report whose critic had no objection, if the axes have passed ever since."""
+        for report in reversed(history[-_LONGEST_GAP:]):
+            if report.upper >= self._epsilon or objection(report, self._epsilon):
+                return None
+            if report.critic is not None:
+                return report
+        return None
+
+    def is_due(self, earlier: Sequence[Report]) -> bool:
+        """Whether the report after these may be checked."""
+        objections, latest, _, _ = self._trail(earlier)[:, -1] if earlier else (0, 0, 0, 0)
+        gap = min(2 ** min(objections, 20), max(_LONGEST_GAP, len(earlier) // _GAPS_IN_A_RUN))
+        return not objections or len(earlier) - latest >= gap
+
+    def since_gain(self, history: Sequence[Report]) -> float:
+        """How long ago the critic's MMD² last set a record. Infinite if it has never objected."""
+        objections, _, _, gained = self._trail(history)[:, -1]
+        return len(history) - 1 - gained if objections else math.inf
+
+    def _point(self, so_far: np.ndarray, report: Report) -> list[float]:
+        """The number of objections, where the latest was, their lowest MMD², and where that was."""
+        count = so_far.shape[1]
+        objections, latest, record, gained = so_far[:, -1] if count else (0.0, 0.0, math.inf, 0.0)
+        if report.critic is None or not objection(report, self._epsilon):
+            return [objections, latest, record, gained]
+        if report.critic.mmd2 < (1 - _CRITIC_GAIN) * record:
+            record, gained = report.critic.mmd2, count
+        return [objections + 1, count, record, gained]

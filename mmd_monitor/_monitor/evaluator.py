@@ -18,7 +18,6 @@ from .._common.checks import MIN_SAMPLES, check_count, warn
 from .._common.global_state import full_precision, private_rng
 from .._common.storage import differences, opened, stamped
 from .._compare.samples import Gallery, Haul
-from .._output.base import Entry, Output
 from .._reference.critique import criticised, unchecked
 from .._reference.reference import RealSide
 from .._reference.scorer import Scorer
@@ -27,10 +26,10 @@ from .._report import Report, copying, flaws
 from .._rules import ThresholdRule, rule_bound
 from ..warnings import NonFiniteWarning, ScheduleWarning
 from .audit import Auditor
-from .cost import Cost
 from .history import History
 from .judge import Judge, Verdict
-from .options import Options
+from .logs import Entry, Output
+from .options import Cost, Options
 from .peers import Peers
 from .sampling import Drawn, Fed, Supply
 from .start import agreed_reference, warn_of_weak_settings
@@ -217,7 +216,7 @@ class Evaluator:
 
     @full_precision
     def diagnostics(self) -> Figure:
-        from .._output.diagnostics import plot_diagnostics
+        from .._reference.diagnostics import plot_diagnostics
 
         if self._latest is None:
             raise RuntimeError("there are no finite generated samples to plot yet. Call evaluate() first.")
@@ -345,6 +344,6 @@ class Evaluator:
         return self._scorer.noise_floor(self.options.num_samples, rule.sigmas, rule.safe)
 
     def _picture(self) -> np.ndarray:
-        from .._output.plots import pixels
+        from .._compare.plots import pixels
 
         return pixels(self.diagnostics())

@@ -1,17 +1,119 @@
-"""The evaluations so far, and the weights of the best one."""
+"""The evaluations so far, the weights of the best one, and their compact stored form."""
 
 from __future__ import annotations
 
 import dataclasses
+import json
 import math
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from operator import attrgetter
 from typing import Any
 
-from .._report import Report
-from .archive import Archive, unpack, unpack_dicts
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._estimate import Estimate
+from .._report import Fault, Report
+from .._rules import Trail
 from .weights import Weights, on_cpu
+
+_FIELDS = [field.name for field in dataclasses.fields(Estimate)]
+_KEYS = [name.lstrip("_") for name in _FIELDS]
+_COMMON_FIELDS = ("copied", "_readings", "_planned")  # Of a report. These are arrays, and the next ones a text.
+_RARE_FIELDS = ("_faults", "critic", "_critique")
+_LACKING = {"weight": 1.0, "generated": None}  # In format 1.
+
+
+class Archive:
+    """Packs a history. It converts each report once, however often the state is asked for."""
+
+    def __init__(self) -> None:
+        self._numbers = Trail(_numbers_of)
+
+    def pack(self, reports: Sequence[Report]) -> dict[str, Any]:
+        names = list(reports[0].axes) if reports else []
+        numbers = self._numbers(reports).reshape(len(names), len(_KEYS), len(reports))
+        copied, readings, planned = ([getattr(report, name) for report in reports] for name in _COMMON_FIELDS)
+        return {
+            "axes": names,
+            "estimates": {key: _collapsed(numbers[:, i].T) for i, key in enumerate(_KEYS)},  # (reports, axes)
+            "copied": torch.from_numpy(np.array(copied, np.float64)),  # NaN stands for None.
+            "planned": torch.from_numpy(np.array(planned, np.float64)),
+            **_packed_readings(readings),
+            "rare": _packed_rare(reports),
+        }
+
+
+def unpack(steps: Sequence[int], packed: Mapping[str, Any]) -> list[Report]:
+    names, shape = packed["axes"], (len(steps), len(packed["axes"]))
+    columns = [_listed(packed["estimates"][key].expand(shape), whole=key in ("n", "m")) for key in _KEYS]
+    axes = [dict(zip(names, map(Estimate, *rows), strict=True)) for rows in zip(*columns, strict=True)]
+    copied, planned = _listed(packed["copied"], whole=False), _listed(packed["planned"], whole=True)
+    reports = list(map(Report, axes, steps, copied, _unpacked_readings(packed), planned))
+    for i, faults, critic, critique in json.loads(packed["rare"]):
+        faults, critic = tuple(Fault(*fault) for fault in faults), critic and Estimate(*critic)
+        reports[i] = dataclasses.replace(reports[i], _faults=faults, critic=critic, _critique=critique)
+    return reports
+
+
+def unpack_dicts(reports: Sequence[Mapping[str, Any]]) -> list[Report]:
+    """Formats 1 and 2 have a dict for each report and each estimate."""
+
+    def estimate(fields: Mapping[str, Any]) -> Estimate:
+        return Estimate(*map({**_LACKING, **fields}.__getitem__, _KEYS))
+
+    return [
+        Report(
+            {name: estimate(fields) for name, fields in report["axes"].items()},
+            report["step"],
+            report.get("copied"),
+            report.get("readings"),
+            report.get("planned"),
+        )
+        for report in reports
+    ]
+
+
+def _numbers_of(_so_far: np.ndarray, report: Report) -> np.ndarray:
+    return np.array([*map(attrgetter(*_FIELDS), report.axes.values())], np.float64).ravel()
+
+
+def _collapsed(table: np.ndarray) -> Tensor:
+    """Keeps one row if all are the same, as for bandwidths, and likewise one column, as for sample sizes."""
+    if (table == table[:1]).all():
+        table = table[:1]
+    if (table == table[:, :1]).all():
+        table = table[:, :1]
+    return torch.from_numpy(table.copy())
+
+
+def _listed(values: Tensor, whole: bool) -> list[Any]:
+    array = values.cpu().numpy()
+    absent = np.isnan(array)
+    array = np.where(absent, 0, array).astype(np.int64) if whole else array
+    return (np.where(absent, None, array) if absent.any() else array).tolist()  # type: ignore[call-overload]
+
+
+def _packed_readings(readings: list[dict[str, str] | None]) -> dict[str, Any]:
+    """Each distinct pair of an axis and its reading, and for each report the pairs' numbers, padded with −1."""
+    pairs: dict[tuple[str, str], int] = {}
+    numbers = np.full((len(readings), max((len(found or ()) for found in readings), default=0)), -1, np.int32)
+    for row, found in zip(numbers, readings, strict=True):
+        row[: len(found or ())] = [pairs.setdefault(pair, len(pairs)) for pair in (found or {}).items()]
+    return {"phrases": list(map(list, pairs)), "readings": torch.from_numpy(numbers)}
+
+
+def _packed_rare(reports: Sequence[Report]) -> str:
+    """One text, which loads far faster than as many lists."""
+    rare = ((i, *fields) for i, fields in enumerate(map(attrgetter(*_RARE_FIELDS), reports)) if any(fields))
+    return json.dumps(list(rare), default=dataclasses.astuple)
+
+
+def _unpacked_readings(packed: Mapping[str, Any]) -> list[dict[str, str]]:
+    return [dict(packed["phrases"][i] for i in row if i >= 0) for row in packed["readings"].tolist()]
 
 
 @dataclass

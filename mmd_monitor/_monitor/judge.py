@@ -1,4 +1,4 @@
-"""Rank 0's decision: whether to draw more samples, and whether to stop."""
+"""The decisions of a run: whether to draw more samples, and whether to stop."""
 
 from __future__ import annotations
 
@@ -6,13 +6,13 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from .._ranking import Ranking
 from .._reference.scorer import Scorer
 from .._report import Report
 from .._rules import Plateau, PlateauRule, ThresholdRule, first_reason
 from .auto import AutoRule, resolved, thresholds
 from .history import History
 from .options import Options
+from .ranking import Ranking
 
 _FIRST_SIZE = 256  # With fewer samples, `std` itself is too unsure to stop on.
 

@@ -10,7 +10,6 @@ from typing import TYPE_CHECKING, Any, TypeVar
 from torch import Tensor, nn
 
 from .._common.checks import check_callable, warn
-from .._ranking import BestBy
 from .._reading.batches import Key
 from .._reference.reference import Reference
 from .._report import Report, records_of
@@ -19,6 +18,7 @@ from ..warnings import ScheduleWarning
 from .evaluator import Evaluator
 from .options import Options
 from .peers import Peers
+from .ranking import BestBy
 from .start import Forwarded
 
 if TYPE_CHECKING:
@@ -174,7 +174,7 @@ class MMDMonitor:
 
     def plot(self, ax: Axes | None = None) -> Figure:
         """Draws the bands, ε, and the best and stopping steps, on `ax` or a new figure. Needs matplotlib."""
-        from .._output.plots import plot_bands
+        from .._compare.plots import plot_bands
 
         if not self.history:
             raise RuntimeError("there is nothing to plot before the first evaluation. Call evaluate() first.")

@@ -3,16 +3,16 @@
 from __future__ import annotations
 
 import importlib
+import time
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 from .._common.checks import MIN_SAMPLES, check_integer, check_number, check_size, takes
-from .._output.base import Console, Output
-from .._output.function import Function
-from .._output.tensorboard import TensorBoardLog, check_writer
-from .._ranking import BestBy, check_best_by
 from .._rules import Rule, describe
+from .logs import Console, Function, Output
+from .ranking import BestBy, check_best_by
+from .tensorboard import TensorBoardLog, check_writer
 
 
 @dataclass
@@ -47,7 +47,7 @@ class Options:
         if not isinstance(self.tag, str) or not self.tag:
             raise ValueError(f"tag must be a name such as 'mmd', but got {self.tag!r}.")
         if self.images:
-            importlib.import_module(".._output.plots", __package__)  # Fails now if matplotlib is missing.
+            importlib.import_module(".._compare.plots", __package__)  # Fails now if matplotlib is missing.
 
     def outputs(self) -> list[Output]:
         """Those that the options name."""
@@ -60,3 +60,36 @@ class Options:
         """The options that the history and the stop depend on."""
         names = ("every", "num_samples", "batch_size", "warmup", "seed", "precision")
         return {"stop": [describe(rule) for rule in self.rules], **{name: getattr(self, name) for name in names}}
+
+
+_SHARE = 0.1  # From here on, the monitor is worth tuning.
+_LEAST_SECONDS, _LEAST_EVALUATIONS = 2.0, 2  # Less may be one hiccup, or a run too short for anyone to mind.
+
+
+class Cost:
+    """It counts from the end of the first evaluation, which pays for imports and caches."""
+
+    def __init__(self, options: Options) -> None:
+        self._options, self._spent, self._count = options, 0.0, 0
+        self._since: float | None = None
+
+    def add(self, started: float) -> str | None:
+        """Takes an evaluation that has just ended, and returns advice if they take too long."""
+        now, options = time.perf_counter(), self._options
+        if self._since is None:
+            self._since = now
+            return None
+        self._spent, self._count = self._spent + now - started, self._count + 1
+        share = self._spent / max(now - self._since, 1e-9)
+        if share <= _SHARE or self._spent < _LEAST_SECONDS or self._count < _LEAST_EVALUATIONS:
+            return None
+        remedies = [
+            *["precision=0.15, which draws fewer samples while the answer is plain"] * (options.precision is None),
+            f"a larger every than {options.every}",
+            f"a smaller num_samples than {options.num_samples}, which raises the noise floor",
+            *["images=False"] * bool(options.images),
+        ]
+        return (
+            f"evaluations have taken {share:.0%} of the run's time, {self._spent / self._count:.2g} s each. "
+            f"These would help: {'; '.join(remedies)}."
+        )

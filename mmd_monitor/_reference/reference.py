@@ -168,7 +168,7 @@ class Reference:
     @full_precision
     def plot(self, generated: Any) -> Figure:
         """Draws the densities and witness functions of the worst axes, and telling samples. Needs matplotlib."""
-        from .._output.diagnostics import plot_diagnostics
+        from .diagnostics import plot_diagnostics
 
         projections, report = self._compare(generated, gallery := Gallery())
         return plot_diagnostics(self._scorer, projections, gallery, report)

@@ -17,19 +17,28 @@ from .._monitor.evaluator import Evaluator
 from .._monitor.monitor import MMDMonitor
 from .._monitor.options import Options
 from .._monitor.peers import Peers
+from .._monitor.ranking import BestBy
 from .._monitor.start import Forwarded
 from .._monitor.weights import Weights
-from .._ranking import BestBy
 from .._reading.batches import Key
 from .._reference.reference import RealSide
 from .._reference.stored import scorer_from
 from .._rules import Rule, as_rules
 from ..warnings import ScheduleWarning
-from ._averaging import averaged, averager_of, has_average, run_after_averager
-from ._checkpoint import BestCheckpoint, exists
-from ._handover import Handover
-from ._loggers import outputs_of
-from ._trainer import Callback, Clock, batches_done, may_stop, training_data, what_holds
+from ._checkpoint import BestCheckpoint, Handover, exists
+from ._trainer import (
+    Callback,
+    Clock,
+    averaged,
+    averager_of,
+    batches_done,
+    has_average,
+    may_stop,
+    outputs_of,
+    run_after_averager,
+    training_data,
+    what_holds,
+)
 
 
 class MMDCallback(Callback):

@@ -6,11 +6,14 @@ import importlib
 import sys
 from collections import deque
 from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
 
 from torch.utils.data import DataLoader
 
 from .._common.modules import untouched_modules
+from .._monitor.logs import Entry, Failures, Output, as_is, for_mlflow_logger
+from .._monitor.tensorboard import TensorBoardLog
 from .._reading.batches import Key
 from .._reading.reader import Access, Reader
 from .._reading.sources import batches_of
@@ -134,3 +137,65 @@ def _transforms_batches(trainer: Any) -> bool:
         for hook in ("on_before_batch_transfer", "transfer_batch_to_device", "on_after_batch_transfer")
         if owner is not None
     )
+
+
+def averager_of(trainer: Any) -> Any:
+    return next((callback for callback in reversed(trainer.callbacks) if _base(callback)), None)
+
+
+def run_after_averager(trainer: Any, callback: Any) -> None:
+    """Moves `callback` behind it, so that it sees the average that this batch leaves."""
+    order, averager = list(trainer.callbacks), averager_of(trainer)
+    if averager is not None and order.index(callback) < order.index(averager):
+        order.remove(callback)
+        order.insert(order.index(averager) + 1, callback)
+        trainer.callbacks = order  # The Trainer is going through the old list.
+
+
+def has_average(trainer: Any) -> bool:
+    """False while an averager still holds the weights that training began with."""
+    averager = averager_of(trainer)
+    return averager is None or bool(averager._average_model.n_averaged)
+
+
+@contextmanager
+def averaged(trainer: Any) -> Iterator[None]:
+    """Outside a training batch, the module holds the weights that count already."""
+    averager = averager_of(trainer) if trainer.training else None
+    if averager is None:
+        yield
+        return
+    _base(averager).on_validation_epoch_start(averager, trainer, trainer.lightning_module)
+    try:
+        yield
+    finally:
+        _base(averager).on_validation_epoch_end(averager, trainer, trainer.lightning_module)
+
+
+def _base(callback: Any) -> Any:
+    kinds = type(callback).__mro__
+    return next((k for k in kinds if k.__name__ == "WeightAveraging" and "lightning" in k.__module__), None)
+
+
+class _Metrics(Output):
+    def __init__(self, logger: Any, tag: str, clock: Clock) -> None:
+        self._logger, self._tag, self._clock = logger, tag, clock
+        self._failures = Failures()
+        for_mlflow = any(kind.__name__ == "MLFlowLogger" for kind in type(logger).__mro__)
+        self._spelling = for_mlflow_logger if for_mlflow else as_is
+
+    def write(self, entry: Entry) -> None:
+        with self._failures.survived(f"write to {type(self._logger).__name__}"):
+            self._logger.log_metrics(entry.scalars(self._tag, self._spelling), step=self._clock())
+            self._logger.save()
+
+
+def outputs_of(trainer: Any, tag: str, clock: Clock) -> list[Output]:
+    outputs: list[Output] = []
+    for logger in trainer.loggers if trainer.is_global_zero else []:
+        if (prefix := tensorboard_prefix(logger)) is None:
+            outputs.append(_Metrics(logger, tag, clock))
+            continue
+        with Failures().survived("open the TensorBoardLogger"):
+            outputs.append(TensorBoardLog(logger.experiment, prefix + tag, clock))
+    return outputs

@@ -13,13 +13,13 @@ from torch import Tensor
 from .._axes.detector import COMPONENT, VALUE, Spectra
 from .._axes.plan import Projections
 from .._common.geometry import nearest
+from .._compare.plots import GENERATED, REAL, Figure, as_text
 from .._compare.samples import Gallery
 from .._estimate import Estimate
 from .._reading.schema import Block
-from .._reference.scorer import Scorer
 from .._report import Report, copying, highlights
 from .._scaling.arrays import image_side
-from .plots import GENERATED, REAL, Figure, as_text
+from .scorer import Scorer
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -6,10 +6,10 @@ import math
 from collections.abc import Callable
 from typing import Any, Literal
 
-from ._aspects import score_of
-from ._common.checks import takes
-from ._estimate import generated_variance
-from ._report import Report, copying, flaws, objection, planned_size
+from .._aspects import score_of
+from .._common.checks import takes
+from .._estimate import generated_variance
+from .._report import Report, copying, flaws, objection, planned_size
 
 BestBy = Literal["score", "bound"] | Callable[[Report], float] | None
 

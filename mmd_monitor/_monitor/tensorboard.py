@@ -5,15 +5,18 @@ from __future__ import annotations
 import math
 import os
 import re
+import struct
 import textwrap
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from pathlib import Path
 from typing import Any
 
+from tensorboard.compat.proto.event_pb2 import Event
+
 from .._common.checks import warn
+from .._common.modules import alive
 from ..warnings import OutputWarning
-from .base import Entry, Failures, Output
-from .folder import SharedFolder, folder_of
-from .tags import SUMMARY, Spelling, as_is, axis_tags, for_tensorboardx
+from .logs import SUMMARY, Entry, Failures, Output, Spelling, as_is, axis_tags, for_tensorboardx
 
 Layout = dict[str, dict[str, list[Any]]]
 _MOST_CHARTS = 64  # A browser draws no more with ease. The other axes are in the Scalars tab.
@@ -45,7 +48,6 @@ class TensorBoardLog(Output):
 
         TensorBoard's `purge_step` would drop the user's own curves too.
         """
-        from .events import find
 
         with self._failures.survived("read the earlier TensorBoard log"):
             self._open(create=False)
@@ -162,8 +164,6 @@ def _summary_charts(entry: Entry, tag: str) -> Layout:
 def _stored_layout(folder: str) -> Layout:
     from tensorboard.plugins.custom_scalar import layout_pb2, metadata
 
-    from .events import find
-
     layout: Layout = {}
     for _, value in find(folder, metadata.CONFIG_SUMMARY_TAG):
         for category in layout_pb2.Layout.FromString(value.tensor.string_val[0]).category:
@@ -173,3 +173,74 @@ def _stored_layout(folder: str) -> Layout:
                 for band in chart.margin.series[:1]:
                     charts[chart.title] = ["Margin", [band.value, band.lower, band.upper]]
     return layout
+
+
+_QUEUE = 1024  # It holds an evaluation's scalars, so that they are written without a change of thread for every ten.
+
+
+class SharedFolder:
+    """TensorBoard's Python loader never returns to an older file, so two writers would freeze one's curves.
+
+    So this borrows any other writer that the process has open on the folder, and opens its own only without one.
+    """
+
+    def __init__(self, path: str) -> None:
+        self.path = path
+        self._own: Any = None
+        self._borrowed: Any = None
+        self._files: set[Path] = set()
+
+    def writer(self, create: bool) -> Any:
+        if not self._event_files() <= self._files:
+            here = Path(self.path).resolve()
+            others = [w for w in alive("SummaryWriter") if w is not self._own and _is_open(w)]
+            self._borrowed = next((w for w in others if Path(folder_of(w)).resolve() == here), None)
+            if self._borrowed is not None:
+                self.close()
+        if self._own is None and create and not _is_open(self._borrowed):
+            from torch.utils.tensorboard import SummaryWriter
+
+            self._own = SummaryWriter(self.path, max_queue=_QUEUE)
+        self._files = self._event_files()
+        return self._borrowed if self._own is None and _is_open(self._borrowed) else self._own
+
+    def close(self) -> None:
+        own, self._own = self._own, None
+        if own is not None:
+            own.close()
+
+    def _event_files(self) -> set[Path]:
+        return set(Path(self.path).glob("*tfevents*"))
+
+
+def folder_of(writer: Any) -> str:
+    return str(writer.get_logdir() if hasattr(writer, "get_logdir") else writer.logdir)
+
+
+def _is_open(writer: Any) -> bool:
+    return bool(getattr(writer, "all_writers", None))
+
+
+_LONGEST_RECORD = 2**16  # Longer ones are images and graphs.
+
+
+def find(folder: str, tag: str) -> Iterator[tuple[int, Any]]:
+    """Yields (step, summary value) for `tag`, oldest file first. A remote folder yields nothing."""
+    needle = tag.encode()
+    for path in sorted(Path(folder).glob("*tfevents*"), key=os.path.getmtime):
+        for record in _records(path):
+            if needle in record:
+                event = Event.FromString(record)
+                yield from ((event.step, value) for value in event.summary.value if value.tag == tag)
+
+
+def _records(path: Path) -> Iterator[bytes]:
+    # TensorBoard's own reader checksums every byte in Python, which takes minutes on a run with
+    # images. A record is an 8-byte length, a 4-byte checksum, the data and another checksum.
+    with path.open("rb") as file:
+        while len(header := file.read(12)) == 12:
+            (length,) = struct.unpack_from("<Q", header)
+            if length > _LONGEST_RECORD:
+                file.seek(length + 4, os.SEEK_CUR)
+            elif len(record := file.read(length + 4)) == length + 4:  # A kill can cut the last one short.
+                yield record[:length]

@@ -1,0 +1,254 @@
+"""Sending each evaluation to a logger, under names that the logger accepts."""
+
+from __future__ import annotations
+
+import functools
+import inspect
+import itertools
+import logging
+import math
+import re
+import sys
+import unicodedata
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
+
+from .._common.checks import Once
+from .._report import Report, groups_of
+from .._rules import ThresholdRule, rule_bound
+from ..warnings import OutputWarning
+
+if TYPE_CHECKING:
+    import numpy as np
+
+Spelling = Callable[[str], str]
+
+SUMMARY, ASPECTS = "0_log10", "0_aspects"  # The digit sorts these tags before those of the axes.
+_OF_A_RUN = ("upper", "epsilon", "rule_bound", "copied", "floor", "score", "critic")
+_OF_AN_AXIS = ("mmd2", "lower", "upper", "std")
+_LONGEST = 200  # Bytes. MLflow takes 250 characters for a whole tag, and a file system 255 bytes for a name.
+
+
+def as_is(name: str) -> str:
+    """An event file takes any text that UTF-8 can hold."""
+    return name.encode(errors="replace").decode()
+
+
+def for_tensorboardx(name: str) -> str:
+    return re.sub(r"[^-/\w.]", "_", name)
+
+
+def for_mlflow(name: str) -> str:
+    """MLflow refuses a whole call for one odd name. It may store a tag as a path, where a file cannot be a folder."""
+    name = re.sub(r"[^\w./ -]|\.(?=[./]|$)", "_", name).encode()[:_LONGEST].decode(errors="ignore")
+    first, *rest = (part if part.strip(".") else "_" for part in name.split("/"))
+    return "/".join([first + "_" * (first in _OF_A_RUN), *(part + "_" * (part in _OF_AN_AXIS) for part in rest)])
+
+
+def for_mlflow_logger(name: str) -> str:
+    """Lightning's `MLFlowLogger` also drops every letter that is not ASCII. Those become their code points."""
+    bare = "".join(sign for sign in unicodedata.normalize("NFKD", name) if not unicodedata.combining(sign))
+    return for_mlflow("".join(f"u{ord(sign):04x}" if sign.isalnum() and not sign.isascii() else sign for sign in bare))
+
+
+@functools.lru_cache(maxsize=8)
+def axis_tags(axes: tuple[str, ...], spelling: Spelling) -> dict[str, str]:
+    """A name of its own for each axis. One that needs no change keeps it, and others get a number if they must."""
+    spelled = {axis: spelling(axis) for axis in axes}
+    tags = {axis: name for axis, name in spelled.items() if name == axis != SUMMARY}
+    taken = {SUMMARY, *tags}
+    for axis, name in spelled.items():
+        if axis not in tags:
+            numbered = itertools.chain([name], (f"{name}_{i}" for i in itertools.count(2)))
+            tags[axis] = next(itertools.filterfalse(taken.__contains__, numbered))
+            taken.add(tags[axis])
+    return tags
+
+
+class Entry(NamedTuple):
+    """One evaluation."""
+
+    step: int
+    report: Report
+    threshold: ThresholdRule | None
+    floor: Callable[[], float]  # It takes some work, which an output without scalars can spare.
+    picture: Callable[[], np.ndarray] | None
+
+    def scalars(self, tag: str, spelling: Spelling = as_is) -> dict[str, float]:
+        values, tag, tags = {}, spelling(tag), axis_tags(tuple(self.report.axes), spelling)
+        for name, estimate in self.report.axes.items():
+            axis = tags[name]
+            values[f"{tag}/{axis}/mmd2"] = estimate.mmd2
+            values[f"{tag}/{axis}/lower"] = estimate.lower()
+            values[f"{tag}/{axis}/upper"] = estimate.upper()
+            values[f"{tag}/{axis}/std"] = estimate.std
+        values[f"{tag}/upper"], values[f"{tag}/score"] = self.report.upper, self.report.score
+        values |= {f"{tag}/{ASPECTS}/{name}": value for name, value in self._aspects().items()}
+        if self.report.critic is not None:
+            values[f"{tag}/critic"] = self.report.critic.mmd2
+        if (rule := self.threshold) is not None:
+            values[f"{tag}/epsilon"] = rule.epsilon
+            if rule.safe or rule.sigmas != 3:
+                values[f"{tag}/rule_bound"] = rule_bound(rule, self.report)[0]
+        if self.report.copied is not None:
+            values[f"{tag}/copied"] = self.report.copied
+        values[f"{tag}/floor"] = floor = self.floor()
+        least = max(floor, 1e-6) / 10
+        return values | {f"{tag}/{SUMMARY}/{k}": math.log10(max(v, least)) for k, v in self._summary(floor).items()}
+
+    def _summary(self, floor: float) -> dict[str, float]:
+        worst, rule = self.report.axes[self.report.worst], self.threshold
+        values = {"bound": worst.upper(), "lower": worst.lower(), "floor": floor}
+        if rule is not None:
+            values.update(bound=rule_bound(rule, self.report)[0], epsilon=rule.epsilon)
+        for axis, group in groups_of(self.report).items():
+            values[group] = max(values.get(group, 0.0), self.report.axes[axis].upper())
+        return {**values, "score": self.report.score, **self._aspects()}
+
+    def _aspects(self) -> dict[str, float]:
+        values: dict[str, float] = {}
+        for name, aspect in self.report.aspects.items():
+            values |= {f"{name}_mmd2": aspect.mmd2, f"{name}_lower": aspect.lower(), f"{name}_upper": aspect.upper()}
+        return values
+
+
+class Output(Protocol):
+    """Something on rank 0 that follows a run. A subclass overrides what concerns it, and raises nothing."""
+
+    def write(self, entry: Entry) -> None:
+        return None
+
+    def say(self, topic: str, text: str, step: int) -> None:
+        """Takes a line that is meant for a person, such as the reason for a stop."""
+        return None
+
+    def resume(self) -> None:
+        """Called when stored state has been loaded."""
+        return None
+
+    def close(self) -> None:
+        return None
+
+
+class Console(Output):
+    def __init__(self, tag: str) -> None:
+        self._tag = tag
+
+    def say(self, topic: str, text: str, step: int) -> None:
+        # At this level Python shows the line even where logging has not been set up.
+        logging.getLogger("mmd_monitor").warning("%s: %s", self._tag, text)
+
+
+class Failures:
+    """Turns failures into warnings, since no log is worth a training run. Each topic is raised once."""
+
+    def __init__(self) -> None:
+        self._once = Once()
+
+    @contextmanager
+    def survived(self, action: str) -> Iterator[None]:
+        try:
+            yield
+        except Exception as error:
+            self.tell(action, f"could not {action} ({type(error).__name__}: {error}). Training goes on.")
+
+    def tell(self, topic: str, message: str) -> None:
+        self._once.warn(message, OutputWarning, topic)
+
+
+_DEPTH = 4  # It reaches from a lambda through `self.accelerator` and its trackers to the library.
+_TRACKERS = {"WandBTracker": "wandb", "MLflowTracker": "mlflow", "MLFlowLogger": "MLFlowLogger"}
+
+
+class Function(Output):
+    """Calls `log(scalars, step=step)`."""
+
+    def __init__(self, log: Callable[..., object], tag: str) -> None:
+        self._log, self._tag, self._failures = log, tag, Failures()
+        self._spelling: Spelling = as_is
+        self._wandb_step = -1  # The last one that was used in place of the monitor's.
+
+    def write(self, entry: Entry) -> None:
+        with self._failures.survived("call log"):
+            libraries = set(_libraries(self._log, _DEPTH))
+            if "MLFlowLogger" in libraries:
+                self._spelling = for_mlflow_logger
+            elif "mlflow" in libraries:
+                self._spelling = for_mlflow
+            ahead = _wandb_step() if "wandb" in libraries else None
+            if ahead is None or entry.step >= max(ahead, self._wandb_step + 1):
+                self._call(entry, entry.step, {})
+            elif _passes_the_step_on(self._log):
+                self._wandb_step = max(ahead, self._wandb_step + 1)
+                self._call(entry, self._wandb_step, {f"{self._tag}/step": entry.step})
+            else:
+                self._call(entry, entry.step, {})
+                if _wandb_step() == ahead:
+                    self._failures.tell(
+                        "wandb",
+                        f"wandb is at step {ahead}, and drops what log gives it for step {entry.step}. Pass "
+                        "log=wandb.log itself, which then logs at wandb's step, or leave commit=True out.",
+                    )
+
+    def _call(self, entry: Entry, step: int, more: dict[str, float]) -> None:
+        scalars = entry.scalars(self._tag, self._spelling)
+        try:
+            self._log(scalars | more, step=step)
+        except Exception:
+            plain = entry.scalars(self._tag, for_mlflow)
+            if self._spelling is not as_is or plain.keys() == scalars.keys():
+                raise
+            self._log(plain | more, step=step)  # It may be the names that were refused.
+            self._spelling = for_mlflow
+
+
+def _wandb_step() -> int | None:
+    """The earliest step that wandb still takes, if it has a run that counts steps."""
+    with suppress(Exception):
+        return int(sys.modules["wandb"].run.step)
+    return None
+
+
+def _passes_the_step_on(log: Any) -> bool:
+    """Whether `log` is a library's own. The user's function may use the step in any way."""
+    while isinstance(log, functools.partial):
+        log = log.func
+    return _package(log) in ("wandb", "accelerate")
+
+
+def _package(value: Any) -> str:
+    name = (
+        value.__name__ if inspect.ismodule(value) else (value if inspect.isroutine(value) else type(value)).__module__
+    )
+    return (name or "").partition(".")[0]
+
+
+def _libraries(value: Any, depth: int, names: tuple[str, ...] = ()) -> Iterator[str]:
+    """The packages and trackers that a function refers to. `names` are the attributes that its code mentions."""
+    yield _TRACKERS.get(type(value).__name__, _package(value))
+    if not depth or inspect.ismodule(value) or _package(value) in ("wandb", "mlflow"):
+        return
+    if isinstance(value, functools.partial):
+        yield from _libraries(value.func, depth)
+    function = value if inspect.isroutine(value) else getattr(type(value), "__call__", None)  # noqa: B004
+    if code := getattr(function, "__code__", None):
+        names = (*names, *code.co_names)
+    for part in _parts(value, names):
+        yield from _libraries(part, depth - 1, names)
+
+
+def _parts(value: Any, names: tuple[str, ...]) -> list[Any]:
+    if inspect.ismethod(value):
+        return [value.__self__, value.__func__]
+    if inspect.isfunction(value):
+        # A name that is neither a variable nor a global may be a module that the function imports.
+        found = [value.__globals__.get(name, sys.modules.get(name)) for name in value.__code__.co_names]
+        for cell in value.__closure__ or ():
+            with suppress(ValueError):  # The variable is not set yet.
+                found.append(cell.cell_contents)
+        return [part for part in found if part is not None]
+    held = getattr(value, "__dict__", {})
+    # accelerate and Fabric pass each call on to these.
+    several = [part for name in ("trackers", "_loggers") if isinstance(held.get(name), list) for part in held[name]]
+    return [*several, *(held[name] for name in names if name in held)]

@@ -1,1 +1,0 @@
-"""Where reports go: logs and figures."""

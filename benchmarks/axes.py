@@ -39,10 +39,10 @@ def beats(device: str, data: Path) -> str:
     builders["`thorough=True`, with copies"] = partial(Reference, real, thorough=True)
     for (name, build), set_up in zip(builders.items(), in_turn(*builders.values()), strict=True):
         reference, scorer = RealSide.of(build())
-        xs, ys = scorer.table.values[:, torch.randperm(reference.n)], scorer.project(generated).values
+        xs, ys = scorer.index.values[:, torch.randperm(reference.n)], scorer.project(generated).values
         calls = [
             partial(eummd.eummd, x.double().cpu().numpy(), y.double().cpu().numpy(), beta=1 / sigma, pval=False)
-            for x, y, sigma in zip(xs, ys, scorer.table.bandwidths, strict=False)
+            for x, y, sigma in zip(xs, ys, scorer.index.bandwidths, strict=False)
         ]
         if not math.isclose(calls[0]()["stat"], reference.compare(generated).axes["pc1"].mmd2, abs_tol=1e-9):
             raise AssertionError(f"eummd and compare disagree with {name}.")

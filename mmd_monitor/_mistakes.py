@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from ._common.checks import Once
+from ._common.checks import WarnOnce
 from ._signs import (
     are_point_clouds,
     are_token_ids,
@@ -55,7 +55,7 @@ class Mistakes:
     """Warns of each kind once."""
 
     def __init__(self) -> None:
-        self._once = Once()
+        self._once = WarnOnce()
 
     def _tell(self, kind: type[MonitorWarning], message: str) -> None:
         self._once.warn(message, kind)

@@ -16,7 +16,7 @@ from ._estimate import Estimate, generated_variance
 from ._report import Report, flaws, planned_size
 
 
-class Trail:
+class HistoryCache:
     """A few curves over a history, of which each call computes only the points that it has not seen.
 
     Args:
@@ -131,20 +131,20 @@ class Plateau:
 
     def __init__(self, rule: PlateauRule) -> None:
         self._rule = rule
-        self._all, self._latest_whole = Trail(self._point), Trail(self._point)
+        self._all, self._latest_whole = HistoryCache(self._point), HistoryCache(self._point)
 
     def __call__(self, history: Sequence[Report]) -> str | None:
         if not history:
             return None
         # The noise of evaluations that were cut short could hide progress, so the latest whole ones must agree.
         whole_from = int(self._all(history)[-1, -1])
-        if whole_from and not self._verdict(self._latest_whole, history[whole_from:], self._rule.patience):
+        if whole_from and not self._decision(self._latest_whole, history[whole_from:], self._rule.patience):
             return None
-        return self._verdict(self._all, history, self._rule.patience)
+        return self._decision(self._all, history, self._rule.patience)
 
     def is_near(self, history: Sequence[Report]) -> bool:
         """Whether a plateau may be forming: half of the rule's patience has passed."""
-        return self._verdict(self._all, history, max(self._rule.patience // 2, 1)) is not None
+        return self._decision(self._all, history, max(self._rule.patience // 2, 1)) is not None
 
     def _point(self, so_far: np.ndarray, report: Report) -> list[float]:
         """The worst MMD², its noise, the last significant improvement, and where the whole evaluations start."""
@@ -158,7 +158,7 @@ class Plateau:
                 anchor = count
         return [worst.mmd2, noise, anchor, count + 1 if planned_size(report) else whole_from]
 
-    def _verdict(self, trail: Trail, history: Sequence[Report], patience: int) -> str | None:
+    def _decision(self, trail: HistoryCache, history: Sequence[Report], patience: int) -> str | None:
         if len(history) <= patience:
             return None
         values, noises, anchors, _ = trail(history)

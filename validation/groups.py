@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mmd_monitor._estimate.index import GroupedTable
+from mmd_monitor._estimate.index import GroupedKernelIndex
 
 from .tables import publish, table
 
@@ -36,7 +36,7 @@ def measure(sizes: str, count: int, shift: float, m: int, repeats: int) -> tuple
     """
     groups = torch.arange(count).repeat_interleave(SIZES[sizes](count))
     real = 0.7**0.5 * torch.randn(repeats, count)[:, groups] + 0.3**0.5 * torch.randn(repeats, len(groups))
-    estimates = GroupedTable(real, groups, [1.0] * repeats).compare(torch.randn(repeats, m) + shift)
+    estimates = GroupedKernelIndex(real, groups, [1.0] * repeats).compare(torch.randn(repeats, m) + shift)
     values, truth = np.array([e.mmd2 for e in estimates]), true_mmd2(shift)
     return (
         float((values.mean() - truth) / values.std() * repeats**0.5),

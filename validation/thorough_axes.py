@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mmd_monitor._estimate.index import Table
+from mmd_monitor._estimate.index import KernelIndex
 from mmd_monitor._reference.reference import RealSide
 
 from .tables import publish, table
@@ -35,7 +35,7 @@ def measure(draws: int, n: int = 500, m: int = 300, pool: int = 50_000) -> dict[
     x, y = (scorer.project(draw(pool, faulty)).values for faulty in (False, True))
 
     def compare(real: Tensor, generated: Tensor) -> np.ndarray:
-        estimates = Table(real, scorer.table.bandwidths, scorer.table.weights).compare(generated)
+        estimates = KernelIndex(real, scorer.index.bandwidths, scorer.index.weights).compare(generated)
         return np.array([(e.mmd2, e.variance, e.upper(), e.safe_upper()) for e in estimates]).T
 
     truth = compare(x, y)[0]

@@ -8,7 +8,7 @@ from torch import Tensor
 from .._common.tensors import indices
 from .._estimate import kernel_spread
 from .._estimate.bandwidth import median_bandwidth, typical_gap
-from .._estimate.index import Table
+from .._estimate.index import KernelIndex
 from .detector import Role
 
 # The least bandwidth, as a share of the widest axis's. It keeps rounding error from counting as distance.
@@ -58,7 +58,7 @@ def kernels(
     varies = (values.amax(1) - values.amin(1) > BANDWIDTH_FLOOR).tolist()
     lifted = [i for i, role in enumerate(roles) if role.noise and (role.discrete or varies[i])]
     some = values[indices(lifted), : max(_WEIGHING_POINTS // max(len(lifted), 1), 1500)]
-    estimates = Table(some, [bandwidths[i] for i in lifted]).compare(some[:, :4]) if lifted else []
+    estimates = KernelIndex(some, [bandwidths[i] for i in lifted]).compare(some[:, :4]) if lifted else []
     for i, estimate in zip(lifted, estimates, strict=True):
         weights[i] = max(roles[i].noise / max(kernel_spread(estimate), roles[i].noise / most), 1.0)
     return bandwidths, weights

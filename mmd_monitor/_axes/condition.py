@@ -12,7 +12,7 @@ from torch.nn.functional import adaptive_avg_pool1d
 from .._common.geometry import k_means, principal_components
 from .._common.storage import Stored
 from .._scaling.scaler import Points, condition_scales, scaled_condition
-from .detector import Axis, Family, HeldOut, Role
+from .detector import Axis, Detector, HeldOut, Role
 
 _COMPONENTS, _ROWS_EACH = 64, 20  # So many components and centres at most, and one for so many rows.
 _CURVED, _CENTRES = 6, 32  # The leading components get products and local bumps, which follow a curve of a few turns.
@@ -80,7 +80,7 @@ JOINED = Role("fidelity", "{} does not go with the rest of the sample. If that i
 
 
 @dataclass
-class Condition(Family):
+class Condition(Detector):
     """Canonical correlations between functions of the sample and of the condition, and how well a sample keeps them."""
 
     kind = "condition"
@@ -97,17 +97,17 @@ class Condition(Family):
             self.of_sample, self.of_condition = Expansion(**self.of_sample), Expansion(**self.of_condition)
 
     @classmethod
-    def fit(cls, held_out: HeldOut) -> list[Family]:
+    def fit(cls, held_out: HeldOut) -> list[Detector]:
         assert held_out.points.block.condition is not None
         return [cls._fit(held_out, held_out.points.block.condition, None)]
 
     @classmethod
     def _fit(cls, held_out: HeldOut, condition: Tensor, joined: Tensor | None) -> Condition:
         centre, spread = condition_scales(condition)
-        family = cls(centre, spread, None, None, centre, centre, joined)
-        sides = family._sides(held_out.points)
+        detector = cls(centre, spread, None, None, centre, centre, joined)
+        sides = detector._sides(held_out.points)
         fitted = [side[: len(side) * 3 // 4] for side in sides]
-        family.of_sample, family.of_condition = expansions = [Expansion.fit(x, held_out.generator) for x in fitted]
+        detector.of_sample, detector.of_condition = expansions = [Expansion.fit(x, held_out.generator) for x in fitted]
         others = [expansion(rows) for expansion, rows in zip(expansions, fitted, strict=True)][::-1]
         for expansion, rows, other in zip(expansions, fitted, others, strict=True):
             expansion.singled = expansion.singled if len(expansion.singled) else _most_related(rows, other)
@@ -119,8 +119,8 @@ class Condition(Family):
         trials = [
             _canonical(x, c, len(fitted[0]), width) for x in (straight[0], whole[0]) for c in (straight[1], whole[1])
         ]
-        family.maps, family.correlations = max(trials, key=lambda trial: -float((-trial[1].square()).log1p().sum()))
-        return family
+        detector.maps, detector.correlations = max(trials, key=lambda trial: -float((-trial[1].square()).log1p().sum()))
+        return detector
 
     @property
     def axes(self) -> list[Axis]:
@@ -154,12 +154,12 @@ class JoinedColumns(Condition):
     """A few columns beside a signal move no distance, so nothing else sees whether the signal follows them."""
 
     @classmethod
-    def fit(cls, held_out: HeldOut) -> list[Family]:
+    def fit(cls, held_out: HeldOut) -> list[Detector]:
         values, columns = held_out.points.block.values, held_out.structure.columns
         if not 0 < len(columns) < values.shape[1] / 2:
             return []
-        family = cls._fit(held_out, values[:, columns].double(), columns.to(values.device))
-        return [family] if len(family.correlations) else []
+        detector = cls._fit(held_out, values[:, columns].double(), columns.to(values.device))
+        return [detector] if len(detector.correlations) else []
 
 
 def _standard(rows: Tensor) -> tuple[Tensor, Tensor]:

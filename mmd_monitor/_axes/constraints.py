@@ -13,7 +13,7 @@ from .._common.tensors import indices
 from .._reading.schema import Block
 from .._report import Fault
 from .._scaling.arrays import Kind
-from .._scaling.scaler import Points, Space
+from .._scaling.scaler import Points, Scaler
 from .detector import CHANCE, Census, Check, HeldOut, Tally
 
 _LEAST_SHARE = 0.005  # Fewer samples are those that a user drops without a thought.
@@ -36,7 +36,7 @@ class _Variables(NamedTuple):
 
 
 @dataclass
-class Constraints(Check):
+class LearnedConstraints(Check):
     """The held-out rows propose them, and those are kept that no real row breaks."""
 
     kind = "constraints"
@@ -65,7 +65,7 @@ class Constraints(Check):
         excess[:, ~signs] = (x[:, first] - x[:, second]).amax(2)
         return torch.cat([excess > self.slack.T, (x[:, self.whole].frac().abs() > 0).any(2)], 1)
 
-    def mark(self, points: Points, space: Space) -> Tensor:
+    def mark(self, points: Points, scaler: Scaler) -> Tensor:
         """The number, from 1, of the first rule that a sample breaks."""
         breaks, first = self.broken(points.block).max(1)
         return ((first + 1) * breaks)[None]
@@ -90,7 +90,7 @@ class Constraints(Check):
 
 
 class _Tally:
-    def __init__(self, rules: Constraints, census: Census) -> None:
+    def __init__(self, rules: LearnedConstraints, census: Census) -> None:
         self._rules, self._independence, self._scored = rules, census.independence, 0
         self._broken = torch.zeros(rules.tried, dtype=torch.bool, device=rules.places.device)
 
@@ -107,10 +107,10 @@ class _Tally:
 
 
 def _variables(held_out: HeldOut) -> list[_Variables]:
-    structure, form = held_out.structure, held_out.reader.form
-    if form.kinds is not None:
-        unused = set(form.unused)
-        kinds = [(i, name, kind) for i, (name, kind) in enumerate(form.kinds.items()) if name not in unused]
+    structure, schema = held_out.structure, held_out.reader.schema
+    if schema.kinds is not None:
+        unused = set(schema.unused)
+        kinds = [(i, name, kind) for i, (name, kind) in enumerate(schema.kinds.items()) if name not in unused]
         numbers = [(i, repr(name), kind == "time") for i, name, kind in kinds if kind != "category"]
     elif structure.kind is Kind.SCALARS:
         numbers = [(0, "the value", False)]
@@ -133,7 +133,7 @@ def _values(block: Block, places: Tensor) -> Tensor:
     return values.index_select(1, places.view(-1)).view(len(values), *places.shape)
 
 
-def _propose(variables: _Variables, rows: Block) -> Constraints:
+def _propose(variables: _Variables, rows: Block) -> LearnedConstraints:
     places = variables.places
     x = _values(rows[: max(_TRIED_VALUES // 4 // places.numel(), 16)].to("cpu"), places).double()
     low, high = x.nan_to_num(math.inf).amin((0, 2)), x.nan_to_num(-math.inf).amax((0, 2))
@@ -154,7 +154,7 @@ def _propose(variables: _Variables, rows: Block) -> Constraints:
     whole = amounts & counted & (size < _LARGEST_WHOLE) & ~(x.frac().abs() > 0).any(2).any(0)
     ordered, slack = indices([end for rule in rules for end in rule[:2]]), x.new_tensor([rule[2] for rule in rules])
     fields = (ordered.view(-1, 2), slack[:, None], whole.nonzero()[:, 0], len(rules) + int(whole.sum()))
-    return Constraints(places, variables.names, variables.times, *fields).to(rows.values.device)
+    return LearnedConstraints(places, variables.names, variables.times, *fields).to(rows.values.device)
 
 
 def _ordered_pairs(x: Tensor, possible: Tensor, spread: Tensor) -> list[list[int]]:

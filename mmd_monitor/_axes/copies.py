@@ -22,11 +22,11 @@ from .._common.geometry import (
     principal_components,
     ranking_dtype,
 )
-from .._common.tensors import indices, scrambled, standard_normal
+from .._common.tensors import hash_integers, indices, standard_normal
 from .._estimate.sorting import sort
-from .._reading.schema import Block, Keeper
+from .._reading.schema import Block, RandomSubset
 from .._scaling.arrays import Kind
-from .._scaling.scaler import Points, Space
+from .._scaling.scaler import Points, Scaler
 from .detector import Census, Check, HeldOut, Tally
 
 _WIDTH = 64  # Rows are compared on this many components, which leaves out most of any noise on a copy.
@@ -167,12 +167,12 @@ class Copies(Check):
     def width(self) -> int:
         return 1 if self.mirrors is None else 1 + len(self.mirrors)
 
-    def mark(self, points: Points, space: Space) -> Tensor:
+    def mark(self, points: Points, scaler: Scaler) -> Tensor:
         """1 in the first of its views in which a sample looks like a copy, and else 0."""
         if not self.reach:
             return points.compact.new_zeros(self.width, len(points))
         orders = () if self.mirrors is None else self.mirrors
-        views = [points.compact, *(space.reordered(points, order) for order in orders)]
+        views = [points.compact, *(scaler.reordered(points, order) for order in orders)]
         ratio, single = self._ratios(torch.cat([_reduced(view, self.basis) for view in views]).nan_to_num_(0, 0, 0))
         flags = ((ratio <= self.threshold) & single).view(len(views), -1)
         return flags & (flags.cumsum(0) == 1)
@@ -195,7 +195,7 @@ class _Tally:
     def __init__(self, held_out: HeldOut, census: Census) -> None:
         self._generator, self._population, grid = held_out.generator, census.population, held_out.structure.grid
         self._basis = _basis(held_out.all_points.compact, held_out.generator)
-        self._keeper = Keeper(census.numbers, MOST_ROWS, held_out.settings.seed)
+        self._subset = RandomSubset(census.numbers, MOST_ROWS, held_out.settings.seed)
         self._mirrors = None
         if held_out.structure.kind is Kind.IMAGES and grid is not None:
             places = torch.arange(held_out.all_points.scaled.shape[1], device="cpu")
@@ -204,11 +204,11 @@ class _Tally:
 
     def add(self, points: Points, scored: bool) -> None:
         block = points.block
-        rows = Block(points.compact, numbers=block.numbers, groups=block.groups)[self._keeper.wanted(block)]
-        self._keeper.put(dataclasses.replace(rows, values=_reduced(rows.values, self._basis)))
+        rows = Block(points.compact, numbers=block.numbers, groups=block.groups)[self._subset.wanted(block)]
+        self._subset.put(dataclasses.replace(rows, values=_reduced(rows.values, self._basis)))
 
     def finish(self) -> Check:
-        rows = self._keeper.rows().to(self._basis.device)
+        rows = self._subset.rows().to(self._basis.device)
         copies = Copies.fit(self._basis, rows, self._population, self._generator)
         return dataclasses.replace(copies, mirrors=self._mirrors)
 
@@ -219,7 +219,7 @@ _MOST_CHANCE = 0.15  # Where more real rows agree in all other columns, those do
 
 
 @dataclass
-class Redrawn(Check):
+class PartialCopies(Check):
     """A sample counts if, but for one column, it equals a real row and no other."""
 
     kind = "redrawn"
@@ -232,13 +232,13 @@ class Redrawn(Check):
 
     @classmethod
     def begin(cls, held_out: HeldOut, census: Census) -> list[Tally]:
-        form = held_out.reader.form
-        used = [i for i, name in enumerate(form.kinds or ()) if name not in form.unused]
-        columns = indices(used) if form.is_table else held_out.structure.columns
-        is_all = form.is_table or len(columns) == held_out.sample.shuffled.values.shape[1]
+        schema = held_out.reader.schema
+        used = [i for i, name in enumerate(schema.kinds or ()) if name not in schema.unused]
+        columns = indices(used) if schema.is_table else held_out.structure.columns
+        is_all = schema.is_table or len(columns) == held_out.sample.shuffled.values.shape[1]
         return [_RedrawnTally(columns, held_out, census)] if is_all and len(columns) in _COLUMNS else []
 
-    def mark(self, points: Points, space: Space) -> Tensor:
+    def mark(self, points: Points, scaler: Scaler) -> Tensor:
         hashes = _hashes(points.block.values[:, self.columns])[:, self.free].contiguous()
         at = torch.searchsorted(self.hashes, hashes).clamp_(max=len(self.hashes) - 1)
         return (self.hashes[at] == hashes).any(1)[None]
@@ -252,14 +252,16 @@ class Redrawn(Check):
 class _RedrawnTally:
     def __init__(self, columns: Tensor, held_out: HeldOut, census: Census) -> None:
         self._columns, self._population, self._device = columns, census.population, held_out.points.scaled.device
-        self._keeper = Keeper(census.numbers, min(MOST_ROWS, _MOST_HASHES // len(columns)), held_out.settings.seed)
+        self._subset = RandomSubset(
+            census.numbers, min(MOST_ROWS, _MOST_HASHES // len(columns)), held_out.settings.seed
+        )
 
     def add(self, points: Points, scored: bool) -> None:
-        block = points.block[self._keeper.wanted(points.block)]
-        self._keeper.put(Block(block.values.cpu()[:, self._columns].float(), numbers=block.numbers))
+        block = points.block[self._subset.wanted(points.block)]
+        self._subset.put(Block(block.values.cpu()[:, self._columns].float(), numbers=block.numbers))
 
     def finish(self) -> Check | None:
-        hashes = _hashes(self._keeper.rows().values)
+        hashes = _hashes(self._subset.rows().values)
         _, places, counts = hashes.unique(return_inverse=True, return_counts=True)
         counts = counts[places]
         (free,) = ((counts > 1).double().mean(0) < _MOST_CHANCE).nonzero(as_tuple=True)
@@ -267,7 +269,7 @@ class _RedrawnTally:
             return None
         # Without a real row, its twin would be single, and so would pass for the original of a copy.
         single, twins = counts[:, free] == 1, int((counts[:, free] == 2).any(1).sum())
-        check = Redrawn(
+        check = PartialCopies(
             self._columns, free, hashes[:, free][single].sort().values, (twins + 1) / len(hashes), len(hashes)
         )
         reach = (int(single.sum(0).max()) - twins) / self._population
@@ -277,5 +279,5 @@ class _RedrawnTally:
 def _hashes(cells: Tensor) -> Tensor:
     """(rows, columns): of each row without each of its cells."""
     bits = (cells.float() + 0.0).contiguous().view(torch.int32).long()  # Adding 0 clears a −0.
-    terms = scrambled(bits + (torch.arange(1, cells.shape[1] + 1, device=cells.device) << 33))
+    terms = hash_integers(bits + (torch.arange(1, cells.shape[1] + 1, device=cells.device) << 33))
     return terms.sum(1, keepdim=True) - terms

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from .._scaling.scaler import Layout, Points
-from .detector import Axis, Family, HeldOut, Role
+from .detector import Axis, Detector, HeldOut, Role
 
 _BENT_COLUMNS = 200  # Up to here a number's absolute value counts too, which sees curves and changes of spread.
 # The model's cost grows as the cube of its columns. So a wider table has one for each stretch of neighbouring columns.
@@ -26,7 +26,7 @@ DEPENDENCE = Role(
 
 
 @dataclass
-class Dependence(Family):
+class Dependence(Detector):
     """For each column that the others predict at all, log p(cell | others) − log p(cell) under a Gaussian model.
 
     No statistic tells the real rows better from rows in which that column is shuffled.
@@ -44,12 +44,12 @@ class Dependence(Family):
     subjects: list[str]
 
     @classmethod
-    def fit(cls, held_out: HeldOut) -> list[Family]:
-        points, layout = held_out.points, held_out.space.layout()
+    def fit(cls, held_out: HeldOut) -> list[Detector]:
+        points, layout = held_out.points, held_out.scaler.layout()
         count = len(layout.names)
         size = max(count, 1) if count <= _MOST_COLUMNS else _STRETCH
         fitted = (cls._fit(points, layout.part(start, start + size)) for start in range(0, count, size))
-        return [family for family in fitted if family is not None]
+        return [detector for detector in fitted if detector is not None]
 
     @classmethod
     def _fit(cls, points: Points, layout: Layout) -> Dependence | None:
@@ -147,7 +147,7 @@ CURVE = Role("fidelity", "{} go together in the wrong way")
 
 
 @dataclass
-class Curves(Family):
+class Curves(Detector):
     """For each such pair, log p(a, b) − log p(a) p(b) on a grid. Nothing tells real rows better from shuffled ones."""
 
     kind = "curves"
@@ -158,8 +158,8 @@ class Curves(Family):
     subjects: list[str]
 
     @classmethod
-    def fit(cls, held_out: HeldOut) -> list[Family]:
-        layout = held_out.space.layout()
+    def fit(cls, held_out: HeldOut) -> list[Detector]:
+        layout = held_out.scaler.layout()
         count = min(layout.numbers, _PAIRED_COLUMNS)
         columns = held_out.points.scaled[:_MOST_ROWS, layout.members[:count]].T.cpu().contiguous()
         bins = min(math.isqrt(columns.shape[1] // _ROWS_EACH), _MOST_BINS)

@@ -17,7 +17,7 @@ from .._reading.reader import Reader
 from .._reading.schema import Block
 from .._report import Fault
 from .._scaling.arrays import Structure
-from .._scaling.scaler import Points, Space
+from .._scaling.scaler import Points, Scaler
 from .._scaling.split import Settings
 
 # A mean that moved by so many deviations, or a spread by this factor, gives an MMD² near 0.005.
@@ -27,7 +27,7 @@ _MOVED, _RESCALED = 0.15, 1.25
 class Role(NamedTuple):
     """The readings take the axis's subject for {}."""
 
-    group: Literal["coverage", "fidelity", "texture", "marginal", "labels"]  # The aspect.
+    aspect: Literal["coverage", "fidelity", "texture", "marginal", "labels"]
     other: str  # The reading where none of the next four applies.
     higher: str = ""  # The generated mean is higher,
     lower: str = ""
@@ -74,7 +74,7 @@ _MOST_VALUES, _LEAST_ROWS = 2**25, 256
 FRESH_ROWS = 1024  # They put a median distance within about 2%.
 
 
-class Sample:
+class HeldOutBlocks:
     """Held-out blocks, as they were read and in random order."""
 
     def __init__(self, blocks: list[Block], seed: int, population: int = 0) -> None:
@@ -99,9 +99,9 @@ class Sample:
 class HeldOut:
     """All that a family may use to fit itself."""
 
-    sample: Sample
+    sample: HeldOutBlocks
     structure: Structure
-    space: Space
+    scaler: Scaler
     settings: Settings
     generator: torch.Generator  # For any random choice.
     reader: Reader  # It has read the rows, and knows their texts.
@@ -112,7 +112,7 @@ class HeldOut:
         rows = self.sample.shuffled
         if self._of_fresh_groups is not None:
             rows = rows[torch.cat([self._of_fresh_groups.nonzero(), (~self._of_fresh_groups).nonzero()])[:, 0]]
-        return self.space(rows)
+        return self.scaler(rows)
 
     @property
     def fresh(self) -> int:
@@ -143,7 +143,7 @@ class HeldOut:
     @functools.cached_property
     def every_row(self) -> list[Tensor]:
         """The compact form of all held-out rows, block by block, for a family that sets its own bandwidths."""
-        return [self.space(block).compact for block in self.sample.blocks]
+        return [self.scaler(block).compact for block in self.sample.blocks]
 
 
 class Axis(NamedTuple):
@@ -163,7 +163,7 @@ class Spectra(NamedTuple):
     channel: str
 
 
-class Family(Stored):
+class Detector(Stored):
     """Axes of one kind. Any function of a sample will do, once it is fitted on held-out rows and frozen.
 
     A subclass is a dataclass of tensors and plain values, from which it is stored and rebuilt.
@@ -172,7 +172,7 @@ class Family(Stored):
     kind: ClassVar[str]  # Its name in stored state.
 
     @classmethod
-    def fit(cls, held_out: HeldOut) -> list[Family]:
+    def fit(cls, held_out: HeldOut) -> list[Detector]:
         """Mostly one, and `[]` if the rows give it nothing to watch."""
         raise NotImplementedError
 
@@ -214,7 +214,7 @@ class Census(NamedTuple):
 
 
 class Check(Stored):
-    """It marks each generated sample, and then counts the marks. A subclass is a dataclass, as a `Family` is."""
+    """It marks each generated sample, and then counts the marks. A subclass is a dataclass, as a `Detector` is."""
 
     kind: ClassVar[str]  # Its name in stored state.
 
@@ -228,7 +228,7 @@ class Check(Stored):
         """How many marks a sample gets."""
         return 1
 
-    def mark(self, points: Points, space: Space) -> Tensor:
+    def mark(self, points: Points, scaler: Scaler) -> Tensor:
         """Whole numbers under 2²⁴, shaped (width, rows)."""
         raise NotImplementedError
 

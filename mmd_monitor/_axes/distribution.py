@@ -11,7 +11,7 @@ from .._common.geometry import NEIGHBOURS, SAME, distinct_rows, k_means, nearest
 from .._common.tensors import standard_normal
 from .._scaling.scaler import Points
 from .bandwidths import exact_bandwidths, quick_bandwidths
-from .detector import COMPONENT, Axis, Family, HeldOut, Role
+from .detector import COMPONENT, Axis, Detector, HeldOut, Role
 
 _SCALED_COMPONENTS, _SCALED_SLICES = 8, 8  # Each further axis raises the floor, and the later components show little.
 _SCALED_RANKS = (8, 32)  # The distance from 8 components sees blur, and that from 32 fine noise.
@@ -25,7 +25,7 @@ DETAIL = Role(
 
 
 @dataclass
-class Principal(Family):
+class Principal(Detector):
     """Principal components, the distance from their subspace, and random directions within it."""
 
     kind = "principal"
@@ -37,7 +37,7 @@ class Principal(Family):
     scaled: bool  # Whether it was fitted on scaled samples.
 
     @classmethod
-    def fit(cls, held_out: HeldOut) -> list[Family]:
+    def fit(cls, held_out: HeldOut) -> list[Detector]:
         settings, blocks = held_out.settings, held_out.every_row
         if settings.slices and settings.components < 2 and blocks[0].shape[1] > 1:
             raise ValueError("slices are directions within the components, so they need components=2 or more.")
@@ -45,7 +45,7 @@ class Principal(Family):
 
     @classmethod
     def _fit(cls, blocks: list[Tensor], components: int, slices: int, ranks: list[int], held_out: HeldOut) -> Principal:
-        count, d, scaled = sum(map(len, blocks)), blocks[0].shape[1], held_out.space.is_scaled
+        count, d, scaled = sum(map(len, blocks)), blocks[0].shape[1], held_out.scaler.is_scaled
         if d == 1:
             zeros = blocks[0].new_zeros(1, dtype=torch.float64)
             return cls(zeros, zeros.new_zeros(1, 0), 0, [], zeros.new_zeros(0, 0), scaled)
@@ -95,7 +95,7 @@ class ScaledPrincipal(Principal):
     """More of each, for the thorough axes."""
 
     @classmethod
-    def fit(cls, held_out: HeldOut) -> list[Family]:
+    def fit(cls, held_out: HeldOut) -> list[Detector]:
         rows, asked = held_out.points.compact, held_out.settings.components
         most = max(len(rows) - 2, 1)
         components, slices = max(asked, min(_SCALED_COMPONENTS, most)), held_out.settings.slices or _SCALED_SLICES
@@ -120,7 +120,7 @@ REGION = Role(
 
 
 @dataclass
-class Regions(Family):
+class Regions(Detector):
     """One axis for each k-means cell: 1 inside it and 0 outside. A lost mode empties a cell, whatever its direction."""
 
     kind = "regions"
@@ -128,7 +128,7 @@ class Regions(Family):
     offsets: Tensor  # (k, 1)
 
     @classmethod
-    def fit(cls, held_out: HeldOut) -> list[Family]:
+    def fit(cls, held_out: HeldOut) -> list[Detector]:
         rows = held_out.points.compact[:_MOST_ROWS].double()
         count = min(_REGIONS, len(rows) // _LEAST_ROWS)
         if count < 2:
@@ -177,7 +177,7 @@ OUTLIERS = Role(
 
 
 @dataclass
-class Neighbours(Family):
+class Neighbours(Detector):
     """The distance d₁ to the nearest of some held-out rows, and d₁/d₈, which does not depend on the local density."""
 
     kind = "neighbours"
@@ -185,7 +185,7 @@ class Neighbours(Family):
     far: float | None = None  # From this d₁ on, a sample is an outlier.
 
     @classmethod
-    def fit(cls, held_out: HeldOut) -> list[Family]:
+    def fit(cls, held_out: HeldOut) -> list[Detector]:
         rows = held_out.points.compact
         anchors = rows[distinct_rows(rows, held_out.generator)[0][:_ANCHORS]]
         return [cls(anchors, cls._far(anchors))] if len(anchors) > 2 else []

@@ -10,7 +10,7 @@ from torch import Tensor
 from .._common.geometry import k_means, principal_components
 from .._reading.labels import label_names
 from .._scaling.scaler import Points
-from .detector import Axis, Family, HeldOut, Role
+from .detector import Axis, Detector, HeldOut, Role
 
 _COMPONENTS, _CENTRES = 48, 96  # The classifier's inputs. With these it needs no training loop, and takes milliseconds.
 _ROWS_EACH = 20  # The fewest rows for a centre, or for a class's own axis.
@@ -35,7 +35,7 @@ CLASS = Role(
 
 
 @dataclass
-class Labels(Family):
+class Labels(Detector):
     """The label, the margin by which a fitted classifier prefers it, and for large classes a flag for a low margin.
 
     The classifier is a linear discriminant on the components and on closeness to some cluster centres.
@@ -55,7 +55,7 @@ class Labels(Family):
     cuts: Tensor  # and the margin that is low for each.
 
     @classmethod
-    def fit(cls, held_out: HeldOut) -> list[Family]:
+    def fit(cls, held_out: HeldOut) -> list[Detector]:
         points = held_out.points
         assert points.block.labels is not None
         rows, mean = points.compact, points.compact.mean(0, dtype=torch.float64)
@@ -72,12 +72,12 @@ class Labels(Family):
         names = label_names(codes.tolist(), held_out.reader.label_texts)
         large = counts.argsort(descending=True, stable=True)[:_MOST_AXES]
         large = large[counts[large] >= max(_LEAST_SHARE * len(rows), _ROWS_EACH)].sort().values
-        family = cls(codes, names, mean, basis, centres, unit, weights, offsets, offsets, large[:0], offsets[:0])
-        margin = family.project(points)[1]
-        family.expected = torch.zeros_like(offsets).index_add_(0, classes, margin) / counts
-        family.large = large
-        family.cuts = margin.new_tensor([float(margin[classes == c].quantile(_LOW)) for c in large.tolist()])
-        return [family]
+        detector = cls(codes, names, mean, basis, centres, unit, weights, offsets, offsets, large[:0], offsets[:0])
+        margin = detector.project(points)[1]
+        detector.expected = torch.zeros_like(offsets).index_add_(0, classes, margin) / counts
+        detector.large = large
+        detector.cuts = margin.new_tensor([float(margin[classes == c].quantile(_LOW)) for c in large.tolist()])
+        return [detector]
 
     @property
     def axes(self) -> list[Axis]:

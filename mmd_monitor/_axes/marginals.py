@@ -9,22 +9,22 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from .._scaling.arrays import ArraySpace
+from .._scaling.arrays import ArrayScaler
 from .._scaling.scaler import Points
-from .._scaling.tables import MOST_UNSEEN, TableSpace
-from .detector import VALUE, Axis, Family, HeldOut, Role
+from .._scaling.tables import MOST_UNSEEN, TableScaler
+from .detector import VALUE, Axis, Detector, HeldOut, Role
 
 
 @dataclass
-class Columns(Family):
+class Columns(Detector):
     kind = "columns"
     columns: Tensor
 
     @classmethod
-    def fit(cls, held_out: HeldOut) -> list[Family]:
-        space = held_out.space
-        assert isinstance(space, ArraySpace)
-        return [cls(space.columns)] if len(space.columns) else []
+    def fit(cls, held_out: HeldOut) -> list[Detector]:
+        scaler = held_out.scaler
+        assert isinstance(scaler, ArrayScaler)
+        return [cls(scaler.columns)] if len(scaler.columns) else []
 
     @property
     def axes(self) -> list[Axis]:
@@ -41,7 +41,7 @@ ROUGHNESS = Role("marginal", "{} has the wrong amount of detail", "{} is too noi
 
 
 @dataclass
-class Channels(Family):
+class Channels(Detector):
     """Each channel's mean, its spread, and the size of its steps from one value to the next, padding left out."""
 
     kind = "channels"
@@ -49,10 +49,10 @@ class Channels(Family):
     dim: int
 
     @classmethod
-    def fit(cls, held_out: HeldOut) -> list[Family]:
-        space = held_out.space
-        assert isinstance(space, ArraySpace)
-        return [] if space.channel_dim is None else [cls(space.shape, space.channel_dim)]
+    def fit(cls, held_out: HeldOut) -> list[Detector]:
+        scaler = held_out.scaler
+        assert isinstance(scaler, ArrayScaler)
+        return [] if scaler.channel_dim is None else [cls(scaler.shape, scaler.channel_dim)]
 
     @property
     def axes(self) -> list[Axis]:
@@ -99,7 +99,7 @@ UNSEEN = Role(
 
 
 @dataclass
-class Cells(Family):
+class Cells(Detector):
     """One axis for each column, and flags for what moves too few rows to show there.
 
     Those are its blanks, values that the real column lacks, and each of its rare categories.
@@ -113,31 +113,33 @@ class Cells(Family):
     texts: list[str]  # and its text.
 
     @classmethod
-    def fit(cls, held_out: HeldOut) -> list[Family]:
-        space, cells = held_out.space, held_out.points.cells
-        assert isinstance(space, TableSpace)
+    def fit(cls, held_out: HeldOut) -> list[Detector]:
+        scaler, cells = held_out.scaler, held_out.points.cells
+        assert isinstance(scaler, TableScaler)
         assert cells is not None
         levels, found = cells.values.cpu().long(), []
-        for column in range(len(space.centre), len(space.names)) if len(levels) >= _LEAST_ROWS else ():
+        for column in range(len(scaler.centre), len(scaler.names)) if len(levels) >= _LEAST_ROWS else ():
             shares = (levels[:, column].bincount() / len(levels)).tolist()
             found += [(-s, column, level) for level, s in enumerate(shares) if level and _RARE[0] < s < _RARE[1]]
-        coded = ((column, level, space.code(column, level)) for _, column, level in sorted(found)[:_MOST_RARE])
+        coded = ((column, level, scaler.code(column, level)) for _, column, level in sorted(found)[:_MOST_RARE])
         rare = sorted(entry for entry in coded if entry[2])  # Blanks have the code 0, and an axis already.
-        texts = [held_out.reader.seen(space.names[c]).get(code, f"#{level}") for c, level, code in rare]
-        places = space.used.new_tensor([entry[:2] for entry in rare]).view(-1, 2).T
-        return [cls(space.names, len(space.centre), space.blanks.nonzero()[:, 0], places, texts)]
+        texts = [held_out.reader.seen(scaler.names[c]).get(code, f"#{level}") for c, level, code in rare]
+        places = scaler.used.new_tensor([entry[:2] for entry in rare]).view(-1, 2).T
+        return [cls(scaler.names, len(scaler.centre), scaler.blanks.nonzero()[:, 0], places, texts)]
 
     @property
     def axes(self) -> list[Axis]:
-        names, size = self.names, self._group
-        groups = [names[i : i + size] for i in range(0, len(names), size)]
+        names, size = self.names, self._bundle_size
+        bundles = [names[i : i + size] for i in range(0, len(names), size)]
         rare = zip((names[i] for i in self.rare[0].tolist()), self.texts, strict=True)
         return [
             *(Axis(n, VALUE if i < self.numbers else CATEGORY, repr(n), given=True) for i, n in enumerate(names)),
             *(Axis(f"{names[i]}|blank", BLANKS, repr(names[i])) for i in self.blanks.tolist()),
             *(
-                Axis(f"{group[0]}{f'…{group[-1]}' * (len(group) > 1)}|unseen", UNSEEN, " or ".join(map(repr, group)))
-                for group in groups
+                Axis(
+                    f"{bundle[0]}{f'…{bundle[-1]}' * (len(bundle) > 1)}|unseen", UNSEEN, " or ".join(map(repr, bundle))
+                )
+                for bundle in bundles
             ),
             *(Axis(f"{name}={text}", SHARE, f"{text!r} in {name!r}") for name, text in rare),
         ]
@@ -145,9 +147,9 @@ class Cells(Family):
     def project(self, points: Points) -> Tensor:
         assert points.cells is not None
         values, blank, unseen = points.cells.values.T, points.cells.blank.T, points.cells.unseen.T
-        unseen = pad(unseen, (0, 0, 0, -len(unseen) % self._group)).unflatten(0, (-1, self._group)).amax(1)
+        unseen = pad(unseen, (0, 0, 0, -len(unseen) % self._bundle_size)).unflatten(0, (-1, self._bundle_size)).amax(1)
         return torch.cat([values, blank[self.blanks], unseen, (values[self.rare[0]] == self.rare[1, :, None]).float()])
 
     @property
-    def _group(self) -> int:
+    def _bundle_size(self) -> int:
         return math.ceil(len(self.names) / MOST_UNSEEN)

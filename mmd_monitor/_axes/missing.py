@@ -16,7 +16,7 @@ from .._common.tensors import indices
 from .._reading.labels import label_names
 from .._reading.schema import Block
 from .._report import Fault
-from .._scaling.scaler import Points, Space
+from .._scaling.scaler import Points, Scaler
 from .detector import CHANCE, Census, Check, HeldOut, Tally
 
 CODES = 2**24  # A mark is under this.
@@ -72,7 +72,7 @@ _VARIETY, _SIGMAS = 0.7, 5
 
 
 @dataclass
-class Levels(Check):
+class LostCategories(Check):
     """How often each label, category and code occurs. Where single ones are too rare to miss, their number tells."""
 
     kind = "levels"
@@ -113,7 +113,7 @@ class Levels(Check):
     def width(self) -> int:
         return len(self.names)
 
-    def mark(self, points: Points, space: Space) -> Tensor:
+    def mark(self, points: Points, scaler: Scaler) -> Tensor:
         return self._codes(points.block)
 
     def faults(self, marks: Tensor) -> list[Fault]:
@@ -140,8 +140,8 @@ class Levels(Check):
 
 def _discrete_columns(held_out: HeldOut) -> list[tuple[int, str, str]]:
     """The place of each, its name in words, and for a column of texts its own name."""
-    form, values = held_out.reader.form, held_out.sample.shuffled.values[:2048].cpu()
-    unused, kinds = set(form.unused), (form.kinds or {}).items()
+    schema, values = held_out.reader.schema, held_out.sample.shuffled.values[:2048].cpu()
+    unused, kinds = set(schema.unused), (schema.kinds or {}).items()
     named = [(i, repr(name), name * (kind == "category")) for i, (name, kind) in enumerate(kinds) if name not in unused]
     named = named or [(i, f"column {i}", "") for i in held_out.structure.columns.tolist()]
     cells = values[:, indices([place for place, _, _ in named])]
@@ -183,7 +183,7 @@ _COMPONENTS = 16  # Cells are found on these, since in all dimensions noise deci
 
 
 @dataclass
-class Modes(Check):
+class LostClusters(Check):
     """How many samples fall into each of many k-means cells."""
 
     kind = "modes"
@@ -206,9 +206,9 @@ class Modes(Check):
         def conclude(cells: Tensor, counts: Tensor) -> Check:
             return dataclasses.replace(empty, counts=empty.counts.index_add(0, cells, counts))
 
-        return [CodeTally(functools.partial(empty.mark, space=held_out.space), conclude)]
+        return [CodeTally(functools.partial(empty.mark, scaler=held_out.scaler), conclude)]
 
-    def mark(self, points: Points, space: Space) -> Tensor:
+    def mark(self, points: Points, scaler: Scaler) -> Tensor:
         scores = (points.compact - self.mean) @ self.basis
         return torch.addmm(self.centres.square().sum(1), scores, self.centres.T, alpha=-2).argmin(1)[None]
 

@@ -16,20 +16,20 @@ from .._common.tensors import Rowwise
 from .._reading.reader import Reader
 from .._reading.schema import Block
 from .._report import Fault
-from .._scaling.arrays import ArraySpace, Kind, Structure, structure_of, unexamined
-from .._scaling.scaler import Points, RawSpace, Space
+from .._scaling.arrays import ArrayScaler, Kind, Structure, structure_of, unexamined
+from .._scaling.scaler import IdentityScaler, Points, Scaler
 from .._scaling.split import Settings
-from .._scaling.tables import TableSpace
+from .._scaling.tables import TableScaler
 from .bandwidths import kernels
 from .condition import Condition, JoinedColumns
-from .constraints import Constraints
-from .copies import Copies, Redrawn
+from .constraints import LearnedConstraints
+from .copies import Copies, PartialCopies
 from .dependence import Curves, Dependence
-from .detector import Axis, Check, Family, HeldOut, Sample, Spectra
+from .detector import Axis, Check, Detector, HeldOut, HeldOutBlocks, Spectra
 from .distribution import Neighbours, NeighboursAndOutliers, Principal, Regions, ScaledPrincipal
 from .labels import Labels
 from .marginals import Cells, Channels, Columns
-from .missing import Levels, Modes
+from .missing import LostCategories, LostClusters
 from .texture import Delays, Texture
 
 _ANY = set(Kind)
@@ -37,7 +37,7 @@ _ARRAYS = _ANY - {Kind.TABLE}
 _WITH_COLUMNS = {Kind.VECTORS, Kind.SERIES, Kind.IMAGES}  # The last two only if they are flat.
 
 # The thorough axes, in their order. A new family goes last, where its random draws move no other's.
-THOROUGH: list[tuple[type[Family], set[Kind]]] = [
+THOROUGH: list[tuple[type[Detector], set[Kind]]] = [
     (ScaledPrincipal, _ANY),
     (Regions, _ANY),
     (NeighboursAndOutliers, _ARRAYS),
@@ -51,50 +51,55 @@ THOROUGH: list[tuple[type[Family], set[Kind]]] = [
     (Delays, {Kind.SERIES}),
     (JoinedColumns, {Kind.SERIES, Kind.IMAGES}),
 ]
-DEFAULT: list[type[Family]] = [Principal]
-BESIDE: dict[str, type[Family]] = {"labels": Labels, "condition": Condition}  # For each option, in either set.
+DEFAULT: list[type[Detector]] = [Principal]
+BESIDE: dict[str, type[Detector]] = {"labels": Labels, "condition": Condition}  # For each option, in either set.
 # What is counted beside the thorough axes.
 CHECKS: list[tuple[type[Check], set[Kind]]] = [
     (Copies, _ANY),
-    (Redrawn, {Kind.VECTORS, Kind.SERIES, Kind.TABLE}),
-    (Constraints, _ANY - {Kind.EMBEDDING}),
-    (Levels, _ANY),
-    (Modes, _ANY),
+    (PartialCopies, {Kind.VECTORS, Kind.SERIES, Kind.TABLE}),
+    (LearnedConstraints, _ANY - {Kind.EMBEDDING}),
+    (LostCategories, _ANY),
+    (LostClusters, _ANY),
 ]
 
 # What stored state calls each. Of families that differ only in how they are fitted, the last named stands for all.
-BY_NAME = {family.kind: family for family in [*(family for family, _ in THOROUGH), *DEFAULT, *BESIDE.values()]}
+BY_NAME = {
+    detector.kind: detector for detector in [*(detector for detector, _ in THOROUGH), *DEFAULT, *BESIDE.values()]
+}
 CHECKS_BY_NAME = {check.kind: check for check, _ in CHECKS}
 
 
 class Plan(NamedTuple):
     structure: Structure
-    space: Callable[[torch.Generator], Space]  # It fits the space.
-    families: list[type[Family]]
+    scaler: Callable[[torch.Generator], Scaler]  # It fits the space.
+    detectors: list[type[Detector]]
     checks: list[type[Check]]
 
 
-def plan_for(sample: Sample, reader: Reader, settings: Settings) -> Plan:
-    form, beside = reader.form, [family for name, family in BESIDE.items() if getattr(reader.access, name) is not None]
+def plan_for(sample: HeldOutBlocks, reader: Reader, settings: Settings) -> Plan:
+    schema, beside = (
+        reader.schema,
+        [detector for name, detector in BESIDE.items() if getattr(reader.access, name) is not None],
+    )
     if not settings.thorough:
-        if form.is_table:
-            unscaled = TableSpace.fit(sample.shuffled, form, scaled=False)
+        if schema.is_table:
+            unscaled = TableScaler.fit(sample.shuffled, schema, scaled=False)
             return Plan(unexamined(Kind.TABLE), lambda _: unscaled, DEFAULT + beside, [])
-        return Plan(unexamined(Kind.VECTORS), lambda _: RawSpace(), DEFAULT + beside, [])
+        return Plan(unexamined(Kind.VECTORS), lambda _: IdentityScaler(), DEFAULT + beside, [])
 
     rows = sample.shuffled
-    if form.is_table:
+    if schema.is_table:
         structure = unexamined(Kind.TABLE)
     else:
-        structure = structure_of(rows.values, form.feature_shape, reader.computes_features)
+        structure = structure_of(rows.values, schema.feature_shape, reader.computes_features)
 
-    def space(generator: torch.Generator) -> Space:
-        if form.is_table:
-            return TableSpace.fit(rows, form, scaled=True, share=len(rows) / max(sample.population, len(rows)))
-        return ArraySpace.fit(rows.values, structure, generator)
+    def scaler(generator: torch.Generator) -> Scaler:
+        if schema.is_table:
+            return TableScaler.fit(rows, schema, scaled=True, share=len(rows) / max(sample.population, len(rows)))
+        return ArrayScaler.fit(rows.values, structure, generator)
 
-    families = [family for family, kinds in THOROUGH if structure.kind in kinds]
-    return Plan(structure, space, families + beside, [check for check, kinds in CHECKS if structure.kind in kinds])
+    detectors = [detector for detector, kinds in THOROUGH if structure.kind in kinds]
+    return Plan(structure, scaler, detectors + beside, [check for check, kinds in CHECKS if structure.kind in kinds])
 
 
 @dataclass
@@ -121,13 +126,13 @@ _FAULTS = 2  # Of each check. A report is read at a glance, and the next ones sh
 class Axes:
     """Projects blocks of features on their own device, so that only projections need to move."""
 
-    def __init__(self, space: Space, families: list[Family], checks: Sequence[Check] = ()) -> None:
-        self.space, self.families, self.checks = space, families, checks
+    def __init__(self, scaler: Scaler, detectors: list[Detector], checks: Sequence[Check] = ()) -> None:
+        self.scaler, self.detectors, self.checks = scaler, detectors, checks
         self._moved: dict[torch.device, Axes] = {}
 
     def described(self) -> list[Axis]:
         """Every axis, with a name of its own."""
-        axes = [axis for family in self.families for axis in family.axes]
+        axes = [axis for detector in self.detectors for axis in detector.axes]
         taken = {axis.name for axis in axes if axis.given}
         for i, axis in enumerate(axes):
             while not axis.given and axes[i].name in taken:
@@ -135,20 +140,20 @@ class Axes:
             taken.add(axes[i].name)
         return axes
 
-    def family_of(self, axis: int) -> tuple[Family, slice]:
+    def detector_of(self, axis: int) -> tuple[Detector, slice]:
         """The family of the axis with this index, and where all its axes are."""
         place = bisect.bisect_right(self._starts, axis) - 1
-        return self.families[place], slice(*self._starts[place : place + 2])
+        return self.detectors[place], slice(*self._starts[place : place + 2])
 
     @functools.cached_property
     def _starts(self) -> list[int]:
-        return [0, *itertools.accumulate(len(family.axes) for family in self.families)]
+        return [0, *itertools.accumulate(len(detector.axes) for detector in self.detectors)]
 
     @functools.cached_property
     def _explained(self) -> set[int]:
         """The axes whose family has an `explain` of its own."""
-        spans = zip(self.families, itertools.pairwise(self._starts), strict=True)
-        return {i for family, span in spans if type(family).explain is not Family.explain for i in range(*span)}
+        spans = zip(self.detectors, itertools.pairwise(self._starts), strict=True)
+        return {i for detector, span in spans if type(detector).explain is not Detector.explain for i in range(*span)}
 
     def explain(self, shown: list[int], values: Tensor, some: Block | None) -> dict[int, str]:
         """What the families of the axes `shown` have to say about them. `some` are among the generated samples."""
@@ -156,29 +161,31 @@ class Axes:
         if self._explained.isdisjoint(shown):
             return found
         axes, asked = self.on(values.device), set()
-        points = None if some is None or not self.space.is_scaled else axes.space(some.bare().to(values.device))
-        for family, span in map(axes.family_of, filter(self._explained.__contains__, shown)):
+        points = None if some is None or not self.scaler.is_scaled else axes.scaler(some.bare().to(values.device))
+        for detector, span in map(axes.detector_of, filter(self._explained.__contains__, shown)):
             if span.start not in asked:
                 asked.add(span.start)
-                own = family.explain(values[span], points)
-                found.update({i: own[axis.name] for i, axis in enumerate(family.axes, span.start) if axis.name in own})
+                own = detector.explain(values[span], points)
+                found.update(
+                    {i: own[axis.name] for i, axis in enumerate(detector.axes, span.start) if axis.name in own}
+                )
         return found
 
     def spectra(self, axis: int, some: Block | None) -> Spectra | None:
         """Of the real samples and of `some`, if this axis is one of texture."""
-        if some is None or self.described()[axis].role.group != "texture":
+        if some is None or self.described()[axis].role.aspect != "texture":
             return None
         axes = self.on(some.values.device)
-        found = (family.spectra(axes.space(some)) for family in [axes.family_of(axis)[0], *axes.families])
+        found = (detector.spectra(axes.scaler(some)) for detector in [axes.detector_of(axis)[0], *axes.detectors])
         return next(filter(None, found), None)
 
     def values(self, points: Points) -> Tensor:
         """The values on each axis, shaped (axes, rows)."""
-        parts = [family.project(points) for family in self.families]
+        parts = [detector.project(points) for detector in self.detectors]
         if len(parts) == 1:
             return parts[0]
         # Rounding to float32 loses nothing that scaled samples hold, and it sorts faster.
-        return torch.cat([part.float() for part in parts] if self.space.is_scaled else parts)
+        return torch.cat([part.float() for part in parts] if self.scaler.is_scaled else parts)
 
     def on(self, device: torch.device) -> Axes:
         if device not in self._moved:
@@ -187,8 +194,8 @@ class Axes:
 
     def project(self, block: Block) -> Projections:
         axes = self.on(block.values.device)
-        points = axes.space(block)
-        marks = [check.mark(points, axes.space).float() for check in axes.checks]
+        points = axes.scaler(block)
+        marks = [check.mark(points, axes.scaler).float() for check in axes.checks]
         return Projections(axes.values(points), torch.cat(marks) if marks else None)
 
     def none(self, like: Tensor) -> Projections:
@@ -207,37 +214,37 @@ class Axes:
 
     def state(self, device: torch.device | str = "cpu") -> dict[str, Any]:
         return {
-            "families": [{"kind": family.kind, **family.state(device)} for family in self.families],
-            "space": self.space.state(device) or None,
+            "families": [{"kind": detector.kind, **detector.state(device)} for detector in self.detectors],
+            "space": self.scaler.state(device) or None,
             "checks": [{"kind": check.kind, **check.state(device)} for check in self.checks],
         }
 
     @classmethod
     def from_state(cls, state: Mapping[str, Any]) -> Axes:
-        families = [BY_NAME[fields.pop("kind")](**fields) for fields in map(dict, state["families"])]
+        detectors = [BY_NAME[fields.pop("kind")](**fields) for fields in map(dict, state["families"])]
         checks = [CHECKS_BY_NAME[fields.pop("kind")](**fields) for fields in map(dict, state["checks"])]
-        space = state["space"] or {}
-        kind = RawSpace if not space else TableSpace if "names" in space else ArraySpace
-        return cls(kind(**space), families, checks)
+        scaler = state["space"] or {}
+        kind = IdentityScaler if not scaler else TableScaler if "names" in scaler else ArrayScaler
+        return cls(kind(**scaler), detectors, checks)
 
 
-def fit_families(kinds: list[type[Family]], held_out: HeldOut) -> list[Family]:
-    return [family for kind in kinds for family in kind.fit(held_out)]
+def fit_detectors(kinds: list[type[Detector]], held_out: HeldOut) -> list[Detector]:
+    return [detector for kind in kinds for detector in kind.fit(held_out)]
 
 
-def fit_kernels(families: list[Family], held_out: HeldOut) -> tuple[list[float], list[float]]:
+def fit_kernels(detectors: list[Detector], held_out: HeldOut) -> tuple[list[float], list[float]]:
     """The bandwidth and the weight of each axis."""
-    own = [family.bandwidths(held_out) for family in families]
-    others = [family for family, bandwidths in zip(families, own, strict=True) if bandwidths is None]
+    own = [detector.bandwidths(held_out) for detector in detectors]
+    others = [detector for detector, bandwidths in zip(detectors, own, strict=True) if bandwidths is None]
     by_role = iter(_kernels_by_role(others, held_out) if others else ())
     pairs = []
-    for family, bandwidths in zip(families, own, strict=True):
-        pairs += [next(by_role) for _ in family.axes] if bandwidths is None else [(each, 1.0) for each in bandwidths]
+    for detector, bandwidths in zip(detectors, own, strict=True):
+        pairs += [next(by_role) for _ in detector.axes] if bandwidths is None else [(each, 1.0) for each in bandwidths]
     return [bandwidth for bandwidth, _ in pairs], [weight for _, weight in pairs]
 
 
-def _kernels_by_role(families: list[Family], held_out: HeldOut) -> list[tuple[float, float]]:
-    axes, points = Axes(held_out.space, families), held_out.all_points
+def _kernels_by_role(detectors: list[Detector], held_out: HeldOut) -> list[tuple[float, float]]:
+    axes, points = Axes(held_out.scaler, detectors), held_out.all_points
     values = torch.cat([axes.values(part) for part in points.split(held_out.reader.block_rows(points.block.width))], 1)
     roles = [axis.role for axis in axes.described()]
     bandwidths, weights = kernels(values, held_out.fresh, held_out.independent, roles, held_out.settings.bandwidth)

@@ -15,11 +15,11 @@ from torch.nn.functional import adaptive_avg_pool1d, adaptive_max_pool1d, pad
 
 from .._scaling.arrays import LEAST_STEPS
 from .._scaling.scaler import Points
-from .detector import Axis, Family, HeldOut, Role, Spectra
+from .detector import Axis, Detector, HeldOut, Role, Spectra
 
 _MOST_LAGS, _IMAGE_LAGS = 5, 3  # Longer lags see shapes, which the components see too.
 _BANDS, _IMAGE_BANDS = 16, 6  # A faint tone is diluted by the width of its band. An image averages over its lines.
-_MOST_GROUPS = 8  # More channels share their axes, which bounds the number of those.
+_MOST_BUNDLES = 8  # More channels share their axes, which bounds the number of those.
 _MOST_DIRECTIONS = 3  # A video's.
 _LINE_VALUES = 2**11  # So many values in each channel show an image's texture, so larger ones give only some lines.
 _FIT_VALUES = 2**22  # They put the real means within a few percent, in a fraction of a second.
@@ -63,7 +63,7 @@ class _Measures(NamedTuple):
 
 
 @dataclass
-class Texture(Family):
+class Texture(Detector):
     """Statistics of the steps at a few lags, and of the periodogram over the real one, along one direction."""
 
     kind = "texture"
@@ -79,7 +79,7 @@ class Texture(Family):
     burst_weights: Tensor
 
     @classmethod
-    def fit(cls, held_out: HeldOut) -> list[Family]:
+    def fit(cls, held_out: HeldOut) -> list[Detector]:
         grid = held_out.structure.grid
         assert grid is not None
         rows = held_out.points.scaled[: max(_FIT_VALUES // grid.numel(), 32)]
@@ -93,12 +93,12 @@ class Texture(Family):
         usual = torch.stack([(x[..., lag:] - x[..., :-lag]).square().mean((0, 2, 3)) for lag in lags], 1)
         memory = (x[..., 1:] * x[..., :-1]).mean((0, 2, 3)) / x.square().mean((0, 2, 3)).clamp(min=1e-12)
         usual = usual.clamp(min=1e-6)  # A constant channel has no scale of its own.
-        family = cls(lines, direction, lags, usual, memory[:, None, None], usual, usual, len(rows), usual, usual)
-        measures = family._measure(rows)
-        family.spectrum = measures.power.mean(0)
-        family.usual_logs = (measures.power / family.spectrum).log().mean(0)
-        family.skew_weights, family.burst_weights = _matched(measures.skew), _matched(measures.bursts).abs()
-        return family
+        detector = cls(lines, direction, lags, usual, memory[:, None, None], usual, usual, len(rows), usual, usual)
+        measures = detector._measure(rows)
+        detector.spectrum = measures.power.mean(0)
+        detector.usual_logs = (measures.power / detector.spectrum).log().mean(0)
+        detector.skew_weights, detector.burst_weights = _matched(measures.skew), _matched(measures.bursts).abs()
+        return detector
 
     @property
     def axes(self) -> list[Axis]:
@@ -112,23 +112,23 @@ class Texture(Family):
             near = f"near {(i + 0.5) / self._bands / 2:.2f} cycles a {self._unit}{along}"
             axes.append(Axis(f"band{i + 1}{end}", BAND, near))
         for name, role in (("direction", DIRECTION), ("bursts", BURSTS), ("tone", TONE), ("colour", COLOUR)):
-            axes += [Axis(f"{lead}{name}{end}", role, along + where) for lead, where in self._groups]
+            axes += [Axis(f"{lead}{name}{end}", role, along + where) for lead, where in self._bundles]
         return axes
 
     def project(self, points: Points) -> Tensor:
-        found, groups = self._measure(points.scaled), len(self._groups)
+        found, bundles = self._measure(points.scaled), len(self._bundles)
         ratio = found.power / self.spectrum
         logs = ratio.log()
         bands = adaptive_avg_pool1d(ratio, self._bands).log_()
         level = ratio.mean(2).log_()
         by_lag = [found.steps, found.skew * self.skew_weights.sign(), found.spikes, bands - bands.mean(2, keepdim=True)]
-        by_group = [
-            adaptive_avg_pool1d((found.skew * self.skew_weights).sum(2), groups),
-            adaptive_avg_pool1d((found.bursts * self.burst_weights).sum(2), groups),
-            adaptive_max_pool1d(logs.amax(2) - logs.mean(2), groups),
-            adaptive_avg_pool1d(level - logs.mean(2), groups),
+        by_bundle = [
+            adaptive_avg_pool1d((found.skew * self.skew_weights).sum(2), bundles),
+            adaptive_avg_pool1d((found.bursts * self.burst_weights).sum(2), bundles),
+            adaptive_max_pool1d(logs.amax(2) - logs.mean(2), bundles),
+            adaptive_avg_pool1d(level - logs.mean(2), bundles),
         ]
-        return torch.cat([*(part.mean(1) for part in by_lag), *by_group], 1).T
+        return torch.cat([*(part.mean(1) for part in by_lag), *by_bundle], 1).T
 
     def spectra(self, points: Points) -> Spectra:
         return self._spectra(self._power(_centred(points.scaled, self.lines)).cpu())
@@ -209,12 +209,12 @@ class Texture(Family):
         return min(_IMAGE_BANDS if self.direction else _BANDS, self.lines.shape[2] // 4)
 
     @property
-    def _groups(self) -> list[tuple[str, str]]:
+    def _bundles(self) -> list[tuple[str, str]]:
         """For each group of channels, what its axes' names start with, and its place in words."""
         channels = len(self.lines)
         if channels == 1 or self.direction:
             return [("", "")]
-        count = min(channels, _MOST_GROUPS)
+        count = min(channels, _MOST_BUNDLES)
         ends = [(i * channels // count, -(-(i + 1) * channels // count) - 1) for i in range(count)]
         return [
             (f"channel{a}_", f" in channel {a}") if a == b else (f"channel{a}-{b}_", f" in channels {a} to {b}")
@@ -262,7 +262,7 @@ LEAD = Role("texture", "the lag between {} is wrong")
 
 
 @dataclass
-class Delays(Family):
+class Delays(Detector):
     """Each channel's correlation with its closest partner at their real lag, and which way that peak leans."""
 
     kind = "delays"
@@ -271,7 +271,7 @@ class Delays(Family):
     pairs: list[list[int]]  # A channel, its partner, the steps by which that comes later, and the correlation's sign.
 
     @classmethod
-    def fit(cls, held_out: HeldOut) -> list[Family]:
+    def fit(cls, held_out: HeldOut) -> list[Detector]:
         grid = held_out.structure.grid
         if grid is None or grid.ndim != 2 or len(grid) < 2 or grid.shape[1] < LEAST_STEPS:
             return []
@@ -292,9 +292,9 @@ class Delays(Family):
         count = min(len(self.pairs), _MOST_DELAY_AXES)
         firsts = (self.pairs[i * len(self.pairs) // count] for i in range(count))
         such = "channels" if count == len(self.pairs) else "channels such as"
-        groups = [(f"channel{a}-{b}", f"{such} {a} and {b}") for a, b, _, _ in firsts]
+        bundles = [(f"channel{a}-{b}", f"{such} {a} and {b}") for a, b, _, _ in firsts]
         kinds = (("lag", DELAY), ("lead", LEAD))
-        return [Axis(f"{name}_{end}", role, subject) for end, role in kinds for name, subject in groups]
+        return [Axis(f"{name}_{end}", role, subject) for end, role in kinds for name, subject in bundles]
 
     def project(self, points: Points) -> Tensor:
         x = _surprises(points.scaled, self.steps, self.memory)

@@ -29,7 +29,7 @@ def run(options: Namespace) -> int:
         reports = []
         for path in options.generated:
             with about(path):
-                reports.append(real.reference.compare(opened(path, options, real.scorer.reader.form)))
+                reports.append(real.reference.compare(opened(path, options, real.scorer.reader.schema)))
         results = list(zip(options.generated, reports, strict=True))
         if options.plot:
             _plot(real, min(results, key=lambda result: by_score(result[1]))[0], options)
@@ -64,7 +64,7 @@ def _real_side(options: Namespace) -> RealSide:
         data = opened(options.real, options, None)
         return RealSide.of(data, thorough=True, groups=options.groups, seed=options.seed, **keys)
     real = RealSide.of(Reference.load(options.real, **keys))
-    if options.groups and real.scorer.subjects is None:
+    if options.groups and real.scorer.effective_groups is None:
         raise ValueError("this reference was saved without --groups. Give the real data itself.")
     if not real.scorer.settings.thorough:
         tell(f"{options.real}: this reference has only the default axes, which miss a lot. Give the real data itself.")
@@ -73,7 +73,7 @@ def _real_side(options: Namespace) -> RealSide:
 
 def _plot(real: RealSide, path: str, options: Namespace) -> None:
     with about(options.plot):
-        real.reference.plot(opened(path, options, real.scorer.reader.form)).savefig(options.plot)
+        real.reference.plot(opened(path, options, real.scorer.reader.schema)).savefig(options.plot)
 
 
 def _verdict(results: list[tuple[str, Report]], reference: Reference, epsilon: float) -> int:

@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from .._reading.schema import Form
+from .._reading.schema import Schema
 
 SAMPLES = "the samples"  # Their key, in a batch that has other parts too.
 _IN_MEMORY = 2**27  # Bytes. A larger entry of an archive is unpacked into a temporary file.
@@ -35,7 +35,7 @@ def is_reference(path: str) -> bool:
         return False
 
 
-def opened(path: str, options: Namespace, real: Form | None) -> Any:
+def opened(path: str, options: Namespace, real: Schema | None) -> Any:
     """`real` is the form of the real data, unless this is the real data."""
     name = path.lower()
     if real is not None and len(real.feature_shape) > 1 and name.endswith((*_TEXT, ".parquet")):

@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 
 from PIL import Image, ImageOps
 
-from .._common.progress import Meter
+from .._common.progress import ProgressLine
 from .._reading.batches import common_mode
-from .._reading.schema import Form
+from .._reading.schema import Schema
 
 _SUFFIXES = (".png", ".jpg", ".jpeg", ".jfif", ".bmp", ".gif", ".tif", ".tiff", ".webp", ".ppm", ".pgm")
 _MODES = {1: "L", 3: "RGB", 4: "RGBA"}
@@ -30,7 +30,7 @@ class Pictures:
         real: The form of the real data, whose mode generated images take.
     """
 
-    def __init__(self, root: Path, key: str, beside: list[str], size: int | None, real: Form | None) -> None:
+    def __init__(self, root: Path, key: str, beside: list[str], size: int | None, real: Schema | None) -> None:
         self._root, self._key, self._size, self._paths = root, key, size, _images_under(root)
         if not self._paths:
             raise ValueError(f"it holds no images. Give a folder with files that end in {', '.join(_SUFFIXES[:3])}, ….")
@@ -65,11 +65,11 @@ class Pictures:
     def _headers(self) -> dict[_Header, Path]:
         """Each mode and size that there is, with an image that has it."""
         found: dict[_Header, Path] = {}
-        with Meter(f"looking through {self._root}", len(self)) as meter:
+        with ProgressLine(f"looking through {self._root}", len(self)) as progress:
             for path in self._paths:
                 with self._opened(path) as image:
                     found.setdefault(_Header(image.mode, image.size), path)
-                meter.add(1)
+                progress.add(1)
         return found
 
     def _opened(self, path: Path) -> Image.Image:

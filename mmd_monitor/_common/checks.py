@@ -105,7 +105,7 @@ def warn(message: str, kind: type[MonitorWarning] = MonitorWarning) -> None:
     warnings.warn(f"mmd-monitor: {message}", kind, stacklevel=level)
 
 
-class Once:
+class WarnOnce:
     """Gives each warning once. Python's own record of that is lost whenever any library touches the filters."""
 
     def __init__(self) -> None:

@@ -28,7 +28,7 @@ def shown_in_logs() -> Iterator[None]:
         _in_logs.reset(token)
 
 
-class Meter:
+class ProgressLine:
     """One line on a terminal, which appears once the work has proved slow and is wiped at its end."""
 
     def __init__(self, work: str, total: int = 0) -> None:
@@ -42,7 +42,7 @@ class Meter:
             share = f"{min(self.done / self.total, 1):.0%}" if self.total else f"{self.done:,} samples"
             self._show(f"mmd-monitor: {self._work}, {share}")
 
-    def __enter__(self) -> Meter:
+    def __enter__(self) -> ProgressLine:
         return self
 
     def __exit__(self, *_exception: object) -> None:

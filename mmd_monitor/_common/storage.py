@@ -48,7 +48,7 @@ class Stored:
         return {field.name: moved(getattr(self, field.name)) for field in dataclasses.fields(self)}
 
 
-def stamped(kind: str, **content: Any) -> dict[str, Any]:
+def versioned(kind: str, **content: Any) -> dict[str, Any]:
     """All stored state passes through here, so nothing is written that cannot be read."""
     return {"kind": f"mmd_monitor.{kind}", "format_version": FORMAT, **plain(content)}
 
@@ -104,9 +104,9 @@ def _from_first(kind: str, state: Mapping[str, Any]) -> dict[str, Any]:
     """From format 1 to format 2. State that is nested in it has a stamp of its own."""
     if kind == "Reference":
         k = state["basis"].shape[1]
-        family = {name: state[name] for name in ("mean", "basis", "slices")}
-        family.update(kind="principal", components=k, ranks=[k] * state["residual"], scaled=False)
-        axes = {"families": [family], "space": None, "copies": None}
+        detector = {name: state[name] for name in ("mean", "basis", "slices")}
+        detector.update(kind="principal", components=k, ranks=[k] * state["residual"], scaled=False)
+        axes = {"families": [detector], "space": None, "copies": None}
         profile = {name: state[name] for name in ("shape", "input_dtype")}
         return {
             **state,

@@ -62,7 +62,7 @@ def float64_device(device: torch.device) -> torch.device:
     return device
 
 
-def few_checks(like: Tensor) -> AbstractContextManager[Any]:
+def fast_mode(like: Tensor) -> AbstractContextManager[Any]:
     """Inference mode, which spares a small call on the CPU a fifth of its time. It is not for users' code."""
     return torch.inference_mode() if like.is_cpu and not torch.is_inference_mode_enabled() else nullcontext()
 
@@ -120,7 +120,7 @@ def indices(places: list[int]) -> Tensor:
     return torch.tensor(places, dtype=torch.int64, device="cpu")
 
 
-def scrambled(keys: Tensor) -> Tensor:
+def hash_integers(keys: Tensor) -> Tensor:
     """A hash of each int64, in which every bit depends on all of its own. Products wrap around."""
     for odd in (0x2545F4914F6CDD1D, 0x5851F42D4C957F2D):
         keys = (keys ^ ((keys >> 32) & 0xFFFFFFFF)) * odd

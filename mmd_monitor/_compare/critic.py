@@ -14,11 +14,11 @@ from torch.nn.functional import one_hot, softplus
 
 from .._axes.bandwidths import quick_bandwidths
 from .._common.geometry import row_keys
-from .._common.tensors import private_generator, random_indices, scrambled
+from .._common.tensors import hash_integers, private_generator, random_indices
 from .._estimate import Estimate
-from .._estimate.index import table_of
+from .._estimate.index import build_index
 from .._reading.schema import Block
-from .._scaling.scaler import Points, Space, condition_scales, scaled_condition
+from .._scaling.scaler import Points, Scaler, condition_scales, scaled_condition
 
 _WIDTHS = (128, 64)  # Enough for a parity of six bits.
 _TRAINING_STEPS, _BATCH, _RATE = 800, 128, 0.015  # A batch has so many rows of each side. It takes about a second.
@@ -83,15 +83,15 @@ class View(NamedTuple):
     words: str  # What it looks at.
 
 
-def views_of(space: Space, real: Points, grid: Tensor | None) -> list[View]:
+def views_of(scaler: Scaler, real: Points, grid: Tensor | None) -> list[View]:
     d = real.scaled.shape[1]
     # An order can hide from the test for one, and looking for it in vain costs only time.
     grid = torch.arange(d, device="cpu")[None] if grid is None and real.cells is None else grid
-    return [_whole(space, real), *([] if grid is None else _patches(grid))]
+    return [_whole(scaler, real), *([] if grid is None else _patches(grid))]
 
 
-def _whole(space: Space, real: Points) -> View:
-    layout, d = space.layout(), real.compact.shape[1]
+def _whole(scaler: Scaler, real: Points) -> View:
+    layout, d = scaler.layout(), real.compact.shape[1]
     named = d == real.scaled.shape[1] and len(layout.names) <= _MOST_NAMED
     parts = {name: layout.members[layout.owners == i] for i, name in enumerate(layout.subjects if named else ())}
     beside: dict[str, Callable[[Points], Tensor]] = {}
@@ -165,16 +165,16 @@ class _Thirds(NamedTuple):
 
 
 def criticise(
-    space: Space, grid: Tensor | None, real: Block, generated: Block, seed: int, start: list[Tensor]
+    scaler: Scaler, grid: Tensor | None, real: Block, generated: Block, seed: int, start: list[Tensor]
 ) -> Critique:
     """All is on the CPU. The critic is frozen before it sees the scored halves, so MMD² and V̂ stay unbiased.
 
     `start` is empty, or has the weights of an earlier critic with this seed, which has scored the same real rows.
     """
     with torch.inference_mode(False), torch.no_grad():
-        generator, sides = private_generator(seed), [space(block.clone()) for block in (real, generated)]
+        generator, sides = private_generator(seed), [scaler(block.clone()) for block in (real, generated)]
         draws = _draws(sides, generator)
-        views = itertools.zip_longest(views_of(space, sides[0], grid), start)
+        views = itertools.zip_longest(views_of(scaler, sides[0], grid), start)
         critics = [_Critic(view, sides, draws, generator, weights) for view, weights in views]
         critic = max(critics, key=lambda each: each.merit)
         return Critique(critic.estimate(), critic.reliance(generator), [each.network.weights for each in critics])
@@ -195,7 +195,7 @@ def _draws(sides: list[Points], generator: torch.Generator) -> list[Tensor]:
         keys = row_keys(torch.cat(parts), generator)
         counts = keys.unique(return_counts=True)[1]
         if len(counts) >= _FEW_PATTERNS and counts.max() < len(keys) / 50:
-            return list(((scrambled(keys) % _GRAIN).double() / _GRAIN).split([len(real), len(generated)]))
+            return list(((hash_integers(keys) % _GRAIN).double() / _GRAIN).split([len(real), len(generated)]))
     return [_uniform(len(side), generator) for side in sides]
 
 
@@ -229,7 +229,7 @@ class _Critic:
         centre, spread = known.mean(), known.std().clamp(min=1e-6)
         bandwidths = quick_bandwidths((known - centre)[None] / spread)
         x, y = ((self._scores(side.scored) - centre)[None] / spread for side in (self._real, self._generated))
-        return table_of(x, self._real.groups, bandwidths).compare(y)[0]
+        return build_index(x, self._real.groups, bandwidths).compare(y)[0]
 
     def reliance(self, generator: torch.Generator) -> str:
         """Names the parts without which it does worst."""

@@ -48,8 +48,8 @@ def telling(axes: Sequence[Axis], estimates: list[Estimate]) -> list[int]:
     if len(order) < 2:
         return order
     order.sort(key=lambda i: -estimates[i].upper())
-    leaders = {axes[i].role.group: i for i in reversed(order) if not axes[i].role.blunt}
-    first = sorted(leaders.values(), key=lambda i: (axes[i].role.group not in _NAMING, order.index(i)))
+    leaders = {axes[i].role.aspect: i for i in reversed(order) if not axes[i].role.blunt}
+    first = sorted(leaders.values(), key=lambda i: (axes[i].role.aspect not in _NAMING, order.index(i)))
     return list(dict.fromkeys(first + order))
 
 

@@ -11,10 +11,10 @@ from .._reading.schema import Block
 
 _MOST_ROWS, _LEAST_ROWS = 384, 16  # A strip shows the eight most telling of them.
 _MOST_VALUES = 2**22  # 16 MB, for large samples.
-_HAUL_ROWS, _HAUL_VALUES = 16_384, 2**25  # As many as the critic has real ones: up to 128 MB.
+_CRITIC_ROWS, _CRITIC_VALUES = 16_384, 2**25  # As many as the critic has real ones: up to 128 MB.
 
 
-class Gallery:
+class PreviewSamples:
     """Keeps evenly spaced rows of however many it is shown, on their device. It is never stored."""
 
     def __init__(self) -> None:
@@ -36,14 +36,14 @@ class Gallery:
         self._kept.append(dataclasses.replace(block, samples=samples)[rows].clone())
         self._seen += len(block)
 
-    def take(self, other: Gallery) -> None:
+    def take(self, other: PreviewSamples) -> None:
         self._kept, self._sample_shape = list(other._kept), other._sample_shape
 
     def contents(self) -> Block | None:
         return Block.join(self._kept) if self._kept else None
 
 
-class Haul(Gallery):
+class CriticSamples(PreviewSamples):
     """It also keeps a large, random part of the rows on the CPU, for the critic."""
 
     def __init__(self) -> None:
@@ -54,7 +54,7 @@ class Haul(Gallery):
     def add(self, block: Block, shape: tuple[int, ...]) -> None:
         super().add(block, shape)
         self._blocks.append(self._thinned(block.bare(), self._share).to("cpu", copy=True))
-        if sum(map(len, self._blocks)) > max(min(_HAUL_ROWS, _HAUL_VALUES // block.width), _MOST_ROWS):
+        if sum(map(len, self._blocks)) > max(min(_CRITIC_ROWS, _CRITIC_VALUES // block.width), _MOST_ROWS):
             self._blocks, self._share = [self._thinned(Block.join(self._blocks), 0.5)], self._share / 2
 
     def blocks(self) -> list[Block]:

@@ -11,10 +11,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from .._common.tensors import few_checks
+from .._common.tensors import fast_mode
 from . import Estimate, from_sums, weighted, with_groups
 from .scan import OwnSums, decay, inclusive_sums, keep_heap, rate_of, running_sums, scan_sums, side_sums
-from .sorting import RADIX_LENGTH, Ranks, sort_rows
+from .sorting import RADIX_LENGTH, GridSearch, sort_rows
 
 _GROUP_POINTS = 2**17  # Short axes are tabulated together, and long ones in turn to stay in the cache.
 _CACHED_POINTS = 2**17  # Up to here, a look-up's temporaries fit a CPU's last cache.
@@ -23,7 +23,7 @@ _KEPT_POINTS = 2**14  # Up to here, making the views of a look-up costs a tenth 
 _LONG_ROW = 1024  # From this many look-ups on an axis, the CPU reads each axis's gaps in a call of its own.
 
 
-class Table:
+class KernelIndex:
     """Compares samples with fixed real values under the Laplace kernel, on all axes at once.
 
     Args:
@@ -42,7 +42,7 @@ class Table:
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A copy is tabulated anew, since pickle would write the whole table once for each view of it."""
-        return Table, (self.values, self.bandwidths, self.weights)
+        return KernelIndex, (self.values, self.bandwidths, self.weights)
 
     @property
     def independent(self) -> list[float]:
@@ -60,7 +60,7 @@ class Table:
             sums = [scan_sums(*axis) for axis in zip(self.values, y, self.bandwidths, strict=True)]
         else:
             parts = zip(self._parts, y.split(_PART_AXES) if len(self._parts) > 1 else [y], strict=True)
-            with few_checks(y):
+            with fast_mode(y):
                 sums = [row for gaps, values in parts for row in gaps.look_up(sort_rows(values))]
         kernels = zip(sums, self.bandwidths, self.weights, strict=True)
         return [weighted(from_sums(row, n, m, sigma), weight) for row, sigma, weight in kernels]
@@ -85,7 +85,7 @@ class _Gaps:
 
     def __init__(self, values: Tensor, bandwidths: list[float]) -> None:
         (axes, n), device = values.shape, values.device
-        self._ranks = Ranks(values)
+        self._ranks = GridSearch(values)
         self._rate = torch.tensor([[rate_of(sigma)] for sigma in bandwidths], dtype=torch.float64, device=device)
         self._signed_rate = torch.stack([-self._rate, self._rate])
         # A gap's eight numbers share a cache line, so that a look-up costs one miss.
@@ -161,7 +161,7 @@ _BINS = 48  # So many quantiles of an axis put the second-order noise within a f
 _PART_POINTS = 2**18  # Axes are taken together up to what stays in the cache.
 
 
-class GroupedTable(Table):
+class GroupedKernelIndex(KernelIndex):
     """Leaves pairs within a group out of the real side's mean, and takes each group for one draw.
 
     Args:
@@ -180,7 +180,7 @@ class GroupedTable(Table):
         self._others, self._dropped, self._among, self._across, self._tau = map(torch.cat, zip(*parts, strict=True))
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return GroupedTable, (self.rows, self.groups, self.bandwidths, self.weights)
+        return GroupedKernelIndex, (self.rows, self.groups, self.bandwidths, self.weights)
 
     @property
     def independent(self) -> list[float]:
@@ -240,10 +240,14 @@ class GroupedTable(Table):
         return 2 * among.clamp(min=0) / distinct**2, 4 * across / distinct, tau
 
 
-def table_of(
+def build_index(
     values: Tensor, groups: Tensor | None, bandwidths: list[float], weights: list[float] | None = None
-) -> Table:
-    return Table(values, bandwidths, weights) if groups is None else GroupedTable(values, groups, bandwidths, weights)
+) -> KernelIndex:
+    return (
+        KernelIndex(values, bandwidths, weights)
+        if groups is None
+        else GroupedKernelIndex(values, groups, bandwidths, weights)
+    )
 
 
 def _row_sums(ordered: Tensor, rate: Tensor) -> Tensor:

@@ -134,7 +134,7 @@ _SEARCHED_VALUES = 2048  # For so few, one plain search costs less than the call
 _GROUP_POINTS = 2**17  # Short axes are gridded together, up to what stays in the cache.
 
 
-class Ranks:
+class GridSearch:
     """Counts the points (A, n) below each value, as `searchsorted` does.
 
     On the CPU, `searchsorted` waits for one cache miss and one mispredicted branch after another. So there a grid

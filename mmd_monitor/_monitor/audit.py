@@ -26,7 +26,7 @@ class Auditor:
         if self._thorough is None and self._peers.size == 1:
             self._thorough = prepare_audit(self._watched, self._rows)
         elif self._thorough is None:
-            state = self._peers.first(self._prepare)
+            state = self._peers.run_on_rank_zero(self._prepare)
             self._thorough = self._thorough or scorer_from(state, self._watched.reader, self._watched.device)
         return self._thorough
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from .._reference.scorer import Scorer
 from .._report import Report, faulty_share, findings, flaws, groups_of, objection, omission
-from .._rules import Plateau, PlateauRule, Rule, ThresholdRule, Trail
+from .._rules import HistoryCache, Plateau, PlateauRule, Rule, ThresholdRule
 from .ranking import by_bound, by_score
 
 _LEAST_EPSILON = 0.005  # About a shift of 0.14 standard deviations.
@@ -30,25 +30,25 @@ class AutoRule:
 
     def __init__(self, threshold: ThresholdRule, thorough: bool) -> None:
         self.threshold, self._thorough = threshold, thorough
-        self._scrutiny, self._progress = Scrutiny(threshold.epsilon), Trail(self._point)
-        self._parts = Trail(self._levels)
+        self._critic_schedule, self._progress = CriticSchedule(threshold.epsilon), HistoryCache(self._point)
+        self._parts = HistoryCache(self._levels)
 
     def wants_critic(self, history: Sequence[Report]) -> bool:
         """Whether the last report needs one before it is judged."""
         if not (self._thorough and self.threshold(history)):
             return False
         # A run may go on after it has converged, and should not pay for a critic each time.
-        return self._scrutiny.is_due(history[:-1]) and self._scrutiny.clearance(history) is None
+        return self._critic_schedule.is_due(history[:-1]) and self._critic_schedule.clearance(history) is None
 
     def __call__(self, history: Sequence[Report]) -> str | None:
         last, window = history[-1], max(_WAIT, len(history) // 3)
-        critic_gains = self._scrutiny.since_gain(history) < window
+        critic_gains = self._critic_schedule.since_gain(history) < window
         if not (reason := self.threshold(history)):
             return None if critic_gains else self._plateau(history)
         if complaint := objection(last, self.threshold.epsilon):
             stalled = f"every axis passes, but {complaint}, and that has not fallen in {window} evaluations"
             return None if critic_gains else f"plateau at step {last.step}: {stalled}"
-        checked = self._scrutiny.clearance(history) if self._thorough else last
+        checked = self._critic_schedule.clearance(history) if self._thorough else last
         if checked is None and not omission(last):
             return None  # The critic has objected, and its next turn has not come.
         return self._converged(reason, checked or last)
@@ -158,11 +158,11 @@ _LONGEST_GAP, _GAPS_IN_A_RUN = 8, 12  # Evaluations between two checks double up
 _CRITIC_GAIN = 0.1  # Two critics of the same samples differ by about this share.
 
 
-class Scrutiny:
+class CriticSchedule:
     """It follows one run. All its counts are of evaluations."""
 
     def __init__(self, epsilon: float) -> None:
-        self._epsilon, self._trail = epsilon, Trail(self._point)
+        self._epsilon, self._trail = epsilon, HistoryCache(self._point)
 
     def clearance(self, history: Sequence[Report]) -> Report | None:
         """The recent report whose critic had no objection, if the axes have passed ever since."""

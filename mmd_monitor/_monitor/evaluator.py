@@ -16,8 +16,8 @@ from torch import Tensor, nn
 from .._axes.plan import Projections
 from .._common.checks import MIN_SAMPLES, check_count, warn
 from .._common.global_state import full_precision, private_rng
-from .._common.storage import differences, opened, stamped
-from .._compare.samples import Gallery, Haul
+from .._common.storage import differences, opened, versioned
+from .._compare.samples import CriticSamples, PreviewSamples
 from .._reference.critique import criticised, unchecked
 from .._reference.reference import RealSide
 from .._reference.scorer import Scorer
@@ -27,11 +27,11 @@ from .._rules import ThresholdRule, rule_bound
 from ..warnings import NonFiniteWarning, ScheduleWarning
 from .audit import Auditor
 from .history import History
-from .judge import Judge, Verdict
+from .judge import Decision, Judge
 from .logs import Entry, Output
-from .options import Cost, Options
+from .options import Options, TimeShare
 from .peers import Peers
-from .sampling import Drawn, Fed, Supply
+from .sampling import DrawnSamples, FedSamples, SampleSource
 from .start import agreed_reference, warn_of_weak_settings
 from .weights import Weights
 
@@ -73,11 +73,13 @@ class Evaluator:
         self._opinion: str | None = None  # It waits to be announced with the stop.
         self.step, self.latest_value = 0, math.inf  # The value is what the last report was ranked by.
         self.stop_reason: str | None = None
-        self.window = Fed(peers.share(options.num_samples))
-        self._supply: Supply = self.window if sampler is None else Drawn(sampler, weights, options.batch_size, peers)
-        self._announces, self._scored, self._checked, self._cost = announces, scored, False, Cost(options)
+        self.window = FedSamples(peers.share(options.num_samples))
+        self._supply: SampleSource = (
+            self.window if sampler is None else DrawnSamples(sampler, weights, options.batch_size, peers)
+        )
+        self._announces, self._scored, self._checked, self._cost = announces, scored, False, TimeShare(options)
         # The last finite projections, for the diagnostics.
-        self._latest: tuple[Projections, Gallery, Report] | None = None
+        self._latest: tuple[Projections, PreviewSamples, Report] | None = None
         self._outputs = [*outputs, *options.outputs()] if peers.rank == 0 else []
 
     def _adopt(self, real: RealSide) -> None:
@@ -102,35 +104,37 @@ class Evaluator:
     def update(self, batch: Any) -> None:
         if self._supply is not self.window:
             raise RuntimeError("this monitor has a sampler, so it would ignore update(). Use one or the other.")
-        self.window.gallery = gallery = Gallery()
+        self.window.preview = preview = PreviewSamples()
         plain = self._scorer.reader.access.features is None
         with nullcontext() if plain else private_rng(self.options.seed, "update", self.step, self.peers.rank):
-            projections = self._scorer.project(batch, gallery)
+            projections = self._scorer.project(batch, preview)
         self.window.add(projections)
         self._scorer.reader.mistakes.large_update(len(projections), self.peers.share(self.options.num_samples))
 
     @full_precision
     def evaluate(self, generated: Any, scheduled: bool) -> bool:
         """Returns whether there were enough samples."""
-        started, gallery, stopped = time.perf_counter(), Gallery(), self.stop_reason is not None
+        started, preview, stopped = time.perf_counter(), PreviewSamples(), self.stop_reason is not None
         # The rules and the writer run in here as well, so that nothing draws from the training's generators.
         with private_rng(self.options.seed, self.step, self.history.counts[self.step], self.peers.rank):
             with self._scored():
-                projections, verdict = self._compare(generated, gallery)
-                if verdict is None:
+                projections, decision = self._compare(generated, preview)
+                if decision is None:
                     self._too_few(len(projections), generated, scheduled)
                     return False
-                if verdict.wants_critic:
-                    report = self._criticised(verdict.report, generated)
-                    verdict = self.peers.first(lambda: self.judge.whole(self.history, report, criticised=True))
-                self.history.add(verdict.report, verdict.value, verdict.is_best)
-                self.latest_value = verdict.value
-            self._record(verdict, projections, gallery)
+                if decision.wants_critic:
+                    report = self._criticised(decision.report, generated)
+                    decision = self.peers.run_on_rank_zero(
+                        lambda: self.judge.whole(self.history, report, criticised=True)
+                    )
+                self.history.add(decision.report, decision.value, decision.is_best)
+                self.latest_value = decision.value
+            self._record(decision, projections, preview)
             advice = self._cost.add(started) if scheduled else None
-            if advice and verdict.reason is None and self.first_time("cost"):  # At a stop it would come too late.
+            if advice and decision.reason is None and self.first_time("cost"):  # At a stop it would come too late.
                 self.say("cost", advice)
-            self._ask_second_opinion(verdict, generated)
-            if verdict.reason is not None and self._announces and (self._opinion or not stopped):
+            self._ask_second_opinion(decision, generated)
+            if decision.reason is not None and self._announces and (self._opinion or not stopped):
                 self.announce()
         return True
 
@@ -141,34 +145,34 @@ class Evaluator:
             few = f"update() has had fewer than {MIN_SAMPLES} samples"
             warn(f"step {self.step} is not evaluated: {few}.", ScheduleWarning)
 
-    def _ask_second_opinion(self, verdict: Verdict, generated: Any) -> None:
-        if verdict.met is not None and not self.judge.calls_critic and self.first_time("second_opinion"):
-            self._opinion = self._auditor.second_opinion(lambda: self.audit(generated), verdict.met)
+    def _ask_second_opinion(self, decision: Decision, generated: Any) -> None:
+        if decision.met is not None and not self.judge.calls_critic and self.first_time("second_opinion"):
+            self._opinion = self._auditor.second_opinion(lambda: self.audit(generated), decision.met)
 
-    def _compare(self, generated: Any, gallery: Gallery) -> tuple[Projections, Verdict | None]:
+    def _compare(self, generated: Any, preview: PreviewSamples) -> tuple[Projections, Decision | None]:
         """Gathers samples until the judge has enough. There is no verdict on too few."""
         scorer, whole = self._scorer, self.options.num_samples
         drawn = generated is None and self._supply is not self.window
         sizes = self.judge.sizes() if drawn else [whole]
         batch_size = min(self.options.batch_size, self.peers.share(sizes[0])) if drawn else 0
 
-        def decide(projections: Projections, size: int) -> Verdict | None:
+        def decide(projections: Projections, size: int) -> Decision | None:
             if size < whole:
-                return self.judge.early(self.history, scorer.report(projections, self.step, gallery, batch_size, whole))
-            return self.judge.whole(self.history, scorer.report(projections, self.step, gallery, batch_size))
+                return self.judge.early(self.history, scorer.report(projections, self.step, preview, batch_size, whole))
+            return self.judge.whole(self.history, scorer.report(projections, self.step, preview, batch_size))
 
-        parts, verdict = [], None
+        parts, decision = [], None
         for done, size in itertools.pairwise([0, *sizes]):
-            parts.append(self._gather(scorer, generated, gallery, size - done))
+            parts.append(self._gather(scorer, generated, preview, size - done))
             projections = Projections.join(parts)
             if len(projections) < MIN_SAMPLES:
                 break
             # One rank decides, since devices may round differently and a rule may read the clock.
-            if verdict := self.peers.first(functools.partial(decide, projections, size)):
+            if decision := self.peers.run_on_rank_zero(functools.partial(decide, projections, size)):
                 break
         if scorer.lookout.due() and self.peers.rank == 0:
-            scorer.look_at(gallery)
-        return projections, verdict
+            scorer.look_at(preview)
+        return projections, decision
 
     @full_precision
     def audit(self, generated: Any = None) -> Report:
@@ -176,15 +180,15 @@ class Evaluator:
             raise RuntimeError(f"an audit needs fresh samples, but {obstacle}. Pass sampler=.")
         scorer = self._auditor.scorer()
         with private_rng(self.options.seed, "audit", self.step, self._auditor.count, self.peers.rank), self._scored():
-            projections = self._gather(scorer, generated, haul := Haul(), self.options.num_samples)
-            return self._with_critic(lambda: scorer.report(projections, self.step, haul), scorer, haul, [])[0]
+            projections = self._gather(scorer, generated, samples := CriticSamples(), self.options.num_samples)
+            return self._with_critic(lambda: scorer.report(projections, self.step, samples), scorer, samples, [])[0]
 
     def _criticised(self, report: Report, generated: Any) -> Report:
         """It draws anew, since an evaluation keeps only projections."""
         if obstacle := self._no_fresh_samples(generated):
             return unchecked(report, obstacle)
-        self._gather(self._scorer, generated, haul := Haul(), self.options.num_samples)
-        report, self._critic = self._with_critic(lambda: report, self._scorer, haul, self._critic)
+        self._gather(self._scorer, generated, samples := CriticSamples(), self.options.num_samples)
+        report, self._critic = self._with_critic(lambda: report, self._scorer, samples, self._critic)
         return report
 
     def _no_fresh_samples(self, generated: Any) -> str | None:
@@ -195,10 +199,10 @@ class Evaluator:
         )
 
     def _with_critic(
-        self, report: Callable[[], Report], scorer: Scorer, haul: Haul, start: list[Tensor]
+        self, report: Callable[[], Report], scorer: Scorer, samples: CriticSamples, start: list[Tensor]
     ) -> tuple[Report, list[Tensor]]:
-        blocks = [block for own in self.peers.each(haul.blocks) for block in own]
-        return self.peers.first(lambda: criticised(report(), scorer, blocks, self.options.seed, start))
+        blocks = [block for own in self.peers.all_gather(samples.blocks) for block in own]
+        return self.peers.run_on_rank_zero(lambda: criticised(report(), scorer, blocks, self.options.seed, start))
 
     def announce(self) -> None:
         self.say("stop", self.stop_reason)
@@ -231,8 +235,8 @@ class Evaluator:
     def state(self, gather: bool) -> dict[str, Any]:
         fed = self.window.collect(self._scorer, self.options.num_samples)
         own = {self.peers.rank: fed.stacked().to("cpu", copy=True)}
-        windows = self.peers.each(lambda: own) if gather and self._supply is self.window else [own]
-        return stamped(
+        windows = self.peers.all_gather(lambda: own) if gather and self._supply is self.window else [own]
+        return versioned(
             "MMDMonitor",
             settings=self.options.deciding(),
             reference=state_of(self._scorer),
@@ -261,7 +265,7 @@ class Evaluator:
             step, reason, window = state["step"], state["stop_reason"], state["windows"].get(self.peers.rank)
 
         if reads_alike(scorer, self._scorer):
-            scorer.gallery, scorer.spare = self._scorer.gallery, self._scorer.spare
+            scorer.preview, scorer.retained = self._scorer.preview, self._scorer.retained
         self._adopt(RealSide.of(scorer))
         self.history, self.step, self._latest = history, step, None
         self._critic = list(state.get("critic", ()))
@@ -290,40 +294,40 @@ class Evaluator:
         if self._supply is self.window:
             if self.step < self.options.warmup:
                 return
-            if not any(self.peers.each(lambda: self.window.used or bool(self.history.reports))):
+            if not any(self.peers.all_gather(lambda: self.window.used or bool(self.history.reports))):
                 raise RuntimeError(
                     "the monitor has no sampler and has been fed nothing. Pass sampler=, or call "
                     "update(generated) before step(). If generated batches start later, set warmup=."
                 )
         elif probe:
-            options, gallery = self.options, Gallery()
+            options, preview = self.options, PreviewSamples()
             # Without `precision`, a sampler may be one that can only return whole batches.
             each = options.batch_size if options.precision is None else min(options.batch_size, _PROBE)
             total = min(self.peers.drawing * each, options.num_samples)
             with private_rng(options.seed, "probe"):
-                self.peers.each(lambda: len(self._supply.collect(self._scorer, total, gallery)))
+                self.peers.all_gather(lambda: len(self._supply.collect(self._scorer, total, preview)))
                 if self.peers.rank == 0:
-                    self._scorer.look_at(gallery)
+                    self._scorer.look_at(preview)
         self._checked = True
 
-    def _gather(self, scorer: Scorer, generated: Any, gallery: Gallery | None, total: int) -> Projections:
+    def _gather(self, scorer: Scorer, generated: Any, preview: PreviewSamples | None, total: int) -> Projections:
         """The projections of all ranks."""
 
         def collect() -> Projections:
             if generated is not None:
-                return scorer.project_all(generated, gallery, total)
-            return self._supply.collect(scorer, total, gallery)
+                return scorer.project_all(generated, preview, total)
+            return self._supply.collect(scorer, total, preview)
 
         if self.peers.size == 1:
             return collect().to(scorer.device)
-        stacked = torch.cat(self.peers.each(lambda: collect().stacked().cpu()), 1)
+        stacked = torch.cat(self.peers.all_gather(lambda: collect().stacked().cpu()), 1)
         return scorer.join([]).unstacked(stacked.to(scorer.device))
 
-    def _record(self, verdict: Verdict, projections: Projections, gallery: Gallery) -> None:
-        report, self.stop_reason = verdict.report, verdict.reason
+    def _record(self, decision: Decision, projections: Projections, preview: PreviewSamples) -> None:
+        report, self.stop_reason = decision.report, decision.reason
         finite, rule = math.isfinite(report.upper), self.judge.threshold
         if finite:
-            self._latest = projections, gallery, report
+            self._latest = projections, preview, report
         entry = Entry(self.step, report, rule, self._floor, self._picture if self.options.images and finite else None)
         for output in self._outputs:
             output.write(entry)

@@ -17,7 +17,7 @@ from torch import Tensor
 
 from .._estimate import Estimate
 from .._report import Fault, Report
-from .._rules import Trail
+from .._rules import HistoryCache
 from .weights import Weights, on_cpu
 
 _FIELDS = [field.name for field in dataclasses.fields(Estimate)]
@@ -31,7 +31,7 @@ class Archive:
     """Packs a history. It converts each report once, however often the state is asked for."""
 
     def __init__(self) -> None:
-        self._numbers = Trail(_numbers_of)
+        self._numbers = HistoryCache(_numbers_of)
 
     def pack(self, reports: Sequence[Report]) -> dict[str, Any]:
         names = list(reports[0].axes) if reports else []

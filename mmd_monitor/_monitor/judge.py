@@ -17,7 +17,7 @@ from .ranking import Ranking
 _FIRST_SIZE = 256  # With fewer samples, `std` itself is too unsure to stop on.
 
 
-class Verdict(NamedTuple):
+class Decision(NamedTuple):
     report: Report
     reason: str | None = None  # To stop.
     met: float | None = None  # The ε that the report has met.
@@ -37,7 +37,7 @@ class Judge:
         usual = "score" if self.calls_critic else "bound"
         deciding = self.threshold if self._auto is None else self._auto.threshold
         self.ranking = Ranking(options.best_by or usual, deciding.epsilon if deciding else 0.0)
-        self._waits_for_score = scorer.reader.form.edition > 2  # An older run draws as many samples as it did.
+        self._waits_for_score = scorer.reader.schema.edition > 2  # An older run draws as many samples as it did.
         self._read, self._past_warmup = 0, list[Report]()
 
     def sizes(self) -> list[int]:
@@ -46,17 +46,17 @@ class Judge:
         doublings = () if self._options.precision is None else range(whole.bit_length())
         return [*(size for i in doublings if (size := _FIRST_SIZE << i) < whole), whole]
 
-    def whole(self, history: History, report: Report, criticised: bool = False) -> Verdict:
+    def whole(self, history: History, report: Report, criticised: bool = False) -> Decision:
         judged = [*self._counted(history.reports), report] if self._counts(report) else []
         if judged and not criticised and self._auto is not None and self._auto.wants_critic(judged):
-            return Verdict(report, wants_critic=True)
+            return Decision(report, wants_critic=True)
         met = next((rule.epsilon for rule in thresholds(self._rules) if judged and rule(judged)), None)
         reason, value = first_reason(self._rules, judged) if judged else None, self.ranking.value(report)
-        return Verdict(
+        return Decision(
             report, reason, met, value, self.ranking.prefers(report, value, history.best, history.best_value)
         )
 
-    def early(self, history: History, report: Report) -> Verdict | None:
+    def early(self, history: History, report: Report) -> Decision | None:
         """None unless the answer is plain already. No rule fires on part of the samples."""
         worst, epsilon = report.axes[report.worst], self.threshold.epsilon if self.threshold else 0.0
         precision = self._options.precision or 0.0
@@ -67,8 +67,8 @@ class Judge:
             return None
         if any(plateau.is_near(self._counted(history.reports)) for plateau in self._plateaus):
             return None
-        verdict = self.whole(history, report)
-        return None if verdict.reason else verdict
+        decision = self.whole(history, report)
+        return None if decision.reason else decision
 
     def _counted(self, history: Sequence[Report]) -> list[Report]:
         """The reports that the rules see. A judge serves one history, which only grows."""

@@ -14,7 +14,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 
-from .._common.checks import Once
+from .._common.checks import WarnOnce
 from .._report import Report, groups_of
 from .._rules import ThresholdRule, rule_bound
 from ..warnings import OutputWarning
@@ -144,7 +144,7 @@ class Failures:
     """Turns failures into warnings, since no log is worth a training run. Each topic is raised once."""
 
     def __init__(self) -> None:
-        self._once = Once()
+        self._once = WarnOnce()
 
     @contextmanager
     def survived(self, action: str) -> Iterator[None]:

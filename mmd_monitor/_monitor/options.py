@@ -66,7 +66,7 @@ _SHARE = 0.1  # From here on, the monitor is worth tuning.
 _LEAST_SECONDS, _LEAST_EVALUATIONS = 2.0, 2  # Less may be one hiccup, or a run too short for anyone to mind.
 
 
-class Cost:
+class TimeShare:
     """It counts from the end of the first evaluation, which pays for imports and caches."""
 
     def __init__(self, options: Options) -> None:

@@ -57,7 +57,7 @@ class Peers:
         reminder = threading.Timer(_PATIENCE, logging.getLogger("mmd_monitor").warning, [line])
         reminder.start()
         try:
-            self.each(lambda: None)
+            self.all_gather(lambda: None)
         except Exception as error:
             raise RuntimeError(f"the other ranks did not join the monitor ({error}). {advice}") from error
         finally:
@@ -76,7 +76,7 @@ class Peers:
         """Of the ranks that draw together with this one."""
         return -(-total // self.size) if self._shared else self.share(total)
 
-    def each(self, work: Callable[[], T]) -> list[T]:
+    def all_gather(self, work: Callable[[], T]) -> list[T]:
         """Runs `work` on every rank, and returns all the results. If one rank fails, all raise."""
         if self.size == 1:
             return [work()]
@@ -95,10 +95,10 @@ class Peers:
                 raise RuntimeError(f"the MMD monitor failed on rank {rank} with {message}")
         return [result for result, _ in outcomes]
 
-    def first(self, work: Callable[[], T]) -> T:
+    def run_on_rank_zero(self, work: Callable[[], T]) -> T:
         """Runs `work` on rank 0, and returns its result on every rank."""
         box: list[Any] = [None]
-        self.each(lambda: box.__setitem__(0, work()) if self.rank == 0 else None)
+        self.all_gather(lambda: box.__setitem__(0, work()) if self.rank == 0 else None)
         if self.size > 1:
             with self._device():
                 dist.broadcast_object_list(box, src=0)

@@ -70,7 +70,7 @@ def agreed_reference(build: Callable[[], RealSide], options: Options, peers: Pee
         built.append(build())
         return options.deciding(), built[0].scorer.identity
 
-    (settings, identity), *others = peers.each(prepare)
+    (settings, identity), *others = peers.all_gather(prepare)
     for rank, (theirs, _) in enumerate(others, 1):
         shared = ("every", "num_samples", "warmup", "precision")
         if changes := differences(settings, {name: theirs[name] for name in shared}):
@@ -78,7 +78,7 @@ def agreed_reference(build: Callable[[], RealSide], options: Options, peers: Pee
     if peers.rank == 0 and not all(same_data(identity, theirs) for _, theirs in others):
         warn("the ranks hold different real data, and only rank 0's is used. Give every rank the whole set.")
     own = built[0].scorer
-    state = peers.first(lambda: state_of(own))
+    state = peers.run_on_rank_zero(lambda: state_of(own))
     real = built[0] if peers.rank == 0 else RealSide.of(scorer_from(state, own.reader, own.device))
     return real, dataclasses.replace(options, seed=settings["seed"])
 
@@ -88,7 +88,7 @@ def warn_of_weak_settings(scorer: Scorer, rule: ThresholdRule | None, num_sample
         floor = scorer.noise_floor(num_samples, rule.sigmas, rule.safe)
         if rule.epsilon < floor:
             advice = "Raise epsilon, or use more groups of real rows."
-            if scorer.subjects is None:
+            if scorer.effective_groups is None:
                 advice = floor_advice(floor / (1 / scorer.n + 1 / num_samples), rule.epsilon, scorer.n, num_samples)
             warn(
                 f"epsilon = {rule.epsilon:g} is under the noise floor: even a perfect generator would get a "

@@ -71,7 +71,7 @@ class Weights:
     def load(self, weights: Mapping[str, Any], own: bool) -> None:
         """`own` says whether this rank saved them."""
         parts = any(map(is_shard, weights.values()))
-        if parts and not all(self._peers.each(lambda: own)):
+        if parts and not all(self._peers.all_gather(lambda: own)):
             raise RuntimeError(
                 "the stored best weights are one rank's shards, and the others' were not saved. Load a checkpoint of "
                 "the best step, or train on to a new best."
@@ -81,7 +81,7 @@ class Weights:
             return
         from torch.distributed.checkpoint.state_dict import StateDictOptions, set_model_state_dict
 
-        if not self._peers.first(lambda: bool(weights)):
+        if not self._peers.run_on_rank_zero(lambda: bool(weights)):
             raise RuntimeError("rank 0 has no best weights. Under FSDP, resume from the state that rank 0 saved.")
         options = StateDictOptions(full_state_dict=True, broadcast_from_rank0=True, strict=False)
         given = dict(weights) if self._peers.rank == 0 else {}

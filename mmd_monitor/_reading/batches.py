@@ -14,7 +14,7 @@ from torch.utils.data import default_collate
 from .._common.checks import MIN_SAMPLES, check_callable
 from .._common.tensors import as_tensor
 from .._mistakes import Mistakes
-from .schema import Form
+from .schema import Schema
 from .tables import Frame
 
 _SPAN_VALUES = 2**22  # The most that one read from a file covers: 32 MB, for which a seek costs little.
@@ -40,7 +40,7 @@ class OnDisk:
 Samples = Tensor | Frame | OnDisk
 
 
-class Loose(list[Any]):
+class Unstacked(list[Any]):
     """Samples that a loader could not stack. They are an error only if they are the ones to compare."""
 
 
@@ -62,7 +62,7 @@ def collate(rows: list[Any]) -> Any:
     try:
         return default_collate(rows)
     except (TypeError, RuntimeError):
-        return Loose(rows)
+        return Unstacked(rows)
 
 
 def _collate_mappings(rows: list[Any]) -> Any:
@@ -74,7 +74,7 @@ def _collate_mappings(rows: list[Any]) -> Any:
 def _collate_sequences(rows: list[Any]) -> Any:
     first = rows[0]
     if any(len(row) != len(first) for row in rows):
-        return Loose(rows)
+        return Unstacked(rows)
     items = [collate(list(item)) for item in zip(*rows, strict=True)]
     if hasattr(first, "_fields"):
         return type(first)(*items)
@@ -85,7 +85,7 @@ def _is_one_sample(row: Sequence[Any], collated: list[Any]) -> bool:
     if isinstance(row, tuple):  # One of a number and an integer is a sample and its label.
         return all(isinstance(cell, float | np.floating) for cell in row)
     numbers = all(isinstance(cell, int | float | np.number) for cell in row)
-    return numbers or all(isinstance(item, Transposed | Loose) for item in collated)
+    return numbers or all(isinstance(item, Transposed | Unstacked) for item in collated)
 
 
 def is_picture(value: Any) -> bool:
@@ -94,7 +94,7 @@ def is_picture(value: Any) -> bool:
 
 def is_whole(data: Any) -> bool:
     """Whether `data` is one block of samples, as opposed to a container of batches or of fields."""
-    if isinstance(data, PackedSequence | Loose):
+    if isinstance(data, PackedSequence | Unstacked):
         return True
     if isinstance(data, list | tuple):
         if data and is_picture(data[0]):
@@ -128,7 +128,7 @@ def _is_on_disk(value: Any) -> bool:
 def _from_items(items: Sequence[Any], name: str) -> Tensor:
     if is_picture(items[0]):
         return _stacked(_pictures(items), name)
-    if not (isinstance(items, Loose) or getattr(items[0], "ndim", None)):
+    if not (isinstance(items, Unstacked) or getattr(items[0], "ndim", None)):
         return as_tensor(name, items)
     return _stacked(
         [as_tensor(name, item if getattr(item, "ndim", 0) else np.atleast_1d(item)) for item in items], name
@@ -282,12 +282,12 @@ def _field(batch: Any, key: Key, option: str, name: str) -> Any:
 _LEAST_LEFT = 32  # Rows are dropped only if so many are left, and at least half.
 
 
-def unmasked(samples: Any, side: str, form: Form, mistakes: Mistakes, droppable: bool) -> tuple[Any, Tensor | None]:
+def unmasked(samples: Any, side: str, schema: Schema, mistakes: Mistakes, droppable: bool) -> tuple[Any, Tensor | None]:
     """A masked array as a plain one, and the rows to keep if others have to go."""
     if not isinstance(samples, np.ma.MaskedArray) or not samples.ndim:
         return samples, None
     mask = np.ma.getmaskarray(samples).reshape(len(samples), -1)
-    if form.edition < 3 or not mask.any():
+    if schema.edition < 3 or not mask.any():
         return samples.data, None
     # A place that is masked in every sample, as land is on a sea chart, is no gap.
     whole = np.asarray(~(mask & ~mask.all(0)).any(1))

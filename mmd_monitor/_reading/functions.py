@@ -12,18 +12,18 @@ from torch import Tensor, nn
 from .._common.global_state import private_rng
 from .._common.modules import untouched_modules
 from .._common.tensors import as_tensor, private_generator
-from .schema import Form
+from .schema import Schema
 from .tables import Frame
 
 
 def run_features(
-    features: Callable[[Any], Any], part: Tensor | Frame, form: Form, device: Any, name: str
+    features: Callable[[Any], Any], part: Tensor | Frame, schema: Schema, device: Any, name: str
 ) -> Tensor | Frame:
     with untouched_modules(features, remember=True):
         result = (
-            _on_frame(features, part, form, device, name)
+            _on_frame(features, part, schema, device, name)
             if isinstance(part, Frame)
-            else _on_tensor(features, part, form, device)
+            else _on_tensor(features, part, schema, device)
         )
     if isinstance(result, tuple | Mapping):
         raise TypeError(f"features returned a {type(result).__name__}. Return the one tensor to compare.")
@@ -35,15 +35,17 @@ def run_features(
     return checked
 
 
-def signature(features: Callable[[Any], Any] | None, form: Form, low: float, high: float, device: Any) -> Tensor | None:
+def signature(
+    features: Callable[[Any], Any] | None, schema: Schema, low: float, high: float, device: Any
+) -> Tensor | None:
     """What `features` makes of a fixed, made-up batch between `low` and `high`, or None if it cannot be run on one."""
-    if features is None or form.input_shape is None or form.takes_frame or not low <= high:
+    if features is None or schema.input_shape is None or schema.takes_frame or not low <= high:
         return None
-    noise = torch.rand(4, *form.input_shape, generator=private_generator(0), dtype=torch.float64, device="cpu")
-    batch = (low + noise * (high - low)).to(getattr(torch, form.sample_dtype))
+    noise = torch.rand(4, *schema.input_shape, generator=private_generator(0), dtype=torch.float64, device="cpu")
+    batch = (low + noise * (high - low)).to(getattr(torch, schema.sample_dtype))
     try:
         with private_rng("signature"):
-            result = run_features(features, batch, form, device, "a made-up batch")
+            result = run_features(features, batch, schema, device, "a made-up batch")
     except Exception:
         return None
     values = result.cpu().double().reshape(4, -1) if isinstance(result, Tensor) else None
@@ -55,17 +57,17 @@ def _checked(result: Any) -> Tensor | Frame:
     return as_tensor("the result of features", result) if frame is None else frame
 
 
-def _on_frame(features: Callable[[Any], Any], part: Frame, form: Form, device: Any, name: str) -> Any:
+def _on_frame(features: Callable[[Any], Any], part: Frame, schema: Schema, device: Any, name: str) -> Any:
     """A table of numbers goes in as a tensor. If that fails on the first real rows, it goes in as it is."""
-    if not form.takes_frame:
+    if not schema.takes_frame:
         try:
-            return _checked(_on_tensor(features, as_tensor(name, part.native), form, device))
+            return _checked(_on_tensor(features, as_tensor(name, part.native), schema, device))
         except Exception:
-            if form.shape is not None or (
+            if schema.shape is not None or (
                 isinstance(features, nn.Module) and not {"category", "coded"} & set(map(part.kind, part.names))
             ):
                 raise
-            form.takes_frame = True
+            schema.takes_frame = True
             return features(_copy(part.native))  # If this fails too, the traceback shows both tries.
     return features(_copy(part.native))
 
@@ -74,16 +76,16 @@ def _copy(frame: Any) -> Any:
     return frame.copy() if hasattr(frame, "copy") else frame
 
 
-def _on_tensor(features: Callable[[Any], Any], block: Tensor, form: Form, device: Any) -> Any:
+def _on_tensor(features: Callable[[Any], Any], block: Tensor, schema: Schema, device: Any) -> Any:
     held = [*chain(features.parameters(), features.buffers())][:1] if isinstance(features, nn.Module) else []
     device = held[0].device if held else device
     weight = next(features.parameters(), None) if isinstance(features, nn.Module) else None
     own = weight.dtype if weight is not None and weight.is_floating_point() else None
 
     def as_floats(default: torch.dtype) -> Any:
-        form.input_dtype = form.input_dtype or str(own or default).removeprefix("torch.")
+        schema.input_dtype = schema.input_dtype or str(own or default).removeprefix("torch.")
         # Both sides get one precision, and a copy, since a function may work in place.
-        return features(block.to(device, getattr(torch, form.input_dtype), copy=True))
+        return features(block.to(device, getattr(torch, schema.input_dtype), copy=True))
 
     if block.is_floating_point():
         return as_floats(block.dtype)

@@ -9,11 +9,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._common.tensors import as_tensor, float64_device, scrambled
+from .._common.tensors import as_tensor, float64_device, hash_integers
 from .batches import Key, beside_samples
 from .cells import as_numbers, as_seconds, kind_of
-from .schema import Form
-from .tables import Frame, Texts
+from .schema import Schema
+from .tables import Frame, TextCodes
 
 _WHOLE = re.compile(r"0|[1-9][0-9]{0,6}")  # Such a text is the same label as its number.
 _EXACT = 2**24  # float32 holds every integer up to here.
@@ -21,7 +21,7 @@ _NEGATIVE = 1000  # The codes just under that stand for negative labels, such as
 _BLOCK_VALUES = 2**20  # One-hot rows are read in parts, since each value takes eight bytes on the way.
 
 
-def labels_in(batch: Any, key: Key, name: str, texts: Texts) -> Tensor:
+def labels_in(batch: Any, key: Key, name: str, texts: TextCodes) -> Tensor:
     """One float32 code for each sample. An integer is its own code, and any other label has a negative one."""
     found = beside_samples(batch, key, "labels", name)
     if isinstance(found, np.ndarray) and found.dtype.kind not in "biuf":
@@ -31,7 +31,7 @@ def labels_in(batch: Any, key: Key, name: str, texts: Texts) -> Tensor:
     return torch.cat([_number_codes(part, name) for part in labels.split(rows)])
 
 
-def _text_codes(cells: list[Any], texts: Texts) -> Tensor:
+def _text_codes(cells: list[Any], texts: TextCodes) -> Tensor:
     def code(cell: Any, checksum: float) -> float:
         whole = isinstance(cell, int) or (isinstance(cell, str) and _WHOLE.fullmatch(cell))
         return int(cell) % _EXACT if whole else -1 - checksum % _EXACT
@@ -54,7 +54,7 @@ def _number_codes(labels: Tensor, name: str) -> Tensor:
     return torch.where(one_hot, labels.argmax(1), -1 - mixed % _EXACT).float()
 
 
-def label_names(codes: list[float], texts: Texts) -> list[str]:
+def label_names(codes: list[float], texts: TextCodes) -> list[str]:
     known = {-1 - code % _EXACT: text for code, text in reversed(texts.seen.items())}
 
     def name(code: int) -> str:
@@ -71,7 +71,7 @@ def groups_in(batch: Any, key: Key, name: str) -> Tensor:
     cells = (found.cpu().numpy() if isinstance(found, Tensor) else np.asarray(found)).reshape(len(found), -1)
     codes = torch.zeros(len(cells), dtype=torch.int64, device="cpu")
     for column in cells.T:  # Through their texts, 7 and 7.0 and "7" are one subject, whichever batch they come in.
-        codes = scrambled(codes) + torch.from_numpy(Texts().codes(column)).long()
+        codes = hash_integers(codes) + torch.from_numpy(TextCodes().codes(column)).long()
     return codes
 
 
@@ -84,19 +84,19 @@ def effective_count(groups: Tensor) -> float:
 _BITS = 16  # A text becomes so many signs, which keeps a few dozen categories apart.
 
 
-def condition_in(batch: Any, key: Key, name: str, form: Form) -> Tensor:
-    """Shaped (rows, c), in float64. The first real batch tells `form` what a condition is like."""
+def condition_in(batch: Any, key: Key, name: str, schema: Schema) -> Tensor:
+    """Shaped (rows, c), in float64. The first real batch tells `schema` what a condition is like."""
     found = beside_samples(batch, key, "condition", name)
     if isinstance(found, Tensor) or (isinstance(found, np.ndarray) and found.dtype.kind in "biuf"):
         values = as_tensor(f"the condition of {name}", found)
         values = values.reshape(len(values), -1).to(float64_device(values.device)).double()
     else:
-        values = _encoded(_columns(found), form, name)
-    form.condition_width = form.condition_width or values.shape[1]
-    if values.shape[1] != form.condition_width:
+        values = _encoded(_columns(found), schema, name)
+    schema.condition_width = schema.condition_width or values.shape[1]
+    if values.shape[1] != schema.condition_width:
         raise ValueError(
             f"a condition in {name} makes {values.shape[1]} numbers, but the first real one made "
-            f"{form.condition_width}. Give all conditions one shape and type."
+            f"{schema.condition_width}. Give all conditions one shape and type."
         )
     return values
 
@@ -107,14 +107,14 @@ def _columns(found: Frame | np.ndarray) -> dict[str, np.ndarray]:
     return {str(i): column for i, column in enumerate(found.reshape(len(found), -1).T)}
 
 
-def _encoded(columns: dict[str, np.ndarray], form: Form, name: str) -> Tensor:
-    form.condition_kinds = form.condition_kinds or list(map(kind_of, columns.values()))
-    if len(columns) != len(form.condition_kinds):
+def _encoded(columns: dict[str, np.ndarray], schema: Schema, name: str) -> Tensor:
+    schema.condition_kinds = schema.condition_kinds or list(map(kind_of, columns.values()))
+    if len(columns) != len(schema.condition_kinds):
         raise ValueError(f"a condition in {name} has other columns than the real ones. Give both the same.")
     parts = []
-    for cells, kind in zip(columns.values(), form.condition_kinds, strict=True):
+    for cells, kind in zip(columns.values(), schema.condition_kinds, strict=True):
         if kind == "category":
-            parts.append(Texts().codes(cells).astype(np.int64)[:, None] >> np.arange(_BITS) & 1)
+            parts.append(TextCodes().codes(cells).astype(np.int64)[:, None] >> np.arange(_BITS) & 1)
         else:
             parts.append((as_seconds if kind == "time" else as_numbers)(cells)[:, None])
     return torch.from_numpy(np.concatenate(parts, 1, dtype=np.float64))

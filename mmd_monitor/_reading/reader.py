@@ -31,8 +31,8 @@ from .batches import (
 )
 from .functions import run_features
 from .labels import condition_in, groups_in, labels_in
-from .schema import Block, Form
-from .tables import Frame, Texts, encoded, learn_kinds
+from .schema import Block, Schema
+from .tables import Frame, TextCodes, encoded, learn_kinds
 
 Side = Literal["real", "generated"]
 
@@ -67,18 +67,18 @@ class Access:
         ]
 
 
-class Picked(NamedTuple):
+class Batch(NamedTuple):
     """The parts of a batch that matter."""
 
     samples: Samples
     beside: dict[str, Tensor]  # By the names of their fields in a `Block`.
     pictures: bool = False
 
-    def rows(self, which: slice | Tensor) -> Picked:
+    def rows(self, which: slice | Tensor) -> Batch:
         def take(part: Any) -> Any:
             return part[which.to(part.device) if torch.is_tensor(which) and torch.is_tensor(part) else which]
 
-        return Picked(take(self.samples), {name: take(part) for name, part in self.beside.items()}, self.pictures)
+        return Batch(take(self.samples), {name: take(part) for name, part in self.beside.items()}, self.pictures)
 
 
 @dataclass
@@ -86,16 +86,16 @@ class Reader:
     """Reads both sides alike, and holds them to the form of the first real rows."""
 
     access: Access
-    form: Form = field(default_factory=lambda: Form(edition=FORMAT))
+    schema: Schema = field(default_factory=lambda: Schema(edition=FORMAT))
     mistakes: Mistakes = field(default_factory=Mistakes)  # It is told of a batch that could be read in two ways.
-    texts: dict[str, Texts] = field(default_factory=dict)  # What the codes of each column stand for,
-    label_texts: Texts = field(default_factory=Texts)  # and those of the labels.
+    texts: dict[str, TextCodes] = field(default_factory=dict)  # What the codes of each column stand for,
+    label_texts: TextCodes = field(default_factory=TextCodes)  # and those of the labels.
     ambiguous_dates: list[str] = field(default_factory=list)
 
     @property
     def computes_features(self) -> bool:
         """Whether what is compared comes from running `features` on tensors, as a network's features do."""
-        return self.access.features is not None and self.form.columns is None
+        return self.access.features is not None and self.schema.columns is None
 
     @property
     def runs_no_function(self) -> bool:
@@ -104,7 +104,7 @@ class Reader:
 
     def without(self, columns: list[str]) -> Reader:
         """One that neither reads nor asks for these columns of a table."""
-        return dataclasses.replace(self, form=dataclasses.replace(self.form, unused=columns))
+        return dataclasses.replace(self, schema=dataclasses.replace(self.schema, unused=columns))
 
     def seen(self, column: str) -> dict[int, str]:
         """The texts of a column, by their codes."""
@@ -122,7 +122,7 @@ class Reader:
 
     def are_samples(self, items: Any, asked: int | None = None) -> bool:
         """Whether a list of arrays holds single samples: it has their shape, or as many as were asked for."""
-        key, known = self.access.key, self.form.input_shape
+        key, known = self.access.key, self.schema.input_shape
         if not _are_arrays(items) or self.access.beside("generated") or isinstance(key, int) or callable(key):
             return False
         batched = known is not None and same_shape(tuple(items[0].shape[1:]), tuple(known))
@@ -130,8 +130,8 @@ class Reader:
             return not (batched and len(items[0]) == asked)  # Else it is a tuple that starts with the samples.
         return not batched and all(list(item.shape) == known for item in items)
 
-    def pick(self, batch: Any, side: Side, asked: int | None = None) -> Picked:
-        if isinstance(batch, Picked):
+    def pick(self, batch: Any, side: Side, asked: int | None = None) -> Batch:
+        if isinstance(batch, Batch):
             return batch
         key = self.access.key
         batch = as_table(batch) if key is None else batch
@@ -141,19 +141,19 @@ class Reader:
             found = key(batch)  # One array holds them side by side.
         else:
             found = samples_in(batch, key, side, self.mistakes, self.access.beside(side))
-        found, present = unmasked(found, side, self.form, self.mistakes, droppable=asked is None)
+        found, present = unmasked(found, side, self.schema, self.mistakes, droppable=asked is None)
         samples, beside = as_samples(found, side), self._beside(batch, side)
         for name, part in beside.items():
             if len(part) != len(samples):
                 raise ValueError(f"a batch of {side} has {len(samples)} samples and {len(part)} {name}. Give each one.")
         if isinstance(samples, Frame):
             samples = self._arranged(samples, side)
-        picked = Picked(samples, beside, isinstance(found, list | tuple) and bool(found) and is_picture(found[0]))
+        picked = Batch(samples, beside, isinstance(found, list | tuple) and bool(found) and is_picture(found[0]))
         return picked if present is None else picked.rows(present)
 
-    def foresee(self, batches: Iterable[Any]) -> Iterator[Any]:
+    def infer_schema(self, batches: Iterable[Any]) -> Iterator[Any]:
         """The same real batches. If they are chunks of a table, many of them first decide how its columns are read."""
-        source, ahead, cells = iter(batches), list[Picked](), 0
+        source, ahead, cells = iter(batches), list[Batch](), 0
         for batch in source:
             ahead.append(picked := self.pick(batch, "real"))
             if not isinstance(picked.samples, Frame) or self.access.features is not None:
@@ -167,7 +167,7 @@ class Reader:
         return itertools.chain(ahead, source)
 
     def _learn_kinds(self, frames: list[Frame]) -> None:
-        self.ambiguous_dates = learn_kinds(self.form, frames)
+        self.ambiguous_dates = learn_kinds(self.schema, frames)
 
     def _cut_out(self, side: Side) -> list[Key]:
         return [self.access.condition, self.access.groups if side == "real" else None]
@@ -177,7 +177,7 @@ class Reader:
         if access.labels is not None:
             found["labels"] = labels_in(batch, access.labels, side, self.label_texts)
         if access.condition is not None:
-            found["condition"] = condition_in(batch, access.condition, side, self.form)
+            found["condition"] = condition_in(batch, access.condition, side, self.schema)
         if access.groups is not None and side == "real":
             found["groups"] = groups_in(batch, access.groups, side)
         return found
@@ -193,12 +193,12 @@ class Reader:
             whole = count <= size and not isinstance(picked.samples, OnDisk)
             yield self._block(picked if whole else picked.rows(slice(start, start + size)), side)
 
-    def _block(self, picked: Picked, side: Side) -> Block:
+    def _block(self, picked: Batch, side: Side) -> Block:
         part, features = picked.samples, self.access.features
         assert not isinstance(part, OnDisk)
         if isinstance(part, Tensor):
             part = self._oriented(part, side, picked.pictures)
-        result = part if features is None else run_features(features, part, self.form, self.access.device, side)
+        result = part if features is None else run_features(features, part, self.schema, self.access.device, side)
         block = self._flattened(result, side)
         if isinstance(part, Tensor):
             block.samples = part
@@ -216,60 +216,60 @@ class Reader:
 
     def is_block(self, batch: Any) -> bool:
         """Whether a generated batch needs no more than flattening."""
-        plain = self.runs_no_function and self.form.kinds is None
+        plain = self.runs_no_function and self.schema.kinds is None
         if not (plain and type(batch) is Tensor and batch.layout == torch.strided and not batch.is_nested):
             return False
         shape = batch.shape
-        fits = bool(shape) and list(shape[1:]) == self.form.shape and 0 < shape.numel() <= _BLOCK_VALUES
+        fits = bool(shape) and list(shape[1:]) == self.schema.shape and 0 < shape.numel() <= _BLOCK_VALUES
         return fits and batch.dtype.is_floating_point
 
     def _arranged(self, frame: Frame, side: Side) -> Samples:
         """Without what it holds beside the samples, and with the columns in the real frame's order."""
-        form, features = self.form, self.access.features
+        schema, features = self.schema, self.access.features
         if beside := {column for key in self.access.beside("real") for column in columns_named(key)}:
             frame = frame.select([column for column in frame.names if column not in beside])
-        if side == "real" and form.shape is None and form.columns is None:
+        if side == "real" and schema.shape is None and schema.columns is None:
             _check_width(frame)
-            form.columns = frame.names
+            schema.columns = frame.names
             if features is None:
                 self._learn_kinds([frame])
-        if form.columns is None:
+        if schema.columns is None:
             return as_tensor(side, frame.native)
         if features is None:
             return frame
-        optional = form.columns if form.takes_frame else []
-        return frame.select(list(frame.matched(form.columns, optional, side).values()))
+        optional = schema.columns if schema.takes_frame else []
+        return frame.select(list(frame.matched(schema.columns, optional, side).values()))
 
     def _oriented(self, part: Tensor, side: Side, pictures: bool) -> Tensor:
         """An image has no order of dimensions of its own, so it goes with either."""
-        form = self.form
-        if side == "real" and form.input_shape is None:
-            form.input_shape, form.pictures = list(part.shape[1:]), pictures
-            form.sample_dtype = str(part.dtype).removeprefix("torch.")
-        if pictures and form.pictures and form.input_shape is not None:
-            part = in_mode_of(part, form.input_shape[0], side)
-        may_be_turned = side != "real" and (pictures or form.pictures) and part.ndim == 4
-        if may_be_turned and list(part.shape[1:]) != form.input_shape:
+        schema = self.schema
+        if side == "real" and schema.input_shape is None:
+            schema.input_shape, schema.pictures = list(part.shape[1:]), pictures
+            schema.sample_dtype = str(part.dtype).removeprefix("torch.")
+        if pictures and schema.pictures and schema.input_shape is not None:
+            part = in_mode_of(part, schema.input_shape[0], side)
+        may_be_turned = side != "real" and (pictures or schema.pictures) and part.ndim == 4
+        if may_be_turned and list(part.shape[1:]) != schema.input_shape:
             moved = part.movedim(1, -1) if pictures else part.movedim(-1, 1)
-            return moved if list(moved.shape[1:]) == form.input_shape else part
+            return moved if list(moved.shape[1:]) == schema.input_shape else part
         return part
 
     def _flattened(self, result: Tensor | Frame, side: Side) -> Block:
-        form = self.form
-        if isinstance(result, Frame) and form.shape is None and form.kinds is None:
+        schema = self.schema
+        if isinstance(result, Frame) and schema.shape is None and schema.kinds is None:
             self._learn_kinds([result])
-        if form.kinds is not None:
-            form.shape = [len(form.kinds)]
-            return encoded(result, form, self.texts, side)
+        if schema.kinds is not None:
+            schema.shape = [len(schema.kinds)]
+            return encoded(result, schema, self.texts, side)
         values = as_tensor(side, result.native) if isinstance(result, Frame) else result
-        if form.shape is None:
-            form.shape = list(values.shape[1:])
-        if not same_shape(tuple(values.shape[1:]), form.feature_shape):
+        if schema.shape is None:
+            schema.shape = list(values.shape[1:])
+        if not same_shape(tuple(values.shape[1:]), schema.feature_shape):
             raise ValueError(self._wrong_shape(tuple(values.shape[1:]), side))
         return Block(as_float(values.reshape(len(values), -1)))
 
     def _wrong_shape(self, shape: tuple[int, ...], side: Side) -> str:
-        known = self.form.feature_shape
+        known = self.schema.feature_shape
         if side == "real":
             return (
                 f"one batch of real has samples of shape {known}, and another of shape {shape}. "

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from .._common.checks import MIN_SAMPLES, check_count
 from .._common.global_state import in_callers_precision
-from .._common.progress import Meter
+from .._common.progress import ProgressLine
 from .._common.tensors import all_finite
 from .reader import Reader
 from .schema import Block
@@ -51,11 +51,11 @@ def rows_in_memory(block: Block, device: torch.device) -> Rows:
 def open_rows(real: Any, reader: Reader, max_stream: int, observe: Callable[[Block], None]) -> Iterator[Rows]:
     """What can only be iterated is read once, into a temporary file. `observe` sees each block as it is made."""
     batches, numbers, read = source_of(real, reader, "real")
-    with Meter("reading the real data", 0 if numbers is None else len(numbers)) as meter:
+    with ProgressLine("reading the real data", 0 if numbers is None else len(numbers)) as progress:
 
         def observed(batches: Iterable[Any], reader: Reader) -> Iterator[Block]:
             for block in _blocks(batches, reader):
-                meter.add(len(block))
+                progress.add(len(block))
                 observe(block)
                 yield block
 
@@ -67,7 +67,7 @@ def open_rows(real: Any, reader: Reader, max_stream: int, observe: Callable[[Blo
                 yield Rows(numbers, first, lambda part, reader: observed(read(part), reader), groups)
                 return
         with tempfile.SpooledTemporaryFile(_SPOOL_IN_MEMORY) as file:
-            blocks = observed(reader.foresee(in_callers_precision(batches)), reader)
+            blocks = observed(reader.infer_schema(in_callers_precision(batches)), reader)
             spool = Spool(blocks if has_length(real) else capped(blocks, max_stream), file)
             check_count("real", len(spool))
             numbers = torch.arange(len(spool), device="cpu")
@@ -93,7 +93,7 @@ def check_block(block: Block, rows: Rows, reader: Reader) -> None:
         bad = (~part.values.isfinite()).nonzero().tolist()
         if bad and not first and part.numbers is not None:
             row, column = bad[0]
-            first = f", the first in row {int(part.numbers[row])}{_place(column, reader.form.feature_shape)}"
+            first = f", the first in row {int(part.numbers[row])}{_place(column, reader.schema.feature_shape)}"
         count += len(bad)
     raise ValueError(
         f"{'real' if reader.access.features is None else 'the result of features on real'} contains NaN or infinity: "

@@ -13,7 +13,7 @@ from .._common.tensors import Rowwise, indices, private_generator
 
 
 @dataclass
-class Form(Stored):
+class Schema(Stored):
     """The reader fills it in from the first real rows."""
 
     shape: list[int] | None = None  # Of one sample's features.
@@ -70,7 +70,7 @@ _SUMMED = 128  # So many values of each sample tell two data sets apart.
 
 
 @dataclass
-class Profile(Stored):
+class ValueProfile(Stored):
     """It holds no real row."""
 
     low: float = math.inf  # The range of the samples' values.
@@ -105,7 +105,7 @@ class Profile(Stored):
         return [i for i, ones in pairs if min(ones, self.rows - ones) >= max(self.rows / 200, 5)]
 
 
-class Keeper:
+class RandomSubset:
     """Keeps up to `most` of the distinct rows `numbers` on the CPU, chosen at random, in their order."""
 
     def __init__(self, numbers: Tensor, most: int, seed: int) -> None:

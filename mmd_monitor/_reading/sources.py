@@ -13,7 +13,7 @@ from torch import Tensor
 
 from .batches import Key, common_mode, is_picture, is_whole
 from .loaders import loader_source
-from .reader import BATCH_ROWS, Picked, Reader, Side
+from .reader import BATCH_ROWS, Batch, Reader, Side
 from .streams import Source
 
 _CELLS = ("Value", "ClassLabel")
@@ -80,7 +80,7 @@ def _batch_source(data: Any, reader: Reader, name: Side) -> Source | None:
         return Source(pictures(numbers), numbers, pictures)
     picked = reader.pick(data, name)
 
-    def read(numbers: Tensor) -> Iterator[Picked]:
+    def read(numbers: Tensor) -> Iterator[Batch]:
         return map(picked.rows, numbers.split(reader.rows_at_once(picked.samples)))
 
     return Source([picked], torch.arange(len(picked.samples), device="cpu"), read)

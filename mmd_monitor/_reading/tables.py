@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from .cells import as_numbers, as_seconds, is_blank, kind_of, parsed, parsing_of
-from .schema import Block, Form
+from .schema import Block, Schema
 
 _REMEMBERED = 4096  # The texts that are kept for each column, so that an axis can be named after one.
 _LARGEST = 1e30  # It stands in for infinity, and float32 still holds it.
@@ -105,9 +105,9 @@ def _plain_arrow(data: Any) -> Any:
     return table
 
 
-def learn_kinds(form: Form, frames: Sequence[Frame]) -> list[str]:
+def learn_kinds(schema: Schema, frames: Sequence[Frame]) -> list[str]:
     """Fills in how each column is read, from all these parts of a table. Returns those with ambiguous dates."""
-    form.kinds, form.formats, ambiguous = {}, {}, []
+    schema.kinds, schema.formats, ambiguous = {}, {}, []
     for name in frames[0].names:
         parts = [frame for frame in frames if name in frame]
         kinds = {frame.kind(name) for frame in parts}
@@ -115,9 +115,9 @@ def learn_kinds(form: Form, frames: Sequence[Frame]) -> list[str]:
             kinds = {frame.kind(name) for frame in parts if not all(map(is_blank, frame.column(name)))} or kinds
         kind: str = next(kind for kind in ("coded", "category", "time", "number", "integer") if kind in kinds)
         if kind == "category" and (found := parsing_of(name, _joined(parts, name))):
-            kind, form.formats[name] = found.kind, found.format
+            kind, schema.formats[name] = found.kind, found.format
             ambiguous += [name] * found.ambiguous
-        form.kinds[name] = "category" if kind == "coded" else kind
+        schema.kinds[name] = "category" if kind == "coded" else kind
     return ambiguous
 
 
@@ -125,7 +125,7 @@ def _joined(frames: Sequence[Frame], name: str) -> np.ndarray:
     return np.concatenate([frame.column(name).astype(object) for frame in frames])
 
 
-class Texts:
+class TextCodes:
     """Gives each text a code from its checksum, so that both sides and all processes agree without a vocabulary."""
 
     def __init__(self, decodes: bool = True) -> None:
@@ -159,9 +159,9 @@ class Texts:
         return code
 
 
-def encoded(table: Frame | Tensor, form: Form, texts: dict[str, Texts], side: str) -> Block:
+def encoded(table: Frame | Tensor, schema: Schema, texts: dict[str, TextCodes], side: str) -> Block:
     """The cells in float64. A time is in seconds, and a category is its code over 2³²."""
-    kinds, unused = form.kinds or {}, set(form.unused)
+    kinds, unused = schema.kinds or {}, set(schema.unused)
     if isinstance(table, Frame):
         columns = {name: table.column(own) for name, own in table.matched(list(kinds), unused, side).items()}
     elif table.shape[1:].numel() == len(kinds) and table.ndim <= 2:
@@ -176,12 +176,12 @@ def encoded(table: Frame | Tensor, form: Form, texts: dict[str, Texts], side: st
         if name not in columns or name in unused:
             continue
         if kind == "category":
-            values[0, i] = texts.setdefault(name, Texts(form.edition > 2)).codes(columns[name]) / 2**32
+            values[0, i] = texts.setdefault(name, TextCodes(schema.edition > 2)).codes(columns[name]) / 2**32
             values[1, i] = values[0, i] == 0
             continue
         try:
             by_type = as_seconds if kind == "time" else as_numbers
-            cells = parsed(columns[name], form.formats[name]) if name in form.formats else by_type(columns[name])
+            cells = parsed(columns[name], schema.formats[name]) if name in schema.formats else by_type(columns[name])
         except (TypeError, ValueError) as error:
             where = "in every chunk, as dtype= of read_csv does" if side == "real" else "on both sides"
             raise ValueError(

@@ -12,7 +12,7 @@ from torch import Tensor
 from .._axes.bandwidths import BANDWIDTH_FLOOR
 from .._common.tensors import private_generator, random_indices
 from .._estimate import Estimate
-from .._estimate.index import Table
+from .._estimate.index import KernelIndex
 from .._scaling.scaler import NORMAL_IQR
 
 _DRAWS, _DRAW_SIZE = 101, 256  # They put the median within a tenth, and from 256 on the bound scales as it should.
@@ -20,20 +20,20 @@ _ALL_DRAWS, _LEAST_DRAWS = 6400, 7  # Over all axes, which takes about a second.
 _GAUSSIAN, _SLACK = 1000, 1.25  # The quantiles that stand for a Gaussian, and how far data may exceed it.
 
 
-def null_draws(table: Table) -> list[list[Estimate]]:
+def null_draws(index: KernelIndex) -> list[list[Estimate]]:
     """For each axis, estimates between pairs of small samples, both drawn from the real values."""
     # The worst of many axes varies little from draw to draw, so fewer draws do.
-    generator, count = private_generator(0), min(max(_ALL_DRAWS // len(table.values), _LEAST_DRAWS) | 1, _DRAWS)
+    generator, count = private_generator(0), min(max(_ALL_DRAWS // len(index.values), _LEAST_DRAWS) | 1, _DRAWS)
     draws, group = [], max(_DRAWS // count, 1)
-    for start in range(0, len(table.values), group):
+    for start in range(0, len(index.values), group):
         axes = slice(start, start + group)
-        values = table.values[axes]
+        values = index.values[axes]
         picks = random_indices(generator, values.shape[1], len(values), 2 * count * _DRAW_SIZE).to(values.device)
         x, y = values.gather(1, picks).view(-1, 2, count, _DRAW_SIZE).transpose(0, 1).flatten(1, 2)
         bandwidths, weights = (
-            [v for v in each[axes] for _ in range(count)] for each in (table.bandwidths, table.weights)
+            [v for v in each[axes] for _ in range(count)] for each in (index.bandwidths, index.weights)
         )
-        found = Table(x, bandwidths, weights).compare(y)
+        found = KernelIndex(x, bandwidths, weights).compare(y)
         draws += [found[i : i + count] for i in range(0, len(found), count)]
     return draws
 
@@ -76,35 +76,35 @@ def _round_up(value: float) -> int:
     return int(math.ceil(value / unit) * unit)
 
 
-def shift_mmd2(table: Table, shift: float, wanted: list[bool]) -> float:
+def shift_mmd2(index: KernelIndex, shift: float, wanted: list[bool]) -> float:
     """The least MMD², over the wanted axes that vary, of the real values against their shifted selves.
 
     Heavy tails make a standard deviation many bandwidths long, and a shifted spike overlaps nothing. Either would
     let any generator pass, so the result is capped by that of Gaussian values with the same quartiles.
     """
-    values = table.values.double()
+    values = index.values.double()
     spread = values.std(1)
     varying = [i for i, s in enumerate(spread.tolist()) if wanted[i] and s > 2 * BANDWIDTH_FLOOR * float(spread.max())]
     if not varying:
         raise ValueError("the real samples are all equal, so a shift has no scale. Choose epsilon directly.")
-    n, bandwidths = values.shape[1], values.new_tensor(table.bandwidths)
+    n, bandwidths = values.shape[1], values.new_tensor(index.bandwidths)
     quartiles = (values[:, 3 * n // 4] - values[:, n // 4]) / NORMAL_IQR
     robust = torch.where(quartiles > BANDWIDTH_FLOOR * spread, quartiles, bandwidths)
     shares = (torch.arange(_GAUSSIAN, dtype=torch.float32, device="cpu") + 0.5) / _GAUSSIAN
     normal = torch.special.ndtri(shares).to(values)
-    gaussian = _moved(Table(robust[:, None] * normal, table.bandwidths), shift * robust, unbiased=False)
-    own = _moved(table, shift * spread, unbiased=True)
+    gaussian = _moved(KernelIndex(robust[:, None] * normal, index.bandwidths), shift * robust, unbiased=False)
+    own = _moved(index, shift * spread, unbiased=True)
     return min(min(own[i], _SLACK * gaussian[i]) for i in varying)
 
 
-def _moved(table: Table, distances: Tensor, unbiased: bool) -> list[float]:
-    values = table.values.double()
+def _moved(index: KernelIndex, distances: Tensor, unbiased: bool) -> list[float]:
+    values = index.values.double()
     n, results = values.shape[1], []
     pairs = zip(
-        table.compare(values),
-        table.compare(values + distances[:, None]),
+        index.compare(values),
+        index.compare(values + distances[:, None]),
         distances.tolist(),
-        table.weights,
+        index.weights,
         strict=True,
     )
     for same, other, distance, weight in pairs:

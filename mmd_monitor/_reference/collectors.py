@@ -8,11 +8,11 @@ from torch import Tensor
 from .._axes.distribution import Principal
 from .._axes.plan import Axes
 from .._common.tensors import check_finite, private_generator, standard_normal
-from .._reading.schema import Block, Form, Keeper
+from .._reading.schema import Block, RandomSubset, Schema
 from .._scaling.scaler import Points
 from .._scaling.split import LEAST_CAP
 
-_SPARE_BYTES = 2**27  # Little beside a training run, and 16,000 rows of 2,000 features.
+_RETAINED_BYTES = 2**27  # Little beside a training run, and 16,000 rows of 2,000 features.
 _SMALL_BYTES = 2**20  # Copying so much for each block costs nothing beside reading it.
 
 
@@ -26,10 +26,10 @@ def _pile(parts: list[Tensor], part: Tensor, dim: int = 0) -> None:
 class Fingerprint:
     """Two fixed directions tell one data set from another, in whatever order it was read."""
 
-    def __init__(self, form: Form, device: torch.device) -> None:
-        d = torch.Size(form.feature_shape).numel()
-        directions, unused = standard_normal(private_generator(0), d, min(d, 2)), set(form.unused)
-        directions[[i for i, name in enumerate(form.kinds or ()) if name in unused]] = 0
+    def __init__(self, schema: Schema, device: torch.device) -> None:
+        d = torch.Size(schema.feature_shape).numel()
+        directions, unused = standard_normal(private_generator(0), d, min(d, 2)), set(schema.unused)
+        directions[[i for i, name in enumerate(schema.kinds or ()) if name in unused]] = 0
         self._directions, self._parts = directions.to(device), list[Tensor]()
         self._numbers: list[Tensor] = []
 
@@ -52,7 +52,7 @@ class RealValues:
 
     def __init__(self, axes: Axes, share: float, generator: torch.Generator) -> None:
         self._axes, self._share, self._generator = axes, share, generator
-        self._principal = next(family for family in axes.families if isinstance(family, Principal))
+        self._principal = next(detector for detector in axes.detectors if isinstance(detector, Principal))
         self._parts, self._groups = list[Tensor](), list[Tensor]()
         self._scatter = self._principal.mean.new_zeros(())
 
@@ -79,14 +79,14 @@ class RealValues:
         return min(float(self.values()[:count].square().sum()) / scatter, 1.0) if count and scatter > 0 else 1.0
 
 
-class SpareRows:
+class RowRetainer:
     """Some of the rows `numbers`, as they were read."""
 
     def __init__(self, numbers: Tensor, first: Block, most: int, seed: int) -> None:
-        self._keeper = Keeper(numbers, min(max(_SPARE_BYTES // first.row_bytes, LEAST_CAP), most), seed)
+        self._subset = RandomSubset(numbers, min(max(_RETAINED_BYTES // first.row_bytes, LEAST_CAP), most), seed)
 
     def add(self, block: Block) -> None:
-        self._keeper.put(block[self._keeper.wanted(block)])
+        self._subset.put(block[self._subset.wanted(block)])
 
     def rows(self) -> Block:
-        return self._keeper.rows()
+        return self._subset.rows()

@@ -22,16 +22,16 @@ def criticised(
     report: Report, scorer: Scorer, generated: list[Block], seed: int, start: list[Tensor]
 ) -> tuple[Report, list[Tensor]]:
     """The report with `critic` and what that relied on, or else with why there is none, and the critic's weights."""
-    if scorer.spare is None:
+    if scorer.retained is None:
         return unchecked(report, "the stored reference holds no real rows for it"), start
-    if min(len(scorer.spare.rows), sum(map(len, generated))) < LEAST_ROWS:
+    if min(len(scorer.retained.rows), sum(map(len, generated))) < LEAST_ROWS:
         return unchecked(report, f"it takes {LEAST_ROWS} samples on each side"), start
     rows = Block.join(generated)
     if not (math.isfinite(report.upper) and rows.values.isfinite().all()):
         return unchecked(report, "the samples hold NaN or infinity"), start
-    space = scorer.axes.on(torch.device("cpu")).space
+    scaler = scorer.axes.on(torch.device("cpu")).scaler
     try:
-        estimate, reliance, weights = criticise(space, scorer.spare.grid, scorer.spare.rows, rows, seed, start)
+        estimate, reliance, weights = criticise(scaler, scorer.retained.grid, scorer.retained.rows, rows, seed, start)
     except (RuntimeError, MemoryError) as error:  # The axes' verdict stands without it.
         return unchecked(report, f"its training failed with {type(error).__name__}: {error}"), start
     return dataclasses.replace(report, critic=estimate, _critique=reliance), weights

@@ -14,7 +14,7 @@ from .._axes.detector import COMPONENT, VALUE, Spectra
 from .._axes.plan import Projections
 from .._common.geometry import nearest
 from .._compare.plots import GENERATED, REAL, Figure, as_text
-from .._compare.samples import Gallery
+from .._compare.samples import PreviewSamples
 from .._estimate import Estimate
 from .._reading.schema import Block
 from .._report import Report, copying, highlights
@@ -31,15 +31,15 @@ _WITNESSES = 2000  # Samples on each side rank those shown well enough, at a cos
 _LEAST_CURVE = 8  # Fewer values than this make no picture.
 
 
-def plot_diagnostics(scorer: Scorer, projections: Projections, gallery: Gallery, report: Report) -> Figure:
+def plot_diagnostics(scorer: Scorer, projections: Projections, preview: PreviewSamples, report: Report) -> Figure:
     names, values = list(report.axes), projections.values
     readings = highlights(report, len(names) if len(names) <= _ALL_AXES else _SOME_AXES)
     shown = names if len(names) <= _ALL_AXES else list(readings)
-    strips = _strips(scorer, values, gallery, report)
+    strips = _strips(scorer, values, preview, report)
     columns = min(len(shown), 4)
     rows = math.ceil(len(shown) / columns)
     width = max(3.6 * columns, 10 if strips else 6)
-    spectra = scorer.axes.spectra(names.index(report.worst), gallery.contents())
+    spectra = scorer.axes.spectra(names.index(report.worst), preview.contents())
     heights = [4.2 * rows] + [1.8] * len(strips) + [2.4] * (spectra is not None)
     figure = Figure(figsize=(width, sum(heights) + 0.6), layout="constrained")
     upper, *lower = figure.subfigures(len(heights), height_ratios=heights, squeeze=False).flat
@@ -51,7 +51,7 @@ def plot_diagnostics(scorer: Scorer, projections: Projections, gallery: Gallery,
         top = upper.add_subplot(grid[2 * row, column])
         bottom = upper.add_subplot(grid[2 * row + 1, column], sharex=top)
         reading = "".join(f"\n{as_text(line, 60)}" for line in textwrap.wrap(readings.get(name, ""), 46))
-        _panels(top, bottom, scorer.table.values[i], values[i], name, report.axes[name], reading)
+        _panels(top, bottom, scorer.index.values[i], values[i], name, report.axes[name], reading)
         if column == 0:
             top.set_ylabel("density")
             bottom.set_ylabel("witness")
@@ -100,10 +100,12 @@ def _draw_spectra(ax: Axes, spectra: Spectra) -> None:
     ax.legend(frameon=False)
 
 
-def _strips(scorer: Scorer, values: Tensor, gallery: Gallery, report: Report) -> list[tuple[str, np.ndarray, str]]:
+def _strips(
+    scorer: Scorer, values: Tensor, preview: PreviewSamples, report: Report
+) -> list[tuple[str, np.ndarray, str]]:
     """The kept real samples with the fewest generated ones around, and the generated ones furthest from real ones."""
-    real, generated = scorer.gallery.contents(), gallery.contents()
-    if generated is None or _samples(generated)[0].numel() < _LEAST_CURVE or scorer.reader.form.is_table:
+    real, generated = scorer.preview.contents(), preview.contents()
+    if generated is None or _samples(generated)[0].numel() < _LEAST_CURVE or scorer.reader.schema.is_table:
         return []  # A table's row makes no picture either.
 
     def first(kept: Block, scores: Tensor) -> np.ndarray:
@@ -114,9 +116,9 @@ def _strips(scorer: Scorer, values: Tensor, gallery: Gallery, report: Report) ->
         strips.append(
             ("the real samples that are most missed", first(real, _missed(scorer, real, values, report)), REAL)
         )
-    if scorer.spare is not None:
-        space, rows = scorer.axes.on(torch.device("cpu")).space, scorer.spare.rows
-        among, own = (space(block).compact for block in (rows[:: len(rows) // _WITNESSES + 1], generated.to("cpu")))
+    if scorer.retained is not None:
+        scaler, rows = scorer.axes.on(torch.device("cpu")).scaler, scorer.retained.rows
+        among, own = (scaler(block).compact for block in (rows[:: len(rows) // _WITNESSES + 1], generated.to("cpu")))
         distances = nearest(own.to(among.dtype), among, 1)[0][:, 0]
         strips.append(("the generated samples that are least real", first(generated, distances), GENERATED))
     return strips
@@ -127,7 +129,7 @@ def _missed(scorer: Scorer, real: Block, values: Tensor, report: Report) -> Tens
     by_bound = sorted(range(len(scorer.names)), key=lambda i: -report.axes[scorer.names[i]].upper())
     spanning = [i for i in by_bound if scorer.described[i].role in (COMPONENT, VALUE)][: 2 * _ALL_AXES]
     values = values[:, :: values.shape[1] // _WITNESSES + 1].cpu().double()
-    unit = values.new_tensor(scorer.table.bandwidths)[spanning]
+    unit = values.new_tensor(scorer.index.bandwidths)[spanning]
     own = scorer.axes.project(real).values.cpu().double()[spanning].T / unit
     to_generated, to_real = (
         torch.cdist(own, among).sort().values[:, : len(among) // 50 + 2].mean(1)

@@ -24,8 +24,8 @@ from .._common.checks import (
 )
 from .._common.global_state import full_precision
 from .._common.storage import read_state, replacing
-from .._common.tensors import check_finite, few_checks
-from .._compare.samples import Gallery
+from .._common.tensors import check_finite, fast_mode
+from .._compare.samples import PreviewSamples
 from .._reading.batches import Key
 from .._reading.reader import Access, Reader
 from .._report import Report
@@ -33,7 +33,7 @@ from .._scaling.split import Settings
 from .calibration import shift_mmd2
 from .scorer import Scorer
 from .stages import prepare
-from .stored import scorer_from, spare_from, spare_state, state_of
+from .stored import retained_from, retained_state, scorer_from, state_of
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -139,7 +139,7 @@ class Reference:
     def compare(self, generated: Any) -> Report:
         """Compares generated samples, in any form that `real` may take, with the real ones."""
         plain = type(generated) is Tensor and self._scorer.reader.runs_no_function and self._scorer.device.type == "cpu"
-        with few_checks(generated) if plain else nullcontext():
+        with fast_mode(generated) if plain else nullcontext():
             return self._compare(generated)[1]
 
     @full_precision
@@ -163,15 +163,15 @@ class Reference:
         """
         roles = (axis.role for axis in self._scorer.described)
         ordinary = [role.width == 1 and not role.discrete for role in roles]
-        return shift_mmd2(self._scorer.table, check_number("shift", shift), ordinary)
+        return shift_mmd2(self._scorer.index, check_number("shift", shift), ordinary)
 
     @full_precision
     def plot(self, generated: Any) -> Figure:
         """Draws the densities and witness functions of the worst axes, and telling samples. Needs matplotlib."""
         from .diagnostics import plot_diagnostics
 
-        projections, report = self._compare(generated, gallery := Gallery())
-        return plot_diagnostics(self._scorer, projections, gallery, report)
+        projections, report = self._compare(generated, preview := PreviewSamples())
+        return plot_diagnostics(self._scorer, projections, preview, report)
 
     @full_precision
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -179,7 +179,7 @@ class Reference:
         state = {
             **state_of(self._scorer),
             "signature": self._scorer.lookout.signature(),
-            "spare": spare_state(self._scorer),
+            "spare": retained_state(self._scorer),
         }
         with replacing(Path(path)) as partial:
             torch.save(state, partial)
@@ -201,7 +201,7 @@ class Reference:
         state = read_state(path)
         access = Access(features, key, labels, _device(device), groups, condition)
         scorer = scorer_from(state, Reader(access), torch.device(device or "cpu"))
-        scorer.spare = spare_from(state.get("spare"))
+        scorer.retained = retained_from(state.get("spare"))
         if state.get("signature") is not None:
             scorer.reader.mistakes.changed_features(state["signature"], scorer.lookout.signature())
         return Reference(scorer)
@@ -209,15 +209,15 @@ class Reference:
     def __repr__(self) -> str:
         return f"Reference(n={self.n}, axes={self.axes})"
 
-    def _compare(self, generated: Any, gallery: Gallery | None = None) -> tuple[Projections, Report]:
+    def _compare(self, generated: Any, preview: PreviewSamples | None = None) -> tuple[Projections, Report]:
         scorer = self._scorer
         due = scorer.lookout.due()
-        gallery = gallery or (Gallery() if due or scorer.settings.thorough else None)
-        projections = scorer.project_all(generated, gallery)
-        if due and gallery is not None:
-            scorer.look_at(gallery)
+        preview = preview or (PreviewSamples() if due or scorer.settings.thorough else None)
+        projections = scorer.project_all(generated, preview)
+        if due and preview is not None:
+            scorer.look_at(preview)
         check_count("generated", len(projections))
-        report = scorer.report(projections, None, gallery)
+        report = scorer.report(projections, None, preview)
         if math.isinf(report.axes[scorer.names[0]].mmd2):
             check_finite("generated", projections.values)
         return projections, report

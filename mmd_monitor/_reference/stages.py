@@ -11,52 +11,52 @@ import torch
 from torch import Tensor
 
 from .._axes.copies import MOST_ROWS
-from .._axes.detector import Census, HeldOut, Sample
-from .._axes.plan import Axes, fit_families, fit_kernels, plan_for
+from .._axes.detector import Census, HeldOut, HeldOutBlocks
+from .._axes.plan import Axes, fit_detectors, fit_kernels, plan_for
 from .._common.global_state import private_rng
 from .._common.tensors import float64_device, private_generator
-from .._estimate.index import table_of
+from .._estimate.index import build_index
 from .._reading.reader import Reader
 from .._reading.rows import Rows, check_block, open_rows, rows_in_memory
-from .._reading.schema import Block, Profile
+from .._reading.schema import Block, ValueProfile
 from .._scaling.scaler import Points
 from .._scaling.split import Settings, scored_share, split_rows
-from .collectors import Fingerprint, RealValues, SpareRows
-from .scorer import Scorer, Spare
-from .survey import Survey
+from .collectors import Fingerprint, RealValues, RowRetainer
+from .scorer import RetainedRows, Scorer
+from .survey import RealDataChecks
 
 _CRITIC_ROWS = 16_384  # It hardly learns more from more, against the generated samples of one evaluation.
 
 
 def prepare(real: Any, settings: Settings, thorough: bool | None, reader: Reader, max_stream: int) -> Scorer:
     """If `thorough` is None, the form of `real` decides."""
-    profile, survey = Profile(), Survey(reader.form)
+    profile, survey = ValueProfile(), RealDataChecks(reader.schema)
     with private_rng(settings.seed, "real"), open_rows(real, reader, max_stream, profile.observe) as rows:
         if thorough is None:
-            thorough = (reader.form.columns is not None or reader.form.is_table) and settings.fit_fraction > 0
+            thorough = (reader.schema.columns is not None or reader.schema.is_table) and settings.fit_fraction > 0
         settings = dataclasses.replace(settings, thorough=thorough)
         scorer, marks = _run_stages(rows, reader, profile, settings, survey.add)
-    scorer.gallery = survey.gallery
+    scorer.preview = survey.preview
     survey.conclude(scorer, marks)
     return scorer
 
 
 def prepare_audit(watched: Scorer, most_scored: int) -> Scorer:
     """A scorer with the thorough axes, from the spare rows of one that lacks them."""
-    if watched.spare is None:
+    if watched.retained is None:
         raise RuntimeError(
             "this reference was read from stored state, which holds no real rows for the thorough axes. "
             "Build it from the real data, or save one that was made with thorough=True."
         )
     settings = dataclasses.replace(watched.settings, thorough=True, residual=True, bandwidth=None, fit_fraction=0.2)
-    rows, population = rows_in_memory(watched.spare.rows, watched.device), watched.spare.population
+    rows, population = rows_in_memory(watched.retained.rows, watched.device), watched.retained.population
     return _run_stages(rows, watched.reader, watched.profile, settings, lambda _: None, population, most_scored)[0]
 
 
 def _run_stages(
     rows: Rows,
     reader: Reader,
-    profile: Profile,
+    profile: ValueProfile,
     settings: Settings,
     watch: Callable[[Block], None],
     population: int | None = None,
@@ -74,29 +74,29 @@ def _run_stages(
     # Hold some rows out, and decide from them what kind of data this is.
     split = split_rows(rows.numbers, rows.first, settings, generator, rows.groups)
     blocks = list(_read(rows, split.held_out, reader, device, watch))
-    sample = Sample(blocks or [rows.first.bare().to(device)], settings.seed, len(rows.numbers))
+    sample = HeldOutBlocks(blocks or [rows.first.bare().to(device)], settings.seed, len(rows.numbers))
     plan = plan_for(sample, reader, settings)
 
     # Fit the space, the axes and their kernels on those rows.
-    space = plan.space(generator)
-    reader = reader.without(space.left_out(list(reader.form.kinds or ())))
-    held_out = HeldOut(sample, plan.structure, space, settings, generator, reader)
-    families = fit_families(plan.families, held_out)
-    bandwidths, weights = fit_kernels(families, held_out)
+    scaler = plan.scaler(generator)
+    reader = reader.without(scaler.left_out(list(reader.schema.kinds or ())))
+    held_out = HeldOut(sample, plan.structure, scaler, settings, generator, reader)
+    detectors = fit_detectors(plan.detectors, held_out)
+    bandwidths, weights = fit_kernels(detectors, held_out)
 
     # Pass over all rows: count them for the checks, keep some, and project those that are scored.
-    independence = 1.0 if split.subjects is None else split.subjects / len(split.scored)
+    independence = 1.0 if split.effective_groups is None else split.effective_groups / len(split.scored)
     census = Census(rows.numbers, population or len(rows.numbers.unique_consecutive()), independence)
     tallies = [tally for check in plan.checks for tally in check.begin(held_out, census)]
-    fingerprint, grid = Fingerprint(reader.form, device), plan.structure.grid
+    fingerprint, grid = Fingerprint(reader.schema, device), plan.structure.grid
     # The critic must not learn from rows that the space was fitted on. An audit fits a space of its own.
     kept, most = (split.scored, _CRITIC_ROWS) if settings.thorough else (rows.numbers, MOST_ROWS)
-    spare = SpareRows(kept, rows.first, most, settings.seed)
+    retained = RowRetainer(kept, rows.first, most, settings.seed)
 
     def collect(block: Block, scored: bool) -> Points:
-        points = space(block)
+        points = scaler(block)
         fingerprint.add(block)
-        spare.add(block)
+        retained.add(block)
         for tally in tallies:
             tally.add(points, scored)
         return points
@@ -106,16 +106,16 @@ def _run_stages(
         collect(block, scored=False)
     del blocks, sample, held_out, plan  # They may hold half a gigabyte.
     real = RealValues(
-        Axes(space, families), scored_share(split, len(bandwidths), settings.thorough, most_scored), generator
+        Axes(scaler, detectors), scored_share(split, len(bandwidths), settings.thorough, most_scored), generator
     )
     for block in _read(rows, split.scored, reader, device):
         real.add(collect(block, scored=True))
 
     # Tabulate the scored rows, and finish the checks.
-    table = table_of(real.values(), real.groups(), bandwidths, weights)
-    axes = Axes(space, families, [check for tally in tallies if (check := tally.finish()) is not None])
-    scorer = Scorer(settings, reader, profile, axes, table, real.explained_variance(), fingerprint.summary())
-    scorer.spare = Spare(spare.rows(), census.population, grid)
+    index = build_index(real.values(), real.groups(), bandwidths, weights)
+    axes = Axes(scaler, detectors, [check for tally in tallies if (check := tally.finish()) is not None])
+    scorer = Scorer(settings, reader, profile, axes, index, real.explained_variance(), fingerprint.summary())
+    scorer.retained = RetainedRows(retained.rows(), census.population, grid)
     return scorer, fingerprint.marks()
 
 

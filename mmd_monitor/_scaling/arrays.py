@@ -13,7 +13,7 @@ from torch.nn.functional import pad
 
 from .._common.tensors import indices, rank_shares, standard_normal
 from .._reading.schema import Block
-from .scaler import Layout, Points, Space, folded, probe, scales, tamed
+from .scaler import Layout, Points, Scaler, count_sketch, probe, scales, soft_clip
 
 LEAST_STEPS = 8  # A shorter stretch has no texture to speak of.
 _WINDOW = 256  # So many neighbouring values are enough to tell, and their pairs take milliseconds.
@@ -223,7 +223,7 @@ def _largest_jump(groups: Tensor) -> float:
 
 
 @dataclass
-class ArraySpace(Space):
+class ArrayScaler(Scaler):
     """A centre and a spread for each value. The pixels of an image or the steps of a series share theirs."""
 
     centre: Tensor  # (d,)
@@ -234,7 +234,7 @@ class ArraySpace(Space):
     channel_dim: int | None
 
     @classmethod
-    def fit(cls, rows: Tensor, structure: Structure, generator: torch.Generator) -> ArraySpace:
+    def fit(cls, rows: Tensor, structure: Structure, generator: torch.Generator) -> ArrayScaler:
         """`rows` are in random order."""
         device, rows, own = rows.device, probe(rows), structure.own_scale
         centre, spread = rows.new_empty(2, rows.shape[1])
@@ -255,12 +255,12 @@ class ArraySpace(Space):
         return True
 
     def __call__(self, block: Block) -> Points:
-        scaled = tamed(block.values, self.centre, self.spread)
-        return Points(block, scaled, folded(scaled, self.signs))
+        scaled = soft_clip(block.values, self.centre, self.spread)
+        return Points(block, scaled, count_sketch(scaled, self.signs))
 
     def reordered(self, points: Points, order: Tensor) -> Tensor:
         if self.centre[order].equal(self.centre) and self.spread[order].equal(self.spread):
-            return folded(points.scaled.index_select(1, order), self.signs)
+            return count_sketch(points.scaled.index_select(1, order), self.signs)
         return self(Block(points.block.values.index_select(1, order))).compact
 
     def layout(self) -> Layout:

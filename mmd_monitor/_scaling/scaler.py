@@ -49,7 +49,7 @@ class Layout(NamedTuple):
         return Layout(names, subjects, self.members[inside], self.owners[inside] - start, max(self.numbers - start, 0))
 
 
-class Space(Stored):
+class Scaler(Stored):
     """It is fitted on held-out rows, and then frozen."""
 
     @property
@@ -73,7 +73,7 @@ class Space(Stored):
 
 
 @dataclass
-class RawSpace(Space):
+class IdentityScaler(Scaler):
     """Samples as they are."""
 
     def __call__(self, block: Block) -> Points:
@@ -92,13 +92,13 @@ def probe(rows: Tensor) -> Tensor:
     return rows[: max(_PROBE_VALUES // rows.shape[1], 16)].cpu().double().contiguous()
 
 
-def tamed(block: Tensor, centre: Tensor, spread: Tensor) -> Tensor:
+def soft_clip(block: Tensor, centre: Tensor, spread: Tensor) -> Tensor:
     z = (block - centre.to(block.dtype)).div_(spread.to(block.dtype))
     scaled = z.clamp(-_LINEAR, _LINEAR)
     return scaled.add_(z.sub_(scaled).abs().log1p_().copysign_(z), alpha=0.5).float()
 
 
-def folded(rows: Tensor, signs: Tensor) -> Tensor:
+def count_sketch(rows: Tensor, signs: Tensor) -> Tensor:
     """Adds up pieces of `_WIDEST` values under random signs: a count sketch, in one pass over the values."""
     if rows.shape[1] <= _WIDEST:
         return rows
@@ -131,4 +131,4 @@ def condition_scales(rows: Tensor) -> tuple[Tensor, Tensor]:
 
 def scaled_condition(rows: Tensor, centre: Tensor, spread: Tensor) -> Tensor:
     """A blank lies at the centre."""
-    return tamed(rows, centre, spread).nan_to_num_(0, 0, 0)
+    return soft_clip(rows, centre, spread).nan_to_num_(0, 0, 0)

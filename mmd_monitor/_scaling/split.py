@@ -43,7 +43,7 @@ class Split(NamedTuple):
     apart: bool  # Whether no row is on both sides.
     thinned: bool  # Whether the axes may be so many that only some of `scored` can be kept.
     unused: Tensor | None = None  # Rows of held-out groups beyond those that the axes need.
-    subjects: float | None = None  # How many groups of one size the scored rows are worth.
+    effective_groups: float | None = None  # How many groups of one size the scored rows are worth.
 
 
 def split_rows(
@@ -86,8 +86,8 @@ def _split_groups(numbers: Tensor, groups: Tensor, fraction: float, most: int, g
         )
     held = (order.argsort() < count)[groups]
     fitted = torch.randperm(int(held.sum()), generator=generator, device="cpu") < max(most, min(2 * most, _MOST_FITTED))
-    subjects = effective_count(groups[~held])
-    return Split(numbers[held][fitted], numbers[~held], True, True, numbers[held][~fitted], subjects)
+    effective_groups = effective_count(groups[~held])
+    return Split(numbers[held][fitted], numbers[~held], True, True, numbers[held][~fitted], effective_groups)
 
 
 def scored_share(split: Split, axes: int, thorough: bool, most: int | None) -> float:
@@ -98,8 +98,8 @@ def scored_share(split: Split, axes: int, thorough: bool, most: int | None) -> f
         (_THOROUGH_POINTS if thorough else _MOST_POINTS) // axes,
         min(_LEAST_SCORED, max(_WIDE_POINTS // axes, LEAST_CAP)),
     )
-    if split.subjects is not None:
-        rows = min(rows, max(round(_ROWS_OF_A_GROUP * split.subjects), 2 * _LEAST_SCORED))
+    if split.effective_groups is not None:
+        rows = min(rows, max(round(_ROWS_OF_A_GROUP * split.effective_groups), 2 * _LEAST_SCORED))
     return min(rows, most or rows) / len(split.scored)
 
 

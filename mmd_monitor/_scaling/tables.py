@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from .._common.tensors import indices, private_generator, standard_normal
-from .._reading.schema import Block, Form
-from .scaler import Layout, Points, Space, TableCells, folded, scales, tamed
+from .._reading.schema import Block, Schema
+from .scaler import Layout, Points, Scaler, TableCells, count_sketch, scales, soft_clip
 
 _FAR = 20  # Where real cells are never blank, a blank lies this many spreads out, beyond any real number.
 # A number is unseen so many spreads beyond the real range. A shared axis names no column, so it takes only wild ones.
@@ -22,7 +22,7 @@ _SCALE_CELLS = 2048  # They put a spread within about 3%.
 
 
 @dataclass
-class TableSpace(Space):
+class TableScaler(Scaler):
     names: list[str]  # The columns that are compared: the numbers, and then the categories.
     used: Tensor  # Their places in a block.
     centre: Tensor  # For each column of numbers,
@@ -38,14 +38,14 @@ class TableSpace(Space):
     scaled: bool  # If not, numbers keep their values, as they do in an array.
 
     @classmethod
-    def fit(cls, rows: Block, form: Form, scaled: bool, share: float = 1.0) -> TableSpace:
+    def fit(cls, rows: Block, schema: Schema, scaled: bool, share: float = 1.0) -> TableScaler:
         """`rows` are this `share` of all real ones."""
-        assert form.kinds is not None
+        assert schema.kinds is not None
         assert rows.blanks is not None
-        kinds, values, blank = form.kinds, rows.values.cpu().T.contiguous(), rows.blanks.cpu().T.contiguous()
+        kinds, values, blank = schema.kinds, rows.values.cpu().T.contiguous(), rows.blanks.cpu().T.contiguous()
         place = {name: i for i, name in enumerate(kinds)}
         present = {name: values[i, blank[i] == 0] for name, i in place.items()}
-        numbers, categories = _compared_columns(kinds, form.unused, present, scaled, share)
+        numbers, categories = _compared_columns(kinds, schema.unused, present, scaled, share)
         used = indices([place[name] for name in numbers + categories])
         blanks = blank[used].sum(1) > 0
 
@@ -56,8 +56,8 @@ class TableSpace(Space):
         flagged = blanks[: len(numbers)].nonzero()[:, 0]
         signs = standard_normal(private_generator(0), len(numbers) + len(flagged) + int(widths.sum())).sign().float()
         names = numbers + categories
-        space = cls(names, used, centre, spread, limits, fill, blanks, keys, levels, widths, flagged, signs, scaled)
-        return space.to(rows.values.device)
+        scaler = cls(names, used, centre, spread, limits, fill, blanks, keys, levels, widths, flagged, signs, scaled)
+        return scaler.to(rows.values.device)
 
     @property
     def is_scaled(self) -> bool:
@@ -71,7 +71,7 @@ class TableSpace(Space):
         assert block.blanks is not None
         count, values, blank = len(self.centre), block.values[:, self.used], block.blanks[:, self.used]
         numbers = torch.where(blank[:, :count] > 0, self.fill, values[:, :count])
-        numbers = tamed(numbers, self.centre, self.spread) if self.scaled else numbers
+        numbers = soft_clip(numbers, self.centre, self.spread) if self.scaled else numbers
 
         keys = values[:, count:] + 2 * torch.arange(len(self.widths), device=values.device)
         at = torch.searchsorted(self.keys, keys.contiguous()).clamp_(max=len(self.keys) - 1)
@@ -86,7 +86,7 @@ class TableSpace(Space):
         beyond = (values[:, :count] < self.limits[0]) | (values[:, :count] > self.limits[1])
         unseen += torch.cat([beyond, levels == 0], 1) * (1 - blank)
         cells = TableCells(torch.cat([numbers, levels.float()], 1), blank.float(), unseen.float())
-        return Points(block, rows, folded(rows, self.signs), cells)
+        return Points(block, rows, count_sketch(rows, self.signs), cells)
 
     def layout(self) -> Layout:
         columns, count = torch.arange(len(self.names), device="cpu"), len(self.centre)

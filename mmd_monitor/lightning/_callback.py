@@ -12,7 +12,7 @@ from torch import nn
 
 from .._common.checks import MIN_SAMPLES, check_callable, check_integer, warn
 from .._common.modules import untouched_modules
-from .._common.storage import opened, stamped
+from .._common.storage import opened, versioned
 from .._monitor.evaluator import Evaluator
 from .._monitor.monitor import MMDMonitor
 from .._monitor.options import Options
@@ -178,7 +178,7 @@ class MMDCallback(Callback):
         run.step = batches_done(trainer)
         self._run, self._monitor, self._trainer = run, MMDMonitor(run), trainer
         run.warn_early()
-        self._checkpoint.taken = peers.each(lambda: self._checkpoint.check(trainer))[0]
+        self._checkpoint.taken = peers.all_gather(lambda: self._checkpoint.check(trainer))[0]
         if loaded is not None:
             run.load(loaded["monitor"], self._strict)
             self._react(trainer, run, self._stopped and may_stop(trainer, in_batch=False))
@@ -230,7 +230,7 @@ class MMDCallback(Callback):
     def state_dict(self) -> dict[str, Any]:
         if self._loaded is not None or self._monitor is None:
             return self._loaded or {}
-        return stamped(
+        return versioned(
             "MMDCallback",
             monitor=self._monitor.state_dict(),
             best_model_path=self._checkpoint.path,

@@ -94,7 +94,7 @@ class BestCheckpoint:
             return False
 
         try:
-            if all(Peers(True, trainer.lightning_module).each(write)):
+            if all(Peers(True, trainer.lightning_module).all_gather(write)):
                 self._saved = self.path
                 self._files.add(self.path)
         finally:

@@ -5,7 +5,7 @@ import torch
 from torch.utils.data import TensorDataset
 
 from mmd_monitor import MMDMonitor, Reference
-from mmd_monitor._estimate.index import GroupedTable
+from mmd_monitor._estimate.index import GroupedKernelIndex
 from mmd_monitor.warnings import GroupsWarning
 from validation import groups as simulation
 
@@ -25,7 +25,7 @@ def test_mmd2_is_that_of_the_definition():
     x, y, groups = normal(2, 90).double(), normal(2, 50, seed=1).double() + 0.3, torch.randint(9, (90,))
     x[1, :30] *= 1000  # Too wide for the quick scan.
     apart = groups[:, None] != groups
-    for i, estimate in enumerate(GroupedTable(x, groups, [0.7, 0.7], [1.0, 3.0]).compare(y)):
+    for i, estimate in enumerate(GroupedKernelIndex(x, groups, [0.7, 0.7], [1.0, 3.0]).compare(y)):
         xx, yy, xy = ((-(a[i, :, None] - b[i]).abs() / 0.7).exp() for a, b in ((x, x), (y, y), (x, y)))
         expected = xx[apart].mean() + (yy.sum() - 50) / (50 * 49) - 2 * xy.mean()
         assert estimate.mmd2 == pytest.approx(float(expected) * (1, 3)[i], abs=1e-10)

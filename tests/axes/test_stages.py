@@ -6,16 +6,16 @@ from dataclasses import dataclass
 import pytest
 import torch
 
-from mmd_monitor._axes.detector import HeldOut, Sample
-from mmd_monitor._axes.plan import fit_families, fit_kernels, plan_for
+from mmd_monitor._axes.detector import HeldOut, HeldOutBlocks
+from mmd_monitor._axes.plan import fit_detectors, fit_kernels, plan_for
 from mmd_monitor._common.tensors import Rowwise
 from mmd_monitor._reading.reader import Access, Reader
 from mmd_monitor._reading.rows import rows_in_memory
-from mmd_monitor._reading.schema import Block, Form
+from mmd_monitor._reading.schema import Block, Schema
 from mmd_monitor._reading.streams import Spool
-from mmd_monitor._reference.collectors import Fingerprint, SpareRows
-from mmd_monitor._scaling.arrays import ArraySpace, Kind, structure_of, unexamined
-from mmd_monitor._scaling.scaler import RawSpace
+from mmd_monitor._reference.collectors import Fingerprint, RowRetainer
+from mmd_monitor._scaling.arrays import ArrayScaler, Kind, structure_of, unexamined
+from mmd_monitor._scaling.scaler import IdentityScaler
 from mmd_monitor._scaling.split import Settings, split_rows
 
 from ..helpers import normal
@@ -64,20 +64,20 @@ def test_the_kind_of_data(samples, kind):
 
 
 def test_the_default_plan_fits_the_papers_axes_and_bandwidths():
-    rows, reader = normal(300, 3) * torch.tensor([9, 3, 1]), Reader(Access(), Form([3]))
-    sample = Sample(Block(rows).split(70), seed=0)
-    held_out = HeldOut(sample, unexamined(Kind.VECTORS), RawSpace(), SETTINGS, torch.Generator(), reader)
-    families = fit_families(plan_for(sample, reader, SETTINGS).families, held_out)
-    bandwidths, weights = fit_kernels(families, held_out)
+    rows, reader = normal(300, 3) * torch.tensor([9, 3, 1]), Reader(Access(), Schema([3]))
+    sample = HeldOutBlocks(Block(rows).split(70), seed=0)
+    held_out = HeldOut(sample, unexamined(Kind.VECTORS), IdentityScaler(), SETTINGS, torch.Generator(), reader)
+    detectors = fit_detectors(plan_for(sample, reader, SETTINGS).detectors, held_out)
+    bandwidths, weights = fit_kernels(detectors, held_out)
     along = (rows[:, :1], rows[:, 1:2], rows[:, 2:].abs())
     assert bandwidths == pytest.approx([float(torch.pdist(values).median()) for values in along], rel=0.1)
     assert weights == [1, 1, 1]
 
 
 def test_the_collectors_do_not_depend_on_the_order_of_the_blocks():
-    rows, reader, found = rows_in_memory(Block(normal(50, 3)), CPU), Reader(Access(), Form([3])), []
+    rows, reader, found = rows_in_memory(Block(normal(50, 3)), CPU), Reader(Access(), Schema([3])), []
     for parts in ([rows.numbers], [rows.numbers[1::2], rows.numbers[::2]]):
-        fingerprint, spare = Fingerprint(reader.form, CPU), SpareRows(rows.numbers, rows.first, 50, seed=0)
+        fingerprint, spare = Fingerprint(reader.schema, CPU), RowRetainer(rows.numbers, rows.first, 50, seed=0)
         for block in (block for part in parts for block in rows.read(part, reader)):
             fingerprint.add(block), spare.add(block)
         assert torch.equal(spare.rows().values, normal(50, 3))
@@ -89,5 +89,5 @@ def test_the_collectors_do_not_depend_on_the_order_of_the_blocks():
 def test_a_space_reorders_samples_as_if_they_had_been_read_so(shared):
     rows, order = 5 * torch.randn(8, 1500), torch.randperm(1500)
     centre, spread = (torch.ones(1500) if shared else 1 + torch.rand(1500) for _ in range(2))
-    space = ArraySpace(centre, spread, torch.randn(1500).sign(), order[:0], [1500], None)
+    space = ArrayScaler(centre, spread, torch.randn(1500).sign(), order[:0], [1500], None)
     torch.testing.assert_close(space.reordered(space(Block(rows)), order), space(Block(rows[:, order])).compact)

@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 
 from mmd_monitor import Reference, mmd2
 from mmd_monitor._estimate import scan, sorting
-from mmd_monitor._estimate.index import Table
-from mmd_monitor._estimate.sorting import Ranks, sort
+from mmd_monitor._estimate.index import KernelIndex
+from mmd_monitor._estimate.sorting import GridSearch, sort
 
 from ..helpers import VECTORS, normal
 from ..oracles import assert_matches, dense
@@ -117,7 +117,7 @@ def test_ranks_agree_with_searchsorted(name):
     for points in (x, y):
         points = torch.stack([points, -points]).sort().values
         values = torch.cat([x, y, x.nextafter(x + 1), x.nextafter(x - 1)]).repeat(2, 8)
-        assert torch.equal(Ranks(points)(values), torch.searchsorted(points, values))
+        assert torch.equal(GridSearch(points)(values), torch.searchsorted(points, values))
 
 
 def awkward_rows(length, seed=0):
@@ -141,16 +141,16 @@ def test_rows_that_are_sorted_together_come_out_as_each_would_alone(copies, leng
 def test_ranks_on_many_axes_with_crowded_cells(m):
     points = awkward_rows(20_000).sort().values
     values = torch.cat([awkward_rows(m, seed=1), points[:, ::97], points[:, -1:] + 1, points[:, :1] - 1], 1)
-    assert torch.equal(Ranks(points)(values), torch.searchsorted(points, values))
+    assert torch.equal(GridSearch(points)(values), torch.searchsorted(points, values))
     for row, own in zip(points.split(1), values.split(1), strict=True):
-        assert torch.equal(Ranks(row)(own), torch.searchsorted(row, own))
+        assert torch.equal(GridSearch(row)(own), torch.searchsorted(row, own))
 
 
 @pytest.mark.parametrize(("axes", "n", "m"), [(12, 9000, 1100), (12, 9000, 300), (132, 500, 200)])
 def test_a_table_of_many_axes_agrees_with_a_scan_of_each(axes, n, m):
     x, y = (torch.cat([awkward_rows(size, seed + i) for i in range(axes // 12)]) for size, seed in ((n, 0), (m, 50)))
     bandwidths = [0.5 + i / 100 for i in range(axes)]
-    for found, a, b, bandwidth in zip(Table(x, bandwidths).compare(y), x, y, bandwidths, strict=True):
+    for found, a, b, bandwidth in zip(KernelIndex(x, bandwidths).compare(y), x, y, bandwidths, strict=True):
         expected = mmd2(a, b, bandwidth=bandwidth)
         assert (found.mmd2, found.variance) == pytest.approx((expected.mmd2, expected.variance), rel=1e-6, abs=1e-12)
 

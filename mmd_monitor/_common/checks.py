@@ -6,7 +6,7 @@ import inspect
 import math
 import numbers
 import warnings
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 from typing import Any
 
 from ..warnings import MonitorWarning
@@ -111,10 +111,14 @@ class WarnOnce:
     def __init__(self) -> None:
         self._told: set[tuple[type, str]] = set()
 
-    def has_told(self, *kinds: type[MonitorWarning]) -> bool:
-        return any(kind in kinds for kind, _ in self._told)
-
     def warn(self, message: str, kind: type[MonitorWarning] = MonitorWarning, topic: str = "") -> None:
         if (kind, topic) not in self._told:
             self._told.add((kind, topic))
             warn(message, kind)
+
+
+def listed(names: Iterable[str]) -> str:
+    """Up to eight names and the verb that follows them, as in "'a', 'b' are"."""
+    names = list(names)
+    more = f" and {len(names) - 8} more" if len(names) > 8 else ""
+    return f"{', '.join(names[:8])}{more} {'is' if len(names) == 1 else 'are'}"

@@ -24,7 +24,7 @@ from .._reference.scorer import Scorer
 from .._reference.stored import changes, reads_alike, scorer_from, state_of
 from .._report import Report, copying, flaws
 from .._rules import ThresholdRule, rule_bound
-from ..warnings import NonFiniteWarning, ScheduleWarning
+from ..warnings import NonFiniteWarning, ScheduleWarning, WindowWarning
 from .audit import Auditor
 from .history import History
 from .judge import Decision, Judge
@@ -109,7 +109,12 @@ class Evaluator:
         with nullcontext() if plain else private_rng(self.options.seed, "update", self.step, self.peers.rank):
             projections = self._scorer.project(batch, preview)
         self.window.add(projections)
-        self._scorer.reader.mistakes.large_update(len(projections), self.peers.share(self.options.num_samples))
+        if len(projections) > (kept := self.peers.share(self.options.num_samples)):
+            self._scorer.reader.warnings.warn(
+                f"one update() held {len(projections):,} samples, and only the last {kept:,} are kept. If they are "
+                "sorted, that misleads. Raise num_samples, or pass them to evaluate().",
+                WindowWarning,
+            )
 
     @full_precision
     def evaluate(self, generated: Any, scheduled: bool) -> bool:

@@ -8,7 +8,6 @@ from typing import Any
 
 from .._common.checks import check_flag, check_size, warn
 from .._common.storage import differences
-from .._mistakes import Mistakes
 from .._reading.batches import Key
 from .._reading.reader import Access, Reader
 from .._reference.calibration import floor_advice
@@ -17,7 +16,7 @@ from .._reference.reference import RealSide, Reference
 from .._reference.scorer import Scorer
 from .._reference.stored import scorer_from, state_of
 from .._rules import ThresholdRule
-from ..warnings import NoiseFloorWarning
+from ..warnings import LowVarianceWarning, NoiseFloorWarning
 from .options import Options
 from .peers import Peers
 
@@ -95,5 +94,9 @@ def warn_of_weak_settings(scorer: Scorer, rule: ThresholdRule | None, num_sample
                 f"bound of about {floor:.2g}. {advice}",
                 NoiseFloorWarning,
             )
-    if not scorer.settings.thorough:
-        Mistakes().low_variance(scorer.explained_variance)
+    if not scorer.settings.thorough and scorer.explained_variance < 0.1:
+        warn(
+            f"the components explain only {scorer.explained_variance:.1%} of the real data's variance, so many faults "
+            "can go unseen. Pass thorough=True, raise components=, or pass features=.",
+            LowVarianceWarning,
+        )

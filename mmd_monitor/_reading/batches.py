@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,9 +11,9 @@ from torch import Tensor
 from torch.nn.utils.rnn import PackedSequence, unpack_sequence
 from torch.utils.data import default_collate
 
-from .._common.checks import MIN_SAMPLES, check_callable
+from .._common.checks import MIN_SAMPLES, WarnOnce, check_callable
 from .._common.tensors import as_tensor
-from .._mistakes import Mistakes
+from ..warnings import MaskWarning, MissingKeyWarning
 from .schema import Schema
 from .tables import Frame
 
@@ -191,19 +191,39 @@ def columns_named(key: Any) -> list[str]:
     return list(map(str, keys)) if all(isinstance(each, str | int) for each in keys) else []
 
 
-def samples_in(batch: Any, key: Key, name: str, mistakes: Mistakes, beside: Sequence[Key]) -> Any:
+def samples_in(batch: Any, key: Key, name: str, warnings: WarnOnce, beside: Sequence[Key]) -> Any:
     """A batch that is already one block of samples is taken whole. `beside` are the keys of its other parts."""
     if is_whole(batch) or (isinstance(batch, Transposed) and key is None):
         return batch
     if _starts_with_samples(batch, key):
         if len(batch) > 1 + len(beside):
-            mistakes.unnamed_field(batch, name, {other % len(batch) for other in beside if isinstance(other, int)})
-        return samples_in(batch[0], key, name, mistakes, beside)
+            named = {other % len(batch) for other in beside if isinstance(other, int)}
+            _check_unnamed_items(batch, name, named, warnings)
+        return samples_in(batch[0], key, name, warnings, beside)
     if key is not None:
         return _field(batch, key, "key", name)
     if isinstance(batch, Mapping):
         return _field(batch, next(iter(batch)) if len(batch) == 1 else None, "key", name)
     return batch
+
+
+def _check_unnamed_items(batch: Sequence[Any], name: str, named: Collection[int], warnings: WarnOnce) -> None:
+    """Warns if other items than the first, and than those `named` by an option, could be the samples."""
+    first = getattr(batch[0], "shape", ())
+
+    def could_be_samples(item: Any) -> bool:
+        if not getattr(item, "ndim", 0):
+            return False
+        is_mask = item.ndim > 2 or (item.ndim == 2 and item.shape == first)
+        return is_mask or ("float" in str(item.dtype) and (item.ndim > 1 or len(first) == 1))
+
+    if others := [i for i, item in enumerate(batch) if i and i not in named and could_be_samples(item)]:
+        shapes = ", ".join(f"item {i} of shape {tuple(np.shape(batch[i]))}" for i in [0, *others[:3]])
+        warnings.warn(
+            f"a batch of {name} holds several tensors ({shapes}), and only item 0 is watched. Pass key= the "
+            "index of the samples, or a function that joins them, as it must for an image and its mask.",
+            MissingKeyWarning,
+        )
 
 
 def as_table(batch: Any) -> Any:
@@ -282,7 +302,7 @@ def _field(batch: Any, key: Key, option: str, name: str) -> Any:
 _LEAST_LEFT = 32  # Rows are dropped only if so many are left, and at least half.
 
 
-def unmasked(samples: Any, side: str, schema: Schema, mistakes: Mistakes, droppable: bool) -> tuple[Any, Tensor | None]:
+def unmasked(samples: Any, side: str, schema: Schema, warnings: WarnOnce, droppable: bool) -> tuple[Any, Tensor | None]:
     """A masked array as a plain one, and the rows to keep if others have to go."""
     if not isinstance(samples, np.ma.MaskedArray) or not samples.ndim:
         return samples, None
@@ -293,5 +313,11 @@ def unmasked(samples: Any, side: str, schema: Schema, mistakes: Mistakes, droppa
     whole = np.asarray(~(mask & ~mask.all(0)).any(1))
     drops = droppable and max(len(samples) / 2, _LEAST_LEFT) <= whole.sum() < len(samples)
     if not whole.all() and len(samples) > MIN_SAMPLES:
-        mistakes.masked(side, 1 - whole.mean(), drops)
+        fate = "They are left out" if drops else "Those count as zero, which may well mislead"
+        warnings.warn(
+            f"{1 - whole.mean():.0%} of the samples in {side} have masked values. {fate}. To compare the gaps too, "
+            "pass pandas.DataFrame(array), in which they are blanks, or fill both sides alike with "
+            "array.filled(value).",
+            MaskWarning,
+        )
     return samples.filled(0), torch.from_numpy(whole.nonzero()[0]) if drops else None

@@ -15,6 +15,8 @@ from .._common.tensors import as_tensor, private_generator
 from .schema import Schema
 from .tables import Frame
 
+_SIGNATURE_TOLERANCE = 0.03  # Half precision and TF32 change features by less than this share of their size.
+
 
 def run_features(
     features: Callable[[Any], Any], part: Tensor | Frame, schema: Schema, device: Any, name: str
@@ -95,3 +97,10 @@ def _on_tensor(features: Callable[[Any], Any], block: Tensor, schema: Schema, de
         if block.element_size() > 1 and own is None:
             raise
         return as_floats(torch.float32)
+
+
+def same_signature(first: Tensor, second: Tensor | None) -> bool:
+    """Whether two signatures differ by rounding at most."""
+    if second is None or second.shape != first.shape:
+        return False
+    return bool((second - first).norm() <= _SIGNATURE_TOLERANCE * first.norm())

@@ -11,10 +11,10 @@ from typing import Any, Literal, NamedTuple
 import torch
 from torch import Tensor
 
-from .._common.checks import LIMITS, check_callable
+from .._common.checks import LIMITS, WarnOnce, check_callable
 from .._common.storage import FORMAT
 from .._common.tensors import as_float, as_tensor, same_shape
-from .._mistakes import Mistakes
+from ..warnings import AmbiguousDateWarning
 from .batches import (
     Key,
     OnDisk,
@@ -29,7 +29,7 @@ from .batches import (
     samples_in,
     unmasked,
 )
-from .functions import run_features
+from .functions import run_features, signature
 from .labels import condition_in, groups_in, labels_in
 from .schema import Block, Schema
 from .tables import Frame, TextCodes, encoded, learn_kinds
@@ -87,10 +87,9 @@ class Reader:
 
     access: Access
     schema: Schema = field(default_factory=lambda: Schema(edition=FORMAT))
-    mistakes: Mistakes = field(default_factory=Mistakes)  # It is told of a batch that could be read in two ways.
+    warnings: WarnOnce = field(default_factory=WarnOnce)
     texts: dict[str, TextCodes] = field(default_factory=dict)  # What the codes of each column stand for,
     label_texts: TextCodes = field(default_factory=TextCodes)  # and those of the labels.
-    ambiguous_dates: list[str] = field(default_factory=list)
 
     @property
     def computes_features(self) -> bool:
@@ -105,6 +104,10 @@ class Reader:
     def without(self, columns: list[str]) -> Reader:
         """One that neither reads nor asks for these columns of a table."""
         return dataclasses.replace(self, schema=dataclasses.replace(self.schema, unused=columns))
+
+    def signature(self, low: float, high: float) -> Tensor | None:
+        """What `features` makes of a fixed random batch in this range. It shows whether the function has changed."""
+        return signature(self.access.features, self.schema, low, high, self.access.device)
 
     def seen(self, column: str) -> dict[int, str]:
         """The texts of a column, by their codes."""
@@ -140,8 +143,8 @@ class Reader:
         elif callable(key) and any(map(callable, self._cut_out(side))) and is_whole(batch):
             found = key(batch)  # One array holds them side by side.
         else:
-            found = samples_in(batch, key, side, self.mistakes, self.access.beside(side))
-        found, present = unmasked(found, side, self.schema, self.mistakes, droppable=asked is None)
+            found = samples_in(batch, key, side, self.warnings, self.access.beside(side))
+        found, present = unmasked(found, side, self.schema, self.warnings, droppable=asked is None)
         samples, beside = as_samples(found, side), self._beside(batch, side)
         for name, part in beside.items():
             if len(part) != len(samples):
@@ -167,7 +170,12 @@ class Reader:
         return itertools.chain(ahead, source)
 
     def _learn_kinds(self, frames: list[Frame]) -> None:
-        self.ambiguous_dates = learn_kinds(self.schema, frames)
+        if ambiguous := learn_kinds(self.schema, frames):
+            self.warnings.warn(
+                f"day and month could be either way round in {', '.join(map(repr, ambiguous))}, which is read as "
+                f"{self.schema.formats[ambiguous[0]]}. If that is wrong, parse it with pandas.to_datetime(…, format=).",
+                AmbiguousDateWarning,
+            )
 
     def _cut_out(self, side: Side) -> list[Key]:
         return [self.access.condition, self.access.groups if side == "real" else None]

@@ -1,4 +1,4 @@
-"""Data sets of the `datasets` library that are not simply rows: tables, and streams of batches."""
+"""Opening data of any form as batches: arrays, tables, data sets, loaders and iterables."""
 
 from __future__ import annotations
 
@@ -11,11 +11,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..warnings import ListWarning
 from .batches import Key, common_mode, is_picture, is_whole
 from .loaders import loader_source
 from .reader import BATCH_ROWS, Batch, Reader, Side
 from .streams import Source
 
+_LONG_LIST = 20  # A shorter list of arrays is too short to be a data set of single samples.
 _CELLS = ("Value", "ClassLabel")
 
 
@@ -106,9 +108,30 @@ def source_of(data: Any, reader: Reader, name: Side) -> Source:
             f"but got {type(data).__name__}. Load the samples first."
         )
     if isinstance(data, list | tuple):
-        reader.mistakes.list_of_batches([_shape(item, reader.access.key) for item in data], name)
-        reader.mistakes.list_of_parts(data, name)
+        _check_list(data, reader, name)
     return Source(data)
+
+
+def _check_list(items: Sequence[Any], reader: Reader, name: Side) -> None:
+    """Warns if a list that is about to be read as batches may be meant as samples, or as the parts of a sample."""
+    if len(items) < _LONG_LIST:
+        are_floats = {"float" in str(getattr(item, "dtype", "float")) for item in items}
+        if len(are_floats) > 1 and len({len(item) for item in items}) == 1:
+            reader.warnings.warn(
+                f"{name} is a list of floats and of integers, and each item is read as a batch of samples. If they are "
+                "the parts of a sample, such as images and their masks, join them with torch.cat(parts, 1).",
+                ListWarning,
+            )
+        return
+    shapes = [_shape(item, reader.access.key) for item in items]
+    if not all(shapes) or (len(set(shapes[:-1])) == 1 and shapes[-1][0] < shapes[0][0]):
+        return  # Only a list of batches ends in a short one.
+    reader.warnings.warn(
+        f"{name} is a list of {len(shapes):,} arrays of shape {shapes[0]}, and each is read as a batch. If each "
+        f"is one sample, {'stack' if len(set(shapes)) == 1 else 'pad them to one length and stack'} them. If "
+        f"they are batches, pass iter({name}) to say so.",
+        ListWarning,
+    )
 
 
 def _shape(batch: Any, key: Any) -> tuple[int, ...]:

@@ -21,15 +21,18 @@ from .._common.checks import (
     check_integer,
     check_number,
     check_size,
+    warn,
 )
 from .._common.global_state import full_precision
 from .._common.storage import read_state, replacing
 from .._common.tensors import check_finite, fast_mode
 from .._compare.samples import PreviewSamples
 from .._reading.batches import Key
+from .._reading.functions import same_signature
 from .._reading.reader import Access, Reader
 from .._report import Report
 from .._scaling.split import Settings
+from ..warnings import ChangedFeaturesWarning
 from .calibration import shift_mmd2
 from .scorer import Scorer
 from .stages import prepare
@@ -178,7 +181,7 @@ class Reference:
         """Writes the axes and the projections to a file. Functions and keys are not stored."""
         state = {
             **state_of(self._scorer),
-            "signature": self._scorer.lookout.signature(),
+            "signature": self._scorer.reader.signature(self._scorer.profile.low, self._scorer.profile.high),
             "spare": retained_state(self._scorer),
         }
         with replacing(Path(path)) as partial:
@@ -202,8 +205,15 @@ class Reference:
         access = Access(features, key, labels, _device(device), groups, condition)
         scorer = scorer_from(state, Reader(access), torch.device(device or "cpu"))
         scorer.retained = retained_from(state.get("spare"))
-        if state.get("signature") is not None:
-            scorer.reader.mistakes.changed_features(state["signature"], scorer.lookout.signature())
+        then = state.get("signature")
+        if then is not None and not same_signature(
+            then, scorer.reader.signature(scorer.profile.low, scorer.profile.high)
+        ):
+            warn(
+                "features no longer computes what it did when this reference was saved, so every bound would be "
+                "wrong. Pass the same function with the same weights, or build the reference again.",
+                ChangedFeaturesWarning,
+            )
         return Reference(scorer)
 
     def __repr__(self) -> str:

@@ -17,7 +17,7 @@ from .._common.global_state import in_callers_precision, private_rng
 from .._common.progress import ProgressLine
 from .._common.tensors import all_finite
 from .._compare.findings import Moments, moments_of, reading, telling, varied
-from .._compare.lookout import GeneratedDataChecks
+from .._compare.generated_checks import GeneratedDataChecks
 from .._compare.samples import PreviewSamples
 from .._estimate import Estimate
 from .._estimate.index import GroupedKernelIndex, KernelIndex
@@ -28,6 +28,7 @@ from .._reading.sources import source_of
 from .._reading.streams import has_length
 from .._report import TABLE_ROWS, Fault, Report
 from .._scaling.split import Settings
+from ..warnings import RepeatedBatchWarning
 from .calibration import noise_floor, null_draws
 from .identity import Identity
 
@@ -76,7 +77,7 @@ class Scorer:
 
     def look_at(self, preview: PreviewSamples) -> None:
         """Warns if these generated samples show a mistake in the set-up."""
-        self.lookout.look_at(preview, None if self.retained is None else self.retained.rows)
+        self.lookout.run(preview.contents(), None if self.retained is None else self.retained.rows)
 
     def noise_floor(self, num_samples: int, sigmas: float = 3, safe: bool = False) -> float:
         if (asked := (num_samples, sigmas, safe)) not in self._floors:
@@ -142,7 +143,11 @@ class Scorer:
         m = values.shape[1]
         moments = moments_of(values, batch_size)
         if moments.repeats:
-            self.reader.mistakes.repeated_batch(batch_size)
+            self.reader.warnings.warn(
+                f"the sampler returns the same batch each time, so an evaluation has only {batch_size} distinct "
+                "samples and its band is too narrow. Draw fresh noise, with no fixed seed: the monitor seeds it.",
+                RepeatedBatchWarning,
+            )
         faults: tuple[Fault, ...]
         if not (all(map(math.isfinite, moments.means)) or all_finite(values)):
             estimates = [Estimate(math.inf, 0.0, 0.0, self.n, m, sigma) for sigma in self.index.bandwidths]

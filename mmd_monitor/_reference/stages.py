@@ -15,6 +15,7 @@ from .._axes.detector import Census, HeldOut, HeldOutBlocks
 from .._axes.plan import Axes, fit_detectors, fit_kernels, plan_for
 from .._common.global_state import private_rng
 from .._common.tensors import float64_device, private_generator
+from .._compare.samples import PreviewSamples
 from .._estimate.index import build_index
 from .._reading.reader import Reader
 from .._reading.rows import Rows, check_block, open_rows, rows_in_memory
@@ -22,22 +23,27 @@ from .._reading.schema import Block, ValueProfile
 from .._scaling.scaler import Points
 from .._scaling.split import Settings, scored_share, split_rows
 from .collectors import Fingerprint, RealValues, RowRetainer
+from .real_checks import RealDataChecks
 from .scorer import RetainedRows, Scorer
-from .survey import RealDataChecks
 
 _CRITIC_ROWS = 16_384  # It hardly learns more from more, against the generated samples of one evaluation.
 
 
 def prepare(real: Any, settings: Settings, thorough: bool | None, reader: Reader, max_stream: int) -> Scorer:
     """If `thorough` is None, the form of `real` decides."""
-    profile, survey = ValueProfile(), RealDataChecks(reader.schema)
+    profile, checks, preview = ValueProfile(), RealDataChecks(), PreviewSamples()
+
+    def watch(block: Block) -> None:
+        checks.add(block, reader.schema.feature_shape)
+        preview.add(block, reader.schema.feature_shape)
+
     with private_rng(settings.seed, "real"), open_rows(real, reader, max_stream, profile.observe) as rows:
         if thorough is None:
             thorough = (reader.schema.columns is not None or reader.schema.is_table) and settings.fit_fraction > 0
         settings = dataclasses.replace(settings, thorough=thorough)
-        scorer, marks = _run_stages(rows, reader, profile, settings, survey.add)
-    scorer.preview = survey.preview
-    survey.conclude(scorer, marks)
+        scorer, marks = _run_stages(rows, reader, profile, settings, watch)
+    scorer.preview = preview
+    checks.run(scorer, marks)
     return scorer
 
 

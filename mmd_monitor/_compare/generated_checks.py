@@ -1,0 +1,157 @@
+"""Warnings about generated samples that show a mistake in the set-up, and not a weak generator."""
+
+from __future__ import annotations
+
+import dataclasses
+
+import torch
+from torch import Tensor
+
+from .._common.checks import listed
+from .._common.tensors import indices, private_generator, standard_normal
+from .._reading.functions import same_signature
+from .._reading.reader import Reader
+from .._reading.schema import Block, ValueProfile
+from .._scaling.arrays import LEAST_STEPS
+from ..warnings import ConditionWarning, PhaseWarning, RangeWarning, SoftOutputWarning
+
+_FAR_ABOVE_ONE = 8  # Real values that reach this high cannot be meant for a generator that fills 0 to 1.
+_LEAST_ROWS = 200  # Fewer real rows do not show how often pieces of rows are equal by chance.
+_PIECE = 8  # This many values are never equal by chance.
+JOINED_CONDITION = (
+    "If that part is a condition, keep it apart from the samples and pass condition=. Joined to them, it counts for "
+    "little, and a real one makes a sample look like a copy."
+)
+
+
+class GeneratedDataChecks:
+    """Looks at a few generated samples now and then, and gives each warning once."""
+
+    def __init__(self, reader: Reader, profile: ValueProfile) -> None:
+        self._reader, self._profile, self._comparisons = reader, profile, 0
+
+    def due(self) -> bool:
+        """Counts a comparison. The first, second, fourth, … are checked, since some mistakes show only later."""
+        self._comparisons += 1
+        return self._comparisons.bit_count() == 1
+
+    def run(self, generated: Block | None, real: Block | None) -> None:
+        schema = self._reader.schema
+        if generated is None or generated.samples is None or schema.takes_frame:
+            return
+        if not schema.is_table:
+            self._check_range(generated.samples)
+        if self._reader.access.features is not None:
+            return
+        if not schema.is_table and generated.values.shape[1] >= LEAST_STEPS and real is not None:
+            self._check_signals(real.values, generated.values.cpu())
+        self._check_soft_outputs(generated.samples.reshape(len(generated), -1))
+
+    def _check_range(self, generated: Tensor) -> None:
+        low, high = self._profile.low, self._profile.high
+        real = usual_range(low, high)
+        if real is None and not (low >= 0 and high > _FAR_ABOVE_ONE):
+            return
+        made, least, most = filled_range(generated)
+        is_other = made != real if real else made == (0, 1) and most > 0.9
+        if made is not None and is_other and not self._features_convert(*made):
+            span = list(real or (round(low), round(high)))
+            self._reader.warnings.warn(
+                f"real values lie in the range {span}, but generated ones in {list(made)} (from {least:.3g} "
+                f"to {most:.3g}). No generator can pass so. Scale one side to the other's range.",
+                RangeWarning,
+            )
+
+    def _features_convert(self, low: float, high: float) -> bool:
+        """Whether `features` gives the same result for floats in this range as for values in the real range."""
+        reader = self._reader
+        usual = reader.signature(self._profile.low, self._profile.high)
+        of_floats = dataclasses.replace(reader, schema=dataclasses.replace(reader.schema, sample_dtype="float32"))
+        return usual is not None and same_signature(usual, of_floats.signature(low, high))
+
+    def _check_signals(self, real: Tensor, generated: Tensor) -> None:
+        shape, warnings = self._reader.schema.feature_shape, self._reader.warnings
+        some = real[:: len(real) // len(generated) + 1]
+        if (period := shared_cycle(some.view(-1, *shape), generated.view(-1, *shape))) is not None:
+            warnings.warn(
+                f"the real windows all start at one phase of a cycle of {period:.3g} steps, and the generated ones at "
+                "any. No generator can pass so. Cut the real windows with random gaps between them.",
+                PhaseWarning,
+            )
+        if share_a_context(real, generated):
+            warnings.warn(
+                f"many generated samples start or end exactly as a real one does. {JOINED_CONDITION}", ConditionWarning
+            )
+
+    def _check_soft_outputs(self, generated: Tensor) -> None:
+        binary, kinds = self._profile.binary_columns(), self._reader.schema.kinds
+        if not binary:
+            return
+        names = list(map(repr, kinds)) if kinds else [f"column {i}" for i in range(generated.shape[1])]
+        values = generated[:, indices(binary)]
+        between = ((values > 1e-4) & (values < 1 - 1e-4)).float().mean(0)
+        is_soft = (between > 0.05) & ((values >= 0) & (values <= 1)).all()
+        if soft := [names[i] for i, flag in zip(binary, is_soft.tolist(), strict=True) if flag]:
+            self._reader.warnings.warn(
+                f"{listed(soft)} only 0 or 1 in the real data, but soft in the generated data, which therefore "
+                "cannot pass. Harden the outputs in the sampler, by argmax, rounding or drawing.",
+                SoftOutputWarning,
+            )
+
+
+def shared_cycle(real: Tensor, generated: Tensor) -> float | None:
+    """The period of a cycle that both have, at one phase in all real samples and at any in the generated ones."""
+    if real.shape[1:] != generated.shape[1:] or real.ndim not in (2, 3) or min(len(real), len(generated)) < 32:
+        return None
+    dim = max(range(1, real.ndim), key=real.shape.__getitem__)
+    if real.shape[dim] < LEAST_STEPS:
+        return None
+    x, y = (torch.fft.rfft(each.double(), dim=dim).movedim(dim, -1)[..., 1:] for each in (real, generated))
+    locked = x.mean(0).abs()
+    at = int((locked.square() / x.abs().square().mean(0).sum(-1, keepdim=True).clamp(min=1e-300)).argmax())
+    (size, share, focus), (other_size, other_share, other_focus) = (_cycle(each, at) for each in (x, y))
+    alike = 0.7 * size < other_size < 1.4 * size and other_share > 0.7 * share > 0.15
+    return real.shape[dim] / (at % x.shape[-1] + 1) if alike and focus > 0.8 and other_focus < 0.3 else None
+
+
+def _cycle(spectra: Tensor, at: int) -> tuple[float, float, float]:
+    """At one channel and frequency: the amplitude, the share of the channel's power, and how far the phases agree."""
+    channel = spectra.reshape(len(spectra), -1, spectra.shape[-1])[:, at // spectra.shape[-1]]
+    own = channel[:, at % spectra.shape[-1]]
+    share = own.abs().square() / channel.abs().square().sum(1).clamp(min=1e-300)
+    return float(own.abs().median()), float(share.median()), float(own.sgn().mean().abs())
+
+
+def share_a_context(real: Tensor, generated: Tensor) -> bool:
+    """Whether many generated rows start or end exactly as a real one does, and go on otherwise. Both are flat."""
+    if real.shape[1] < 2 * _PIECE or len(real) < _LEAST_ROWS:
+        return False
+    weights = standard_normal(private_generator(0), _PIECE)
+    head, tail = (
+        [(rows[:, end].float().double() * weights).sum(1) for rows in (real, generated)]
+        for end in (slice(_PIECE), slice(-_PIECE, None))
+    )
+    for (own, theirs), other_end in ((head, tail), (tail, head)):
+        chance = 1 - len(own.unique()) / len(own)
+        found = torch.isin(theirs, own) & ~torch.isin(other_end[1], other_end[0])
+        if found.sum() >= _PIECE + 10 * chance * len(theirs):
+            return True
+    return False
+
+
+def usual_range(low: float, high: float) -> tuple[int, int] | None:
+    """The range of pixels that real values from `low` to `high` keep to, if any."""
+    if low >= 0:
+        return (0, 1) if 0.6 < high <= 1 else (0, 255) if 200 < high <= 255 else None
+    return (-1, 1) if -1 <= low < -0.6 and 0.6 < high <= 1 else None
+
+
+def filled_range(generated: Tensor) -> tuple[tuple[int, int] | None, float, float]:
+    """The usual range that they fill, and their ends. An untrained generator neither fills one nor keeps to one."""
+    values = generated.flatten().float()
+    least, most, edge = torch.stack([*values.aminmax(), (values.abs() > 0.8).float().mean()]).tolist()
+    if 0 <= least <= most <= 1 and most > 0.4 and (generated[0].numel() >= 16 or edge > 0.01):
+        return (0, 1), least, most
+    if -1 <= least < -0.8 and most <= 1 and edge > 0.02 and len(values) >= 2000:
+        return (-1, 1), least, most
+    return (0, 255) if least >= 0 and 100 < most <= 255 else None, least, most

@@ -1,0 +1,355 @@
+"""Warnings about real data that cannot be compared well as it is. They look at a few rows, once."""
+
+from __future__ import annotations
+
+import math
+from typing import TYPE_CHECKING
+
+import torch
+from torch import Tensor
+
+from .._common.checks import WarnOnce, listed, warn
+from .._common.tensors import private_generator, rank_shares, standard_normal
+from .._compare.generated_checks import JOINED_CONDITION
+from .._reading.schema import Block, Schema
+from .._scaling.arrays import beside_an_image, structure_of
+from .._scaling.tables import names_subjects
+from ..warnings import (
+    ConditionWarning,
+    FitFractionWarning,
+    GroupsWarning,
+    IgnoredColumnWarning,
+    NeedsFeaturesWarning,
+    OverlapWarning,
+    RepeatedRowsWarning,
+    ScaleWarning,
+)
+
+if TYPE_CHECKING:
+    from .scorer import Scorer
+
+_HEAD_ROWS, _HEAD_VALUES = 1024, 2**19  # On this much data, all checks together take milliseconds.
+_SPREAD_ROWS = 50  # Fewer rows do not show a column's spread.
+_LEAST_ROWS = 200  # Fewer rows do not show a pattern reliably.
+_LEAST_LABELS = 40  # Among fewer labels, even real classes occur only once or twice.
+_IMAGE_ROWS = 128  # This many rows show whether flat samples are images.
+_FEW_FEATURES = 32  # More features come from a network, where some units are nearly constant by nature.
+_INVISIBLE = 25  # A column whose spread is this many times smaller than the largest moves no default axis.
+_UNDER_ANY_BANDWIDTH = 5000  # A bandwidth is at least a thousandth of the widest, and a fifth of one does not show.
+_FEW_GROUPS = 50  # With fewer groups the noise floor is over 0.03, so a shift of a third of a deviation passes.
+_ALIKE = 0.3  # Neighbouring rows with a rank correlation above this are not independent.
+_FEWEST_GROUPS = 20  # Fewer runs of similar rows are more likely the classes of a sorted data set.
+_UNORDERED = 0.25  # Neighbouring tokens correlate by less than this. Pixels, sound and counts correlate by more.
+_LEAST_TOKENS, _LEAST_POINTS = 8, 32  # A shorter sequence or a smaller point cloud shows no pattern.
+_LEAST_WINDOW, _LEAST_DISTINCT = 6, 20  # Fewer steps, or fewer rows, can be equal by chance.
+_OVERLAP_STEPS = 16  # This many successive values are never equal by chance.
+_RUN_ROWS = 2**17  # This many rows hold twenty runs of the longest ECG records.
+_RUN_VALUES = 2**18  # This many steps are searched for an overlap in milliseconds.
+_PAIRS = 4096  # This many pairs of rows give a correlation to within 0.02.
+_ORDER = "The order of a subject's rows is not watched. For that, pivot them into windows of shape (n, steps, columns)."
+
+
+class RealDataChecks:
+    """Keeps the first real rows that it is shown, and warns about them once the reference is fitted."""
+
+    def __init__(self) -> None:
+        self._features: list[Tensor] = []
+        self._samples: list[Tensor] = []
+        self._labels: list[Tensor] = []
+
+    def add(self, block: Block, feature_shape: tuple[int, ...]) -> None:
+        if block.labels is not None:
+            self._labels.append(block.labels.cpu())
+        features = block.values.reshape(-1, *feature_shape)
+        samples = features if block.samples is None else block.samples
+        for kept, part in ((self._features, features), (self._samples, samples)):
+            room = min(_HEAD_ROWS, max(_HEAD_VALUES // part[0].numel(), _SPREAD_ROWS)) - sum(map(len, kept))
+            if room > 0 and (not kept or kept[0].shape[1:] == part.shape[1:]):
+                kept.append(part[:room].to("cpu", copy=True))
+
+    def run(self, scorer: Scorer, sketches: Tensor) -> None:
+        """`sketches` has one or two numbers for each real row, in the data's order. Equal rows have equal numbers."""
+        reader, settings, profile = scorer.reader, scorer.settings, scorer.profile
+        schema, access = reader.schema, reader.access
+        if access.features is None and schema.sample_dtype == "int64" and max(-profile.low, profile.high) > 2**53:
+            warn("real holds integers beyond 2⁵³, which float64 rounds. Subtract one offset from both sides.")
+        if not self._features:
+            return
+        features, samples = torch.cat(self._features), torch.cat(self._samples)
+        width, has_groups = features[0].numel(), scorer.effective_groups is not None
+
+        is_dependent = _check_repeated_rows(sketches[:, 0], features)
+        if schema.is_table:
+            is_dependent |= _check_identifiers(schema, features, has_groups)
+        else:
+            is_dependent |= not has_groups and _check_overlap(samples)  # The windows of one group may overlap.
+            if access.features is None:
+                _check_sample_type(samples, reader.warnings)
+        if self._labels:
+            _check_labels(torch.cat(self._labels), reader.warnings)
+        if has_groups:
+            _check_group_count(scorer)
+        elif not is_dependent and not self._labels:  # Rows that are sorted by their class come in runs too.
+            _check_runs(sketches)
+
+        if not settings.fit_fraction and len(sketches) < min(5 * width, 1000):
+            warn(
+                f"with fit_fraction=0, the axes are fitted on the same {len(sketches)} rows of {width:,} values that "
+                "are scored, so even a perfect generator gets a bound far above the floor. Leave fit_fraction out.",
+                FitFractionWarning,
+            )
+        is_embedding = access.features is not None and width > _FEW_FEATURES
+        if not (settings.thorough or is_embedding) and len(features) >= _SPREAD_ROWS and width > 1:
+            _check_scales(*_spreads(features, schema, settings.components))
+
+
+def _check_repeated_rows(sketches: Tensor, rows: Tensor) -> bool:
+    """Like the next two checks, this returns whether it warned that the rows are not independent."""
+    distinct = distinct_among_repeats(sketches, rows)
+    if distinct is not None:
+        warn(
+            f"the {len(sketches):,} real rows mostly repeat: only {distinct:,} are distinct. The bands take each "
+            "for independent, so the noise floor is higher than stated, and a copy of such a row does not count as "
+            "one. Pass each row once.",
+            RepeatedRowsWarning,
+        )
+    return distinct is not None
+
+
+def _check_overlap(samples: Tensor) -> bool:
+    overlap = windows_overlap(samples)
+    if overlap:
+        warn(
+            "real samples overlap, as sliding windows do. The bands take each for independent, so they are "
+            "too narrow, and the noise floor is higher than stated. Cut windows that do not overlap, or "
+            "pass groups= the series that each is from.",
+            OverlapWarning,
+        )
+    return overlap
+
+
+def _check_identifiers(schema: Schema, cells: Tensor, has_groups: bool) -> bool:
+    names = list(schema.kinds or ())
+    ids = [] if has_groups else [name for name in schema.unused if names_subjects(name)]
+    repeated = [name for name in ids if len(cells[:, names.index(name)].unique()) < 0.98 * len(cells)]
+    if ignored := [repr(name) for name in schema.unused if name not in repeated]:
+        warn(
+            f"{listed(ignored)} left out: nearly every row has a value of its own, as in an identifier "
+            "or free text. Drop such a column, or turn it into floats or a few categories to have it compared.",
+            IgnoredColumnWarning,
+        )
+    if repeated:
+        warn(
+            f"{listed(map(repr, repeated))} left out: an id that repeats is neither an amount nor a category. Pass "
+            f"groups={repeated[0]!r}, so that the bands count subjects and not rows, or rename it to have it "
+            f"compared. {_ORDER}",
+            GroupsWarning,
+        )
+        return True
+    if not has_groups and (columns := long_form(cells)):
+        subject, time = (names[i] for i in columns)
+        warn(f"the table holds a series over {time!r} for each {subject!r}. {_ORDER}", GroupsWarning)
+        return True
+    return False
+
+
+def _check_runs(sketches: Tensor) -> None:
+    if come_in_runs(sketches):
+        warn(
+            "neighbouring real rows are much alike, as those of one patient, speaker or customer are. The bands "
+            "take each for independent, so a perfect generator of new subjects cannot pass. Pass groups=. If the "
+            "rows are only sorted, or the known subjects are all that matters, shuffle them where they are stored: "
+            "a DataLoader's shuffle=True does not count.",
+            GroupsWarning,
+        )
+
+
+def _check_group_count(scorer: Scorer) -> None:
+    count = scorer.effective_groups
+    if count is not None and count < _FEW_GROUPS:
+        warn(
+            f"the scored real rows are worth only {count:.0f} groups, so little can be told: a perfect generator "
+            f"gets a bound of about {scorer.noise_floor(4096):.2g}, and the bands themselves are rough. More "
+            "subjects would help, and more rows of the same ones would not.",
+            GroupsWarning,
+        )
+
+
+def _check_labels(codes: Tensor, warnings: WarnOnce) -> None:
+    """Labels that are texts, or rows that are not one-hot, have negative codes."""
+    counts = codes[codes < 0].unique(return_counts=True)[1]
+    if len(codes) >= _LEAST_LABELS and (counts <= 2).sum() > max(len(codes) / 4, 0.8 * len(counts)):
+        warnings.warn(
+            "most labels occur only once or twice, so they are no classes, and a generator that ignores them "
+            "would pass. Pass rows of attributes, or the embeddings of texts, as condition= and not as labels=.",
+            ConditionWarning,
+        )
+
+
+def _check_sample_type(samples: Tensor, warnings: WarnOnce) -> None:
+    if not samples.is_floating_point() and samples.element_size() > 1 and are_token_ids(samples):
+        warn(
+            "the samples look like token ids, which are compared as amounts, so that nonsense would pass. Pass "
+            "features= that embed them, such as counts of their n-grams or a language model's hidden state.",
+            NeedsFeaturesWarning,
+        )
+    elif samples.is_floating_point() and are_point_clouds(samples):
+        warn(
+            "the samples look like point clouds, which are compared point by point in their order, so that wrong "
+            "shapes would pass and sorted ones fail. Pass features= that ignore the order, such as quantiles.",
+            NeedsFeaturesWarning,
+        )
+    if samples.ndim == 2 and (extra := beside_an_image(samples[:_IMAGE_ROWS].double())):
+        values = "1 more value" if len(extra) == 1 else f"{len(extra)} more values"
+        warnings.warn(f"each sample is an image and {values}. {JOINED_CONDITION}", ConditionWarning)
+
+
+def _check_scales(spreads: dict[str, float], own_components: int) -> None:
+    """The `own_components` largest columns each have a component, so only the next largest can hide the others."""
+    order = sorted(spreads, key=spreads.__getitem__, reverse=True)
+    if not order:
+        return
+    largest, rival = order[0], order[min(own_components, len(order) - 1)]
+    visible = max(spreads[rival] / _INVISIBLE, spreads[largest] / _UNDER_ANY_BANDWIDTH)
+    if small := [name for name, spread in spreads.items() if 1e-12 * spreads[largest] < spread < visible]:
+        warn(
+            f"{listed(small)} invisible to the default axes, since {largest} varies "
+            f"{spreads[largest] / spreads[small[0]]:,.0f} times as much as {small[0]}. Any values there would "
+            "pass. Pass thorough=True, or features= that bring all to one scale.",
+            ScaleWarning,
+        )
+
+
+def _spreads(features: Tensor, schema: Schema, components: int) -> tuple[dict[str, float], int]:
+    """Each column's or channel's deviation, and how many of the largest have a component to themselves."""
+    rows = features.flatten(1).double()
+    if schema.kinds is not None:
+        pairs = zip(schema.kinds, rows.std(0).tolist(), strict=True)
+        return {repr(name): spread for name, spread in pairs if name not in schema.unused}, components
+    some = rows[:: rows.numel() // 2**16 + 1] if len(rows) > 4 * _SPREAD_ROWS else rows[:_SPREAD_ROWS]
+    structure, variances = structure_of(some, schema.feature_shape), rows.var(0)
+    if structure.channel_dim is not None:
+        spreads = variances.view(structure.shape).movedim(structure.channel_dim, 0).flatten(1).mean(1).sqrt()
+        return {f"channel {i}": spread for i, spread in enumerate(spreads.tolist())}, 0
+    columns = structure.columns.tolist()
+    if len(columns) == len(variances):
+        return {f"column {i}": float(variances[i].sqrt()) for i in columns}, components
+    # Beside a signal, what is mostly constant is more likely its border than a column.
+    busy = (rows != rows.sort(0).values[len(rows) // 2]).double().mean(0) > 0.5
+    found = {f"column {i}": float(variances[i].sqrt()) for i in columns if busy[i]}
+    variances[structure.columns] = 0
+    return {**found, "the rest": float(variances.max().sqrt())}, 0
+
+
+def _ranks(values: Tensor) -> Tensor:
+    """Along the first dimension, about their mean."""
+    return rank_shares(values.reshape(len(values), -1)).sub_(0.5).reshape(values.shape)
+
+
+def _correlation(first: Tensor, second: Tensor) -> float:
+    return float((first * second).mean() / (first.square().mean() * second.square().mean()).sqrt().clamp(min=1e-300))
+
+
+def come_in_runs(sketches: Tensor) -> bool:
+    """Whether neighbouring rows are alike, and those a twentieth of the data apart no longer. `sketches` are in order."""
+    sketches = sketches[1:][sketches[:, 0].diff() != 0][:_RUN_ROWS]  # A row that a sampler draws again is no run.
+    if len(sketches) < _LEAST_ROWS:
+        return False
+    here = torch.arange(0, len(sketches) - len(sketches) // _FEWEST_GROUPS, len(sketches) // _PAIRS | 1, device="cpu")
+    own, following, distant = (_ranks(sketches[here + lag]) for lag in (0, 1, len(sketches) // _FEWEST_GROUPS))
+    near, far = _correlation(own, following), _correlation(own, distant)
+    return near > _ALIKE and abs(far) < near / 4
+
+
+def distinct_among_repeats(sketches: Tensor, some: Tensor) -> int | None:
+    """How many rows are distinct, if most occur several times. `sketches` are equal for equal rows, `some` are rows."""
+    offsets = sketches - sketches[0]
+    grain = (1e-10 * offsets.abs().max()).clamp(min=1e-300)
+    counts = (offsets / grain).round().unique(return_counts=True)[1]
+    if (counts > 1).double().mean() < 0.5 or some[0].numel() < 2:
+        return None
+    # Independent draws of discrete data repeat too. But there, half of a row does not give away the rest.
+    distinct = some.flatten(1).unique(dim=0)
+    halves = (len(half.unique(dim=0)) for half in distinct.tensor_split(2, 1))
+    return len(counts) if len(distinct) >= _LEAST_DISTINCT and min(halves) > 0.9 * len(distinct) else None
+
+
+def windows_overlap(samples: Tensor) -> bool:
+    """Whether samples start with what another one holds a few steps on, along any dimension."""
+    dims = (dim for dim in range(1, samples.ndim) if samples.shape[dim] >= _LEAST_WINDOW)
+    return any(_overlap(samples.movedim(dim, -1).reshape(len(samples), -1, samples.shape[dim])) for dim in dims)
+
+
+def _overlap(series: Tensor) -> bool:
+    """For (rows, channels, steps)."""
+    steps = series.shape[2]
+    series, length = series[: _RUN_VALUES // steps + 2, :4].double(), min(steps // 2, _OVERLAP_STEPS)
+    pieces = series.unfold(2, length, 1)[:, :, : steps // 2 + 1]
+    keys = (pieces * standard_normal(private_generator(0), series.shape[1], 1, length)).sum((1, 3))
+    varied = (pieces[:, :, 0].flatten(1).sort().values.diff() != 0).sum(1) >= min(length - 1, 5)
+    starts = keys[varied, 0]
+    # Rows that start alike show how often such pieces agree by chance, and a row may repeat itself.
+    chance = (len(starts) - len(starts.unique())) * keys.shape[1] + (keys[varied, 1:] == starts[:, None]).sum()
+    return bool(torch.isin(starts, keys[:, 1:]).sum() >= 5 + 3 * chance)
+
+
+def long_form(cells: Tensor) -> tuple[int, int] | None:
+    """A column of subjects and one of times, if these rows, in their order, hold a series for each subject."""
+    steps = cells[:, :256].diff(dim=0)
+    for subject in ((steps != 0).double().mean(0) < 0.5).nonzero()[:, 0].tolist():
+        changes = steps[:, subject] != 0
+        if _FEWEST_GROUPS // 2 <= int(changes.sum()) == len(cells[:, subject].unique()) - 1:
+            restarts = (steps[~changes] > 0).all(0) & ((steps[changes] < 0).double().mean(0) > 0.5)
+            if restarts.any():
+                return subject, int(restarts.int().argmax())
+    return None
+
+
+def are_token_ids(samples: Tensor) -> bool:
+    """Whether the integers (rows, length) are names: their size means nothing, yet they are not just noise."""
+    if samples.ndim != 2 or samples.shape[1] < _LEAST_TOKENS or samples.numel() < _LEAST_ROWS * _LEAST_TOKENS:
+        return False
+    ids, places, counts = samples[:, :512].long().unique(return_inverse=True, return_counts=True)
+    words = places != counts.argmax()  # The commonest may be padding.
+    pairs = words[:, 1:] & words[:, :-1]
+    if len(ids) < _FEWEST_GROUPS or (ids < 0).sum() > 1 or pairs.double().mean() < 0.1:
+        return False
+    first, second = places[:, :-1][pairs], places[:, 1:][pairs]
+    ranks = _ranks(places.view(-1)).view(places.shape)
+    by_place = (ranks * words).sum(0) / words.sum(0).clamp(min=1)
+    if abs(_correlation(_ranks(first), _ranks(second))) > _UNORDERED or by_place.std() > ranks[words].std() / 2:
+        return False
+    shuffled = second[torch.randperm(len(second), generator=private_generator(0), device="cpu")]
+    seen, by_chance = (len((first * len(ids) + following).unique()) for following in (second, shuffled))
+    return seen < 0.9 * by_chance or _is_rough(counts) or (samples.element_size() > 2 and _is_flat(samples))
+
+
+def _is_rough(counts: Tensor) -> bool:
+    """Whether the commonest values have far rarer ones on both sides. Amounts have a smooth histogram."""
+    top, at = counts[1:-1].topk(_FEWEST_GROUPS - 2)
+    return bool(top.median() >= 30 and (torch.maximum(counts[at], counts[at + 2]) / top).median() < 0.5)
+
+
+def _is_flat(samples: Tensor) -> bool:
+    """Whether they are spread evenly over the size of a vocabulary, which no measurement is."""
+    largest = int(samples.max())
+    if not 255 < largest < 2**18 or largest == 2**16 - 1:
+        return False
+    shares = (samples.clamp(min=0).flatten().long() * 8 // (largest + 1)).bincount() / samples.numel()
+    return bool((shares * 8 - 1).abs().max() < 0.2)
+
+
+def are_point_clouds(samples: Tensor) -> bool:
+    """Whether each sample has a size or shape of its own, while its rows of coordinates come in no order."""
+    if samples.ndim != 3 or len(samples) < _LEAST_ROWS // 4:
+        return False
+    clouds = (samples if samples.shape[1] > samples.shape[2] else samples.mT).double()
+    if clouds.shape[1] < _LEAST_POINTS or clouds.shape[2] not in (2, 3, 6):
+        return False
+    centred = clouds - clouds.mean(1, keepdim=True)
+    sizes = centred.abs() - centred.abs().mean(1, keepdim=True)
+    noise = 4 / math.sqrt(clouds.shape[0] * clouds.shape[1]) + 2 / clouds.shape[1]
+    if any(abs(_correlation(x[:, lag:], x[:, :-lag])) > noise for x in (centred, sizes) for lag in (1, 2)):
+        return False
+    halves = (_ranks(half.abs().mean(1)) for half in centred.chunk(2, 1))
+    return _correlation(*halves) > _ALIKE + 3 / math.sqrt(len(clouds))

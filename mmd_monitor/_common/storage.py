@@ -15,7 +15,7 @@ from collections import OrderedDict
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
-from typing import IO, Any, TypeVar
+from typing import IO, Any, ClassVar, TypeVar
 
 import numpy as np
 import torch
@@ -27,9 +27,10 @@ FORMAT = 3  # Raise this when a layout changes, and convert the older layout in 
 _Stored = TypeVar("_Stored", bound="Stored")
 
 
-@dataclasses.dataclass
 class Stored:
-    """A dataclass of tensors and plain values, which can therefore store itself and change device."""
+    """The base of a dataclass of tensors and plain values, which can therefore store itself and change device."""
+
+    __dataclass_fields__: ClassVar[dict[str, Any]]
 
     @classmethod
     def among(cls: type[_Stored], state: Mapping[str, Any]) -> _Stored:
@@ -96,6 +97,7 @@ def _from_second(kind: str, state: Mapping[str, Any]) -> Mapping[str, Any]:
     if kind != "Reference":
         return state
     copies = state["axes"]["copies"]
+    state = {**state, "profile": {**state["profile"], "edition": 2}}
     axes = {**state["axes"], "checks": [] if copies is None else [{"kind": "copies", **copies}]}
     return {**state, "axes": axes, "groups": None, "has_condition": False}
 

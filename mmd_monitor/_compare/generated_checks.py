@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import dataclasses
-
 import torch
 from torch import Tensor
 
@@ -64,9 +62,8 @@ class GeneratedDataChecks:
 
     def _features_convert(self, low: float, high: float) -> bool:
         """Whether `features` gives the same result for floats in this range as for values in the real range."""
-        reader = self._reader
-        usual = reader.signature(self._profile.low, self._profile.high)
-        of_floats = dataclasses.replace(reader, schema=dataclasses.replace(reader.schema, sample_dtype="float32"))
+        usual = self._reader.signature(self._profile.low, self._profile.high)
+        of_floats = self._reader.with_schema(sample_dtype="float32")
         return usual is not None and same_signature(usual, of_floats.signature(low, high))
 
     def _check_signals(self, real: Tensor, generated: Tensor) -> None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 from collections.abc import Callable, Mapping
 from itertools import chain
 from typing import Any
@@ -18,23 +19,47 @@ from .tables import Frame
 _SIGNATURE_TOLERANCE = 0.03  # Half precision and TF32 change features by less than this share of their size.
 
 
+def first_features(
+    features: Callable[[Any], Any], samples: Tensor | Frame, schema: Schema, device: Any
+) -> tuple[Schema, Tensor | Frame]:
+    """Runs `features` on the first real samples. Returns the schema with the input that it takes, and its result.
+
+    A table of numbers goes in as a tensor. If that fails, the table goes in as it is.
+    """
+    try:
+        tensor = as_tensor("real", samples.native) if isinstance(samples, Frame) else samples
+        dtype = _weight_dtype(features) or (tensor.dtype if tensor.is_floating_point() else torch.float32)
+        of_tensors = dataclasses.replace(schema, input_dtype=str(dtype).removeprefix("torch."))
+        return of_tensors, run_features(features, tensor, of_tensors, device, "real")
+    except Exception:
+        if not isinstance(samples, Frame):
+            raise
+        if isinstance(features, nn.Module) and not {"category", "coded"} & set(map(samples.kind, samples.names)):
+            raise
+        of_frames = dataclasses.replace(schema, takes_frame=True)
+        # If this fails too, the traceback shows both tries.
+        return of_frames, run_features(features, samples, of_frames, device, "real")
+
+
 def run_features(
-    features: Callable[[Any], Any], part: Tensor | Frame, schema: Schema, device: Any, name: str
+    features: Callable[[Any], Any], samples: Tensor | Frame, schema: Schema, device: Any, side: str
 ) -> Tensor | Frame:
     with untouched_modules(features, remember=True):
-        result = (
-            _on_frame(features, part, schema, device, name)
-            if isinstance(part, Frame)
-            else _on_tensor(features, part, schema, device)
-        )
+        if not isinstance(samples, Frame):
+            result = _on_tensor(features, samples, schema, device)
+        elif schema.takes_frame:
+            result = features(_copy(samples.native))
+        else:
+            result = _on_tensor(features, as_tensor(side, samples.native), schema, device)
     if isinstance(result, tuple | Mapping):
         raise TypeError(f"features returned a {type(result).__name__}. Return the one tensor to compare.")
-    checked = _checked(result)
-    if len(checked) != len(part):
+    frame = Frame.of(result)
+    values = as_tensor("the result of features", result) if frame is None else frame
+    if len(values) != len(samples):
         raise ValueError(
-            f"features returned {len(checked)} rows for {len(part)} samples of {name}. Return one row for each sample."
+            f"features returned {len(values)} rows for {len(samples)} samples of {side}. Return one row for each sample."
         )
-    return checked
+    return values
 
 
 def signature(
@@ -54,49 +79,31 @@ def signature(
     return None if values is None else values[:, :: values.shape[1] // 1024 + 1].nan_to_num(0, 0, 0).clone()
 
 
-def _checked(result: Any) -> Tensor | Frame:
-    frame = result if isinstance(result, Frame) else Frame.of(result)
-    return as_tensor("the result of features", result) if frame is None else frame
-
-
-def _on_frame(features: Callable[[Any], Any], part: Frame, schema: Schema, device: Any, name: str) -> Any:
-    """A table of numbers goes in as a tensor. If that fails on the first real rows, it goes in as it is."""
-    if not schema.takes_frame:
-        try:
-            return _checked(_on_tensor(features, as_tensor(name, part.native), schema, device))
-        except Exception:
-            if schema.shape is not None or (
-                isinstance(features, nn.Module) and not {"category", "coded"} & set(map(part.kind, part.names))
-            ):
-                raise
-            schema.takes_frame = True
-            return features(_copy(part.native))  # If this fails too, the traceback shows both tries.
-    return features(_copy(part.native))
-
-
 def _copy(frame: Any) -> Any:
     return frame.copy() if hasattr(frame, "copy") else frame
 
 
-def _on_tensor(features: Callable[[Any], Any], block: Tensor, schema: Schema, device: Any) -> Any:
-    held = [*chain(features.parameters(), features.buffers())][:1] if isinstance(features, nn.Module) else []
-    device = held[0].device if held else device
-    weight = next(features.parameters(), None) if isinstance(features, nn.Module) else None
-    own = weight.dtype if weight is not None and weight.is_floating_point() else None
+def _on_tensor(features: Callable[[Any], Any], samples: Tensor, schema: Schema, device: Any) -> Any:
+    """`features` gets a copy, since it may work in place, and it gets the floats of both sides in one dtype."""
+    device = _weight_device(features) or device
+    if not samples.is_floating_point():
+        try:
+            return features(samples.to(device, copy=True))  # Embeddings and some Inception networks want integers.
+        except RuntimeError:
+            if samples.element_size() > 1 and _weight_dtype(features) is None:
+                raise
+    dtype = getattr(torch, schema.input_dtype) if schema.input_dtype else _weight_dtype(features) or torch.float32
+    return features(samples.to(device, dtype, copy=True))
 
-    def as_floats(default: torch.dtype) -> Any:
-        schema.input_dtype = schema.input_dtype or str(own or default).removeprefix("torch.")
-        # Both sides get one precision, and a copy, since a function may work in place.
-        return features(block.to(device, getattr(torch, schema.input_dtype), copy=True))
 
-    if block.is_floating_point():
-        return as_floats(block.dtype)
-    try:
-        return features(block.to(device, copy=True))  # Embeddings and some Inception networks want integers.
-    except RuntimeError:
-        if block.element_size() > 1 and own is None:
-            raise
-        return as_floats(torch.float32)
+def _weight_device(function: Any) -> torch.device | None:
+    tensors = chain(function.parameters(), function.buffers()) if isinstance(function, nn.Module) else ()
+    return next((tensor.device for tensor in tensors), None)
+
+
+def _weight_dtype(function: Any) -> torch.dtype | None:
+    weight = next(function.parameters(), None) if isinstance(function, nn.Module) else None
+    return weight.dtype if weight is not None and weight.is_floating_point() else None
 
 
 def same_signature(first: Tensor, second: Tensor | None) -> bool:

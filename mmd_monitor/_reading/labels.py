@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import re
 from typing import Any
 
@@ -81,38 +82,48 @@ def effective_count(groups: Tensor) -> float:
     return float(sizes.sum() ** 2 / sizes.square().sum())
 
 
+Conditions = Tensor | np.ndarray | Frame  # Those of a batch, as the user gave them.
 _BITS = 16  # A text becomes so many signs, which keeps a few dozen categories apart.
 
 
-def condition_in(batch: Any, key: Key, name: str, schema: Schema) -> Tensor:
-    """Shaped (rows, c), in float64. The first real batch tells `schema` what a condition is like."""
-    found = beside_samples(batch, key, "condition", name)
-    if isinstance(found, Tensor) or (isinstance(found, np.ndarray) and found.dtype.kind in "biuf"):
-        values = as_tensor(f"the condition of {name}", found)
-        values = values.reshape(len(values), -1).to(float64_device(values.device)).double()
-    else:
-        values = _encoded(_columns(found), schema, name)
-    schema.condition_width = schema.condition_width or values.shape[1]
+def with_condition(schema: Schema, condition: Conditions) -> Schema:
+    """The schema with the column kinds and the width of these real conditions."""
+    kinds = None if _is_numeric(condition) else list(map(kind_of, _columns(condition).values()))
+    width = _condition_values(condition[:1], kinds, "real").shape[1]
+    return dataclasses.replace(schema, condition_kinds=kinds, condition_width=width)
+
+
+def encode_condition(condition: Conditions, schema: Schema, side: str) -> Tensor:
+    """The conditions of some samples, shaped (rows, width), in float64."""
+    values = _condition_values(condition, schema.condition_kinds, side)
     if values.shape[1] != schema.condition_width:
         raise ValueError(
-            f"a condition in {name} makes {values.shape[1]} numbers, but the first real one made "
+            f"a condition in {side} makes {values.shape[1]} numbers, but the first real one made "
             f"{schema.condition_width}. Give all conditions one shape and type."
         )
     return values
 
 
-def _columns(found: Frame | np.ndarray) -> dict[str, np.ndarray]:
+def _is_numeric(condition: Conditions) -> bool:
+    return isinstance(condition, Tensor) or (isinstance(condition, np.ndarray) and condition.dtype.kind in "biuf")
+
+
+def _columns(found: Any) -> dict[str, np.ndarray]:
     if isinstance(found, Frame):
         return {name: found.column(name) for name in sorted(found.names)}
     return {str(i): column for i, column in enumerate(found.reshape(len(found), -1).T)}
 
 
-def _encoded(columns: dict[str, np.ndarray], schema: Schema, name: str) -> Tensor:
-    schema.condition_kinds = schema.condition_kinds or list(map(kind_of, columns.values()))
-    if len(columns) != len(schema.condition_kinds):
-        raise ValueError(f"a condition in {name} has other columns than the real ones. Give both the same.")
+def _condition_values(condition: Conditions, kinds: list[str] | None, side: str) -> Tensor:
+    if _is_numeric(condition):
+        values = as_tensor(f"the condition of {side}", condition)
+        return values.reshape(len(values), -1).to(float64_device(values.device)).double()
+    columns = _columns(condition)
+    kinds = kinds or list(map(kind_of, columns.values()))
+    if len(columns) != len(kinds):
+        raise ValueError(f"a condition in {side} has other columns than the real ones. Give both the same.")
     parts = []
-    for cells, kind in zip(columns.values(), schema.condition_kinds, strict=True):
+    for cells, kind in zip(columns.values(), kinds, strict=True):
         if kind == "category":
             parts.append(TextCodes().codes(cells).astype(np.int64)[:, None] >> np.arange(_BITS) & 1)
         else:

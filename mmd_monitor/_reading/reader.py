@@ -1,4 +1,4 @@
-"""From a user's batch to blocks of features."""
+"""From a user's batch to blocks of rows, and from the first real batches to the schema that reads them all."""
 
 from __future__ import annotations
 
@@ -8,19 +8,19 @@ from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
 from typing import Any, Literal, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from .._common.checks import LIMITS, WarnOnce, check_callable
-from .._common.storage import FORMAT
 from .._common.tensors import as_float, as_tensor, same_shape
-from ..warnings import AmbiguousDateWarning
 from .batches import (
     Key,
     OnDisk,
     Samples,
     as_samples,
     as_table,
+    beside_samples,
     check_key,
     columns_named,
     in_mode_of,
@@ -29,24 +29,24 @@ from .batches import (
     samples_in,
     unmasked,
 )
-from .functions import run_features, signature
-from .labels import condition_in, groups_in, labels_in
+from .functions import first_features, run_features, signature
+from .labels import Conditions, encode_condition, groups_in, labels_in, with_condition
 from .schema import Block, Schema
-from .tables import Frame, TextCodes, encoded, learn_kinds
+from .tables import Frame, TextCodes, encoded, with_column_kinds
 
 Side = Literal["real", "generated"]
 
 BATCH_ROWS = 256  # For each call of `features` and each batch from a dataset: a size that most networks have room for.
-_BLOCK_VALUES = 2**21  # Without features, a block is 16 MB as float64.
-_TABLE_ROWS = 4096  # A table's block has at least so many, since each column costs a call,
-_TABLE_VALUES = 2**24 + _TABLE_ROWS  # unless that is more values than 2,048 columns have.
-# So much of a table in chunks is held at once, to tell its columns' kinds: up to 200,000 rows.
-_FORESEEN_CELLS, _LEAST_COLUMNS, _FORESEEN_CHUNKS = 2**22, 20, 256
+_BLOCK_VALUES = 2**21  # Without `features`, a block then takes 16 MB as float64.
+_TABLE_ROWS = 4096  # A table's block has at least this many rows, since each column costs a call for each block.
+_TABLE_VALUES = 2**24 + _TABLE_ROWS  # Beyond 2,048 columns, this limit on a block's memory comes first.
+# This much of a table in chunks is held at once, to infer its columns' kinds: up to 200,000 rows.
+_INFERRED_CELLS, _LEAST_COLUMNS, _INFERRED_CHUNKS = 2**22, 20, 256
 
 
 @dataclass(frozen=True)
 class Access:
-    """The user's ways into a batch. Stored state cannot hold them."""
+    """The user's functions, and the keys that find the parts of a batch. Stored state cannot hold these."""
 
     features: Callable[[Any], Any] | None = None
     key: Key = None
@@ -68,28 +68,34 @@ class Access:
 
 
 class Batch(NamedTuple):
-    """The parts of a batch that matter."""
+    """A user's batch, taken apart."""
 
     samples: Samples
-    beside: dict[str, Tensor]  # By the names of their fields in a `Block`.
-    pictures: bool = False
+    labels: Tensor | None = None  # One code for each sample.
+    groups: Tensor | None = None
+    condition: Conditions | None = None
+    pictures: bool = False  # Whether the samples were PIL images.
 
     def rows(self, which: slice | Tensor) -> Batch:
         def take(part: Any) -> Any:
-            return part[which.to(part.device) if torch.is_tensor(which) and torch.is_tensor(part) else which]
+            if part is None or isinstance(part, bool):
+                return part
+            if isinstance(which, Tensor) and isinstance(part, Tensor | np.ndarray):
+                return part[which.to(part.device) if isinstance(part, Tensor) else which.numpy()]
+            return part[which]
 
-        return Batch(take(self.samples), {name: take(part) for name, part in self.beside.items()}, self.pictures)
+        return Batch(*map(take, self))
 
 
 @dataclass
 class Reader:
-    """Reads both sides alike, and holds them to the form of the first real rows."""
+    """Reads real and generated batches alike, by one schema. With the default schema it can only unpack them."""
 
     access: Access
-    schema: Schema = field(default_factory=lambda: Schema(edition=FORMAT))
+    schema: Schema = field(default_factory=Schema)
     warnings: WarnOnce = field(default_factory=WarnOnce)
-    texts: dict[str, TextCodes] = field(default_factory=dict)  # What the codes of each column stand for,
-    label_texts: TextCodes = field(default_factory=TextCodes)  # and those of the labels.
+    texts: dict[str, TextCodes] = field(default_factory=dict)  # For each column, the texts behind its codes.
+    label_texts: TextCodes = field(default_factory=TextCodes)
 
     @property
     def computes_features(self) -> bool:
@@ -101,9 +107,8 @@ class Reader:
         """Whether a generated array is read without any of the user's code."""
         return self.access.features is None and self.access.labels is None and self.access.condition is None
 
-    def without(self, columns: list[str]) -> Reader:
-        """One that neither reads nor asks for these columns of a table."""
-        return dataclasses.replace(self, schema=dataclasses.replace(self.schema, unused=columns))
+    def with_schema(self, **changes: Any) -> Reader:
+        return dataclasses.replace(self, schema=dataclasses.replace(self.schema, **changes))
 
     def signature(self, low: float, high: float) -> Tensor | None:
         """What `features` makes of a fixed random batch in this range. It shows whether the function has changed."""
@@ -114,7 +119,7 @@ class Reader:
         return self.texts[column].seen if column in self.texts else {}
 
     def block_rows(self, width: int) -> int:
-        """How many rows of so many values make a block."""
+        """How many rows of `width` values make a block."""
         return max(_BLOCK_VALUES // width, 1) if self.access.features is None else BATCH_ROWS
 
     def rows_at_once(self, samples: Samples) -> int:
@@ -124,7 +129,7 @@ class Reader:
         return max(self.block_rows(width), min(_TABLE_ROWS, _TABLE_VALUES // width))
 
     def are_samples(self, items: Any, asked: int | None = None) -> bool:
-        """Whether a list of arrays holds single samples: it has their shape, or as many as were asked for."""
+        """Whether a list of arrays holds single samples: they have a sample's shape, or the count that was asked."""
         key, known = self.access.key, self.schema.input_shape
         if not _are_arrays(items) or self.access.beside("generated") or isinstance(key, int) or callable(key):
             return False
@@ -133,94 +138,72 @@ class Reader:
             return not (batched and len(items[0]) == asked)  # Else it is a tuple that starts with the samples.
         return not batched and all(list(item.shape) == known for item in items)
 
-    def pick(self, batch: Any, side: Side, asked: int | None = None) -> Batch:
+    def unpack(self, batch: Any, side: Side, asked: int | None = None) -> Batch:
+        """Finds the samples in a batch, and what it holds beside them. `asked` is the count that a sampler was given."""
         if isinstance(batch, Batch):
             return batch
-        key = self.access.key
-        batch = as_table(batch) if key is None else batch
+        access = self.access
+        groups = access.groups if side == "real" else None
+        batch = as_table(batch) if access.key is None else batch
         if side != "real" and self.are_samples(batch, asked):
             found = batch
-        elif callable(key) and any(map(callable, self._cut_out(side))) and is_whole(batch):
-            found = key(batch)  # One array holds them side by side.
+        elif callable(access.key) and (callable(access.condition) or callable(groups)) and is_whole(batch):
+            found = access.key(batch)  # One array holds the samples and the rest side by side.
         else:
-            found = samples_in(batch, key, side, self.warnings, self.access.beside(side))
+            found = samples_in(batch, access.key, side, self.warnings, access.beside(side))
         found, present = unmasked(found, side, self.schema, self.warnings, droppable=asked is None)
-        samples, beside = as_samples(found, side), self._beside(batch, side)
+        samples = as_samples(found, side)
+
+        beside: dict[str, Any] = {}
+        if access.labels is not None:
+            beside["labels"] = labels_in(batch, access.labels, side, self.label_texts)
+        if access.condition is not None:
+            beside["condition"] = beside_samples(batch, access.condition, "condition", side)
+        if groups is not None:
+            beside["groups"] = groups_in(batch, groups, side)
         for name, part in beside.items():
             if len(part) != len(samples):
                 raise ValueError(f"a batch of {side} has {len(samples)} samples and {len(part)} {name}. Give each one.")
-        if isinstance(samples, Frame):
-            samples = self._arranged(samples, side)
-        picked = Batch(samples, beside, isinstance(found, list | tuple) and bool(found) and is_picture(found[0]))
-        return picked if present is None else picked.rows(present)
 
-    def infer_schema(self, batches: Iterable[Any]) -> Iterator[Any]:
-        """The same real batches. If they are chunks of a table, many of them first decide how its columns are read."""
-        source, ahead, cells = iter(batches), list[Batch](), 0
-        for batch in source:
-            ahead.append(picked := self.pick(batch, "real"))
-            if not isinstance(picked.samples, Frame) or self.access.features is not None:
-                break
-            cells += len(picked.samples) * max(len(picked.samples.names), _LEAST_COLUMNS)
-            if cells > _FORESEEN_CELLS or len(ahead) >= _FORESEEN_CHUNKS:
-                break
-        frames = [picked.samples for picked in ahead if isinstance(picked.samples, Frame)]
-        if len(frames) > 1:
-            self._learn_kinds(frames)
-        return itertools.chain(ahead, source)
+        named = {column for key in access.beside("real") for column in columns_named(key)}
+        if isinstance(samples, Frame) and named:
+            samples = samples.select([column for column in samples.names if column not in named])
+        pictures = isinstance(found, list | tuple) and bool(found) and is_picture(found[0])
+        unpacked = Batch(samples, **beside, pictures=pictures)
+        return unpacked if present is None else unpacked.rows(present)
 
-    def _learn_kinds(self, frames: list[Frame]) -> None:
-        if ambiguous := learn_kinds(self.schema, frames):
-            self.warnings.warn(
-                f"day and month could be either way round in {', '.join(map(repr, ambiguous))}, which is read as "
-                f"{self.schema.formats[ambiguous[0]]}. If that is wrong, parse it with pandas.to_datetime(…, format=).",
-                AmbiguousDateWarning,
-            )
-
-    def _cut_out(self, side: Side) -> list[Key]:
-        return [self.access.condition, self.access.groups if side == "real" else None]
-
-    def _beside(self, batch: Any, side: Side) -> dict[str, Tensor]:
-        access, found = self.access, {}
-        if access.labels is not None:
-            found["labels"] = labels_in(batch, access.labels, side, self.label_texts)
-        if access.condition is not None:
-            found["condition"] = condition_in(batch, access.condition, side, self.schema)
-        if access.groups is not None and side == "real":
-            found["groups"] = groups_in(batch, access.groups, side)
-        return found
+    def split(self, batch: Batch) -> Iterator[Batch]:
+        """The batch in parts that each make one block, in memory."""
+        count, size = len(batch.samples), self.rows_at_once(batch.samples)
+        for start in range(0, count, size):
+            is_whole_batch = count <= size and not isinstance(batch.samples, OnDisk)
+            yield batch if is_whole_batch else batch.rows(slice(start, start + size))
 
     def blocks(self, batch: Any, side: Side, asked: int | None = None) -> Iterator[Block]:
-        """`asked` is the number of samples that a sampler was asked for."""
-        if side != "real" and self.is_block(batch):  # The common case, which can spare the steps below.
+        if side != "real" and self.is_block(batch):  # This is the common case, and it can skip the steps below.
             yield self.as_block(batch)
             return
-        picked = self.pick(batch, side, asked)
-        count, size = len(picked.samples), self.rows_at_once(picked.samples)
-        for start in range(0, count, size):
-            whole = count <= size and not isinstance(picked.samples, OnDisk)
-            yield self._block(picked if whole else picked.rows(slice(start, start + size)), side)
+        for part in self.split(self.unpack(batch, side, asked)):
+            yield self.read(part, side)
 
-    def _block(self, picked: Batch, side: Side) -> Block:
-        part, features = picked.samples, self.access.features
-        assert not isinstance(part, OnDisk)
-        if isinstance(part, Tensor):
-            part = self._oriented(part, side, picked.pictures)
-        result = part if features is None else run_features(features, part, self.schema, self.access.device, side)
-        block = self._flattened(result, side)
-        if isinstance(part, Tensor):
-            block.samples = part
-        elif features is None:
+    def read(self, part: Batch, side: Side, features: Tensor | Frame | None = None) -> Block:
+        """Makes a block of one part from `split`. `features` is that function's result, if it is known already."""
+        samples, function = self._conformed(part, side), self.access.features
+        if features is None:
+            device = self.access.device
+            features = samples if function is None else run_features(function, samples, self.schema, device, side)
+        block = self._flattened(features, side)
+        if isinstance(samples, Tensor):
+            block.samples = samples
+        elif function is None:
             block.samples = block.values
-        for name, beside in picked.beside.items():
-            setattr(block, name, beside.to(block.values.device))
-        return block
 
-    @staticmethod
-    def as_block(batch: Tensor) -> Block:
-        """For a batch of which `is_block` holds."""
-        batch = batch.detach() if batch.requires_grad else batch
-        return Block(as_float(batch if batch.ndim == 2 else batch.reshape(batch.shape[0], -1)), samples=batch)
+        device = block.values.device
+        block.labels = None if part.labels is None else part.labels.to(device)
+        block.groups = None if part.groups is None else part.groups.to(device)
+        if part.condition is not None:
+            block.condition = encode_condition(part.condition, self.schema, side).to(device)
+        return block
 
     def is_block(self, batch: Any) -> bool:
         """Whether a generated batch needs no more than flattening."""
@@ -231,48 +214,38 @@ class Reader:
         fits = bool(shape) and list(shape[1:]) == self.schema.shape and 0 < shape.numel() <= _BLOCK_VALUES
         return fits and batch.dtype.is_floating_point
 
-    def _arranged(self, frame: Frame, side: Side) -> Samples:
-        """Without what it holds beside the samples, and with the columns in the real frame's order."""
-        schema, features = self.schema, self.access.features
-        if beside := {column for key in self.access.beside("real") for column in columns_named(key)}:
-            frame = frame.select([column for column in frame.names if column not in beside])
-        if side == "real" and schema.shape is None and schema.columns is None:
-            _check_width(frame)
-            schema.columns = frame.names
-            if features is None:
-                self._learn_kinds([frame])
-        if schema.columns is None:
-            return as_tensor(side, frame.native)
-        if features is None:
-            return frame
-        optional = schema.columns if schema.takes_frame else []
-        return frame.select(list(frame.matched(schema.columns, optional, side).values()))
+    @staticmethod
+    def as_block(batch: Tensor) -> Block:
+        """Makes a block of a batch for which `is_block` is true."""
+        batch = batch.detach() if batch.requires_grad else batch
+        return Block(as_float(batch if batch.ndim == 2 else batch.reshape(batch.shape[0], -1)), samples=batch)
 
-    def _oriented(self, part: Tensor, side: Side, pictures: bool) -> Tensor:
-        """An image has no order of dimensions of its own, so it goes with either."""
-        schema = self.schema
-        if side == "real" and schema.input_shape is None:
-            schema.input_shape, schema.pictures = list(part.shape[1:]), pictures
-            schema.sample_dtype = str(part.dtype).removeprefix("torch.")
-        if pictures and schema.pictures and schema.input_shape is not None:
-            part = in_mode_of(part, schema.input_shape[0], side)
-        may_be_turned = side != "real" and (pictures or schema.pictures) and part.ndim == 4
-        if may_be_turned and list(part.shape[1:]) != schema.input_shape:
-            moved = part.movedim(1, -1) if pictures else part.movedim(-1, 1)
-            return moved if list(moved.shape[1:]) == schema.input_shape else part
-        return part
+    def _conformed(self, part: Batch, side: Side) -> Tensor | Frame:
+        """The samples with their columns, or the dimensions of their images, in the order of the real ones."""
+        samples, schema = part.samples, self.schema
+        assert not isinstance(samples, OnDisk)
+        if isinstance(samples, Frame):
+            if schema.columns is None:
+                return as_tensor(side, samples.native)
+            if self.access.features is None and schema.is_table:
+                return samples
+            optional = schema.columns if schema.takes_frame else []
+            return samples.select(list(samples.matched(schema.columns, optional, side).values()))
 
-    def _flattened(self, result: Tensor | Frame, side: Side) -> Block:
-        schema = self.schema
-        if isinstance(result, Frame) and schema.shape is None and schema.kinds is None:
-            self._learn_kinds([result])
-        if schema.kinds is not None:
-            schema.shape = [len(schema.kinds)]
-            return encoded(result, schema, self.texts, side)
-        values = as_tensor(side, result.native) if isinstance(result, Frame) else result
-        if schema.shape is None:
-            schema.shape = list(values.shape[1:])
-        if not same_shape(tuple(values.shape[1:]), schema.feature_shape):
+        if part.pictures and schema.pictures and schema.input_shape is not None:
+            samples = in_mode_of(samples, schema.input_shape[0], side)
+        # A PIL image has no order of dimensions of its own, so it goes with channels first or last.
+        may_be_turned = side != "real" and (part.pictures or schema.pictures) and samples.ndim == 4
+        if may_be_turned and list(samples.shape[1:]) != schema.input_shape:
+            moved = samples.movedim(1, -1) if part.pictures else samples.movedim(-1, 1)
+            return moved if list(moved.shape[1:]) == schema.input_shape else samples
+        return samples
+
+    def _flattened(self, features: Tensor | Frame, side: Side) -> Block:
+        if self.schema.is_table:
+            return encoded(features, self.schema, self.texts, side)
+        values = as_tensor(side, features.native) if isinstance(features, Frame) else features
+        if not same_shape(tuple(values.shape[1:]), self.schema.feature_shape):
             raise ValueError(self._wrong_shape(tuple(values.shape[1:]), side))
         return Block(as_float(values.reshape(len(values), -1)))
 
@@ -294,6 +267,59 @@ class Reader:
             f"{side} samples have shape {shape}, but real samples have shape {known}. "
             f"Generate batches of shape ({wanted}), or pass features= to bring both to one shape.{listed}"
         )
+
+
+def infer_schema(reader: Reader, batches: Iterable[Any], whole: Batch | None = None) -> tuple[Reader, Iterator[Block]]:
+    """Returns a reader with the schema of these real batches, and all their blocks. No batch is read twice.
+
+    Args:
+        whole: All the real data, if it is in memory. The kinds of its columns then come from all its rows.
+    """
+    access, source = reader.access, (reader.unpack(batch, "real") for batch in batches)
+    ahead = _first_batches(source, access)
+    parts = (part for batch in itertools.chain(ahead, source) for part in reader.split(batch))
+    first = next(parts, None)
+    if first is None:
+        return reader, iter(())
+
+    examples, samples, schema = ahead if whole is None else [whole], first.samples, reader.schema
+    assert not isinstance(samples, OnDisk)
+    if isinstance(samples, Frame):
+        _check_width(samples)
+        schema = dataclasses.replace(schema, columns=samples.names)
+    else:
+        dtype, shape = str(samples.dtype).removeprefix("torch."), list(samples.shape[1:])
+        schema = dataclasses.replace(schema, input_shape=shape, sample_dtype=dtype, pictures=first.pictures)
+    if examples[0].condition is not None:
+        schema = with_condition(schema, examples[0].condition)
+
+    features, compared = samples, [batch.samples for batch in examples]
+    if access.features is not None:
+        schema, features = first_features(access.features, samples, schema, access.device)
+        compared = [features]
+    if isinstance(features, Frame):
+        schema = with_column_kinds(schema, [chunk for chunk in compared if isinstance(chunk, Frame)])
+    else:
+        schema = dataclasses.replace(schema, shape=list(features.shape[1:]))
+
+    fitted = dataclasses.replace(reader, schema=schema)
+    rest = (fitted.read(part, "real") for part in parts)
+    return fitted, itertools.chain([fitted.read(first, "real", features)], rest)
+
+
+def _first_batches(source: Iterator[Batch], access: Access) -> list[Batch]:
+    """The first batch that has samples. Of a table in chunks, enough chunks to show the kinds of its columns."""
+    ahead, cells = list[Batch](), 0
+    for batch in source:
+        if not len(batch.samples):
+            continue
+        ahead.append(batch)
+        if not isinstance(batch.samples, Frame) or access.features is not None:
+            break
+        cells += len(batch.samples) * max(len(batch.samples.names), _LEAST_COLUMNS)
+        if cells > _INFERRED_CELLS or len(ahead) >= _INFERRED_CHUNKS:
+            break
+    return ahead
 
 
 def _are_arrays(items: Any) -> bool:

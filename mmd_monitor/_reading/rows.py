@@ -16,7 +16,7 @@ from .._common.checks import MIN_SAMPLES, check_count
 from .._common.global_state import in_callers_precision
 from .._common.progress import ProgressLine
 from .._common.tensors import all_finite
-from .reader import Reader
+from .reader import Reader, infer_schema
 from .schema import Block
 from .sources import source_of
 from .streams import Spool, capped, has_length
@@ -48,35 +48,43 @@ def rows_in_memory(block: Block, device: torch.device) -> Rows:
 
 
 @contextmanager
-def open_rows(real: Any, reader: Reader, max_stream: int, observe: Callable[[Block], None]) -> Iterator[Rows]:
-    """What can only be iterated is read once, into a temporary file. `observe` sees each block as it is made."""
-    batches, numbers, read = source_of(real, reader, "real")
+def open_rows(
+    real: Any, reader: Reader, max_stream: int, observe: Callable[[Block], None]
+) -> Iterator[tuple[Reader, Rows]]:
+    """Yields a reader with the real data's schema, and the rows. `observe` sees each block as it is made.
+
+    Data that can only be iterated is read once, into a temporary file.
+    """
+    batches, numbers, read, whole = source_of(real, reader, "real")
     with ProgressLine("reading the real data", 0 if numbers is None else len(numbers)) as progress:
 
-        def observed(batches: Iterable[Any], reader: Reader) -> Iterator[Block]:
-            for block in _blocks(batches, reader):
+        def observed(blocks: Iterable[Block]) -> Iterator[Block]:
+            for block in blocks:
                 progress.add(len(block))
                 observe(block)
                 yield block
 
         if numbers is not None and read is not None:
             check_count("real", len(numbers))
-            first = next(_blocks(read(numbers[:MIN_SAMPLES]), reader))
-            groups = None if first.groups is None else _groups(read(numbers), reader)
+            fitted, blocks = infer_schema(reader, in_callers_precision(read(numbers[:MIN_SAMPLES])), whole)
+            first = next(blocks)
+            groups = None if first.groups is None else _groups(read(numbers), fitted)
             if groups is None or len(groups) == len(numbers):  # Else a collate function drops rows.
-                yield Rows(numbers, first, lambda part, reader: observed(read(part), reader), groups)
+                yield fitted, Rows(numbers, first, lambda part, reader: observed(_blocks(read(part), reader)), groups)
                 return
         with tempfile.SpooledTemporaryFile(_SPOOL_IN_MEMORY) as file:
-            blocks = observed(reader.infer_schema(in_callers_precision(batches)), reader)
-            spool = Spool(blocks if has_length(real) else capped(blocks, max_stream), file)
+            fitted, blocks = infer_schema(reader, in_callers_precision(batches))
+            spool = Spool(observed(blocks) if has_length(real) else capped(observed(blocks), max_stream), file)
             check_count("real", len(spool))
             numbers = torch.arange(len(spool), device="cpu")
-            yield Rows(numbers, next(spool.read(numbers[:MIN_SAMPLES])), lambda part, _: spool.read(part), spool.groups)
+            first = next(spool.read(numbers[:MIN_SAMPLES]))
+            yield fitted, Rows(numbers, first, lambda part, _: spool.read(part), spool.groups)
 
 
 def _groups(batches: Iterable[Any], reader: Reader) -> Tensor:
     """It takes a pass of its own, without `features`, since the split has to come first."""
-    return torch.cat([reader.pick(batch, "real").beside["groups"] for batch in in_callers_precision(batches)])
+    codes = (reader.unpack(batch, "real").groups for batch in in_callers_precision(batches))
+    return torch.cat([part for part in codes if part is not None])
 
 
 def _blocks(batches: Iterable[Any], reader: Reader) -> Iterator[Block]:

@@ -8,27 +8,29 @@ from dataclasses import dataclass, field, replace
 import torch
 from torch import Tensor
 
-from .._common.storage import Stored
+from .._common.storage import FORMAT, Stored
 from .._common.tensors import Rowwise, indices, private_generator
 
 
-@dataclass
+@dataclass(frozen=True)
 class Schema(Stored):
-    """The reader fills it in from the first real rows."""
+    """The form of the real data. `infer_schema` makes it from the first real rows, and both sides are read by it."""
 
-    shape: list[int] | None = None  # Of one sample's features.
-    input_shape: list[int] | None = None  # Of one sample, before `features`.
-    input_dtype: str | None = None  # The precision in which `features` gets floats.
-    sample_dtype: str = "float32"
-    columns: list[str] | None = None  # The names, if real is a data frame,
-    takes_frame: bool = False  # and whether `features` gets it as such.
-    kinds: dict[str, str] | None = None  # Each column's kind, if what is compared is a table,
-    unused: list[str] = field(default_factory=list)  # and the columns that are left out.
-    formats: dict[str, str] = field(default_factory=dict)  # For each column whose texts are numbers or dates.
-    condition_width: int = 0
-    condition_kinds: list[str] | None = None  # Of its columns, if a condition is not all numbers.
-    pictures: bool = False  # Whether real consists of PIL images.
-    edition: int = 2  # The format that it was first stored in. A stored reference reads and samples as it did then.
+    shape: list[int] | None = None  # The shape of what is compared of one sample, which is the result of `features`.
+    input_shape: list[int] | None = None  # The shape of one sample before `features`.
+    sample_dtype: str = "float32"  # The dtype of the real samples.
+    input_dtype: str | None = None  # The dtype in which `features` gets floats.
+    pictures: bool = False  # Whether the real samples are PIL images.
+    columns: list[str] | None = None  # The column names, if the real data is a data frame.
+    takes_frame: bool = False  # Whether `features` gets that frame as it is, and not as a tensor.
+    kinds: dict[str, str] | None = None  # If a table is compared: "number", "integer", "time" or "category", by column.
+    formats: dict[str, str] = field(default_factory=dict)  # How to parse each column of numbers or dates held as text.
+    unused: list[str] = field(default_factory=list)  # The columns that are left out, such as identifiers.
+    condition_width: int = 0  # How many numbers one condition makes.
+    condition_kinds: list[str] | None = None  # The kind of each column of a condition that is not all numbers.
+    edition: int = (
+        FORMAT  # The stored format of the release that made it. A loaded reference reads data as it did then.
+    )
 
     @property
     def feature_shape(self) -> tuple[int, ...]:

@@ -80,12 +80,12 @@ def _batch_source(data: Any, reader: Reader, name: Side) -> Source | None:
             return ([data[i].convert(mode) if mode else data[i] for i in part] for part in parts)
 
         return Source(pictures(numbers), numbers, pictures)
-    picked = reader.pick(data, name)
+    batch = reader.unpack(data, name)
 
     def read(numbers: Tensor) -> Iterator[Batch]:
-        return map(picked.rows, numbers.split(reader.rows_at_once(picked.samples)))
+        return map(batch.rows, numbers.split(reader.rows_at_once(batch.samples)))
 
-    return Source([picked], torch.arange(len(picked.samples), device="cpu"), read)
+    return Source([batch], torch.arange(len(batch.samples), device="cpu"), read, batch)
 
 
 # Each form returns None for data of another kind. What none of them takes is an iterable of batches.

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from .._common.checks import warn
+from .reader import Batch
 from .schema import Block
 
 
@@ -18,6 +19,7 @@ class Source(NamedTuple):
     batches: Iterable[Any]  # All of it, once.
     numbers: Tensor | None = None  # Its sorted row numbers, if it can also be read by them,
     read: Callable[[Tensor], Iterator[Any]] | None = None  # and the batches that hold some of those rows.
+    whole: Batch | None = None  # The one batch that holds it all, if there is one.
 
 
 def has_length(data: Any) -> bool:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import difflib
 import numbers
 import zlib
@@ -12,6 +13,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._common.checks import warn
+from ..warnings import AmbiguousDateWarning
 from .cells import as_numbers, as_seconds, is_blank, kind_of, parsed, parsing_of
 from .schema import Block, Schema
 
@@ -105,20 +108,27 @@ def _plain_arrow(data: Any) -> Any:
     return table
 
 
-def learn_kinds(schema: Schema, frames: Sequence[Frame]) -> list[str]:
-    """Fills in how each column is read, from all these parts of a table. Returns those with ambiguous dates."""
-    schema.kinds, schema.formats, ambiguous = {}, {}, []
+def with_column_kinds(schema: Schema, frames: Sequence[Frame]) -> Schema:
+    """The schema with the kind and the text format of each column, as all these chunks of a table show them."""
+    kinds, formats, ambiguous = {}, {}, []
     for name in frames[0].names:
-        parts = [frame for frame in frames if name in frame]
-        kinds = {frame.kind(name) for frame in parts}
-        if len(kinds) > 1:  # A part in which the column is empty says nothing of it.
-            kinds = {frame.kind(name) for frame in parts if not all(map(is_blank, frame.column(name)))} or kinds
-        kind: str = next(kind for kind in ("coded", "category", "time", "number", "integer") if kind in kinds)
-        if kind == "category" and (found := parsing_of(name, _joined(parts, name))):
-            kind, schema.formats[name] = found.kind, found.format
-            ambiguous += [name] * found.ambiguous
-        schema.kinds[name] = "category" if kind == "coded" else kind
-    return ambiguous
+        chunks = [frame for frame in frames if name in frame]
+        seen = {frame.kind(name) for frame in chunks}
+        if len(seen) > 1:  # A chunk in which the column is empty says nothing about it.
+            seen = {frame.kind(name) for frame in chunks if not all(map(is_blank, frame.column(name)))} or seen
+        kind: str = next(kind for kind in ("coded", "category", "time", "number", "integer") if kind in seen)
+        if kind == "category" and (found := parsing_of(name, _joined(chunks, name))):
+            kind, formats[name] = found.kind, found.format
+            if found.ambiguous:
+                ambiguous.append(name)
+        kinds[name] = "category" if kind == "coded" else kind
+    if ambiguous:
+        warn(
+            f"day and month could be either way round in {', '.join(map(repr, ambiguous))}, which is read as "
+            f"{formats[ambiguous[0]]}. If that is wrong, parse it with pandas.to_datetime(…, format=).",
+            AmbiguousDateWarning,
+        )
+    return dataclasses.replace(schema, kinds=kinds, formats=formats, shape=[len(kinds)])
 
 
 def _joined(frames: Sequence[Frame], name: str) -> np.ndarray:

@@ -105,7 +105,7 @@ class Scorer:
         parts, count, is_array = [], 0, isinstance(generated, Tensor | np.ndarray)
         plain = is_array and self.reader.runs_no_function
         with nullcontext() if plain else private_rng(self.settings.seed, "generated"):
-            batches, numbers, _ = source_of(generated, self.reader, "generated")
+            batches, numbers, *_ = source_of(generated, self.reader, "generated")
             endless = not (has_length(generated) or has_length(batches))
             with ProgressLine("reading the generated samples", 0 if numbers is None else len(numbers)) as progress:
                 for batch in in_callers_precision(batches):

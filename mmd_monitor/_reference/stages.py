@@ -37,7 +37,7 @@ def prepare(real: Any, settings: Settings, thorough: bool | None, reader: Reader
         checks.add(block, reader.schema.feature_shape)
         preview.add(block, reader.schema.feature_shape)
 
-    with private_rng(settings.seed, "real"), open_rows(real, reader, max_stream, profile.observe) as rows:
+    with private_rng(settings.seed, "real"), open_rows(real, reader, max_stream, profile.observe) as (reader, rows):
         if thorough is None:
             thorough = (reader.schema.columns is not None or reader.schema.is_table) and settings.fit_fraction > 0
         settings = dataclasses.replace(settings, thorough=thorough)
@@ -85,7 +85,7 @@ def _run_stages(
 
     # Fit the space, the axes and their kernels on those rows.
     scaler = plan.scaler(generator)
-    reader = reader.without(scaler.left_out(list(reader.schema.kinds or ())))
+    reader = reader.with_schema(unused=scaler.left_out(list(reader.schema.kinds or ())))
     held_out = HeldOut(sample, plan.structure, scaler, settings, generator, reader)
     detectors = fit_detectors(plan.detectors, held_out)
     bandwidths, weights = fit_kernels(detectors, held_out)

@@ -10,20 +10,15 @@ import numpy as np
 import pandas
 
 from .._common.checks import warn
-from .._reading.cells import NUMBER, Parsed, is_marker, parsed, parsing_of
+from .._reading.cells import BLANK_TEXTS, NUMBER, NUMERALS, Parsed, is_marker, parsed, parsing_of, plain_numeral
 
 _DECORATION = re.compile(r"[$€£%]|(?<=\d)[ '’](?=\d{3}(?!\d))|^\s+|\s+(?=[$€£%]?$)|(?<=[$€£])\s+")
-_SPELLINGS = {
-    "point": re.compile(r"[-+]?(([1-9]\d{0,2}(,\d{3})+|\d+)(\.\d*)?|\.\d+)([eE][-+]?\d+)?"),
-    "comma": re.compile(r"[-+]?(([1-9]\d{0,2}(\.\d{3})+|\d+)(,\d*)?|,\d+)([eE][-+]?\d+)?"),
-}
-_BLANKS = {"", "NA", "N/A", "n/a", "#N/A", "NaN", "nan", "NULL", "null", "None", "<NA>"}  # In a column of any kind.
 _TRUTHS = {"true": 1.0, "false": 0.0}
 _MOST_ODD = 3  # A column with more distinct texts that are no numbers holds categories.
 
 
 def is_numeral(text: str) -> bool:
-    return any(spelling.fullmatch(_bare(text)) for spelling in _SPELLINGS.values())
+    return any(spelling.fullmatch(_bare(text)) for spelling in NUMERALS.values())
 
 
 def typed(columns: dict[str, list[str]], delimiter: str, decimal: str | None, dates: str | None) -> pandas.DataFrame:
@@ -38,8 +33,8 @@ def typed(columns: dict[str, list[str]], delimiter: str, decimal: str | None, da
             raise ValueError(
                 f"{unsure[0]} in column {name!r} may have decimals or thousands. Pass --decimal point or comma."
             )
-        plain = {cell: _plain(text, spelling or "point") for cell, text in numerals[name].items()}
-        found[name] = _column(name, [None if cell in _BLANKS else plain.get(cell, cell) for cell in cells], dates)
+        plain = {cell: plain_numeral(text, spelling or "point") for cell, text in numerals[name].items()}
+        found[name] = _column(name, [None if cell in BLANK_TEXTS else plain.get(cell, cell) for cell in cells], dates)
     return pandas.DataFrame(found)
 
 
@@ -64,7 +59,7 @@ def _only_spelling(name: str, numerals: dict[str, str]) -> str | None:
     """The one in which all of them are numbers, if not both will do."""
     misfits = {
         spelling: next((cell for cell, text in numerals.items() if not pattern.fullmatch(text)), None)
-        for spelling, pattern in _SPELLINGS.items()
+        for spelling, pattern in NUMERALS.items()
     }
     if all(misfits.values()):
         raise ValueError(
@@ -72,10 +67,6 @@ def _only_spelling(name: str, numerals: dict[str, str]) -> str | None:
         )
     fitting = [spelling for spelling, misfit in misfits.items() if misfit is None]
     return fitting[0] if len(fitting) == 1 else None
-
-
-def _plain(text: str, spelling: str) -> str:
-    return text.replace(",", "") if spelling == "point" else text.replace(".", "").replace(",", ".")
 
 
 def _column(name: str, texts: list[str | None], dates: str | None) -> Any:

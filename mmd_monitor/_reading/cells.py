@@ -9,13 +9,21 @@ import re
 import warnings
 from collections import Counter
 from collections.abc import Callable
-from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
 
 _TIMES = (datetime.date, datetime.time, datetime.timedelta, np.datetime64, np.timedelta64)
-_MARKERS = {"", "?", "-", "--", ".", "na", "n/a", "n.a.", "#n/a", "nan", "nat", "null", "none", "missing", "unknown"}
+# These texts stand for a blank in a column of any kind, as spreadsheets and data frames write it.
+BLANK_TEXTS = {"", "NA", "N/A", "n/a", "#N/A", "NaN", "nan", "NULL", "null", "None", "<NA>"}
+# Among numbers or dates these do too, in any letter case. Among texts, they may be categories.
+_MARKERS = {*map(str.lower, BLANK_TEXTS), "?", "-", "--", ".", "n.a.", "nat", "missing", "unknown"}
+# A number without a currency or a percent sign, by its decimal mark. The other mark may separate thousands.
+NUMERALS = {
+    "point": re.compile(r"[-+]?(([1-9]\d{0,2}(,\d{3})+|\d+)(\.\d*)?|\.\d+)([eE][-+]?\d+)?"),
+    "comma": re.compile(r"[-+]?(([1-9]\d{0,2}(\.\d{3})+|\d+)(,\d*)?|,\d+)([eE][-+]?\d+)?"),
+}
+_CURRENCY_OR_PERCENT = re.compile(r"^([-+]?)[$€£]|%$")
 
 
 def is_marker(cell: Any) -> bool:
@@ -69,7 +77,6 @@ NUMBER = "number"  # In the place of a date's format.
 _TRIED = 20_000  # So many cells decide, taken evenly.
 _FEW_VALUES = 20  # Whole numbers with no more distinct values, and no marker of a blank, were made text to be codes.
 _ODD_TEXTS, _ODD_SHARE = 3, 0.2  # Among many numbers, so few other texts in so few rows mean "not known" too.
-_NUMERAL = re.compile(r"[-+]?[$€£]?[-+]?((\d{1,3}(,\d{3})+|\d+)(\.\d*)?|\.\d+)([eE][-+]?\d+)?%?")
 _LEADING_ZERO = re.compile(r"0\d+")
 _NAMED_AS_CODE = re.compile(r"(?i)zip|postal|postcode|(^|[\W_])code$")
 _MAYBE_DATE = re.compile(r".*\d[-/.:, ].*\d|.*[a-zA-Z]{3}.*\d{4}")
@@ -88,7 +95,7 @@ def parsing_of(name: str, cells: np.ndarray) -> Parsed | None:
     texts = {str(cell).strip(): n for cell, n in counts.items() if not (is_blank(cell) or is_marker(cell))}
     if not texts or any(isinstance(cell, bool) for cell in counts):
         return None
-    numerals = [text for text in texts if _NUMERAL.fullmatch(text)]
+    numerals = [text for text in texts if _numeral(text)]
     if not _covers(texts, numerals):
         return _as_dates(texts)
     return _as_numbers(name, numerals, has_markers=any(map(is_marker, counts)))
@@ -127,12 +134,22 @@ def _covers(texts: dict[str, int], read: list[str]) -> bool:
     return len(read) > _FEW_VALUES and len(texts) - len(read) <= _ODD_TEXTS and odd < _ODD_SHARE * sum(texts.values())
 
 
+def plain_numeral(text: str, decimal: str) -> str:
+    """A text that matches `NUMERALS[decimal]`, as Python's `float` takes it."""
+    return text.replace(",", "") if decimal == "point" else text.replace(".", "").replace(",", ".")
+
+
+def _numeral(text: str) -> str | None:
+    """The plain form of a text such as "$1,200.50", or None if it is no number."""
+    bare = _CURRENCY_OR_PERCENT.sub(r"\1", text)
+    return plain_numeral(bare, "point") if NUMERALS["point"].fullmatch(bare) else None
+
+
 def _number(text: str) -> float:
-    with suppress(ValueError):
+    try:
         return float(text)
-    with suppress(ValueError):
-        return float(re.sub(r"[$€£,%]", "", text)) if _NUMERAL.fullmatch(text) else np.nan
-    return np.nan
+    except ValueError:
+        return float(_numeral(text) or np.nan)
 
 
 def _as_dates(texts: dict[str, int]) -> Parsed | None:

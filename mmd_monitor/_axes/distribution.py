@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .._common.geometry import NEIGHBOURS, SAME, distinct_rows, k_means, nearest, principal_components
+from .._common.geometry import NEIGHBOURS, SAME, cluster, distinct_rows, nearest, principal_components
 from .._common.tensors import standard_normal
 from .._scaling.scaler import Points
 from .bandwidths import exact_bandwidths, quick_bandwidths
@@ -108,7 +108,7 @@ class ScaledPrincipal(Principal):
 
 _REGIONS = 12  # Each holds about 8% of the data. A smaller share hardly shows in MMD².
 _LEAST_ROWS, _MOST_ROWS = 20, 3000  # For a cell whose centre means something, and in all: more would not move them.
-_COMPONENTS = 16  # Cells are found on these, since in all dimensions noise decides a distance.
+_COMPONENTS = 16  # Later components are mostly noise.
 
 REGION = Role(
     "coverage",
@@ -133,9 +133,7 @@ class Regions(Detector):
         count = min(_REGIONS, len(rows) // _LEAST_ROWS)
         if count < 2:
             return []
-        mean = rows.mean(0)
-        basis = principal_components([rows], mean, min(_COMPONENTS, len(mean)), held_out.generator)
-        centres = k_means((rows - mean) @ basis, count)
+        mean, basis, centres, _ = cluster(rows, _COMPONENTS, count, held_out.generator)
         normals = centres @ basis.T
         offsets = -normals @ mean - centres.square().sum(1) / 2
         return [cls(normals, offsets[:, None])] if len(centres) > 1 else []

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .._common.geometry import k_means, principal_components
+from .._common.geometry import closeness, cluster
 from .._reading.labels import label_names
 from .._scaling.scaler import Points
 from .detector import Axis, Detector, HeldOut, Role
@@ -58,15 +58,11 @@ class Labels(Detector):
     def fit(cls, held_out: HeldOut) -> list[Detector]:
         points = held_out.points
         assert points.block.labels is not None
-        rows, mean = points.compact, points.compact.mean(0, dtype=torch.float64)
+        rows = points.compact
         codes, classes, counts = points.block.labels.float().unique(return_inverse=True, return_counts=True)
-        basis = principal_components([rows], mean, min(_COMPONENTS, len(mean), len(rows) // 4), held_out.generator)
-        spread = ((rows - mean) @ basis).std(0)
-        # Halfway to white: small components count, and those that are only noise do not take over.
-        basis = basis / (spread * spread.max()).sqrt().clamp(min=1e-4 * float(spread.max()) or 1.0)
-        scores = (rows - mean) @ basis
-        centres = k_means(scores[:4000], max(min(_CENTRES, len(rows) // _ROWS_EACH), 1))
-        unit = float(torch.cdist(scores, centres).amin(1).square().mean()) or 1.0
+        components, count = min(_COMPONENTS, len(rows) // 4), max(min(_CENTRES, len(rows) // _ROWS_EACH), 1)
+        mean, basis, centres, distances = cluster(rows, components, count, held_out.generator, divisor=_half_white)
+        scores, unit = (rows - mean) @ basis, float(distances.square().mean()) or 1.0
         weights, offsets = _discriminant(_features(scores, centres, unit), classes, counts)
 
         names = label_names(codes.tolist(), held_out.reader.label_texts)
@@ -112,9 +108,13 @@ class Labels(Detector):
         return {"label_fit": f"{FIT.other}, least of all in class {self.names[int(worst)]}"}
 
 
+def _half_white(spread: Tensor) -> Tensor:
+    """Whitens halfway, so that small components count, but those that are only noise do not take over."""
+    return (spread * spread.max()).sqrt().clamp(min=1e-4 * float(spread.max()) or 1.0)
+
+
 def _features(scores: Tensor, centres: Tensor, unit: float) -> Tensor:
-    distances = scores.square().sum(1, keepdim=True) - 2 * scores @ centres.T + centres.square().sum(1)
-    return torch.cat([scores.asinh(), scores[:, :8].abs().log1p(), (distances * (-2 / unit)).softmax(1)], 1)
+    return torch.cat([scores.asinh(), scores[:, :8].abs().log1p(), closeness(scores, centres, unit / 2)], 1)
 
 
 def _discriminant(features: Tensor, classes: Tensor, counts: Tensor) -> tuple[Tensor, Tensor]:

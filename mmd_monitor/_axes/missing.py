@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .._common.geometry import k_means, principal_components, spread_out
+from .._common.geometry import cluster
 from .._common.tensors import indices
 from .._reading.labels import label_names
 from .._reading.schema import Block
@@ -179,7 +179,7 @@ def _distinct(counts: Tensor, size: int) -> float:
 
 _CELLS = 96  # One of them then holds about 1% of the data, which is forty samples of an evaluation.
 _LEAST_ROWS, _MOST_ROWS = 10, 3000  # For a cell, and in all: more would not move the centres.
-_COMPONENTS = 16  # Cells are found on these, since in all dimensions noise decides a distance.
+_COMPONENTS = 16  # Later components are mostly noise.
 
 
 @dataclass
@@ -196,11 +196,11 @@ class LostClusters(Check):
     @classmethod
     def begin(cls, held_out: HeldOut, census: Census) -> list[Tally]:
         rows = held_out.all_points.compact[:_MOST_ROWS]
-        count, mean = min(_CELLS, len(rows) // _LEAST_ROWS), rows.mean(0)
+        count = min(_CELLS, len(rows) // _LEAST_ROWS)
         if count < 2:
             return []
-        basis = principal_components([rows], mean.double(), min(_COMPONENTS, len(mean)), held_out.generator).float()
-        centres = k_means(spread_out(((rows - mean) @ basis).double(), count, held_out.generator), count).float()
+        clusters = cluster(rows, _COMPONENTS, count, held_out.generator, spread_out=True)
+        mean, basis, centres = clusters.mean.float(), clusters.basis.float(), clusters.centres.float()
         empty = cls(mean, basis, centres, centres.new_zeros(len(centres), dtype=torch.int64), census.independence)
 
         def conclude(cells: Tensor, counts: Tensor) -> Check:

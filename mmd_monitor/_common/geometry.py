@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
@@ -10,6 +13,7 @@ from .tensors import standard_normal
 _EXACT_DIMENSIONS = 1024  # Up to here the covariance matrix is small enough to decompose.
 _EXTRA_VECTORS, _ITERATIONS = 16, 6  # Subspace iteration beyond. Any fixed basis keeps the estimate valid.
 _ROUNDS = 15  # Of k-means. Its cells need not be the best ones, only frozen.
+_CLUSTERED_ROWS = 4000  # More rows would hardly move the centres.
 NEIGHBOURS = 8  # Enough for a steady local scale, and few enough to stay local.
 SAME = 1e-5  # Rows this close, in spreads for each value, differ by rounding at most.
 _BLOCK_DISTANCES = 2**19  # So many fit a CPU's cache.
@@ -40,8 +44,52 @@ def principal_components(blocks: list[Tensor], mean: Tensor, k: int, generator: 
     return (basis * basis.gather(0, basis.abs().argmax(0, keepdim=True)).sign()).contiguous()
 
 
-def k_means(rows: Tensor, count: int) -> Tensor:
-    """Up to `count` centres of rows that are in random order."""
+class Clusters(NamedTuple):
+    """k-means clusters on principal components. A row's scores are (row − mean) @ basis."""
+
+    mean: Tensor
+    basis: Tensor
+    centres: Tensor
+    distances: Tensor  # Of each row's scores from the nearest centre.
+
+
+def cluster(
+    rows: Tensor,
+    components: int,
+    count: int,
+    generator: torch.Generator,
+    *,
+    divisor: Callable[[Tensor], Tensor] | None = None,
+    leading: int | None = None,
+    spread_out: bool = False,
+) -> Clusters:
+    """Finds up to `count` clusters of rows that are in random order.
+
+    They are found on principal components, because in all dimensions noise decides a distance.
+
+    Args:
+        divisor: From the standard deviations of the components to what each is divided by.
+        leading: How many of the components the clusters use. The default is all.
+        spread_out: Whether to start from k-means++ centres, so that a small cluster that lies apart gets one.
+    """
+    mean = rows.mean(0, dtype=torch.float64)
+    basis = principal_components([rows], mean, min(components, len(mean)), generator)
+    if divisor is not None:
+        basis = basis / divisor(((rows - mean) @ basis).std(0))
+    scores = ((rows - mean) @ basis)[:, :leading]
+    some = scores[:_CLUSTERED_ROWS]
+    centres = _k_means(torch.cat([_spread_out(some, count, generator), some]) if spread_out else some, count)
+    return Clusters(mean, basis, centres, torch.cdist(scores, centres).amin(1))
+
+
+def closeness(scores: Tensor, centres: Tensor, reach: float) -> Tensor:
+    """The soft membership of each row in each cluster. `reach` is the squared distance at which it fades."""
+    distances = scores.square().sum(1, keepdim=True) - 2 * scores @ centres.T + centres.square().sum(1)
+    return (distances / -reach).softmax(1)
+
+
+def _k_means(rows: Tensor, count: int) -> Tensor:
+    """Starts from the first `count` rows, and drops the clusters that end up empty."""
     centres, cells = rows[:count], torch.arange(count, device=rows.device)[:, None]
     for _ in range(_ROUNDS):
         inside = ((centres @ rows.T - centres.square().sum(1, keepdim=True) / 2).argmax(0) == cells).double()
@@ -49,15 +97,15 @@ def k_means(rows: Tensor, count: int) -> Tensor:
     return centres[inside.sum(1) > 0]
 
 
-def spread_out(rows: Tensor, count: int, generator: torch.Generator) -> Tensor:
-    """The rows, led by `count` of them that k-means++ picks. A small cluster that lies apart then gets a centre."""
+def _spread_out(rows: Tensor, count: int, generator: torch.Generator) -> Tensor:
+    """The `count` rows that k-means++ picks."""
     local, chosen = rows.cpu(), [0]
     squares = (local - local[0]).square().sum(1)
     for draw in torch.rand(count - 1, generator=generator, dtype=rows.dtype, device="cpu"):
         sums = squares.cumsum(0)
         chosen.append(min(int(torch.searchsorted(sums, draw * sums[-1])), len(rows) - 1))
         squares = torch.minimum(squares, (local - local[chosen[-1]]).square().sum(1))
-    return torch.cat([local[chosen].to(rows.device), rows])
+    return local[chosen].to(rows.device)
 
 
 def nearest(rows: Tensor, among: Tensor, count: int) -> tuple[Tensor, Tensor]:

@@ -9,7 +9,8 @@ from .._common.tensors import indices
 from .._estimate import kernel_spread
 from .._estimate.bandwidth import median_bandwidth, typical_gap
 from .._estimate.index import KernelIndex
-from .detector import Role
+from .._scaling.held_out import HeldOut
+from .detector import Axis
 
 # The least bandwidth, as a share of the widest axis's. It keeps rounding error from counting as distance.
 BANDWIDTH_FLOOR = 1e-3
@@ -43,22 +44,21 @@ def quick_bandwidths(values: Tensor) -> list[float]:
     return torch.where(ties < gaps.shape[1], middle, 1.0).clamp(min=BANDWIDTH_FLOOR / 10)[:, 0].tolist()
 
 
-def kernels(
-    values: Tensor, fresh: int, independent: float, roles: list[Role], fixed: float | None
-) -> tuple[list[float], list[float]]:
-    """The bandwidth of each axis, from its first `fresh` values, and its weight.
+def kernels_by_role(values: Tensor, axes: list[Axis], held_out: HeldOut) -> list[tuple[float, float]]:
+    """The bandwidth and the weight of each axis, from the held-out rows' `values`, shaped (axes, rows).
 
-    A kernel of at most one gives a lost share p an MMD² of at most 2p², but its noise on a rare value is as small.
-    So the weight lifts the sampling noise to that of an ordinary axis, whose √τ is near 0.3. A few rows cannot
-    show how rare a value is, so the number of `independent` ones limits it.
+    With a kernel of at most one, a lost share p has an MMD² of at most 2p², which is tiny for a rare value. But the
+    sampling noise on such an axis is as tiny. So the weight scales the kernel up until that noise is as large as on
+    an ordinary axis. Few rows cannot show how rare a value is, so their number limits the weight.
     """
-    pairs = zip(roles, quick_bandwidths(values[:, :fresh]), strict=True)
+    roles, fixed = [axis.role for axis in axes], held_out.settings.bandwidth
+    pairs = zip(roles, quick_bandwidths(values[:, : held_out.fresh]), strict=True)
     bandwidths = [_DISCRETE if role.discrete else fixed or role.width * median for role, median in pairs]
-    weights, most = [1.0] * len(roles), max(min(_MOST_WEIGHT, independent / 30), 1.0)
+    weights, most = [1.0] * len(roles), max(min(_MOST_WEIGHT, held_out.independent / 30), 1.0)
     varies = (values.amax(1) - values.amin(1) > BANDWIDTH_FLOOR).tolist()
     lifted = [i for i, role in enumerate(roles) if role.noise and (role.discrete or varies[i])]
     some = values[indices(lifted), : max(_WEIGHING_POINTS // max(len(lifted), 1), 1500)]
     estimates = KernelIndex(some, [bandwidths[i] for i in lifted]).compare(some[:, :4]) if lifted else []
     for i, estimate in zip(lifted, estimates, strict=True):
         weights[i] = max(roles[i].noise / max(kernel_spread(estimate), roles[i].noise / most), 1.0)
-    return bandwidths, weights
+    return list(zip(bandwidths, weights, strict=True))

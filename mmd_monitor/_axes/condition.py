@@ -11,8 +11,9 @@ from torch.nn.functional import adaptive_avg_pool1d
 
 from .._common.geometry import closeness, cluster
 from .._common.storage import Stored
+from .._scaling.held_out import HeldOut
 from .._scaling.scaler import Points, condition_scales, scaled_condition
-from .detector import Axis, Detector, HeldOut, Role
+from .detector import Axis, Detector, Role
 
 _COMPONENTS, _ROWS_EACH = 64, 20  # So many components and centres at most, and one for so many rows.
 _CURVED, _CENTRES = 6, 32  # The leading components get products and local bumps, which follow a curve of a few turns.
@@ -84,7 +85,7 @@ JOINED = Role("fidelity", "{} does not go with the rest of the sample. If that i
 class Condition(Detector):
     """Canonical correlations between functions of the sample and of the condition, and how well a sample keeps them."""
 
-    kind = "condition"
+    stored_name = "condition"
     centre: Tensor  # Of the condition.
     spread: Tensor
     of_sample: Any  # An `Expansion`, or its state.
@@ -99,6 +100,8 @@ class Condition(Detector):
 
     @classmethod
     def fit(cls, held_out: HeldOut) -> list[Detector]:
+        if held_out.reader.access.condition is None:
+            return []
         assert held_out.points.block.condition is not None
         return [cls._fit(held_out, held_out.points.block.condition, None)]
 

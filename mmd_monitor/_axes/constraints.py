@@ -12,9 +12,10 @@ from torch import Tensor
 from .._common.tensors import indices
 from .._reading.schema import Block
 from .._report import Fault
-from .._scaling.arrays import Kind
+from .._scaling.arrays import DataKind
+from .._scaling.held_out import HeldOut
 from .._scaling.scaler import Points, Scaler
-from .detector import CHANCE, Census, Check, HeldOut, Tally
+from .detector import CHANCE, Detector
 
 _LEAST_SHARE = 0.005  # Fewer samples are those that a user drops without a thought.
 _ROUNDING = 1e-6  # Of a value's size. A sum or a change of precision can tip two equal values over by so much.
@@ -36,10 +37,10 @@ class _Variables(NamedTuple):
 
 
 @dataclass
-class LearnedConstraints(Check):
+class LearnedConstraints(Detector):
     """The held-out rows propose them, and those are kept that no real row breaks."""
 
-    kind = "constraints"
+    stored_name = "constraints"
     places: Tensor
     names: list[str]
     times: list[bool]
@@ -50,9 +51,9 @@ class LearnedConstraints(Check):
     witnesses: float = 0.0  # and how many independent rows have since kept them.
 
     @classmethod
-    def begin(cls, held_out: HeldOut, census: Census) -> list[Tally]:
-        proposed = (_propose(variables, held_out.sample.shuffled) for variables in _variables(held_out))
-        return [_Tally(rules, census) for rules in proposed if rules.tried]
+    def fit(cls, held_out: HeldOut) -> list[Detector]:
+        proposed = (_propose(variables, held_out.rows) for variables in _variables(held_out))
+        return [_Verifier(rules, held_out) for rules in proposed if rules.tried]
 
     def broken(self, block: Block) -> Tensor:
         """(rows, rules): the orders, and then the whole numbers."""
@@ -64,6 +65,10 @@ class LearnedConstraints(Check):
         excess[:, signs] = high[:, self.ordered[signs, 0]] - low[:, self.ordered[signs, 1]]
         excess[:, ~signs] = (x[:, first] - x[:, second]).amax(2)
         return torch.cat([excess > self.slack.T, (x[:, self.whole].frac().abs() > 0).any(2)], 1)
+
+    @property
+    def mark_count(self) -> int:
+        return 1
 
     def mark(self, points: Points, scaler: Scaler) -> Tensor:
         """The number, from 1, of the first rule that a sample breaks."""
@@ -89,16 +94,18 @@ class LearnedConstraints(Check):
         return f"{self.names[second]} is {'before' if self.times[first] else 'under'} {self.names[first]}"
 
 
-class _Tally:
-    def __init__(self, rules: LearnedConstraints, census: Census) -> None:
-        self._rules, self._independence, self._scored = rules, census.independence, 0
+class _Verifier(Detector):
+    """Drops the proposed rules that any real row breaks."""
+
+    def __init__(self, rules: LearnedConstraints, held_out: HeldOut) -> None:
+        self._rules, self._independence, self._scored = rules, held_out.split.independence, 0
         self._broken = torch.zeros(rules.tried, dtype=torch.bool, device=rules.places.device)
 
-    def add(self, points: Points, scored: bool) -> None:
+    def observe(self, points: Points, scored: bool) -> None:
         self._broken |= self._rules.broken(points.block).any(0)
         self._scored += scored * len(points)
 
-    def finish(self) -> Check | None:
+    def finish(self) -> Detector | None:
         rules = self._rules
         orders, wholes = (~self._broken).tensor_split([len(rules.ordered)])
         rules.ordered, rules.slack, rules.whole = rules.ordered[orders], rules.slack[orders], rules.whole[wholes]
@@ -112,7 +119,7 @@ def _variables(held_out: HeldOut) -> list[_Variables]:
         unused = set(schema.unused)
         kinds = [(i, name, kind) for i, (name, kind) in enumerate(schema.kinds.items()) if name not in unused]
         numbers = [(i, repr(name), kind == "time") for i, name, kind in kinds if kind != "category"]
-    elif structure.kind is Kind.SCALARS:
+    elif structure.kind is DataKind.SCALARS:
         numbers = [(0, "the value", False)]
     else:
         numbers = [(i, f"column {i}", False) for i in structure.columns.tolist()]
@@ -122,7 +129,7 @@ def _variables(held_out: HeldOut) -> list[_Variables]:
         found.append(_Variables(indices(places)[:, None], names, times))
     if (grid := structure.grid) is not None and grid.numel() > len(numbers):
         names = [f"channel {i}" for i in range(len(grid))] if len(grid) > 1 else ["a value"]
-        is_signal = structure.kind is Kind.IMAGES or len(grid) == 1
+        is_signal = structure.kind is DataKind.IMAGES or len(grid) == 1
         found.append(_Variables(grid.flatten(1), names, [False] * len(grid), is_signal))
     return found
 

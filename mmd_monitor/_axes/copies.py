@@ -25,9 +25,10 @@ from .._common.geometry import (
 from .._common.tensors import hash_integers, indices, standard_normal
 from .._estimate.sorting import sort
 from .._reading.schema import Block, RandomSubset
-from .._scaling.arrays import Kind
+from .._scaling.arrays import DataKind
+from .._scaling.held_out import HeldOut
 from .._scaling.scaler import Points, Scaler
-from .detector import Census, Check, HeldOut, Tally
+from .detector import Detector
 
 _WIDTH = 64  # Rows are compared on this many components, which leaves out most of any noise on a copy.
 MOST_ROWS = 2**17  # These take 34 MB.
@@ -54,13 +55,13 @@ def _reduced(rows: Tensor, basis: Tensor) -> Tensor:
 
 
 @dataclass
-class Copies(Check):
+class Copies(Detector):
     """A sample is a near copy if ρ = d₁ / mean(d₂ … d₈) among the real rows is lower than a real row's nearly ever is.
 
     Neighbours are sought in the sample's cell of a tree, where the original of a near copy lies too.
     """
 
-    kind = "copies"
+    stored_name = "copies"
     basis: Tensor
     rows: Tensor  # The distinct kept rows, ordered by cell.
     single: Tensor  # Whether each occurred only once. Where rows repeat, to equal one is not to copy it.
@@ -74,11 +75,11 @@ class Copies(Check):
     mirrors: Tensor | None = None  # (mirrors, d): orders of a sample's values in which it is sought too.
 
     @classmethod
-    def begin(cls, held_out: HeldOut, census: Census) -> list[Tally]:
-        return [_Tally(held_out, census)]
+    def fit(cls, held_out: HeldOut) -> list[Detector]:
+        return [_RowCollector(held_out)]
 
     @classmethod
-    def fit(cls, basis: Tensor, kept: Block, population: int, generator: torch.Generator) -> Copies:
+    def from_rows(cls, basis: Tensor, kept: Block, population: int, generator: torch.Generator) -> Copies:
         """`kept` is a random part of `population` real rows, reduced to `basis`."""
         first, counts = distinct_rows(kept.values, generator)
         rows, levels = kept.values[first], max(math.ceil(math.log2(len(first) / _CELL_ROWS)), 0)
@@ -164,13 +165,13 @@ class Copies(Check):
         return centres, norms
 
     @property
-    def width(self) -> int:
+    def mark_count(self) -> int:
         return 1 if self.mirrors is None else 1 + len(self.mirrors)
 
     def mark(self, points: Points, scaler: Scaler) -> Tensor:
         """1 in the first of its views in which a sample looks like a copy, and else 0."""
         if not self.reach:
-            return points.compact.new_zeros(self.width, len(points))
+            return points.compact.new_zeros(self.mark_count, len(points))
         orders = () if self.mirrors is None else self.mirrors
         views = [points.compact, *(scaler.reordered(points, order) for order in orders)]
         ratio, single = self._ratios(torch.cat([_reduced(view, self.basis) for view in views]).nan_to_num_(0, 0, 0))
@@ -189,27 +190,27 @@ def beyond_chance(flags: Tensor, own_share: float, calibrated_on: int) -> float:
     return excess if excess > _SIGMAS * noise + 2 / count else 0.0
 
 
-class _Tally:
+class _RowCollector(Detector):
     """Keeps rows on the components where copies are sought."""
 
-    def __init__(self, held_out: HeldOut, census: Census) -> None:
-        self._generator, self._population, grid = held_out.generator, census.population, held_out.structure.grid
+    def __init__(self, held_out: HeldOut) -> None:
+        self._generator, self._population, grid = held_out.generator, held_out.population, held_out.structure.grid
         self._basis = _basis(held_out.all_points.compact, held_out.generator)
-        self._subset = RandomSubset(census.numbers, MOST_ROWS, held_out.settings.seed)
+        self._subset = RandomSubset(held_out.split.numbers, MOST_ROWS, held_out.settings.seed)
         self._mirrors = None
-        if held_out.structure.kind is Kind.IMAGES and grid is not None:
+        if held_out.structure.kind is DataKind.IMAGES and grid is not None:
             places = torch.arange(held_out.all_points.scaled.shape[1], device="cpu")
             orders = [places.index_copy(0, grid.view(-1), grid.flip(dim).view(-1)) for dim in (-1, -2)]
             self._mirrors = torch.stack(orders).to(self._basis.device)
 
-    def add(self, points: Points, scored: bool) -> None:
+    def observe(self, points: Points, scored: bool) -> None:
         block = points.block
         rows = Block(points.compact, numbers=block.numbers, groups=block.groups)[self._subset.wanted(block)]
         self._subset.put(dataclasses.replace(rows, values=_reduced(rows.values, self._basis)))
 
-    def finish(self) -> Check:
+    def finish(self) -> Detector:
         rows = self._subset.rows().to(self._basis.device)
-        copies = Copies.fit(self._basis, rows, self._population, self._generator)
+        copies = Copies.from_rows(self._basis, rows, self._population, self._generator)
         return dataclasses.replace(copies, mirrors=self._mirrors)
 
 
@@ -219,10 +220,10 @@ _MOST_CHANCE = 0.15  # Where more real rows agree in all other columns, those do
 
 
 @dataclass
-class PartialCopies(Check):
+class PartialCopies(Detector):
     """A sample counts if, but for one column, it equals a real row and no other."""
 
-    kind = "redrawn"
+    stored_name = "redrawn"
     columns: Tensor  # Places in a block's values,
     free: Tensor  # and which of those may differ.
     hashes: Tensor  # Sorted: of the real rows without each free column, where no other row has the same.
@@ -231,12 +232,16 @@ class PartialCopies(Check):
     reach: float = 0.0  # How many more of a perfect copier's samples would be flagged.
 
     @classmethod
-    def begin(cls, held_out: HeldOut, census: Census) -> list[Tally]:
+    def fit(cls, held_out: HeldOut) -> list[Detector]:
         schema = held_out.reader.schema
         used = [i for i, name in enumerate(schema.kinds or ()) if name not in schema.unused]
         columns = indices(used) if schema.is_table else held_out.structure.columns
-        is_all = schema.is_table or len(columns) == held_out.sample.shuffled.values.shape[1]
-        return [_RedrawnTally(columns, held_out, census)] if is_all and len(columns) in _COLUMNS else []
+        is_all = schema.is_table or len(columns) == held_out.rows.values.shape[1]
+        return [_CellCollector(columns, held_out)] if is_all and len(columns) in _COLUMNS else []
+
+    @property
+    def mark_count(self) -> int:
+        return 1
 
     def mark(self, points: Points, scaler: Scaler) -> Tensor:
         hashes = _hashes(points.block.values[:, self.columns])[:, self.free].contiguous()
@@ -249,18 +254,20 @@ class PartialCopies(Check):
         return min(excess / self.reach, 1.0) if excess > 2 * self.own_share else 0.0
 
 
-class _RedrawnTally:
-    def __init__(self, columns: Tensor, held_out: HeldOut, census: Census) -> None:
-        self._columns, self._population, self._device = columns, census.population, held_out.points.scaled.device
+class _CellCollector(Detector):
+    """Keeps the cells of real rows, from which `PartialCopies` is made."""
+
+    def __init__(self, columns: Tensor, held_out: HeldOut) -> None:
+        self._columns, self._population, self._device = columns, held_out.population, held_out.points.scaled.device
         self._subset = RandomSubset(
-            census.numbers, min(MOST_ROWS, _MOST_HASHES // len(columns)), held_out.settings.seed
+            held_out.split.numbers, min(MOST_ROWS, _MOST_HASHES // len(columns)), held_out.settings.seed
         )
 
-    def add(self, points: Points, scored: bool) -> None:
+    def observe(self, points: Points, scored: bool) -> None:
         block = points.block[self._subset.wanted(points.block)]
         self._subset.put(Block(block.values.cpu()[:, self._columns].float(), numbers=block.numbers))
 
-    def finish(self) -> Check | None:
+    def finish(self) -> Detector | None:
         hashes = _hashes(self._subset.rows().values)
         _, places, counts = hashes.unique(return_inverse=True, return_counts=True)
         counts = counts[places]

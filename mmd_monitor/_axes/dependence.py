@@ -9,8 +9,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from .._scaling.held_out import HeldOut
 from .._scaling.scaler import Layout, Points
-from .detector import Axis, Detector, HeldOut, Role
+from .detector import Axis, Detector, Role
 
 _BENT_COLUMNS = 200  # Up to here a number's absolute value counts too, which sees curves and changes of spread.
 # The model's cost grows as the cube of its columns. So a wider table has one for each stretch of neighbouring columns.
@@ -32,7 +33,7 @@ class Dependence(Detector):
     No statistic tells the real rows better from rows in which that column is shuffled.
     """
 
-    kind = "dependence"
+    stored_name = "dependence"
     members: Tensor  # The scaled values that the model takes,
     bent: Tensor  # and those whose absolute value it takes too.
     mean: Tensor
@@ -150,7 +151,7 @@ CURVE = Role("fidelity", "{} go together in the wrong way")
 class Curves(Detector):
     """For each such pair, log p(a, b) − log p(a) p(b) on a grid. Nothing tells real rows better from shuffled ones."""
 
-    kind = "curves"
+    stored_name = "curves"
     members: Tensor  # (pairs, 2): indices into the scaled values.
     edges: Tensor  # (2 × pairs, bins − 1)
     logs: Tensor  # (pairs, bins, bins)

@@ -9,9 +9,10 @@ from torch import Tensor
 
 from .._common.geometry import NEIGHBOURS, SAME, cluster, distinct_rows, nearest, principal_components
 from .._common.tensors import standard_normal
+from .._scaling.held_out import HeldOut
 from .._scaling.scaler import Points
 from .bandwidths import exact_bandwidths, quick_bandwidths
-from .detector import COMPONENT, Axis, Detector, HeldOut, Role
+from .detector import COMPONENT, Axis, Detector, Role
 
 _SCALED_COMPONENTS, _SCALED_SLICES = 8, 8  # Each further axis raises the floor, and the later components show little.
 _SCALED_RANKS = (8, 32)  # The distance from 8 components sees blur, and that from 32 fine noise.
@@ -28,7 +29,7 @@ DETAIL = Role(
 class Principal(Detector):
     """Principal components, the distance from their subspace, and random directions within it."""
 
-    kind = "principal"
+    stored_name = "principal"
     mean: Tensor  # (d,)
     basis: Tensor  # (d, r), orthonormal. With r = 0, samples are scalars and pass through.
     components: int  # How many of those are axes.
@@ -123,7 +124,7 @@ REGION = Role(
 class Regions(Detector):
     """One axis for each k-means cell: 1 inside it and 0 outside. A lost mode empties a cell, whatever its direction."""
 
-    kind = "regions"
+    stored_name = "regions"
     normals: Tensor  # (k, d). The nearest centre is the one with the largest normal · x + offset.
     offsets: Tensor  # (k, 1)
 
@@ -178,7 +179,7 @@ OUTLIERS = Role(
 class Neighbours(Detector):
     """The distance d₁ to the nearest of some held-out rows, and d₁/d₈, which does not depend on the local density."""
 
-    kind = "neighbours"
+    stored_name = "neighbours"
     anchors: Tensor
     far: float | None = None  # From this d₁ on, a sample is an outlier.
 

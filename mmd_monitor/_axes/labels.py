@@ -9,8 +9,9 @@ from torch import Tensor
 
 from .._common.geometry import closeness, cluster
 from .._reading.labels import label_names
+from .._scaling.held_out import HeldOut
 from .._scaling.scaler import Points
-from .detector import Axis, Detector, HeldOut, Role
+from .detector import Axis, Detector, Role
 
 _COMPONENTS, _CENTRES = 48, 96  # The classifier's inputs. With these it needs no training loop, and takes milliseconds.
 _ROWS_EACH = 20  # The fewest rows for a centre, or for a class's own axis.
@@ -41,7 +42,7 @@ class Labels(Detector):
     The classifier is a linear discriminant on the components and on closeness to some cluster centres.
     """
 
-    kind = "labels"
+    stored_name = "labels"
     codes: Tensor  # Sorted.
     names: list[str]
     mean: Tensor
@@ -56,6 +57,8 @@ class Labels(Detector):
 
     @classmethod
     def fit(cls, held_out: HeldOut) -> list[Detector]:
+        if held_out.reader.access.labels is None:
+            return []
         points = held_out.points
         assert points.block.labels is not None
         rows = points.compact

@@ -10,14 +10,15 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from .._scaling.arrays import ArrayScaler
+from .._scaling.held_out import HeldOut
 from .._scaling.scaler import Points
 from .._scaling.tables import MOST_UNSEEN, TableScaler
-from .detector import VALUE, Axis, Detector, HeldOut, Role
+from .detector import VALUE, Axis, Detector, Role
 
 
 @dataclass
 class Columns(Detector):
-    kind = "columns"
+    stored_name = "columns"
     columns: Tensor
 
     @classmethod
@@ -44,7 +45,7 @@ ROUGHNESS = Role("marginal", "{} has the wrong amount of detail", "{} is too noi
 class Channels(Detector):
     """Each channel's mean, its spread, and the size of its steps from one value to the next, padding left out."""
 
-    kind = "channels"
+    stored_name = "channels"
     shape: list[int]
     dim: int
 
@@ -105,7 +106,7 @@ class Cells(Detector):
     Those are its blanks, values that the real column lacks, and each of its rare categories.
     """
 
-    kind = "cells"
+    stored_name = "cells"
     names: list[str]
     numbers: int  # So many of the columns, the first ones, hold numbers.
     blanks: Tensor  # The columns with real blanks.

@@ -16,8 +16,9 @@ from .._common.tensors import indices
 from .._reading.labels import label_names
 from .._reading.schema import Block
 from .._report import Fault
+from .._scaling.held_out import HeldOut
 from .._scaling.scaler import Points, Scaler
-from .detector import CHANCE, Census, Check, HeldOut, Tally
+from .detector import CHANCE, Detector
 
 CODES = 2**24  # A mark is under this.
 _LOST = 5  # What is so many times too rare is as good as lost. A smaller shortfall is a matter of MMD².
@@ -29,20 +30,20 @@ def keys_of(marks: Tensor) -> Tensor:
     return marks.long() + CODES * torch.arange(len(marks), device=marks.device)[:, None]
 
 
-class CodeTally:
+class _CodeCounter(Detector):
     """Counts the scored rows' marks, and hands `conclude` the sorted keys and their counts."""
 
-    def __init__(self, mark: Callable[[Points], Tensor], conclude: Callable[[Tensor, Tensor], Check | None]) -> None:
+    def __init__(self, mark: Callable[[Points], Tensor], conclude: Callable[[Tensor, Tensor], Detector | None]) -> None:
         self._mark, self._conclude = mark, conclude
         self._parts: list[tuple[Tensor, Tensor]] = []
 
-    def add(self, points: Points, scored: bool) -> None:
+    def observe(self, points: Points, scored: bool) -> None:
         if scored:
             self._parts.append(keys_of(self._mark(points)).unique(return_counts=True))
         if sum(len(keys) for keys, _ in self._parts[1:]) > _UNMERGED:
             self._parts = [self._merged()]
 
-    def finish(self) -> Check | None:
+    def finish(self) -> Detector | None:
         return self._conclude(*self._merged())
 
     def _merged(self) -> tuple[Tensor, Tensor]:
@@ -72,10 +73,10 @@ _VARIETY, _SIGMAS = 0.7, 5
 
 
 @dataclass
-class LostCategories(Check):
+class LostCategories(Detector):
     """How often each label, category and code occurs. Where single ones are too rare to miss, their number tells."""
 
-    kind = "levels"
+    stored_name = "levels"
     columns: Tensor  # Places in a block's values,
     factors: Tensor  # and what makes each a whole number. The labels, if there are any, come last.
     names: list[str]
@@ -85,15 +86,15 @@ class LostCategories(Check):
     independence: float
 
     @classmethod
-    def begin(cls, held_out: HeldOut, census: Census) -> list[Tally]:
-        rows, reader = held_out.sample.shuffled, held_out.reader
+    def fit(cls, held_out: HeldOut) -> list[Detector]:
+        rows, reader = held_out.rows, held_out.reader
         columns = _discrete_columns(held_out)
         places = indices([place for place, _, _ in columns]).to(rows.values.device)
         factors = places.new_tensor([2**32 if text else 1 for _, _, text in columns], dtype=torch.float64)
         names = [name for _, name, _ in columns] + ["the labels"] * (rows.labels is not None)
-        empty = cls(places, factors, names, places[:0], places[:0], {}, census.independence)
+        empty = cls(places, factors, names, places[:0], places[:0], {}, held_out.split.independence)
 
-        def conclude(keys: Tensor, counts: Tensor) -> Check:
+        def conclude(keys: Tensor, counts: Tensor) -> Detector:
             known = [{code % CODES: repr(text) for code, text in reader.seen(name).items()} for _, _, name in columns]
             texts = {}
             for key in keys[counts >= _LEAST_NAMED].tolist():
@@ -107,10 +108,10 @@ class LostCategories(Check):
                     texts[key] = f"the value {number} in {names[variable]}"
             return dataclasses.replace(empty, keys=keys, counts=counts, texts=texts)
 
-        return [CodeTally(lambda points: empty._codes(points.block), conclude)] if names else []
+        return [_CodeCounter(lambda points: empty._codes(points.block), conclude)] if names else []
 
     @property
-    def width(self) -> int:
+    def mark_count(self) -> int:
         return len(self.names)
 
     def mark(self, points: Points, scaler: Scaler) -> Tensor:
@@ -118,7 +119,7 @@ class LostCategories(Check):
 
     def faults(self, marks: Tensor) -> list[Fault]:
         keys, counts, found = self.keys.cpu(), self.counts.cpu(), keys_of(marks.cpu())
-        n, m = int(counts.sum()) // self.width, marks.shape[1]
+        n, m = int(counts.sum()) // self.mark_count, marks.shape[1]
         at = torch.searchsorted(keys, found.view(-1)).clamp_(max=len(keys) - 1)
         generated = at[keys[at] == found.view(-1)].bincount(minlength=len(keys))
         faults = []
@@ -126,7 +127,7 @@ class LostCategories(Check):
             share = int(counts[i]) / n
             name = self.texts.get(int(keys[i]), f"a value in {self.names[int(keys[i]) // CODES]}")
             faults.append(Fault(f"{name} is lost: {shortfall(int(generated[i]), share * m, m)}", share))
-        sizes = (keys // CODES).bincount(minlength=self.width).tolist()
+        sizes = (keys // CODES).bincount(minlength=self.mark_count).tolist()
         for name, own, codes in zip(self.names, counts.split(sizes), found, strict=True):
             faults += _lost_variety(name, own, codes, self.independence) if len(own) > _FEW_VALUES else []
         return faults
@@ -140,7 +141,7 @@ class LostCategories(Check):
 
 def _discrete_columns(held_out: HeldOut) -> list[tuple[int, str, str]]:
     """The place of each, its name in words, and for a column of texts its own name."""
-    schema, values = held_out.reader.schema, held_out.sample.shuffled.values[:2048].cpu()
+    schema, values = held_out.reader.schema, held_out.rows.values[:2048].cpu()
     unused, kinds = set(schema.unused), (schema.kinds or {}).items()
     named = [(i, repr(name), name * (kind == "category")) for i, (name, kind) in enumerate(kinds) if name not in unused]
     named = named or [(i, f"column {i}", "") for i in held_out.structure.columns.tolist()]
@@ -183,10 +184,10 @@ _COMPONENTS = 16  # Later components are mostly noise.
 
 
 @dataclass
-class LostClusters(Check):
+class LostClusters(Detector):
     """How many samples fall into each of many k-means cells."""
 
-    kind = "modes"
+    stored_name = "modes"
     mean: Tensor
     basis: Tensor
     centres: Tensor
@@ -194,19 +195,25 @@ class LostClusters(Check):
     independence: float
 
     @classmethod
-    def begin(cls, held_out: HeldOut, census: Census) -> list[Tally]:
+    def fit(cls, held_out: HeldOut) -> list[Detector]:
         rows = held_out.all_points.compact[:_MOST_ROWS]
         count = min(_CELLS, len(rows) // _LEAST_ROWS)
         if count < 2:
             return []
         clusters = cluster(rows, _COMPONENTS, count, held_out.generator, spread_out=True)
         mean, basis, centres = clusters.mean.float(), clusters.basis.float(), clusters.centres.float()
-        empty = cls(mean, basis, centres, centres.new_zeros(len(centres), dtype=torch.int64), census.independence)
+        empty = cls(
+            mean, basis, centres, centres.new_zeros(len(centres), dtype=torch.int64), held_out.split.independence
+        )
 
-        def conclude(cells: Tensor, counts: Tensor) -> Check:
+        def conclude(cells: Tensor, counts: Tensor) -> Detector:
             return dataclasses.replace(empty, counts=empty.counts.index_add(0, cells, counts))
 
-        return [CodeTally(functools.partial(empty.mark, scaler=held_out.scaler), conclude)]
+        return [_CodeCounter(functools.partial(empty.mark, scaler=held_out.scaler), conclude)]
+
+    @property
+    def mark_count(self) -> int:
+        return 1
 
     def mark(self, points: Points, scaler: Scaler) -> Tensor:
         scores = (points.compact - self.mean) @ self.basis

@@ -1,110 +1,71 @@
-"""Which axes and checks each kind of data gets, and the fitted set of them all."""
+"""Which detectors each kind of data gets, and the fitted set of them all."""
 
 from __future__ import annotations
 
-import bisect
 import functools
 import itertools
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from .._common.tensors import Rowwise
-from .._reading.reader import Reader
 from .._reading.schema import Block
 from .._report import Fault
-from .._scaling.arrays import ArrayScaler, Kind, Structure, structure_of, unexamined
+from .._scaling.arrays import ArrayScaler, DataKind
+from .._scaling.held_out import HeldOut
 from .._scaling.scaler import IdentityScaler, Points, Scaler
-from .._scaling.split import Settings
 from .._scaling.tables import TableScaler
-from .bandwidths import kernels
+from .bandwidths import kernels_by_role
 from .condition import Condition, JoinedColumns
 from .constraints import LearnedConstraints
 from .copies import Copies, PartialCopies
 from .dependence import Curves, Dependence
-from .detector import Axis, Check, Detector, HeldOut, HeldOutBlocks, Spectra
+from .detector import Axis, Detector, Spectra
 from .distribution import Neighbours, NeighboursAndOutliers, Principal, Regions, ScaledPrincipal
 from .labels import Labels
 from .marginals import Cells, Channels, Columns
 from .missing import LostCategories, LostClusters
 from .texture import Delays, Texture
 
-_ANY = set(Kind)
-_ARRAYS = _ANY - {Kind.TABLE}
-_WITH_COLUMNS = {Kind.VECTORS, Kind.SERIES, Kind.IMAGES}  # The last two only if they are flat.
+_ANY = set(DataKind)
+_ARRAYS = _ANY - {DataKind.TABLE}
+_SIGNALS = {DataKind.SERIES, DataKind.IMAGES}
+_WITH_COLUMNS = {DataKind.VECTORS, *_SIGNALS}  # A flat series or image may have columns beside it.
+_FAULTS = 2
 
-# The thorough axes, in their order. A new family goes last, where its random draws move no other's.
-THOROUGH: list[tuple[type[Detector], set[Kind]]] = [
+DEFAULT: list[type[Detector]] = [Principal, Labels, Condition]
+# Detectors share one random generator. A new one goes last, where its draws change no other detector's.
+THOROUGH: list[tuple[type[Detector], set[DataKind]]] = [
     (ScaledPrincipal, _ANY),
     (Regions, _ANY),
     (NeighboursAndOutliers, _ARRAYS),
-    (Neighbours, {Kind.TABLE}),  # Its columns have flags for outliers.
+    (Neighbours, {DataKind.TABLE}),  # A table's columns have their own flags for outliers.
     (Columns, _WITH_COLUMNS),
-    (Channels, {Kind.SERIES, Kind.IMAGES}),
-    (Cells, {Kind.TABLE}),
-    (Dependence, _WITH_COLUMNS | {Kind.TABLE}),
-    (Curves, {Kind.VECTORS, Kind.TABLE}),
-    (Texture, {Kind.SERIES, Kind.IMAGES}),
-    (Delays, {Kind.SERIES}),
-    (JoinedColumns, {Kind.SERIES, Kind.IMAGES}),
-]
-DEFAULT: list[type[Detector]] = [Principal]
-BESIDE: dict[str, type[Detector]] = {"labels": Labels, "condition": Condition}  # For each option, in either set.
-# What is counted beside the thorough axes.
-CHECKS: list[tuple[type[Check], set[Kind]]] = [
+    (Channels, _SIGNALS),
+    (Cells, {DataKind.TABLE}),
+    (Dependence, _WITH_COLUMNS | {DataKind.TABLE}),
+    (Curves, {DataKind.VECTORS, DataKind.TABLE}),
+    (Texture, _SIGNALS),
+    (Delays, {DataKind.SERIES}),
+    (JoinedColumns, _SIGNALS),
+    (Labels, _ANY),
+    (Condition, _ANY),
     (Copies, _ANY),
-    (PartialCopies, {Kind.VECTORS, Kind.SERIES, Kind.TABLE}),
-    (LearnedConstraints, _ANY - {Kind.EMBEDDING}),
+    (PartialCopies, {DataKind.VECTORS, DataKind.SERIES, DataKind.TABLE}),
+    (LearnedConstraints, _ANY - {DataKind.EMBEDDING}),
     (LostCategories, _ANY),
     (LostClusters, _ANY),
 ]
-
-# What stored state calls each. Of families that differ only in how they are fitted, the last named stands for all.
-BY_NAME = {
-    detector.kind: detector for detector in [*(detector for detector, _ in THOROUGH), *DEFAULT, *BESIDE.values()]
-}
-CHECKS_BY_NAME = {check.kind: check for check, _ in CHECKS}
-
-
-class Plan(NamedTuple):
-    structure: Structure
-    scaler: Callable[[torch.Generator], Scaler]  # It fits the space.
-    detectors: list[type[Detector]]
-    checks: list[type[Check]]
-
-
-def plan_for(sample: HeldOutBlocks, reader: Reader, settings: Settings) -> Plan:
-    schema, beside = (
-        reader.schema,
-        [detector for name, detector in BESIDE.items() if getattr(reader.access, name) is not None],
-    )
-    if not settings.thorough:
-        if schema.is_table:
-            unscaled = TableScaler.fit(sample.shuffled, schema, scaled=False)
-            return Plan(unexamined(Kind.TABLE), lambda _: unscaled, DEFAULT + beside, [])
-        return Plan(unexamined(Kind.VECTORS), lambda _: IdentityScaler(), DEFAULT + beside, [])
-
-    rows = sample.shuffled
-    if schema.is_table:
-        structure = unexamined(Kind.TABLE)
-    else:
-        structure = structure_of(rows.values, schema.feature_shape, reader.computes_features)
-
-    def scaler(generator: torch.Generator) -> Scaler:
-        if schema.is_table:
-            return TableScaler.fit(rows, schema, scaled=True, share=len(rows) / max(sample.population, len(rows)))
-        return ArrayScaler.fit(rows.values, structure, generator)
-
-    detectors = [detector for detector, kinds in THOROUGH if structure.kind in kinds]
-    return Plan(structure, scaler, detectors + beside, [check for check, kinds in CHECKS if structure.kind in kinds])
+# Classes that differ only in how they are fitted share a stored name, and any of them can rebuild the state.
+_BY_STORED_NAME = {detector.stored_name: detector for detector, _ in THOROUGH}
 
 
 @dataclass
 class Projections(Rowwise):
-    """Each field has the samples along its last dimension."""
+    """All that is kept of generated samples. Each field has the samples along its last dimension."""
 
     row_dim = -1
     values: Tensor  # (axes, rows)
@@ -120,18 +81,52 @@ class Projections(Rowwise):
         return Projections(**dict(zip(fields, stacked.split(list(map(len, fields.values()))), strict=True)))
 
 
-_FAULTS = 2  # Of each check. A report is read at a glance, and the next ones show once these are mended.
+class DetectorSet:
+    """A scaler and the detectors that were fitted with it.
 
+    It projects each block on the block's own device, so that only the projections need to move.
+    """
 
-class Axes:
-    """Projects blocks of features on their own device, so that only projections need to move."""
+    def __init__(self, scaler: Scaler, detectors: Sequence[Detector]) -> None:
+        self.scaler, self.detectors = scaler, detectors
+        self._with_axes = _with_rows(detectors, [len(detector.axes) for detector in detectors])
+        self._with_marks = _with_rows(detectors, [detector.mark_count for detector in detectors])
+        self._copies: dict[torch.device, DetectorSet] = {}
 
-    def __init__(self, scaler: Scaler, detectors: list[Detector], checks: Sequence[Check] = ()) -> None:
-        self.scaler, self.detectors, self.checks = scaler, detectors, checks
-        self._moved: dict[torch.device, Axes] = {}
+    @classmethod
+    def fit(cls, held_out: HeldOut) -> DetectorSet:
+        thorough = [detector for detector, kinds in THOROUGH if held_out.structure.kind in kinds]
+        chosen = thorough if held_out.settings.thorough else DEFAULT
+        return cls(held_out.scaler, [fitted for detector in chosen for fitted in detector.fit(held_out)])
 
-    def described(self) -> list[Axis]:
-        """Every axis, with a name of its own."""
+    def fit_kernels(self, held_out: HeldOut) -> tuple[list[float], list[float]]:
+        """The bandwidth and the weight of each axis's kernel."""
+        own = [(detector, detector.bandwidths(held_out)) for detector, _ in self._with_axes]
+        others = DetectorSet(self.scaler, [detector for detector, bandwidths in own if bandwidths is None])
+        by_role = iter(others._kernels_by_role(held_out))
+        kernels = []
+        for detector, bandwidths in own:
+            kernels += [next(by_role) for _ in detector.axes] if bandwidths is None else [(b, 1.0) for b in bandwidths]
+        return [bandwidth for bandwidth, _ in kernels], [weight for _, weight in kernels]
+
+    def _kernels_by_role(self, held_out: HeldOut) -> list[tuple[float, float]]:
+        if not self.detectors:
+            return []
+        points = held_out.all_points
+        parts = points.split(held_out.reader.block_rows(points.block.width))
+        return kernels_by_role(torch.cat([self.values(part) for part in parts], 1), self.axes, held_out)
+
+    def observe(self, points: Points, scored: bool) -> None:
+        for detector in self.detectors:
+            detector.observe(points, scored)
+
+    def finish(self) -> DetectorSet:
+        finished = (detector.finish() for detector in self.detectors)
+        return DetectorSet(self.scaler, [detector for detector in finished if detector is not None])
+
+    @functools.cached_property
+    def axes(self) -> list[Axis]:
+        """Every axis. A built-in name that a user's name has taken gets an underscore."""
         axes = [axis for detector in self.detectors for axis in detector.axes]
         taken = {axis.name for axis in axes if axis.given}
         for i, axis in enumerate(axes):
@@ -140,112 +135,83 @@ class Axes:
             taken.add(axes[i].name)
         return axes
 
-    def detector_of(self, axis: int) -> tuple[Detector, slice]:
-        """The family of the axis with this index, and where all its axes are."""
-        place = bisect.bisect_right(self._starts, axis) - 1
-        return self.detectors[place], slice(*self._starts[place : place + 2])
+    def on(self, device: torch.device) -> DetectorSet:
+        """A copy whose tensors are on this device."""
+        if device not in self._copies:
+            self._copies[device] = DetectorSet.from_state(self.state(device))
+        return self._copies[device]
 
-    @functools.cached_property
-    def _starts(self) -> list[int]:
-        return [0, *itertools.accumulate(len(detector.axes) for detector in self.detectors)]
-
-    @functools.cached_property
-    def _explained(self) -> set[int]:
-        """The axes whose family has an `explain` of its own."""
-        spans = zip(self.detectors, itertools.pairwise(self._starts), strict=True)
-        return {i for detector, span in spans if type(detector).explain is not Detector.explain for i in range(*span)}
-
-    def explain(self, shown: list[int], values: Tensor, some: Block | None) -> dict[int, str]:
-        """What the families of the axes `shown` have to say about them. `some` are among the generated samples."""
-        found: dict[int, str] = {}
-        if self._explained.isdisjoint(shown):
-            return found
-        axes, asked = self.on(values.device), set()
-        points = None if some is None or not self.scaler.is_scaled else axes.scaler(some.bare().to(values.device))
-        for detector, span in map(axes.detector_of, filter(self._explained.__contains__, shown)):
-            if span.start not in asked:
-                asked.add(span.start)
-                own = detector.explain(values[span], points)
-                found.update(
-                    {i: own[axis.name] for i, axis in enumerate(detector.axes, span.start) if axis.name in own}
-                )
-        return found
-
-    def spectra(self, axis: int, some: Block | None) -> Spectra | None:
-        """Of the real samples and of `some`, if this axis is one of texture."""
-        if some is None or self.described()[axis].role.aspect != "texture":
-            return None
-        axes = self.on(some.values.device)
-        found = (detector.spectra(axes.scaler(some)) for detector in [axes.detector_of(axis)[0], *axes.detectors])
-        return next(filter(None, found), None)
+    def project(self, block: Block) -> Projections:
+        local = self.on(block.values.device)
+        points = local.scaler(block)
+        marks = [detector.mark(points, local.scaler).float() for detector, _ in local._with_marks]
+        return Projections(local.values(points), torch.cat(marks) if marks else None)
 
     def values(self, points: Points) -> Tensor:
         """The values on each axis, shaped (axes, rows)."""
-        parts = [detector.project(points) for detector in self.detectors]
+        parts = [detector.project(points) for detector, _ in self._with_axes]
         if len(parts) == 1:
             return parts[0]
-        # Rounding to float32 loses nothing that scaled samples hold, and it sorts faster.
+        # Rounding to float32 loses nothing that scaled samples hold, and float32 sorts faster.
         return torch.cat([part.float() for part in parts] if self.scaler.is_scaled else parts)
 
-    def on(self, device: torch.device) -> Axes:
-        if device not in self._moved:
-            self._moved[device] = Axes.from_state(self.state(device))
-        return self._moved[device]
+    def no_projections(self, like: Tensor) -> Projections:
+        """The projections of no samples, with the dtype and the device of the real values `like`."""
+        count = sum(detector.mark_count for detector in self.detectors)
+        return Projections(like[:, :0], like.new_zeros(count, 0) if count else None)
 
-    def project(self, block: Block) -> Projections:
-        axes = self.on(block.values.device)
-        points = axes.scaler(block)
-        marks = [check.mark(points, axes.scaler).float() for check in axes.checks]
-        return Projections(axes.values(points), torch.cat(marks) if marks else None)
+    def explain(self, wanted: Sequence[int], values: Tensor, some: Block | None) -> dict[int, str]:
+        """The detectors' own explanations for the `wanted` axes, by index. `some` are among the generated samples."""
+        local = self.on(values.device)
+        asked = [
+            (detector, rows)
+            for detector, rows in local._with_axes
+            if type(detector).explain is not Detector.explain and any(rows.start <= i < rows.stop for i in wanted)
+        ]
+        has_points = bool(asked) and self.scaler.is_scaled
+        points = local.scaler(some.bare().to(values.device)) if has_points and some is not None else None
+        found = {}
+        for detector, rows in asked:
+            own = detector.explain(values[rows], points)
+            found.update({i: own[axis.name] for i, axis in enumerate(detector.axes, rows.start) if axis.name in own})
+        return found
 
-    def none(self, like: Tensor) -> Projections:
-        """The projections of no samples, for the real values `like`."""
-        width = sum(check.width for check in self.checks)
-        return Projections(like[:, :0], like.new_zeros(width, 0) if width else None)
+    def spectra(self, axis: int, some: Block | None) -> Spectra | None:
+        """The spectra of the real samples and of `some`, if the axis with this index measures texture."""
+        if some is None or self.axes[axis].role.aspect != "texture":
+            return None
+        local = self.on(some.values.device)
+        owner = next(detector for detector, rows in local._with_axes if axis < rows.stop)
+        points = local.scaler(some)
+        return next(filter(None, (detector.spectra(points) for detector in [owner, *local.detectors])), None)
 
-    def counted(self, marks: Tensor | None) -> tuple[float | None, tuple[Fault, ...]]:
-        """The share of copies, and the faults with the largest shares."""
+    def count(self, marks: Tensor | None) -> tuple[float | None, tuple[Fault, ...]]:
+        """Runs the counted checks. Returns the share of copies, if any detector looks for those, and the faults."""
         if marks is None:
             return None, ()
-        parts = list(zip(self.checks, marks.cpu().split([check.width for check in self.checks]), strict=True))
-        shares = [share for check, own in parts if (share := check.copied(own)) is not None]
-        faults = [sorted(check.faults(own), key=lambda fault: -fault.share)[:_FAULTS] for check, own in parts]
-        return max(shares), tuple(fault for own in faults for fault in own)
+        marks = marks.cpu()
+        shares = (detector.copied(marks[rows]) for detector, rows in self._with_marks)
+        faults = [
+            sorted(d.faults(marks[rows]), key=lambda fault: -fault.share)[:_FAULTS] for d, rows in self._with_marks
+        ]
+        return max((share for share in shares if share is not None), default=None), tuple(
+            f for own in faults for f in own
+        )
 
     def state(self, device: torch.device | str = "cpu") -> dict[str, Any]:
         return {
-            "families": [{"kind": detector.kind, **detector.state(device)} for detector in self.detectors],
-            "space": self.scaler.state(device) or None,
-            "checks": [{"kind": check.kind, **check.state(device)} for check in self.checks],
+            "scaler": self.scaler.state(device),
+            "detectors": [[detector.stored_name, detector.state(device)] for detector in self.detectors],
         }
 
     @classmethod
-    def from_state(cls, state: Mapping[str, Any]) -> Axes:
-        detectors = [BY_NAME[fields.pop("kind")](**fields) for fields in map(dict, state["families"])]
-        checks = [CHECKS_BY_NAME[fields.pop("kind")](**fields) for fields in map(dict, state["checks"])]
-        scaler = state["space"] or {}
-        kind = IdentityScaler if not scaler else TableScaler if "names" in scaler else ArrayScaler
-        return cls(kind(**scaler), detectors, checks)
+    def from_state(cls, state: Mapping[str, Any]) -> DetectorSet:
+        fields = state["scaler"]
+        scaler = IdentityScaler if not fields else TableScaler if "names" in fields else ArrayScaler
+        return cls(scaler(**fields), [_BY_STORED_NAME[name](**own) for name, own in state["detectors"]])
 
 
-def fit_detectors(kinds: list[type[Detector]], held_out: HeldOut) -> list[Detector]:
-    return [detector for kind in kinds for detector in kind.fit(held_out)]
-
-
-def fit_kernels(detectors: list[Detector], held_out: HeldOut) -> tuple[list[float], list[float]]:
-    """The bandwidth and the weight of each axis."""
-    own = [detector.bandwidths(held_out) for detector in detectors]
-    others = [detector for detector, bandwidths in zip(detectors, own, strict=True) if bandwidths is None]
-    by_role = iter(_kernels_by_role(others, held_out) if others else ())
-    pairs = []
-    for detector, bandwidths in zip(detectors, own, strict=True):
-        pairs += [next(by_role) for _ in detector.axes] if bandwidths is None else [(each, 1.0) for each in bandwidths]
-    return [bandwidth for bandwidth, _ in pairs], [weight for _, weight in pairs]
-
-
-def _kernels_by_role(detectors: list[Detector], held_out: HeldOut) -> list[tuple[float, float]]:
-    axes, points = Axes(held_out.scaler, detectors), held_out.all_points
-    values = torch.cat([axes.values(part) for part in points.split(held_out.reader.block_rows(points.block.width))], 1)
-    roles = [axis.role for axis in axes.described()]
-    bandwidths, weights = kernels(values, held_out.fresh, held_out.independent, roles, held_out.settings.bandwidth)
-    return list(zip(bandwidths, weights, strict=True))
+def _with_rows(detectors: Sequence[Detector], counts: list[int]) -> list[tuple[Detector, slice]]:
+    """The detectors whose count is not zero, each with its rows in a tensor that stacks theirs."""
+    ends = itertools.accumulate(counts)
+    return [(d, slice(end - count, end)) for d, count, end in zip(detectors, counts, ends, strict=True) if count]

@@ -14,8 +14,9 @@ from torch import Tensor
 from torch.nn.functional import adaptive_avg_pool1d, adaptive_max_pool1d, pad
 
 from .._scaling.arrays import LEAST_STEPS
+from .._scaling.held_out import HeldOut
 from .._scaling.scaler import Points
-from .detector import Axis, Detector, HeldOut, Role, Spectra
+from .detector import Axis, Detector, Role, Spectra
 
 _MOST_LAGS, _IMAGE_LAGS = 5, 3  # Longer lags see shapes, which the components see too.
 _BANDS, _IMAGE_BANDS = 16, 6  # A faint tone is diluted by the width of its band. An image averages over its lines.
@@ -66,7 +67,7 @@ class _Measures(NamedTuple):
 class Texture(Detector):
     """Statistics of the steps at a few lags, and of the periodogram over the real one, along one direction."""
 
-    kind = "texture"
+    stored_name = "texture"
     lines: Tensor  # (channels, lines, length): indices into the scaled values. A series has one line.
     direction: str  # In words, for an image.
     lags: list[int]
@@ -265,7 +266,7 @@ LEAD = Role("texture", "the lag between {} is wrong")
 class Delays(Detector):
     """Each channel's correlation with its closest partner at their real lag, and which way that peak leans."""
 
-    kind = "delays"
+    stored_name = "delays"
     steps: Tensor  # (channels, length): indices into the scaled values.
     memory: Tensor  # (channels, 1): how much of a value the one before predicts.
     pairs: list[list[int]]  # A channel, its partner, the steps by which that comes later, and the correlation's sign.

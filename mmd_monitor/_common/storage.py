@@ -5,7 +5,6 @@ State holds only tensors, dicts, lists, strings, numbers and None, so that `weig
 
 from __future__ import annotations
 
-import _codecs
 import dataclasses
 import numbers
 import os
@@ -21,7 +20,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-FORMAT = 3  # Raise this when a layout changes, and convert the older layout in `opened`.
+from .legacy import numpy_texts_allowed, upgraded
+
+FORMAT = 4  # Raise this when a layout changes, and convert the older layout in `legacy.py`.
 
 
 _Stored = TypeVar("_Stored", bound="Stored")
@@ -87,39 +88,9 @@ def opened(kind: str, state: Any) -> Iterator[Mapping[str, Any]]:
     if version not in range(1, FORMAT + 1):
         raise ValueError(f"the state has the unknown format {version!r}. Load an intact copy.")
     try:
-        yield state if version == FORMAT else _from_second(kind, _from_first(kind, state) if version == 1 else state)
+        yield upgraded(kind, state)
     except KeyError as error:
         raise ValueError(f"the {kind} state lacks the entry {error}. Load an intact copy.") from error
-
-
-def _from_second(kind: str, state: Mapping[str, Any]) -> Mapping[str, Any]:
-    """From format 2 to format 3. A history is converted as it is read."""
-    if kind != "Reference":
-        return state
-    copies = state["axes"]["copies"]
-    state = {**state, "profile": {**state["profile"], "edition": 2}}
-    axes = {**state["axes"], "checks": [] if copies is None else [{"kind": "copies", **copies}]}
-    return {**state, "axes": axes, "groups": None, "has_condition": False}
-
-
-def _from_first(kind: str, state: Mapping[str, Any]) -> dict[str, Any]:
-    """From format 1 to format 2. State that is nested in it has a stamp of its own."""
-    if kind == "Reference":
-        k = state["basis"].shape[1]
-        detector = {name: state[name] for name in ("mean", "basis", "slices")}
-        detector.update(kind="principal", components=k, ranks=[k] * state["residual"], scaled=False)
-        axes = {"families": [detector], "space": None, "copies": None}
-        profile = {name: state[name] for name in ("shape", "input_dtype")}
-        return {
-            **state,
-            "axes": axes,
-            "weights": [1.0] * len(state["bandwidths"]),
-            "profile": profile,
-            "has_labels": False,
-        }
-    if kind == "MMDMonitor":
-        return {**state, "settings": {**state["settings"], "precision": None}, "said": []}
-    return dict(state)
 
 
 def differences(saved: Mapping[str, Any], current: Mapping[str, Any]) -> list[str]:
@@ -162,36 +133,5 @@ def _load(file: IO[bytes]) -> Any:
         if not zipfile.is_zipfile(file):
             raise
     file.seek(0)
-    with _numpy_texts_allowed():
+    with numpy_texts_allowed():
         return torch.load(file, map_location="cpu", weights_only=True)
-
-
-@contextmanager
-def _numpy_texts_allowed() -> Iterator[None]:
-    """Format 2 could hold NumPy texts. Stand-ins under NumPy's names read those as `str`, and can do nothing else."""
-
-    class Dtype:
-        def __init__(self, code: str, *_flags: object) -> None:
-            if not code.startswith("U"):
-                raise pickle.UnpicklingError(f"NumPy values of the type {code} are not stored.")
-
-        def __setstate__(self, state: tuple[Any, ...]) -> None:
-            self.encoding = "utf-32-be" if state[1] == ">" else "utf-32-le"
-
-    def scalar_in(module: str) -> Any:
-        return _named(lambda dtype, data=b"": data.decode(dtype.encoding, "surrogatepass"), module, "scalar")
-
-    stand_ins = [_named(Dtype, "numpy", "dtype"), *map(scalar_in, ("numpy.core.multiarray", "numpy._core.multiarray"))]
-    allowed = list(torch.serialization.get_safe_globals())
-    torch.serialization.clear_safe_globals()
-    torch.serialization.add_safe_globals([*stand_ins, _codecs.encode, bytes])
-    try:
-        yield
-    finally:
-        torch.serialization.clear_safe_globals()
-        torch.serialization.add_safe_globals(allowed)
-
-
-def _named(stand_in: Any, module: str, name: str) -> Any:
-    stand_in.__module__, stand_in.__name__, stand_in.__qualname__ = module, name, name
-    return stand_in

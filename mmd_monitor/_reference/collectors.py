@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from .._axes.distribution import Principal
-from .._axes.plan import Axes
+from .._axes.plan import DetectorSet
 from .._common.tensors import check_finite, private_generator, standard_normal
 from .._reading.schema import Block, RandomSubset, Schema
 from .._scaling.scaler import Points
@@ -50,7 +50,7 @@ class Fingerprint:
 class RealValues:
     """The values on each axis of a random `share` of the rows."""
 
-    def __init__(self, axes: Axes, share: float, generator: torch.Generator) -> None:
+    def __init__(self, axes: DetectorSet, share: float, generator: torch.Generator) -> None:
         self._axes, self._share, self._generator = axes, share, generator
         self._principal = next(detector for detector in axes.detectors if isinstance(detector, Principal))
         self._parts, self._groups = list[Tensor](), list[Tensor]()

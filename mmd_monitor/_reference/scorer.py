@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from torch import Tensor
 
-from .._axes.plan import Axes, Projections
+from .._axes.plan import DetectorSet, Projections
 from .._common.checks import LIMITS
 from .._common.global_state import in_callers_precision, private_rng
 from .._common.progress import ProgressLine
@@ -48,7 +48,7 @@ class Scorer:
     settings: Settings
     reader: Reader
     profile: ValueProfile
-    axes: Axes
+    axes: DetectorSet
     index: KernelIndex  # Of the scored real rows' values.
     explained_variance: float
     fingerprint: list[float]
@@ -57,7 +57,7 @@ class Scorer:
     retained: RetainedRows | None = None
 
     def __post_init__(self) -> None:
-        self.described = self.axes.described()
+        self.described = self.axes.axes
         self.names = tuple(axis.name for axis in self.described)
         self.groups = tuple(axis.role.aspect for axis in self.described)
         self.device, self.n = self.index.values.device, self.index.values.shape[1]
@@ -122,7 +122,7 @@ class Scorer:
 
     def join(self, parts: list[Projections]) -> Projections:
         """They stay on the generated samples' device, since a move to the CPU would wait for it."""
-        return Projections.join(parts) if parts else self.axes.none(self.index.values)
+        return Projections.join(parts) if parts else self.axes.no_projections(self.index.values)
 
     def report(
         self,
@@ -151,11 +151,11 @@ class Scorer:
         faults: tuple[Fault, ...]
         if not (all(map(math.isfinite, moments.means)) or all_finite(values)):
             estimates = [Estimate(math.inf, 0.0, 0.0, self.n, m, sigma) for sigma in self.index.bandwidths]
-            copied, faults = 0.0 if self.axes.checks else None, ()
+            copied, faults = 0.0 if self.settings.thorough else None, ()
             readings = {self.names[0]: "the samples hold NaN or infinity"}
         else:
             estimates = self.index.compare(values)
-            copied, faults = self.axes.counted(projections.marks)
+            copied, faults = self.axes.count(projections.marks)
             readings = self._readings(estimates, values, moments, preview)
         axes = dict(zip(self.names, estimates, strict=True))
         return Report(axes, step, copied, readings, planned, faults, _groups=self.groups)

@@ -11,8 +11,7 @@ import torch
 from torch import Tensor
 
 from .._axes.copies import MOST_ROWS
-from .._axes.detector import Census, HeldOut, HeldOutBlocks
-from .._axes.plan import Axes, fit_detectors, fit_kernels, plan_for
+from .._axes.plan import DetectorSet
 from .._common.global_state import private_rng
 from .._common.tensors import float64_device, private_generator
 from .._compare.samples import PreviewSamples
@@ -20,6 +19,7 @@ from .._estimate.index import build_index
 from .._reading.reader import Reader
 from .._reading.rows import Rows, check_block, open_rows, rows_in_memory
 from .._reading.schema import Block, ValueProfile
+from .._scaling.held_out import HeldOut
 from .._scaling.scaler import Points
 from .._scaling.split import Settings, scored_share, split_rows
 from .collectors import Fingerprint, RealValues, RowRetainer
@@ -80,21 +80,11 @@ def _run_stages(
     # Hold some rows out, and decide from them what kind of data this is.
     split = split_rows(rows.numbers, rows.first, settings, generator, rows.groups)
     blocks = list(_read(rows, split.held_out, reader, device, watch))
-    sample = HeldOutBlocks(blocks or [rows.first.bare().to(device)], settings.seed, len(rows.numbers))
-    plan = plan_for(sample, reader, settings)
-
-    # Fit the space, the axes and their kernels on those rows.
-    scaler = plan.scaler(generator)
-    reader = reader.with_schema(unused=scaler.left_out(list(reader.schema.kinds or ())))
-    held_out = HeldOut(sample, plan.structure, scaler, settings, generator, reader)
-    detectors = fit_detectors(plan.detectors, held_out)
-    bandwidths, weights = fit_kernels(detectors, held_out)
-
-    # Pass over all rows: count them for the checks, keep some, and project those that are scored.
-    independence = 1.0 if split.effective_groups is None else split.effective_groups / len(split.scored)
-    census = Census(rows.numbers, population or len(rows.numbers.unique_consecutive()), independence)
-    tallies = [tally for check in plan.checks for tally in check.begin(held_out, census)]
-    fingerprint, grid = Fingerprint(reader.schema, device), plan.structure.grid
+    held_out = HeldOut(blocks or [rows.first.bare().to(device)], split, reader, settings, generator, population)
+    reader, scaler, population, grid = held_out.reader, held_out.scaler, held_out.population, held_out.structure.grid
+    detectors = DetectorSet.fit(held_out)
+    bandwidths, weights = detectors.fit_kernels(held_out)
+    fingerprint = Fingerprint(reader.schema, device)
     # The critic must not learn from rows that the space was fitted on. An audit fits a space of its own.
     kept, most = (split.scored, _CRITIC_ROWS) if settings.thorough else (rows.numbers, MOST_ROWS)
     retained = RowRetainer(kept, rows.first, most, settings.seed)
@@ -103,25 +93,22 @@ def _run_stages(
         points = scaler(block)
         fingerprint.add(block)
         retained.add(block)
-        for tally in tallies:
-            tally.add(points, scored)
+        detectors.observe(points, scored)
         return points
 
     unused = () if split.unused is None else _read(rows, split.unused, reader, device)
     for block in itertools.chain(blocks if split.apart else (), unused):
         collect(block, scored=False)
-    del blocks, sample, held_out, plan  # They may hold half a gigabyte.
-    real = RealValues(
-        Axes(scaler, detectors), scored_share(split, len(bandwidths), settings.thorough, most_scored), generator
-    )
+    del blocks, held_out  # They may hold half a gigabyte.
+    real = RealValues(detectors, scored_share(split, len(bandwidths), settings.thorough, most_scored), generator)
     for block in _read(rows, split.scored, reader, device):
         real.add(collect(block, scored=True))
 
     # Tabulate the scored rows, and finish the checks.
     index = build_index(real.values(), real.groups(), bandwidths, weights)
-    axes = Axes(scaler, detectors, [check for tally in tallies if (check := tally.finish()) is not None])
+    axes = detectors.finish()
     scorer = Scorer(settings, reader, profile, axes, index, real.explained_variance(), fingerprint.summary())
-    scorer.retained = RetainedRows(retained.rows(), census.population, grid)
+    scorer.retained = RetainedRows(retained.rows(), population, grid)
     return scorer, fingerprint.marks()
 
 

@@ -8,7 +8,7 @@ from typing import Any
 
 import torch
 
-from .._axes.plan import Axes
+from .._axes.plan import DetectorSet
 from .._common.storage import differences, opened, versioned
 from .._common.tensors import float64_device, private_generator
 from .._estimate.index import GroupedKernelIndex, KernelIndex, build_index
@@ -56,7 +56,7 @@ def scorer_from(stored: Mapping[str, Any], like: Reader, device: torch.device) -
             Settings(**state["settings"]),
             dataclasses.replace(like, schema=schema, texts={}, label_texts=TextCodes(schema.edition > 2)),
             ValueProfile.among(state["profile"]),
-            Axes.from_state(state["axes"]),
+            DetectorSet.from_state(state["axes"]),
             build_index(
                 state["values"].to(float64_device(device)), state["groups"], state["bandwidths"], state["weights"]
             ),

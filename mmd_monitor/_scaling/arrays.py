@@ -117,7 +117,7 @@ _ORDER_ROWS = 1024  # They show a correlation of 0.02 between neighbours.
 _JUMP = 4  # From one channel to the next, centre and spread change by more spreads than a trend does in a step.
 
 
-class Kind(Enum):
+class DataKind(Enum):
     SCALARS = "scalars"
     VECTORS = "vectors"  # Each value is a column with a meaning of its own.
     EMBEDDING = "embedding"  # So many features that no single one matters.
@@ -127,7 +127,7 @@ class Kind(Enum):
 
 
 class Structure(NamedTuple):
-    kind: Kind
+    kind: DataKind
     shape: list[int]  # Of a sample, without dimensions of size one.
     own_scale: Tensor  # Which values have a scale of their own,
     columns: Tensor  # and those of them that get axes of their own.
@@ -141,27 +141,27 @@ def structure_of(rows: Tensor, shape: tuple[int, ...], computed: bool = False) -
     if len(sizes) > 1:
         channel_dim = _channel_dim(rows.view(-1, *sizes))
         grid = grid_of(sizes, channel_dim)
-        return Structure(Kind.SERIES if grid.ndim == 2 else Kind.IMAGES, sizes, none, none, channel_dim, grid)
+        return Structure(DataKind.SERIES if grid.ndim == 2 else DataKind.IMAGES, sizes, none, none, channel_dim, grid)
     if not computed and (joined := beside_an_image(rows)):
         own = indices(list(joined))
         pixels = rows.shape[1] - len(own)
         channels = 1 if math.isqrt(pixels) ** 2 == pixels else 3
         grid = grid_of([channels, *[math.isqrt(pixels // channels)] * 2], 0) + len(own) * (0 in joined)
-        return Structure(Kind.IMAGES, sizes, own, own, None, grid)
+        return Structure(DataKind.IMAGES, sizes, own, own, None, grid)
     is_own = _own_columns(rows)
     own = is_own.nonzero()[:, 0]
     if computed and len(own) > _NAMED_FEATURES:
-        return Structure(Kind.EMBEDDING, sizes, own, none)
-    flat = Structure(Kind.VECTORS if sizes else Kind.SCALARS, sizes, own, own[:MOST_COLUMNS])
+        return Structure(DataKind.EMBEDDING, sizes, own, none)
+    flat = Structure(DataKind.VECTORS if sizes else DataKind.SCALARS, sizes, own, own[:MOST_COLUMNS])
     signal = torch.arange(rows.shape[1], device="cpu") if is_own.all() else (~is_own).nonzero()[:, 0]
     if not are_in_order(rows[:_ORDER_ROWS, signal]):
         return flat
     if side := image_side(rows):
-        return flat._replace(kind=Kind.IMAGES, grid=grid_of([side, side], None))
-    return flat._replace(kind=Kind.SERIES, grid=signal[None])
+        return flat._replace(kind=DataKind.IMAGES, grid=grid_of([side, side], None))
+    return flat._replace(kind=DataKind.SERIES, grid=signal[None])
 
 
-def unexamined(kind: Kind) -> Structure:
+def unexamined(kind: DataKind) -> Structure:
     """For a table, which says what its columns are, and for the default axes, which take any sample as a vector."""
     return Structure(kind, [], indices([]), indices([]))
 

@@ -38,12 +38,20 @@ _ROWS_OF_A_GROUP = 32  # More tell little more about a subject, and with groups 
 
 
 class Split(NamedTuple):
-    held_out: Tensor  # Sorted row numbers.
-    scored: Tensor
+    """Each tensor holds sorted row numbers."""
+
+    numbers: Tensor  # All rows.
+    held_out: Tensor  # The rows that the scaling and the axes are fitted on.
+    scored: Tensor  # The rows that generated samples are compared with.
     apart: bool  # Whether no row is on both sides.
     thinned: bool  # Whether the axes may be so many that only some of `scored` can be kept.
     unused: Tensor | None = None  # Rows of held-out groups beyond those that the axes need.
-    effective_groups: float | None = None  # How many groups of one size the scored rows are worth.
+    effective_groups: float | None = None  # How many groups of equal size the scored rows are worth.
+
+    @property
+    def independence(self) -> float:
+        """How many independent rows one scored row is worth, at the least. It is 1 without groups."""
+        return 1.0 if self.effective_groups is None else self.effective_groups / len(self.scored)
 
 
 def split_rows(
@@ -53,13 +61,13 @@ def split_rows(
     fraction, d = settings.fit_fraction, first.values.shape[1]
     fits_models = settings.thorough or any(part is not None for part in (first.labels, first.condition, groups))
     if first.width == 1 and settings.bandwidth is not None and not fits_models:
-        return Split(numbers[:0], numbers, apart=True, thinned=False)  # Nothing needs fitting.
+        return Split(numbers, numbers[:0], numbers, apart=True, thinned=False)  # Nothing needs fitting.
 
     distinct, position = numbers.unique_consecutive(return_inverse=True)
     least = max(MIN_SAMPLES, min(settings.components + 2, d + 1))
     if not fraction:
         _check_enough(len(distinct) >= least, len(distinct), least, fraction)
-        return Split(numbers, numbers, apart=False, thinned=False)
+        return Split(numbers, numbers, numbers, apart=False, thinned=False)
 
     cap = min(_MOST_FITTED, max(_MOST_FITTED_BYTES // first.row_bytes, LEAST_CAP))
     count = min(round(fraction * len(distinct)), max(cap, least))
@@ -71,7 +79,7 @@ def split_rows(
     if groups is not None:
         return _split_groups(numbers, groups, fraction, count, generator)
     chosen = (torch.randperm(len(distinct), generator=generator, device="cpu") < count)[position]
-    return Split(numbers[chosen], numbers[~chosen], apart=True, thinned=fits_models)
+    return Split(numbers, numbers[chosen], numbers[~chosen], apart=True, thinned=fits_models)
 
 
 def _split_groups(numbers: Tensor, groups: Tensor, fraction: float, most: int, generator: torch.Generator) -> Split:
@@ -87,7 +95,7 @@ def _split_groups(numbers: Tensor, groups: Tensor, fraction: float, most: int, g
     held = (order.argsort() < count)[groups]
     fitted = torch.randperm(int(held.sum()), generator=generator, device="cpu") < max(most, min(2 * most, _MOST_FITTED))
     effective_groups = effective_count(groups[~held])
-    return Split(numbers[held][fitted], numbers[~held], True, True, numbers[held][~fitted], effective_groups)
+    return Split(numbers, numbers[held][fitted], numbers[~held], True, True, numbers[held][~fitted], effective_groups)
 
 
 def scored_share(split: Split, axes: int, thorough: bool, most: int | None) -> float:

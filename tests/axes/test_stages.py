@@ -6,16 +6,15 @@ from dataclasses import dataclass
 import pytest
 import torch
 
-from mmd_monitor._axes.detector import HeldOut, HeldOutBlocks
-from mmd_monitor._axes.plan import fit_detectors, fit_kernels, plan_for
+from mmd_monitor._axes.plan import DetectorSet
 from mmd_monitor._common.tensors import Rowwise
 from mmd_monitor._reading.reader import Access, Reader
 from mmd_monitor._reading.rows import rows_in_memory
 from mmd_monitor._reading.schema import Block, Schema
 from mmd_monitor._reading.streams import Spool
 from mmd_monitor._reference.collectors import Fingerprint, RowRetainer
-from mmd_monitor._scaling.arrays import ArrayScaler, Kind, structure_of, unexamined
-from mmd_monitor._scaling.scaler import IdentityScaler
+from mmd_monitor._scaling.arrays import ArrayScaler, DataKind, structure_of
+from mmd_monitor._scaling.held_out import HeldOut
 from mmd_monitor._scaling.split import Settings, split_rows
 
 from ..helpers import normal
@@ -51,12 +50,12 @@ def test_a_repeated_row_falls_on_one_side_of_the_split():
 @pytest.mark.parametrize(
     ("samples", "kind"),
     [
-        (normal(300), Kind.SCALARS),
-        (normal(300, 50), Kind.VECTORS),
-        (normal(300, 50).cumsum(1), Kind.SERIES),
-        (normal(300, 50, 3).cumsum(1), Kind.SERIES),
-        (normal(300, 1, 9, 9), Kind.IMAGES),
-        (normal(300, 3, 9, 9), Kind.IMAGES),
+        (normal(300), DataKind.SCALARS),
+        (normal(300, 50), DataKind.VECTORS),
+        (normal(300, 50).cumsum(1), DataKind.SERIES),
+        (normal(300, 50, 3).cumsum(1), DataKind.SERIES),
+        (normal(300, 1, 9, 9), DataKind.IMAGES),
+        (normal(300, 3, 9, 9), DataKind.IMAGES),
     ],
 )
 def test_the_kind_of_data(samples, kind):
@@ -65,10 +64,9 @@ def test_the_kind_of_data(samples, kind):
 
 def test_the_default_plan_fits_the_papers_axes_and_bandwidths():
     rows, reader = normal(300, 3) * torch.tensor([9, 3, 1]), Reader(Access(), Schema([3]))
-    sample = HeldOutBlocks(Block(rows).split(70), seed=0)
-    held_out = HeldOut(sample, unexamined(Kind.VECTORS), IdentityScaler(), SETTINGS, torch.Generator(), reader)
-    detectors = fit_detectors(plan_for(sample, reader, SETTINGS).detectors, held_out)
-    bandwidths, weights = fit_kernels(detectors, held_out)
+    split = split_rows(torch.arange(1500), Block(rows), SETTINGS, torch.Generator())
+    held_out = HeldOut(Block(rows).split(70), split, reader, SETTINGS, torch.Generator())
+    bandwidths, weights = DetectorSet.fit(held_out).fit_kernels(held_out)
     along = (rows[:, :1], rows[:, 1:2], rows[:, 2:].abs())
     assert bandwidths == pytest.approx([float(torch.pdist(values).median()) for values in along], rel=0.1)
     assert weights == [1, 1, 1]

@@ -14,7 +14,7 @@ from torch import nn
 
 from examples.timegan_ecg.data import mitbih_beats
 from mmd_monitor import MMDMonitor, Reference
-from mmd_monitor._reference.reference import RealSide
+from mmd_monitor._compare.compare import project
 from validation.tables import table
 
 from .timing import duration, in_turn, normal, ratio
@@ -38,11 +38,11 @@ def beats(device: str, data: Path) -> str:
     builders = {"default": partial(Reference, real), "`slices=30`": partial(Reference, real, slices=30)}
     builders["`thorough=True`, with copies"] = partial(Reference, real, thorough=True)
     for (name, build), set_up in zip(builders.items(), in_turn(*builders.values()), strict=True):
-        reference, scorer = RealSide.of(build())
-        xs, ys = scorer.index.values[:, torch.randperm(reference.n)], scorer.project(generated).values
+        reference = build()
+        xs, ys = reference._index.values[:, torch.randperm(reference.n)], project(reference, generated).values
         calls = [
             partial(eummd.eummd, x.double().cpu().numpy(), y.double().cpu().numpy(), beta=1 / sigma, pval=False)
-            for x, y, sigma in zip(xs, ys, scorer.index.bandwidths, strict=False)
+            for x, y, sigma in zip(xs, ys, reference._index.bandwidths, strict=False)
         ]
         if not math.isclose(calls[0]()["stat"], reference.compare(generated).axes["pc1"].mmd2, abs_tol=1e-9):
             raise AssertionError(f"eummd and compare disagree with {name}.")

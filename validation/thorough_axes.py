@@ -9,8 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from mmd_monitor import Reference
+from mmd_monitor._compare.compare import project
 from mmd_monitor._estimate.index import KernelIndex
-from mmd_monitor._reference.reference import RealSide
 
 from .tables import publish, table
 
@@ -31,11 +32,11 @@ def measure(draws: int, n: int = 500, m: int = 300, pool: int = 50_000) -> dict[
     MMD² is the truth.
     """
     torch.manual_seed(0)
-    scorer = RealSide.of(draw(10_000, False), thorough=True).scorer
-    x, y = (scorer.project(draw(pool, faulty)).values for faulty in (False, True))
+    reference = Reference(draw(10_000, False), thorough=True)
+    x, y = (project(reference, draw(pool, faulty)).values for faulty in (False, True))
 
     def compare(real: Tensor, generated: Tensor) -> np.ndarray:
-        estimates = KernelIndex(real, scorer.index.bandwidths, scorer.index.weights).compare(generated)
+        estimates = KernelIndex(real, reference._index.bandwidths, reference._index.weights).compare(generated)
         return np.array([(e.mmd2, e.variance, e.upper(), e.safe_upper()) for e in estimates]).T
 
     truth = compare(x, y)[0]
@@ -43,7 +44,7 @@ def measure(draws: int, n: int = 500, m: int = 300, pool: int = 50_000) -> dict[
     mmd2, variance, upper, safe = np.stack(found, 1)
     bias = (mmd2.mean(0) - truth) / mmd2.std(0) * draws**0.5
     results = np.stack([bias, variance.mean(0) / mmd2.var(0), (upper < truth).mean(0), (safe < truth).mean(0)], 1)
-    return dict(zip(scorer.names, results, strict=True))
+    return dict(zip(reference.axes, results, strict=True))
 
 
 def main() -> None:

@@ -75,11 +75,6 @@ class Projections(Rowwise):
         """All fields as one tensor, which is how they are stored and sent to other ranks."""
         return torch.cat([part.to(self.values) for part in self.tensors().values()])
 
-    def unstacked(self, stacked: Tensor) -> Projections:
-        """Projections with the same fields as these, from what `stacked` gave."""
-        fields = self.tensors()
-        return Projections(**dict(zip(fields, stacked.split(list(map(len, fields.values()))), strict=True)))
-
 
 class DetectorSet:
     """A scaler and the detectors that were fitted with it.

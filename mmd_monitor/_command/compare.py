@@ -9,7 +9,7 @@ from typing import Any
 
 from .._common.progress import shown_in_logs
 from .._monitor.ranking import by_score
-from .._reference.reference import RealSide, Reference
+from .._reference.reference import Reference
 from .._report import Report, flaws, highlights
 from .errors import BadInput, about, tell
 from .files import SAMPLES, is_reference, opened
@@ -22,20 +22,20 @@ def run(options: Namespace) -> int:
     _check_paths(options)
     with shown_in_logs():
         with about(options.real):
-            real = _real_side(options)
+            reference = _reference(options)
         if options.save:
             with about(options.save):
-                real.reference.save(options.save)
+                reference.save(options.save)
         reports = []
         for path in options.generated:
             with about(path):
-                reports.append(real.reference.compare(opened(path, options, real.scorer.reader.schema)))
+                reports.append(reference.compare(opened(path, options, reference._reader.schema)))
         results = list(zip(options.generated, reports, strict=True))
         if options.plot:
-            _plot(real, min(results, key=lambda result: by_score(result[1]))[0], options)
+            _plot(reference, min(results, key=lambda result: by_score(result[1]))[0], options)
 
     print(json.dumps([_as_object(*result) for result in results], indent=2) if options.json else _as_text(results))
-    return 0 if options.epsilon is None else _verdict(results, real.reference, options.epsilon)
+    return 0 if options.epsilon is None else _verdict(results, reference, options.epsilon)
 
 
 def _check_paths(options: Namespace) -> None:
@@ -57,23 +57,23 @@ def _check_paths(options: Namespace) -> None:
             from .._compare import plots  # noqa: F401
 
 
-def _real_side(options: Namespace) -> RealSide:
+def _reference(options: Namespace) -> Reference:
     names = options.condition
     keys = {"key": SAMPLES, "labels": options.labels, "condition": names[0] if names and len(names) == 1 else names}
     if not is_reference(options.real):
         data = opened(options.real, options, None)
-        return RealSide.of(data, thorough=True, groups=options.groups, seed=options.seed, **keys)
-    real = RealSide.of(Reference.load(options.real, **keys))
-    if options.groups and real.scorer.effective_groups is None:
+        return Reference(data, thorough=True, groups=options.groups, seed=options.seed, **keys)
+    reference = Reference.load(options.real, **keys)
+    if options.groups and reference._index.effective_groups is None:
         raise ValueError("this reference was saved without --groups. Give the real data itself.")
-    if not real.scorer.settings.thorough:
+    if not reference._settings.thorough:
         tell(f"{options.real}: this reference has only the default axes, which miss a lot. Give the real data itself.")
-    return real
+    return reference
 
 
-def _plot(real: RealSide, path: str, options: Namespace) -> None:
+def _plot(reference: Reference, path: str, options: Namespace) -> None:
     with about(options.plot):
-        real.reference.plot(opened(path, options, real.scorer.reader.schema)).savefig(options.plot)
+        reference.plot(opened(path, options, reference._reader.schema)).savefig(options.plot)
 
 
 def _verdict(results: list[tuple[str, Report]], reference: Reference, epsilon: float) -> int:

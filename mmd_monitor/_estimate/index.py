@@ -44,6 +44,15 @@ class KernelIndex:
         """A copy is tabulated anew, since pickle would write the whole table once for each view of it."""
         return KernelIndex, (self.values, self.bandwidths, self.weights)
 
+    def state(self) -> dict[str, Any]:
+        """The arguments from which `build_index` makes it again."""
+        return {"values": self.values.cpu(), "groups": None, "bandwidths": self.bandwidths, "weights": self.weights}
+
+    @property
+    def effective_groups(self) -> float | None:
+        """How many groups of equal size the real rows are worth, or None if they do not come in groups."""
+        return None
+
     @property
     def independent(self) -> list[float]:
         """On each axis, how many independent rows the real ones are worth."""
@@ -181,6 +190,13 @@ class GroupedKernelIndex(KernelIndex):
 
     def __reduce__(self) -> tuple[Any, ...]:
         return GroupedKernelIndex, (self.rows, self.groups, self.bandwidths, self.weights)
+
+    def state(self) -> dict[str, Any]:
+        return {**super().state(), "values": self.rows.cpu(), "groups": self.groups.cpu()}
+
+    @property
+    def effective_groups(self) -> float:
+        return float(1 / self._shares.square().sum())
 
     @property
     def independent(self) -> list[float]:

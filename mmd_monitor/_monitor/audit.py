@@ -1,53 +1,81 @@
-"""The thorough axes and the critic, for a monitor that does not wait for them."""
+"""Checks that are too slow for every evaluation: the critic, and the thorough axes for a monitor that lacks them."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
 from typing import Any
 
-from .._reference.scorer import Scorer
-from .._reference.stages import prepare_audit
-from .._reference.stored import scorer_from, state_of
+from torch import Tensor
+
+from .._compare.compare import criticised, make_report, unchecked
+from .._compare.samples import CriticSamples
+from .._reference.reference import Reference
 from .._report import Report, findings, objection
+from .options import Options
 from .peers import Peers
+from .sampling import Sampling
+from .start import from_rank_zero
 
 
 class Auditor:
-    """Fits the thorough axes when they are first asked for. Every rank takes rank 0's."""
+    """Draws fresh samples for each check, since an evaluation keeps only projections.
 
-    def __init__(self, watched: Scorer, peers: Peers, num_samples: int) -> None:
+    Attributes:
+        count: How many audits there have been.
+        critic_weights: The weights of the run's latest critic. The next one starts from them, so it still sees a
+            fault that is fading.
+    """
+
+    def __init__(self, watched: Reference, sampling: Sampling, options: Options, peers: Peers) -> None:
         self.count = 0
-        self._rows = 4 * max(num_samples, 4096)  # All further real rows would lower the floor by a fifth at most.
-        self._watched, self._peers = watched, peers
-        self._thorough = watched if watched.settings.thorough else None
+        self.critic_weights: list[Tensor] = []
+        self._watched, self._sampling, self._options, self._peers = watched, sampling, options, peers
+        self._thorough = watched if watched._settings.thorough else None
 
-    def scorer(self) -> Scorer:
+    def prepare(self, generated: Any) -> Reference:
+        """Starts an audit, and returns the reference with the thorough axes. That is fitted on first use."""
+        if obstacle := self._sampling.why_not_fresh(generated):
+            raise RuntimeError(f"an audit needs fresh samples, but {obstacle}. Pass sampler=.")
         self.count += 1
-        if self._thorough is None and self._peers.size == 1:
-            self._thorough = prepare_audit(self._watched, self._rows)
-        elif self._thorough is None:
-            state = self._peers.run_on_rank_zero(self._prepare)
-            self._thorough = self._thorough or scorer_from(state, self._watched.reader, self._watched.device)
+        if self._thorough is None:
+            rows = 4 * max(self._options.num_samples, 4096)  # More real rows would lower the floor by a fifth at most.
+            self._thorough = from_rank_zero(lambda: self._watched._for_audit(rows), self._watched, self._peers)
         return self._thorough
 
-    def _prepare(self) -> dict[str, Any]:
-        """Rank 0 keeps its own, which has the critic's real rows."""
-        self._thorough = prepare_audit(self._watched, self._rows)
-        return state_of(self._thorough)
+    def audit(self, reference: Reference, generated: Any, step: int) -> Report:
+        """A report with a new critic, on the `reference` from `prepare`."""
+        samples = CriticSamples()
+        projections = self._sampling.gather(reference, generated, samples, self._options.num_samples)
+        return self._train_critic(lambda: make_report(reference, projections, step, samples), reference, samples, [])[0]
+
+    def with_critic(self, report: Report, generated: Any) -> Report:
+        """An evaluation's report with the result of the run's critic, or with the reason why there is none."""
+        if obstacle := self._sampling.why_not_fresh(generated):
+            return unchecked(report, obstacle)
+        samples = CriticSamples()
+        self._sampling.gather(self._watched, generated, samples, self._options.num_samples)
+        checked, self.critic_weights = self._train_critic(lambda: report, self._watched, samples, self.critic_weights)
+        return checked
+
+    def _train_critic(
+        self, report: Callable[[], Report], reference: Reference, samples: CriticSamples, start: list[Tensor]
+    ) -> tuple[Report, list[Tensor]]:
+        blocks = [block for own in self._peers.all_gather(samples.blocks) for block in own]
+        return self._peers.run_on_rank_zero(lambda: criticised(report(), reference, blocks, self._options.seed, start))
 
     def second_opinion(self, audit: Callable[[], Report], epsilon: float) -> str | None:
         """What to tell someone whose rule has passed at `epsilon`, or None if the audit agrees."""
         try:
             report = audit()
         except Exception as error:  # The verdict stands without it.
-            if self._watched.settings.thorough:
+            if self._watched._settings.thorough:
                 return None
             return (
                 "no second opinion: fine detail, samples unlike any real one, single columns and copying were not "
                 f"checked. thorough=True would watch them. The audit said: {type(error).__name__}: {error}"
             )
         # A bound may exceed ε only because more axes have a higher floor. That is no disagreement.
-        faults = [] if self._watched.settings.thorough else findings(report, above=epsilon)
+        faults = [] if self._watched._settings.thorough else findings(report, above=epsilon)
         complaint = objection(report, epsilon)
         if not faults:
             waits = 'stop="auto" with thorough=True would wait for this'

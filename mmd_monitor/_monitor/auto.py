@@ -8,7 +8,7 @@ from statistics import median
 
 import numpy as np
 
-from .._reference.scorer import Scorer
+from .._reference.reference import Reference
 from .._report import Report, faulty_share, findings, flaws, groups_of, objection, omission
 from .._rules import HistoryCache, Plateau, PlateauRule, Rule, ThresholdRule
 from .ranking import by_bound, by_score
@@ -138,12 +138,12 @@ def _falling(curve: np.ndarray, window: int, sigmas: float, gain: float) -> bool
     return bool(means[:-half].min() - means[-1] > max(gain, sigmas * scatter * math.sqrt(2 / half)))
 
 
-def resolved(rules: Sequence[Rule | str], scorer: Scorer, num_samples: int) -> list[Rule]:
+def resolved(rules: Sequence[Rule | str], reference: Reference, num_samples: int) -> list[Rule]:
     """The rules, with "auto" made into one for this reference, ready to follow a run."""
 
     def auto() -> AutoRule:
-        epsilon = max(_LEAST_EPSILON, float(f"{_FLOORS * scorer.noise_floor(num_samples):.2g}"))
-        return AutoRule(ThresholdRule(epsilon, patience=2), scorer.settings.thorough)
+        epsilon = max(_LEAST_EPSILON, float(f"{_FLOORS * reference.noise_floor(num_samples):.2g}"))
+        return AutoRule(ThresholdRule(epsilon, patience=2), reference._settings.thorough)
 
     return [auto() if isinstance(rule, str) else Plateau(rule) if type(rule) is PlateauRule else rule for rule in rules]
 

@@ -18,6 +18,7 @@ from torch import Tensor
 from .._estimate import Estimate
 from .._report import Fault, Report
 from .._rules import HistoryCache
+from .ranking import Ranking
 from .weights import Weights, on_cpu
 
 _FIELDS = [field.name for field in dataclasses.fields(Estimate)]
@@ -123,7 +124,8 @@ class History:
     _best: int | None = None
     _kept: Mapping[str, Any] | None = None
     _own: bool = True  # Whether it was this rank that kept them.
-    best_value: float = math.inf  # What made it the best.
+    best_value: float = math.inf  # The value that the best report was ranked by,
+    latest_value: float = math.inf  # and that of the latest report.
     _archive: Archive = field(default_factory=Archive)
 
     def __post_init__(self) -> None:
@@ -138,6 +140,7 @@ class History:
             self._kept, self._own = None if self.weights is None else self.weights.copy(), True
             self._best, self.best_value = len(self.reports), value
         self.reports.append(report)
+        self.latest_value = value
         self.counts[report.step] += 1
 
     def restore_best(self) -> Report:
@@ -150,8 +153,17 @@ class History:
         self.weights.load(self._kept, self._own)
         return self.best
 
-    def state(self) -> dict[str, Any]:
+    def rank_by(self, ranking: Ranking, stored: Sequence[Any] | None) -> None:
+        """Sets the values after a resume. The best report stays the best, even if the run was ranked otherwise."""
+        if stored is not None and stored[0] == ranking.name:
+            _, self.best_value, self.latest_value = stored
+        elif self.reports:
+            self.best_value = math.inf if self.best is None else ranking.value(self.best)
+            self.latest_value = ranking.value(self.reports[-1])
+
+    def state(self, ranking: Ranking) -> dict[str, Any]:
         return {
+            "ranked": [ranking.name, self.best_value, self.latest_value],
             "history": [report.step for report in self.reports],
             "reports": self._archive.pack(self.reports),
             "best": self._best,

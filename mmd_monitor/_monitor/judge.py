@@ -6,7 +6,7 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from .._reference.scorer import Scorer
+from .._reference.reference import Reference
 from .._report import Report
 from .._rules import Plateau, PlateauRule, ThresholdRule, first_reason
 from .auto import AutoRule, resolved, thresholds
@@ -27,17 +27,17 @@ class Decision(NamedTuple):
 
 
 class Judge:
-    def __init__(self, options: Options, scorer: Scorer) -> None:
-        self._options, self._rules = options, resolved(options.rules, scorer, options.num_samples)
+    def __init__(self, options: Options, reference: Reference) -> None:
+        self._options, self._rules = options, resolved(options.rules, reference, options.num_samples)
         self.threshold: ThresholdRule | None = next(iter(thresholds(self._rules)), None)  # The charts show its ε.
         plateaus = (Plateau(rule) if isinstance(rule, PlateauRule) else rule for rule in self._rules)
         self._plateaus = [rule for rule in plateaus if isinstance(rule, Plateau)]
         self._auto = next((rule for rule in self._rules if isinstance(rule, AutoRule)), None)
-        self.calls_critic = self._auto is not None and scorer.settings.thorough
+        self.calls_critic = self._auto is not None and reference._settings.thorough
         usual = "score" if self.calls_critic else "bound"
         deciding = self.threshold if self._auto is None else self._auto.threshold
         self.ranking = Ranking(options.best_by or usual, deciding.epsilon if deciding else 0.0)
-        self._waits_for_score = scorer.reader.schema.edition > 2  # An older run draws as many samples as it did.
+        self._waits_for_score = reference._reader.schema.edition > 2  # An older run draws as many samples as it did.
         self._read, self._past_warmup = 0, list[Report]()
 
     def sizes(self) -> list[int]:

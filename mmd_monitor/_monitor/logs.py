@@ -10,12 +10,12 @@ import math
 import re
 import sys
 import unicodedata
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 
 from .._common.checks import WarnOnce
-from .._report import Report, groups_of
+from .._report import Report, copying, flaws, groups_of
 from .._rules import ThresholdRule, rule_bound
 from ..warnings import OutputWarning
 
@@ -252,3 +252,45 @@ def _parts(value: Any, names: tuple[str, ...]) -> list[Any]:
     # accelerate and Fabric pass each call on to these.
     several = [part for name in ("trackers", "_loggers") if isinstance(held.get(name), list) for part in held[name]]
     return [*several, *(held[name] for name in names if name in held)]
+
+
+class RunLog:
+    """All outputs of a run. On ranks other than 0 there are none.
+
+    Attributes:
+        said: The topics that are mentioned only once in a run, and have been.
+    """
+
+    def __init__(self, outputs: Sequence[Output]) -> None:
+        self._outputs, self.said = outputs, set[str]()
+
+    def write(self, entry: Entry) -> None:
+        """Logs an evaluation. The first time that a counted check stands in the way, it says so."""
+        for output in self._outputs:
+            output.write(entry)
+        step, report, rule = entry.step, entry.report, entry.threshold
+        passes = rule is not None and rule_bound(rule, report)[0] < rule.epsilon
+        held = " The bound passes, but that is no convergence." * passes
+        if copying(report) and self.first_time("copies"):
+            self.say("copies", f"at step {step}, {copying(report)}.{held} Stop earlier, or train on more data.", step)
+        elif passes and flaws(report) and not copying(report) and self.first_time("faults"):
+            self.say("faults", f"at step {step}, {'; '.join(flaws(report))}.{held}", step)
+
+    def say(self, topic: str, text: str | None, step: int) -> None:
+        if text:
+            for output in self._outputs:
+                output.say(topic, text, step)
+
+    def first_time(self, topic: str) -> bool:
+        first = topic not in self.said
+        self.said.add(topic)
+        return first
+
+    def resume(self, said: Iterable[str]) -> None:
+        self.said = set(said)
+        for output in self._outputs:
+            output.resume()
+
+    def close(self) -> None:
+        for output in self._outputs:
+            output.close()

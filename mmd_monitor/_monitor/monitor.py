@@ -2,31 +2,50 @@
 
 from __future__ import annotations
 
+import functools
+import itertools
+import math
 import operator
 import os
-from collections.abc import Callable, Mapping
+import time
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from typing import TYPE_CHECKING, Any, TypeVar
 
-from torch import Tensor, nn
+from torch import nn
+from typing_extensions import Unpack
 
-from .._common.checks import check_callable, warn
-from .._reading.batches import Key
+from .._axes.plan import Projections
+from .._common.checks import MIN_SAMPLES, check_callable, check_count, warn
+from .._common.global_state import full_precision, private_rng
+from .._common.storage import differences, opened, versioned
+from .._compare.compare import check_samples, make_report, project, unstack
+from .._compare.samples import PreviewSamples
+from .._reference.identity import changes, reads_alike
+from .._reference.options import ReferenceOptions, lists_reference_options
 from .._reference.reference import Reference
 from .._report import Report, records_of
-from .._rules import Stop, as_rules
-from ..warnings import ScheduleWarning
-from .evaluator import Evaluator
-from .options import Options
+from .._rules import Stop, ThresholdRule, as_rules
+from ..warnings import NonFiniteWarning, ScheduleWarning, WindowWarning
+from .audit import Auditor
+from .history import History
+from .judge import Decision, Judge
+from .logs import Entry, Output, RunLog
+from .options import Options, TimeShare
 from .peers import Peers
 from .ranking import BestBy
-from .start import Forwarded
+from .sampling import Sampling
+from .start import agreed_reference, check_against_reference, warn_of_weak_settings
+from .weights import Weights
 
 if TYPE_CHECKING:
+    import numpy as np
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
     from torch.utils.tensorboard import SummaryWriter
 
 _Self = TypeVar("_Self", bound="MMDMonitor")
+_PROBE = 8  # This many samples show a wrong shape, and cost even a slow sampler little.
 
 
 class MMDMonitor:
@@ -35,7 +54,7 @@ class MMDMonitor:
     It leaves the training as it would be without it: random generators, buffers and modes are put back.
 
     Args:
-        real: The real data in any form that `Reference` takes, or a `Reference` for its other options.
+        real: The real data in any form that `Reference` takes, or a `Reference`.
         sampler: `sampler(n)` returns n generated samples. Without one, feed batches to `update`.
         epsilon: Short for `stop=ThresholdRule(epsilon)`.
         stop: "auto", a rule, or a list of rules of which any may fire. With neither, the monitor only watches.
@@ -43,24 +62,18 @@ class MMDMonitor:
         num_samples: Generated samples in each evaluation, over all processes.
         batch_size: The most samples asked of the sampler at a time.
         warmup: Evaluations before this step are recorded, but the rules do not see them.
-        components: The number of principal components.
-        features: A function from a batch to features, applied to both sides.
         model: The generator. It is sampled in eval mode, and its best weights are kept on the CPU.
         writer: A TensorBoard folder, or a `SummaryWriter`, which stays yours to close.
         tag: The prefix of the logged scalars.
         sync: Whether the ranks of `torch.distributed` evaluate together. Then all of them must make
             the same calls. Pass False to use the monitor on one rank alone.
         seed: With the step, seeds each evaluation's noise.
-        key: Where the samples are in a dict or tuple batch: a key, an index or a function.
         images: Whether each evaluation also logs `plot_diagnostics()` to TensorBoard.
-        thorough: Whether to watch the thorough axes, and look for copies. None is True for a DataFrame.
-        labels: Where a batch holds its class labels, on both sides: a key, an index or a function.
-        groups: Where a real batch holds the patient, speaker or customer of each row, given as `labels` is.
-        condition: Where a batch holds what each sample was asked to follow, on both sides, given as `labels` is.
         precision: Stop drawing samples once the bound is plainly above ε and `std` is within this share of MMD².
         log: Called as `log(scalars, step=step)` on rank 0 at each evaluation, with the tags that TensorBoard gets.
         best_by: What `best` minimises: "score", "bound" or a function of a report. None is "score" under
             stop="auto" on the thorough axes, and else "bound".
+        **options: Any option of `Reference`, such as `thorough`, `features` or `labels`.
 
     Example:
         >>> import torch
@@ -70,6 +83,9 @@ class MMDMonitor:
         (False, True)
     """
 
+    _announces = True  # Whether a rule that fires is announced at once. Lightning may have to train on.
+
+    @lists_reference_options()
     def __init__(
         self,
         real: Any,
@@ -81,96 +97,133 @@ class MMDMonitor:
         num_samples: int = 4096,
         batch_size: int = 512,
         warmup: int = 0,
-        components: int = 2,
-        features: Callable[[Tensor], Any] | None = None,
         model: nn.Module | None = None,
         writer: str | os.PathLike[str] | SummaryWriter | None = None,
         tag: str = "mmd",
         sync: bool = True,
         seed: int = 0,
-        key: Key = None,
         images: bool = False,
-        thorough: bool | None = None,
-        labels: Key = None,
-        groups: Key = None,
-        condition: Key = None,
         precision: float | None = None,
         log: Callable[..., object] | None = None,
         best_by: BestBy = None,
+        **options: Unpack[ReferenceOptions],
     ) -> None:
-        if isinstance(real, Evaluator):  # The Lightning callback puts one together from the Trainer's parts.
-            self._run = real
-            return
         rules = as_rules(epsilon, stop)
-        options = Options(
-            rules, every, num_samples, batch_size, warmup, writer, tag, seed, images, precision, log, best_by
-        )
+        own = Options(rules, every, num_samples, batch_size, warmup, writer, tag, seed, images, precision, log, best_by)
         check_callable("sampler", sampler, "sampler(n)")
         if model is not None and not isinstance(model, nn.Module):
             raise TypeError(
                 f"model must be an nn.Module, but got {type(model).__name__}. Wrap several in nn.ModuleList."
             )
-        forwarded = Forwarded(components, 0, features, key, thorough, labels, groups, condition)
-        self._run = Evaluator(lambda: forwarded.real_side(real, seed), sampler, model, options, Peers(sync, model))
-        self._run.warn_early()
+
+        def build() -> Reference:
+            check_against_reference(real, options)
+            return real if isinstance(real, Reference) else Reference(real, seed=seed, **options)
+
+        self._start(build, sampler, model, own, Peers(sync, model))
+        self._warn_of_weak_settings()
+
+    @full_precision
+    def _start(
+        self,
+        build: Callable[[], Reference],
+        sampler: Callable[[int], Any] | None,
+        model: nn.Module | None,
+        options: Options,
+        peers: Peers,
+        more_outputs: Sequence[Output] = (),
+    ) -> None:
+        weights = None if model is None else Weights(model, peers)
+        reference, self._options = agreed_reference(build, options, peers)
+        self._peers, self._history = peers, History(weights)
+        self._sampling = Sampling(sampler, weights, options, peers)
+        self._log = RunLog([*more_outputs, *options.outputs()] if peers.rank == 0 else [])
+        self._time_share = TimeShare(options)
+        self._use(reference)
+        self._step, self._is_checked = 0, False
+        self._stop_reason: str | None = None
+        self._second_opinion: str | None = None  # It waits to be announced with the stop.
+        self._latest: tuple[Projections, PreviewSamples, Report] | None = None  # For the diagnostic figure.
+
+    def _use(self, reference: Reference) -> None:
+        self._reference, self._judge = reference, Judge(self._options, reference)
+        self._auditor = Auditor(reference, self._sampling, self._options, self._peers)
+
+    def _warn_of_weak_settings(self) -> None:
+        if self._peers.rank == 0:
+            warn_of_weak_settings(self._reference, self._judge.threshold, self._options.num_samples)
 
     @property
     def reference(self) -> Reference:
         """The real side."""
-        return self._run.reference
+        return self._reference
 
     @property
     def history(self) -> list[Report]:
         """Every evaluation, oldest first."""
-        return list(self._run.history.reports)
+        return list(self._history.reports)
 
     @property
     def best(self) -> Report | None:
         """The finite evaluation that is lowest by `best_by`, if there is one."""
-        return self._run.history.best
+        return self._history.best
 
     @property
     def should_stop(self) -> bool:
         """Whether a rule fired at the latest evaluation."""
-        return self._run.stop_reason is not None
+        return self._stop_reason is not None
 
     @property
     def stop_reason(self) -> str | None:
-        """Why, in one line."""
-        return self._run.stop_reason
+        """Why a rule fired at the latest evaluation, in one line, or None."""
+        return self._stop_reason
 
     def step(self, step: int | None = None) -> bool:
         """Call once an iteration. Counts 1, 2, 3, … unless given the step, and returns `should_stop`."""
         try:
-            step = self._run.step + 1 if step is None else operator.index(step)
+            step = self._step + 1 if step is None else operator.index(step)
         except TypeError:
             raise TypeError(f"step() takes the number of the step or nothing, but got {step!r}.") from None
-        self._run.advance(step)
+        self._advance(step)
         return self.should_stop
 
+    @full_precision
     def update(self, batch: Any) -> None:
         """Feeds a generated batch to a monitor that has no sampler. Only its projections are kept."""
-        self._run.update(batch)
+        if self._sampling.has_sampler:
+            raise RuntimeError("this monitor has a sampler, so it would ignore update(). Use one or the other.")
+        window, reader = self._sampling.window, self._reference._reader
+        window.preview = PreviewSamples()
+        plain = reader.access.features is None
+        with nullcontext() if plain else private_rng(self._options.seed, "update", self._step, self._peers.rank):
+            projections = project(self._reference, batch, window.preview)
+        window.add(projections)
+        if len(projections) > window.size:
+            reader.warnings.warn(
+                f"one update() held {len(projections):,} samples, and only the last {window.size:,} are kept. If they "
+                "are sorted, that misleads. Raise num_samples, or pass them to evaluate().",
+                WindowWarning,
+            )
 
     def evaluate(self, generated: Any = None) -> Report:
         """Evaluates now, on `generated` or else on the sampler or the fed batches.
 
         The report counts for the rules and for `best`. `reference.compare` scores samples without that.
         """
-        self._run.evaluate(generated, scheduled=False)
-        return self._run.history.reports[-1]
+        self._evaluate(generated, scheduled=False)
+        return self._history.reports[-1]
 
     def audit(self) -> Report:
         """A report on the thorough axes and from a critic, on fresh samples. It counts for no rule, nor for `best`."""
-        return self._run.audit()
+        return self._audit(None)
 
     def restore_best(self) -> Report:
         """Loads into `model` the weights that it had at `best`, and returns that report."""
-        return self._run.history.restore_best()
+        return self._history.restore_best()
 
     def records(self) -> list[dict[str, Any]]:
         """The history as one flat dict for each step and axis, as `pandas.DataFrame` takes it."""
-        return [record for report in self.history for record in records_of(report)]
+        return [record for report in self._history.reports for record in records_of(report)]
 
     def plot(self, ax: Axes | None = None) -> Figure:
         """Draws the bands, ε, and the best and stopping steps, on `ax` or a new figure. Needs matplotlib."""
@@ -178,12 +231,18 @@ class MMDMonitor:
 
         if not self.history:
             raise RuntimeError("there is nothing to plot before the first evaluation. Call evaluate() first.")
-        return plot_bands(self.history, self._run.judge.threshold, self.best, self.should_stop, ax)
+        return plot_bands(self.history, self._judge.threshold, self.best, self.should_stop, ax)
 
+    @full_precision
     def plot_diagnostics(self) -> Figure:
-        """Draws the densities on the worst axes, and telling samples, for the latest finite evaluation."""
-        return self._run.diagnostics()
+        """Draws the densities on the worst axes, and the samples that differ most, for the latest finite evaluation."""
+        from .._compare.diagnostics import plot_diagnostics
 
+        if self._latest is None:
+            raise RuntimeError("there are no finite generated samples to plot yet. Call evaluate() first.")
+        return plot_diagnostics(self._reference, *self._latest)
+
+    @full_precision
     def state_dict(self, *, gather: bool = False) -> dict[str, Any]:
         """Everything needed to resume, in a form that `torch.load(weights_only=True)` accepts.
 
@@ -191,8 +250,22 @@ class MMDMonitor:
             gather: Whether to include the batches that other ranks fed to `update`. Then every rank
                 must make this call. Without it, those ranks resume with an empty window.
         """
-        return self._run.state(gather)
+        own = {self._peers.rank: self._sampling.window.projections(self._reference).stacked().to("cpu", copy=True)}
+        windows = self._peers.all_gather(lambda: own) if gather and not self._sampling.has_sampler else [own]
+        lasting = {"copies", "faults"} if self._second_opinion else {"copies", "faults", "second_opinion"}
+        return versioned(
+            "MMDMonitor",
+            settings=self._options.deciding(),
+            reference=self._reference._state(),
+            step=self._step,
+            stop_reason=self._stop_reason,
+            said=sorted(self._log.said & lasting),
+            windows={rank: values for window in windows for rank, values in window.items()},
+            critic=self._auditor.critic_weights,
+            **self._history.state(self._judge.ranking),
+        )
 
+    @full_precision
     def load_state_dict(self, state: Mapping[str, Any], *, strict: bool = True) -> None:
         """Continues from `state_dict()`, against the reference that is stored in it.
 
@@ -200,16 +273,38 @@ class MMDMonitor:
             strict: Whether to refuse state from other data or settings. With False, this monitor's
                 rules and schedule apply from here on, and its own real data is set aside.
         """
-        self._run.load(state, strict)
+        current, settings = self._reference, self._options.deciding()
+        with opened("MMDMonitor", state) as state:
+            reference = Reference._from_state(state["reference"], current._reader, current._device)
+            found = differences(state["settings"], settings) + changes(reference, current)
+            if strict and found:
+                raise ValueError(
+                    f"the state does not belong to this monitor: {'; '.join(found)}. Resume with the same "
+                    "data and settings, or pass strict=False to go on against the stored reference."
+                )
+            is_own = list(state["windows"]) == [self._peers.rank]
+            history = History.from_state(self._history.weights, state, reference._aspects, is_own)
+            step, reason, window = state["step"], state["stop_reason"], state["windows"].get(self._peers.rank)
+
+        if reads_alike(reference, current):
+            reference._preview, reference._retained = current._preview, current._retained
+        self._use(reference)
+        history.rank_by(self._judge.ranking, state.get("ranked"))
+        self._history, self._step, self._latest, self._second_opinion = history, step, None, None
+        self._stop_reason = reason if state["settings"]["stop"] == settings["stop"] else None
+        self._auditor.critic_weights = list(state.get("critic", ()))
+        self._sampling.window.clear()
+        if window is not None and window.numel():
+            self._sampling.window.add(unstack(reference, window))
+        self._log.resume(state["said"])
 
     def close(self) -> None:
         """Closes the writer, if the monitor opened it, and warns if nothing was ever evaluated."""
-        run = self._run
-        run.close()
-        if not run.history.reports and run.peers.rank == 0 and run.first_time("unused"):
+        self._close()
+        if not self._history.reports and self._peers.rank == 0 and self._log.first_time("unused"):
             warn(
-                f"the monitor was closed at step {run.step}, before its first evaluation. Call step() in the loop, "
-                f"or lower every, which is {run.options.every}.",
+                f"the monitor was closed at step {self._step}, before its first evaluation. Call step() in the loop, "
+                f"or lower every, which is {self._options.every}.",
                 ScheduleWarning,
             )
 
@@ -217,4 +312,137 @@ class MMDMonitor:
         return self
 
     def __exit__(self, *exception: object) -> None:
-        self._run.close() if any(exception) else self.close()
+        self._close() if any(exception) else self.close()
+
+    def _close(self) -> None:
+        self._log.close()
+        self._peers.settle()
+
+    def _advance(self, step: int) -> bool:
+        """Moves to `step`, and returns whether it was evaluated. Every rank makes the same calls from here on."""
+        every, reports = self._options.every, self._history.reports
+        reached = step % every == 0 or step // every > self._step // every
+        self._step, due = step, reached and not (reports and reports[-1].step == step)
+        if not self._is_checked:
+            self._check_first_step(probe=not due)
+        return due and self._evaluate(None, scheduled=True)
+
+    @full_precision
+    def _evaluate(self, generated: Any, scheduled: bool) -> bool:
+        """Runs one evaluation: compare, decide, keep and log. Returns whether there were enough samples."""
+        started, preview, had_stopped = time.perf_counter(), PreviewSamples(), self.should_stop
+        step, history, peers = self._step, self._history, self._peers
+        # The rules and the writer run in here as well, so that nothing draws from the training's generators.
+        with private_rng(self._options.seed, step, history.counts[step], peers.rank):
+            with self._scored_weights():
+                projections, decision = self._compare(generated, preview)
+                if decision is None:
+                    self._report_too_few(len(projections), generated, scheduled)
+                    return False
+                if decision.wants_critic:
+                    report = self._auditor.with_critic(decision.report, generated)
+                    decision = peers.run_on_rank_zero(lambda: self._judge.whole(history, report, criticised=True))
+                history.add(decision.report, decision.value, decision.is_best)
+            self._stop_reason = decision.reason
+            self._write(decision.report, projections, preview)
+
+            advice = self._time_share.add(started) if scheduled else None
+            if advice and not self.should_stop and self._log.first_time("cost"):  # At a stop it would come too late.
+                self._log.say("cost", advice, step)
+            if decision.met is not None and not self._judge.calls_critic and self._log.first_time("second_opinion"):
+                self._second_opinion = self._auditor.second_opinion(lambda: self._audit(generated), decision.met)
+            if self.should_stop and self._announces and (self._second_opinion or not had_stopped):
+                self._announce()
+        return True
+
+    def _scored_weights(self) -> AbstractContextManager[Any]:
+        """While this is open, the model holds the weights to score. Lightning puts its averaged weights in."""
+        return nullcontext()
+
+    def _compare(self, generated: Any, preview: PreviewSamples) -> tuple[Projections, Decision | None]:
+        """Gathers samples until the judge has enough. With too few samples there is no decision."""
+        reference, judge, whole = self._reference, self._judge, self._options.num_samples
+        drawn = generated is None and self._sampling.has_sampler
+        sizes = judge.sizes() if drawn else [whole]
+        batch_size = min(self._options.batch_size, self._peers.share(sizes[0])) if drawn else 0
+
+        def decide(projections: Projections, size: int) -> Decision | None:
+            planned = whole if size < whole else None
+            report = make_report(reference, projections, self._step, preview, batch_size, planned)
+            return judge.early(self._history, report) if planned else judge.whole(self._history, report)
+
+        parts, decision = [], None
+        for done, size in itertools.pairwise([0, *sizes]):
+            parts.append(self._sampling.gather(reference, generated, preview, size - done))
+            projections = Projections.join(parts)
+            if len(projections) < MIN_SAMPLES:
+                break
+            # One rank decides, since devices may round differently and a rule may read the clock.
+            if decision := self._peers.run_on_rank_zero(functools.partial(decide, projections, size)):
+                break
+        if reference._checks.due() and self._peers.rank == 0:
+            check_samples(reference, preview)
+        return projections, decision
+
+    def _report_too_few(self, count: int, generated: Any, scheduled: bool) -> None:
+        if not scheduled:
+            check_count("what update() was fed" if generated is None else "generated", count)
+        if self._step >= self._options.warmup and self._log.first_time("unfed"):
+            few = f"update() has had fewer than {MIN_SAMPLES} samples"
+            warn(f"step {self._step} is not evaluated: {few}.", ScheduleWarning)
+
+    @full_precision
+    def _audit(self, generated: Any) -> Report:
+        reference = self._auditor.prepare(generated)
+        seed = (self._options.seed, "audit", self._step, self._auditor.count, self._peers.rank)
+        with private_rng(*seed), self._scored_weights():
+            return self._auditor.audit(reference, generated, self._step)
+
+    def _write(self, report: Report, projections: Projections, preview: PreviewSamples) -> None:
+        finite = math.isfinite(report.upper)
+        if finite:
+            self._latest = projections, preview, report
+        picture = self._picture if self._options.images and finite else None
+        self._log.write(Entry(self._step, report, self._judge.threshold, self._floor, picture))
+        if not finite and self._peers.rank == 0:
+            warn(
+                f"the generated samples at step {self._step} contain NaN or infinity, so their bound is infinite.",
+                NonFiniteWarning,
+            )
+
+    def _floor(self) -> float:
+        rule = self._judge.threshold or ThresholdRule(1)
+        return self._reference.noise_floor(self._options.num_samples, sigmas=rule.sigmas, safe=rule.safe)
+
+    def _picture(self) -> np.ndarray:
+        from .._compare.plots import pixels
+
+        return pixels(self.plot_diagnostics())
+
+    def _announce(self) -> None:
+        self._log.say("stop", self._stop_reason, self._step)
+        self._log.say("second_opinion", self._second_opinion, self._step)
+        self._second_opinion = None
+
+    @full_precision
+    def _check_first_step(self, probe: bool) -> None:
+        """Fails now on what would otherwise fail at the first evaluation. `probe` says whether to try the sampler."""
+        options, peers, sampling = self._options, self._peers, self._sampling
+        peers.check_unchanged()
+        if not sampling.has_sampler:
+            if self._step < options.warmup:
+                return
+            if not any(peers.all_gather(lambda: sampling.window.used or bool(self._history.reports))):
+                raise RuntimeError(
+                    "the monitor has no sampler and has been fed nothing. Pass sampler=, or call "
+                    "update(generated) before step(). If generated batches start later, set warmup=."
+                )
+        elif probe:
+            # Without `precision`, a sampler may be one that can only return whole batches.
+            each = options.batch_size if options.precision is None else min(options.batch_size, _PROBE)
+            total, preview = min(peers.drawing * each, options.num_samples), PreviewSamples()
+            with private_rng(options.seed, "probe"):
+                peers.all_gather(lambda: len(sampling.draw(self._reference, preview, total)))
+                if peers.rank == 0:
+                    check_samples(self._reference, preview)
+        self._is_checked = True

@@ -1,4 +1,4 @@
-"""What happens once, when a monitor is made: getting a reference, agreeing on it, and warning early."""
+"""What happens once, when a monitor is made: getting a reference, agreeing on it across ranks, and warning early."""
 
 from __future__ import annotations
 
@@ -6,68 +6,43 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any
 
-from .._common.checks import check_flag, check_size, warn
+from .._common.checks import warn
 from .._common.storage import differences
-from .._reading.batches import Key
-from .._reading.reader import Access, Reader
 from .._reference.calibration import floor_advice
-from .._reference.identity import Identity, same_data
-from .._reference.reference import RealSide, Reference
-from .._reference.scorer import Scorer
-from .._reference.stored import scorer_from, state_of
+from .._reference.identity import Identity, identity_of, same_data
+from .._reference.options import ReferenceOptions, check_options
+from .._reference.reference import Reference
 from .._rules import ThresholdRule
 from ..warnings import LowVarianceWarning, NoiseFloorWarning
 from .options import Options
 from .peers import Peers
 
 
-@dataclasses.dataclass
-class Forwarded:
-    """The options that a monitor or a callback passes on to `Reference`, with their defaults."""
-
-    components: int = 2
-    slices: int = 0
-    features: Any = None
-    key: Key = None
-    thorough: bool | None = None
-    labels: Key = None
-    groups: Key = None
-    condition: Key = None
-
-    def check(self, real: Any) -> None:
-        """Fails on a bad option, and on one that a ready `Reference` would ignore."""
-        check_size("components", self.components, 1)
-        check_size("slices", self.slices, 0)
-        check_flag("thorough", self.thorough)
-        if not isinstance(real, Reference):
-            return
-        scorer = RealSide.of(real).scorer
-        own = {**vars(scorer.settings), **vars(scorer.reader.access)}
-        for name, default in vars(Forwarded()).items():
-            if getattr(self, name) not in (default, own[name]):
-                raise ValueError(f"real is a Reference, which has its own {name}. Pass {name}= to Reference instead.")
-
-    def reader(self, real: Any) -> Reader:
-        """One with the functions that reading `real` takes."""
-        if isinstance(real, Reference):
-            return RealSide.of(real).scorer.reader
-        return Reader(Access(self.features, self.key, self.labels, None, self.groups, self.condition))
-
-    def real_side(self, real: Any, seed: int, **more: Any) -> RealSide:
-        self.check(real)
-        return RealSide.of(real, seed=seed, **more, **vars(self))
+def check_against_reference(real: Any, given: ReferenceOptions) -> None:
+    """Raises an error for a bad option, and for one that would be ignored because `real` is a `Reference` already."""
+    if not isinstance(real, Reference):
+        check_options(given, seed=0)
+        return
+    asked, usual = check_options(given, seed=0), check_options({}, seed=0)
+    values, defaults = (
+        {**vars(each.settings), **vars(each.access), "thorough": each.thorough} for each in (asked, usual)
+    )
+    own = {**vars(real._settings), **vars(real._reader.access)}
+    for name in given:
+        if name in own and values[name] not in (defaults[name], own[name]):
+            raise ValueError(f"real is a Reference, which has its own {name}. Pass {name}= to Reference instead.")
 
 
-def agreed_reference(build: Callable[[], RealSide], options: Options, peers: Peers) -> tuple[RealSide, Options]:
-    """Builds the reference, and has every rank take rank 0's, along with its seed."""
+def agreed_reference(build: Callable[[], Reference], options: Options, peers: Peers) -> tuple[Reference, Options]:
+    """Builds the reference. With several ranks, each then takes rank 0's reference and rank 0's seed."""
     if peers.size == 1:
         return build(), options
     peers.meet()
-    built: list[RealSide] = []
+    built: list[Reference] = []
 
     def prepare() -> tuple[dict[str, Any], Identity]:
         built.append(build())
-        return options.deciding(), built[0].scorer.identity
+        return options.deciding(), identity_of(built[0])
 
     (settings, identity), *others = peers.all_gather(prepare)
     for rank, (theirs, _) in enumerate(others, 1):
@@ -76,27 +51,45 @@ def agreed_reference(build: Callable[[], RealSide], options: Options, peers: Pee
             raise ValueError(f"from rank 0 to rank {rank}, {' and '.join(changes)}. Pass every rank the same.")
     if peers.rank == 0 and not all(same_data(identity, theirs) for _, theirs in others):
         warn("the ranks hold different real data, and only rank 0's is used. Give every rank the whole set.")
-    own = built[0].scorer
-    state = peers.run_on_rank_zero(lambda: state_of(own))
-    real = built[0] if peers.rank == 0 else RealSide.of(scorer_from(state, own.reader, own.device))
-    return real, dataclasses.replace(options, seed=settings["seed"])
+    return from_rank_zero(lambda: built[0], built[0], peers), dataclasses.replace(options, seed=settings["seed"])
 
 
-def warn_of_weak_settings(scorer: Scorer, rule: ThresholdRule | None, num_samples: int) -> None:
+def from_rank_zero(build: Callable[[], Reference], like: Reference, peers: Peers) -> Reference:
+    """Builds a reference on rank 0. The other ranks get a copy, with the functions and the device of `like`."""
+    if peers.size == 1:
+        return build()
+    own: list[Reference] = []
+
+    def send() -> dict[str, Any]:
+        own.append(build())  # Rank 0 keeps its own, which has real rows for the critic.
+        return own[0]._state()
+
+    def receive() -> None:
+        if peers.rank:
+            own.append(Reference._from_state(state, like._reader, like._device))
+
+    state = peers.run_on_rank_zero(send)
+    peers.all_gather(receive)  # If one rank lacks a function, all ranks raise the error.
+    return own[0]
+
+
+def warn_of_weak_settings(reference: Reference, rule: ThresholdRule | None, num_samples: int) -> None:
     if rule is not None:
-        floor = scorer.noise_floor(num_samples, rule.sigmas, rule.safe)
+        floor = reference.noise_floor(num_samples, sigmas=rule.sigmas, safe=rule.safe)
         if rule.epsilon < floor:
             advice = "Raise epsilon, or use more groups of real rows."
-            if scorer.effective_groups is None:
-                advice = floor_advice(floor / (1 / scorer.n + 1 / num_samples), rule.epsilon, scorer.n, num_samples)
+            if reference._index.effective_groups is None:
+                advice = floor_advice(
+                    floor / (1 / reference.n + 1 / num_samples), rule.epsilon, reference.n, num_samples
+                )
             warn(
                 f"epsilon = {rule.epsilon:g} is under the noise floor: even a perfect generator would get a "
                 f"bound of about {floor:.2g}. {advice}",
                 NoiseFloorWarning,
             )
-    if not scorer.settings.thorough and scorer.explained_variance < 0.1:
+    if not reference._settings.thorough and reference.explained_variance < 0.1:
         warn(
-            f"the components explain only {scorer.explained_variance:.1%} of the real data's variance, so many faults "
+            f"the components explain only {reference.explained_variance:.1%} of the real data's variance, so many faults "
             "can go unseen. Pass thorough=True, raise components=, or pass features=.",
             LowVarianceWarning,
         )

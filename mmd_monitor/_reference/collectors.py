@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
 import torch
 from torch import Tensor
 
@@ -13,6 +16,7 @@ from .._scaling.scaler import Points
 from .._scaling.split import LEAST_CAP
 
 _RETAINED_BYTES = 2**27  # Little beside a training run, and 16,000 rows of 2,000 features.
+_SAVED_BYTES = 2**25  # A saved reference holds this much for the critic, which is as much as it holds for copies.
 _SMALL_BYTES = 2**20  # Copying so much for each block costs nothing beside reading it.
 
 
@@ -21,30 +25,6 @@ def _pile(parts: list[Tensor], part: Tensor, dim: int = 0) -> None:
     if parts and parts[-1].nbytes < _SMALL_BYTES:
         part = torch.cat([parts.pop(), part], dim)
     parts.append(part)
-
-
-class Fingerprint:
-    """Two fixed directions tell one data set from another, in whatever order it was read."""
-
-    def __init__(self, schema: Schema, device: torch.device) -> None:
-        d = torch.Size(schema.feature_shape).numel()
-        directions, unused = standard_normal(private_generator(0), d, min(d, 2)), set(schema.unused)
-        directions[[i for i, name in enumerate(schema.kinds or ()) if name in unused]] = 0
-        self._directions, self._parts = directions.to(device), list[Tensor]()
-        self._numbers: list[Tensor] = []
-
-    def add(self, block: Block) -> None:
-        _pile(self._parts, block.values.double() @ self._directions)
-        if block.numbers is not None:
-            _pile(self._numbers, block.numbers.cpu())
-
-    def summary(self) -> list[float]:
-        marks = torch.cat(self._parts)
-        return [len(marks), *marks.mean(0).tolist(), *marks.std(0).tolist()]
-
-    def marks(self) -> Tensor:
-        """One or two numbers for each row, which are equal for equal rows, in the order of the data."""
-        return torch.cat(self._parts).cpu()[torch.cat(self._numbers).argsort(stable=True)]
 
 
 class RealValues:
@@ -90,3 +70,44 @@ class RowRetainer:
 
     def rows(self) -> Block:
         return self._subset.rows()
+
+
+class RetainedRows(NamedTuple):
+    """A random part of the real rows, in their order: for the critic, or to fit the thorough axes on later."""
+
+    rows: Block
+    population: int  # The number of all real rows.
+    grid: Tensor | None = None  # See `Structure`.
+
+    def state(self) -> dict[str, Any]:
+        order = torch.randperm(len(self.rows), generator=private_generator(0), device="cpu")
+        rows = self.rows[order < max(_SAVED_BYTES // self.rows.row_bytes, LEAST_CAP)]
+        return {"rows": rows.tensors(), "population": self.population, "grid": self.grid}
+
+    @classmethod
+    def from_state(cls, state: Mapping[str, Any]) -> RetainedRows:
+        return cls(Block(**state["rows"]), state["population"], state["grid"])
+
+
+class Fingerprint:
+    """Two fixed directions tell one data set from another, in whatever order it was read."""
+
+    def __init__(self, schema: Schema, device: torch.device) -> None:
+        d = torch.Size(schema.feature_shape).numel()
+        directions, unused = standard_normal(private_generator(0), d, min(d, 2)), set(schema.unused)
+        directions[[i for i, name in enumerate(schema.kinds or ()) if name in unused]] = 0
+        self._directions, self._parts = directions.to(device), list[Tensor]()
+        self._numbers: list[Tensor] = []
+
+    def add(self, block: Block) -> None:
+        _pile(self._parts, block.values.double() @ self._directions)
+        if block.numbers is not None:
+            _pile(self._numbers, block.numbers.cpu())
+
+    def summary(self) -> list[float]:
+        sketches = torch.cat(self._parts)
+        return [len(sketches), *sketches.mean(0).tolist(), *sketches.std(0).tolist()]
+
+    def sketches(self) -> Tensor:
+        """One or two numbers for each row, which are equal for equal rows, in the order of the data."""
+        return torch.cat(self._parts).cpu()[torch.cat(self._numbers).argsort(stable=True)]

@@ -2,8 +2,14 @@
 
 from __future__ import annotations
 
+import dataclasses
 import math
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
+
+from .._common.storage import differences
+
+if TYPE_CHECKING:
+    from .reference import Reference
 
 _ROUNDING = 1e-4  # Another order of summing moves float32 features by less than this share of their spread.
 _REDUCED_PRECISION = 0.03  # TF32 and half precision move a network's features by less than this share of their spread.
@@ -30,3 +36,45 @@ def same_data(first: Identity, second: Identity) -> bool:
     (total, squares), (other_total, other_squares) = first.sums, second.sums
     close = abs(total - other_total) <= _ROUNDING * math.sqrt(squares) + 1e-9 * abs(total)
     return close and math.isclose(squares, other_squares, rel_tol=_ROUNDING / 100)
+
+
+def identity_of(reference: Reference) -> Identity:
+    sums = reference._profile.sums if reference._profile.rows else None
+    return Identity(reference._fingerprint, reference._reader.computes_features, sums)
+
+
+def changes(saved: Reference, current: Reference) -> list[str]:
+    """In words, what keeps them from being the same reference."""
+    settings = dataclasses.asdict(current._settings)
+    if current._reader.schema.columns is not None and saved._reader.schema.columns is None:
+        del settings["thorough"]  # Format 1 read a DataFrame as an array, and such a run goes on as it began.
+    found = differences(dataclasses.asdict(saved._settings), settings)
+    if (saved._index.effective_groups is None) != (current._index.effective_groups is None):
+        found.append(f"it was made {'without' if saved._index.effective_groups is None else 'with'} groups")
+    if not (same_data(identity_of(saved), identity_of(current)) or _read_otherwise(saved, current)):
+        before, now = saved._fingerprint[0], current._fingerprint[0]
+        detail = "their values differ" if before == now else f"{before:,} samples against {now:,}"
+        found.append(f"it was made from different real data or features ({detail})")
+    return found
+
+
+def reads_alike(first: Reference, second: Reference) -> bool:
+    """Whether one's real rows can stand for the other's."""
+    forms = [(schema.kinds, schema.unused, schema.shape) for schema in (first._reader.schema, second._reader.schema)]
+    return (
+        first._settings == second._settings
+        and forms[0] == forms[1]
+        and same_data(identity_of(first), identity_of(second))
+    )
+
+
+def _read_otherwise(saved: Reference, current: Reference) -> bool:
+    """Whether an earlier format made other numbers of what is, as far as can be told, the same data."""
+    then, now = saved._reader.schema, current._reader.schema
+    same_size = (then.shape, saved._fingerprint[0]) == (now.shape, current._fingerprint[0])
+    if then.edition > 2 or not (now.is_table and same_size):
+        return False
+    if not then.is_table:  # Format 1 read all columns as one array.
+        return bool(now.unused)
+    met_bytes = any(texts.met_bytes for texts in current._reader.texts.values())
+    return then.columns == now.columns and (met_bytes or (then.kinds, then.unused) != (now.kinds, now.unused))

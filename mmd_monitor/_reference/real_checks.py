@@ -26,7 +26,7 @@ from ..warnings import (
 )
 
 if TYPE_CHECKING:
-    from .scorer import Scorer
+    from .reference import Reference
 
 _HEAD_ROWS, _HEAD_VALUES = 1024, 2**19  # On this much data, all checks together take milliseconds.
 _SPREAD_ROWS = 50  # Fewer rows do not show a column's spread.
@@ -67,16 +67,16 @@ class RealDataChecks:
             if room > 0 and (not kept or kept[0].shape[1:] == part.shape[1:]):
                 kept.append(part[:room].to("cpu", copy=True))
 
-    def run(self, scorer: Scorer, sketches: Tensor) -> None:
+    def run(self, reference: Reference, sketches: Tensor) -> None:
         """`sketches` has one or two numbers for each real row, in the data's order. Equal rows have equal numbers."""
-        reader, settings, profile = scorer.reader, scorer.settings, scorer.profile
+        reader, settings, profile = reference._reader, reference._settings, reference._profile
         schema, access = reader.schema, reader.access
         if access.features is None and schema.sample_dtype == "int64" and max(-profile.low, profile.high) > 2**53:
             warn("real holds integers beyond 2⁵³, which float64 rounds. Subtract one offset from both sides.")
         if not self._features:
             return
         features, samples = torch.cat(self._features), torch.cat(self._samples)
-        width, has_groups = features[0].numel(), scorer.effective_groups is not None
+        width, has_groups = features[0].numel(), reference._index.effective_groups is not None
 
         is_dependent = _check_repeated_rows(sketches[:, 0], features)
         if schema.is_table:
@@ -88,7 +88,7 @@ class RealDataChecks:
         if self._labels:
             _check_labels(torch.cat(self._labels), reader.warnings)
         if has_groups:
-            _check_group_count(scorer)
+            _check_group_count(reference)
         elif not is_dependent and not self._labels:  # Rows that are sorted by their class come in runs too.
             _check_runs(sketches)
 
@@ -164,12 +164,12 @@ def _check_runs(sketches: Tensor) -> None:
         )
 
 
-def _check_group_count(scorer: Scorer) -> None:
-    count = scorer.effective_groups
+def _check_group_count(reference: Reference) -> None:
+    count = reference._index.effective_groups
     if count is not None and count < _FEW_GROUPS:
         warn(
             f"the scored real rows are worth only {count:.0f} groups, so little can be told: a perfect generator "
-            f"gets a bound of about {scorer.noise_floor(4096):.2g}, and the bands themselves are rough. More "
+            f"gets a bound of about {reference.noise_floor(4096):.2g}, and the bands themselves are rough. More "
             "subjects would help, and more rows of the same ones would not.",
             GroupsWarning,
         )

@@ -2,44 +2,52 @@
 
 from __future__ import annotations
 
-import math
+import dataclasses
+import functools
+import itertools
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import nullcontext
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Literal, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor
+from typing_extensions import Unpack
 
-from .._axes.plan import Projections
-from .._common.checks import (
-    MIN_SAMPLES,
-    check_bandwidth,
-    check_count,
-    check_flag,
-    check_integer,
-    check_number,
-    check_size,
-    warn,
-)
-from .._common.global_state import full_precision
-from .._common.storage import read_state, replacing
-from .._common.tensors import check_finite, fast_mode
+from .._axes.copies import MOST_ROWS
+from .._axes.plan import DetectorSet
+from .._common.checks import MIN_SAMPLES, check_integer, check_number, warn
+from .._common.global_state import full_precision, private_rng
+from .._common.storage import opened, read_state, replacing, versioned
+from .._common.tensors import fast_mode, float64_device, private_generator
+from .._compare.compare import compare_all
+from .._compare.findings import moments_of
+from .._compare.generated_checks import GeneratedDataChecks
 from .._compare.samples import PreviewSamples
+from .._estimate import Estimate
+from .._estimate.index import KernelIndex, build_index
 from .._reading.batches import Key
 from .._reading.functions import same_signature
 from .._reading.reader import Access, Reader
+from .._reading.rows import Rows, check_block, open_rows, rows_in_memory
+from .._reading.schema import Block, Schema, ValueProfile
+from .._reading.tables import TextCodes
 from .._report import Report
-from .._scaling.split import Settings
+from .._scaling.held_out import HeldOut
+from .._scaling.scaler import Points
+from .._scaling.split import Settings, scored_share, split_rows
 from ..warnings import ChangedFeaturesWarning
-from .calibration import shift_mmd2
-from .scorer import Scorer
-from .stages import prepare
-from .stored import retained_from, retained_state, scorer_from, state_of
+from .calibration import noise_floor, null_draws, shift_mmd2
+from .collectors import Fingerprint, RealValues, RetainedRows, RowRetainer
+from .options import ReferenceOptions, check_options, lists_reference_options
+from .real_checks import RealDataChecks
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+_CRITIC_ROWS = 16_384  # Against the samples of one evaluation, a critic learns hardly more from more real rows.
+_FUNCTIONS = ("features", "labels", "condition")  # Stored state records only whether these were given.
 
 
 class Reference:
@@ -81,69 +89,131 @@ class Reference:
         True
     """
 
+    _retained: RetainedRows | None
+
+    @lists_reference_options()
     @full_precision
-    def __init__(
+    def __init__(self, real: Any, *, seed: int = 0, **options: Unpack[ReferenceOptions]) -> None:
+        settings, access, thorough, max_stream = check_options(options, seed)
+        profile, checks, preview = ValueProfile(), RealDataChecks(), PreviewSamples()
+        with (
+            private_rng(settings.seed, "real"),
+            open_rows(real, Reader(access), max_stream, profile.observe) as (reader, rows),  # Step 1.
+        ):
+            schema = reader.schema
+            if thorough is None:
+                thorough = (schema.columns is not None or schema.is_table) and settings.fit_fraction > 0
+
+            def watch(block: Block) -> None:
+                checks.add(block, schema.feature_shape)
+                preview.add(block, schema.feature_shape)
+
+            sketches = self._fit(rows, reader, profile, dataclasses.replace(settings, thorough=thorough), watch)
+        self._preview = preview
+        checks.run(self, sketches)
+
+    def _fit(
         self,
-        real: Any,
-        *,
-        components: int = 2,
-        residual: bool = True,
-        slices: int = 0,
-        features: Callable[[Tensor], Any] | None = None,
-        bandwidth: float | Literal["median"] = "median",
-        fit_fraction: float = 0.2,
-        device: torch.device | str | None = None,
-        seed: int = 0,
-        key: Key = None,
-        max_stream: int = 1_000_000,
-        thorough: bool | None = None,
-        labels: Key = None,
-        groups: Key = None,
-        condition: Key = None,
-    ) -> None:
-        if isinstance(real, Scorer):  # It has been prepared already.
-            self._scorer = real
-            return
-        settings = Settings(
-            components=check_size("components", components, 1),
-            residual=bool(residual),
-            slices=check_size("slices", slices, 0),
-            bandwidth=check_bandwidth(bandwidth),
-            fit_fraction=check_number("fit_fraction", fit_fraction, allow_zero=True),
-            seed=check_integer("seed", seed),
+        rows: Rows,
+        reader: Reader,
+        profile: ValueProfile,
+        settings: Settings,
+        watch: Callable[[Block], None] | None = None,
+        population: int | None = None,
+        most_scored: int | None = None,
+    ) -> Tensor:
+        """Fits this reference, reading each row once. Returns `Fingerprint.sketches()`.
+
+        Args:
+            watch: It is called with each held-out block.
+            population: The number of real rows, if `rows` are only a random part of them.
+            most_scored: The most rows to index.
+        """
+        device = float64_device(reader.access.device or rows.first.values.device)
+        generator = private_generator(settings.seed)
+
+        # Step 2: split the rows, and fit the scaling on the held-out ones.
+        split = split_rows(rows.numbers, rows.first, settings, generator, rows.groups)
+        blocks = list(_read(rows, split.held_out, reader, device, watch))
+        held_out = HeldOut(blocks or [rows.first.bare().to(device)], split, reader, settings, generator, population)
+        reader, population, grid = held_out.reader, held_out.population, held_out.structure.grid
+
+        # Step 3: fit the axes and the checks. The checks then observe every real row.
+        detectors = DetectorSet.fit(held_out)
+        bandwidths, weights = detectors.fit_kernels(held_out)
+        fingerprint = Fingerprint(reader.schema, device)
+        # The critic must not learn from rows that the scaler was fitted on. An audit fits a scaler of its own.
+        kept, most = (split.scored, _CRITIC_ROWS) if settings.thorough else (rows.numbers, MOST_ROWS)
+        retainer = RowRetainer(kept, rows.first, most, settings.seed)
+
+        def observe(block: Block, scored: bool) -> Points:
+            points = detectors.scaler(block)
+            fingerprint.add(block)
+            retainer.add(block)
+            detectors.observe(points, scored)
+            return points
+
+        unused = () if split.unused is None else _read(rows, split.unused, reader, device)
+        for block in itertools.chain(blocks if split.apart else (), unused):
+            observe(block, scored=False)
+        del blocks, held_out  # They may hold half a gigabyte.
+
+        # Step 4: project the scored rows, and index their values.
+        real = RealValues(detectors, scored_share(split, len(bandwidths), settings.thorough, most_scored), generator)
+        for block in _read(rows, split.scored, reader, device):
+            real.add(observe(block, scored=True))
+        index = build_index(real.values(), real.groups(), bandwidths, weights)
+        self._assign(
+            settings, reader, profile, detectors.finish(), index, real.explained_variance(), fingerprint.summary()
         )
-        if settings.fit_fraction >= 1:
-            raise ValueError(f"fit_fraction must be below 1, but got {fit_fraction}. 0 fits on all rows.")
-        max_stream = check_integer("max_stream", max_stream, MIN_SAMPLES)
-        thorough = check_flag("thorough", thorough)
-        if (thorough or any(part is not None for part in (labels, groups, condition))) and not settings.fit_fraction:
-            raise ValueError(
-                "thorough, labels, groups and condition need held-out rows, but fit_fraction is 0. Leave it out."
-            )
-        access = Access(features, key, labels, _device(device), groups, condition)
-        self._scorer = prepare(real, settings, thorough, Reader(access), max_stream)
+        self._retained = RetainedRows(retainer.rows(), population, grid)
+        return fingerprint.sketches()
+
+    def _assign(
+        self,
+        settings: Settings,
+        reader: Reader,
+        profile: ValueProfile,
+        detectors: DetectorSet,
+        index: KernelIndex,
+        explained_variance: float,
+        fingerprint: list[float],
+    ) -> None:
+        """Sets the parts of a reference that has just been fitted or loaded."""
+        self._settings, self._reader, self._profile = settings, reader, profile
+        self._detectors, self._index = detectors, index
+        self._explained_variance, self._fingerprint = explained_variance, fingerprint
+        self._device = index.values.device
+        self._names = tuple(axis.name for axis in detectors.axes)
+        self._aspects = tuple(axis.role.aspect for axis in detectors.axes)
+        self._moments = moments_of(index.values)
+        self._checks = GeneratedDataChecks(reader, profile)
+        self._floors: dict[tuple[int, float, bool], float] = {}
+        # These two hold real rows. A monitor's state leaves them out.
+        self._preview = PreviewSamples()
+        self._retained = None
 
     @property
     def axes(self) -> tuple[str, ...]:
         """The names of the axes."""
-        return self._scorer.names
+        return self._names
 
     @property
     def n(self) -> int:
         """The number of real samples that are scored."""
-        return self._scorer.n
+        return self._index.values.shape[1]
 
     @property
     def explained_variance(self) -> float:
         """The share of the scored rows' variance that lies along the components."""
-        return self._scorer.explained_variance
+        return self._explained_variance
 
     @full_precision
     def compare(self, generated: Any) -> Report:
         """Compares generated samples, in any form that `real` may take, with the real ones."""
-        plain = type(generated) is Tensor and self._scorer.reader.runs_no_function and self._scorer.device.type == "cpu"
+        plain = type(generated) is Tensor and self._reader.runs_no_function and self._device.type == "cpu"
         with fast_mode(generated) if plain else nullcontext():
-            return self._compare(generated)[1]
+            return compare_all(self, generated)[1]
 
     @full_precision
     def noise_floor(self, num_samples: int = 4096, *, sigmas: float = 3, safe: bool = False) -> float:
@@ -154,8 +224,14 @@ class Reference:
             sigmas: The width of the bound.
             safe: Whether the bound is `safe_upper` and not `upper`.
         """
-        m = check_integer("num_samples", num_samples, MIN_SAMPLES)
-        return self._scorer.noise_floor(m, sigmas, safe)
+        asked = (check_integer("num_samples", num_samples, MIN_SAMPLES), sigmas, safe)
+        if asked not in self._floors:
+            self._floors[asked] = noise_floor(self._null_draws, self._index.independent, *asked)
+        return self._floors[asked]
+
+    @functools.cached_property
+    def _null_draws(self) -> list[list[Estimate]]:
+        return null_draws(self._index)
 
     @full_precision
     def epsilon_for_shift(self, shift: float = 0.1) -> float:
@@ -164,28 +240,24 @@ class Reference:
         It is the MMD² of that shift on the axis where it is smallest, so that a larger shift along
         any one axis exceeds it. On heavy-tailed or mostly-zero data it is at most about that of Gaussian data.
         """
-        roles = (axis.role for axis in self._scorer.described)
-        ordinary = [role.width == 1 and not role.discrete for role in roles]
-        return shift_mmd2(self._scorer.index, check_number("shift", shift), ordinary)
+        ordinary = [axis.role.width == 1 and not axis.role.discrete for axis in self._detectors.axes]
+        return shift_mmd2(self._index, check_number("shift", shift), ordinary)
 
     @full_precision
     def plot(self, generated: Any) -> Figure:
-        """Draws the densities and witness functions of the worst axes, and telling samples. Needs matplotlib."""
-        from .diagnostics import plot_diagnostics
+        """Draws the densities on the worst axes, and the samples that differ most. Needs matplotlib."""
+        from .._compare.diagnostics import plot_diagnostics
 
-        projections, report = self._compare(generated, preview := PreviewSamples())
-        return plot_diagnostics(self._scorer, projections, preview, report)
+        projections, report = compare_all(self, generated, preview := PreviewSamples())
+        return plot_diagnostics(self, projections, preview, report)
 
     @full_precision
     def save(self, path: str | os.PathLike[str]) -> None:
         """Writes the axes and the projections to a file. Functions and keys are not stored."""
-        state = {
-            **state_of(self._scorer),
-            "signature": self._scorer.reader.signature(self._scorer.profile.low, self._scorer.profile.high),
-            "spare": retained_state(self._scorer),
-        }
+        # Only the critic needs stored rows, and only the thorough axes have one.
+        rows = self._retained.state() if self._settings.thorough and self._retained is not None else None
         with replacing(Path(path)) as partial:
-            torch.save(state, partial)
+            torch.save({**self._state(), "signature": self._signature(), "spare": rows}, partial)
 
     @classmethod
     @full_precision
@@ -200,51 +272,76 @@ class Reference:
         groups: Key = None,
         condition: Key = None,
     ) -> Reference:
-        """Reads what `save` wrote, by default onto the CPU. Pass the same `features`, `labels` and `condition`."""
-        state = read_state(path)
-        access = Access(features, key, labels, _device(device), groups, condition)
-        scorer = scorer_from(state, Reader(access), torch.device(device or "cpu"))
-        scorer.retained = retained_from(state.get("spare"))
-        then = state.get("signature")
-        if then is not None and not same_signature(
-            then, scorer.reader.signature(scorer.profile.low, scorer.profile.high)
-        ):
+        """Reads what `save` wrote, by default onto the CPU. Pass the same functions and keys, which are not stored."""
+        state, device = read_state(path), None if device is None else torch.device(device)
+        access = Access(features, key, labels, device, groups, condition)
+        reference = Reference._from_state(state, Reader(access), device or torch.device("cpu"))
+        reference._retained = RetainedRows.from_state(state["spare"]) if state.get("spare") else None
+        if state.get("signature") is not None and not same_signature(state["signature"], reference._signature()):
             warn(
                 "features no longer computes what it did when this reference was saved, so every bound would be "
                 "wrong. Pass the same function with the same weights, or build the reference again.",
                 ChangedFeaturesWarning,
             )
-        return Reference(scorer)
+        return reference
 
     def __repr__(self) -> str:
         return f"Reference(n={self.n}, axes={self.axes})"
 
-    def _compare(self, generated: Any, preview: PreviewSamples | None = None) -> tuple[Projections, Report]:
-        scorer = self._scorer
-        due = scorer.lookout.due()
-        preview = preview or (PreviewSamples() if due or scorer.settings.thorough else None)
-        projections = scorer.project_all(generated, preview)
-        if due and preview is not None:
-            scorer.look_at(preview)
-        check_count("generated", len(projections))
-        report = scorer.report(projections, None, preview)
-        if math.isinf(report.axes[scorer.names[0]].mmd2):
-            check_finite("generated", projections.values)
-        return projections, report
+    def _signature(self) -> Tensor | None:
+        return self._reader.signature(self._profile.low, self._profile.high)
+
+    def _state(self) -> dict[str, Any]:
+        return versioned(
+            "Reference",
+            settings=dataclasses.asdict(self._settings),
+            **{f"has_{name}": getattr(self._reader.access, name) is not None for name in _FUNCTIONS},
+            profile={**self._reader.schema.state(), **self._profile.state()},
+            axes=self._detectors.state(),
+            **self._index.state(),
+            explained_variance=self._explained_variance,
+            fingerprint=self._fingerprint,
+        )
+
+    @staticmethod
+    def _from_state(stored: Mapping[str, Any], like: Reader, device: torch.device) -> Reference:
+        """Rebuilds a reference from `_state()`. It takes the user's functions from the reader `like`."""
+        with opened("Reference", stored) as state:
+            for name in _FUNCTIONS:
+                if state[f"has_{name}"] != (getattr(like.access, name) is not None):
+                    had, remedy = ("with", "Pass the same") if state[f"has_{name}"] else ("without", "Leave out")
+                    raise ValueError(f"the reference was built {had} {name}. {remedy} {name}=.")
+            schema, values = Schema.among(state["profile"]), state["values"].to(float64_device(device))
+            reference = Reference.__new__(Reference)
+            reference._assign(
+                Settings(**state["settings"]),
+                Reader(like.access, schema, like.warnings, label_texts=TextCodes(schema.edition > 2)),
+                ValueProfile.among(state["profile"]),
+                DetectorSet.from_state(state["axes"]),
+                build_index(values, state["groups"], state["bandwidths"], state["weights"]),
+                state["explained_variance"],
+                state["fingerprint"],
+            )
+        return reference
+
+    def _for_audit(self, most_scored: int) -> Reference:
+        """A reference with the thorough axes, fitted on the real rows that this one has retained."""
+        if self._retained is None:
+            raise RuntimeError(
+                "this reference was read from stored state, which holds no real rows for the thorough axes. "
+                "Build it from the real data, or save one that was made with thorough=True."
+            )
+        settings = dataclasses.replace(self._settings, thorough=True, residual=True, bandwidth=None, fit_fraction=0.2)
+        rows, thorough = rows_in_memory(self._retained.rows, self._device), Reference.__new__(Reference)
+        thorough._fit(rows, self._reader, self._profile, settings, None, self._retained.population, most_scored)
+        return thorough
 
 
-class RealSide(NamedTuple):
-    """A reference as the rest of the library takes it: what users see, and the part that does the work."""
-
-    reference: Reference
-    scorer: Scorer
-
-    @classmethod
-    def of(cls, real: Any, **options: Any) -> RealSide:
-        """`real` is a `Reference`, a `Scorer`, or data to prepare with these options."""
-        reference = real if isinstance(real, Reference) else Reference(real, **options)
-        return cls(reference, reference._scorer)
-
-
-def _device(device: torch.device | str | None) -> torch.device | None:
-    return None if device is None else torch.device(device)
+def _read(
+    rows: Rows, numbers: Tensor, reader: Reader, device: torch.device, watch: Callable[[Block], None] | None = None
+) -> Iterator[Block]:
+    for block in rows.read(numbers, reader):
+        check_block(block, rows, reader)
+        if watch is not None:
+            watch(block)
+        yield block.bare().to(device)

@@ -5,24 +5,26 @@ from __future__ import annotations
 import functools
 import os
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any, Literal
 
 import torch
 from torch import nn
+from typing_extensions import Unpack
 
-from .._common.checks import MIN_SAMPLES, check_callable, check_integer, warn
+from .._common.checks import check_callable, warn
 from .._common.modules import untouched_modules
 from .._common.storage import opened, versioned
-from .._monitor.evaluator import Evaluator
+from .._monitor.logs import Output
 from .._monitor.monitor import MMDMonitor
 from .._monitor.options import Options
 from .._monitor.peers import Peers
 from .._monitor.ranking import BestBy
-from .._monitor.start import Forwarded
+from .._monitor.start import check_against_reference
 from .._monitor.weights import Weights
-from .._reading.batches import Key
-from .._reference.reference import RealSide
-from .._reference.stored import scorer_from
+from .._reading.reader import Reader
+from .._reference.options import ReferenceOptions, check_options, lists_reference_options
+from .._reference.reference import Reference
 from .._rules import Rule, as_rules
 from ..warnings import ScheduleWarning
 from ._checkpoint import BestCheckpoint, Handover, exists
@@ -40,6 +42,30 @@ from ._trainer import (
     what_holds,
 )
 
+_MAX_STREAM = 100_000  # A training set without a length is often endless, and reading it delays the first batch.
+
+
+class _TrainerMonitor(MMDMonitor):
+    """A monitor that a callback drives. It scores the Trainer's averaged weights, and the callback announces a stop."""
+
+    _announces = False
+
+    def __init__(
+        self,
+        trainer: Any,
+        build: Callable[[], Reference],
+        sampler: Callable[[int], Any] | None,
+        model: nn.Module | None,
+        options: Options,
+        peers: Peers,
+        outputs: Sequence[Output] = (),
+    ) -> None:
+        self._trainer = trainer
+        self._start(build, sampler, model, options, peers, outputs)
+
+    def _scored_weights(self) -> AbstractContextManager[Any]:
+        return nullcontext() if self._trainer is None else averaged(self._trainer)
+
 
 class MMDCallback(Callback):
     """Runs an `MMDMonitor` on training batches, logs to every logger, and stops the Trainer by its rule.
@@ -56,29 +82,22 @@ class MMDCallback(Callback):
         num_samples: Generated samples in each evaluation, over all processes.
         batch_size: The most samples asked of the sampler at a time.
         warmup: The rules do not see evaluations before this many training batches.
-        components: The number of principal components.
-        features: A function from a batch to features, applied to both sides.
         model: The submodule, or its name, whose best weights the monitor keeps. The default is all.
         writer: A TensorBoard folder or `SummaryWriter`, besides the Trainer's loggers.
         tag: The prefix of the logged scalars, and the callback's name in checkpoints.
         sync: Whether the ranks share the sampling. With False, rank 0 draws all samples.
         seed: With the step, seeds each evaluation's noise.
-        key: Where the samples are in a dict or tuple batch: a key, an index or a function.
         images: Whether each evaluation also logs the diagnostic figure to TensorBoard.
         output_key: In place of a sampler, the entry of `training_step`'s dict that holds generated samples.
-        max_stream: The most real samples to read from a dataset that has no length.
         strict: Whether to refuse a checkpoint that was made with other data or settings.
-        slices: The number of random directions within the components.
-        thorough: Whether to watch the thorough axes, and look for copies. None is True for a DataFrame.
-        labels: Where a batch holds its class labels, on both sides: a key, an index or a function.
-        groups: Where a real batch holds the patient, speaker or customer of each row, given as `labels` is.
-        condition: Where a batch holds what each sample was asked to follow, on both sides, given as `labels` is.
         precision: Stop drawing samples once the bound is plainly above ε and `std` is within this share of MMD².
         log: Called as `log(scalars, step=step)` on rank 0 at each evaluation, with the tags that TensorBoard gets.
         best_by: What `best` minimises: "score", "bound" or a function of a report. None is "score" under
             stop="auto" on the thorough axes, and else "bound".
+        **options: Any option of `Reference`, such as `thorough`, `features` or `labels`. `max_stream` is 100,000.
     """
 
+    @lists_reference_options(max_stream=_MAX_STREAM)
     def __init__(
         self,
         real: Any = None,
@@ -91,26 +110,18 @@ class MMDCallback(Callback):
         num_samples: int = 4096,
         batch_size: int = 512,
         warmup: int = 0,
-        components: int = 2,
-        features: nn.Module | Callable[[Any], Any] | None = None,
         model: str | nn.Module | None = None,
         writer: Any = None,
         tag: str = "mmd",
         sync: bool = True,
         seed: int = 0,
-        key: Key = None,
         images: bool = False,
         output_key: str | None = None,
-        max_stream: int = 100_000,
         strict: bool = True,
-        slices: int = 0,
-        thorough: bool | None = None,
-        labels: Key = None,
-        groups: Key = None,
-        condition: Key = None,
         precision: float | None = None,
         log: Callable[..., object] | None = None,
         best_by: BestBy = None,
+        **options: Unpack[ReferenceOptions],
     ) -> None:
         rules = as_rules(epsilon, stop)
         self._options = Options(
@@ -121,15 +132,13 @@ class MMDCallback(Callback):
             raise ValueError("sampler and output_key are two sources of generated samples. Pass one of them.")
         if not (model is None or isinstance(model, str | nn.Module)):
             raise TypeError(f"model must be a submodule or its name, but got {type(model).__name__}.")
-        self._forwarded = Forwarded(components, slices, features, key, thorough, labels, groups, condition)
-        self._forwarded.check(real)
-        self._reader = self._forwarded.reader(real)
-        self._max_stream = check_integer("max_stream", max_stream, MIN_SAMPLES)
+        check_against_reference(real, options)
+        self._reference_options: ReferenceOptions = {"max_stream": _MAX_STREAM, **options}
+        self._reader = real._reader if isinstance(real, Reference) else Reader(check_options(options, seed).access)
         self._real, self._sampler, self._output_key, self._model = real, sampler, output_key, model
         self._sync, self._strict = sync, strict
         self._checkpoint = BestCheckpoint(checkpoint_dir, tag)
         self._handover = Handover()
-        self._run: Evaluator | None = None
         self._monitor: MMDMonitor | None = None
         self._trainer: Any = None
         self._loaded: dict[str, Any] | None = None  # Lightning restores state before the data is there.
@@ -174,25 +183,25 @@ class MMDCallback(Callback):
         self._clock, self._averaging = Clock(), False
         sampler, outputs = self._bound_sampler(trainer, pl_module), outputs_of(trainer, self._options.tag, self._clock)
         build = functools.partial(self._reference, trainer, pl_module)
-        run = Evaluator(build, sampler, model, self._options, peers, outputs, False, lambda: averaged(trainer))
-        run.step = batches_done(trainer)
-        self._run, self._monitor, self._trainer = run, MMDMonitor(run), trainer
-        run.warn_early()
+        monitor = _TrainerMonitor(trainer, build, sampler, model, self._options, peers, outputs)
+        monitor._step = batches_done(trainer)
+        self._monitor, self._trainer = monitor, trainer
+        monitor._warn_of_weak_settings()
         self._checkpoint.taken = peers.all_gather(lambda: self._checkpoint.check(trainer))[0]
         if loaded is not None:
-            run.load(loaded["monitor"], self._strict)
-            self._react(trainer, run, self._stopped and may_stop(trainer, in_batch=False))
+            monitor.load_state_dict(loaded["monitor"], strict=self._strict)
+            self._react(trainer, monitor, self._stopped and may_stop(trainer, in_batch=False))
 
     def on_train_batch_end(self, trainer: Any, pl_module: Any, outputs: Any, batch: Any, batch_idx: int) -> None:
-        run, step = self._run, batches_done(trainer)
-        assert run is not None
+        monitor, step = self._monitor, batches_done(trainer)
+        assert monitor is not None
         if self._output_key is not None:
-            self._feed(run, outputs, step)
+            self._feed(monitor, outputs, step)
         self._clock.tick(trainer)
         self._averaging = self._averaging or has_average(trainer)
-        if self._averaging and run.advance(step):
-            self._react(trainer, run, may_stop(trainer, in_batch=True))
-            if run.history.best is run.history.reports[-1]:
+        if self._averaging and monitor._advance(step):
+            self._react(trainer, monitor, may_stop(trainer, in_batch=True))
+            if monitor._history.best is monitor._history.reports[-1]:
                 self._checkpoint.propose(step)
 
         # The last of these callbacks saves for all, so that a checkpoint has each one's state after this batch.
@@ -248,11 +257,11 @@ class MMDCallback(Callback):
         self._loaded = state_dict
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "_run": None, "_monitor": None, "_trainer": None}  # They hold open files.
+        return {**vars(self), "_monitor": None, "_trainer": None}  # They hold open files.
 
     def _close(self) -> None:
-        if self._run is not None:
-            self._run.close()
+        if self._monitor is not None:
+            self._monitor._close()
 
     def _check_strategy(self, trainer: Any, peers: Peers, model: nn.Module) -> None:
         if peers.size != trainer.world_size:
@@ -268,12 +277,15 @@ class MMDCallback(Callback):
                 "may be far worse. Give the module a method sample(n), or pass sampler=."
             )
 
-    def _reference(self, trainer: Any, pl_module: Any) -> RealSide:
-        real, cap = self._real, self._max_stream
+    def _reference(self, trainer: Any, pl_module: Any) -> Reference:
+        real, options = self._real, self._reference_options.copy()
+        if isinstance(real, Reference):
+            return real
         if real is None:
-            real, cap = training_data(trainer, self._reader.access.key, cap)
-        device = None if self._reader.access.features is None else pl_module.device
-        return self._forwarded.real_side(real, self._options.seed, device=device, max_stream=cap)
+            real, options["max_stream"] = training_data(trainer, self._reader.access.key, options["max_stream"])
+        if self._reader.access.features is not None and self._reader.access.device is None:
+            options["device"] = pl_module.device
+        return Reference(real, seed=self._options.seed, **options)
 
     def _watched(self, pl_module: nn.Module) -> nn.Module:
         if not isinstance(self._model, str):
@@ -299,31 +311,34 @@ class MMDCallback(Callback):
 
         return sample
 
-    def _feed(self, run: Evaluator, outputs: Any, step: int) -> None:
+    def _feed(self, monitor: MMDMonitor, outputs: Any, step: int) -> None:
         if isinstance(outputs, Mapping) and self._output_key in outputs:
-            run.update(outputs[self._output_key])
-        elif not run.window.used and not run.history.reports and step >= self._options.warmup:
+            monitor.update(outputs[self._output_key])
+        elif not monitor._sampling.window.used and not monitor._history.reports and step >= self._options.warmup:
             raise ValueError(
                 f"training_step must return a dict with the generated batch under {self._output_key!r}, but "
                 f"returned {list(outputs) if isinstance(outputs, Mapping) else type(outputs).__name__}. "
                 "If it starts to do so later, set warmup=."
             )
 
-    def _react(self, trainer: Any, run: Evaluator, allowed: bool) -> None:
+    def _react(self, trainer: Any, monitor: MMDMonitor, allowed: bool) -> None:
         """Shows the latest figures, and stops the Trainer if a rule has fired and that is `allowed`."""
-        if run.history.reports:
-            tag, last = self._options.tag, run.history.reports[-1]
-            metrics = {"upper": last.upper, "score": last.score, "best_by": run.latest_value}
+        if monitor._history.reports:
+            tag, last = self._options.tag, monitor._history.reports[-1]
+            metrics = {"upper": last.upper, "score": last.score, "best_by": monitor._history.latest_value}
             for name, value in metrics.items():
                 trainer.callback_metrics[f"{tag}/{name}"] = torch.tensor(value, device=trainer.lightning_module.device)
-                if name in ("upper", run.judge.ranking.name):
+                if name in ("upper", monitor._judge.ranking.name):
                     trainer.progress_bar_metrics[f"{tag}/{name}"] = value
-        self._stopped = allowed and run.stop_reason is not None
+        self._stopped = allowed and monitor.should_stop
         if self._stopped:
             trainer.should_stop = True
-            run.announce()
-        elif run.stop_reason is not None and trainer.is_global_zero and run.first_time("held"):
-            warn(f"a rule has passed at step {run.step}, but {what_holds(trainer)}. Training goes on.", ScheduleWarning)
+            monitor._announce()
+        elif monitor.should_stop and trainer.is_global_zero and monitor._log.first_time("held"):
+            warn(
+                f"a rule has passed at step {monitor._step}, but {what_holds(trainer)}. Training goes on.",
+                ScheduleWarning,
+            )
 
     def _siblings(self, trainer: Any) -> list[MMDCallback]:
         return [callback for callback in trainer.callbacks if isinstance(callback, MMDCallback)]
@@ -332,9 +347,8 @@ class MMDCallback(Callback):
         """After `ddp_spawn`, rebuilds in the main process what rank 0 ended with."""
         state = self._handover.receive()
         if state is not None:
-            scorer = scorer_from(state["monitor"]["reference"], self._reader, torch.device("cpu"))
-            self._run = Evaluator(lambda: RealSide.of(scorer), None, None, self._options, Peers(False), (), False)
-            self._run.load(state["monitor"], strict=False)
-            self._monitor = MMDMonitor(self._run)
+            reference = Reference._from_state(state["monitor"]["reference"], self._reader, torch.device("cpu"))
+            self._monitor = _TrainerMonitor(None, lambda: reference, None, None, self._options, Peers(False))
+            self._monitor.load_state_dict(state["monitor"], strict=False)
             self._stopped = state["stopped"]
             self._checkpoint.reset(state["best_model_path"])

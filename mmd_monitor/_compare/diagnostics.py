@@ -13,16 +13,17 @@ from torch import Tensor
 from .._axes.detector import COMPONENT, VALUE, Spectra
 from .._axes.plan import Projections
 from .._common.geometry import nearest
-from .._compare.plots import GENERATED, REAL, Figure, as_text
-from .._compare.samples import PreviewSamples
 from .._estimate import Estimate
 from .._reading.schema import Block
 from .._report import Report, copying, highlights
 from .._scaling.arrays import image_side
-from .scorer import Scorer
+from .plots import GENERATED, REAL, Figure, as_text
+from .samples import PreviewSamples
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+    from .._reference.reference import Reference
 
 _BINS, _GRID = 60, 241  # As fine as a panel of 360 pixels can show.
 _ALL_AXES, _SOME_AXES = 12, 4  # Beyond the first number, panels get too small, and only the most telling are drawn.
@@ -31,15 +32,15 @@ _WITNESSES = 2000  # Samples on each side rank those shown well enough, at a cos
 _LEAST_CURVE = 8  # Fewer values than this make no picture.
 
 
-def plot_diagnostics(scorer: Scorer, projections: Projections, preview: PreviewSamples, report: Report) -> Figure:
+def plot_diagnostics(reference: Reference, projections: Projections, preview: PreviewSamples, report: Report) -> Figure:
     names, values = list(report.axes), projections.values
     readings = highlights(report, len(names) if len(names) <= _ALL_AXES else _SOME_AXES)
     shown = names if len(names) <= _ALL_AXES else list(readings)
-    strips = _strips(scorer, values, preview, report)
+    strips = _strips(reference, values, preview, report)
     columns = min(len(shown), 4)
     rows = math.ceil(len(shown) / columns)
     width = max(3.6 * columns, 10 if strips else 6)
-    spectra = scorer.axes.spectra(names.index(report.worst), preview.contents())
+    spectra = reference._detectors.spectra(names.index(report.worst), preview.contents())
     heights = [4.2 * rows] + [1.8] * len(strips) + [2.4] * (spectra is not None)
     figure = Figure(figsize=(width, sum(heights) + 0.6), layout="constrained")
     upper, *lower = figure.subfigures(len(heights), height_ratios=heights, squeeze=False).flat
@@ -51,7 +52,7 @@ def plot_diagnostics(scorer: Scorer, projections: Projections, preview: PreviewS
         top = upper.add_subplot(grid[2 * row, column])
         bottom = upper.add_subplot(grid[2 * row + 1, column], sharex=top)
         reading = "".join(f"\n{as_text(line, 60)}" for line in textwrap.wrap(readings.get(name, ""), 46))
-        _panels(top, bottom, scorer.index.values[i], values[i], name, report.axes[name], reading)
+        _panels(top, bottom, reference._index.values[i], values[i], name, report.axes[name], reading)
         if column == 0:
             top.set_ylabel("density")
             bottom.set_ylabel("witness")
@@ -101,11 +102,11 @@ def _draw_spectra(ax: Axes, spectra: Spectra) -> None:
 
 
 def _strips(
-    scorer: Scorer, values: Tensor, preview: PreviewSamples, report: Report
+    reference: Reference, values: Tensor, preview: PreviewSamples, report: Report
 ) -> list[tuple[str, np.ndarray, str]]:
     """The kept real samples with the fewest generated ones around, and the generated ones furthest from real ones."""
-    real, generated = scorer.preview.contents(), preview.contents()
-    if generated is None or _samples(generated)[0].numel() < _LEAST_CURVE or scorer.reader.schema.is_table:
+    real, generated = reference._preview.contents(), preview.contents()
+    if generated is None or _samples(generated)[0].numel() < _LEAST_CURVE or reference._reader.schema.is_table:
         return []  # A table's row makes no picture either.
 
     def first(kept: Block, scores: Tensor) -> np.ndarray:
@@ -114,23 +115,23 @@ def _strips(
     strips = []
     if real is not None:
         strips.append(
-            ("the real samples that are most missed", first(real, _missed(scorer, real, values, report)), REAL)
+            ("the real samples that are most missed", first(real, _missed(reference, real, values, report)), REAL)
         )
-    if scorer.retained is not None:
-        scaler, rows = scorer.axes.on(torch.device("cpu")).scaler, scorer.retained.rows
+    if reference._retained is not None:
+        scaler, rows = reference._detectors.on(torch.device("cpu")).scaler, reference._retained.rows
         among, own = (scaler(block).compact for block in (rows[:: len(rows) // _WITNESSES + 1], generated.to("cpu")))
         distances = nearest(own.to(among.dtype), among, 1)[0][:, 0]
         strips.append(("the generated samples that are least real", first(generated, distances), GENERATED))
     return strips
 
 
-def _missed(scorer: Scorer, real: Block, values: Tensor, report: Report) -> Tensor:
+def _missed(reference: Reference, real: Block, values: Tensor, report: Report) -> Tensor:
     """How much further each of these is from the generated samples than from the others, on the worst axes."""
-    by_bound = sorted(range(len(scorer.names)), key=lambda i: -report.axes[scorer.names[i]].upper())
-    spanning = [i for i in by_bound if scorer.described[i].role in (COMPONENT, VALUE)][: 2 * _ALL_AXES]
+    by_bound = sorted(range(len(reference.axes)), key=lambda i: -report.axes[reference.axes[i]].upper())
+    spanning = [i for i in by_bound if reference._detectors.axes[i].role in (COMPONENT, VALUE)][: 2 * _ALL_AXES]
     values = values[:, :: values.shape[1] // _WITNESSES + 1].cpu().double()
-    unit = values.new_tensor(scorer.index.bandwidths)[spanning]
-    own = scorer.axes.project(real).values.cpu().double()[spanning].T / unit
+    unit = values.new_tensor(reference._index.bandwidths)[spanning]
+    own = reference._detectors.project(real).values.cpu().double()[spanning].T / unit
     to_generated, to_real = (
         torch.cdist(own, among).sort().values[:, : len(among) // 50 + 2].mean(1)
         for among in (values[spanning].T / unit, own)

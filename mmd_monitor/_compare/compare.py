@@ -1,0 +1,186 @@
+"""From generated samples to their projections, and from those to a report."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from contextlib import nullcontext
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._axes.plan import Projections
+from .._common.checks import LIMITS, check_count
+from .._common.global_state import in_callers_precision, private_rng
+from .._common.progress import ProgressLine
+from .._common.tensors import all_finite, check_finite
+from .._estimate import Estimate
+from .._reading.schema import Block
+from .._reading.sources import source_of
+from .._reading.streams import has_length
+from .._report import TABLE_ROWS, Fault, Report
+from ..warnings import RepeatedBatchWarning
+from .critic import LEAST_ROWS, criticise
+from .findings import Moments, moments_of, reading, telling, varied
+from .samples import PreviewSamples
+
+if TYPE_CHECKING:
+    from .._reference.reference import Reference
+
+_READ_AXES = 4 * TABLE_ROWS
+
+
+def compare_all(
+    reference: Reference, generated: Any, preview: PreviewSamples | None = None
+) -> tuple[Projections, Report]:
+    """One comparison outside a training run. There, NaN in the samples is an error."""
+    is_checked = reference._checks.due()
+    if preview is None and (is_checked or reference._settings.thorough):
+        preview = PreviewSamples()
+    projections = project_all(reference, generated, preview)
+    if is_checked and preview is not None:
+        check_samples(reference, preview)
+    check_count("generated", len(projections))
+    report = make_report(reference, projections, None, preview)
+    if math.isinf(report.axes[reference.axes[0]].mmd2):
+        check_finite("generated", projections.values)
+    return projections, report
+
+
+def check_samples(reference: Reference, preview: PreviewSamples) -> None:
+    """Warns if these generated samples show a mistake in the set-up."""
+    reference._checks.run(preview.contents(), None if reference._retained is None else reference._retained.rows)
+
+
+def project(
+    reference: Reference, batch: Any, preview: PreviewSamples | None = None, asked: int | None = None
+) -> Projections:
+    """Projects one batch. `asked` is the count that a sampler was given.
+
+    On the default axes, this does not wait for the device.
+    """
+    blocks = reference._reader.blocks(batch, "generated", asked)
+    return join(reference, [_project(reference, block, preview) for block in blocks])
+
+
+def project_all(
+    reference: Reference, generated: Any, preview: PreviewSamples | None = None, expected: int = 0
+) -> Projections:
+    """Projects data of any form. Data without a length may be endless, so it has a limit of `expected` or more."""
+    reader = reference._reader
+    if reader.is_block(generated):  # None of the user's code runs, so the random generators need no saving.
+        return _project(reference, reader.as_block(generated), preview)
+    limit = max(min(LIMITS["generated"], LIMITS["projections"] // len(reference.axes)), expected)
+    plain = isinstance(generated, Tensor | np.ndarray) and reader.runs_no_function
+    parts = []
+    with nullcontext() if plain else private_rng(reference._settings.seed, "generated"):
+        source = source_of(generated, reader, "generated")
+        endless = not (has_length(generated) or has_length(source.batches))
+        total = 0 if source.numbers is None else len(source.numbers)
+        with ProgressLine("reading the generated samples", total) as progress:
+            for count, batch in enumerate(in_callers_precision(source.batches), 1):
+                for block in reader.blocks(batch, "generated"):
+                    parts.append(_project(reference, block, preview).clone())
+                    progress.add(len(block))
+                if endless and max(count, progress.done) > limit:  # Empty batches may be endless too.
+                    raise ValueError(
+                        f"generated has no length, and goes on past the limit of {limit:,} samples. Take a part "
+                        "with itertools.islice, or pass a list or a Dataset, which may have any length."
+                    )
+    return join(reference, parts)
+
+
+def _project(reference: Reference, block: Block, preview: PreviewSamples | None) -> Projections:
+    if preview is not None:
+        preview.add(block, reference._reader.schema.feature_shape)
+    return reference._detectors.project(block)
+
+
+def join(reference: Reference, parts: list[Projections]) -> Projections:
+    """The result stays on the generated samples' device, since a move to the CPU would wait for that device."""
+    return Projections.join(parts) if parts else reference._detectors.no_projections(reference._index.values)
+
+
+def unstack(reference: Reference, stacked: Tensor) -> Projections:
+    """The inverse of `Projections.stacked`, on the reference's device."""
+    values, marks = stacked.to(reference._device).tensor_split([len(reference.axes)])
+    return Projections(values, marks if len(marks) else None)
+
+
+def make_report(
+    reference: Reference,
+    projections: Projections,
+    step: int | None,
+    preview: PreviewSamples | None,
+    batch_size: int = 0,
+    planned: int | None = None,
+) -> Report:
+    """Compares projections with the real ones. If they are not all finite, every bound is infinite.
+
+    Args:
+        preview: Some of the samples themselves, which help to explain a difference.
+        batch_size: The sampler's batch size, if there is a sampler.
+        planned: The size of a whole evaluation, if these samples are fewer.
+    """
+    values, index = projections.values, reference._index
+    values = values if values.device == reference._device else values.to(reference._device)
+    moments = moments_of(values, batch_size)
+    if moments.repeats:
+        reference._reader.warnings.warn(
+            f"the sampler returns the same batch each time, so an evaluation has only {batch_size} distinct "
+            "samples and its band is too narrow. Draw fresh noise, with no fixed seed: the monitor seeds it.",
+            RepeatedBatchWarning,
+        )
+    faults: tuple[Fault, ...]
+    if not (all(map(math.isfinite, moments.means)) or all_finite(values)):
+        estimates = [Estimate(math.inf, 0.0, 0.0, reference.n, values.shape[1], sigma) for sigma in index.bandwidths]
+        copied, faults = 0.0 if reference._settings.thorough else None, ()
+        readings = {reference.axes[0]: "the samples hold NaN or infinity"}
+    else:
+        estimates = index.compare(values)
+        copied, faults = reference._detectors.count(projections.marks)
+        readings = _readings(reference, estimates, values, moments, preview)
+    axes = dict(zip(reference.axes, estimates, strict=True))
+    return Report(axes, step, copied, readings, planned, faults, _groups=reference._aspects)
+
+
+def _readings(
+    reference: Reference, estimates: list[Estimate], values: Tensor, moments: Moments, preview: PreviewSamples | None
+) -> dict[str, str]:
+    axes = reference._detectors.axes
+    shown = telling(axes, estimates)[:_READ_AXES]
+    if not shown:
+        return {}
+    explained = reference._detectors.explain(shown, values, None if preview is None else preview.contents())
+    readings = {
+        axes[i].name: explained.get(i) or reading(axes[i], i, reference._moments, moments, estimates[i].bandwidth)
+        for i in shown
+    }
+    return varied(readings, TABLE_ROWS)
+
+
+def unchecked(report: Report, why: str) -> Report:
+    return dataclasses.replace(report, _critique=why)
+
+
+def criticised(
+    report: Report, reference: Reference, generated: list[Block], seed: int, start: list[Tensor]
+) -> tuple[Report, list[Tensor]]:
+    """The report with `critic` and what that relied on, or else with why there is none, and the critic's weights."""
+    if reference._retained is None:
+        return unchecked(report, "the stored reference holds no real rows for it"), start
+    if min(len(reference._retained.rows), sum(map(len, generated))) < LEAST_ROWS:
+        return unchecked(report, f"it takes {LEAST_ROWS} samples on each side"), start
+    rows = Block.join(generated)
+    if not (math.isfinite(report.upper) and rows.values.isfinite().all()):
+        return unchecked(report, "the samples hold NaN or infinity"), start
+    scaler = reference._detectors.on(torch.device("cpu")).scaler
+    try:
+        estimate, reliance, weights = criticise(
+            scaler, reference._retained.grid, reference._retained.rows, rows, seed, start
+        )
+    except (RuntimeError, MemoryError) as error:  # The axes' verdict stands without it.
+        return unchecked(report, f"its training failed with {type(error).__name__}: {error}"), start
+    return dataclasses.replace(report, critic=estimate, _critique=reliance), weights

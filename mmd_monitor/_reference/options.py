@@ -1,0 +1,107 @@
+"""The options of a `Reference`, declared once. `MMDMonitor` and `MMDCallback` take the same ones."""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Callable
+from typing import Any, Literal, NamedTuple, TypedDict, TypeVar, get_type_hints
+
+import torch
+from torch import nn
+
+from .._common.checks import MIN_SAMPLES, check_bandwidth, check_flag, check_integer, check_number, check_size
+from .._reading.batches import Key
+from .._reading.reader import Access
+from .._scaling.split import Settings
+
+_Function = TypeVar("_Function", bound=Callable[..., Any])
+
+
+class ReferenceOptions(TypedDict, total=False):
+    """The docstring of `Reference` explains each one."""
+
+    components: int
+    residual: bool
+    slices: int
+    features: nn.Module | Callable[[Any], Any] | None
+    bandwidth: float | Literal["median"]
+    fit_fraction: float
+    device: torch.device | str | None
+    key: Key
+    max_stream: int
+    thorough: bool | None
+    labels: Key
+    groups: Key
+    condition: Key
+
+
+DEFAULTS: ReferenceOptions = {
+    "components": 2,
+    "residual": True,
+    "slices": 0,
+    "features": None,
+    "bandwidth": "median",
+    "fit_fraction": 0.2,
+    "device": None,
+    "key": None,
+    "max_stream": 1_000_000,
+    "thorough": None,
+    "labels": None,
+    "groups": None,
+    "condition": None,
+}
+
+
+def lists_reference_options(**other_defaults: Any) -> Callable[[_Function], _Function]:
+    """Shows each option in the signature of a function that takes `**options`, for `help()` and for LightningCLI."""
+
+    def decorate(function: _Function) -> _Function:
+        signature, types = inspect.signature(function), get_type_hints(ReferenceOptions)
+        own = [parameter for parameter in signature.parameters.values() if parameter.kind != parameter.VAR_KEYWORD]
+        shared = [
+            inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=default, annotation=types[name])
+            for name, default in {**DEFAULTS, **other_defaults}.items()
+        ]
+        function.__signature__ = signature.replace(parameters=own + shared)  # type: ignore[attr-defined]
+        function.__annotations__ = {parameter.name: parameter.annotation for parameter in own[1:] + shared}
+        return function
+
+    return decorate
+
+
+class CheckedOptions(NamedTuple):
+    settings: Settings
+    access: Access
+    thorough: bool | None  # None leaves it to the form of the real data.
+    max_stream: int
+
+
+def check_options(given: ReferenceOptions, seed: int) -> CheckedOptions:
+    """Fills in the defaults, and raises an error for a bad option."""
+    if unknown := [name for name in given if name not in DEFAULTS]:
+        raise TypeError(f"got an unexpected keyword argument {unknown[0]!r}. Check its spelling against the signature.")
+    options: ReferenceOptions = {**DEFAULTS, **given}
+    settings = Settings(
+        components=check_size("components", options["components"], 1),
+        residual=bool(options["residual"]),
+        slices=check_size("slices", options["slices"], 0),
+        bandwidth=check_bandwidth(options["bandwidth"]),
+        fit_fraction=check_number("fit_fraction", options["fit_fraction"], allow_zero=True),
+        seed=check_integer("seed", seed),
+    )
+    if settings.fit_fraction >= 1:
+        raise ValueError(f"fit_fraction must be below 1, but got {settings.fit_fraction:g}. 0 fits on all rows.")
+    access = Access(
+        features=options["features"],
+        key=options["key"],
+        labels=options["labels"],
+        groups=options["groups"],
+        condition=options["condition"],
+        device=None if options["device"] is None else torch.device(options["device"]),
+    )
+    thorough = check_flag("thorough", options["thorough"])
+    if (thorough or access.beside("real")) and not settings.fit_fraction:
+        raise ValueError(
+            "thorough, labels, groups and condition need held-out rows, but fit_fraction is 0. Leave it out."
+        )
+    return CheckedOptions(settings, access, thorough, check_integer("max_stream", options["max_stream"], MIN_SAMPLES))

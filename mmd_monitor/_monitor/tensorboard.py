@@ -11,8 +11,6 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
-from tensorboard.compat.proto.event_pb2 import Event
-
 from .._common.checks import warn
 from .._common.modules import alive
 from ..warnings import OutputWarning
@@ -226,6 +224,8 @@ _LONGEST_RECORD = 2**16  # Longer ones are images and graphs.
 
 def find(folder: str, tag: str) -> Iterator[tuple[int, Any]]:
     """Yields (step, summary value) for `tag`, oldest file first. A remote folder yields nothing."""
+    from tensorboard.compat.proto.event_pb2 import Event
+
     needle = tag.encode()
     for path in sorted(Path(folder).glob("*tfevents*"), key=os.path.getmtime):
         for record in _records(path):

@@ -1,8 +1,10 @@
 """How far a generative model's samples are from the real data, how sure that is, and when to stop."""
 
 import importlib as _importlib
+import sys as _sys
 import typing as _typing
 
+from . import _report
 from . import warnings as warnings
 
 if _typing.TYPE_CHECKING:
@@ -11,6 +13,7 @@ if _typing.TYPE_CHECKING:
     from ._estimate.statistic import mmd2 as mmd2
     from ._monitor.monitor import MMDMonitor as MMDMonitor
     from ._reference.reference import Reference as Reference
+    from ._report import Finding as Finding
     from ._report import Report as Report
     from ._rules import PlateauRule as PlateauRule
     from ._rules import Rule as Rule
@@ -20,6 +23,7 @@ __version__ = "0.3.0"
 # They are imported when one is first used, so that the command's --help does not wait for torch.
 _MODULES = {
     "Estimate": "_estimate",
+    "Finding": "_report",
     "MMDMonitor": "_monitor.monitor",
     "PlateauRule": "_rules",
     "Reference": "_reference.reference",
@@ -30,6 +34,7 @@ _MODULES = {
     "mmd2": "_estimate.statistic",
 }
 __all__ = list(_MODULES)
+_sys.modules[f"{__name__}._aspects"] = _report  # Aspects that format 3 pickled name this module.
 
 if not _typing.TYPE_CHECKING:
 

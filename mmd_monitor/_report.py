@@ -1,47 +1,137 @@
-"""The result of one comparison."""
+"""The result of one comparison, as data: the bands, the findings and the score."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+import math
+import re
+from collections import namedtuple
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass, field
+from statistics import fmean
+from typing import Any, Literal, get_args
 
-from ._aspects import ASPECTS, Aspect, aspects_of, group_by_name, score_of
+from ._common.checks import check_number
 from ._estimate import Estimate
 
+AspectName = Literal["coverage", "fidelity", "texture", "marginal", "labels", "custom"]
+FindingKind = Literal[
+    "shift",
+    "spread",
+    "shape",
+    "dependence",
+    "missing",
+    "outliers",
+    "constraint",
+    "copies",
+    "noise",
+    "smooth",
+    "tone",
+    "texture",
+    "labels",
+    "other",
+]
+
 PLAINLY_COPIED = 0.05  # From this share of near copies on, a generator cannot converge. Fresh samples stay under 0.02.
-TABLE_ROWS = 6  # A printed report is read at a glance.
+_NEGLIGIBLE = 0.001  # An aspect's MMD² hardly counts below this, which is about one axis's noise at the usual sizes.
+_PRINTED_ROWS = 6  # A printed report shows this many findings and axes, so that it can be read at a glance.
+_QUOTED = 3  # A line in a log quotes this many findings.
+# The aspects of a report that does not list them, such as one that a user builds. Any other name is "marginal".
+_ASPECT_BY_NAME = {
+    "coverage": re.compile(r"(pc|slice|region)\d+|value"),
+    "fidelity": re.compile(r"residual\d*|nearest|isolation|outliers|.*\|others"),
+    "labels": re.compile(r"label|label_fit|class=.*"),
+}
+
+Fault = namedtuple("Fault", ["text", "share"])  # Reports that format 3 pickled name this class. Nothing else uses it.
 
 
-class Fault(NamedTuple):
-    """What a counted check has found."""
+@dataclass(frozen=True)
+class Finding:
+    """One thing that is wrong with the generated samples.
 
-    text: str
-    share: float  # Of the samples or of the real data.
+    Attributes:
+        kind: The type of fault, such as "shift", "missing" or "constraint".
+        subjects: The names of the columns, channels, classes, extra axes or constraints that it is about, if any.
+        message: One sentence for a person. Its wording may change between releases, so programs should not parse it.
+        share: The share of the samples that have the fault, or of the real rows that are missing. None if not counted.
+        axes: The names of the axes that show it, starting with the one that it was read from.
+        counted: Whether a counted check found it. It then rules out convergence, however low the bound is.
+    """
+
+    kind: FindingKind
+    subjects: tuple[str, ...]
+    message: str
+    share: float | None = None
+    axes: tuple[str, ...] = ()
+    counted: bool = False
+
+
+@dataclass(frozen=True)
+class Aspect:
+    """The mean over the axes that watch one side of the samples, such as their texture, with unweighted kernels.
+
+    Attributes:
+        mmd2: The mean of the axes' MMD², which is the unbiased MMD² of their mean kernel.
+        std: The mean of their standard errors. It is at least the error of the mean, however the axes are correlated.
+    """
+
+    mmd2: float
+    std: float
+
+    def lower(self, sigmas: float = 3) -> float:
+        """MMD² − sigmas · std."""
+        return self.mmd2 - check_number("sigmas", sigmas, allow_zero=True) * self.std
+
+    def upper(self, sigmas: float = 3) -> float:
+        """MMD² + sigmas · std."""
+        return self.mmd2 + check_number("sigmas", sigmas, allow_zero=True) * self.std
+
+
+def score_of(aspects: Iterable[Aspect], sigmas: float = 0) -> float:
+    """The geometric mean, in which halving any aspect counts the same. Each is first raised by `sigmas` errors."""
+    return math.exp(fmean(math.log(max(aspect.mmd2 + sigmas * aspect.std, 0) + _NEGLIGIBLE) for aspect in aspects))
 
 
 @dataclass(frozen=True)
 class Report:
-    """One comparison of generated with real samples. Printed, it shows the aspects, and what the worst axes mean.
+    """One comparison of generated with real samples.
 
     Attributes:
         axes: The estimate on each axis, by name.
         step: The training step, or None outside a monitor.
         copied: The estimated share of generated samples that are near copies of real rows. None unless thorough.
-        critic: The estimate on the output of a network that was trained to tell the two apart, if one was.
+        findings: Everything that was found to be wrong, with the most likely cause first.
+        critic: The estimate on the output of a network that was trained to tell the two sides apart, if one was.
+        critic_note: What that network relied on. If one was wanted and none could be trained, the reason for that.
+        planned_samples: The monitor's `num_samples` if this evaluation stopped sampling early, and else None.
     """
 
     axes: dict[str, Estimate]
     step: int | None = None
     copied: float | None = None
-    # What is wrong on the axes that best explain a difference, the most telling first.
-    _readings: dict[str, str] | None = field(default=None, repr=False, compare=False)
-    _planned: int | None = field(default=None, repr=False, compare=False)  # `num_samples`, if fewer were enough.
-    _faults: tuple[Fault, ...] = field(default=(), repr=False, compare=False)
-    critic: Estimate | None = field(default=None, kw_only=True)
-    # What the critic relied on. Without a critic, why none could be trained when one was wanted.
-    _critique: str | None = field(default=None, repr=False, compare=False)
-    _groups: tuple[str, ...] | None = field(default=None, repr=False, compare=False)  # The aspect of each axis.
+    _: KW_ONLY
+    findings: tuple[Finding, ...] = field(default=(), repr=False, compare=False)
+    critic: Estimate | None = None
+    critic_note: str | None = field(default=None, repr=False, compare=False)
+    planned_samples: int | None = field(default=None, repr=False, compare=False)
+    _aspect_names: tuple[str, ...] | None = field(default=None, repr=False, compare=False)  # One for each axis.
+
+    def __post_init__(self) -> None:
+        """The finding of copies follows from `copied`, so that the two always agree."""
+        findings = [finding for finding in self.findings if finding.kind != "copies"]
+        if self.copied is not None and self.copied >= PLAINLY_COPIED:
+            message = f"{self.copied:.0%} of the samples are near copies of real rows."
+            findings.insert(0, Finding("copies", (), message, self.copied, counted=True))
+        object.__setattr__(self, "findings", tuple(findings))
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "findings" not in state:  # An earlier release pickled it.
+            from ._common.legacy import report_fields
+
+            state = report_fields(state)
+            state["findings"] = [Finding(*fields) for fields in state["findings"]]
+        vars(self).update(state)
+        self.__post_init__()
 
     @property
     def worst(self) -> str:
@@ -54,122 +144,90 @@ class Report:
         return max(estimate.upper() for estimate in self.axes.values())
 
     @property
+    def failed_checks(self) -> tuple[Finding, ...]:
+        """The findings that rule out convergence, however low the bound is."""
+        return tuple(finding for finding in self.findings if finding.counted)
+
+    @property
     def aspects(self) -> dict[str, Aspect]:
-        """The mean MMD² of each kind of axis that there is: coverage, fidelity, texture, marginal and labels."""
-        return aspects_of(self.axes.values(), list(groups_of(self).values()))
+        """The mean MMD² of each aspect that has axes: coverage, fidelity, texture, marginal, labels and custom."""
+        members: dict[str, list[Estimate]] = {name: [] for name in get_args(AspectName)}
+        for axis, aspect in self._aspect_of.items():
+            members[aspect].append(self.axes[axis])
+        return {
+            name: Aspect(fmean(e.mmd2 / e._weight for e in own), fmean(e.std / e._weight for e in own))
+            for name, own in members.items()
+            if own
+        }
 
     @property
     def score(self) -> float:
         """One figure for comparing checkpoints on one reference. Lower is better. It is infinite where `upper` is."""
         return score_of(self.aspects.values())
 
+    def to_dict(self) -> dict[str, Any]:
+        """The report as strict JSON values: dicts, lists, strings, numbers, booleans and None. Infinity is None."""
+        findings = [{**vars(f), "subjects": list(f.subjects), "axes": list(f.axes)} for f in self.findings]
+        return {
+            "step": self.step,
+            "score": _finite(self.score),
+            "upper": _finite(self.upper),
+            "worst": self.worst,
+            "copied": self.copied,
+            "findings": findings,
+            "aspects": {name: _band(aspect) for name, aspect in self.aspects.items()},
+            "axes": {name: _band(estimate) for name, estimate in self.axes.items()},
+            "critic": None if self.critic is None else _band(self.critic),
+        }
+
     def __str__(self) -> str:
-        aspects = sorted(self.aspects.items(), key=lambda item: -item[1].mmd2)
-        lines = [
-            *_table("aspect", [(name, aspect, "") for name, aspect in aspects]),
-            f"{'score':8}  {_figure(self.score):>8}  lower is better",
+        lines = [f"- {finding.message}" for finding in self.findings[:_PRINTED_ROWS]] or ["No clear difference found."]
+        if len(self.findings) > _PRINTED_ROWS:
+            lines.append(f"- {len(self.findings) - _PRINTED_ROWS} more. report.findings has them all.")
+        worst = self.axes[self.worst]
+        lines += [
+            "",
             f"{'' if self.step is None else f'step {self.step}: '}bound {self.upper:.3g} on the worst of "
-            f"{len(self.axes)} axes, from {self.axes[self.worst].m:,} generated and "
-            f"{self.axes[self.worst].n:,} real samples",
-            *_table("axis", self._rows()),
-            *(f"counted: {fault.text}" for fault in self._faults),
+            f"{len(self.axes)} axes, from {worst.m:,} generated and {worst.n:,} real samples",
+            f"score {self.score:.4f}, where lower is better",
         ]
         if self.copied is not None:
-            lines.append(f"copied: {copying(self) or f'{self.copied:.0%}'}")
-        return "\n".join(lines)
+            lines.append(f"copied {self.copied:.0%}")
+        if self.critic is not None:
+            lines.append(f"critic MMD² {self.critic.mmd2:.4f}, with bound {self.critic.upper():.4f}")
+        aspects = dict(sorted(self.aspects.items(), key=lambda item: -item[1].mmd2))
+        axes = dict(sorted(self.axes.items(), key=lambda item: -item[1].upper())[:_PRINTED_ROWS])
+        width = max(map(len, ["aspect", *aspects, *axes]))
+        return "\n".join([*lines, "", *_table("aspect", aspects, width), "", *_table("axis", axes, width)])
 
-    def _rows(self) -> list[tuple[str, Estimate, str]]:
-        readings = self._readings or {}
-        by_bound = sorted(self.axes, key=lambda name: -self.axes[name].upper())
-        shown = sorted(list(dict.fromkeys([self.worst, *readings, *by_bound]))[:TABLE_ROWS], key=by_bound.index)
-        rows = [(name, self.axes[name], readings.get(name, "differs")) for name in shown]
-        rows += [] if self.critic is None else [("critic", self.critic, f"tells them apart by {self._critique}")]
-        return [(name, e, text if e.lower() > 0 else "no clear difference") for name, e, text in rows]
-
-
-def _table(title: str, rows: Sequence[tuple[str, Aspect | Estimate, str]]) -> list[str]:
-    is_of_axes = title == "axis"
-    cells = [(title, "MMD²", "bound", "reading" * is_of_axes)]
-    cells += [(name, _figure(value.mmd2), _figure(value.upper()), text) for name, value, text in rows]
-    width = max(len(name) for name, *_ in cells) if is_of_axes else max(map(len, ASPECTS))
-    return [f"{name:{width}}  {mmd2:>8}  {bound:>8}  {text}".rstrip() for name, mmd2, bound, text in cells]
+    @property
+    def _aspect_of(self) -> dict[str, str]:
+        """The aspect that each axis belongs to."""
+        return dict(zip(self.axes, self._aspect_names or map(_aspect_by_name, self.axes), strict=True))
 
 
-def _figure(value: float) -> str:
-    """A weighted flag can reach 100, where more digits would only distract."""
-    return f"{value:.4f}" if abs(value) < 10 else f"{value:.1f}"
+def messages(findings: Sequence[Finding]) -> str:
+    """The first few findings as one line for a log."""
+    more = f" There are {len(findings) - _QUOTED} more findings." if len(findings) > _QUOTED else ""
+    return " ".join(finding.message for finding in findings[:_QUOTED]) + more
 
 
-def highlights(report: Report, count: int) -> dict[str, str]:
-    """The axes that tell most, and then the worst, each with its reading if it has one."""
-    readings = report._readings or {}
-    by_bound = sorted(report.axes, key=lambda name: -report.axes[name].upper())
-    return {name: readings.get(name, "") for name in list(dict.fromkeys([*readings, *by_bound]))[:count]}
+def _aspect_by_name(axis: str) -> str:
+    return next((aspect for aspect, pattern in _ASPECT_BY_NAME.items() if pattern.fullmatch(axis)), "marginal")
 
 
-def copying(report: Report) -> str | None:
-    """Says so if the generator plainly copies."""
-    if report.copied is None or report.copied < PLAINLY_COPIED:
-        return None
-    return f"{report.copied:.0%} of the samples are near copies of real rows"
+def _finite(value: float) -> float | None:
+    return value if math.isfinite(value) else None
 
 
-def flaws(report: Report) -> list[str]:
-    """What rules convergence out, whatever the bound."""
-    return [*filter(None, [copying(report)]), *(fault.text for fault in report._faults)]
+def _band(value: Aspect | Estimate) -> dict[str, float | None]:
+    band = {"mmd2": value.mmd2, "std": value.std, "lower": value.lower(), "upper": value.upper()}
+    return {name: _finite(number) for name, number in band.items()}
 
 
-def faulty_share(report: Report) -> float:
-    return sum(fault.share for fault in report._faults)
+def _table(title: str, rows: Mapping[str, Aspect | Estimate], width: int) -> list[str]:
+    def figure(value: float) -> str:
+        return f"{value:.4f}" if abs(value) < 10 else f"{value:.1f}"  # A weighted kernel can reach 100.
 
-
-def objection(report: Report, epsilon: float) -> str | None:
-    """Says so if the critic's MMD² is plainly above zero, and above `epsilon` by its own deviation."""
-    if report.critic is None or report.critic.lower() <= 0 or report.critic.lower(1) <= epsilon:
-        return None
-    return f"a critic tells the samples from real ones by {report._critique} (MMD² {report.critic.mmd2:.2g})"
-
-
-def omission(report: Report) -> str | None:
-    """Says so if a critic was wanted, and none could be trained."""
-    if report.critic is not None or report._critique is None:
-        return None
-    return f"not checked by a critic for what the axes miss, since {report._critique}"
-
-
-def findings(report: Report, above: float = 0.0) -> list[str]:
-    """What is wrong, as a few phrases. Axes whose MMD² is not `above` this are left out."""
-    readings = report._readings or {report.worst: "the samples differ"}
-    found: dict[str, str] = {}
-    for name, reading in readings.items():
-        minor = report.axes[name].mmd2 < min(report.axes[report.worst].mmd2, 1) / 20
-        if report.axes[name].mmd2 > above and report.axes[name].lower() > 0 and not minor:
-            found.setdefault(reading, f"{name}: MMD² {report.axes[name].mmd2:.2g}")
-    return [*flaws(report)[:3], *(f"{text} ({where})" for text, where in list(found.items())[:3])]
-
-
-def groups_of(report: Report) -> dict[str, str]:
-    """The aspect that each axis belongs to."""
-    return dict(zip(report.axes, report._groups or map(group_by_name, report.axes), strict=True))
-
-
-def planned_size(report: Report) -> int | None:
-    """`num_samples`, if the evaluation was cut short."""
-    return report._planned
-
-
-def records_of(report: Report) -> list[dict[str, Any]]:
-    return [
-        {
-            "step": report.step,
-            "axis": axis,
-            "mmd2": estimate.mmd2,
-            "std": estimate.std,
-            "lower": estimate.lower(),
-            "upper": estimate.upper(),
-            "safe_upper": estimate.safe_upper(),
-            **{name: getattr(estimate, name) for name in ("first_order", "second_order", "n", "m", "bandwidth")},
-            **({} if report.copied is None else {"copied": report.copied}),
-        }
-        for axis, estimate in report.axes.items()
-    ]
+    cells = [(title, "MMD²", "bound"), *((name, figure(v.mmd2), figure(v.upper())) for name, v in rows.items())]
+    return [f"{name:{width}}  {mmd2:>8}  {bound:>8}" for name, mmd2, bound in cells]

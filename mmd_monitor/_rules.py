@@ -1,4 +1,4 @@
-"""When to stop."""
+"""The rules that say when to stop. They read only the public fields of reports."""
 
 from __future__ import annotations
 
@@ -6,46 +6,16 @@ import dataclasses
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import KW_ONLY, dataclass
-from typing import Any, Literal, Protocol
+from statistics import median
+from typing import Any, Generic, Literal, NamedTuple, Protocol, TypeVar
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from ._common.checks import check_integer, check_number, takes
-from ._estimate import Estimate, generated_variance
-from ._report import Report, flaws, planned_size
+from ._estimate import Estimate
+from ._report import Report, messages
 
-
-class HistoryCache:
-    """A few curves over a history, of which each call computes only the points that it has not seen.
-
-    Args:
-        point: Gives the curves' values at a report, from their values so far, shaped (curves, reports).
-    """
-
-    def __init__(self, point: Callable[[np.ndarray, Report], ArrayLike]) -> None:
-        self._point = point
-        self._seen: list[Report] = []
-        self._curves = np.empty((0, 0))
-
-    def __call__(self, history: Sequence[Report]) -> np.ndarray:
-        """The curves, shaped (curves, reports). A history may end otherwise than the last one did."""
-        known = min(len(self._seen), len(history))
-        while known and self._seen[known - 1] is not history[known - 1]:
-            known -= 1
-        del self._seen[known:]
-        for report in history[known:]:
-            self._append(np.asarray(self._point(self._curves[:, : len(self._seen)], report)))
-            self._seen.append(report)
-        return self._curves[:, : len(history)]
-
-    def _append(self, values: np.ndarray) -> None:
-        count = len(self._seen)
-        if not count:
-            self._curves = np.empty((len(values), 1))
-        elif count == self._curves.shape[1]:
-            self._curves = np.concatenate([self._curves, np.empty_like(self._curves)], 1)
-        self._curves[:, count] = values
+_Entry = TypeVar("_Entry")
 
 
 class Rule(Protocol):
@@ -62,7 +32,7 @@ Stop = Literal["auto"] | Rule | Sequence[Rule | Literal["auto"]] | None
 
 @dataclass(frozen=True)
 class ThresholdRule:
-    """Stops when MMD² + sigmas · std < epsilon on every axis, unless the samples are copies or have a counted fault.
+    """Stops when MMD² + sigmas · std < epsilon on every axis, unless a counted check fails, as it does for copies.
 
     Args:
         epsilon: The tolerance. See `Reference.noise_floor` and `Reference.epsilon_for_shift`.
@@ -84,7 +54,7 @@ class ThresholdRule:
 
     def __call__(self, history: Sequence[Report]) -> str | None:
         recent = history[-self.patience :]
-        if any(map(flaws, recent)):
+        if any(report.failed_checks for report in recent):
             return None
         if len(recent) < self.patience or not all(rule_bound(self, report)[0] < self.epsilon for report in recent):
             return None
@@ -126,51 +96,127 @@ class PlateauRule:
         return Plateau(self)(history)
 
 
+class HistoryCache(Generic[_Entry]):
+    """Computes one entry for each report of a run, once, so that a rule stays fast as the history grows.
+
+    Args:
+        compute: Makes a report's entry, and may use the entries of the reports before it.
+    """
+
+    def __init__(self, compute: Callable[[list[_Entry], Report], _Entry]) -> None:
+        self._compute = compute
+        self._reports: list[Report] = []
+        self._entries: list[_Entry] = []
+
+    def __call__(self, history: Sequence[Report]) -> list[_Entry]:
+        """The entries of `history`, whose last reports may differ from those of the previous call."""
+        known = min(len(self._reports), len(history))
+        while known and self._reports[known - 1] is not history[known - 1]:
+            known -= 1
+        del self._reports[known:], self._entries[known:]
+        for report in history[known:]:
+            self._entries.append(self._compute(self._entries, report))
+            self._reports.append(report)
+        return self._entries
+
+
+class Point(NamedTuple):
+    """A value on a curve that should fall, and its sampling variance if that is known."""
+
+    value: float
+    variance: float = 0.0
+
+
+class _CurveState(NamedTuple):
+    point: Point | None = None  # None where the report has no value on this curve.
+    record: Point | None = None  # The last significant improvement so far,
+    record_index: int = 0  # and its place in the history.
+
+
+class StallDetector:
+    """Follows one curve over a run, and knows when it last improved significantly.
+
+    Each point is compared with the last significant improvement and not with the point before it, so that slow and
+    steady progress adds up.
+
+    Args:
+        measure: A report's point on the curve, or None if it has none.
+        improves: Whether a new point is significantly better than the record, which is the second argument.
+        smoothing: The curve is the running median of this many points.
+    """
+
+    def __init__(
+        self, measure: Callable[[Report], Point | None], improves: Callable[[Point, Point], bool], smoothing: int = 1
+    ) -> None:
+        self._measure, self._improves, self._smoothing = measure, improves, smoothing
+        self._states = HistoryCache(self._next_state)
+
+    def last_improvement(self, history: Sequence[Report]) -> int | None:
+        """Its index in the history, or None if the curve has no point yet."""
+        state = self._states(history)[-1]
+        return None if state.record is None else state.record_index
+
+    def points(self, history: Sequence[Report]) -> dict[int, Point]:
+        """The points before smoothing, by their index in the history."""
+        return {i: state.point for i, state in enumerate(self._states(history)) if state.point is not None}
+
+    def _next_state(self, earlier: list[_CurveState], report: Report) -> _CurveState:
+        last, point = earlier[-1] if earlier else _CurveState(), self._measure(report)
+        if point is None:
+            return last._replace(point=None)
+        recent = earlier[max(len(earlier) - self._smoothing + 1, 0) :]
+        smooth = point._replace(value=median([*(state.point.value for state in recent if state.point), point.value]))
+        if len(earlier) < self._smoothing:  # The median has only begun, so it sets the start and is no improvement.
+            return _CurveState(point, smooth, 0)
+        if last.record is None or self._improves(smooth, last.record):
+            return _CurveState(point, smooth, len(earlier))
+        return last._replace(point=point)
+
+
 class Plateau:
-    """A `PlateauRule` that follows one run, and so looks at each report once."""
+    """A `PlateauRule` that follows one run, and so looks at each report only once."""
 
     def __init__(self, rule: PlateauRule) -> None:
         self._rule = rule
-        self._all, self._latest_whole = HistoryCache(self._point), HistoryCache(self._point)
+        self._all = StallDetector(_worst_axis, self._improves)
+        self._latest_whole = StallDetector(_worst_axis, self._improves)
 
     def __call__(self, history: Sequence[Report]) -> str | None:
-        if not history:
+        patience = self._rule.patience
+        since = self._stalled_since(self._all, history, patience)
+        if since is None:
             return None
-        # The noise of evaluations that were cut short could hide progress, so the latest whole ones must agree.
-        whole_from = int(self._all(history)[-1, -1])
-        if whole_from and not self._decision(self._latest_whole, history[whole_from:], self._rule.patience):
+        # The noise of evaluations that stopped sampling early could hide progress, so the later whole ones must agree.
+        start = max((i + 1 for i, report in enumerate(history) if report.planned_samples), default=0)
+        if start and self._stalled_since(self._latest_whole, history[start:], patience) is None:
             return None
-        return self._decision(self._all, history, self._rule.patience)
+        last = history[-1]
+        return (
+            f"plateau at step {last.step}: no improvement beyond sampling noise in the {len(history) - 1 - since} "
+            f"evaluations since step {history[since].step}; the worst axis, {last.worst}, has bound {last.upper:.4g}"
+            f"{'. ' + messages(last.failed_checks) if last.failed_checks else ''}"
+        )
 
     def is_near(self, history: Sequence[Report]) -> bool:
-        """Whether a plateau may be forming: half of the rule's patience has passed."""
-        return self._decision(self._all, history, max(self._rule.patience // 2, 1)) is not None
+        """Whether a plateau may be forming, which is when half of the rule's patience has passed."""
+        return self._stalled_since(self._all, history, max(self._rule.patience // 2, 1)) is not None
 
-    def _point(self, so_far: np.ndarray, report: Report) -> list[float]:
-        """The worst MMD², its noise, the last significant improvement, and where the whole evaluations start."""
-        worst, count = report.axes[report.worst], so_far.shape[1]
-        # Two evaluations share the real sample, so its error cancels in their difference.
-        noise, anchor, whole_from = generated_variance(worst), 0, 0
-        if count:
-            anchor, whole_from = map(int, so_far[2:, -1])
-            level, its_noise = so_far[:2, anchor].tolist()
-            if worst.mmd2 < level - self._rule.sigmas * math.sqrt(its_noise + noise):
-                anchor = count
-        return [worst.mmd2, noise, anchor, count + 1 if planned_size(report) else whole_from]
+    def _improves(self, new: Point, record: Point) -> bool:
+        return new.value < record.value - self._rule.sigmas * math.sqrt(record.variance + new.variance)
 
-    def _decision(self, trail: HistoryCache, history: Sequence[Report], patience: int) -> str | None:
-        if len(history) <= patience:
+    def _stalled_since(self, curve: StallDetector, history: Sequence[Report], patience: int) -> int | None:
+        """The index of the last improvement, if that is `patience` evaluations old and no trend has followed it."""
+        since = curve.last_improvement(history) if history else None
+        if since is None or len(history) - 1 - since < patience:
             return None
-        values, noises, anchors, _ = trail(history)
-        anchor, last = int(anchors[-1]), history[-1]
-        waited = len(history) - 1 - anchor
-        if waited < patience or _steadily_falling(values[anchor:], noises[anchor:], self._rule.sigmas + 1):
-            return None
-        return (
-            f"plateau at step {last.step}: no improvement beyond sampling noise in the {waited} evaluations "
-            f"since step {history[anchor].step}; the worst axis, {last.worst}, has bound {last.upper:.4g}"
-            f"{''.join(f', and {flaw}' for flaw in flaws(last)[:2])}"
-        )
+        values, variances = zip(*list(curve.points(history).values())[since:], strict=True)
+        return None if _steadily_falling(np.array(values), np.array(variances), self._rule.sigmas + 1) else since
+
+
+def _worst_axis(report: Report) -> Point:
+    """Two evaluations share the real sample, so its error cancels in their difference and is left out."""
+    worst = report.axes[report.worst]
+    return Point(worst.mmd2, worst.generated_variance)
 
 
 def _steadily_falling(values: np.ndarray, noises: np.ndarray, sigmas: float) -> bool:

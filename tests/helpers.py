@@ -67,3 +67,8 @@ def assert_same_weights(first, second):
     assert first.keys() == second.keys()
     for name in first:
         assert torch.equal(first[name], second[name]), name
+
+
+def causes(report):
+    """Each finding as its kind and then its subjects."""
+    return [(finding.kind, *finding.subjects) for finding in report.findings]

@@ -65,7 +65,7 @@ KINDS = {
 def summary(report):
     return {
         "bounds": {name: float(f"{estimate.upper():.6g}") for name, estimate in report.axes.items()},
-        "readings": [line.split(None, 3)[::3] for line in str(report).split(" reading\n")[1].splitlines()],
+        "findings": [" ".join([finding.kind, *finding.subjects]) for finding in report.findings],
     }
 
 

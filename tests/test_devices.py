@@ -8,7 +8,7 @@ import pytest
 import torch
 from torch.overrides import TorchFunctionMode
 
-from mmd_monitor import MMDMonitor, Reference, median_bandwidth, mmd2
+from mmd_monitor import Estimate, MMDMonitor, Reference, Report, median_bandwidth, mmd2
 
 from .helpers import normal, run_python
 from .oracles import assert_matches, dense
@@ -61,12 +61,20 @@ def everything(x, y, wide):
     ]
 
 
+def figures(result):
+    """An accelerator may add in another order each time, so its results are compared as numbers."""
+    if isinstance(result, Report):
+        return [number for estimate in result.axes.values() for number in figures(estimate)]
+    return [result.mmd2, result.std] if isinstance(result, Estimate) else [result]
+
+
 def test_nothing_lands_on_the_default_device(device):
     data = [normal(2100, 3).to(device), normal(200, 3, seed=1).to(device), normal(40, 1100).to(device)]
     expected = everything(*data)
     with torch.device("meta"):  # A tensor made here has no values, and mixing it in is an error.
         results = everything(*data)
-    assert results == expected or device.type != "cpu"
+    for found, wanted in zip(results, expected, strict=True):
+        assert figures(found) == pytest.approx(figures(wanted), rel=0 if device.type == "cpu" else 1e-6, abs=0)
 
 
 def test_no_operation_is_refused_on_cuda_in_deterministic_mode(device, monkeypatch):

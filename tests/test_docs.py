@@ -12,7 +12,7 @@ import mmd_monitor
 from mmd_monitor import Reference
 from mmd_monitor.lightning import MMDCallback
 
-from .helpers import ROOT, run_python, steps, torchrun
+from .helpers import ROOT, causes, run_python, steps, torchrun
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 SCRIPT = "# train.py\n"  # A snippet that starts so is for torchrun.
@@ -54,11 +54,11 @@ def test_a_pages_snippets_run_in_order(page, tmp_path, monkeypatch):
         assert names["callback"].monitor.should_stop
         assert names["fed"].monitor.should_stop
     elif page.name == "data.md":
-        assert "'price' depends on the other columns in the wrong way" in str(names["shuffled"])
-        assert "do not follow their condition" in str(names["ignoring"])
+        assert names["shuffled"].findings[0].kind == "dependence"
+        assert causes(names["ignoring"])[0] == ("labels",)
         assert names["grouped"].compare(1.25**0.5 * torch.randn(4096, 8)).upper < 3 * names["grouped"].noise_floor()
         check_the_recipes(names)
-        assert re.search("least of all in class [49]", str(names["swapped"]))
+        assert causes(names["swapped"])[0] in [("labels", "4"), ("labels", "9")]
     elif page.name in ("README.md", "api.md"):
         assert "converged" in names["monitor"].stop_reason
 

@@ -7,7 +7,7 @@ import importlib.util
 from .helpers import ROOT
 
 LAYERS = [
-    *("warnings", "_common", "_estimate", "_aspects", "_report", "_rules"),
+    *("warnings", "_common", "_estimate", "_report", "_rules"),
     *("_reading", "_scaling", "_axes", "_compare", "_reference", "_monitor", "_command", "lightning", "__main__"),
 ]
 

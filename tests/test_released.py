@@ -9,7 +9,7 @@ import torch
 from mmd_monitor import MMDMonitor, PlateauRule, Reference, Report, ThresholdRule
 
 from . import released2, released3
-from .helpers import ROOT, normal
+from .helpers import ROOT, causes, normal
 from .released import lightning_run, plain_run, summary
 
 FORMAT_1, FORMAT_2, FORMAT_3 = (ROOT / f"tests/fixtures/format{number}" for number in (1, 2, 3))
@@ -79,8 +79,8 @@ def test_format_2_state_of_a_table_resumes_to_the_same_end():
     assert_same_records(monitor.records(), stored["results"]["table"])
     pickled = torch.load(FORMAT_2 / "pickles.pt", weights_only=False)
     assert pickled["report"] == monitor.history[0]
-    assert str(pickled["report"]) == str(monitor.history[0])
-    assert str(pickled["report"]).endswith(pickled["text"])
+    assert pickled["report"].findings == monitor.history[0].findings != ()
+    assert all(finding.message.removesuffix(".") in pickled["text"] for finding in pickled["report"].findings)
 
 
 @pytest.mark.filterwarnings("ignore::mmd_monitor.warnings.GroupsWarning")
@@ -99,7 +99,10 @@ def test_format_3_state_with_groups_a_condition_and_a_critic_resumes_to_the_same
     assert monitor.step()
     assert_same_records(monitor.records(), stored["results"]["visits"])
     for report, text in torch.load(FORMAT_3 / "pickles.pt", weights_only=False):
-        assert str(report) == str(monitor.history[report.step - 1]) == text
+        loaded = monitor.history[report.step - 1]
+        assert (report, report.findings, report.critic_note) == (loaded, loaded.findings, loaded.critic_note)
+        assert all(finding.message.removesuffix(".") in text for finding in report.findings)
+        assert bool(report.failed_checks) == ("counted: " in text)
 
 
 def test_format_3_state_with_fed_samples_resumes_to_the_same_end():
@@ -108,6 +111,26 @@ def test_format_3_state_with_fed_samples_resumes_to_the_same_end():
     monitor.update(released3.shop(100, 2))
     monitor.step()
     assert_same_records(monitor.records(), stored["records"])
+    for report in monitor.history:  # The first comes from stored texts, and the second mostly from stored marks.
+        assert {("constraint", "price"), ("missing", "city")} <= set(causes(report))
+
+
+@pytest.mark.parametrize(
+    ("name", "expected"),
+    [
+        ("right", []),
+        ("tone", [("noise", "channel 1"), ("tone", "channel 1"), ("noise",)]),
+        ("copies", [("copies",)]),
+        ("shift", [("missing",), ("shift", "price"), ("shape",), ("outliers",), ("outliers", "price")]),
+        ("counted", [("constraint", "price"), ("missing", "city"), ("missing",), ("shape", "city"), ("spread",)]),
+        ("lost class", [("missing", "2"), ("missing",), ("labels",), ("shift", "column 1"), ("spread",)]),
+    ],
+)
+def test_a_pickled_report_gets_findings_from_its_texts(name, expected):
+    report = torch.load(FORMAT_3 / "reports.pt", weights_only=False)["reports"][name]
+    assert causes(report)[:5] == expected
+    assert bool(ThresholdRule(100.0)([report])) == (name in ("right", "tone"))
+    assert pickle.loads(pickle.dumps(report)).findings == report.findings
 
 
 def test_pickled_aspects_open():

@@ -1,11 +1,12 @@
+import dataclasses
 import math
-import pickle
 
 import numpy as np
 import pytest
 import torch
 
 from mmd_monitor import Estimate, MMDMonitor, Reference, Report, mmd2
+from mmd_monitor._monitor.ranking import Ranking
 from validation.groups import true_mmd2
 
 from .helpers import normal, report
@@ -38,15 +39,11 @@ def test_a_flags_weight_does_not_count():
 def test_each_kind_of_data_has_its_aspects(reference):
     assert list(reference.compare(walks(99)).aspects) == ["coverage", "fidelity", "texture", "marginal"]
     assert list(Reference(normal(999, 3)).compare(normal(99, 3, seed=1)).aspects) == ["coverage", "fidelity"]
-    assert str(reference.compare(walks(999, noise=1))).startswith("aspect")
 
 
-def test_a_report_that_was_pickled_without_aspects_gets_them_from_its_names():
+def test_a_report_without_a_list_of_aspects_gets_them_from_its_names():
     found = Reference(normal(2000, 5), thorough=True).compare(normal(500, 5, seed=1) * 1.2)
-    old = pickle.loads(pickle.dumps(found))
-    for name in ("_groups", "_faults", "critic", "_critique"):
-        del vars(old)[name]
-    assert (old, old.aspects, old.score) == (found, found.aspects, found.score)
+    assert (Report(found.axes).aspects, Report(found.axes).score) == (found.aspects, found.score)
 
 
 @pytest.mark.parametrize("shift", [0.0, 0.3])
@@ -114,11 +111,23 @@ def test_neither_a_perfect_aspect_nor_copies_win(reference):
     assert monitor.best is decent
 
 
-def test_a_short_evaluation_does_not_win_by_luck(reference):
-    whole = [reference.compare(walks(4096, 0.6)) for _ in range(3)]
-    monitor = run(reference, [(0.6,)] * 12, stop="auto", precision=0.15)
-    assert min(r.axes["pc1"].m for r in monitor.history) < 4096
-    assert monitor.best.score > 0.85 * min(r.score for r in whole)
+def test_a_short_evaluation_does_not_win_by_luck():
+    """Its score is the lower one, but by less than its standard error."""
+    whole, short = report(1, 0.050), report(2, 0.045, std=0.01)
+    short = dataclasses.replace(short, planned_samples=4096)
+    ranking = Ranking("score", epsilon=0.005)
+    assert short.score < whole.score
+    assert not ranking.prefers(short, ranking.value(short), whole, ranking.value(whole))
+    plainly_better = dataclasses.replace(report(2, 0.035, std=0.01), planned_samples=4096)
+    assert ranking.prefers(plainly_better, ranking.value(plainly_better), whole, ranking.value(whole))
+
+
+def test_a_run_ranks_its_short_evaluations_with_that_margin(reference):
+    monitor = run(reference, [(0.6,)] * 3, stop="auto", precision=0.15)
+    short = [report for report in monitor.history if report.planned_samples]
+    assert short
+    assert all(report.axes["pc1"].m < report.planned_samples == 4096 for report in short)
+    assert all(Ranking("score", 0).value(report) > 1.05 * report.score for report in short)
 
 
 def test_auto_waits_while_the_score_falls_behind_a_stuck_axis_and_names_the_aspect(reference):

@@ -16,4 +16,4 @@ def test_the_reports_are_the_recorded_ones(kind):
     for name, report in recorded.items():
         assert list(found[name]["bounds"]) == list(report["bounds"])
         assert found[name]["bounds"] == pytest.approx(report["bounds"], rel=1e-3, abs=1e-5)
-        assert found[name]["readings"] == report["readings"]
+        assert found[name]["findings"] == report["findings"]

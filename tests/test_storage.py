@@ -68,8 +68,8 @@ def test_any_cells_labels_and_names_are_stored_readably(cell, label, name, tmp_p
         torch.load(path, weights_only=True)
         assert Reference.load(path, labels="label").compare(real[real.x > 0][:50]).axes == report.axes
         monitor.load_state_dict(reloaded(monitor.state_dict()))
-    assert str(monitor.history[0]) == str(report)
-    assert "np.str_" not in str(report)
+    assert monitor.history[0].findings == report.findings
+    assert "np.str_" not in repr(report.findings)
 
 
 def test_a_format_2_reference_with_numpy_texts_opens():

@@ -34,7 +34,7 @@ def catcher(monitor: MMDMonitor) -> str:
         return "**missed**"
     if last.critic is not None:
         return "critic"
-    return "count" if "counted: " in str(last) and last.upper < 0.05 else "axes"
+    return "count" if last.failed_checks and last.upper < 0.05 else "axes"
 
 
 def references(make: Callable[[], Problem], seeds: range) -> Iterator[tuple[Problem, Reference]]:
@@ -67,7 +67,7 @@ def false_alarms(monitors: list[MMDMonitor], kinds: int) -> str:
     critics = [report.critic for report in reports if report.critic is not None]
     usual = np.array([critic.mmd2 for critic in critics if critic.n > _USUAL_ROWS])
     lengths = np.array([len(monitor.history) if monitor.should_stop else np.inf for monitor in monitors])
-    counted, copied = sum("counted: " in str(r) for r in reports), max(r.copied or 0 for r in reports)
+    counted, copied = sum(bool(r.failed_checks) for r in reports), max(r.copied or 0 for r in reports)
     highest = max(critic.upper() for critic in critics if critic.n > _USUAL_ROWS)
     return (
         f"Of {len(monitors)} perfect generators on {kinds} kinds of data, {(lengths == 2).sum()} converged at the "

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+import math
+
 import torch
 from torch import Tensor
 
 from .._common.tensors import indices
-from .._estimate import kernel_spread
 from .._estimate.bandwidth import median_bandwidth, typical_gap
 from .._estimate.index import KernelIndex
 from .._scaling.held_out import HeldOut
@@ -60,5 +61,6 @@ def kernels_by_role(values: Tensor, axes: list[Axis], held_out: HeldOut) -> list
     some = values[indices(lifted), : max(_WEIGHING_POINTS // max(len(lifted), 1), 1500)]
     estimates = KernelIndex(some, [bandwidths[i] for i in lifted]).compare(some[:, :4]) if lifted else []
     for i, estimate in zip(lifted, estimates, strict=True):
-        weights[i] = max(roles[i].noise / max(kernel_spread(estimate), roles[i].noise / most), 1.0)
+        noise = math.sqrt(max(estimate._tau_x, 0.0))  # Without a difference, the noise is proportional to √τ.
+        weights[i] = max(roles[i].noise / max(noise, roles[i].noise / most), 1.0)
     return list(zip(bandwidths, weights, strict=True))

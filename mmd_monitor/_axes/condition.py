@@ -13,7 +13,7 @@ from .._common.geometry import closeness, cluster
 from .._common.storage import Stored
 from .._scaling.held_out import HeldOut
 from .._scaling.scaler import Points, condition_scales, scaled_condition
-from .detector import Axis, Detector, Role
+from .detector import Axis, Detector, Reading, Role
 
 _COMPONENTS, _ROWS_EACH = 64, 20  # So many components and centres at most, and one for so many rows.
 _CURVED, _CENTRES = 6, 32  # The leading components get products and local bumps, which follow a curve of a few turns.
@@ -65,20 +65,32 @@ _SIGMAS, _LEAST_CORRELATION = 4, 0.15  # On rows kept back. Ignoring a weaker de
 _MOST_CORRELATION = 0.995  # Beyond, an error that nobody sees would count.
 _WORST = 20  # All plain misfits get this value.
 
-ASKED = Role("labels", "the conditions are distributed otherwise than the real ones: draw them as those occur")
+_IGNORED: Reading = ("labels", "The samples do not follow their condition.")
+_TOO_CLOSE: Reading = ("labels", "The samples follow their condition too closely: they vary too little for each one.")
+ASKED = Role(
+    "labels",
+    ("labels", "The conditions have another distribution than the real ones: draw them as those occur."),
+    topic="conditions",
+)
 FIT = Role(
     "labels",
-    "some samples do not follow their condition",
-    higher="samples follow their condition more closely than real ones do: too little variety for each",
-    lower="samples do not follow their condition",
+    ("labels", "Some samples do not follow their condition."),
+    higher=_TOO_CLOSE,
+    lower=_IGNORED,
+    topic="condition fit",
 )
 ERROR = Role(
     "labels",
-    "samples do not follow their condition as real ones do",
-    wider="samples do not follow their condition",
-    narrower="samples follow their condition more closely than real ones do: too little variety for each",
+    ("labels", "The samples do not follow their condition as real ones do."),
+    wider=_IGNORED,
+    narrower=_TOO_CLOSE,
+    topic="condition fit",
 )
-JOINED = Role("fidelity", "{} does not go with the rest of the sample. If that is a condition, pass it as condition=")
+JOINED = Role(
+    "fidelity",
+    ("dependence", "{} does not go with the rest of the sample; if it is a condition, pass it as condition=."),
+    indirect=1,
+)
 
 
 @dataclass
@@ -132,8 +144,9 @@ class Condition(Detector):
         asked = [Axis(f"condition{i + 1}", ASKED) for i in range(min(self.of_condition.basis.shape[1], _ASKED))]
         if self.joined is None:
             return [*asked, *[Axis("condition_fit", FIT)] * bool(errors), *errors]
-        subject = f"column {int(self.joined[0])}" + " with its like" * (len(self.joined) > 1)
-        return [Axis("columns|rest", JOINED, subject)]
+        columns = tuple(f"column {i}" for i in self.joined.tolist())
+        words = columns[0] if len(columns) == 1 else f"The part from {columns[0]} to {columns[-1]}"
+        return [Axis("columns|rest", JOINED, words, columns)]
 
     def project(self, points: Points) -> Tensor:
         sample, condition = self._sides(points)

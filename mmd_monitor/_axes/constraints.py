@@ -9,9 +9,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .._common.checks import unquoted
 from .._common.tensors import indices
 from .._reading.schema import Block
-from .._report import Fault
+from .._report import Finding
 from .._scaling.arrays import DataKind
 from .._scaling.held_out import HeldOut
 from .._scaling.scaler import Points, Scaler
@@ -24,6 +25,7 @@ _COARSE = 8  # A signal whose spread is wider was only rounded to whole numbers,
 _LARGEST_WHOLE = 2**22  # Beyond, float32 has hardly any fractions to lose.
 _MOST_ORDERED, _MOST_PAIRS = 256, 256  # So many columns are tried in pairs, and so many of the tightest are kept.
 _TRIED_VALUES = 2**24  # Differences that are tried at first. The pass over all rows weeds out the rest.
+_UNNAMED = ("the value", "a value")  # What messages call a scalar sample, and a value of a signal with one channel.
 _ZERO = -1  # In the place of a variable: a sign is an order against zero.
 
 
@@ -68,30 +70,44 @@ class LearnedConstraints(Detector):
 
     @property
     def mark_count(self) -> int:
-        return 1
+        return len(self.ordered) + len(self.whole)
 
     def mark(self, points: Points, scaler: Scaler) -> Tensor:
-        """The number, from 1, of the first rule that a sample breaks."""
-        breaks, first = self.broken(points.block).max(1)
-        return ((first + 1) * breaks)[None]
+        """For each rule, 1 where a sample breaks it."""
+        return self.broken(points.block).T
 
-    def faults(self, marks: Tensor) -> list[Fault]:
-        m, counts = marks.shape[1], marks[0].long().cpu().bincount()[1:]
-        # Were both sides alike, each row that breaks a rule would be a generated one with this chance.
+    def findings(self, marks: Tensor) -> list[Finding]:
+        m, counts = marks.shape[1], marks.sum(1, dtype=torch.float64).tolist()
+        # If both sides were alike, each row that breaks a rule would be a generated one with the chance m / (m + n).
         least = max(math.log(CHANCE / self.tried) / math.log(m / (m + self.witnesses)), _LEAST_SHARE * m)
-        shares = {rule: int(counts[rule]) / m for rule in (counts >= least).nonzero()[:, 0].tolist()}
-        return [
-            Fault(f"{self._breach(rule)} in {share:.1%} of the samples, and in no real one", share)
-            for rule, share in shares.items()
-        ]
+        variables = {rule: self._variables(rule) for rule, count in enumerate(counts) if count >= least}
+        findings, reported = [], torch.zeros(len(self.names), m if variables else 0, dtype=torch.bool, device="cpu")
+        for rule in sorted(variables, key=lambda rule: (len(variables[rule]), -counts[rule])):
+            own, broken = variables[rule], marks[rule] > 0
+            # One wrong value can break many orders. An order is a fault of its own only if other samples break it too.
+            if len(own) == 1 or int((broken & ~reported[own].any(0)).sum()) >= least:
+                reported[own] |= broken
+                findings.append(self._finding(rule, counts[rule] / m))
+        return findings
 
-    def _breach(self, rule: int) -> str:
+    def _variables(self, rule: int) -> list[int]:
+        """The one or two variables that a rule is about. For an order, the one that is too low comes first."""
         if rule >= len(self.ordered):
-            return f"{self.names[int(self.whole[rule - len(self.ordered)])]} is not a whole number"
-        first, second = self.ordered[rule].tolist()
-        if _ZERO in (first, second):
-            return f"{self.names[max(first, second)]} is {'negative' if first == _ZERO else 'positive'}"
-        return f"{self.names[second]} is {'before' if self.times[first] else 'under'} {self.names[first]}"
+            return [int(self.whole[rule - len(self.ordered)])]
+        return [variable for variable in self.ordered[rule].tolist()[::-1] if variable != _ZERO]
+
+    def _finding(self, rule: int, share: float) -> Finding:
+        names = [self.names[variable] for variable in self._variables(rule)]
+        if rule >= len(self.ordered):
+            breach = "not a whole number"
+        elif len(names) == 1:
+            breach = "negative" if self.ordered[rule, 0] == _ZERO else "positive"
+        else:
+            breach = f"{'before' if self.times[self._variables(rule)[0]] else 'under'} {names[1]}"
+        subjects = tuple(unquoted(name) for name in names if name not in _UNNAMED)
+        words = names[0].capitalize() if names[0] in _UNNAMED else names[0]
+        message = f"{words} is {breach} in {share:.1%} of the samples, and in no real one."
+        return Finding("constraint", subjects, message, share, tuple(f"{s}|unseen" for s in subjects), counted=True)
 
 
 class _Verifier(Detector):

@@ -20,10 +20,7 @@ _RIDGE = 1e-3  # It keeps collinear columns invertible, and hides noise under 3%
 _LEAST_INFORMATION = 0.015  # A correlation of 0.17. Shuffling a column with less would not fail.
 _WORST = 4  # All plain misfits get this value, so that the column with the most of them has the worst axis.
 
-DEPENDENCE = Role(
-    "fidelity",
-    "{} depends on the other columns in the wrong way",
-)
+DEPENDENCE = Role("fidelity", ("dependence", "{} depends on the other columns in the wrong way."), indirect=1)
 
 
 @dataclass
@@ -83,7 +80,7 @@ class Dependence(Detector):
 
     @property
     def axes(self) -> list[Axis]:
-        return [Axis(f"{n}|others", DEPENDENCE, s) for n, s in zip(self.names, self.subjects, strict=True)]
+        return [Axis.about(f"{n}|others", DEPENDENCE, s) for n, s in zip(self.names, self.subjects, strict=True)]
 
     def project(self, points: Points) -> Tensor:
         inputs = _inputs(points, self.members, self.bent).sub_(self.mean)
@@ -144,7 +141,7 @@ _SIGMAS = 6  # Of 30,000 pairs, none gets so far by chance.
 _LEAST_CURVED = 0.02  # Shuffling a column with less would not fail.
 _MOST_PAIRS = 32  # Each raises the floor.
 
-CURVE = Role("fidelity", "{} go together in the wrong way")
+CURVE = Role("fidelity", ("dependence", "{} go together in the wrong way."), indirect=1)
 
 
 @dataclass
@@ -156,7 +153,7 @@ class Curves(Detector):
     edges: Tensor  # (2 × pairs, bins − 1)
     logs: Tensor  # (pairs, bins, bins)
     names: list[str]
-    subjects: list[str]
+    subjects: list[list[str]]  # The two columns of each pair, as messages write them.
 
     @classmethod
     def fit(cls, held_out: HeldOut) -> list[Detector]:
@@ -173,12 +170,12 @@ class Curves(Detector):
         expected = counts.sum(1, keepdim=True) * counts.sum(2, keepdim=True) / columns.shape[1]
         logs = ((counts + 1) / (expected + 1)).log()
         names = [f"{layout.names[a]}|{layout.names[b]}" for a, b in pairs]
-        subjects = [f"{layout.subjects[a]} and {layout.subjects[b]}" for a, b in pairs]
+        subjects = [[layout.subjects[a], layout.subjects[b]] for a, b in pairs]
         return [cls(layout.members.cpu()[places], edges, logs, names, subjects).to(layout.members.device)]
 
     @property
     def axes(self) -> list[Axis]:
-        return [Axis(name, CURVE, subject) for name, subject in zip(self.names, self.subjects, strict=True)]
+        return [Axis.about(name, CURVE, *pair) for name, pair in zip(self.names, self.subjects, strict=True)]
 
     def project(self, points: Points) -> Tensor:
         return self.logs.flatten(1).gather(1, _cells(points.scaled.T[self.members.view(-1)], self.edges))

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from typing import ClassVar, Literal, NamedTuple
+from typing import ClassVar, NamedTuple
 
 from torch import Tensor
 
+from .._common.checks import unquoted
 from .._common.storage import Stored
-from .._report import Fault
+from .._report import AspectName, Finding, FindingKind
 from .._scaling.held_out import HeldOut
 from .._scaling.scaler import Points, Scaler
 
@@ -16,47 +17,56 @@ CHANCE = 1e-3  # The most often that a check may fail a perfect generator, over 
 _MOVED, _RESCALED = 0.15, 1.25
 
 
+Reading = tuple[FindingKind, str]  # The kind of a finding, and its message with {} for the axis's `words`.
+
+
 class Role(NamedTuple):
-    """The readings take the axis's subject for {}."""
+    """What an axis is for. This decides its kernel, and how a difference on it is put into words."""
 
-    aspect: Literal["coverage", "fidelity", "texture", "marginal", "labels"]
-    other: str  # The reading where none of the next four applies.
-    higher: str = ""  # The generated mean is higher,
-    lower: str = ""
-    wider: str = ""  # or else their spread is.
-    narrower: str = ""
+    aspect: AspectName
+    other: Reading  # It applies where none of the next four does.
+    higher: Reading | None = None  # The generated mean is higher than the real one.
+    lower: Reading | None = None
+    wider: Reading | None = None  # The means agree, but the generated standard deviation is larger.
+    narrower: Reading | None = None
     width: float = 1.0  # The bandwidth, in median distances.
-    noise: float = 0.0  # Where real samples rarely differ, the kernel is scaled up until its √τ reaches this.
+    noise: float = 0.0  # Where real samples rarely differ, the kernel is weighted up until its √τ reaches this.
     discrete: bool = False  # Whether the values are whole numbers that are either equal or not.
-    blunt: bool = False  # Whether any gross fault sets it off, so that other axes explain more.
+    topic: str = ""  # Axes with one topic make one finding. Without a topic, axes with the same subjects do.
+    blunt: bool = False  # Whether any gross fault in its topic moves it, so that the other axes there say more.
+    indirect: int = 0  # 0 if it names a cause itself. The higher this is, the more it moves with any other fault.
 
-    def reading(self, subject: str, shift: float, ratio: float) -> str:
-        """For generated values that are `shift` real deviations off, with `ratio` times the real spread."""
+    def reading(self, shift: float, ratio: float) -> Reading:
+        """The reading for generated values that are `shift` real deviations off, with `ratio` times the real spread."""
         moved = 0 if self.discrete else _MOVED
-        cases = (  # A collapse moves the mean a little too, but the spread is the news.
-            (self.narrower, ratio < 0.5 / _RESCALED and abs(shift) < 1),
+        cases = (
+            (self.narrower, ratio < 0.5 / _RESCALED and abs(shift) < 1),  # A collapse moves the mean a little too.
             (self.higher, shift > moved),
             (self.lower, shift < -moved),
             (self.wider, ratio > _RESCALED),
             (self.narrower, ratio < 1 / _RESCALED),
         )
-        return next((text for text, applies in cases if text and applies), self.other).format(subject)
+        return next((reading for reading, applies in cases if reading and applies), self.other)
 
 
 # The roles that several families share. Others are in their family's file.
+_SHIFTED: Reading = ("shift", "The samples are shifted, or a part of the data on one side is missing or too rare.")
 COMPONENT = Role(
     "coverage",
-    "parts of the data are missing or overweight",
-    wider="too spread out: samples reach beyond the data",
-    narrower="too little variety: parts of the data are missing",
+    ("shape", "Some parts of the data are too rare among the samples, and others are too common."),
+    higher=_SHIFTED,
+    lower=_SHIFTED,
+    wider=("spread", "The samples are more spread out than the real data."),
+    narrower=("spread", "The samples have less variety than the real data."),
+    indirect=1,
 )
 VALUE = Role(
     "marginal",
-    "{} has the wrong distribution",
-    "{} is too high",
-    "{} is too low",
-    "{} varies too much",
-    "{} varies too little",
+    ("shape", "{} has the wrong distribution."),
+    higher=("shift", "{} is too high."),
+    lower=("shift", "{} is too low."),
+    wider=("spread", "{} varies too much."),
+    narrower=("spread", "{} varies too little."),
     noise=0.2,
 )
 
@@ -64,8 +74,14 @@ VALUE = Role(
 class Axis(NamedTuple):
     name: str
     role: Role
-    subject: str = ""  # The column, channel or class that it is about.
+    words: str = ""  # What its readings call it, such as "'price'" or "near 0.2 cycles a step".
+    subjects: tuple[str, ...] = ()  # The names of the columns, channels or classes that it is about.
     given: bool = False  # Whether the name is the user's, which no other axis may then have.
+
+    @classmethod
+    def about(cls, name: str, role: Role, *columns: str) -> Axis:
+        """An axis about some columns, each written as a message writes it: "'price'" or "column 3"."""
+        return cls(name, role, " and ".join(columns), tuple(map(unquoted, columns)))
 
 
 class Spectra(NamedTuple):
@@ -115,8 +131,8 @@ class Detector(Stored):
         """The bandwidth of each axis, or None to have them chosen by the axes' roles."""
         return None
 
-    def explain(self, values: Tensor, points: Points | None) -> dict[str, str]:
-        """Explanations that take more than an axis's mean and spread, by the axis's name.
+    def explain(self, values: Tensor, points: Points | None) -> dict[str, Finding]:
+        """Findings that take more than an axis's mean and spread, by the name of the axis. Their `axes` are empty.
 
         Args:
             values: The generated samples' values on this detector's axes.
@@ -137,8 +153,11 @@ class Detector(Stored):
         """Whole numbers under 2²⁴, shaped (mark_count, rows)."""
         raise NotImplementedError
 
-    def faults(self, marks: Tensor) -> list[Fault]:
-        """What the marks of all generated samples show. Each result rules out convergence."""
+    def findings(self, marks: Tensor) -> list[Finding]:
+        """What the marks of all generated samples show. Each finding is `counted`, and so rules out convergence.
+
+        A finding's `axes` name those that the same fault moves. They then give no finding of their own.
+        """
         return []
 
     def copied(self, marks: Tensor) -> float | None:

@@ -19,9 +19,10 @@ _SCALED_RANKS = (8, 32)  # The distance from 8 components sees blur, and that fr
 
 DETAIL = Role(
     "fidelity",
-    "the amount of detail is wrong in some samples",
-    higher="too noisy: more detail than real samples have",
-    lower="too smooth: less detail than real samples have",
+    ("shape", "Some samples have the wrong amount of detail."),
+    higher=("noise", "The samples lie further from the principal components than real ones do, as noisy ones would."),
+    lower=("smooth", "The samples lie closer to the principal components than real ones do, as too smooth ones would."),
+    indirect=4,  # It sums over all further dimensions, so any change of scale moves it far more than a component.
 )
 
 
@@ -113,10 +114,11 @@ _COMPONENTS = 16  # Later components are mostly noise.
 
 REGION = Role(
     "coverage",
-    "one part of the data is missing or overweight",
-    higher="one part of the data is overweight",
-    lower="one part of the data is missing or too rare",
+    ("shape", "One part of the data has the wrong share of the samples."),
+    higher=("shape", "One part of the data is too common among the samples."),
+    lower=("missing", "One part of the data is missing or too rare."),
     noise=0.2,
+    indirect=1,
 )
 
 
@@ -153,25 +155,27 @@ _FAR, _FAR_QUANTILE = 1.25, 0.995  # The margin keeps real rows' own tail from c
 
 DISTANCE = Role(
     "fidelity",
-    "some samples are unlike any real one",
-    higher="samples are unlike any real one",
-    lower="too smooth or too typical: nearer to real samples than those are to each other",
+    ("outliers", "Some samples are unlike any real one."),
+    higher=("outliers", "The samples are unlike any real one."),
+    lower=("smooth", "The samples are too smooth or too typical: they lie nearer to real ones than real ones do."),
     width=2,
+    indirect=1,
 )
 ISOLATION = Role(
     "fidelity",
-    "some samples are unlike any real one",
-    higher="samples are unlike any real one: they fall between the real ones",
-    lower="samples cling to single real ones",
-    width=16,  # At its median, this axis outweighs the loss of half the classes until samples are nearly perfect.
+    ("outliers", "Some samples are unlike any real one."),
+    higher=("outliers", "The samples are unlike any real one: they fall between the real ones."),
+    lower=("other", "The samples lie very close to single real ones."),
+    width=16,  # At its median, this axis would outweigh the loss of half the classes until samples are nearly perfect.
+    indirect=2,
 )
 OUTLIERS = Role(
     "fidelity",
-    "some samples lie far from all real ones",
-    lower="the real data's outliers are missing",
+    ("outliers", "Some samples lie far from all real ones."),
+    lower=("missing", "The real data's outliers are missing."),
     noise=0.2,
     discrete=True,
-    blunt=True,
+    indirect=2,
 )
 
 

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from .._common.geometry import closeness, cluster
 from .._reading.labels import label_names
+from .._report import Finding
 from .._scaling.held_out import HeldOut
 from .._scaling.scaler import Points
 from .detector import Axis, Detector, Role
@@ -20,18 +21,22 @@ _LOW = 0.1  # So many of a class's real samples count as a poor fit, which leave
 _TYPICAL = 0.15  # Margins that are higher by so many deviations have no worst class.
 _BLOCK_LOGITS = 2**20  # 8 MB at a time.
 
-CLASSES = Role("labels", "the labels have other shares than the real ones: draw them as those occur", discrete=True)
+CLASSES = Role(
+    "labels", ("labels", "The labels have other shares than the real ones: draw them as those occur."), discrete=True
+)
 FIT = Role(
     "labels",
-    "samples do not match their labels",
-    higher="samples are more typical of their class than real ones are",
+    ("labels", "The samples do not match their labels."),
+    higher=("labels", "The samples are more typical of their class than real ones are."),
+    topic="label fit",
 )
 CLASS = Role(
     "labels",
-    "samples of class {} do not look like it",
-    lower="class {} is too rare, or its samples too typical",
+    ("labels", "The samples of class {} do not look like it."),
+    lower=("labels", "Class {} is too rare, or its samples are too typical."),
     noise=0.2,
     discrete=True,
+    topic="label fit",
 )
 
 
@@ -80,7 +85,7 @@ class Labels(Detector):
 
     @property
     def axes(self) -> list[Axis]:
-        own = (Axis(f"class={self.names[i]}", CLASS, self.names[i]) for i in self.large.tolist())
+        own = (Axis(f"class={self.names[i]}", CLASS, self.names[i], (self.names[i],)) for i in self.large.tolist())
         return [Axis("label", CLASSES), Axis("label_fit", FIT), *own]
 
     def project(self, points: Points) -> Tensor:
@@ -99,16 +104,19 @@ class Labels(Detector):
         low = (classes == self.large[:, None]) & (margin < self.cuts[:, None] - 1e-6)
         return torch.cat([classes[None].double(), margin[None], low.double()])
 
-    def explain(self, values: Tensor, points: Points | None) -> dict[str, str]:
+    def explain(self, values: Tensor, points: Points | None) -> dict[str, Finding]:
         classes, margin = values[:2].cpu().double()
         if (classes < 0).all():
-            return dict.fromkeys(("label", "label_fit"), "no label is a real one: name the classes alike on both sides")
+            unknown = Finding("labels", (), "None of the labels is a real one: name the classes alike on both sides.")
+            return {axis.name: unknown for axis in self.axes}
         classes, margin = classes[classes >= 0].long(), margin[classes >= 0]
         shortfall = margin.new_zeros(len(self.names)).index_add_(0, classes, self.expected.cpu()[classes] - margin)
         worst = (shortfall / classes.bincount(minlength=len(self.names)).clamp(min=1).sqrt()).argmax()
         if shortfall.sum() < -_TYPICAL * len(margin) * margin.std().nan_to_num():
             return {}
-        return {"label_fit": f"{FIT.other}, least of all in class {self.names[int(worst)]}"}
+        name = self.names[int(worst)]
+        message = f"The samples do not match their labels, least of all in class {name}."
+        return {"label_fit": Finding("labels", (name,), message)}
 
 
 def _half_white(spread: Tensor) -> Tensor:

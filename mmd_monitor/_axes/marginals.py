@@ -29,7 +29,7 @@ class Columns(Detector):
 
     @property
     def axes(self) -> list[Axis]:
-        return [Axis(f"column{i}", VALUE, f"column {i}") for i in self.columns.tolist()]
+        return [Axis.about(f"column{i}", VALUE, f"column {i}") for i in self.columns.tolist()]
 
     def project(self, points: Points) -> Tensor:
         return points.scaled.T[self.columns]
@@ -38,7 +38,20 @@ class Columns(Detector):
 _PADDING = 3.7  # A scaled value beyond this lies over a dozen spreads out, and is taken for padding.
 
 
-ROUGHNESS = Role("marginal", "{} has the wrong amount of detail", "{} is too noisy", "{} is too smooth")
+RANGE = Role(
+    "marginal",
+    ("spread", "The range of {} within a sample has the wrong distribution."),
+    higher=("spread", "{} varies too much within a sample."),
+    lower=("spread", "{} varies too little within a sample."),
+    noise=0.2,
+)
+ROUGHNESS = Role(
+    "marginal",
+    ("texture", "{} has the wrong amount of detail."),
+    higher=("noise", "{} is too noisy."),
+    lower=("smooth", "{} is too smooth."),
+    topic="texture",
+)
 
 
 @dataclass
@@ -57,9 +70,9 @@ class Channels(Detector):
 
     @property
     def axes(self) -> list[Axis]:
-        kinds = (("", VALUE, ""), ("_range", VALUE, "the range of "), ("_steps", ROUGHNESS, ""))
+        kinds = (("", VALUE), ("_range", RANGE), ("_steps", ROUGHNESS))
         channels = range(self.shape[self.dim])
-        return [Axis(f"channel{i}{end}", role, f"{lead}channel {i}") for end, role, lead in kinds for i in channels]
+        return [Axis.about(f"channel{i}{end}", role, f"channel {i}") for end, role in kinds for i in channels]
 
     def project(self, points: Points) -> Tensor:
         values = points.scaled.view(-1, *self.shape).movedim(self.dim + 1, 0).flatten(2)
@@ -78,21 +91,32 @@ _MOST_RARE = 48  # Each raises the floor.
 _LEAST_ROWS = 1000  # Fewer hold under ten rows of such a category.
 
 CATEGORY = Role(
-    "marginal", "{} has the wrong shares of its values", narrower="{} has lost values", noise=0.2, discrete=True
+    "marginal",
+    ("shape", "{} has the wrong shares of its values."),
+    narrower=("shape", "{} has too little variety."),
+    noise=0.2,
+    discrete=True,
 )
-SHARE = Role("marginal", "{} has the wrong share", "{} is too common", "{} is too rare", noise=0.4, discrete=True)
+SHARE = Role(
+    "marginal",
+    ("shape", "{} has the wrong share."),
+    higher=("shape", "{} is too common."),
+    lower=("missing", "{} is too rare."),
+    noise=0.4,
+    discrete=True,
+)
 BLANKS = Role(
     "marginal",
-    "{} has the wrong share of blanks",
-    "{} has too many blanks",
-    "{} has too few blanks",
+    ("shape", "{} has the wrong share of blanks."),
+    higher=("shape", "{} has too many blanks."),
+    lower=("missing", "{} has too few blanks."),
     noise=0.3,
     discrete=True,
 )
 UNSEEN = Role(
     "marginal",
-    "{} has blanks or values that the real column lacks",
-    lower="{} lacks the real column's rarest values",
+    ("outliers", "{} has blanks or values that the real column lacks."),
+    lower=("missing", "{} lacks the real column's rarest values."),
     noise=0.2,
     discrete=True,
     blunt=True,
@@ -131,19 +155,17 @@ class Cells(Detector):
     @property
     def axes(self) -> list[Axis]:
         names, size = self.names, self._bundle_size
-        bundles = [names[i : i + size] for i in range(0, len(names), size)]
-        rare = zip((names[i] for i in self.rare[0].tolist()), self.texts, strict=True)
-        return [
-            *(Axis(n, VALUE if i < self.numbers else CATEGORY, repr(n), given=True) for i, n in enumerate(names)),
-            *(Axis(f"{names[i]}|blank", BLANKS, repr(names[i])) for i in self.blanks.tolist()),
-            *(
-                Axis(
-                    f"{bundle[0]}{f'…{bundle[-1]}' * (len(bundle) > 1)}|unseen", UNSEEN, " or ".join(map(repr, bundle))
-                )
-                for bundle in bundles
-            ),
-            *(Axis(f"{name}={text}", SHARE, f"{text!r} in {name!r}") for name, text in rare),
+        axes = [
+            Axis(n, VALUE if i < self.numbers else CATEGORY, repr(n), (n,), given=True) for i, n in enumerate(names)
         ]
+        axes += [Axis.about(f"{names[i]}|blank", BLANKS, repr(names[i])) for i in self.blanks.tolist()]
+        for bundle in (names[i : i + size] for i in range(0, len(names), size)):
+            span = bundle[0] if len(bundle) == 1 else f"{bundle[0]}…{bundle[-1]}"
+            role = UNSEEN if len(bundle) == 1 else UNSEEN._replace(indirect=1)  # It cannot tell which column is wrong.
+            axes.append(Axis(f"{span}|unseen", role, " or ".join(map(repr, bundle)), tuple(bundle)))
+        for column, text in zip(self.rare[0].tolist(), self.texts, strict=True):
+            axes.append(Axis(f"{names[column]}={text}", SHARE, f"{text!r} in {names[column]!r}", (names[column],)))
+        return axes
 
     def project(self, points: Points) -> Tensor:
         assert points.cells is not None

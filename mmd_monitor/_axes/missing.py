@@ -11,11 +11,12 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from .._common.checks import unquoted
 from .._common.geometry import cluster
 from .._common.tensors import indices
 from .._reading.labels import label_names
 from .._reading.schema import Block
-from .._report import Fault
+from .._report import Finding
 from .._scaling.held_out import HeldOut
 from .._scaling.scaler import Points, Scaler
 from .detector import CHANCE, Detector
@@ -61,10 +62,11 @@ def lost(real: Tensor, generated: Tensor, n: int, m: int, independence: float) -
     return (generated * _LOST * n <= real * m) & (surprise > math.log(len(real) / CHANCE))
 
 
-def shortfall(generated: int, due: float, m: int) -> str:
-    return f"{generated or 'none'} in {m:,} samples, where {due:.0f} are due"
+def _shortfall(generated: int, share: float, m: int) -> str:
+    return f"{generated:,} of {m:,} samples; expected about {share * m:,.0f}"
 
 
+_LABELS = "the labels"  # Their name among the variables.
 _FEW_VALUES = 12  # A column of numbers with no more distinct ones is a flag or a code.
 _MOST_COLUMNS = 128  # Each adds a value to every sample's projections. Those with the rarest levels are kept.
 _LEAST_NAMED = 3  # A level with fewer real rows can never be called lost, so its text is not stored.
@@ -91,7 +93,7 @@ class LostCategories(Detector):
         columns = _discrete_columns(held_out)
         places = indices([place for place, _, _ in columns]).to(rows.values.device)
         factors = places.new_tensor([2**32 if text else 1 for _, _, text in columns], dtype=torch.float64)
-        names = [name for _, name, _ in columns] + ["the labels"] * (rows.labels is not None)
+        names = [name for _, name, _ in columns] + [_LABELS] * (rows.labels is not None)
         empty = cls(places, factors, names, places[:0], places[:0], {}, held_out.split.independence)
 
         def conclude(keys: Tensor, counts: Tensor) -> Detector:
@@ -117,20 +119,25 @@ class LostCategories(Detector):
     def mark(self, points: Points, scaler: Scaler) -> Tensor:
         return self._codes(points.block)
 
-    def faults(self, marks: Tensor) -> list[Fault]:
+    def findings(self, marks: Tensor) -> list[Finding]:
         keys, counts, found = self.keys.cpu(), self.counts.cpu(), keys_of(marks.cpu())
         n, m = int(counts.sum()) // self.mark_count, marks.shape[1]
         at = torch.searchsorted(keys, found.view(-1)).clamp_(max=len(keys) - 1)
         generated = at[keys[at] == found.view(-1)].bincount(minlength=len(keys))
-        faults = []
-        for i in lost(counts, generated, n, m, self.independence).nonzero()[:, 0].tolist():
-            share = int(counts[i]) / n
-            name = self.texts.get(int(keys[i]), f"a value in {self.names[int(keys[i]) // CODES]}")
-            faults.append(Fault(f"{name} is lost: {shortfall(int(generated[i]), share * m, m)}", share))
+        findings = []
+        gone = lost(counts, generated, n, m, self.independence)
+        for i in gone.nonzero()[:, 0].tolist():
+            key, share = int(keys[i]), int(counts[i]) / n
+            name = self.names[key // CODES]
+            text = self.texts.get(key, f"a value in {name}")
+            message = f"{text[0].upper()}{text[1:]} is missing: {_shortfall(int(generated[i]), share, m)}."
+            findings.append(_missing(name, text, message, share))
         sizes = (keys // CODES).bincount(minlength=self.mark_count).tolist()
-        for name, own, codes in zip(self.names, counts.split(sizes), found, strict=True):
-            faults += _lost_variety(name, own, codes, self.independence) if len(own) > _FEW_VALUES else []
-        return faults
+        named = set((keys[gone] // CODES).tolist())  # The variables whose lost values have been named one by one.
+        for i, (name, own, codes) in enumerate(zip(self.names, counts.split(sizes), found, strict=True)):
+            if len(own) > _FEW_VALUES and i not in named:
+                findings += _lost_variety(name, own, codes, self.independence)
+        return findings
 
     def _codes(self, block: Block) -> Tensor:
         codes = (block.values[:, self.columns].double() * self.factors).T
@@ -160,14 +167,27 @@ def _label_name(code: int, held_out: HeldOut) -> str:
     return number if text.startswith("#") else text
 
 
-def _lost_variety(name: str, counts: Tensor, generated: Tensor, independence: float) -> list[Fault]:
+def _lost_variety(name: str, counts: Tensor, generated: Tensor, independence: float) -> list[Finding]:
     """Compares the numbers of distinct values in equally many rows of each side."""
     size = min(int(counts.sum()), len(generated))
     due, found = _distinct(counts, size), _distinct(generated.unique(return_counts=True)[1], size)
     if found > _VARIETY * due or due - found < _SIGMAS * math.sqrt(due / independence):
         return []
-    text = f"{name} has lost values: {found:,.0f} distinct ones in {size:,} samples, where {due:,.0f} are due"
-    return [Fault(text, 1 - found / due)]
+    counted = f"{size:,} samples have {found:,.0f} distinct ones; expected about {due:,.0f}"
+    return [_missing(name, "", f"Values of {name} are missing: {counted}.", 1 - found / due)]
+
+
+def _missing(name: str, text: str, message: str, share: float) -> Finding:
+    """A finding about the value `text` of the variable `name`, with the axes that the same loss moves."""
+    if name == _LABELS:
+        subjects = (text.removeprefix("class "),) if text.startswith("class ") else ()
+        axes = ["label", *(f"class={subject}" for subject in subjects)]
+    else:
+        column, value = unquoted(name), unquoted(text.removesuffix(f" in {name}"))
+        subjects = (column,)
+        axes = [column if column != name else column.replace(" ", ""), f"{column}={value}"]
+        axes += [f"{column}|blank"] if value == "the blank" else []
+    return Finding("missing", subjects, message, share, tuple(axes), counted=True)
 
 
 def _distinct(counts: Tensor, size: int) -> float:
@@ -219,12 +239,13 @@ class LostClusters(Detector):
         scores = (points.compact - self.mean) @ self.basis
         return torch.addmm(self.centres.square().sum(1), scores, self.centres.T, alpha=-2).argmin(1)[None]
 
-    def faults(self, marks: Tensor) -> list[Fault]:
+    def findings(self, marks: Tensor) -> list[Finding]:
         real, m = self.counts.cpu(), marks.shape[1]
         generated = marks[0].long().cpu().bincount(minlength=len(real))
         gone = lost(real, generated, int(real.sum()), m, self.independence)
         if not gone.any():
             return []
         share = int(real[gone].sum()) / int(real.sum())
-        counts = shortfall(int(generated[gone].sum()), share * m, m)
-        return [Fault(f"a part that holds {share:.1%} of the real data is lost: {counts}", share)]
+        shortfall = _shortfall(int(generated[gone].sum()), share, m)
+        message = f"A part that holds {share:.1%} of the real data is missing: {shortfall}."
+        return [Finding("missing", (), message, share, counted=True)]

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from .._common.tensors import Rowwise
 from .._reading.schema import Block
-from .._report import Fault
+from .._report import Finding
 from .._scaling.arrays import ArrayScaler, DataKind
 from .._scaling.held_out import HeldOut
 from .._scaling.scaler import IdentityScaler, Points, Scaler
@@ -34,7 +34,6 @@ _ANY = set(DataKind)
 _ARRAYS = _ANY - {DataKind.TABLE}
 _SIGNALS = {DataKind.SERIES, DataKind.IMAGES}
 _WITH_COLUMNS = {DataKind.VECTORS, *_SIGNALS}  # A flat series or image may have columns beside it.
-_FAULTS = 2
 
 DEFAULT: list[type[Detector]] = [Principal, Labels, Condition]
 # Detectors share one random generator. A new one goes last, where its draws change no other detector's.
@@ -155,7 +154,7 @@ class DetectorSet:
         count = sum(detector.mark_count for detector in self.detectors)
         return Projections(like[:, :0], like.new_zeros(count, 0) if count else None)
 
-    def explain(self, wanted: Sequence[int], values: Tensor, some: Block | None) -> dict[int, str]:
+    def explain(self, wanted: Sequence[int], values: Tensor, some: Block | None) -> dict[int, Finding]:
         """The detectors' own explanations for the `wanted` axes, by index. `some` are among the generated samples."""
         local = self.on(values.device)
         asked = [
@@ -180,18 +179,15 @@ class DetectorSet:
         points = local.scaler(some)
         return next(filter(None, (detector.spectra(points) for detector in [owner, *local.detectors])), None)
 
-    def count(self, marks: Tensor | None) -> tuple[float | None, tuple[Fault, ...]]:
-        """Runs the counted checks. Returns the share of copies, if any detector looks for those, and the faults."""
+    def count(self, marks: Tensor | None) -> tuple[float | None, list[Finding]]:
+        """Runs the counted checks. Returns the share of copies, if any detector looks for those, and the findings."""
         if marks is None:
-            return None, ()
-        marks = marks.cpu()
-        shares = (detector.copied(marks[rows]) for detector, rows in self._with_marks)
-        faults = [
-            sorted(d.faults(marks[rows]), key=lambda fault: -fault.share)[:_FAULTS] for d, rows in self._with_marks
-        ]
-        return max((share for share in shares if share is not None), default=None), tuple(
-            f for own in faults for f in own
-        )
+            return None, []
+        marks, shares, findings = marks.cpu(), [], []
+        for detector, rows in self._with_marks:
+            shares.append(detector.copied(marks[rows]))
+            findings += detector.findings(marks[rows])
+        return max((share for share in shares if share is not None), default=None), findings
 
     def state(self, device: torch.device | str = "cpu") -> dict[str, Any]:
         return {

@@ -13,10 +13,11 @@ import torch
 from torch import Tensor
 from torch.nn.functional import adaptive_avg_pool1d, adaptive_max_pool1d, pad
 
+from .._report import Finding
 from .._scaling.arrays import LEAST_STEPS
 from .._scaling.held_out import HeldOut
 from .._scaling.scaler import Points
-from .detector import Axis, Detector, Role, Spectra
+from .detector import Axis, Detector, Reading, Role, Spectra
 
 _MOST_LAGS, _IMAGE_LAGS = 5, 3  # Longer lags see shapes, which the components see too.
 _BANDS, _IMAGE_BANDS = 16, 6  # A faint tone is diluted by the width of its band. An image averages over its lines.
@@ -31,26 +32,38 @@ _TONE_WIDTH = 3  # Under the window, a tone has died away this many frequencies 
 _PEAK, _MOVED = 5, 0.05  # A resonance stands so far above the median power, and a smaller move would not print.
 _LOG_SPREAD = 1.3  # That of the logarithm of a periodogram's value.
 
-STEPS = Role("texture", "the detail {} is wrong", "too rough {}", "too smooth {}")
-SKEW = Role("texture", "rises and falls are too lopsided {}", lower="rises and falls the wrong way round, or alike, {}")
-SPIKES = Role(
-    "texture",
-    "changes {} are spread in the wrong way",
-    "changes {} are too even: sharp events are smeared",
-    "changes {} come in jumps, with flat stretches between",
+
+def _role(other: str, higher: Reading | None = None, lower: Reading | None = None) -> Role:
+    """One fault moves many of these axes, so together they make one finding."""
+    return Role("texture", ("texture", other), higher, lower, topic="texture")
+
+
+STEPS = _role(
+    "The detail {} is wrong.", ("noise", "The samples are too rough {}."), ("smooth", "The samples are too smooth {}.")
 )
-BAND = Role("texture", "the power {} is wrong", "too much power {}", "too little power {}")
-DIRECTION = Role(
-    "texture", "rises and falls are too lopsided{}", lower="rises and falls the wrong way round, or alike{}"
+SKEW = _role(
+    "Rises and falls {} are too lopsided.",
+    lower=("texture", "Rises and falls {} are the wrong way round, or too much alike."),
 )
-BURSTS = Role(
-    "texture",
-    "calm and wild stretches alternate in the wrong way{}",
-    "volatility clusters too much{}",
-    "volatility clustering is lost: large changes do not come in bursts{}",
+SPIKES = _role(
+    "Changes {} have the wrong distribution.",
+    ("texture", "Changes {} are too even: sharp events are smeared."),
+    ("texture", "Changes {} come in jumps, with flat stretches between them."),
 )
-TONE = Role("texture", "the spectrum has the wrong peaks{}", "a tone that real samples lack{}")
-COLOUR = Role("texture", "the spectrum has the wrong shape{}")
+BAND = _role(
+    "The power {} is wrong.", ("texture", "There is too much power {}."), ("texture", "There is too little power {}.")
+)
+DIRECTION = _role(
+    "Rises and falls{} are too lopsided.",
+    lower=("texture", "Rises and falls{} are the wrong way round, or too much alike."),
+)
+BURSTS = _role(
+    "Calm and wild stretches alternate in the wrong way{}.",
+    ("texture", "Volatility clusters too much{}."),
+    ("texture", "The volatility clustering is lost{}: large changes do not come in bursts."),
+)
+TONE = _role("The spectrum has the wrong peaks{}.", ("tone", "The samples have a tone that real ones lack{}."))
+COLOUR = _role("The spectrum has the wrong shape{}.")
 
 
 class _Measures(NamedTuple):
@@ -113,7 +126,9 @@ class Texture(Detector):
             near = f"near {(i + 0.5) / self._bands / 2:.2f} cycles a {self._unit}{along}"
             axes.append(Axis(f"band{i + 1}{end}", BAND, near))
         for name, role in (("direction", DIRECTION), ("bursts", BURSTS), ("tone", TONE), ("colour", COLOUR)):
-            axes += [Axis(f"{lead}{name}{end}", role, along + where) for lead, where in self._bundles]
+            axes += [
+                Axis(f"{lead}{name}{end}", role, along + where, channels) for lead, where, channels in self._bundles
+            ]
         return axes
 
     def project(self, points: Points) -> Tensor:
@@ -134,7 +149,7 @@ class Texture(Detector):
     def spectra(self, points: Points) -> Spectra:
         return self._spectra(self._power(_centred(points.scaled, self.lines)).cpu())
 
-    def explain(self, values: Tensor, points: Points | None) -> dict[str, str]:
+    def explain(self, values: Tensor, points: Points | None) -> dict[str, Finding]:
         """A tone or a moved resonance sets off many axes, and is the cause of them all."""
         power = None if points is None else self._power(_centred(points.scaled, self.lines)).cpu()
         cause = None if power is None else self._moved_resonance(power) or self._tone(power)
@@ -147,16 +162,18 @@ class Texture(Detector):
         unit = f"cycles a {self._unit} {self.direction}".strip()
         return Spectra(frequencies, real[channel], generated[channel], unit, f"channel {channel}" * (len(real) > 1))
 
-    def _moved_resonance(self, power: Tensor) -> str | None:
+    def _moved_resonance(self, power: Tensor) -> Finding | None:
         frequencies, real, generated, unit, channel = self._spectra(power)
         was, now = (float(frequencies @ each**4 / (each**4).sum()) for each in (real, generated))  # Their peaks.
         is_resonance = real.argmax() >= _TONE_WIDTH and real.max() > _PEAK * real.median()
         is_as_high = abs(math.log(generated.max() / real.max())) < math.log(2)
         if not (is_resonance and is_as_high and abs(now - was) > max(_MOVED * was, float(frequencies[0]) / 2)):
             return None
-        return f"a resonance has moved from {was:.2g} to {now:.2g} {unit}{f' in {channel}' if channel else ''}"
+        where = f" in {channel}" if channel else ""
+        message = f"A resonance has moved from {was:.2g} to {now:.2g} {unit}{where}."
+        return Finding("texture", (channel,) if channel else (), message)
 
-    def _tone(self, power: Tensor) -> str | None:
+    def _tone(self, power: Tensor) -> Finding | None:
         """A frequency that has gained power, and more than those on both sides of it have."""
         # Logarithms keep a few loud samples from deciding.
         gain = (power / self.spectrum.cpu()).log_().mean(0) - self.usual_logs.cpu()
@@ -168,8 +185,9 @@ class Texture(Detector):
             return None
         channel, at = divmod(int(excess.argmax()), excess.shape[1])
         frequencies, _, _, unit, _ = self._spectra(power)
-        where = f" in channel {channel}" if len(gain) > 1 and not self.direction else ""
-        return f"a tone near {frequencies[at]:.2g} {unit}{where}"
+        subjects = (f"channel {channel}",) if len(gain) > 1 and not self.direction else ()
+        where = f" in channel {channel}" if subjects else ""
+        return Finding("tone", subjects, f"The samples have a tone near {frequencies[at]:.2g} {unit}{where}.")
 
     def _measure(self, scaled: Tensor) -> _Measures:
         x = _centred(scaled, self.lines)
@@ -210,17 +228,20 @@ class Texture(Detector):
         return min(_IMAGE_BANDS if self.direction else _BANDS, self.lines.shape[2] // 4)
 
     @property
-    def _bundles(self) -> list[tuple[str, str]]:
-        """For each group of channels, what its axes' names start with, and its place in words."""
+    def _bundles(self) -> list[tuple[str, str, tuple[str, ...]]]:
+        """For each bundle of channels that shares axes: the prefix of their names, its place in words, and its channels."""
         channels = len(self.lines)
         if channels == 1 or self.direction:
-            return [("", "")]
-        count = min(channels, _MOST_BUNDLES)
-        ends = [(i * channels // count, -(-(i + 1) * channels // count) - 1) for i in range(count)]
-        return [
-            (f"channel{a}_", f" in channel {a}") if a == b else (f"channel{a}-{b}_", f" in channels {a} to {b}")
-            for a, b in ends
-        ]
+            return [("", "", ())]
+        count, bundles = min(channels, _MOST_BUNDLES), []
+        for i in range(count):
+            first, last = i * channels // count, math.ceil((i + 1) * channels / count) - 1
+            names = tuple(f"channel {channel}" for channel in range(first, last + 1))
+            if first == last:
+                bundles.append((f"channel{first}_", f" in channel {first}", names))
+            else:
+                bundles.append((f"channel{first}-{last}_", f" in channels {first} to {last}", names))
+        return bundles
 
 
 def _lines(grid: Tensor, dim: int) -> Tensor:
@@ -258,8 +279,13 @@ _DELAY_VALUES = 2**21  # They put a correlation within 0.01 on all but the wides
 _SIGMAS = 6  # Of thousands of pairs and lags, none gets so far by chance.
 _MOST_DELAY_AXES = 12  # More pairs share their axes, which bounds the number of those.
 
-DELAY = Role("texture", "the lag between {} is wrong", "{} move together too closely")
-LEAD = Role("texture", "the lag between {} is wrong")
+DELAY = Role(
+    "texture",
+    ("dependence", "The lag between {} is wrong."),
+    ("dependence", "The {} move together too closely."),
+    topic="lag",
+)
+LEAD = Role("texture", ("dependence", "The lag between {} is wrong."), topic="lag")
 
 
 @dataclass
@@ -293,9 +319,11 @@ class Delays(Detector):
         count = min(len(self.pairs), _MOST_DELAY_AXES)
         firsts = (self.pairs[i * len(self.pairs) // count] for i in range(count))
         such = "channels" if count == len(self.pairs) else "channels such as"
-        bundles = [(f"channel{a}-{b}", f"{such} {a} and {b}") for a, b, _, _ in firsts]
+        bundles = [
+            (f"channel{a}-{b}", f"{such} {a} and {b}", (f"channel {a}", f"channel {b}")) for a, b, _, _ in firsts
+        ]
         kinds = (("lag", DELAY), ("lead", LEAD))
-        return [Axis(f"{name}_{end}", role, subject) for end, role in kinds for name, subject in bundles]
+        return [Axis(f"{name}_{end}", role, words, pair) for end, role in kinds for name, words, pair in bundles]
 
     def project(self, points: Points) -> Tensor:
         x = _surprises(points.scaled, self.steps, self.memory)

@@ -10,7 +10,7 @@ from typing import Any
 from .._common.progress import shown_in_logs
 from .._monitor.ranking import by_score
 from .._reference.reference import Reference
-from .._report import Report, flaws, highlights
+from .._report import Report, messages
 from .errors import BadInput, about, tell
 from .files import SAMPLES, is_reference, opened
 
@@ -35,7 +35,7 @@ def run(options: Namespace) -> int:
             _plot(reference, min(results, key=lambda result: by_score(result[1]))[0], options)
 
     print(json.dumps([_as_object(*result) for result in results], indent=2) if options.json else _as_text(results))
-    return 0 if options.epsilon is None else _verdict(results, reference, options.epsilon)
+    return 0 if options.epsilon is None else _exit_status(results, reference, options.epsilon)
 
 
 def _check_paths(options: Namespace) -> None:
@@ -76,33 +76,24 @@ def _plot(reference: Reference, path: str, options: Namespace) -> None:
         reference.plot(opened(path, options, reference._reader.schema)).savefig(options.plot)
 
 
-def _verdict(results: list[tuple[str, Report]], reference: Reference, epsilon: float) -> int:
+def _exit_status(results: list[tuple[str, Report]], reference: Reference, epsilon: float) -> int:
     for path, report in results:
         if report.upper >= epsilon:
             floor = reference.noise_floor(report.axes[report.worst].m)
             noise = f" With so few samples, even a perfect generator gets about {floor:.2g}." * (floor > epsilon / 2)
             tell(f"{path}: the bound, {report.upper:.3g}, is not under epsilon = {epsilon:g}.{noise}")
-        elif flaws(report):
-            tell(f"{path}: the bound is under epsilon, but {'; '.join(flaws(report))}.")
+        elif report.failed_checks:
+            tell(f"{path}: the bound is under epsilon, but a counted check fails. {messages(report.failed_checks)}")
     return int(any(report.upper >= epsilon for _, report in results))
 
 
 def _as_object(path: str, report: Report) -> dict[str, Any]:
-    def bands(values: dict[str, Any]) -> dict[str, dict[str, float]]:
-        return {
-            name: {"mmd2": v.mmd2, "std": v.std, "lower": v.lower(), "upper": v.upper()} for name, v in values.items()
-        }
-
+    """`report.to_dict()` and the path. "faults" and "readings" repeat the findings' messages for older programs."""
     return {
         "path": path,
-        "upper": report.upper,
-        "score": report.score,
-        "copied": report.copied,
-        "worst": report.worst,
-        "faults": flaws(report),
-        "readings": {name: text for name, text in highlights(report, len(report.axes)).items() if text},
-        "aspects": bands(report.aspects),
-        "axes": bands(report.axes),
+        **report.to_dict(),
+        "faults": [finding.message for finding in report.failed_checks],
+        "readings": {axis: finding.message for finding in report.findings for axis in finding.axes},
     }
 
 

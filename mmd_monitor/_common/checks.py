@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import ast
 import inspect
 import math
 import numbers
@@ -122,3 +123,8 @@ def listed(names: Iterable[str]) -> str:
     names = list(names)
     more = f" and {len(names) - 8} more" if len(names) > 8 else ""
     return f"{', '.join(names[:8])}{more} {'is' if len(names) == 1 else 'are'}"
+
+
+def unquoted(words: str) -> str:
+    """The name that a message writes as `words`: "'price'" is the column price, and "column 3" is itself."""
+    return str(ast.literal_eval(words)) if words.startswith(("'", '"')) else words

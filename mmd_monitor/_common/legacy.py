@@ -3,14 +3,38 @@
 from __future__ import annotations
 
 import _codecs
+import json
 import pickle
+import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any
 
+import numpy as np
 import torch
 
+from .checks import unquoted
+
 State = Mapping[str, Any]
+
+_ESTIMATE_KEYS = ("mmd2", "first_order", "second_order", "n", "m", "bandwidth", "tau_x", "tau_y", "weight", "generated")
+_QUOTED = r"""(?<!\w)(?:'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*")"""  # A name as `repr` writes it.
+_NAME = rf"{_QUOTED}|\b(?:column|channel) \d+"
+# The kind of finding for an old text. The first pattern that it contains decides.
+_KINDS = [
+    ("constraint", "and in no real one"),
+    ("texture", "volatility|lopsided|wrong way round|resonance|spectrum|power|^changes|lag between|move together"),
+    ("missing", "is lost|has lost|too rare|missing or too|rarest|outliers are missing"),
+    ("labels", "label|class|their condition|the conditions"),
+    ("tone", "a tone"),
+    ("dependence", "depends on|go together|does not go with"),
+    ("noise", "too noisy|too rough"),
+    ("smooth", "too smooth"),
+    ("shift", "too high|too low"),
+    ("spread", "varies too|too spread out|too little variety"),
+    ("outliers", "unlike any|far from all|column lacks"),
+    ("shape", "wrong distribution|wrong share|too common|blanks|overweight"),
+]
 
 
 def upgraded(kind: str, state: State) -> State:
@@ -50,6 +74,9 @@ def _reference_from_2(state: State) -> State:
 def _reference_from_3(state: State) -> State:
     stored = map(dict, [*state["axes"]["families"], *state["axes"]["checks"]])
     detectors = [[fields.pop("kind"), fields] for fields in stored]
+    for name, fields in detectors:
+        if name == "curves":  # Each pair of columns was one phrase.
+            fields["subjects"] = [re.findall(_NAME, phrase) for phrase in fields["subjects"]]
     return {**state, "axes": {"scaler": state["axes"]["space"] or {}, "detectors": detectors}}
 
 
@@ -57,9 +84,124 @@ def _monitor_from_1(state: State) -> State:
     return {**state, "settings": {**state["settings"], "precision": None}, "said": []}
 
 
+def _monitor_from_2(state: State) -> State:
+    """Formats 1 and 2 have a dict for each report and each estimate, where format 3 has arrays."""
+    reports = state["history"]
+    estimates = [[{"weight": 1.0, "generated": None, **e} for e in report["axes"].values()] for report in reports]
+    names = list(reports[0]["axes"]) if reports else []
+
+    def array(values: list[Any]) -> torch.Tensor:
+        return torch.from_numpy(np.array(values, np.float64))  # None becomes NaN.
+
+    phrases: list[tuple[str, str]] = []
+    readings = []
+    for report in reports:
+        own = list((report.get("readings") or {}).items())
+        readings.append(list(range(len(phrases), len(phrases) + len(own))))
+        phrases += own
+    packed = {
+        "axes": names,
+        "estimates": {
+            key: array([[e[key] for e in row] for row in estimates]).view(len(reports), len(names))
+            for key in _ESTIMATE_KEYS
+        },
+        "copied": array([report.get("copied") for report in reports]),
+        "planned": array([report.get("planned") for report in reports]),
+        "phrases": phrases,
+        "readings": readings,
+        "rare": "[]",
+    }
+    return {**state, "history": [report["step"] for report in reports], "reports": packed, "critic": [], "ranked": None}
+
+
+def _monitor_from_3(state: State) -> State:
+    """Texts become findings, and the fed samples get one mark for each learned constraint."""
+    packed = state["reports"]
+    rare = {i: rest for i, *rest in json.loads(packed["rare"])}  # A report's faults, its critic and the critic's note.
+    places = {name: i for i, name in enumerate(packed["axes"])}
+    table: list[list[Any]] = []
+    findings = []
+    rows = packed["readings"].tolist() if torch.is_tensor(packed["readings"]) else packed["readings"]
+    for i, row in enumerate(rows):
+        readings = dict(packed["phrases"][number] for number in row if number >= 0)
+        own = []
+        for kind, subjects, message, share, axes, counted in _findings(readings, rare[i][0] if i in rare else ()):
+            own.append([len(table), *(places[axis] for axis in axes)])
+            table.append([kind, subjects, message, share, counted])
+        findings.append(own)
+    reports = {
+        **packed,
+        "finding_table": json.dumps(table),
+        "findings": json.dumps(findings),
+        "critics": json.dumps([[i, critic, note] for i, (_, critic, note) in rare.items()]),
+    }
+    reference = upgraded("Reference", state["reference"])
+    windows = {rank: _window_from_3(window, reference) for rank, window in state["windows"].items()}
+    return {**state, "reports": reports, "windows": windows}
+
+
+def _window_from_3(window: torch.Tensor, reference: State) -> torch.Tensor:
+    """Format 3 marked a sample with the number, from 1, of the first learned constraint that it broke."""
+    if not window.numel():
+        return window
+    start = len(reference["bandwidths"])
+    parts = [window[:start]]
+    for name, fields in reference["axes"]["detectors"]:
+        if name == "constraints":
+            rules = torch.arange(len(fields["ordered"]) + len(fields["whole"]), device=window.device)
+            parts.append((window[start] == rules[:, None] + 1).to(window.dtype))
+            start += 1
+        elif name in ("copies", "redrawn"):  # These come before the constraints.
+            count = 1 if fields.get("mirrors") is None else 1 + len(fields["mirrors"])
+            parts.append(window[start : start + count])
+            start += count
+    return torch.cat([*parts, window[start:]])
+
+
+def report_fields(pickled: State) -> dict[str, Any]:
+    """The fields of a `Report` that format 1, 2 or 3 pickled. Each finding is a tuple of its fields."""
+    return {
+        **{name: pickled.get(name) for name in ("axes", "step", "copied", "critic")},
+        "findings": _findings(pickled.get("_readings") or {}, pickled.get("_faults", ())),
+        "critic_note": pickled.get("_critique"),
+        "planned_samples": pickled.get("_planned"),
+        "_aspect_names": pickled.get("_groups"),
+    }
+
+
+def _findings(readings: Mapping[str, str], faults: Sequence[Sequence[Any]]) -> list[tuple[Any, ...]]:
+    """Old reports held a text for each of up to six axes, and a text and a share for each counted fault."""
+
+    def finding(text: str, share: float | None, axes: tuple[str, ...], counted: bool) -> tuple[Any, ...]:
+        words = re.sub(_QUOTED, "_", text)  # A column's name must not decide the kind.
+        kind = next((kind for kind, pattern in _KINDS if re.search(pattern, words)), "other")
+        names = _names_in(text)
+        is_category = len(names) == 2 and words.startswith("_ in _")  # Its subject is the column alone.
+        return kind, tuple(names[1:] if is_category else names), f"{text}.", share, axes, counted
+
+    axes_by_text: dict[str, list[str]] = {}
+    for axis, text in readings.items():
+        axes_by_text.setdefault(text, []).append(axis)
+    return [
+        *(finding(text, share, (), True) for text, share in faults),
+        *(finding(text, None, tuple(axes), False) for text, axes in axes_by_text.items()),
+    ]
+
+
+def _names_in(text: str) -> list[str]:
+    """The columns, channels and classes that an old text names."""
+    if pair := re.search(r"^the lag between channels (?:such as )?(\d+) and (\d+)", text):
+        return [f"channel {number}" for number in pair.groups()]
+    if label := re.search(
+        r"^(?:samples of |samples do not .* in )?class (.+?)(?: is lost:| is too rare| do not|$)", text
+    ):
+        return [label[1]]
+    return [unquoted(name) for name in re.findall(_NAME, text)]
+
+
 _CONVERSIONS: dict[str, Sequence[Callable[[State], State]]] = {
     "Reference": (_reference_from_1, _reference_from_2, _reference_from_3),
-    "MMDMonitor": (_monitor_from_1,),
+    "MMDMonitor": (_monitor_from_1, _monitor_from_2, _monitor_from_3),
 }
 
 

@@ -20,16 +20,14 @@ from .._estimate import Estimate
 from .._reading.schema import Block
 from .._reading.sources import source_of
 from .._reading.streams import has_length
-from .._report import TABLE_ROWS, Fault, Report
+from .._report import Finding, Report
 from ..warnings import RepeatedBatchWarning
 from .critic import LEAST_ROWS, criticise
-from .findings import Moments, moments_of, reading, telling, varied
+from .findings import Evidence, Moments, merge_evidence, moments_of, read_axis, shift_and_ratio
 from .samples import PreviewSamples
 
 if TYPE_CHECKING:
     from .._reference.reference import Reference
-
-_READ_AXES = 4 * TABLE_ROWS
 
 
 def compare_all(
@@ -133,36 +131,36 @@ def make_report(
             "samples and its band is too narrow. Draw fresh noise, with no fixed seed: the monitor seeds it.",
             RepeatedBatchWarning,
         )
-    faults: tuple[Fault, ...]
-    if not (all(map(math.isfinite, moments.means)) or all_finite(values)):
-        estimates = [Estimate(math.inf, 0.0, 0.0, reference.n, values.shape[1], sigma) for sigma in index.bandwidths]
-        copied, faults = 0.0 if reference._settings.thorough else None, ()
-        readings = {reference.axes[0]: "the samples hold NaN or infinity"}
-    else:
+    findings: tuple[Finding, ...]
+    if all(map(math.isfinite, moments.means)) or all_finite(values):
         estimates = index.compare(values)
-        copied, faults = reference._detectors.count(projections.marks)
-        readings = _readings(reference, estimates, values, moments, preview)
+        copied, counted = reference._detectors.count(projections.marks)
+        findings = merge_evidence(_read_axes(reference, estimates, values, moments, preview), counted)
+    else:
+        estimates = [Estimate(math.inf, 0.0, 0.0, reference.n, values.shape[1], sigma) for sigma in index.bandwidths]
+        copied = 0.0 if reference._settings.thorough else None
+        findings = (Finding("other", (), "The samples contain NaN or infinity.", axes=reference.axes),)
     axes = dict(zip(reference.axes, estimates, strict=True))
-    return Report(axes, step, copied, readings, planned, faults, _groups=reference._aspects)
+    return Report(axes, step, copied, findings=findings, planned_samples=planned, _aspect_names=reference._aspects)
 
 
-def _readings(
+def _read_axes(
     reference: Reference, estimates: list[Estimate], values: Tensor, moments: Moments, preview: PreviewSamples | None
-) -> dict[str, str]:
-    axes = reference._detectors.axes
-    shown = telling(axes, estimates)[:_READ_AXES]
-    if not shown:
-        return {}
-    explained = reference._detectors.explain(shown, values, None if preview is None else preview.contents())
-    readings = {
-        axes[i].name: explained.get(i) or reading(axes[i], i, reference._moments, moments, estimates[i].bandwidth)
-        for i in shown
-    }
-    return varied(readings, TABLE_ROWS)
+) -> list[Evidence]:
+    """The evidence of each axis whose band lies above zero."""
+    differing = [i for i, estimate in enumerate(estimates) if estimate.mmd2 > 3 * estimate.std]
+    if not differing:
+        return []
+    explanations = reference._detectors.explain(differing, values, None if preview is None else preview.contents())
+    evidence = []
+    for i in differing:
+        shift, ratio = shift_and_ratio(i, reference._moments, moments, estimates[i].bandwidth)
+        evidence.append(read_axis(reference._detectors.axes[i], estimates[i], shift, ratio, explanations.get(i)))
+    return evidence
 
 
 def unchecked(report: Report, why: str) -> Report:
-    return dataclasses.replace(report, _critique=why)
+    return dataclasses.replace(report, critic_note=why)
 
 
 def criticised(
@@ -183,4 +181,7 @@ def criticised(
         )
     except (RuntimeError, MemoryError) as error:  # The axes' verdict stands without it.
         return unchecked(report, f"its training failed with {type(error).__name__}: {error}"), start
-    return dataclasses.replace(report, critic=estimate, _critique=reliance), weights
+    findings = report.findings
+    if estimate.lower() > 0 and not any(finding.axes for finding in findings):  # It has seen what no axis shows.
+        findings += (Finding("other", (), f"A critic tells the samples from real ones by {reliance}."),)
+    return dataclasses.replace(report, critic=estimate, critic_note=reliance, findings=findings), weights

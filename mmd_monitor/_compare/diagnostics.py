@@ -15,7 +15,7 @@ from .._axes.plan import Projections
 from .._common.geometry import nearest
 from .._estimate import Estimate
 from .._reading.schema import Block
-from .._report import Report, copying, highlights
+from .._report import Report
 from .._scaling.arrays import image_side
 from .plots import GENERATED, REAL, Figure, as_text
 from .samples import PreviewSamples
@@ -34,8 +34,8 @@ _LEAST_CURVE = 8  # Fewer values than this make no picture.
 
 def plot_diagnostics(reference: Reference, projections: Projections, preview: PreviewSamples, report: Report) -> Figure:
     names, values = list(report.axes), projections.values
-    readings = highlights(report, len(names) if len(names) <= _ALL_AXES else _SOME_AXES)
-    shown = names if len(names) <= _ALL_AXES else list(readings)
+    readings = {finding.axes[0]: finding.message for finding in reversed(report.findings) if finding.axes}
+    shown = names if len(names) <= _ALL_AXES else _most_telling(report)
     strips = _strips(reference, values, preview, report)
     columns = min(len(shown), 4)
     rows = math.ceil(len(shown) / columns)
@@ -62,9 +62,17 @@ def plot_diagnostics(reference: Reference, projections: Projections, preview: Pr
         part.suptitle(title, fontsize=10)
         _draw_samples(part, samples, colour, strips[0][1])
     upper.legend(handles=handles, loc="outside lower center", ncols=5 if columns > 2 else 3, frameon=False)
-    if title := ", ".join(filter(None, [None if report.step is None else f"step {report.step}", copying(report)])):
-        figure.suptitle(title)
+    copies = [finding.message for finding in report.findings if finding.kind == "copies"]
+    if heading := (copies if report.step is None else [f"step {report.step}", *copies]):
+        figure.suptitle(": ".join(heading))
     return figure
+
+
+def _most_telling(report: Report) -> list[str]:
+    """The axes that the first findings were read from, and then those with the highest bounds."""
+    leading = [finding.axes[0] for finding in report.findings if finding.axes]
+    by_bound = sorted(report.axes, key=lambda name: -report.axes[name].upper())
+    return list(dict.fromkeys([*leading, *by_bound]))[:_SOME_AXES]
 
 
 def _panels(

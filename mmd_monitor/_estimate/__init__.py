@@ -49,6 +49,11 @@ class Estimate:
         """√(max(V̂₁, 0) + max(V̂₂, 0)), since the raw sum is often negative near convergence."""
         return math.sqrt(max(self.first_order, 0.0) + max(self.second_order, 0.0))
 
+    @property
+    def generated_variance(self) -> float:
+        """The part of `std`² that comes from the generated sample. The real sample's error is the same all run."""
+        return self.std**2 if self._generated is None else min(self._generated, self.std**2)
+
     def lower(self, sigmas: float = 3) -> float:
         """MMD² − sigmas · std."""
         return self.mmd2 - check_number("sigmas", sigmas, allow_zero=True) * self.std
@@ -77,21 +82,6 @@ class Estimate:
             return self.mmd2
         spread = c * self.mmd2 + self.second_order + (z * c) ** 2 / 4
         return self.mmd2 + z * z * c / 2 + z * math.sqrt(max(spread, 0.0))
-
-
-def generated_variance(estimate: Estimate) -> float:
-    """The part of std² that fresh generated samples draw anew. The real sample's error stays the same all run."""
-    return estimate.std**2 if estimate._generated is None else min(estimate._generated, estimate.std**2)
-
-
-def kernel_spread(estimate: Estimate) -> float:
-    """√τ of the first sample, to which the noise is proportional when the distributions are equal."""
-    return math.sqrt(max(estimate._tau_x, 0.0))
-
-
-def kernel_weight(estimate: Estimate) -> float:
-    """The kernel's value at distance zero."""
-    return estimate._weight
 
 
 def weighted(estimate: Estimate, weight: float) -> Estimate:

@@ -10,9 +10,11 @@ from torch import Tensor
 from .._compare.compare import criticised, make_report, unchecked
 from .._compare.samples import CriticSamples
 from .._reference.reference import Reference
-from .._report import Report, findings, objection
+from .._report import Report, messages
+from .auto import objection
 from .options import Options
 from .peers import Peers
+from .ranking import critic_objects
 from .sampling import Sampling
 from .start import from_rank_zero
 
@@ -74,14 +76,14 @@ class Auditor:
                 "no second opinion: fine detail, samples unlike any real one, single columns and copying were not "
                 f"checked. thorough=True would watch them. The audit said: {type(error).__name__}: {error}"
             )
-        # A bound may exceed ε only because more axes have a higher floor. That is no disagreement.
-        faults = [] if self._watched._settings.thorough else findings(report, above=epsilon)
-        complaint = objection(report, epsilon)
-        if not faults:
+        # A bound may exceed ε only because more axes have a higher noise floor. That is no disagreement.
+        found = [f for f in report.findings if f.counted or any(report.axes[axis].mmd2 > epsilon for axis in f.axes)]
+        if found and not self._watched._settings.thorough:
+            return (
+                f"second opinion: the thorough axes disagree, with bound {report.upper:.3g} against epsilon = "
+                f"{epsilon:g}. {messages(found)} thorough=True would wait for this, and audit() shows more."
+            )
+        if critic_objects(report, epsilon):
             waits = 'stop="auto" with thorough=True would wait for this'
-            return complaint and f"second opinion: {complaint}, against epsilon = {epsilon:g}. {waits}."
-        return (
-            f"second opinion: the thorough axes disagree, with bound {report.upper:.3g} against epsilon = "
-            f"{epsilon:g}: {'; '.join(filter(None, [*faults, complaint]))}. thorough=True would wait for this, and "
-            "audit() shows more."
-        )
+            return f"second opinion: {objection(report)}, against epsilon = {epsilon:g}. {waits}."
+        return None

@@ -9,77 +9,87 @@ from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from operator import attrgetter
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from .._estimate import Estimate
-from .._report import Fault, Report
+from .._report import Finding, Report
 from .._rules import HistoryCache
 from .ranking import Ranking
 from .weights import Weights, on_cpu
 
 _FIELDS = [field.name for field in dataclasses.fields(Estimate)]
 _KEYS = [name.lstrip("_") for name in _FIELDS]
-_COMMON_FIELDS = ("copied", "_readings", "_planned")  # Of a report. These are arrays, and the next ones a text.
-_RARE_FIELDS = ("_faults", "critic", "_critique")
-_LACKING = {"weight": 1.0, "generated": None}  # In format 1.
 
 
-class Archive:
-    """Packs a history. It converts each report once, however often the state is asked for."""
+class _PackedReport(NamedTuple):
+    estimates: np.ndarray  # (axes, fields)
+    findings: str  # JSON: for each finding, its number in the packer's table, and then the numbers of its axes.
+
+
+class _Packer:
+    """Packs a history into a few arrays and texts, which load far faster than as many small objects.
+
+    It converts each report once, however often the state is asked for.
+    """
 
     def __init__(self) -> None:
-        self._numbers = HistoryCache(_numbers_of)
+        self._packed = HistoryCache(self._pack_report)
+        self._table: dict[Finding, int] = {}  # The distinct findings, without their axes. Most recur all run.
 
     def pack(self, reports: Sequence[Report]) -> dict[str, Any]:
-        names = list(reports[0].axes) if reports else []
-        numbers = self._numbers(reports).reshape(len(names), len(_KEYS), len(reports))
-        copied, readings, planned = ([getattr(report, name) for report in reports] for name in _COMMON_FIELDS)
+        packed, names = self._packed(reports), list(reports[0].axes) if reports else []
+        numbers = np.array([each.estimates for each in packed]).reshape(len(reports), len(names), len(_KEYS))
+        critics = [[i, r.critic, r.critic_note] for i, r in enumerate(reports) if r.critic_note is not None]
         return {
             "axes": names,
-            "estimates": {key: _collapsed(numbers[:, i].T) for i, key in enumerate(_KEYS)},  # (reports, axes)
-            "copied": torch.from_numpy(np.array(copied, np.float64)),  # NaN stands for None.
-            "planned": torch.from_numpy(np.array(planned, np.float64)),
-            **_packed_readings(readings),
-            "rare": _packed_rare(reports),
+            "estimates": {key: _collapsed(numbers[..., i]) for i, key in enumerate(_KEYS)},  # (reports, axes)
+            "copied": torch.from_numpy(np.array([r.copied for r in reports], np.float64)),  # NaN stands for None.
+            "planned": torch.from_numpy(np.array([r.planned_samples for r in reports], np.float64)),
+            "finding_table": json.dumps([[f.kind, f.subjects, f.message, f.share, f.counted] for f in self._table]),
+            "findings": f"[{','.join(each.findings for each in packed)}]",
+            "critics": json.dumps(critics, default=dataclasses.astuple),
         }
 
+    def _pack_report(self, _earlier: list[_PackedReport], report: Report) -> _PackedReport:
+        places, findings = {name: i for i, name in enumerate(report.axes)}, []
+        for finding in report.findings:
+            number = self._table.setdefault(dataclasses.replace(finding, axes=()), len(self._table))
+            findings.append([number, *(places[name] for name in finding.axes)])
+        estimates = np.array([*map(attrgetter(*_FIELDS), report.axes.values())], np.float64)
+        return _PackedReport(estimates, json.dumps(findings, separators=(",", ":")))
 
-def unpack(steps: Sequence[int], packed: Mapping[str, Any]) -> list[Report]:
+
+def _unpack(steps: Sequence[int], packed: Mapping[str, Any], aspects: tuple[str, ...]) -> list[Report]:
     names, shape = packed["axes"], (len(steps), len(packed["axes"]))
     columns = [_listed(packed["estimates"][key].expand(shape), whole=key in ("n", "m")) for key in _KEYS]
-    axes = [dict(zip(names, map(Estimate, *rows), strict=True)) for rows in zip(*columns, strict=True)]
     copied, planned = _listed(packed["copied"], whole=False), _listed(packed["planned"], whole=True)
-    reports = list(map(Report, axes, steps, copied, _unpacked_readings(packed), planned))
-    for i, faults, critic, critique in json.loads(packed["rare"]):
-        faults, critic = tuple(Fault(*fault) for fault in faults), critic and Estimate(*critic)
-        reports[i] = dataclasses.replace(reports[i], _faults=faults, critic=critic, _critique=critique)
-    return reports
+    table, findings = json.loads(packed["finding_table"]), json.loads(packed["findings"])
+    critics = {i: (fields and Estimate(*fields), note) for i, fields, note in json.loads(packed["critics"])}
 
+    def finding(number: int, *axes: int) -> Finding:
+        kind, subjects, message, share, counted = table[number]
+        return Finding(kind, tuple(subjects), message, share, tuple(names[i] for i in axes), counted)
 
-def unpack_dicts(reports: Sequence[Mapping[str, Any]]) -> list[Report]:
-    """Formats 1 and 2 have a dict for each report and each estimate."""
-
-    def estimate(fields: Mapping[str, Any]) -> Estimate:
-        return Estimate(*map({**_LACKING, **fields}.__getitem__, _KEYS))
-
-    return [
-        Report(
-            {name: estimate(fields) for name, fields in report["axes"].items()},
-            report["step"],
-            report.get("copied"),
-            report.get("readings"),
-            report.get("planned"),
+    reports = []
+    for i, step in enumerate(steps):
+        critic, note = critics.get(i, (None, None))
+        reports.append(
+            Report(
+                dict(zip(names, map(Estimate, *(column[i] for column in columns)), strict=True)),
+                step,
+                copied[i],
+                findings=tuple(finding(*numbers) for numbers in findings[i]),
+                critic=critic,
+                critic_note=note,
+                planned_samples=planned[i],
+                _aspect_names=aspects,
+            )
         )
-        for report in reports
-    ]
-
-
-def _numbers_of(_so_far: np.ndarray, report: Report) -> np.ndarray:
-    return np.array([*map(attrgetter(*_FIELDS), report.axes.values())], np.float64).ravel()
+    return reports
 
 
 def _collapsed(table: np.ndarray) -> Tensor:
@@ -98,25 +108,6 @@ def _listed(values: Tensor, whole: bool) -> list[Any]:
     return (np.where(absent, None, array) if absent.any() else array).tolist()  # type: ignore[call-overload]
 
 
-def _packed_readings(readings: list[dict[str, str] | None]) -> dict[str, Any]:
-    """Each distinct pair of an axis and its reading, and for each report the pairs' numbers, padded with −1."""
-    pairs: dict[tuple[str, str], int] = {}
-    numbers = np.full((len(readings), max((len(found or ()) for found in readings), default=0)), -1, np.int32)
-    for row, found in zip(numbers, readings, strict=True):
-        row[: len(found or ())] = [pairs.setdefault(pair, len(pairs)) for pair in (found or {}).items()]
-    return {"phrases": list(map(list, pairs)), "readings": torch.from_numpy(numbers)}
-
-
-def _packed_rare(reports: Sequence[Report]) -> str:
-    """One text, which loads far faster than as many lists."""
-    rare = ((i, *fields) for i, fields in enumerate(map(attrgetter(*_RARE_FIELDS), reports)) if any(fields))
-    return json.dumps(list(rare), default=dataclasses.astuple)
-
-
-def _unpacked_readings(packed: Mapping[str, Any]) -> list[dict[str, str]]:
-    return [dict(packed["phrases"][i] for i in row if i >= 0) for row in packed["readings"].tolist()]
-
-
 @dataclass
 class History:
     weights: Weights | None
@@ -126,7 +117,7 @@ class History:
     _own: bool = True  # Whether it was this rank that kept them.
     best_value: float = math.inf  # The value that the best report was ranked by,
     latest_value: float = math.inf  # and that of the latest report.
-    _archive: Archive = field(default_factory=Archive)
+    _packer: _Packer = field(default_factory=_Packer)
 
     def __post_init__(self) -> None:
         self.counts = Counter(report.step for report in self.reports)  # How often each step was evaluated.
@@ -153,6 +144,22 @@ class History:
         self.weights.load(self._kept, self._own)
         return self.best
 
+    def records(self) -> list[dict[str, Any]]:
+        records = []
+        for report in self.reports:
+            shared = ({} if report.copied is None else {"copied": report.copied}) | {"score": report.score}
+            for axis, e in report.axes.items():
+                band = {
+                    "mmd2": e.mmd2,
+                    "std": e.std,
+                    "lower": e.lower(),
+                    "upper": e.upper(),
+                    "safe_upper": e.safe_upper(),
+                }
+                details = {name: getattr(e, name) for name in ("first_order", "second_order", "n", "m", "bandwidth")}
+                records.append({"step": report.step, "axis": axis, **band, **details, **shared})
+        return records
+
     def rank_by(self, ranking: Ranking, stored: Sequence[Any] | None) -> None:
         """Sets the values after a resume. The best report stays the best, even if the run was ranked otherwise."""
         if stored is not None and stored[0] == ranking.name:
@@ -165,17 +172,15 @@ class History:
         return {
             "ranked": [ranking.name, self.best_value, self.latest_value],
             "history": [report.step for report in self.reports],
-            "reports": self._archive.pack(self.reports),
+            "reports": self._packer.pack(self.reports),
             "best": self._best,
             "best_weights": self._kept,
         }
 
     @classmethod
     def from_state(
-        cls, weights: Weights | None, state: Mapping[str, Any], groups: tuple[str, ...], own: bool
+        cls, weights: Weights | None, state: Mapping[str, Any], aspects: tuple[str, ...], own: bool
     ) -> History:
-        kept = state["best_weights"]
-        history = state["history"]
-        reports = unpack(history, state["reports"]) if state["format_version"] >= 3 else unpack_dicts(history)
-        reports = [dataclasses.replace(report, _groups=groups) for report in reports]
+        """`aspects` has the aspect of each axis, and `own` says whether this rank saved the state."""
+        kept, reports = state["best_weights"], _unpack(state["history"], state["reports"], aspects)
         return cls(weights, reports, state["best"], kept and on_cpu(kept), own)

@@ -15,7 +15,7 @@ from contextlib import contextmanager, suppress
 from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 
 from .._common.checks import WarnOnce
-from .._report import Report, copying, flaws, groups_of
+from .._report import Report, messages
 from .._rules import ThresholdRule, rule_bound
 from ..warnings import OutputWarning
 
@@ -102,8 +102,8 @@ class Entry(NamedTuple):
         values = {"bound": worst.upper(), "lower": worst.lower(), "floor": floor}
         if rule is not None:
             values.update(bound=rule_bound(rule, self.report)[0], epsilon=rule.epsilon)
-        for axis, group in groups_of(self.report).items():
-            values[group] = max(values.get(group, 0.0), self.report.axes[axis].upper())
+        for axis, aspect in self.report._aspect_of.items():
+            values[aspect] = max(values.get(aspect, 0.0), self.report.axes[axis].upper())
         return {**values, "score": self.report.score, **self._aspects()}
 
     def _aspects(self) -> dict[str, float]:
@@ -271,10 +271,13 @@ class RunLog:
         step, report, rule = entry.step, entry.report, entry.threshold
         passes = rule is not None and rule_bound(rule, report)[0] < rule.epsilon
         held = " The bound passes, but that is no convergence." * passes
-        if copying(report) and self.first_time("copies"):
-            self.say("copies", f"at step {step}, {copying(report)}.{held} Stop earlier, or train on more data.", step)
-        elif passes and flaws(report) and not copying(report) and self.first_time("faults"):
-            self.say("faults", f"at step {step}, {'; '.join(flaws(report))}.{held}", step)
+        if copies := [finding for finding in report.findings if finding.kind == "copies"]:
+            if self.first_time("copies"):
+                self.say(
+                    "copies", f"at step {step}: {messages(copies)}{held} Stop earlier, or train on more data.", step
+                )
+        elif passes and report.failed_checks and self.first_time("faults"):
+            self.say("faults", f"at step {step}: {messages(report.failed_checks)}{held}", step)
 
     def say(self, topic: str, text: str | None, step: int) -> None:
         if text:

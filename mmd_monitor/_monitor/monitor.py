@@ -24,7 +24,7 @@ from .._compare.samples import PreviewSamples
 from .._reference.identity import changes, reads_alike
 from .._reference.options import ReferenceOptions, lists_reference_options
 from .._reference.reference import Reference
-from .._report import Report, records_of
+from .._report import Report
 from .._rules import Stop, ThresholdRule, as_rules
 from ..warnings import NonFiniteWarning, ScheduleWarning, WindowWarning
 from .audit import Auditor
@@ -223,7 +223,7 @@ class MMDMonitor:
 
     def records(self) -> list[dict[str, Any]]:
         """The history as one flat dict for each step and axis, as `pandas.DataFrame` takes it."""
-        return [record for report in self._history.reports for record in records_of(report)]
+        return self._history.records()
 
     def plot(self, ax: Axes | None = None) -> Figure:
         """Draws the bands, ε, and the best and stopping steps, on `ax` or a new figure. Needs matplotlib."""
@@ -289,10 +289,10 @@ class MMDMonitor:
         if reads_alike(reference, current):
             reference._preview, reference._retained = current._preview, current._retained
         self._use(reference)
-        history.rank_by(self._judge.ranking, state.get("ranked"))
+        history.rank_by(self._judge.ranking, state["ranked"])
         self._history, self._step, self._latest, self._second_opinion = history, step, None, None
         self._stop_reason = reason if state["settings"]["stop"] == settings["stop"] else None
-        self._auditor.critic_weights = list(state.get("critic", ()))
+        self._auditor.critic_weights = list(state["critic"])
         self._sampling.window.clear()
         if window is not None and window.numel():
             self._sampling.window.add(unstack(reference, window))

@@ -6,36 +6,42 @@ import math
 from collections.abc import Callable
 from typing import Any, Literal
 
-from .._aspects import score_of
 from .._common.checks import takes
-from .._estimate import generated_variance
-from .._report import Report, copying, flaws, objection, planned_size
+from .._report import PLAINLY_COPIED, Report, score_of
 
 BestBy = Literal["score", "bound"] | Callable[[Report], float] | None
 
 
+def critic_objects(report: Report, epsilon: float) -> bool:
+    """Whether the critic's MMD² is clearly above zero, and above `epsilon` by more than its standard error."""
+    return report.critic is not None and report.critic.lower() > 0 and report.critic.lower(1) > epsilon
+
+
 def by_bound(report: Report) -> float:
-    """The bound at the planned size, and the share of copies if that is plain."""
-    bound, planned = report.upper, planned_size(report)
+    """The upper bound, rescaled to `num_samples` if fewer were drawn, plus the copy rate when that is at least 5%."""
+    bound, planned = report.upper, report.planned_samples
     if not math.isfinite(bound):
         return math.inf
     if planned is not None:
         bound = max(
-            e.mmd2 + 3 * math.sqrt(max(e.std**2 - generated_variance(e) * (1 - e.m / planned), 0.0))
+            e.mmd2 + 3 * math.sqrt(max(e.std**2 - e.generated_variance * (1 - e.m / planned), 0.0))
             for e in report.axes.values()
         )
-    return bound + _copies(report)
+    return bound + _copy_penalty(report)
 
 
 def by_score(report: Report) -> float:
-    """The score, and the share of copies if that is plain. Luck lowers a short evaluation's, so it gets a margin."""
-    if planned_size(report) is None or not math.isfinite(report.score):
-        return report.score + _copies(report)
-    return score_of(report.aspects.values(), sigmas=1) + _copies(report)
+    """The score, plus the copy rate when that is at least 5%.
+
+    An evaluation that stopped sampling early is penalised by one standard error, since luck may have lowered its score.
+    """
+    if report.planned_samples is None or not math.isfinite(report.score):
+        return report.score + _copy_penalty(report)
+    return score_of(report.aspects.values(), sigmas=1) + _copy_penalty(report)
 
 
-def _copies(report: Report) -> float:
-    return (report.copied or 0.0) * bool(copying(report))
+def _copy_penalty(report: Report) -> float:
+    return report.copied if report.copied is not None and report.copied >= PLAINLY_COPIED else 0.0
 
 
 _MEASURES = {"score": by_score, "bound": by_bound}
@@ -71,7 +77,7 @@ class Ranking:
         if self.name not in _MEASURES:
             return value < best_value
         # Once the axes pass, they differ only by noise. What else has been found then decides.
-        if objection(best, self._epsilon) or (objection(new, self._epsilon) and best.critic is None):
+        if critic_objects(best, self._epsilon) or (critic_objects(new, self._epsilon) and best.critic is None):
             return new.critic is not None and (best.critic is None or new.critic.mmd2 < best.critic.mmd2)
         if self._passes(new) != self._passes(best) and any(map(self._is_faulted, (new, best))):
             return self._passes(new)
@@ -85,7 +91,7 @@ class Ranking:
         return score_of(aspects, 1) <= (1 + precision) * short.score or score_of(aspects, -1) > best_value
 
     def _is_faulted(self, report: Report) -> bool:
-        return bool(flaws(report) or objection(report, self._epsilon))
+        return bool(report.failed_checks or critic_objects(report, self._epsilon))
 
     def _passes(self, report: Report) -> bool:
         return report.upper < self._epsilon and not self._is_faulted(report)

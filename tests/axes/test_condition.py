@@ -57,7 +57,7 @@ def test_following_passes_and_ignoring_fails_in_those_words(kind):
     assert reference.compare(pairs(kind, 2000)).upper < 0.01
     report = reference.compare(pairs(kind, 2000, ignores=True))
     assert report.axes["condition_fit"].lower() > 0.03
-    assert "samples do not follow their condition" in str(report)
+    assert any(f.kind == "labels" and "do not follow their condition" in f.message for f in report.findings)
     assert max(report.aspects, key=lambda name: report.aspects[name].mmd2) == "labels"
 
 
@@ -135,4 +135,4 @@ def test_a_number_joined_to_an_image_is_pointed_out_and_still_watched(order):
     with pytest.warns(ConditionWarning, match="an image and 1 more value"):
         reference = Reference(joined(4000), thorough=True)
     assert reference.compare(joined(2000)).upper < 0.01
-    assert "does not go with the rest" in str(reference.compare(joined(2000, True)))
+    assert reference.compare(joined(2000, True)).findings[0].axes[0] == "columns|rest"

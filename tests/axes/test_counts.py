@@ -11,32 +11,27 @@ from ..helpers import normal
 
 
 def counted(report):
-    return [line.removeprefix("counted: ") for line in str(report).splitlines() if line.startswith("counted: ")]
+    return [(finding.kind, *finding.subjects) for finding in report.failed_checks]
 
 
 @pytest.mark.parametrize(
-    ("name", "words"),
+    ("name", "faults"),
     [
         (
             "a table of orders",
-            [
-                "'amount' is negative in",
-                "'items' is not a whole number in",
-                "'end' is before 'start' in",
-                "'cheque' in 'payment' is lost: none in 4,096",
-            ],
+            [("constraint", "amount"), ("constraint", "items"), ("constraint", "end", "start"), ("missing", "payment")],
         ),
-        ("ten classes", ["class 9 is lost: none in 4,096"]),
-        ("ten modes", ["of the real data is lost: none in 4,096"]),
+        ("ten classes", [("missing", "9")]),
+        ("ten modes", [("missing",)]),
     ],
 )
-def test_what_is_rare_is_named_and_passes_no_rule(name, words):
+def test_what_is_rare_is_named_and_passes_no_rule(name, faults):
     problem, rule = problems.SYNTHETIC[name](), ThresholdRule(1.0)
     reference = Reference(problem.draw(problem.rows), thorough=True, **problem.options)
     assert all(rule([reference.compare(problem.draw(4096))]) for _ in range(5))
-    for draw, expected in zip(problem.faults.values(), words, strict=True):
+    for draw, expected in zip(problem.faults.values(), faults, strict=True):
         report = reference.compare(draw(4096))
-        assert expected in counted(report)[0]
+        assert counted(report) == [expected]
         assert not rule([report])
 
 
@@ -44,7 +39,39 @@ def test_the_share_is_that_of_the_samples_which_break_the_rule():
     generated = normal(2000, 3, seed=1).exp()
     generated[:50, 1] *= -1
     report = Reference(normal(5000, 3).exp(), thorough=True).compare(generated)
-    assert counted(report) == ["column 1 is negative in 2.5% of the samples, and in no real one"]
+    (finding,) = report.failed_checks
+    assert (finding.subjects, finding.share) == (("column 1",), 0.025)
+    assert finding.message == "column 1 is negative in 2.5% of the samples, and in no real one."
+
+
+def test_a_sample_counts_for_every_rule_that_it_breaks():
+    generated = torch.rand(4000, 5) + 0.01
+    for column, count in enumerate((1200, 1400, 1000, 40)):
+        generated[:count, column] *= -1
+    report = Reference(torch.rand(5000, 5) + 0.01, thorough=True).compare(generated)
+    shares = {finding.subjects: finding.share for finding in report.failed_checks if finding.kind == "constraint"}
+    assert shares == {("column 0",): 0.3, ("column 1",): 0.35, ("column 2",): 0.25, ("column 3",): 0.01}
+
+
+def test_one_wrong_value_that_breaks_many_orders_is_one_finding():
+    real, generated = (torch.rand(n, 6).sort().values for n in (5000, 4000))
+    generated[:80, 5] *= -1
+    report = Reference(real, thorough=True).compare(generated)
+    assert counted(report) == [("constraint", "column 5")]
+
+
+def test_every_lost_category_is_a_finding_with_its_real_share():
+    def draw(n, count):
+        return pd.DataFrame({"x": rng.normal(size=n), "city": [f"town {i}" for i in rng.integers(count, size=n)]})
+
+    rng = np.random.default_rng(0)
+    reference = Reference(draw(8000, 30))
+    report = reference.compare(draw(4000, 20))
+    assert counted(report) == [("missing", "city")] * 10
+    assert {finding.message.split("'")[1] for finding in report.failed_checks} == {f"town {i}" for i in range(20, 30)}
+    assert [finding.share for finding in report.failed_checks] == pytest.approx([1 / 30] * 10, rel=0.25)
+    assert str(report).count("is missing") < 10
+    assert not counted(reference.compare(draw(4000, 30)))
 
 
 def test_an_order_between_channels_is_learned_from_few_rows():
@@ -54,7 +81,7 @@ def test_an_order_between_channels_is_learned_from_few_rows():
 
     reference = Reference(bars(150), thorough=True)
     assert not counted(reference.compare(bars(4096)))
-    assert "channel 0 is under channel 1" in counted(reference.compare(bars(4096, 0.02)))[0]
+    assert counted(reference.compare(bars(4096, 0.02))) == [("constraint", "channel 0", "channel 1")]
 
 
 @pytest.mark.parametrize("rows", [100, 1000])
@@ -71,9 +98,8 @@ def test_one_real_row_is_enough_to_undo_a_rule():
     for row in (0, 1, 2, 3, 4):
         real = normal(3000, 2).exp()
         real[row, 0] = -1
-        assert not any(
-            "negative" in text for text in counted(Reference(real, thorough=True).compare(real - real.new([0.3, 0])))
-        )
+        report = Reference(real, thorough=True).compare(real - real.new([0.3, 0]))
+        assert ("constraint", "column 0") not in counted(report)
 
 
 def test_blanks_break_no_rule():
@@ -86,7 +112,7 @@ def test_blanks_break_no_rule():
     rng = np.random.default_rng(0)
     reference, generated = Reference(draw(4000)), draw(4000)
     assert not counted(reference.compare(generated))
-    assert "'end' is under 'start'" in counted(reference.compare(generated.assign(end=generated.end - 1)))[0]
+    assert ("constraint", "end", "start") in counted(reference.compare(generated.assign(end=generated.end - 1)))
 
 
 def test_the_beats_without_their_ventricular_ones_fail(mitdb):
@@ -94,7 +120,7 @@ def test_the_beats_without_their_ventricular_ones_fail(mitdb):
     order = torch.randperm(len(beats))
     reference, fresh = Reference(beats[order[:30_000]], thorough=True), order[-4096:]
     assert not counted(reference.compare(beats[fresh]))
-    assert "is lost" in counted(reference.compare(beats[fresh[symbols[fresh] != "V"]]))[0]
+    assert counted(reference.compare(beats[fresh[symbols[fresh] != "V"]])) == [("missing",)]
 
 
 def test_a_run_says_why_it_cannot_pass_and_keeps_the_checkpoint_that_does(caplog):
@@ -107,7 +133,7 @@ def test_a_run_says_why_it_cannot_pass_and_keeps_the_checkpoint_that_does(caplog
     assert monitor.best.step == 6
     resumed = MMDMonitor(monitor.reference, sampler, epsilon=0.02, every=1)
     resumed.load_state_dict(monitor.state_dict())
-    assert list(map(str, resumed.history)) == list(map(str, monitor.history))
+    assert [report.findings for report in resumed.history] == [report.findings for report in monitor.history]
 
 
 @pytest.mark.parametrize("shape", [(1, 16, 16), (16, 16, 1), (256,)])

@@ -30,8 +30,9 @@ def test_a_right_generator_passes_and_one_that_ignores_its_condition_fails(class
 
 def test_labels_that_are_named_otherwise_are_called_so():
     reference, (samples, labels) = Reference(pairs(2000), labels=1), pairs(1000)
-    assert "no label is a real one" in str(reference.compare((samples, [f"class {k}" for k in labels.tolist()])))
-    assert "no label is a real one" not in str(reference.compare((samples, labels.flip(0))))
+    renamed = reference.compare((samples, [f"class {k}" for k in labels.tolist()]))
+    assert any("None of the labels" in finding.message for finding in renamed.findings)
+    assert "do not match their labels" in reference.compare((samples, labels.flip(0))).findings[0].message
 
 
 def test_the_worst_of_a_thousand_classes_is_named():
@@ -41,7 +42,7 @@ def test_the_worst_of_a_thousand_classes_is_named():
 
     report = Reference(even(40_000), labels=1).compare(even(4096, lambda k: torch.where(k >= 850, k - 500, k)))
     assert report.upper > 0.01
-    assert int(str(report).split("least of all in class ")[1].split()[0]) >= 850
+    assert int(report.findings[0].subjects[0]) >= 850
 
 
 @pytest.mark.parametrize("thorough", [False, True])
@@ -66,7 +67,7 @@ def test_classes_that_no_line_separates():
 def test_labels_drawn_in_other_shares_are_named_as_the_cause():
     labels = torch.randint(10, (4096,))
     report = Reference(pairs(10_000), labels=1).compare((3 * normal(10, 8)[labels] + torch.randn(4096, 8), labels))
-    assert "draw them as those occur" in str(report)
+    assert any(finding.kind == "labels" and "label" in finding.axes for finding in report.findings)
 
 
 FORMS = {

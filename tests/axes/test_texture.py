@@ -4,28 +4,32 @@ import torch
 from mmd_monitor import Reference
 from validation import problems
 
-from ..helpers import normal
+from ..helpers import causes, normal
 
 
 def assert_sees(problem, words):
     reference = Reference(problem.draw(problem.rows), thorough=True)
     assert reference.compare(problem.draw(4096)).upper < 0.005
-    for (name, draw), expected in zip(problem.faults.items(), words, strict=True):
+    for (name, draw), (cause, phrase) in zip(problem.faults.items(), words, strict=True):
         report = reference.compare(draw(4096))
         assert report.upper > 0.05, name
-        assert expected in str(report), name
-        assert ("a tone near" in str(report)) == ("tone" in expected), name
+        assert causes(report)[0] == cause, name
+        assert phrase in report.findings[0].message, name
+        assert any(finding.kind == "tone" for finding in report.findings) == (cause[0] == "tone"), name
 
 
 @pytest.mark.parametrize(
     ("name", "words"),
     [
-        ("GARCH returns", ["volatility clustering is lost"]),
-        ("a resonance", ["a resonance has moved from 0.098 to 0.11", "a tone near 0.31 cycles a step"]),
-        ("six channels", ["the lag between channels 0 and 5", "a tone near 0.25 cycles a step in channel 2"]),
-        ("textured images", ["pixel", "too smooth"]),
-        ("y = sin 4x in ten columns", ["column 2 and column 7 go together"]),
-        ("a ring in ten columns", ["column 2 and column 7 go together"]),
+        ("GARCH returns", [(("texture",), "volatility clustering is lost")]),
+        ("a resonance", [(("texture",), "has moved from 0.098 to 0.11"), (("tone",), "near 0.31 cycles a step")]),
+        (
+            "six channels",
+            [(("dependence", "channel 0", "channel 5"), "lag"), (("tone", "channel 2"), "near 0.25 cycles a step")],
+        ),
+        ("textured images", [(("smooth",), "pixel"), (("smooth",), "pixel")]),
+        ("y = sin 4x in ten columns", [(("dependence", "column 2", "column 7"), "go together")]),
+        ("a ring in ten columns", [(("dependence", "column 2", "column 7"), "go together")]),
     ],
 )
 def test_faults_fail_in_their_own_words_and_the_same_data_without_them_passes(name, words):
@@ -33,7 +37,10 @@ def test_faults_fail_in_their_own_words_and_the_same_data_without_them_passes(na
 
 
 def test_real_ecg_strips(mitdb):
-    assert_sees(problems.strips(mitdb), ["the wrong way round", "a tone near 0.28 cycles a step", ""])
+    assert_sees(
+        problems.strips(mitdb),
+        [(("texture",), "the wrong way round"), (("tone",), "near 0.28 cycles a step"), (("smooth",), "")],
+    )
 
 
 def textured(real, **options):

@@ -5,7 +5,7 @@ import torch
 from mmd_monitor import Reference, ThresholdRule
 from validation import faults, thorough_axes
 
-from ..helpers import normal
+from ..helpers import causes, normal
 
 RULE = ThresholdRule(0.01)
 
@@ -26,7 +26,7 @@ def test_the_grid_of_gaussians():
     real, generated = faults.grid(np.random.default_rng(0), 4096)
     reference = Reference(real, thorough=True)
     assert [name for name, samples in generated.items() if passes(reference, samples)] == [faults.HARMLESS]
-    assert "unlike any real one" in str(reference.compare(generated["a uniform square"]))
+    assert ("outliers",) in causes(reference.compare(generated["a uniform square"]))
 
 
 def test_one_dimension_sees_fine_structure():
@@ -87,7 +87,7 @@ def test_units_and_padding_hide_no_channel(channel, order):
     broken = series(3000)
     broken[..., channel] = torch.where(broken[..., channel] == -999, -999, broken[:, :1, channel])
     report = Reference(series(6000).permute(order), thorough=True).compare(broken.permute(order))
-    assert f"channel {channel}" in str(report)
+    assert f"channel {channel}" in report.findings[0].subjects
     assert report.axes[f"channel{channel}_steps"].lower() > 0.1
 
 
@@ -97,7 +97,8 @@ def test_large_columns_hide_no_small_one():
 
     report = Reference(table(10_000), thorough=True).compare(table(4096, age=32))
     assert report.axes["column3"].lower() > 0.01
-    assert "column 3 is too low" in str(report)
+    assert causes(report)[0] == ("shift", "column 3")
+    assert report.findings[0].message == "column 3 is too low."
 
 
 @pytest.mark.parametrize("width", [8, 100])
@@ -177,4 +178,4 @@ def test_a_few_wild_samples_fail(shape):
     assert reference.compare(fresh).upper < 0.01
     fresh[::50] = 30
     assert reference.compare(fresh).upper > 0.01
-    assert "far from all real ones" in str(reference.compare(fresh))
+    assert any("outliers" in finding.axes for finding in reference.compare(fresh).findings)

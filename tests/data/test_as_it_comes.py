@@ -16,7 +16,7 @@ from torch.utils.data import TensorDataset
 from mmd_monitor import Reference, ThresholdRule
 from mmd_monitor import warnings as kinds
 
-from ..helpers import normal
+from ..helpers import causes, normal
 
 
 def clean(n, seed=0):
@@ -105,7 +105,7 @@ def test_thousands_of_categories_are_compared(rows):
     rng = np.random.default_rng(0)
     reference, rule = Reference(table(rows, 10_000)), ThresholdRule(0.01)
     assert rule([reference.compare(table(4096, 10_000))])
-    assert "'shop' has lost values" in str(reference.compare(table(4096, 2000)))
+    assert ("missing", "shop") in causes(reference.compare(table(4096, 2000)))
 
 
 def test_a_long_table_is_told_how_to_make_windows():

@@ -11,7 +11,7 @@ import torch
 from mmd_monitor import MMDMonitor, Reference
 from mmd_monitor.warnings import IgnoredColumnWarning
 
-from ..helpers import ROOT, events, layout, run_python
+from ..helpers import ROOT, causes, events, layout, run_python
 
 
 @pytest.fixture(scope="module")
@@ -66,7 +66,7 @@ def test_a_constant_and_a_shuffled_column_fail_and_are_named(diamonds, column):
 
 def test_a_doubled_column_and_one_lost_category_are_named(diamonds):
     reference, fresh = diamonds
-    assert "'price' is too high" in str(reference.compare(fresh.assign(price=2 * fresh.price)))
+    assert causes(reference.compare(fresh.assign(price=2 * fresh.price)))[0] == ("shift", "price")
     lost = reference.compare(fresh.assign(color=fresh.color.astype(str).replace("J", "I")))
     assert lost.upper > 0.01
     assert "'J' in 'color' is too rare" in str(lost)
@@ -89,7 +89,7 @@ def test_a_fault_in_each_kind_of_column_is_named(reference, column):
     fresh = mixed(4096, 1)
     report = reference.compare(fresh.assign(**{column: FAULTS[column](fresh)}))
     assert report.upper > 0.01
-    assert repr(column) in str(report)
+    assert column in report.findings[0].subjects
 
 
 def test_every_form_of_one_table_gives_one_report(reference):
@@ -117,7 +117,7 @@ def test_objects_in_cells():
     days = np.random.default_rng(0).integers(300, size=(2, 4000))
     reference = Reference(frame(days[0]))
     assert reference.compare(frame(days[1])).upper < 0.01
-    assert "'date' is too high" in str(reference.compare(frame(days[1] + 90)))
+    assert causes(reference.compare(frame(days[1] + 90)))[0] == ("shift", "date")
 
 
 def test_a_missing_column_and_a_changed_type_are_named(reference):

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import gc
 import sys
 import threading
 import warnings
@@ -238,10 +237,3 @@ def _hook_every_module(stack: ExitStack) -> None:
 def _before_forward(module: nn.Module, _inputs: object) -> None:
     if not torch.compiler.is_compiling() and (guard := getattr(_thread, "guard", None)) is not None:
         guard.protect(module)
-
-
-def alive(class_name: str) -> list[Any]:
-    """Every object of a class of this name. It is slow."""
-    objects = gc.get_objects()
-    kinds = {kind for kind in set(map(type, objects)) if any(base.__name__ == class_name for base in kind.__mro__)}
-    return [found for found in objects if type(found) in kinds]

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import functools
-import inspect
 import itertools
 import logging
 import math
@@ -27,6 +26,7 @@ Spelling = Callable[[str], str]
 SUMMARY, ASPECTS = "0_log10", "0_aspects"  # The digit sorts these tags before those of the axes.
 _OF_A_RUN = ("upper", "epsilon", "rule_bound", "copied", "floor", "score", "critic")
 _OF_AN_AXIS = ("mmd2", "lower", "upper", "std")
+_LOGGING_PACKAGES = ("wandb", "mlflow", "accelerate", "lightning", "lightning_fabric", "pytorch_lightning")
 _LONGEST = 200  # Bytes. MLflow takes 250 characters for a whole tag, and a file system 255 bytes for a name.
 
 
@@ -157,38 +157,36 @@ class Failures:
         self._once.warn(message, OutputWarning, topic)
 
 
-_DEPTH = 4  # It reaches from a lambda through `self.accelerator` and its trackers to the library.
-_TRACKERS = {"WandBTracker": "wandb", "MLflowTracker": "mlflow", "MLFlowLogger": "MLFlowLogger"}
-
-
 class Function(Output):
-    """Calls `log(scalars, step=step)`."""
+    """Calls `log(scalars, step=step)`. Some loggers drop what they dislike without an error, so it adapts to those."""
 
     def __init__(self, log: Callable[..., object], tag: str) -> None:
         self._log, self._tag, self._failures = log, tag, Failures()
         self._spelling: Spelling = as_is
-        self._wandb_step = -1  # The last one that was used in place of the monitor's.
+        self._wandb_step = -1  # The last step that was used in place of the monitor's.
 
     def write(self, entry: Entry) -> None:
         with self._failures.survived("call log"):
-            libraries = set(_libraries(self._log, _DEPTH))
-            if "MLFlowLogger" in libraries:
+            loggers = _loggers_behind(self._log)
+            is_unknown = not loggers
+            if "MLFlowLogger" in loggers:
                 self._spelling = for_mlflow_logger
-            elif "mlflow" in libraries:
+            elif loggers & {"mlflow", "MLflowTracker"} or (is_unknown and _mlflow_is_active()):
                 self._spelling = for_mlflow
-            ahead = _wandb_step() if "wandb" in libraries else None
-            if ahead is None or entry.step >= max(ahead, self._wandb_step + 1):
+
+            earliest = _wandb_step() if is_unknown or loggers & {"wandb", "WandBTracker"} else None
+            if earliest is None or entry.step >= max(earliest, self._wandb_step + 1):
                 self._call(entry, entry.step, {})
-            elif _passes_the_step_on(self._log):
-                self._wandb_step = max(ahead, self._wandb_step + 1)
+            elif not is_unknown:
+                self._wandb_step = max(earliest, self._wandb_step + 1)
                 self._call(entry, self._wandb_step, {f"{self._tag}/step": entry.step})
-            else:
+            else:  # The user's own function may use the step in any way, so it gets the true one.
                 self._call(entry, entry.step, {})
-                if _wandb_step() == ahead:
+                if _wandb_step() == earliest:
                     self._failures.tell(
                         "wandb",
-                        f"wandb is at step {ahead}, and drops what log gives it for step {entry.step}. Pass "
-                        "log=wandb.log itself, which then logs at wandb's step, or leave commit=True out.",
+                        f"wandb is at step {earliest}. If log passes step {entry.step} on to wandb, that is dropped. "
+                        "Pass log=wandb.log itself, which then logs at wandb's step, or leave commit=True out.",
                     )
 
     def _call(self, entry: Entry, step: int, more: dict[str, float]) -> None:
@@ -203,55 +201,30 @@ class Function(Output):
             self._spelling = for_mlflow
 
 
+def _loggers_behind(log: Any) -> set[str]:
+    """The package of a logging library's function, and the classes of its loggers. Empty for a user's own function."""
+    while isinstance(log, functools.partial):
+        log = log.func
+    package = (getattr(log, "__module__", None) or "").partition(".")[0]
+    if package not in _LOGGING_PACKAGES:
+        return set()
+    owner = getattr(log, "__self__", None)
+    # accelerate passes each call on to its trackers, and Fabric to its loggers.
+    loggers = [owner, *getattr(owner, "trackers", ()), *getattr(owner, "loggers", ())]
+    return {package, *(type(logger).__name__ for logger in loggers)}
+
+
+def _mlflow_is_active() -> bool:
+    with suppress(Exception):
+        return sys.modules["mlflow"].active_run() is not None
+    return False
+
+
 def _wandb_step() -> int | None:
     """The earliest step that wandb still takes, if it has a run that counts steps."""
     with suppress(Exception):
         return int(sys.modules["wandb"].run.step)
     return None
-
-
-def _passes_the_step_on(log: Any) -> bool:
-    """Whether `log` is a library's own. The user's function may use the step in any way."""
-    while isinstance(log, functools.partial):
-        log = log.func
-    return _package(log) in ("wandb", "accelerate")
-
-
-def _package(value: Any) -> str:
-    name = (
-        value.__name__ if inspect.ismodule(value) else (value if inspect.isroutine(value) else type(value)).__module__
-    )
-    return (name or "").partition(".")[0]
-
-
-def _libraries(value: Any, depth: int, names: tuple[str, ...] = ()) -> Iterator[str]:
-    """The packages and trackers that a function refers to. `names` are the attributes that its code mentions."""
-    yield _TRACKERS.get(type(value).__name__, _package(value))
-    if not depth or inspect.ismodule(value) or _package(value) in ("wandb", "mlflow"):
-        return
-    if isinstance(value, functools.partial):
-        yield from _libraries(value.func, depth)
-    function = value if inspect.isroutine(value) else getattr(type(value), "__call__", None)  # noqa: B004
-    if code := getattr(function, "__code__", None):
-        names = (*names, *code.co_names)
-    for part in _parts(value, names):
-        yield from _libraries(part, depth - 1, names)
-
-
-def _parts(value: Any, names: tuple[str, ...]) -> list[Any]:
-    if inspect.ismethod(value):
-        return [value.__self__, value.__func__]
-    if inspect.isfunction(value):
-        # A name that is neither a variable nor a global may be a module that the function imports.
-        found = [value.__globals__.get(name, sys.modules.get(name)) for name in value.__code__.co_names]
-        for cell in value.__closure__ or ():
-            with suppress(ValueError):  # The variable is not set yet.
-                found.append(cell.cell_contents)
-        return [part for part in found if part is not None]
-    held = getattr(value, "__dict__", {})
-    # accelerate and Fabric pass each call on to these.
-    several = [part for name in ("trackers", "_loggers") if isinstance(held.get(name), list) for part in held[name]]
-    return [*several, *(held[name] for name in names if name in held)]
 
 
 class RunLog:

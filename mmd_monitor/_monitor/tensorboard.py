@@ -7,12 +7,12 @@ import os
 import re
 import struct
 import textwrap
+import weakref
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, ClassVar
 
 from .._common.checks import warn
-from .._common.modules import alive
 from ..warnings import OutputWarning
 from .logs import SUMMARY, Entry, Failures, Output, Spelling, as_is, axis_tags, for_tensorboardx
 
@@ -34,7 +34,8 @@ class TensorBoardLog(Output):
     """
 
     def __init__(self, writer: Any, tag: str, clock: Callable[[], int] | None = None) -> None:
-        self._folder = SharedFolder(os.fspath(writer)) if isinstance(writer, str | os.PathLike) else None
+        self._path = os.fspath(writer) if isinstance(writer, str | os.PathLike) else None
+        self._folder = None if self._path is None else Folder.at(self._path)
         self._writer: Any = writer if self._folder is None else None
         self._tag, self._clock = tag, clock
         self._has_layout, self._failures = False, Failures()
@@ -48,7 +49,6 @@ class TensorBoardLog(Output):
         """
 
         with self._failures.survived("read the earlier TensorBoard log"):
-            self._open(create=False)
             found = find(self._flushed_folder(), self._written(f"{self._tag}/upper"))
             self._logged = {step: value.simple_value for step, value in found}
             self._logged_until, self._told = max(self._logged, default=-1), False
@@ -68,6 +68,12 @@ class TensorBoardLog(Output):
             if picture is not None:
                 self._writer.add_image(f"{self._tag}/diagnostics", picture(), step, dataformats="HWC")
             self._writer.flush()
+            if self._folder is not None and self._folder.has_another_writer():
+                self._failures.tell(
+                    "another writer",
+                    f"another SummaryWriter is writing to {self._path} too. Nothing is lost, but a running TensorBoard "
+                    "may follow only the newer one. Pass your SummaryWriter as writer=, or give the monitor a subfolder.",
+                )
 
     def say(self, topic: str, text: str, step: int) -> None:
         with self._failures.survived("write to TensorBoard"):
@@ -93,9 +99,9 @@ class TensorBoardLog(Output):
         self.say("rollback", text, step)
         warn(text, OutputWarning)
 
-    def _open(self, create: bool = True) -> None:
+    def _open(self) -> None:
         if self._folder is not None:
-            self._writer = self._folder.writer(create)
+            self._writer = self._folder.open()
 
     @property
     def _spelling(self) -> Spelling:
@@ -112,9 +118,10 @@ class TensorBoardLog(Output):
             self._writer.add_text(f"{self._tag}/{topic}", as_is(indented), step)
 
     def _flushed_folder(self) -> str:
-        if self._writer is not None:
-            self._writer.flush()
-        return folder_of(self._writer) if self._folder is None else self._folder.path
+        if self._path is not None:  # The monitors flush after each write.
+            return self._path
+        self._writer.flush()
+        return str(self._writer.get_logdir() if hasattr(self._writer, "get_logdir") else self._writer.logdir)
 
     def _add_layout(self, entry: Entry) -> None:
         tag, report = self._written(self._tag), entry.report
@@ -176,47 +183,48 @@ def _stored_layout(folder: str) -> Layout:
 _QUEUE = 1024  # It holds an evaluation's scalars, so that they are written without a change of thread for every ten.
 
 
-class SharedFolder:
-    """TensorBoard's Python loader never returns to an older file, so two writers would freeze one's curves.
+class Folder:
+    """A folder with one writer, which all monitors of this process share.
 
-    So this borrows any other writer that the process has open on the folder, and opens its own only without one.
+    TensorBoard's Python loader never returns to an older event file. So with two writers on one folder, the curves
+    of the first would freeze until TensorBoard is restarted.
     """
 
-    def __init__(self, path: str) -> None:
-        self.path = path
-        self._own: Any = None
-        self._borrowed: Any = None
-        self._files: set[Path] = set()
+    _open: ClassVar[weakref.WeakValueDictionary[Path, Folder]] = weakref.WeakValueDictionary()
 
-    def writer(self, create: bool) -> Any:
-        if not self._event_files() <= self._files:
-            here = Path(self.path).resolve()
-            others = [w for w in alive("SummaryWriter") if w is not self._own and _is_open(w)]
-            self._borrowed = next((w for w in others if Path(folder_of(w)).resolve() == here), None)
-            if self._borrowed is not None:
-                self.close()
-        if self._own is None and create and not _is_open(self._borrowed):
+    def __init__(self, path: str) -> None:
+        self._path = path
+        self.writer: Any = None
+        self._own_files: set[Path] = set()
+        self._other_files: dict[Path, int] | None = None  # Their sizes at the last look.
+
+    @classmethod
+    def at(cls, path: str) -> Folder:
+        return cls._open.setdefault(Path(path).resolve(), cls(path))
+
+    def open(self) -> Any:
+        if self.writer is None:
             from torch.utils.tensorboard import SummaryWriter
 
-            self._own = SummaryWriter(self.path, max_queue=_QUEUE)
-        self._files = self._event_files()
-        return self._borrowed if self._own is None and _is_open(self._borrowed) else self._own
+            before = self._event_files()
+            self.writer = SummaryWriter(self._path, max_queue=_QUEUE)
+            self._own_files |= self._event_files() - before
+        return self.writer
+
+    def has_another_writer(self) -> bool:
+        """Whether somebody else's event file has appeared or grown since the last call."""
+        sizes = {path: path.stat().st_size for path in self._event_files() - self._own_files}
+        before, self._other_files = self._other_files, sizes
+        return before is not None and not sizes.items() <= before.items()
 
     def close(self) -> None:
-        own, self._own = self._own, None
-        if own is not None:
-            own.close()
+        """The next write opens a new file."""
+        writer, self.writer = self.writer, None
+        if writer is not None:
+            writer.close()
 
     def _event_files(self) -> set[Path]:
-        return set(Path(self.path).glob("*tfevents*"))
-
-
-def folder_of(writer: Any) -> str:
-    return str(writer.get_logdir() if hasattr(writer, "get_logdir") else writer.logdir)
-
-
-def _is_open(writer: Any) -> bool:
-    return bool(getattr(writer, "all_writers", None))
+        return set(Path(self._path).glob("*tfevents*"))
 
 
 _LONGEST_RECORD = 2**16  # Longer ones are images and graphs.

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 import functools
+import gc
 import sys
 from collections import OrderedDict
 from collections.abc import Callable, Mapping
@@ -14,7 +15,6 @@ import torch
 from torch import Tensor, nn
 from torch.utils._pytree import tree_map_only
 
-from .._common.modules import alive
 from .._common.tensors import is_shard
 from .peers import Peers, world_size
 
@@ -32,11 +32,17 @@ class Weights:
 
     @functools.cached_property
     def _wrapper(self) -> Any:
-        """The outermost FSDP1 module around the model, which the model itself does not know of."""
-        if "torch.distributed.fsdp" not in sys.modules or not torch.distributed.is_initialized():
+        """The outermost FSDP1 module that is or holds the model, or None."""
+        fsdp = sys.modules.get("torch.distributed.fsdp")
+        if fsdp is None or not torch.distributed.is_initialized():
             return None
-        around = [found for found in alive("FullyShardedDataParallel") if self.model in set(found.modules())]
-        return max(around, key=lambda found: len(list(found.modules())), default=None)
+        if not getattr(self.model, "_is_fsdp_managed_module", False):
+            return self.model if isinstance(self.model, fsdp.FullyShardedDataParallel) else None
+        # The model is inside a wrapper, and torch keeps no reference from there to the wrapper. Only the garbage
+        # collector knows of it. This runs once.
+        wrappers = (found for found in gc.get_objects() if issubclass(type(found), fsdp.FullyShardedDataParallel))
+        around = [wrapper for wrapper in wrappers if self.model in set(wrapper.modules())]
+        return max(around, key=lambda wrapper: len(list(wrapper.modules())), default=None)
 
     @property
     def sharded(self) -> bool:

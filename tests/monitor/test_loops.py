@@ -63,21 +63,34 @@ def test_a_rollback_says_that_tensorboard_keeps_the_abandoned_curve(tmp_path):
 
 
 @pytest.mark.parametrize("opened_at", [1, 7])
-def test_the_users_live_curves_go_on_in_a_shared_folder(opened_at, tmp_path):
-    from tensorboard.backend.event_processing.plugin_event_accumulator import EventAccumulator
+def test_the_users_own_writer_on_the_same_folder_loses_nothing_and_gets_one_warning(opened_at, tmp_path):
     from torch.utils.tensorboard import SummaryWriter
 
-    live, monitor, own = EventAccumulator(str(tmp_path)), watch(every=5, writer=tmp_path), None
-    for step in range(1, 21):
-        if step >= opened_at:
-            own = own or SummaryWriter(tmp_path)
-            own.add_scalar("loss", 1.0, step)
-            own.flush()
-        monitor.step()
-        live.Reload()
-    monitor.close(), own.close()
-    assert [event.step for event in live.Tensors("loss")] == list(range(opened_at, 21))
-    assert [event.step for event in live.Tensors("mmd/upper")] == [5, 10, 15, 20]
+    def train():
+        monitor, own = watch(every=5, writer=tmp_path), None
+        for step in range(1, 21):
+            if step >= opened_at:
+                own = own or SummaryWriter(tmp_path)
+                own.add_scalar("loss", 1.0, step)
+                own.flush()
+            monitor.step()
+        monitor.close(), own.close()
+
+    with pytest.warns(OutputWarning, match="Pass your SummaryWriter as writer=") as caught:
+        train()
+    assert len(caught) == 1
+    assert steps(tmp_path, "loss") == list(range(opened_at, 21))
+    assert steps(tmp_path, "mmd/upper") == [5, 10, 15, 20]
+
+
+def test_the_live_curves_of_two_monitors_on_one_folder_go_on(tmp_path):
+    from tensorboard.backend.event_processing.plugin_event_accumulator import EventAccumulator
+
+    live = EventAccumulator(str(tmp_path))
+    with watch(every=1, writer=tmp_path, tag="raw") as raw, watch(every=1, writer=tmp_path, tag="ema") as ema:
+        for _ in range(3):
+            raw.step(), ema.step(), live.Reload()
+    assert [[event.step for event in live.Tensors(f"{tag}/upper")] for tag in ("raw", "ema")] == [[1, 2, 3]] * 2
 
 
 def test_a_resume_allows_for_tf32_but_not_for_other_data():

@@ -195,3 +195,15 @@ def test_help_does_not_wait_for_torch():
     done = run_python("-X", "importtime", "-m", "mmd_monitor", "compare", "--help")
     assert "--epsilon" in done.stdout
     assert "torch" not in done.stderr
+
+
+def test_kind_replaces_the_guess_and_json_has_the_findings(compare):
+    real, generated = normal(900, 200), normal(500, 200, seed=1) * 1.5
+    np.save("real.npy", real), np.save("generated.npy", generated)
+    (found,) = compare("real.npy", "generated.npy", "--kind", "embedding", "--save", "real.pt")
+    expected = Reference(real, kind="embedding").compare(generated).to_dict()
+    assert expected["findings"]
+    assert {key: found[key] for key in expected} == expected
+    assert found["readings"][expected["worst"]] in [finding["message"] for finding in expected["findings"]]
+    assert "saved without --kind series" in compare("real.pt", "generated.npy", "--kind", "series", status=2)
+    assert "--kind 'images' needs" in compare("real.npy", "generated.npy", "--kind", "images", status=2)

@@ -35,6 +35,8 @@ def _parser() -> argparse.ArgumentParser:
     add("--json", action="store_true", help="print only a list, with one object for each generated path")
     add("--plot", metavar="FILE", help="write the diagnostic figure of the best one, as .png, .pdf or .svg")
     add("--save", metavar="FILE", help="write the prepared real side, to be given as REAL next time")
+    kinds = ("vectors", "series", "images", "embedding")
+    add("--kind", choices=kinds, help="what the samples are, in place of a guess")
     add("--seed", type=int, default=0, help="seeds the split of the real samples")
 
     add = compare.add_argument_group(

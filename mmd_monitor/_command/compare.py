@@ -62,10 +62,12 @@ def _reference(options: Namespace) -> Reference:
     keys = {"key": SAMPLES, "labels": options.labels, "condition": names[0] if names and len(names) == 1 else names}
     if not is_reference(options.real):
         data = opened(options.real, options, None)
-        return Reference(data, thorough=True, groups=options.groups, seed=options.seed, **keys)
+        return Reference(data, thorough=True, groups=options.groups, kind=options.kind, seed=options.seed, **keys)
     reference = Reference.load(options.real, **keys)
     if options.groups and reference._index.effective_groups is None:
         raise ValueError("this reference was saved without --groups. Give the real data itself.")
+    if options.kind not in (None, reference._settings.kind):
+        raise ValueError(f"this reference was saved without --kind {options.kind}. Give the real data itself.")
     if not reference._settings.thorough:
         tell(f"{options.real}: this reference has only the default axes, which miss a lot. Give the real data itself.")
     return reference

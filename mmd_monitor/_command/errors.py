@@ -47,5 +47,5 @@ def _with_flags(text: str) -> str:
     """The library names its arguments, and the command has flags for those."""
     text = re.sub(r"Generate batches of shape (\(.*?\)), or pass features=[^.]*", r"Save them in the shape \1", text)
     text = re.sub(r"(in the shape \(n, \d, (\d+), \2\))", r"\1, or as a folder of images with --size \2", text)
-    text = re.sub(r"\b(key|labels|groups|condition)=(?=')", r"--\1 ", text)
-    return re.sub(r"\b(key|labels|groups|condition)=", r"--\1", text)
+    text = re.sub(r"\b(key|labels|groups|condition|kind)=(?=')", r"--\1 ", text)
+    return re.sub(r"\b(key|labels|groups|condition|kind)=", r"--\1", text)

@@ -60,7 +60,7 @@ def plot_diagnostics(reference: Reference, projections: Projections, preview: Pr
             handles = top.get_legend_handles_labels()[0] + bottom.get_legend_handles_labels()[0]
     for part, (title, samples, colour) in zip(lower, strips, strict=True):
         part.suptitle(title, fontsize=10)
-        _draw_samples(part, samples, colour, strips[0][1])
+        _draw_samples(part, samples, colour, strips[0][1], reference._settings.kind)
     upper.legend(handles=handles, loc="outside lower center", ncols=5 if columns > 2 else 3, frameon=False)
     copies = [finding.message for finding in report.findings if finding.kind == "copies"]
     if heading := (copies if report.step is None else [f"step {report.step}", *copies]):
@@ -152,10 +152,10 @@ def _samples(kept: Block) -> Tensor:
     return kept.samples
 
 
-def _draw_samples(figure: Any, samples: np.ndarray, colour: str, like: np.ndarray) -> None:
+def _draw_samples(figure: Any, samples: np.ndarray, colour: str, like: np.ndarray, kind: str | None) -> None:
     """As images or curves, on the scale of the samples `like`."""
     low, high = float(like.min()), float(like.max())
-    images = _as_images(samples, like)
+    images = None if kind == "series" else _as_images(samples, like, is_known=kind == "images")
     for i, ax in enumerate(figure.subplots(1, len(samples), sharey=True, squeeze=False).flat):
         if images is not None:
             ax.imshow(((images[i] - low) / (high - low or 1)).clip(0, 1), cmap="gray", vmin=0, vmax=1)
@@ -167,15 +167,16 @@ def _draw_samples(figure: Any, samples: np.ndarray, colour: str, like: np.ndarra
         ax.tick_params(labelsize=6)
 
 
-def _as_images(samples: np.ndarray, like: np.ndarray) -> np.ndarray | None:
-    """Shaped (n, height, width) or (n, height, width, 3), or None for series."""
+def _as_images(samples: np.ndarray, like: np.ndarray, is_known: bool) -> np.ndarray | None:
+    """Shaped (n, height, width) or (n, height, width, 3), or None for series. `is_known` says that they are images."""
     shape = [size for size in samples.shape[1:] if size != 1]
     samples = samples.reshape(len(samples), *shape)
     if len(shape) == 1:
-        side = image_side(torch.from_numpy(like).flatten(1))
+        is_square = is_known and math.isqrt(shape[0]) ** 2 == shape[0]
+        side = math.isqrt(shape[0]) if is_square else image_side(torch.from_numpy(like).flatten(1))
         return None if side is None else samples.reshape(-1, side, side)
     if len(shape) == 2:
-        return samples if min(shape) >= _LEAST_CURVE and max(shape) <= 2 * min(shape) else None
+        return samples if is_known or min(shape) >= max(_LEAST_CURVE, max(shape) / 2) else None
     if len(shape) == 3:
         samples = samples if shape[2] <= 4 < shape[0] else np.moveaxis(samples, 1, -1)
         return samples[..., :3] if samples.shape[-1] in (3, 4) else samples[..., samples.shape[-1] // 2]

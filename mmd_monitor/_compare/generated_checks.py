@@ -25,8 +25,9 @@ JOINED_CONDITION = (
 class GeneratedDataChecks:
     """Looks at a few generated samples now and then, and gives each warning once."""
 
-    def __init__(self, reader: Reader, profile: ValueProfile) -> None:
+    def __init__(self, reader: Reader, profile: ValueProfile, kind: str | None) -> None:
         self._reader, self._profile, self._comparisons = reader, profile, 0
+        self._may_be_signals = not reader.schema.is_table and kind not in ("vectors", "embedding")
 
     def due(self) -> bool:
         """Counts a comparison. The first, second, fourth, … are checked, since some mistakes show only later."""
@@ -41,7 +42,7 @@ class GeneratedDataChecks:
             self._check_range(generated.samples)
         if self._reader.access.features is not None:
             return
-        if not schema.is_table and generated.values.shape[1] >= LEAST_STEPS and real is not None:
+        if self._may_be_signals and generated.values.shape[1] >= LEAST_STEPS and real is not None:
             self._check_signals(real.values, generated.values.cpu())
         self._check_soft_outputs(generated.samples.reshape(len(generated), -1))
 

@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._common.checks import LIMITS, WarnOnce, check_callable
+from .._common.checks import LIMITS, WarnOnce, check_callable, listed
 from .._common.tensors import as_float, as_tensor, same_shape
 from .batches import (
     Key,
@@ -269,10 +269,13 @@ class Reader:
         )
 
 
-def infer_schema(reader: Reader, batches: Iterable[Any], whole: Batch | None = None) -> tuple[Reader, Iterator[Block]]:
+def infer_schema(
+    reader: Reader, batches: Iterable[Any], kind: str | None, whole: Batch | None = None
+) -> tuple[Reader, Iterator[Block]]:
     """Returns a reader with the schema of these real batches, and all their blocks. No batch is read twice.
 
     Args:
+        kind: What the user says the data is. A table of series, images or embeddings is read as an array.
         whole: All the real data, if it is in memory. The kinds of its columns then come from all its rows.
     """
     access, source = reader.access, (reader.unpack(batch, "real") for batch in batches)
@@ -297,10 +300,17 @@ def infer_schema(reader: Reader, batches: Iterable[Any], whole: Batch | None = N
     if access.features is not None:
         schema, features = first_features(access.features, samples, schema, access.device)
         compared = [features]
-    if isinstance(features, Frame):
-        schema = with_column_kinds(schema, [chunk for chunk in compared if isinstance(chunk, Frame)])
-    else:
+    if not isinstance(features, Frame):
         schema = dataclasses.replace(schema, shape=list(features.shape[1:]))
+    elif kind in (None, "vectors"):
+        schema = with_column_kinds(schema, [chunk for chunk in compared if isinstance(chunk, Frame)])
+    elif others := [repr(name) for name in features.names if features.kind(name) not in ("number", "integer")]:
+        raise ValueError(
+            f"kind={kind!r} takes each row of the table as one array of numbers, but {listed(others)} not numeric. "
+            "Drop such columns, name them as labels=, groups= or condition=, or leave kind out."
+        )
+    else:
+        schema = dataclasses.replace(schema, shape=[len(features.names)])
 
     fitted = dataclasses.replace(reader, schema=schema)
     rest = (fitted.read(part, "real") for part in parts)

@@ -49,7 +49,7 @@ def rows_in_memory(block: Block, device: torch.device) -> Rows:
 
 @contextmanager
 def open_rows(
-    real: Any, reader: Reader, max_stream: int, observe: Callable[[Block], None]
+    real: Any, reader: Reader, kind: str | None, max_stream: int, observe: Callable[[Block], None]
 ) -> Iterator[tuple[Reader, Rows]]:
     """Yields a reader with the real data's schema, and the rows. `observe` sees each block as it is made.
 
@@ -66,14 +66,14 @@ def open_rows(
 
         if numbers is not None and read is not None:
             check_count("real", len(numbers))
-            fitted, blocks = infer_schema(reader, in_callers_precision(read(numbers[:MIN_SAMPLES])), whole)
+            fitted, blocks = infer_schema(reader, in_callers_precision(read(numbers[:MIN_SAMPLES])), kind, whole)
             first = next(blocks)
             groups = None if first.groups is None else _groups(read(numbers), fitted)
             if groups is None or len(groups) == len(numbers):  # Else a collate function drops rows.
                 yield fitted, Rows(numbers, first, lambda part, reader: observed(_blocks(read(part), reader)), groups)
                 return
         with tempfile.SpooledTemporaryFile(_SPOOL_IN_MEMORY) as file:
-            fitted, blocks = infer_schema(reader, in_callers_precision(batches))
+            fitted, blocks = infer_schema(reader, in_callers_precision(batches), kind)
             spool = Spool(observed(blocks) if has_length(real) else capped(observed(blocks), max_stream), file)
             check_count("real", len(spool))
             numbers = torch.arange(len(spool), device="cpu")

@@ -9,7 +9,15 @@ from typing import Any, Literal, NamedTuple, TypedDict, TypeVar, get_type_hints
 import torch
 from torch import nn
 
-from .._common.checks import MIN_SAMPLES, check_bandwidth, check_flag, check_integer, check_number, check_size
+from .._common.checks import (
+    MIN_SAMPLES,
+    check_bandwidth,
+    check_choice,
+    check_flag,
+    check_integer,
+    check_number,
+    check_size,
+)
 from .._reading.batches import Key
 from .._reading.reader import Access
 from .._scaling.split import Settings
@@ -33,6 +41,7 @@ class ReferenceOptions(TypedDict, total=False):
     labels: Key
     groups: Key
     condition: Key
+    kind: Literal["vectors", "series", "images", "embedding"] | None
 
 
 DEFAULTS: ReferenceOptions = {
@@ -49,6 +58,7 @@ DEFAULTS: ReferenceOptions = {
     "labels": None,
     "groups": None,
     "condition": None,
+    "kind": None,
 }
 
 
@@ -88,7 +98,10 @@ def check_options(given: ReferenceOptions, seed: int) -> CheckedOptions:
         bandwidth=check_bandwidth(options["bandwidth"]),
         fit_fraction=check_number("fit_fraction", options["fit_fraction"], allow_zero=True),
         seed=check_integer("seed", seed),
+        kind=options["kind"],
     )
+    if settings.kind is not None:
+        check_choice("kind", settings.kind, ("vectors", "series", "images", "embedding"))
     if settings.fit_fraction >= 1:
         raise ValueError(f"fit_fraction must be below 1, but got {settings.fit_fraction:g}. 0 fits on all rows.")
     access = Access(
@@ -100,8 +113,10 @@ def check_options(given: ReferenceOptions, seed: int) -> CheckedOptions:
         device=None if options["device"] is None else torch.device(options["device"]),
     )
     thorough = check_flag("thorough", options["thorough"])
+    if thorough is None and settings.kind is not None:
+        thorough = True
     if (thorough or access.beside("real")) and not settings.fit_fraction:
         raise ValueError(
-            "thorough, labels, groups and condition need held-out rows, but fit_fraction is 0. Leave it out."
+            "thorough, kind, labels, groups and condition need held-out rows, but fit_fraction is 0. Leave it out."
         )
     return CheckedOptions(settings, access, thorough, check_integer("max_stream", options["max_stream"], MIN_SAMPLES))

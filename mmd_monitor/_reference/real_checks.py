@@ -81,9 +81,9 @@ class RealDataChecks:
         is_dependent = _check_repeated_rows(sketches[:, 0], features)
         if schema.is_table:
             is_dependent |= _check_identifiers(schema, features, has_groups)
-        else:
+        elif settings.kind != "embedding":
             is_dependent |= not has_groups and _check_overlap(samples)  # The windows of one group may overlap.
-            if access.features is None:
+            if access.features is None and settings.kind is None:
                 _check_sample_type(samples, reader.warnings)
         if self._labels:
             _check_labels(torch.cat(self._labels), reader.warnings)
@@ -98,7 +98,7 @@ class RealDataChecks:
                 "are scored, so even a perfect generator gets a bound far above the floor. Leave fit_fraction out.",
                 FitFractionWarning,
             )
-        is_embedding = access.features is not None and width > _FEW_FEATURES
+        is_embedding = settings.kind == "embedding" or (access.features is not None and width > _FEW_FEATURES)
         if not (settings.thorough or is_embedding) and len(features) >= _SPREAD_ROWS and width > 1:
             _check_scales(*_spreads(features, schema, settings.components))
 

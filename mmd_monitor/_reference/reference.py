@@ -77,6 +77,8 @@ class Reference:
         labels: Where a batch holds its class labels, on both sides: a key, an index or a function.
         groups: Where a real batch holds the patient, speaker or customer of each row, given as `labels` is.
         condition: Where a batch holds what each sample was asked to follow, on both sides, given as `labels` is.
+        kind: "vectors", "series", "images" or "embedding", in place of the library's guess. With `features`, it
+            describes their result. It turns `thorough` on, unless that is False.
 
     Example:
         >>> rng = torch.Generator().manual_seed(0)
@@ -98,7 +100,7 @@ class Reference:
         profile, checks, preview = ValueProfile(), RealDataChecks(), PreviewSamples()
         with (
             private_rng(settings.seed, "real"),
-            open_rows(real, Reader(access), max_stream, profile.observe) as (reader, rows),  # Step 1.
+            open_rows(real, Reader(access), settings.kind, max_stream, profile.observe) as (reader, rows),  # Step 1.
         ):
             schema = reader.schema
             if thorough is None:
@@ -187,7 +189,7 @@ class Reference:
         self._names = tuple(axis.name for axis in detectors.axes)
         self._aspects = tuple(axis.role.aspect for axis in detectors.axes)
         self._moments = moments_of(index.values)
-        self._checks = GeneratedDataChecks(reader, profile)
+        self._checks = GeneratedDataChecks(reader, profile, settings.kind)
         self._floors: dict[tuple[int, float, bool], float] = {}
         # These two hold real rows. A monitor's state leaves them out.
         self._preview = PreviewSamples()

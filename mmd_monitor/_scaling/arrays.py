@@ -126,6 +126,13 @@ class DataKind(Enum):
     IMAGES = "images"
 
 
+_SHAPES = {
+    DataKind.EMBEDDING: "(features,)",
+    DataKind.SERIES: "(steps,), (steps, channels) or (channels, steps)",
+    DataKind.IMAGES: "(height, width), with channels before or after those if there are any",
+}
+
+
 class Structure(NamedTuple):
     kind: DataKind
     shape: list[int]  # Of a sample, without dimensions of size one.
@@ -159,6 +166,29 @@ def structure_of(rows: Tensor, shape: tuple[int, ...], computed: bool = False) -
     if side := image_side(rows):
         return flat._replace(kind=DataKind.IMAGES, grid=grid_of([side, side], None))
     return flat._replace(kind=DataKind.SERIES, grid=signal[None])
+
+
+def as_kind(guess: Structure, kind: DataKind, rows: Tensor) -> Structure:
+    """The structure of arrays whose kind the user has stated. A right guess is kept, with all that it found."""
+    sizes, count, none = guess.shape, rows.shape[1], indices([])
+    if guess.kind is kind or (guess.kind is DataKind.SCALARS and kind is DataKind.VECTORS):
+        return guess
+    if kind is DataKind.VECTORS:
+        every = torch.arange(count, device="cpu")
+        return Structure(kind, [count], every, every[:MOST_COLUMNS])
+    if kind is DataKind.EMBEDDING and sizes:
+        return Structure(kind, [count], _own_columns(probe(rows)).nonzero()[:, 0], none)
+    if kind is DataKind.SERIES and len(sizes) in (1, 2):
+        # The shorter dimension holds the channels. In a square, the steps come first.
+        channel_dim = None if len(sizes) == 1 else int(sizes[1] <= sizes[0])
+        return Structure(kind, sizes, none, none, channel_dim, grid_of(sizes, channel_dim))
+    side = math.isqrt(count)
+    if kind is DataKind.IMAGES and (len(sizes) == 2 or (len(sizes) == 1 and side * side == count)):
+        return Structure(kind, sizes, none, none, None, grid_of(sizes if len(sizes) == 2 else [side, side], None))
+    raise ValueError(
+        f"kind={kind.value!r} needs samples of shape {_SHAPES[kind]}, but they have the shape {tuple(sizes)}. "
+        "Reshape both sides, or pass another kind."
+    )
 
 
 def unexamined(kind: DataKind) -> Structure:

@@ -12,7 +12,7 @@ from .._common.tensors import private_generator
 from .._reading.labels import effective_count
 from .._reading.reader import Reader
 from .._reading.schema import Block
-from .arrays import ArrayScaler, DataKind, Structure, structure_of, unexamined
+from .arrays import ArrayScaler, DataKind, Structure, as_kind, structure_of, unexamined
 from .scaler import IdentityScaler, Points, Scaler
 from .split import Settings, Split
 from .tables import TableScaler
@@ -58,6 +58,8 @@ class HeldOut:
         if not thorough:
             return unexamined(DataKind.VECTORS), IdentityScaler()
         structure = structure_of(self.rows.values, schema.feature_shape, reader.computes_features)
+        if self.settings.kind is not None:
+            structure = as_kind(structure, DataKind(self.settings.kind), self.rows.values)
         return structure, ArrayScaler.fit(self.rows.values, structure, self.generator)
 
     @functools.cached_property

@@ -23,6 +23,7 @@ class Settings:
     fit_fraction: float
     seed: int
     thorough: bool = False
+    kind: str | None = None  # What the user says the data is. None leaves it to a guess.
 
 
 _MOST_FITTED = 10_000  # More would hardly change the axes.

@@ -42,7 +42,8 @@ def plain(folder):
     with MMDMonitor(real, sample, epsilon=0.05, every=1, num_samples=301, writer=folder / f"log{rank}", seed=rank) as m:
         seen["shared"] = {"stop": m.step(), "records": m.records(), "drawn": drawn[0], "real": real}
     seen["sent"] = [list(value.shape) for value in sent if torch.is_tensor(value)]
-    seen["audit"] = m.audit().to_dict()
+    audit = m.audit()
+    seen["audit"], seen["audited"] = audit.to_dict(), audit.axes["pc1"].m
 
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")

@@ -147,8 +147,8 @@ def paths(real, generated):
         "groups": lambda: Reference((x, ids.to(real)), groups=1, thorough=True).compare(y).upper,
         "condition": lambda: Reference((x, x[:, :1].abs()), condition=1).compare((y, y[:, 1:2].abs())).upper,
         "mirrors": lambda: Reference(images.to(real), thorough=True).compare(images.flip(2).to(generated)).copied,
-        "counts": lambda: str(Reference(curve.to(real), thorough=True).compare(curve.roll(1, 1).to(generated))).count(
-            "\n"
+        "counts": lambda: len(
+            Reference(curve.to(real), thorough=True).compare(curve.roll(1, 1).to(generated)).findings
         ),
     }
 

@@ -55,7 +55,7 @@ def test_a_pages_snippets_run_in_order(page, tmp_path, monkeypatch):
         assert names["fed"].monitor.should_stop
     elif page.name == "data.md":
         assert names["shuffled"].findings[0].kind == "dependence"
-        assert causes(names["ignoring"])[0] == ("labels",)
+        assert ("labels",) in causes(names["ignoring"])
         assert names["grouped"].compare(1.25**0.5 * torch.randn(4096, 8)).upper < 3 * names["grouped"].noise_floor()
         check_the_recipes(names)
         assert causes(names["swapped"])[0] in [("labels", "4"), ("labels", "9")]

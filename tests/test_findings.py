@@ -42,8 +42,10 @@ FAULTS = {
 }
 
 
-def test_right_samples_have_no_findings(reference):
-    assert reference.compare(orders(3000, 1)).findings == ()
+@pytest.mark.parametrize("seed", range(6))
+def test_right_samples_have_no_findings(seed):
+    """The one-hot cities leave a component that is constant but for rounding."""
+    assert Reference(orders(500 + 900 * seed, seed)).compare(orders(2000, seed + 99)).findings == ()
 
 
 @pytest.mark.parametrize("cause", FAULTS, ids=" ".join)
@@ -58,7 +60,7 @@ def test_a_fault_that_moves_many_axes_is_one_finding_with_all_of_them(reference)
     report = reference.compare(FAULTS["shift", "price"](orders(3000, 1)))
     (finding,) = report.findings
     assert finding.axes[0] == "price"
-    assert sorted(finding.axes) == sorted(name for name, estimate in report.axes.items() if estimate.lower() > 0)
+    assert sorted(finding.axes) == sorted(name for name, estimate in report.axes.items() if estimate.lower() > 1e-6)
     assert len(finding.axes) > 5
 
 

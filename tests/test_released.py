@@ -111,8 +111,15 @@ def test_format_3_state_with_fed_samples_resumes_to_the_same_end():
     monitor.update(released3.shop(100, 2))
     monitor.step()
     assert_same_records(monitor.records(), stored["records"])
-    for report in monitor.history:  # The first comes from stored texts, and the second mostly from stored marks.
-        assert {("constraint", "price"), ("missing", "city")} <= set(causes(report))
+
+
+def test_format_3_texts_and_marks_of_fed_samples_give_the_same_counted_findings():
+    monitor = released3.fed_monitor()
+    monitor.load_state_dict(torch.load(FORMAT_3 / "fed.pt", weights_only=True)["state"])
+    monitor.evaluate()
+    for report in monitor.history:
+        shares = {(finding.kind, *finding.subjects): finding.share for finding in report.failed_checks}
+        assert (shares["constraint", "price"], shares["missing", "city"]) == pytest.approx((0.2, 0.2333), abs=1e-3)
 
 
 @pytest.mark.parametrize(

@@ -123,7 +123,7 @@ def test_a_short_evaluation_does_not_win_by_luck():
 
 
 def test_a_run_ranks_its_short_evaluations_with_that_margin(reference):
-    monitor = run(reference, [(0.6,)] * 3, stop="auto", precision=0.15)
+    monitor = run(reference, [(0.6,)] * 12, stop="auto", precision=0.15)
     short = [report for report in monitor.history if report.planned_samples]
     assert short
     assert all(report.axes["pc1"].m < report.planned_samples == 4096 for report in short)

@@ -178,16 +178,11 @@ def _lost_variety(name: str, counts: Tensor, generated: Tensor, independence: fl
 
 
 def _missing(name: str, text: str, message: str, share: float) -> Finding:
-    """A finding about the value `text` of the variable `name`, with the axes that the same loss moves."""
-    if name == _LABELS:
-        subjects = (text.removeprefix("class "),) if text.startswith("class ") else ()
-        axes = ["label", *(f"class={subject}" for subject in subjects)]
-    else:
-        column, value = unquoted(name), unquoted(text.removesuffix(f" in {name}"))
-        subjects = (column,)
-        axes = [column if column != name else column.replace(" ", ""), f"{column}={value}"]
-        axes += [f"{column}|blank"] if value == "the blank" else []
-    return Finding("missing", subjects, message, share, tuple(axes), counted=True)
+    """A finding about the value `text` of the variable `name`. Its subject is the column, or else the class."""
+    if name != _LABELS:
+        return Finding("missing", (unquoted(name),), message, share, counted=True)
+    subjects = (text.removeprefix("class "),) if text.startswith("class ") else ()
+    return Finding("missing", subjects, message, share, ("label",), counted=True)
 
 
 def _distinct(counts: Tensor, size: int) -> float:

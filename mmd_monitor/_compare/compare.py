@@ -29,6 +29,8 @@ from .samples import PreviewSamples
 if TYPE_CHECKING:
     from .._reference.reference import Reference
 
+_ROUNDING = 1e-6  # On a constant axis, rounding alone can give an MMD² up to this, with a band of no width.
+
 
 def compare_all(
     reference: Reference, generated: Any, preview: PreviewSamples | None = None
@@ -148,7 +150,7 @@ def _read_axes(
     reference: Reference, estimates: list[Estimate], values: Tensor, moments: Moments, preview: PreviewSamples | None
 ) -> list[Evidence]:
     """The evidence of each axis whose band lies above zero."""
-    differing = [i for i, estimate in enumerate(estimates) if estimate.mmd2 > 3 * estimate.std]
+    differing = [i for i, estimate in enumerate(estimates) if estimate.mmd2 > max(3 * estimate.std, _ROUNDING)]
     if not differing:
         return []
     explanations = reference._detectors.explain(differing, values, None if preview is None else preview.contents())
@@ -176,12 +178,14 @@ def criticised(
         return unchecked(report, "the samples hold NaN or infinity"), start
     scaler = reference._detectors.on(torch.device("cpu")).scaler
     try:
-        estimate, reliance, weights = criticise(
+        estimate, reliance, subjects, weights = criticise(
             scaler, reference._retained.grid, reference._retained.rows, rows, seed, start
         )
     except (RuntimeError, MemoryError) as error:  # The axes' verdict stands without it.
         return unchecked(report, f"its training failed with {type(error).__name__}: {error}"), start
     findings = report.findings
-    if estimate.lower() > 0 and not any(finding.axes for finding in findings):  # It has seen what no axis shows.
-        findings += (Finding("other", (), f"A critic tells the samples from real ones by {reliance}."),)
+    if estimate.lower() > (
+        report.upper if any(finding.axes for finding in findings) else 0
+    ):  # It sees more than they do.
+        findings = (Finding("other", subjects, f"A critic tells the samples from real ones by {reliance}."), *findings)
     return dataclasses.replace(report, critic=estimate, critic_note=reliance, findings=findings), weights

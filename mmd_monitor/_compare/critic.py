@@ -13,6 +13,7 @@ from torch import Tensor
 from torch.nn.functional import one_hot, softplus
 
 from .._axes.bandwidths import quick_bandwidths
+from .._common.checks import unquoted
 from .._common.geometry import row_keys
 from .._common.tensors import hash_integers, private_generator, random_indices
 from .._estimate import Estimate
@@ -151,7 +152,8 @@ _RELIED, _MOST_RELIED = 0.25, 6  # A part counts if losing it costs this share o
 
 class Critique(NamedTuple):
     estimate: Estimate
-    reliance: str  # What it tells the two apart by.
+    reliance: str  # What it tells the two sides apart by, in words,
+    subjects: tuple[str, ...]  # and the columns or channels among that.
     weights: list[Tensor]  # For each view.
 
 
@@ -177,7 +179,7 @@ def criticise(
         views = itertools.zip_longest(views_of(scaler, sides[0], grid), start)
         critics = [_Critic(view, sides, draws, generator, weights) for view, weights in views]
         critic = max(critics, key=lambda each: each.merit)
-        return Critique(critic.estimate(), critic.reliance(generator), [each.network.weights for each in critics])
+        return Critique(critic.estimate(), *critic.reliance(generator), [each.network.weights for each in critics])
 
 
 def _draws(sides: list[Points], generator: torch.Generator) -> list[Tensor]:
@@ -231,8 +233,8 @@ class _Critic:
         x, y = ((self._scores(side.scored) - centre)[None] / spread for side in (self._real, self._generated))
         return build_index(x, self._real.groups, bandwidths).compare(y)[0]
 
-    def reliance(self, generator: torch.Generator) -> str:
-        """Names the parts without which it does worst."""
+    def reliance(self, generator: torch.Generator) -> tuple[str, tuple[str, ...]]:
+        """The parts of a sample without which it does worst, in words and by their names."""
         sides, losses = (self._real.kept_back, self._generated.kept_back), {}
         for name, places in self._view.parts.items():
             pooled = torch.cat(sides)
@@ -241,9 +243,10 @@ class _Critic:
         worst = max(losses.values(), default=0.0)
         named = [name for name, loss in losses.items() if loss > _RELIED * worst]
         if not 0 < len(named) <= _MOST_RELIED or worst < _RELIED * self.merit:
-            return self._view.words
+            return self._view.words, ()
         listed = " and ".join(filter(None, [", ".join(named[:-1]), named[-1]]))
-        return listed if sides[0].shape[1] == 1 else f"{self._view.words} in {listed}"
+        subjects = tuple(unquoted(name) for name in named if name not in ("the labels", "the condition"))
+        return listed if sides[0].shape[1] == 1 else f"{self._view.words} in {listed}", subjects
 
     def _scores(self, inputs: Tensor) -> Tensor:
         white = ((part.flatten(0, 1) - self._mean) @ self._white for part in inputs.split(256))

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import dataclasses
+import math
+from collections import defaultdict
 from collections.abc import Hashable, Mapping
 from typing import NamedTuple
 
@@ -17,6 +19,12 @@ _FEW_VALUES = 2**13  # Up to here one call of `std_mean` is fastest. Beyond, it 
 _REPEATS_SEEN = 512  # Comparing this many samples with the first batch rules out chance.
 # A fault in one column moves the joint axes too, and they can rise a few times as high as the column's own axis.
 _DISCOUNT = 4
+# On one of many axes, the band may lie above zero by chance, most often for a rare flag. A finding also needs an MMD² of
+# this many times its noise without a difference. That is about four standard errors of a difference in means.
+_CLEAR = 10
+# Where classes of digits are missing, texture moves about as much as the components do. Noise and blur move it over five
+# times as much. So below this ratio, a difference in texture is taken for a side effect.
+_TEXTURE_RATIO = 2
 
 
 class Moments(NamedTuple):
@@ -46,13 +54,21 @@ def moments_of(values: Tensor, batch_size: int = 0) -> Moments:
 
 
 class Evidence(NamedTuple):
-    """What one axis or one counted check shows."""
+    """What one axis or one counted check shows.
+
+    Attributes:
+        strength: An axis's unweighted MMD², or zero if that may be chance. For a check, a figure on the same scale.
+        indirect: See `Role.indirect`.
+        topic: Evidence with one topic makes one finding.
+        clarity: How much its message says. Within a topic, the largest strength × clarity gives the message.
+    """
 
     finding: Finding
-    strength: float  # An axis's unweighted MMD², or the share that a check counted.
-    indirect: int = 0  # See `Role.indirect`.
-    topic: Hashable = None  # Evidence with one topic makes one finding. None stands alone.
-    rank: int = 0  # Within a topic, the lowest rank gives the words, and then the greatest strength does.
+    strength: float
+    indirect: int = 0
+    topic: Hashable = None
+    clarity: float = 1.0
+    aspect: str = ""
 
     @property
     def priority(self) -> float:
@@ -60,15 +76,17 @@ class Evidence(NamedTuple):
 
 
 def read_axis(axis: Axis, estimate: Estimate, shift: float, ratio: float, explanation: Finding | None) -> Evidence:
-    """The evidence of an axis that differs. See `Role.reading` for `shift` and `ratio`."""
+    """The evidence of an axis whose band lies above zero. See `Role.reading` for `shift` and `ratio`."""
+    role = axis.role
     if explanation is None:
-        kind, message = axis.role.reading(shift, ratio)
+        kind, message = reading = role.reading(shift, ratio)
         finding = Finding(kind, axis.subjects, message.format(axis.words), axes=(axis.name,))
-    else:
-        finding = dataclasses.replace(explanation, axes=(axis.name,))
-    topic = None if axis.role.indirect else axis.role.topic or axis.subjects or explanation
-    rank = -1 if explanation else int(axis.role.blunt)  # A detector has tested for the cause that it explains.
-    return Evidence(finding, estimate.mmd2 / estimate._weight, axis.role.indirect, topic, rank)
+        clarity = 1 / _DISCOUNT if role.blunt else 1 / _DISCOUNT**2 if reading is role.other else 1.0
+    else:  # The detector has tested for this cause.
+        finding, clarity = dataclasses.replace(explanation, axes=(axis.name,)), _DISCOUNT**3
+    is_clear = estimate.mmd2 > _CLEAR * math.sqrt(max(estimate.second_order, 0.0))
+    strength = estimate.mmd2 / estimate._weight if is_clear else 0.0
+    return Evidence(finding, strength, role.indirect, role.topic or axis.subjects or axis.name, clarity, role.aspect)
 
 
 def shift_and_ratio(i: int, real: Moments, generated: Moments, bandwidth: float) -> tuple[float, float]:
@@ -81,57 +99,82 @@ def shift_and_ratio(i: int, real: Moments, generated: Moments, bandwidth: float)
 def merge_evidence(from_axes: list[Evidence], counted: list[Finding]) -> tuple[Finding, ...]:
     """Makes one finding of all the evidence for one fault, and puts the most likely cause first.
 
-    1. A counted finding takes the axes that it names.
-    2. Axes with one topic, such as a column's, are joined under the strongest of them.
-    3. The remaining indirect evidence is taken for a side effect of the leading cause, and joins that.
+    1. A counted finding takes the axes that the same fault moves.
+    2. The axes of one topic, such as a column, are joined.
+    3. The indirect evidence that remains is taken for a side effect of the leading cause, and joins that.
     """
     differing = {evidence.finding.axes[0]: evidence for evidence in from_axes}
-    taken = {axis for finding in counted for axis in finding.axes}
-    candidates = [_from_check(finding, differing) for finding in counted]
+    candidates = _from_checks(counted, differing)
+    taken = {axis for evidence in candidates for axis in evidence.finding.axes}
 
     topics: dict[Hashable, list[Evidence]] = {}
     for name, evidence in differing.items():
         if name not in taken:
-            topics.setdefault(evidence.topic or name, []).append(evidence)
+            topics.setdefault(evidence.topic, []).append(evidence)
     for members in topics.values():
-        members.sort(key=lambda evidence: (evidence.rank, -evidence.strength))
-        candidates.append(_joined(members))
+        # A column's own distribution comes before its dependence on other columns, since it moves that too.
+        members.sort(key=lambda e: (not e.strength, e.indirect, -e.strength * e.clarity))
+        candidates.append(_joined(members)._replace(strength=max(member.strength for member in members)))
+    coverage = max((evidence.strength for evidence in from_axes if evidence.aspect == "coverage"), default=0.0)
+    for i, evidence in enumerate(candidates):
+        if evidence.topic == "texture" and evidence.clarity <= 1 and evidence.strength < _TEXTURE_RATIO * coverage:
+            candidates[i] = evidence._replace(indirect=2)
     candidates.sort(key=lambda evidence: -evidence.priority)
 
-    # A broken constraint says nothing about the distribution, so it explains no other axis.
-    cause = next((evidence for evidence in candidates if evidence.finding.kind != "constraint"), None)
+    # A broken constraint says nothing about the distribution, so it explains no other evidence.
+    cause = next((e for e in candidates if e.strength and e.finding.kind != "constraint"), None)
     findings = []
     for evidence in candidates:
         if evidence is cause:
             findings.append(_joined([cause, *(other for other in candidates if _explains(cause, other))]).finding)
-        elif cause is None or not _explains(cause, evidence):
+        elif evidence.strength and not (cause and _explains(cause, evidence)):
             findings.append(evidence.finding)
     return tuple(findings)
 
 
-def _from_check(finding: Finding, differing: Mapping[str, Evidence]) -> Evidence:
-    axes = tuple(axis for axis in finding.axes if axis in differing)
-    strength = max([finding.share or 0.0, *(differing[axis].strength for axis in axes)])
-    # A column that is shifted breaks learned constraints too, and it empties some clusters.
-    indirect = int(finding.kind == "constraint" or not finding.subjects)
-    return Evidence(dataclasses.replace(finding, axes=axes), strength, indirect)
+def _from_checks(counted: list[Finding], differing: Mapping[str, Evidence]) -> list[Evidence]:
+    missing_share: dict[tuple[str, ...], float] = defaultdict(float)
+    for finding in counted:
+        if finding.kind == "missing":
+            missing_share[finding.subjects] += finding.share or 0.0
+
+    found = []
+    for finding in counted:
+        axes = [axis for axis in finding.axes if axis in differing]
+        if finding.kind != "missing":  # A shifted column breaks constraints too, so they count as indirect.
+            strength, indirect = finding.share or 0.0, 1
+        elif finding.subjects:
+            strength, indirect = missing_share[finding.subjects], 0
+            axes += [
+                axis for axis, e in differing.items() if e.finding.subjects == finding.subjects and e.aspect != "custom"
+            ]
+        else:  # A missing share p gives an MMD² of at most 2p². Nearly any gross fault empties some clusters.
+            strength, indirect = 2 * missing_share[()] ** 2, 1
+            axes += [axis for axis, evidence in differing.items() if evidence.aspect == "coverage"]
+        strength = max([strength, *(differing[axis].strength for axis in axes)])
+        found.append(Evidence(dataclasses.replace(finding, axes=tuple(axes)), strength, indirect))
+    return found
 
 
 def _explains(cause: Evidence, other: Evidence) -> bool:
     """Whether `other` is likely a side effect of `cause`."""
-    if other is cause or not other.indirect or other.finding.kind == "constraint":
+    if other is cause:
         return False
     if not other.finding.counted:
+        return bool(other.indirect) or not other.strength
+    if other.finding.kind != "missing" or other.finding.subjects or cause.indirect:
+        return False
+    if cause.finding.kind == "missing":
         return True
-    # A missing share p gives an MMD² of at most 2p². Within that, the missing part may be the true cause.
-    return cause.finding.kind == "missing" or cause.strength > 2 * other.strength**2
+    # A wrong column empties some clusters. But they stay a finding while they could be the cause of its MMD².
+    return cause.aspect == "marginal" and cause.strength > 2 * (other.finding.share or 0.0) ** 2
 
 
 def _joined(members: list[Evidence]) -> Evidence:
-    """The first of them, with the axes of all."""
+    """The first of them, with the axes of all. It is `counted` if any of them is."""
     first = members[0]
     if len(members) == 1:
         return first
     axes = tuple(dict.fromkeys(axis for member in members for axis in member.finding.axes))
-    finding = dataclasses.replace(first.finding, axes=axes, counted=any(member.finding.counted for member in members))
-    return first._replace(finding=finding, strength=max(m.strength for m in members if m.indirect <= first.indirect))
+    counted = any(member.finding.counted for member in members)
+    return first._replace(finding=dataclasses.replace(first.finding, axes=axes, counted=counted))

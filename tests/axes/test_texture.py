@@ -39,7 +39,7 @@ def test_faults_fail_in_their_own_words_and_the_same_data_without_them_passes(na
 def test_real_ecg_strips(mitdb):
     assert_sees(
         problems.strips(mitdb),
-        [(("texture",), "the wrong way round"), (("tone",), "near 0.28 cycles a step"), (("smooth",), "")],
+        [(("texture",), "the wrong way round"), (("tone",), "near 0.28 cycles a step"), (("texture",), "")],
     )
 
 

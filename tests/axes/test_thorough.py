@@ -136,17 +136,17 @@ def test_a_thorough_reference_is_stored_whole_and_a_default_one_without_rows(tmp
 
 
 @pytest.mark.parametrize(
-    ("generated", "words"),
+    ("generated", "kinds"),
     [
-        (lambda x: x + 0.3 * torch.randn_like(x), "too noisy"),
-        (lambda x: torch.nn.functional.avg_pool2d(x, 3, 1, 1), "too smooth"),
-        (lambda x: x[x.mean((1, 2)).argsort()[:700]], "missing|overweight"),
+        (lambda x: x + 0.3 * torch.randn_like(x), {"noise"}),
+        (lambda x: torch.nn.functional.avg_pool2d(x, 3, 1, 1), {"smooth", "texture"}),
+        (lambda x: x[x.mean((1, 2)).argsort()[:700]], {"missing", "shift"}),
     ],
 )
-def test_a_report_says_what_is_wrong(digits, generated, words):
-    text = str(Reference(digits[0][:3500], thorough=True).compare(generated(digits[0][3500:])))
-    assert any(word in text for word in words.split("|"))
-    assert len(text.splitlines()) < 17
+def test_a_report_says_what_is_wrong(digits, generated, kinds):
+    report = Reference(digits[0][:3500], thorough=True).compare(generated(digits[0][3500:]))
+    assert report.findings[0].kind in kinds
+    assert len(report.findings) <= 3
 
 
 def test_bad_options_are_named():

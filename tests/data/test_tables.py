@@ -58,7 +58,7 @@ def test_a_constant_and_a_shuffled_column_fail_and_are_named(diamonds, column):
     reference, fresh = diamonds
     constant = reference.compare(fresh.assign(**{column: fresh[column].mode()[0]}))
     assert constant.axes[column].lower() > 0.01
-    assert repr(column) in str(constant)
+    assert any(column in finding.subjects for finding in constant.findings)
     shuffled = reference.compare(fresh.assign(**{column: np.random.default_rng(0).permutation(fresh[column])}))
     assert shuffled.worst == f"{column}|others"
     assert shuffled.axes[shuffled.worst].lower() > 0.01
@@ -69,7 +69,8 @@ def test_a_doubled_column_and_one_lost_category_are_named(diamonds):
     assert causes(reference.compare(fresh.assign(price=2 * fresh.price)))[0] == ("shift", "price")
     lost = reference.compare(fresh.assign(color=fresh.color.astype(str).replace("J", "I")))
     assert lost.upper > 0.01
-    assert "'J' in 'color' is too rare" in str(lost)
+    assert causes(lost) == [("missing", "color")]
+    assert lost.findings[0].message.startswith("'J' in 'color'")
 
 
 FAULTS = {

@@ -1,4 +1,5 @@
 import functools
+import re
 
 import pytest
 import torch
@@ -34,7 +35,9 @@ def test_it_sees_what_no_axis_names_and_says_by_what(name, reliance):
     right, wrong = (MMDMonitor(reference, draw).audit() for draw in (problem.draw, *problem.faults.values()))
     assert right.critic.upper() < 0.005
     assert wrong.critic.lower() > 0.02
-    assert f"tells them apart by {reliance}" in str(wrong)
+    assert wrong.critic_note == reliance
+    assert (reliance in wrong.findings[0].message) == (wrong.critic.lower() > wrong.upper)
+    assert "steps" in reliance or set(wrong.findings[0].subjects) == set(re.findall(r"column \d+", reliance))
     assert "critic" not in wrong.axes
 
 

@@ -66,7 +66,7 @@ def test_a_monitor_on_rank_0_alone_says_what_it_waits_for():
 
 def test_the_ranks_audit_together(ranks):
     assert ranks[0]["audit"] == ranks[1]["audit"]
-    assert "301 generated" in ranks[0]["audit"]
+    assert ranks[0]["audited"] == 301
 
 
 def test_different_real_data_gives_one_basis_and_a_warning(ranks):

@@ -34,6 +34,7 @@ reliability: $(VENV)/.example
 faults: $(VENV)/.dev
 	$(BIN)/python -m validation.faults $(ARGS)
 	$(BIN)/python -m validation.sight $(ARGS)
+	$(BIN)/python -m validation.constraints
 
 generators: $(VENV)/.dev
 	$(BIN)/python -m validation.generators $(ARGS)

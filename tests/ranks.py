@@ -82,6 +82,19 @@ def plain(folder):
     )
     seen["critic"] = [checked.step(), checked.step(), checked.history[-1].critic.m, checked.stop_reason]
 
+    def told(**functions):
+        def sampler(n):  # Only rank 1's samples are wrong.
+            return torch.rand(n, 3) - 0.1 * rank
+
+        monitor = MMDMonitor(torch.rand(2000, 3), sampler, epsilon=1, every=1, num_samples=2000, **functions)
+        return monitor.step(), [(f.kind, f.subjects, f.share) for f in monitor.history[0].findings]
+
+    functions = {"extra_axes": {"sum": lambda x: x.sum(1)}, "constraints": {"positive": lambda x: (x > 0).all(1)}}
+    torch.manual_seed(0)
+    seen["told"] = told(**functions)
+    torch.manual_seed(0)
+    seen["untold"] = failure(lambda: told(**({} if rank else functions)))
+
     def fed(first, last, state=None):
         monitor = MMDMonitor(normal(300, 3), stop=ThresholdRule(0.2, patience=2), every=2, num_samples=100)
         if state:

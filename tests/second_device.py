@@ -146,6 +146,11 @@ def paths(real, generated):
         "figure": drawn,
         "groups": lambda: Reference((x, ids.to(real)), groups=1, thorough=True).compare(y).upper,
         "condition": lambda: Reference((x, x[:, :1].abs()), condition=1).compare((y, y[:, 1:2].abs())).upper,
+        "functions": lambda: (
+            Reference(x, extra_axes={"sum": lambda v: v.sum(1)}, constraints={"low": lambda v: v[:, 0] < 2})
+            .compare(y + 1)
+            .upper
+        ),
         "mirrors": lambda: Reference(images.to(real), thorough=True).compare(images.flip(2).to(generated)).copied,
         "counts": lambda: len(
             Reference(curve.to(real), thorough=True).compare(curve.roll(1, 1).to(generated)).findings

@@ -53,8 +53,11 @@ def kernels_by_role(values: Tensor, axes: list[Axis], held_out: HeldOut) -> list
     an ordinary axis. Few rows cannot show how rare a value is, so their number limits the weight.
     """
     roles, fixed = [axis.role for axis in axes], held_out.settings.bandwidth
-    pairs = zip(roles, quick_bandwidths(values[:, : held_out.fresh]), strict=True)
-    bandwidths = [_DISCRETE if role.discrete else fixed or role.width * median for role, median in pairs]
+    values = values / values.new_tensor([[axis.unit] for axis in axes])
+    bandwidths = [
+        _DISCRETE if axis.role.discrete else fixed / axis.unit if fixed else axis.role.width * median
+        for axis, median in zip(axes, quick_bandwidths(values[:, : held_out.fresh]), strict=True)
+    ]
     weights, most = [1.0] * len(roles), max(min(_MOST_WEIGHT, held_out.independent / 30), 1.0)
     varies = (values.amax(1) - values.amin(1) > BANDWIDTH_FLOOR).tolist()
     lifted = [i for i, role in enumerate(roles) if role.noise and (role.discrete or varies[i])]
@@ -63,4 +66,4 @@ def kernels_by_role(values: Tensor, axes: list[Axis], held_out: HeldOut) -> list
     for i, estimate in zip(lifted, estimates, strict=True):
         noise = math.sqrt(max(estimate._tau_x, 0.0))  # Without a difference, the noise is proportional to √τ.
         weights[i] = max(roles[i].noise / max(noise, roles[i].noise / most), 1.0)
-    return list(zip(bandwidths, weights, strict=True))
+    return [(bandwidth * axis.unit, weight) for axis, bandwidth, weight in zip(axes, bandwidths, weights, strict=True)]

@@ -77,6 +77,7 @@ class Axis(NamedTuple):
     words: str = ""  # What its readings call it, such as "'price'" or "near 0.2 cycles a step".
     subjects: tuple[str, ...] = ()  # The names of the columns, channels or classes that it is about.
     given: bool = False  # Whether the name is the user's, which no other axis may then have.
+    unit: float = 1.0  # The spread of its real values, if they are not scaled to about one.
 
     @classmethod
     def about(cls, name: str, role: Role, *columns: str) -> Axis:

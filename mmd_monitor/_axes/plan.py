@@ -22,6 +22,7 @@ from .bandwidths import kernels_by_role
 from .condition import Condition, JoinedColumns
 from .constraints import LearnedConstraints
 from .copies import Copies, PartialCopies
+from .custom import Constraints, ExtraAxes
 from .dependence import Curves, Dependence
 from .detector import Axis, Detector, Spectra
 from .distribution import Neighbours, NeighboursAndOutliers, Principal, Regions, ScaledPrincipal
@@ -35,7 +36,7 @@ _ARRAYS = _ANY - {DataKind.TABLE}
 _SIGNALS = {DataKind.SERIES, DataKind.IMAGES}
 _WITH_COLUMNS = {DataKind.VECTORS, *_SIGNALS}  # A flat series or image may have columns beside it.
 
-DEFAULT: list[type[Detector]] = [Principal, Labels, Condition]
+DEFAULT: list[type[Detector]] = [Principal, Labels, Condition, ExtraAxes, Constraints]
 # Detectors share one random generator. A new one goes last, where its draws change no other detector's.
 THOROUGH: list[tuple[type[Detector], set[DataKind]]] = [
     (ScaledPrincipal, _ANY),
@@ -57,6 +58,8 @@ THOROUGH: list[tuple[type[Detector], set[DataKind]]] = [
     (LearnedConstraints, _ANY - {DataKind.EMBEDDING}),
     (LostCategories, _ANY),
     (LostClusters, _ANY),
+    (ExtraAxes, _ANY),
+    (Constraints, _ANY),
 ]
 # Classes that differ only in how they are fitted share a stored name, and any of them can rebuild the state.
 _BY_STORED_NAME = {detector.stored_name: detector for detector, _ in THOROUGH}
@@ -120,12 +123,11 @@ class DetectorSet:
 
     @functools.cached_property
     def axes(self) -> list[Axis]:
-        """Every axis. A built-in name that a user's name has taken gets an underscore."""
-        axes = [axis for detector in self.detectors for axis in detector.axes]
-        taken = {axis.name for axis in axes if axis.given}
-        for i, axis in enumerate(axes):
-            while not axis.given and axes[i].name in taken:
-                axes[i] = axis._replace(name=f"{axes[i].name}_")
+        """Every axis. A name that is taken gets an underscore. Extra axes choose first, and then a table's columns."""
+        axes, taken = [axis for detector in self.detectors for axis in detector.axes], set()
+        for i in sorted(range(len(axes)), key=lambda i: (axes[i].role.aspect != "custom", not axes[i].given)):
+            while axes[i].name in taken:
+                axes[i] = axes[i]._replace(name=f"{axes[i].name}_")
             taken.add(axes[i].name)
         return axes
 

@@ -43,7 +43,7 @@ def upgraded(kind: str, state: State) -> State:
     State that is nested in it has a version of its own, and is converted when it is opened.
     """
     for convert in _CONVERSIONS.get(kind, ())[state["format_version"] - 1 :]:
-        state = convert(state)
+        state = {**convert(state), "format_version": state["format_version"] + 1}
     return state
 
 
@@ -77,7 +77,14 @@ def _reference_from_3(state: State) -> State:
     for name, fields in detectors:
         if name == "curves":  # Each pair of columns was one phrase.
             fields["subjects"] = [re.findall(_NAME, phrase) for phrase in fields["subjects"]]
-    return {**state, "axes": {"scaler": state["axes"]["space"] or {}, "detectors": detectors}}
+    return {
+        **state,
+        "axes": {"scaler": state["axes"]["space"] or {}, "detectors": detectors},
+        "extra_axes": [],
+        "constraints": [],
+        "signatures": {} if state.get("signature") is None else {"features": state["signature"]},
+        "retained": state.get("spare"),
+    }
 
 
 def _monitor_from_1(state: State) -> State:

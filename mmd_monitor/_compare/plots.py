@@ -37,7 +37,7 @@ def plot_bands(
     bands = np.array([[[(e := r.axes[name]).lower(), e.mmd2, e.upper()] for r in history] for name in names])
     bands[~np.isfinite(bands)] = np.nan
 
-    _draw_bands(ax, steps, dict(zip(names, bands, strict=True)))
+    _draw_bands(ax, steps, dict(zip(names, bands, strict=True)), history[0]._aspect_of)
     _mark_rule(ax, history, rule)
     _mark_events(ax, steps, np.isnan(bands[0, :, 1]), best, stopped)
     _scale_around_zero(ax, bands, rule.epsilon if rule else math.nan)
@@ -49,11 +49,13 @@ def plot_bands(
     return figure
 
 
-def _draw_bands(ax: Axes, steps: np.ndarray, bands: dict[str, np.ndarray]) -> None:
-    """Axes can be many, so all but the worst share one quiet colour and one entry in the legend."""
+def _draw_bands(ax: Axes, steps: np.ndarray, bands: dict[str, np.ndarray], aspects: dict[str, str]) -> None:
+    """Axes can be many, so all but the user's own and the worst share one quiet colour and one entry in the legend."""
     slices = [name for name in bands if name.startswith("slice")]
     if len(bands) - len(slices) > _NAMED:
-        by_bound = sorted(bands, key=lambda name: -np.nan_to_num(bands[name][-5:, 2]).mean())
+        by_bound = sorted(
+            bands, key=lambda name: (aspects[name] != "custom", -np.nan_to_num(bands[name][-5:, 2]).mean())
+        )
         quiet = by_bound[_NAMED - 2 :]
         rest, label = np.array([bands[name] for name in quiet]), f"{len(quiet)} other axes"
         ax.fill_between(steps, rest[..., 0].min(0), rest[..., 2].max(0), color="0.85", label=label, zorder=0)

@@ -194,7 +194,7 @@ class MMDMonitor:
             raise RuntimeError("this monitor has a sampler, so it would ignore update(). Use one or the other.")
         window, reader = self._sampling.window, self._reference._reader
         window.preview = PreviewSamples()
-        plain = reader.access.features is None
+        plain = not reader.access.has_functions
         with nullcontext() if plain else private_rng(self._options.seed, "update", self._step, self._peers.rank):
             projections = project(self._reference, batch, window.preview)
         window.add(projections)

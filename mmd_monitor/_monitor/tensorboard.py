@@ -128,8 +128,9 @@ class TensorBoardLog(Output):
         bounds = [f"^{re.escape(tag)}/{name}$" for name in ("upper", "rule_bound", "epsilon")]
         charts = {"worst bound": ["Multiline", bounds]}
         tags = axis_tags(tuple(report.axes), self._spelling)
-        worst = set(sorted(report.axes, key=lambda axis: -report.axes[axis].upper())[:_MOST_CHARTS])
-        for axis in filter(worst.__contains__, reversed(report.axes)):
+        charted = set(sorted(report.axes, key=lambda axis: -report.axes[axis].upper())[:_MOST_CHARTS])
+        charted |= {axis for axis, aspect in report._aspect_of.items() if aspect == "custom"}
+        for axis in filter(charted.__contains__, reversed(report.axes)):
             charts[as_is(axis)] = ["Margin", [f"{tag}/{tags[axis]}/{name}" for name in ("mmd2", "lower", "upper")]]
 
         # A run shows only its last layout, so ours must repeat what others have added. The files

@@ -1,4 +1,4 @@
-"""Running the user's `features`, the same way on both sides."""
+"""Running the user's `features`, `extra_axes` and `constraints`, the same way on both sides."""
 
 from __future__ import annotations
 
@@ -7,16 +7,21 @@ from collections.abc import Callable, Mapping
 from itertools import chain
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
+from .._common.checks import takes
 from .._common.global_state import private_rng
 from .._common.modules import untouched_modules
-from .._common.tensors import as_tensor, private_generator
+from .._common.tensors import as_tensor, float64_device, private_generator
+from .cells import as_numbers
 from .schema import Schema
 from .tables import Frame
 
 _SIGNATURE_TOLERANCE = 0.03  # Half precision and TF32 change features by less than this share of their size.
+
+Functions = Mapping[str, Callable[[Any], Any]]
 
 
 def first_features(
@@ -62,17 +67,102 @@ def run_features(
     return values
 
 
-def signature(
-    features: Callable[[Any], Any] | None, schema: Schema, low: float, high: float, device: Any
-) -> Tensor | None:
-    """What `features` makes of a fixed, made-up batch between `low` and `high`, or None if it cannot be run on one."""
-    if features is None or schema.input_shape is None or schema.takes_frame or not low <= high:
+def check_functions(option: str, functions: Any) -> Functions:
+    """Checks the value of `extra_axes` or `constraints`, and returns it as a dict."""
+    if functions is None:
+        return {}
+    if not isinstance(functions, Mapping):
+        raise TypeError(
+            f"{option} must be a dict from names to functions, but got {type(functions).__name__}. "
+            f"Pass {option}={{'name': function}}."
+        )
+    for name, function in functions.items():
+        if not isinstance(name, str) or not name:
+            raise TypeError(f"the names in {option} must be texts that are not empty, but got {name!r}.")
+        if function is None or not takes(function, 1):
+            raise TypeError(f"{option}[{name!r}] must be a function of one batch of samples, but got {function!r}.")
+    return {str.__str__(name): function for name, function in functions.items()}
+
+
+def run_extra_axes(functions: Functions, samples: Callable[[], Any], count: int, side: str) -> Tensor:
+    """The value of each function for each of `count` samples, shaped (rows, functions). See `Block.extra`.
+
+    Args:
+        samples: Makes a copy of the samples, since a function may work in place.
+    """
+    columns = []
+    for name in sorted(functions):
+        values = _one_number_each(f"extra_axes[{name!r}]", functions[name], samples(), count, side)
+        if side == "real" and (undefined := int((~values.isfinite()).sum())):
+            raise ValueError(
+                f"extra_axes[{name!r}] returned NaN or infinity for {undefined:,} of {count:,} real samples. "
+                "Return a finite number for each, such as 0 where the value is not defined."
+            )
+        columns.append(values)
+    return torch.stack([column.to(columns[0].device) for column in columns], 1)
+
+
+def run_constraints(functions: Functions, samples: Callable[[], Any], count: int, side: str) -> Tensor:
+    """The same for constraints: True where a sample breaks one. A generated sample that gives NaN breaks it."""
+    columns = []
+    for name in sorted(functions):
+        values = _one_number_each(f"constraints[{name!r}]", functions[name], samples(), count, side)
+        if side == "real" and len(others := values[(values != 0) & (values != 1)]):
+            found = "NaN or a blank" if others[0].isnan() else f"the number {float(others[0]):g}"
+            raise ValueError(
+                f"constraints[{name!r}] returned {found} for a real sample. Return True where a sample is valid, and "
+                "False where it is not. A function that measures something belongs in extra_axes."
+            )
+        columns.append(values != 1)
+    return torch.stack([column.to(columns[0].device) for column in columns], 1)
+
+
+def _one_number_each(name: str, function: Callable[[Any], Any], samples: Any, count: int, side: str) -> Tensor:
+    if isinstance(samples, Tensor):
+        dtype = _weight_dtype(function) if samples.is_floating_point() else None
+        samples = samples.to(_weight_device(function), dtype)
+    try:
+        with untouched_modules(function, remember=True):
+            result = function(samples)
+    except Exception as error:
+        given = f"tensor of shape {tuple(samples.shape)}" if isinstance(samples, Tensor) else type(samples).__name__
+        raise ValueError(
+            f"{name} failed on {side} samples with {type(error).__name__}: {error}. It was given a {given}, and "
+            "must take such a batch."
+        ) from error
+    try:
+        values = result.detach() if isinstance(result, Tensor) else _as_number_array(result)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{name} returned something other than numbers or booleans ({error}).") from error
+    if values.is_complex():
+        raise ValueError(f"{name} returned complex numbers. Return their magnitude, or their real part.")
+    if values.numel() != count or not (count == 1 or len(values) == count):
+        raise ValueError(
+            f"{name} returned the shape {tuple(values.shape)} for {count} {side} samples. Return one value for each "
+            f"sample, which is the shape ({count},)."
+        )
+    return values.reshape(count).to(float64_device(values.device)).double()
+
+
+def _as_number_array(result: Any) -> Tensor:
+    if result is None:
+        raise TypeError("it returned None")
+    if isinstance(result, list | tuple):
+        result = [item.tolist() if isinstance(item, Tensor) else item for item in result]
+    cells = np.asarray(result)
+    if cells.dtype.kind == "c":
+        return torch.tensor(cells, device="cpu")
+    return torch.from_numpy(as_numbers(cells.reshape(-1)).reshape(cells.shape))
+
+
+def signature(function: Callable[[Tensor], Tensor | Frame], schema: Schema, low: float, high: float) -> Tensor | None:
+    """What a function makes of a fixed random batch between `low` and `high`, or None if it cannot be run on one."""
+    if schema.input_shape is None or not low <= high:
         return None
     noise = torch.rand(4, *schema.input_shape, generator=private_generator(0), dtype=torch.float64, device="cpu")
-    batch = (low + noise * (high - low)).to(getattr(torch, schema.sample_dtype))
     try:
         with private_rng("signature"):
-            result = run_features(features, batch, schema, device, "a made-up batch")
+            result = function((low + noise * (high - low)).to(getattr(torch, schema.sample_dtype)))
     except Exception:
         return None
     values = result.cpu().double().reshape(4, -1) if isinstance(result, Tensor) else None

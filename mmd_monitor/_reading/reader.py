@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 import itertools
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any, Literal, NamedTuple
 
@@ -29,13 +30,15 @@ from .batches import (
     samples_in,
     unmasked,
 )
-from .functions import first_features, run_features, signature
+from .functions import Functions, first_features, run_constraints, run_extra_axes, run_features, signature
 from .labels import Conditions, encode_condition, groups_in, labels_in, with_condition
 from .schema import Block, Schema
-from .tables import Frame, TextCodes, encoded, with_column_kinds
+from .tables import Frame, TextCodes, encoded, native_frame, with_column_kinds
 
 Side = Literal["real", "generated"]
 
+OPTIONAL_FUNCTIONS = ("features", "labels", "condition")  # Both sides need these, or neither.
+NAMED_FUNCTIONS = ("extra_axes", "constraints")  # The options that hold functions by name.
 BATCH_ROWS = 256  # For each call of `features` and each batch from a dataset: a size that most networks have room for.
 _BLOCK_VALUES = 2**21  # Without `features`, a block then takes 16 MB as float64.
 _TABLE_ROWS = 4096  # A table's block has at least this many rows, since each column costs a call for each block.
@@ -54,11 +57,40 @@ class Access:
     device: torch.device | None = None
     groups: Key = None
     condition: Key = None
+    extra_axes: Functions = field(default_factory=dict)
+    constraints: Functions = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         check_callable("features", self.features, "features(batch)")
         for name in ("key", "labels", "groups", "condition"):
             check_key(name, getattr(self, name))
+
+    @property
+    def has_functions(self) -> bool:
+        """Whether any of the user's functions is run on the samples."""
+        return self.features is not None or bool(self.extra_axes or self.constraints)
+
+    def for_state(self, state: Mapping[str, Any]) -> Access:
+        """These functions, as a stored reference needs them. A missing one is an error, and a further one is left out."""
+        for option in OPTIONAL_FUNCTIONS:
+            if state[f"has_{option}"] != (getattr(self, option) is not None):
+                had, remedy = ("with", "Pass the same") if state[f"has_{option}"] else ("without", "Leave out")
+                raise ValueError(f"the reference was built {had} {option}. {remedy} {option}=.")
+        needed: dict[str, Any] = {}
+        for option in NAMED_FUNCTIONS:
+            given = getattr(self, option)
+            needed[option] = {name: given[name] for name in state[option] if name in given}
+        missing = [f"{option}[{name!r}]" for option in needed for name in state[option] if name not in needed[option]]
+        if missing:
+            raise ValueError(
+                f"the reference was built with {', '.join(missing)}. Functions are not stored, so pass each one again."
+            )
+        return dataclasses.replace(self, **needed)
+
+    def state(self) -> dict[str, Any]:
+        """Which functions there are."""
+        flags = {f"has_{option}": getattr(self, option) is not None for option in OPTIONAL_FUNCTIONS}
+        return {**flags, **{option: list(getattr(self, option)) for option in NAMED_FUNCTIONS}}
 
     def beside(self, side: Side) -> list[Key]:
         """The keys of what a batch holds beside its samples."""
@@ -74,6 +106,7 @@ class Batch(NamedTuple):
     labels: Tensor | None = None  # One code for each sample.
     groups: Tensor | None = None
     condition: Conditions | None = None
+    frame: Frame | None = None  # A table with its labels and condition, if `extra_axes` or `constraints` need it.
     pictures: bool = False  # Whether the samples were PIL images.
 
     def rows(self, which: slice | Tensor) -> Batch:
@@ -105,14 +138,22 @@ class Reader:
     @property
     def runs_no_function(self) -> bool:
         """Whether a generated array is read without any of the user's code."""
-        return self.access.features is None and self.access.labels is None and self.access.condition is None
+        return not self.access.has_functions and self.access.labels is None and self.access.condition is None
 
     def with_schema(self, **changes: Any) -> Reader:
         return dataclasses.replace(self, schema=dataclasses.replace(self.schema, **changes))
 
     def signature(self, low: float, high: float) -> Tensor | None:
         """What `features` makes of a fixed random batch in this range. It shows whether the function has changed."""
-        return signature(self.access.features, self.schema, low, high, self.access.device)
+        features, schema = self.access.features, self.schema
+        if features is None:
+            return None
+        return signature(lambda x: run_features(features, x, schema, self.access.device, "a test"), schema, low, high)
+
+    def extra_signature(self, name: str, low: float, high: float) -> Tensor | None:
+        """The same for one of `extra_axes`."""
+        function = {name: self.access.extra_axes[name]}
+        return signature(lambda x: run_extra_axes(function, x.clone, len(x), "test"), self.schema, low, high)
 
     def seen(self, column: str) -> dict[int, str]:
         """The texts of a column, by their codes."""
@@ -165,9 +206,10 @@ class Reader:
             if len(part) != len(samples):
                 raise ValueError(f"a batch of {side} has {len(samples)} samples and {len(part)} {name}. Give each one.")
 
-        named = {column for key in access.beside("real") for column in columns_named(key)}
-        if isinstance(samples, Frame) and named:
-            samples = samples.select([column for column in samples.names if column not in named])
+        if isinstance(samples, Frame):
+            beside["frame"] = samples if access.extra_axes or access.constraints else None
+            if named := {column for key in access.beside("real") for column in columns_named(key)}:
+                samples = samples.select([column for column in samples.names if column not in named])
         pictures = isinstance(found, list | tuple) and bool(found) and is_picture(found[0])
         unpacked = Batch(samples, **beside, pictures=pictures)
         return unpacked if present is None else unpacked.rows(present)
@@ -203,7 +245,26 @@ class Reader:
         block.groups = None if part.groups is None else part.groups.to(device)
         if part.condition is not None:
             block.condition = encode_condition(part.condition, self.schema, side).to(device)
+        copy = functools.partial(self._users_copy, samples, part.frame, side)
+        if self.access.extra_axes:
+            block.extra = run_extra_axes(self.access.extra_axes, copy, len(block), side).to(device)
+        if self.access.constraints:
+            block.broken = run_constraints(self.access.constraints, copy, len(block), side).to(device)
         return block
+
+    def _users_copy(self, samples: Tensor | Frame, frame: Frame | None, side: Side) -> Any:
+        """The samples for `extra_axes` and `constraints`: in the form of the real ones, whichever form they came in."""
+        schema = self.schema
+        if isinstance(samples, Frame):
+            assert frame is not None
+            assert schema.given_columns is not None
+            assert schema.library is not None
+            return frame.as_native(frame.matched(schema.given_columns, schema.given_columns, side), schema.library)
+        if schema.columns and schema.library and samples.shape[1:].numel() == len(schema.columns):
+            return native_frame(samples.reshape(len(samples), -1), schema.columns, schema.library)
+        if schema.input_shape is not None and same_shape(samples.shape[1:], tuple(schema.input_shape)):
+            return samples.reshape(len(samples), *schema.input_shape).clone()
+        return samples.clone()
 
     def is_block(self, batch: Any) -> bool:
         """Whether a generated batch needs no more than flattening."""
@@ -289,7 +350,10 @@ def infer_schema(
     assert not isinstance(samples, OnDisk)
     if isinstance(samples, Frame):
         _check_width(samples)
-        schema = dataclasses.replace(schema, columns=samples.names)
+        # Generated samples have no groups, so a function must not see that column on the real side either.
+        only_real = {*columns_named(access.groups)} - {*columns_named(access.labels), *columns_named(access.condition)}
+        given = None if first.frame is None else [name for name in first.frame.names if name not in only_real]
+        schema = dataclasses.replace(schema, columns=samples.names, library=samples.library, given_columns=given)
     else:
         dtype, shape = str(samples.dtype).removeprefix("torch."), list(samples.shape[1:])
         schema = dataclasses.replace(schema, input_shape=shape, sample_dtype=dtype, pictures=first.pictures)

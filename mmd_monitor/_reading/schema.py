@@ -22,6 +22,8 @@ class Schema(Stored):
     input_dtype: str | None = None  # The dtype in which `features` gets floats.
     pictures: bool = False  # Whether the real samples are PIL images.
     columns: list[str] | None = None  # The column names, if the real data is a data frame.
+    library: str | None = None  # The library of that frame, such as "pandas",
+    given_columns: list[str] | None = None  # and its columns with the labels and the condition.
     takes_frame: bool = False  # Whether `features` gets that frame as it is, and not as a tensor.
     kinds: dict[str, str] | None = None  # If a table is compared: "number", "integer", "time" or "category", by column.
     formats: dict[str, str] = field(default_factory=dict)  # How to parse each column of numbers or dates held as text.
@@ -51,6 +53,9 @@ class Block(Rowwise):
     samples: Tensor | None = None  # What the features were computed from, where that is still known.
     groups: Tensor | None = None  # (rows,): a code for the subject of each real row.
     condition: Tensor | None = None  # (rows, c): what each sample was asked to follow. NaN stands for a blank.
+    # The results of the user's functions, with one column for each, in the alphabetical order of their names.
+    extra: Tensor | None = None  # (rows, extra axes), in float64.
+    broken: Tensor | None = None  # (rows, constraints): True where a sample breaks one.
 
     def bare(self) -> Block:
         """Without the samples, which may be far larger than their features."""

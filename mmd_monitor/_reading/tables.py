@@ -14,12 +14,14 @@ import torch
 from torch import Tensor
 
 from .._common.checks import warn
+from .._common.tensors import as_float
 from ..warnings import AmbiguousDateWarning
 from .cells import as_numbers, as_seconds, is_blank, kind_of, parsed, parsing_of
 from .schema import Block, Schema
 
 _REMEMBERED = 4096  # The texts that are kept for each column, so that an axis can be named after one.
 _LARGEST = 1e30  # It stands in for infinity, and float32 still holds it.
+_CONVERSIONS = {"pandas": "to_pandas", "polars": "to_polars", "pyarrow": "to_arrow"}
 
 
 class Frame:
@@ -57,6 +59,19 @@ class Frame:
     def native(self) -> Any:
         return self._table.to_native()
 
+    @property
+    def library(self) -> str:
+        return str(self._table.implementation.value)
+
+    def as_native(self, names: dict[str, str], library: str) -> Any:
+        """Some columns as a new frame of `library`. `names` maps each one's new name to its name here."""
+        table = self.select(list(names.values()))._table
+        if renamed := {self._keys[own]: name for name, own in names.items() if own != name}:
+            table = table.rename(renamed)
+        if library != self.library and library in _CONVERSIONS:
+            return getattr(table, _CONVERSIONS[library])()
+        return table.clone().to_native()
+
     def select(self, names: Sequence[str]) -> Frame:
         if list(names) == self.names:
             return self
@@ -90,6 +105,16 @@ class Frame:
                 f"table{f', but has {close[0]!r}' if close else ''}. Supply each, or drop it from the real table."
             )
         return {name: name for name in wanted if name in self._keys}
+
+
+def native_frame(values: Tensor, names: list[str], library: str) -> Any:
+    """A frame of `library` with the columns of `values`. Under pandas, columns that are only numbered stay so."""
+    import narwhals
+
+    is_numbered = library == "pandas" and names == [str(i) for i in range(len(names))]
+    columns = as_float(values).cpu().numpy().T.copy()
+    data: dict[Any, Any] = dict(zip(range(len(names)) if is_numbered else names, columns, strict=True))
+    return narwhals.from_dict(data, backend=library).to_native()  # type: ignore[arg-type]
 
 
 def _is_arrow(data: Any) -> bool:

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from .._axes.bandwidths import BANDWIDTH_FLOOR
+from .._axes.detector import Axis
 from .._common.tensors import private_generator, random_indices
 from .._estimate import Estimate
 from .._estimate.index import KernelIndex
@@ -76,15 +77,17 @@ def _round_up(value: float) -> int:
     return int(math.ceil(value / unit) * unit)
 
 
-def shift_mmd2(index: KernelIndex, shift: float, wanted: list[bool]) -> float:
-    """The least MMD², over the wanted axes that vary, of the real values against their shifted selves.
+def shift_mmd2(index: KernelIndex, shift: float, axes: list[Axis]) -> float:
+    """The least MMD², over the ordinary built-in axes that vary, of the real values against their shifted selves.
 
     Heavy tails make a standard deviation many bandwidths long, and a shifted spike overlaps nothing. Either would
     let any generator pass, so the result is capped by that of Gaussian values with the same quartiles.
     """
     values = index.values.double()
     spread = values.std(1)
-    varying = [i for i, s in enumerate(spread.tolist()) if wanted[i] and s > 2 * BANDWIDTH_FLOOR * float(spread.max())]
+    spreads = {i: own for i, own in enumerate(spread.tolist()) if axes[i].role.aspect != "custom"}
+    least = 2 * BANDWIDTH_FLOOR * max(spreads.values())
+    varying = [i for i, own in spreads.items() if axes[i].role.width == 1 and not axes[i].role.discrete and own > least]
     if not varying:
         raise ValueError("the real samples are all equal, so a shift has no scale. Choose epsilon directly.")
     n, bandwidths = values.shape[1], values.new_tensor(index.bandwidths)

@@ -6,7 +6,9 @@ import dataclasses
 import math
 from typing import TYPE_CHECKING, NamedTuple
 
+from .._axes.custom import ExtraAxes
 from .._common.storage import differences
+from .._reading.reader import NAMED_FUNCTIONS
 
 if TYPE_CHECKING:
     from .reference import Reference
@@ -51,6 +53,8 @@ def changes(saved: Reference, current: Reference) -> list[str]:
     found = differences(dataclasses.asdict(saved._settings), settings)
     if (saved._index.effective_groups is None) != (current._index.effective_groups is None):
         found.append(f"it was made {'without' if saved._index.effective_groups is None else 'with'} groups")
+    found += differences(_function_names(saved), _function_names(current))
+    found += [f"extra_axes[{name!r}] gives other values on the real data" for name in _changed_axes(saved, current)]
     if not (same_data(identity_of(saved), identity_of(current)) or _read_otherwise(saved, current)):
         before, now = saved._fingerprint[0], current._fingerprint[0]
         detail = "their values differ" if before == now else f"{before:,} samples against {now:,}"
@@ -58,11 +62,30 @@ def changes(saved: Reference, current: Reference) -> list[str]:
     return found
 
 
+def _function_names(reference: Reference) -> dict[str, list[str]]:
+    return {option: sorted(getattr(reference._reader.access, option)) for option in NAMED_FUNCTIONS}
+
+
+def _changed_axes(saved: Reference, current: Reference) -> list[str]:
+    """The extra axes whose real mean or spread has changed by more than rounding or a random function explains."""
+    then, now = (
+        next((d.real_moments() for d in reference._detectors.detectors if isinstance(d, ExtraAxes)), {})
+        for reference in (saved, current)
+    )
+    share, changed = _REDUCED_PRECISION + 5 / math.sqrt(saved._fingerprint[0]), []
+    for name in then.keys() & now.keys():
+        (mean, spread), (new_mean, new_spread) = then[name], now[name]
+        if max(abs(new_mean - mean), abs(new_spread - spread)) > share * spread + _ROUNDING * abs(mean):
+            changed.append(name)
+    return sorted(changed)
+
+
 def reads_alike(first: Reference, second: Reference) -> bool:
     """Whether one's real rows can stand for the other's."""
     forms = [(schema.kinds, schema.unused, schema.shape) for schema in (first._reader.schema, second._reader.schema)]
     return (
-        first._settings == second._settings
+        _function_names(first) == _function_names(second)
+        and first._settings == second._settings
         and forms[0] == forms[1]
         and same_data(identity_of(first), identity_of(second))
     )

@@ -19,6 +19,7 @@ from .._common.checks import (
     check_size,
 )
 from .._reading.batches import Key
+from .._reading.functions import Functions, check_functions
 from .._reading.reader import Access
 from .._scaling.split import Settings
 
@@ -42,6 +43,8 @@ class ReferenceOptions(TypedDict, total=False):
     groups: Key
     condition: Key
     kind: Literal["vectors", "series", "images", "embedding"] | None
+    extra_axes: Functions | None
+    constraints: Functions | None
 
 
 DEFAULTS: ReferenceOptions = {
@@ -59,6 +62,8 @@ DEFAULTS: ReferenceOptions = {
     "groups": None,
     "condition": None,
     "kind": None,
+    "extra_axes": None,
+    "constraints": None,
 }
 
 
@@ -111,6 +116,8 @@ def check_options(given: ReferenceOptions, seed: int) -> CheckedOptions:
         groups=options["groups"],
         condition=options["condition"],
         device=None if options["device"] is None else torch.device(options["device"]),
+        extra_axes=check_functions("extra_axes", options["extra_axes"]),
+        constraints=check_functions("constraints", options["constraints"]),
     )
     thorough = check_flag("thorough", options["thorough"])
     if thorough is None and settings.kind is not None:

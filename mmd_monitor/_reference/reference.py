@@ -28,8 +28,8 @@ from .._compare.samples import PreviewSamples
 from .._estimate import Estimate
 from .._estimate.index import KernelIndex, build_index
 from .._reading.batches import Key
-from .._reading.functions import same_signature
-from .._reading.reader import Access, Reader
+from .._reading.functions import Functions, same_signature
+from .._reading.reader import NAMED_FUNCTIONS, Reader
 from .._reading.rows import Rows, check_block, open_rows, rows_in_memory
 from .._reading.schema import Block, Schema, ValueProfile
 from .._reading.tables import TextCodes
@@ -47,7 +47,6 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _CRITIC_ROWS = 16_384  # Against the samples of one evaluation, a critic learns hardly more from more real rows.
-_FUNCTIONS = ("features", "labels", "condition")  # Stored state records only whether these were given.
 
 
 class Reference:
@@ -79,6 +78,10 @@ class Reference:
         condition: Where a batch holds what each sample was asked to follow, on both sides, given as `labels` is.
         kind: "vectors", "series", "images" or "embedding", in place of the library's guess. With `features`, it
             describes their result. It turns `thorough` on, unless that is False.
+        extra_axes: Your own axes, by name. Each function maps a batch of samples to one number for each sample.
+            It gets the samples before `features`: a tensor, or for a table a frame of the real data's library.
+        constraints: Rules that samples must keep, by name. Each function maps such a batch to one boolean for each
+            sample, which is True where the sample is valid.
 
     Example:
         >>> rng = torch.Generator().manual_seed(0)
@@ -242,8 +245,7 @@ class Reference:
         It is the MMD² of that shift on the axis where it is smallest, so that a larger shift along
         any one axis exceeds it. On heavy-tailed or mostly-zero data it is at most about that of Gaussian data.
         """
-        ordinary = [axis.role.width == 1 and not axis.role.discrete for axis in self._detectors.axes]
-        return shift_mmd2(self._index, check_number("shift", shift), ordinary)
+        return shift_mmd2(self._index, check_number("shift", shift), self._detectors.axes)
 
     @full_precision
     def plot(self, generated: Any) -> Figure:
@@ -258,8 +260,9 @@ class Reference:
         """Writes the axes and the projections to a file. Functions and keys are not stored."""
         # Only the critic needs stored rows, and only the thorough axes have one.
         rows = self._retained.state() if self._settings.thorough and self._retained is not None else None
+        signatures = {name: value for name, value in self._signatures().items() if value is not None}
         with replacing(Path(path)) as partial:
-            torch.save({**self._state(), "signature": self._signature(), "spare": rows}, partial)
+            torch.save({**self._state(), "signatures": signatures, "retained": rows}, partial)
 
     @classmethod
     @full_precision
@@ -273,31 +276,46 @@ class Reference:
         labels: Key = None,
         groups: Key = None,
         condition: Key = None,
+        extra_axes: Functions | None = None,
+        constraints: Functions | None = None,
     ) -> Reference:
         """Reads what `save` wrote, by default onto the CPU. Pass the same functions and keys, which are not stored."""
-        state, device = read_state(path), None if device is None else torch.device(device)
-        access = Access(features, key, labels, device, groups, condition)
-        reference = Reference._from_state(state, Reader(access), device or torch.device("cpu"))
-        reference._retained = RetainedRows.from_state(state["spare"]) if state.get("spare") else None
-        if state.get("signature") is not None and not same_signature(state["signature"], reference._signature()):
-            warn(
-                "features no longer computes what it did when this reference was saved, so every bound would be "
-                "wrong. Pass the same function with the same weights, or build the reference again.",
-                ChangedFeaturesWarning,
-            )
+        given: ReferenceOptions = {"features": features, "device": device, "key": key, "labels": labels}
+        given |= {"groups": groups, "condition": condition, "extra_axes": extra_axes, "constraints": constraints}
+        access = check_options(given, seed=0).access
+        with opened("Reference", read_state(path)) as state:
+            reference = Reference._from_state(state, Reader(access), access.device or torch.device("cpu"))
+            reference._retained = state["retained"] and RetainedRows.from_state(state["retained"])
+            signatures = state["signatures"]
+        for option in NAMED_FUNCTIONS:
+            if new := [name for name in getattr(access, option) if name not in state[option]]:
+                raise ValueError(
+                    f"the reference was built without {option}[{new[0]!r}], which needs the real data. Leave it out, "
+                    "or build the reference again."
+                )
+        for name, now in reference._signatures().items() if signatures else ():
+            if name in signatures and not same_signature(signatures[name], now):
+                warn(
+                    f"{name} no longer computes what it did when this reference was saved, so its bounds would be "
+                    "wrong. Pass the same function with the same weights, or build the reference again.",
+                    ChangedFeaturesWarning,
+                )
         return reference
 
     def __repr__(self) -> str:
         return f"Reference(n={self.n}, axes={self.axes})"
 
-    def _signature(self) -> Tensor | None:
-        return self._reader.signature(self._profile.low, self._profile.high)
+    def _signatures(self) -> dict[str, Tensor | None]:
+        """What `features` and each extra axis make of one fixed batch, to recognise them when they are passed again."""
+        reader, span = self._reader, (self._profile.low, self._profile.high)
+        extra = {f"extra_axes[{name!r}]": reader.extra_signature(name, *span) for name in reader.access.extra_axes}
+        return {"features": reader.signature(*span), **extra}
 
     def _state(self) -> dict[str, Any]:
         return versioned(
             "Reference",
             settings=dataclasses.asdict(self._settings),
-            **{f"has_{name}": getattr(self._reader.access, name) is not None for name in _FUNCTIONS},
+            **self._reader.access.state(),
             profile={**self._reader.schema.state(), **self._profile.state()},
             axes=self._detectors.state(),
             **self._index.state(),
@@ -309,15 +327,12 @@ class Reference:
     def _from_state(stored: Mapping[str, Any], like: Reader, device: torch.device) -> Reference:
         """Rebuilds a reference from `_state()`. It takes the user's functions from the reader `like`."""
         with opened("Reference", stored) as state:
-            for name in _FUNCTIONS:
-                if state[f"has_{name}"] != (getattr(like.access, name) is not None):
-                    had, remedy = ("with", "Pass the same") if state[f"has_{name}"] else ("without", "Leave out")
-                    raise ValueError(f"the reference was built {had} {name}. {remedy} {name}=.")
+            access = like.access.for_state(state)
             schema, values = Schema.among(state["profile"]), state["values"].to(float64_device(device))
             reference = Reference.__new__(Reference)
             reference._assign(
                 Settings(**state["settings"]),
-                Reader(like.access, schema, like.warnings, label_texts=TextCodes(schema.edition > 2)),
+                Reader(access, schema, like.warnings, label_texts=TextCodes(schema.edition > 2)),
                 ValueProfile.among(state["profile"]),
                 DetectorSet.from_state(state["axes"]),
                 build_index(values, state["groups"], state["bandwidths"], state["weights"]),

@@ -61,7 +61,7 @@ def split_rows(
     """`first` has a few of the rows. A repeated row falls wholly on one side, and so does a group."""
     fraction, d = settings.fit_fraction, first.values.shape[1]
     fits_models = settings.thorough or any(part is not None for part in (first.labels, first.condition, groups))
-    if first.width == 1 and settings.bandwidth is not None and not fits_models:
+    if first.width == 1 and settings.bandwidth is not None and not fits_models and first.extra is None:
         return Split(numbers, numbers[:0], numbers, apart=True, thinned=False)  # Nothing needs fitting.
 
     distinct, position = numbers.unique_consecutive(return_inverse=True)

@@ -1,12 +1,15 @@
 """The callback with the score, the critic, groups and a condition."""
 
+import inspect
+
 import pytest
 import torch
 from torch.utils.data import DataLoader, TensorDataset
 
+from mmd_monitor import MMDMonitor, Reference
 from mmd_monitor.lightning import MMDCallback
 
-from ..helpers import assert_same_weights, normal
+from ..helpers import assert_same_weights, causes, normal
 from ..lightning_models import QUIET, Model, loader, pl
 
 
@@ -39,3 +42,58 @@ def test_the_checkpoint_and_the_metric_follow_best_by(best_by, step, tmp_path):
     assert callback.best_model_path.endswith(f"step={step}.ckpt")
     assert float(metrics["mmd/score"]) == pytest.approx(last.score)
     assert float(metrics["mmd/best_by"]) == pytest.approx(last.score if best_by == "score" else -last.upper)
+
+
+def total(x):
+    return x.sum(1)
+
+
+def is_small(x):
+    return x[:, 0] < 3
+
+
+def test_extra_axes_constraints_and_kind_reach_the_monitor_and_its_checkpoint(tmp_path):
+    def fit(steps, **options):
+        functions = {"extra_axes": {"total": total}, "constraints": {"small": is_small}}
+        callback = MMDCallback(every=1, num_samples=500, kind="vectors", **functions)
+        trainer = pl.Trainer(callbacks=[callback], max_steps=steps, **QUIET)
+        trainer.fit(Model(script=(2.0, 0.0)), loader(), **options)
+        trainer.save_checkpoint(tmp_path / "last.ckpt")
+        return callback.monitor.history
+
+    (first,), history = fit(1), fit(2, ckpt_path=tmp_path / "last.ckpt")
+    assert {("shift", "total"), ("constraint", "small")} <= set(causes(first))
+    assert "column0" in first.axes
+    assert [report.findings for report in history] == [first.findings, ()]
+
+
+def test_lightning_cli_passes_the_options_of_a_reference(tmp_path, monkeypatch):
+    from lightning.pytorch.cli import LightningCLI
+
+    (config := tmp_path / "gan.yaml").write_text(f"""
+model:
+  script: [0.0]
+trainer:
+  max_steps: 1
+  callbacks:
+    - class_path: mmd_monitor.lightning.MMDCallback
+      init_args:
+        every: 1
+        components: 3
+        features: {{class_path: torch.nn.Tanh}}
+        kind: vectors
+        extra_axes: {{total: {__name__}.total}}
+""")
+    monkeypatch.setattr("sys.argv", ["train.py"])
+    cli = LightningCLI(Model, args=["fit", "-c", str(config)], trainer_defaults={**QUIET, "default_root_dir": tmp_path})
+    (callback,) = [c for c in cli.trainer.callbacks if isinstance(c, MMDCallback)]
+    assert {"pc3", "column0", "total"} <= set(callback.monitor.history[0].axes)
+
+
+@pytest.mark.parametrize("watcher", [MMDMonitor, MMDCallback])
+def test_the_monitor_and_the_callback_show_and_check_every_option_of_a_reference(watcher):
+    own, shared = (inspect.signature(each).parameters for each in (watcher, Reference))
+    assert set(shared) <= set(own)
+    assert [name for name in shared if own[name].default != shared[name].default] in ([], ["real", "max_stream"])
+    with pytest.raises(TypeError, match="unexpected keyword argument 'thorugh'"):
+        watcher(normal(99, 3), thorugh=True)

@@ -64,6 +64,15 @@ def test_a_monitor_on_rank_0_alone_says_what_it_waits_for():
     assert "sync=False" in done.stdout
 
 
+def test_extra_axes_and_constraints_count_the_samples_of_all_ranks(ranks):
+    assert ranks[0]["told"] == ranks[1]["told"]
+    stopped, findings = ranks[0]["told"]
+    assert not stopped
+    assert ("shift", ("sum",), None) in findings
+    assert ("constraint", ("positive",), pytest.approx((1 - 0.9**3) / 2, abs=0.03)) in findings
+    assert all("extra_axes['sum']" in seen["untold"] for seen in ranks)
+
+
 def test_the_ranks_audit_together(ranks):
     assert ranks[0]["audit"] == ranks[1]["audit"]
     assert ranks[0]["audited"] == 301

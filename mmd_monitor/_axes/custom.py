@@ -1,0 +1,213 @@
+"""The user's own axes and constraints. The reader has run their functions, and each block holds the results."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from .._common.checks import warn
+from .._common.tensors import indices
+from .._report import Finding
+from .._scaling.held_out import HeldOut
+from .._scaling.scaler import Points, Scaler, scales
+from .detector import CHANCE, VALUE, Axis, Detector
+
+_FAR = 20  # A value that is not defined is put this many spreads above the real ones.
+_LARGEST = 1e30  # Larger values are cut to this, which float32 still holds.
+_OFFSET_SPREADS = 100  # Values that lie this far from zero are centred, since float32 would lose their differences.
+_DOMINANT = 0.05  # From this share on, the undefined values alone explain an MMD² of 0.005.
+
+EXTRA = VALUE._replace(aspect="custom")
+
+
+@dataclass
+class ExtraAxes(Detector):
+    """One axis for each function, in the function's own units, and a count of the samples that it is not defined for.
+
+    A function must be finite on every real sample. On a generated sample it may be NaN, as a heart rate is on noise.
+    """
+
+    stored_name = "extra_axes"
+    names: list[str]
+    columns: Tensor  # The place of each in `Block.extra`.
+    units: list[float]  # The robust standard deviation of each.
+    offsets: Tensor  # (axes, 1): what is subtracted from each. It is mostly zero.
+    stand_ins: Tensor  # (axes, 1): the value that an undefined one gets.
+    sums: Tensor  # (2, axes): the sums of the real values about their stand-in, and of the squares of those.
+    rows: int = 0
+
+    @classmethod
+    def fit(cls, held_out: HeldOut) -> list[Detector]:
+        names = list(held_out.reader.access.extra_axes)
+        if not names:
+            return []
+        assert held_out.rows.extra is not None
+        columns = _columns_of(names)
+        values = held_out.rows.extra.cpu()[:, columns].clamp(-_LARGEST, _LARGEST)
+        centre, spread = map(torch.cat, zip(*(scales(column[None]) for column in values.T), strict=True))
+        spread = torch.where(spread > 1e-12 * centre.abs(), spread, centre.abs())  # Less is the rounding of a constant.
+        offsets = torch.where(centre.abs() > _OFFSET_SPREADS * spread, centre, 0)
+        stand_ins = (values.amax(0) - offsets + _FAR * spread).float().double()
+        sums = values.new_zeros(2, len(names))
+        fitted = cls(names, columns, spread.tolist(), offsets[:, None], stand_ins[:, None], sums)
+        return [fitted.to(held_out.rows.extra.device)]
+
+    def observe(self, points: Points, scored: bool) -> None:
+        values = self.project(points) - self.stand_ins
+        self.sums = self.sums + torch.stack([values.sum(1), values.square().sum(1)])
+        self.rows += len(points)
+
+    @property
+    def axes(self) -> list[Axis]:
+        return [
+            Axis(name, EXTRA._replace(topic=f"extra axis {name}"), repr(name), (name,), given=True, unit=unit)
+            for name, unit in zip(self.names, self.units, strict=True)
+        ]
+
+    def project(self, points: Points) -> Tensor:
+        values = self._values(points)
+        return torch.where(values.isfinite(), values.clamp(-_LARGEST, _LARGEST) - self.offsets, self.stand_ins)
+
+    def real_moments(self) -> dict[str, tuple[float, float]]:
+        """The mean and the standard deviation of each function on the real data."""
+        mean, square = self.sums.cpu() / self.rows
+        means, spreads = mean + (self.stand_ins + self.offsets)[:, 0].cpu(), (square - mean**2).clamp(min=0).sqrt()
+        return dict(zip(self.names, zip(means.tolist(), spreads.tolist(), strict=True), strict=True))
+
+    def explain(self, values: Tensor, points: Points | None) -> dict[str, Finding]:
+        """Says how the defined values differ, in the user's units."""
+        found, real = {}, self.real_moments()
+        rows = zip(self.axes, values.cpu().double(), self.stand_ins.cpu(), self.offsets.cpu(), strict=True)
+        for axis, own, stand_in, offset in rows:
+            defined = own[own != stand_in] + offset
+            if len(defined) < 2:
+                continue
+            (real_mean, real_spread), mean, spread = real[axis.name], float(defined.mean()), float(defined.std())
+            unit = max(real_spread, axis.unit / 1000)
+            kind, message = EXTRA.reading((mean - real_mean) / unit, max(spread, axis.unit / 1000) / unit)
+            digits = max(math.ceil(math.log10(max(abs(real_mean) / unit, 1))), 0) + 3
+            figures = {
+                "shift": f": its mean is {mean:.{digits}g}, against {real_mean:.{digits}g} in the real data",
+                "spread": f": its standard deviation is {spread:.3g}, against {real_spread:.3g} in the real data",
+            }
+            words = message.format(axis.words).removesuffix(".")
+            found[axis.name] = Finding(kind, axis.subjects, f"{words}{figures.get(kind, '')}.")
+        return found
+
+    @property
+    def mark_count(self) -> int:
+        return len(self.names)
+
+    def mark(self, points: Points, scaler: Scaler) -> Tensor:
+        """For each function, 1 where it is not defined."""
+        return ~self._values(points).isfinite()
+
+    def findings(self, marks: Tensor) -> list[Finding]:
+        findings, m = [], marks.shape[1]
+        for name, count in zip(self.names, marks.long().sum(1).tolist(), strict=True):
+            if chance_of_so_many(count, m, 0, self.rows) < CHANCE / len(self.names):
+                share = count / m
+                message = f"{name!r} is NaN or infinite for {_percent(share)} of the samples, and for no real one."
+                findings.append(Finding("outliers", (name,), message, share, (name,) * (share >= _DOMINANT), True))
+        return findings
+
+    def _values(self, points: Points) -> Tensor:
+        assert points.block.extra is not None
+        return points.block.extra.T[self.columns]
+
+
+@dataclass
+class Constraints(Detector):
+    """Counts the samples that break each of the user's constraints, and compares that with the real rows."""
+
+    stored_name = "user_constraints"
+    names: list[str]
+    columns: Tensor  # The place of each in `Block.broken`.
+    real_shares: list[float]
+    real_rows: list[float]  # For each, how many independent rows its real share rests on.
+
+    @classmethod
+    def fit(cls, held_out: HeldOut) -> list[Detector]:
+        names = list(held_out.reader.access.constraints)
+        return [_BreachCounter(names)] if names else []
+
+    @property
+    def mark_count(self) -> int:
+        return len(self.names)
+
+    def mark(self, points: Points, scaler: Scaler) -> Tensor:
+        """For each constraint, 1 where a sample breaks it."""
+        assert points.block.broken is not None
+        return points.block.broken.T[self.columns]
+
+    def findings(self, marks: Tensor) -> list[Finding]:
+        findings, m = [], marks.shape[1]
+        counts = marks.long().sum(1).tolist()
+        for name, count, real_share, rows in zip(self.names, counts, self.real_shares, self.real_rows, strict=True):
+            if chance_of_so_many(count, m, round(real_share * rows), round(rows)) < CHANCE / len(self.names):
+                shares = f"{_percent(count / m)} of the samples, against {_percent(real_share)} of the real ones"
+                message = f"The constraint {name!r} is broken in {shares}."
+                findings.append(Finding("constraint", (name,), message, count / m, counted=True))
+        return findings
+
+
+class _BreachCounter(Detector):
+    """Counts the real rows that break each constraint, and then makes `Constraints`."""
+
+    def __init__(self, names: list[str]) -> None:
+        self._names, self._columns = names, _columns_of(names)
+        self._rows, self._counts = 0, torch.zeros(len(names), dtype=torch.int64, device="cpu")
+        self._groups, self._broken = list[Tensor](), list[Tensor]()
+
+    def observe(self, points: Points, scored: bool) -> None:
+        assert points.block.broken is not None
+        broken = points.block.broken.cpu()[:, self._columns]
+        self._rows, self._counts = self._rows + len(broken), self._counts + broken.sum(0)
+        if points.block.groups is not None:
+            self._groups.append(points.block.groups.cpu())
+            self._broken.append(broken)
+
+    def finish(self) -> Detector:
+        shares = self._counts.double() / self._rows
+        for name, share in zip(self._names, shares.tolist(), strict=True):
+            if share > 0.5:
+                warn(
+                    f"{share:.0%} of the real samples break constraints[{name!r}], so it can hardly find a fault. "
+                    "It must return True where a sample is valid. If it compares floats, give it a tolerance."
+                )
+        rows = self._rows / self._design_effects(shares)
+        return Constraints(self._names, self._columns, shares.tolist(), rows.tolist())
+
+    def _design_effects(self, shares: Tensor) -> Tensor:
+        """By what factor the groups raise the variance of each share. It is 1 where no real row breaks a constraint."""
+        if not self._groups:
+            return torch.ones_like(shares)
+        groups = torch.cat(self._groups).unique(return_inverse=True)[1]
+        deviations = torch.cat(self._broken).double() - shares
+        by_group = deviations.new_zeros(int(groups.max()) + 1, len(shares)).index_add_(0, groups, deviations)
+        return (by_group.square().sum(0) / deviations.square().sum(0)).nan_to_num(1.0).clamp(min=1)
+
+
+def chance_of_so_many(count: int, m: int, real_count: int, n: int) -> float:
+    """Fisher's exact test: the chance that `count` or more of m samples are marked, if they are like n real rows."""
+    if count * n <= real_count * m:
+        return 1.0  # The exact value is over about a half, and no level needs it.
+
+    def log_choose(total: float, chosen: Tensor) -> Tensor:
+        return math.lgamma(total + 1) - (chosen + 1).lgamma() - (total - chosen + 1).lgamma()
+
+    marked = count + real_count
+    counts = torch.arange(count, min(marked, m) + 1, dtype=torch.float64, device="cpu")
+    ways = log_choose(m, counts) + log_choose(n, marked - counts)
+    return float((ways.logsumexp(0) - log_choose(m + n, counts.new_tensor(marked))).exp())
+
+
+def _columns_of(names: list[str]) -> Tensor:
+    return indices([sorted(names).index(name) for name in names])
+
+
+def _percent(share: float) -> str:
+    return f"{100 * share:.3g}%"

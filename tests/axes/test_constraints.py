@@ -1,0 +1,106 @@
+"""`constraints`: rules that the user states. `test_extra_axes.py` has what they share with extra axes."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+from scipy.stats import fisher_exact
+
+from mmd_monitor import MMDMonitor, Reference
+from mmd_monitor._axes.custom import chance_of_so_many
+from mmd_monitor.warnings import MonitorWarning
+from validation.constraints import PROBLEMS
+
+from ..helpers import causes
+
+
+@pytest.mark.filterwarnings("ignore:mmd-monitor.*(invisible|explain only)")
+@pytest.mark.parametrize("thorough", [False, True])
+@pytest.mark.parametrize("name", PROBLEMS)
+def test_a_breach_in_2_percent_is_found_with_its_share_and_rules_out_convergence(name, thorough):
+    draw, is_valid = PROBLEMS[name]
+    monitor = MMDMonitor(draw(3000, 0.0), epsilon=0.05, thorough=thorough, constraints={"mine": is_valid})
+    faulty = draw(4096, 0.02)
+    report = monitor.evaluate(faulty)
+    share = 1 - np.asarray(is_valid(faulty)).mean()
+    assert 0.01 < share < 0.03
+    assert report.upper < 0.05
+    assert not monitor.should_stop
+    (finding,) = (finding for finding in report.failed_checks if finding.subjects == ("mine",))
+    assert (finding.kind, finding.share) == ("constraint", pytest.approx(share))
+    assert not monitor.evaluate(draw(4096, 0.0)).failed_checks
+    assert monitor.should_stop
+    assert monitor.best is monitor.history[-1]
+
+
+def flagged(n, share):
+    return torch.cat([torch.randn(n, 2), torch.rand(n, 1) - share], 1)
+
+
+POSITIVE = {"positive": lambda x: x[:, 2] > 0}
+
+
+def test_the_share_is_compared_with_the_real_one():
+    real, generated = flagged(5000, 0), flagged(4000, 0)
+    real[:250, 2], generated[:400, 2] = -0.01, -0.01
+    reference = Reference(real, constraints=POSITIVE)
+    (finding,) = reference.compare(generated).failed_checks
+    assert finding.message == "The constraint 'positive' is broken in 10% of the samples, against 5% of the real ones."
+    assert not reference.compare(generated[200:]).failed_checks
+    assert not reference.compare(generated[400:]).failed_checks
+
+
+@pytest.mark.parametrize(("n", "share"), [(60, 0.03), (500, 0.002), (2000, 0.3)])
+def test_a_generator_that_breaks_it_as_often_as_the_real_data_passes(n, share):
+    reports = [Reference(flagged(n, share), constraints=POSITIVE).compare(flagged(2000, share)) for _ in range(60)]
+    assert sum(bool(report.failed_checks) for report in reports) <= 1
+
+
+def test_groups_that_break_it_as_a_whole_count_as_one_row_each():
+    def patients(count, share):
+        rows = torch.randn(20 * count, 3).abs()
+        rows[:, 2] *= 1 - 2 * (torch.rand(count) < share).repeat_interleave(20)
+        return rows, torch.arange(20 * count) // 20
+
+    def alarms(reference):
+        return sum(bool(reference(patients(80, 0.1)).compare(flagged(4000, 0.1)).failed_checks) for _ in range(30))
+
+    assert alarms(lambda real: Reference(real, constraints=POSITIVE, groups=1)) == 0
+    assert alarms(lambda real: Reference(real[0][torch.randperm(1600)], constraints=POSITIVE)) > 0
+    assert Reference(patients(80, 0.1), constraints=POSITIVE, groups=1).compare(flagged(4000, 0.4)).failed_checks
+    assert Reference(patients(80, 0.0), constraints=POSITIVE, groups=1).compare(flagged(4000, 0.02)).failed_checks
+
+
+@pytest.mark.parametrize("counts", [(80, 4096, 0, 500), (3, 100, 1, 900), (900, 2000, 400, 1000), (7, 7, 0, 4)])
+def test_the_test_is_fishers(counts):
+    count, m, real_count, n = counts
+    expected = fisher_exact([[count, m - count], [real_count, n - real_count]], alternative="greater").pvalue
+    assert chance_of_so_many(*counts) == pytest.approx(expected, rel=1e-6)
+
+
+def test_each_broken_constraint_is_a_finding_and_a_blank_result_breaks_one():
+    def draw(n):
+        return pd.DataFrame(np.random.default_rng(n).random((n, 8)), columns=[*"abcdefgh"])
+
+    constraints = {name: lambda rows, name=name: rows[name].astype("Float64") < 1 for name in "abcdefgh"}
+    generated = draw(2000)
+    for i, name in enumerate(constraints):
+        generated.loc[: 40 * (i + 1) - 1, name] = np.nan if i % 2 else 1.0
+    report = Reference(draw(3000), constraints=constraints).compare(generated)
+    shares = {f.subjects: f.share for f in report.findings if f.kind == "constraint"}
+    assert shares == {(name,): pytest.approx(0.02 * (i + 1)) for i, name in enumerate(constraints)}
+
+
+def test_auto_reaches_a_plateau_that_names_the_constraint():
+    monitor = MMDMonitor(flagged(3000, 0), lambda n: flagged(n, 0.02), stop="auto", every=1, constraints=POSITIVE)
+    assert any(monitor.step() for _ in range(80))
+    assert monitor.stop_reason.startswith("plateau")
+    assert "'positive' is broken" in monitor.stop_reason
+    assert causes(monitor.history[-1]) == [("constraint", "positive")]
+
+
+def test_a_constraint_that_is_the_wrong_way_round_or_measures_something_is_named():
+    with pytest.warns(MonitorWarning, match=r"100% of the real samples break constraints\['negative'\]"):
+        Reference(flagged(99, 0), constraints={"negative": lambda x: x[:, 2] < 0})
+    with pytest.raises(ValueError, match=r"constraints\['size'\] returned the number .*extra_axes"):
+        Reference(flagged(99, 0), constraints={"size": lambda x: x[:, 2]})

@@ -1,0 +1,73 @@
+"""Whether each hand-written sorting or search routine still pays, against the torch call that it replaces."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Callable
+
+import torch
+
+from mmd_monitor._common.geometry import NEIGHBOURS, lowest
+from mmd_monitor._estimate.bandwidth import median_bandwidth
+from mmd_monitor._estimate.sorting import GridSearch, merge, sort, sort_rows
+from validation.tables import table
+
+from .timing import duration, in_turn, normal, ratio
+
+Call = Callable[[], object]
+
+
+def routines(device: str) -> str:
+    cases: list[tuple[str, str, Call, Call]] = []
+    for axes, length in ((1, 4096), (3, 4096), (69, 4096), (3, 100_000)):
+        cases.append(_sorting(axes, length, device))
+    for axes in (1, 3, 69):
+        cases.append(_searching(axes, device))
+    cases += [_merging(device), _nearest(device), _median(device)]
+    rows = []
+    for name, replaced, theirs, ours in cases:
+        times = in_turn(theirs, ours, seconds=2)
+        rows.append([name, replaced, duration(times[1]), ratio(*times)])
+    return table(["work", "against", "our time", "its time over ours"], rows)
+
+
+def _sorting(axes: int, length: int, device: str) -> tuple[str, str, Call, Call]:
+    """The values change from call to call, since a CPU learns the branches of a small sort that is repeated."""
+    values = itertools.cycle(normal(25, axes, length, device=device))
+    return f"sort {axes} × {length:,} values", "`sort`", lambda: next(values).sort(), lambda: sort_rows(next(values))
+
+
+def _searching(axes: int, device: str) -> tuple[str, str, Call, Call]:
+    points, values = (normal(axes, n, device=device, seed=n).sort().values for n in (45_000, 4096))
+    search, name = GridSearch(points), f"rank {axes} × 4,096 values among 45,000"
+    return name, "`searchsorted`", lambda: torch.searchsorted(points, values), lambda: search(values)
+
+
+def _merging(device: str) -> tuple[str, str, Call, Call]:
+    x, y = normal(2, 5_000_000, device=device)
+    return (
+        "sort 10 million values in pieces",
+        "our own single sort",
+        lambda: sort(torch.cat([x, y])),
+        lambda: [*merge(x, y)],
+    )
+
+
+def _nearest(device: str) -> tuple[str, str, Call, Call]:
+    distances, offsets = normal(512, 1000, device=device).square(), torch.zeros(512, device=device)
+    return (
+        f"the {NEIGHBOURS} lowest in 512 × 1,000 distances",
+        "`topk`",
+        lambda: distances.topk(NEIGHBOURS, largest=False, sorted=False),
+        lambda: lowest(distances, NEIGHBOURS, offsets),
+    )
+
+
+def _median(device: str) -> tuple[str, str, Call, Call]:
+    values = normal(10_000, 1, device=device)
+    return (
+        "the median distance of 10,000 values",
+        "`pdist`",
+        lambda: torch.pdist(values).median(),
+        lambda: median_bandwidth(values),
+    )

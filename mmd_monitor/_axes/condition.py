@@ -11,8 +11,8 @@ from torch.nn.functional import adaptive_avg_pool1d
 
 from .._common.geometry import closeness, cluster
 from .._common.storage import Stored
-from .._scaling.held_out import HeldOut
 from .._scaling.scaler import Points, condition_scales, scaled_condition
+from .._scaling.split import HeldOut
 from .detector import Axis, Detector, Reading, Role
 
 _COMPONENTS, _ROWS_EACH = 64, 20  # So many components and centres at most, and one for so many rows.

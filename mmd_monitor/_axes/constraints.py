@@ -14,8 +14,8 @@ from .._common.tensors import indices
 from .._reading.schema import Block
 from .._report import Finding
 from .._scaling.arrays import DataKind
-from .._scaling.held_out import HeldOut
 from .._scaling.scaler import Points, Scaler
+from .._scaling.split import HeldOut
 from .detector import CHANCE, Detector
 
 _LEAST_SHARE = 0.005  # Fewer samples are those that a user drops without a thought.

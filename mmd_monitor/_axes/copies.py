@@ -26,8 +26,8 @@ from .._common.tensors import hash_integers, indices, standard_normal
 from .._estimate.sorting import sort
 from .._reading.schema import Block, RandomSubset
 from .._scaling.arrays import DataKind
-from .._scaling.held_out import HeldOut
 from .._scaling.scaler import Points, Scaler
+from .._scaling.split import HeldOut
 from .detector import Detector
 
 _WIDTH = 64  # Rows are compared on this many components, which leaves out most of any noise on a copy.

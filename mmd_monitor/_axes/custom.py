@@ -11,8 +11,8 @@ from torch import Tensor
 from .._common.checks import warn
 from .._common.tensors import indices
 from .._report import Finding
-from .._scaling.held_out import HeldOut
 from .._scaling.scaler import Points, Scaler, scales
+from .._scaling.split import HeldOut
 from .detector import CHANCE, VALUE, Axis, Detector
 
 _FAR = 20  # A value that is not defined is put this many spreads above the real ones.

@@ -9,8 +9,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .._scaling.held_out import HeldOut
 from .._scaling.scaler import Layout, Points
+from .._scaling.split import HeldOut
 from .detector import Axis, Detector, Role
 
 _BENT_COLUMNS = 200  # Up to here a number's absolute value counts too, which sees curves and changes of spread.

@@ -9,10 +9,9 @@ from torch import Tensor
 
 from .._common.geometry import NEIGHBOURS, SAME, cluster, distinct_rows, nearest, principal_components
 from .._common.tensors import standard_normal
-from .._scaling.held_out import HeldOut
 from .._scaling.scaler import Points
-from .bandwidths import exact_bandwidths, quick_bandwidths
-from .detector import COMPONENT, Axis, Detector, Role
+from .._scaling.split import HeldOut
+from .detector import COMPONENT, Axis, Detector, Role, exact_bandwidths, quick_bandwidths
 
 _SCALED_COMPONENTS, _SCALED_SLICES = 8, 8  # Each further axis raises the floor, and the later components show little.
 _SCALED_RANKS = (8, 32)  # The distance from 8 components sees blur, and that from 32 fine noise.

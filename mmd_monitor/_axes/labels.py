@@ -10,8 +10,8 @@ from torch import Tensor
 from .._common.geometry import closeness, cluster
 from .._reading.labels import label_names
 from .._report import Finding
-from .._scaling.held_out import HeldOut
 from .._scaling.scaler import Points
+from .._scaling.split import HeldOut
 from .detector import Axis, Detector, Role
 
 _COMPONENTS, _CENTRES = 48, 96  # The classifier's inputs. With these it needs no training loop, and takes milliseconds.

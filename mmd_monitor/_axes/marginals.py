@@ -10,8 +10,8 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from .._scaling.arrays import ArrayScaler
-from .._scaling.held_out import HeldOut
 from .._scaling.scaler import Points
+from .._scaling.split import HeldOut
 from .._scaling.tables import MOST_UNSEEN, TableScaler
 from .detector import VALUE, Axis, Detector, Role
 

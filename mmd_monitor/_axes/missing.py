@@ -17,8 +17,8 @@ from .._common.tensors import indices
 from .._reading.labels import label_names
 from .._reading.schema import Block
 from .._report import Finding
-from .._scaling.held_out import HeldOut
 from .._scaling.scaler import Points, Scaler
+from .._scaling.split import HeldOut
 from .detector import CHANCE, Detector
 
 CODES = 2**24  # A mark is under this.

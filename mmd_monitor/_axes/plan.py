@@ -15,16 +15,15 @@ from .._common.tensors import Rowwise
 from .._reading.schema import Block
 from .._report import Finding
 from .._scaling.arrays import ArrayScaler, DataKind
-from .._scaling.held_out import HeldOut
 from .._scaling.scaler import IdentityScaler, Points, Scaler
+from .._scaling.split import HeldOut
 from .._scaling.tables import TableScaler
-from .bandwidths import kernels_by_role
 from .condition import Condition, JoinedColumns
 from .constraints import LearnedConstraints
 from .copies import Copies, PartialCopies
 from .custom import Constraints, ExtraAxes
 from .dependence import Curves, Dependence
-from .detector import Axis, Detector, Spectra
+from .detector import Axis, Detector, Spectra, kernels_by_role
 from .distribution import Neighbours, NeighboursAndOutliers, Principal, Regions, ScaledPrincipal
 from .labels import Labels
 from .marginals import Cells, Channels, Columns

@@ -15,8 +15,8 @@ from torch.nn.functional import adaptive_avg_pool1d, adaptive_max_pool1d, pad
 
 from .._report import Finding
 from .._scaling.arrays import LEAST_STEPS
-from .._scaling.held_out import HeldOut
 from .._scaling.scaler import Points
+from .._scaling.split import HeldOut
 from .detector import Axis, Detector, Reading, Role, Spectra
 
 _MOST_LAGS, _IMAGE_LAGS = 5, 3  # Longer lags see shapes, which the components see too.

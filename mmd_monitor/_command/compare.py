@@ -54,7 +54,7 @@ def _check_paths(options: Namespace) -> None:
         if not options.plot.lower().endswith(_FIGURES):
             raise BadInput(f"{options.plot}: a figure's name must end in one of {', '.join(_FIGURES)}.")
         with about(options.plot):
-            from .._compare import plots  # noqa: F401
+            pass
 
 
 def _reference(options: Namespace) -> Reference:

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import one_hot, softplus
 
-from .._axes.bandwidths import quick_bandwidths
+from .._axes.detector import quick_bandwidths
 from .._common.checks import unquoted
 from .._common.geometry import row_keys
 from .._common.tensors import hash_integers, private_generator, random_indices

@@ -11,12 +11,11 @@ from .._compare.compare import criticised, make_report, unchecked
 from .._compare.samples import CriticSamples
 from .._reference.reference import Reference
 from .._report import Report, messages
-from .auto import objection
-from .options import Options
+from .judge import objection
+from .options import Options, from_rank_zero
 from .peers import Peers
 from .ranking import critic_objects
 from .sampling import Sampling
-from .start import from_rank_zero
 
 
 class Auditor:

@@ -1,18 +1,20 @@
-"""The decisions of a run: whether to draw more samples, and whether to stop."""
+"""The decisions of a run: whether to draw more samples, and whether to stop, which includes stop="auto"."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from statistics import median
 from typing import NamedTuple
 
+import numpy as np
+
 from .._reference.reference import Reference
-from .._report import Report
-from .._rules import Plateau, PlateauRule, ThresholdRule, first_reason
-from .auto import AutoRule, resolved, thresholds
+from .._report import Report, messages
+from .._rules import HistoryCache, Plateau, PlateauRule, Point, Rule, StallDetector, ThresholdRule, first_reason
 from .history import History
 from .options import Options
-from .ranking import Ranking
+from .ranking import Ranking, by_bound, by_score, critic_objects
 
 _FIRST_SIZE = 256  # With fewer samples, `std` itself is too unsure to stop on.
 
@@ -78,3 +80,203 @@ class Judge:
 
     def _counts(self, report: Report) -> bool:
         return (report.step or 0) >= self._options.warmup
+
+
+_LEAST_EPSILON = 0.005  # This is about the MMD² of a shift by 0.14 standard deviations.
+_FLOORS = 3  # A perfect generator nearly always passes at this many noise floors.
+_WAIT = 20  # The fewest evaluations without progress. GANs can stall for ten, and at their start for longer.
+_SMOOTHING = 5  # A median of this many evaluations ignores a lucky dip.
+_GAIN = 0.05  # A smaller fall of a bound's logarithm is within its sampling noise.
+_FOLLOWED = 32  # Among more axes than this, some would always seem to improve by chance.
+_LONGEST_GAP, _GAPS_IN_A_RUN = 8, 12  # The wait for a critic doubles up to 8 evaluations, or a twelfth of the run.
+_CRITIC_GAIN = 0.1  # Two critics of the same samples differ by about this share.
+
+
+class AutoRule:
+    """Stops when the samples have converged, or when they have stopped improving. It follows one run.
+
+    Args:
+        thorough: If True, the score measures progress, and a critic must agree before the run converges. If False,
+            the bound measures progress.
+    """
+
+    def __init__(self, threshold: ThresholdRule, thorough: bool) -> None:
+        self.threshold, self._thorough = threshold, thorough
+        self._measure = by_score if thorough else by_bound
+        self._critics = CriticSchedule(threshold.epsilon)
+        self._progress = StallDetector(self._progress_point, _is_gain, _SMOOTHING)
+        self._values, self._axis_levels = HistoryCache(self._value), HistoryCache(self._levels)
+
+    def wants_critic(self, history: Sequence[Report]) -> bool:
+        """Whether a critic should be trained before the last report is judged."""
+        if not (self._thorough and self.threshold(history)):
+            return False
+        # A run may go on after it has converged, and should not pay for a critic each time.
+        return self._critics.is_due(history[:-1]) and self._critics.last_approval(history) is None
+
+    def __call__(self, history: Sequence[Report]) -> str | None:
+        last, window = history[-1], max(_WAIT, len(history) // 3)
+        critic_improves = self._critics.has_improved(history, window)
+        if not (reason := self.threshold(history)):
+            return None if critic_improves else self._plateau(history)
+        if critic_objects(last, self.threshold.epsilon):
+            stalled = f"every axis passes, but {objection(last)}, and that has not fallen in {window} evaluations"
+            return None if critic_improves else f"plateau at step {last.step}: {stalled}"
+        checked = self._critics.last_approval(history) if self._thorough else last
+        if checked is None and not _why_no_critic(last):
+            return None  # The last critic objected, and the next one is not due yet.
+        return self._converged(reason, checked or last)
+
+    def _converged(self, reason: str, checked: Report) -> str:
+        epsilon = self.threshold.epsilon
+        loose = (
+            f", at {_FLOORS} noise floors. With so few samples, a shift of about {2 * epsilon**0.5:.1g} standard "
+            "deviations could pass too: more real samples (or groups) and a larger num_samples would show finer faults"
+        )
+        critic = _why_no_critic(checked)
+        if checked.critic is not None:
+            critic = f"a critic finds no more, with MMD² {checked.critic.mmd2:.2g}"
+        chosen = f"stop='auto' chose this epsilon{loose * (epsilon > 2 * _LEAST_EPSILON)}"
+        return "; ".join(filter(None, [reason, critic, chosen]))
+
+    def _plateau(self, history: Sequence[Report]) -> str | None:
+        epsilon, last = self.threshold.epsilon, history[-1]
+        improved = self._progress.last_improvement(history) or 0
+        # A run that has never improved may still be starting, so it gets twice the time.
+        window = max(_WAIT * (1 if improved >= _SMOOTHING else 2), len(history) // 3)
+        if len(history) - 1 - improved < window or (by_bound(last) < epsilon and not last.failed_checks):
+            return None
+        levels = np.array([point.value for point in self._progress.points(history).values()])
+        if _falling(levels, window, sigmas=1, gain=_GAIN / 2) or self._an_axis_improves(history, window):
+            return None
+
+        best = history[int(np.argmin(self._values(history)))]
+        now = messages(last.findings) or f"{last.worst} has bound {last.upper:.3g}"
+        times = f"which is {best.upper / epsilon:.3g} times" if epsilon < best.upper < math.inf else "against"
+        if self._thorough:
+            stalled = f"the score has not improved in {window} evaluations, and {_still_off(best)}"
+            its = f"The best score, at step {best.step}, was {best.score:.3g}, with bound"
+        else:
+            stalled = f"no axis has improved in {window} evaluations, and the samples are still off"
+            its = f"The best bound, at step {best.step}, was"
+        return (
+            f"plateau at step {last.step}: {stalled}. {its} {best.upper:.3g}, {times} epsilon = {epsilon:g}. Now: {now}"
+        )
+
+    def _an_axis_improves(self, history: Sequence[Report], window: int) -> bool:
+        """Whether one of the worst axes still falls, or the share of samples that fail the counted checks does."""
+        last, levels = history[-1], self._axis_levels(history)
+        worst = np.argsort([-estimate.mmd2 for estimate in last.axes.values()], kind="stable")[:_FOLLOWED]
+        curves = [*np.array([each.axes[worst] for each in levels]).T, np.array([each.counted for each in levels])]
+        # An axis that is under ε, or far better than the worst one, no longer matters.
+        least = max(math.log(self.threshold.epsilon), self._level(by_bound(last)) - 4)
+        return any(
+            median(curve[-_SMOOTHING:]) > least and _falling(curve, window, sigmas=3, gain=_GAIN) for curve in curves
+        )
+
+    def _level(self, value: float) -> float:
+        """The logarithm of an MMD², limited to the range in which a change means something."""
+        return math.log(min(max(value, self.threshold.epsilon / 2), 1e3))
+
+    def _progress_point(self, report: Report) -> Point:
+        value = self._measure(report)
+        return Point(math.log(min(value, 1e3)) if self._thorough else self._level(value))
+
+    def _value(self, _earlier: list[float], report: Report) -> float:
+        return self._measure(report)
+
+    def _levels(self, _earlier: list[_Levels], report: Report) -> _Levels:
+        share = sum(finding.share or 0.0 for finding in report.failed_checks if finding.kind != "copies")
+        return _Levels(np.array([self._level(estimate.mmd2) for estimate in report.axes.values()]), self._level(share))
+
+
+class _Levels(NamedTuple):
+    """One report's values on the logarithmic scale of `AutoRule._level`."""
+
+    axes: np.ndarray  # The MMD² of each axis.
+    counted: float  # The total share that the counted checks found.
+
+
+class CriticSchedule:
+    """Decides when to retrain the critic, backing off after each failed check."""
+
+    def __init__(self, epsilon: float) -> None:
+        self._epsilon = epsilon
+        self._objections = StallDetector(self._objection, _is_critic_gain)
+
+    def last_approval(self, history: Sequence[Report]) -> Report | None:
+        """The recent report whose critic had no objection, if the axes have passed ever since."""
+        for report in reversed(history[-_LONGEST_GAP:]):
+            if report.upper >= self._epsilon or critic_objects(report, self._epsilon):
+                return None
+            if report.critic is not None:
+                return report
+        return None
+
+    def is_due(self, earlier: Sequence[Report]) -> bool:
+        """Whether the report that follows these may get a critic."""
+        objected = self._objections.points(earlier)
+        gap = min(2 ** len(objected), max(_LONGEST_GAP, len(earlier) // _GAPS_IN_A_RUN))
+        return not objected or len(earlier) - max(objected) >= gap
+
+    def has_improved(self, history: Sequence[Report], window: int) -> bool:
+        """Whether an objecting critic's MMD² has set a record within the last `window` evaluations."""
+        improved = self._objections.last_improvement(history)
+        return improved is not None and len(history) - 1 - improved < window
+
+    def _objection(self, report: Report) -> Point | None:
+        return Point(report.critic.mmd2) if report.critic and critic_objects(report, self._epsilon) else None
+
+
+def objection(report: Report) -> str:
+    """What the report's critic found, as part of a sentence."""
+    assert report.critic is not None
+    return f"a critic tells the samples from real ones by {report.critic_note} (MMD² {report.critic.mmd2:.2g})"
+
+
+def _why_no_critic(report: Report) -> str | None:
+    if report.critic is not None or report.critic_note is None:
+        return None
+    return f"not checked by a critic for what the axes miss, since {report.critic_note}"
+
+
+def _still_off(report: Report) -> str:
+    name, aspect = max(report.aspects.items(), key=lambda item: item[1].mmd2)
+    if aspect.lower() > 0:
+        return f"the aspect that is furthest off is {name} (MMD² {aspect.mmd2:.2g})"
+    return "the samples are still off"
+
+
+def _is_gain(new: Point, record: Point) -> bool:
+    return new.value < record.value - _GAIN
+
+
+def _is_critic_gain(new: Point, record: Point) -> bool:
+    return new.value < (1 - _CRITIC_GAIN) * record.value
+
+
+def _falling(curve: np.ndarray, window: int, sigmas: float, gain: float) -> bool:
+    """Whether the window's second half lies under every earlier stretch as long, by more than its scatter explains.
+
+    A curve that only comes back from an excursion makes no progress.
+    """
+    half, sums = window // 2, np.concatenate([[0.0], curve.cumsum()])
+    means = (sums[half:] - sums[:-half]) / half
+    scatter = np.abs(np.diff(curve[-window:])).mean() * math.sqrt(math.pi) / 2
+    return bool(means[:-half].min() - means[-1] > max(gain, sigmas * scatter * math.sqrt(2 / half)))
+
+
+def resolved(rules: Sequence[Rule | str], reference: Reference, num_samples: int) -> list[Rule]:
+    """The rules, with "auto" made into one for this reference, ready to follow a run."""
+
+    def auto() -> AutoRule:
+        epsilon = max(_LEAST_EPSILON, float(f"{_FLOORS * reference.noise_floor(num_samples):.2g}"))
+        return AutoRule(ThresholdRule(epsilon, patience=2), reference._settings.thorough)
+
+    return [auto() if isinstance(rule, str) else Plateau(rule) if type(rule) is PlateauRule else rule for rule in rules]
+
+
+def thresholds(rules: Sequence[Rule]) -> list[ThresholdRule]:
+    """The rules that claim convergence, the loosest first."""
+    inner = [rule.threshold if isinstance(rule, AutoRule) else rule for rule in rules]
+    return sorted((rule for rule in inner if isinstance(rule, ThresholdRule)), key=lambda rule: -rule.epsilon)

@@ -31,11 +31,10 @@ from .audit import Auditor
 from .history import History
 from .judge import Decision, Judge
 from .logs import Entry, Output, RunLog
-from .options import Options, TimeShare
+from .options import Options, TimeShare, agreed_reference, check_against_reference, warn_of_weak_settings
 from .peers import Peers
 from .ranking import BestBy
 from .sampling import Sampling
-from .start import agreed_reference, check_against_reference, warn_of_weak_settings
 from .weights import Weights
 
 if TYPE_CHECKING:
@@ -227,7 +226,7 @@ class MMDMonitor:
 
     def plot(self, ax: Axes | None = None) -> Figure:
         """Draws the bands, ε, and the best and stopping steps, on `ax` or a new figure. Needs matplotlib."""
-        from .._compare.plots import plot_bands
+        from .._compare.figures import plot_bands
 
         if not self.history:
             raise RuntimeError("there is nothing to plot before the first evaluation. Call evaluate() first.")
@@ -236,7 +235,7 @@ class MMDMonitor:
     @full_precision
     def plot_diagnostics(self) -> Figure:
         """Draws the densities on the worst axes, and the samples that differ most, for the latest finite evaluation."""
-        from .._compare.diagnostics import plot_diagnostics
+        from .._compare.figures import plot_diagnostics
 
         if self._latest is None:
             raise RuntimeError("there are no finite generated samples to plot yet. Call evaluate() first.")
@@ -415,7 +414,7 @@ class MMDMonitor:
         return self._reference.noise_floor(self._options.num_samples, sigmas=rule.sigmas, safe=rule.safe)
 
     def _picture(self) -> np.ndarray:
-        from .._compare.plots import pixels
+        from .._compare.figures import pixels
 
         return pixels(self.plot_diagnostics())
 

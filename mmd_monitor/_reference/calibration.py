@@ -9,8 +9,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from .._axes.bandwidths import BANDWIDTH_FLOOR
-from .._axes.detector import Axis
+from .._axes.detector import BANDWIDTH_FLOOR, Axis
 from .._common.tensors import private_generator, random_indices
 from .._estimate import Estimate
 from .._estimate.index import KernelIndex

@@ -34,9 +34,8 @@ from .._reading.rows import Rows, check_block, open_rows, rows_in_memory
 from .._reading.schema import Block, Schema, ValueProfile
 from .._reading.tables import TextCodes
 from .._report import Report
-from .._scaling.held_out import HeldOut
 from .._scaling.scaler import Points
-from .._scaling.split import Settings, scored_share, split_rows
+from .._scaling.split import HeldOut, Settings, scored_share, split_rows
 from ..warnings import ChangedFeaturesWarning
 from .calibration import noise_floor, null_draws, shift_mmd2
 from .collectors import Fingerprint, RealValues, RetainedRows, RowRetainer
@@ -250,7 +249,7 @@ class Reference:
     @full_precision
     def plot(self, generated: Any) -> Figure:
         """Draws the densities on the worst axes, and the samples that differ most. Needs matplotlib."""
-        from .._compare.diagnostics import plot_diagnostics
+        from .._compare.figures import plot_diagnostics
 
         projections, report = compare_all(self, generated, preview := PreviewSamples())
         return plot_diagnostics(self, projections, preview, report)

@@ -17,10 +17,9 @@ from .._common.modules import untouched_modules
 from .._common.storage import opened, versioned
 from .._monitor.logs import Output
 from .._monitor.monitor import MMDMonitor
-from .._monitor.options import Options
+from .._monitor.options import Options, check_against_reference
 from .._monitor.peers import Peers
 from .._monitor.ranking import BestBy
-from .._monitor.start import check_against_reference
 from .._monitor.weights import Weights
 from .._reading.reader import Reader
 from .._reference.options import ReferenceOptions, check_options, lists_reference_options

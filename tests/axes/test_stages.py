@@ -14,8 +14,7 @@ from mmd_monitor._reading.schema import Block, Schema
 from mmd_monitor._reading.streams import Spool
 from mmd_monitor._reference.collectors import Fingerprint, RowRetainer
 from mmd_monitor._scaling.arrays import ArrayScaler, DataKind, structure_of
-from mmd_monitor._scaling.held_out import HeldOut
-from mmd_monitor._scaling.split import Settings, split_rows
+from mmd_monitor._scaling.split import HeldOut, Settings, split_rows
 
 from ..helpers import normal
 

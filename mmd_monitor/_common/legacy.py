@@ -80,6 +80,7 @@ def _reference_from_3(state: State) -> State:
     return {
         **state,
         "axes": {"scaler": state["axes"]["space"] or {}, "detectors": detectors},
+        "profile": {**state["profile"], "first_format": state["profile"]["edition"]},
         "extra_axes": [],
         "constraints": [],
         "signatures": {} if state.get("signature") is None else {"features": state["signature"]},

@@ -22,7 +22,7 @@ from .._reading.sources import source_of
 from .._reading.streams import has_length
 from .._report import Finding, Report
 from ..warnings import RepeatedBatchWarning
-from .critic import LEAST_ROWS, criticise
+from .critic import LEAST_ROWS, train_critic
 from .findings import Evidence, Moments, merge_evidence, moments_of, read_axis, shift_and_ratio
 from .samples import PreviewSamples
 
@@ -161,28 +161,28 @@ def _read_axes(
     return evidence
 
 
-def unchecked(report: Report, why: str) -> Report:
+def without_critic(report: Report, why: str) -> Report:
     return dataclasses.replace(report, critic_note=why)
 
 
-def criticised(
+def with_critic(
     report: Report, reference: Reference, generated: list[Block], seed: int, start: list[Tensor]
 ) -> tuple[Report, list[Tensor]]:
     """The report with `critic` and what that relied on, or else with why there is none, and the critic's weights."""
     if reference._retained is None:
-        return unchecked(report, "the stored reference holds no real rows for it"), start
+        return without_critic(report, "the stored reference holds no real rows for it"), start
     if min(len(reference._retained.rows), sum(map(len, generated))) < LEAST_ROWS:
-        return unchecked(report, f"it takes {LEAST_ROWS} samples on each side"), start
+        return without_critic(report, f"it takes {LEAST_ROWS} samples on each side"), start
     rows = Block.join(generated)
     if not (math.isfinite(report.upper) and rows.values.isfinite().all()):
-        return unchecked(report, "the samples hold NaN or infinity"), start
+        return without_critic(report, "the samples hold NaN or infinity"), start
     scaler = reference._detectors.on(torch.device("cpu")).scaler
     try:
-        estimate, reliance, subjects, weights = criticise(
+        estimate, reliance, subjects, weights = train_critic(
             scaler, reference._retained.grid, reference._retained.rows, rows, seed, start
         )
     except (RuntimeError, MemoryError) as error:  # The axes' verdict stands without it.
-        return unchecked(report, f"its training failed with {type(error).__name__}: {error}"), start
+        return without_critic(report, f"its training failed with {type(error).__name__}: {error}"), start
     findings = report.findings
     if estimate.lower() > (
         report.upper if any(finding.axes for finding in findings) else 0

@@ -43,9 +43,9 @@ class Network:
         first, second, last, first_bias, second_bias = map(Tensor.view, parts, self._shapes)
         return torch.addmm(second_bias, torch.addmm(first_bias, rows, first).relu(), second).relu() @ last
 
-    def train(self, draw: Callable[[int], tuple[Tensor, Tensor]], merit: Callable[[], float]) -> float:
-        """Keeps the weights with the highest `merit`, and returns that. `draw` gives real and generated rows."""
-        best, kept = merit(), self.weights
+    def train(self, draw: Callable[[int], tuple[Tensor, Tensor]], separation: Callable[[], float]) -> float:
+        """Keeps the weights with the highest `separation`, and returns that. `draw` gives real and generated rows."""
+        best, kept = separation(), self.weights
         mean, square = torch.zeros_like(kept), torch.zeros_like(kept)
         for step in range(1, _TRAINING_STEPS + 1):
             gradient = self._gradient(*draw(_BATCH))
@@ -53,7 +53,7 @@ class Network:
             square.lerp_(gradient.square_(), 1 - _SCALE_MOMENTUM)
             scale = (square / (1 - _SCALE_MOMENTUM**step)).sqrt_().add_(1e-8)
             self.weights = self.weights.addcdiv(mean, scale, value=-_RATE / (1 - _MOMENTUM**step))
-            if step % _LOOK == 0 and (found := merit()) > best:
+            if step % _LOOK == 0 and (found := separation()) > best:
                 best, kept = found, self.weights
         self.weights = kept
         return best
@@ -157,7 +157,7 @@ class Critique(NamedTuple):
     weights: list[Tensor]  # For each view.
 
 
-class _Thirds(NamedTuple):
+class _Parts(NamedTuple):
     """One side's inputs."""
 
     kept_back: Tensor
@@ -166,7 +166,7 @@ class _Thirds(NamedTuple):
     groups: Tensor | None  # Of the scored rows.
 
 
-def criticise(
+def train_critic(
     scaler: Scaler, grid: Tensor | None, real: Block, generated: Block, seed: int, start: list[Tensor]
 ) -> Critique:
     """All is on the CPU. The critic is frozen before it sees the scored halves, so MMD² and V̂ stay unbiased.
@@ -178,7 +178,7 @@ def criticise(
         draws = _draws(sides, generator)
         views = itertools.zip_longest(views_of(scaler, sides[0], grid), start)
         critics = [_Critic(view, sides, draws, generator, weights) for view, weights in views]
-        critic = max(critics, key=lambda each: each.merit)
+        critic = max(critics, key=lambda each: each.separation)
         return Critique(critic.estimate(), *critic.reliance(generator), [each.network.weights for each in critics])
 
 
@@ -224,7 +224,9 @@ class _Critic:
             x, y = (pool.index_select(0, random_indices(generator, len(pool), count)) for pool in (real, generated))
             return x, y
 
-        self.merit = self.network.train(draw, lambda: self._separation(self._real.kept_back, self._generated.kept_back))
+        self.separation = self.network.train(
+            draw, lambda: self._separation(self._real.kept_back, self._generated.kept_back)
+        )
 
     def estimate(self) -> Estimate:
         known = self._scores(torch.cat([self._real.kept_back, self._generated.kept_back]))
@@ -239,10 +241,10 @@ class _Critic:
         for name, places in self._view.parts.items():
             pooled = torch.cat(sides)
             pooled[..., places] = pooled[..., places][torch.randperm(len(pooled), generator=generator, device="cpu")]
-            losses[name] = self.merit - self._separation(*pooled.split(list(map(len, sides))))
+            losses[name] = self.separation - self._separation(*pooled.split(list(map(len, sides))))
         worst = max(losses.values(), default=0.0)
         named = [name for name, loss in losses.items() if loss > _RELIED * worst]
-        if not 0 < len(named) <= _MOST_RELIED or worst < _RELIED * self.merit:
+        if not 0 < len(named) <= _MOST_RELIED or worst < _RELIED * self.separation:
             return self._view.words, ()
         listed = " and ".join(filter(None, [", ".join(named[:-1]), named[-1]]))
         subjects = tuple(unquoted(name) for name in named if name not in ("the labels", "the condition"))
@@ -257,12 +259,12 @@ class _Critic:
         return float(y.mean() - x.mean()) / math.sqrt(float(x.var() + y.var()) + 1e-12)
 
 
-def _divided(inputs: Tensor, draws: Tensor, groups: Tensor | None) -> _Thirds:
+def _divided(inputs: Tensor, draws: Tensor, groups: Tensor | None) -> _Parts:
     draws, order = draws.sort(stable=True)
     ends = torch.searchsorted(draws, draws.new_tensor([_KEPT_BACK, _TRAINED])).tolist()
     most = _MOST_KEPT_BACK if inputs.shape[1] == 1 else _MOST_KEPT_BACK // 4
     kept_back, trained, scored = inputs[order].tensor_split([min(max(min(ends[0], ends[1] // 2), 2), most), ends[1]])
-    return _Thirds(kept_back, trained, scored, None if groups is None else groups[order[ends[1] :]])
+    return _Parts(kept_back, trained, scored, None if groups is None else groups[order[ends[1] :]])
 
 
 def _whitening(rows: Tensor) -> tuple[Tensor, Tensor]:

@@ -7,7 +7,7 @@ from typing import Any
 
 from torch import Tensor
 
-from .._compare.compare import criticised, make_report, unchecked
+from .._compare.compare import make_report, with_critic, without_critic
 from .._compare.samples import CriticSamples
 from .._reference.reference import Reference
 from .._report import Report, messages
@@ -52,7 +52,7 @@ class Auditor:
     def with_critic(self, report: Report, generated: Any) -> Report:
         """An evaluation's report with the result of the run's critic, or with the reason why there is none."""
         if obstacle := self._sampling.why_not_fresh(generated):
-            return unchecked(report, obstacle)
+            return without_critic(report, obstacle)
         samples = CriticSamples()
         self._sampling.gather(self._watched, generated, samples, self._options.num_samples)
         checked, self.critic_weights = self._train_critic(lambda: report, self._watched, samples, self.critic_weights)
@@ -62,7 +62,7 @@ class Auditor:
         self, report: Callable[[], Report], reference: Reference, samples: CriticSamples, start: list[Tensor]
     ) -> tuple[Report, list[Tensor]]:
         blocks = [block for own in self._peers.all_gather(samples.blocks) for block in own]
-        return self._peers.run_on_rank_zero(lambda: criticised(report(), reference, blocks, self._options.seed, start))
+        return self._peers.run_on_rank_zero(lambda: with_critic(report(), reference, blocks, self._options.seed, start))
 
     def second_opinion(self, audit: Callable[[], Report], epsilon: float) -> str | None:
         """What to tell someone whose rule has passed at `epsilon`, or None if the audit agrees."""

@@ -39,7 +39,9 @@ class Judge:
         usual = "score" if self.calls_critic else "bound"
         deciding = self.threshold if self._auto is None else self._auto.threshold
         self.ranking = Ranking(options.best_by or usual, deciding.epsilon if deciding else 0.0)
-        self._waits_for_score = reference._reader.schema.edition > 2  # An older run draws as many samples as it did.
+        self._waits_for_score = (
+            reference._reader.schema.first_format > 2
+        )  # An older run draws as many samples as it did.
         self._read, self._past_warmup = 0, list[Report]()
 
     def sizes(self) -> list[int]:
@@ -48,9 +50,9 @@ class Judge:
         doublings = () if self._options.precision is None else range(whole.bit_length())
         return [*(size for i in doublings if (size := _FIRST_SIZE << i) < whole), whole]
 
-    def whole(self, history: History, report: Report, criticised: bool = False) -> Decision:
+    def whole(self, history: History, report: Report, has_critic: bool = False) -> Decision:
         judged = [*self._counted(history.reports), report] if self._counts(report) else []
-        if judged and not criticised and self._auto is not None and self._auto.wants_critic(judged):
+        if judged and not has_critic and self._auto is not None and self._auto.wants_critic(judged):
             return Decision(report, wants_critic=True)
         met = next((rule.epsilon for rule in thresholds(self._rules) if judged and rule(judged)), None)
         reason, value = first_reason(self._rules, judged) if judged else None, self.ranking.value(report)

@@ -340,7 +340,7 @@ class MMDMonitor:
                     return False
                 if decision.wants_critic:
                     report = self._auditor.with_critic(decision.report, generated)
-                    decision = peers.run_on_rank_zero(lambda: self._judge.whole(history, report, criticised=True))
+                    decision = peers.run_on_rank_zero(lambda: self._judge.whole(history, report, has_critic=True))
                 history.add(decision.report, decision.value, decision.is_best)
             self._stop_reason = decision.reason
             self._write(decision.report, projections, preview)

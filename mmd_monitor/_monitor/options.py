@@ -174,7 +174,7 @@ def warn_of_weak_settings(reference: Reference, rule: ThresholdRule | None, num_
             )
     if not reference._settings.thorough and reference.explained_variance < 0.1:
         warn(
-            f"the components explain only {reference.explained_variance:.1%} of the real data's variance, so many faults "
-            "can go unseen. Pass thorough=True, raise components=, or pass features=.",
+            f"the components explain only {reference.explained_variance:.1%} of the real data's variance, so many "
+            "faults can go unseen. Pass thorough=True, raise components=, or pass features=.",
             LowVarianceWarning,
         )

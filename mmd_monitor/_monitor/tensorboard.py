@@ -72,7 +72,7 @@ class TensorBoardLog(Output):
                 self._failures.tell(
                     "another writer",
                     f"another SummaryWriter is writing to {self._path} too. Nothing is lost, but a running TensorBoard "
-                    "may follow only the newer one. Pass your SummaryWriter as writer=, or give the monitor a subfolder.",
+                    "may follow only the newer one. Pass your SummaryWriter as writer=, or use a subfolder.",
                 )
 
     def say(self, topic: str, text: str, step: int) -> None:

@@ -307,7 +307,7 @@ def unmasked(samples: Any, side: str, schema: Schema, warnings: WarnOnce, droppa
     if not isinstance(samples, np.ma.MaskedArray) or not samples.ndim:
         return samples, None
     mask = np.ma.getmaskarray(samples).reshape(len(samples), -1)
-    if schema.edition < 3 or not mask.any():
+    if schema.first_format < 3 or not mask.any():
         return samples.data, None
     # A place that is masked in every sample, as land is on a sea chart, is no gap.
     whole = np.asarray(~(mask & ~mask.all(0)).any(1))

@@ -62,7 +62,7 @@ def run_features(
     values = as_tensor("the result of features", result) if frame is None else frame
     if len(values) != len(samples):
         raise ValueError(
-            f"features returned {len(values)} rows for {len(samples)} samples of {side}. Return one row for each sample."
+            f"features returned {len(values)} rows for {len(samples)} samples of {side}. Return one row for each."
         )
     return values
 

@@ -46,7 +46,7 @@ def loader_source(data: Any, reader: Reader, name: Side) -> Source | None:
 def _private_loader(data: Any) -> DataLoader[Any] | None:
     """A DataLoader of our own over a dataset or loader, or None if `data` is neither."""
     if isinstance(data := _unwrapped(data), DataLoader):
-        loader = _twin(data, {})
+        loader = _private_copy(data, {})
         loader.generator = None  # Workers then take their seeds from the global state, which we seed.
         if loader.persistent_workers:
             loader._iterator = None  # Those workers belong to the training.
@@ -59,7 +59,7 @@ def _private_loader(data: Any) -> DataLoader[Any] | None:
     if isinstance(data, Dataset) or (indexable and (by_rows or not (isinstance(data, Iterable) or is_whole(data)))):
         if not isinstance(data, IterableDataset | Sized):
             raise TypeError(f"{type(data).__name__} has no __len__. Add one, or pass an iterable of batches.")
-        return DataLoader(_twin(data, {}), batch_size=BATCH_ROWS, collate_fn=collate)
+        return DataLoader(_private_copy(data, {}), batch_size=BATCH_ROWS, collate_fn=collate)
     return None
 
 
@@ -143,22 +143,22 @@ def _read_rows(loader: DataLoader[Any], rows: Tensor) -> Iterator[Any]:
     )
 
 
-def _twin(value: Any, twins: dict[int, Any]) -> Any:
+def _private_copy(value: Any, duplicates: dict[int, Any]) -> Any:
     """A copy that has its own random generators and counters, and shares the data."""
-    if id(value) in twins:
-        return twins[id(value)]
-    twin = value
+    if id(value) in duplicates:
+        return duplicates[id(value)]
+    duplicate = value
     if isinstance(value, torch.Generator):
-        twin = torch.Generator(value.device).set_state(value.get_state())
+        duplicate = torch.Generator(value.device).set_state(value.get_state())
     elif isinstance(value, _NUMPY_AND_PYTHON_RNGS) and not isinstance(value, random.SystemRandom):
-        twin = copy.deepcopy(value)
+        duplicate = copy.deepcopy(value)
     elif type(value) in (list, tuple) and len(value) <= _SMALL:
-        return type(value)(_twin(item, twins) for item in value)
+        return type(value)(_private_copy(item, duplicates) for item in value)
     elif _may_hold_state(value):
-        twin = twins[id(value)] = object.__new__(type(value))
-        vars(twin).update({name: _twin(item, twins) for name, item in vars(value).items()})
-    twins[id(value)] = twin
-    return twin
+        duplicate = duplicates[id(value)] = object.__new__(type(value))
+        vars(duplicate).update({name: _private_copy(item, duplicates) for name, item in vars(value).items()})
+    duplicates[id(value)] = duplicate
+    return duplicate
 
 
 def _may_hold_state(value: Any) -> bool:

@@ -30,7 +30,7 @@ class Schema(Stored):
     unused: list[str] = field(default_factory=list)  # The columns that are left out, such as identifiers.
     condition_width: int = 0  # How many numbers one condition makes.
     condition_kinds: list[str] | None = None  # The kind of each column of a condition that is not all numbers.
-    edition: int = (
+    first_format: int = (
         FORMAT  # The stored format of the release that made it. A loaded reference reads data as it did then.
     )
 

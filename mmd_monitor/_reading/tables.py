@@ -211,7 +211,7 @@ def encoded(table: Frame | Tensor, schema: Schema, texts: dict[str, TextCodes], 
         if name not in columns or name in unused:
             continue
         if kind == "category":
-            values[0, i] = texts.setdefault(name, TextCodes(schema.edition > 2)).codes(columns[name]) / 2**32
+            values[0, i] = texts.setdefault(name, TextCodes(schema.first_format > 2)).codes(columns[name]) / 2**32
             values[1, i] = values[0, i] == 0
             continue
         try:

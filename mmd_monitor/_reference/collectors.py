@@ -20,7 +20,7 @@ _SAVED_BYTES = 2**25  # A saved reference holds this much for the critic, which 
 _SMALL_BYTES = 2**20  # Copying so much for each block costs nothing beside reading it.
 
 
-def _pile(parts: list[Tensor], part: Tensor, dim: int = 0) -> None:
+def _append_joined(parts: list[Tensor], part: Tensor, dim: int = 0) -> None:
     """Joins small parts as they come. Each would else split a freed block, which the next then cannot reuse."""
     if parts and parts[-1].nbytes < _SMALL_BYTES:
         part = torch.cat([parts.pop(), part], dim)
@@ -41,9 +41,9 @@ class RealValues:
             draws = torch.rand(len(points), generator=self._generator, dtype=torch.float32, device="cpu")
             points = points[draws < self._share]
         if len(points):
-            _pile(self._parts, self._axes.values(points), dim=1)
+            _append_joined(self._parts, self._axes.values(points), dim=1)
             if points.block.groups is not None:
-                _pile(self._groups, points.block.groups)
+                _append_joined(self._groups, points.block.groups)
             self._scatter += torch.linalg.vector_norm(points.compact - self._principal.mean) ** 2
 
     def values(self) -> Tensor:
@@ -100,9 +100,9 @@ class Fingerprint:
         self._numbers: list[Tensor] = []
 
     def add(self, block: Block) -> None:
-        _pile(self._parts, block.values.double() @ self._directions)
+        _append_joined(self._parts, block.values.double() @ self._directions)
         if block.numbers is not None:
-            _pile(self._numbers, block.numbers.cpu())
+            _append_joined(self._numbers, block.numbers.cpu())
 
     def summary(self) -> list[float]:
         sketches = torch.cat(self._parts)

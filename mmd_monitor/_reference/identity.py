@@ -95,7 +95,7 @@ def _read_otherwise(saved: Reference, current: Reference) -> bool:
     """Whether an earlier format made other numbers of what is, as far as can be told, the same data."""
     then, now = saved._reader.schema, current._reader.schema
     same_size = (then.shape, saved._fingerprint[0]) == (now.shape, current._fingerprint[0])
-    if then.edition > 2 or not (now.is_table and same_size):
+    if then.first_format > 2 or not (now.is_table and same_size):
         return False
     if not then.is_table:  # Format 1 read all columns as one array.
         return bool(now.unused)

@@ -262,7 +262,7 @@ def come_in_runs(sketches: Tensor) -> bool:
 
 
 def distinct_among_repeats(sketches: Tensor, some: Tensor) -> int | None:
-    """How many rows are distinct, if most occur several times. `sketches` are equal for equal rows, `some` are rows."""
+    """How many rows are distinct, if most occur several times. `some` are a few whole rows."""
     offsets = sketches - sketches[0]
     grain = (1e-10 * offsets.abs().max()).clamp(min=1e-300)
     counts = (offsets / grain).round().unique(return_counts=True)[1]

@@ -13,7 +13,7 @@ from torch.nn.functional import pad
 
 from .._common.tensors import indices, rank_shares, standard_normal
 from .._reading.schema import Block
-from .scaler import Layout, Points, Scaler, count_sketch, probe, scales, soft_clip
+from .scaler import Layout, Points, Scaler, count_sketch, rows_for_scales, scales, soft_clip
 
 LEAST_STEPS = 8  # A shorter stretch has no texture to speak of.
 _WINDOW = 256  # So many neighbouring values are enough to tell, and their pairs take milliseconds.
@@ -144,7 +144,7 @@ class Structure(NamedTuple):
 
 def structure_of(rows: Tensor, shape: tuple[int, ...], computed: bool = False) -> Structure:
     """Of arrays. `rows` are in random order, and `computed` says whether `features` made them of tensors."""
-    rows, sizes, none = probe(rows), [size for size in shape if size != 1], indices([])
+    rows, sizes, none = rows_for_scales(rows), [size for size in shape if size != 1], indices([])
     if len(sizes) > 1:
         channel_dim = _channel_dim(rows.view(-1, *sizes))
         grid = grid_of(sizes, channel_dim)
@@ -177,7 +177,7 @@ def as_kind(guess: Structure, kind: DataKind, rows: Tensor) -> Structure:
         every = torch.arange(count, device="cpu")
         return Structure(kind, [count], every, every[:MOST_COLUMNS])
     if kind is DataKind.EMBEDDING and sizes:
-        return Structure(kind, [count], _own_columns(probe(rows)).nonzero()[:, 0], none)
+        return Structure(kind, [count], _own_columns(rows_for_scales(rows)).nonzero()[:, 0], none)
     if kind is DataKind.SERIES and len(sizes) in (1, 2):
         # The shorter dimension holds the channels. In a square, the steps come first.
         channel_dim = None if len(sizes) == 1 else int(sizes[1] <= sizes[0])
@@ -266,7 +266,7 @@ class ArrayScaler(Scaler):
     @classmethod
     def fit(cls, rows: Tensor, structure: Structure, generator: torch.Generator) -> ArrayScaler:
         """`rows` are in random order."""
-        device, rows, own = rows.device, probe(rows), structure.own_scale
+        device, rows, own = rows.device, rows_for_scales(rows), structure.own_scale
         centre, spread = rows.new_empty(2, rows.shape[1])
         if structure.channel_dim is not None:
             by_channel = scales(by_index(rows.view(-1, *structure.shape), structure.channel_dim))

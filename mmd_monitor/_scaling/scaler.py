@@ -87,7 +87,7 @@ _PROBE_VALUES = 2**21  # Sorting so many takes a tenth of a second.
 NORMAL_IQR = 1.349  # The distance between a standard normal's quartiles.
 
 
-def probe(rows: Tensor) -> Tensor:
+def rows_for_scales(rows: Tensor) -> Tensor:
     """Enough of the rows, which are in random order, to estimate scales."""
     return rows[: max(_PROBE_VALUES // rows.shape[1], 16)].cpu().double().contiguous()
 
@@ -125,7 +125,7 @@ def scales(groups: Tensor) -> tuple[Tensor, Tensor]:
 def condition_scales(rows: Tensor) -> tuple[Tensor, Tensor]:
     """The centre and the spread of each value of some real conditions, which may have blanks."""
     rows = rows.nan_to_num(torch.nan, torch.nan, torch.nan)
-    centre, spread = scales(probe(torch.where(rows.isnan(), rows.nanmean(0).nan_to_num(), rows)).T)
+    centre, spread = scales(rows_for_scales(torch.where(rows.isnan(), rows.nanmean(0).nan_to_num(), rows)).T)
     return centre.to(rows.device), spread.to(rows.device)
 
 

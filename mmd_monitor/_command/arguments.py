@@ -1,4 +1,4 @@
-"""The command line. It imports nothing slow before that has been read."""
+"""Parses the command line. Slow imports are delayed until the arguments have been parsed."""
 
 from __future__ import annotations
 
@@ -58,7 +58,7 @@ def _parser() -> argparse.ArgumentParser:
 def main(arguments: Sequence[str] | None = None) -> int:
     options = _parser().parse_args(arguments)
     if isinstance(sys.stdout, io.TextIOWrapper):
-        sys.stdout.reconfigure(errors="replace")  # A report has signs that an ASCII terminal lacks.
+        sys.stdout.reconfigure(errors="replace")  # A report has characters that an ASCII terminal cannot show.
     from .compare import run
     from .errors import BadInput
 

@@ -39,7 +39,7 @@ def run(options: Namespace) -> int:
 
 
 def _check_paths(options: Namespace) -> None:
-    """Fails now on what would else fail after the long part."""
+    """Rejects bad paths early, so that they do not fail after the slow comparison."""
     for path in [options.real, *options.generated]:
         if not os.path.exists(path):
             raise BadInput(f"{path}: there is no such file or folder. Check the path.")
@@ -90,7 +90,7 @@ def _exit_status(results: list[tuple[str, Report]], reference: Reference, epsilo
 
 
 def _as_object(path: str, report: Report) -> dict[str, Any]:
-    """`report.to_dict()` and the path. "faults" and "readings" repeat the findings' messages for older programs."""
+    """Returns `report.to_dict()` and the path. "faults" and "readings" repeat finding messages for older programs."""
     return {
         "path": path,
         **report.to_dict(),

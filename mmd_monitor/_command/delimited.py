@@ -1,4 +1,4 @@
-"""A CSV as people save it: its rows of texts, and those as numbers and dates in whichever convention the file keeps."""
+"""Reads a CSV as people really save it, detecting its layout and its conventions for numbers and dates."""
 
 from __future__ import annotations
 
@@ -22,13 +22,13 @@ from .._common.checks import warn
 from .._reading.cells import BLANK_TEXTS, NUMBER, NUMERALS, Parsed, is_marker, parsed, parsing_of, plain_numeral
 from .errors import tell
 
-_DELIMITERS = "\t;|, "  # Where several fit, the first is taken: the later ones occur within cells too.
-_SNIFFED = 200  # So many rows show the delimiter and the header.
+_DELIMITERS = "\t;|, "  # If several fit, the first wins, because the later ones also occur within cells.
+_SNIFFED = 200  # The number of rows examined to detect the delimiter and the header.
 _BOMS = {codecs.BOM_UTF32_LE: "utf-32", codecs.BOM_UTF16_LE: "utf-16", codecs.BOM_UTF16_BE: "utf-16"}
 _INDEX = re.compile(r"|Unnamed: \d+(\.\d+)?")
 _TOTAL = re.compile(r"(?i)(grand )?totals?:?|sum|summe|gesamt")
 
-Row = tuple[int, list[str]]  # Its line, and its cells.
+Row = tuple[int, list[str]]  # The row's line number and its cells.
 
 
 def read_table(path: Path, encoding: str | None, decimal: str | None, dates: str | None) -> pandas.DataFrame:
@@ -46,7 +46,7 @@ def read_table(path: Path, encoding: str | None, decimal: str | None, dates: str
 
 
 def _columns(names: list[str], body: list[Row], delimiter: str) -> dict[str, list[str]]:
-    """Without an index, and without empty columns that have no name."""
+    """Returns the cells by column name, leaving out an index column and empty columns that have no name."""
     for line, cells in body:
         if len(cells) < len(names) - _unnamed_tail(names) or any(cells[len(names) :]):
             raise ValueError(
@@ -85,7 +85,7 @@ def _decoded(path: Path, encoding: str | None) -> str:
 
 
 def _rows(text: str, delimiter: str) -> Iterator[Row]:
-    """Those that are neither empty nor a comment."""
+    """Yields the rows that are neither empty nor a comment."""
     reader = csv.reader(io.StringIO(text, newline=""), delimiter=delimiter, skipinitialspace=True)
     try:
         for row in reader:
@@ -100,7 +100,7 @@ def _delimiter(text: str) -> str:
     def evenness(delimiter: str) -> int:
         rows = [cells for _, cells in itertools.islice(_rows(text, delimiter), _SNIFFED)]
         if delimiter == " " and not all(map(is_numeral, rows[-1] if rows else "")):
-            return 0  # Only numbers are set apart by spaces, as numpy.savetxt does it.
+            return 0  # A space is a delimiter only between numbers, as numpy.savetxt writes them.
         width, count = Counter(map(len, rows)).most_common(1)[0] if rows else (0, 0)
         return round(10 * count / len(rows)) * (width > 1) if rows else 0
 
@@ -109,7 +109,7 @@ def _delimiter(text: str) -> str:
 
 
 def _split_header(rows: list[Row], delimiter: str) -> tuple[list[str], list[Row]]:
-    """The header is the first row that is about as full as the rest. Those above it are a title."""
+    """Returns the column names and the data rows. Rows before the first one about as full as the rest are a title."""
     width = Counter(len(cells) for _, cells in rows[:_SNIFFED]).most_common(1)[0][0]
     filled = sorted(sum(map(bool, cells)) for _, cells in rows[:_SNIFFED])[min(len(rows), _SNIFFED) // 2]
 
@@ -119,23 +119,27 @@ def _split_header(rows: list[Row], delimiter: str) -> tuple[list[str], list[Row]
 
     start = next((i for i, (_, cells) in enumerate(rows) if not is_title(cells)), 0)
     if start + 1 < len(rows) and not all(rows[start][1][1:]) and _is_header(rows[start + 1][1], rows[start + 2 :]):
-        start += 1  # That was a title too, in several cells.
+        start += 1  # That row is also a title, spread over several cells.
     return _named(rows, start, width, delimiter)
 
 
 def _named(rows: list[Row], start: int, width: int, delimiter: str) -> tuple[list[str], list[Row]]:
-    """The columns' names and the samples. If the row at `start` holds numbers, there is no header."""
+    """Returns the column names and the data rows. If the row at `start` holds numbers, there is no header."""
     first = rows[start][1]
     if all(is_numeral(cell) for cell in first if cell) and list(filter(None, first)) != _numbered(first):
         if start and delimiter == "," and width == 2:
             raise ValueError("it may have two columns, or one with decimal commas. Give each column a header.")
         return _numbered(first) + [""] * _unnamed_tail(first), rows[start:]
     first = [first[0].removeprefix("# "), *first[1:]]  # numpy.savetxt writes a header as a comment.
-    return [""] * (len(first) == width - 1 and bool(rows[-1][1][-1])) + first, rows[start + 1 :]  # R leaves out a name.
+    # R writes no name for the index column.
+    return [""] * (len(first) == width - 1 and bool(rows[-1][1][-1])) + first, rows[start + 1 :]
 
 
 def _is_header(cells: list[str], later: list[Row], blanks: bool = False) -> bool:
-    """Whether it has texts above all the columns that hold numbers, or with `blanks` no number above several."""
+    """Whether `cells` has a text above every numeric column of the `later` rows.
+
+    With `blanks`, some of those cells may be blank, but there must be several numeric columns.
+    """
     below = [row for _, row in later[:20] if len(row) == len(cells)]
     numeric = [i for i in range(len(cells)) if below and all(is_numeral(row[i]) for row in below)]
     texts = [cells[i] for i in numeric if not is_marker(cells[i])]
@@ -166,7 +170,7 @@ def _without_footer(body: list[Row], width: int, path: Path) -> list[Row]:
 
 _DECORATION = re.compile(r"[$€£%]|(?<=\d)[ '’](?=\d{3}(?!\d))|^\s+|\s+(?=[$€£%]?$)|(?<=[$€£])\s+")
 _TRUTHS = {"true": 1.0, "false": 0.0}
-_MOST_ODD = 3  # A column with more distinct texts that are no numbers holds categories.
+_MOST_ODD = 3  # A column with more distinct non-numeric texts than this holds categories.
 
 
 def is_numeral(text: str) -> bool:
@@ -191,13 +195,13 @@ def typed(columns: dict[str, list[str]], delimiter: str, decimal: str | None, da
 
 
 def _bare(text: str) -> str:
-    """Without a currency, spaces between thousands, or an accountant's way to write a negative amount."""
+    """Strips currency, percent signs and spaces between thousands, and rewrites "(5)" or "5-" as "-5"."""
     text = _DECORATION.sub("", text if text.isascii() else unicodedata.normalize("NFKC", text)).replace("−", "-")
     return f"-{text.strip('()-')}" if text.endswith("-") or (text.startswith("(") and text.endswith(")")) else text
 
 
 def _numerals(cells: list[str]) -> dict[str, str]:
-    """The bare form of each distinct number. Empty unless the column holds numbers."""
+    """Maps each distinct number in the column to its `_bare` text. The result is empty if the column isn't numeric."""
     found, odd = {}, 0
     for cell in dict.fromkeys(cells):
         if is_numeral(cell):
@@ -208,7 +212,7 @@ def _numerals(cells: list[str]) -> dict[str, str]:
 
 
 def _only_spelling(name: str, numerals: dict[str, str]) -> str | None:
-    """The one in which all of them are numbers, if not both will do."""
+    """Returns the decimal mark, "point" or "comma", that fits all the numerals, or None if both fit."""
     misfits = {
         spelling: next((cell for cell, text in numerals.items() if not pattern.fullmatch(text)), None)
         for spelling, pattern in NUMERALS.items()
@@ -225,7 +229,7 @@ def _column(name: str, texts: list[str | None], dates: str | None) -> Any:
     cells, distinct = np.array(texts, dtype=object), set(filter(None, texts))
     if distinct and {text.lower() for text in distinct} <= set(_TRUTHS):
         return np.array([_TRUTHS[text.lower()] if text else np.nan for text in texts])
-    # A file has no types, so numerals with few values are numbers too. A marker of a blank says so to the parser.
+    # A CSV has no types, so even a few distinct numerals are numbers. The added blank tells the parser so.
     found = parsing_of(name, np.concatenate([np.array([""], dtype=object), cells]))
     if found is None:
         return cells

@@ -1,4 +1,4 @@
-"""Turning what goes wrong with a file into one line that names it."""
+"""Turns an error with a file into a one-line message that names the file."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ _PACKAGES = {"pandas": "pandas", "pyarrow": "pyarrow", "PIL": "pillow", "matplot
 
 
 class BadInput(Exception):
-    """Its text names the file and the remedy."""
+    """An error in the user's input. The message names the file and says how to fix it."""
 
 
 def tell(text: str) -> None:
@@ -23,7 +23,7 @@ def tell(text: str) -> None:
 
 @contextmanager
 def about(path: str) -> Iterator[None]:
-    """Failures and the library's warnings in here concern this path."""
+    """Re-raises errors in the block as `BadInput` and prints the library's warnings, both prefixed with `path`."""
     try:
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", MonitorWarning)
@@ -44,7 +44,7 @@ def about(path: str) -> Iterator[None]:
 
 
 def _with_flags(text: str) -> str:
-    """The library names its arguments, and the command has flags for those."""
+    """Rewrites a library message to name the command's flags instead of Python arguments."""
     text = re.sub(r"Generate batches of shape (\(.*?\)), or pass features=[^.]*", r"Save them in the shape \1", text)
     text = re.sub(r"(in the shape \(n, \d, (\d+), \2\))", r"\1, or as a folder of images with --size \2", text)
     text = re.sub(r"\b(key|labels|groups|condition|kind)=(?=')", r"--\1 ", text)

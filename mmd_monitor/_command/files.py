@@ -1,4 +1,4 @@
-"""Opening a path as data that a `Reference` takes."""
+"""Opens a path as data that a `Reference` accepts."""
 
 from __future__ import annotations
 
@@ -18,7 +18,7 @@ import torch
 
 from .._reading.schema import Schema
 
-SAMPLES = "the samples"  # Their key, in a batch that has other parts too.
+SAMPLES = "the samples"  # The key of the samples in a batch that has other parts too.
 _IN_MEMORY = 2**27  # Bytes. A larger entry of an archive is unpacked into a temporary file.
 _TORCH = (".pt", ".pth")
 _TEXT = (".csv", ".tsv", ".txt", ".csv.gz", ".tsv.gz")
@@ -36,7 +36,7 @@ def is_reference(path: str) -> bool:
 
 
 def opened(path: str, options: Namespace, real: Schema | None) -> Any:
-    """`real` is the form of the real data, unless this is the real data."""
+    """Returns the data at `path`. `real` is the schema of the real data, or None when opening the real data itself."""
     name = path.lower()
     if real is not None and len(real.feature_shape) > 1 and name.endswith((*_TEXT, ".parquet")):
         raise ValueError(f"this is a table, but real samples are arrays of shape {real.feature_shape}. Give an array.")
@@ -66,7 +66,7 @@ def opened(path: str, options: Namespace, real: Schema | None) -> Any:
 
 
 def _renamed(table: Any, wanted: list[str]) -> Any:
-    """A column that differs from a wanted one only in its letters' case gets that name."""
+    """Renames each column that differs from a wanted name only in letter case."""
     missing = {name.casefold(): name for name in wanted if name not in table}
     shared = set(map(str.casefold, table)) & set(map(str.casefold, wanted))
     if len(wanted) > 1 and not shared and not table.columns[0].isdigit():
@@ -103,7 +103,7 @@ def _npz(path: str) -> dict[str, Callable[[], Any]]:
             with zipfile.ZipFile(path) as archive, archive.open(member) as packed:
                 if member.file_size <= _IN_MEMORY:
                     return np.lib.format.read_array(packed, allow_pickle=False)
-                with tempfile.NamedTemporaryFile() as unpacked:  # The map outlives the name.
+                with tempfile.NamedTemporaryFile() as unpacked:  # The memory map stays valid after the file is deleted.
                     shutil.copyfileobj(packed, unpacked)
                     unpacked.flush()
                     return _npy(unpacked.name)
@@ -128,7 +128,8 @@ def _saved_by_torch(path: str) -> dict[str, Callable[[], Any]]:
         ) from error
     items = content if isinstance(content, list | tuple) else ()
     if len({(np.shape(item)[1:], getattr(item, "dtype", None)) for item in items}) > 1:
-        content = dict(enumerate(content))  # Samples and what goes with them. Else they are batches.
+        # Items that differ in shape or dtype are parts, such as samples and labels. Otherwise they are batches.
+        content = dict(enumerate(content))
     parts = content if isinstance(content, Mapping) else {"": content}
     return {str(name): functools.partial(parts.__getitem__, name) for name in parts}
 

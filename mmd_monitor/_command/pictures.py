@@ -25,9 +25,9 @@ class Pictures:
     """A data set of dicts, with each image under `key`, and the name of its folder under "folder".
 
     Args:
-        beside: The names of what else is wanted of each sample.
-        size: The side to scale and crop them to.
-        real: The form of the real data, whose mode generated images take.
+        beside: The names of the labels, groups or condition wanted for each sample. Only "folder" is available.
+        size: The side length, in pixels, to scale and crop the images to.
+        real: The schema of the real data. Generated images are converted to the mode of the real ones.
     """
 
     def __init__(self, root: Path, key: str, beside: list[str], size: int | None, real: Schema | None) -> None:
@@ -63,7 +63,7 @@ class Pictures:
         return {self._key: image, "folder": path.parent.relative_to(self._root).as_posix()}
 
     def _headers(self) -> dict[_Header, Path]:
-        """Each mode and size that there is, with an image that has it."""
+        """Maps each combination of mode and size in the folder to one image that has it."""
         found: dict[_Header, Path] = {}
         with ProgressLine(f"looking through {self._root}", len(self)) as progress:
             for path in self._paths:
@@ -83,7 +83,7 @@ class Pictures:
 
 
 def _images_under(root: Path) -> list[Path]:
-    """Hidden files and folders are those of editors and of archives, which hold copies or no images at all."""
+    """Returns the sorted image paths. Skips hidden entries, where editors and archivers keep copies or non-images."""
     found, visited = [], set()
     for folder, inner, names in os.walk(root, followlinks=True):
         visited.add(os.path.realpath(folder))

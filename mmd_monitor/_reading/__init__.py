@@ -1,1 +1,1 @@
-"""Step 1: read the real data once into a schema, which then reads all generated data."""
+"""Step 1: infer a schema from the real data. All generated data is then read with that schema."""

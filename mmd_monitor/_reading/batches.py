@@ -1,4 +1,4 @@
-"""Finding the samples in a batch of any form, and the labels, groups or condition beside them."""
+"""Finds the samples in a batch of any type, and the labels, groups or condition that come with them."""
 
 from __future__ import annotations
 
@@ -17,11 +17,11 @@ from ..warnings import MaskWarning, MissingKeyWarning
 from .schema import Schema
 from .tables import Frame
 
-_SPAN_VALUES = 2**22  # The most that one read from a file covers: 32 MB, for which a seek costs little.
+_SPAN_VALUES = 2**22  # The most values in one read from a file: 32 MB, so a seek costs little in comparison.
 
 
 class OnDisk:
-    """An HDF5 or Zarr array, which is read in spans, since it reads scattered rows slowly."""
+    """An HDF5 or Zarr array. It is read in contiguous spans, because these formats read scattered rows slowly."""
 
     def __init__(self, array: Any, name: str) -> None:
         self._array, self._name, self.shape = array, name, torch.Size(array.shape)
@@ -49,7 +49,7 @@ class Transposed(list[Any]):
 
 
 def collate(rows: list[Any]) -> Any:
-    """torch's `default_collate`, but it takes anything, and marks what it did to lists of numbers."""
+    """Like torch's `default_collate`, but accepts any rows. Marks special results as `Transposed` or `Unstacked`."""
     first = rows[0]
     if isinstance(first, Mapping):
         return _collate_mappings(rows)
@@ -82,7 +82,7 @@ def _collate_sequences(rows: list[Any]) -> Any:
 
 
 def _is_one_sample(row: Sequence[Any], collated: list[Any]) -> bool:
-    if isinstance(row, tuple):  # One of a number and an integer is a sample and its label.
+    if isinstance(row, tuple):  # A tuple of a float and an integer is a sample and its label.
         return all(isinstance(cell, float | np.floating) for cell in row)
     numbers = all(isinstance(cell, int | float | np.number) for cell in row)
     return numbers or all(isinstance(item, Transposed | Unstacked) for item in collated)
@@ -136,7 +136,7 @@ def _from_items(items: Sequence[Any], name: str) -> Tensor:
 
 
 def common_mode(images: Sequence[Any]) -> str | None:
-    """The mode that they all have to be converted to, or None if they can stay as they are."""
+    """Returns the PIL mode to convert all the images to, or None if they need no conversion."""
     modes = {image.mode for image in images}
     deep = {mode for mode in modes if mode[0] in "IF"}
     if deep and modes - deep:
@@ -147,7 +147,7 @@ def common_mode(images: Sequence[Any]) -> str | None:
 
 
 def in_mode_of(pictures: Tensor, channels: int, side: str) -> Tensor:
-    """Pictures that were read apart from the first real ones, with as many channels as those."""
+    """Returns the pictures converted to `channels`, the number of channels of the first real pictures."""
     if pictures.shape[1] == channels:
         return pictures
     if channels == 3 and pictures.dtype == torch.uint8:
@@ -159,7 +159,7 @@ def in_mode_of(pictures: Tensor, channels: int, side: str) -> Tensor:
 
 
 def _pictures(images: Sequence[Any]) -> list[Tensor]:
-    """Each as (channels, height, width), with the values that it has: 0 to 255 for the usual modes."""
+    """Returns each image as a (channels, height, width) tensor. Values are unscaled: 0 to 255 in the usual modes."""
     mode = common_mode(images)
     arrays = (np.atleast_3d(np.array(image.convert(mode) if mode else image)) for image in images)
     wide = (array.astype(np.int32) if array.dtype.kind == "u" and array.itemsize == 2 else array for array in arrays)
@@ -192,7 +192,7 @@ def columns_named(key: Any) -> list[str]:
 
 
 def samples_in(batch: Any, key: Key, name: str, warnings: WarnOnce, beside: Sequence[Key]) -> Any:
-    """A batch that is already one block of samples is taken whole. `beside` are the keys of its other parts."""
+    """Returns the samples in a batch. `beside` holds the keys of the batch's other parts, such as its labels."""
     if is_whole(batch) or (isinstance(batch, Transposed) and key is None):
         return batch
     if _starts_with_samples(batch, key):
@@ -208,7 +208,7 @@ def samples_in(batch: Any, key: Key, name: str, warnings: WarnOnce, beside: Sequ
 
 
 def _check_unnamed_items(batch: Sequence[Any], name: str, named: Collection[int], warnings: WarnOnce) -> None:
-    """Warns if other items than the first, and than those `named` by an option, could be the samples."""
+    """Warns if an item after the first could also be the samples. Skips the items that an option has `named`."""
     first = getattr(batch[0], "shape", ())
 
     def could_be_samples(item: Any) -> bool:
@@ -227,7 +227,7 @@ def _check_unnamed_items(batch: Sequence[Any], name: str, named: Collection[int]
 
 
 def as_table(batch: Any) -> Any:
-    """A dict of several columns of single cells as a DataFrame, where pandas is at hand. Anything else as it is."""
+    """Converts a dict of several scalar columns to a DataFrame, if pandas is installed. Returns other input as is."""
     if not isinstance(batch, Mapping) or len(batch) < 2 or not all(map(_is_column, batch.values())):
         return batch
     try:
@@ -246,14 +246,14 @@ def _is_column(cells: Any) -> bool:
 
 
 def _starts_with_samples(batch: Any, key: Key) -> bool:
-    """Whether it is a tuple or list in which `key` names no item."""
+    """Whether `batch` is a tuple or list in which `key` names no item, so that its first item holds the samples."""
     if not isinstance(batch, list | tuple) or not batch:
         return False
     return key is None or (isinstance(key, str) and key not in getattr(batch, "_fields", ()))
 
 
 def beside_samples(batch: Any, key: Key, option: str, name: str) -> Any:
-    """What the batch holds for each sample at `key`, which is the value of `option`: a tensor, array or `Frame`."""
+    """Returns the batch's labels, groups or condition. `option` says which, and `key` is that option's value."""
     found = key(batch) if callable(key) else _column_or_field(batch, key, option, name)
     if option == "condition" and (frame := Frame.of(found)) is not None:
         return frame
@@ -299,17 +299,17 @@ def _field(batch: Any, key: Key, option: str, name: str) -> Any:
     )
 
 
-_LEAST_LEFT = 32  # Rows are dropped only if so many are left, and at least half.
+_LEAST_LEFT = 32  # Masked rows are dropped only if at least this many rows, and at least half of all rows, remain.
 
 
 def unmasked(samples: Any, side: str, schema: Schema, warnings: WarnOnce, droppable: bool) -> tuple[Any, Tensor | None]:
-    """A masked array as a plain one, and the rows to keep if others have to go."""
+    """Returns a masked array as a plain array, and the indices of the rows to keep (None to keep all rows)."""
     if not isinstance(samples, np.ma.MaskedArray) or not samples.ndim:
         return samples, None
     mask = np.ma.getmaskarray(samples).reshape(len(samples), -1)
     if schema.first_format < 3 or not mask.any():
         return samples.data, None
-    # A place that is masked in every sample, as land is on a sea chart, is no gap.
+    # A position that is masked in every sample, like land on a sea chart, does not count as a missing value.
     whole = np.asarray(~(mask & ~mask.all(0)).any(1))
     drops = droppable and max(len(samples) / 2, _LEAST_LEFT) <= whole.sum() < len(samples)
     if not whole.all() and len(samples) > MIN_SAMPLES:

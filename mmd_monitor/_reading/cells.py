@@ -1,4 +1,4 @@
-"""A column's cells as numbers: by their type, or by parsing numbers and dates that are held as text."""
+"""Converts a column's cells to numbers, either by their type or by parsing numbers and dates stored as text."""
 
 from __future__ import annotations
 
@@ -16,9 +16,9 @@ import numpy as np
 _TIMES = (datetime.date, datetime.time, datetime.timedelta, np.datetime64, np.timedelta64)
 # These texts stand for a blank in a column of any kind, as spreadsheets and data frames write it.
 BLANK_TEXTS = {"", "NA", "N/A", "n/a", "#N/A", "NaN", "nan", "NULL", "null", "None", "<NA>"}
-# Among numbers or dates these do too, in any letter case. Among texts, they may be categories.
+# In a column of numbers or dates, these also mean a blank, in any letter case. In a text column they may be categories.
 _MARKERS = {*map(str.lower, BLANK_TEXTS), "?", "-", "--", ".", "n.a.", "nat", "missing", "unknown"}
-# A number without a currency or a percent sign, by its decimal mark. The other mark may separate thousands.
+# The pattern of a number for each decimal mark, without currency or percent sign. The other mark separates thousands.
 NUMERALS = {
     "point": re.compile(r"[-+]?(([1-9]\d{0,2}(,\d{3})+|\d+)(\.\d*)?|\.\d+)([eE][-+]?\d+)?"),
     "comma": re.compile(r"[-+]?(([1-9]\d{0,2}(\.\d{3})+|\d+)(,\d*)?|,\d+)([eE][-+]?\d+)?"),
@@ -27,12 +27,12 @@ _CURRENCY_OR_PERCENT = re.compile(r"^([-+]?)[$€£]|%$")
 
 
 def is_marker(cell: Any) -> bool:
-    """Whether it is a text that people put for a blank."""
+    """Whether the cell is a text that people write for a missing value, such as "n/a" or "?"."""
     return isinstance(cell, str) and cell.strip().lower() in _MARKERS
 
 
 def kind_of(cells: np.ndarray) -> str:
-    """Whether the types of the cells make them a "number", a "time" or a "category"."""
+    """Returns "number", "time" or "category", according to the types of the cells."""
     if cells.dtype.kind in "mMbiuf":
         return "time" if cells.dtype.kind in "mM" else "number"
     types = {type(cell) for cell in cells[:: len(cells) // 10_000 + 1] if not is_blank(cell)}
@@ -73,10 +73,13 @@ def _second(cell: Any) -> float:
     return float(as_seconds(np.array([cell if isinstance(cell, np.timedelta64) else np.datetime64(given)]))[0])
 
 
-NUMBER = "number"  # In the place of a date's format.
-_TRIED = 20_000  # So many cells decide, taken evenly.
-_FEW_VALUES = 20  # Whole numbers with no more distinct values, and no marker of a blank, were made text to be codes.
-_ODD_TEXTS, _ODD_SHARE = 3, 0.2  # Among many numbers, so few other texts in so few rows mean "not known" too.
+NUMBER = "number"  # The format of a column of numbers, used where a column of dates has its date format.
+_TRIED = 20_000  # The most cells, evenly spaced, that are examined to decide how to parse a column.
+# Integers stored as text are category codes if they have at most this many values and no marker of a blank.
+_FEW_VALUES = 20
+# In a column with many distinct numbers or dates, other texts count as blanks if there are at most this many
+# distinct ones and they fill less than this share of the rows.
+_ODD_TEXTS, _ODD_SHARE = 3, 0.2
 _LEADING_ZERO = re.compile(r"0\d+")
 _NAMED_AS_CODE = re.compile(r"(?i)zip|postal|postcode|(^|[\W_])code$")
 _MAYBE_DATE = re.compile(r".*\d[-/.:, ].*\d|.*[a-zA-Z]{3}.*\d{4}")
@@ -90,7 +93,7 @@ class Parsed(NamedTuple):
 
 
 def parsing_of(name: str, cells: np.ndarray) -> Parsed | None:
-    """How to read a column of texts, if they are numbers or dates."""
+    """Returns how to parse a column of texts as numbers or dates, or None if it holds categories."""
     counts = Counter(cell for cell in cells[:: len(cells) // _TRIED + 1] if isinstance(cell, str | int | float))
     texts = {str(cell).strip(): n for cell, n in counts.items() if not (is_blank(cell) or is_marker(cell))}
     if not texts or any(isinstance(cell, bool) for cell in counts):
@@ -111,7 +114,7 @@ def _as_numbers(name: str, numerals: list[str], has_markers: bool) -> Parsed | N
 
 
 def parsed(cells: np.ndarray, format: str) -> np.ndarray:
-    """Numbers, or seconds. A text that cannot be read is NaN, and a cell that is no text goes by its type."""
+    """Returns the cells as numbers, or as seconds for dates. Unreadable text is NaN. Other cells convert by type."""
     by_type: Callable[[np.ndarray], np.ndarray] = as_numbers if format == NUMBER else as_seconds
     if cells.dtype.kind not in "OUT":
         return by_type(cells)
@@ -135,12 +138,12 @@ def _covers(texts: dict[str, int], read: list[str]) -> bool:
 
 
 def plain_numeral(text: str, decimal: str) -> str:
-    """A text that matches `NUMERALS[decimal]`, as Python's `float` takes it."""
+    """Rewrites a text that matches `NUMERALS[decimal]` so that Python's `float` can parse it."""
     return text.replace(",", "") if decimal == "point" else text.replace(".", "").replace(",", ".")
 
 
 def _numeral(text: str) -> str | None:
-    """The plain form of a text such as "$1,200.50", or None if it is no number."""
+    """Returns a text such as "$1,200.50" as "1200.50", or None if the text is not a number."""
     bare = _CURRENCY_OR_PERCENT.sub(r"\1", text)
     return plain_numeral(bare, "point") if NUMERALS["point"].fullmatch(bare) else None
 
@@ -170,10 +173,10 @@ def _as_dates(texts: dict[str, int]) -> Parsed | None:
 
 
 def _formats(texts: list[str]) -> list[str]:
-    """The likeliest first. With dots, the day usually leads."""
+    """Returns candidate date formats, the most likely first. Dates written with dots usually start with the day."""
     guess, orders = _pandas().tseries.api.guess_datetime_format, (True, False) if "." in texts[0][:3] else (False, True)
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore", UserWarning)  # pandas says when a text leaves it no choice of order.
+        warnings.simplefilter("ignore", UserWarning)  # pandas warns if a text contradicts `dayfirst`.
         guessed = [guess(text, dayfirst=first) for first in orders for text in texts[:: len(texts) // 8 + 1]]
     return list(dict.fromkeys(["ISO8601", *filter(None, guessed), *_FORMATS]))
 

@@ -1,4 +1,4 @@
-"""Running the user's `features`, `extra_axes` and `constraints`, the same way on both sides."""
+"""Runs the user's `features`, `extra_axes` and `constraints` in the same way on real and generated samples."""
 
 from __future__ import annotations
 
@@ -27,9 +27,9 @@ Functions = Mapping[str, Callable[[Any], Any]]
 def first_features(
     features: Callable[[Any], Any], samples: Tensor | Frame, schema: Schema, device: Any
 ) -> tuple[Schema, Tensor | Frame]:
-    """Runs `features` on the first real samples. Returns the schema with the input that it takes, and its result.
+    """Runs `features` on the first real samples. Returns the schema, updated with the input type, and the result.
 
-    A table of numbers goes in as a tensor. If that fails, the table goes in as it is.
+    A table of numbers is passed as a tensor first. If that fails, it is passed as a data frame.
     """
     try:
         tensor = as_tensor("real", samples.native) if isinstance(samples, Frame) else samples
@@ -85,7 +85,7 @@ def check_functions(option: str, functions: Any) -> Functions:
 
 
 def run_extra_axes(functions: Functions, samples: Callable[[], Any], count: int, side: str) -> Tensor:
-    """The value of each function for each of `count` samples, shaped (rows, functions). See `Block.extra`.
+    """Returns each function's value for each of `count` samples, shaped (rows, functions). See `Block.extra`.
 
     Args:
         samples: Makes a copy of the samples, since a function may work in place.
@@ -103,7 +103,7 @@ def run_extra_axes(functions: Functions, samples: Callable[[], Any], count: int,
 
 
 def run_constraints(functions: Functions, samples: Callable[[], Any], count: int, side: str) -> Tensor:
-    """The same for constraints: True where a sample breaks one. A generated sample that gives NaN breaks it."""
+    """Like `run_extra_axes`, but returns True where a sample breaks a constraint. A generated NaN counts as broken."""
     columns = []
     for name in sorted(functions):
         values = _one_number_each(f"constraints[{name!r}]", functions[name], samples(), count, side)
@@ -156,7 +156,7 @@ def _as_number_array(result: Any) -> Tensor:
 
 
 def signature(function: Callable[[Tensor], Tensor | Frame], schema: Schema, low: float, high: float) -> Tensor | None:
-    """What a function makes of a fixed random batch between `low` and `high`, or None if it cannot be run on one."""
+    """Returns the function's output on a fixed random batch between `low` and `high`, or None if that fails."""
     if schema.input_shape is None or not low <= high:
         return None
     noise = torch.rand(4, *schema.input_shape, generator=private_generator(0), dtype=torch.float64, device="cpu")
@@ -174,7 +174,7 @@ def _copy(frame: Any) -> Any:
 
 
 def _on_tensor(features: Callable[[Any], Any], samples: Tensor, schema: Schema, device: Any) -> Any:
-    """`features` gets a copy, since it may work in place, and it gets the floats of both sides in one dtype."""
+    """Runs `features` on a copy, since it may work in place. Real and generated floats are cast to the same dtype."""
     device = _weight_device(features) or device
     if not samples.is_floating_point():
         try:

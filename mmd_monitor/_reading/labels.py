@@ -1,4 +1,4 @@
-"""Labels, groups and conditions in any form, as numbers."""
+"""Encodes labels, groups and conditions of any type as numbers."""
 
 from __future__ import annotations
 
@@ -16,14 +16,15 @@ from .cells import as_numbers, as_seconds, kind_of
 from .schema import Schema
 from .tables import Frame, TextCodes
 
-_WHOLE = re.compile(r"0|[1-9][0-9]{0,6}")  # Such a text is the same label as its number.
+_WHOLE = re.compile(r"0|[1-9][0-9]{0,6}")  # A text that matches is the same label as the integer it spells.
 _EXACT = 2**24  # float32 holds every integer up to here.
-_NEGATIVE = 1000  # The codes just under that stand for negative labels, such as −1 for "none".
-_BLOCK_VALUES = 2**20  # One-hot rows are read in parts, since each value takes eight bytes on the way.
+_NEGATIVE = 1000  # This many codes just below `_EXACT` stand for negative labels, such as −1 for "none".
+# One-hot rows are converted in parts of this many values, since each temporarily takes eight bytes.
+_BLOCK_VALUES = 2**20
 
 
 def labels_in(batch: Any, key: Key, name: str, texts: TextCodes) -> Tensor:
-    """One float32 code for each sample. An integer is its own code, and any other label has a negative one."""
+    """Returns one float32 code per sample. An integer label is its own code, and other labels get negative codes."""
     found = beside_samples(batch, key, "labels", name)
     if isinstance(found, np.ndarray) and found.dtype.kind not in "biuf":
         return _text_codes([texts.decoded(cell) for cell in found.reshape(len(found)).tolist()], texts)
@@ -67,23 +68,23 @@ def label_names(codes: list[float], texts: TextCodes) -> list[str]:
 
 
 def groups_in(batch: Any, key: Key, name: str) -> Tensor:
-    """One int64 for each row, on the CPU. Rows with a blank make one group, which errs on the safe side."""
+    """Returns an int64 group code per row, on the CPU. Rows with a blank form one group, which is the safe choice."""
     found = beside_samples(batch, key, "groups", name)
     cells = (found.cpu().numpy() if isinstance(found, Tensor) else np.asarray(found)).reshape(len(found), -1)
     codes = torch.zeros(len(cells), dtype=torch.int64, device="cpu")
-    for column in cells.T:  # Through their texts, 7 and 7.0 and "7" are one subject, whichever batch they come in.
+    for column in cells.T:  # Cells are hashed as text, so 7, 7.0 and "7" are the same group in every batch.
         codes = hash_integers(codes) + torch.from_numpy(TextCodes().codes(column)).long()
     return codes
 
 
 def effective_count(groups: Tensor) -> float:
-    """How many groups of one size these rows are worth."""
+    """Returns the effective number of groups: how many groups of equal size these rows are equivalent to."""
     sizes = groups.unique(return_counts=True)[1].double()
     return float(sizes.sum() ** 2 / sizes.square().sum())
 
 
-Conditions = Tensor | np.ndarray | Frame  # Those of a batch, as the user gave them.
-_BITS = 16  # A text becomes so many signs, which keeps a few dozen categories apart.
+Conditions = Tensor | np.ndarray | Frame  # The conditions of a batch, as the user gave them.
+_BITS = 16  # A text is encoded as this many bits of its checksum, enough to tell a few dozen categories apart.
 
 
 def with_condition(schema: Schema, condition: Conditions) -> Schema:
@@ -94,7 +95,7 @@ def with_condition(schema: Schema, condition: Conditions) -> Schema:
 
 
 def encode_condition(condition: Conditions, schema: Schema, side: str) -> Tensor:
-    """The conditions of some samples, shaped (rows, width), in float64."""
+    """Returns the conditions as a float64 tensor of shape (rows, width)."""
     values = _condition_values(condition, schema.condition_kinds, side)
     if values.shape[1] != schema.condition_width:
         raise ValueError(

@@ -29,7 +29,8 @@ from .reader import BATCH_ROWS, Reader, Side
 from .streams import Source, has_length
 
 _NUMPY_AND_PYTHON_RNGS = (np.random.Generator, np.random.RandomState, random.Random)
-_SMALL = 64  # A longer list in a dataset is taken for data, not for datasets or transforms.
+# A longer list in a dataset is assumed to hold data rather than datasets or transforms, so it is not copied.
+_SMALL = 64
 
 
 def loader_source(data: Any, reader: Reader, name: Side) -> Source | None:
@@ -44,7 +45,7 @@ def loader_source(data: Any, reader: Reader, name: Side) -> Source | None:
 
 
 def _private_loader(data: Any) -> DataLoader[Any] | None:
-    """A DataLoader of our own over a dataset or loader, or None if `data` is neither."""
+    """Returns a private DataLoader over a dataset or loader, or None if `data` is neither."""
     if isinstance(data := _unwrapped(data), DataLoader):
         loader = _private_copy(data, {})
         loader.generator = None  # Workers then take their seeds from the global state, which we seed.
@@ -64,7 +65,7 @@ def _private_loader(data: Any) -> DataLoader[Any] | None:
 
 
 def _unwrapped(data: Any) -> Any:
-    """The plain loader behind those of accelerate, Fabric and torchdata, which shard it or hold a position in it."""
+    """Returns the plain loader inside an accelerate, Fabric or torchdata loader, which shards or keeps a position."""
     for name in ("base_dataloader", "_dataloader"):
         inner = getattr(data, "__dict__", {}).get(name)
         if isinstance(inner, DataLoader) and _comes_from(data, "accelerate", "lightning", "lightning_fabric"):
@@ -120,7 +121,7 @@ def _row_numbers(loader: DataLoader[Any]) -> Tensor | None:
         sampler = getattr(sampler.dataset, "_sampler", sampler)
     if isinstance(sampler, SequentialSampler | RandomSampler | DistributedSampler):
         return torch.arange(len(dataset), device="cpu")
-    if not hasattr(sampler, "__len__"):  # It is endless, as in many GAN code bases.
+    if not hasattr(sampler, "__len__"):  # The sampler is endless, as in many GAN code bases.
         return torch.arange(len(dataset), device="cpu")
     drawn = islice(sampler, len(sampler))
     rows = list(drawn if plain else chain.from_iterable(drawn))
@@ -144,7 +145,7 @@ def _read_rows(loader: DataLoader[Any], rows: Tensor) -> Iterator[Any]:
 
 
 def _private_copy(value: Any, duplicates: dict[int, Any]) -> Any:
-    """A copy that has its own random generators and counters, and shares the data."""
+    """Returns a copy that has its own random generators and counters, but shares the data with the original."""
     if id(value) in duplicates:
         return duplicates[id(value)]
     duplicate = value
@@ -162,7 +163,7 @@ def _private_copy(value: Any, duplicates: dict[int, Any]) -> Any:
 
 
 def _may_hold_state(value: Any) -> bool:
-    """Whether `value` is a loader, dataset, sampler or transform that a copy of its attributes recreates."""
+    """Whether `value` is a loader, dataset, sampler or transform that can be cloned by copying its attributes."""
     kind = type(value)
     if not hasattr(value, "__dict__") or inspect.isroutine(value) or isinstance(value, type | nn.Module):
         return False

@@ -1,4 +1,4 @@
-"""From a user's batch to blocks of rows, and from the first real batches to the schema that reads them all."""
+"""Converts a user's batches to blocks of rows, and infers the schema from the first real batches."""
 
 from __future__ import annotations
 
@@ -39,11 +39,11 @@ Side = Literal["real", "generated"]
 
 OPTIONAL_FUNCTIONS = ("features", "labels", "condition")  # Both sides need these, or neither.
 NAMED_FUNCTIONS = ("extra_axes", "constraints")  # The options that hold functions by name.
-BATCH_ROWS = 256  # For each call of `features` and each batch from a dataset: a size that most networks have room for.
-_BLOCK_VALUES = 2**21  # Without `features`, a block then takes 16 MB as float64.
-_TABLE_ROWS = 4096  # A table's block has at least this many rows, since each column costs a call for each block.
-_TABLE_VALUES = 2**24 + _TABLE_ROWS  # Beyond 2,048 columns, this limit on a block's memory comes first.
-# This much of a table in chunks is held at once, to infer its columns' kinds: up to 200,000 rows.
+BATCH_ROWS = 256  # Rows per call of `features` and per batch from a dataset. Most networks have memory for this many.
+_BLOCK_VALUES = 2**21  # Values per block when there is no `features`. That is 16 MB in float64.
+_TABLE_ROWS = 4096  # The minimum rows in a table's block, since every block costs one call per column.
+_TABLE_VALUES = 2**24 + _TABLE_ROWS  # Limits a block's memory. It overrides `_TABLE_ROWS` beyond 2,048 columns.
+# Limits on how much of a chunked table is held at once to infer its columns' kinds: up to about 200,000 rows.
 _INFERRED_CELLS, _LEAST_COLUMNS, _INFERRED_CHUNKS = 2**22, 20, 256
 
 
@@ -71,7 +71,7 @@ class Access:
         return self.features is not None or bool(self.extra_axes or self.constraints)
 
     def for_state(self, state: Mapping[str, Any]) -> Access:
-        """These functions, as a stored reference needs them. A missing one is an error, and a further one is left out."""
+        """Returns the functions that a stored reference needs. Raises if one is missing, and drops extra named ones."""
         for option in OPTIONAL_FUNCTIONS:
             if state[f"has_{option}"] != (getattr(self, option) is not None):
                 had, remedy = ("with", "Pass the same") if state[f"has_{option}"] else ("without", "Leave out")
@@ -88,12 +88,12 @@ class Access:
         return dataclasses.replace(self, **needed)
 
     def state(self) -> dict[str, Any]:
-        """Which functions there are."""
+        """Returns a record of which functions are set, to be stored with a reference."""
         flags = {f"has_{option}": getattr(self, option) is not None for option in OPTIONAL_FUNCTIONS}
         return {**flags, **{option: list(getattr(self, option)) for option in NAMED_FUNCTIONS}}
 
     def beside(self, side: Side) -> list[Key]:
-        """The keys of what a batch holds beside its samples."""
+        """Returns the keys of a batch's other parts: the labels, the condition and, for real data, the groups."""
         return [
             key for key in (self.labels, self.condition, self.groups if side == "real" else None) if key is not None
         ]
@@ -106,7 +106,8 @@ class Batch(NamedTuple):
     labels: Tensor | None = None  # One code for each sample.
     groups: Tensor | None = None
     condition: Conditions | None = None
-    frame: Frame | None = None  # A table with its labels and condition, if `extra_axes` or `constraints` need it.
+    # The table including its label and condition columns, for `extra_axes` and `constraints`.
+    frame: Frame | None = None
     pictures: bool = False  # Whether the samples were PIL images.
 
     def rows(self, which: slice | Tensor) -> Batch:
@@ -132,7 +133,7 @@ class Reader:
 
     @property
     def computes_features(self) -> bool:
-        """Whether what is compared comes from running `features` on tensors, as a network's features do."""
+        """Whether the compared values are the output of `features` on tensors, such as a network's embeddings."""
         return self.access.features is not None and self.schema.columns is None
 
     @property
@@ -144,14 +145,14 @@ class Reader:
         return dataclasses.replace(self, schema=dataclasses.replace(self.schema, **changes))
 
     def signature(self, low: float, high: float) -> Tensor | None:
-        """What `features` makes of a fixed random batch in this range. It shows whether the function has changed."""
+        """Returns the output of `features` on a fixed random batch in this range, to detect a changed function."""
         features, schema = self.access.features, self.schema
         if features is None:
             return None
         return signature(lambda x: run_features(features, x, schema, self.access.device, "a test"), schema, low, high)
 
     def extra_signature(self, name: str, low: float, high: float) -> Tensor | None:
-        """The same for one of `extra_axes`."""
+        """Like `signature`, for one function of `extra_axes`."""
         function = {name: self.access.extra_axes[name]}
         return signature(lambda x: run_extra_axes(function, x.clone, len(x), "test"), self.schema, low, high)
 
@@ -170,7 +171,7 @@ class Reader:
         return max(self.block_rows(width), min(_TABLE_ROWS, _TABLE_VALUES // width))
 
     def are_samples(self, items: Any, asked: int | None = None) -> bool:
-        """Whether a list of arrays holds single samples: they have a sample's shape, or the count that was asked."""
+        """Whether `items` is a list of single samples: each has a sample's shape, or there are `asked` of them."""
         key, known = self.access.key, self.schema.input_shape
         if not _are_arrays(items) or self.access.beside("generated") or isinstance(key, int) or callable(key):
             return False
@@ -180,7 +181,7 @@ class Reader:
         return not batched and all(list(item.shape) == known for item in items)
 
     def unpack(self, batch: Any, side: Side, asked: int | None = None) -> Batch:
-        """Finds the samples in a batch, and what it holds beside them. `asked` is the count that a sampler was given."""
+        """Splits a batch into its samples and other parts. `asked` is the sample count requested from a sampler."""
         if isinstance(batch, Batch):
             return batch
         access = self.access
@@ -215,7 +216,7 @@ class Reader:
         return unpacked if present is None else unpacked.rows(present)
 
     def split(self, batch: Batch) -> Iterator[Batch]:
-        """The batch in parts that each make one block, in memory."""
+        """Yields the batch in parts of one block each, loaded into memory."""
         count, size = len(batch.samples), self.rows_at_once(batch.samples)
         for start in range(0, count, size):
             is_whole_batch = count <= size and not isinstance(batch.samples, OnDisk)
@@ -229,7 +230,7 @@ class Reader:
             yield self.read(part, side)
 
     def read(self, part: Batch, side: Side, features: Tensor | Frame | None = None) -> Block:
-        """Makes a block of one part from `split`. `features` is that function's result, if it is known already."""
+        """Converts one part from `split` to a block. Pass `features` if that function's result is already known."""
         samples, function = self._conformed(part, side), self.access.features
         if features is None:
             device = self.access.device
@@ -253,7 +254,7 @@ class Reader:
         return block
 
     def _users_copy(self, samples: Tensor | Frame, frame: Frame | None, side: Side) -> Any:
-        """The samples for `extra_axes` and `constraints`: in the form of the real ones, whichever form they came in."""
+        """Copies the samples for `extra_axes` and `constraints`, converted to the type and shape of the real ones."""
         schema = self.schema
         if isinstance(samples, Frame):
             assert frame is not None
@@ -295,7 +296,7 @@ class Reader:
 
         if part.pictures and schema.pictures and schema.input_shape is not None:
             samples = in_mode_of(samples, schema.input_shape[0], side)
-        # A PIL image has no order of dimensions of its own, so it goes with channels first or last.
+        # A PIL image has no dimension order of its own, so it can match arrays with channels first or last.
         may_be_turned = side != "real" and (part.pictures or schema.pictures) and samples.ndim == 4
         if may_be_turned and list(samples.shape[1:]) != schema.input_shape:
             moved = samples.movedim(1, -1) if part.pictures else samples.movedim(-1, 1)
@@ -382,7 +383,7 @@ def infer_schema(
 
 
 def _first_batches(source: Iterator[Batch], access: Access) -> list[Batch]:
-    """The first batch that has samples. Of a table in chunks, enough chunks to show the kinds of its columns."""
+    """Returns the first non-empty batch or, for a chunked table, enough chunks to infer the kinds of its columns."""
     ahead, cells = list[Batch](), 0
     for batch in source:
         if not len(batch.samples):

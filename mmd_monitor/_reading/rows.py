@@ -1,4 +1,4 @@
-"""The real data by row number, so that it can be read in two parts without holding it all."""
+"""Reads the real data by row number, so that its held-out and scored parts need not be in memory together."""
 
 from __future__ import annotations
 
@@ -21,7 +21,8 @@ from .schema import Block
 from .sources import source_of
 from .streams import Spool, capped, has_length
 
-_SPOOL_IN_MEMORY = 2**27  # Bytes. A stream moves to a file where it would take a noticeable part of the memory.
+# Bytes. A larger stream is buffered in a file, since it would take a noticeable part of the memory.
+_SPOOL_IN_MEMORY = 2**27
 
 
 class Rows(NamedTuple):
@@ -31,10 +32,10 @@ class Rows(NamedTuple):
     groups: Tensor | None = None  # The code of each row's group, on the CPU.
 
     def read(self, numbers: Tensor, reader: Reader) -> Iterator[Block]:
-        """The rows of these sorted numbers, each with its number."""
+        """Yields the rows with these sorted numbers, as blocks whose `numbers` field is set."""
         done = 0
         for block in self.fetch(numbers, reader) if len(numbers) else ():
-            # A collate function may drop or add rows. Their numbers are then only about right, which does no harm.
+            # A collate function may drop or add rows. The numbers are then only approximate, which does no harm.
             places = torch.arange(done, done + len(block), device="cpu").clamp_(max=len(numbers) - 1)
             yield dataclasses.replace(block, numbers=numbers[places])
             done += len(block)
@@ -82,7 +83,7 @@ def open_rows(
 
 
 def _groups(batches: Iterable[Any], reader: Reader) -> Tensor:
-    """It takes a pass of its own, without `features`, since the split has to come first."""
+    """Returns each row's group code. This is a separate pass without `features`, as the split needs them first."""
     codes = (reader.unpack(batch, "real").groups for batch in in_callers_precision(batches))
     return torch.cat([part for part in codes if part is not None])
 
@@ -93,7 +94,7 @@ def _blocks(batches: Iterable[Any], reader: Reader) -> Iterator[Block]:
 
 
 def check_block(block: Block, rows: Rows, reader: Reader) -> None:
-    """`block` is one of `rows`."""
+    """Raises if `block` has NaN or infinity. The message counts such values in all `rows`, and locates the first."""
     if all_finite(block.values):
         return
     count, first = 0, ""

@@ -1,4 +1,4 @@
-"""What the real data is like, and the blocks of rows that the reader makes of both sides."""
+"""The schema of the real data, and the blocks of rows into which real and generated data are read."""
 
 from __future__ import annotations
 
@@ -14,24 +14,25 @@ from .._common.tensors import Rowwise, indices, private_generator
 
 @dataclass(frozen=True)
 class Schema(Stored):
-    """The form of the real data. `infer_schema` makes it from the first real rows, and both sides are read by it."""
+    """Describes the real data. `infer_schema` builds it from the first real rows, and it is used to read all data."""
 
-    shape: list[int] | None = None  # The shape of what is compared of one sample, which is the result of `features`.
+    shape: list[int] | None = None  # The shape of one sample as it is compared, that is, after `features`.
     input_shape: list[int] | None = None  # The shape of one sample before `features`.
     sample_dtype: str = "float32"  # The dtype of the real samples.
     input_dtype: str | None = None  # The dtype in which `features` gets floats.
     pictures: bool = False  # Whether the real samples are PIL images.
     columns: list[str] | None = None  # The column names, if the real data is a data frame.
-    library: str | None = None  # The library of that frame, such as "pandas",
-    given_columns: list[str] | None = None  # and its columns with the labels and the condition.
+    library: str | None = None  # The library of that frame, such as "pandas".
+    given_columns: list[str] | None = None  # The frame's columns, including those of the labels and the condition.
     takes_frame: bool = False  # Whether `features` gets that frame as it is, and not as a tensor.
     kinds: dict[str, str] | None = None  # If a table is compared: "number", "integer", "time" or "category", by column.
     formats: dict[str, str] = field(default_factory=dict)  # How to parse each column of numbers or dates held as text.
     unused: list[str] = field(default_factory=list)  # The columns that are left out, such as identifiers.
-    condition_width: int = 0  # How many numbers one condition makes.
+    condition_width: int = 0  # The number of values in one encoded condition.
     condition_kinds: list[str] | None = None  # The kind of each column of a condition that is not all numbers.
     first_format: int = (
-        FORMAT  # The stored format of the release that made it. A loaded reference reads data as it did then.
+        # The storage format version that made the schema. A loaded reference reads data by that version's rules.
+        FORMAT
     )
 
     @property
@@ -49,21 +50,21 @@ class Block(Rowwise):
     values: Tensor  # (rows, d): the flattened features, or a table's cells, with zero for a blank.
     blanks: Tensor | None = None  # (rows, d): 1 for each blank cell of a table.
     labels: Tensor | None = None  # (rows,): the code of each label.
-    numbers: Tensor | None = None  # (rows,): where in the real data each row is.
+    numbers: Tensor | None = None  # (rows,): each row's position in the real data.
     samples: Tensor | None = None  # What the features were computed from, where that is still known.
-    groups: Tensor | None = None  # (rows,): a code for the subject of each real row.
+    groups: Tensor | None = None  # (rows,): the code of each real row's group, such as its patient.
     condition: Tensor | None = None  # (rows, c): what each sample was asked to follow. NaN stands for a blank.
     # The results of the user's functions, with one column for each, in the alphabetical order of their names.
     extra: Tensor | None = None  # (rows, extra axes), in float64.
     broken: Tensor | None = None  # (rows, constraints): True where a sample breaks one.
 
     def bare(self) -> Block:
-        """Without the samples, which may be far larger than their features."""
+        """Returns the block without its samples, which may be far larger than their features."""
         return replace(self, samples=None)
 
     @property
     def width(self) -> int:
-        """How many values of the data one row has."""
+        """The number of values in one row, including blank flags, the label and the condition."""
         beside = (self.labels is not None) + (0 if self.condition is None else self.condition.shape[1])
         return self.values.shape[1] * (1 if self.blanks is None else 2) + beside
 
@@ -72,23 +73,23 @@ class Block(Rowwise):
         return self.width * self.values.element_size()
 
 
-_MOST_FLAGS = 4096  # Wider samples are images or sound, whose values are no columns of flags.
-_SUMMED = 128  # So many values of each sample tell two data sets apart.
+_MOST_FLAGS = 4096  # Wider samples are images or sound, so they are not searched for binary columns.
+_SUMMED = 128  # About this many values of each sample are summed, which is enough to tell two data sets apart.
 
 
 @dataclass
 class ValueProfile(Stored):
-    """It holds no real row."""
+    """Summary statistics of the samples' values. The profile stores no real row."""
 
     low: float = math.inf  # The range of the samples' values.
     high: float = -math.inf
-    flags: list[int] | None = None  # The values of a flattened sample that are 0 or 1 in every row,
-    ones: list[int] | None = None  # and how often they are 1.
+    flags: list[int] | None = None  # The positions in a flattened sample that are 0 or 1 in every row.
+    ones: list[int] | None = None  # For each of those positions, the number of rows in which it is 1.
     rows: int = 0
-    sums: tuple[float, float] = (0.0, 0.0)  # Of some of each sample's values, and of their squares.
+    sums: tuple[float, float] = (0.0, 0.0)  # The sum and the sum of squares of a subset of each sample's values.
 
     def observe(self, block: Block) -> None:
-        """Looks at the samples, before `features`."""
+        """Updates the statistics with the block's samples, as they are before `features`."""
         if (samples := block.samples) is None:
             return
         flat = samples.reshape(len(samples), -1)
@@ -107,13 +108,13 @@ class ValueProfile(Stored):
             self.flags, self.ones = [self.flags[i] for i in kept], [self.ones[i] + ones[i] for i in kept]
 
     def binary_columns(self) -> list[int]:
-        """Those that plainly take both values."""
+        """Returns the positions in `flags` where both 0 and 1 occur in at least 5 rows and 0.5% of all rows."""
         pairs = zip(self.flags or (), self.ones or (), strict=True)
         return [i for i, ones in pairs if min(ones, self.rows - ones) >= max(self.rows / 200, 5)]
 
 
 class RandomSubset:
-    """Keeps up to `most` of the distinct rows `numbers` on the CPU, chosen at random, in their order."""
+    """Keeps a random subset of at most `most` distinct rows out of `numbers`, on the CPU and in row order."""
 
     def __init__(self, numbers: Tensor, most: int, seed: int) -> None:
         distinct = numbers.unique_consecutive()
@@ -124,12 +125,12 @@ class RandomSubset:
         self._rows: Block | None = None
 
     def wanted(self, block: Block) -> slice | Tensor:
-        """Which of its rows to keep."""
+        """Returns which rows of the block belong to the subset."""
         (wanted,) = (self._numbers[self._places(block)] == _numbers_of(block)).nonzero(as_tuple=True)
         return slice(None) if len(wanted) == len(block) else wanted
 
     def put(self, block: Block) -> None:
-        """Takes rows that are wanted."""
+        """Stores a block of rows that `wanted` has selected."""
         places, block = self._places(block), block.to("cpu")
         if self._rows is None:
             self._rows = block.map(lambda part: part.new_empty(len(self._numbers), *part.shape[1:]))

@@ -1,4 +1,4 @@
-"""Opening data of any form as batches: arrays, tables, data sets, loaders and iterables."""
+"""Opens arrays, tables, data sets, loaders and iterables as a source of batches."""
 
 from __future__ import annotations
 
@@ -26,7 +26,10 @@ def _is(data: Any, name: str) -> bool:
 
 
 def without_format(data: Any, key: Key) -> Any:
-    """An Arrow table for a `Dataset` of several plain columns. For another, one whose rows can be collated."""
+    """Prepares a Hugging Face `Dataset` for reading, and returns any other data unchanged.
+
+    A dataset of several scalar columns becomes an Arrow table. Any other gets a format whose rows can be collated.
+    """
     if not _is(data, "Dataset") or data.format["type"] == "custom":
         return data
     columns = data.column_names if data.format["output_all_columns"] else data.format["columns"] or data.column_names
@@ -36,7 +39,10 @@ def without_format(data: Any, key: Key) -> Any:
 
 
 def stream_source(data: Any, reader: Reader, name: Side) -> Source | None:
-    """An `IterableDataset` yields rows, unless `batch()` was called on it. Only its private steps tell."""
+    """Opens a Hugging Face `IterableDataset` on which `batch()` was called. Returns None for other data.
+
+    Such a dataset yields batches instead of rows, and only its private attributes show that.
+    """
     if not _is(data, "IterableDataset"):
         return None
     step = getattr(data, "_ex_iterable", None)
@@ -45,7 +51,7 @@ def stream_source(data: Any, reader: Reader, name: Side) -> Source | None:
         function = getattr(function, "func", function)
         is_theirs = getattr(function, "__module__", "").startswith("datasets.")
         if is_theirs and getattr(function, "__name__", "").lstrip("_").startswith("batch"):
-            return Source(copy.copy(data))  # Iterating leaves a position behind, which a checkpoint may hold.
+            return Source(copy.copy(data))  # Iterating changes the dataset's position, which a checkpoint may store.
         step = getattr(step, "ex_iterable", None)
     return None
 
@@ -58,14 +64,14 @@ def _is_batch(data: Any, reader: Reader, name: Side) -> bool:
         return isinstance(reader.access.key, str) and hasattr(data, reader.access.key)
     beside = reader.access.beside(name)
     if beside and isinstance(data, list | tuple) and len(data) > 1 and is_whole(data[0]):
-        # Samples and what goes with them, unless the items are batches that hold that inside.
+        # This is one batch of samples and their other parts, unless each item is a batch that holds those parts.
         alike = type(data[0]) is type(data[1]) and np.ndim(data[0]) == np.ndim(data[1])
         return any(isinstance(key, int) for key in beside) or not alike or _is_pair(data, reader)
     return name != "real" and reader.are_samples(data)
 
 
 def _is_pair(data: Sequence[Any], reader: Reader) -> bool:
-    """Of samples and their conditions, which differ in width where two batches would not."""
+    """Whether `data` is a pair (samples, conditions). Those differ in width, whereas two batches would not."""
     return reader.access.condition is not None and np.shape(data[0])[1:] != np.shape(data[1])[1:]
 
 
@@ -88,12 +94,12 @@ def _batch_source(data: Any, reader: Reader, name: Side) -> Source | None:
     return Source([batch], torch.arange(len(batch.samples), device="cpu"), read, batch)
 
 
-# Each form returns None for data of another kind. What none of them takes is an iterable of batches.
+# Each function returns None for data that it does not handle. Data that none handles is an iterable of batches.
 _FORMS: tuple[Callable[[Any, Reader, Side], Source | None], ...] = (stream_source, loader_source, _batch_source)
 
 
 def batches_of(data: Any, reader: Reader, name: Side) -> Iterable[Any]:
-    """The batches of data in any form."""
+    """Returns the batches of data of any supported type."""
     return source_of(data, reader, name).batches
 
 
@@ -139,5 +145,5 @@ def _shape(batch: Any, key: Any) -> tuple[int, ...]:
     if isinstance(batch, Mapping) and not callable(key):
         batch = batch.get(key)
     elif isinstance(batch, list | tuple) and batch and not all(getattr(item, "ndim", 0) for item in batch):
-        batch = batch[0]  # A label that is a single number shows that this is no batch.
+        batch = batch[0]  # A scalar label shows that this is one sample and not a batch.
     return () if hasattr(type(batch), "columns") else tuple(getattr(batch, "shape", ()))

@@ -1,4 +1,4 @@
-"""Reading by row number, also what can only be iterated."""
+"""Gives access by row number, even to data that can only be iterated."""
 
 from __future__ import annotations
 
@@ -14,12 +14,12 @@ from .schema import Block
 
 
 class Source(NamedTuple):
-    """Data of some form, opened for reading."""
+    """Data of any type, opened for reading."""
 
-    batches: Iterable[Any]  # All of it, once.
-    numbers: Tensor | None = None  # Its sorted row numbers, if it can also be read by them,
-    read: Callable[[Tensor], Iterator[Any]] | None = None  # and the batches that hold some of those rows.
-    whole: Batch | None = None  # The one batch that holds it all, if there is one.
+    batches: Iterable[Any]  # One pass over all the data.
+    numbers: Tensor | None = None  # The sorted row numbers, if the data can also be read by row number.
+    read: Callable[[Tensor], Iterator[Any]] | None = None  # Yields the batches that hold the given rows.
+    whole: Batch | None = None  # All the data as one batch, if it was given as one.
 
 
 def has_length(data: Any) -> bool:
@@ -50,7 +50,7 @@ class _Written(NamedTuple):
 
 
 class Spool:
-    """Stores the blocks of a stream, since rows to fit on must come from the whole of a class-sorted one."""
+    """Buffers a stream's blocks in a file. The stream may be sorted by class, so held-out rows must span all of it."""
 
     def __init__(self, blocks: Iterator[Block], file: IO[bytes]) -> None:
         self._file, self._starts = file, [0]

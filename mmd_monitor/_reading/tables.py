@@ -1,4 +1,4 @@
-"""Data frames, and their cells as numbers."""
+"""Wraps data frames, and encodes their cells as numbers."""
 
 from __future__ import annotations
 
@@ -19,8 +19,8 @@ from ..warnings import AmbiguousDateWarning
 from .cells import as_numbers, as_seconds, is_blank, kind_of, parsed, parsing_of
 from .schema import Block, Schema
 
-_REMEMBERED = 4096  # The texts that are kept for each column, so that an axis can be named after one.
-_LARGEST = 1e30  # It stands in for infinity, and float32 still holds it.
+_REMEMBERED = 4096  # The most texts remembered per column, so that an axis can be named after a category.
+_LARGEST = 1e30  # Replaces infinity, and still fits in float32.
 _CONVERSIONS = {"pandas": "to_pandas", "polars": "to_polars", "pyarrow": "to_arrow"}
 
 
@@ -42,7 +42,7 @@ class Frame:
 
         try:
             table = narwhals.from_native(data, eager_only=True, pass_through=True)
-        except DuplicateError:  # Then its columns are known by position, as an array's are.
+        except DuplicateError:  # The columns are then matched by position, like those of an array.
             return None
         return cls(table) if isinstance(table, narwhals.DataFrame) else None
 
@@ -64,7 +64,7 @@ class Frame:
         return str(self._table.implementation.value)
 
     def as_native(self, names: dict[str, str], library: str) -> Any:
-        """Some columns as a new frame of `library`. `names` maps each one's new name to its name here."""
+        """Returns some columns as a new frame of `library`. `names` maps each new name to the name in this frame."""
         table = self.select(list(names.values()))._table
         if renamed := {self._keys[own]: name for name, own in names.items() if own != name}:
             table = table.rename(renamed)
@@ -81,12 +81,12 @@ class Frame:
     def column(self, name: str) -> np.ndarray:
         column = self._table.get_column(self._keys[name])
         native = column.to_native()
-        if _is_arrow(native) and hasattr(native.type, "index_type"):  # NumPy would get a category for each null.
+        if _is_arrow(native) and hasattr(native.type, "index_type"):  # `to_numpy` would turn each null into a category.
             return np.array(native.to_pylist(), dtype=object)
         return column.to_numpy()
 
     def kind(self, name: str) -> str:
-        """Whether a column's type makes it a "number", an "integer", a "time", "coded" or a "category"."""
+        """Returns "number", "integer", "time", "coded" (a categorical dtype) or "category", by the column's type."""
         dtype = self._table.get_column(self._keys[name]).dtype
         if type(dtype).__name__ in ("Categorical", "Enum"):
             return "coded"
@@ -95,7 +95,7 @@ class Frame:
         return kind_of(self.column(name))
 
     def matched(self, wanted: Sequence[str], optional: Collection[str], side: str) -> dict[str, str]:
-        """This frame's name for each wanted column. A frame without names of its own goes by position."""
+        """Maps each wanted column to its name in this frame. Columns that are only numbered are matched by position."""
         if self.names == [str(i) for i in range(len(wanted))] and set(self.names) != set(wanted):
             return dict(zip(wanted, self.names, strict=True))
         if missing := [name for name in wanted if name not in self._keys and name not in optional]:
@@ -108,7 +108,7 @@ class Frame:
 
 
 def native_frame(values: Tensor, names: list[str], library: str) -> Any:
-    """A frame of `library` with the columns of `values`. Under pandas, columns that are only numbered stay so."""
+    """Returns `values` as a data frame of `library`. In pandas, numbered columns keep integer names."""
     import narwhals
 
     is_numbered = library == "pandas" and names == [str(i) for i in range(len(names))]
@@ -122,7 +122,7 @@ def _is_arrow(data: Any) -> bool:
 
 
 def _plain_arrow(data: Any) -> Any:
-    """A table whose rows Arrow can take: no record batch, and no views of strings."""
+    """Returns an Arrow table that supports selecting rows, by converting record batches and string views."""
     import pyarrow
 
     table = pyarrow.Table.from_batches([data]) if isinstance(data, pyarrow.RecordBatch) else data
@@ -134,7 +134,7 @@ def _plain_arrow(data: Any) -> Any:
 
 
 def with_column_kinds(schema: Schema, frames: Sequence[Frame]) -> Schema:
-    """The schema with the kind and the text format of each column, as all these chunks of a table show them."""
+    """Returns the schema with each column's kind and text format, inferred from all these chunks of a table."""
     kinds, formats, ambiguous = {}, {}, []
     for name in frames[0].names:
         chunks = [frame for frame in frames if name in frame]
@@ -166,10 +166,10 @@ class TextCodes:
     def __init__(self, decodes: bool = True) -> None:
         self.seen: dict[int, str] = {}
         self.met_bytes = False
-        self._decodes = decodes  # Whether bytes are the text that they spell. Format 2 took their `repr`.
+        self._decodes = decodes  # Whether bytes are decoded to text. Storage format 2 uses their `repr` instead.
 
     def codes(self, cells: Sequence[Any] | np.ndarray) -> np.ndarray:
-        """From 1 to 2³², and 0 for a blank."""
+        """Returns each cell's code: from 1 to 2³², or 0 for a blank."""
         cells = cells.tolist() if isinstance(cells, np.ndarray) else cells
         try:
             known = {cell: self._code(cell) for cell in dict.fromkeys(cells)}
@@ -190,12 +190,12 @@ class TextCodes:
             cell = str(int(cell) if isinstance(cell, numbers.Real) and cell % 1 == 0 else cell)  # type: ignore[call-overload]
         code = zlib.crc32(cell.encode(errors="replace")) + 1
         if len(self.seen) < _REMEMBERED:
-            self.seen[code] = str.__str__(cell)  # NumPy has a text type of its own, which prints otherwise.
+            self.seen[code] = str.__str__(cell)  # Converts NumPy's string type, which prints differently.
         return code
 
 
 def encoded(table: Frame | Tensor, schema: Schema, texts: dict[str, TextCodes], side: str) -> Block:
-    """The cells in float64. A time is in seconds, and a category is its code over 2³²."""
+    """Returns the table as a float64 block. A time is in seconds, and a category is its code divided by 2³²."""
     kinds, unused = schema.kinds or {}, set(schema.unused)
     if isinstance(table, Frame):
         columns = {name: table.column(own) for name, own in table.matched(list(kinds), unused, side).items()}

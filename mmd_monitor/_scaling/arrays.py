@@ -1,4 +1,4 @@
-"""Arrays: whether they are vectors, series or images, and their scaling."""
+"""Detects whether arrays are vectors, series or images, and scales them."""
 
 from __future__ import annotations
 
@@ -15,18 +15,18 @@ from .._common.tensors import indices, rank_shares, standard_normal
 from .._reading.schema import Block
 from .scaler import Layout, Points, Scaler, count_sketch, rows_for_scales, scales, soft_clip
 
-LEAST_STEPS = 8  # A shorter stretch has no texture to speak of.
-_WINDOW = 256  # So many neighbouring values are enough to tell, and their pairs take milliseconds.
-_SIGMAS = 4.0  # Columns in no order get this far at one of the nearest lags in under one table of a thousand.
-_FAR_SIGMAS, _NEAR_LAGS = 5.5, 4  # And this far at any other, such as a season's.
-_LEAST_JOINED = 12 * 12  # A smaller image cannot be told from a series.
-_SPREAD_STEP, _SAME_UNIT = 4, 0.9  # The spreads of nearly all neighbouring steps are within this factor.
+LEAST_STEPS = 8  # The minimum length of a series or an image's side. Anything shorter has hardly any texture.
+_WINDOW = 256  # This many neighbouring values are enough to detect an order, and correlating them takes milliseconds.
+_SIGMAS = 4.0  # The z-score threshold for the nearest lags. Unordered columns exceed it in under 1 of 1,000 tables.
+_FAR_SIGMAS, _NEAR_LAGS = 5.5, 4  # The threshold for all later lags, such as a season's, and the number of near lags.
+_LEAST_JOINED = 12 * 12  # The minimum size of an image joined with other values. A smaller one looks like a series.
+_SPREAD_STEP, _SAME_UNIT = 4, 0.9  # Values share a unit if this share of neighbours have spreads within this factor.
 
 
 def are_in_order(rows: Tensor) -> bool:
-    """Whether values go together more at one distance than columns in a random order would.
+    """Whether the values are ordered: their correlation at some lag stands out more than for shuffled columns.
 
-    Returns are uncorrelated, and only their magnitudes tell.
+    Magnitudes are tested too, because series such as financial returns are correlated only in magnitude.
     """
     start = max(rows.shape[1] - _WINDOW, 0) // 2
     rows = rows[:, start : start + _WINDOW]
@@ -37,17 +37,18 @@ def are_in_order(rows: Tensor) -> bool:
 
 
 def image_side(rows: Tensor) -> int | None:
-    """The side of square images, if that is what the flat `rows` are."""
+    """Returns the side length if the flat `rows` are square images, and otherwise None."""
     side = math.isqrt(rows.shape[1])
     if side < LEAST_STEPS or side * side != rows.shape[1]:
         return None
-    # A pixel resembles the one below it more than one half a row on, and, unlike a season, more than one three rows on.
+    # A pixel resembles the one below it more than the one half a row further on. It also resembles it more than the
+    # one three rows below, which is not true of a seasonal series.
     steps = {lag: (rows[:, lag:] - rows[:, :-lag]).abs().mean() for lag in (side // 2, side, 3 * side)}
     return side if steps[side] < 0.8 * steps[side // 2] and steps[side] < 0.85 * steps[3 * side] else None
 
 
 def beside_an_image(rows: Tensor) -> range:
-    """The places of a few values that the flat `rows` hold before or after a square image, if they do."""
+    """Returns the positions of a few extra values before or after a square image in the flat `rows`, if any."""
     d = rows.shape[1]
     if d < _LEAST_JOINED or math.isqrt(d) ** 2 == d:
         return range(0)
@@ -67,7 +68,7 @@ def _roughness(images: Tensor, side: int) -> float:
 
 
 def _is_seam(rows: Tensor, side: int) -> bool:
-    """Whether the steps between rows of pixels differ from those within, as they do not in a seasonal series."""
+    """Whether the jumps between pixel rows differ in size from those within a row. In a seasonal series they don't."""
     steps = rows[:, : side * side + 1].diff().abs().mean(0)
     between = steps[side - 1 : -side : side].mean()
     return not 0.8 * steps.mean() < between < 1.25 * steps.mean()
@@ -85,7 +86,7 @@ def _without_level(rows: Tensor) -> Tensor:
 
 
 def _normal_scores(rows: Tensor) -> Tensor:
-    """Each column's values by their rank, so that no tail decides."""
+    """Replaces each column's values with the normal quantiles of their ranks, so that heavy tails cannot dominate."""
     return torch.special.ndtri(rank_shares(rows))
 
 
@@ -105,16 +106,20 @@ def _a_lag_stands_out(rows: Tensor) -> bool:
 
 
 _NARROW = 32  # Up to this many values in a flat sample, each is a column of its own. Few signals are shorter.
-MOST_COLUMNS = 2048  # Each costs an axis or two, and more would name nothing that a person can look up.
-_NAMED_FEATURES = 128  # More are an embedding. An axis for each would double the floor, and name nothing.
-_COLOURS, _MOST_CHANNELS = 4, 64  # As in RGBA, and as in a dense EEG.
+# The most columns with their own axes.
+# Each costs an axis or two, and more would name nothing that a person can look up.
+MOST_COLUMNS = 2048
+# More features are treated as an embedding. An axis for each would double the noise floor and name nothing useful.
+_NAMED_FEATURES = 128
+_COLOURS, _MOST_CHANNELS = 4, 64  # The most channels of an image (RGBA) and of a series (a dense EEG).
 _QUIET = 0.9  # A value that is the same in this share of the rows is a border or a padding.
-_ALIKE = 0.3  # Neighbours in a signal correlate by more than this,
-_SPAN_STEP = 4  # their ranges differ by less than this factor,
-_LINKED = 0.7  # and that holds for this share of its values. The rest allows for edges and joined columns.
-_OTHER_UNIT = 30  # A range so many times off the signal's typical one is in another unit.
-_ORDER_ROWS = 1024  # They show a correlation of 0.02 between neighbours.
-_JUMP = 4  # From one channel to the next, centre and spread change by more spreads than a trend does in a step.
+_ALIKE = 0.3  # Neighbouring values of a signal correlate by more than this.
+_SPAN_STEP = 4  # The ranges of neighbouring values of a signal differ by less than this factor.
+_LINKED = 0.7  # In a signal, this share of the values meets both rules above. The rest may be edges or joined columns.
+_OTHER_UNIT = 30  # A value whose range differs from the signal's typical range by this factor is in another unit.
+_ORDER_ROWS = 1024  # This many rows are enough to detect a correlation of 0.02 between neighbours.
+# Between two channels, centre and spread change by more than this many spreads. One step of a trend is smaller.
+_JUMP = 4
 
 
 class DataKind(Enum):
@@ -135,15 +140,15 @@ _SHAPES = {
 
 class Structure(NamedTuple):
     kind: DataKind
-    shape: list[int]  # Of a sample, without dimensions of size one.
-    own_scale: Tensor  # Which values have a scale of their own,
-    columns: Tensor  # and those of them that get axes of their own.
+    shape: list[int]  # The shape of a sample, without dimensions of size one.
+    own_scale: Tensor  # The indices of the values that are scaled individually.
+    columns: Tensor  # The subset of `own_scale` that also gets its own axes.
     channel_dim: int | None = None
     grid: Tensor | None = None  # Where the values of a series or an image are: (channels, steps) or (channels, h, w).
 
 
 def structure_of(rows: Tensor, shape: tuple[int, ...], computed: bool = False) -> Structure:
-    """Of arrays. `rows` are in random order, and `computed` says whether `features` made them of tensors."""
+    """Guesses the structure of array samples. `rows` are shuffled, and `computed` is `Reader.computes_features`."""
     rows, sizes, none = rows_for_scales(rows), [size for size in shape if size != 1], indices([])
     if len(sizes) > 1:
         channel_dim = _channel_dim(rows.view(-1, *sizes))
@@ -169,7 +174,7 @@ def structure_of(rows: Tensor, shape: tuple[int, ...], computed: bool = False) -
 
 
 def as_kind(guess: Structure, kind: DataKind, rows: Tensor) -> Structure:
-    """The structure of arrays whose kind the user has stated. A right guess is kept, with all that it found."""
+    """Returns the structure for the `kind` that the user stated. If `guess` has that kind, it is returned as is."""
     sizes, count, none = guess.shape, rows.shape[1], indices([])
     if guess.kind is kind or (guess.kind is DataKind.SCALARS and kind is DataKind.VECTORS):
         return guess
@@ -192,7 +197,7 @@ def as_kind(guess: Structure, kind: DataKind, rows: Tensor) -> Structure:
 
 
 def unexamined(kind: DataKind) -> Structure:
-    """For a table, which says what its columns are, and for the default axes, which take any sample as a vector."""
+    """Returns an empty structure. A table describes its own columns, and the default axes treat samples as vectors."""
     return Structure(kind, [], indices([]), indices([]))
 
 
@@ -202,9 +207,9 @@ def grid_of(shape: list[int], channel_dim: int | None) -> Tensor:
 
 
 def _own_columns(rows: Tensor) -> Tensor:
-    """Which values of flat samples are columns, and not the pixels or steps of one signal.
+    """Returns a mask of the values in flat samples that are separate columns, not pixels or steps of one signal.
 
-    Those of a signal share a range and resemble their neighbours, or hardly ever change, as an image's border does.
+    A signal's values share a range and resemble their neighbours, or hardly ever change, like an image's border.
     """
     everything = torch.ones(rows.shape[1], dtype=torch.bool, device="cpu")
     if rows.shape[1] <= _NARROW:
@@ -227,12 +232,12 @@ def _own_columns(rows: Tensor) -> Tensor:
 
 
 def by_index(samples: Tensor, dim: int) -> Tensor:
-    """All values at each index of one of a sample's dimensions."""
+    """Returns one row for each index along the sample dimension `dim`, with all the values at that index."""
     return samples.movedim(dim + 1, 0).flatten(1)
 
 
 def _channel_dim(samples: Tensor) -> int | None:
-    """The dimension whose entries are in different units, or else the shortest, if it is plainly so."""
+    """Returns the dimension whose entries have different units, or else a clearly shortest one, or else None."""
     sizes = samples.shape[1:]
     jumps = [_largest_jump(by_index(samples, dim)) if size <= MOST_COLUMNS else 0.0 for dim, size in enumerate(sizes)]
     if max(jumps) > _JUMP:
@@ -243,7 +248,10 @@ def _channel_dim(samples: Tensor) -> int | None:
 
 
 def _largest_jump(groups: Tensor) -> float:
-    """Between neighbouring groups of values. A trend along time changes gradually, and a change of unit is a jump."""
+    """Returns the largest change in centre and spread between neighbouring rows, measured in spreads.
+
+    A trend over time changes gradually, whereas a change of unit is a jump.
+    """
     groups = groups[:, :: groups.numel() // 2**19 | 1]
     busy = (groups != groups[:, :1]).double().mean(1) > 1 - _QUIET
     if busy.sum() < 2:
@@ -258,14 +266,14 @@ class ArrayScaler(Scaler):
 
     centre: Tensor  # (d,)
     spread: Tensor  # (d,)
-    signs: Tensor  # (d,), for folding.
+    signs: Tensor  # (d,): the random signs of the count sketch.
     columns: Tensor  # Which values are columns with axes of their own.
     shape: list[int]  # The shape of a sample, without dimensions of size one.
     channel_dim: int | None
 
     @classmethod
     def fit(cls, rows: Tensor, structure: Structure, generator: torch.Generator) -> ArrayScaler:
-        """`rows` are in random order."""
+        """Fits the scaler to `rows`, which must be in random order."""
         device, rows, own = rows.device, rows_for_scales(rows), structure.own_scale
         centre, spread = rows.new_empty(2, rows.shape[1])
         if structure.channel_dim is not None:

@@ -1,4 +1,4 @@
-"""A common scale for all values, on which no unit, heavy tail or padding value hides the rest."""
+"""Puts all values on a common scale, so that no unit, heavy tail or padding value hides the other values."""
 
 from __future__ import annotations
 
@@ -20,37 +20,37 @@ class TableCells(Rowwise):
 
     values: Tensor  # A scaled number, or a category's level.
     blank: Tensor
-    unseen: Tensor  # 1 for what the real column lacks.
+    unseen: Tensor  # 1 where the real column has no such value.
 
 
 @dataclass
 class Points(Rowwise):
-    """A block in each form that an axis may want."""
+    """A block in each representation that an axis may need."""
 
     block: Block  # As it was read.
-    scaled: Tensor  # (rows, d), each column or channel in the space's units.
-    compact: Tensor  # The same, but narrow enough for distances.
+    scaled: Tensor  # (rows, d): the values after scaling each column or channel.
+    compact: Tensor  # `scaled`, narrowed by a count sketch where needed, for computing distances.
     cells: TableCells | None = None
 
 
 class Layout(NamedTuple):
     """Which scaled values make up each column."""
 
-    names: list[str]  # For the names of axes.
-    subjects: list[str]  # For readings.
-    members: Tensor  # Indices into the scaled values,
-    owners: Tensor  # and the column of each.
-    numbers: int  # So many of the columns, the first ones, are one number each, and the first members.
+    names: list[str]  # Each column's name in the names of axes.
+    subjects: list[str]  # Each column's name in findings.
+    members: Tensor  # Indices into the scaled values.
+    owners: Tensor  # The column that each member belongs to.
+    numbers: int  # The number of numeric columns. They come first, in `members` too, and each has one number.
 
     def part(self, start: int, end: int) -> Layout:
-        """That of some neighbouring columns."""
+        """Returns the layout of the columns from `start` up to `end`."""
         inside = (self.owners >= start) & (self.owners < end)
         names, subjects = self.names[start:end], self.subjects[start:end]
         return Layout(names, subjects, self.members[inside], self.owners[inside] - start, max(self.numbers - start, 0))
 
 
 class Scaler(Stored):
-    """It is fitted on held-out rows, and then frozen."""
+    """Turns a `Block` into `Points`. A scaler is fitted on held-out rows, and then frozen."""
 
     @property
     def is_scaled(self) -> bool:
@@ -68,27 +68,27 @@ class Scaler(Stored):
         raise NotImplementedError
 
     def left_out(self, columns: list[str]) -> list[str]:
-        """Those of a table's columns that it does not use."""
+        """Returns the table columns, out of `columns`, that this scaler does not use."""
         return []
 
 
 @dataclass
 class IdentityScaler(Scaler):
-    """Samples as they are."""
+    """Leaves the samples unscaled."""
 
     def __call__(self, block: Block) -> Points:
         return Points(block, block.values, block.values)
 
 
-_WIDEST = 1024  # Wider samples are folded to this width, which keeps their distances to about 2%.
-# Values keep their scale up to so many spreads, as 99% of normal ones do, and grow as a logarithm beyond.
+_WIDEST = 1024  # A count sketch reduces wider samples to this width, and preserves their distances to about 2%.
+# Scaling is linear up to this many spreads, which covers 99% of normal values, and logarithmic beyond.
 _LINEAR = 2.5
-_PROBE_VALUES = 2**21  # Sorting so many takes a tenth of a second.
+_PROBE_VALUES = 2**21  # The number of values used to estimate scales. Sorting them takes a tenth of a second.
 NORMAL_IQR = 1.349  # The distance between a standard normal's quartiles.
 
 
 def rows_for_scales(rows: Tensor) -> Tensor:
-    """Enough of the rows, which are in random order, to estimate scales."""
+    """Returns enough of the first rows to estimate scales. `rows` must be in random order."""
     return rows[: max(_PROBE_VALUES // rows.shape[1], 16)].cpu().double().contiguous()
 
 
@@ -106,9 +106,9 @@ def count_sketch(rows: Tensor, signs: Tensor) -> Tensor:
 
 
 def scales(groups: Tensor) -> tuple[Tensor, Tensor]:
-    """The median and a robust deviation of each row's distinct values, where a padding value or a zero counts once."""
+    """Returns the median and a robust deviation of each row's distinct values, so padding or zeros count only once."""
     ordered = groups[:, :: groups.shape[1] // 2**16 | 1].sort().values
-    # Values that only rounding tells apart are one value.
+    # Values that differ only by rounding count as one value.
     distinct = pad(
         ordered.diff() > 1e-6 * ordered[:, 1:].abs() * (ordered == ordered.float()).all(), (1, 0), value=True
     )
@@ -117,7 +117,7 @@ def scales(groups: Tensor) -> tuple[Tensor, Tensor]:
     below, above = (ordered.gather(1, torch.searchsorted(rank, end.long())) for end in (at.floor(), at.ceil()))
     low, centre, high = torch.lerp(below, above, at.frac()).unbind(1)
     spread = (high - low) / NORMAL_IQR
-    # What is constant takes its own size for a scale, and zeros take that of the others.
+    # A constant row uses its magnitude as its spread. A row of zeros uses the others' median spread, capped at 1.
     typical = float(spread[spread > 0].median()) if (spread > 0).any() else 1.0
     return centre, torch.where(spread > 0, spread, torch.where(centre != 0, centre.abs(), min(typical, 1.0)))
 
@@ -130,5 +130,5 @@ def condition_scales(rows: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def scaled_condition(rows: Tensor, centre: Tensor, spread: Tensor) -> Tensor:
-    """A blank lies at the centre."""
+    """Returns the scaled conditions. A blank becomes 0, which is the centre."""
     return soft_clip(rows, centre, spread).nan_to_num_(0, 0, 0)

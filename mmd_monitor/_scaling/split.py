@@ -32,16 +32,21 @@ class Settings:
     kind: str | None = None  # What the user says the data is. None leaves it to a guess.
 
 
-_MOST_FITTED = 10_000  # More would hardly change the axes.
-_MOST_FITTED_BYTES = 2**29  # They are all in memory at once, so very wide rows lower that cap,
-LEAST_CAP = 256  # but not to so few that the axes would be noise.
-_LEAST_FOR_MODELS = 2 * MIN_SAMPLES  # The thorough axes and the labels' are fitted on some, and others give bandwidths.
-_MOST_POINTS = 2**23  # A projection takes 100 bytes in the tables, so with many axes only some rows are scored:
-_LEAST_SCORED = 4096  # at least as many as an evaluation has,
-_WIDE_POINTS = 3 * 2**23  # unless even those would take over 2.5 GB.
-_THOROUGH_POINTS = 3 * 2**20  # That is 45,000 rows of a series. Twice as many would lower the usual floor by 4%.
+_MOST_FITTED = 10_000  # The most held-out rows. More would hardly change the axes.
+_MOST_FITTED_BYTES = 2**29  # The held-out rows are all in memory at once, so very wide rows lower that cap.
+LEAST_CAP = 256  # A memory limit never cuts the rows below this number, because the axes would then be noise.
+# The thorough axes and the label axes need some rows to fit on, and other rows for their bandwidths.
+_LEAST_FOR_MODELS = 2 * MIN_SAMPLES
+# The most projections (rows × axes). Each takes 100 bytes in the index, so with many axes only some rows are scored.
+_MOST_POINTS = 2**23
+_LEAST_SCORED = 4096  # At least this many rows are still scored, which is as many as an evaluation has.
+_WIDE_POINTS = 3 * 2**23  # Overrides `_LEAST_SCORED` if even those rows would take over 2.5 GB.
+# The most projections with the thorough axes: 45,000 rows of a series. Twice as many would lower the usual
+# noise floor by 4%.
+_THOROUGH_POINTS = 3 * 2**20
 _LEAST_HELD_GROUPS = 2  # One to fit on, and one for the bandwidths.
-_ROWS_OF_A_GROUP = 32  # More tell little more about a subject, and with groups each one costs time in every comparison.
+# Scored rows per group. More add little information, and with groups each row costs time in every comparison.
+_ROWS_OF_A_GROUP = 32
 
 
 class Split(NamedTuple):
@@ -50,21 +55,24 @@ class Split(NamedTuple):
     numbers: Tensor  # All rows.
     held_out: Tensor  # The rows that the scaling and the axes are fitted on.
     scored: Tensor  # The rows that generated samples are compared with.
-    apart: bool  # Whether no row is on both sides.
+    apart: bool  # Whether `held_out` and `scored` have no row in common.
     thinned: bool  # Whether the axes may be so many that only some of `scored` can be kept.
     unused: Tensor | None = None  # Rows of held-out groups beyond those that the axes need.
-    effective_groups: float | None = None  # How many groups of equal size the scored rows are worth.
+    effective_groups: float | None = None  # The effective number of groups among the scored rows.
 
     @property
     def independence(self) -> float:
-        """How many independent rows one scored row is worth, at the least. It is 1 without groups."""
+        """A lower bound on how many independent rows one scored row is worth. It is 1 without groups."""
         return 1.0 if self.effective_groups is None else self.effective_groups / len(self.scored)
 
 
 def split_rows(
     numbers: Tensor, first: Block, settings: Settings, generator: torch.Generator, groups: Tensor | None = None
 ) -> Split:
-    """`first` has a few of the rows. A repeated row falls wholly on one side, and so does a group."""
+    """Splits the rows into held-out and scored ones. Neither a group nor the repeats of a row are ever separated.
+
+    `first` holds a few rows, which show the width and the fields of the data.
+    """
     fraction, d = settings.fit_fraction, first.values.shape[1]
     fits_models = settings.thorough or any(part is not None for part in (first.labels, first.condition, groups))
     if first.width == 1 and settings.bandwidth is not None and not fits_models and first.extra is None:
@@ -127,13 +135,13 @@ def _check_enough(enough: bool, count: int, least: int, fraction: float) -> None
         )
 
 
-# Very wide rows are cut to 128 MB, but not to so few rows that nothing can be fitted.
+# `HeldOut.rows` is limited to 128 MB if rows are very wide, but always keeps enough rows to fit on.
 _MOST_VALUES, _LEAST_ROWS = 2**25, 256
 _FRESH_ROWS = 1024  # This many rows give a median distance to within about 2%.
 
 
 class HeldOut:
-    """Everything that a detector may use to fit itself. Making it fits the scaler.
+    """Everything that a detector may use to fit itself. The constructor fits the scaler.
 
     Args:
         blocks: The held-out rows.
@@ -142,8 +150,8 @@ class HeldOut:
 
     Attributes:
         structure: Which kind of data it is, and which values are columns, channels, steps or pixels.
-        scaler: It turns a `Block` into `Points`.
-        reader: It has read the rows, so it knows their texts. Its schema lists the columns that are left out.
+        scaler: Turns a `Block` into `Points`.
+        reader: The reader of these rows, which knows their texts. Its schema lists the columns that are left out.
     """
 
     def __init__(
@@ -174,7 +182,7 @@ class HeldOut:
 
     @functools.cached_property
     def rows(self) -> Block:
-        """A random part of the held-out rows, in random order and as they were read."""
+        """A random subset of the held-out rows, unscaled and in random order."""
         count, first = sum(map(len, self.blocks)), self.blocks[0]
         order = torch.randperm(count, generator=private_generator(self.settings.seed + 2), device="cpu")
         order = order[: max(_MOST_VALUES // first.width, _LEAST_ROWS)]
@@ -200,14 +208,14 @@ class HeldOut:
 
     @property
     def fresh(self) -> int:
-        """How many rows are kept back for the bandwidths, since fitted rows lie closer to a model than others do."""
+        """The number of rows reserved for the bandwidths, since fitted rows lie closer to a model than new rows do."""
         if self._in_fresh_group is not None:
             return int(self._in_fresh_group.sum())
         return max(min(len(self.all_points) // 3, _FRESH_ROWS), MIN_SAMPLES)
 
     @functools.cached_property
     def _in_fresh_group(self) -> Tensor | None:
-        """A row also lies close to the fitted rows of its own group, so whole groups are kept back."""
+        """Marks the rows reserved for the bandwidths. They are whole groups, as a group's rows lie close together."""
         if (groups := self.rows.groups) is None:
             return None
         fresh = groups.cpu().unique(return_inverse=True)[1] % 3 == 0
@@ -215,7 +223,7 @@ class HeldOut:
 
     @property
     def independent(self) -> float:
-        """How many independent rows the held-out rows are worth, at the least."""
+        """A lower bound on how many independent rows the held-out rows are worth."""
         return len(self.all_points) if self.rows.groups is None else effective_count(self.rows.groups)
 
     @functools.cached_property

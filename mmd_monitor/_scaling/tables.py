@@ -1,4 +1,4 @@
-"""Tables: numbers on one scale, categories one-hot, blanks as flags, and identifiers left out."""
+"""Scales tables: puts numbers on one scale, one-hot encodes categories, flags blanks and drops identifiers."""
 
 from __future__ import annotations
 
@@ -12,34 +12,39 @@ from .._common.tensors import indices, private_generator, standard_normal
 from .._reading.schema import Block, Schema
 from .scaler import Layout, Points, Scaler, TableCells, count_sketch, scales, soft_clip
 
-_FAR = 20  # Where real cells are never blank, a blank lies this many spreads out, beyond any real number.
-# A number is unseen so many spreads beyond the real range. A shared axis names no column, so it takes only wild ones.
+# In a column with no real blanks, a blank is placed this many spreads from the centre, beyond any real number.
+_FAR = 20
+# A number counts as unseen if it is `_BEYOND` spreads outside the real range. Where columns share an axis, that
+# axis cannot name the column, so it counts only extreme values, `_WILD` spreads outside.
 _BEYOND, _WILD = 0.25, 100
-MOST_UNSEEN = 64  # In a wider table, several columns share one axis for unseen values, which else would be half of all.
-_ONE_HOT = 1.5  # Two categories then lie about as far apart as two numbers at the ends of their bulk.
-_WIDEST_CATEGORY, _ALL_CATEGORIES = 64, 2048  # Beyond, levels share places in the one-hot form, to keep it narrow.
-_SCALE_CELLS = 2048  # They put a spread within about 3%.
+# In a wider table, columns share their axes for unseen values, which would otherwise be half of all axes.
+MOST_UNSEEN = 64
+# The value of a one-hot entry. Two categories are then about as far apart as the ends of a numeric column's bulk.
+_ONE_HOT = 1.5
+# The most one-hot positions per column and in total. Further levels share positions, to keep the encoding narrow.
+_WIDEST_CATEGORY, _ALL_CATEGORIES = 64, 2048
+_SCALE_CELLS = 2048  # This many cells estimate a spread to within about 3%.
 
 
 @dataclass
 class TableScaler(Scaler):
     names: list[str]  # The columns that are compared: the numbers, and then the categories.
-    used: Tensor  # Their places in a block.
-    centre: Tensor  # For each column of numbers,
+    used: Tensor  # The positions of those columns in a block.
+    centre: Tensor  # `centre` and `spread` have one value for each numeric column.
     spread: Tensor
-    limits: Tensor  # (2, numbers): the least and the most that is not unseen,
-    fill: Tensor  # and what stands in for a blank in it.
-    blanks: Tensor  # For each column, whether real cells are blank.
-    keys: Tensor  # Sorted: for each level that was seen twice, twice its column's index plus its code,
-    levels: Tensor  # and its rank by frequency, from 1. Level 0 is any other.
-    widths: Tensor  # The places of each category's one-hot form.
+    limits: Tensor  # (2, numbers): the lower and upper limit, outside which a number counts as unseen.
+    fill: Tensor  # The value that replaces a blank in each numeric column.
+    blanks: Tensor  # For each column, whether any real cell is blank.
+    keys: Tensor  # Sorted. For each level seen at least twice: 2 × its index among the category columns + its code.
+    levels: Tensor  # Each key's rank by frequency within its column, from 1. Level 0 stands for any other value.
+    widths: Tensor  # The width of each category column's one-hot encoding.
     flagged: Tensor  # The columns of numbers that have real blanks.
     signs: Tensor
     scaled: bool  # If not, numbers keep their values, as they do in an array.
 
     @classmethod
     def fit(cls, rows: Block, schema: Schema, scaled: bool, share: float = 1.0) -> TableScaler:
-        """`rows` are this `share` of all real ones."""
+        """Fits the scaler to `rows`, which are the fraction `share` of all real rows."""
         assert schema.kinds is not None
         assert rows.blanks is not None
         kinds, values, blank = schema.kinds, rows.values.cpu().T.contiguous(), rows.blanks.cpu().T.contiguous()
@@ -103,7 +108,7 @@ class TableScaler(Scaler):
 def _compared_columns(
     kinds: dict[str, str], unused: list[str], present: dict[str, Tensor], scaled: bool, share: float
 ) -> tuple[list[str], list[str]]:
-    """Those of numbers, and those of categories."""
+    """Returns the names of the numeric columns and of the category columns to compare, without identifiers."""
     kept = [name for name in kinds if name not in unused]
     kept = [name for name in kept if not identifies(name, kinds[name], present[name], scaled, share)]
     if not kept:
@@ -115,7 +120,7 @@ def _compared_columns(
 
 
 def _number_scales(columns: list[Tensor]) -> tuple[Tensor, Tensor, Tensor]:
-    """The centre, the spread, and the least and the most of each column."""
+    """Returns each column's centre, its spread, and its minimum and maximum."""
     found = torch.zeros(4, len(columns), dtype=torch.float64, device="cpu")
     for i, cells in enumerate(columns):
         if len(cells) == 0:
@@ -126,7 +131,7 @@ def _number_scales(columns: list[Tensor]) -> tuple[Tensor, Tensor, Tensor]:
 
 
 def _levels(columns: list[Tensor]) -> tuple[Tensor, Tensor, Tensor]:
-    """`keys`, `levels` and `widths`, for columns of codes."""
+    """Returns the `keys`, `levels` and `widths` of a `TableScaler`, given columns of category codes."""
     keys, levels, widths = [torch.full((1,), -1, dtype=torch.float64, device="cpu")], [indices([0])], []
     for i, cells in enumerate(columns):
         codes, counts = cells.unique(return_counts=True)
@@ -142,12 +147,17 @@ _SUBJECTS = "entity|customer|client|patient|subject|participant|user|speaker|per
 _NAMED_AS_SUBJECT = re.compile(
     rf"(?i:(^|[\W_])(id|uu?id|guid)$|^id[\W_]|^({_SUBJECTS})([\W_]?(id|no|nr|number|key))?$)|[a-z]I[dD]$"
 )
-_FEW_SUBJECTS = 30  # An id with no more values is a code for a region or a product line, which a generator keeps.
-_LEAST_REPEATS = 0.7  # A value with fewer other rows, on average and in the whole table, mostly stands alone.
+# An id with at most this many values is a code, such as a region or product line, that a generator should reproduce.
+_FEW_SUBJECTS = 30
+# A column is mostly unique if a value recurs in fewer other rows of the whole table than this, on average.
+_LEAST_REPEATS = 0.7
 
 
 def identifies(name: str, kind: str, cells: Tensor, thorough: bool, share: float) -> bool:
-    """`cells` are this `share` of a column's. The default axes leave out only texts that mostly stand alone."""
+    """Whether a column is an identifier or free text. `cells` are the fraction `share` of the column.
+
+    Without `thorough`, only text columns whose values are mostly unique count.
+    """
     if len(cells) < 8 or not (kind == "category" or (kind == "integer" and thorough)):
         return False
     counts = cells.unique(return_counts=True)[1]
@@ -155,10 +165,10 @@ def identifies(name: str, kind: str, cells: Tensor, thorough: bool, share: float
         return True
     once, twice = (int((counts == times).sum()) for times in (1, 2))
     if kind == "category":
-        # Good and Turing's estimate. Of thousands of categories, a few rows show most only once too.
+        # A Good-Turing estimate of repeats. With thousands of categories, a small sample also shows most only once.
         repeats = thorough and twice >= 8 and 2 * twice / max(once, 1) / share > _LEAST_REPEATS
         return once / len(cells) > (0.5 if len(cells) >= 50 else 0.9) and not repeats
-    # Measurements this dense would often coincide.
+    # Measurements in so narrow a range would often coincide, so all-distinct values indicate an identifier.
     crowded = len(cells) ** 2 / 2 > 5 * float(cells.max() - cells.min())
     return once == len(cells) and (crowded or bool(_NAMED_AS_KEY.search(name)))
 

@@ -10,9 +10,11 @@ import torch
 
 import mmd_monitor
 from mmd_monitor import Reference
+from mmd_monitor._axes import plan
 from mmd_monitor.lightning import MMDCallback
 
 from .helpers import ROOT, causes, run_python, steps, torchrun
+from .lightning_models import pl
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 SCRIPT = "# train.py\n"  # A snippet that starts so is for torchrun.
@@ -54,11 +56,19 @@ def test_a_pages_snippets_run_in_order(page, tmp_path, monkeypatch):
         assert names["callback"].monitor.should_stop
         assert names["fed"].monitor.should_stop
     elif page.name == "data.md":
-        assert names["shuffled"].findings[0].kind == "dependence"
+        assert causes(names["shuffled"])[0] == ("dependence", "price")
         assert ("labels",) in causes(names["ignoring"])
         assert names["grouped"].compare(1.25**0.5 * torch.randn(4096, 8)).upper < 3 * names["grouped"].noise_floor()
         check_the_recipes(names)
         assert causes(names["swapped"])[0] in [("labels", "4"), ("labels", "9")]
+    elif page.name == "findings.md":
+        assert causes(names["report"]) == [("missing", "city"), ("shift", "price")]
+        assert "'Oslo' in 'city' is missing" in names["monitor"].stop_reason
+    elif page.name == "custom.md":
+        assert causes(names["fast"])[0] == ("shift", "heart_rate")
+        assert causes(names["monitor"].history[0]) == [("constraint", "adds up")]
+    elif page.name == "development.md":
+        check_the_new_detector(names, monkeypatch, tmp_path)
     elif page.name in ("README.md", "api.md"):
         assert "converged" in names["monitor"].stop_reason
 
@@ -94,13 +104,53 @@ def test_links_lead_somewhere(page):
             assert anchor in [re.sub(r"[^\w -]", "", text.lower()).replace(" ", "-") for text in headings], link
 
 
-@pytest.mark.parametrize("public", [*(getattr(mmd_monitor, name) for name in mmd_monitor.__all__), MMDCallback])
-def test_every_public_name_is_documented(public):
-    text = "".join(page.read_text(encoding="utf-8") for page in PAGES)
-    code = " ".join(re.findall(r"`([^`\n]+)`", text))
-    members = [name for name in vars(public) if not name.startswith(("on_", "state_key", "setup", "teardown"))]
-    for name in [public.__name__, *members, *inspect.signature(public).parameters]:
-        assert name.startswith("_") or name in ("args", "kwargs") or re.search(rf"\b{name}\b", code), name
+def section(page, heading):
+    """The words in backticks under one heading of a page, outside its code blocks."""
+    text = re.sub(r"```.*?```", "", (ROOT / "docs" / page).read_text(encoding="utf-8"), flags=re.DOTALL)
+    (body,) = (part for part in re.split(r"^## ", text, flags=re.MULTILINE) if part.startswith(heading))
+    return {word for span in re.findall(r"`([^`\n]+)`", body) for word in re.findall(r"\w+", span)}
+
+
+@pytest.mark.parametrize(
+    ("public", "page", "heading", "inherited"),
+    [
+        (mmd_monitor.Reference, "api.md", "`Reference`", None),
+        (mmd_monitor.MMDMonitor, "api.md", "`MMDMonitor`", mmd_monitor.Reference),
+        (MMDCallback, "lightning.md", "Options", mmd_monitor.MMDMonitor),
+        (mmd_monitor.Report, "api.md", "`Report`", None),
+        (mmd_monitor.Estimate, "api.md", "`Report`", None),
+        (mmd_monitor.Finding, "findings.md", "`Finding`", None),
+        (mmd_monitor.mmd2, "api.md", "`mmd2`", None),
+        (mmd_monitor.median_bandwidth, "api.md", "`mmd2`", None),
+        (mmd_monitor.ThresholdRule, "stopping.md", "Choosing ε", None),
+        (mmd_monitor.PlateauRule, "stopping.md", "Choosing ε", None),
+    ],
+    ids=lambda value: getattr(value, "__name__", ""),
+)
+def test_every_argument_and_member_is_documented_in_its_own_section(public, page, heading, inherited):
+    members = {name for name in vars(public) if public is not MMDCallback or not hasattr(pl.Callback, name)}
+    names = {name for name in {*members, *inspect.signature(public).parameters} if not name.startswith("_")}
+    elsewhere = set(inspect.signature(inherited).parameters) if inherited else set()
+    assert names - elsewhere - section(page, heading) == set()
+
+
+def test_the_code_that_the_development_page_names_exists():
+    text = re.sub(r"```.*?```", "", (ROOT / "docs/development.md").read_text(encoding="utf-8"), flags=re.DOTALL)
+    sources = {path.relative_to(ROOT).as_posix(): path for path in ROOT.glob("mmd_monitor/**/*.py")}
+    for file in re.findall(r"`((?:_\w+/)?\w+\.py)`", text):
+        assert any(name.endswith(f"/{file}") for name in sources), file
+    code = "".join(path.read_text(encoding="utf-8") for path in sources.values())
+    for owner, member in re.findall(r"`([A-Z]\w+)\.(\w+)`", text):
+        assert re.search(rf"^class {owner}\b(?:(?!^class ).)*?def {member}\(", code, re.DOTALL | re.MULTILINE), member
+
+
+def check_the_new_detector(names, monkeypatch, tmp_path):
+    monkeypatch.setattr(plan, "THOROUGH", [*plan.THOROUGH, (names["Peak"], set(plan.DataKind))])
+    monkeypatch.setitem(plan._BY_STORED_NAME, "peak", names["Peak"])
+    Reference(torch.randn(2000, 200), thorough=True).save(tmp_path / "reference.pt")
+    reference, fresh = Reference.load(tmp_path / "reference.pt"), torch.randn(1000, 200)
+    assert not reference.compare(fresh).findings
+    assert reference.compare(fresh.clamp(-2.4, 2.4)).findings[0].message == "The peaks are too low."
 
 
 @pytest.mark.parametrize("source", ["wheel", "git"])

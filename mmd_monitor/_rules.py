@@ -1,4 +1,4 @@
-"""The rules that say when to stop. They read only the public fields of reports."""
+"""The stopping rules, and helpers that track progress over a history. They read only a report's public fields."""
 
 from __future__ import annotations
 
@@ -67,7 +67,7 @@ class ThresholdRule:
 
 
 def rule_bound(rule: ThresholdRule, report: Report) -> tuple[float, str]:
-    """The bound that the rule holds against ε, and the name of its axis."""
+    """Returns the bound that the rule compares with ε, and the name of its axis."""
     bound = Estimate.safe_upper if rule.safe else Estimate.upper
     return max((bound(estimate, rule.sigmas), axis) for axis, estimate in report.axes.items())
 
@@ -77,7 +77,7 @@ class PlateauRule:
     """Stops when the worst axis has not improved by more than sampling noise for a while.
 
     Each evaluation is compared with the last one that was a significant improvement, so slow, steady
-    progress adds up. A plain trend since then counts as well. A plateau says that more training is unlikely
+    progress adds up. A clear trend since then counts as well. A plateau says that more training is unlikely
     to help, not that the samples are good.
 
     Args:
@@ -129,8 +129,8 @@ class Point(NamedTuple):
 
 class _CurveState(NamedTuple):
     point: Point | None = None  # None where the report has no value on this curve.
-    record: Point | None = None  # The last significant improvement so far,
-    record_index: int = 0  # and its place in the history.
+    record: Point | None = None  # The last significant improvement so far.
+    record_index: int = 0  # The index of `record` in the history.
 
 
 class StallDetector:
@@ -152,7 +152,7 @@ class StallDetector:
         self._states = HistoryCache(self._next_state)
 
     def last_improvement(self, history: Sequence[Report]) -> int | None:
-        """Its index in the history, or None if the curve has no point yet."""
+        """Returns the history index of the last significant improvement, or None if the curve has no point yet."""
         state = self._states(history)[-1]
         return None if state.record is None else state.record_index
 
@@ -166,7 +166,7 @@ class StallDetector:
             return last._replace(point=None)
         recent = earlier[max(len(earlier) - self._smoothing + 1, 0) :]
         smooth = point._replace(value=median([*(state.point.value for state in recent if state.point), point.value]))
-        if len(earlier) < self._smoothing:  # The median has only begun, so it sets the start and is no improvement.
+        if len(earlier) < self._smoothing:  # The median's window is still filling, so this only sets the baseline.
             return _CurveState(point, smooth, 0)
         if last.record is None or self._improves(smooth, last.record):
             return _CurveState(point, smooth, len(earlier))
@@ -174,7 +174,7 @@ class StallDetector:
 
 
 class Plateau:
-    """A `PlateauRule` that follows one run, and so looks at each report only once."""
+    """Applies a `PlateauRule` to one run, with a cache so that each report is read only once."""
 
     def __init__(self, rule: PlateauRule) -> None:
         self._rule = rule
@@ -186,7 +186,7 @@ class Plateau:
         since = self._stalled_since(self._all, history, patience)
         if since is None:
             return None
-        # The noise of evaluations that stopped sampling early could hide progress, so the later whole ones must agree.
+        # Evaluations that stopped sampling early are noisy and could hide progress, so the later full ones must agree.
         start = max((i + 1 for i, report in enumerate(history) if report.planned_samples), default=0)
         if start and self._stalled_since(self._latest_whole, history[start:], patience) is None:
             return None
@@ -214,13 +214,16 @@ class Plateau:
 
 
 def _worst_axis(report: Report) -> Point:
-    """Two evaluations share the real sample, so its error cancels in their difference and is left out."""
+    """Returns the worst axis's MMD² and its generated-side variance.
+
+    Two evaluations share the real sample, so its error cancels in their difference and is left out.
+    """
     worst = report.axes[report.worst]
     return Point(worst.mmd2, worst.generated_variance)
 
 
 def _steadily_falling(values: np.ndarray, noises: np.ndarray, sigmas: float) -> bool:
-    """Whether a line through them falls by more than their noise or their scatter explains."""
+    """Whether a line fitted to `values` falls by more than their sampling variances or their scatter explain."""
     count = len(values)
     if count < 5 or not np.isfinite(values).all():
         return False
@@ -254,13 +257,13 @@ def first_reason(rules: Sequence[Rule], history: Sequence[Report]) -> str | None
     for rule in rules:
         reason = rule(history)
         if reason:
-            # A rule that answers True has still made its point.
+            # A rule may return True instead of a reason.
             return str(reason) if isinstance(reason, str) else f"{_name(rule)} fired at step {history[-1].step}"
     return None
 
 
 def describe(rule: Rule | str) -> dict[str, Any]:
-    """What stored state records of a rule."""
+    """Returns the rule's name, and a built-in rule's options, for the stored state."""
     built_in = isinstance(rule, ThresholdRule | PlateauRule)
     return {"rule": _name(rule), **(dataclasses.asdict(rule) if built_in else {})}  # type: ignore[call-overload]
 

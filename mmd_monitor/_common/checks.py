@@ -1,4 +1,4 @@
-"""Validation of options, and the library's warnings."""
+"""Validation of options, and helpers that word and issue the library's warnings."""
 
 from __future__ import annotations
 
@@ -13,15 +13,15 @@ from typing import Any
 from ..warnings import MonitorWarning
 
 MIN_SAMPLES = 4  # The variance averages over four distinct points of each sample.
-# Each is far above any use, so that what exceeds it is a slip, which would else end in a hang or without memory.
+# Each limit is far above real use. A larger value is a mistake that would otherwise hang or run out of memory.
 LIMITS = {
     "components": 1_000_000,
     "slices": 10_000,
     "num_samples": 100_000_000,
     "num_features": 100_000,
     "columns": 200_000,
-    "generated": 1_000_000,  # Samples from an iterable that has no length,
-    "projections": 2**28,  # and their values on all axes: 1 or 2 GB.
+    "generated": 1_000_000,  # Samples from an iterable that has no length.
+    "projections": 2**28,  # The values of those samples on all axes: 1 or 2 GB.
 }
 
 
@@ -34,7 +34,7 @@ def check_integer(name: str, value: Any, minimum: int | None = None) -> int:
 
 
 def check_size(name: str, value: Any, minimum: int) -> int:
-    """An integer option that has an entry in `LIMITS`."""
+    """Checks an integer option against `minimum` and its entry in `LIMITS`, and returns it."""
     size = check_integer(name, value, minimum)
     if size > LIMITS[name]:
         raise ValueError(f"{name} is {size:,}, but its limit is {LIMITS[name]:,}. Pass a smaller one.")
@@ -76,7 +76,7 @@ def takes(function: Any, arguments: int, **named: Any) -> bool:
         inspect.signature(function, follow_wrapped=False).bind(*range(arguments), **named)
     except TypeError:
         return False
-    except ValueError:  # A built-in function need not tell its signature.
+    except ValueError:  # A built-in function may have no signature.
         pass
     return True
 
@@ -107,7 +107,7 @@ def warn(message: str, kind: type[MonitorWarning] = MonitorWarning) -> None:
 
 
 class WarnOnce:
-    """Gives each warning once. Python's own record of that is lost whenever any library touches the filters."""
+    """Issues each warning once. Python forgets which warnings it has shown whenever a library changes the filters."""
 
     def __init__(self) -> None:
         self._told: set[tuple[type, str]] = set()
@@ -126,5 +126,5 @@ def listed(names: Iterable[str]) -> str:
 
 
 def unquoted(words: str) -> str:
-    """The name that a message writes as `words`: "'price'" is the column price, and "column 3" is itself."""
+    """Removes the quotes that a message puts around a name: "'price'" gives price, and "column 3" is unchanged."""
     return str(ast.literal_eval(words)) if words.startswith(("'", '"')) else words

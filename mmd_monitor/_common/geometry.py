@@ -1,4 +1,4 @@
-"""Components, clusters and neighbours of rows."""
+"""Principal components, k-means clusters, nearest neighbours and duplicates of rows."""
 
 from __future__ import annotations
 
@@ -10,16 +10,19 @@ from torch import Tensor
 
 from .tensors import standard_normal
 
-_EXACT_DIMENSIONS = 1024  # Up to here the covariance matrix is small enough to decompose.
-_EXTRA_VECTORS, _ITERATIONS = 16, 6  # Subspace iteration beyond. Any fixed basis keeps the estimate valid.
-_ROUNDS = 15  # Of k-means. Its cells need not be the best ones, only frozen.
-_CLUSTERED_ROWS = 4000  # More rows would hardly move the centres.
+_EXACT_DIMENSIONS = 1024  # Up to this many dimensions, the covariance matrix is small enough to decompose.
+# Settings of the subspace iteration used in more dimensions. It may be rough: any fixed basis gives a valid estimate.
+_EXTRA_VECTORS, _ITERATIONS = 16, 6
+_ROUNDS = 15  # Rounds of k-means. The clusters need not be optimal, only fixed.
+_CLUSTERED_ROWS = 4000  # The most rows that k-means uses. More would hardly move the centres.
 NEIGHBOURS = 8  # Enough for a steady local scale, and few enough to stay local.
-SAME = 1e-5  # Rows this close, in spreads for each value, differ by rounding at most.
-_BLOCK_DISTANCES = 2**19  # So many fit a CPU's cache.
-BUNDLE = 8  # A minimum costs a tenth of what `topk` does for each value. Larger bundles leave more to do after it.
-_PLACES = 128  # A place takes the last seven bits of a square, which only matter in a tie to five digits.
-_LOW_DIMENSION = 12  # Up to here, neighbours can be so close that float32 could not rank them.
+SAME = 1e-5  # Rows this close, in units of spread per value, differ only by rounding.
+_BLOCK_DISTANCES = 2**19  # Distances computed at a time. This many fit a CPU's cache.
+# Scores per bundle in `lowest`. A minimum costs a tenth of `topk` per value, but larger bundles leave more to search.
+BUNDLE = 8
+# Positions that fit the last seven bits of a squared distance. Those bits only break ties beyond five digits.
+_PLACES = 128
+_LOW_DIMENSION = 12  # Up to this many dimensions, neighbours can be too close for float32 to rank them.
 
 
 def principal_components(blocks: list[Tensor], mean: Tensor, k: int, generator: torch.Generator) -> Tensor:
@@ -50,7 +53,7 @@ class Clusters(NamedTuple):
     mean: Tensor
     basis: Tensor
     centres: Tensor
-    distances: Tensor  # Of each row's scores from the nearest centre.
+    distances: Tensor  # The distance from each row's scores to the nearest centre.
 
 
 def cluster(
@@ -65,10 +68,10 @@ def cluster(
 ) -> Clusters:
     """Finds up to `count` clusters of rows that are in random order.
 
-    They are found on principal components, because in all dimensions noise decides a distance.
+    Clustering uses principal components, because noise dominates a distance over all dimensions.
 
     Args:
-        divisor: From the standard deviations of the components to what each is divided by.
+        divisor: Maps the components' standard deviations to the number that each component is divided by.
         leading: How many of the components the clusters use. The default is all.
         spread_out: Whether to start from k-means++ centres, so that a small cluster that lies apart gets one.
     """
@@ -89,7 +92,7 @@ def closeness(scores: Tensor, centres: Tensor, reach: float) -> Tensor:
 
 
 def _k_means(rows: Tensor, count: int) -> Tensor:
-    """Starts from the first `count` rows, and drops the clusters that end up empty."""
+    """Returns the cluster centres. Starts from the first `count` rows, and drops clusters that end up empty."""
     centres, cells = rows[:count], torch.arange(count, device=rows.device)[:, None]
     for _ in range(_ROUNDS):
         inside = ((centres @ rows.T - centres.square().sum(1, keepdim=True) / 2).argmax(0) == cells).double()
@@ -109,7 +112,7 @@ def _spread_out(rows: Tensor, count: int, generator: torch.Generator) -> Tensor:
 
 
 def nearest(rows: Tensor, among: Tensor, count: int) -> tuple[Tensor, Tensor]:
-    """The distances of each row to its `count` nearest in `among`, in rising order, and which those are."""
+    """Returns each row's distances to its `count` nearest rows of `among`, in ascending order, and their indices."""
     dtype, centre = ranking_dtype(rows), among.mean(0)
     fixed = (among - centre).to(dtype)
     norms = fixed.square().sum(1)
@@ -127,7 +130,7 @@ def ranking_dtype(rows: Tensor) -> torch.dtype:
 
 
 def lowest(scores: Tensor, count: int, offsets: Tensor) -> Tensor:
-    """The places of each row's `count` lowest scores, which `offsets` make into squared distances."""
+    """Returns the indices of each row's `count` lowest scores. A score plus its row's offset is a squared distance."""
     rows, width = scores.shape
     bundles = width // BUNDLE
     if scores.dtype != torch.float32 or not scores.is_cpu or width % BUNDLE or not 3 * count <= bundles <= _PLACES:
@@ -139,7 +142,7 @@ def lowest(scores: Tensor, count: int, offsets: Tensor) -> Tensor:
 
 
 def _few_lowest(scores: Tensor, count: int, offsets: Tensor) -> Tensor:
-    """By repeated minima of integers that hold a square's leading bits, and its place in the last ones."""
+    """Like `lowest`, by repeated minima of integer keys: a squared distance's leading bits, followed by its index."""
     keys = scores.add_(offsets[:, None]).clamp_(min=0).view(torch.int32).bitwise_and_(2**31 - _PLACES)
     keys = keys.bitwise_or_(torch.arange(keys.shape[1], dtype=torch.int32, device="cpu")).T.contiguous()
     found, lowered = [keys.amin(0)], torch.empty_like(keys)
@@ -151,7 +154,10 @@ def _few_lowest(scores: Tensor, count: int, offsets: Tensor) -> Tensor:
 
 
 def exact_distances(rows: Tensor, among: Tensor, index: Tensor) -> tuple[Tensor, Tensor]:
-    """To the rows at `index`, in rising order. A product ranks rows well, but loses the digits of a small distance."""
+    """Returns the exact distances to `among[index]` in ascending order, and `index` in the same order.
+
+    A matrix product ranks rows well, but loses the digits of a small distance.
+    """
     near = among.index_select(0, index.reshape(-1)).view(*index.shape, -1)
     distances, order = torch.linalg.vector_norm(near.sub_(rows[:, None]), dim=2).sort()
     return distances, index.gather(1, order)
@@ -165,7 +171,7 @@ def row_keys(rows: Tensor, generator: torch.Generator) -> Tensor:
 
 
 def distinct_rows(rows: Tensor, generator: torch.Generator) -> tuple[Tensor, Tensor]:
-    """The first of each set of equal rows, in their order, and how many rows each of those stands for."""
+    """Returns the index of each distinct row's first occurrence, in order, and how often that row occurs."""
     keys, order = row_keys(rows, generator).sort(stable=True)
     counts = keys.unique_consecutive(return_counts=True)[1]
     first, position = order[counts.cumsum(0) - counts].sort()

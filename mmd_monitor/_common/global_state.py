@@ -21,11 +21,12 @@ _DEVICES = [name for name in ("cpu", "cuda", "mps", "xpu") if torch.amp.is_autoc
 _BACKENDS: list[Any] = []
 if hasattr(torch.backends, "fp32_precision"):
     _BACKENDS = [torch.backends.cuda.matmul, torch.backends.mkldnn.matmul]  # type: ignore[attr-defined]
-_thread = threading.local()  # Its `caller` is the mode that the open `full_precision` found, if it had to change it.
+# `_thread.caller` is the caller's precision mode, if the active `full_precision` had to change it.
+_thread = threading.local()
 
 
 class _Mode(NamedTuple):
-    autocast: tuple[str, ...]  # The devices on which it is on.
+    autocast: tuple[str, ...]  # The devices on which autocast is on.
     matmul: str | None  # As `set_float32_matmul_precision` takes it. None if the backends' own settings contradict it.
     backends: tuple[str, ...]
 
@@ -50,7 +51,7 @@ class _Mode(NamedTuple):
         if self.matmul is not None:
             torch.set_float32_matmul_precision(self.matmul)
         for backend, precision in zip(_BACKENDS, self.backends, strict=True):
-            backend.fp32_precision = "none"  # If it only followed torch's general setting, it should go on doing so.
+            backend.fp32_precision = "none"  # A backend that inherited torch's general setting should keep doing so.
             if backend.fp32_precision != precision:
                 backend.fp32_precision = precision
 
@@ -84,7 +85,7 @@ def full_precision(work: Callable[_Arguments, _Result]) -> Callable[_Arguments, 
 
 @contextmanager
 def callers_precision() -> Iterator[None]:
-    """Steps out of `full_precision` for the user's sampler or data, which may need the mode that they chose."""
+    """Restores the caller's precision inside `full_precision`, since the user's sampler or data may need it."""
     caller = getattr(_thread, "caller", None)
     with ExitStack() as stack:
         if caller is not None:
@@ -93,7 +94,7 @@ def callers_precision() -> Iterator[None]:
 
 
 def in_callers_precision(batches: Iterable[_Result]) -> Iterator[_Result]:
-    """The same batches, each made in the caller's mode."""
+    """Yields the batches, producing each one in the caller's precision mode."""
     with callers_precision():
         source = iter(batches)
     while True:
@@ -118,7 +119,7 @@ def private_rng(*key: int | str) -> Iterator[None]:
         # torch.manual_seed would also queue a seed for accelerators that have not started yet.
         torch.default_generator.manual_seed(seed)
         for generator in torch.cuda.default_generators if torch.cuda.is_initialized() else ():
-            # Seeding or restoring it would make cuDNN draw an RNN's dropout state anew. Swapping its state does not.
+            # Seeding or restoring the generator would make cuDNN redraw an RNN's dropout state. A swap does not.
             stack.callback(generator.graphsafe_set_state, generator.graphsafe_get_state())
             generator.graphsafe_set_state(generator.clone_state().manual_seed(seed))
         if torch.xpu.is_initialized():

@@ -75,7 +75,7 @@ def _reference_from_3(state: State) -> State:
     stored = map(dict, [*state["axes"]["families"], *state["axes"]["checks"]])
     detectors = [[fields.pop("kind"), fields] for fields in stored]
     for name, fields in detectors:
-        if name == "curves":  # Each pair of columns was one phrase.
+        if name == "curves":  # Format 3 stored each pair of columns as one phrase.
             fields["subjects"] = [re.findall(_NAME, phrase) for phrase in fields["subjects"]]
     return {
         **state,
@@ -93,7 +93,7 @@ def _monitor_from_1(state: State) -> State:
 
 
 def _monitor_from_2(state: State) -> State:
-    """Formats 1 and 2 have a dict for each report and each estimate, where format 3 has arrays."""
+    """Packs the reports into the arrays of format 3. Formats 1 and 2 have a dict for each report and estimate."""
     reports = state["history"]
     estimates = [[{"weight": 1.0, "generated": None, **e} for e in report["axes"].values()] for report in reports]
     names = list(reports[0]["axes"]) if reports else []
@@ -123,7 +123,7 @@ def _monitor_from_2(state: State) -> State:
 
 
 def _monitor_from_3(state: State) -> State:
-    """Texts become findings, and the fed samples get one mark for each learned constraint."""
+    """Converts texts to findings, and gives the fed samples one mark for each learned constraint."""
     packed = state["reports"]
     rare = {i: rest for i, *rest in json.loads(packed["rare"])}  # A report's faults, its critic and the critic's note.
     places = {name: i for i, name in enumerate(packed["axes"])}
@@ -149,7 +149,7 @@ def _monitor_from_3(state: State) -> State:
 
 
 def _window_from_3(window: torch.Tensor, reference: State) -> torch.Tensor:
-    """Format 3 marked a sample with the number, from 1, of the first learned constraint that it broke."""
+    """Converts the marks of fed samples. Format 3 stored the 1-based number of the first broken learned constraint."""
     if not window.numel():
         return window
     start = len(reference["bandwidths"])
@@ -178,7 +178,7 @@ def report_fields(pickled: State) -> dict[str, Any]:
 
 
 def _findings(readings: Mapping[str, str], faults: Sequence[Sequence[Any]]) -> list[tuple[Any, ...]]:
-    """Old reports held a text for each of up to six axes, and a text and a share for each counted fault."""
+    """Converts an old report's texts to findings: one text for each of up to six axes, and one per counted fault."""
 
     def finding(text: str, share: float | None, axes: tuple[str, ...], counted: bool) -> tuple[Any, ...]:
         words = re.sub(_QUOTED, "_", text)  # A column's name must not decide the kind.
@@ -215,7 +215,7 @@ _CONVERSIONS: dict[str, Sequence[Callable[[State], State]]] = {
 
 @contextmanager
 def numpy_texts_allowed() -> Iterator[None]:
-    """Format 2 could hold NumPy texts. Stand-ins under NumPy's names read those as `str`, and can do nothing else."""
+    """Lets `torch.load` read the NumPy strings in format 2, through stand-ins that can only produce a `str`."""
 
     class Dtype:
         def __init__(self, code: str, *_flags: object) -> None:

@@ -20,7 +20,7 @@ from torch.nn.utils import parametrize
 from .checks import warn
 from .tensors import is_shard
 
-Place = tuple[str, str]  # The table that holds a name, and the name.
+Place = tuple[str, str]  # The module attribute that holds a name, such as "_buffers", and the name.
 Bindings = dict[Place, Any]
 
 _ABSENT = object()
@@ -42,7 +42,8 @@ def bindings_of(module: nn.Module) -> Bindings:
 
 def _scripted_bindings(module: Any) -> Bindings:
     """TorchScript keeps attributes and buffers in its compiled object, and cannot add any."""
-    attributes = module._concrete_type.get_attributes() if hasattr(module, "_concrete_type") else ()  # Or it is frozen.
+    # A frozen module has no `_concrete_type`.
+    attributes = module._concrete_type.get_attributes() if hasattr(module, "_concrete_type") else ()
     names = {*attributes, *(name for name, _ in module._buffers.items()), "training"}
     return {(_SCRIPTED, name): module._c.getattr(name) for name in names if module._c.hasattr(name)}
 
@@ -52,7 +53,7 @@ def changed(before: Bindings, after: Bindings) -> list[Place]:
 
 
 def bind(module: nn.Module, places: list[Place], bindings: Bindings) -> None:
-    """Sets the `places`, and removes those that `bindings` lacks. It goes round any `__setattr__`."""
+    """Sets each of `places` from `bindings`, or removes it if it is not there. Bypasses any `__setattr__`."""
     for place in places:
         table, name = getattr(module, place[0]), place[1]
         if place[0] == _SCRIPTED:
@@ -75,12 +76,12 @@ def is_scratch(place: Place, value: Any) -> bool:
 
 
 def is_weight(value: Any) -> bool:
-    """Whether it is a parameter, or a view of one."""
+    """Whether `value` is a parameter, or a view of one."""
     return isinstance(value, Tensor) and any(isinstance(part, nn.Parameter) for part in (value, value._base))
 
 
-_thread = threading.local()  # Its `guard` is that of the innermost open `untouched_modules`.
-# For each module that has run with `remember`: the names that it bound anew, with their values before and after.
+_thread = threading.local()  # `_thread.guard` is the guard of the innermost active `untouched_modules`.
+# For each module that has run with `remember`: the names that it reassigned, with their values before and after.
 _memory: weakref.WeakKeyDictionary[nn.Module, tuple[list[Place], Bindings, Bindings]] = weakref.WeakKeyDictionary()
 _HOOK_WARNING = r"Using `torch.compile\(module\)` when there are global hooks"
 
@@ -92,8 +93,8 @@ def untouched_modules(*evaluated: object, remember: bool = False) -> Iterator[No
     The modules among `evaluated` also run in eval mode. The others run in the mode they are in.
 
     Args:
-        remember: Whether a module finds what it bound the last time, such as a projection that it draws on first
-            use. The training still never sees that.
+        remember: Whether a module gets back the attributes that it set last time, such as a projection drawn on first
+            use. Training still never sees them.
     """
     with ExitStack() as stack:
         outer = getattr(_thread, "guard", None)
@@ -118,7 +119,7 @@ def untouched_modules(*evaluated: object, remember: bool = False) -> Iterator[No
 
 
 class _Guard:
-    """Puts each module that it is shown back as it was, when `stack` closes."""
+    """Restores each module passed to `protect` when `stack` closes."""
 
     def __init__(self, stack: ExitStack, remember: bool) -> None:
         self._stack, self._remember = stack, remember
@@ -178,7 +179,7 @@ class _Guard:
 def _undoable(module: nn.Module, before: Bindings, after: Bindings, initialised: bool) -> list[Place]:
     places = changed(before, after)
     if initialised or _is_distributed_wrapper(module):
-        # Its attributes go with state that lies elsewhere, and that cannot be put back.
+        # Its other attributes must match state that is kept elsewhere and cannot be restored.
         return [place for place in places if place[1] == "training" or place[0] == "_buffers"]
     if getattr(module, "_is_fsdp_managed_module", False):  # FSDP binds and unbinds the weights itself.
         return [place for place in places if not (is_weight(before.get(place)) or is_weight(after.get(place)))]
@@ -203,15 +204,15 @@ def _mode(module: nn.Module) -> bool:
 
 
 def _set_mode(module: nn.Module, training: bool) -> None:
-    """An overridden `train()` may do more, such as merge weights, and a wrapper's setter may pass the mode on."""
+    """Sets the mode directly, since an overridden `train()` may merge weights, and a wrapper's setter may recurse."""
     if "training" in vars(module):
         vars(module)["training"] = training
-    elif isinstance(module, torch.jit.ScriptModule) and hasattr(module, "training"):  # Frozen, it has no mode.
+    elif isinstance(module, torch.jit.ScriptModule) and hasattr(module, "training"):  # A frozen one has no mode.
         module.training = training
 
 
 def _bypass_weight_caches(stack: ExitStack) -> None:
-    """Autocast and `parametrize.cached()` would keep weights made without gradients, and train on them later."""
+    """Bypasses the caches of autocast and `parametrize.cached()`, or training would reuse weights without gradients."""
     stack.callback(torch.set_autocast_cache_enabled, torch.is_autocast_cache_enabled())
     torch.set_autocast_cache_enabled(False)
     stack.callback(setattr, parametrize, "_cache", parametrize._cache)

@@ -1,4 +1,4 @@
-"""Showing how far slow work has come."""
+"""Progress display for slow work."""
 
 from __future__ import annotations
 
@@ -13,14 +13,15 @@ import torch.distributed as dist
 from .checks import check_callable
 
 Progress = Callable[[float], None]
-_DELAY, _INTERVAL = 2.0, 0.2  # Seconds: when a person starts to wonder, and how fast they can read.
-_LOG_INTERVAL = 5.0  # Seconds between two lines in a log, where none can be wiped.
+# Seconds before the line appears (when a user starts to wonder), and between updates (slow enough to read).
+_DELAY, _INTERVAL = 2.0, 0.2
+_LOG_INTERVAL = 5.0  # Seconds between lines in a log file, where a line cannot be overwritten.
 _in_logs = ContextVar("in_logs", default=False)
 
 
 @contextmanager
 def shown_in_logs() -> Iterator[None]:
-    """Has meters write to a standard error that is no terminal too, as a command should and a library should not."""
+    """Shows progress even if standard error is not a terminal. A command should do that, and a library should not."""
     token = _in_logs.set(True)
     try:
         yield
@@ -29,7 +30,7 @@ def shown_in_logs() -> Iterator[None]:
 
 
 class ProgressLine:
-    """One line on a terminal, which appears once the work has proved slow and is wiped at its end."""
+    """A progress line on a terminal. It appears only if the work is slow, and is erased at the end."""
 
     def __init__(self, work: str, total: int = 0) -> None:
         self.total, self._work = total, work

@@ -35,7 +35,7 @@ class Stored:
 
     @classmethod
     def among(cls: type[_Stored], state: Mapping[str, Any]) -> _Stored:
-        """From state that holds other entries too."""
+        """Builds an instance from `state`, ignoring entries that are not fields."""
         return cls(**{field.name: state[field.name] for field in dataclasses.fields(cls) if field.name in state})
 
     def to(self: _Stored, device: torch.device) -> _Stored:
@@ -51,12 +51,12 @@ class Stored:
 
 
 def versioned(kind: str, **content: Any) -> dict[str, Any]:
-    """All stored state passes through here, so nothing is written that cannot be read."""
+    """Returns `content` in plain types, with its kind and format. All state passes through here, so it always loads."""
     return {"kind": f"mmd_monitor.{kind}", "format_version": FORMAT, **plain(content)}
 
 
 def plain(value: Any) -> Any:
-    """The same value in built-in types alone. A subclass, as NumPy's texts and an enumeration's are, would not load."""
+    """Converts `value` to built-in types. Subclasses, such as NumPy strings and enum members, would not load."""
     if value is None or isinstance(value, Tensor | OrderedDict):  # An ordered dict is a model's own state.
         return value
     if isinstance(value, str):
@@ -74,7 +74,7 @@ def plain(value: Any) -> Any:
 
 @contextmanager
 def opened(kind: str, state: Any) -> Iterator[Mapping[str, Any]]:
-    """Yields `state` in the current format, and turns an entry that is missing in the body into a clear error."""
+    """Yields `state` in the current format, and turns a `KeyError` in the `with` block into a clear error."""
     found = state.get("kind") if isinstance(state, Mapping) else None
     if found != f"mmd_monitor.{kind}":
         what = f"state of {found}" if found else f"a {type(state).__name__} of something else"
@@ -99,7 +99,7 @@ def differences(saved: Mapping[str, Any], current: Mapping[str, Any]) -> list[st
 
 @contextmanager
 def replacing(path: Path) -> Iterator[Path]:
-    """Yields a path to write to, which replaces `path` once it is whole."""
+    """Yields a temporary path to write to. That file replaces `path` once it is complete."""
     path.parent.mkdir(parents=True, exist_ok=True)
     partial = path.with_name(f"{path.name}.{os.getpid()}.partial")
     try:

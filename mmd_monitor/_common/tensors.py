@@ -1,4 +1,4 @@
-"""Converting input to tensors, and keeping tensors with one entry for each row together."""
+"""Tensor helpers: input conversion and checks, private random draws, hashing, and the `Rowwise` base class."""
 
 from __future__ import annotations
 
@@ -53,7 +53,7 @@ def _from_array(name: str, value: Any) -> Tensor:
 
 
 def float64_device(device: torch.device) -> torch.device:
-    """The device itself, or the CPU if it has no float64, as MPS and some XPUs have not."""
+    """Returns `device`, or the CPU if the device lacks float64, as MPS and some XPUs do."""
     if device.type not in ("cpu", "cuda"):
         try:
             torch.ones(1, dtype=torch.float64, device=device).exp2_()
@@ -63,12 +63,12 @@ def float64_device(device: torch.device) -> torch.device:
 
 
 def fast_mode(like: Tensor) -> AbstractContextManager[Any]:
-    """Inference mode, which spares a small call on the CPU a fifth of its time. It is not for users' code."""
+    """Inference mode, which saves a fifth of the time of a small call on the CPU. Do not run users' code in it."""
     return torch.inference_mode() if like.is_cpu and not torch.is_inference_mode_enabled() else nullcontext()
 
 
 def is_shard(value: Any) -> bool:
-    """Whether it is a `DTensor`, of which each rank holds a part."""
+    """Whether `value` is a `DTensor`, of which each rank holds a part."""
     return isinstance(value, Tensor) and hasattr(value, "full_tensor")
 
 
@@ -121,7 +121,7 @@ def indices(places: list[int]) -> Tensor:
 
 
 def hash_integers(keys: Tensor) -> Tensor:
-    """A hash of each int64, in which every bit depends on all of its own. Products wrap around."""
+    """Hashes each int64, so that every output bit depends on all input bits. Products wrap around."""
     for odd in (0x2545F4914F6CDD1D, 0x5851F42D4C957F2D):
         keys = (keys ^ ((keys >> 32) & 0xFFFFFFFF)) * odd
     return keys ^ ((keys >> 32) & 0xFFFFFFFF)
@@ -133,7 +133,7 @@ _Self = TypeVar("_Self", bound="Rowwise")
 class Rowwise:
     """The base of a dataclass whose fields are tensors with an entry for each row, other `Rowwise`, or None.
 
-    The first field is never None. A further value for each row is one more field, and needs no other change.
+    The first field is never None. To store another value for each row, add a field: nothing else needs to change.
     """
 
     row_dim: ClassVar[int] = 0
@@ -177,7 +177,7 @@ class Rowwise:
 
     @classmethod
     def join(cls: type[_Self], parts: Sequence[_Self]) -> _Self:
-        """One after another, on the device of the last."""
+        """Concatenates the rows of `parts`, on the device of the last part."""
         if len(parts) == 1:
             return parts[0]
 

@@ -1,4 +1,4 @@
-"""From twelve kernel sums to MMD² and its variance (Zhong et al., section 3.1)."""
+"""`Estimate`: MMD² and its variance, computed from twelve kernel sums (Zhong et al., section 3.1)."""
 
 from __future__ import annotations
 
@@ -51,7 +51,7 @@ class Estimate:
 
     @property
     def generated_variance(self) -> float:
-        """The part of `std`² that comes from the generated sample. The real sample's error is the same all run."""
+        """The part of `std`² due to the generated sample. The real sample's error is constant during a run."""
         return self.std**2 if self._generated is None else min(self._generated, self.std**2)
 
     def lower(self, sigmas: float = 3) -> float:
@@ -85,7 +85,7 @@ class Estimate:
 
 
 def weighted(estimate: Estimate, weight: float) -> Estimate:
-    """The estimate under `weight` times its kernel."""
+    """Returns the estimate for the same kernel multiplied by `weight`."""
     if weight == 1:
         return estimate
     squares = {name: weight**2 * getattr(estimate, name) for name in _SQUARED}
@@ -93,13 +93,13 @@ def weighted(estimate: Estimate, weight: float) -> Estimate:
 
 
 def with_groups(estimate: Estimate, dropped: float, jackknife: float, among: float, across: float) -> Estimate:
-    """Corrects an estimate that took grouped real rows for independent ones. The terms are for a kernel of weight one.
+    """Corrects an estimate that treated grouped real rows as independent. The terms are for a kernel of weight one.
 
     Args:
         dropped: By how much the pairs within groups raise the real side's mean.
-        jackknife: The variance that the groups' mean witnesses imply. It holds `among` twice and `across` once.
-        among: The second-order variance from pairs of groups,
-        across: and that from pairs of a group and a generated sample.
+        jackknife: The variance that the groups' mean witnesses imply. It counts `among` twice and `across` once.
+        among: The second-order variance from pairs of groups.
+        across: The second-order variance from pairs of a group and a generated sample.
     """
     weight = estimate._weight
     jackknife, among, across = (weight**2 * term for term in (jackknife, among, across))

@@ -1,4 +1,4 @@
-"""The median heuristic."""
+"""The median heuristic for the kernel's bandwidth, with an exact O(n log n) median for scalars."""
 
 from __future__ import annotations
 
@@ -13,9 +13,9 @@ from .._common.global_state import full_precision
 from .._common.tensors import as_float, as_tensor, check_finite, private_generator, random_indices
 from .sorting import sort
 
-_EXACT_ROWS = 2048  # Up to here, a default bandwidth is the median of all pairs.
-_PAIRS = 8192  # Beyond, this many random pairs put it within about 1.3% for Gaussian data.
-_LISTED_GAPS = 2**14  # So few are sorted outright.
+_EXACT_ROWS = 2048  # Up to this many rows, the default bandwidth is the median over all pairs.
+_PAIRS = 8192  # With more rows, this many random pairs give the median to about 1.3% for Gaussian data.
+_LISTED_GAPS = 2**14  # With at most this many candidate gaps left, all of them are sorted.
 
 
 @full_precision
@@ -105,7 +105,7 @@ def _select_gap(z: Tensor, rank: int) -> float:
         count = int(ends[-1])
         everything, draws = count <= _LISTED_GAPS, min(max(len(z) // 8, 512), 2**14)
         picks = torch.arange(count if everything else draws, device="cpu")
-        if not everything:  # One from each of equal stretches, since picks in order are quick to look up.
+        if not everything:  # Pick one from each equal stretch, since sorted picks are fast to look up.
             picks = picks.mul_(count // draws).add_(random_indices(generator, count // draws, draws))
         row = torch.searchsorted(ends, picks := picks.to(z.device), right=True)
         gaps = sort(z[high[row] - (ends[row] - picks)] - z[row])[0]

@@ -1,4 +1,4 @@
-"""An index of the real side's kernel sums, with which a comparison costs O(m log n)."""
+"""Indexes of the real side's kernel sums, for independent or grouped rows. A comparison costs O(m log n)."""
 
 from __future__ import annotations
 
@@ -16,10 +16,12 @@ from . import Estimate, from_sums, weighted, with_groups
 from .scan import OwnSums, decay, inclusive_sums, keep_heap, rate_of, running_sums, scan_sums, side_sums
 from .sorting import RADIX_LENGTH, GridSearch, sort_rows
 
-_GROUP_POINTS = 2**17  # Short axes are tabulated together, and long ones in turn to stay in the cache.
-_CACHED_POINTS = 2**17  # Up to here, a look-up's temporaries fit a CPU's last cache.
-_PART_AXES = 128  # So many axes are looked up at a time, which bounds the memory.
-_KEPT_POINTS = 2**14  # Up to here, making the views of a look-up costs a tenth of it, and keeping them 2.5 MB.
+_GROUP_POINTS = 2**17  # Points indexed at a time: short axes together, long ones singly, to stay in the cache.
+_CACHED_POINTS = 2**17  # Up to this many points, a look-up's temporaries fit a CPU's last-level cache.
+_PART_AXES = 128  # The number of axes looked up at a time, which bounds the memory.
+# Up to this many points, a look-up's buffers are kept: making their views takes a tenth of its time, and keeping them
+# takes 2.5 MB.
+_KEPT_POINTS = 2**14
 _LONG_ROW = 1024  # From this many look-ups on an axis, the CPU reads each axis's gaps in a call of its own.
 
 
@@ -41,21 +43,21 @@ class KernelIndex:
         self._parts = [_Gaps(self.values[axes], bandwidths[axes]) for axes in parts]
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """A copy is tabulated anew, since pickle would write the whole table once for each view of it."""
+        """Rebuilds the index on unpickling, since pickle would write its whole storage once for each view."""
         return KernelIndex, (self.values, self.bandwidths, self.weights)
 
     def state(self) -> dict[str, Any]:
-        """The arguments from which `build_index` makes it again."""
+        """Returns the arguments from which `build_index` rebuilds this index."""
         return {"values": self.values.cpu(), "groups": None, "bandwidths": self.bandwidths, "weights": self.weights}
 
     @property
     def effective_groups(self) -> float | None:
-        """How many groups of equal size the real rows are worth, or None if they do not come in groups."""
+        """The effective number of equal-sized groups among the real rows, or None if the rows have no groups."""
         return None
 
     @property
     def independent(self) -> list[float]:
-        """On each axis, how many independent rows the real ones are worth."""
+        """The effective number of independent real rows on each axis."""
         return [self.values.shape[1]] * len(self.values)
 
     def compare(self, y: Tensor) -> list[Estimate]:
@@ -118,7 +120,7 @@ class _Gaps:
     def look_up(self, y: Tensor) -> list[list[float]]:
         """The twelve kernel sums on each axis, for sorted y."""
         rank, y = self._ranks(y), y.double()
-        terms = self._spare.pop(y.shape, None) or _Terms(y)  # It is taken out, so that no other thread can use it.
+        terms = self._spare.pop(y.shape, None) or _Terms(y)  # Popped, so that no other thread can use it.
         self._read(rank, terms.sides)
         factor = decay(terms.places.sub_(y), self._signed_rate)
         terms.sums.mul_(factor)
@@ -142,9 +144,9 @@ class _Gaps:
         return list(map(_arranged, self._own, totals))
 
     def _read(self, rank: Tensor, into: Tensor) -> None:
-        """Puts the gaps at the ranks (A, m) `into` (4, 2, A, m)."""
+        """Copies the gaps at `rank` (A, m) to `into` (4, 2, A, m)."""
         axes, m = rank.shape
-        # So many look-ups read most of the table anyway, and reading it by column is then faster.
+        # This many look-ups read most of the index anyway, and reading it by column is then faster.
         dense = self._gaps.shape[3] <= 4 * m and rank.numel() <= _CACHED_POINTS
         if dense or axes == 1 or m < _LONG_ROW or rank.device.type != "cpu":
             torch.gather(self._columns if dense else self._gaps, 3, rank.expand_as(into), out=into)
@@ -154,24 +156,24 @@ class _Gaps:
 
     @functools.cached_property
     def _columns(self) -> Tensor:
-        """A copy of the gaps, of at most 34 MB."""
+        """A contiguous copy of the gaps, of at most 34 MB."""
         return self._gaps.contiguous()
 
 
 def _arranged(real: list[float], totals: Sequence[float]) -> list[float]:
-    """From the real side's own sums and the totals of a look-up to the order of `from_sums`."""
+    """Arranges the real side's own sums and a look-up's totals in the order that `from_sums` takes."""
     rows, squares, below, above, a, b, mixed_below, mixed_above, rows_rows, cross_rows, mixed, from_a, from_b = totals
     x_side = [*real, a + b + 2 * (from_a + from_b), mixed_below + mixed_above]
     return [*x_side, rows, 2 * squares, rows_rows, cross_rows, mixed, below + above, a + b]
 
 
-_APART = 60  # Bandwidths between two groups in the scan. The kernel is then under 1e-26.
-_BINS = 48  # So many quantiles of an axis put the second-order noise within a few percent.
-_PART_POINTS = 2**18  # Axes are taken together up to what stays in the cache.
+_APART = 60  # The distance between two groups in the scan, in bandwidths. The kernel is then under 1e-26.
+_BINS = 48  # Histogram bins per axis. This many quantiles give the second-order noise to within a few percent.
+_PART_POINTS = 2**18  # Axes are processed together up to this many points, which stay in the cache.
 
 
 class GroupedKernelIndex(KernelIndex):
-    """Leaves pairs within a group out of the real side's mean, and takes each group for one draw.
+    """An index for grouped rows. It omits within-group pairs from the real mean, and counts each group as one draw.
 
     Args:
         groups: (n,), equal for the rows of one group.
@@ -222,7 +224,7 @@ class GroupedKernelIndex(KernelIndex):
         return values.new_zeros(len(values), len(self._sizes)).index_add_(1, self.groups, values)
 
     def _tabulate(self, axes: slice) -> tuple[Tensor, ...]:
-        """Each group's kernel sum with all others, what leaving out the inner pairs takes from MMD², and `_noise`."""
+        """Returns each group's kernel sum with the other groups, the MMD² due to within-group pairs, and `_noise`."""
         x, rate, n = self.rows[axes].double(), self._rate[axes], len(self.groups)
         ordered, order = x.sort()
         everything = self._by_group(torch.empty_like(x).scatter_(1, order, _row_sums(ordered, rate)))
@@ -237,7 +239,11 @@ class GroupedKernelIndex(KernelIndex):
         return others, dropped, *self._noise(x, ordered, rate)
 
     def _noise(self, x: Tensor, ordered: Tensor, rate: Tensor) -> tuple[Tensor, ...]:
-        """From each group's histogram: the variance among groups, m times that with the generated rows, and τ."""
+        """Estimates three terms from each group's histogram.
+
+        They are the variance from pairs of groups, m times the variance from pairs of a group and a generated row, and
+        τ.
+        """
         n, count = x.shape[1], len(self._sizes)
         centres = ordered[:, (torch.arange(_BINS, device=x.device) * (n - 1)) // (_BINS - 1)]
         bins = torch.searchsorted(((centres[:, 1:] + centres[:, :-1]) / 2).contiguous(), x.contiguous())

@@ -57,7 +57,7 @@ def block_sums(x: Tensor, y: Tensor, gram: Gram, size: int, progress: Progress) 
 
 
 def sums_from_rows(rows: Tensor, squares: Tensor, n: int) -> Tensor:
-    """The twelve sums, from each pooled point's sum over x and over y (2, n + m) and each ‖K‖² (2, 2)."""
+    """Returns the twelve sums. `rows` (2, n + m) has each point's sum over x and over y, and `squares` each ‖K‖²."""
     sums = []
     for side, part in enumerate((rows[:, :n], rows[:, n:])):
         own, cross = part[side], part[1 - side]
@@ -71,14 +71,14 @@ def _squared_distances(a: Tensor, b: Tensor, bandwidth: float) -> Tensor:
     a, b = a.double(), b.double()
     if a.shape[1] == 1:
         return (a - b.T).div_(bandwidth).square_()
-    # Centring removes a common offset. On one of the rows, it is exact for the rows near that one.
+    # Centring removes a common offset. The centre is one of the rows, so it is exact for rows near that one.
     u, v = (a - a[0]) / bandwidth, (b - a[0]) / bandwidth
     norms = u.square().sum(1)[:, None] + v.square().sum(1)
     squares = torch.addmm(norms, u, v.T, alpha=-2)
     margin = norms.mul_(-_CANCELLATION).add_(squares)
     if diagonal:
         margin.fill_diagonal_(0)
-    (unsure,) = (margin.amin(1) >= 0).logical_not_().nonzero(as_tuple=True)  # NaN from overflow too.
+    (unsure,) = (margin.amin(1) >= 0).logical_not_().nonzero(as_tuple=True)  # This also catches NaN from overflow.
     if len(unsure):
         exact = torch.cdist(a[unsure], b, compute_mode="donot_use_mm_for_euclid_dist")
         squares[unsure] = exact.div_(bandwidth).square_()

@@ -16,16 +16,16 @@ from .sorting import merge
 
 # float64 overflows at 2¹⁰²⁴. The rest of that range is left to the weights and their sum.
 _MAX_EXPONENT = 880
-NARROW = _MAX_EXPONENT / 2  # The fast path takes points up to this many halvings of the kernel from their median.
+NARROW = _MAX_EXPONENT / 2  # The fast path needs every point within this many kernel half-lives of the median.
 
 
 def rate_of(bandwidth: float) -> float:
-    """The kernel is 2^(rate · distance): exp2 takes half the time of exp."""
+    """Returns the rate for which the kernel is 2^(rate · distance), since exp2 takes half the time of exp."""
     return max(-math.log2(math.e) / bandwidth, -sys.float_info.max / 2)
 
 
 def decay(distance: Tensor, rate: Tensor | float) -> Tensor:
-    """The kernel at `distance`, which it overwrites."""
+    """Returns the kernel at `distance`, computed in place."""
     return distance.mul_(rate).exp2_()
 
 
@@ -59,7 +59,7 @@ def side_sums(z: Tensor, weights: Tensor, rate: Tensor, outside: Tensor | None =
 
 
 class OwnSums:
-    """`side_sums` for weights of one. Its buffers and their views serve any number of calls on one shape."""
+    """Computes `side_sums` for weights of one, reusing its buffers across calls with the same shape."""
 
     def __init__(self, like: Tensor) -> None:
         self._terms, self._sums = like.new_zeros(2, 3, len(like), like.shape[1] + 1)
@@ -67,7 +67,7 @@ class OwnSums:
         self._before, self._squares, self._after = self._sums[..., :-1].unbind()
 
     def __call__(self, z: Tensor, rate: Tensor, squares: Tensor) -> tuple[Tensor, Tensor]:
-        """Returns the first and the last sum, and fills `squares`."""
+        """Returns the first and third result of `side_sums`, and writes the second to `squares`."""
         if (shrink := _shrink(z, rate)) is None:
             (before,), (squares[...],), (after,) = _wide_sums(z, torch.ones_like(z)[None], rate, None)
             return before, after
@@ -105,7 +105,7 @@ def inclusive_sums(z: Tensor, rate: Tensor, left: Tensor, right: Tensor) -> tupl
 
 
 def _shrink(z: Tensor, rate: Tensor) -> Tensor | None:
-    """k_ij = shrink_i / shrink_j, so each sum is one cumsum. None where its square could overflow."""
+    """Returns s with k_ij = s_i / s_j, which makes each sum one cumsum. Returns None if s² could overflow."""
     middle = z.shape[1] // 2
     exponent = torch.sub(z, z.narrow(1, middle, 1)).mul_(rate)
     ends = exponent[:, :: max(z.shape[1] - 1, 1)].tolist()
@@ -113,7 +113,7 @@ def _shrink(z: Tensor, rate: Tensor) -> Tensor | None:
 
 
 def running_sums(values: Tensor) -> Tensor:
-    """Along the last dimension, in place."""
+    """Computes cumulative sums along the last dimension, in place."""
     if not torch.are_deterministic_algorithms_enabled():
         return values.cumsum_(-1)
     # torch documents a floating-point cumsum on CUDA as an error in deterministic mode.
@@ -123,7 +123,7 @@ def running_sums(values: Tensor) -> Tensor:
 
 
 def _wide_sums(z: Tensor, weights: Tensor, rate: Tensor, outside: Tensor | None) -> tuple[Tensor, Tensor, Tensor]:
-    """The same at any span, as three prefix sums: k² has twice the rate, and a suffix is a mirrored prefix."""
+    """`side_sums` for any range of z, as three prefix sums: k² has twice the rate, a suffix is a mirrored prefix."""
     z, rate = torch.cat([z, z, z.flip(-1).neg_()]), torch.cat([rate, 2 * rate, rate])
     weights = torch.cat([weights, weights, weights.flip(-1)], 1)
     start = 0 if outside is None else outside.transpose(0, 1).flatten(1)
@@ -228,7 +228,7 @@ def _split(points: Tensor, from_x: Tensor, radius: float) -> Iterator[tuple[Tens
 
 @functools.cache
 def keep_heap() -> None:
-    """glibc returns freed memory to the system, to be faulted in again, until it has seen a block this large freed."""
+    """Frees one large block. Until glibc has seen that, it returns freed memory to the system, causing page faults."""
     torch.empty(2**25 - 2**17, dtype=torch.uint8, device="cpu")
 
 

@@ -13,8 +13,9 @@ from torch.nn.functional import pad
 
 # From this length torch radix-sorts a 1-D integer tensor on the CPU, ten times faster than floats.
 RADIX_LENGTH = 32768
-_PADDED_LENGTH = 2048  # From this many values for each byte of a key, it wins even when padded to that length.
-_KEYED_LENGTH = 3000  # From here on, `topk` on integers beats `sort` on floats.
+# From this many values per byte of the key, radix sort wins even after padding to `RADIX_LENGTH`.
+_PADDED_LENGTH = 2048
+_KEYED_LENGTH = 3000  # From this length, `topk` on integers beats `sort` on floats.
 _JOINT_POINTS = (10_000, 2**16 + 2**15)  # The fewest and the most values in one sort of several rows.
 # A longer sort spends most of its time on the page faults of its temporaries, so it is cut into pieces.
 _LONGEST_SORT, _PIECE = 2**21, 2**18
@@ -49,7 +50,7 @@ def sort_rows(values: Tensor) -> Tensor:
 
 
 def _sort_jointly(values: Tensor) -> Tensor:
-    """Short rows in one radix sort, whose 32-bit keys hold the row's number and then a value's leading bits."""
+    """Sorts short rows in one radix sort. Each 32-bit key holds the row's number and then a value's leading bits."""
     (rows, length), values = values.shape, values.contiguous()
     shift = rows.bit_length()
     keys = _flipped(_bits((values - values[:, :1]).float())).bitwise_right_shift_(shift)
@@ -110,14 +111,14 @@ def _bits(values: Tensor) -> Tensor:
 
 
 def _flipped(bits: Tensor) -> Tensor:
-    """Flips the other bits of negative floats, which puts the integers in the floats' order. It undoes itself."""
+    """Flips all but the sign bit of negative floats, so that they sort correctly as integers. It is its own inverse."""
     sign, others = _masks(bits.dtype)
     return (bits >> sign).bitwise_and_(others).bitwise_xor_(bits)
 
 
 @functools.cache
 def _masks(dtype: torch.dtype) -> tuple[Tensor, ...]:
-    """The place of the sign, and all other bits. A Python number would be converted in each call."""
+    """Returns the sign bit's position and a mask of the other bits, as tensors to avoid a conversion in each call."""
     return torch.tensor([torch.iinfo(dtype).bits - 1, torch.iinfo(dtype).max], dtype=dtype, device="cpu").unbind()
 
 
@@ -127,19 +128,20 @@ def _padded(keys: Tensor) -> Tensor:
     return torch.cat([keys, keys.new_full((RADIX_LENGTH - len(keys),), torch.iinfo(keys.dtype).max)])
 
 
-# All values take three halvings, which settle most. On one row, five cost less than picking out the rest.
+# All values take three binary search steps, which settle most of them. On a single row, five steps for all values cost
+# less than picking out the unsettled ones.
 _FEW_HALVINGS, _MOST_HALVINGS = 3, 5
-_FINER = 2  # One row gets so many cells for each point, which spares it a halving.
-_SEARCHED_VALUES = 2048  # For so few, one plain search costs less than the calls of the halvings.
-_GROUP_POINTS = 2**17  # Short axes are gridded together, up to what stays in the cache.
+_FINER = 2  # Grid cells per point when there is a single row. The finer grid saves one search step.
+_SEARCHED_VALUES = 2048  # Up to this many values, one `searchsorted` costs less than the calls of the search steps.
+_GROUP_POINTS = 2**17  # Short axes are gridded together up to this many points, which stay in the cache.
 
 
 class GridSearch:
     """Counts the points (A, n) below each value, as `searchsorted` does.
 
-    On the CPU, `searchsorted` waits for one cache miss and one mispredicted branch after another. So there a grid
-    of n equal cells gives the first point of each value's cell, and halvings that run over all values at once do
-    the rest. Only the values that lie deep in a crowded cell take more than a few.
+    On the CPU, `searchsorted` is slowed by cache misses and mispredicted branches. There, a grid of n equal cells gives
+    the first point of each value's cell, and binary search steps (halvings) over all values at once do the rest. Only
+    the values that lie deep in a crowded cell take more than a few steps.
     """
 
     def __init__(self, points: Tensor) -> None:
@@ -175,7 +177,7 @@ class GridSearch:
         self._starts = starts.view(-1)
 
     def __call__(self, values: Tensor) -> Tensor:
-        """From finite values (A, m) to their ranks."""
+        """Returns the ranks of the finite `values` (A, m)."""
         dtype = self._rows.dtype
         if not self._ahead or (values.numel() <= _SEARCHED_VALUES and values.dtype.itemsize <= dtype.itemsize):
             return torch.searchsorted(self._rows, values.to(dtype).contiguous())

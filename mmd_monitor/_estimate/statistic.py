@@ -1,4 +1,4 @@
-"""The two-sample statistic."""
+"""`mmd2`, the two-sample statistic."""
 
 from __future__ import annotations
 

@@ -19,11 +19,11 @@ from .sampling import Sampling
 
 
 class Auditor:
-    """Draws fresh samples for each check, since an evaluation keeps only projections.
+    """Runs the slow checks. Each check draws fresh samples, since an evaluation keeps only projections.
 
     Attributes:
         count: How many audits there have been.
-        critic_weights: The weights of the run's latest critic. The next one starts from them, so it still sees a
+        critic_weights: The weights of the run's latest critic. The next critic starts from them, so it still sees a
             fault that is fading.
     """
 
@@ -34,7 +34,7 @@ class Auditor:
         self._thorough = watched if watched._settings.thorough else None
 
     def prepare(self, generated: Any) -> Reference:
-        """Starts an audit, and returns the reference with the thorough axes. That is fitted on first use."""
+        """Starts an audit, and returns the reference with the thorough axes, which is fitted on first use."""
         if obstacle := self._sampling.why_not_fresh(generated):
             raise RuntimeError(f"an audit needs fresh samples, but {obstacle}. Pass sampler=.")
         self.count += 1
@@ -44,13 +44,13 @@ class Auditor:
         return self._thorough
 
     def audit(self, reference: Reference, generated: Any, step: int) -> Report:
-        """A report with a new critic, on the `reference` from `prepare`."""
+        """Returns a report that includes a newly trained critic. `reference` is the result of `prepare`."""
         samples = CriticSamples()
         projections = self._sampling.gather(reference, generated, samples, self._options.num_samples)
         return self._train_critic(lambda: make_report(reference, projections, step, samples), reference, samples, [])[0]
 
     def with_critic(self, report: Report, generated: Any) -> Report:
-        """An evaluation's report with the result of the run's critic, or with the reason why there is none."""
+        """Returns `report` with the result of the run's critic added, or with the reason why no critic was trained."""
         if obstacle := self._sampling.why_not_fresh(generated):
             return without_critic(report, obstacle)
         samples = CriticSamples()
@@ -65,10 +65,10 @@ class Auditor:
         return self._peers.run_on_rank_zero(lambda: with_critic(report(), reference, blocks, self._options.seed, start))
 
     def second_opinion(self, audit: Callable[[], Report], epsilon: float) -> str | None:
-        """What to tell someone whose rule has passed at `epsilon`, or None if the audit agrees."""
+        """Runs `audit` after a rule has passed at `epsilon`. Returns a message for the user, or None if it agrees."""
         try:
             report = audit()
-        except Exception as error:  # The verdict stands without it.
+        except Exception as error:  # The rule's decision holds even if the audit fails.
             if self._watched._settings.thorough:
                 return None
             return (

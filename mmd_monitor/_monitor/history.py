@@ -27,18 +27,18 @@ _KEYS = [name.lstrip("_") for name in _FIELDS]
 
 class _PackedReport(NamedTuple):
     estimates: np.ndarray  # (axes, fields)
-    findings: str  # JSON: for each finding, its number in the packer's table, and then the numbers of its axes.
+    findings: str  # JSON: for each finding, its number among the distinct findings, then the numbers of its axes.
 
 
 class _Packer:
     """Packs a history into a few arrays and texts, which load far faster than as many small objects.
 
-    It converts each report once, however often the state is asked for.
+    Each report is converted only once, however often the state is saved.
     """
 
     def __init__(self) -> None:
         self._packed = HistoryCache(self._pack_report)
-        self._table: dict[Finding, int] = {}  # The distinct findings, without their axes. Most recur all run.
+        self._table: dict[Finding, int] = {}  # The distinct findings, without axes. Most recur throughout a run.
 
     def pack(self, reports: Sequence[Report]) -> dict[str, Any]:
         packed, names = self._packed(reports), list(reports[0].axes) if reports else []
@@ -93,7 +93,7 @@ def _unpack(steps: Sequence[int], packed: Mapping[str, Any], aspects: tuple[str,
 
 
 def _collapsed(table: np.ndarray) -> Tensor:
-    """Keeps one row if all are the same, as for bandwidths, and likewise one column, as for sample sizes."""
+    """Keeps one row if all rows are equal (as for bandwidths), and one column if all columns are (as for sizes)."""
     if (table == table[:1]).all():
         table = table[:1]
     if (table == table[:, :1]).all():
@@ -114,9 +114,9 @@ class History:
     reports: list[Report] = field(default_factory=list)
     _best: int | None = None
     _kept: Mapping[str, Any] | None = None
-    _own: bool = True  # Whether it was this rank that kept them.
-    best_value: float = math.inf  # The value that the best report was ranked by,
-    latest_value: float = math.inf  # and that of the latest report.
+    _own: bool = True  # Whether this rank saved the weights in `_kept`.
+    best_value: float = math.inf  # The ranking value of the best report.
+    latest_value: float = math.inf  # The ranking value of the latest report.
     _packer: _Packer = field(default_factory=_Packer)
 
     def __post_init__(self) -> None:
@@ -161,7 +161,7 @@ class History:
         return records
 
     def rank_by(self, ranking: Ranking, stored: Sequence[Any] | None) -> None:
-        """Sets the values after a resume. The best report stays the best, even if the run was ranked otherwise."""
+        """Sets the ranking values after a resume. The best report stays the best, even if the ranking has changed."""
         if stored is not None and stored[0] == ranking.name:
             _, self.best_value, self.latest_value = stored
         elif self.reports:

@@ -16,16 +16,16 @@ from .history import History
 from .options import Options
 from .ranking import Ranking, by_bound, by_score, critic_objects
 
-_FIRST_SIZE = 256  # With fewer samples, `std` itself is too unsure to stop on.
+_FIRST_SIZE = 256  # The first round's size. With fewer samples, `std` is too noisy to stop sampling on.
 
 
 class Decision(NamedTuple):
     report: Report
-    reason: str | None = None  # To stop.
+    reason: str | None = None  # The reason to stop, if a rule has fired.
     met: float | None = None  # The ε that the report has met.
-    value: float = math.inf  # By which it is ranked,
-    is_best: bool = False  # and the result.
-    wants_critic: bool = False  # If so, nothing has been decided. Ask again with the critic's word in the report.
+    value: float = math.inf  # The value that the report is ranked by.
+    is_best: bool = False  # Whether the report is the best so far.
+    wants_critic: bool = False  # If True, nothing is decided yet. Ask again with the critic's result in the report.
 
 
 class Judge:
@@ -41,7 +41,7 @@ class Judge:
         self.ranking = Ranking(options.best_by or usual, deciding.epsilon if deciding else 0.0)
         self._waits_for_score = (
             reference._reader.schema.first_format > 2
-        )  # An older run draws as many samples as it did.
+        )  # A run from format 1 or 2 keeps drawing as many samples as it did before.
         self._read, self._past_warmup = 0, list[Report]()
 
     def sizes(self) -> list[int]:
@@ -61,7 +61,7 @@ class Judge:
         )
 
     def early(self, history: History, report: Report) -> Decision | None:
-        """None unless the answer is plain already. No rule fires on part of the samples."""
+        """Returns a decision if the samples so far give a clear answer, else None. Rules fire only on full samples."""
         worst, epsilon = report.axes[report.worst], self.threshold.epsilon if self.threshold else 0.0
         precision = self._options.precision or 0.0
         plain = worst.lower() > epsilon and worst.std <= precision * worst.mmd2
@@ -75,7 +75,7 @@ class Judge:
         return None if decision.reason else decision
 
     def _counted(self, history: Sequence[Report]) -> list[Report]:
-        """The reports that the rules see. A judge serves one history, which only grows."""
+        """Returns the reports after the warmup. The cache assumes one history, which only grows."""
         self._past_warmup += filter(self._counts, history[self._read :])
         self._read = len(history)
         return self._past_warmup
@@ -84,18 +84,21 @@ class Judge:
         return (report.step or 0) >= self._options.warmup
 
 
-_LEAST_EPSILON = 0.005  # This is about the MMD² of a shift by 0.14 standard deviations.
-_FLOORS = 3  # A perfect generator nearly always passes at this many noise floors.
-_WAIT = 20  # The fewest evaluations without progress. GANs can stall for ten, and at their start for longer.
-_SMOOTHING = 5  # A median of this many evaluations ignores a lucky dip.
-_GAIN = 0.05  # A smaller fall of a bound's logarithm is within its sampling noise.
-_FOLLOWED = 32  # Among more axes than this, some would always seem to improve by chance.
-_LONGEST_GAP, _GAPS_IN_A_RUN = 8, 12  # The wait for a critic doubles up to 8 evaluations, or a twelfth of the run.
-_CRITIC_GAIN = 0.1  # Two critics of the same samples differ by about this share.
+_LEAST_EPSILON = 0.005  # The smallest automatic ε: about the MMD² of a shift by 0.14 standard deviations.
+_FLOORS = 3  # The automatic ε, in noise floors. A perfect generator nearly always passes at this level.
+# The fewest evaluations without progress that make a plateau. GANs can stall for ten, and longer at the start.
+_WAIT = 20
+_SMOOTHING = 5  # Progress is the running median of this many evaluations, which ignores a lucky dip.
+_GAIN = 0.05  # The smallest drop in the log of a bound that counts as progress. Less is within sampling noise.
+_FOLLOWED = 32  # The number of worst axes checked for progress. Among more, some would always improve by chance.
+# The gap between critics doubles up to 8 evaluations, or up to a twelfth of the run if that is longer.
+_LONGEST_GAP, _GAPS_IN_A_RUN = 8, 12
+# The smallest relative drop that counts as progress. Two critics of the same samples differ by about this much.
+_CRITIC_GAIN = 0.1
 
 
 class AutoRule:
-    """Stops when the samples have converged, or when they have stopped improving. It follows one run.
+    """Stops when the samples have converged, or when they have stopped improving. Each instance serves one run.
 
     Args:
         thorough: If True, the score measures progress, and a critic must agree before the run converges. If False,
@@ -166,7 +169,7 @@ class AutoRule:
         )
 
     def _an_axis_improves(self, history: Sequence[Report], window: int) -> bool:
-        """Whether one of the worst axes still falls, or the share of samples that fail the counted checks does."""
+        """Whether the MMD² of one of the worst axes, or the share of samples that fail counted checks, still falls."""
         last, levels = history[-1], self._axis_levels(history)
         worst = np.argsort([-estimate.mmd2 for estimate in last.axes.values()], kind="stable")[:_FOLLOWED]
         curves = [*np.array([each.axes[worst] for each in levels]).T, np.array([each.counted for each in levels])]
@@ -207,7 +210,7 @@ class CriticSchedule:
         self._objections = StallDetector(self._objection, _is_critic_gain)
 
     def last_approval(self, history: Sequence[Report]) -> Report | None:
-        """The recent report whose critic had no objection, if the axes have passed ever since."""
+        """Returns the latest recent report whose critic had no objection, if the axes have passed ever since."""
         for report in reversed(history[-_LONGEST_GAP:]):
             if report.upper >= self._epsilon or critic_objects(report, self._epsilon):
                 return None
@@ -216,13 +219,13 @@ class CriticSchedule:
         return None
 
     def is_due(self, earlier: Sequence[Report]) -> bool:
-        """Whether the report that follows these may get a critic."""
+        """Whether a critic may be trained for the evaluation that follows `earlier`."""
         objected = self._objections.points(earlier)
         gap = min(2 ** len(objected), max(_LONGEST_GAP, len(earlier) // _GAPS_IN_A_RUN))
         return not objected or len(earlier) - max(objected) >= gap
 
     def has_improved(self, history: Sequence[Report], window: int) -> bool:
-        """Whether an objecting critic's MMD² has set a record within the last `window` evaluations."""
+        """Whether the MMD² of the objecting critics has reached a new low within the last `window` evaluations."""
         improved = self._objections.last_improvement(history)
         return improved is not None and len(history) - 1 - improved < window
 
@@ -258,9 +261,9 @@ def _is_critic_gain(new: Point, record: Point) -> bool:
 
 
 def _falling(curve: np.ndarray, window: int, sigmas: float, gain: float) -> bool:
-    """Whether the window's second half lies under every earlier stretch as long, by more than its scatter explains.
+    """Whether the window's second half is lower than every earlier stretch of that length, by more than the noise.
 
-    A curve that only comes back from an excursion makes no progress.
+    So a curve that only recovers from a spike does not count as falling.
     """
     half, sums = window // 2, np.concatenate([[0.0], curve.cumsum()])
     means = (sums[half:] - sums[:-half]) / half
@@ -269,7 +272,7 @@ def _falling(curve: np.ndarray, window: int, sigmas: float, gain: float) -> bool
 
 
 def resolved(rules: Sequence[Rule | str], reference: Reference, num_samples: int) -> list[Rule]:
-    """The rules, with "auto" made into one for this reference, ready to follow a run."""
+    """Returns the rules for one run: "auto" becomes an `AutoRule` for this reference, a `PlateauRule` a `Plateau`."""
 
     def auto() -> AutoRule:
         epsilon = max(_LEAST_EPSILON, float(f"{_FLOORS * reference.noise_floor(num_samples):.2g}"))

@@ -1,4 +1,4 @@
-"""Sending each evaluation to a logger, under names that the logger accepts."""
+"""The outputs of a run: each evaluation's scalars under names that the logger accepts, and messages for the user."""
 
 from __future__ import annotations
 
@@ -27,11 +27,12 @@ SUMMARY, ASPECTS = "0_log10", "0_aspects"  # The digit sorts these tags before t
 _OF_A_RUN = ("upper", "epsilon", "rule_bound", "copied", "floor", "score", "critic")
 _OF_AN_AXIS = ("mmd2", "lower", "upper", "std")
 _LOGGING_PACKAGES = ("wandb", "mlflow", "accelerate", "lightning", "lightning_fabric", "pytorch_lightning")
-_LONGEST = 200  # Bytes. MLflow takes 250 characters for a whole tag, and a file system 255 bytes for a name.
+# The longest name, in bytes. MLflow allows 250 characters for a tag, and file systems 255 bytes for a name.
+_LONGEST = 200
 
 
 def as_is(name: str) -> str:
-    """An event file takes any text that UTF-8 can hold."""
+    """Replaces only what UTF-8 cannot encode, since an event file accepts any other text."""
     return name.encode(errors="replace").decode()
 
 
@@ -40,21 +41,24 @@ def for_tensorboardx(name: str) -> str:
 
 
 def for_mlflow(name: str) -> str:
-    """MLflow refuses a whole call for one odd name. It may store a tag as a path, where a file cannot be a folder."""
+    """Returns a name that MLflow accepts, since one invalid name makes it refuse the whole call.
+
+    MLflow may store a tag as a path, so no tag may be both a file and a folder.
+    """
     name = re.sub(r"[^\w./ -]|\.(?=[./]|$)", "_", name).encode()[:_LONGEST].decode(errors="ignore")
     first, *rest = (part if part.strip(".") else "_" for part in name.split("/"))
     return "/".join([first + "_" * (first in _OF_A_RUN), *(part + "_" * (part in _OF_AN_AXIS) for part in rest)])
 
 
 def for_mlflow_logger(name: str) -> str:
-    """Lightning's `MLFlowLogger` also drops every letter that is not ASCII. Those become their code points."""
+    """Like `for_mlflow`, but writes non-ASCII letters as code points, since Lightning's `MLFlowLogger` drops them."""
     bare = "".join(sign for sign in unicodedata.normalize("NFKD", name) if not unicodedata.combining(sign))
     return for_mlflow("".join(f"u{ord(sign):04x}" if sign.isalnum() and not sign.isascii() else sign for sign in bare))
 
 
 @functools.lru_cache(maxsize=8)
 def axis_tags(axes: tuple[str, ...], spelling: Spelling) -> dict[str, str]:
-    """A name of its own for each axis. One that needs no change keeps it, and others get a number if they must."""
+    """Returns a unique tag for each axis. A valid name is kept, and a changed name gets a number if it collides."""
     spelled = {axis: spelling(axis) for axis in axes}
     tags = {axis: name for axis, name in spelled.items() if name == axis != SUMMARY}
     taken = {SUMMARY, *tags}
@@ -67,12 +71,12 @@ def axis_tags(axes: tuple[str, ...], spelling: Spelling) -> dict[str, str]:
 
 
 class Entry(NamedTuple):
-    """One evaluation."""
+    """One evaluation, as it is passed to the outputs."""
 
     step: int
     report: Report
     threshold: ThresholdRule | None
-    floor: Callable[[], float]  # It takes some work, which an output without scalars can spare.
+    floor: Callable[[], float]  # Computed on demand, so an output without scalars does not pay for it.
     picture: Callable[[], np.ndarray] | None
 
     def scalars(self, tag: str, spelling: Spelling = as_is) -> dict[str, float]:
@@ -114,13 +118,13 @@ class Entry(NamedTuple):
 
 
 class Output(Protocol):
-    """Something on rank 0 that follows a run. A subclass overrides what concerns it, and raises nothing."""
+    """A destination for a run's logs, on rank 0. A subclass overrides the methods it needs, and must not raise."""
 
     def write(self, entry: Entry) -> None:
         return None
 
     def say(self, topic: str, text: str, step: int) -> None:
-        """Takes a line that is meant for a person, such as the reason for a stop."""
+        """Logs a message for the user, such as the reason for a stop."""
         return None
 
     def resume(self) -> None:
@@ -141,7 +145,7 @@ class Console(Output):
 
 
 class Failures:
-    """Turns failures into warnings, since no log is worth a training run. Each topic is raised once."""
+    """Turns failures into warnings, one for each topic, so that a logging error never ends a training run."""
 
     def __init__(self) -> None:
         self._once = WarnOnce()
@@ -158,7 +162,7 @@ class Failures:
 
 
 class Function(Output):
-    """Calls `log(scalars, step=step)`. Some loggers drop what they dislike without an error, so it adapts to those."""
+    """Calls `log(scalars, step=step)`, adapting names and steps for loggers that would silently drop them."""
 
     def __init__(self, log: Callable[..., object], tag: str) -> None:
         self._log, self._tag, self._failures = log, tag, Failures()
@@ -197,7 +201,7 @@ class Function(Output):
             plain = entry.scalars(self._tag, for_mlflow)
             if self._spelling is not as_is or plain.keys() == scalars.keys():
                 raise
-            self._log(plain | more, step=step)  # It may be the names that were refused.
+            self._log(plain | more, step=step)  # The logger may have refused the names.
             self._spelling = for_mlflow
 
 
@@ -231,14 +235,14 @@ class RunLog:
     """All outputs of a run. On ranks other than 0 there are none.
 
     Attributes:
-        said: The topics that are mentioned only once in a run, and have been.
+        said: The once-per-run topics that have already been mentioned.
     """
 
     def __init__(self, outputs: Sequence[Output]) -> None:
         self._outputs, self.said = outputs, set[str]()
 
     def write(self, entry: Entry) -> None:
-        """Logs an evaluation. The first time that a counted check stands in the way, it says so."""
+        """Logs an evaluation, and tells the user once about copies and once about a check that blocks convergence."""
         for output in self._outputs:
             output.write(entry)
         step, report, rule = entry.step, entry.report, entry.threshold

@@ -1,4 +1,4 @@
-"""Watching a training loop."""
+"""`MMDMonitor`, which watches a training loop."""
 
 from __future__ import annotations
 
@@ -44,13 +44,13 @@ if TYPE_CHECKING:
     from torch.utils.tensorboard import SummaryWriter
 
 _Self = TypeVar("_Self", bound="MMDMonitor")
-_PROBE = 8  # This many samples show a wrong shape, and cost even a slow sampler little.
+_PROBE = 8  # Samples in the sampler's trial call: enough to show a wrong shape, and cheap even for a slow sampler.
 
 
 class MMDMonitor:
     """Compares generated with real samples as training goes, logs the bands, and says when to stop.
 
-    It leaves the training as it would be without it: random generators, buffers and modes are put back.
+    The monitor does not affect training: it restores random generators, buffers and train/eval modes.
 
     Args:
         real: The real data in any form that `Reference` takes, or a `Reference`.
@@ -62,16 +62,16 @@ class MMDMonitor:
         batch_size: The most samples asked of the sampler at a time.
         warmup: Evaluations before this step are recorded, but the rules do not see them.
         model: The generator. It is sampled in eval mode, and its best weights are kept on the CPU.
-        writer: A TensorBoard folder, or a `SummaryWriter`, which stays yours to close.
+        writer: A TensorBoard folder, or a `SummaryWriter`, which you must close yourself.
         tag: The prefix of the logged scalars.
         sync: Whether the ranks of `torch.distributed` evaluate together. Then all of them must make
             the same calls. Pass False to use the monitor on one rank alone.
-        seed: With the step, seeds each evaluation's noise.
+        seed: Seeds each evaluation's noise, together with the step.
         images: Whether each evaluation also logs `plot_diagnostics()` to TensorBoard.
-        precision: Stop drawing samples once the bound is plainly above ε and `std` is within this share of MMD².
+        precision: Stop drawing samples once the bound is clearly above ε and `std` is within this share of MMD².
         log: Called as `log(scalars, step=step)` on rank 0 at each evaluation, with the tags that TensorBoard gets.
-        best_by: What `best` minimises: "score", "bound" or a function of a report. None is "score" under
-            stop="auto" on the thorough axes, and else "bound".
+        best_by: What `best` minimises: "score", "bound" or a function of a report. The default is "score" under
+            stop="auto" on the thorough axes, and "bound" otherwise.
         **options: Any option of `Reference`, such as `thorough`, `features` or `labels`.
 
     Example:
@@ -82,7 +82,7 @@ class MMDMonitor:
         (False, True)
     """
 
-    _announces = True  # Whether a rule that fires is announced at once. Lightning may have to train on.
+    _announces = True  # Whether to announce a stop as soon as a rule fires. Lightning may have to keep training.
 
     @lists_reference_options()
     def __init__(
@@ -141,7 +141,7 @@ class MMDMonitor:
         self._use(reference)
         self._step, self._is_checked = 0, False
         self._stop_reason: str | None = None
-        self._second_opinion: str | None = None  # It waits to be announced with the stop.
+        self._second_opinion: str | None = None  # Held until the stop is announced.
         self._latest: tuple[Projections, PreviewSamples, Report] | None = None  # For the diagnostic figure.
 
     def _use(self, reference: Reference) -> None:
@@ -154,7 +154,7 @@ class MMDMonitor:
 
     @property
     def reference(self) -> Reference:
-        """The real side."""
+        """The `Reference` that holds the real data."""
         return self._reference
 
     @property
@@ -178,7 +178,7 @@ class MMDMonitor:
         return self._stop_reason
 
     def step(self, step: int | None = None) -> bool:
-        """Call once an iteration. Counts 1, 2, 3, … unless given the step, and returns `should_stop`."""
+        """Call once per iteration. Counts 1, 2, 3, … unless `step` is given, and returns `should_stop`."""
         try:
             step = self._step + 1 if step is None else operator.index(step)
         except TypeError:
@@ -207,13 +207,13 @@ class MMDMonitor:
     def evaluate(self, generated: Any = None) -> Report:
         """Evaluates now, on `generated` or else on the sampler or the fed batches.
 
-        The report counts for the rules and for `best`. `reference.compare` scores samples without that.
+        The report counts for the rules and for `best`. To only score samples, use `reference.compare`.
         """
         self._evaluate(generated, scheduled=False)
         return self._history.reports[-1]
 
     def audit(self) -> Report:
-        """A report on the thorough axes and from a critic, on fresh samples. It counts for no rule, nor for `best`."""
+        """Reports on fresh samples with the thorough axes and a critic. The rules and `best` ignore the report."""
         return self._audit(None)
 
     def restore_best(self) -> Report:
@@ -270,7 +270,7 @@ class MMDMonitor:
 
         Args:
             strict: Whether to refuse state from other data or settings. With False, this monitor's
-                rules and schedule apply from here on, and its own real data is set aside.
+                rules and schedule apply from here on, and its own real data is not used.
         """
         current, settings = self._reference, self._options.deciding()
         with opened("MMDMonitor", state) as state:
@@ -331,7 +331,7 @@ class MMDMonitor:
         """Runs one evaluation: compare, decide, keep and log. Returns whether there were enough samples."""
         started, preview, had_stopped = time.perf_counter(), PreviewSamples(), self.should_stop
         step, history, peers = self._step, self._history, self._peers
-        # The rules and the writer run in here as well, so that nothing draws from the training's generators.
+        # The rules and the writer also run in this block, so that nothing draws from the training's generators.
         with private_rng(self._options.seed, step, history.counts[step], peers.rank):
             with self._scored_weights():
                 projections, decision = self._compare(generated, preview)
@@ -355,7 +355,7 @@ class MMDMonitor:
         return True
 
     def _scored_weights(self) -> AbstractContextManager[Any]:
-        """While this is open, the model holds the weights to score. Lightning puts its averaged weights in."""
+        """Returns a context in which the model holds the weights to score. Under Lightning, these may be averaged."""
         return nullcontext()
 
     def _compare(self, generated: Any, preview: PreviewSamples) -> tuple[Projections, Decision | None]:
@@ -425,7 +425,7 @@ class MMDMonitor:
 
     @full_precision
     def _check_first_step(self, probe: bool) -> None:
-        """Fails now on what would otherwise fail at the first evaluation. `probe` says whether to try the sampler."""
+        """Raises early what would otherwise fail at the first evaluation. With `probe`, it also tries the sampler."""
         options, peers, sampling = self._options, self._peers, self._sampling
         peers.check_unchanged()
         if not sampling.has_sampler:

@@ -58,7 +58,7 @@ class Options:
             importlib.import_module(".._compare.figures", __package__)  # Fails now if matplotlib is missing.
 
     def outputs(self) -> list[Output]:
-        """Those that the options name."""
+        """Returns the console output, plus the outputs for `writer` and `log` if they are set."""
         outputs: list[Output] = [Console(self.tag)]
         outputs += [] if self.writer is None else [TensorBoardLog(self.writer, self.tag)]
         outputs += [] if self.log is None else [Function(self.log, self.tag)]
@@ -70,19 +70,20 @@ class Options:
         return {"stop": [describe(rule) for rule in self.rules], **{name: getattr(self, name) for name in names}}
 
 
-_SHARE = 0.1  # From here on, the monitor is worth tuning.
-_LEAST_SECONDS, _LEAST_EVALUATIONS = 2.0, 2  # Less may be one hiccup, or a run too short for anyone to mind.
+_SHARE = 0.1  # The share of the run's time above which the monitor is worth tuning.
+# The least evaluation time before advice is given. Less may be a one-off delay, or a run too short to matter.
+_LEAST_SECONDS, _LEAST_EVALUATIONS = 2.0, 2
 
 
 class TimeShare:
-    """It counts from the end of the first evaluation, which pays for imports and caches."""
+    """Measures the share of time spent evaluating. It skips the first evaluation, which pays for imports and caches."""
 
     def __init__(self, options: Options) -> None:
         self._options, self._spent, self._count = options, 0.0, 0
         self._since: float | None = None
 
     def add(self, started: float) -> str | None:
-        """Takes an evaluation that has just ended, and returns advice if they take too long."""
+        """Records an evaluation that has just ended, and returns advice if evaluations take too much of the time."""
         now, options = time.perf_counter(), self._options
         if self._since is None:
             self._since = now

@@ -14,8 +14,8 @@ import torch
 import torch.distributed as dist
 
 T = TypeVar("T")
-_PATIENCE = 20.0  # Seconds. Ranks that start together meet well within it.
-_SETTLING = 0.02  # Seconds: a few of the interpreter's switches between threads.
+_PATIENCE = 20.0  # Seconds before a waiting rank logs a hint. Ranks that start together meet much sooner.
+_SETTLING = 0.02  # Seconds that `settle` sleeps: long enough for a few of Python's thread switches.
 
 
 def world_size() -> int:
@@ -23,7 +23,7 @@ def world_size() -> int:
 
 
 class Peers:
-    """Collectives that every rank joins even if its own work failed, so that nobody waits in vain.
+    """Collectives that every rank joins even if its own work failed, so that no rank hangs.
 
     They exchange pickled CPU values, which torch stages on the current CUDA device under NCCL.
 
@@ -48,7 +48,7 @@ class Peers:
             raise RuntimeError("torch.distributed started after the monitor. Create it later, or pass sync=False.")
 
     def meet(self) -> None:
-        """The first collective. A monitor that only some ranks make would wait here until the group's time-out."""
+        """Runs the first collective. If only some ranks make a monitor, they log a hint and wait until the timeout."""
         advice = (
             "Every rank must make the monitor and call it alike. To use it on one rank alone, as under "
             "`if rank == 0`, pass sync=False."
@@ -64,7 +64,7 @@ class Peers:
             reminder.cancel()
 
     def settle(self) -> None:
-        """Lets gloo's thread free the last collective's tensors. Under older torch, destroying the group else hangs."""
+        """Lets gloo's thread free the last collective's tensors, or older torch hangs when the group is destroyed."""
         if self.size > 1:
             time.sleep(_SETTLING)
 
@@ -73,7 +73,7 @@ class Peers:
         return len(range(self.rank, total, self.size)) if self._shared else total * (self.rank == 0)
 
     def largest_share(self, total: int) -> int:
-        """Of the ranks that draw together with this one."""
+        """The largest part of `total` samples among the ranks that draw together with this one."""
         return -(-total // self.size) if self._shared else self.share(total)
 
     def all_gather(self, work: Callable[[], T]) -> list[T]:

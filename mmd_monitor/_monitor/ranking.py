@@ -1,4 +1,4 @@
-"""Which of two evaluations is the better one."""
+"""Ranking evaluations, to choose the best one."""
 
 from __future__ import annotations
 
@@ -55,14 +55,14 @@ def check_best_by(best_by: Any) -> None:
 
 
 class Ranking:
-    """`epsilon` is the tolerance of the run's rule, or zero."""
+    """Ranks reports by `best_by`. `epsilon` is the tolerance of the run's rule, or zero if there is none."""
 
     def __init__(self, best_by: str | Callable[[Report], float], epsilon: float) -> None:
         self.name = best_by if isinstance(best_by, str) else "best_by"
         self._measure, self._epsilon = _MEASURES[best_by] if isinstance(best_by, str) else best_by, epsilon
 
     def value(self, report: Report) -> float:
-        """Lower is better. It is infinite for what can never be the best."""
+        """Returns the value to rank by. Lower is better, and a report that can never be the best gets infinity."""
         if not math.isfinite(report.upper):
             return math.inf
         found = self._measure(report)
@@ -76,7 +76,7 @@ class Ranking:
             return value < math.inf
         if self.name not in _MEASURES:
             return value < best_value
-        # Once the axes pass, they differ only by noise. What else has been found then decides.
+        # Once the axes pass, reports differ on them only by noise, so the critic and the counted checks decide.
         if critic_objects(best, self._epsilon) or (critic_objects(new, self._epsilon) and best.critic is None):
             return new.critic is not None and (best.critic is None or new.critic.mmd2 < best.critic.mmd2)
         if self._passes(new) != self._passes(best) and any(map(self._is_faulted, (new, best))):
@@ -84,7 +84,7 @@ class Ranking:
         return value < best_value
 
     def is_settled(self, short: Report, best_value: float, precision: float) -> bool:
-        """Whether part of the samples shows the score well enough: to `precision`, or to be no new best."""
+        """Whether the partial evaluation `short` gives the score to within `precision`, or shows it is no new best."""
         if self.name != "score":
             return True
         aspects = short.aspects.values()

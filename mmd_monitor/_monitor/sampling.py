@@ -33,7 +33,7 @@ class Sampling:
         self._sampler, self._weights, self._batch_size, self._peers = sampler, weights, options.batch_size, peers
 
     def gather(self, reference: Reference, generated: Any, preview: PreviewSamples, total: int) -> Projections:
-        """Up to `total` samples over all ranks, or all of `generated`. Some of this rank's samples go to `preview`."""
+        """Projects up to `total` samples over all ranks, or all of `generated`. Some local samples go to `preview`."""
 
         def collect() -> Projections:
             if generated is not None:
@@ -48,7 +48,7 @@ class Sampling:
         return unstack(reference, torch.cat(self._peers.all_gather(lambda: collect().stacked().cpu()), 1))
 
     def why_not_fresh(self, generated: Any) -> str | None:
-        """Why no further samples can be had, or None if they can."""
+        """Returns the reason why no fresh samples can be drawn, or None if they can."""
         if generated is None and not self.has_sampler:
             return "the monitor has no sampler"
         if isinstance(generated, Iterator):
@@ -106,7 +106,7 @@ class FedSamples:
     def clear(self) -> None:
         self._parts: deque[Projections] = deque()
         self._count = 0
-        self.preview = PreviewSamples()  # It shows the latest batch.
+        self.preview = PreviewSamples()  # Holds samples of the latest batch.
 
     def add(self, projections: Projections) -> None:
         # Keep a copy, since scalar samples are their own projection and the loop may reuse their memory.

@@ -1,4 +1,4 @@
-"""Writing reports to TensorBoard."""
+"""Writing reports and chart layouts to TensorBoard, and reading earlier values back from its event files."""
 
 from __future__ import annotations
 
@@ -17,7 +17,7 @@ from ..warnings import OutputWarning
 from .logs import SUMMARY, Entry, Failures, Output, Spelling, as_is, axis_tags, for_tensorboardx
 
 Layout = dict[str, dict[str, list[Any]]]
-_MOST_CHARTS = 64  # A browser draws no more with ease. The other axes are in the Scalars tab.
+_MOST_CHARTS = 64  # More charts would slow a browser down. The other axes are in the Scalars tab.
 
 
 def check_writer(writer: Any) -> None:
@@ -26,7 +26,7 @@ def check_writer(writer: Any) -> None:
 
 
 class TensorBoardLog(Output):
-    """Scalars, their Custom Scalars layout and an optional picture, under one tag of one run.
+    """Writes scalars, their Custom Scalars layout and an optional picture, under one tag of one run.
 
     Args:
         writer: A folder, whose writer this object opens and closes, or someone else's SummaryWriter.
@@ -113,7 +113,7 @@ class TensorBoardLog(Output):
         return as_is(name) if self._spelling is as_is else self._spelling(name).lstrip("/")
 
     def _add_text(self, topic: str, indented: str, step: int) -> None:
-        """Indented, Markdown shows every character of a column's name as it is."""
+        """Logs text. It must be indented, so that Markdown shows every character of a column's name unchanged."""
         if hasattr(self._writer, "add_text"):
             self._writer.add_text(f"{self._tag}/{topic}", as_is(indented), step)
 
@@ -147,7 +147,7 @@ class TensorBoardLog(Output):
 
 
 def _summary_charts(entry: Entry, tag: str) -> Layout:
-    """On a logarithmic scale, so that a flag's bound of 100 hides nothing."""
+    """Returns the overview charts. Their scale is logarithmic, so that a flag axis's bound of 100 hides nothing."""
     at = f"{tag}/{SUMMARY}"
     progress = {"log10 of the score": ["Multiline", [f"^{re.escape(at)}/score$"]]}
     aspects: dict[str, list[Any]] = {
@@ -181,7 +181,8 @@ def _stored_layout(folder: str) -> Layout:
     return layout
 
 
-_QUEUE = 1024  # It holds an evaluation's scalars, so that they are written without a change of thread for every ten.
+# The writer's queue size. It fits one evaluation's scalars, which avoids a thread switch after every ten.
+_QUEUE = 1024
 
 
 class Folder:
@@ -197,7 +198,7 @@ class Folder:
         self._path = path
         self.writer: Any = None
         self._own_files: set[Path] = set()
-        self._other_files: dict[Path, int] | None = None  # Their sizes at the last look.
+        self._other_files: dict[Path, int] | None = None  # Other writers' file sizes at the last check.
 
     @classmethod
     def at(cls, path: str) -> Folder:
@@ -219,7 +220,7 @@ class Folder:
         return before is not None and not sizes.items() <= before.items()
 
     def close(self) -> None:
-        """The next write opens a new file."""
+        """Closes the writer. The next write opens a new event file."""
         writer, self.writer = self.writer, None
         if writer is not None:
             writer.close()
@@ -228,7 +229,7 @@ class Folder:
         return set(Path(self._path).glob("*tfevents*"))
 
 
-_LONGEST_RECORD = 2**16  # Longer ones are images and graphs.
+_LONGEST_RECORD = 2**16  # Bytes. Longer records are images and graphs, and are skipped.
 
 
 def find(folder: str, tag: str) -> Iterator[tuple[int, Any]]:
@@ -251,5 +252,5 @@ def _records(path: Path) -> Iterator[bytes]:
             (length,) = struct.unpack_from("<Q", header)
             if length > _LONGEST_RECORD:
                 file.seek(length + 4, os.SEEK_CUR)
-            elif len(record := file.read(length + 4)) == length + 4:  # A kill can cut the last one short.
+            elif len(record := file.read(length + 4)) == length + 4:  # A killed run may truncate the last record.
                 yield record[:length]

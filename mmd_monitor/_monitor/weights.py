@@ -20,7 +20,10 @@ from .peers import Peers, world_size
 
 
 class Weights:
-    """Under FSDP, every rank must call each method, and rank 0 keeps the whole weights."""
+    """Calls a model, and copies and loads its weights.
+
+    Under FSDP, every rank must call each method, and rank 0 keeps the full weights.
+    """
 
     def __init__(self, model: nn.Module, peers: Peers) -> None:
         self.model, self._peers = model, peers
@@ -52,7 +55,7 @@ class Weights:
         return self._wrapper is not None or any(parts) or any(map(is_shard, self.model.parameters()))
 
     def call(self, work: Callable[[], Any]) -> Any:
-        """FSDP gathers the root's weights only for its `forward`, and `work` may use them in another method."""
+        """Runs `work` with the root module's weights gathered, which FSDP itself does only for `forward`."""
         if self._wrapper is not None:
             return _as_forward(self._wrapper, work)
         model: Any = self.model
@@ -75,7 +78,7 @@ class Weights:
         return on_cpu({name: value for name, value in whole.items() if name.startswith(prefix)})
 
     def load(self, weights: Mapping[str, Any], own: bool) -> None:
-        """`own` says whether this rank saved them."""
+        """Loads `weights` into the model. `own` says whether this rank saved them."""
         parts = any(map(is_shard, weights.values()))
         if parts and not all(self._peers.all_gather(lambda: own)):
             raise RuntimeError(
@@ -103,7 +106,7 @@ _WRAPPED = ("", "_fsdp_wrapped_module", "_checkpoint_wrapped_module", "_orig_mod
 
 
 def on_cpu(weights: Mapping[str, Any]) -> Mapping[str, Any]:
-    """A copy, in which tied weights still share their memory."""
+    """Returns a copy on the CPU, in which tied weights still share their memory."""
     result: Any = OrderedDict(weights)
     vars(result).update(getattr(weights, "__dict__", {}))  # The module versions that a state dict carries.
     copies: dict[object, Tensor] = {}
@@ -113,7 +116,7 @@ def on_cpu(weights: Mapping[str, Any]) -> Mapping[str, Any]:
         elif type(value) not in (Tensor, nn.Parameter) or value.layout != torch.strided or value.is_quantized:
             result[name] = value.detach().to("cpu", copy=True)
         else:
-            # In the order of memory, a weight and its transpose are the same tensor.
+            # With dimensions sorted by stride, a weight and its transpose are the same tensor.
             order = sorted(range(value.ndim), key=value.stride().__getitem__, reverse=True)
             stored = value.detach().permute(order)
             place = (stored.device, stored.dtype, stored.data_ptr(), stored.shape, stored.stride())
@@ -128,7 +131,7 @@ def _is_fsdp(module: nn.Module) -> bool:
 
 
 def _as_forward(wrapper: Any, work: Callable[[], Any]) -> Any:
-    """Runs `work` in the place of the wrapped module's `forward`. Inside, the wrapper only passes calls on."""
+    """Runs `work` in place of the wrapped module's `forward`. Meanwhile, the wrapper only passes calls through."""
     inner, dtype = wrapper.module, wrapper.mixed_precision.param_dtype
 
     def replace(module: nn.Module, forward: Callable[..., Any], stack: ExitStack) -> None:

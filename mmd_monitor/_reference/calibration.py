@@ -15,14 +15,18 @@ from .._estimate import Estimate
 from .._estimate.index import KernelIndex
 from .._scaling.scaler import NORMAL_IQR
 
-_DRAWS, _DRAW_SIZE = 101, 256  # They put the median within a tenth, and from 256 on the bound scales as it should.
-_ALL_DRAWS, _LEAST_DRAWS = 6400, 7  # Over all axes, which takes about a second.
-_GAUSSIAN, _SLACK = 1000, 1.25  # The quantiles that stand for a Gaussian, and how far data may exceed it.
+# The number and size of the null draws. 101 draws give the median to within 10%, and from 256 samples on the bound
+# scales as theory predicts.
+_DRAWS, _DRAW_SIZE = 101, 256
+# The budget of draws over all axes, which takes about a second, and the fewest draws for each axis.
+_ALL_DRAWS, _LEAST_DRAWS = 6400, 7
+# The number of quantiles that represent a Gaussian, and the factor by which the data's MMD² may exceed its MMD².
+_GAUSSIAN, _SLACK = 1000, 1.25
 
 
 def null_draws(index: KernelIndex) -> list[list[Estimate]]:
     """For each axis, estimates between pairs of small samples, both drawn from the real values."""
-    # The worst of many axes varies little from draw to draw, so fewer draws do.
+    # The worst of many axes varies little from draw to draw, so fewer draws are enough.
     generator, count = private_generator(0), min(max(_ALL_DRAWS // len(index.values), _LEAST_DRAWS) | 1, _DRAWS)
     draws, group = [], max(_DRAWS // count, 1)
     for start in range(0, len(index.values), group):
@@ -39,7 +43,7 @@ def null_draws(index: KernelIndex) -> list[list[Estimate]]:
 
 
 def noise_floor(draws: list[list[Estimate]], independent: list[float], m: int, sigmas: float, safe: bool) -> float:
-    """A perfect generator's median bound on its worst axis, where each axis has so many `independent` real rows.
+    """A perfect generator's median bound on its worst axis. `independent` is each axis's effective real sample size.
 
     When the distributions are equal, MMD² and its standard deviation both scale as 1/n + 1/m.
     """
@@ -77,7 +81,7 @@ def _round_up(value: float) -> int:
 
 
 def shift_mmd2(index: KernelIndex, shift: float, axes: list[Axis]) -> float:
-    """The least MMD², over the ordinary built-in axes that vary, of the real values against their shifted selves.
+    """The MMD² between the real values and a shifted copy, minimised over the ordinary built-in axes that vary.
 
     Heavy tails make a standard deviation many bandwidths long, and a shifted spike overlaps nothing. Either would
     let any generator pass, so the result is capped by that of Gaussian values with the same quartiles.

@@ -15,20 +15,20 @@ from .._reading.schema import Block, RandomSubset, Schema
 from .._scaling.scaler import Points
 from .._scaling.split import LEAST_CAP
 
-_RETAINED_BYTES = 2**27  # Little beside a training run, and 16,000 rows of 2,000 features.
-_SAVED_BYTES = 2**25  # A saved reference holds this much for the critic, which is as much as it holds for copies.
-_SMALL_BYTES = 2**20  # Copying so much for each block costs nothing beside reading it.
+_RETAINED_BYTES = 2**27  # Memory for retained rows: small next to a training run, yet 16,000 rows of 2,000 features.
+_SAVED_BYTES = 2**25  # The size of the critic's rows in a saved reference. The rows for finding copies get as much.
+_SMALL_BYTES = 2**20  # Smaller parts are joined. Copying this much per block is cheap next to reading the block.
 
 
 def _append_joined(parts: list[Tensor], part: Tensor, dim: int = 0) -> None:
-    """Joins small parts as they come. Each would else split a freed block, which the next then cannot reuse."""
+    """Appends `part`, joining small parts. Otherwise each would fragment freed memory that the next block needs."""
     if parts and parts[-1].nbytes < _SMALL_BYTES:
         part = torch.cat([parts.pop(), part], dim)
     parts.append(part)
 
 
 class RealValues:
-    """The values on each axis of a random `share` of the rows."""
+    """Collects the values on each axis for a random `share` of the rows."""
 
     def __init__(self, axes: DetectorSet, share: float, generator: torch.Generator) -> None:
         self._axes, self._share, self._generator = axes, share, generator
@@ -60,7 +60,7 @@ class RealValues:
 
 
 class RowRetainer:
-    """Some of the rows `numbers`, as they were read."""
+    """Keeps a random subset of the rows whose numbers are in `numbers`, as they were read."""
 
     def __init__(self, numbers: Tensor, first: Block, most: int, seed: int) -> None:
         self._subset = RandomSubset(numbers, min(max(_RETAINED_BYTES // first.row_bytes, LEAST_CAP), most), seed)
@@ -90,7 +90,7 @@ class RetainedRows(NamedTuple):
 
 
 class Fingerprint:
-    """Two fixed directions tell one data set from another, in whatever order it was read."""
+    """Identifies a data set by its projections on two fixed directions, in whatever order it was read."""
 
     def __init__(self, schema: Schema, device: torch.device) -> None:
         d = torch.Size(schema.feature_shape).numel()

@@ -13,18 +13,21 @@ from .._reading.reader import NAMED_FUNCTIONS
 if TYPE_CHECKING:
     from .reference import Reference
 
-_ROUNDING = 1e-4  # Another order of summing moves float32 features by less than this share of their spread.
+_ROUNDING = 1e-4  # Summing in another order changes float32 features by less than this share of their spread.
 _REDUCED_PRECISION = 0.03  # TF32 and half precision move a network's features by less than this share of their spread.
 
 
 class Identity(NamedTuple):
     fingerprint: list[float]  # The number of rows, then the features' means and deviations along fixed directions.
-    computed: bool  # Whether `features` made them of tensors.
-    sums: tuple[float, float] | None  # Of the samples themselves. Format 1 lacks them.
+    computed: bool  # Whether `features` computed the rows from tensors.
+    sums: tuple[float, float] | None  # The sum and sum of squares of some raw sample values. Format 1 lacks them.
 
 
 def same_data(first: Identity, second: Identity) -> bool:
-    """Another device may round features coarsely. Then it is the samples that must agree closely."""
+    """Whether both identify the same data.
+
+    Another device may round computed features coarsely. In that case, the raw samples must agree closely.
+    """
     (count, *these), (other, *those) = first.fingerprint, second.fingerprint
     if count != other or len(these) != len(those):
         return False
@@ -46,7 +49,7 @@ def identity_of(reference: Reference) -> Identity:
 
 
 def changes(saved: Reference, current: Reference) -> list[str]:
-    """In words, what keeps them from being the same reference."""
+    """Describes each difference between the two references. The list is empty if they match."""
     settings = dataclasses.asdict(current._settings)
     if current._reader.schema.columns is not None and saved._reader.schema.columns is None:
         del settings["thorough"]  # Format 1 read a DataFrame as an array, and such a run goes on as it began.
@@ -81,7 +84,7 @@ def _changed_axes(saved: Reference, current: Reference) -> list[str]:
 
 
 def reads_alike(first: Reference, second: Reference) -> bool:
-    """Whether one's real rows can stand for the other's."""
+    """Whether the real rows of one reference can be used in place of the other's."""
     forms = [(schema.kinds, schema.unused, schema.shape) for schema in (first._reader.schema, second._reader.schema)]
     return (
         _function_names(first) == _function_names(second)
@@ -92,7 +95,7 @@ def reads_alike(first: Reference, second: Reference) -> bool:
 
 
 def _read_otherwise(saved: Reference, current: Reference) -> bool:
-    """Whether an earlier format made other numbers of what is, as far as can be told, the same data."""
+    """Whether the data seems to be the same, but an earlier format converted it to different numbers."""
     then, now = saved._reader.schema, current._reader.schema
     same_size = (then.shape, saved._fingerprint[0]) == (now.shape, current._fingerprint[0])
     if then.first_format > 2 or not (now.is_table and same_size):

@@ -27,7 +27,7 @@ _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 
 class ReferenceOptions(TypedDict, total=False):
-    """The docstring of `Reference` explains each one."""
+    """The options of `Reference`, whose docstring explains each one."""
 
     components: int
     residual: bool
@@ -87,7 +87,7 @@ def lists_reference_options(**other_defaults: Any) -> Callable[[_Function], _Fun
 class CheckedOptions(NamedTuple):
     settings: Settings
     access: Access
-    thorough: bool | None  # None leaves it to the form of the real data.
+    thorough: bool | None  # None means that it is chosen from the schema of the real data.
     max_stream: int
 
 

@@ -1,4 +1,4 @@
-"""Warnings about real data that cannot be compared well as it is. They look at a few rows, once."""
+"""Warnings about real data that cannot be compared well as it is. The checks run once, mostly on a few rows."""
 
 from __future__ import annotations
 
@@ -28,7 +28,7 @@ from ..warnings import (
 if TYPE_CHECKING:
     from .reference import Reference
 
-_HEAD_ROWS, _HEAD_VALUES = 1024, 2**19  # On this much data, all checks together take milliseconds.
+_HEAD_ROWS, _HEAD_VALUES = 1024, 2**19  # The most data kept. On this much, all checks together take milliseconds.
 _SPREAD_ROWS = 50  # Fewer rows do not show a column's spread.
 _LEAST_ROWS = 200  # Fewer rows do not show a pattern reliably.
 _LEAST_LABELS = 40  # Among fewer labels, even real classes occur only once or twice.
@@ -50,7 +50,7 @@ _ORDER = "The order of a subject's rows is not watched. For that, pivot them int
 
 
 class RealDataChecks:
-    """Keeps the first real rows that it is shown, and warns about them once the reference is fitted."""
+    """Keeps the first real rows that it is given, and warns about them once the reference is fitted."""
 
     def __init__(self) -> None:
         self._features: list[Tensor] = []
@@ -68,7 +68,7 @@ class RealDataChecks:
                 kept.append(part[:room].to("cpu", copy=True))
 
     def run(self, reference: Reference, sketches: Tensor) -> None:
-        """`sketches` has one or two numbers for each real row, in the data's order. Equal rows have equal numbers."""
+        """Runs the checks. `sketches` has one or two numbers for each real row, in order, equal for equal rows."""
         reader, settings, profile = reference._reader, reference._settings, reference._profile
         schema, access = reader.schema, reader.access
         if access.features is None and schema.sample_dtype == "int64" and max(-profile.low, profile.high) > 2**53:
@@ -104,7 +104,7 @@ class RealDataChecks:
 
 
 def _check_repeated_rows(sketches: Tensor, rows: Tensor) -> bool:
-    """Like the next two checks, this returns whether it warned that the rows are not independent."""
+    """Warns if most rows repeat. Like the next two checks, returns whether it warned of dependent rows."""
     distinct = distinct_among_repeats(sketches, rows)
     if distinct is not None:
         warn(
@@ -176,7 +176,7 @@ def _check_group_count(reference: Reference) -> None:
 
 
 def _check_labels(codes: Tensor, warnings: WarnOnce) -> None:
-    """Labels that are texts, or rows that are not one-hot, have negative codes."""
+    """Warns if most labels are too rare to be classes. Only texts and non-one-hot rows (negative codes) count."""
     counts = codes[codes < 0].unique(return_counts=True)[1]
     if len(codes) >= _LEAST_LABELS and (counts <= 2).sum() > max(len(codes) / 4, 0.8 * len(counts)):
         warnings.warn(
@@ -205,7 +205,10 @@ def _check_sample_type(samples: Tensor, warnings: WarnOnce) -> None:
 
 
 def _check_scales(spreads: dict[str, float], own_components: int) -> None:
-    """The `own_components` largest columns each have a component, so only the next largest can hide the others."""
+    """Warns about columns whose scale is too small for the default axes.
+
+    The `own_components` largest columns each have a component, so only the next largest can hide the others.
+    """
     order = sorted(spreads, key=spreads.__getitem__, reverse=True)
     if not order:
         return
@@ -221,7 +224,7 @@ def _check_scales(spreads: dict[str, float], own_components: int) -> None:
 
 
 def _spreads(features: Tensor, schema: Schema, components: int) -> tuple[dict[str, float], int]:
-    """Each column's or channel's deviation, and how many of the largest have a component to themselves."""
+    """Returns each column's or channel's standard deviation, and how many of the largest have their own component."""
     rows = features.flatten(1).double()
     if schema.kinds is not None:
         pairs = zip(schema.kinds, rows.std(0).tolist(), strict=True)
@@ -234,7 +237,7 @@ def _spreads(features: Tensor, schema: Schema, components: int) -> tuple[dict[st
     columns = structure.columns.tolist()
     if len(columns) == len(variances):
         return {f"column {i}": float(variances[i].sqrt()) for i in columns}, components
-    # Beside a signal, what is mostly constant is more likely its border than a column.
+    # Next to a signal, a mostly constant value is more likely the signal's border than a separate column.
     busy = (rows != rows.sort(0).values[len(rows) // 2]).double().mean(0) > 0.5
     found = {f"column {i}": float(variances[i].sqrt()) for i in columns if busy[i]}
     variances[structure.columns] = 0
@@ -242,7 +245,7 @@ def _spreads(features: Tensor, schema: Schema, components: int) -> tuple[dict[st
 
 
 def _ranks(values: Tensor) -> Tensor:
-    """Along the first dimension, about their mean."""
+    """Returns the ranks along the first dimension, scaled and centred to lie between −0.5 and 0.5."""
     return rank_shares(values.reshape(len(values), -1)).sub_(0.5).reshape(values.shape)
 
 
@@ -251,7 +254,7 @@ def _correlation(first: Tensor, second: Tensor) -> float:
 
 
 def come_in_runs(sketches: Tensor) -> bool:
-    """Whether neighbouring rows are alike, and those a twentieth of the data apart no longer. `sketches` are in order."""
+    """Whether neighbouring rows are alike, but rows a twentieth of the data apart are not. `sketches` is in order."""
     sketches = sketches[1:][sketches[:, 0].diff() != 0][:_RUN_ROWS]  # A row that a sampler draws again is no run.
     if len(sketches) < _LEAST_ROWS:
         return False
@@ -262,26 +265,26 @@ def come_in_runs(sketches: Tensor) -> bool:
 
 
 def distinct_among_repeats(sketches: Tensor, some: Tensor) -> int | None:
-    """How many rows are distinct, if most occur several times. `some` are a few whole rows."""
+    """Returns the number of distinct rows if most occur several times, else None. `some` holds a few whole rows."""
     offsets = sketches - sketches[0]
     grain = (1e-10 * offsets.abs().max()).clamp(min=1e-300)
     counts = (offsets / grain).round().unique(return_counts=True)[1]
     if (counts > 1).double().mean() < 0.5 or some[0].numel() < 2:
         return None
-    # Independent draws of discrete data repeat too. But there, half of a row does not give away the rest.
+    # Independent draws of discrete data repeat too, but in such data half of a row does not determine the rest.
     distinct = some.flatten(1).unique(dim=0)
     halves = (len(half.unique(dim=0)) for half in distinct.tensor_split(2, 1))
     return len(counts) if len(distinct) >= _LEAST_DISTINCT and min(halves) > 0.9 * len(distinct) else None
 
 
 def windows_overlap(samples: Tensor) -> bool:
-    """Whether samples start with what another one holds a few steps on, along any dimension."""
+    """Whether samples start with values that another sample holds a few steps later, along any dimension."""
     dims = (dim for dim in range(1, samples.ndim) if samples.shape[dim] >= _LEAST_WINDOW)
     return any(_overlap(samples.movedim(dim, -1).reshape(len(samples), -1, samples.shape[dim])) for dim in dims)
 
 
 def _overlap(series: Tensor) -> bool:
-    """For (rows, channels, steps)."""
+    """Whether the windows in `series`, shaped (rows, channels, steps), overlap more often than by chance."""
     steps = series.shape[2]
     series, length = series[: _RUN_VALUES // steps + 2, :4].double(), min(steps // 2, _OVERLAP_STEPS)
     pieces = series.unfold(2, length, 1)[:, :, : steps // 2 + 1]
@@ -294,7 +297,7 @@ def _overlap(series: Tensor) -> bool:
 
 
 def long_form(cells: Tensor) -> tuple[int, int] | None:
-    """A column of subjects and one of times, if these rows, in their order, hold a series for each subject."""
+    """Returns the subject column and the time column if the rows, in order, hold a series for each subject."""
     steps = cells[:, :256].diff(dim=0)
     for subject in ((steps != 0).double().mean(0) < 0.5).nonzero()[:, 0].tolist():
         changes = steps[:, subject] != 0
@@ -306,7 +309,7 @@ def long_form(cells: Tensor) -> tuple[int, int] | None:
 
 
 def are_token_ids(samples: Tensor) -> bool:
-    """Whether the integers (rows, length) are names: their size means nothing, yet they are not just noise."""
+    """Whether the integers (rows, length) look like token ids: their size means nothing, yet they are not noise."""
     if samples.ndim != 2 or samples.shape[1] < _LEAST_TOKENS or samples.numel() < _LEAST_ROWS * _LEAST_TOKENS:
         return False
     ids, places, counts = samples[:, :512].long().unique(return_inverse=True, return_counts=True)
@@ -331,7 +334,7 @@ def _is_rough(counts: Tensor) -> bool:
 
 
 def _is_flat(samples: Tensor) -> bool:
-    """Whether they are spread evenly over the size of a vocabulary, which no measurement is."""
+    """Whether the values are uniform over a range the size of a vocabulary, which measurements never are."""
     largest = int(samples.max())
     if not 255 < largest < 2**18 or largest == 2**16 - 1:
         return False

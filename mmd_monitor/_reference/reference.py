@@ -1,4 +1,4 @@
-"""The real side, prepared once."""
+"""`Reference`: the real data, fitted and indexed once for many comparisons."""
 
 from __future__ import annotations
 
@@ -45,11 +45,11 @@ from .real_checks import RealDataChecks
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_CRITIC_ROWS = 16_384  # Against the samples of one evaluation, a critic learns hardly more from more real rows.
+_CRITIC_ROWS = 16_384  # The critic's real rows. Against one evaluation's samples, more would hardly help it.
 
 
 class Reference:
-    """Real samples, projected onto a few axes and tabulated, so that each comparison costs O(m log n).
+    """Real samples, projected onto a few axes and indexed, so that each comparison costs O(m log n).
 
     The axes are "pc1", "pc2", …, then "residual" (the distance from the components' subspace), then
     "slice1", …. Scalar samples have the one axis "value". Only the projections are stored. Up to 128 MB of
@@ -65,17 +65,18 @@ class Reference:
         fit_fraction: The share of rows, up to 10,000, that the axes and bandwidths are fitted on.
             They are left out of the comparison, because fitted rows look more spread out than fresh
             ones. With 0, all rows are fitted and all are scored.
-        device: Where the tables are kept. The default is the device of the real features.
+        device: Where the index is kept. The default is the device of the real features.
         seed: Seeds the split and the slices, and any randomness in reading `real`.
         key: Where the samples are in a batch that is a dict, tuple or list: a key, an index, or a
             function of the batch. The default is the first item of a tuple or list.
         max_stream: The most samples to read from an iterable that has no length.
         thorough: Whether to watch the thorough axes too, and look for copies. They see faults that the
-            components miss, and the reference then stores up to 80 MB of real rows. None is True for a DataFrame.
+            components miss, and the reference then stores up to 80 MB of real rows. The default is True for a
+            DataFrame.
         labels: Where a batch holds its class labels, on both sides: a key, an index or a function.
         groups: Where a real batch holds the patient, speaker or customer of each row, given as `labels` is.
         condition: Where a batch holds what each sample was asked to follow, on both sides, given as `labels` is.
-        kind: "vectors", "series", "images" or "embedding", in place of the library's guess. With `features`, it
+        kind: "vectors", "series", "images" or "embedding", to override the library's guess. With `features`, it
             describes their result. It turns `thorough` on, unless that is False.
         extra_axes: Your own axes, by name. Each function maps a batch of samples to one number for each sample.
             It gets the samples before `features`: a tensor, or for a table a frame of the real data's library.
@@ -129,7 +130,7 @@ class Reference:
         """Fits this reference, reading each row once. Returns `Fingerprint.sketches()`.
 
         Args:
-            watch: It is called with each held-out block.
+            watch: Called with each held-out block.
             population: The number of real rows, if `rows` are only a random part of them.
             most_scored: The most rows to index.
         """
@@ -193,7 +194,7 @@ class Reference:
         self._moments = moments_of(index.values)
         self._checks = GeneratedDataChecks(reader, profile, settings.kind)
         self._floors: dict[tuple[int, float, bool], float] = {}
-        # These two hold real rows. A monitor's state leaves them out.
+        # The preview samples and the retained rows are real data, so a monitor's state leaves them out.
         self._preview = PreviewSamples()
         self._retained = None
 
@@ -241,8 +242,8 @@ class Reference:
     def epsilon_for_shift(self, shift: float = 0.1) -> float:
         """The ε for "as close as a shift of this many standard deviations".
 
-        It is the MMD² of that shift on the axis where it is smallest, so that a larger shift along
-        any one axis exceeds it. On heavy-tailed or mostly-zero data it is at most about that of Gaussian data.
+        The result is the MMD² of that shift on the axis where it is smallest, so that a larger shift along any one axis
+        exceeds it. On heavy-tailed or mostly-zero data, it is capped near the value for Gaussian data.
         """
         return shift_mmd2(self._index, check_number("shift", shift), self._detectors.axes)
 
@@ -305,7 +306,7 @@ class Reference:
         return f"Reference(n={self.n}, axes={self.axes})"
 
     def _signatures(self) -> dict[str, Tensor | None]:
-        """What `features` and each extra axis make of one fixed batch, to recognise them when they are passed again."""
+        """The outputs of `features` and each extra axis on a fixed batch, used to recognise the functions on load."""
         reader, span = self._reader, (self._profile.low, self._profile.high)
         extra = {f"extra_axes[{name!r}]": reader.extra_signature(name, *span) for name in reader.access.extra_axes}
         return {"features": reader.signature(*span), **extra}

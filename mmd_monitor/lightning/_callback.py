@@ -1,4 +1,4 @@
-"""The callback."""
+"""`MMDCallback`, which runs a monitor inside a Lightning Trainer."""
 
 from __future__ import annotations
 
@@ -81,19 +81,20 @@ class MMDCallback(Callback):
         num_samples: Generated samples in each evaluation, over all processes.
         batch_size: The most samples asked of the sampler at a time.
         warmup: The rules do not see evaluations before this many training batches.
-        model: The submodule, or its name, whose best weights the monitor keeps. The default is all.
+        model: The submodule, or its name, whose best weights the monitor keeps. The default is the whole module.
         writer: A TensorBoard folder or `SummaryWriter`, besides the Trainer's loggers.
         tag: The prefix of the logged scalars, and the callback's name in checkpoints.
         sync: Whether the ranks share the sampling. With False, rank 0 draws all samples.
-        seed: With the step, seeds each evaluation's noise.
+        seed: Seeds each evaluation's noise, together with the step.
         images: Whether each evaluation also logs the diagnostic figure to TensorBoard.
         output_key: In place of a sampler, the entry of `training_step`'s dict that holds generated samples.
         strict: Whether to refuse a checkpoint that was made with other data or settings.
-        precision: Stop drawing samples once the bound is plainly above ε and `std` is within this share of MMD².
+        precision: Stop drawing samples once the bound is clearly above ε and `std` is within this share of MMD².
         log: Called as `log(scalars, step=step)` on rank 0 at each evaluation, with the tags that TensorBoard gets.
-        best_by: What `best` minimises: "score", "bound" or a function of a report. None is "score" under
-            stop="auto" on the thorough axes, and else "bound".
-        **options: Any option of `Reference`, such as `thorough`, `features` or `labels`. `max_stream` is 100,000.
+        best_by: What `best` minimises: "score", "bound" or a function of a report. The default is "score" under
+            stop="auto" on the thorough axes, and "bound" otherwise.
+        **options: Any option of `Reference`, such as `thorough`, `features` or `labels`. `max_stream` defaults to
+            100,000.
     """
 
     @lists_reference_options(max_stream=_MAX_STREAM)
@@ -146,7 +147,7 @@ class MMDCallback(Callback):
 
     @property
     def monitor(self) -> MMDMonitor | None:
-        """The monitor, from the start of training on."""
+        """The monitor, or None before training starts."""
         self._receive()
         return self._monitor
 
@@ -203,7 +204,7 @@ class MMDCallback(Callback):
             if monitor._history.best is monitor._history.reports[-1]:
                 self._checkpoint.propose(step)
 
-        # The last of these callbacks saves for all, so that a checkpoint has each one's state after this batch.
+        # The last MMDCallback saves for all of them, so that a checkpoint has each one's state after this batch.
         siblings = self._siblings(trainer)
         if siblings[-1] is self:
             for sibling in siblings:
@@ -213,7 +214,7 @@ class MMDCallback(Callback):
     def on_save_checkpoint(self, trainer: Any, pl_module: Any, checkpoint: dict[str, Any]) -> None:
         if not any(sibling._checkpoint.unsaved for sibling in self._siblings(trainer)):
             self._checkpoint.pin()
-        # All ranks come through here together, unless one of them is saving on its way out.
+        # All ranks reach this hook together, unless one of them is saving after an exception.
         fed_on_ranks = self._output_key is not None and trainer.world_size > 1 and not self._failed
         if fed_on_ranks and self._monitor is not None and self.state_key in checkpoint.get("callbacks", {}):
             checkpoint["callbacks"][self.state_key]["monitor"] = self._monitor.state_dict(gather=True)
@@ -247,7 +248,7 @@ class MMDCallback(Callback):
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         with opened("MMDCallback", state_dict) as state, opened("MMDMonitor", state["monitor"]):
-            if self._testing:  # Testing a checkpoint neither takes a run back to it nor makes the next one resume.
+            if self._testing:  # Testing a checkpoint must not roll the run back, or make the next fit resume.
                 if self.monitor is None and exists(state["best_model_path"]):
                     self._checkpoint.reset(state["best_model_path"])
                 return
@@ -256,7 +257,7 @@ class MMDCallback(Callback):
         self._loaded = state_dict
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "_monitor": None, "_trainer": None}  # They hold open files.
+        return {**vars(self), "_monitor": None, "_trainer": None}  # These two hold open files.
 
     def _close(self) -> None:
         if self._monitor is not None:
@@ -321,7 +322,7 @@ class MMDCallback(Callback):
             )
 
     def _react(self, trainer: Any, monitor: MMDMonitor, allowed: bool) -> None:
-        """Shows the latest figures, and stops the Trainer if a rule has fired and that is `allowed`."""
+        """Publishes the latest metrics, and stops the Trainer if a rule has fired and stopping is `allowed`."""
         if monitor._history.reports:
             tag, last = self._options.tag, monitor._history.reports[-1]
             metrics = {"upper": last.upper, "score": last.score, "best_by": monitor._history.latest_value}
@@ -343,7 +344,7 @@ class MMDCallback(Callback):
         return [callback for callback in trainer.callbacks if isinstance(callback, MMDCallback)]
 
     def _receive(self) -> None:
-        """After `ddp_spawn`, rebuilds in the main process what rank 0 ended with."""
+        """After `ddp_spawn`, rebuilds rank 0's final state in the main process."""
         state = self._handover.receive()
         if state is not None:
             reference = Reference._from_state(state["monitor"]["reference"], self._reader, torch.device("cpu"))

@@ -25,7 +25,7 @@ from ..warnings import OutputWarning
 
 
 class BestCheckpoint:
-    """Keeps one file named for the best step, and an earlier one while a resumable checkpoint names it."""
+    """Keeps the checkpoint of the best step, and an earlier best one while a resumable checkpoint refers to it."""
 
     def __init__(self, folder: str | os.PathLike[str] | None, tag: str) -> None:
         self.folder = None if folder is None else os.fspath(folder)
@@ -41,7 +41,7 @@ class BestCheckpoint:
         self._files = {path} if path else set()
 
     def check(self, trainer: Any) -> list[str]:
-        """Makes the folder and returns the names in it. Notices if a resumed run's file is gone."""
+        """Creates the folder and returns the file names in it. Warns if a resumed run's best checkpoint is missing."""
         if self.path and trainer.is_global_zero and not exists(self.path):
             warn(
                 f"the best checkpoint so far, {self.path}, is gone. monitor.restore_best() still has its weights.",
@@ -62,7 +62,7 @@ class BestCheckpoint:
             raise OSError(f"checkpoint_dir cannot be used: {error}. Pass a folder that you may write to.") from error
 
     def propose(self, step: int) -> None:
-        """Names the next file, so that the state that is saved in it names it too."""
+        """Chooses the next file's path before saving, so that the state in that file can refer to it."""
         if self.folder is not None:
             names = (f"{self._stem}-best-step={step}{f'-v{i}' if i else ''}.ckpt" for i in itertools.count())
             self.path = os.path.join(self.folder, next(name for name in names if name not in self.taken))
@@ -72,7 +72,7 @@ class BestCheckpoint:
         return self.path != self._saved
 
     def pin(self) -> None:
-        """Notes that another checkpoint names the current file. A run resumed from there will need it."""
+        """Records that another checkpoint refers to the current file. A run resumed from there will need the file."""
         self._pinned = self._saved
 
     def save(self, trainer: Any) -> None:
@@ -119,7 +119,7 @@ def exists(path: str) -> bool:
 
 @contextmanager
 def _in_foreground(strategy: Any) -> Iterator[None]:
-    """A background writer tells of a failure only later, when the file before would be gone."""
+    """Saves synchronously. A background writer would report a failure only after the previous file is deleted."""
     plugin = strategy.checkpoint_io
     if not any(kind.__name__ == "AsyncCheckpointIO" for kind in type(plugin).__mro__):
         yield
@@ -136,7 +136,7 @@ def _is_local(path: str) -> bool:
 
 
 class Handover:
-    """Under `ddp_spawn`, Lightning trains copies of the callbacks and brings none of their state back."""
+    """Passes state to the main process in a file. Under `ddp_spawn`, Lightning discards the callback copies' state."""
 
     def __init__(self) -> None:
         self._home = os.getpid()

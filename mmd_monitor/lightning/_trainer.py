@@ -39,18 +39,19 @@ if TYPE_CHECKING:
 else:
 
     class Callback(*_callback_classes()):
-        """The two packages have distinct base classes, and each Trainer accepts only its own."""
+        """Inherits from both packages' `Callback`, since each Trainer accepts only its own package's class."""
 
 
 def batches_done(trainer: Any) -> int:
-    """Training batches so far. `global_step` counts the steps of every optimizer, or none of raw ones."""
+    """Returns the training batches so far. `global_step` counts every optimizer's steps, and none of a raw one's."""
     return int(trainer.fit_loop.epoch_loop.batch_progress.total.processed)
 
 
 class Clock:
-    """The step that Lightning gives to what the module logs in this batch.
+    """Tells the step at which Lightning logs the module's metrics in this batch.
 
-    That is the module's own "step" metric while it keeps logging one. Lightning remembers an old one too.
+    That is the module's own "step" metric while it keeps logging one. Lightning also keeps a stale one, which is
+    ignored.
     """
 
     def __init__(self) -> None:
@@ -58,7 +59,7 @@ class Clock:
         self._default, self._latest = 0, 0
 
     def tick(self, trainer: Any) -> None:
-        """Called after each batch. It does not wait for the device."""
+        """Records the step after each batch, without waiting for the device."""
         per_batch = "step" in trainer.callback_metrics and "step" in trainer._results.metrics(True)["log"]
         self._own.append(trainer.callback_metrics["step"] if per_batch else None)
         while len(self._own) > trainer.accumulate_grad_batches + 1:
@@ -73,7 +74,7 @@ class Clock:
 
 
 def may_stop(trainer: Any, in_batch: bool) -> bool:
-    """Whether `min_epochs` and `min_steps` are met. Set any earlier, `should_stop` would stick."""
+    """Whether `min_epochs` and `min_steps` are met. If `should_stop` were set before that, it would stay set."""
     epochs = trainer.fit_loop.epoch_progress.current.processed
     if in_batch and (trainer.is_last_batch or trainer.fit_loop.epoch_loop._num_ready_batches_reached()):
         epochs += 1
@@ -81,7 +82,7 @@ def may_stop(trainer: Any, in_batch: bool) -> bool:
 
 
 def what_holds(trainer: Any) -> str:
-    """Why `may_stop` says no."""
+    """Returns the reason why `may_stop` is False, as part of a sentence."""
     if trainer.global_step >= (trainer.min_steps or 0):
         return f"min_epochs={trainer.min_epochs} holds the run"
     raw = "" if trainer.global_step else ", which counts only the steps of Lightning's optimizer wrappers"
@@ -144,7 +145,7 @@ def averager_of(trainer: Any) -> Any:
 
 
 def run_after_averager(trainer: Any, callback: Any) -> None:
-    """Moves `callback` behind it, so that it sees the average that this batch leaves."""
+    """Moves `callback` after the weight averager, so that it sees the average that includes this batch."""
     order, averager = list(trainer.callbacks), averager_of(trainer)
     if averager is not None and order.index(callback) < order.index(averager):
         order.remove(callback)
@@ -160,7 +161,7 @@ def has_average(trainer: Any) -> bool:
 
 @contextmanager
 def averaged(trainer: Any) -> Iterator[None]:
-    """Outside a training batch, the module holds the weights that count already."""
+    """Swaps the averaged weights into the module during training. At other times it already holds the right ones."""
     averager = averager_of(trainer) if trainer.training else None
     if averager is None:
         yield

@@ -1,4 +1,4 @@
-"""Axes for whether samples follow the condition that they were asked to follow."""
+"""Axes that test whether samples follow their condition, or the columns that are joined to a signal."""
 
 from __future__ import annotations
 
@@ -15,19 +15,20 @@ from .._scaling.scaler import Points, condition_scales, scaled_condition
 from .._scaling.split import HeldOut
 from .detector import Axis, Detector, Reading, Role
 
-_COMPONENTS, _ROWS_EACH = 64, 20  # So many components and centres at most, and one for so many rows.
-_CURVED, _CENTRES = 6, 32  # The leading components get products and local bumps, which follow a curve of a few turns.
-_UNIT_ROWS = 4000  # This many rows give the reach of a bump to within a few percent.
-_BANDS = 16  # Of the spectrum, which sees a pitch or a grain whatever its phase.
+_COMPONENTS, _ROWS_EACH = 64, 20  # The most components to fit, and the rows needed for each component or centre.
+# The first 6 components also get pairwise products and up to 32 local bumps, which can follow a curve with a few turns.
+_CURVED, _CENTRES = 6, 32
+_UNIT_ROWS = 4000  # This many rows estimate the width of a bump to within a few percent.
+_BANDS = 16  # Frequency bands of the power spectrum, which detects a pitch or a grain at any phase.
 
 
 @dataclass
 class Expansion(Stored):
     mean: Tensor
-    basis: Tensor  # To components with a spread of one.
-    singled: Tensor  # Values that count alone too, since one among thousands moves no component.
+    basis: Tensor  # Maps a centred row to principal components with unit variance.
+    singled: Tensor  # Indices of values that are also used directly, since one among thousands moves no component.
     centres: Tensor
-    unit: float  # The squared reach of a bump.
+    unit: float  # The squared width of a bump.
 
     @classmethod
     def fit(cls, rows: Tensor, generator: torch.Generator) -> Expansion:
@@ -42,7 +43,7 @@ class Expansion(Stored):
         return cls(mean, basis, singled, centres, 2 * float(distances[:_UNIT_ROWS].square().mean()) or 1.0)
 
     def straight(self, rows: Tensor) -> Tensor:
-        """The first of its functions, which are linear."""
+        """Returns the linear features, which are the first columns of the full expansion."""
         centred = rows - self.mean
         return torch.cat([centred @ self.basis, centred[:, self.singled]], 1)
 
@@ -59,11 +60,14 @@ class Expansion(Stored):
         return torch.cat(parts, 1)
 
 
-_PAIRS, _ERRORS, _ASKED = 16, 2, 2  # Canonical pairs, and how many of them and of the condition's components are axes.
-_SINGLED = 16  # Values of a wide sample or condition that are singled out for going with the other side.
-_SIGMAS, _LEAST_CORRELATION = 4, 0.15  # On rows kept back. Ignoring a weaker dependence would not fail.
-_MOST_CORRELATION = 0.995  # Beyond, an error that nobody sees would count.
-_WORST = 20  # All plain misfits get this value.
+# The most canonical pairs, how many of them get an error axis, and how many components of the condition get an axis.
+_PAIRS, _ERRORS, _ASKED = 16, 2, 2
+_SINGLED = 16  # A wide sample or condition uses this many values directly: those most related to the other side.
+# A pair is kept if its correlation on validation rows exceeds both 4 standard errors and 0.15. A generator that ignored
+# a weaker dependence would pass anyway.
+_SIGMAS, _LEAST_CORRELATION = 4, 0.15
+_MOST_CORRELATION = 0.995  # With a higher correlation, errors too small to notice would count.
+_WORST = 20  # Each pair's fit score is clipped to this size, so all clear mismatches score the same.
 
 _IGNORED: Reading = ("labels", "The samples do not follow their condition.")
 _TOO_CLOSE: Reading = ("labels", "The samples follow their condition too closely: they vary too little for each one.")
@@ -95,14 +99,15 @@ JOINED = Role(
 
 @dataclass
 class Condition(Detector):
-    """Canonical correlations between functions of the sample and of the condition, and how well a sample keeps them."""
+    """Measures how well each sample keeps the real canonical correlations between sample and condition features."""
 
     stored_name = "condition"
-    centre: Tensor  # Of the condition.
+    centre: Tensor  # The centre and the spread scale the condition.
     spread: Tensor
     of_sample: Any  # An `Expansion`, or its state.
     of_condition: Any
-    maps: Tensor  # (2, functions + 1, pairs): from each side's functions, padded and with a one, to its variates.
+    # (2, features + 1, pairs): maps each side's features to its canonical variates. The last row is the bias.
+    maps: Tensor
     correlations: Tensor
     joined: Tensor | None = None  # The columns of the sample that stand in for a condition.
 
@@ -128,7 +133,7 @@ class Condition(Detector):
         for expansion, rows, other in zip(expansions, fitted, others, strict=True):
             expansion.singled = expansion.singled if len(expansion.singled) else _most_related(rows, other)
 
-        # Few rows do best with the linear functions alone, on one side or on both.
+        # With few rows, the linear features alone work best, on one side or on both. So try all four combinations.
         whole = [expansion(rows) for expansion, rows in zip(expansions, sides, strict=True)]
         straight = [expansion.straight(rows) for expansion, rows in zip(expansions, sides, strict=True)]
         width = max(each.shape[1] for each in whole)
@@ -168,7 +173,10 @@ class Condition(Detector):
 
 
 class JoinedColumns(Condition):
-    """A few columns beside a signal move no distance, so nothing else sees whether the signal follows them."""
+    """Treats the few columns that are joined to a signal as its condition.
+
+    They hardly change any distance, so no other detector sees whether the signal follows them.
+    """
 
     @classmethod
     def fit(cls, held_out: HeldOut) -> list[Detector]:
@@ -180,7 +188,7 @@ class JoinedColumns(Condition):
 
 
 def _standard(rows: Tensor) -> tuple[Tensor, Tensor]:
-    """The mean of each column, and what brings it to a spread of one. A constant is brought to zero."""
+    """Returns each column's mean and the factor that scales it to unit variance. The factor is 0 for a constant."""
     spread, mean = torch.std_mean(rows, 0)
     return mean, torch.where(spread > 1e-9 * (1 + mean.abs()), 1 / spread, 0)
 
@@ -191,7 +199,7 @@ def _most_related(rows: Tensor, other: Tensor) -> Tensor:
 
 
 def _canonical(sample: Tensor, condition: Tensor, count: int, width: int) -> tuple[Tensor, Tensor]:
-    """The `maps` and `correlations` of the pairs that hold on the rows after the first `count`."""
+    """Fits canonical pairs on the first `count` rows. Returns `maps` and `correlations` of those the rest confirm."""
     whitened, whitenings = [], []
     for functions in (sample, condition):
         mean, scale = _standard(functions[:count])

@@ -1,4 +1,4 @@
-"""Rules that every real row keeps: a sign, whole numbers, or an order between two columns or channels."""
+"""Learns rules that every real row obeys: a sign, whole numbers, or an order between two columns or channels."""
 
 from __future__ import annotations
 
@@ -18,15 +18,17 @@ from .._scaling.scaler import Points, Scaler
 from .._scaling.split import HeldOut
 from .detector import CHANCE, Detector
 
-_LEAST_SHARE = 0.005  # Fewer samples are those that a user drops without a thought.
-_ROUNDING = 1e-6  # Of a value's size. A sum or a change of precision can tip two equal values over by so much.
-_UNSEEN = 0.1  # A pixel or a signal that rests at zero may dip by this share of its spread, which nobody sees.
-_COARSE = 8  # A signal whose spread is wider was only rounded to whole numbers, as 8-bit pixels are.
-_LARGEST_WHOLE = 2**22  # Beyond, float32 has hardly any fractions to lose.
-_MOST_ORDERED, _MOST_PAIRS = 256, 256  # So many columns are tried in pairs, and so many of the tightest are kept.
-_TRIED_VALUES = 2**24  # Differences that are tried at first. The pass over all rows weeds out the rest.
+_LEAST_SHARE = 0.005  # A smaller share of bad samples is not reported, since a user would simply drop them.
+_ROUNDING = 1e-6  # Relative tolerance. A sum or a change of precision can make two equal values differ by this much.
+_UNSEEN = 0.1  # A pixel or a signal that rests at zero may cross it by this share of its spread without being noticed.
+_COARSE = 8  # A signal with a wider spread has whole numbers only because it is rounded, as 8-bit pixels are.
+_LARGEST_WHOLE = 2**22  # Above this, float32 can hardly represent fractions.
+# The most columns to compare in pairs, and how many of the tightest orders to keep.
+_MOST_ORDERED, _MOST_PAIRS = 256, 256
+# How many differences are computed to propose rules. The pass over all real rows removes the wrong proposals.
+_TRIED_VALUES = 2**24
 _UNNAMED = ("the value", "a value")  # What messages call a scalar sample, and a value of a signal with one channel.
-_ZERO = -1  # In the place of a variable: a sign is an order against zero.
+_ZERO = -1  # The variable index that stands for zero, so that a sign rule is an order rule against zero.
 
 
 class _Variables(NamedTuple):
@@ -40,17 +42,17 @@ class _Variables(NamedTuple):
 
 @dataclass
 class LearnedConstraints(Detector):
-    """The held-out rows propose them, and those are kept that no real row breaks."""
+    """Counts samples that break rules which are proposed from the held-out rows and which no real row breaks."""
 
     stored_name = "constraints"
     places: Tensor
     names: list[str]
     times: list[bool]
-    ordered: Tensor  # (rules, 2): the first variable is never above the second,
-    slack: Tensor  # (rules, 1): by more than this.
+    ordered: Tensor  # (rules, 2): the first variable is never above the second.
+    slack: Tensor  # (rules, 1): the tolerance of each order rule.
     whole: Tensor  # The variables that hold whole numbers.
-    tried: int = 0  # How many rules were proposed,
-    witnesses: float = 0.0  # and how many independent rows have since kept them.
+    tried: int = 0  # The number of proposed rules.
+    witnesses: float = 0.0  # The effective number of independent real rows that confirmed the rules.
 
     @classmethod
     def fit(cls, held_out: HeldOut) -> list[Detector]:
@@ -58,7 +60,7 @@ class LearnedConstraints(Detector):
         return [_Verifier(rules, held_out) for rules in proposed if rules.tried]
 
     def broken(self, block: Block) -> Tensor:
-        """(rows, rules): the orders, and then the whole numbers."""
+        """Returns (rows, rules), True where a row breaks a rule. Order rules come first, then whole-number rules."""
         x = _values(block, self.places)
         signs = (self.ordered == _ZERO).any(1)
         first, second = self.ordered[~signs].T
@@ -78,13 +80,13 @@ class LearnedConstraints(Detector):
 
     def findings(self, marks: Tensor) -> list[Finding]:
         m, counts = marks.shape[1], marks.sum(1, dtype=torch.float64).tolist()
-        # If both sides were alike, each row that breaks a rule would be a generated one with the chance m / (m + n).
+        # If both sides had one distribution, a row that breaks a rule would be generated with probability m / (m + n).
         least = max(math.log(CHANCE / self.tried) / math.log(m / (m + self.witnesses)), _LEAST_SHARE * m)
         variables = {rule: self._variables(rule) for rule, count in enumerate(counts) if count >= least}
         findings, reported = [], torch.zeros(len(self.names), m if variables else 0, dtype=torch.bool, device="cpu")
         for rule in sorted(variables, key=lambda rule: (len(variables[rule]), -counts[rule])):
             own, broken = variables[rule], marks[rule] > 0
-            # One wrong value can break many orders. An order is a fault of its own only if other samples break it too.
+            # One wrong value can break many orders, so report an order only if enough unreported samples break it.
             if len(own) == 1 or int((broken & ~reported[own].any(0)).sum()) >= least:
                 reported[own] |= broken
                 findings.append(self._finding(rule, counts[rule] / m))
@@ -151,7 +153,7 @@ def _variables(held_out: HeldOut) -> list[_Variables]:
 
 
 def _values(block: Block, places: Tensor) -> Tensor:
-    """(rows, variables, length). A blank is NaN, which breaks no rule."""
+    """Returns the values shaped (rows, variables, length). A blank becomes NaN, which breaks no rule."""
     values = block.values if block.blanks is None else block.values.masked_fill(block.blanks > 0, math.nan)
     return values.index_select(1, places.view(-1)).view(len(values), *places.shape)
 
@@ -162,12 +164,12 @@ def _propose(variables: _Variables, rows: Block) -> LearnedConstraints:
     low, high = x.nan_to_num(math.inf).amin((0, 2)), x.nan_to_num(-math.inf).amax((0, 2))
     spread = (x - x.nanmean((0, 2), keepdim=True)).square().nanmean((0, 2)).sqrt().nan_to_num()
     size, times = torch.maximum(low.abs(), high.abs()), torch.tensor(variables.times, device="cpu")
-    amounts = (high > low) & ~times  # A constant has an axis that sees any other value.
+    amounts = (high > low) & ~times  # A constant needs no rule: its axis detects any other value.
 
     unseen = _UNSEEN * spread * variables.is_signal
     rules = [(_ZERO, i, float(unseen[i] * (low[i] < unseen[i]))) for i in _where(amounts & (low >= 0))]
     rules += [(i, _ZERO, float(unseen[i] * (high[i] > -unseen[i]))) for i in _where(amounts & (high <= 0))]
-    # Ranges that lie apart keep an order by themselves, and only a wild value breaks it.
+    # Skip pairs whose ranges do not overlap. Their order holds trivially, and only an outlier breaks it.
     some = slice(_MOST_ORDERED)
     possible = (high[some, None] > low[some]) & (times[some, None] == times[some])
     for a, b in _ordered_pairs(x[:, some], possible, spread):

@@ -1,4 +1,4 @@
-"""The share of generated samples that are near copies of real rows."""
+"""Estimates the share of generated samples that copy a real row, either nearly or in all columns but one."""
 
 from __future__ import annotations
 
@@ -31,20 +31,24 @@ from .._scaling.split import HeldOut
 from .detector import Detector
 
 _WIDTH = 64  # Rows are compared on this many components, which leaves out most of any noise on a copy.
-MOST_ROWS = 2**17  # These take 34 MB.
+MOST_ROWS = 2**17  # The most real rows to keep. They take 34 MB.
 _CELL_ROWS = 1024  # Rows are split in halves until a cell has at most this many: few cuts, and a quick search.
-_MANY_LEVELS = 6  # After so many cuts, one more parts few further copies from their originals, and halves the search.
-# The cuts are along the leading components, where they are least likely to part a copy from its original.
+# A tree with this many levels gets one more. That halves the search, and separates few more copies from their
+# originals.
+_MANY_LEVELS = 6
+# The cuts use this many leading components, where they are least likely to separate a copy from its original.
 _DIRECTIONS = 8
-_QUANTILE = 0.002  # A higher one would find noisier copies, and drown a small share in false flags.
-_CALIBRATION_ROWS = 8192  # Sixteen of them lie under that quantile.
-_SCORED_ROWS = 1024  # Their scores against a cell fit a CPU's cache.
-_BARRED = 1e30  # A score that counts only if there are too few others.
-_SIGMAS = 4  # A run has hundreds of evaluations, and none should show copies by chance.
+# The threshold is this quantile of the real rows' ρ. A higher one would find noisier copies, but its false flags would
+# hide a small share of copies.
+_QUANTILE = 0.002
+_CALIBRATION_ROWS = 8192  # The most rows used to set the threshold. Sixteen of them lie below the quantile.
+_SCORED_ROWS = 1024  # Rows searched at a time, so that their scores against a cell fit in the CPU cache.
+_BARRED = 1e30  # The score of an excluded neighbour, which is then chosen only if there are too few others.
+_SIGMAS = 4  # Standard errors needed to report copies. None of a run's hundreds of evaluations should do so by chance.
 
 
 def _basis(rows: Tensor, generator: torch.Generator) -> Tensor:
-    """The components that copies are sought on, from held-out rows."""
+    """Returns the principal components of the held-out rows on which copies are searched for."""
     rows = rows[:4096]
     return principal_components([rows], rows.double().mean(0), min(_WIDTH, rows.shape[1]), generator)
 
@@ -56,23 +60,24 @@ def _reduced(rows: Tensor, basis: Tensor) -> Tensor:
 
 @dataclass
 class Copies(Detector):
-    """A sample is a near copy if ρ = d₁ / mean(d₂ … d₈) among the real rows is lower than a real row's nearly ever is.
+    """Flags a sample as a near copy if its ρ = d₁ / mean(d₂ … d₈) is lower than that of nearly every real row.
 
-    Neighbours are sought in the sample's cell of a tree, where the original of a near copy lies too.
+    dₖ is the distance to the k-th nearest real row. The search covers only the sample's cell of a tree, which also
+    holds the original of a near copy.
     """
 
     stored_name = "copies"
     basis: Tensor
     rows: Tensor  # The distinct kept rows, ordered by cell.
-    single: Tensor  # Whether each occurred only once. Where rows repeat, to equal one is not to copy it.
-    starts: list[int]  # Where each cell starts, and the last ends.
+    single: Tensor  # Whether each row occurs only once. A sample that equals a repeated row is not a copy.
+    starts: list[int]  # The start of each cell in `rows`, followed by the end of the last cell.
     directions: Tensor  # (width, levels): at each level, a row goes right if its score is above its node's cut.
     cuts: Tensor  # One for each node, level by level.
     threshold: float = 0.0
-    own_share: float = 0.0  # How many real rows pass for copies of the others,
-    calibrated_on: int = 1  # and among how many that was counted.
-    reach: float = 0.0  # How many more of a perfect copier's samples would be flagged.
-    mirrors: Tensor | None = None  # (mirrors, d): orders of a sample's values in which it is sought too.
+    own_share: float = 0.0  # The share of real rows that look like copies of other real rows.
+    calibrated_on: int = 1  # The number of rows that `own_share` is measured on.
+    reach: float = 0.0  # The share of samples above `own_share` that is flagged if a generator only copies.
+    mirrors: Tensor | None = None  # (mirrors, d): permutations that flip an image, to find mirrored copies too.
 
     @classmethod
     def fit(cls, held_out: HeldOut) -> list[Detector]:
@@ -80,7 +85,7 @@ class Copies(Detector):
 
     @classmethod
     def from_rows(cls, basis: Tensor, kept: Block, population: int, generator: torch.Generator) -> Copies:
-        """`kept` is a random part of `population` real rows, reduced to `basis`."""
+        """Builds the detector from `kept`, a random subset of `population` real rows, projected onto `basis`."""
         first, counts = distinct_rows(kept.values, generator)
         rows, levels = kept.values[first], max(math.ceil(math.log2(len(first) / _CELL_ROWS)), 0)
         levels += levels >= _MANY_LEVELS
@@ -113,10 +118,10 @@ class Copies(Detector):
             return
         chosen = torch.randperm(len(self.rows), generator=generator, device="cpu")[:_CALIBRATION_ROWS]
         chosen = chosen.to(self.rows.device)
-        # A new subject has no rows of its own among the real ones.
+        # Exclude neighbours from a row's own group, since a new subject has no rows in the real data.
         owners = torch.arange(len(self.rows), device=chosen.device) if groups is None else groups
         ratio, single = self._ratios(self.rows[chosen], (owners[chosen], owners))
-        # Without a real row, its twin would be single, and so would pass for the original of a copy.
+        # If one of two equal real rows is left out, the other becomes unique, so the first looks like its copy.
         kept, twins = int(counts.sum()), 2 * int((counts == 2).sum())
         self.threshold = float(ratio.sort().values[int(_QUANTILE * len(ratio))])
         close = ((ratio <= self.threshold) & single & self.single[chosen]).sum() + 1
@@ -125,7 +130,7 @@ class Copies(Detector):
         self.reach = max(int(self.single.sum()) - self.own_share * kept, 0) / population
 
     def _ratios(self, rows: Tensor, owners: tuple[Tensor, Tensor] | None = None) -> tuple[Tensor, Tensor]:
-        """ρ for each row, and whether its nearest real row is single. Rows with equal `owners` are no neighbours."""
+        """Returns each row's ρ, and whether its nearest real row is unique. It skips neighbours with the same owner."""
         node = torch.zeros(len(rows), dtype=torch.int64, device=rows.device)
         for scores in (rows.double() @ self.directions).T:
             node = 2 * node + 1 + (scores > self.cuts[node])
@@ -156,7 +161,7 @@ class Copies(Detector):
 
     @functools.cached_property
     def _centred(self) -> tuple[Tensor, Tensor]:
-        """Each cell's centre c, and ‖row − c‖². With −2 (sample − c) · row, that ranks rows and loses few digits."""
+        """Each cell's centre c, and ‖row − c‖². Adding −2 (sample − c) · row ranks rows with little rounding error."""
         cells = [self.rows[start:end] for start, end in itertools.pairwise(self.starts)]
         centres, longest = torch.stack([cell.mean(0) for cell in cells]), max(map(len, cells))
         norms = centres.new_full((len(cells), longest + -longest % BUNDLE), torch.inf, dtype=ranking_dtype(self.rows))
@@ -169,7 +174,7 @@ class Copies(Detector):
         return 1 if self.mirrors is None else 1 + len(self.mirrors)
 
     def mark(self, points: Points, scaler: Scaler) -> Tensor:
-        """1 in the first of its views in which a sample looks like a copy, and else 0."""
+        """Returns one flag per view of a sample (as it is, then mirrored). Only the first view that matches is set."""
         if not self.reach:
             return points.compact.new_zeros(self.mark_count, len(points))
         orders = () if self.mirrors is None else self.mirrors
@@ -184,14 +189,14 @@ class Copies(Detector):
 
 
 def beyond_chance(flags: Tensor, own_share: float, calibrated_on: int) -> float:
-    """By how much the share of flagged samples exceeds the real rows' own. 0 within the noise."""
+    """Returns how far the share of flagged samples exceeds `own_share`, or 0 if that is within sampling noise."""
     count, excess = len(flags), float(flags.mean()) - own_share
     noise = math.sqrt(own_share * (1 / count + 1 / calibrated_on))
     return excess if excess > _SIGMAS * noise + 2 / count else 0.0
 
 
 class _RowCollector(Detector):
-    """Keeps rows on the components where copies are sought."""
+    """Collects a random subset of the real rows, projected onto the search components, and builds `Copies`."""
 
     def __init__(self, held_out: HeldOut) -> None:
         self._generator, self._population, grid = held_out.generator, held_out.population, held_out.structure.grid
@@ -214,22 +219,25 @@ class _RowCollector(Detector):
         return dataclasses.replace(copies, mirrors=self._mirrors)
 
 
-_COLUMNS = range(4, 65)  # Fewer than three cells identify nobody, and among more, one column moves a row too little.
+# The column counts that this check supports. With fewer, the remaining cells identify nobody. With more, one changed
+# column moves a row too little to need this check.
+_COLUMNS = range(4, 65)
 _MOST_HASHES = 2**20  # 8 MB.
-_MOST_CHANCE = 0.15  # Where more real rows agree in all other columns, those do not identify a row.
+# If a larger share of real rows match another row without a column, the remaining columns do not identify a row.
+_MOST_CHANCE = 0.15
 
 
 @dataclass
 class PartialCopies(Detector):
-    """A sample counts if, but for one column, it equals a real row and no other."""
+    """Flags a sample that equals exactly one real row in all columns but one."""
 
     stored_name = "redrawn"
-    columns: Tensor  # Places in a block's values,
-    free: Tensor  # and which of those may differ.
-    hashes: Tensor  # Sorted: of the real rows without each free column, where no other row has the same.
-    own_share: float = 0.0  # How many real rows pass for copies of the others,
-    calibrated_on: int = 1  # and among how many that was counted.
-    reach: float = 0.0  # How many more of a perfect copier's samples would be flagged.
+    columns: Tensor  # Indices into a block's values.
+    free: Tensor  # Indices into `columns` of the columns that may differ.
+    hashes: Tensor  # Sorted hashes of the real rows, with each free column left out in turn. Only unique ones are kept.
+    own_share: float = 0.0  # The share of real rows that look like copies of other real rows.
+    calibrated_on: int = 1  # The number of rows that `own_share` is measured on.
+    reach: float = 0.0  # The share of samples above `own_share` that is flagged if a generator only copies.
 
     @classmethod
     def fit(cls, held_out: HeldOut) -> list[Detector]:
@@ -274,7 +282,7 @@ class _CellCollector(Detector):
         (free,) = ((counts > 1).double().mean(0) < _MOST_CHANCE).nonzero(as_tuple=True)
         if not len(free):
             return None
-        # Without a real row, its twin would be single, and so would pass for the original of a copy.
+        # If one of two equal real rows is left out, the other becomes unique, so the first looks like its copy.
         single, twins = counts[:, free] == 1, int((counts[:, free] == 2).any(1).sum())
         check = PartialCopies(
             self._columns, free, hashes[:, free][single].sort().values, (twins + 1) / len(hashes), len(hashes)
@@ -284,7 +292,7 @@ class _CellCollector(Detector):
 
 
 def _hashes(cells: Tensor) -> Tensor:
-    """(rows, columns): of each row without each of its cells."""
+    """Returns hashes shaped (rows, columns). Entry (i, j) is the hash of row i without column j."""
     bits = (cells.float() + 0.0).contiguous().view(torch.int32).long()  # Adding 0 clears a −0.
     terms = hash_integers(bits + (torch.arange(1, cells.shape[1] + 1, device=cells.device) << 33))
     return terms.sum(1, keepdim=True) - terms

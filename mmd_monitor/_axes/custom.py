@@ -15,9 +15,9 @@ from .._scaling.scaler import Points, Scaler, scales
 from .._scaling.split import HeldOut
 from .detector import CHANCE, VALUE, Axis, Detector
 
-_FAR = 20  # A value that is not defined is put this many spreads above the real ones.
-_LARGEST = 1e30  # Larger values are cut to this, which float32 still holds.
-_OFFSET_SPREADS = 100  # Values that lie this far from zero are centred, since float32 would lose their differences.
+_FAR = 20  # A NaN or infinite value is replaced by a value this many spreads above the real ones.
+_LARGEST = 1e30  # Larger values are clipped to this, which still fits in float32.
+_OFFSET_SPREADS = 100  # Values this many spreads from zero are centred, or float32 would lose their differences.
 _DOMINANT = 0.05  # From this share on, the undefined values alone explain an MMD² of 0.005.
 
 EXTRA = VALUE._replace(aspect="custom")
@@ -25,18 +25,18 @@ EXTRA = VALUE._replace(aspect="custom")
 
 @dataclass
 class ExtraAxes(Detector):
-    """One axis for each function, in the function's own units, and a count of the samples that it is not defined for.
+    """Gives each user function an axis in its own units, and counts the samples on which it is not finite.
 
     A function must be finite on every real sample. On a generated sample it may be NaN, as a heart rate is on noise.
     """
 
     stored_name = "extra_axes"
     names: list[str]
-    columns: Tensor  # The place of each in `Block.extra`.
-    units: list[float]  # The robust standard deviation of each.
-    offsets: Tensor  # (axes, 1): what is subtracted from each. It is mostly zero.
-    stand_ins: Tensor  # (axes, 1): the value that an undefined one gets.
-    sums: Tensor  # (2, axes): the sums of the real values about their stand-in, and of the squares of those.
+    columns: Tensor  # The column of each function in `Block.extra`.
+    units: list[float]  # The robust standard deviation of each function.
+    offsets: Tensor  # (axes, 1): subtracted from each function's values. It is usually zero.
+    stand_ins: Tensor  # (axes, 1): the value that replaces NaN or infinity.
+    sums: Tensor  # (2, axes): the sum and the sum of squares of the real values minus their stand-in.
     rows: int = 0
 
     @classmethod
@@ -48,7 +48,8 @@ class ExtraAxes(Detector):
         columns = _columns_of(names)
         values = held_out.rows.extra.cpu()[:, columns].clamp(-_LARGEST, _LARGEST)
         centre, spread = map(torch.cat, zip(*(scales(column[None]) for column in values.T), strict=True))
-        spread = torch.where(spread > 1e-12 * centre.abs(), spread, centre.abs())  # Less is the rounding of a constant.
+        # A smaller spread is only the rounding error of a constant.
+        spread = torch.where(spread > 1e-12 * centre.abs(), spread, centre.abs())
         offsets = torch.where(centre.abs() > _OFFSET_SPREADS * spread, centre, 0)
         stand_ins = (values.amax(0) - offsets + _FAR * spread).float().double()
         sums = values.new_zeros(2, len(names))
@@ -125,9 +126,9 @@ class Constraints(Detector):
 
     stored_name = "user_constraints"
     names: list[str]
-    columns: Tensor  # The place of each in `Block.broken`.
+    columns: Tensor  # The column of each constraint in `Block.broken`.
     real_shares: list[float]
-    real_rows: list[float]  # For each, how many independent rows its real share rests on.
+    real_rows: list[float]  # The effective number of independent rows behind each real share.
 
     @classmethod
     def fit(cls, held_out: HeldOut) -> list[Detector]:
@@ -182,7 +183,7 @@ class _BreachCounter(Detector):
         return Constraints(self._names, self._columns, shares.tolist(), rows.tolist())
 
     def _design_effects(self, shares: Tensor) -> Tensor:
-        """By what factor the groups raise the variance of each share. It is 1 where no real row breaks a constraint."""
+        """Returns the factor by which groups raise each share's variance, or 1 if no real row breaks the constraint."""
         if not self._groups:
             return torch.ones_like(shares)
         groups = torch.cat(self._groups).unique(return_inverse=True)[1]
@@ -192,9 +193,9 @@ class _BreachCounter(Detector):
 
 
 def chance_of_so_many(count: int, m: int, real_count: int, n: int) -> float:
-    """Fisher's exact test: the chance that `count` or more of m samples are marked, if they are like n real rows."""
+    """Returns Fisher's exact one-sided p-value for `count` of m samples against `real_count` of n real rows."""
     if count * n <= real_count * m:
-        return 1.0  # The exact value is over about a half, and no level needs it.
+        return 1.0  # The exact p-value is about 0.5 or more, far above any significance level.
 
     def log_choose(total: float, chosen: Tensor) -> Tensor:
         return math.lgamma(total + 1) - (chosen + 1).lgamma() - (total - chosen + 1).lgamma()

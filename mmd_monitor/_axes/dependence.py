@@ -13,31 +13,33 @@ from .._scaling.scaler import Layout, Points
 from .._scaling.split import HeldOut
 from .detector import Axis, Detector, Role
 
-_BENT_COLUMNS = 200  # Up to here a number's absolute value counts too, which sees curves and changes of spread.
-# The model's cost grows as the cube of its columns. So a wider table has one for each stretch of neighbouring columns.
+# With up to this many columns, absolute values are inputs too. They reveal curves and changes of spread.
+_BENT_COLUMNS = 200
+# The model's cost is cubic in the number of columns. So a table with over 2,048 gets one model per 256 adjacent
+# columns.
 _MOST_COLUMNS, _STRETCH = 2048, 256
-_RIDGE = 1e-3  # It keeps collinear columns invertible, and hides noise under 3% of a spread.
-_LEAST_INFORMATION = 0.015  # A correlation of 0.17. Shuffling a column with less would not fail.
-_WORST = 4  # All plain misfits get this value, so that the column with the most of them has the worst axis.
+_RIDGE = 1e-3  # Keeps the covariance of collinear columns invertible, and hides noise under 3% of a spread.
+_LEAST_INFORMATION = 0.015  # Equals a correlation of 0.17. A column with less would pass even if it were shuffled.
+_WORST = 4  # Clear mismatches are all clipped to this size, so the column with the most of them has the worst axis.
 
 DEPENDENCE = Role("fidelity", ("dependence", "{} depends on the other columns in the wrong way."), indirect=1)
 
 
 @dataclass
 class Dependence(Detector):
-    """For each column that the others predict at all, log p(cell | others) − log p(cell) under a Gaussian model.
+    """Gives each predictable column an axis: log p(cell | others) − log p(cell) under a Gaussian model.
 
-    No statistic tells the real rows better from rows in which that column is shuffled.
+    This is the best statistic for telling real rows from rows in which that column is shuffled.
     """
 
     stored_name = "dependence"
-    members: Tensor  # The scaled values that the model takes,
-    bent: Tensor  # and those whose absolute value it takes too.
+    members: Tensor  # Indices of the scaled values that are inputs of the model.
+    bent: Tensor  # Indices of the scaled values whose absolute value is an input too.
     mean: Tensor
-    alone: Tensor  # (terms, inputs): it whitens a column's inputs,
-    given: Tensor  # and what is left of them after their prediction.
-    offsets: Tensor  # (terms, 1): they add up to the logarithm of the ratio of those two determinants.
-    owners: Tensor  # (terms,): the axis of each.
+    alone: Tensor  # (terms, inputs): whitens each column's inputs.
+    given: Tensor  # (terms, inputs): whitens their residuals after prediction from the other columns.
+    offsets: Tensor  # (terms, 1): a column's offsets sum to the log ratio of the determinants of those two whitenings.
+    owners: Tensor  # (terms,): the axis that each term belongs to.
     names: list[str]
     subjects: list[str]
 
@@ -117,7 +119,7 @@ def _whitening(covariance: Tensor, owners: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _precisions(rows: Tensor, owners: Tensor) -> Iterator[Tensor]:
-    """The inverse correlation of whitened rows, regularised in a few ways."""
+    """Yields the inverse correlation matrix of whitened rows, regularised in a few different ways."""
     count, d = rows.shape
     correlation, identity = rows.T @ rows / count, torch.eye(d, dtype=rows.dtype, device=rows.device)
 
@@ -128,25 +130,28 @@ def _precisions(rows: Tensor, owners: Tensor) -> Iterator[Tensor]:
 
     if count > 2 * d:
         yield from inverses(correlation, _RIDGE, d / count)
-    # With few rows for so many columns, chance correlations drown the true ones. Dropping them suits sparse
+    # With few rows per column, chance correlations hide the true ones. Dropping small correlations suits sparse
     # dependence, but ruins columns that are nearly collinear.
     if count < 20 * d:
         yield from inverses(correlation * (correlation.abs() > 4 / count**0.5), _RIDGE)
 
 
-_PAIRED_COLUMNS = 256  # All pairs are tried, which takes a second for so many.
+_PAIRED_COLUMNS = 256  # The most columns to search. Trying all their pairs takes a second.
 _ROWS_EACH, _MOST_BINS = 5, 24  # A cell of the grid needs a few rows, and more bins would only slow the search.
 _MOST_ROWS, _GRAM_SIDE = 4000, 2048  # More rows find no more pairs. With many columns, the search uses coarser bins.
-_SIGMAS = 6  # Of 30,000 pairs, none gets so far by chance.
-_LEAST_CURVED = 0.02  # Shuffling a column with less would not fail.
-_MOST_PAIRS = 32  # Each raises the floor.
+_SIGMAS = 6  # Among 30,000 pairs, none reaches this many standard errors by chance.
+_LEAST_CURVED = 0.02  # The least nonlinear mutual information. A column with less would pass even if it were shuffled.
+_MOST_PAIRS = 32  # Each pair adds an axis, which raises the noise floor.
 
 CURVE = Role("fidelity", ("dependence", "{} go together in the wrong way."), indirect=1)
 
 
 @dataclass
 class Curves(Detector):
-    """For each such pair, log p(a, b) − log p(a) p(b) on a grid. Nothing tells real rows better from shuffled ones."""
+    """Gives each pair of columns with a nonlinear dependence an axis: log p(a, b) − log p(a) p(b) on a grid.
+
+    This is the best statistic for telling real rows from shuffled ones.
+    """
 
     stored_name = "curves"
     members: Tensor  # (pairs, 2): indices into the scaled values.
@@ -192,13 +197,13 @@ def _edges(columns: Tensor, bins: int) -> Tensor:
 
 
 def _cells(columns: Tensor, edges: Tensor) -> Tensor:
-    """Each row's cell in the grid of each two successive columns."""
+    """Returns each row's grid cell for each pair of columns. The pairs are columns 0 and 1, 2 and 3, and so on."""
     bins = torch.searchsorted(edges, columns.contiguous()).clamp_(max=edges.shape[1])
     return bins[::2] * (edges.shape[1] + 1) + bins[1::2]
 
 
 def _curved_pairs(columns: Tensor, bins: int) -> list[tuple[int, int]]:
-    """For each column, the partner with which it shares the most information beyond their correlation."""
+    """Pairs each column with the one that shares the most information beyond correlation. Returns the best pairs."""
     count, rows = columns.shape
     binned = torch.searchsorted(_edges(columns, bins), columns)
     one_hot = columns.new_zeros(count, bins, rows).scatter_(1, binned[:, None], 1.0)

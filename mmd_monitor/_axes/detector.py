@@ -17,8 +17,8 @@ from .._report import AspectName, Finding, FindingKind
 from .._scaling.scaler import Points, Scaler
 from .._scaling.split import HeldOut
 
-CHANCE = 1e-3  # The most often that a check may fail a perfect generator, over all that it tries.
-# A mean that moved by so many deviations, or a spread by this factor, gives an MMD² near 0.005.
+CHANCE = 1e-3  # The highest probability that a check fails a perfect generator, over all of its tests together.
+# A mean shifted by 0.15 standard deviations, or a spread scaled by 1.25, gives an MMD² near 0.005.
 _MOVED, _RESCALED = 0.15, 1.25
 
 
@@ -29,20 +29,21 @@ class Role(NamedTuple):
     """What an axis is for. This decides its kernel, and how a difference on it is put into words."""
 
     aspect: AspectName
-    other: Reading  # It applies where none of the next four does.
+    other: Reading  # The fallback, used when none of the next four readings applies.
     higher: Reading | None = None  # The generated mean is higher than the real one.
     lower: Reading | None = None
     wider: Reading | None = None  # The means agree, but the generated standard deviation is larger.
     narrower: Reading | None = None
     width: float = 1.0  # The bandwidth, in median distances.
-    noise: float = 0.0  # Where real samples rarely differ, the kernel is weighted up until its √τ reaches this.
+    # If real samples rarely differ on the axis, the kernel is weighted up until its √τ reaches this.
+    noise: float = 0.0
     discrete: bool = False  # Whether the values are whole numbers that are either equal or not.
     topic: str = ""  # Axes with one topic make one finding. Without a topic, axes with the same subjects do.
-    blunt: bool = False  # Whether any gross fault in its topic moves it, so that the other axes there say more.
-    indirect: int = 0  # 0 if it names a cause itself. The higher this is, the more it moves with any other fault.
+    blunt: bool = False  # Whether any large fault in its topic moves the axis, so the topic's other axes say more.
+    indirect: int = 0  # 0 if the axis points to a cause directly. Higher means that other faults move it more.
 
     def reading(self, shift: float, ratio: float) -> Reading:
-        """The reading for generated values that are `shift` real deviations off, with `ratio` times the real spread."""
+        """Returns the reading for a mean shifted by `shift` real standard deviations and a spread scaled by `ratio`."""
         moved = 0 if self.discrete else _MOVED
         cases = (
             (self.narrower, ratio < 0.5 / _RESCALED and abs(shift) < 1),  # A collapse moves the mean a little too.
@@ -54,7 +55,7 @@ class Role(NamedTuple):
         return next((reading for reading, applies in cases if reading and applies), self.other)
 
 
-# The roles that several families share. Others are in their family's file.
+# The roles that several detectors share. Every other role is in its detector's file.
 _SHIFTED: Reading = ("shift", "The samples are shifted, or a part of the data on one side is missing or too rare.")
 COMPONENT = Role(
     "coverage",
@@ -79,7 +80,7 @@ VALUE = Role(
 class Axis(NamedTuple):
     name: str
     role: Role
-    words: str = ""  # What its readings call it, such as "'price'" or "near 0.2 cycles a step".
+    words: str = ""  # What messages call the axis, such as "'price'" or "near 0.2 cycles a step".
     subjects: tuple[str, ...] = ()  # The names of the columns, channels or classes that it is about.
     given: bool = False  # Whether the name is the user's, which no other axis may then have.
     unit: float = 1.0  # The spread of its real values, if they are not scaled to about one.
@@ -91,7 +92,7 @@ class Axis(NamedTuple):
 
 
 class Spectra(NamedTuple):
-    """The mean periodograms where they differ most."""
+    """The real and the generated mean periodogram, for the channel in which they differ most."""
 
     frequencies: Tensor
     real: Tensor
@@ -115,11 +116,11 @@ class Detector(Stored):
 
     @classmethod
     def fit(cls, held_out: HeldOut) -> list[Detector]:
-        """Returns one detector as a rule, or none if this data gives it nothing to watch."""
+        """Usually returns one detector. The list is empty if the detector does not apply to this data."""
         raise NotImplementedError
 
     def observe(self, points: Points, scored: bool) -> None:
-        """Sees some real rows. `scored` is False for held-out rows. The axes must not change any more."""
+        """Receives a block of real rows. `scored` is False for held-out rows. This must not change the axes."""
 
     def finish(self) -> Detector | None:
         """Returns the detector to keep, which may be another object, or None if there is nothing to watch."""
@@ -138,7 +139,7 @@ class Detector(Stored):
         return None
 
     def explain(self, values: Tensor, points: Points | None) -> dict[str, Finding]:
-        """Findings that take more than an axis's mean and spread, by the name of the axis. Their `axes` are empty.
+        """Returns findings that need more than an axis's mean and spread, by axis name. Their `axes` are empty.
 
         Args:
             values: The generated samples' values on this detector's axes.
@@ -156,34 +157,34 @@ class Detector(Stored):
         return 0
 
     def mark(self, points: Points, scaler: Scaler) -> Tensor:
-        """Whole numbers under 2²⁴, shaped (mark_count, rows)."""
+        """Returns the samples' marks: whole numbers under 2²⁴, shaped (mark_count, rows)."""
         raise NotImplementedError
 
     def findings(self, marks: Tensor) -> list[Finding]:
-        """What the marks of all generated samples show. Each finding is `counted`, and so rules out convergence.
+        """Returns the findings from all generated samples' marks. Each is `counted`, and so rules out convergence.
 
-        A finding's `axes` name those that the same fault moves. They then give no finding of their own.
+        A finding's `axes` lists the axes that the same fault moves. Those axes give no finding of their own.
         """
         return []
 
     def copied(self, marks: Tensor) -> float | None:
-        """The share of the generated samples that are copies, if this detector looks for those."""
+        """Returns the share of generated samples that are copies, or None if this detector does not look for copies."""
         return None
 
 
 # The least bandwidth, as a share of the widest axis's. It keeps rounding error from counting as distance.
 BANDWIDTH_FLOOR = 1e-3
-_QUICK_ROWS, _QUICK_PAIRS = 1024, 4  # So many rows, with so many pairs each, put a median within about 3%.
-_MOST_WEIGHT = 50  # A flag that is wrong in 1% of the samples then has an MMD² of 0.01.
-_WEIGHING_POINTS = 2**19  # Tabulating so many takes a fifth of a second.
+_QUICK_ROWS, _QUICK_PAIRS = 1024, 4  # This many rows, with this many pairs each, estimate a median to within about 3%.
+_MOST_WEIGHT = 50  # The largest kernel weight. With it, a flag that is wrong in 1% of the samples has an MMD² of 0.01.
+_WEIGHING_POINTS = 2**19  # The number of values used to choose the weights. Indexing them takes a fifth of a second.
 _DISCRETE = 0.1  # At this bandwidth, the kernel of two different whole numbers is under 5e-5.
 
 
 def exact_bandwidths(values: Tensor, magnitude: float) -> list[float]:
     """The median distance on each axis of `values` (axes, rows), kept clear of ties and rounding error.
 
-    `magnitude` is the size of the data, which gives the scale when the data have no spread at all. Equal
-    rows are centred to the same rounding error, and their projections differ by a rounding error of that.
+    `magnitude` is the size of the data's values, and sets the scale when the data have no spread at all. Centring
+    leaves equal rows with the same rounding error, so their projections differ only by a rounding error of that error.
     """
     spreads = []
     for row in values:
@@ -194,21 +195,22 @@ def exact_bandwidths(values: Tensor, magnitude: float) -> list[float]:
 
 
 def quick_bandwidths(values: Tensor) -> list[float]:
-    """The median of a few thousand distances between unequal values, for scaled samples in random order."""
+    """Returns each axis's median over a few thousand nonzero distances. The samples must be scaled and shuffled."""
     values = values[:, :_QUICK_ROWS].double()
     gaps = torch.cat([values - values.roll(shift + 1, 1) for shift in range(_QUICK_PAIRS)], 1).abs_().sort().values
     ties = (gaps <= BANDWIDTH_FLOOR / 100).sum(1, keepdim=True)
     middle = gaps.gather(1, ((ties + gaps.shape[1]) // 2).clamp(max=gaps.shape[1] - 1))
-    # Scaled samples have a spread near one, which stands in on an axis where all of them are equal.
+    # Scaled samples have a spread near one, so use 1 on an axis where all values are equal.
     return torch.where(ties < gaps.shape[1], middle, 1.0).clamp(min=BANDWIDTH_FLOOR / 10)[:, 0].tolist()
 
 
 def kernels_by_role(values: Tensor, axes: list[Axis], held_out: HeldOut) -> list[tuple[float, float]]:
     """The bandwidth and the weight of each axis, from the held-out rows' `values`, shaped (axes, rows).
 
-    With a kernel of at most one, a lost share p has an MMD² of at most 2p², which is tiny for a rare value. But the
-    sampling noise on such an axis is as tiny. So the weight scales the kernel up until that noise is as large as on
-    an ordinary axis. Few rows cannot show how rare a value is, so their number limits the weight.
+    With a kernel of at most one, losing a share p of the data gives an MMD² of at most 2p², which is tiny for a rare
+    value. But the sampling noise on such an axis is equally tiny. So the weight scales the kernel up until that noise
+    is as large as on an ordinary axis. A few rows cannot show how rare a value is, so the number of rows limits the
+    weight.
     """
     roles, fixed = [axis.role for axis in axes], held_out.settings.bandwidth
     values = values / values.new_tensor([[axis.unit] for axis in axes])

@@ -13,15 +13,15 @@ from .._scaling.scaler import Points
 from .._scaling.split import HeldOut
 from .detector import COMPONENT, Axis, Detector, Role, exact_bandwidths, quick_bandwidths
 
-_SCALED_COMPONENTS, _SCALED_SLICES = 8, 8  # Each further axis raises the floor, and the later components show little.
-_SCALED_RANKS = (8, 32)  # The distance from 8 components sees blur, and that from 32 fine noise.
+_SCALED_COMPONENTS, _SCALED_SLICES = 8, 8  # Each extra axis raises the noise floor, and later components show little.
+_SCALED_RANKS = (8, 32)  # The residual after 8 components detects blur, and the residual after 32 detects fine noise.
 
 DETAIL = Role(
     "fidelity",
     ("shape", "Some samples have the wrong amount of detail."),
     higher=("noise", "The samples lie further from the principal components than real ones do, as noisy ones would."),
     lower=("smooth", "The samples lie closer to the principal components than real ones do, as too smooth ones would."),
-    indirect=4,  # It sums over all further dimensions, so any change of scale moves it far more than a component.
+    indirect=4,  # The residual sums over all other dimensions, so a change of scale moves it far more than a component.
 )
 
 
@@ -32,8 +32,8 @@ class Principal(Detector):
     stored_name = "principal"
     mean: Tensor  # (d,)
     basis: Tensor  # (d, r), orthonormal. With r = 0, samples are scalars and pass through.
-    components: int  # How many of those are axes.
-    ranks: list[int]  # A residual is the distance from the span of this many. They rise.
+    components: int  # How many of the basis vectors are axes.
+    ranks: list[int]  # Ascending. Each gives a residual axis: the distance from the span of that many components.
     slices: Tensor  # (s, components), unit directions in the components' coordinates.
     scaled: bool  # Whether it was fitted on scaled samples.
 
@@ -61,7 +61,7 @@ class Principal(Detector):
         return cls(mean, basis, components, ranks, directions, scaled)
 
     def bandwidths(self, held_out: HeldOut) -> list[float] | None:
-        """The paper's: the exact median distance among all fitted rows."""
+        """Returns the user's bandwidth, or else the paper's: the exact median distance among all held-out rows."""
         if held_out.settings.bandwidth is not None:
             return [held_out.settings.bandwidth] * len(self.axes)
         blocks = held_out.every_row
@@ -93,7 +93,7 @@ class Principal(Detector):
 
 
 class ScaledPrincipal(Principal):
-    """More of each, for the thorough axes."""
+    """The variant for the thorough axes, with more components, residuals and slices."""
 
     @classmethod
     def fit(cls, held_out: HeldOut) -> list[Detector]:
@@ -107,8 +107,9 @@ class ScaledPrincipal(Principal):
         return None
 
 
-_REGIONS = 12  # Each holds about 8% of the data. A smaller share hardly shows in MMD².
-_LEAST_ROWS, _MOST_ROWS = 20, 3000  # For a cell whose centre means something, and in all: more would not move them.
+_REGIONS = 12  # Each region holds about 8% of the data. A smaller share hardly shows in MMD².
+# The rows that a cell needs for a meaningful centre, and the most rows to cluster. More would not move the centres.
+_LEAST_ROWS, _MOST_ROWS = 20, 3000
 _COMPONENTS = 16  # Later components are mostly noise.
 
 REGION = Role(
@@ -149,8 +150,9 @@ class Regions(Detector):
         return (cell == torch.arange(len(self.normals), device=cell.device)[:, None]).float()
 
 
-_ANCHORS = 1000  # The search costs in proportion, and more hardly sharpen the axes.
-_FAR, _FAR_QUANTILE = 1.25, 0.995  # The margin keeps real rows' own tail from counting.
+_ANCHORS = 1000  # The search time grows in proportion to the anchors, and more of them hardly improve the axes.
+# A sample is an outlier beyond 1.25 times this quantile of the real d₁. The margin keeps the real tail from counting.
+_FAR, _FAR_QUANTILE = 1.25, 0.995
 
 DISTANCE = Role(
     "fidelity",
@@ -165,7 +167,8 @@ ISOLATION = Role(
     ("outliers", "Some samples are unlike any real one."),
     higher=("outliers", "The samples are unlike any real one: they fall between the real ones."),
     lower=("other", "The samples lie very close to single real ones."),
-    width=16,  # At its median, this axis would outweigh the loss of half the classes until samples are nearly perfect.
+    # With the median bandwidth, this axis would outweigh the loss of half the classes until samples are nearly perfect.
+    width=16,
     indirect=2,
 )
 OUTLIERS = Role(
@@ -180,11 +183,14 @@ OUTLIERS = Role(
 
 @dataclass
 class Neighbours(Detector):
-    """The distance d₁ to the nearest of some held-out rows, and d₁/d₈, which does not depend on the local density."""
+    """Axes for d₁ and d₁/d₈, where dₖ is the distance to the k-th nearest anchor, a held-out row.
+
+    The ratio does not depend on the local density.
+    """
 
     stored_name = "neighbours"
     anchors: Tensor
-    far: float | None = None  # From this d₁ on, a sample is an outlier.
+    far: float | None = None  # A sample whose d₁ exceeds this is an outlier.
 
     @classmethod
     def fit(cls, held_out: HeldOut) -> list[Detector]:
@@ -208,7 +214,7 @@ class Neighbours(Detector):
 
 
 class NeighboursAndOutliers(Neighbours):
-    """A few wild samples move neither distance much, so a flag counts those beyond nearly every real row's d₁."""
+    """Adds a flag for samples whose d₁ exceeds nearly every real row's. A few outliers hardly move the other axes."""
 
     @classmethod
     def _far(cls, anchors: Tensor) -> float | None:
@@ -217,9 +223,9 @@ class NeighboursAndOutliers(Neighbours):
 
 
 def _distances(rows: Tensor, anchors: Tensor) -> tuple[Tensor, Tensor]:
-    """To the nearest anchor, and to the eighth."""
+    """Returns each row's distances to its nearest and its eighth nearest anchor."""
     distances, _ = nearest(rows, anchors, min(NEIGHBOURS + 1, len(anchors)))
-    # A row is no neighbour of itself. Otherwise real rows that repeat would lie closer than fresh ones can.
+    # Skip an anchor that equals the row. Otherwise repeated real rows would lie closer than new samples can.
     same = distances[:, :1] <= SAME * anchors.shape[1] ** 0.5
     others = torch.where(same, distances[:, 1:], distances[:, :-1])
     return others[:, 0], others[:, -1]

@@ -1,4 +1,4 @@
-"""Whether samples look like their class."""
+"""Axes that test whether samples look like their class, and whether the classes have their real shares."""
 
 from __future__ import annotations
 
@@ -14,11 +14,14 @@ from .._scaling.scaler import Points
 from .._scaling.split import HeldOut
 from .detector import Axis, Detector, Role
 
-_COMPONENTS, _CENTRES = 48, 96  # The classifier's inputs. With these it needs no training loop, and takes milliseconds.
+# The classifier's inputs. With these features it needs no training loop, and fits in milliseconds.
+_COMPONENTS, _CENTRES = 48, 96
 _ROWS_EACH = 20  # The fewest rows for a centre, or for a class's own axis.
-_LEAST_SHARE, _MOST_AXES = 0.02, 32  # A fault in a smaller class would not show on its axis, and each raises the floor.
-_LOW = 0.1  # So many of a class's real samples count as a poor fit, which leaves room to rise tenfold.
-_TYPICAL = 0.15  # Margins that are higher by so many deviations have no worst class.
+# The smallest class share that gets an axis, and the most such axes. A fault in a smaller class would not show on its
+# axis, and each axis raises the noise floor.
+_LEAST_SHARE, _MOST_AXES = 0.02, 32
+_LOW = 0.1  # This share of a class's real samples counts as a poor fit, so the share has room to rise tenfold.
+_TYPICAL = 0.15  # If the margins exceed the real ones by this many standard deviations, no worst class is named.
 _BLOCK_LOGITS = 2**20  # 8 MB at a time.
 
 CLASSES = Role(
@@ -42,7 +45,7 @@ CLASS = Role(
 
 @dataclass
 class Labels(Detector):
-    """The label, the margin by which a fitted classifier prefers it, and for large classes a flag for a low margin.
+    """Axes for the label, a fitted classifier's margin for that label, and a low-margin flag for each large class.
 
     The classifier is a linear discriminant on the components and on closeness to some cluster centres.
     """
@@ -57,8 +60,8 @@ class Labels(Detector):
     weights: Tensor  # (classes, features)
     offsets: Tensor
     expected: Tensor  # Each class's mean margin.
-    large: Tensor  # The classes with an axis of their own,
-    cuts: Tensor  # and the margin that is low for each.
+    large: Tensor  # The classes that have their own axis.
+    cuts: Tensor  # For each of those classes, the margin below which a sample is flagged.
 
     @classmethod
     def fit(cls, held_out: HeldOut) -> list[Detector]:
@@ -129,7 +132,7 @@ def _features(scores: Tensor, centres: Tensor, unit: float) -> Tensor:
 
 
 def _discriminant(features: Tensor, classes: Tensor, counts: Tensor) -> tuple[Tensor, Tensor]:
-    """Weights and offsets of each class's log-likelihood. A mean of few rows shrinks to that of all."""
+    """Returns weights and offsets of each class's log-likelihood. A small class's mean shrinks to the overall mean."""
     centre = features.mean(0)
     features, counts = features - centre, counts[:, None].double()
     means = features.new_zeros(len(counts), features.shape[1]).index_add_(0, classes, features) / counts

@@ -56,7 +56,7 @@ ROUGHNESS = Role(
 
 @dataclass
 class Channels(Detector):
-    """Each channel's mean, its spread, and the size of its steps from one value to the next, padding left out."""
+    """Axes for each channel's mean, spread and mean step between adjacent values. Padding is left out."""
 
     stored_name = "channels"
     shape: list[int]
@@ -86,9 +86,11 @@ class Channels(Detector):
         return torch.cat([level, spread, mean(values.diff().abs_(), valid[..., 1:] * valid[..., :-1])])
 
 
-_RARE = (0.01, 0.1)  # A larger share shows on its column's axis, and a smaller one not even on a weighted flag.
-_MOST_RARE = 48  # Each raises the floor.
-_LEAST_ROWS = 1000  # Fewer hold under ten rows of such a category.
+# The range of shares in which a category gets its own flag. A larger share shows on its column's axis, and a smaller
+# one does not show even on a weighted flag.
+_RARE = (0.01, 0.1)
+_MOST_RARE = 48  # Each rare category adds an axis, which raises the noise floor.
+_LEAST_ROWS = 1000  # With fewer rows, a category with a share of 1% has under ten rows.
 
 CATEGORY = Role(
     "marginal",
@@ -125,17 +127,17 @@ UNSEEN = Role(
 
 @dataclass
 class Cells(Detector):
-    """One axis for each column, and flags for what moves too few rows to show there.
+    """Gives each column of a table an axis, plus flags for faults that affect too few rows to show on that axis.
 
-    Those are its blanks, values that the real column lacks, and each of its rare categories.
+    The flags mark blanks, values that the real column lacks, and each rare category.
     """
 
     stored_name = "cells"
     names: list[str]
-    numbers: int  # So many of the columns, the first ones, hold numbers.
+    numbers: int  # The number of numeric columns. They come first.
     blanks: Tensor  # The columns with real blanks.
-    rare: Tensor  # (2, r): the column and the level of each rare category,
-    texts: list[str]  # and its text.
+    rare: Tensor  # (2, r): the column and the level of each rare category.
+    texts: list[str]  # The text of each rare category.
 
     @classmethod
     def fit(cls, held_out: HeldOut) -> list[Detector]:
@@ -161,7 +163,8 @@ class Cells(Detector):
         axes += [Axis.about(f"{names[i]}|blank", BLANKS, repr(names[i])) for i in self.blanks.tolist()]
         for bundle in (names[i : i + size] for i in range(0, len(names), size)):
             span = bundle[0] if len(bundle) == 1 else f"{bundle[0]}…{bundle[-1]}"
-            role = UNSEEN if len(bundle) == 1 else UNSEEN._replace(indirect=1)  # It cannot tell which column is wrong.
+            # A bundle's axis cannot tell which column is wrong.
+            role = UNSEEN if len(bundle) == 1 else UNSEEN._replace(indirect=1)
             axes.append(Axis(f"{span}|unseen", role, " or ".join(map(repr, bundle)), tuple(bundle)))
         for column, text in zip(self.rare[0].tolist(), self.texts, strict=True):
             axes.append(Axis(f"{names[column]}={text}", SHARE, f"{text!r} in {names[column]!r}", (names[column],)))

@@ -21,13 +21,13 @@ from .._scaling.scaler import Points, Scaler
 from .._scaling.split import HeldOut
 from .detector import CHANCE, Detector
 
-CODES = 2**24  # A mark is under this.
-_LOST = 5  # What is so many times too rare is as good as lost. A smaller shortfall is a matter of MMD².
-_UNMERGED = 2**20  # Codes that may wait to be merged: 16 MB.
+CODES = 2**24  # Every mark is less than this.
+_LOST = 5  # A value that is this many times too rare counts as lost. A smaller shortfall is left to MMD².
+_UNMERGED = 2**20  # The most codes to buffer before their counts are merged: 16 MB.
 
 
 def keys_of(marks: Tensor) -> Tensor:
-    """One number for each variable and code, from marks shaped (variables, rows)."""
+    """Returns a key for each mark that identifies both its variable and its code. `marks` is (variables, rows)."""
     return marks.long() + CODES * torch.arange(len(marks), device=marks.device)[:, None]
 
 
@@ -54,10 +54,10 @@ class _CodeCounter(Detector):
 
 
 def lost(real: Tensor, generated: Tensor, n: int, m: int, independence: float) -> Tensor:
-    """Which of these counts, among n real and m generated rows, are far too low, and by more than chance."""
+    """Returns True for each count that is far lower in m generated rows than in n real rows, and not by chance."""
     c, k = real.double() * independence, generated.double()
-    share = m / (m + n * independence)  # Of the rows with one code, were both sides alike.
-    # Chernoff's bound on the chance of so few is exp(−surprise).
+    share = m / (m + n * independence)  # The expected generated share of a code's rows, if both sides are alike.
+    # By Chernoff's bound, the probability of so few generated rows is at most exp(−surprise).
     surprise = torch.xlogy(k, k / ((c + k) * share)) + torch.xlogy(c, c / ((c + k) * (1 - share)))
     return (generated * _LOST * n <= real * m) & (surprise > math.log(len(real) / CHANCE))
 
@@ -66,22 +66,25 @@ def _shortfall(generated: int, share: float, m: int) -> str:
     return f"{generated:,} of {m:,} samples; expected about {share * m:,.0f}"
 
 
-_LABELS = "the labels"  # Their name among the variables.
-_FEW_VALUES = 12  # A column of numbers with no more distinct ones is a flag or a code.
-_MOST_COLUMNS = 128  # Each adds a value to every sample's projections. Those with the rarest levels are kept.
+_LABELS = "the labels"  # The name of the labels in the list of variables.
+_FEW_VALUES = 12  # A numeric column with at most this many distinct values is a flag or a code.
+_MOST_COLUMNS = 128  # Each column adds a mark to every sample. The columns with the rarest levels are kept.
 _LEAST_NAMED = 3  # A level with fewer real rows can never be called lost, so its text is not stored.
-# Under this share of the distinct values that are due, and far beyond chance, they are lost.
+# Values count as lost if under 70% of the expected distinct values occur, and the gap is at least 5 standard errors.
 _VARIETY, _SIGMAS = 0.7, 5
 
 
 @dataclass
 class LostCategories(Detector):
-    """How often each label, category and code occurs. Where single ones are too rare to miss, their number tells."""
+    """Counts each label, category and code, and reports those that the generator has lost.
+
+    Where single values are too rare to test, it compares the number of distinct values.
+    """
 
     stored_name = "levels"
-    columns: Tensor  # Places in a block's values,
-    factors: Tensor  # and what makes each a whole number. The labels, if there are any, come last.
-    names: list[str]
+    columns: Tensor  # Indices into a block's values.
+    factors: Tensor  # The factor that turns each column's values into whole numbers.
+    names: list[str]  # The labels, if there are any, come last.
     keys: Tensor
     counts: Tensor
     texts: dict[int, str]  # By key.
@@ -147,7 +150,7 @@ class LostCategories(Detector):
 
 
 def _discrete_columns(held_out: HeldOut) -> list[tuple[int, str, str]]:
-    """The place of each, its name in words, and for a column of texts its own name."""
+    """Returns each discrete column's index, its name in messages, and its schema name ("" unless it is a category)."""
     schema, values = held_out.reader.schema, held_out.rows.values[:2048].cpu()
     unused, kinds = set(schema.unused), (schema.kinds or {}).items()
     named = [(i, repr(name), name * (kind == "category")) for i, (name, kind) in enumerate(kinds) if name not in unused]
@@ -162,7 +165,7 @@ def _discrete_columns(held_out: HeldOut) -> list[tuple[int, str, str]]:
 
 
 def _label_name(code: int, held_out: HeldOut) -> str:
-    """A text's code is negative."""
+    """Returns a label's name from its mark. A text label has a negative code, which the mark holds modulo `CODES`."""
     text, number = label_names([code - CODES, code], held_out.reader.label_texts)
     return number if text.startswith("#") else text
 
@@ -186,21 +189,22 @@ def _missing(name: str, text: str, message: str, share: float) -> Finding:
 
 
 def _distinct(counts: Tensor, size: int) -> float:
-    """How many of the values with these counts turn up, on average, among `size` of the rows."""
+    """Returns the expected number of distinct values in `size` rows, drawn without replacement from these counts."""
     total = counts.sum().double()
     others = total - counts
     log_missed = (others + 1).lgamma() - (others - size + 1).clamp(min=0).lgamma()
     return float((1 - (log_missed - (total + 1).lgamma() + (total - size + 1).lgamma()).exp()).sum())
 
 
-_CELLS = 96  # One of them then holds about 1% of the data, which is forty samples of an evaluation.
-_LEAST_ROWS, _MOST_ROWS = 10, 3000  # For a cell, and in all: more would not move the centres.
+_CELLS = 96  # Each cell then holds about 1% of the data, which is forty samples of an evaluation.
+# The rows needed per cell, and the most rows to cluster. More would not move the centres.
+_LEAST_ROWS, _MOST_ROWS = 10, 3000
 _COMPONENTS = 16  # Later components are mostly noise.
 
 
 @dataclass
 class LostClusters(Detector):
-    """How many samples fall into each of many k-means cells."""
+    """Counts the samples in each of many small k-means cells, and reports the cells that the generator has lost."""
 
     stored_name = "modes"
     mean: Tensor

@@ -1,4 +1,4 @@
-"""Which detectors each kind of data gets, and the fitted set of them all."""
+"""The detectors that each kind of data gets, the fitted `DetectorSet`, and the `Projections` that it computes."""
 
 from __future__ import annotations
 
@@ -36,7 +36,7 @@ _SIGNALS = {DataKind.SERIES, DataKind.IMAGES}
 _WITH_COLUMNS = {DataKind.VECTORS, *_SIGNALS}  # A flat series or image may have columns beside it.
 
 DEFAULT: list[type[Detector]] = [Principal, Labels, Condition, ExtraAxes, Constraints]
-# Detectors share one random generator. A new one goes last, where its draws change no other detector's.
+# Detectors share one random generator. Add a new detector last, so that it does not change the others' draws.
 THOROUGH: list[tuple[type[Detector], set[DataKind]]] = [
     (ScaledPrincipal, _ANY),
     (Regions, _ANY),
@@ -66,11 +66,11 @@ _BY_STORED_NAME = {detector.stored_name: detector for detector, _ in THOROUGH}
 
 @dataclass
 class Projections(Rowwise):
-    """All that is kept of generated samples. Each field has the samples along its last dimension."""
+    """The axis values and marks of generated samples. Each field has the samples along its last dimension."""
 
     row_dim = -1
     values: Tensor  # (axes, rows)
-    marks: Tensor | None = None  # (marks, rows): those of the counted checks.
+    marks: Tensor | None = None  # (marks, rows): the marks of the counted checks.
 
     def stacked(self) -> Tensor:
         """All fields as one tensor, which is how they are stored and sent to other ranks."""
@@ -122,7 +122,7 @@ class DetectorSet:
 
     @functools.cached_property
     def axes(self) -> list[Axis]:
-        """Every axis. A name that is taken gets an underscore. Extra axes choose first, and then a table's columns."""
+        """All axes. A duplicate name gets an underscore. Extra axes keep their names first, then a table's columns."""
         axes, taken = [axis for detector in self.detectors for axis in detector.axes], set()
         for i in sorted(range(len(axes)), key=lambda i: (axes[i].role.aspect != "custom", not axes[i].given)):
             while axes[i].name in taken:
@@ -156,7 +156,7 @@ class DetectorSet:
         return Projections(like[:, :0], like.new_zeros(count, 0) if count else None)
 
     def explain(self, wanted: Sequence[int], values: Tensor, some: Block | None) -> dict[int, Finding]:
-        """The detectors' own explanations for the `wanted` axes, by index. `some` are among the generated samples."""
+        """Returns the detectors' explanations for the `wanted` axes, by index. `some` holds a few generated samples."""
         local = self.on(values.device)
         asked = [
             (detector, rows)
@@ -204,6 +204,6 @@ class DetectorSet:
 
 
 def _with_rows(detectors: Sequence[Detector], counts: list[int]) -> list[tuple[Detector, slice]]:
-    """The detectors whose count is not zero, each with its rows in a tensor that stacks theirs."""
+    """Returns each detector with a nonzero count, and its slice of rows in the stacked output of all detectors."""
     ends = itertools.accumulate(counts)
     return [(d, slice(end - count, end)) for d, count, end in zip(detectors, counts, ends, strict=True) if count]

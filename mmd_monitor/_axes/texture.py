@@ -1,6 +1,7 @@
-"""Texture: what a series or an image is like wherever one looks.
+"""Axes for the texture of series and images (statistics that ignore position), and for lags between channels.
 
-A fault with a random phase or position has no direction, so components miss it, and it is too small for distances.
+A fault with a random phase or position has no fixed direction, so principal components miss it. It is also too small to
+change distances.
 """
 
 from __future__ import annotations
@@ -20,17 +21,20 @@ from .._scaling.split import HeldOut
 from .detector import Axis, Detector, Reading, Role, Spectra
 
 _MOST_LAGS, _IMAGE_LAGS = 5, 3  # Longer lags see shapes, which the components see too.
-_BANDS, _IMAGE_BANDS = 16, 6  # A faint tone is diluted by the width of its band. An image averages over its lines.
-_MOST_BUNDLES = 8  # More channels share their axes, which bounds the number of those.
-_MOST_DIRECTIONS = 3  # A video's.
-_LINE_VALUES = 2**11  # So many values in each channel show an image's texture, so larger ones give only some lines.
-_FIT_VALUES = 2**22  # They put the real means within a few percent, in a fraction of a second.
-_SMALL_STEP = 0.2  # A step under this share of the usual one is flat, so that noise which nobody sees does not count.
-_LEAST_POWER = 1e-3  # Nor does power under this share of the steps' own.
+# Frequency bands for a series and for an image. A wide band dilutes a faint tone. An image averages over its lines.
+_BANDS, _IMAGE_BANDS = 16, 6
+_MOST_BUNDLES = 8  # With more channels than this, bundles of channels share axes, which limits the number of axes.
+_MOST_DIRECTIONS = 3  # A video has three directions.
+# This many values per channel show an image's texture, so only some lines of a larger image are used.
+_LINE_VALUES = 2**11
+_FIT_VALUES = 2**22  # This many values estimate the real means to within a few percent, in a fraction of a second.
+_SMALL_STEP = 0.2  # A step under this share of the usual step counts as flat, so that invisible noise is ignored.
+_LEAST_POWER = 1e-3  # Power under this share of the mean square step is ignored for the same reason.
 _TONE, _TONE_SIGMAS = 1.2, 6  # A frequency is named if it stands out by this factor, and by more than chance.
-_TONE_WIDTH = 3  # Under the window, a tone has died away this many frequencies from its peak.
-_PEAK, _MOVED = 5, 0.05  # A resonance stands so far above the median power, and a smaller move would not print.
-_LOG_SPREAD = 1.3  # That of the logarithm of a periodogram's value.
+_TONE_WIDTH = 3  # With the Hann window, a tone has died away this many frequency bins from its peak.
+# A resonance has over 5 times the median power. A move of under 5% would not show in the message's digits.
+_PEAK, _MOVED = 5, 0.05
+_LOG_SPREAD = 1.3  # The standard deviation of the logarithm of a periodogram value.
 
 
 def _role(other: str, higher: Reading | None = None, lower: Reading | None = None) -> Role:
@@ -67,7 +71,7 @@ COLOUR = _role("The spectrum has the wrong shape{}.")
 
 
 class _Measures(NamedTuple):
-    """Of each sample and channel. Each field is shaped (rows, channels, …), with lags or frequencies last."""
+    """Texture statistics per sample and channel. Each field is (rows, channels, …), with lags or frequencies last."""
 
     steps: Tensor
     skew: Tensor
@@ -78,18 +82,20 @@ class _Measures(NamedTuple):
 
 @dataclass
 class Texture(Detector):
-    """Statistics of the steps at a few lags, and of the periodogram over the real one, along one direction."""
+    """Axes along one direction for the steps at a few lags, and for the periodogram relative to the real one."""
 
     stored_name = "texture"
     lines: Tensor  # (channels, lines, length): indices into the scaled values. A series has one line.
-    direction: str  # In words, for an image.
+    direction: str  # For an image, the direction in words, such as "vertically". It is empty for a series.
     lags: list[int]
     usual_steps: Tensor  # (channels, lags): the real mean square step.
-    memory: Tensor  # (channels, 1, 1): how much of a value the one before predicts.
+    memory: Tensor  # (channels, 1, 1): the lag-1 autocorrelation.
     spectrum: Tensor  # (channels, frequencies): the real mean periodogram.
-    usual_logs: Tensor  # The same shape: the real mean logarithm of the periodogram over that,
-    fitted_rows: int  # and of how many rows.
-    skew_weights: Tensor  # (channels, lags): they add up what real samples have, and so are the first to miss it.
+    usual_logs: Tensor  # (channels, frequencies): the real mean of log(periodogram / `spectrum`).
+    fitted_rows: int  # The number of rows behind those means.
+    # (channels, lags): these weights add up the pattern that real samples have, so the sum is the first to show its
+    # loss.
+    skew_weights: Tensor
     burst_weights: Tensor
 
     @classmethod
@@ -150,7 +156,7 @@ class Texture(Detector):
         return self._spectra(self._power(_centred(points.scaled, self.lines)).cpu())
 
     def explain(self, values: Tensor, points: Points | None) -> dict[str, Finding]:
-        """A tone or a moved resonance sets off many axes, and is the cause of them all."""
+        """Looks for a new tone or a moved resonance. Either one moves many axes, and is reported as their cause."""
         power = None if points is None else self._power(_centred(points.scaled, self.lines)).cpu()
         cause = None if power is None else self._moved_resonance(power) or self._tone(power)
         return {axis.name: cause for axis in self.axes if cause and axis.role not in (SKEW, DIRECTION)}
@@ -164,7 +170,8 @@ class Texture(Detector):
 
     def _moved_resonance(self, power: Tensor) -> Finding | None:
         frequencies, real, generated, unit, channel = self._spectra(power)
-        was, now = (float(frequencies @ each**4 / (each**4).sum()) for each in (real, generated))  # Their peaks.
+        # The peak frequencies.
+        was, now = (float(frequencies @ each**4 / (each**4).sum()) for each in (real, generated))
         is_resonance = real.argmax() >= _TONE_WIDTH and real.max() > _PEAK * real.median()
         is_as_high = abs(math.log(generated.max() / real.max())) < math.log(2)
         if not (is_resonance and is_as_high and abs(now - was) > max(_MOVED * was, float(frequencies[0]) / 2)):
@@ -174,7 +181,7 @@ class Texture(Detector):
         return Finding("texture", (channel,) if channel else (), message)
 
     def _tone(self, power: Tensor) -> Finding | None:
-        """A frequency that has gained power, and more than those on both sides of it have."""
+        """Returns a finding if one frequency has gained clearly more power than those on both sides of it."""
         # Logarithms keep a few loud samples from deciding.
         gain = (power / self.spectrum.cpu()).log_().mean(0) - self.usual_logs.cpu()
         beside = pad(gain, (_TONE_WIDTH, _TONE_WIDTH), mode="reflect")
@@ -202,7 +209,7 @@ class Texture(Detector):
         return _Measures(steps, skew, spikes, self._bursts(x), self._power(x))
 
     def _bursts(self, x: Tensor) -> Tensor:
-        """How far the size of the surprises in one stretch goes with that in the next, for stretches of each lag."""
+        """Returns, for each lag, how prediction error sizes correlate between adjacent windows of that length."""
         size = (x[..., 1:] - self.memory * x[..., :-1]).abs_()
         size = size.sub_(size.mean(3, keepdim=True))
         variance = size.square().mean((2, 3)) + _SMALL_STEP**4 * self.usual_steps[:, 0]
@@ -229,7 +236,7 @@ class Texture(Detector):
 
     @property
     def _bundles(self) -> list[tuple[str, str, tuple[str, ...]]]:
-        """For each bundle of channels that shares axes: the prefix of their names, its place in words, and its channels."""
+        """For each bundle of channels: the prefix of its axis names, its phrase in messages, and its channels."""
         channels = len(self.lines)
         if channels == 1 or self.direction:
             return [("", "", ())]
@@ -250,7 +257,7 @@ def _lines(grid: Tensor, dim: int) -> Tensor:
 
 
 def _lags(length: int, direction: str) -> list[int]:
-    """Powers of two up to a quarter of the length. Of many, every second one is taken beyond the first few."""
+    """Returns powers of two up to a quarter of the length. Images keep the first few, and long series skip some."""
     lags = [2**i for i in range((length // 4).bit_length())]
     if direction:
         return lags[:_IMAGE_LAGS]
@@ -258,15 +265,15 @@ def _lags(length: int, direction: str) -> list[int]:
 
 
 def _centred(scaled: Tensor, lines: Tensor) -> Tensor:
-    """(rows, channels, lines, length), each line about its own mean."""
+    """Returns the values shaped (rows, channels, lines, length), with each line's mean subtracted."""
     x = scaled.index_select(1, lines.view(-1)).view(len(scaled), *lines.shape)
     return x.sub_(x.mean(3, keepdim=True))
 
 
 def _matched(measures: Tensor) -> Tensor:
-    """Weights for (rows, channels, lags) under which their real mean stands out most from zero.
+    """Returns (channels, lags) weights under which the real mean of `measures` stands out most from zero.
 
-    Where there is no plain mean, all count a little, so that a generator which makes one up still shows.
+    A measure whose mean is not clearly nonzero gets a small weight, so a generator that adds such a mean still shows.
     """
     mean, spread = measures.mean(0), measures.std(0).clamp(min=1e-3)
     plain = mean.abs() > 3 * spread / math.sqrt(len(measures))
@@ -274,10 +281,10 @@ def _matched(measures: Tensor) -> Tensor:
     return weights / (weights * spread).norm(dim=1, keepdim=True)
 
 
-_STRETCH = 32  # A channel's partner is sought among so many neighbours, which keeps the cost linear.
-_DELAY_VALUES = 2**21  # They put a correlation within 0.01 on all but the widest samples.
-_SIGMAS = 6  # Of thousands of pairs and lags, none gets so far by chance.
-_MOST_DELAY_AXES = 12  # More pairs share their axes, which bounds the number of those.
+_STRETCH = 32  # A channel's partner is chosen within a block of this many channels, which keeps the cost linear.
+_DELAY_VALUES = 2**21  # This many values estimate a correlation to within 0.01, except for the widest samples.
+_SIGMAS = 6  # Among thousands of pairs and lags, none reaches this many standard errors by chance.
+_MOST_DELAY_AXES = 12  # With more pairs than this, bundles of pairs share axes, which limits the number of axes.
 
 DELAY = Role(
     "texture",
@@ -290,12 +297,12 @@ LEAD = Role("texture", ("dependence", "The lag between {} is wrong."), topic="la
 
 @dataclass
 class Delays(Detector):
-    """Each channel's correlation with its closest partner at their real lag, and which way that peak leans."""
+    """Axes for each channel's correlation with its most related channel at the real lag, and that peak's asymmetry."""
 
     stored_name = "delays"
     steps: Tensor  # (channels, length): indices into the scaled values.
-    memory: Tensor  # (channels, 1): how much of a value the one before predicts.
-    pairs: list[list[int]]  # A channel, its partner, the steps by which that comes later, and the correlation's sign.
+    memory: Tensor  # (channels, 1): the lag-1 autocorrelation.
+    pairs: list[list[int]]  # Each is a channel, its partner, the partner's delay in steps, and the correlation's sign.
 
     @classmethod
     def fit(cls, held_out: HeldOut) -> list[Detector]:
@@ -337,7 +344,7 @@ class Delays(Detector):
 
 
 def _surprises(scaled: Tensor, steps: Tensor, memory: Tensor) -> Tensor:
-    """(rows, channels, length − 1), each of length one: what the value before does not predict."""
+    """Returns the errors of predicting each value from the one before, as (rows, channels, length − 1) unit vectors."""
     x = scaled[:, steps]
     x = x[..., 1:] - memory * x[..., :-1]
     x = x - x.mean(2, keepdim=True)

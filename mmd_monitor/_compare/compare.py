@@ -1,4 +1,4 @@
-"""From generated samples to their projections, and from those to a report."""
+"""Projects generated samples onto the axes, builds a report from the projections, and adds the critic's result."""
 
 from __future__ import annotations
 
@@ -35,7 +35,7 @@ _ROUNDING = 1e-6  # On a constant axis, rounding alone can give an MMD² up to t
 def compare_all(
     reference: Reference, generated: Any, preview: PreviewSamples | None = None
 ) -> tuple[Projections, Report]:
-    """One comparison outside a training run. There, NaN in the samples is an error."""
+    """Runs one comparison outside a training run, where NaN in the samples is an error."""
     is_checked = reference._checks.due()
     if preview is None and (is_checked or reference._settings.thorough):
         preview = PreviewSamples()
@@ -68,7 +68,10 @@ def project(
 def project_all(
     reference: Reference, generated: Any, preview: PreviewSamples | None = None, expected: int = 0
 ) -> Projections:
-    """Projects data of any form. Data without a length may be endless, so it has a limit of `expected` or more."""
+    """Projects data in any supported format.
+
+    Data without a length may be endless, so it raises an error beyond a limit, which is at least `expected` samples.
+    """
     reader = reference._reader
     if reader.is_block(generated):  # None of the user's code runs, so the random generators need no saving.
         return _project(reference, reader.as_block(generated), preview)
@@ -99,7 +102,7 @@ def _project(reference: Reference, block: Block, preview: PreviewSamples | None)
 
 
 def join(reference: Reference, parts: list[Projections]) -> Projections:
-    """The result stays on the generated samples' device, since a move to the CPU would wait for that device."""
+    """Concatenates projections on the generated samples' device, since a move to the CPU would wait for it."""
     return Projections.join(parts) if parts else reference._detectors.no_projections(reference._index.values)
 
 
@@ -168,7 +171,10 @@ def without_critic(report: Report, why: str) -> Report:
 def with_critic(
     report: Report, reference: Reference, generated: list[Block], seed: int, start: list[Tensor]
 ) -> tuple[Report, list[Tensor]]:
-    """The report with `critic` and what that relied on, or else with why there is none, and the critic's weights."""
+    """Returns the report with the critic's result, and the critic's weights.
+
+    `critic_note` says what the critic relied on, or why there is no critic.
+    """
     if reference._retained is None:
         return without_critic(report, "the stored reference holds no real rows for it"), start
     if min(len(reference._retained.rows), sum(map(len, generated))) < LEAST_ROWS:
@@ -181,11 +187,11 @@ def with_critic(
         estimate, reliance, subjects, weights = train_critic(
             scaler, reference._retained.grid, reference._retained.rows, rows, seed, start
         )
-    except (RuntimeError, MemoryError) as error:  # The axes' verdict stands without it.
+    except (RuntimeError, MemoryError) as error:  # The axes' verdict holds without the critic.
         return without_critic(report, f"its training failed with {type(error).__name__}: {error}"), start
     findings = report.findings
     if estimate.lower() > (
         report.upper if any(finding.axes for finding in findings) else 0
-    ):  # It sees more than they do.
+    ):  # The critic sees more than the axes do.
         findings = (Finding("other", subjects, f"A critic tells the samples from real ones by {reliance}."), *findings)
     return dataclasses.replace(report, critic=estimate, critic_note=reliance, findings=findings), weights

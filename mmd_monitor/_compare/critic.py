@@ -1,4 +1,4 @@
-"""A network that is trained on the spot to tell generated from real samples. It sees faults that no axis names."""
+"""The critic: a small network, trained to tell generated from real samples. It finds faults that no axis covers."""
 
 from __future__ import annotations
 
@@ -21,15 +21,17 @@ from .._estimate.index import build_index
 from .._reading.schema import Block
 from .._scaling.scaler import Points, Scaler, condition_scales, scaled_condition
 
-_WIDTHS = (128, 64)  # Enough for a parity of six bits.
-_TRAINING_STEPS, _BATCH, _RATE = 800, 128, 0.015  # A batch has so many rows of each side. It takes about a second.
-_LOOK = 50  # Steps between two looks at the rows that are kept back, which pick the weights.
-_SPARSITY = 6e-4  # A pull on the first layer. Without it, a rule among a few of many columns takes ten times the rows.
-_MOMENTUM, _SCALE_MOMENTUM = 0.9, 0.99  # Adam's, with a short memory for so few steps.
+_WIDTHS = (128, 64)  # The hidden layers. They are wide enough to learn the parity of six bits.
+# A batch has this many rows from each side. Training takes about a second.
+_TRAINING_STEPS, _BATCH, _RATE = 800, 128, 0.015
+_LOOK = 50  # Training steps between two validations, which select the best weights.
+# The L1 penalty on the first layer. Without it, a rule among a few of many columns needs ten times as many rows.
+_SPARSITY = 6e-4
+_MOMENTUM, _SCALE_MOMENTUM = 0.9, 0.99  # Adam's β₁ and β₂. The memory is short because there are few steps.
 
 
 class Network:
-    """All its weights are one tensor, on the CPU."""
+    """A multilayer perceptron whose weights are all in one flat tensor on the CPU."""
 
     def __init__(self, inputs: int, generator: torch.Generator) -> None:
         first, second = _WIDTHS
@@ -38,13 +40,13 @@ class Network:
         self.weights = torch.cat([part.view(-1) * (i < 3) / math.sqrt(len(part)) for i, part in enumerate(draws)])
 
     def __call__(self, rows: Tensor) -> Tensor:
-        """Higher for what looks generated."""
+        """Returns a score for each row, which is higher if the row looks generated."""
         parts = self.weights.split([math.prod(shape) for shape in self._shapes])
         first, second, last, first_bias, second_bias = map(Tensor.view, parts, self._shapes)
         return torch.addmm(second_bias, torch.addmm(first_bias, rows, first).relu(), second).relu() @ last
 
     def train(self, draw: Callable[[int], tuple[Tensor, Tensor]], separation: Callable[[], float]) -> float:
-        """Keeps the weights with the highest `separation`, and returns that. `draw` gives real and generated rows."""
+        """Trains, keeps the best weights, and returns their `separation`. `draw` gives real and generated rows."""
         best, kept = separation(), self.weights
         mean, square = torch.zeros_like(kept), torch.zeros_like(kept)
         for step in range(1, _TRAINING_STEPS + 1):
@@ -70,23 +72,23 @@ class Network:
         return gradient
 
 
-_STEPS, _SIDE = 5, 3  # A patch of a series and of an image. In a larger one, a rule is harder to find.
-_LEAST_STEPS = 12  # A shorter sample is seen well enough whole.
-_MOST_CHANNELS, _MOST_PATCHES = 32, 64  # They bound the cost on any sample. Both are taken evenly.
-_CLASSES = 32  # More share their inputs.
-_CONDITION_VALUES = 1024  # As many as a sample gives at most.
-_MOST_NAMED = 256  # Each part that could be named costs one pass of the network.
+_STEPS, _SIDE = 5, 3  # The patch size for a series and for an image. A rule is harder to find in a larger patch.
+_LEAST_STEPS = 12  # A shorter sample needs no patches, since the view of the whole sample is enough.
+_MOST_CHANNELS, _MOST_PATCHES = 32, 64  # These limit the cost for any sample. Channels and patches are evenly spaced.
+_CLASSES = 32  # The width of the one-hot label. With more classes, several share an input.
+_CONDITION_VALUES = 1024  # The most inputs from the condition, which equals the most inputs from a sample.
+_MOST_NAMED = 256  # The most columns to test for reliance. Each one costs a pass of the network.
 
 
 class View(NamedTuple):
     inputs: Callable[[Points], Tensor]  # Shaped (rows, patches, values).
-    parts: dict[str, Tensor]  # The values that each column or channel gives.
-    words: str  # What it looks at.
+    parts: dict[str, Tensor]  # The indices of the inputs that come from each column or channel.
+    words: str  # What messages call this view.
 
 
 def views_of(scaler: Scaler, real: Points, grid: Tensor | None) -> list[View]:
     d = real.scaled.shape[1]
-    # An order can hide from the test for one, and looking for it in vain costs only time.
+    # The test for ordered values can miss an order, so try patches on any array. If there is none, only time is lost.
     grid = torch.arange(d, device="cpu")[None] if grid is None and real.cells is None else grid
     return [_whole(scaler, real), *([] if grid is None else _patches(grid))]
 
@@ -141,37 +143,42 @@ def _evenly(count: int, most: int) -> Tensor:
     return torch.linspace(0, count - 1, min(count, most), dtype=torch.float64, device="cpu").round().long()
 
 
-LEAST_ROWS = 40  # On each side. A tenth of them picks the weights, and a variance takes four.
-_KEPT_BACK, _TRAINED = 0.1, 0.5  # The share of rows that picks the weights, and that with those which train them.
-_MOST_KEPT_BACK = 1024  # More would only slow each look.
-_FEW_PATTERNS = 512  # Among fewer distinct rows, a critic has to meet those again that it has learned from.
-_GRAIN = 2**20  # So many draws are possible: far more than there are rows.
-_RIDGE = 1e-3  # Whitening magnifies no detail that is under 3% of a spread.
-_RELIED, _MOST_RELIED = 0.25, 6  # A part counts if losing it costs this share of what losing the best one does.
+LEAST_ROWS = 40  # The fewest rows on each side. A tenth of them select the weights, and a variance needs four rows.
+# The first 10% of the rows are for validation, those up to 50% are for training, and the rest are scored.
+_KEPT_BACK, _TRAINED = 0.1, 0.5
+_MOST_KEPT_BACK = 1024  # More validation rows would only slow each validation.
+_FEW_PATTERNS = 512  # With fewer distinct rows, the critic must be scored on rows that equal those it is trained on.
+_GRAIN = 2**20  # The number of possible draws, which is far more than the number of rows.
+_RIDGE = 1e-3  # Keeps whitening from magnifying detail under 3% of a spread.
+# A part is named if shuffling it costs over a quarter of what shuffling the most important part costs. If more than 6
+# parts qualify, none is named.
+_RELIED, _MOST_RELIED = 0.25, 6
 
 
 class Critique(NamedTuple):
     estimate: Estimate
-    reliance: str  # What it tells the two sides apart by, in words,
-    subjects: tuple[str, ...]  # and the columns or channels among that.
-    weights: list[Tensor]  # For each view.
+    reliance: str  # What the critic uses to tell the two sides apart, in words.
+    subjects: tuple[str, ...]  # The columns or channels that `reliance` names.
+    weights: list[Tensor]  # The network's weights for each view.
 
 
 class _Parts(NamedTuple):
-    """One side's inputs."""
+    """The real or the generated inputs, split into validation, training and scored rows."""
 
     kept_back: Tensor
     trained: Tensor
     scored: Tensor
-    groups: Tensor | None  # Of the scored rows.
+    groups: Tensor | None  # The groups of the scored rows.
 
 
 def train_critic(
     scaler: Scaler, grid: Tensor | None, real: Block, generated: Block, seed: int, start: list[Tensor]
 ) -> Critique:
-    """All is on the CPU. The critic is frozen before it sees the scored halves, so MMD² and V̂ stay unbiased.
+    """Trains one critic per view on the CPU, and returns the result of the best one.
 
-    `start` is empty, or has the weights of an earlier critic with this seed, which has scored the same real rows.
+    The critic is frozen before it sees the scored half of each side, so MMD² and V̂ stay unbiased.
+
+    `start` is empty, or holds the weights of an earlier critic with the same seed, and so the same scored real rows.
     """
     with torch.inference_mode(False), torch.no_grad():
         generator, sides = private_generator(seed), [scaler(block.clone()) for block in (real, generated)]
@@ -183,10 +190,10 @@ def train_critic(
 
 
 def _draws(sides: list[Points], generator: torch.Generator) -> list[Tensor]:
-    """A number in [0, 1) for each row, which decides its use.
+    """Returns a number in [0, 1) for each row, which assigns it to validation, training or scoring.
 
-    The rows of a group get the same one. So do equal rows, and those with one condition: else a sampler that draws
-    from a fixed pool could be learned by heart.
+    The rows of a group get the same number. So do equal rows, and rows with the same condition. Otherwise the critic
+    could memorise a sampler that draws from a fixed pool.
     """
     real, generated = sides
     if real.block.groups is not None:
@@ -236,7 +243,7 @@ class _Critic:
         return build_index(x, self._real.groups, bandwidths).compare(y)[0]
 
     def reliance(self, generator: torch.Generator) -> tuple[str, tuple[str, ...]]:
-        """The parts of a sample without which it does worst, in words and by their names."""
+        """Returns the parts of a sample whose shuffling hurts the critic most, as a phrase and as a tuple of names."""
         sides, losses = (self._real.kept_back, self._generated.kept_back), {}
         for name, places in self._view.parts.items():
             pooled = torch.cat(sides)
@@ -268,10 +275,10 @@ def _divided(inputs: Tensor, draws: Tensor, groups: Tensor | None) -> _Parts:
 
 
 def _whitening(rows: Tensor) -> tuple[Tensor, Tensor]:
-    """The symmetric one, which keeps each input closest to itself."""
+    """Returns the mean and the symmetric (ZCA) whitening matrix, which changes each input the least."""
     rows = rows[:: len(rows) // 2**14 + 1].double()
     centred = rows - rows.mean(0)
     values, vectors = torch.linalg.eigh(centred.T @ centred / len(rows))
-    # Few rows for so many inputs leave directions that only seem empty.
+    # With few rows per input, some directions only seem to have no variance, so the ridge is larger.
     ridge = _RIDGE + values.mean() * min(rows.shape[1] / len(rows), 1.0)
     return rows.mean(0).float(), (vectors * (values.clamp(min=0) + ridge).rsqrt() @ vectors.T).float()

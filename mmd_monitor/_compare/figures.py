@@ -40,7 +40,7 @@ except ImportError as error:
 
 REAL, GENERATED = "#0072b2", "#d55e00"
 _COLOURS = [REAL, "#e69f00", "#009e73", "#cc79a7", "#56b4e9", GENERATED, "#7b3294", "#8c564b"]
-_NAMED = 8  # There are as many colours.
+_NAMED = 8  # The most axes that the legend names, one for each colour.
 
 
 def plot_bands(
@@ -66,7 +66,7 @@ def plot_bands(
 
 
 def _draw_bands(ax: Axes, steps: np.ndarray, bands: dict[str, np.ndarray], aspects: dict[str, str]) -> None:
-    """Axes can be many, so all but the user's own and the worst share one quiet colour and one entry in the legend."""
+    """Draws each axis's band. Of many axes, all but the user's and the worst share one grey band and legend entry."""
     slices = [name for name in bands if name.startswith("slice")]
     if len(bands) - len(slices) > _NAMED:
         by_bound = sorted(
@@ -111,10 +111,11 @@ def _mark_events(ax: Axes, steps: np.ndarray, broken: np.ndarray, best: Report |
 
 
 def _scale_around_zero(ax: Axes, bands: np.ndarray, epsilon: float) -> None:
-    """A logarithmic axis that turns linear near zero, where the lower bounds go negative."""
+    """Sets a logarithmic y scale that turns linear near zero, where the lower bounds go negative."""
     if np.isnan(bands).all():
         return
-    smallest = np.nanmin([*bands[..., 2].max(0), epsilon])  # The best worst bound, or ε.
+    # The lowest of the steps' worst upper bounds, or ε if that is lower.
+    smallest = np.nanmin([*bands[..., 2].max(0), epsilon])
     linear = 10.0 ** math.floor(math.log10(max(smallest, 1e-8) / 2))
     ax.set_yscale("symlog", linthresh=linear, linscale=0.5)
     top = np.nanmax([np.nanmax(bands), epsilon, linear])
@@ -122,7 +123,7 @@ def _scale_around_zero(ax: Axes, bands: np.ndarray, epsilon: float) -> None:
 
 
 def as_text(text: str, longest: int = 40) -> str:
-    """Keeps matplotlib from reading a name as a formula, or as one to leave out of the legend."""
+    """Shortens and escapes a name, so that matplotlib neither reads it as a formula nor omits it from the legend."""
     text = " ".join(text.split())
     text = text if len(text) <= longest else f"{text[: longest - 1]}…"
     return " " * text.startswith("_") + text.replace("$", r"\$")
@@ -136,10 +137,11 @@ def pixels(figure: Figure) -> np.ndarray:
 
 
 _BINS, _GRID = 60, 241  # As fine as a panel of 360 pixels can show.
-_ALL_AXES, _SOME_AXES = 12, 4  # Beyond the first number, panels get too small, and only the most telling are drawn.
-_SAMPLES = 8  # So many fit side by side.
-_WITNESSES = 2000  # Samples on each side rank those shown well enough, at a cost that is their product.
-_LEAST_CURVE = 8  # Fewer values than this make no picture.
+_ALL_AXES, _SOME_AXES = 12, 4  # With over 12 axes the panels get too small, so only the 4 most informative are drawn.
+_SAMPLES = 8  # This many samples fit side by side.
+# This many samples per side rank the preview samples well enough. The cost is the product of the two counts.
+_WITNESSES = 2000
+_LEAST_CURVE = 8  # A sample with fewer values is not worth drawing.
 
 
 def plot_diagnostics(reference: Reference, projections: Projections, preview: PreviewSamples, report: Report) -> Figure:
@@ -222,10 +224,14 @@ def _draw_spectra(ax: Axes, spectra: Spectra) -> None:
 def _strips(
     reference: Reference, values: Tensor, preview: PreviewSamples, report: Report
 ) -> list[tuple[str, np.ndarray, str]]:
-    """The kept real samples with the fewest generated ones around, and the generated ones furthest from real ones."""
+    """Returns the rows of samples to draw, each as (title, samples, colour).
+
+    One has the real preview samples with the fewest generated samples nearby. The other has the generated samples that
+    lie furthest from the retained rows.
+    """
     real, generated = reference._preview.contents(), preview.contents()
     if generated is None or _samples(generated)[0].numel() < _LEAST_CURVE or reference._reader.schema.is_table:
-        return []  # A table's row makes no picture either.
+        return []  # A table's row cannot be drawn either.
 
     def first(kept: Block, scores: Tensor) -> np.ndarray:
         return _samples(kept).cpu()[scores.argsort(descending=True)[:_SAMPLES]].float().numpy()
@@ -244,7 +250,7 @@ def _strips(
 
 
 def _missed(reference: Reference, real: Block, values: Tensor, report: Report) -> Tensor:
-    """How much further each of these is from the generated samples than from the others, on the worst axes."""
+    """Returns each real sample's distance to generated samples, divided by that to real ones, on the worst axes."""
     by_bound = sorted(range(len(reference.axes)), key=lambda i: -report.axes[reference.axes[i]].upper())
     spanning = [i for i in by_bound if reference._detectors.axes[i].role in (COMPONENT, VALUE)][: 2 * _ALL_AXES]
     values = values[:, :: values.shape[1] // _WITNESSES + 1].cpu().double()
@@ -263,7 +269,7 @@ def _samples(kept: Block) -> Tensor:
 
 
 def _draw_samples(figure: Any, samples: np.ndarray, colour: str, like: np.ndarray, kind: str | None) -> None:
-    """As images or curves, on the scale of the samples `like`."""
+    """Draws the samples as images or curves. Images use the value range of the samples `like`."""
     low, high = float(like.min()), float(like.max())
     images = None if kind == "series" else _as_images(samples, like, is_known=kind == "images")
     for i, ax in enumerate(figure.subplots(1, len(samples), sharey=True, squeeze=False).flat):
@@ -278,7 +284,10 @@ def _draw_samples(figure: Any, samples: np.ndarray, colour: str, like: np.ndarra
 
 
 def _as_images(samples: np.ndarray, like: np.ndarray, is_known: bool) -> np.ndarray | None:
-    """Shaped (n, height, width) or (n, height, width, 3), or None for series. `is_known` says that they are images."""
+    """Returns the samples as (n, height, width) or (n, height, width, 3), or None if they are not images.
+
+    `is_known` is True if the user said that they are images.
+    """
     shape = [size for size in samples.shape[1:] if size != 1]
     samples = samples.reshape(len(samples), *shape)
     if len(shape) == 1:
@@ -294,7 +303,7 @@ def _as_images(samples: np.ndarray, like: np.ndarray, is_known: bool) -> np.ndar
 
 
 def witness_function(x: Tensor, y: Tensor, points: Tensor, bandwidth: float) -> tuple[Tensor, Tensor]:
-    """mean k(y, t) − mean k(x, t) at each point t, and its standard error."""
+    """Returns the witness function mean k(y, t) − mean k(x, t) at each point t, and its standard error."""
 
     def moments(values: Tensor) -> tuple[Tensor, Tensor]:
         first, second = torch.zeros_like(points), torch.zeros_like(points)
@@ -309,7 +318,7 @@ def witness_function(x: Tensor, y: Tensor, points: Tensor, bandwidth: float) -> 
 
 
 def _view(x: np.ndarray, y: np.ndarray, bandwidth: float) -> tuple[float, float]:
-    """The bulk of both samples, but never so wide that the real one shrinks to a line."""
+    """Returns plot limits that cover most of both samples, but are never so wide that the real one becomes a line."""
     (low, high), (left, right) = np.quantile(x, [0.002, 0.998]), np.quantile(y, [0.002, 0.998])
     width = max(high - low, bandwidth)
     low, high = max(min(low, left), low - 4 * width), min(max(high, right), high + 4 * width)

@@ -1,4 +1,4 @@
-"""From the axes that differ and the counted checks to a few findings, with the most likely cause first."""
+"""Merges the axes that differ and the counted checks into a few findings, with the most likely cause first."""
 
 from __future__ import annotations
 
@@ -15,15 +15,17 @@ from .._axes.detector import Axis
 from .._estimate import Estimate
 from .._report import Finding
 
-_FEW_VALUES = 2**13  # Up to here one call of `std_mean` is fastest. Beyond, it is slow for each value.
+# Up to this many values, one call of `std_mean` is fastest. For more, its cost per value is too high.
+_FEW_VALUES = 2**13
 _REPEATS_SEEN = 512  # Comparing this many samples with the first batch rules out chance.
 # A fault in one column moves the joint axes too, and they can rise a few times as high as the column's own axis.
 _DISCOUNT = 4
-# On one of many axes, the band may lie above zero by chance, most often for a rare flag. A finding also needs an MMD² of
-# this many times its noise without a difference. That is about four standard errors of a difference in means.
+# On one of many axes, the band may lie above zero by chance, most often for a rare flag. So a finding also needs an
+# MMD² of this many times the noise that the axis has when both sides are alike. That is about four standard errors of a
+# difference in means.
 _CLEAR = 10
-# Where classes of digits are missing, texture moves about as much as the components do. Noise and blur move it over five
-# times as much. So below this ratio, a difference in texture is taken for a side effect.
+# When classes of digits are missing, the texture axes move about as much as the components. Noise and blur move them
+# over five times as much. So below this ratio, a difference in texture counts as a side effect.
 _TEXTURE_RATIO = 2
 
 
@@ -36,7 +38,7 @@ class Moments(NamedTuple):
 
 
 def moments_of(values: Tensor, batch_size: int = 0) -> Moments:
-    """For `values` shaped (axes, rows). This waits for the device once."""
+    """Returns the moments of `values`, shaped (axes, rows). This waits for the device once."""
     if values.numel() <= _FEW_VALUES:
         spread, mean = torch.std_mean(values, 1, correction=0)
     else:
@@ -47,7 +49,7 @@ def moments_of(values: Tensor, batch_size: int = 0) -> Moments:
         return Moments(means, spreads, False)
     count = max(min(values.shape[1], _REPEATS_SEEN) // batch_size, 2)
     batches = values[:, : count * batch_size].unflatten(1, (count, batch_size))
-    # A collapsed generator's equal samples are another matter.
+    # If all samples are equal, the generator has collapsed. That does not count as a repeated batch.
     same = (batches == batches[:, :1]).all() & (batches[:, 0] != batches[:, 0, :1]).any()
     means, spreads, repeats = torch.stack([mean, spread, same.to(values.dtype).expand_as(mean)]).tolist()
     return Moments(means, spreads, bool(repeats[0]))
@@ -60,7 +62,7 @@ class Evidence(NamedTuple):
         strength: An axis's unweighted MMD², or zero if that may be chance. For a check, a figure on the same scale.
         indirect: See `Role.indirect`.
         topic: Evidence with one topic makes one finding.
-        clarity: How much its message says. Within a topic, the largest strength × clarity gives the message.
+        clarity: How specific the message is. Within a topic, the largest strength × clarity gives the message.
     """
 
     finding: Finding
@@ -90,7 +92,7 @@ def read_axis(axis: Axis, estimate: Estimate, shift: float, ratio: float, explan
 
 
 def shift_and_ratio(i: int, real: Moments, generated: Moments, bandwidth: float) -> tuple[float, float]:
-    """On axis `i`: the difference of the means in real standard deviations, and the ratio of the deviations."""
+    """Returns the shift of the mean on axis `i` in real standard deviations, and the ratio of the two spreads."""
     unit = real.spreads[i] or bandwidth / 10  # Where all real values are equal, any difference is a large one.
     shift, ratio = (generated.means[i] - real.means[i]) / unit, generated.spreads[i] / unit
     return shift, ratio if real.spreads[i] else 1 + ratio
@@ -166,12 +168,12 @@ def _explains(cause: Evidence, other: Evidence) -> bool:
         return False
     if cause.finding.kind == "missing":
         return True
-    # A wrong column empties some clusters. But they stay a finding while they could be the cause of its MMD².
+    # A wrong column empties some clusters. But lost clusters stay a finding if they could explain the column's MMD².
     return cause.aspect == "marginal" and cause.strength > 2 * (other.finding.share or 0.0) ** 2
 
 
 def _joined(members: list[Evidence]) -> Evidence:
-    """The first of them, with the axes of all. It is `counted` if any of them is."""
+    """Returns the first member with the axes of all members. Its finding is `counted` if any member's is."""
     first = members[0]
     if len(members) == 1:
         return first

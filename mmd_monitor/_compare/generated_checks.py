@@ -1,4 +1,4 @@
-"""Warnings about generated samples that show a mistake in the set-up, and not a weak generator."""
+"""Warnings about generated samples that point to a mistake in the set-up, rather than to a weak generator."""
 
 from __future__ import annotations
 
@@ -98,7 +98,7 @@ class GeneratedDataChecks:
 
 
 def shared_cycle(real: Tensor, generated: Tensor) -> float | None:
-    """The period of a cycle that both have, at one phase in all real samples and at any in the generated ones."""
+    """Returns the period of a shared cycle whose phase is fixed in real samples but not in generated ones, or None."""
     if real.shape[1:] != generated.shape[1:] or real.ndim not in (2, 3) or min(len(real), len(generated)) < 32:
         return None
     dim = max(range(1, real.ndim), key=real.shape.__getitem__)
@@ -113,7 +113,7 @@ def shared_cycle(real: Tensor, generated: Tensor) -> float | None:
 
 
 def _cycle(spectra: Tensor, at: int) -> tuple[float, float, float]:
-    """At one channel and frequency: the amplitude, the share of the channel's power, and how far the phases agree."""
+    """Returns the amplitude, the share of the channel's power and the phase agreement at one channel and frequency."""
     channel = spectra.reshape(len(spectra), -1, spectra.shape[-1])[:, at // spectra.shape[-1]]
     own = channel[:, at % spectra.shape[-1]]
     share = own.abs().square() / channel.abs().square().sum(1).clamp(min=1e-300)
@@ -121,7 +121,7 @@ def _cycle(spectra: Tensor, at: int) -> tuple[float, float, float]:
 
 
 def share_a_context(real: Tensor, generated: Tensor) -> bool:
-    """Whether many generated rows start or end exactly as a real one does, and go on otherwise. Both are flat."""
+    """Whether many generated rows equal a real row at one end but not at the other. Both inputs are (rows, values)."""
     if real.shape[1] < 2 * _PIECE or len(real) < _LEAST_ROWS:
         return False
     weights = standard_normal(private_generator(0), _PIECE)
@@ -138,14 +138,17 @@ def share_a_context(real: Tensor, generated: Tensor) -> bool:
 
 
 def usual_range(low: float, high: float) -> tuple[int, int] | None:
-    """The range of pixels that real values from `low` to `high` keep to, if any."""
+    """Returns the standard pixel range that real values from `low` to `high` match, or None."""
     if low >= 0:
         return (0, 1) if 0.6 < high <= 1 else (0, 255) if 200 < high <= 255 else None
     return (-1, 1) if -1 <= low < -0.6 and 0.6 < high <= 1 else None
 
 
 def filled_range(generated: Tensor) -> tuple[tuple[int, int] | None, float, float]:
-    """The usual range that they fill, and their ends. An untrained generator neither fills one nor keeps to one."""
+    """Returns the standard pixel range that the samples fill (or None), their minimum and their maximum.
+
+    An untrained generator neither fills such a range nor stays within one.
+    """
     values = generated.flatten().float()
     least, most, edge = torch.stack([*values.aminmax(), (values.abs() > 0.8).float().mean()]).tolist()
     if 0 <= least <= most <= 1 and most > 0.4 and (generated[0].numel() >= 16 or edge > 0.01):

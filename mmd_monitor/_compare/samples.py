@@ -1,4 +1,4 @@
-"""A few samples that are kept beside their projections, so that a figure can show them."""
+"""Samples that are kept beside their projections: a few preview samples, and a larger subset for the critic."""
 
 from __future__ import annotations
 
@@ -9,13 +9,13 @@ import torch
 from .._common.tensors import private_generator
 from .._reading.schema import Block
 
-_MOST_ROWS, _LEAST_ROWS = 384, 16  # A strip shows the eight most telling of them.
+_MOST_ROWS, _LEAST_ROWS = 384, 16  # Limits on the preview samples. A figure shows the eight most informative of them.
 _MOST_VALUES = 2**22  # 16 MB, for large samples.
-_CRITIC_ROWS, _CRITIC_VALUES = 16_384, 2**25  # As many as the critic has real ones: up to 128 MB.
+_CRITIC_ROWS, _CRITIC_VALUES = 16_384, 2**25  # As many rows as the critic has real rows, in up to 128 MB.
 
 
 class PreviewSamples:
-    """Keeps evenly spaced rows of however many it is shown, on their device. It is never stored."""
+    """Keeps a limited number of evenly spaced rows from all that are added, on their device. It is never saved."""
 
     def __init__(self) -> None:
         self._kept: list[Block] = []
@@ -23,7 +23,7 @@ class PreviewSamples:
         self._sample_shape = torch.Size()
 
     def add(self, block: Block, shape: tuple[int, ...]) -> None:
-        """`shape` is that of the features, which stand in for samples that are no longer known."""
+        """Adds a block. If the block has no samples, its features are kept instead, reshaped to `shape`."""
         samples = block.values.reshape(-1, *shape) if block.samples is None else block.samples
         if self._kept and samples.shape[1:] != self._sample_shape:
             return  # `features` may take samples of many sizes.
@@ -44,7 +44,7 @@ class PreviewSamples:
 
 
 class CriticSamples(PreviewSamples):
-    """It also keeps a large, random part of the rows on the CPU, for the critic."""
+    """Preview samples, plus a large random subset of the rows on the CPU for the critic."""
 
     def __init__(self) -> None:
         super().__init__()

@@ -207,3 +207,10 @@ def test_kind_replaces_the_guess_and_json_has_the_findings(compare):
     assert found["readings"][expected["worst"]] in [finding["message"] for finding in expected["findings"]]
     assert "saved without --kind series" in compare("real.pt", "generated.npy", "--kind", "series", status=2)
     assert "--kind 'images' needs" in compare("real.npy", "generated.npy", "--kind", "images", status=2)
+
+
+def test_a_missing_matplotlib_is_named_before_any_data_is_read(compare, monkeypatch, tmp_path):
+    (tmp_path / "damaged.npy").write_text("no array")
+    monkeypatch.delitem(sys.modules, "mmd_monitor._compare.figures", raising=False)
+    monkeypatch.setitem(sys.modules, "matplotlib.axes", None)
+    assert "pip install matplotlib" in compare("damaged.npy", "damaged.npy", "--plot", "best.png", status=2)

@@ -82,7 +82,7 @@ class LearnedConstraints(Detector):
         m, counts = marks.shape[1], marks.sum(1, dtype=torch.float64).tolist()
         # If both sides had one distribution, a row that breaks a rule would be generated with probability m / (m + n).
         least = max(math.log(CHANCE / self.tried) / math.log(m / (m + self.witnesses)), _LEAST_SHARE * m)
-        variables = {rule: self._variables(rule) for rule, count in enumerate(counts) if count >= least}
+        variables = {rule: self._variables_of(rule) for rule, count in enumerate(counts) if count >= least}
         findings, reported = [], torch.zeros(len(self.names), m if variables else 0, dtype=torch.bool, device="cpu")
         for rule in sorted(variables, key=lambda rule: (len(variables[rule]), -counts[rule])):
             own, broken = variables[rule], marks[rule] > 0
@@ -92,20 +92,20 @@ class LearnedConstraints(Detector):
                 findings.append(self._finding(rule, counts[rule] / m))
         return findings
 
-    def _variables(self, rule: int) -> list[int]:
+    def _variables_of(self, rule: int) -> list[int]:
         """The one or two variables that a rule is about. For an order, the one that is too low comes first."""
         if rule >= len(self.ordered):
             return [int(self.whole[rule - len(self.ordered)])]
         return [variable for variable in self.ordered[rule].tolist()[::-1] if variable != _ZERO]
 
     def _finding(self, rule: int, share: float) -> Finding:
-        names = [self.names[variable] for variable in self._variables(rule)]
+        names = [self.names[variable] for variable in self._variables_of(rule)]
         if rule >= len(self.ordered):
             breach = "not a whole number"
         elif len(names) == 1:
             breach = "negative" if self.ordered[rule, 0] == _ZERO else "positive"
         else:
-            breach = f"{'before' if self.times[self._variables(rule)[0]] else 'under'} {names[1]}"
+            breach = f"{'before' if self.times[self._variables_of(rule)[0]] else 'under'} {names[1]}"
         subjects = tuple(unquoted(name) for name in names if name not in _UNNAMED)
         words = names[0].capitalize() if names[0] in _UNNAMED else names[0]
         message = f"{words} is {breach} in {share:.1%} of the samples, and in no real one."
@@ -175,8 +175,8 @@ def _propose(variables: _Variables, rows: Block) -> LearnedConstraints:
     for a, b in _ordered_pairs(x[:, some], possible, spread):
         rules.append((a, b, float(unseen[a] + _ROUNDING * size[a] * ~times[a])))
 
-    counted = (spread < _COARSE) | (places.shape[1] == 1)
-    whole = amounts & counted & (size < _LARGEST_WHOLE) & ~(x.frac().abs() > 0).any(2).any(0)
+    are_counts = (spread < _COARSE) | (places.shape[1] == 1)
+    whole = amounts & are_counts & (size < _LARGEST_WHOLE) & ~(x.frac().abs() > 0).any(2).any(0)
     ordered, slack = indices([end for rule in rules for end in rule[:2]]), x.new_tensor([rule[2] for rule in rules])
     fields = (ordered.view(-1, 2), slack[:, None], whole.nonzero()[:, 0], len(rules) + int(whole.sum()))
     return LearnedConstraints(places, variables.names, variables.times, *fields).to(rows.values.device)

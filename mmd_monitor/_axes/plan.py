@@ -87,7 +87,7 @@ class DetectorSet:
         self.scaler, self.detectors = scaler, detectors
         self._with_axes = _with_rows(detectors, [len(detector.axes) for detector in detectors])
         self._with_marks = _with_rows(detectors, [detector.mark_count for detector in detectors])
-        self._copies: dict[torch.device, DetectorSet] = {}
+        self._on_device: dict[torch.device, DetectorSet] = {}
 
     @classmethod
     def fit(cls, held_out: HeldOut) -> DetectorSet:
@@ -132,9 +132,9 @@ class DetectorSet:
 
     def on(self, device: torch.device) -> DetectorSet:
         """A copy whose tensors are on this device."""
-        if device not in self._copies:
-            self._copies[device] = DetectorSet.from_state(self.state(device))
-        return self._copies[device]
+        if device not in self._on_device:
+            self._on_device[device] = DetectorSet.from_state(self.state(device))
+        return self._on_device[device]
 
     def project(self, block: Block) -> Projections:
         local = self.on(block.values.device)

@@ -10,7 +10,7 @@ from collections.abc import Sequence
 
 from .. import __version__
 
-_FORMS = ".npy, .npz, .pt, .csv, .tsv or .parquet file, or a folder of images"
+_FILE_TYPES = ".npy, .npz, .pt, .csv, .tsv or .parquet file, or a folder of images"
 
 
 def positive_number(text: str) -> float:
@@ -29,8 +29,8 @@ def _parser() -> argparse.ArgumentParser:
         epilog="The exit status is 0, or 1 if a bound is not under --epsilon, or 2 on bad input.",
     )
     add = compare.add_argument
-    add("real", metavar="REAL", help=f"a {_FORMS}, or a saved reference")
-    add("generated", metavar="GENERATED", nargs="+", help="the same, but for a reference")
+    add("real", metavar="REAL", help=f"a {_FILE_TYPES}, or a saved reference")
+    add("generated", metavar="GENERATED", nargs="+", help="the same, except a saved reference")
     add("--epsilon", type=positive_number, metavar="E", help="the tolerance for the bound, such as 0.01")
     add("--json", action="store_true", help="print only a list, with one object for each generated path")
     add("--plot", metavar="FILE", help="write the diagnostic figure of the best one, as .png, .pdf or .svg")

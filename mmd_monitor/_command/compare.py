@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import importlib
 import json
 import os
 from argparse import Namespace
@@ -54,7 +55,7 @@ def _check_paths(options: Namespace) -> None:
         if not options.plot.lower().endswith(_FIGURES):
             raise BadInput(f"{options.plot}: a figure's name must end in one of {', '.join(_FIGURES)}.")
         with about(options.plot):
-            pass
+            importlib.import_module(".._compare.figures", __package__)  # This fails now if matplotlib is missing.
 
 
 def _reference(options: Namespace) -> Reference:

@@ -24,7 +24,7 @@ from .._scaling.scaler import Points, Scaler, condition_scales, scaled_condition
 _WIDTHS = (128, 64)  # The hidden layers. They are wide enough to learn the parity of six bits.
 # A batch has this many rows from each side. Training takes about a second.
 _TRAINING_STEPS, _BATCH, _RATE = 800, 128, 0.015
-_LOOK = 50  # Training steps between two validations, which select the best weights.
+_VALIDATION_INTERVAL = 50  # Training steps between two validations, which select the best weights.
 # The L1 penalty on the first layer. Without it, a rule among a few of many columns needs ten times as many rows.
 _SPARSITY = 6e-4
 _MOMENTUM, _SCALE_MOMENTUM = 0.9, 0.99  # Adam's β₁ and β₂. The memory is short because there are few steps.
@@ -55,7 +55,7 @@ class Network:
             square.lerp_(gradient.square_(), 1 - _SCALE_MOMENTUM)
             scale = (square / (1 - _SCALE_MOMENTUM**step)).sqrt_().add_(1e-8)
             self.weights = self.weights.addcdiv(mean, scale, value=-_RATE / (1 - _MOMENTUM**step))
-            if step % _LOOK == 0 and (found := separation()) > best:
+            if step % _VALIDATION_INTERVAL == 0 and (found := separation()) > best:
                 best, kept = found, self.weights
         self.weights = kept
         return best
@@ -145,8 +145,8 @@ def _evenly(count: int, most: int) -> Tensor:
 
 LEAST_ROWS = 40  # The fewest rows on each side. A tenth of them select the weights, and a variance needs four rows.
 # The first 10% of the rows are for validation, those up to 50% are for training, and the rest are scored.
-_KEPT_BACK, _TRAINED = 0.1, 0.5
-_MOST_KEPT_BACK = 1024  # More validation rows would only slow each validation.
+_VALIDATED, _TRAINED = 0.1, 0.5
+_MOST_VALIDATED = 1024  # More validation rows would only slow each validation.
 _FEW_PATTERNS = 512  # With fewer distinct rows, the critic must be scored on rows that equal those it is trained on.
 _GRAIN = 2**20  # The number of possible draws, which is far more than the number of rows.
 _RIDGE = 1e-3  # Keeps whitening from magnifying detail under 3% of a spread.
@@ -165,7 +165,7 @@ class Critique(NamedTuple):
 class _Parts(NamedTuple):
     """The real or the generated inputs, split into validation, training and scored rows."""
 
-    kept_back: Tensor
+    validation: Tensor
     trained: Tensor
     scored: Tensor
     groups: Tensor | None  # The groups of the scored rows.
@@ -232,11 +232,11 @@ class _Critic:
             return x, y
 
         self.separation = self.network.train(
-            draw, lambda: self._separation(self._real.kept_back, self._generated.kept_back)
+            draw, lambda: self._separation(self._real.validation, self._generated.validation)
         )
 
     def estimate(self) -> Estimate:
-        known = self._scores(torch.cat([self._real.kept_back, self._generated.kept_back]))
+        known = self._scores(torch.cat([self._real.validation, self._generated.validation]))
         centre, spread = known.mean(), known.std().clamp(min=1e-6)
         bandwidths = quick_bandwidths((known - centre)[None] / spread)
         x, y = ((self._scores(side.scored) - centre)[None] / spread for side in (self._real, self._generated))
@@ -244,7 +244,7 @@ class _Critic:
 
     def reliance(self, generator: torch.Generator) -> tuple[str, tuple[str, ...]]:
         """Returns the parts of a sample whose shuffling hurts the critic most, as a phrase and as a tuple of names."""
-        sides, losses = (self._real.kept_back, self._generated.kept_back), {}
+        sides, losses = (self._real.validation, self._generated.validation), {}
         for name, places in self._view.parts.items():
             pooled = torch.cat(sides)
             pooled[..., places] = pooled[..., places][torch.randperm(len(pooled), generator=generator, device="cpu")]
@@ -268,10 +268,10 @@ class _Critic:
 
 def _divided(inputs: Tensor, draws: Tensor, groups: Tensor | None) -> _Parts:
     draws, order = draws.sort(stable=True)
-    ends = torch.searchsorted(draws, draws.new_tensor([_KEPT_BACK, _TRAINED])).tolist()
-    most = _MOST_KEPT_BACK if inputs.shape[1] == 1 else _MOST_KEPT_BACK // 4
-    kept_back, trained, scored = inputs[order].tensor_split([min(max(min(ends[0], ends[1] // 2), 2), most), ends[1]])
-    return _Parts(kept_back, trained, scored, None if groups is None else groups[order[ends[1] :]])
+    ends = torch.searchsorted(draws, draws.new_tensor([_VALIDATED, _TRAINED])).tolist()
+    most = _MOST_VALIDATED if inputs.shape[1] == 1 else _MOST_VALIDATED // 4
+    validation, trained, scored = inputs[order].tensor_split([min(max(min(ends[0], ends[1] // 2), 2), most), ends[1]])
+    return _Parts(validation, trained, scored, None if groups is None else groups[order[ends[1] :]])
 
 
 def _whitening(rows: Tensor) -> tuple[Tensor, Tensor]:

@@ -67,7 +67,7 @@ def plot_bands(
 
 def _draw_bands(ax: Axes, steps: np.ndarray, bands: dict[str, np.ndarray], aspects: dict[str, str]) -> None:
     """Draws each axis's band. Of many axes, all but the user's and the worst share one grey band and legend entry."""
-    slices = [name for name in bands if name.startswith("slice")]
+    slices = [name for name in bands if name.startswith("slice") and aspects[name] == "coverage"]
     if len(bands) - len(slices) > _NAMED:
         by_bound = sorted(
             bands, key=lambda name: (aspects[name] != "custom", -np.nan_to_num(bands[name][-5:, 2]).mean())

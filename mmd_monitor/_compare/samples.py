@@ -11,7 +11,8 @@ from .._reading.schema import Block
 
 _MOST_ROWS, _LEAST_ROWS = 384, 16  # Limits on the preview samples. A figure shows the eight most informative of them.
 _MOST_VALUES = 2**22  # 16 MB, for large samples.
-_CRITIC_ROWS, _CRITIC_VALUES = 16_384, 2**25  # As many rows as the critic has real rows, in up to 128 MB.
+CRITIC_ROWS = 16_384  # A critic gets at most this many rows of each side, since it learns hardly more from more.
+_CRITIC_VALUES = 2**25  # Wide samples give it fewer rows, which take 128 MB.
 
 
 class PreviewSamples:
@@ -54,7 +55,7 @@ class CriticSamples(PreviewSamples):
     def add(self, block: Block, shape: tuple[int, ...]) -> None:
         super().add(block, shape)
         self._blocks.append(self._thinned(block.bare(), self._share).to("cpu", copy=True))
-        if sum(map(len, self._blocks)) > max(min(_CRITIC_ROWS, _CRITIC_VALUES // block.width), _MOST_ROWS):
+        if sum(map(len, self._blocks)) > max(min(CRITIC_ROWS, _CRITIC_VALUES // block.width), _MOST_ROWS):
             self._blocks, self._share = [self._thinned(Block.join(self._blocks), 0.5)], self._share / 2
 
     def blocks(self) -> list[Block]:

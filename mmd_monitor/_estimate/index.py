@@ -16,7 +16,7 @@ from . import Estimate, from_sums, weighted, with_groups
 from .scan import OwnSums, decay, inclusive_sums, keep_heap, rate_of, running_sums, scan_sums, side_sums
 from .sorting import RADIX_LENGTH, GridSearch, sort_rows
 
-_GROUP_POINTS = 2**17  # Points indexed at a time: short axes together, long ones singly, to stay in the cache.
+_JOINT_POINTS = 2**17  # Points indexed at a time: short axes together, long ones singly, to stay in the cache.
 _CACHED_POINTS = 2**17  # Up to this many points, a look-up's temporaries fit a CPU's last-level cache.
 _PART_AXES = 128  # The number of axes looked up at a time, which bounds the memory.
 # Up to this many points, a look-up's buffers are kept: making their views takes a tenth of its time, and keeping them
@@ -101,10 +101,10 @@ class _Gaps:
         self._signed_rate = torch.stack([-self._rate, self._rate])
         # A gap's eight numbers share a cache line, so that a look-up costs one miss.
         self._gaps = self._rate.new_empty(axes, n + 1, 4, 2).permute(2, 3, 0, 1)
-        self._spare: dict[torch.Size, _Terms] = {}
+        self._buffers: dict[torch.Size, _Terms] = {}
         self._by_axis = self._gaps.unbind(2)
-        group = max(_GROUP_POINTS // n, 1)
-        parts = (slice(i, i + group) for i in range(0, axes, group))
+        together = max(_JOINT_POINTS // n, 1)
+        parts = (slice(i, i + together) for i in range(0, axes, together))
         self._own = torch.cat([self._tabulate(values[part].double(), part) for part in parts]).tolist()
 
     def _tabulate(self, x: Tensor, axes: slice) -> Tensor:
@@ -120,7 +120,7 @@ class _Gaps:
     def look_up(self, y: Tensor) -> list[list[float]]:
         """The twelve kernel sums on each axis, for sorted y."""
         rank, y = self._ranks(y), y.double()
-        terms = self._spare.pop(y.shape, None) or _Terms(y)  # Popped, so that no other thread can use it.
+        terms = self._buffers.pop(y.shape, None) or _Terms(y)  # Popped, so that no other thread can use it.
         self._read(rank, terms.sides)
         factor = decay(terms.places.sub_(y), self._signed_rate)
         terms.sums.mul_(factor)
@@ -140,7 +140,7 @@ class _Gaps:
         torch.sub(a, r, out=from_a).mul_(after)
         torch.add(b, r, out=from_b).mul_(before)
         totals = zip(*terms.all.sum(-1).tolist(), strict=True)
-        self._spare = {y.shape: terms} if y.is_cpu and y.numel() <= _KEPT_POINTS else {}
+        self._buffers = {y.shape: terms} if y.is_cpu and y.numel() <= _KEPT_POINTS else {}
         return list(map(_arranged, self._own, totals))
 
     def _read(self, rank: Tensor, into: Tensor) -> None:

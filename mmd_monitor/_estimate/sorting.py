@@ -88,13 +88,13 @@ def _pieces(x: Tensor, y: Tensor) -> Iterator[tuple[list[Tensor], list[Tensor]]]
         yield [x], [y]
         return
 
-    def group(run: Tensor) -> tuple[Tensor, list[int]]:
+    def together(run: Tensor) -> tuple[Tensor, list[int]]:
         levels = run.to(dtype).clamp(low, high).sub_(low).mul_(255 / (high - low)).byte()
         levels, order = levels.sort()
         starts = torch.searchsorted(levels, torch.arange(256, dtype=torch.uint8, device="cpu"))
         return run.index_select(0, order), [*starts.tolist(), len(run)]
 
-    xs, ys = ([group(run) for run in sample.split(_PIECE)] for sample in (x, y))
+    xs, ys = ([together(run) for run in sample.split(_PIECE)] for sample in (x, y))
     below = [sum(counts) for counts in zip(*(starts for _, starts in xs + ys), strict=True)]
     cuts = [0, *(level for level in range(1, 256) if below[level] // _PIECE > below[level - 1] // _PIECE), 256]
     for a, b in itertools.pairwise(cuts):
@@ -133,7 +133,7 @@ def _padded(keys: Tensor) -> Tensor:
 _FEW_HALVINGS, _MOST_HALVINGS = 3, 5
 _FINER = 2  # Grid cells per point when there is a single row. The finer grid saves one search step.
 _SEARCHED_VALUES = 2048  # Up to this many values, one `searchsorted` costs less than the calls of the search steps.
-_GROUP_POINTS = 2**17  # Short axes are gridded together up to this many points, which stay in the cache.
+_GRID_POINTS = 2**17  # Short axes are gridded together up to this many points, which stay in the cache.
 
 
 class GridSearch:
@@ -166,8 +166,8 @@ class GridSearch:
         self._last = self._first[:, 0] + n
 
         starts, self._halvings = self._first.new_empty(axes, width - n + cell_count), 0
-        for i in range(0, axes, group := max(_GROUP_POINTS // n, 1)):
-            rows = slice(i, i + group)
+        for i in range(0, axes, together := max(_GRID_POINTS // n, 1)):
+            rows = slice(i, i + together)
             cells = _cells(points[rows], self._low[rows], self._high[rows], self._scale[rows]).long()
             counts = cells.new_zeros(len(cells), starts.shape[1]).scatter_add_(
                 1, cells, cells.new_ones(()).expand_as(cells)

@@ -51,7 +51,7 @@ class Judge:
         return [*(size for i in doublings if (size := _FIRST_SIZE << i) < whole), whole]
 
     def whole(self, history: History, report: Report, has_critic: bool = False) -> Decision:
-        judged = [*self._counted(history.reports), report] if self._counts(report) else []
+        judged = [*self._seen_by_rules(history.reports), report] if self._is_past_warmup(report) else []
         if judged and not has_critic and self._auto is not None and self._auto.wants_critic(judged):
             return Decision(report, wants_critic=True)
         met = next((rule.epsilon for rule in thresholds(self._rules) if judged and rule(judged)), None)
@@ -69,18 +69,18 @@ class Judge:
             plain = self.ranking.is_settled(report, history.best_value, precision)
         if not (plain or math.isinf(worst.mmd2)):
             return None
-        if any(plateau.is_near(self._counted(history.reports)) for plateau in self._plateaus):
+        if any(plateau.is_near(self._seen_by_rules(history.reports)) for plateau in self._plateaus):
             return None
         decision = self.whole(history, report)
         return None if decision.reason else decision
 
-    def _counted(self, history: Sequence[Report]) -> list[Report]:
+    def _seen_by_rules(self, history: Sequence[Report]) -> list[Report]:
         """Returns the reports after the warmup. The cache assumes one history, which only grows."""
-        self._past_warmup += filter(self._counts, history[self._read :])
+        self._past_warmup += filter(self._is_past_warmup, history[self._read :])
         self._read = len(history)
         return self._past_warmup
 
-    def _counts(self, report: Report) -> bool:
+    def _is_past_warmup(self, report: Report) -> bool:
         return (report.step or 0) >= self._options.warmup
 
 

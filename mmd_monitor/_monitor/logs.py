@@ -161,7 +161,7 @@ class Failures:
         self._once.warn(message, OutputWarning, topic)
 
 
-class Function(Output):
+class LogFunction(Output):
     """Calls `log(scalars, step=step)`, adapting names and steps for loggers that would silently drop them."""
 
     def __init__(self, log: Callable[..., object], tag: str) -> None:

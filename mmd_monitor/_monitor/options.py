@@ -17,7 +17,7 @@ from .._reference.options import ReferenceOptions, check_options
 from .._reference.reference import Reference
 from .._rules import Rule, ThresholdRule, describe
 from ..warnings import LowVarianceWarning, NoiseFloorWarning
-from .logs import Console, Function, Output
+from .logs import Console, LogFunction, Output
 from .peers import Peers
 from .ranking import BestBy, check_best_by
 from .tensorboard import TensorBoardLog, check_writer
@@ -61,7 +61,7 @@ class Options:
         """Returns the console output, plus the outputs for `writer` and `log` if they are set."""
         outputs: list[Output] = [Console(self.tag)]
         outputs += [] if self.writer is None else [TensorBoardLog(self.writer, self.tag)]
-        outputs += [] if self.log is None else [Function(self.log, self.tag)]
+        outputs += [] if self.log is None else [LogFunction(self.log, self.tag)]
         return outputs
 
     def deciding(self) -> dict[str, Any]:

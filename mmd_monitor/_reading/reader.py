@@ -324,10 +324,10 @@ class Reader:
                 f"shape {known}. Generate samples of the same shape as the real ones."
             )
         wanted = ", ".join(["n", *map(str, known)]) if known else "n,"
-        listed = " If real is a list of single samples, stack it." if shape[1:] == known else ""
+        advice = " If real is a list of single samples, stack it." if shape[1:] == known else ""
         return (
             f"{side} samples have shape {shape}, but real samples have shape {known}. "
-            f"Generate batches of shape ({wanted}), or pass features= to bring both to one shape.{listed}"
+            f"Generate batches of shape ({wanted}), or pass features= to bring both to one shape.{advice}"
         )
 
 

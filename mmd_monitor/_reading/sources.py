@@ -25,7 +25,7 @@ def _is(data: Any, name: str) -> bool:
     return any(kind.__name__ == name and kind.__module__.startswith("datasets.") for kind in type(data).__mro__)
 
 
-def without_format(data: Any, key: Key) -> Any:
+def plain_hugging_face(data: Any, key: Key) -> Any:
     """Prepares a Hugging Face `Dataset` for reading, and returns any other data unchanged.
 
     A dataset of several scalar columns becomes an Arrow table. Any other gets a format whose rows can be collated.
@@ -38,7 +38,7 @@ def without_format(data: Any, key: Key) -> Any:
     return data.with_format(None) if data.format["type"] in ("pandas", "arrow", "polars") else data
 
 
-def stream_source(data: Any, reader: Reader, name: Side) -> Source | None:
+def hugging_face_stream(data: Any, reader: Reader, name: Side) -> Source | None:
     """Opens a Hugging Face `IterableDataset` on which `batch()` was called. Returns None for other data.
 
     Such a dataset yields batches instead of rows, and only its private attributes show that.
@@ -95,7 +95,7 @@ def _batch_source(data: Any, reader: Reader, name: Side) -> Source | None:
 
 
 # Each function returns None for data that it does not handle. Data that none handles is an iterable of batches.
-_FORMS: tuple[Callable[[Any, Reader, Side], Source | None], ...] = (stream_source, loader_source, _batch_source)
+_OPENERS: tuple[Callable[[Any, Reader, Side], Source | None], ...] = (hugging_face_stream, loader_source, _batch_source)
 
 
 def batches_of(data: Any, reader: Reader, name: Side) -> Iterable[Any]:
@@ -104,9 +104,9 @@ def batches_of(data: Any, reader: Reader, name: Side) -> Iterable[Any]:
 
 
 def source_of(data: Any, reader: Reader, name: Side) -> Source:
-    data = without_format(data, reader.access.key)
-    for form in _FORMS:
-        if (source := form(data, reader, name)) is not None:
+    data = plain_hugging_face(data, reader.access.key)
+    for opener in _OPENERS:
+        if (source := opener(data, reader, name)) is not None:
             return source
     if isinstance(data, str | bytes | os.PathLike) or not isinstance(data, Iterable):
         raise TypeError(

@@ -28,9 +28,9 @@ def null_draws(index: KernelIndex) -> list[list[Estimate]]:
     """For each axis, estimates between pairs of small samples, both drawn from the real values."""
     # The worst of many axes varies little from draw to draw, so fewer draws are enough.
     generator, count = private_generator(0), min(max(_ALL_DRAWS // len(index.values), _LEAST_DRAWS) | 1, _DRAWS)
-    draws, group = [], max(_DRAWS // count, 1)
-    for start in range(0, len(index.values), group):
-        axes = slice(start, start + group)
+    draws, together = [], max(_DRAWS // count, 1)
+    for start in range(0, len(index.values), together):
+        axes = slice(start, start + together)
         values = index.values[axes]
         picks = random_indices(generator, values.shape[1], len(values), 2 * count * _DRAW_SIZE).to(values.device)
         x, y = values.gather(1, picks).view(-1, 2, count, _DRAW_SIZE).transpose(0, 1).flatten(1, 2)

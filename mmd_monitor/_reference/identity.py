@@ -85,11 +85,11 @@ def _changed_axes(saved: Reference, current: Reference) -> list[str]:
 
 def reads_alike(first: Reference, second: Reference) -> bool:
     """Whether the real rows of one reference can be used in place of the other's."""
-    forms = [(schema.kinds, schema.unused, schema.shape) for schema in (first._reader.schema, second._reader.schema)]
+    layouts = [(schema.kinds, schema.unused, schema.shape) for schema in (first._reader.schema, second._reader.schema)]
     return (
         _function_names(first) == _function_names(second)
         and first._settings == second._settings
-        and forms[0] == forms[1]
+        and layouts[0] == layouts[1]
         and same_data(identity_of(first), identity_of(second))
     )
 

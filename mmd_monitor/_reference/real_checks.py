@@ -40,6 +40,7 @@ _FEW_GROUPS = 50  # With fewer groups the noise floor is over 0.03, so a shift o
 _ALIKE = 0.3  # Neighbouring rows with a rank correlation above this are not independent.
 _FEWEST_GROUPS = 20  # Fewer runs of similar rows are more likely the classes of a sorted data set.
 _UNORDERED = 0.25  # Neighbouring tokens correlate by less than this. Pixels, sound and counts correlate by more.
+_LEAST_VOCABULARY = 20  # Fewer distinct integers are more likely the levels of a scale.
 _LEAST_TOKENS, _LEAST_POINTS = 8, 32  # A shorter sequence or a smaller point cloud shows no pattern.
 _LEAST_WINDOW, _LEAST_DISTINCT = 6, 20  # Fewer steps, or fewer rows, can be equal by chance.
 _OVERLAP_STEPS = 16  # This many successive values are never equal by chance.
@@ -315,7 +316,7 @@ def are_token_ids(samples: Tensor) -> bool:
     ids, places, counts = samples[:, :512].long().unique(return_inverse=True, return_counts=True)
     words = places != counts.argmax()  # The commonest may be padding.
     pairs = words[:, 1:] & words[:, :-1]
-    if len(ids) < _FEWEST_GROUPS or (ids < 0).sum() > 1 or pairs.double().mean() < 0.1:
+    if len(ids) < _LEAST_VOCABULARY or (ids < 0).sum() > 1 or pairs.double().mean() < 0.1:
         return False
     first, second = places[:, :-1][pairs], places[:, 1:][pairs]
     ranks = _ranks(places.view(-1)).view(places.shape)
@@ -329,7 +330,7 @@ def are_token_ids(samples: Tensor) -> bool:
 
 def _is_rough(counts: Tensor) -> bool:
     """Whether the commonest values have far rarer ones on both sides. Amounts have a smooth histogram."""
-    top, at = counts[1:-1].topk(_FEWEST_GROUPS - 2)
+    top, at = counts[1:-1].topk(_LEAST_VOCABULARY - 2)
     return bool(top.median() >= 30 and (torch.maximum(counts[at], counts[at + 2]) / top).median() < 0.5)
 
 

@@ -24,7 +24,7 @@ from .._common.tensors import fast_mode, float64_device, private_generator
 from .._compare.compare import compare_all
 from .._compare.findings import moments_of
 from .._compare.generated_checks import GeneratedDataChecks
-from .._compare.samples import PreviewSamples
+from .._compare.samples import CRITIC_ROWS, PreviewSamples
 from .._estimate import Estimate
 from .._estimate.index import KernelIndex, build_index
 from .._reading.batches import Key
@@ -44,8 +44,6 @@ from .real_checks import RealDataChecks
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-_CRITIC_ROWS = 16_384  # The critic's real rows. Against one evaluation's samples, more would hardly help it.
 
 
 class Reference:
@@ -148,7 +146,7 @@ class Reference:
         bandwidths, weights = detectors.fit_kernels(held_out)
         fingerprint = Fingerprint(reader.schema, device)
         # The critic must not learn from rows that the scaler was fitted on. An audit fits a scaler of its own.
-        kept, most = (split.scored, _CRITIC_ROWS) if settings.thorough else (rows.numbers, MOST_ROWS)
+        kept, most = (split.scored, CRITIC_ROWS) if settings.thorough else (rows.numbers, MOST_ROWS)
         retainer = RowRetainer(kept, rows.first, most, settings.seed)
 
         def observe(block: Block, scored: bool) -> Points:

@@ -247,16 +247,16 @@ def _channel_dim(samples: Tensor) -> int | None:
     return sizes.index(shortest) if plain and math.prod(sizes) > shortest else None
 
 
-def _largest_jump(groups: Tensor) -> float:
+def _largest_jump(values: Tensor) -> float:
     """Returns the largest change in centre and spread between neighbouring rows, measured in spreads.
 
     A trend over time changes gradually, whereas a change of unit is a jump.
     """
-    groups = groups[:, :: groups.numel() // 2**19 | 1]
-    busy = (groups != groups[:, :1]).double().mean(1) > 1 - _QUIET
+    values = values[:, :: values.numel() // 2**19 | 1]
+    busy = (values != values[:, :1]).double().mean(1) > 1 - _QUIET
     if busy.sum() < 2:
         return 0.0
-    centre, spread = scales(groups[busy])
+    centre, spread = scales(values[busy])
     return float(((spread.diff().abs() + centre.diff().abs()) / torch.minimum(spread[1:], spread[:-1])).max())
 
 

@@ -92,8 +92,8 @@ def rows_for_scales(rows: Tensor) -> Tensor:
     return rows[: max(_PROBE_VALUES // rows.shape[1], 16)].cpu().double().contiguous()
 
 
-def soft_clip(block: Tensor, centre: Tensor, spread: Tensor) -> Tensor:
-    z = (block - centre.to(block.dtype)).div_(spread.to(block.dtype))
+def soft_clip(values: Tensor, centre: Tensor, spread: Tensor) -> Tensor:
+    z = (values - centre.to(values.dtype)).div_(spread.to(values.dtype))
     scaled = z.clamp(-_LINEAR, _LINEAR)
     return scaled.add_(z.sub_(scaled).abs().log1p_().copysign_(z), alpha=0.5).float()
 
@@ -105,9 +105,9 @@ def count_sketch(rows: Tensor, signs: Tensor) -> Tensor:
     return pad(rows * signs, (0, -rows.shape[1] % _WIDEST)).unflatten(1, (-1, _WIDEST)).sum(1)
 
 
-def scales(groups: Tensor) -> tuple[Tensor, Tensor]:
+def scales(values: Tensor) -> tuple[Tensor, Tensor]:
     """Returns the median and a robust deviation of each row's distinct values, so padding or zeros count only once."""
-    ordered = groups[:, :: groups.shape[1] // 2**16 | 1].sort().values
+    ordered = values[:, :: values.shape[1] // 2**16 | 1].sort().values
     # Values that differ only by rounding count as one value.
     distinct = pad(
         ordered.diff() > 1e-6 * ordered[:, 1:].abs() * (ordered == ordered.float()).all(), (1, 0), value=True

@@ -2,23 +2,24 @@
 
 from __future__ import annotations
 
+import dataclasses
 import math
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from .._common.checks import warn
+from .._common.checks import MIN_SAMPLES, warn
 from .._common.tensors import indices
 from .._report import Finding
 from .._scaling.scaler import Points, Scaler, scales
 from .._scaling.split import HeldOut
 from .detector import CHANCE, VALUE, Axis, Detector
 
-_FAR = 20  # A NaN or infinite value is replaced by a value this many spreads above the real ones.
+_FAR = 20.37  # NaN is put this many spreads above the real values. It is not round, so that no true value equals it.
 _LARGEST = 1e30  # Larger values are clipped to this, which still fits in float32.
 _OFFSET_SPREADS = 100  # Values this many spreads from zero are centred, or float32 would lose their differences.
-_DOMINANT = 0.05  # From this share on, the undefined values alone explain an MMD² of 0.005.
+_SIGMAS = 4  # Where some values are NaN, the rest must differ by this many standard errors to be a fault of their own.
 
 EXTRA = VALUE._replace(aspect="custom")
 
@@ -79,24 +80,9 @@ class ExtraAxes(Detector):
         return dict(zip(self.names, zip(means.tolist(), spreads.tolist(), strict=True), strict=True))
 
     def explain(self, values: Tensor, points: Points | None) -> dict[str, Finding]:
-        """Says how the defined values differ, in the user's units."""
-        found, real = {}, self.real_moments()
-        rows = zip(self.axes, values.cpu().double(), self.stand_ins.cpu(), self.offsets.cpu(), strict=True)
-        for axis, own, stand_in, offset in rows:
-            defined = own[own != stand_in] + offset
-            if len(defined) < 2:
-                continue
-            (real_mean, real_spread), mean, spread = real[axis.name], float(defined.mean()), float(defined.std())
-            unit = max(real_spread, axis.unit / 1000)
-            kind, message = EXTRA.reading((mean - real_mean) / unit, max(spread, axis.unit / 1000) / unit)
-            digits = max(math.ceil(math.log10(max(abs(real_mean) / unit, 1))), 0) + 3
-            figures = {
-                "shift": f": its mean is {mean:.{digits}g}, against {real_mean:.{digits}g} in the real data",
-                "spread": f": its standard deviation is {spread:.3g}, against {real_spread:.3g} in the real data",
-            }
-            words = message.format(axis.words).removesuffix(".")
-            found[axis.name] = Finding(kind, axis.subjects, f"{words}{figures.get(kind, '')}.")
-        return found
+        values, real = values.cpu().double(), self.real_moments()
+        values = values.masked_fill(values == self.stand_ins.cpu(), math.nan) + self.offsets.cpu()
+        return {axis.name: _describe(axis, own, *real[axis.name]) for axis, own in zip(self.axes, values, strict=True)}
 
     @property
     def mark_count(self) -> int:
@@ -110,9 +96,7 @@ class ExtraAxes(Detector):
         findings, m = [], marks.shape[1]
         for name, count in zip(self.names, marks.long().sum(1).tolist(), strict=True):
             if chance_of_so_many(count, m, 0, self.rows) < CHANCE / len(self.names):
-                share = count / m
-                message = f"{name!r} is NaN or infinite for {_percent(share)} of the samples, and for no real one."
-                findings.append(Finding("outliers", (name,), message, share, (name,) * (share >= _DOMINANT), True))
+                findings.append(dataclasses.replace(_undefined(name, count / m), counted=True))
         return findings
 
     def _values(self, points: Points) -> Tensor:
@@ -192,6 +176,33 @@ class _BreachCounter(Detector):
         return (by_group.square().sum(0) / deviations.square().sum(0)).nan_to_num(1.0).clamp(min=1)
 
 
+def _undefined(name: str, share: float) -> Finding:
+    message = f"{name!r} is NaN or infinite for {_percent(share)} of the samples, and for no real one."
+    return Finding("outliers", (name,), message, share)
+
+
+def _describe(axis: Axis, values: Tensor, real_mean: float, real_spread: float) -> Finding:
+    """Says how the generated `values`, of which some may be NaN, differ from the real ones."""
+    defined = values[~values.isnan()]
+    undefined = _undefined(axis.name, 1 - len(defined) / len(values))
+    if len(defined) < MIN_SAMPLES:
+        return undefined
+    mean, spread, least = float(defined.mean()), float(defined.std()), axis.unit / 1000
+    unit = max(real_spread, least)
+    shift, ratio = (mean - real_mean) / unit, max(spread, least) / unit
+    kind, message = EXTRA.reading(shift, ratio)
+    is_clear = kind != "shape" and max(abs(shift), abs(math.log(ratio))) * math.sqrt(len(defined)) > _SIGMAS
+    if undefined.share and not is_clear:
+        return undefined
+
+    digits = math.ceil(math.log10(max(abs(real_mean) / unit, 1))) + 3  # Enough to show a hundredth of the spread.
+    figures = {
+        "shift": f": its mean is {mean:.{digits}g}, against {real_mean:.{digits}g} in the real data",
+        "spread": f": its standard deviation is {spread:.3g}, against {real_spread:.3g} in the real data",
+    }
+    return Finding(kind, axis.subjects, f"{message.format(axis.words).removesuffix('.')}{figures.get(kind, '')}.")
+
+
 def chance_of_so_many(count: int, m: int, real_count: int, n: int) -> float:
     """Returns Fisher's exact one-sided p-value for `count` of m samples against `real_count` of n real rows."""
     if count * n <= real_count * m:
@@ -207,6 +218,7 @@ def chance_of_so_many(count: int, m: int, real_count: int, n: int) -> float:
 
 
 def _columns_of(names: list[str]) -> Tensor:
+    """A block has the functions in alphabetical order, so that it does not matter in which order a user lists them."""
     return indices([sorted(names).index(name) for name in names])
 
 

@@ -36,7 +36,7 @@ _SIGNALS = {DataKind.SERIES, DataKind.IMAGES}
 _WITH_COLUMNS = {DataKind.VECTORS, *_SIGNALS}  # A flat series or image may have columns beside it.
 
 DEFAULT: list[type[Detector]] = [Principal, Labels, Condition, ExtraAxes, Constraints]
-# Detectors share one random generator. Add a new detector last, so that it does not change the others' draws.
+# Detectors share one random generator. Put a new one just before `ExtraAxes`, so that it changes no other's draws.
 THOROUGH: list[tuple[type[Detector], set[DataKind]]] = [
     (ScaledPrincipal, _ANY),
     (Regions, _ANY),

@@ -5,13 +5,13 @@ from __future__ import annotations
 import dataclasses
 import math
 from collections import defaultdict
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from .._axes.detector import Axis
+from .._axes.detector import COMPONENT, Axis
 from .._estimate import Estimate
 from .._report import Finding
 
@@ -27,6 +27,11 @@ _CLEAR = 10
 # When classes of digits are missing, the texture axes move about as much as the components. Noise and blur move them
 # over five times as much. So below this ratio, a difference in texture counts as a side effect.
 _TEXTURE_RATIO = 2
+# The clarity of a message. Within a topic, a vaguer message leads only if its axis is so much stronger.
+_TESTED = 64.0  # The detector has tested for this cause, as it does for a tone.
+_SPECIFIC = 1.0  # It says in which direction the mean or the spread is wrong.
+_BLUNT = 1 / 4  # Any gross fault in the topic moves this axis.
+_VAGUE = 1 / 16  # It says only that the distribution is wrong.
 
 
 class Moments(NamedTuple):
@@ -38,7 +43,10 @@ class Moments(NamedTuple):
 
 
 def moments_of(values: Tensor, batch_size: int = 0) -> Moments:
-    """Returns the moments of `values`, shaped (axes, rows). This waits for the device once."""
+    """Returns the moments of `values`, shaped (axes, rows), and whether their batches of `batch_size` are all equal.
+
+    Both come from one call, so that it waits for the device only once.
+    """
     if values.numel() <= _FEW_VALUES:
         spread, mean = torch.std_mean(values, 1, correction=0)
     else:
@@ -60,7 +68,7 @@ class Evidence(NamedTuple):
 
     Attributes:
         strength: An axis's unweighted MMD², or zero if that may be chance. For a check, a figure on the same scale.
-        indirect: See `Role.indirect`.
+        indirect: How readily other faults move it too. Each step divides its priority by `_DISCOUNT`.
         topic: Evidence with one topic makes one finding.
         clarity: How specific the message is. Within a topic, the largest strength × clarity gives the message.
     """
@@ -69,7 +77,7 @@ class Evidence(NamedTuple):
     strength: float
     indirect: int = 0
     topic: Hashable = None
-    clarity: float = 1.0
+    clarity: float = _SPECIFIC
     aspect: str = ""
 
     @property
@@ -83,9 +91,9 @@ def read_axis(axis: Axis, estimate: Estimate, shift: float, ratio: float, explan
     if explanation is None:
         kind, message = reading = role.reading(shift, ratio)
         finding = Finding(kind, axis.subjects, message.format(axis.words), axes=(axis.name,))
-        clarity = 1 / _DISCOUNT if role.blunt else 1 / _DISCOUNT**2 if reading is role.other else 1.0
-    else:  # The detector has tested for this cause.
-        finding, clarity = dataclasses.replace(explanation, axes=(axis.name,)), _DISCOUNT**3
+        clarity = _BLUNT if role.blunt else _VAGUE if reading is role.other else _SPECIFIC
+    else:
+        finding, clarity = dataclasses.replace(explanation, axes=(axis.name,)), _TESTED
     is_clear = estimate.mmd2 > _CLEAR * math.sqrt(max(estimate.second_order, 0.0))
     strength = estimate.mmd2 / estimate._weight if is_clear else 0.0
     return Evidence(finding, strength, role.indirect, role.topic or axis.subjects or axis.name, clarity, role.aspect)
@@ -99,31 +107,22 @@ def shift_and_ratio(i: int, real: Moments, generated: Moments, bandwidth: float)
 
 
 def merge_evidence(from_axes: list[Evidence], counted: list[Finding]) -> tuple[Finding, ...]:
-    """Makes one finding of all the evidence for one fault, and puts the most likely cause first.
-
-    1. A counted finding takes the axes that the same fault moves.
-    2. The axes of one topic, such as a column, are joined.
-    3. The indirect evidence that remains is taken for a side effect of the leading cause, and joins that.
-    """
-    differing = {evidence.finding.axes[0]: evidence for evidence in from_axes}
-    candidates = _from_checks(counted, differing)
+    """Makes one finding of all the evidence for one fault, and puts the most likely cause first."""
+    # 1. Each counted finding takes the axes that the same fault moves.
+    candidates = _from_checks(counted, from_axes)
     taken = {axis for evidence in candidates for axis in evidence.finding.axes}
 
-    topics: dict[Hashable, list[Evidence]] = {}
-    for name, evidence in differing.items():
-        if name not in taken:
-            topics.setdefault(evidence.topic, []).append(evidence)
-    for members in topics.values():
-        # A column's own distribution comes before its dependence on other columns, since it moves that too.
-        members.sort(key=lambda e: (not e.strength, e.indirect, -e.strength * e.clarity))
-        candidates.append(_joined(members)._replace(strength=max(member.strength for member in members)))
+    # 2. The other axes are joined by topic, such as a column. Texture may be a side effect of lost coverage, and then
+    # ranks below it.
     coverage = max((evidence.strength for evidence in from_axes if evidence.aspect == "coverage"), default=0.0)
-    for i, evidence in enumerate(candidates):
-        if evidence.topic == "texture" and evidence.clarity <= 1 and evidence.strength < _TEXTURE_RATIO * coverage:
-            candidates[i] = evidence._replace(indirect=2)
+    for evidence in _by_topic([evidence for evidence in from_axes if evidence.finding.axes[0] not in taken]):
+        may_follow = evidence.topic == "texture" and evidence.clarity != _TESTED
+        is_side_effect = may_follow and evidence.strength < _TEXTURE_RATIO * coverage
+        candidates.append(evidence._replace(indirect=COMPONENT.indirect + 1) if is_side_effect else evidence)
     candidates.sort(key=lambda evidence: -evidence.priority)
 
-    # A broken constraint says nothing about the distribution, so it explains no other evidence.
+    # 3. The leading cause takes its side effects. A broken constraint says nothing about the distribution, so it is no
+    # such cause. Evidence without strength may be chance, and gives no finding of its own.
     cause = next((e for e in candidates if e.strength and e.finding.kind != "constraint"), None)
     findings = []
     for evidence in candidates:
@@ -134,7 +133,29 @@ def merge_evidence(from_axes: list[Evidence], counted: list[Finding]) -> tuple[F
     return tuple(findings)
 
 
-def _from_checks(counted: list[Finding], differing: Mapping[str, Evidence]) -> list[Evidence]:
+def _by_topic(from_axes: list[Evidence]) -> list[Evidence]:
+    topics: dict[Hashable, list[Evidence]] = {}
+    for evidence in from_axes:
+        topics.setdefault(evidence.topic, []).append(evidence)
+    joined = []
+    for members in topics.values():
+        # A column's own distribution comes before its dependence on other columns, since it moves that too.
+        members.sort(key=lambda e: (not e.strength, e.indirect, -e.strength * e.clarity))
+        joined.append(_joined(members)._replace(strength=max(member.strength for member in members)))
+    return joined
+
+
+def _is_lost_value(finding: Finding) -> bool:
+    """Whether a check has found that a named class or category is missing."""
+    return finding.counted and finding.kind == "missing" and bool(finding.subjects)
+
+
+def _is_lost_cluster(finding: Finding) -> bool:
+    """Whether a check has found that a part of the data is missing, and cannot name it."""
+    return finding.counted and finding.kind == "missing" and not finding.subjects
+
+
+def _from_checks(counted: list[Finding], from_axes: list[Evidence]) -> list[Evidence]:
     missing_share: dict[tuple[str, ...], float] = defaultdict(float)
     for finding in counted:
         if finding.kind == "missing":
@@ -142,20 +163,28 @@ def _from_checks(counted: list[Finding], differing: Mapping[str, Evidence]) -> l
 
     found = []
     for finding in counted:
-        axes = [axis for axis in finding.axes if axis in differing]
-        if finding.kind != "missing":  # A shifted column breaks constraints too, so they count as indirect.
-            strength, indirect = finding.share or 0.0, 1
-        elif finding.subjects:
+        if _is_lost_value(finding):
             strength, indirect = missing_share[finding.subjects], 0
-            axes += [
-                axis for axis, e in differing.items() if e.finding.subjects == finding.subjects and e.aspect != "custom"
-            ]
-        else:  # A missing share p gives an MMD² of at most 2p². Nearly any gross fault empties some clusters.
+        elif _is_lost_cluster(finding):  # A missing share p gives an MMD² of at most 2p². Any gross fault empties some.
             strength, indirect = 2 * missing_share[()] ** 2, 1
-            axes += [axis for axis, evidence in differing.items() if evidence.aspect == "coverage"]
-        strength = max([strength, *(differing[axis].strength for axis in axes)])
-        found.append(Evidence(dataclasses.replace(finding, axes=tuple(axes)), strength, indirect))
+        else:  # A shifted column breaks constraints too, so they are indirect.
+            strength, indirect = finding.share or 0.0, 1
+        moved = [evidence for evidence in from_axes if _moves(finding, evidence)]
+        axes = tuple(evidence.finding.axes[0] for evidence in moved)
+        strength = max([strength, *(evidence.strength for evidence in moved)])
+        found.append(Evidence(dataclasses.replace(finding, axes=axes), strength, indirect))
     return found
+
+
+def _moves(counted: Finding, evidence: Evidence) -> bool:
+    """Whether the fault that a check has counted is what moves this axis."""
+    if evidence.finding.axes[0] in counted.axes:
+        return True
+    if _is_lost_cluster(counted):
+        return evidence.aspect == "coverage"
+    if evidence.finding.subjects != counted.subjects:
+        return False
+    return evidence.finding.kind == counted.kind or (_is_lost_value(counted) and evidence.aspect != "custom")
 
 
 def _explains(cause: Evidence, other: Evidence) -> bool:
@@ -164,7 +193,7 @@ def _explains(cause: Evidence, other: Evidence) -> bool:
         return False
     if not other.finding.counted:
         return bool(other.indirect) or not other.strength
-    if other.finding.kind != "missing" or other.finding.subjects or cause.indirect:
+    if not _is_lost_cluster(other.finding) or cause.indirect:
         return False
     if cause.finding.kind == "missing":
         return True

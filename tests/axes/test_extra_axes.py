@@ -110,7 +110,7 @@ def test_an_axis_that_passes_has_a_chart_among_many(tmp_path):
     assert "product" in layout(tmp_path)["mmd"]
 
 
-@pytest.mark.parametrize("share", [0.02, 0.5, 1.0])
+@pytest.mark.parametrize("share", [0.02, 0.045, 0.5, 0.99, 1.0])
 def test_nan_on_generated_samples_is_a_finding_and_ends_no_run(share):
     def log_of_product(x):
         return product(x).log()
@@ -122,6 +122,14 @@ def test_nan_on_generated_samples_is_a_finding_and_ends_no_run(share):
     assert [(f.kind, f.subjects, f.share) for f in report.findings] == [("outliers", ("log",), share)]
     assert np.isfinite(report.upper)
     assert not monitor.should_stop
+
+
+@pytest.mark.parametrize("share", [0.01, 0.06, 0.5])
+def test_nan_hides_no_shift_of_the_other_values(share):
+    reference = Reference(signed(3000), extra_axes={"log": lambda x: product(x).log()})
+    generated = signed(2000)
+    generated[:, 5] *= torch.where(torch.arange(2000) < 2000 * share, -1, 20)
+    assert {("outliers", "log"), ("shift", "log")} <= set(causes(reference.compare(generated)))
 
 
 def test_a_name_that_is_taken_goes_to_the_user():

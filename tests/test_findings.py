@@ -64,6 +64,19 @@ def test_a_fault_that_moves_many_axes_is_one_finding_with_all_of_them(reference)
     assert len(finding.axes) > 5
 
 
+@pytest.mark.parametrize("every", [50, 10, 2])
+def test_blanks_are_reported_as_blanks_with_their_share(reference, every):
+    rows = orders(3000, 1)
+    first = reference.compare(rows.assign(price=rows.price.mask(rows.index % every == 0))).findings[0]
+    assert (first.kind, first.subjects, first.share) == ("outliers", ("price",), pytest.approx(1 / every))
+    assert "blank" in first.message
+
+
+def test_a_lost_tail_that_moves_several_columns_is_reported_as_missing(reference):
+    rows = orders(4000, 1)
+    assert ("missing",) in causes(reference.compare(rows[rows["size"] < 1.2]))
+
+
 def test_two_faults_are_two_findings_with_the_larger_first(reference):
     rows = orders(3000, 1)
     report = reference.compare(rows.assign(price=rows.price + 0.4, age=3 * rows.age))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -78,7 +79,7 @@ class LearnedConstraints(Detector):
         """For each rule, 1 where a sample breaks it."""
         return self.broken(points.block).T
 
-    def findings(self, marks: Tensor) -> list[Finding]:
+    def findings(self, marks: Tensor, failed_before: Sequence[Finding]) -> list[Finding]:
         m, counts = marks.shape[1], marks.sum(1, dtype=torch.float64).tolist()
         # If both sides had one distribution, a row that breaks a rule would be generated with probability m / (m + n).
         least = max(math.log(CHANCE / self.tried) / math.log(m / (m + self.witnesses)), _LEAST_SHARE * m)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import torch
@@ -11,6 +12,7 @@ from torch import Tensor
 
 from .._common.checks import MIN_SAMPLES, warn
 from .._common.tensors import indices
+from .._reading.labels import effective_count
 from .._report import Finding
 from .._scaling.scaler import Points, Scaler, scales
 from .._scaling.split import HeldOut
@@ -19,6 +21,9 @@ from .detector import CHANCE, VALUE, Axis, Detector
 _FAR = 20.37  # NaN is put this many spreads above the real values. It is not round, so that no true value equals it.
 _LARGEST = 1e30  # Larger values are clipped to this, which still fits in float32.
 _OFFSET_SPREADS = 100  # Values this many spreads from zero are centred, or float32 would lose their differences.
+# A check that has just failed keeps failing up to this level. Else a share near the limit of the test would pass on the
+# first lucky draw of a long run.
+_STILL_FAILING = 0.03
 _SIGMAS = 4  # Where some values are NaN, the rest must differ by this many standard errors to be a fault of their own.
 
 EXTRA = VALUE._replace(aspect="custom")
@@ -73,14 +78,14 @@ class ExtraAxes(Detector):
         values = self._values(points)
         return torch.where(values.isfinite(), values.clamp(-_LARGEST, _LARGEST) - self.offsets, self.stand_ins)
 
-    def real_moments(self) -> dict[str, tuple[float, float]]:
+    def _real_moments(self) -> dict[str, tuple[float, float]]:
         """The mean and the standard deviation of each function on the real data."""
         mean, square = self.sums.cpu() / self.rows
         means, spreads = mean + (self.stand_ins + self.offsets)[:, 0].cpu(), (square - mean**2).clamp(min=0).sqrt()
         return dict(zip(self.names, zip(means.tolist(), spreads.tolist(), strict=True), strict=True))
 
     def explain(self, values: Tensor, points: Points | None) -> dict[str, Finding]:
-        values, real = values.cpu().double(), self.real_moments()
+        values, real = values.cpu().double(), self._real_moments()
         values = values.masked_fill(values == self.stand_ins.cpu(), math.nan) + self.offsets.cpu()
         return {axis.name: _describe(axis, own, *real[axis.name]) for axis, own in zip(self.axes, values, strict=True)}
 
@@ -92,10 +97,10 @@ class ExtraAxes(Detector):
         """For each function, 1 where it is not defined."""
         return ~self._values(points).isfinite()
 
-    def findings(self, marks: Tensor) -> list[Finding]:
+    def findings(self, marks: Tensor, failed_before: Sequence[Finding]) -> list[Finding]:
         findings, m = [], marks.shape[1]
         for name, count in zip(self.names, marks.long().sum(1).tolist(), strict=True):
-            if chance_of_so_many(count, m, 0, self.rows) < CHANCE / len(self.names):
+            if chance_of_so_many(count, m, 0, self.rows) < _level(name, self.names, failed_before):
                 findings.append(dataclasses.replace(_undefined(name, count / m), counted=True))
         return findings
 
@@ -128,11 +133,13 @@ class Constraints(Detector):
         assert points.block.broken is not None
         return points.block.broken.T[self.columns]
 
-    def findings(self, marks: Tensor) -> list[Finding]:
+    def findings(self, marks: Tensor, failed_before: Sequence[Finding]) -> list[Finding]:
         findings, m = [], marks.shape[1]
         counts = marks.long().sum(1).tolist()
         for name, count, real_share, rows in zip(self.names, counts, self.real_shares, self.real_rows, strict=True):
-            if chance_of_so_many(count, m, round(real_share * rows), round(rows)) < CHANCE / len(self.names):
+            if chance_of_so_many(count, m, round(real_share * rows), round(rows)) < _level(
+                name, self.names, failed_before
+            ):
                 shares = f"{_percent(count / m)} of the samples, against {_percent(real_share)} of the real ones"
                 message = f"The constraint {name!r} is broken in {shares}."
                 findings.append(Finding("constraint", (name,), message, count / m, counted=True))
@@ -173,7 +180,16 @@ class _BreachCounter(Detector):
         groups = torch.cat(self._groups).unique(return_inverse=True)[1]
         deviations = torch.cat(self._broken).double() - shares
         by_group = deviations.new_zeros(int(groups.max()) + 1, len(shares)).index_add_(0, groups, deviations)
-        return (by_group.square().sum(0) / deviations.square().sum(0)).nan_to_num(1.0).clamp(min=1)
+        measured = (by_group.square().sum(0) / deviations.square().sum(0)).nan_to_num(1.0).clamp(min=1)
+        # When few groups break it, the measured factor is too low just where the share is too low. So its excess over
+        # 1 is tripled, up to the factor for groups of identical rows.
+        return (3 * measured - 2).clamp(max=len(groups) / effective_count(groups))
+
+
+def _level(name: str, names: list[str], failed_before: Sequence[Finding]) -> float:
+    """The level of the test for one of several functions."""
+    has_failed = any(finding.subjects == (name,) for finding in failed_before)
+    return _STILL_FAILING if has_failed else CHANCE / len(names)
 
 
 def _undefined(name: str, share: float) -> Finding:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from typing import ClassVar, NamedTuple
 
 import torch
@@ -160,10 +161,13 @@ class Detector(Stored):
         """Returns the samples' marks: whole numbers under 2²⁴, shaped (mark_count, rows)."""
         raise NotImplementedError
 
-    def findings(self, marks: Tensor) -> list[Finding]:
-        """Returns the findings from all generated samples' marks. Each is `counted`, and so rules out convergence.
+    def findings(self, marks: Tensor, failed_before: Sequence[Finding]) -> list[Finding]:
+        """Returns what the marks of all generated samples show. Each finding is `counted`, and rules out convergence.
 
-        A finding's `axes` lists the axes that the same fault moves. Those axes give no finding of their own.
+        A finding's `axes` may name axes that the same fault moves. Those then give no finding of their own.
+
+        Args:
+            failed_before: The failed checks of the run's previous evaluation.
         """
         return []
 

@@ -9,10 +9,11 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from .._report import Finding
 from .._scaling.arrays import ArrayScaler
 from .._scaling.scaler import Points
 from .._scaling.split import HeldOut
-from .._scaling.tables import MOST_UNSEEN, TableScaler
+from .._scaling.tables import FAR_BLANK, MOST_UNSEEN, TableScaler
 from .detector import VALUE, Axis, Detector, Role
 
 
@@ -91,6 +92,9 @@ class Channels(Detector):
 _RARE = (0.01, 0.1)
 _MOST_RARE = 48  # Each rare category adds an axis, which raises the noise floor.
 _LEAST_ROWS = 1000  # With fewer rows, a category with a share of 1% has under ten rows.
+
+_LEAST_BLANKS = 0.001  # A true value equals a blank's scaled value far more rarely than this.
+_MOVING_BLANKS = 0.03  # From this share on, blanks move the mean of the column's own axis enough to look like a shift.
 
 CATEGORY = Role(
     "marginal",
@@ -175,6 +179,18 @@ class Cells(Detector):
         values, blank, unseen = points.cells.values.T, points.cells.blank.T, points.cells.unseen.T
         unseen = pad(unseen, (0, 0, 0, -len(unseen) % self._bundle_size)).unflatten(0, (-1, self._bundle_size)).amax(1)
         return torch.cat([values, blank[self.blanks], unseen, (values[self.rare[0]] == self.rare[1, :, None]).float()])
+
+    def explain(self, values: Tensor, points: Points | None) -> dict[str, Finding]:
+        """A blank that the real column lacks is scaled to a high value, and must not be reported as one."""
+        shares = ((values[: self.numbers] - FAR_BLANK).abs() < 1e-5).float().mean(1).tolist()
+        found = {}
+        for name, share in zip(self.names, shares, strict=False):
+            if share >= _LEAST_BLANKS:
+                message = f"{name!r} is blank in {share:.1%} of the samples, and in hardly any real one."
+                found[f"{name}|unseen"] = Finding("outliers", (name,), message, round(share, 6))
+                if share >= _MOVING_BLANKS:
+                    found[name] = found[f"{name}|unseen"]
+        return found
 
     @property
     def _bundle_size(self) -> int:

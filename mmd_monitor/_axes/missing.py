@@ -5,7 +5,7 @@ from __future__ import annotations
 import dataclasses
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import torch
@@ -122,7 +122,7 @@ class LostCategories(Detector):
     def mark(self, points: Points, scaler: Scaler) -> Tensor:
         return self._codes(points.block)
 
-    def findings(self, marks: Tensor) -> list[Finding]:
+    def findings(self, marks: Tensor, failed_before: Sequence[Finding]) -> list[Finding]:
         keys, counts, found = self.keys.cpu(), self.counts.cpu(), keys_of(marks.cpu())
         n, m = int(counts.sum()) // self.mark_count, marks.shape[1]
         at = torch.searchsorted(keys, found.view(-1)).clamp_(max=len(keys) - 1)
@@ -238,7 +238,7 @@ class LostClusters(Detector):
         scores = (points.compact - self.mean) @ self.basis
         return torch.addmm(self.centres.square().sum(1), scores, self.centres.T, alpha=-2).argmin(1)[None]
 
-    def findings(self, marks: Tensor) -> list[Finding]:
+    def findings(self, marks: Tensor, failed_before: Sequence[Finding]) -> list[Finding]:
         real, m = self.counts.cpu(), marks.shape[1]
         generated = marks[0].long().cpu().bincount(minlength=len(real))
         gone = lost(real, generated, int(real.sum()), m, self.independence)

@@ -180,14 +180,14 @@ class DetectorSet:
         points = local.scaler(some)
         return next(filter(None, (detector.spectra(points) for detector in [owner, *local.detectors])), None)
 
-    def count(self, marks: Tensor | None) -> tuple[float | None, list[Finding]]:
+    def count(self, marks: Tensor | None, failed_before: Sequence[Finding]) -> tuple[float | None, list[Finding]]:
         """Runs the counted checks. Returns the share of copies, if any detector looks for those, and the findings."""
         if marks is None:
             return None, []
         marks, shares, findings = marks.cpu(), [], []
         for detector, rows in self._with_marks:
             shares.append(detector.copied(marks[rows]))
-            findings += detector.findings(marks[rows])
+            findings[:0] = detector.findings(marks[rows], failed_before)  # The user's own come first.
         return max((share for share in shares if share is not None), default=None), findings
 
     def state(self, device: torch.device | str = "cpu") -> dict[str, Any]:

@@ -37,13 +37,16 @@ _PEAK, _MOVED = 5, 0.05
 _LOG_SPREAD = 1.3  # The standard deviation of the logarithm of a periodogram value.
 
 
-def _role(other: str, higher: Reading | None = None, lower: Reading | None = None) -> Role:
-    """One fault moves many of these axes, so together they make one finding."""
-    return Role("texture", ("texture", other), higher, lower, topic="texture")
+def _role(other: str, higher: Reading | None = None, lower: Reading | None = None, blunt: bool = True) -> Role:
+    """One fault moves many of these axes, so together they make one finding. Noise and blur move nearly all of them."""
+    return Role("texture", ("texture", other), higher, lower, topic="texture", blunt=blunt)
 
 
 STEPS = _role(
-    "The detail {} is wrong.", ("noise", "The samples are too rough {}."), ("smooth", "The samples are too smooth {}.")
+    "The detail {} is wrong.",
+    ("noise", "The samples are too rough {}."),
+    ("smooth", "The samples are too smooth {}."),
+    blunt=False,
 )
 SKEW = _role(
     "Rises and falls {} are too lopsided.",
@@ -51,8 +54,8 @@ SKEW = _role(
 )
 SPIKES = _role(
     "Changes {} have the wrong distribution.",
-    ("texture", "Changes {} are too even: sharp events are smeared."),
-    ("texture", "Changes {} come in jumps, with flat stretches between them."),
+    ("texture", "The changes {} are too even in size."),
+    ("texture", "The changes {} are too uneven in size: a few are large, and many are small."),
 )
 BAND = _role(
     "The power {} is wrong.", ("texture", "There is too much power {}."), ("texture", "There is too little power {}.")

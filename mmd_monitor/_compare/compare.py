@@ -119,6 +119,7 @@ def make_report(
     preview: PreviewSamples | None,
     batch_size: int = 0,
     planned: int | None = None,
+    previous: Report | None = None,
 ) -> Report:
     """Compares projections with the real ones. If they are not all finite, every bound is infinite.
 
@@ -126,6 +127,7 @@ def make_report(
         preview: Some of the samples themselves, which help to explain a difference.
         batch_size: The sampler's batch size, if there is a sampler.
         planned: The size of a whole evaluation, if these samples are fewer.
+        previous: The run's previous evaluation.
     """
     values, index = projections.values, reference._index
     values = values if values.device == reference._device else values.to(reference._device)
@@ -139,7 +141,7 @@ def make_report(
     findings: tuple[Finding, ...]
     if all(map(math.isfinite, moments.means)) or all_finite(values):
         estimates = index.compare(values)
-        copied, counted = reference._detectors.count(projections.marks)
+        copied, counted = reference._detectors.count(projections.marks, previous.failed_checks if previous else ())
         findings = merge_evidence(_read_axes(reference, estimates, values, moments, preview), counted)
     else:
         estimates = [Estimate(math.inf, 0.0, 0.0, reference.n, values.shape[1], sigma) for sigma in index.bandwidths]

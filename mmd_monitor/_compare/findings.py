@@ -27,6 +27,7 @@ _CLEAR = 10
 # When classes of digits are missing, the texture axes move about as much as the components. Noise and blur move them
 # over five times as much. So below this ratio, a difference in texture counts as a side effect.
 _TEXTURE_RATIO = 2
+_FEW_SAMPLES = 0.2  # A constraint that more samples break could account for any MMD², and would hide other faults.
 # The clarity of a message. Within a topic, a vaguer message leads only if its axis is so much stronger.
 _TESTED = 64.0  # The detector has tested for this cause, as it does for a tone.
 _SPECIFIC = 1.0  # It says in which direction the mean or the spread is wrong.
@@ -119,16 +120,18 @@ def merge_evidence(from_axes: list[Evidence], counted: list[Finding]) -> tuple[F
         may_follow = evidence.topic == "texture" and evidence.clarity != _TESTED
         is_side_effect = may_follow and evidence.strength < _TEXTURE_RATIO * coverage
         candidates.append(evidence._replace(indirect=COMPONENT.indirect + 1) if is_side_effect else evidence)
-    candidates.sort(key=lambda evidence: -evidence.priority)
+    candidates.sort(key=lambda evidence: (-evidence.priority, -(evidence.finding.share or 0.0)))
 
     # 3. The leading cause takes its side effects. A broken constraint says nothing about the distribution, so it is no
     # such cause. Evidence without strength may be chance, and gives no finding of its own.
     cause = next((e for e in candidates if e.strength and e.finding.kind != "constraint"), None)
-    findings = []
+    is_alone = sum(bool(evidence.strength) and not evidence.indirect for evidence in candidates) == 1
+    side_effects = [evidence for evidence in candidates if cause and _explains(cause, evidence, is_alone)]
+    findings, joined = [], set(map(id, side_effects))
     for evidence in candidates:
         if evidence is cause:
-            findings.append(_joined([cause, *(other for other in candidates if _explains(cause, other))]).finding)
-        elif evidence.strength and not (cause and _explains(cause, evidence)):
+            findings.append(_joined([cause, *side_effects]).finding)
+        elif evidence.strength and id(evidence) not in joined:
             findings.append(evidence.finding)
     return tuple(findings)
 
@@ -180,15 +183,19 @@ def _moves(counted: Finding, evidence: Evidence) -> bool:
     """Whether the fault that a check has counted is what moves this axis."""
     if evidence.finding.axes[0] in counted.axes:
         return True
+    # A fault in a share p gives an MMD² of at most 2p². Twice that allows for noise, and for a share that is too low.
+    is_within_reach = evidence.strength <= 4 * (counted.share or 0.0) ** 2
     if _is_lost_cluster(counted):
-        return evidence.aspect == "coverage"
+        return evidence.aspect == "coverage" and is_within_reach
+    if counted.kind == "constraint":
+        return bool(evidence.indirect) and is_within_reach and (counted.share or 0.0) < _FEW_SAMPLES
     if evidence.finding.subjects != counted.subjects:
         return False
     return evidence.finding.kind == counted.kind or (_is_lost_value(counted) and evidence.aspect != "custom")
 
 
-def _explains(cause: Evidence, other: Evidence) -> bool:
-    """Whether `other` is likely a side effect of `cause`."""
+def _explains(cause: Evidence, other: Evidence, is_alone: bool) -> bool:
+    """Whether `other` is likely a side effect of `cause`. `is_alone` says that no other evidence is direct."""
     if other is cause:
         return False
     if not other.finding.counted:
@@ -197,8 +204,9 @@ def _explains(cause: Evidence, other: Evidence) -> bool:
         return False
     if cause.finding.kind == "missing":
         return True
-    # A wrong column empties some clusters. But lost clusters stay a finding if they could explain the column's MMD².
-    return cause.aspect == "marginal" and cause.strength > 2 * (other.finding.share or 0.0) ** 2
+    # One wrong column empties some clusters. But lost clusters may be the true cause if they move several columns, or
+    # if they are large enough to account for this column's MMD².
+    return is_alone and cause.aspect == "marginal" and cause.strength > 2 * (other.finding.share or 0.0) ** 2
 
 
 def _joined(members: list[Evidence]) -> Evidence:

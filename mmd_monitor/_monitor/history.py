@@ -126,6 +126,11 @@ class History:
     def best(self) -> Report | None:
         return None if self._best is None else self.reports[self._best]
 
+    @property
+    def last_whole(self) -> Report | None:
+        """The latest report that did not stop sampling early. A short one has too few samples to clear a check."""
+        return next((report for report in reversed(self.reports) if not report.planned_samples), None)
+
     def add(self, report: Report, value: float, is_best: bool) -> None:
         if is_best:
             self._kept, self._own = None if self.weights is None else self.weights.copy(), True

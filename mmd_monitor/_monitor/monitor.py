@@ -365,9 +365,11 @@ class MMDMonitor:
         sizes = judge.sizes() if drawn else [whole]
         batch_size = min(self._options.batch_size, self._peers.share(sizes[0])) if drawn else 0
 
+        previous = self._history.last_whole
+
         def decide(projections: Projections, size: int) -> Decision | None:
             planned = whole if size < whole else None
-            report = make_report(reference, projections, self._step, preview, batch_size, planned)
+            report = make_report(reference, projections, self._step, preview, batch_size, planned, previous)
             return judge.early(self._history, report) if planned else judge.whole(self._history, report)
 
         parts, decision = [], None

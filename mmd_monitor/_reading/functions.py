@@ -126,9 +126,10 @@ def _one_number_each(name: str, function: Callable[[Any], Any], samples: Any, co
             result = function(samples)
     except Exception as error:
         given = f"tensor of shape {tuple(samples.shape)}" if isinstance(samples, Tensor) else type(samples).__name__
+        remedy = "must take such a batch" if side == "real" else "should return NaN for a sample that it cannot judge"
         raise ValueError(
-            f"{name} failed on {side} samples with {type(error).__name__}: {error}. It was given a {given}, and "
-            "must take such a batch."
+            f"{name} failed on {side} samples with {type(error).__name__}: {error}. It was given a {given}, "
+            f"and {remedy}."
         ) from error
     try:
         values = result.detach() if isinstance(result, Tensor) else _as_number_array(result)

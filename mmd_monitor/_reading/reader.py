@@ -33,7 +33,7 @@ from .batches import (
 from .functions import Functions, first_features, run_constraints, run_extra_axes, run_features, signature
 from .labels import Conditions, encode_condition, groups_in, labels_in, with_condition
 from .schema import Block, Schema
-from .tables import Frame, TextCodes, encoded, native_frame, with_column_kinds
+from .tables import Frame, TextCodes, encoded, native_frame, with_categories, with_column_kinds
 
 Side = Literal["real", "generated"]
 
@@ -260,9 +260,11 @@ class Reader:
             assert frame is not None
             assert schema.given_columns is not None
             assert schema.library is not None
-            return frame.as_native(frame.matched(schema.given_columns, schema.given_columns, side), schema.library)
+            names = frame.matched(schema.given_columns, schema.given_columns, side)
+            return with_categories(frame.as_native(names, schema.library), schema.categories)
         if schema.columns and schema.library and samples.shape[1:].numel() == len(schema.columns):
-            return native_frame(samples.reshape(len(samples), -1), schema.columns, schema.library)
+            numbers = native_frame(samples.reshape(len(samples), -1), schema.columns, schema.library)
+            return with_categories(numbers, schema.categories)
         if schema.input_shape is not None and same_shape(samples.shape[1:], tuple(schema.input_shape)):
             return samples.reshape(len(samples), *schema.input_shape).clone()
         return samples.clone()
@@ -353,8 +355,10 @@ def infer_schema(
         _check_width(samples)
         # Generated samples have no groups, so a function must not see that column on the real side either.
         only_real = {*columns_named(access.groups)} - {*columns_named(access.labels), *columns_named(access.condition)}
-        given = None if first.frame is None else [name for name in first.frame.names if name not in only_real]
-        schema = dataclasses.replace(schema, columns=samples.names, library=samples.library, given_columns=given)
+        schema = dataclasses.replace(schema, columns=samples.names, library=samples.library)
+        if first.frame is not None:
+            given = [name for name in first.frame.names if name not in only_real]
+            schema = dataclasses.replace(schema, given_columns=given, categories=first.frame.categories())
     else:
         dtype, shape = str(samples.dtype).removeprefix("torch."), list(samples.shape[1:])
         schema = dataclasses.replace(schema, input_shape=shape, sample_dtype=dtype, pictures=first.pictures)

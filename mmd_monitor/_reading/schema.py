@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -24,6 +25,8 @@ class Schema(Stored):
     columns: list[str] | None = None  # The column names, if the real data is a data frame.
     library: str | None = None  # The library of that frame, such as "pandas".
     given_columns: list[str] | None = None  # The frame's columns, including those of the labels and the condition.
+    # For the user's functions: the categories of each categorical column under pandas, and whether they are ordered.
+    categories: dict[str, tuple[list[Any], bool]] = field(default_factory=dict)
     takes_frame: bool = False  # Whether `features` gets that frame as it is, and not as a tensor.
     kinds: dict[str, str] | None = None  # If a table is compared: "number", "integer", "time" or "category", by column.
     formats: dict[str, str] = field(default_factory=dict)  # How to parse each column of numbers or dates held as text.

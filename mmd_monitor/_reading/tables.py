@@ -63,6 +63,15 @@ class Frame:
     def library(self) -> str:
         return str(self._table.implementation.value)
 
+    def categories(self) -> dict[str, tuple[list[Any], bool]]:
+        """Returns `Schema.categories`. Categories that are neither texts nor numbers cannot be stored."""
+        found = {}
+        for name, dtype in self.native.dtypes.items() if self.library == "pandas" else ():
+            values = dtype.categories.tolist() if hasattr(dtype, "categories") else []
+            if values and all(isinstance(value, str | int | float) for value in values):
+                found[str(name)] = (values, bool(dtype.ordered))
+        return found
+
     def as_native(self, names: dict[str, str], library: str) -> Any:
         """Returns some columns as a new frame of `library`. `names` maps each new name to the name in this frame."""
         table = self.select(list(names.values()))._table
@@ -105,6 +114,16 @@ class Frame:
                 f"table{f', but has {close[0]!r}' if close else ''}. Supply each, or drop it from the real table."
             )
         return {name: name for name in wanted if name in self._keys}
+
+
+def with_categories(frame: Any, categories: dict[str, tuple[list[Any], bool]]) -> Any:
+    """Gives columns of a pandas frame the real categories, in place. Values that the real column lacks come last."""
+    for key in frame.columns if categories else ():
+        if str(key) in categories:
+            values, ordered = categories[str(key)]
+            column = frame[key].astype(object).astype("category")
+            frame[key] = column.cat.set_categories(list(dict.fromkeys([*values, *column.cat.categories])), ordered)
+    return frame
 
 
 def native_frame(values: Tensor, names: list[str], library: str) -> Any:

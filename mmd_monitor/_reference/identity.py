@@ -6,8 +6,11 @@ import dataclasses
 import math
 from typing import TYPE_CHECKING, NamedTuple
 
+from torch import Tensor
+
 from .._axes.custom import ExtraAxes
 from .._common.storage import differences
+from .._estimate.index import KernelIndex
 from .._reading.reader import NAMED_FUNCTIONS
 
 if TYPE_CHECKING:
@@ -70,17 +73,25 @@ def _function_names(reference: Reference) -> dict[str, list[str]]:
 
 
 def _changed_axes(saved: Reference, current: Reference) -> list[str]:
-    """The extra axes whose real mean or spread has changed by more than rounding or a random function explains."""
-    then, now = (
-        next((d.real_moments() for d in reference._detectors.detectors if isinstance(d, ExtraAxes)), {})
-        for reference in (saved, current)
-    )
-    share, changed = _REDUCED_PRECISION + 5 / math.sqrt(saved._fingerprint[0]), []
-    for name in then.keys() & now.keys():
-        (mean, spread), (new_mean, new_spread) = then[name], now[name]
-        if max(abs(new_mean - mean), abs(new_spread - spread)) > share * spread + _ROUNDING * abs(mean):
+    """The extra axes on which the real values are clearly not those that the saved reference has indexed."""
+    then, now, changed = _extra_values(saved), _extra_values(current), []
+    for name in sorted(then.keys() & now.keys()):
+        bandwidth = saved._index.bandwidths[saved.axes.index(name)]
+        (estimate,) = KernelIndex(then[name], [bandwidth]).compare(now[name])
+        if estimate.lower() > _ROUNDING:
             changed.append(name)
-    return sorted(changed)
+    return changed
+
+
+def _extra_values(reference: Reference) -> dict[str, Tensor]:
+    """The real values on each extra axis, shaped (1, rows), in the user's units."""
+    values = reference._index.values
+    return {
+        name: values[None, reference.axes.index(name)].cpu().double() + offset
+        for detector in reference._detectors.detectors
+        if isinstance(detector, ExtraAxes)
+        for name, offset in zip(detector.names, detector.offsets.cpu(), strict=True)
+    }
 
 
 def reads_alike(first: Reference, second: Reference) -> bool:

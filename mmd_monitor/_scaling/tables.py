@@ -25,6 +25,9 @@ _ONE_HOT = 1.5
 _WIDEST_CATEGORY, _ALL_CATEGORIES = 64, 2048
 _SCALE_CELLS = 2048  # This many cells estimate a spread to within about 3%.
 
+# The scaled value of a blank in a column of numbers that has no real blanks.
+FAR_BLANK = float(soft_clip(*torch.tensor([_FAR, 0, 1], dtype=torch.float64, device="cpu")))
+
 
 @dataclass
 class TableScaler(Scaler):

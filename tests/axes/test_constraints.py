@@ -2,13 +2,14 @@
 
 import numpy as np
 import pandas as pd
+import polars as pl
 import pytest
 import torch
 from scipy.stats import fisher_exact
 
 from mmd_monitor import MMDMonitor, Reference
 from mmd_monitor._axes.custom import chance_of_so_many
-from mmd_monitor.warnings import MonitorWarning
+from mmd_monitor.warnings import GroupsWarning, MonitorWarning
 from validation.constraints import PROBLEMS
 
 from ..helpers import causes
@@ -89,6 +90,46 @@ def test_each_broken_constraint_is_a_finding_and_a_blank_result_breaks_one():
     report = Reference(draw(3000), constraints=constraints).compare(generated)
     shares = {f.subjects: f.share for f in report.findings if f.kind == "constraint"}
     assert shares == {(name,): pytest.approx(0.02 * (i + 1)) for i, name in enumerate(constraints)}
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_failed_constraint_does_not_pass_on_a_lucky_draw_and_passes_once_it_is_mended(seed):
+    """Against 1,000 real rows, about a third of the draws at 0.8% would pass the test by themselves."""
+    shares = [0.02] + [0.008] * 30 + [0.0]
+
+    def sampler(n):
+        return flagged(n, shares[len(monitor.history)])
+
+    monitor = MMDMonitor(flagged(1000, 0), sampler, epsilon=0.05, every=1, constraints=POSITIVE, seed=seed)
+    assert [monitor.step() for _ in shares] == [False] * 31 + [True]
+    assert not all(monitor.reference.compare(flagged(4096, 0.008)).failed_checks for _ in range(30))
+
+
+def test_few_groups_with_a_level_each_raise_no_alarm():
+    def population(groups, size):
+        return (0.8 * torch.randn(groups, 1, 2) + 0.6 * torch.randn(groups, size, 2)).view(-1, 2)
+
+    def alarm():
+        real, constraints = (population(40, 100), torch.arange(4000) // 100), {"low": lambda x: x[:, 0] < 1.8}
+        with pytest.warns(GroupsWarning):
+            reference = Reference(real, groups=1, constraints=constraints)
+        return bool(reference.compare(population(4096, 1)).failed_checks)
+
+    assert sum(alarm() for _ in range(60)) <= 1
+
+
+def test_a_generated_column_gets_the_real_categories_in_their_order():
+    grades = pd.CategoricalDtype(["low", "medium", "high"], ordered=True)
+    texts = pd.DataFrame({"x": torch.randn(900).numpy(), "grade": np.resize(["low", "medium", "high"], 900)})
+    functions = {
+        "constraints": {"known": lambda r: r.grade <= "high"},
+        "extra_axes": {"rank": lambda r: r.grade.cat.codes},
+    }
+    reference = Reference(texts.astype({"grade": grades}), thorough=False, **functions)
+    for generated in (texts, texts.astype({"grade": "category"}), pl.from_pandas(texts)):
+        assert reference.compare(generated).findings == ()
+    unknown = reference.compare(texts.assign(grade=texts.grade.mask(texts.index < 90, "superb")))
+    assert [finding.share for finding in unknown.failed_checks] == [0.1]
 
 
 def test_auto_reaches_a_plateau_that_names_the_constraint():

@@ -280,8 +280,10 @@ def test_a_fed_run_with_labels_and_groups_resumes(thorough, tmp_path):
 
     with pytest.raises(ValueError, match=r"built with constraints\['positive'\]"):
         monitor(constraints=None).load_state_dict(state)
-    with pytest.raises(ValueError, match=r"extra_axes\['first'\] gives other values"):
-        monitor(extra_axes={"product": product, "first": lambda x: x[:, 1]}).load_state_dict(state)
+    for changed in (lambda x: x[:, 1], lambda x: (x[:, 0] / 2).round() * 2, lambda x: x[:, 0] + 1e6):
+        with pytest.raises(ValueError, match=r"extra_axes\['first'\] gives other values"):
+            monitor(extra_axes={"product": product, "first": changed}).load_state_dict(state)
+    monitor(extra_axes={"product": product, "first": lambda x: x[:, 0] * 1.0001}).load_state_dict(state)
     extended = monitor(extra_axes=FUNCTIONS["extra_axes"] | {"another": product})
     with pytest.raises(ValueError, match=r"extra_axes was \['first', 'product'\]"):
         extended.load_state_dict(state)

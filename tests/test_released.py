@@ -8,11 +8,11 @@ import torch
 
 from mmd_monitor import MMDMonitor, PlateauRule, Reference, Report, ThresholdRule
 
-from . import released2, released3
+from . import released2, released3, released4
 from .helpers import ROOT, causes, normal
 from .released import lightning_run, plain_run, summary
 
-FORMAT_1, FORMAT_2, FORMAT_3 = (ROOT / f"tests/fixtures/format{number}" for number in (1, 2, 3))
+FORMAT_1, FORMAT_2, FORMAT_3, FORMAT_4 = (ROOT / f"tests/fixtures/format{number}" for number in (1, 2, 3, 4))
 RUNS = torch.load(FORMAT_1 / "runs.pt", weights_only=True)
 
 
@@ -39,7 +39,7 @@ def test_a_lightning_run_has_the_released_curves_and_stop(tmp_path):
     assert_same_run(summary(lightning_run(tmp_path)[0], tmp_path), RUNS["lightning"])
 
 
-@pytest.mark.parametrize("folder", [FORMAT_1, FORMAT_2, FORMAT_3], ids=lambda folder: folder.name)
+@pytest.mark.parametrize("folder", [FORMAT_1, FORMAT_2, FORMAT_3, FORMAT_4], ids=lambda folder: folder.name)
 def test_a_released_checkpoint_resumes_to_the_same_end(folder, tmp_path):
     monitor, _ = lightning_run(tmp_path, ckpt_path=folder / "lightning.ckpt")
     assert_same_records(monitor.records(), RUNS["lightning"]["records"])
@@ -156,3 +156,15 @@ def test_released_references_score_as_they_did(folder, recipe, name):
     report = Reference.load(folder / f"{name}.pt").compare(1.2 * recipe.samples(1)[name])
     recorded = torch.load(folder / "runs.pt", weights_only=True)["results"][name]
     assert {axis: estimate.upper() for axis, estimate in report.axes.items()} == pytest.approx(recorded, abs=1e-4)
+
+
+def test_format_4_with_the_users_functions_opens_with_its_findings():
+    stored, monitor = torch.load(FORMAT_4 / "runs.pt", weights_only=True), released4.fed_monitor()
+    monitor.load_state_dict(stored["state"])
+    for report in (monitor.history[0], torch.load(FORMAT_4 / "pickles.pt", weights_only=False)):
+        assert released4.results(report) == stored["report"]
+
+    reference = Reference.load(FORMAT_4 / "table.pt", **released4.FUNCTIONS)
+    for name, report in (("report", monitor.evaluate()), ("saved", reference.compare(released4.table(300, 2, True)))):
+        assert released4.results(report)["bounds"] == pytest.approx(stored[name]["bounds"], abs=1e-4)
+        assert ("constraint", "charged") in causes(report)

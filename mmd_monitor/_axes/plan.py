@@ -184,7 +184,7 @@ class DetectorSet:
         """Runs the counted checks. Returns the share of copies, if any detector looks for those, and the findings."""
         if marks is None:
             return None, []
-        marks, shares, findings = marks.cpu(), [], []
+        marks, shares, findings = marks.cpu(), [], list[Finding]()
         for detector, rows in self._with_marks:
             shares.append(detector.copied(marks[rows]))
             findings[:0] = detector.findings(marks[rows], failed_before)  # The user's own come first.

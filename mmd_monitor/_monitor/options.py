@@ -12,7 +12,7 @@ from typing import Any
 from .._common.checks import MIN_SAMPLES, check_integer, check_number, check_size, takes, warn
 from .._common.storage import differences
 from .._reference.calibration import floor_advice
-from .._reference.identity import Identity, identity_of, same_data
+from .._reference.identity import Identity, same_data
 from .._reference.options import ReferenceOptions, check_options
 from .._reference.reference import Reference
 from .._rules import Rule, ThresholdRule, describe
@@ -128,7 +128,7 @@ def agreed_reference(build: Callable[[], Reference], options: Options, peers: Pe
 
     def prepare() -> tuple[dict[str, Any], Identity]:
         built.append(build())
-        return options.deciding(), identity_of(built[0])
+        return options.deciding(), built[0]._identity
 
     (settings, identity), *others = peers.all_gather(prepare)
     for rank, (theirs, _) in enumerate(others, 1):

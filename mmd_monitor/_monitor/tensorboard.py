@@ -192,7 +192,7 @@ class Folder:
     of the first would freeze until TensorBoard is restarted.
     """
 
-    _open: ClassVar[weakref.WeakValueDictionary[Path, Folder]] = weakref.WeakValueDictionary()
+    _open: ClassVar[weakref.WeakValueDictionary[tuple[int, Path], Folder]] = weakref.WeakValueDictionary()
 
     def __init__(self, path: str) -> None:
         self._path = path
@@ -202,9 +202,12 @@ class Folder:
 
     @classmethod
     def at(cls, path: str) -> Folder:
-        return cls._open.setdefault(Path(path).resolve(), cls(path))
+        """A forked process gets a writer of its own, since the thread that writes does not survive a fork."""
+        return cls._open.setdefault((os.getpid(), Path(path).resolve()), cls(path))
 
     def open(self) -> Any:
+        if self._own_files and not self._own_files <= self._event_files():  # The user has emptied the folder.
+            self.writer, self._own_files = None, set()
         if self.writer is None:
             from torch.utils.tensorboard import SummaryWriter
 

@@ -46,11 +46,6 @@ def same_data(first: Identity, second: Identity) -> bool:
     return close and math.isclose(squares, other_squares, rel_tol=_ROUNDING / 100)
 
 
-def identity_of(reference: Reference) -> Identity:
-    sums = reference._profile.sums if reference._profile.rows else None
-    return Identity(reference._fingerprint, reference._reader.computes_features, sums)
-
-
 def changes(saved: Reference, current: Reference) -> list[str]:
     """Describes each difference between the two references. The list is empty if they match."""
     settings = dataclasses.asdict(current._settings)
@@ -61,7 +56,7 @@ def changes(saved: Reference, current: Reference) -> list[str]:
         found.append(f"it was made {'without' if saved._index.effective_groups is None else 'with'} groups")
     found += differences(_function_names(saved), _function_names(current))
     found += [f"extra_axes[{name!r}] gives other values on the real data" for name in _changed_axes(saved, current)]
-    if not (same_data(identity_of(saved), identity_of(current)) or _read_otherwise(saved, current)):
+    if not (same_data(saved._identity, current._identity) or _read_otherwise(saved, current)):
         before, now = saved._fingerprint[0], current._fingerprint[0]
         detail = "their values differ" if before == now else f"{before:,} samples against {now:,}"
         found.append(f"it was made from different real data or features ({detail})")
@@ -101,7 +96,7 @@ def reads_alike(first: Reference, second: Reference) -> bool:
         _function_names(first) == _function_names(second)
         and first._settings == second._settings
         and layouts[0] == layouts[1]
-        and same_data(identity_of(first), identity_of(second))
+        and same_data(first._identity, second._identity)
     )
 
 

@@ -39,6 +39,7 @@ from .._scaling.split import HeldOut, Settings, scored_share, split_rows
 from ..warnings import ChangedFeaturesWarning
 from .calibration import noise_floor, null_draws, shift_mmd2
 from .collectors import Fingerprint, RealValues, RetainedRows, RowRetainer
+from .identity import Identity
 from .options import ReferenceOptions, check_options, lists_reference_options
 from .real_checks import RealDataChecks
 
@@ -302,6 +303,11 @@ class Reference:
 
     def __repr__(self) -> str:
         return f"Reference(n={self.n}, axes={self.axes})"
+
+    @property
+    def _identity(self) -> Identity:
+        sums = self._profile.sums if self._profile.rows else None
+        return Identity(self._fingerprint, self._reader.computes_features, sums)
 
     def _signatures(self) -> dict[str, Tensor | None]:
         """The outputs of `features` and each extra axis on a fixed batch, used to recognise the functions on load."""

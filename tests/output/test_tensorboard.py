@@ -1,4 +1,5 @@
 import re
+import shutil
 
 import pytest
 import torch
@@ -92,3 +93,11 @@ def test_the_first_categories_answer_three_questions(tmp_path):
     bands = [band for charts in found.values() for chart in charts.values() for band in chart.margin.series]
     assert len(bands) == len(monitor.reference.axes) + 4
     assert {tag for band in bands for tag in (band.value, band.lower, band.upper)} <= logged
+
+
+def test_a_new_run_logs_to_a_folder_that_was_deleted_under_an_open_monitor(tmp_path):
+    first = watch(tmp_path / "run")
+    shutil.rmtree(tmp_path / "run")
+    watch(tmp_path / "run", count=2).close()
+    assert steps(tmp_path, "mmd/upper") == [10, 20]
+    assert len(first.history) == 3

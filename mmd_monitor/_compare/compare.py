@@ -191,9 +191,8 @@ def with_critic(
         )
     except (RuntimeError, MemoryError) as error:  # The axes' verdict holds without the critic.
         return without_critic(report, f"its training failed with {type(error).__name__}: {error}"), start
-    findings = report.findings
-    if estimate.lower() > (
-        report.upper if any(finding.axes for finding in findings) else 0
-    ):  # The critic sees more than the axes do.
-        findings = (Finding("other", subjects, f"A critic tells the samples from real ones by {reliance}."), *findings)
+    findings, shown_by_axes = report.findings, report.upper if any(f.axes for f in report.findings) else 0.0
+    if estimate.lower() > shown_by_axes:
+        own = Finding("other", subjects, f"A critic tells the samples from real ones by {reliance}.")
+        findings = (own, *findings) if subjects else (*findings, own)  # Without names, it says less than the others.
     return dataclasses.replace(report, critic=estimate, critic_note=reliance, findings=findings), weights

@@ -5,7 +5,7 @@ from __future__ import annotations
 import dataclasses
 import math
 from collections import defaultdict
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterator
 from typing import NamedTuple
 
 import torch
@@ -110,7 +110,7 @@ def shift_and_ratio(i: int, real: Moments, generated: Moments, bandwidth: float)
 def merge_evidence(from_axes: list[Evidence], counted: list[Finding]) -> tuple[Finding, ...]:
     """Makes one finding of all the evidence for one fault, and puts the most likely cause first."""
     # 1. Each counted finding takes the axes that the same fault moves.
-    candidates = _from_checks(counted, from_axes)
+    candidates = _from_checks(counted, from_axes) if counted else []
     taken = {axis for evidence in candidates for axis in evidence.finding.axes}
 
     # 2. The other axes are joined by topic, such as a column. Texture may be a side effect of lost coverage, and then
@@ -165,33 +165,43 @@ def _from_checks(counted: list[Finding], from_axes: list[Evidence]) -> list[Evid
             missing_share[finding.subjects] += finding.share or 0.0
 
     found = []
-    for finding in counted:
+    for finding, moved in zip(counted, _moved_axes(counted, from_axes), strict=True):
         if _is_lost_value(finding):
             strength, indirect = missing_share[finding.subjects], 0
         elif _is_lost_cluster(finding):  # A missing share p gives an MMD² of at most 2p². Any gross fault empties some.
             strength, indirect = 2 * missing_share[()] ** 2, 1
         else:  # A shifted column breaks constraints too, so they are indirect.
             strength, indirect = finding.share or 0.0, 1
-        moved = [evidence for evidence in from_axes if _moves(finding, evidence)]
-        axes = tuple(evidence.finding.axes[0] for evidence in moved)
+        axes = tuple(dict.fromkeys(evidence.finding.axes[0] for evidence in moved))
         strength = max([strength, *(evidence.strength for evidence in moved)])
         found.append(Evidence(dataclasses.replace(finding, axes=axes), strength, indirect))
     return found
 
 
-def _moves(counted: Finding, evidence: Evidence) -> bool:
-    """Whether the fault that a check has counted is what moves this axis."""
-    if evidence.finding.axes[0] in counted.axes:
-        return True
-    # A fault in a share p gives an MMD² of at most 2p². Twice that allows for noise, and for a share that is too low.
-    is_within_reach = evidence.strength <= 4 * (counted.share or 0.0) ** 2
-    if _is_lost_cluster(counted):
-        return evidence.aspect == "coverage" and is_within_reach
-    if counted.kind == "constraint":
-        return bool(evidence.indirect) and is_within_reach and (counted.share or 0.0) < _FEW_SAMPLES
-    if evidence.finding.subjects != counted.subjects:
-        return False
-    return evidence.finding.kind == counted.kind or (_is_lost_value(counted) and evidence.aspect != "custom")
+def _moved_axes(counted: list[Finding], from_axes: list[Evidence]) -> Iterator[list[Evidence]]:
+    """For each counted finding, the evidence of the axes that the same fault moves."""
+    by_name = {evidence.finding.axes[0]: evidence for evidence in from_axes}
+    by_subjects: dict[tuple[str, ...], list[Evidence]] = defaultdict(list)
+    for evidence in from_axes:
+        by_subjects[evidence.finding.subjects].append(evidence)
+    rare_breaches = [f for f in counted if f.kind == "constraint" and (f.share or 0.0) < _FEW_SAMPLES]
+    largest_breach = max(rare_breaches, key=lambda finding: finding.share or 0.0, default=None)
+
+    for finding in counted:
+        moved = [by_name[axis] for axis in finding.axes if axis in by_name]
+        # A fault in a share p gives an MMD² of at most 2p². Twice that allows for noise and for an undercounted share.
+        reach, same_subjects = 4 * (finding.share or 0.0) ** 2, by_subjects[finding.subjects]
+        if _is_lost_value(finding):
+            moved += [evidence for evidence in same_subjects if evidence.aspect != "custom"]
+        elif _is_lost_cluster(finding):
+            moved += [
+                evidence for evidence in from_axes if evidence.aspect == "coverage" and evidence.strength <= reach
+            ]
+        elif finding is largest_breach:
+            moved += [evidence for evidence in from_axes if evidence.indirect and evidence.strength <= reach]
+        else:
+            moved += [evidence for evidence in same_subjects if evidence.finding.kind == finding.kind]
+        yield moved
 
 
 def _explains(cause: Evidence, other: Evidence, is_alone: bool) -> bool:

@@ -111,6 +111,7 @@ class AutoRule:
         self._critics = CriticSchedule(threshold.epsilon)
         self._progress = StallDetector(self._progress_point, _is_gain, _SMOOTHING)
         self._values, self._axis_levels = HistoryCache(self._value), HistoryCache(self._levels)
+        self._counted_levels = HistoryCache(self._counted_level)
 
     def wants_critic(self, history: Sequence[Report]) -> bool:
         """Whether a critic should be trained before the last report is judged."""
@@ -170,9 +171,9 @@ class AutoRule:
 
     def _an_axis_improves(self, history: Sequence[Report], window: int) -> bool:
         """Whether the MMD² of one of the worst axes, or the share of samples that fail counted checks, still falls."""
-        last, levels = history[-1], self._axis_levels(history)
+        last, levels = history[-1], np.concatenate(self._axis_levels(history)).reshape(len(history), -1)
         worst = np.argsort([-estimate.mmd2 for estimate in last.axes.values()], kind="stable")[:_FOLLOWED]
-        curves = [*np.array([each.axes[worst] for each in levels]).T, np.array([each.counted for each in levels])]
+        curves = [*levels.T[worst], np.array(self._counted_levels(history))]
         # An axis that is under ε, or far better than the worst one, no longer matters.
         least = max(math.log(self.threshold.epsilon), self._level(by_bound(last)) - 4)
         return any(
@@ -190,16 +191,11 @@ class AutoRule:
     def _value(self, _earlier: list[float], report: Report) -> float:
         return self._measure(report)
 
-    def _levels(self, _earlier: list[_Levels], report: Report) -> _Levels:
-        share = sum(finding.share or 0.0 for finding in report.failed_checks if finding.kind != "copies")
-        return _Levels(np.array([self._level(estimate.mmd2) for estimate in report.axes.values()]), self._level(share))
+    def _levels(self, _earlier: list[np.ndarray], report: Report) -> np.ndarray:
+        return np.array([self._level(estimate.mmd2) for estimate in report.axes.values()])
 
-
-class _Levels(NamedTuple):
-    """One report's values on the logarithmic scale of `AutoRule._level`."""
-
-    axes: np.ndarray  # The MMD² of each axis.
-    counted: float  # The total share that the counted checks found.
+    def _counted_level(self, _earlier: list[float], report: Report) -> float:
+        return self._level(sum(finding.share or 0.0 for finding in report.failed_checks if finding.kind != "copies"))
 
 
 class CriticSchedule:

@@ -36,7 +36,7 @@ def test_it_sees_what_no_axis_names_and_says_by_what(name, reliance):
     assert right.critic.upper() < 0.005
     assert wrong.critic.lower() > 0.02
     assert wrong.critic_note == reliance
-    assert (reliance in wrong.findings[0].message) == (wrong.critic.lower() > wrong.upper)
+    assert any(reliance in finding.message for finding in wrong.findings) == (wrong.critic.lower() > wrong.upper)
     assert "steps" in reliance or set(wrong.findings[0].subjects) == set(re.findall(r"column \d+", reliance))
     assert "critic" not in wrong.axes
 

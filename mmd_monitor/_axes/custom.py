@@ -11,8 +11,7 @@ import torch
 from torch import Tensor
 
 from .._common.checks import MIN_SAMPLES, warn
-from .._common.tensors import indices
-from .._reading.labels import effective_count
+from .._common.tensors import effective_count, indices
 from .._report import Finding
 from .._scaling.scaler import Points, Scaler, scales
 from .._scaling.split import HeldOut
@@ -100,7 +99,7 @@ class ExtraAxes(Detector):
     def findings(self, marks: Tensor, failed_before: Sequence[Finding]) -> list[Finding]:
         findings, m = [], marks.shape[1]
         for name, count in zip(self.names, marks.long().sum(1).tolist(), strict=True):
-            if chance_of_so_many(count, m, 0, self.rows) < _level(name, self.names, failed_before):
+            if chance_of_so_many(count, m, 0, self.rows) < _level(name, len(self.names), failed_before):
                 findings.append(dataclasses.replace(_undefined(name, count / m), counted=True))
         return findings
 
@@ -137,9 +136,8 @@ class Constraints(Detector):
         findings, m = [], marks.shape[1]
         counts = marks.long().sum(1).tolist()
         for name, count, real_share, rows in zip(self.names, counts, self.real_shares, self.real_rows, strict=True):
-            if chance_of_so_many(count, m, round(real_share * rows), round(rows)) < _level(
-                name, self.names, failed_before
-            ):
+            p_value = chance_of_so_many(count, m, round(real_share * rows), round(rows))
+            if p_value < _level(name, len(self.names), failed_before):
                 shares = f"{_percent(count / m)} of the samples, against {_percent(real_share)} of the real ones"
                 message = f"The constraint {name!r} is broken in {shares}."
                 findings.append(Finding("constraint", (name,), message, count / m, counted=True))
@@ -186,10 +184,10 @@ class _BreachCounter(Detector):
         return (3 * measured - 2).clamp(max=len(groups) / effective_count(groups))
 
 
-def _level(name: str, names: list[str], failed_before: Sequence[Finding]) -> float:
-    """The level of the test for one of several functions."""
+def _level(name: str, tests: int, failed_before: Sequence[Finding]) -> float:
+    """The significance level for the function `name`, which is one of `tests` functions that are tested together."""
     has_failed = any(finding.subjects == (name,) for finding in failed_before)
-    return _STILL_FAILING if has_failed else CHANCE / len(names)
+    return _STILL_FAILING if has_failed else CHANCE / tests
 
 
 def _undefined(name: str, share: float) -> Finding:

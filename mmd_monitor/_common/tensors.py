@@ -103,6 +103,12 @@ def rank_shares(rows: Tensor) -> Tensor:
     return ranks.T.double() / (2 * len(rows))
 
 
+def effective_count(groups: Tensor) -> float:
+    """Returns the effective number of groups: how many groups of equal size these rows are equivalent to."""
+    sizes = groups.unique(return_counts=True)[1].double()
+    return float(sizes.sum() ** 2 / sizes.square().sum())
+
+
 def private_generator(seed: int) -> torch.Generator:
     """A CPU generator, so that draws leave the global state alone and agree on every device."""
     return torch.Generator("cpu").manual_seed(seed % 2**63)

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from .._common.tensors import fast_mode
+from .._common.tensors import effective_count, fast_mode
 from . import Estimate, from_sums, weighted, with_groups
 from .scan import OwnSums, decay, inclusive_sums, keep_heap, rate_of, running_sums, scan_sums, side_sums
 from .sorting import RADIX_LENGTH, GridSearch, sort_rows
@@ -198,7 +198,7 @@ class GroupedKernelIndex(KernelIndex):
 
     @property
     def effective_groups(self) -> float:
-        return float(1 / self._shares.square().sum())
+        return effective_count(self.groups)
 
     @property
     def independent(self) -> list[float]:

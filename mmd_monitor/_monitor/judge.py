@@ -39,9 +39,8 @@ class Judge:
         usual = "score" if self.calls_critic else "bound"
         deciding = self.threshold if self._auto is None else self._auto.threshold
         self.ranking = Ranking(options.best_by or usual, deciding.epsilon if deciding else 0.0)
-        self._waits_for_score = (
-            reference._reader.schema.first_format > 2
-        )  # A run from format 1 or 2 keeps drawing as many samples as it did before.
+        # A run from format 1 or 2 keeps drawing as many samples as it did before.
+        self._waits_for_score = reference._reader.schema.first_format > 2
         self._read, self._past_warmup = 0, list[Report]()
 
     def sizes(self) -> list[int]:

@@ -106,17 +106,20 @@ class TimeShare:
 
 def check_against_reference(real: Any, given: ReferenceOptions) -> None:
     """Raises an error for a bad option, and for one that would be ignored because `real` is a `Reference` already."""
+    asked = _checked_values(given)
     if not isinstance(real, Reference):
-        check_options(given, seed=0)
         return
-    asked, usual = check_options(given, seed=0), check_options({}, seed=0)
-    values, defaults = (
-        {**vars(each.settings), **vars(each.access), "thorough": each.thorough} for each in (asked, usual)
-    )
+    defaults = _checked_values({})
     own = {**vars(real._settings), **vars(real._reader.access)}
     for name in given:
-        if name in own and values[name] not in (defaults[name], own[name]):
+        if name in own and asked[name] not in (defaults[name], own[name]):
             raise ValueError(f"real is a Reference, which has its own {name}. Pass {name}= to Reference instead.")
+
+
+def _checked_values(given: ReferenceOptions) -> dict[str, Any]:
+    """Returns the options by name, with their defaults filled in, in the form in which a `Reference` holds them."""
+    checked = check_options(given, seed=0)
+    return {**vars(checked.settings), **vars(checked.access), "thorough": checked.thorough}
 
 
 def agreed_reference(build: Callable[[], Reference], options: Options, peers: Peers) -> tuple[Reference, Options]:

@@ -79,7 +79,7 @@ def check_functions(option: str, functions: Any) -> Functions:
     for name, function in functions.items():
         if not isinstance(name, str) or not name:
             raise TypeError(f"the names in {option} must be texts that are not empty, but got {name!r}.")
-        if function is None or not takes(function, 1):
+        if not takes(function, 1):
             raise TypeError(f"{option}[{name!r}] must be a function of one batch of samples, but got {function!r}.")
     return {str.__str__(name): function for name, function in functions.items()}
 
@@ -103,7 +103,10 @@ def run_extra_axes(functions: Functions, samples: Callable[[], Any], count: int,
 
 
 def run_constraints(functions: Functions, samples: Callable[[], Any], count: int, side: str) -> Tensor:
-    """Like `run_extra_axes`, but returns True where a sample breaks a constraint. A generated NaN counts as broken."""
+    """Like `run_extra_axes`, but returns True where a sample breaks a constraint.
+
+    On a generated sample, every result other than True counts as broken, and so does NaN.
+    """
     columns = []
     for name in sorted(functions):
         values = _one_number_each(f"constraints[{name!r}]", functions[name], samples(), count, side)

@@ -77,12 +77,6 @@ def groups_in(batch: Any, key: Key, name: str) -> Tensor:
     return codes
 
 
-def effective_count(groups: Tensor) -> float:
-    """Returns the effective number of groups: how many groups of equal size these rows are equivalent to."""
-    sizes = groups.unique(return_counts=True)[1].double()
-    return float(sizes.sum() ** 2 / sizes.square().sum())
-
-
 Conditions = Tensor | np.ndarray | Frame  # The conditions of a batch, as the user gave them.
 _BITS = 16  # A text is encoded as this many bits of its checksum, enough to tell a few dozen categories apart.
 

@@ -18,6 +18,7 @@ if TYPE_CHECKING:
 
 _ROUNDING = 1e-4  # Summing in another order changes float32 features by less than this share of their spread.
 _REDUCED_PRECISION = 0.03  # TF32 and half precision move a network's features by less than this share of their spread.
+_CHANGED_AXIS = 1e-4  # An MMD² far above what rounding causes, and a fiftieth of the smallest automatic ε.
 
 
 class Identity(NamedTuple):
@@ -73,7 +74,7 @@ def _changed_axes(saved: Reference, current: Reference) -> list[str]:
     for name in sorted(then.keys() & now.keys()):
         bandwidth = saved._index.bandwidths[saved.axes.index(name)]
         (estimate,) = KernelIndex(then[name], [bandwidth]).compare(now[name])
-        if estimate.lower() > _ROUNDING:
+        if estimate.lower() > _CHANGED_AXIS:
             changed.append(name)
     return changed
 

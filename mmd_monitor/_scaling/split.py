@@ -11,8 +11,7 @@ import torch
 from torch import Tensor
 
 from .._common.checks import MIN_SAMPLES
-from .._common.tensors import private_generator
-from .._reading.labels import effective_count
+from .._common.tensors import effective_count, private_generator
 from .._reading.reader import Reader
 from .._reading.schema import Block
 from .arrays import ArrayScaler, DataKind, Structure, as_kind, structure_of, unexamined

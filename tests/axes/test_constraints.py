@@ -94,7 +94,7 @@ def test_each_broken_constraint_is_a_finding_and_a_blank_result_breaks_one():
 
 @pytest.mark.parametrize("seed", range(3))
 def test_a_failed_constraint_does_not_pass_on_a_lucky_draw_and_passes_once_it_is_mended(seed):
-    """Against 1,000 real rows, about a third of the draws at 0.8% would pass the test by themselves."""
+    """Against 1,000 real rows, about 40% of the draws at 0.8% would pass the test by themselves."""
     shares = [0.02] + [0.008] * 30 + [0.0]
 
     def sampler(n):

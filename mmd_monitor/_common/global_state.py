@@ -7,11 +7,13 @@ import hashlib
 import random
 import threading
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from typing import Any, NamedTuple, ParamSpec, TypeVar
 
 import numpy as np
 import torch
+
+from .survival import Undo
 
 _Arguments = ParamSpec("_Arguments")
 _Result = TypeVar("_Result")
@@ -56,29 +58,31 @@ class _Mode(NamedTuple):
                 backend.fp32_precision = precision
 
 
-@contextmanager
-def _switched(mode: _Mode, caller: _Mode | None) -> Iterator[None]:
-    with ExitStack() as stack:
-        stack.callback(_Mode.current().apply)
-        stack.callback(setattr, _thread, "caller", getattr(_thread, "caller", None))
-        _thread.caller = caller
-        mode.apply()
-        yield
+def _switch(mode: _Mode, caller: _Mode | None, undo: Undo) -> None:
+    undo.add(_Mode.current().apply)
+    undo.add(setattr, _thread, "caller", getattr(_thread, "caller", None))
+    _thread.caller = caller
+    mode.apply()
 
 
 def full_precision(work: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
-    """Makes an entry point run without autocast, and without TF32 or bfloat16 in products of float32."""
+    """Makes an entry point run without autocast, and without TF32 or bfloat16 in products of float32.
+
+    It is also the outermost `Undo`, so it completes any clean-up that Ctrl-C has cut short.
+    """
 
     @functools.wraps(work)
     def guarded(*arguments: _Arguments.args, **options: _Arguments.kwargs) -> _Result:
-        mode = _Mode.current()
-        if not (mode.autocast or mode.reduced):
-            return work(*arguments, **options)
-        full = mode._replace(autocast=())
-        if mode.reduced:
-            full = _Mode((), mode.matmul and "highest", ("ieee",) * len(_BACKENDS))
-        with _switched(full, caller=mode):
-            return work(*arguments, **options)
+        mode, undo = _Mode.current(), Undo()
+        try:
+            with undo:
+                if mode.reduced:
+                    _switch(_Mode((), mode.matmul and "highest", ("ieee",) * len(_BACKENDS)), mode, undo)
+                elif mode.autocast:
+                    _switch(mode._replace(autocast=()), mode, undo)
+                return work(*arguments, **options)
+        finally:
+            undo.finish()  # One interrupt cannot hit both this call and the one at the end of the block.
 
     return guarded
 
@@ -87,9 +91,9 @@ def full_precision(work: Callable[_Arguments, _Result]) -> Callable[_Arguments, 
 def callers_precision() -> Iterator[None]:
     """Restores the caller's precision inside `full_precision`, since the user's sampler or data may need it."""
     caller = getattr(_thread, "caller", None)
-    with ExitStack() as stack:
+    with Undo() as undo:
         if caller is not None:
-            stack.enter_context(_switched(caller, caller=None))
+            _switch(caller, None, undo)
         yield
 
 
@@ -110,22 +114,22 @@ def in_callers_precision(batches: Iterable[_Result]) -> Iterator[_Result]:
 def private_rng(*key: int | str) -> Iterator[None]:
     """Seeds the global torch, NumPy and Python generators from `key`, and puts them back on exit."""
     seed = int.from_bytes(hashlib.sha256(repr(key).encode()).digest()[:8], "big") >> 1
-    with ExitStack() as stack:
-        stack.callback(random.setstate, random.getstate())
-        stack.callback(np.random.set_state, np.random.get_state(legacy=False))
-        stack.callback(torch.set_rng_state, torch.get_rng_state())
+    with Undo() as undo:
+        undo.add(random.setstate, random.getstate())
+        undo.add(np.random.set_state, np.random.get_state(legacy=False))
+        undo.add(torch.set_rng_state, torch.get_rng_state())
         random.seed(seed)
         np.random.seed(seed % 2**32)
         # torch.manual_seed would also queue a seed for accelerators that have not started yet.
         torch.default_generator.manual_seed(seed)
         for generator in torch.cuda.default_generators if torch.cuda.is_initialized() else ():
             # Seeding or restoring the generator would make cuDNN redraw an RNN's dropout state. A swap does not.
-            stack.callback(generator.graphsafe_set_state, generator.graphsafe_get_state())
+            undo.add(generator.graphsafe_set_state, generator.graphsafe_get_state())
             generator.graphsafe_set_state(generator.clone_state().manual_seed(seed))
         if torch.xpu.is_initialized():
-            stack.callback(torch.xpu.set_rng_state_all, torch.xpu.get_rng_state_all())
+            undo.add(torch.xpu.set_rng_state_all, torch.xpu.get_rng_state_all())
             torch.xpu.manual_seed_all(seed)
         if torch.backends.mps.is_available():
-            stack.callback(torch.mps.set_rng_state, torch.mps.get_rng_state())
+            undo.add(torch.mps.set_rng_state, torch.mps.get_rng_state())
             torch.mps.manual_seed(seed)
         yield

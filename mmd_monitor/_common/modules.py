@@ -7,17 +7,17 @@ import threading
 import warnings
 import weakref
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 from torch.nn.modules.lazy import LazyModuleMixin
-from torch.nn.modules.module import register_module_forward_pre_hook
 from torch.nn.parallel import DistributedDataParallel
 from torch.nn.utils import parametrize
 
 from .checks import warn
+from .survival import Undo
 from .tensors import is_shard
 
 Place = tuple[str, str]  # The module attribute that holds a name, such as "_buffers", and the name.
@@ -96,33 +96,34 @@ def untouched_modules(*evaluated: object, remember: bool = False) -> Iterator[No
         remember: Whether a module gets back the attributes that it set last time, such as a projection drawn on first
             use. Training still never sees them.
     """
-    with ExitStack() as stack:
+    with Undo() as undo:
         outer = getattr(_thread, "guard", None)
         # Within one evaluation, a sampler's state carries on from batch to batch.
-        guard = _Guard(stack, remember) if outer is None or remember else outer
+        guard = _Guard(undo, remember) if outer is None or remember else outer
         for root in evaluated:
             if isinstance(root, nn.Module):
                 guard.protect(root)
                 for module in root.modules():
-                    stack.callback(_set_mode, module, _mode(module))
+                    undo.add(_set_mode, module, _mode(module))
                     _set_mode(module, False)
             elif isinstance(owner := getattr(root, "__self__", None), nn.Module):
                 guard.protect(owner)  # No hook sees a call of a method other than `forward`.
 
-        stack.enter_context(torch.no_grad())
-        _bypass_weight_caches(stack)
-        stack.callback(setattr, _thread, "guard", outer)
+        undo.add(torch.set_grad_enabled, torch.is_grad_enabled())
+        torch.set_grad_enabled(False)
+        _bypass_weight_caches(undo)
+        undo.add(setattr, _thread, "guard", outer)
         _thread.guard = guard
         if outer is None:
-            _hook_every_module(stack)
+            _hook_every_module(undo)
         yield
 
 
 class _Guard:
-    """Restores each module passed to `protect` when `stack` closes."""
+    """Restores each module passed to `protect` when `undo` finishes."""
 
-    def __init__(self, stack: ExitStack, remember: bool) -> None:
-        self._stack, self._remember = stack, remember
+    def __init__(self, undo: Undo, remember: bool) -> None:
+        self._undo, self._remember = undo, remember
         self._seen: set[int] = set()
         self._copies: dict[int, Tensor] = {}  # A tensor that has two names gets one copy.
 
@@ -137,47 +138,50 @@ class _Guard:
     def _protect(self, module: nn.Module) -> None:
         if hasattr(module, "reshard") and any(map(is_shard, module.parameters())):
             # With no backward pass to follow, FSDP2 would leave copies in place of the parameters that are trained.
-            self._stack.callback(module.reshard)  # type: ignore[arg-type]
+            self._undo.add(module.reshard)  # type: ignore[arg-type]
         if isinstance(module, DistributedDataParallel):
             # Its forward pass would broadcast buffers: a collective that the other ranks may not join.
-            self._stack.callback(setattr, module, "require_forward_param_sync", module.require_forward_param_sync)
+            self._undo.add(setattr, module, "require_forward_param_sync", module.require_forward_param_sync)
             module.require_forward_param_sync = False
 
         before = bindings_of(module)
+        was_lazy = _is_lazy(module)
+        self._undo.add(self._restore, module, before, was_lazy)
         # The forward pass gets copies. Restoring in place would invalidate a graph that awaits backward().
         given = {place: self._copy(value) if is_scratch(place, value) else value for place, value in before.items()}
         bind(module, changed(before, given), given)
-        if self._remember and module in _memory:
-            places, then, left = _memory[module]
-            if not set(places) & set(changed(then, before)):
-                bind(module, places, left)
-        self._stack.callback(self._restore, module, before, given, _is_lazy(module))
+        if self._remember:
+            if module in _memory:
+                places, then, left = _memory[module]
+                if not set(places) & set(changed(then, before)):
+                    bind(module, places, left)
+            self._undo.add(_memorise, module, before, given, was_lazy)
 
     def _copy(self, tensor: Tensor) -> Tensor:
         if id(tensor) not in self._copies:
             self._copies[id(tensor)] = tensor.clone()
         return self._copies[id(tensor)]
 
-    def _restore(self, module: nn.Module, before: Bindings, given: Bindings, was_lazy: bool) -> None:
-        after = bindings_of(module)
-        initialised = was_lazy and not _is_lazy(module)
-        places = _undoable(module, before, after, initialised)
-        bind(module, places, before)
-
-        if self._remember:
-            rebound = [place for place in set(places) & set(changed(given, after)) if place[1] != "training"]
-            _memory.pop(module, None)
-            if rebound:
-                _memory[module] = rebound, _only(rebound, before), _only(rebound, after)
-        elif initialised:
+    def _restore(self, module: nn.Module, before: Bindings, was_lazy: bool) -> None:
+        bind(module, _undoable(module, before, bindings_of(module), was_lazy), before)
+        if was_lazy and not _is_lazy(module) and not self._remember:
             warn(
                 "a lazy module first ran in the sampler, so it drew its weights from the monitor's random numbers, "
                 "not from the training's. Call the model once before the monitor does."
             )
 
 
-def _undoable(module: nn.Module, before: Bindings, after: Bindings, initialised: bool) -> list[Place]:
-    places = changed(before, after)
+def _memorise(module: nn.Module, before: Bindings, given: Bindings, was_lazy: bool) -> None:
+    after = bindings_of(module)
+    places = set(_undoable(module, before, after, was_lazy)) & set(changed(given, after))
+    rebound = [place for place in places if place[1] != "training"]
+    _memory.pop(module, None)
+    if rebound:
+        _memory[module] = rebound, _only(rebound, before), _only(rebound, after)
+
+
+def _undoable(module: nn.Module, before: Bindings, after: Bindings, was_lazy: bool) -> list[Place]:
+    places, initialised = changed(before, after), was_lazy and not _is_lazy(module)
     if initialised or _is_distributed_wrapper(module):
         # Its other attributes must match state that is kept elsewhere and cannot be restored.
         return [place for place in places if place[1] == "training" or place[0] == "_buffers"]
@@ -211,28 +215,27 @@ def _set_mode(module: nn.Module, training: bool) -> None:
         module.training = training
 
 
-def _bypass_weight_caches(stack: ExitStack) -> None:
+def _bypass_weight_caches(undo: Undo) -> None:
     """Bypasses the caches of autocast and `parametrize.cached()`, or training would reuse weights without gradients."""
-    stack.callback(torch.set_autocast_cache_enabled, torch.is_autocast_cache_enabled())
+    undo.add(torch.set_autocast_cache_enabled, torch.is_autocast_cache_enabled())
     torch.set_autocast_cache_enabled(False)
-    stack.callback(setattr, parametrize, "_cache", parametrize._cache)
+    undo.add(setattr, parametrize, "_cache", parametrize._cache)
     parametrize._cache = {}
 
 
-def _hook_every_module(stack: ExitStack) -> None:
-    if not hasattr(torch.compiler, "set_stance"):
-        # torch before 2.6 cannot pause compiling, and compiles anew unless a hook and its id stay the same.
-        hooks, hook_id = torch.nn.modules.module._global_forward_pre_hooks, -threading.get_ident()
-        hooks[hook_id] = _before_forward
-        stack.callback(hooks.pop, hook_id)
-        return
-    if "torch._dynamo" in sys.modules:
-        # Compiling for another mode and batch size could change the graphs that training uses.
-        stack.enter_context(torch.compiler.set_stance("force_eager"))
+def _hook_every_module(undo: Undo) -> None:
+    if "torch._dynamo" in sys.modules and hasattr(torch.compiler, "set_stance"):
+        # Compiling for another mode and batch size could change the graphs that training uses. Only setting a stance
+        # tells the one before it, so the usual one is set first: an interrupt there then changes nothing.
+        undo.add(torch.compiler.set_stance("default").__exit__, None, None, None)
+        torch.compiler.set_stance("force_eager")
         # Each change of the filters makes Python forget which of the user's warnings it has shown.
         if not any(getattr(message, "pattern", None) == _HOOK_WARNING for _, message, *_ in warnings.filters):
             warnings.filterwarnings("ignore", _HOOK_WARNING)
-    stack.enter_context(register_module_forward_pre_hook(_before_forward))
+    # torch before 2.6 cannot pause compiling, and compiles anew unless a hook and its id stay the same.
+    hooks, hook_id = torch.nn.modules.module._global_forward_pre_hooks, -threading.get_ident()
+    undo.add(hooks.pop, hook_id, None)
+    hooks[hook_id] = _before_forward
 
 
 def _before_forward(module: nn.Module, _inputs: object) -> None:

@@ -132,10 +132,11 @@ class History:
         return next((report for report in reversed(self.reports) if not report.planned_samples), None)
 
     def add(self, report: Report, value: float, is_best: bool) -> None:
-        if is_best:
-            self._kept, self._own = None if self.weights is None else self.weights.copy(), True
-            self._best, self.best_value = len(self.reports), value
+        # In this order, state that is saved after Ctrl-C never pairs a report with another one's weights.
+        place, kept = len(self.reports), self.weights.copy() if is_best and self.weights is not None else None
         self.reports.append(report)
+        if is_best:
+            self._kept, self._own, self._best, self.best_value = kept, True, place, value
         self.latest_value = value
         self.counts[report.step] += 1
 

@@ -54,11 +54,32 @@ def plain(folder):
 
     def fragile(n):
         if rank == 1:
-            raise MemoryError("out of memory")
+            raise KeyError("a bug")
         return sample(n)
 
     seen["probe"] = failure(MMDMonitor(real, fragile).step)
     seen["sampler"] = failure(MMDMonitor(real, fragile).evaluate)
+
+    def short_of_memory(fits, other=None, batch_size=64):
+        """Rank 1 has memory for `fits` samples. Returns the sizes that were asked for, and those of the reports."""
+        asked = []
+
+        def sampler(n):
+            asked.append(n)
+            if rank == 1 and n > fits:
+                raise torch.OutOfMemoryError("no room")
+            return torch.randn(n, 3) if rank or other is None else other()
+
+        monitor = MMDMonitor(normal(300, 3), sampler, every=1, num_samples=128, batch_size=batch_size)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            monitor.step()
+            asked.clear()
+            monitor.step()
+        return set(asked), [report.axes["pc1"].m for report in monitor.history]
+
+    seen["tight"], seen["full"] = short_of_memory(20), short_of_memory(0, batch_size=64 - 60 * rank)
+    seen["memory and bug"] = failure(lambda: short_of_memory(0, other=lambda: 1 / 0))
     seen["real"] = failure(lambda: MMDMonitor(real / (1 - rank), sample))
     seen["every"] = failure(lambda: MMDMonitor(real, sample, every=1 + rank))
     seen["clock"] = MMDMonitor(

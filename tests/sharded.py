@@ -55,9 +55,27 @@ def wrapped(kind):
     return (outer, net, net.sample) if "method" in kind else (outer, outer, outer)
 
 
+def fits(most):
+    def hook(_module, _inputs, output):
+        if len(output) > most:
+            raise torch.OutOfMemoryError("no room")
+
+    return hook
+
+
 def plain(kind, folder):
     def run(watch, steps=6):
         trained, model, sampler = wrapped(kind)
+        if "short of memory" in kind:
+            # Rank 1 fails after the last collective of a batch. Before that, both ranks fail within a sharded layer.
+            net = getattr(model, "module", model)
+            inner = getattr(net.first, "module", net.first)
+            inner.register_forward_hook(fits(40), prepend=True)
+            # The evaluation at step 4 never fits.
+            inner.register_forward_hook(
+                lambda *call: fits(0)(*call) if step == 4 and not inner.training else None, prepend=True
+            )
+            net.last.register_forward_hook(fits(20 if dist.get_rank() else 99))
         monitor = MMDMonitor(normal(300, 3), sampler, every=2, num_samples=129, batch_size=64, model=model)
         optimizer, seen = torch.optim.SGD(trained.parameters(), 0.1), {}
         for step in range(1, steps + 1):
@@ -146,9 +164,8 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore")
     dist.init_process_group("gloo", timeout=timedelta(seconds=60))
     folder, rank = Path(sys.argv[1]), dist.get_rank()
-    results = {
-        kind: plain(kind, folder) for kind in ("FSDP2", "FSDP2 method", "FSDP1", "FSDP1 method", "FSDP1 flat method")
-    }
+    kinds = ["FSDP2", "FSDP2 method", "FSDP1", "FSDP1 method", "FSDP1 flat method"]
+    results = {kind: plain(kind, folder) for kind in [*kinds, "FSDP1 short of memory", "FSDP2 short of memory"]}
     results.update({f"Lightning {kind}": lightning(kind, folder) for kind in ("FSDP1", "FSDP2")})
     peers._PATIENCE = 0.2
     time.sleep(1) if rank else results.update(alone=failure(lambda: MMDMonitor(normal(99, 3))))

@@ -136,9 +136,7 @@ class _Guard:
                 self._protect(module)
 
     def _protect(self, module: nn.Module) -> None:
-        if hasattr(module, "reshard") and any(map(is_shard, module.parameters())):
-            # With no backward pass to follow, FSDP2 would leave copies in place of the parameters that are trained.
-            self._undo.add(module.reshard)  # type: ignore[arg-type]
+        _protect_shards(module, self._undo)
         if isinstance(module, DistributedDataParallel):
             # Its forward pass would broadcast buffers: a collective that the other ranks may not join.
             self._undo.add(setattr, module, "require_forward_param_sync", module.require_forward_param_sync)
@@ -171,6 +169,28 @@ class _Guard:
             )
 
 
+def _protect_shards(module: Any, undo: Undo) -> None:
+    """Makes FSDP end its forward pass even after an error. Otherwise the next training step would silently go wrong."""
+    if hasattr(module, "reshard") and any(map(is_shard, module.parameters())):
+        # With no backward pass to follow, FSDP2 would leave copies in place of the parameters that are trained.
+        undo.add(module.reshard)
+        for hook_id, hook in module._forward_hooks.items():
+            if getattr(hook, "__module__", "").startswith("torch.distributed"):
+                undo.add(module._forward_hooks_always_called.pop, hook_id, None)
+                module._forward_hooks_always_called[hook_id] = True
+    elif "FullyShardedDataParallel" in _class_names(module):
+        undo.add(_end_forward, module, module.training_state)
+
+
+def _end_forward(wrapper: Any, state_before: Any) -> None:
+    """FSDP1 has no hook and no public call for this."""
+    from torch.distributed.fsdp._runtime_utils import _post_forward, _post_forward_reshard
+
+    if wrapper.training_state not in (state_before, type(state_before).IDLE):
+        with torch.no_grad():
+            _post_forward(wrapper, wrapper._handle, _post_forward_reshard, wrapper, None, None)
+
+
 def _memorise(module: nn.Module, before: Bindings, given: Bindings, was_lazy: bool) -> None:
     after = bindings_of(module)
     places = set(_undoable(module, before, after, was_lazy)) & set(changed(given, after))
@@ -199,8 +219,11 @@ def _is_lazy(module: nn.Module) -> bool:
 
 
 def _is_distributed_wrapper(module: nn.Module) -> bool:
-    names = {kind.__name__ for kind in type(module).__mro__}
-    return bool(names & {"DistributedDataParallel", "FullyShardedDataParallel", "DeepSpeedEngine"})
+    return bool(_class_names(module) & {"DistributedDataParallel", "FullyShardedDataParallel", "DeepSpeedEngine"})
+
+
+def _class_names(module: nn.Module) -> set[str]:
+    return {kind.__name__ for kind in type(module).__mro__}
 
 
 def _mode(module: nn.Module) -> bool:

@@ -2,9 +2,16 @@
 
 from __future__ import annotations
 
+import gc
+import logging
+import re
 import threading
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
+
+import torch
+
+_Result = TypeVar("_Result")
 
 
 class _OpenBlocks(threading.local):
@@ -51,3 +58,47 @@ class Undo:
             blocks.pop()
         if failure is not None:
             raise failure
+
+
+# Many allocators raise a plain RuntimeError: the CPU's, that of MPS, cuBLAS and cuDNN, and XLA's.
+_NO_MEMORY = re.compile(r"out of memory|can't allocate memory|not enough memory|_ALLOC_FAILED|RESOURCE_EXHAUSTED")
+
+
+def is_out_of_memory(error: BaseException) -> bool:
+    if isinstance(error, MemoryError | torch.OutOfMemoryError):
+        return True
+    return isinstance(error, RuntimeError) and bool(_NO_MEMORY.search(str(error)))
+
+
+class BatchLimit:
+    """Finds a batch size that fits in memory, and remembers it.
+
+    Args:
+        name: What runs out of memory, for the message.
+
+    Attributes:
+        most: The size that worked after a larger one had failed, or None if none has failed.
+    """
+
+    def __init__(self, name: str) -> None:
+        self._name = name
+        self.most: int | None = None
+
+    def run(self, work: Callable[[int], _Result], size: int) -> _Result:
+        """Returns `work(size)`. If that runs out of memory, halves the size, down to 1, whose error is raised."""
+        first = size = min(size, self.most or size)
+        while True:
+            try:
+                result = work(size)
+                break
+            except Exception as error:
+                if size <= 1 or not is_out_of_memory(error):
+                    raise
+            # The traceback holds the failed call's tensors until here. Young cycles are quick to collect, too.
+            gc.collect(1)
+            size //= 2
+        if size < first:
+            self.most = size
+            message = "mmd-monitor: %s ran out of memory on %d samples at a time. From now on, batches have %d."
+            logging.getLogger("mmd_monitor").warning(message, self._name, first, size)
+        return result

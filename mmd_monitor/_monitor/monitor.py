@@ -19,6 +19,7 @@ from .._axes.plan import Projections
 from .._common.checks import MIN_SAMPLES, check_callable, check_count, warn
 from .._common.global_state import full_precision, private_rng
 from .._common.storage import differences, opened, versioned
+from .._common.survival import is_out_of_memory
 from .._compare.compare import check_samples, make_report, project, unstack
 from .._compare.samples import PreviewSamples
 from .._reference.identity import changes, reads_alike
@@ -44,6 +45,7 @@ if TYPE_CHECKING:
     from torch.utils.tensorboard import SummaryWriter
 
 _Self = TypeVar("_Self", bound="MMDMonitor")
+_FREE_MEMORY = "Smaller batches did not help. Free some memory, or run `features` on another device."
 _PROBE = 8  # Samples in the sampler's trial call: enough to show a wrong shape, and cheap even for a slow sampler.
 
 
@@ -195,7 +197,16 @@ class MMDMonitor:
         window.preview = PreviewSamples()
         plain = not reader.access.has_functions
         with nullcontext() if plain else private_rng(self._options.seed, "update", self._step, self._peers.rank):
-            projections = project(self._reference, batch, window.preview)
+            try:
+                projections = project(self._reference, batch, window.preview)
+            except Exception as error:
+                if not is_out_of_memory(error):
+                    raise
+                window.used = True
+                reader.warnings.warn(
+                    f"update() ran out of memory, so its batch is left out. {_FREE_MEMORY}", ScheduleWarning
+                )
+                return
         window.add(projections)
         if len(projections) > window.size:
             reader.warnings.warn(
@@ -328,19 +339,23 @@ class MMDMonitor:
 
     @full_precision
     def _evaluate(self, generated: Any, scheduled: bool) -> bool:
-        """Runs one evaluation: compare, decide, keep and log. Returns whether there were enough samples."""
+        """Runs one evaluation: compare, decide, keep and log. Returns False if it had to be skipped."""
         started, preview, had_stopped = time.perf_counter(), PreviewSamples(), self.should_stop
         step, history, peers = self._step, self._history, self._peers
         # The rules and the writer also run in this block, so that nothing draws from the training's generators.
         with private_rng(self._options.seed, step, history.counts[step], peers.rank):
             with self._scored_weights():
-                projections, decision = self._compare(generated, preview)
+                try:
+                    projections, decision = self._compare(generated, preview)
+                except Exception as error:
+                    if not (scheduled and is_out_of_memory(error)):
+                        raise
+                    cause = f"{type(error).__name__}: {error}"
+                    warn(f"step {step} is not evaluated, for lack of memory ({cause}). {_FREE_MEMORY}", ScheduleWarning)
+                    return False
                 if decision is None:
                     self._report_too_few(len(projections), generated, scheduled)
                     return False
-                if decision.wants_critic:
-                    report = self._auditor.with_critic(decision.report, generated)
-                    decision = peers.run_on_rank_zero(lambda: self._judge.whole(history, report, has_critic=True))
                 history.add(decision.report, decision.value, decision.is_best)
             self._stop_reason = decision.reason
             self._write(decision.report, projections, preview)
@@ -363,12 +378,12 @@ class MMDMonitor:
         reference, judge, whole = self._reference, self._judge, self._options.num_samples
         drawn = generated is None and self._sampling.has_sampler
         sizes = judge.sizes() if drawn else [whole]
-        batch_size = min(self._options.batch_size, self._peers.share(sizes[0])) if drawn else 0
 
         previous = self._history.last_whole
 
         def decide(projections: Projections, size: int) -> Decision | None:
             planned = whole if size < whole else None
+            batch_size = min(self._sampling.batch_size, self._peers.share(sizes[0])) if drawn else 0
             report = make_report(reference, projections, self._step, preview, batch_size, planned, previous)
             return judge.early(self._history, report) if planned else judge.whole(self._history, report)
 
@@ -383,6 +398,9 @@ class MMDMonitor:
                 break
         if reference._checks.due() and self._peers.rank == 0:
             check_samples(reference, preview)
+        if decision is not None and decision.wants_critic:
+            report = self._auditor.with_critic(decision.report, generated)
+            decision = self._peers.run_on_rank_zero(lambda: judge.whole(self._history, report, has_critic=True))
         return projections, decision
 
     def _report_too_few(self, count: int, generated: Any, scheduled: bool) -> None:
@@ -441,9 +459,16 @@ class MMDMonitor:
         elif probe:
             # Without `precision`, a sampler may be one that can only return whole batches.
             each = options.batch_size if options.precision is None else min(options.batch_size, _PROBE)
-            total, preview = min(peers.drawing * each, options.num_samples), PreviewSamples()
+            total, preview = (
+                min(sum(peers.all_gather(lambda: each)[: peers.drawing]), options.num_samples),
+                PreviewSamples(),
+            )
             with private_rng(options.seed, "probe"):
-                peers.all_gather(lambda: len(sampling.draw(self._reference, preview, total)))
+                try:
+                    sampling.gather(self._reference, None, preview, total)
+                except Exception as error:
+                    if not is_out_of_memory(error):  # The first evaluation will try again, and warn.
+                        raise
                 if peers.rank == 0:
                     check_samples(self._reference, preview)
         self._is_checked = True

@@ -8,10 +8,12 @@ import threading
 import time
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import torch
 import torch.distributed as dist
+
+from .._common.survival import is_out_of_memory
 
 T = TypeVar("T")
 _PATIENCE = 20.0  # Seconds before a waiting rank logs a hint. Ranks that start together meet much sooner.
@@ -20,6 +22,12 @@ _SETTLING = 0.02  # Seconds that `settle` sleeps: long enough for a few of Pytho
 
 def world_size() -> int:
     return dist.get_world_size() if dist.is_available() and dist.is_initialized() else 1
+
+
+class _Failure(NamedTuple):
+    rank: int
+    message: str
+    out_of_memory: bool
 
 
 class Peers:
@@ -77,23 +85,33 @@ class Peers:
         return -(-total // self.size) if self._shared else self.share(total)
 
     def all_gather(self, work: Callable[[], T]) -> list[T]:
-        """Runs `work` on every rank, and returns all the results. If one rank fails, all raise."""
+        """Runs `work` on every rank, and returns all the results.
+
+        If one rank fails, all raise. They also agree on `is_out_of_memory`, so that they all retry or all give up.
+        """
         if self.size == 1:
             return [work()]
-        result, failure = None, None
         try:
             result = work()
         except Exception as error:
-            failure = error
+            own = _Failure(self.rank, f"{type(error).__name__}: {error}", is_out_of_memory(error))
+            _, failure = self._exchange(None, own)
+            if failure is None or failure.out_of_memory == own.out_of_memory:
+                raise
+        else:
+            results, failure = self._exchange(result, None)
+            if failure is None:
+                return results
+        kind = MemoryError if failure.out_of_memory else RuntimeError
+        raise kind(f"the MMD monitor failed on rank {failure.rank} with {failure.message}")
+
+    def _exchange(self, result: Any, failure: _Failure | None) -> tuple[list[Any], _Failure | None]:
+        """Returns all ranks' results, and the failure that counts. A lack of memory counts only if nothing else failed."""
         outcomes: list[Any] = [None] * self.size
         with self._device():
-            dist.all_gather_object(outcomes, (result, failure and f"{type(failure).__name__}: {failure}"))
-        if failure is not None:
-            raise failure
-        for rank, (_, message) in enumerate(outcomes):
-            if message:
-                raise RuntimeError(f"the MMD monitor failed on rank {rank} with {message}")
-        return [result for result, _ in outcomes]
+            dist.all_gather_object(outcomes, (result, failure))
+        failures = [failure for _, failure in outcomes if failure is not None]
+        return [result for result, _ in outcomes], min(failures, key=lambda each: each.out_of_memory, default=None)
 
     def run_on_rank_zero(self, work: Callable[[], T]) -> T:
         """Runs `work` on rank 0, and returns its result on every rank."""

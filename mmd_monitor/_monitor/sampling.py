@@ -14,6 +14,7 @@ from .._axes.plan import Projections
 from .._common.global_state import callers_precision
 from .._common.modules import untouched_modules
 from .._common.progress import ProgressLine
+from .._common.survival import BatchLimit
 from .._compare.compare import join, project, project_all, unstack
 from .._compare.samples import PreviewSamples
 from .._reference.reference import Reference
@@ -31,6 +32,14 @@ class Sampling:
         self.has_sampler = sampler is not None
         self.window = FedSamples(peers.share(options.num_samples))
         self._sampler, self._weights, self._batch_size, self._peers = sampler, weights, options.batch_size, peers
+        self.limit = BatchLimit("the sampler")
+        # The ranks may have different batch sizes. They halve the largest one, so that they all try equally often.
+        self._largest_batch = max(peers.all_gather(lambda: options.batch_size))
+
+    @property
+    def batch_size(self) -> int:
+        """The most samples that this rank asks the sampler for at a time."""
+        return min(self._batch_size, self.limit.most or self._batch_size)
 
     def gather(self, reference: Reference, generated: Any, preview: PreviewSamples, total: int) -> Projections:
         """Projects up to `total` samples over all ranks, or all of `generated`. Some local samples go to `preview`."""
@@ -38,14 +47,22 @@ class Sampling:
         def collect() -> Projections:
             if generated is not None:
                 return project_all(reference, generated, preview, total)
-            if self.has_sampler:
-                return self.draw(reference, preview, total)
             preview.take(self.window.preview)
             return self.window.projections(reference)
 
-        if self._peers.size == 1:
-            return collect().to(reference._device)
-        return unstack(reference, torch.cat(self._peers.all_gather(lambda: collect().stacked().cpu()), 1))
+        def from_all_ranks(work: Callable[[], Projections]) -> Projections:
+            if self._peers.size == 1:
+                return work().to(reference._device)
+            return unstack(reference, torch.cat(self._peers.all_gather(lambda: work().stacked().cpu()), 1))
+
+        if generated is not None or not self.has_sampler:
+            return from_all_ranks(collect)
+        usual = min(self.limit.most or self._largest_batch, self._largest_batch, -(-total // self._peers.drawing))
+
+        def draw(most: int) -> Projections:
+            return from_all_ranks(lambda: self._draw(reference, preview, total, most, is_retry=most < usual))
+
+        return self.limit.run(draw, usual)
 
     def why_not_fresh(self, generated: Any) -> str | None:
         """Returns the reason why no fresh samples can be drawn, or None if they can."""
@@ -55,29 +72,41 @@ class Sampling:
             return "the samples came from an iterator, which cannot be read again"
         return None
 
-    def draw(self, reference: Reference, preview: PreviewSamples, total: int) -> Projections:
-        """Asks the sampler for this rank's share of `total` samples."""
-        parts, count, sampler, weights = [], self._peers.share(total), self._sampler, self._weights
+    def _draw(
+        self, reference: Reference, preview: PreviewSamples, total: int, most: int, is_retry: bool
+    ) -> Projections:
+        """Asks the sampler for this rank's share of `total` samples, in batches of at most `most`."""
+        count, sampler, weights = self._peers.share(total), self._sampler, self._weights
         assert sampler is not None
+        parts, size = list[Projections](), min(most, self._batch_size)
+
+        def draw_batch(n: int) -> None:
+            call = functools.partial(_call_sampler, sampler, max(n, 1))
+            with callers_precision():
+                samples = call() if weights is None else weights.call(call)
+            if n < 1:
+                return
+            parts.append(project(reference, samples, preview, asked=n).clone())
+            if len(parts[-1]) != n:
+                returned = f"the sampler was asked for {n} samples and returned {len(parts[-1])}."
+                if is_retry:  # A sampler need not be able to make any other batch than the one that the user chose.
+                    raise MemoryError(f"a smaller batch does not help: {returned}")
+                raise ValueError(f"{returned} Return n of them, along the first dimension.")
+
         # A sampler that is itself a module keeps its mode. It is protected when it is called.
         method = None if isinstance(sampler, nn.Module) else sampler
         model = None if weights is None else weights.model
+        # A sharded model's forward pass is a collective. So every rank makes the same number of calls, and after each
+        # one learns whether another rank has failed.
+        in_step = self._peers.drawing > 1 and weights is not None and weights.sharded
         with untouched_modules(model, method), ProgressLine("drawing samples", count) as progress:
-            # A sharded model's forward pass is a collective, so every rank makes the same number of calls.
-            for start in range(0, self._peers.largest_share(total), self._batch_size):
-                n = min(self._batch_size, count - start)
-                call = functools.partial(_call_sampler, sampler, max(n, 1))
-                with callers_precision():
-                    samples = call() if weights is None else weights.call(call)
-                if n < 1:
-                    continue
-                parts.append(project(reference, samples, preview, asked=n).clone())
-                progress.add(n)
-                if len(parts[-1]) != n:
-                    raise ValueError(
-                        f"the sampler was asked for {n} samples and returned {len(parts[-1])}. "
-                        "Return n of them, along the first dimension."
-                    )
+            for start in range(0, self._peers.largest_share(total), size):
+                work = functools.partial(draw_batch, n := min(size, count - start))
+                if in_step:
+                    self._peers.all_gather(work)
+                else:
+                    work()
+                progress.add(max(n, 0))
         return join(reference, parts)
 
 

@@ -14,6 +14,7 @@ from torch import Tensor, nn
 from .._common.checks import takes
 from .._common.global_state import private_rng
 from .._common.modules import untouched_modules
+from .._common.survival import is_out_of_memory
 from .._common.tensors import as_tensor, float64_device, private_generator
 from .cells import as_numbers
 from .schema import Schema
@@ -36,8 +37,8 @@ def first_features(
         dtype = _weight_dtype(features) or (tensor.dtype if tensor.is_floating_point() else torch.float32)
         of_tensors = dataclasses.replace(schema, input_dtype=str(dtype).removeprefix("torch."))
         return of_tensors, run_features(features, tensor, of_tensors, device, "real")
-    except Exception:
-        if not isinstance(samples, Frame):
+    except Exception as error:
+        if not isinstance(samples, Frame) or is_out_of_memory(error):
             raise
         if isinstance(features, nn.Module) and not {"category", "coded"} & set(map(samples.kind, samples.names)):
             raise
@@ -128,6 +129,8 @@ def _one_number_each(name: str, function: Callable[[Any], Any], samples: Any, co
         with untouched_modules(function, remember=True):
             result = function(samples)
     except Exception as error:
+        if is_out_of_memory(error):
+            raise
         given = f"tensor of shape {tuple(samples.shape)}" if isinstance(samples, Tensor) else type(samples).__name__
         remedy = "must take such a batch" if side == "real" else "should return NaN for a sample that it cannot judge"
         raise ValueError(
@@ -183,8 +186,8 @@ def _on_tensor(features: Callable[[Any], Any], samples: Tensor, schema: Schema, 
     if not samples.is_floating_point():
         try:
             return features(samples.to(device, copy=True))  # Embeddings and some Inception networks want integers.
-        except RuntimeError:
-            if samples.element_size() > 1 and _weight_dtype(features) is None:
+        except RuntimeError as error:
+            if is_out_of_memory(error) or (samples.element_size() > 1 and _weight_dtype(features) is None):
                 raise
     dtype = getattr(torch, schema.input_dtype) if schema.input_dtype else _weight_dtype(features) or torch.float32
     return features(samples.to(device, dtype, copy=True))

@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 
 from .._common.checks import LIMITS, WarnOnce, check_callable, listed
+from .._common.survival import BatchLimit
 from .._common.tensors import as_float, as_tensor, same_shape
 from .batches import (
     Key,
@@ -130,6 +131,7 @@ class Reader:
     warnings: WarnOnce = field(default_factory=WarnOnce)
     texts: dict[str, TextCodes] = field(default_factory=dict)  # For each column, the texts behind its codes.
     label_texts: TextCodes = field(default_factory=TextCodes)
+    limit: BatchLimit = field(default_factory=lambda: BatchLimit("features, extra_axes or constraints"))
 
     @property
     def computes_features(self) -> bool:
@@ -215,9 +217,9 @@ class Reader:
         unpacked = Batch(samples, **beside, pictures=pictures)
         return unpacked if present is None else unpacked.rows(present)
 
-    def split(self, batch: Batch) -> Iterator[Batch]:
-        """Yields the batch in parts of one block each, loaded into memory."""
-        count, size = len(batch.samples), self.rows_at_once(batch.samples)
+    def split(self, batch: Batch, size: int | None = None) -> Iterator[Batch]:
+        """Yields the batch in parts of `size` rows, or else of one block each, loaded into memory."""
+        count, size = len(batch.samples), size or self.rows_at_once(batch.samples)
         for start in range(0, count, size):
             is_whole_batch = count <= size and not isinstance(batch.samples, OnDisk)
             yield batch if is_whole_batch else batch.rows(slice(start, start + size))
@@ -227,7 +229,15 @@ class Reader:
             yield self.as_block(batch)
             return
         for part in self.split(self.unpack(batch, side, asked)):
-            yield self.read(part, side)
+            yield from self.read_in_parts(part, side)
+
+    def read_in_parts(self, part: Batch, side: Side) -> list[Block]:
+        """Converts one part from `split` to a block, or to several if the user's functions run out of memory."""
+
+        def read(size: int) -> list[Block]:
+            return [self.read(smaller, side) for smaller in self.split(part, size)]
+
+        return self.limit.run(read, len(part.samples))
 
     def read(self, part: Batch, side: Side, features: Tensor | Frame | None = None) -> Block:
         """Converts one part from `split` to a block. Pass `features` if that function's result is already known."""
@@ -365,9 +375,11 @@ def infer_schema(
     if examples[0].condition is not None:
         schema = with_condition(schema, examples[0].condition)
 
-    features, compared = samples, [batch.samples for batch in examples]
-    if access.features is not None:
-        schema, features = first_features(access.features, samples, schema, access.device)
+    features, compared, count = samples, [batch.samples for batch in examples], len(samples)
+    if (function := access.features) is not None:
+        schema, features = reader.limit.run(
+            lambda n: first_features(function, samples[:n], schema, access.device), count
+        )
         compared = [features]
     if not isinstance(features, Frame):
         schema = dataclasses.replace(schema, shape=list(features.shape[1:]))
@@ -382,8 +394,11 @@ def infer_schema(
         schema = dataclasses.replace(schema, shape=[len(features.names)])
 
     fitted = dataclasses.replace(reader, schema=schema)
-    rest = (fitted.read(part, "real") for part in parts)
-    return fitted, itertools.chain([fitted.read(first, "real", features)], rest)
+    if function is None or len(features) < count:
+        blocks = fitted.read_in_parts(first, "real")
+    else:  # The costly features of the first part are known already.
+        blocks = [fitted.read(first, "real", features)]
+    return fitted, itertools.chain(blocks, (block for part in parts for block in fitted.read_in_parts(part, "real")))
 
 
 def _first_batches(source: Iterator[Batch], access: Access) -> list[Batch]:

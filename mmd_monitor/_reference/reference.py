@@ -336,7 +336,7 @@ class Reference:
             reference = Reference.__new__(Reference)
             reference._assign(
                 Settings(**state["settings"]),
-                Reader(access, schema, like.warnings, label_texts=TextCodes(schema.first_format > 2)),
+                Reader(access, schema, like.warnings, label_texts=TextCodes(schema.first_format > 2), limit=like.limit),
                 ValueProfile.among(state["profile"]),
                 DetectorSet.from_state(state["axes"]),
                 build_index(values, state["groups"], state["bandwidths"], state["weights"]),

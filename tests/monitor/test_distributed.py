@@ -87,12 +87,17 @@ def test_nan_on_one_rank_is_infinite_on_both(ranks):
     assert [seen["nan"] for seen in ranks] == [(False, math.inf)] * 2
 
 
-@pytest.mark.parametrize(
-    ("case", "error"), [("probe", "MemoryError"), ("sampler", "MemoryError"), ("real", "ValueError")]
-)
+@pytest.mark.parametrize(("case", "error"), [("probe", "KeyError"), ("sampler", "KeyError"), ("real", "ValueError")])
 def test_an_error_on_one_rank_raises_on_both(ranks, case, error):
     assert ranks[0][case].startswith(f"RuntimeError: the MMD monitor failed on rank 1 with {error}")
     assert ranks[1][case].startswith(error)
+
+
+def test_the_ranks_lower_the_batch_size_together_and_skip_together(ranks):
+    for seen in ranks:
+        assert seen["tight"] == ({16}, [128, 128])
+        assert seen["full"][1] == []
+        assert "ZeroDivisionError" in seen["memory and bug"]
 
 
 def test_ranks_that_disagree_on_the_schedule_are_refused(ranks):

@@ -3,6 +3,8 @@ import os
 import socket
 import subprocess
 import sys
+import warnings
+from contextlib import contextmanager
 from pathlib import Path
 
 import torch
@@ -72,3 +74,12 @@ def assert_same_weights(first, second):
 def causes(report):
     """Each finding as its kind and then its subjects."""
     return [(finding.kind, *finding.subjects) for finding in report.findings]
+
+
+@contextmanager
+def recorded(kind):
+    """Yields a list of all the warnings of this kind that the block gives."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("ignore")
+        warnings.simplefilter("always", kind)
+        yield caught

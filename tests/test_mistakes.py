@@ -12,7 +12,7 @@ from torch.utils.data import TensorDataset
 from mmd_monitor import MMDMonitor, Reference
 from mmd_monitor import warnings as kinds
 
-from .helpers import normal
+from .helpers import normal, recorded
 
 
 def images(n):
@@ -106,3 +106,28 @@ def test_an_untrained_generator_and_ordinary_images_raise_no_alarm(digits, last)
 )
 def test_sound_data_raises_no_alarm(sound):
     assert sound().reference.n
+
+
+def test_each_cause_gets_its_own_warning_once():
+    real = (torch.rand(400, 3) > 0.5).float()
+    reference = Reference(real)
+    with recorded(kinds.SoftOutputWarning) as caught:
+        for column in (0, 2, 2, 2):  # The first, second and fourth comparison are checked.
+            reference.compare(real.index_fill(1, torch.tensor(column), 0.5))
+    assert [str(warning.message).split(" is ")[0][-8:] for warning in caught] == ["column 0", "column 2"]
+
+    reference = Reference((255 * images(300)).byte())
+    with recorded(kinds.RangeWarning) as caught:
+        for batch in (images(100), 2 * images(100) - 1, images(100), 0.99 * images(100)):
+            reference.compare(batch)
+    assert len(caught) == 2
+
+    errors = iter([TimeoutError("request 17"), TimeoutError("request 18"), PermissionError("log in")])
+
+    def log(scalars, step):
+        raise next(errors)
+
+    monitor = MMDMonitor(normal(99, 2), lambda n: torch.randn(n, 2), every=1, num_samples=50, log=log)
+    with pytest.warns(kinds.OutputWarning) as caught:
+        monitor.step(), monitor.step(), monitor.step()
+    assert ["log in" in str(warning.message) for warning in caught] == [False, True]

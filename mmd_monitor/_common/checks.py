@@ -7,7 +7,7 @@ import inspect
 import math
 import numbers
 import warnings
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Hashable, Iterable
 from typing import Any
 
 from ..warnings import MonitorWarning
@@ -107,14 +107,16 @@ def warn(message: str, kind: type[MonitorWarning] = MonitorWarning) -> None:
 
 
 class WarnOnce:
-    """Issues each warning once. Python forgets which warnings it has shown whenever a library changes the filters."""
+    """Warns once for each cause. Python forgets which warnings it has shown whenever a library changes the filters."""
 
     def __init__(self) -> None:
-        self._told: set[tuple[type, str]] = set()
+        self._told: set[tuple[type, Hashable]] = set()
 
-    def warn(self, message: str, kind: type[MonitorWarning] = MonitorWarning, topic: str = "") -> None:
-        if (kind, topic) not in self._told:
-            self._told.add((kind, topic))
+    def warn(self, message: str, kind: type[MonitorWarning] = MonitorWarning, cause: Hashable = None) -> None:
+        """The message stands for the cause. If it holds figures that vary, pass a `cause` that does not."""
+        key = (kind, message if cause is None else cause)
+        if key not in self._told:
+            self._told.add(key)
             warn(message, kind)
 
 

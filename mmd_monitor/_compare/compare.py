@@ -137,6 +137,7 @@ def make_report(
             f"the sampler returns the same batch each time, so an evaluation has only {batch_size} distinct "
             "samples and its band is too narrow. Draw fresh noise, with no fixed seed: the monitor seeds it.",
             RepeatedBatchWarning,
+            "repeats",
         )
     findings: tuple[Finding, ...]
     if all(map(math.isfinite, moments.means)) or all_finite(values):

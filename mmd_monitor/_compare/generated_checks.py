@@ -59,6 +59,7 @@ class GeneratedDataChecks:
                 f"real values lie in the range {span}, but generated ones in {list(made)} (from {least:.3g} "
                 f"to {most:.3g}). No generator can pass so. Scale one side to the other's range.",
                 RangeWarning,
+                made,
             )
 
     def _features_convert(self, low: float, high: float) -> bool:
@@ -75,6 +76,7 @@ class GeneratedDataChecks:
                 f"the real windows all start at one phase of a cycle of {period:.3g} steps, and the generated ones at "
                 "any. No generator can pass so. Cut the real windows with random gaps between them.",
                 PhaseWarning,
+                period,
             )
         if share_a_context(real, generated):
             warnings.warn(

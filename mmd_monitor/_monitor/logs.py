@@ -145,7 +145,7 @@ class Console(Output):
 
 
 class Failures:
-    """Turns failures into warnings, one for each topic, so that a logging error never ends a training run."""
+    """Turns failures into warnings, one for each cause, so that a logging error never ends a training run."""
 
     def __init__(self) -> None:
         self._once = WarnOnce()
@@ -155,10 +155,11 @@ class Failures:
         try:
             yield
         except Exception as error:
-            self.tell(action, f"could not {action} ({type(error).__name__}: {error}). Training goes on.")
+            message = f"could not {action} ({type(error).__name__}: {error}). Training goes on."
+            self.tell(re.sub(r"\S*\d\S*", "", message), message)  # A step, a time or a request's id is no new cause.
 
-    def tell(self, topic: str, message: str) -> None:
-        self._once.warn(message, OutputWarning, topic)
+    def tell(self, cause: str, message: str) -> None:
+        self._once.warn(message, OutputWarning, cause)
 
 
 class LogFunction(Output):

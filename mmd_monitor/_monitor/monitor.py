@@ -213,6 +213,7 @@ class MMDMonitor:
                 f"one update() held {len(projections):,} samples, and only the last {window.size:,} are kept. If they "
                 "are sorted, that misleads. Raise num_samples, or pass them to evaluate().",
                 WindowWarning,
+                "too many",
             )
 
     def evaluate(self, generated: Any = None) -> Report:

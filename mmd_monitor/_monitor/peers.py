@@ -106,7 +106,7 @@ class Peers:
         raise kind(f"the MMD monitor failed on rank {failure.rank} with {failure.message}")
 
     def _exchange(self, result: Any, failure: _Failure | None) -> tuple[list[Any], _Failure | None]:
-        """Returns all ranks' results, and the failure that counts. A lack of memory counts only if nothing else failed."""
+        """Returns all ranks' results and the worst failure. A lack of memory is the mildest one."""
         outcomes: list[Any] = [None] * self.size
         with self._device():
             dist.all_gather_object(outcomes, (result, failure))

@@ -223,6 +223,7 @@ def _check_unnamed_items(batch: Sequence[Any], name: str, named: Collection[int]
             f"a batch of {name} holds several tensors ({shapes}), and only item 0 is watched. Pass key= the "
             "index of the samples, or a function that joins them, as it must for an image and its mask.",
             MissingKeyWarning,
+            (name, *others),
         )
 
 
@@ -319,5 +320,6 @@ def unmasked(samples: Any, side: str, schema: Schema, warnings: WarnOnce, droppa
             "pass pandas.DataFrame(array), in which they are blanks, or fill both sides alike with "
             "array.filled(value).",
             MaskWarning,
+            (side, drops),
         )
     return samples.filled(0), torch.from_numpy(whole.nonzero()[0]) if drops else None

@@ -137,6 +137,7 @@ def _check_list(items: Sequence[Any], reader: Reader, name: Side) -> None:
         f"is one sample, {'stack' if len(set(shapes)) == 1 else 'pad them to one length and stack'} them. If "
         f"they are batches, pass iter({name}) to say so.",
         ListWarning,
+        name,
     )
 
 

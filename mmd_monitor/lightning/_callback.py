@@ -334,11 +334,10 @@ class MMDCallback(Callback):
         if self._stopped:
             trainer.should_stop = True
             monitor._announce()
-        elif monitor.should_stop and trainer.is_global_zero and monitor._log.first_time("held"):
-            warn(
-                f"a rule has passed at step {monitor._step}, but {what_holds(trainer)}. Training goes on.",
-                ScheduleWarning,
-            )
+        elif monitor.should_stop and trainer.is_global_zero:
+            option, words = what_holds(trainer)
+            if monitor._log.first_time(option):
+                warn(f"a rule has passed at step {monitor._step}, but {words}. Training goes on.", ScheduleWarning)
 
     def _siblings(self, trainer: Any) -> list[MMDCallback]:
         return [callback for callback in trainer.callbacks if isinstance(callback, MMDCallback)]

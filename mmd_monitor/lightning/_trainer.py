@@ -81,12 +81,12 @@ def may_stop(trainer: Any, in_batch: bool) -> bool:
     return bool(epochs >= (trainer.min_epochs or 0) and trainer.global_step >= (trainer.min_steps or 0))
 
 
-def what_holds(trainer: Any) -> str:
-    """Returns the reason why `may_stop` is False, as part of a sentence."""
+def what_holds(trainer: Any) -> tuple[str, str]:
+    """Returns the option because of which `may_stop` is False, and the same as part of a sentence."""
     if trainer.global_step >= (trainer.min_steps or 0):
-        return f"min_epochs={trainer.min_epochs} holds the run"
+        return "min_epochs", f"min_epochs={trainer.min_epochs} holds the run"
     raw = "" if trainer.global_step else ", which counts only the steps of Lightning's optimizer wrappers"
-    return f"min_steps={trainer.min_steps} holds the run: global_step is {trainer.global_step}{raw}"
+    return "min_steps", f"min_steps={trainer.min_steps} holds the run: global_step is {trainer.global_step}{raw}"
 
 
 def tensorboard_prefix(logger: Any) -> str | None:

@@ -168,6 +168,7 @@ class LogFunction(Output):
     def __init__(self, log: Callable[..., object], tag: str) -> None:
         self._log, self._tag, self._failures = log, tag, Failures()
         self._spelling: Spelling = as_is
+        self._names_accepted = False
         self._wandb_step = -1  # The last step that was used in place of the monitor's.
 
     def write(self, entry: Entry) -> None:
@@ -198,12 +199,17 @@ class LogFunction(Output):
         scalars = entry.scalars(self._tag, self._spelling)
         try:
             self._log(scalars | more, step=step)
-        except Exception:
+        except Exception as error:
             plain = entry.scalars(self._tag, for_mlflow)
-            if self._spelling is not as_is or plain.keys() == scalars.keys():
+            may_be_the_names = not (self._names_accepted or isinstance(error, OSError))
+            if not may_be_the_names or self._spelling is not as_is or plain.keys() == scalars.keys():
                 raise
-            self._log(plain | more, step=step)  # The logger may have refused the names.
-            self._spelling = for_mlflow
+            try:
+                self._log(scalars | more, step=step)  # A refusal of the names would come again.
+            except Exception:
+                self._log(plain | more, step=step)
+                self._spelling = for_mlflow
+        self._names_accepted = True
 
 
 def _loggers_behind(log: Any) -> set[str]:

@@ -7,6 +7,7 @@ import os
 import re
 import struct
 import textwrap
+import threading
 import weakref
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -38,7 +39,7 @@ class TensorBoardLog(Output):
         self._folder = None if self._path is None else Folder.at(self._path)
         self._writer: Any = writer if self._folder is None else None
         self._tag, self._clock = tag, clock
-        self._has_layout, self._failures = False, Failures()
+        self._has_layout, self._failures, self._background = False, Failures(), _Background()
         self._logged: dict[int, float] = {}  # The bounds that the folder held when the run was resumed.
         self._logged_until, self._told = -1, False
 
@@ -59,15 +60,20 @@ class TensorBoardLog(Output):
             self._check_repeated(step, report.upper)
             return
         with self._failures.survived("write to TensorBoard"):
-            self._open()
-            for name, value in entry.scalars(self._tag, self._spelling).items():
-                self._writer.add_scalar(name, value, step)
-            if not self._has_layout:
-                self._add_layout(entry)
-            self._add_text("report", textwrap.indent(str(report), "    "), step)
-            if picture is not None:
-                self._writer.add_image(f"{self._tag}/diagnostics", picture(), step, dataformats="HWC")
-            self._writer.flush()
+            scalars, pixels = entry.scalars(self._tag, self._spelling), picture and picture()
+            layout = None if self._has_layout else self._layout(entry)
+
+            def add(writer: Any) -> None:
+                for name, value in scalars.items():
+                    writer.add_scalar(name, value, step)
+                if layout is not None:
+                    writer.add_custom_scalars(layout)
+                self._add_text(writer, "report", str(report), step)
+                if pixels is not None:
+                    writer.add_image(f"{self._tag}/diagnostics", pixels, step, dataformats="HWC")
+
+            self._send(add)
+            self._has_layout = True
             if self._folder is not None and self._folder.has_another_writer():
                 self._failures.tell(
                     "another writer",
@@ -77,16 +83,13 @@ class TensorBoardLog(Output):
 
     def say(self, topic: str, text: str, step: int) -> None:
         with self._failures.survived("write to TensorBoard"):
-            self._open()
-            self._add_text(
-                topic, textwrap.indent(textwrap.fill(text, 100), "    "), self._clock() if self._clock else step
-            )
-            self._writer.flush()
+            at = self._clock() if self._clock else step
+            self._send(lambda writer: self._add_text(writer, topic, textwrap.fill(text, 100), at))
 
     def close(self) -> None:
         if self._folder is not None:
             with self._failures.survived("close the TensorBoard log"):
-                self._folder.close()
+                self._background.run(self._folder.close)
 
     def _check_repeated(self, step: int, bound: float) -> None:
         if self._told or math.isclose(self._logged.get(step, math.nan), bound, rel_tol=1e-3):
@@ -99,9 +102,29 @@ class TensorBoardLog(Output):
         self.say("rollback", text, step)
         warn(text, OutputWarning)
 
-    def _open(self) -> None:
-        if self._folder is not None:
-            self._writer = self._folder.open()
+    def _send(self, add: Callable[[Any], None]) -> None:
+        """Calls `add` with the writer, and flushes."""
+
+        def work() -> None:
+            writer = self._writer if self._folder is None else self._folder.open()
+            try:
+                add(writer)
+            finally:
+                self._flush(writer)
+
+        self._background.run(work)
+
+    def _flush(self, writer: Any) -> None:
+        try:
+            writer.flush()
+        except Exception:
+            # One failed write ends the writer's thread for good, and may leave half a record in its file. So the next
+            # write must open a new file, which a SummaryWriter does when it has none, as after `close()`.
+            if self._folder is not None:
+                self._folder.writer = None
+            elif hasattr(writer, "all_writers"):
+                writer.file_writer = writer.all_writers = None
+            raise
 
     @property
     def _spelling(self) -> Spelling:
@@ -112,18 +135,18 @@ class TensorBoardLog(Output):
     def _written(self, name: str) -> str:
         return as_is(name) if self._spelling is as_is else self._spelling(name).lstrip("/")
 
-    def _add_text(self, topic: str, indented: str, step: int) -> None:
-        """Logs text. It must be indented, so that Markdown shows every character of a column's name unchanged."""
-        if hasattr(self._writer, "add_text"):
-            self._writer.add_text(f"{self._tag}/{topic}", as_is(indented), step)
+    def _add_text(self, writer: Any, topic: str, text: str, step: int) -> None:
+        """The text is indented, so that Markdown shows every character of a column's name unchanged."""
+        if hasattr(writer, "add_text"):
+            writer.add_text(f"{self._tag}/{topic}", as_is(textwrap.indent(text, "    ")), step)
 
     def _flushed_folder(self) -> str:
         if self._path is not None:  # The monitors flush after each write.
             return self._path
-        self._writer.flush()
+        self._send(lambda _: None)
         return str(self._writer.get_logdir() if hasattr(self._writer, "get_logdir") else self._writer.logdir)
 
-    def _add_layout(self, entry: Entry) -> None:
+    def _layout(self, entry: Entry) -> Layout:
         tag, report = self._written(self._tag), entry.report
         bounds = [f"^{re.escape(tag)}/{name}$" for name in ("upper", "rule_bound", "epsilon")]
         charts = {"worst bound": ["Multiline", bounds]}
@@ -134,16 +157,53 @@ class TensorBoardLog(Output):
             charts[as_is(axis)] = ["Margin", [f"{tag}/{tags[axis]}/{name}" for name in ("mmd2", "lower", "upper")]]
 
         # A run shows only its last layout, so ours must repeat what others have added. The files
-        # know of every earlier layout, and the writer remembers ours in case the folder is remote.
-        layout: Layout = vars(self._writer).setdefault("_mmd_monitor_layout", {})
+        # know of every earlier layout, and the writer or folder remembers ours in case it is remote.
+        layout: Layout = vars(self._folder or self._writer).setdefault("_mmd_monitor_layout", {})
         with self._failures.survived("read the run's Custom Scalars layout"):
             layout.update(_stored_layout(self._flushed_folder()))
         # A browser keeps the order of categories, but reverses the bands within one.
         layout.update({f"{self._tag}: {title}": part for title, part in _summary_charts(entry, tag).items() if part})
         layout.pop(self._tag, None)
         layout[self._tag] = charts
-        self._writer.add_custom_scalars(layout)
-        self._has_layout = True
+        return layout
+
+
+_PATIENCE = 60.0  # Seconds that training waits for a writer. Even a remote folder answers sooner.
+
+
+class _Background:
+    """Runs calls to a writer in a thread of their own, one after the other, and waits for each.
+
+    Python raises KeyboardInterrupt only in the main thread. There it could leave the lock of the writer's queue held,
+    and closing the writer would then hang.
+    """
+
+    def __init__(self) -> None:
+        self._latest: threading.Thread | None = None
+        self._turn: Any = None  # A lock, which exists only while a thread may be running.
+        self._is_stuck = False
+
+    def run(self, work: Callable[[], None]) -> None:
+        turn, failures = self._turn or threading.Lock(), []
+
+        def run() -> None:
+            try:
+                with turn:  # After an interrupt, an earlier thread may still be working, or may not have begun.
+                    if self._latest is threading.current_thread():
+                        work()
+            except BaseException as error:
+                failures.append(error)
+
+        if not (self._is_stuck and turn.locked()):
+            self._latest, self._turn = threading.Thread(target=run, name="mmd-monitor writer", daemon=True), turn
+            self._latest.start()
+            self._latest.join(_PATIENCE)
+            self._is_stuck = self._latest.is_alive()
+        if self._is_stuck:
+            raise TimeoutError(f"the writer has not answered for {_PATIENCE:g} s")
+        self._latest = self._turn = None
+        if failures:
+            raise failures.pop()
 
 
 def _summary_charts(entry: Entry, tag: str) -> Layout:
@@ -212,8 +272,10 @@ class Folder:
             from torch.utils.tensorboard import SummaryWriter
 
             before = self._event_files()
-            self.writer = SummaryWriter(self._path, max_queue=_QUEUE)
-            self._own_files |= self._event_files() - before
+            try:
+                self.writer = SummaryWriter(self._path, max_queue=_QUEUE)
+            finally:
+                self._own_files |= self._event_files() - before
         return self.writer
 
     def has_another_writer(self) -> bool:

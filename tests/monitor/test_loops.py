@@ -1,7 +1,9 @@
 """The monitor in loops, and with features, that are not the plainest."""
 
+import itertools
 import warnings
 
+import pandas as pd
 import pytest
 import torch
 from torch import nn
@@ -10,7 +12,7 @@ from torch.nn import functional as F
 from mmd_monitor import MMDMonitor, Reference
 from mmd_monitor.warnings import OutputWarning, ScheduleWarning
 
-from ..helpers import curve, events, normal, steps
+from ..helpers import curve, events, normal, recorded, steps
 
 
 def watch(offset=0.0, **options):
@@ -166,3 +168,35 @@ def test_evaluations_do_not_make_the_users_warnings_repeat():
             monitor.step()
             warnings.warn("the user's", stacklevel=1)
     assert len(caught) == 1
+
+
+def logged_names(fails):
+    """The names that each step logs, through a function that raises `fails(names, step, call)` unless that is None."""
+    seen, calls = {}, itertools.count()
+
+    def table(n):
+        a = torch.randn(n).numpy()
+        return pd.DataFrame({"a": a, "b": a + 0.3 * torch.randn(n).numpy()})
+
+    def log(scalars, step):
+        if error := fails(scalars, step, next(calls)):
+            raise error
+        seen[step] = set(scalars)
+
+    monitor = MMDMonitor(table(600), table, every=1, num_samples=64, log=log)
+    with recorded(OutputWarning):
+        monitor.step(), monitor.step(), monitor.step()
+    return seen
+
+
+@pytest.mark.parametrize("error", [ConnectionError("timed out"), RuntimeError("503")])
+@pytest.mark.parametrize("failing", [0, 1])
+def test_a_passing_error_in_log_renames_no_curve(error, failing):
+    seen = logged_names(lambda names, step, call: error if call == failing else None)
+    assert 3 in seen
+    assert all("mmd/a|others/mmd2" in names for names in seen.values())
+
+
+def test_a_log_that_refuses_the_names_gets_plain_ones():
+    seen = logged_names(lambda names, step, call: ValueError("bad name") if "|" in "".join(names) else None)
+    assert ["mmd/a_others/mmd2" in names for names in seen.values()] == [True] * 3

@@ -1,13 +1,18 @@
 import re
 import shutil
+import signal
+import threading
+from contextlib import nullcontext
 
 import pytest
 import torch
 from torch.utils.tensorboard import SummaryWriter
 
 from mmd_monitor import MMDMonitor, ThresholdRule
+from mmd_monitor._monitor import tensorboard
+from mmd_monitor.warnings import OutputWarning
 
-from ..helpers import curve, events, layout, normal, steps
+from ..helpers import curve, events, full_disk, layout, normal, recorded, steps
 
 
 def watch(writer, count=3, **options):
@@ -101,3 +106,58 @@ def test_a_new_run_logs_to_a_folder_that_was_deleted_under_an_open_monitor(tmp_p
     watch(tmp_path / "run", count=2).close()
     assert steps(tmp_path, "mmd/upper") == [10, 20]
     assert len(first.history) == 3
+
+
+@pytest.mark.parametrize("full", [{1}, {3}, {2, 3}])
+@pytest.mark.parametrize("own", [False, True])
+def test_logging_goes_on_after_a_full_disk(own, full, tmp_path, monkeypatch):
+    monkeypatch.setattr(threading, "excepthook", lambda _: None)
+    writer = SummaryWriter(tmp_path) if own else tmp_path
+    with recorded(OutputWarning) as caught, watch(writer, count=0) as monitor:
+        for step in range(1, 6):
+            with full_disk() if step in full else nullcontext():
+                monitor.step(10 * step)
+    assert steps(tmp_path, "mmd/upper") == [10 * step for step in range(1, 6) if step not in full]
+    assert "mmd" in layout(tmp_path)
+    assert {"File too large" in str(warning.message) for warning in caught} == {True}
+
+
+@pytest.mark.skipif(not hasattr(signal, "pthread_kill"), reason="it needs POSIX signals")
+def test_ctrl_c_never_lands_inside_the_writer(tmp_path):
+    interrupted = threading.Event()
+
+    class Locking(SummaryWriter):
+        lock = threading.Lock()
+
+        def add_scalar(self, tag, value, step):
+            self.lock.acquire()  # An exception after this line leaves the lock held, as it can in a queue.
+            if not interrupted.is_set():
+                signal.pthread_kill(threading.main_thread().ident, signal.SIGALRM)
+                interrupted.wait(10)
+            self.lock.release()
+            super().add_scalar(tag, value, step)
+
+    usual = signal.signal(signal.SIGALRM, signal.default_int_handler)
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            watch(Locking(tmp_path))
+    finally:
+        interrupted.set()
+        signal.signal(signal.SIGALRM, usual)
+    assert Locking.lock.acquire(timeout=10)
+    Locking.lock.release()
+
+
+def test_a_writer_that_hangs_is_waited_for_once(tmp_path, monkeypatch):
+    monkeypatch.setattr(tensorboard, "_PATIENCE", 0.2)
+    released, calls = threading.Event(), []
+
+    class Hanging(SummaryWriter):
+        def add_scalar(self, tag, value, step):
+            calls.append(step)
+            released.wait(60)
+
+    with pytest.warns(OutputWarning, match="has not answered"):
+        assert len(watch(Hanging(tmp_path)).history) == 3
+    assert calls == [10]
+    released.set()

@@ -1,4 +1,5 @@
 import dataclasses
+import functools
 import math
 
 import numpy as np
@@ -136,3 +137,45 @@ def test_auto_waits_while_the_score_falls_behind_a_stuck_axis_and_names_the_aspe
     assert 35 < len(monitor.history) < 90
     assert monitor.best.step > 18
     assert "the aspect that is furthest off is" in monitor.stop_reason
+
+
+def above(offset):
+    return lambda report: report.upper + offset
+
+
+class Above:
+    def __init__(self, offset):
+        self.offset = offset
+
+    def __call__(self, report):
+        return report.upper + self.offset
+
+
+@pytest.mark.parametrize(
+    ("first", "second"),
+    [
+        (lambda report: report.upper, lambda report: report.upper + 9),
+        (above(0), above(9)),
+        (Above(0), Above(9)),
+        tuple(functools.partial(lambda report, offset: report.upper + offset, offset=offset) for offset in (0, 9)),
+    ],
+)
+def test_a_run_that_resumes_with_another_function_ranks_by_that(reference, first, second):
+    earlier, monitor = (MMDMonitor(reference, best_by=best_by) for best_by in (first, second))
+    earlier.evaluate(walks(500, 2.0))
+    monitor.load_state_dict(earlier.state_dict())
+    assert monitor.evaluate(walks(500)) is monitor.best
+
+
+def test_a_function_that_reads_more_than_the_report_keeps_its_stored_value(reference):
+    def started():
+        validation = {"loss": None}
+        return validation, MMDMonitor(reference, best_by=lambda report: validation["loss"])
+
+    (validation, earlier), (resumed_validation, monitor) = started(), started()
+    validation["loss"], resumed_validation["loss"] = 1.0, 5.0
+    best = earlier.evaluate(walks(500))
+    monitor.load_state_dict(earlier.state_dict())
+    resumed_validation["loss"] = 3.0
+    monitor.evaluate(walks(500, 1.0))
+    assert monitor.best == best

@@ -144,7 +144,9 @@ _WITNESSES = 2000
 _LEAST_CURVE = 8  # A sample with fewer values is not worth drawing.
 
 
-def plot_diagnostics(reference: Reference, projections: Projections, preview: PreviewSamples, report: Report) -> Figure:
+def plot_diagnostics(
+    reference: Reference, projections: Projections, preview: PreviewSamples, report: Report, heading: str = ""
+) -> Figure:
     names, values = list(report.axes), projections.values
     readings = {finding.axes[0]: finding.message for finding in reversed(report.findings) if finding.axes}
     shown = names if len(names) <= _ALL_AXES else _most_telling(report)
@@ -175,8 +177,8 @@ def plot_diagnostics(reference: Reference, projections: Projections, preview: Pr
         _draw_samples(part, samples, colour, strips[0][1], reference._settings.kind)
     upper.legend(handles=handles, loc="outside lower center", ncols=5 if columns > 2 else 3, frameon=False)
     copies = [finding.message for finding in report.findings if finding.kind == "copies"]
-    if heading := (copies if report.step is None else [f"step {report.step}", *copies]):
-        figure.suptitle(": ".join(heading))
+    if heading or copies:
+        figure.suptitle(": ".join(filter(None, [heading, *copies])))
     return figure
 
 

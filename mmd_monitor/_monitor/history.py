@@ -9,17 +9,23 @@ from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from operator import attrgetter
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from .._axes.plan import Projections
+from .._compare.samples import PreviewSamples
 from .._estimate import Estimate
+from .._reference.reference import Reference
 from .._report import Finding, Report
 from .._rules import HistoryCache
 from .ranking import Ranking
 from .weights import Weights, on_cpu
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _FIELDS = [field.name for field in dataclasses.fields(Estimate)]
 _KEYS = [name.lstrip("_") for name in _FIELDS]
@@ -168,7 +174,7 @@ class History:
 
     def rank_by(self, ranking: Ranking, stored: Sequence[Any] | None) -> None:
         """Sets the ranking values after a resume. The best report stays the best, even if the ranking has changed."""
-        if stored is not None and stored[0] == ranking.name:
+        if stored is not None and stored[0] == ranking.identity:
             _, self.best_value, self.latest_value = stored
         elif self.reports:
             self.best_value = math.inf if self.best is None else ranking.value(self.best)
@@ -176,7 +182,7 @@ class History:
 
     def state(self, ranking: Ranking) -> dict[str, Any]:
         return {
-            "ranked": [ranking.name, self.best_value, self.latest_value],
+            "ranked": [ranking.identity, self.best_value, self.latest_value],
             "history": [report.step for report in self.reports],
             "reports": self._packer.pack(self.reports),
             "best": self._best,
@@ -190,3 +196,29 @@ class History:
         """`aspects` has the aspect of each axis, and `own` says whether this rank saved the state."""
         kept, reports = state["best_weights"], _unpack(state["history"], state["reports"], aspects)
         return cls(weights, reports, state["best"], kept and on_cpu(kept), own)
+
+
+class Diagnostics:
+    """Keeps the samples of the latest finite evaluation and of the best one, for the figure. They are not stored."""
+
+    def __init__(self) -> None:
+        self._shown: tuple[Projections, PreviewSamples, Report] | None = None
+        self._best: tuple[Projections, PreviewSamples, Report] | None = None
+
+    def add(self, projections: Projections, preview: PreviewSamples, report: Report, is_best: bool) -> None:
+        self._shown = projections, preview, report
+        self._best = self._shown if is_best else self._best
+
+    def show_best(self) -> None:
+        self._shown = self._best or self._shown  # The best evaluation may be from before a resume.
+
+    def plot(self, reference: Reference, best: Report | None) -> Figure:
+        from .._compare.figures import plot_diagnostics
+
+        if self._shown is None:
+            raise RuntimeError("there are no finite generated samples to plot yet. Call evaluate() first.")
+        report = self._shown[-1]
+        title = f"step {report.step}, the {'best' if report is best else 'latest'} evaluation"
+        if best is not None and best is not report:
+            title += f" (the best is at step {best.step})"
+        return plot_diagnostics(reference, *self._shown, title)

@@ -29,7 +29,7 @@ from .._report import Report
 from .._rules import Stop, ThresholdRule, as_rules
 from ..warnings import NonFiniteWarning, ScheduleWarning, WindowWarning
 from .audit import Auditor
-from .history import History
+from .history import Diagnostics, History
 from .judge import Decision, Judge
 from .logs import Entry, Output, RunLog
 from .options import Options, TimeShare, agreed_reference, check_against_reference, warn_of_weak_settings
@@ -144,7 +144,7 @@ class MMDMonitor:
         self._step, self._is_checked = 0, False
         self._stop_reason: str | None = None
         self._second_opinion: str | None = None  # Held until the stop is announced.
-        self._latest: tuple[Projections, PreviewSamples, Report] | None = None  # For the diagnostic figure.
+        self._diagnostics = Diagnostics()
 
     def _use(self, reference: Reference) -> None:
         self._reference, self._judge = reference, Judge(self._options, reference)
@@ -230,7 +230,9 @@ class MMDMonitor:
 
     def restore_best(self) -> Report:
         """Loads into `model` the weights that it had at `best`, and returns that report."""
-        return self._history.restore_best()
+        best = self._history.restore_best()
+        self._diagnostics.show_best()
+        return best
 
     def records(self) -> list[dict[str, Any]]:
         """The history as one flat dict for each step and axis, as `pandas.DataFrame` takes it."""
@@ -246,12 +248,11 @@ class MMDMonitor:
 
     @full_precision
     def plot_diagnostics(self) -> Figure:
-        """Draws the densities on the worst axes, and the samples that differ most, for the latest finite evaluation."""
-        from .._compare.figures import plot_diagnostics
+        """Draws the densities on the worst axes, and the samples that differ most.
 
-        if self._latest is None:
-            raise RuntimeError("there are no finite generated samples to plot yet. Call evaluate() first.")
-        return plot_diagnostics(self._reference, *self._latest)
+        It shows the latest finite evaluation, or the best one after `restore_best()`. Its title says which.
+        """
+        return self._diagnostics.plot(self._reference, self.best)
 
     @full_precision
     def state_dict(self, *, gather: bool = False) -> dict[str, Any]:
@@ -301,7 +302,7 @@ class MMDMonitor:
             reference._preview, reference._retained = current._preview, current._retained
         self._use(reference)
         history.rank_by(self._judge.ranking, state["ranked"])
-        self._history, self._step, self._latest, self._second_opinion = history, step, None, None
+        self._history, self._step, self._diagnostics, self._second_opinion = history, step, Diagnostics(), None
         self._stop_reason = reason if state["settings"]["stop"] == settings["stop"] else None
         self._auditor.critic_weights = list(state["critic"])
         self._sampling.window.clear()
@@ -421,7 +422,7 @@ class MMDMonitor:
     def _write(self, report: Report, projections: Projections, preview: PreviewSamples) -> None:
         finite = math.isfinite(report.upper)
         if finite:
-            self._latest = projections, preview, report
+            self._diagnostics.add(projections, preview, report, is_best=report is self.best)
         picture = self._picture if self._options.images and finite else None
         self._log.write(Entry(self._step, report, self._judge.threshold, self._floor, picture))
         if not finite and self._peers.rank == 0:

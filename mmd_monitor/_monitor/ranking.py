@@ -2,9 +2,17 @@
 
 from __future__ import annotations
 
+import functools
+import inspect
 import math
+import numbers
+import operator
+import zlib
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any, Literal
+
+import numpy as np
 
 from .._common.checks import takes
 from .._report import PLAINLY_COPIED, Report, score_of
@@ -44,6 +52,7 @@ def _copy_penalty(report: Report) -> float:
     return report.copied if report.copied is not None and report.copied >= PLAINLY_COPIED else 0.0
 
 
+_OUTLINED = 32  # A longer list or dict that a function holds is data, and no setting.
 _MEASURES = {"score": by_score, "bound": by_bound}
 
 
@@ -54,11 +63,48 @@ def check_best_by(best_by: Any) -> None:
         raise TypeError(f"best_by must be 'score', 'bound' or a function of a report, but got {best_by!r}.")
 
 
-class Ranking:
-    """Ranks reports by `best_by`. `epsilon` is the tolerance of the run's rule, or zero if there is none."""
+def identity_of(best_by: BestBy) -> str:
+    """Returns a text that stays the same from run to run, as long as the function does.
 
-    def __init__(self, best_by: str | Callable[[Report], float], epsilon: float) -> None:
+    A resumed run computes its stored values again only if this has changed. To do so always would be wrong for a
+    function that reads more than the report, such as the current validation loss.
+    """
+    return f"best_by {zlib.crc32(ascii(_outline(best_by)).encode()):08x}"
+
+
+def _outline(value: Any, depth: int = 6) -> Any:
+    """Returns a function's code and the plain values that it holds, in a form that is the same in every process."""
+    if value is None or isinstance(value, str | bytes | numbers.Number | np.ndarray | operator.attrgetter):
+        return value
+    parts: Any = ()
+    if inspect.iscode(value):
+        parts = value.co_code, value.co_names, *value.co_consts
+    elif inspect.isfunction(value):
+        with suppress(ValueError):  # The function names a variable that has no value yet.
+            parts = value.__code__, value.__defaults__, value.__kwdefaults__
+            parts += inspect.getclosurevars(value)[:2]
+    elif inspect.ismethod(value):
+        parts = value.__func__, value.__self__
+    elif isinstance(value, functools.partial):
+        parts = value.func, value.args, value.keywords
+    elif isinstance(value, list | tuple | dict) and len(value) <= _OUTLINED:
+        parts = [value[key] for key in sorted(value, key=str)] if isinstance(value, dict) else value
+    elif hasattr(value, "__dict__") and not (inspect.ismodule(value) or inspect.isclass(value)):
+        parts = inspect.getattr_static(value, "__call__", None), {k: v for k, v in vars(value).items() if k[:1] != "_"}
+    return [type(value).__name__, *(_outline(part, depth - 1) for part in (parts if depth else ()))]
+
+
+class Ranking:
+    """Ranks reports by `best_by`.
+
+    Args:
+        epsilon: The tolerance of the run's rule, or zero if there is none.
+        identity: The result of `identity_of`, if `best_by` is a function.
+    """
+
+    def __init__(self, best_by: str | Callable[[Report], float], epsilon: float, identity: str = "") -> None:
         self.name = best_by if isinstance(best_by, str) else "best_by"
+        self.identity = best_by if isinstance(best_by, str) else identity
         self._measure, self._epsilon = _MEASURES[best_by] if isinstance(best_by, str) else best_by, epsilon
 
     def value(self, report: Report) -> float:

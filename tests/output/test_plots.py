@@ -97,3 +97,20 @@ def test_series_are_drawn_as_curves_and_many_axes_stay_legible():
     labels = [text.get_text() for text in monitor.plot().axes[0].get_legend().get_texts()]
     assert len(labels) < 10
     assert monitor.history[0].worst in labels
+
+
+def test_the_diagnostics_show_the_evaluation_whose_weights_the_model_holds():
+    def drawn(monitor):
+        figure = monitor.plot_diagnostics()
+        return figure.get_suptitle(), figure.axes[0].get_xlim()[1] > 8
+
+    model, offsets = torch.nn.Linear(1, 1), iter([0.0, 9.0, 9.0, 9.0])
+    monitor = MMDMonitor(normal(500), lambda n: torch.randn(n) + next(offsets), every=1, num_samples=300, model=model)
+    monitor.step(), monitor.step()
+    assert drawn(monitor) == ("step 2, the latest evaluation (the best is at step 1)", True)
+    monitor.restore_best()
+    assert drawn(monitor) == ("step 1, the best evaluation", False)
+    monitor.load_state_dict(monitor.state_dict())
+    monitor.step()
+    monitor.restore_best()  # The samples of step 1 were not stored.
+    assert drawn(monitor) == ("step 3, the latest evaluation (the best is at step 1)", True)

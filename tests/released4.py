@@ -8,6 +8,7 @@ import torch
 
 from mmd_monitor import MMDMonitor, Reference
 
+from .helpers import normal
 from .released import lightning_run
 from .released3 import shop
 
@@ -32,6 +33,7 @@ def results(report):
 
 def record(target):
     (reference := Reference(table(600, 0), **FUNCTIONS)).save(target / "table.pt")
+    Reference(normal(60, 3), features=torch.tanh).save(target / "features.pt")
     monitor = fed_monitor()
     monitor.update(table(200, 1, faulty=True))
     monitor.step()

@@ -88,6 +88,19 @@ def _reference_from_3(state: State) -> State:
     }
 
 
+def _reference_from_4(state: State) -> State:
+    """Formats 2 to 4 tried the functions on a fixed random batch, and stored a signature only if that was accepted."""
+    profile, examples = state["profile"], None
+    if state.get("signatures"):
+        generator, shape = torch.Generator("cpu").manual_seed(0), (4, *profile["input_shape"])
+        noise = torch.rand(shape, generator=generator, dtype=torch.float64, device="cpu")
+        batch = (profile["low"] + noise * (profile["high"] - profile["low"])).to(
+            getattr(torch, profile["sample_dtype"])
+        )
+        examples = {"samples": batch, "device": "cpu"}
+    return {**state, "examples": examples, "command": {}}
+
+
 def _monitor_from_1(state: State) -> State:
     return {**state, "settings": {**state["settings"], "precision": None}, "said": []}
 
@@ -146,6 +159,10 @@ def _monitor_from_3(state: State) -> State:
     reference = upgraded("Reference", state["reference"])
     windows = {rank: _window_from_3(window, reference) for rank, window in state["windows"].items()}
     return {**state, "reports": reports, "windows": windows}
+
+
+def _monitor_from_4(state: State) -> State:
+    return {**state, "batch_limit": None}
 
 
 def _window_from_3(window: torch.Tensor, reference: State) -> torch.Tensor:
@@ -208,8 +225,8 @@ def _names_in(text: str) -> list[str]:
 
 
 _CONVERSIONS: dict[str, Sequence[Callable[[State], State]]] = {
-    "Reference": (_reference_from_1, _reference_from_2, _reference_from_3),
-    "MMDMonitor": (_monitor_from_1, _monitor_from_2, _monitor_from_3),
+    "Reference": (_reference_from_1, _reference_from_2, _reference_from_3, _reference_from_4),
+    "MMDMonitor": (_monitor_from_1, _monitor_from_2, _monitor_from_3, _monitor_from_4),
 }
 
 

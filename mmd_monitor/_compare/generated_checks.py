@@ -63,10 +63,16 @@ class GeneratedDataChecks:
             )
 
     def _features_convert(self, low: float, high: float) -> bool:
-        """Whether `features` gives the same result for floats in this range as for values in the real range."""
-        usual = self._reader.signature(self._profile.low, self._profile.high)
-        of_floats = self._reader.with_schema(sample_dtype="float32")
-        return usual is not None and same_signature(usual, of_floats.signature(low, high))
+        """Whether `features` gives the same result for real samples and for the same ones as floats in this range."""
+        reader, profile = self._reader, self._profile
+        if reader.access.features is None or reader.examples is None:
+            return False
+        moved = low + (reader.examples.float() - profile.low) * (high - low) / (profile.high - profile.low)
+        try:
+            usual = reader.signature("features", reader.examples)
+            return usual is not None and same_signature(usual, reader.signature("features", moved))
+        except Exception:
+            return False
 
     def _check_signals(self, real: Tensor, generated: Tensor) -> None:
         shape, warnings = self._reader.schema.feature_shape, self._reader.warnings

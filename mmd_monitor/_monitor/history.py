@@ -16,6 +16,7 @@ import torch
 from torch import Tensor
 
 from .._axes.plan import Projections
+from .._common.storage import check_intact
 from .._compare.samples import PreviewSamples
 from .._estimate import Estimate
 from .._reference.reference import Reference
@@ -195,6 +196,10 @@ class History:
     ) -> History:
         """`aspects` has the aspect of each axis, and `own` says whether this rank saved the state."""
         kept, reports = state["best_weights"], _unpack(state["history"], state["reports"], aspects)
+        check_intact(state["best"] in (None, *range(len(reports))), "its best evaluation is not in its history")
+        check_intact(
+            len(state["reports"]["axes"]) in (0, len(aspects)), "its history has other axes than its reference"
+        )
         return cls(weights, reports, state["best"], kept and on_cpu(kept), own)
 
 

@@ -12,15 +12,15 @@ from collections.abc import Callable, Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from typing import TYPE_CHECKING, Any, TypeVar
 
-from torch import nn
+from torch import Tensor, nn
 from typing_extensions import Unpack
 
 from .._axes.plan import Projections
 from .._common.checks import MIN_SAMPLES, check_callable, check_count, warn
 from .._common.global_state import full_precision, private_rng
-from .._common.storage import differences, opened, versioned
+from .._common.storage import StateError, check_intact, differences, opened, versioned
 from .._common.survival import is_out_of_memory
-from .._compare.compare import check_samples, make_report, project, unstack
+from .._compare.compare import check_samples, join, make_report, project, unstack
 from .._compare.samples import PreviewSamples
 from .._reference.identity import changes, reads_alike
 from .._reference.options import ReferenceOptions, lists_reference_options
@@ -140,14 +140,14 @@ class MMDMonitor:
         self._sampling = Sampling(sampler, weights, options, peers)
         self._log = RunLog([*more_outputs, *options.outputs()] if peers.rank == 0 else [])
         self._time_share = TimeShare(options)
-        self._use(reference)
+        self._use(reference, Judge(self._options, reference))
         self._step, self._is_checked = 0, False
         self._stop_reason: str | None = None
         self._second_opinion: str | None = None  # Held until the stop is announced.
         self._diagnostics = Diagnostics()
 
-    def _use(self, reference: Reference) -> None:
-        self._reference, self._judge = reference, Judge(self._options, reference)
+    def _use(self, reference: Reference, judge: Judge) -> None:
+        self._reference, self._judge = reference, judge
         self._auditor = Auditor(reference, self._sampling, self._options, self._peers)
 
     def _warn_of_weak_settings(self) -> None:
@@ -274,6 +274,7 @@ class MMDMonitor:
             said=sorted(self._log.said & lasting),
             windows={rank: values for window in windows for rank, values in window.items()},
             critic=self._auditor.critic_weights,
+            batch_limit=self._sampling.limit.most,
             **self._history.state(self._judge.ranking),
         )
 
@@ -290,25 +291,32 @@ class MMDMonitor:
             reference = Reference._from_state(state["reference"], current._reader, current._device)
             found = differences(state["settings"], settings) + changes(reference, current)
             if strict and found:
-                raise ValueError(
+                raise StateError(
                     f"the state does not belong to this monitor: {'; '.join(found)}. Resume with the same "
                     "data and settings, or pass strict=False to go on against the stored reference."
                 )
             is_own = list(state["windows"]) == [self._peers.rank]
             history = History.from_state(self._history.weights, state, reference._aspects, is_own)
-            step, reason, window = state["step"], state["stop_reason"], state["windows"].get(self._peers.rank)
+            step, said, critic = operator.index(state["step"]), set(state["said"]), list(state["critic"])
+            reason = state["stop_reason"] if state["settings"]["stop"] == settings["stop"] else None
+            ranked, batch_limit = state["ranked"], state["batch_limit"]
+            check_intact(ranked is None or len(ranked) == 3, "its ranking is cut short")
+            fed = _fed_samples(reference, state["windows"].get(self._peers.rank))
+        judge = Judge(self._options, reference)
+        with private_rng(self._options.seed, "resume"):
+            history.rank_by(judge.ranking, ranked)
 
+        # Nothing below can fail, so state that is refused leaves this monitor as it was.
         if reads_alike(reference, current):
             reference._preview, reference._retained = current._preview, current._retained
-        self._use(reference)
-        history.rank_by(self._judge.ranking, state["ranked"])
-        self._history, self._step, self._diagnostics, self._second_opinion = history, step, Diagnostics(), None
-        self._stop_reason = reason if state["settings"]["stop"] == settings["stop"] else None
-        self._auditor.critic_weights = list(state["critic"])
+        self._use(reference, judge)
+        self._history, self._step, self._stop_reason = history, step, reason
+        self._diagnostics, self._second_opinion = Diagnostics(), None
+        self._auditor.critic_weights, self._sampling.limit.most = critic, batch_limit
         self._sampling.window.clear()
-        if window is not None and window.numel():
-            self._sampling.window.add(unstack(reference, window))
-        self._log.resume(state["said"])
+        if fed is not None:
+            self._sampling.window.add(fed)
+        self._log.resume(said)
 
     def close(self) -> None:
         """Closes the writer, if the monitor opened it, and warns if nothing was ever evaluated."""
@@ -474,3 +482,12 @@ class MMDMonitor:
                 if peers.rank == 0:
                     check_samples(self._reference, preview)
         self._is_checked = True
+
+
+def _fed_samples(reference: Reference, window: Tensor | None) -> Projections | None:
+    """Returns the projections in a stored window of `update`, or None if it is empty."""
+    if window is None or not window.numel():
+        return None
+    rows = len(join(reference, []).stacked())
+    check_intact(window.ndim == 2 and len(window) == rows, "its fed samples have other axes than its reference")
+    return unstack(reference, window)

@@ -15,7 +15,7 @@ from .._common.checks import takes
 from .._common.global_state import private_rng
 from .._common.modules import untouched_modules
 from .._common.survival import is_out_of_memory
-from .._common.tensors import as_tensor, float64_device, private_generator
+from .._common.tensors import as_tensor, float64_device
 from .cells import as_numbers
 from .schema import Schema
 from .tables import Frame
@@ -162,18 +162,14 @@ def _as_number_array(result: Any) -> Tensor:
     return torch.from_numpy(as_numbers(cells.reshape(-1)).reshape(cells.shape))
 
 
-def signature(function: Callable[[Tensor], Tensor | Frame], schema: Schema, low: float, high: float) -> Tensor | None:
-    """Returns the function's output on a fixed random batch between `low` and `high`, or None if that fails."""
-    if schema.input_shape is None or not low <= high:
+def signature(function: Callable[[Tensor], Tensor | Frame], samples: Tensor) -> Tensor | None:
+    """Returns some of the function's outputs on `samples`, to recognise it by. A table of outputs gives None."""
+    with private_rng("signature"):
+        result = function(samples)
+    if not isinstance(result, Tensor):
         return None
-    noise = torch.rand(4, *schema.input_shape, generator=private_generator(0), dtype=torch.float64, device="cpu")
-    try:
-        with private_rng("signature"):
-            result = function((low + noise * (high - low)).to(getattr(torch, schema.sample_dtype)))
-    except Exception:
-        return None
-    values = result.cpu().double().reshape(4, -1) if isinstance(result, Tensor) else None
-    return None if values is None else values[:, :: values.shape[1] // 1024 + 1].nan_to_num(0, 0, 0).clone()
+    values = result.cpu().double().reshape(len(samples), -1)
+    return values[:, :: values.shape[1] // 1024 + 1].nan_to_num(0, 0, 0).clone()
 
 
 def _copy(frame: Any) -> Any:

@@ -13,7 +13,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._common.checks import LIMITS, WarnOnce, check_callable, listed
+from .._common.checks import LIMITS, MIN_SAMPLES, WarnOnce, check_callable, listed
+from .._common.storage import StateError
 from .._common.survival import BatchLimit
 from .._common.tensors import as_float, as_tensor, same_shape
 from .batches import (
@@ -71,19 +72,25 @@ class Access:
         """Whether any of the user's functions is run on the samples."""
         return self.features is not None or bool(self.extra_axes or self.constraints)
 
+    @property
+    def measuring(self) -> dict[str, Callable[[Any], Any]]:
+        """`features` and each extra axis, by their names in messages. The stored real values came from these."""
+        functions = {"features": self.features, **{f"extra_axes[{k!r}]": v for k, v in self.extra_axes.items()}}
+        return {name: function for name, function in functions.items() if function is not None}
+
     def for_state(self, state: Mapping[str, Any]) -> Access:
         """Returns the functions that a stored reference needs. Raises if one is missing, and drops extra named ones."""
         for option in OPTIONAL_FUNCTIONS:
             if state[f"has_{option}"] != (getattr(self, option) is not None):
                 had, remedy = ("with", "Pass the same") if state[f"has_{option}"] else ("without", "Leave out")
-                raise ValueError(f"the reference was built {had} {option}. {remedy} {option}=.")
+                raise StateError(f"the reference was built {had} {option}. {remedy} {option}=.")
         needed: dict[str, Any] = {}
         for option in NAMED_FUNCTIONS:
             given = getattr(self, option)
             needed[option] = {name: given[name] for name in state[option] if name in given}
         missing = [f"{option}[{name!r}]" for option in needed for name in state[option] if name not in needed[option]]
         if missing:
-            raise ValueError(
+            raise StateError(
                 f"the reference was built with {', '.join(missing)}. Functions are not stored, so pass each one again."
             )
         return dataclasses.replace(self, **needed)
@@ -131,6 +138,7 @@ class Reader:
     warnings: WarnOnce = field(default_factory=WarnOnce)
     texts: dict[str, TextCodes] = field(default_factory=dict)  # For each column, the texts behind its codes.
     label_texts: TextCodes = field(default_factory=TextCodes)
+    examples: Tensor | None = None  # A few real samples, on which the `measuring` functions can safely be tried.
     limit: BatchLimit = field(default_factory=lambda: BatchLimit("features, extra_axes or constraints"))
 
     @property
@@ -146,17 +154,12 @@ class Reader:
     def with_schema(self, **changes: Any) -> Reader:
         return dataclasses.replace(self, schema=dataclasses.replace(self.schema, **changes))
 
-    def signature(self, low: float, high: float) -> Tensor | None:
-        """Returns the output of `features` on a fixed random batch in this range, to detect a changed function."""
-        features, schema = self.access.features, self.schema
-        if features is None:
-            return None
-        return signature(lambda x: run_features(features, x, schema, self.access.device, "a test"), schema, low, high)
-
-    def extra_signature(self, name: str, low: float, high: float) -> Tensor | None:
-        """Like `signature`, for one function of `extra_axes`."""
-        function = {name: self.access.extra_axes[name]}
-        return signature(lambda x: run_extra_axes(function, x.clone, len(x), "test"), self.schema, low, high)
+    def signature(self, name: str, samples: Tensor) -> Tensor | None:
+        """Returns the signature of one of the `Access.measuring` functions on these samples."""
+        access, function = self.access, self.access.measuring[name]
+        if name == "features":
+            return signature(lambda x: run_features(function, x, self.schema, access.device, "real"), samples)
+        return signature(lambda x: run_extra_axes({name: function}, x.clone, len(x), "real"), samples)
 
     def seen(self, column: str) -> dict[int, str]:
         """The texts of a column, by their codes."""
@@ -393,7 +396,8 @@ def infer_schema(
     else:
         schema = dataclasses.replace(schema, shape=[len(features.names)])
 
-    fitted = dataclasses.replace(reader, schema=schema)
+    tried = samples[:MIN_SAMPLES].clone() if isinstance(samples, Tensor) and access.measuring else None
+    fitted = dataclasses.replace(reader, schema=schema, examples=tried)
     if function is None or len(features) < count:
         blocks = fitted.read_in_parts(first, "real")
     else:  # The costly features of the first part are known already.

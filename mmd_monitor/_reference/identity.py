@@ -1,17 +1,23 @@
-"""Telling whether two references were made from the same real data."""
+"""Telling whether two references were made from the same real data, and with the same functions."""
 
 from __future__ import annotations
 
 import dataclasses
 import math
-from typing import TYPE_CHECKING, NamedTuple
+from collections.abc import Mapping
+from contextlib import suppress
+from typing import TYPE_CHECKING, Any, NamedTuple
 
+import torch
 from torch import Tensor
 
 from .._axes.custom import ExtraAxes
+from .._common.checks import warn
 from .._common.storage import differences
 from .._estimate.index import KernelIndex
-from .._reading.reader import NAMED_FUNCTIONS
+from .._reading.functions import same_signature
+from .._reading.reader import NAMED_FUNCTIONS, Reader
+from ..warnings import ChangedFeaturesWarning
 
 if TYPE_CHECKING:
     from .reference import Reference
@@ -111,3 +117,40 @@ def _read_otherwise(saved: Reference, current: Reference) -> bool:
         return bool(now.unused)
     met_bytes = any(texts.met_bytes for texts in current._reader.texts.values())
     return then.columns == now.columns and (met_bytes or (then.kinds, then.unused) != (now.kinds, now.unused))
+
+
+def signatures_of(reader: Reader) -> dict[str, Any]:
+    """Returns the entries of a saved reference from which `check_signatures` recognises the user's functions.
+
+    The functions get only real samples. Made-up values could be indices out of range, which is fatal on CUDA.
+    """
+    samples, signatures = reader.examples, {}
+    for name in reader.access.measuring:
+        with suppress(Exception):  # A function that cannot run now must not cost the user the reference.
+            if samples is not None and (found := reader.signature(name, samples)) is not None:
+                signatures[name] = found
+    if samples is None or not signatures:
+        return {"signatures": {}, "examples": None}
+    return {"signatures": signatures, "examples": {"samples": samples.cpu(), "device": str(samples.device)}}
+
+
+def check_signatures(reader: Reader, signatures: Mapping[str, Tensor], samples: Tensor, device: str) -> Tensor:
+    """Warns of each function that has changed. Returns the samples on a device on which the functions take them."""
+    for name, then in signatures.items():
+        problem = None
+        # A plain function may hold tensors on the device that it had then, or on the one that is asked for now.
+        for place in dict.fromkeys([samples.device, reader.access.device or samples.device, torch.device(device)]):
+            try:
+                now = reader.signature(name, moved := samples.to(place))
+            except Exception as error:
+                problem = problem or f"fails on the real samples that it took when this reference was saved ({error})"
+                continue
+            changed = "no longer computes what it did when this reference was saved, so its bounds would be wrong"
+            samples, problem = moved, None if same_signature(then, now) else changed
+            break
+        if problem:
+            remedy = (
+                "Pass the same function with the same weights, and its device as device=, or build the reference again."
+            )
+            warn(f"{name} {problem}. {remedy}", ChangedFeaturesWarning)
+    return samples

@@ -17,9 +17,9 @@ from typing_extensions import Unpack
 
 from .._axes.copies import MOST_ROWS
 from .._axes.plan import DetectorSet
-from .._common.checks import MIN_SAMPLES, check_integer, check_number, warn
+from .._common.checks import MIN_SAMPLES, check_integer, check_number
 from .._common.global_state import full_precision, private_rng
-from .._common.storage import opened, read_state, replacing, versioned
+from .._common.storage import check_intact, opened, read_state, versioned, write_state
 from .._common.tensors import fast_mode, float64_device, private_generator
 from .._compare.compare import compare_all
 from .._compare.findings import moments_of
@@ -28,7 +28,7 @@ from .._compare.samples import CRITIC_ROWS, PreviewSamples
 from .._estimate import Estimate
 from .._estimate.index import KernelIndex, build_index
 from .._reading.batches import Key
-from .._reading.functions import Functions, same_signature
+from .._reading.functions import Functions
 from .._reading.reader import NAMED_FUNCTIONS, Reader
 from .._reading.rows import Rows, check_block, open_rows, rows_in_memory
 from .._reading.schema import Block, Schema, ValueProfile
@@ -36,10 +36,9 @@ from .._reading.tables import TextCodes
 from .._report import Report
 from .._scaling.scaler import Points
 from .._scaling.split import HeldOut, Settings, scored_share, split_rows
-from ..warnings import ChangedFeaturesWarning
 from .calibration import noise_floor, null_draws, shift_mmd2
 from .collectors import Fingerprint, RealValues, RetainedRows, RowRetainer
-from .identity import Identity
+from .identity import Identity, check_signatures, signatures_of
 from .options import ReferenceOptions, check_options, lists_reference_options
 from .real_checks import RealDataChecks
 
@@ -192,6 +191,7 @@ class Reference:
         self._aspects = tuple(axis.role.aspect for axis in detectors.axes)
         self._moments = moments_of(index.values)
         self._checks = GeneratedDataChecks(reader, profile, settings.kind)
+        self._command_options: dict[str, Any] = {}  # How the command has read the real files.
         self._floors: dict[tuple[int, float, bool], float] = {}
         # The preview samples and the retained rows are real data, so a monitor's state leaves them out.
         self._preview = PreviewSamples()
@@ -256,12 +256,15 @@ class Reference:
 
     @full_precision
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Writes the axes and the projections to a file. Functions and keys are not stored."""
+        """Writes the axes and the projections to a file.
+
+        Functions and keys are not stored. With `features` or `extra_axes`, four real samples are, so that `load` can
+        tell whether those functions have changed.
+        """
         # Only the critic needs stored rows, and only the thorough axes have one.
         rows = self._retained.state() if self._settings.thorough and self._retained is not None else None
-        signatures = {name: value for name, value in self._signatures().items() if value is not None}
-        with replacing(Path(path)) as partial:
-            torch.save({**self._state(), "signatures": signatures, "retained": rows}, partial)
+        state = self._state(retained=rows, command=self._command_options, **signatures_of(self._reader))
+        write_state(state, Path(path))
 
     @classmethod
     @full_precision
@@ -282,23 +285,20 @@ class Reference:
         given: ReferenceOptions = {"features": features, "device": device, "key": key, "labels": labels}
         given |= {"groups": groups, "condition": condition, "extra_axes": extra_axes, "constraints": constraints}
         access = check_options(given, seed=0).access
+        place = torch.empty(0, device=access.device or "cpu").device  # A missing device must not look like damage.
         with opened("Reference", read_state(path)) as state:
-            reference = Reference._from_state(state, Reader(access), access.device or torch.device("cpu"))
+            reference = Reference._from_opened(state, Reader(access), place)
             reference._retained = state["retained"] and RetainedRows.from_state(state["retained"])
-            signatures = state["signatures"]
+            signatures, examples = state["signatures"], state["examples"]
+            reference._command_options = state["command"]
         for option in NAMED_FUNCTIONS:
             if new := [name for name in getattr(access, option) if name not in state[option]]:
                 raise ValueError(
                     f"the reference was built without {option}[{new[0]!r}], which needs the real data. Leave it out, "
                     "or build the reference again."
                 )
-        for name, now in reference._signatures().items() if signatures else ():
-            if name in signatures and not same_signature(signatures[name], now):
-                warn(
-                    f"{name} no longer computes what it did when this reference was saved, so its bounds would be "
-                    "wrong. Pass the same function with the same weights, or build the reference again.",
-                    ChangedFeaturesWarning,
-                )
+        if examples is not None:
+            reference._reader.examples = check_signatures(reference._reader, signatures, **examples)
         return reference
 
     def __repr__(self) -> str:
@@ -309,13 +309,7 @@ class Reference:
         sums = self._profile.sums if self._profile.rows else None
         return Identity(self._fingerprint, self._reader.computes_features, sums)
 
-    def _signatures(self) -> dict[str, Tensor | None]:
-        """The outputs of `features` and each extra axis on a fixed batch, used to recognise the functions on load."""
-        reader, span = self._reader, (self._profile.low, self._profile.high)
-        extra = {f"extra_axes[{name!r}]": reader.extra_signature(name, *span) for name in reader.access.extra_axes}
-        return {"features": reader.signature(*span), **extra}
-
-    def _state(self) -> dict[str, Any]:
+    def _state(self, **more: Any) -> dict[str, Any]:
         return versioned(
             "Reference",
             settings=dataclasses.asdict(self._settings),
@@ -325,24 +319,32 @@ class Reference:
             **self._index.state(),
             explained_variance=self._explained_variance,
             fingerprint=self._fingerprint,
+            **more,
         )
 
     @staticmethod
     def _from_state(stored: Mapping[str, Any], like: Reader, device: torch.device) -> Reference:
         """Rebuilds a reference from `_state()`. It takes the user's functions from the reader `like`."""
         with opened("Reference", stored) as state:
-            access = like.access.for_state(state)
-            schema, values = Schema.among(state["profile"]), state["values"].to(float64_device(device))
-            reference = Reference.__new__(Reference)
-            reference._assign(
-                Settings(**state["settings"]),
-                Reader(access, schema, like.warnings, label_texts=TextCodes(schema.first_format > 2), limit=like.limit),
-                ValueProfile.among(state["profile"]),
-                DetectorSet.from_state(state["axes"]),
-                build_index(values, state["groups"], state["bandwidths"], state["weights"]),
-                state["explained_variance"],
-                state["fingerprint"],
-            )
+            return Reference._from_opened(state, like, device)
+
+    @staticmethod
+    def _from_opened(state: Mapping[str, Any], like: Reader, device: torch.device) -> Reference:
+        access = like.access.for_state(state)
+        schema, values = Schema.among(state["profile"]), state["values"].to(float64_device(device))
+        detectors, label_texts = DetectorSet.from_state(state["axes"]), TextCodes(schema.first_format > 2)
+        sizes = {len(values), len(detectors.axes), len(state["bandwidths"]), len(state["weights"])}
+        check_intact(values.ndim == 2 and len(sizes) == 1, "its parts differ in their number of axes")
+        reference = Reference.__new__(Reference)
+        reference._assign(
+            Settings(**state["settings"]),
+            dataclasses.replace(like, access=access, schema=schema, texts={}, label_texts=label_texts),
+            ValueProfile.among(state["profile"]),
+            detectors,
+            build_index(values, state["groups"], state["bandwidths"], state["weights"]),
+            state["explained_variance"],
+            state["fingerprint"],
+        )
         return reference
 
     def _for_audit(self, most_scored: int) -> Reference:

@@ -247,14 +247,16 @@ class MMDCallback(Callback):
         )
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        with opened("MMDCallback", state_dict) as state, opened("MMDMonitor", state["monitor"]):
+        with opened("MMDCallback", state_dict) as state:
+            with opened("MMDMonitor", state["monitor"]) as monitor, opened("Reference", monitor["reference"]):
+                pass  # Damage is found now, although the monitor can load its state only when training starts.
             if self._testing:  # Testing a checkpoint must not roll the run back, or make the next fit resume.
                 if self.monitor is None and exists(state["best_model_path"]):
                     self._checkpoint.reset(state["best_model_path"])
                 return
-            self._stopped = state_dict["stopped"]
-            self._checkpoint.reset(state_dict["best_model_path"])
-        self._loaded = state_dict
+            stopped, path = bool(state["stopped"]), os.fspath(state["best_model_path"])
+        self._stopped, self._loaded = stopped, state_dict
+        self._checkpoint.reset(path)
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_monitor": None, "_trainer": None}  # These two hold open files.

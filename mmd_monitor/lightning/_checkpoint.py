@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import io
 import itertools
 import multiprocessing
 import os
@@ -150,8 +151,14 @@ class Handover:
 
     def send(self, state: dict[str, Any]) -> None:
         with Failures().survived("hand the monitor's state to the main process"):
+            content = io.BytesIO()
+            torch.save(state, content)
             self._path.touch(mode=0o600)
-            torch.save(state, self._path)
+            try:
+                self._path.write_bytes(content.getbuffer())
+            except OSError:
+                self._path.unlink()
+                raise
 
     def receive(self) -> dict[str, Any] | None:
         if os.getpid() != self._home or not self._path.exists():

@@ -145,3 +145,11 @@ def test_another_error_is_raised_at_once_and_the_run_can_go_on():
     sampler.fits = 9999
     monitor.step(2), undisturbed.step(2)
     assert monitor.records() == undisturbed.records()
+
+
+def test_a_resumed_run_keeps_the_batch_size_that_fitted():
+    first, resumed = (MMDMonitor(REAL, Tight(noise, 100), every=1, num_samples=256) for _ in range(2))
+    first.step()
+    resumed.load_state_dict(first.state_dict())
+    first.step(), resumed.step()
+    assert resumed.records() == first.records()

@@ -8,7 +8,7 @@ from torch.utils.tensorboard import SummaryWriter
 
 from mmd_monitor import MMDMonitor, PlateauRule, Reference, ThresholdRule
 
-from ..helpers import ROOT, curve, normal, steps
+from ..helpers import ROOT, curve, full_disk, normal, steps
 
 REAL = normal(600, 3)
 SHIFTS = [2.0, 1.0, 0.5, 0.25] + [0.0] * 20
@@ -138,7 +138,7 @@ def test_a_saved_reference_needs_no_features_of_real_data_again(tmp_path):
     rows.clear()
     loaded = Reference.load(path, features=features)
     assert loaded.compare(generated) == expected
-    assert rows == [4, 100]  # Four made-up rows show that the function is still the same.
+    assert rows == [4, 100]  # Four real rows show that the function is still the same.
     assert (loaded.noise_floor(), loaded.explained_variance) == (reference.noise_floor(), reference.explained_variance)
     with pytest.raises(ValueError, match="built with features"):
         Reference.load(path)
@@ -147,11 +147,11 @@ def test_a_saved_reference_needs_no_features_of_real_data_again(tmp_path):
         Reference.load(path)
 
 
-def test_a_failed_save_keeps_the_old_file(tmp_path, monkeypatch):
+def test_a_full_disk_is_named_and_keeps_the_old_file(tmp_path):
     Reference(REAL).save(path := tmp_path / "reference.pt")
-    monkeypatch.setattr(torch, "save", lambda _, file: file.write_bytes(b"half") / 0)
-    with pytest.raises(ZeroDivisionError):
-        Reference(REAL[:100]).save(path)
+    smaller = Reference(REAL[:100])
+    with pytest.raises(OSError, match=r"disk is full.*reference\.pt"), full_disk():
+        smaller.save(path)
     assert Reference.load(path).n == 480
     assert list(tmp_path.iterdir()) == [path]
 

@@ -186,7 +186,7 @@ class Cells(Detector):
         found = {}
         for name, share in zip(self.names, shares, strict=False):
             if share >= _LEAST_BLANKS:
-                message = f"{name!r} is blank in {share:.1%} of the samples, and in hardly any real one."
+                message = f"{name!r} is blank or unreadable in {share:.1%} of the samples, and in hardly any real one."
                 found[f"{name}|unseen"] = Finding("outliers", (name,), message, round(share, 6))
                 if share >= _MOVING_BLANKS:
                     found[name] = found[f"{name}|unseen"]

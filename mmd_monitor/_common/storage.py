@@ -87,7 +87,8 @@ def _checksum(value: Any, crc: int = 0) -> int:
     elif type(value) is Tensor and value.layout == torch.strided and not (value.is_quantized or value.is_meta):
         crc = _checksum([str(value.dtype), *value.shape], crc)
         if value.numel():
-            crc = zlib.crc32(value.detach().cpu().reshape(-1).contiguous().view(torch.uint8).numpy().data, crc)
+            flat = value.detach().to("cpu", copy=True, memory_format=torch.contiguous_format).view(-1)
+            crc = zlib.crc32(flat.view(torch.uint8).numpy().data, crc)
     return crc  # Anything else is a shard or an object in a model's own state.
 
 

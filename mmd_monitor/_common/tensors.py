@@ -28,9 +28,13 @@ def as_tensor(name: str, value: Any) -> Tensor:
     return value.detach()
 
 
+def is_scipy_sparse(value: Any) -> bool:
+    return hasattr(value, "tocsr") and hasattr(value, "toarray")
+
+
 def _from_array(name: str, value: Any) -> Tensor:
     try:
-        array = np.asarray(value)
+        array = value.toarray() if is_scipy_sparse(value) else np.asarray(value)
     except (TypeError, ValueError, RuntimeError) as error:
         raise TypeError(
             f"{name} cannot be read as one array of numbers: {error} If its samples differ in length, pad or crop them."

@@ -70,7 +70,10 @@ def project_all(
 ) -> Projections:
     """Projects data in any supported format.
 
-    Data without a length may be endless, so it raises an error beyond a limit, which is at least `expected` samples.
+    Data without a length may be endless, so it raises an error beyond a limit.
+
+    Args:
+        expected: The samples in an evaluation of a run, or 0 outside a run. The limit is at least that.
     """
     reader = reference._reader
     if reader.is_block(generated):  # None of the user's code runs, so the random generators need no saving.
@@ -85,7 +88,7 @@ def project_all(
         with ProgressLine("reading the generated samples", total) as progress:
             for count, batch in enumerate(in_callers_precision(source.batches), 1):
                 for block in reader.blocks(batch, "generated"):
-                    parts.append(_project(reference, block, preview).clone())
+                    parts.append(_project(reference, block, preview, in_run=expected > 0).clone())
                     progress.add(len(block))
                 if endless and max(count, progress.done) > limit:  # Empty batches may be endless too.
                     raise ValueError(
@@ -95,7 +98,9 @@ def project_all(
     return join(reference, parts)
 
 
-def _project(reference: Reference, block: Block, preview: PreviewSamples | None) -> Projections:
+def _project(reference: Reference, block: Block, preview: PreviewSamples | None, in_run: bool = True) -> Projections:
+    if block.blanks is not None:
+        reference._checks.check_cells(block, in_run)
     if preview is not None:
         preview.add(block, reference._reader.schema.feature_shape)
     return reference._detectors.project(block)

@@ -5,16 +5,18 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from .._common.checks import listed
+from .._common.checks import listed, warn
 from .._common.tensors import indices, private_generator, standard_normal
 from .._reading.functions import same_signature
 from .._reading.reader import Reader
-from .._reading.schema import Block, ValueProfile
+from .._reading.schema import UNREADABLE, Block, ValueProfile
+from .._reading.tables import LARGEST
 from .._scaling.arrays import LEAST_STEPS
-from ..warnings import ConditionWarning, PhaseWarning, RangeWarning, SoftOutputWarning
+from ..warnings import ConditionWarning, NonFiniteWarning, PhaseWarning, RangeWarning, SoftOutputWarning
 
 _FAR_ABOVE_ONE = 8  # Real values that reach this high cannot be meant for a generator that fills 0 to 1.
 _LEAST_ROWS = 200  # Fewer real rows do not show how often pieces of rows are equal by chance.
+_WHOLE_COLUMN = 32  # If so many cells of a column are all unreadable, it has the wrong type.
 _PIECE = 8  # This many values are never equal by chance.
 JOINED_CONDITION = (
     "If that part is a condition, keep it apart from the samples and pass condition=. Joined to them, it counts for "
@@ -45,6 +47,29 @@ class GeneratedDataChecks:
         if self._may_be_signals and generated.values.shape[1] >= LEAST_STEPS and real is not None:
             self._check_signals(real.values, generated.values.cpu())
         self._check_soft_outputs(generated.samples.reshape(len(generated), -1))
+
+    def check_cells(self, block: Block, in_run: bool) -> None:
+        """Warns of unreadable and infinite cells in a table. Both count against their column, and end no run."""
+        assert block.blanks is not None
+        reader, kinds = self._reader, self._reader.schema.kinds or {}
+        shares = (block.blanks == UNREADABLE).double().mean(0).tolist() if reader.strays else ()
+        for (name, kind), share in zip(kinds.items(), shares, strict=False):
+            if not share:
+                continue
+            example = reader.strays[name]
+            found = f"column {name!r} holds {kind}s in the real table, but cells such as {example!r} in generated"
+            if share == 1 and len(block) >= _WHOLE_COLUMN and not in_run:
+                raise ValueError(f"{found}, and none that can be read. Give it the same type on both sides.")
+            reader.warnings.warn(f"{found}. Each such cell counts as a fault of that column.", cause=("stray", name))
+
+        if max(-self._profile.low, self._profile.high) >= LARGEST:
+            return  # The real table has infinity too.
+        infinite = (block.values.abs().amax(0) >= LARGEST).tolist()
+        if names := [repr(name) for name, flag in zip(kinds, infinite, strict=True) if flag]:
+            warn(
+                f"{listed(names)} infinite in some generated rows. Each such cell counts as a fault of its column.",
+                NonFiniteWarning,
+            )
 
     def _check_range(self, generated: Tensor) -> None:
         low, high = self._profile.low, self._profile.high

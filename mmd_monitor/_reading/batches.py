@@ -12,7 +12,7 @@ from torch.nn.utils.rnn import PackedSequence, unpack_sequence
 from torch.utils.data import default_collate
 
 from .._common.checks import MIN_SAMPLES, WarnOnce, check_callable
-from .._common.tensors import as_tensor
+from .._common.tensors import as_tensor, is_scipy_sparse
 from ..warnings import MaskWarning, MissingKeyWarning
 from .schema import Schema
 from .tables import Frame
@@ -37,7 +37,21 @@ class OnDisk:
         return torch.cat([self[int(part[0]) : int(part[-1]) + 1][part - part[0]] for part in parts])
 
 
-Samples = Tensor | Frame | OnDisk
+class Sparse:
+    """A SciPy sparse matrix. Only the rows that are asked for are made dense."""
+
+    def __init__(self, matrix: Any, name: str) -> None:
+        self._matrix, self._name, self.shape = matrix.tocsr(), name, torch.Size(matrix.shape)
+
+    def __len__(self) -> int:
+        return self.shape[0]
+
+    def __getitem__(self, rows: slice | Tensor) -> Tensor:
+        return as_tensor(self._name, self._matrix[rows if isinstance(rows, slice) else rows.numpy()])
+
+
+Unloaded = OnDisk | Sparse  # Taking rows of these gives a tensor.
+Samples = Tensor | Frame | Unloaded
 
 
 class Unstacked(list[Any]):
@@ -103,7 +117,7 @@ def is_whole(data: Any) -> bool:
         while isinstance(first, list | tuple) and first:
             first = first[0]
         return isinstance(first, int | float) or getattr(first, "ndim", None) == 0
-    return hasattr(data, "__array__") or hasattr(type(data), "columns")
+    return hasattr(data, "__array__") or is_scipy_sparse(data) or hasattr(type(data), "columns")
 
 
 def as_samples(value: Any, name: str) -> Samples:
@@ -113,6 +127,8 @@ def as_samples(value: Any, name: str) -> Samples:
         return frame
     if _is_on_disk(value):
         return OnDisk(value, name)
+    if is_scipy_sparse(value) and value.ndim == 2:
+        return Sparse(value, name)
     if isinstance(value, Transposed):
         return torch.stack([as_tensor(name, as_samples(item, name)) for item in value], 1)
     if isinstance(value, PackedSequence | Tensor):
@@ -258,7 +274,9 @@ def beside_samples(batch: Any, key: Key, option: str, name: str) -> Any:
     found = key(batch) if callable(key) else _column_or_field(batch, key, option, name)
     if option == "condition" and (frame := Frame.of(found)) is not None:
         return frame
-    if isinstance(found, Transposed):
+    if is_scipy_sparse(found):
+        found = found.toarray()
+    elif isinstance(found, Transposed):
         found = as_samples(found, option)
     elif isinstance(found, list | tuple) and torch.is_tensor(found[0]):
         found = torch.stack(list(found))

@@ -23,6 +23,7 @@ NUMERALS = {
     "point": re.compile(r"[-+]?(([1-9]\d{0,2}(,\d{3})+|\d+)(\.\d*)?|\.\d+)([eE][-+]?\d+)?"),
     "comma": re.compile(r"[-+]?(([1-9]\d{0,2}(\.\d{3})+|\d+)(,\d*)?|,\d+)([eE][-+]?\d+)?"),
 }
+TRUTHS = {"true": 1.0, "false": 0.0}  # In any letter case.
 _CURRENCY_OR_PERCENT = re.compile(r"^([-+]?)[$€£]|%$")
 
 
@@ -152,7 +153,70 @@ def _number(text: str) -> float:
     try:
         return float(text)
     except ValueError:
-        return float(_numeral(text) or np.nan)
+        return TRUTHS.get(text.lower(), float(_numeral(text) or np.nan))
+
+
+def readable(cells: np.ndarray, kind: str) -> tuple[np.ndarray, np.ndarray]:
+    """Returns a generated column as numbers or seconds, and a mask of the cells that cannot be read, which are NaN."""
+    by_type = as_seconds if kind == "time" else as_numbers
+    if cells.dtype.kind not in "OUT":
+        return by_type(cells), np.zeros(len(cells), dtype=bool)
+
+    def read(cell: Any) -> float | None:
+        try:
+            return float(by_type(np.array([cell, None], dtype=object))[0])
+        except (TypeError, ValueError, OverflowError):
+            return None if kind == "time" else _value_of(cell)
+
+    try:
+        return by_type(cells), np.zeros(len(cells), dtype=bool)
+    except (TypeError, ValueError, OverflowError):
+        values = list(map(read, cells.tolist()))
+        return np.array(values, dtype=np.float64), np.array([value is None for value in values])
+
+
+def _value_of(cell: Any) -> float | None:
+    """Returns the number that a cell is or spells, where "true" spells 1. Returns None for any other cell."""
+    value = (
+        _number(cell.strip())
+        if isinstance(cell, str)
+        else cell
+        if isinstance(cell, numbers.Real | np.bool_)
+        else np.nan
+    )
+    return float(value) if value == value else None
+
+
+# A column with more distinct numerals holds keys or postcodes, which should not be stored with a reference.
+_MOST_SPELLINGS = 100
+
+
+def spellings_of(cells: np.ndarray) -> list[str]:
+    """Returns the categories of a real column that spell a number or a boolean, the most common first."""
+    some = cells[:: len(cells) // _TRIED + 1].tolist()
+    counts = Counter(category_text(cell) for cell in some if isinstance(cell, str | numbers.Real | np.bool_))
+    found = [text for text, _ in counts.most_common(10 * _MOST_SPELLINGS) if _value_of(text) is not None]
+    return found if len(found) <= _MOST_SPELLINGS else []
+
+
+def respelled(cells: np.ndarray, spellings: list[str]) -> np.ndarray:
+    """Returns generated categories as the real column spells them. So True, 1.0 and "TRUE" can all become "true"."""
+    if not spellings:
+        return cells
+    real, known = {_value_of(text): text for text in reversed(spellings)}, set(spellings)
+    try:
+        distinct = dict.fromkeys(listed := cells.tolist())
+    except TypeError:  # A cell holds a list.
+        return cells
+    others = (cell for cell in distinct if category_text(cell) not in known)
+    changes = {cell: real[value] for cell in others if (value := _value_of(cell)) in real}
+    return np.array([changes.get(cell, cell) for cell in listed], dtype=object) if changes else cells
+
+
+def category_text(cell: Any) -> str:
+    """Returns the text that identifies a category. 7, 7.0 and "7" have the same one."""
+    is_whole = isinstance(cell, numbers.Real) and cell % 1 == 0
+    return cell if isinstance(cell, str) else str(int(cell) if is_whole else cell)
 
 
 def _as_dates(texts: dict[str, int]) -> Parsed | None:

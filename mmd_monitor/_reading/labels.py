@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import itertools
 import re
 from typing import Any
 
@@ -10,9 +11,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._common.tensors import as_tensor, float64_device, hash_integers
+from .._common.tensors import as_float, as_tensor, float64_device, hash_integers
 from .batches import Key, beside_samples
-from .cells import as_numbers, as_seconds, kind_of
+from .cells import kind_of, readable, respelled, spellings_of
 from .schema import Schema
 from .tables import Frame, TextCodes
 
@@ -23,9 +24,13 @@ _NEGATIVE = 1000  # This many codes just below `_EXACT` stand for negative label
 _BLOCK_VALUES = 2**20
 
 
-def labels_in(batch: Any, key: Key, name: str, texts: TextCodes) -> Tensor:
+def labels_in(batch: Any, key: Key, name: str, texts: TextCodes, spellings: list[str]) -> Tensor:
     """Returns one float32 code per sample. An integer label is its own code, and other labels get negative codes."""
     found = beside_samples(batch, key, "labels", name)
+    has_texts = isinstance(found, np.ndarray) and found.dtype.kind in "OUT"
+    if found.ndim == 1 and (has_texts or not all(map(_WHOLE.fullmatch, spellings))):
+        cells = found if isinstance(found, np.ndarray) else found.detach().cpu().double().numpy()
+        found = respelled(cells, spellings)
     if isinstance(found, np.ndarray) and found.dtype.kind not in "biuf":
         return _text_codes([texts.decoded(cell) for cell in found.reshape(len(found)).tolist()], texts)
     labels = as_tensor(f"the labels of {name}", found).reshape(len(found), -1)
@@ -82,15 +87,20 @@ _BITS = 16  # A text is encoded as this many bits of its checksum, enough to tel
 
 
 def with_condition(schema: Schema, condition: Conditions) -> Schema:
-    """The schema with the column kinds and the width of these real conditions."""
-    kinds = None if _is_numeric(condition) else list(map(kind_of, _columns(condition).values()))
-    width = _condition_values(condition[:1], kinds, "real").shape[1]
-    return dataclasses.replace(schema, condition_kinds=kinds, condition_width=width)
+    """The schema with the columns and the width of these real conditions."""
+    if not _is_numeric(condition):
+        names = condition.names if isinstance(condition, Frame) else None
+        schema = dataclasses.replace(schema, condition_columns=names)
+        columns = _columns(condition, schema)
+        kinds, spellings = list(map(kind_of, columns)), list(map(spellings_of, columns))
+        spellings = [texts if kind == "category" else [] for kind, texts in zip(kinds, spellings, strict=True)]
+        schema = dataclasses.replace(schema, condition_kinds=kinds, condition_spellings=spellings)
+    return dataclasses.replace(schema, condition_width=_condition_values(condition[:1], schema, "real").shape[1])
 
 
 def encode_condition(condition: Conditions, schema: Schema, side: str) -> Tensor:
     """Returns the conditions as a float64 tensor of shape (rows, width)."""
-    values = _condition_values(condition, schema.condition_kinds, side)
+    values = _condition_values(condition, schema, side)
     if values.shape[1] != schema.condition_width:
         raise ValueError(
             f"a condition in {side} makes {values.shape[1]} numbers, but the first real one made "
@@ -103,24 +113,44 @@ def _is_numeric(condition: Conditions) -> bool:
     return isinstance(condition, Tensor) or (isinstance(condition, np.ndarray) and condition.dtype.kind in "biuf")
 
 
-def _columns(found: Any) -> dict[str, np.ndarray]:
-    if isinstance(found, Frame):
-        return {name: found.column(name) for name in sorted(found.names)}
-    return {str(i): column for i, column in enumerate(found.reshape(len(found), -1).T)}
+def _columns(condition: Conditions, schema: Schema) -> list[np.ndarray]:
+    """Returns the columns in the order of encoding, which for a real frame is that of their names.
+
+    A frame is matched with a real frame by name. Anything else is matched by position.
+    """
+    names = schema.condition_columns
+    if isinstance(condition, Frame):
+        if names is None and schema.condition_kinds is not None and schema.first_format < 5:
+            names = condition.names  # These formats did not store the names.
+        own = names if names is not None and all(name in condition for name in names) else condition.names
+        columns = [condition.column(name) for name in own]
+    else:
+        array = as_float(condition.detach()).cpu().numpy() if isinstance(condition, Tensor) else condition
+        columns = list(array.reshape(len(array), -1).T)
+    if names is None or len(names) != len(columns):
+        return columns
+    return [columns[i] for i in sorted(range(len(names)), key=names.__getitem__)]
 
 
-def _condition_values(condition: Conditions, kinds: list[str] | None, side: str) -> Tensor:
-    if _is_numeric(condition):
+def _condition_values(condition: Conditions, schema: Schema, side: str) -> Tensor:
+    if _is_numeric(condition) and (schema.condition_kinds is None or schema.first_format < 5):
         values = as_tensor(f"the condition of {side}", condition)
         return values.reshape(len(values), -1).to(float64_device(values.device)).double()
-    columns = _columns(condition)
-    kinds = kinds or list(map(kind_of, columns.values()))
+    columns = _columns(condition, schema)
+    kinds = schema.condition_kinds or ["number"] * len(columns)
     if len(columns) != len(kinds):
         raise ValueError(f"a condition in {side} has other columns than the real ones. Give both the same.")
     parts = []
-    for cells, kind in zip(columns.values(), kinds, strict=True):
+    for cells, kind, spellings in itertools.zip_longest(columns, kinds, schema.condition_spellings):
         if kind == "category":
-            parts.append(TextCodes().codes(cells).astype(np.int64)[:, None] >> np.arange(_BITS) & 1)
-        else:
-            parts.append((as_seconds if kind == "time" else as_numbers)(cells)[:, None])
+            codes = TextCodes().codes(cells if side == "real" else respelled(cells, spellings))
+            parts.append(codes.astype(np.int64)[:, None] >> np.arange(_BITS) & 1)
+            continue
+        numbers, unreadable = readable(cells, kind)
+        if unreadable.any():  # The user has chosen the condition, so this is no fault of the generator.
+            raise ValueError(
+                f"a condition in {side} holds {cells[unreadable][0]!r}, where the first real ones hold {kind}s. "
+                "Give all conditions one type."
+            )
+        parts.append(numbers[:, None])
     return torch.from_numpy(np.concatenate(parts, 1, dtype=np.float64))

@@ -5,6 +5,7 @@ from __future__ import annotations
 import dataclasses
 import functools
 import itertools
+import math
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any, Literal, NamedTuple
@@ -19,8 +20,8 @@ from .._common.survival import BatchLimit
 from .._common.tensors import as_float, as_tensor, same_shape
 from .batches import (
     Key,
-    OnDisk,
     Samples,
+    Unloaded,
     as_samples,
     as_table,
     beside_samples,
@@ -32,6 +33,7 @@ from .batches import (
     samples_in,
     unmasked,
 )
+from .cells import spellings_of
 from .functions import Functions, first_features, run_constraints, run_extra_axes, run_features, signature
 from .labels import Conditions, encode_condition, groups_in, labels_in, with_condition
 from .schema import Block, Schema
@@ -138,6 +140,7 @@ class Reader:
     warnings: WarnOnce = field(default_factory=WarnOnce)
     texts: dict[str, TextCodes] = field(default_factory=dict)  # For each column, the texts behind its codes.
     label_texts: TextCodes = field(default_factory=TextCodes)
+    strays: dict[str, Any] = field(default_factory=dict)  # An unreadable generated cell of each column.
     examples: Tensor | None = None  # A few real samples, on which the `measuring` functions can safely be tried.
     limit: BatchLimit = field(default_factory=lambda: BatchLimit("features, extra_axes or constraints"))
 
@@ -182,7 +185,7 @@ class Reader:
             return False
         batched = known is not None and same_shape(tuple(items[0].shape[1:]), tuple(known))
         if len(items) == asked:
-            return not (batched and len(items[0]) == asked)  # Else it is a tuple that starts with the samples.
+            return not (batched and items[0].shape[0] == asked)  # Else it is a tuple that starts with the samples.
         return not batched and all(list(item.shape) == known for item in items)
 
     def unpack(self, batch: Any, side: Side, asked: int | None = None) -> Batch:
@@ -194,16 +197,18 @@ class Reader:
         batch = as_table(batch) if access.key is None else batch
         if side != "real" and self.are_samples(batch, asked):
             found = batch
-        elif callable(access.key) and (callable(access.condition) or callable(groups)) and is_whole(batch):
+        elif callable(access.key) and is_whole(batch) and self._holds_more_than_samples(batch, side):
             found = access.key(batch)  # One array holds the samples and the rest side by side.
         else:
-            found = samples_in(batch, access.key, side, self.warnings, access.beside(side))
+            found = samples_in(batch, access.key, side, self.warnings, access.beside("real"))
         found, present = unmasked(found, side, self.schema, self.warnings, droppable=asked is None)
         samples = as_samples(found, side)
 
         beside: dict[str, Any] = {}
         if access.labels is not None:
-            beside["labels"] = labels_in(batch, access.labels, side, self.label_texts)
+            beside["labels"] = labels_in(
+                batch, access.labels, side, self.label_texts, [] if side == "real" else self.schema.label_spellings
+            )
         if access.condition is not None:
             beside["condition"] = beside_samples(batch, access.condition, "condition", side)
         if groups is not None:
@@ -220,11 +225,19 @@ class Reader:
         unpacked = Batch(samples, **beside, pictures=pictures)
         return unpacked if present is None else unpacked.rows(present)
 
+    def _holds_more_than_samples(self, array: Any, side: Side) -> bool:
+        """Whether the array has a condition or groups beside its samples. Generated ones may or may not have groups."""
+        if callable(self.access.condition):
+            return True
+        known = self.schema.input_shape
+        is_wider = known is not None and math.prod(np.shape(array)[1:]) > math.prod(known)
+        return callable(self.access.groups) and (side == "real" or is_wider)
+
     def split(self, batch: Batch, size: int | None = None) -> Iterator[Batch]:
         """Yields the batch in parts of `size` rows, or else of one block each, loaded into memory."""
         count, size = len(batch.samples), size or self.rows_at_once(batch.samples)
         for start in range(0, count, size):
-            is_whole_batch = count <= size and not isinstance(batch.samples, OnDisk)
+            is_whole_batch = count <= size and not isinstance(batch.samples, Unloaded)
             yield batch if is_whole_batch else batch.rows(slice(start, start + size))
 
     def blocks(self, batch: Any, side: Side, asked: int | None = None) -> Iterator[Block]:
@@ -300,7 +313,7 @@ class Reader:
     def _conformed(self, part: Batch, side: Side) -> Tensor | Frame:
         """The samples with their columns, or the dimensions of their images, in the order of the real ones."""
         samples, schema = part.samples, self.schema
-        assert not isinstance(samples, OnDisk)
+        assert not isinstance(samples, Unloaded)
         if isinstance(samples, Frame):
             if schema.columns is None:
                 return as_tensor(side, samples.native)
@@ -320,7 +333,7 @@ class Reader:
 
     def _flattened(self, features: Tensor | Frame, side: Side) -> Block:
         if self.schema.is_table:
-            return encoded(features, self.schema, self.texts, side)
+            return encoded(features, self.schema, self.texts, side, self.strays)
         values = as_tensor(side, features.native) if isinstance(features, Frame) else features
         if not same_shape(tuple(values.shape[1:]), self.schema.feature_shape):
             raise ValueError(self._wrong_shape(tuple(values.shape[1:]), side))
@@ -363,7 +376,7 @@ def infer_schema(
         return reader, iter(())
 
     examples, samples, schema = ahead if whole is None else [whole], first.samples, reader.schema
-    assert not isinstance(samples, OnDisk)
+    assert not isinstance(samples, Unloaded)
     if isinstance(samples, Frame):
         _check_width(samples)
         # Generated samples have no groups, so a function must not see that column on the real side either.
@@ -375,6 +388,9 @@ def infer_schema(
     else:
         dtype, shape = str(samples.dtype).removeprefix("torch."), list(samples.shape[1:])
         schema = dataclasses.replace(schema, input_shape=shape, sample_dtype=dtype, pictures=first.pictures)
+    if examples[0].labels is not None:  # Labels that are all numbers have left no texts.
+        texts = np.array(list(reader.label_texts.seen.values()) or ["0", "1"], dtype=object)
+        schema = dataclasses.replace(schema, label_spellings=spellings_of(texts))
     if examples[0].condition is not None:
         schema = with_condition(schema, examples[0].condition)
 

@@ -30,13 +30,16 @@ class Schema(Stored):
     takes_frame: bool = False  # Whether `features` gets that frame as it is, and not as a tensor.
     kinds: dict[str, str] | None = None  # If a table is compared: "number", "integer", "time" or "category", by column.
     formats: dict[str, str] = field(default_factory=dict)  # How to parse each column of numbers or dates held as text.
+    # The real categories that spell a number or a boolean. A generated cell of the same value is that category.
+    spellings: dict[str, list[str]] = field(default_factory=dict)  # By column.
+    label_spellings: list[str] = field(default_factory=list)
+    condition_spellings: list[list[str]] = field(default_factory=list)  # In the order of `condition_kinds`.
     unused: list[str] = field(default_factory=list)  # The columns that are left out, such as identifiers.
     condition_width: int = 0  # The number of values in one encoded condition.
     condition_kinds: list[str] | None = None  # The kind of each column of a condition that is not all numbers.
-    first_format: int = (
-        # The storage format version that made the schema. A loaded reference reads data by that version's rules.
-        FORMAT
-    )
+    condition_columns: list[str] | None = None  # The names of a condition's columns, in the real frame's order.
+    # The storage format version that made the schema. A loaded reference reads data by that version's rules.
+    first_format: int = FORMAT
 
     @property
     def feature_shape(self) -> tuple[int, ...]:
@@ -48,10 +51,13 @@ class Schema(Stored):
         return self.kinds is not None
 
 
+UNREADABLE = 2  # Marks a generated cell that holds neither a blank nor a value of its column's kind.
+
+
 @dataclass
 class Block(Rowwise):
     values: Tensor  # (rows, d): the flattened features, or a table's cells, with zero for a blank.
-    blanks: Tensor | None = None  # (rows, d): 1 for each blank cell of a table.
+    blanks: Tensor | None = None  # (rows, d): 1 for each blank cell of a table, or else `UNREADABLE` or 0.
     labels: Tensor | None = None  # (rows,): the code of each label.
     numbers: Tensor | None = None  # (rows,): each row's position in the real data.
     samples: Tensor | None = None  # What the features were computed from, where that is still known.

@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._common.tensors import is_scipy_sparse
 from ..warnings import ListWarning
 from .batches import Key, common_mode, is_picture, is_whole
 from .loaders import loader_source
@@ -67,7 +68,23 @@ def _is_batch(data: Any, reader: Reader, name: Side) -> bool:
         # This is one batch of samples and their other parts, unless each item is a batch that holds those parts.
         alike = type(data[0]) is type(data[1]) and np.ndim(data[0]) == np.ndim(data[1])
         return any(isinstance(key, int) for key in beside) or not alike or _is_pair(data, reader)
-    return name != "real" and reader.are_samples(data)
+    return name != "real" and (_has_groups(data, reader) or reader.are_samples(data))
+
+
+def _has_groups(data: Any, reader: Reader) -> bool:
+    """Whether generated `data` has the real data's form, (samples, groups), rather than being several batches."""
+    key = reader.access.groups
+    if not (isinstance(key, int) or callable(key)) or not isinstance(data, list | tuple) or len(data) < 2:
+        return False
+    if not any(map(is_whole, data)) or not all(hasattr(item, "shape") or isinstance(item, list) for item in data):
+        return False
+    # The parts of one batch are equally long. Unlike several batches, they differ in their shape or their type.
+    # Two rows of whole numbers could be either, and the real data's form then decides.
+    arrays = [item if hasattr(item, "shape") else np.asarray(item) for item in data]
+    forms = {(tuple(array.shape[1:]), "float" in str(getattr(array, "dtype", ""))) for array in arrays}
+    return len({array.shape[0] for array in arrays}) == 1 and (
+        len(forms) > 1 or (len(data), forms) == (2, {((), False)})
+    )
 
 
 def _is_pair(data: Sequence[Any], reader: Reader) -> bool:
@@ -122,7 +139,7 @@ def _check_list(items: Sequence[Any], reader: Reader, name: Side) -> None:
     """Warns if a list that is about to be read as batches may be meant as samples, or as the parts of a sample."""
     if len(items) < _LONG_LIST:
         are_floats = {"float" in str(getattr(item, "dtype", "float")) for item in items}
-        if len(are_floats) > 1 and len({len(item) for item in items}) == 1:
+        if len(are_floats) > 1 and len({item.shape[0] if is_scipy_sparse(item) else len(item) for item in items}) == 1:
             reader.warnings.warn(
                 f"{name} is a list of floats and of integers, and each item is read as a batch of samples. If they are "
                 "the parts of a sample, such as images and their masks, join them with torch.cat(parts, 1).",

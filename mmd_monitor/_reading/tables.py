@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import dataclasses
 import difflib
-import numbers
 import zlib
 from collections.abc import Collection, Sequence
 from typing import Any
@@ -16,11 +15,22 @@ from torch import Tensor
 from .._common.checks import warn
 from .._common.tensors import as_float
 from ..warnings import AmbiguousDateWarning
-from .cells import as_numbers, as_seconds, is_blank, kind_of, parsed, parsing_of
-from .schema import Block, Schema
+from .cells import (
+    as_numbers,
+    as_seconds,
+    category_text,
+    is_blank,
+    kind_of,
+    parsed,
+    parsing_of,
+    readable,
+    respelled,
+    spellings_of,
+)
+from .schema import UNREADABLE, Block, Schema
 
 _REMEMBERED = 4096  # The most texts remembered per column, so that an axis can be named after a category.
-_LARGEST = 1e30  # Replaces infinity, and still fits in float32.
+LARGEST = 1e30  # Replaces infinity, and still fits in float32.
 _CONVERSIONS = {"pandas": "to_pandas", "polars": "to_polars", "pyarrow": "to_arrow"}
 
 
@@ -154,7 +164,7 @@ def _plain_arrow(data: Any) -> Any:
 
 def with_column_kinds(schema: Schema, frames: Sequence[Frame]) -> Schema:
     """Returns the schema with each column's kind and text format, inferred from all these chunks of a table."""
-    kinds, formats, ambiguous = {}, {}, []
+    kinds, formats, spellings, ambiguous = {}, {}, {}, []
     for name in frames[0].names:
         chunks = [frame for frame in frames if name in frame]
         seen = {frame.kind(name) for frame in chunks}
@@ -166,13 +176,15 @@ def with_column_kinds(schema: Schema, frames: Sequence[Frame]) -> Schema:
             if found.ambiguous:
                 ambiguous.append(name)
         kinds[name] = "category" if kind == "coded" else kind
+        if kinds[name] == "category" and (texts := spellings_of(_joined(chunks, name))):
+            spellings[name] = texts
     if ambiguous:
         warn(
             f"day and month could be either way round in {', '.join(map(repr, ambiguous))}, which is read as "
             f"{formats[ambiguous[0]]}. If that is wrong, parse it with pandas.to_datetime(…, format=).",
             AmbiguousDateWarning,
         )
-    return dataclasses.replace(schema, kinds=kinds, formats=formats, shape=[len(kinds)])
+    return dataclasses.replace(schema, kinds=kinds, formats=formats, spellings=spellings, shape=[len(kinds)])
 
 
 def _joined(frames: Sequence[Frame], name: str) -> np.ndarray:
@@ -206,15 +218,20 @@ class TextCodes:
         if not isinstance(cell := self.decoded(cell), str):
             if is_blank(cell):
                 return 0
-            cell = str(int(cell) if isinstance(cell, numbers.Real) and cell % 1 == 0 else cell)  # type: ignore[call-overload]
+            cell = category_text(cell)
         code = zlib.crc32(cell.encode(errors="replace")) + 1
         if len(self.seen) < _REMEMBERED:
             self.seen[code] = str.__str__(cell)  # Converts NumPy's string type, which prints differently.
         return code
 
 
-def encoded(table: Frame | Tensor, schema: Schema, texts: dict[str, TextCodes], side: str) -> Block:
-    """Returns the table as a float64 block. A time is in seconds, and a category is its code divided by 2³²."""
+def encoded(
+    table: Frame | Tensor, schema: Schema, texts: dict[str, TextCodes], side: str, strays: dict[str, Any]
+) -> Block:
+    """Returns the table as a float64 block. A time is in seconds, and a category is its code divided by 2³².
+
+    For each column that has unreadable cells, `strays` gets an example.
+    """
     kinds, unused = schema.kinds or {}, set(schema.unused)
     if isinstance(table, Frame):
         columns = {name: table.column(own) for name, own in table.matched(list(kinds), unused, side).items()}
@@ -230,12 +247,12 @@ def encoded(table: Frame | Tensor, schema: Schema, texts: dict[str, TextCodes], 
         if name not in columns or name in unused:
             continue
         if kind == "category":
-            values[0, i] = texts.setdefault(name, TextCodes(schema.first_format > 2)).codes(columns[name]) / 2**32
+            cells = columns[name] if side == "real" else respelled(columns[name], schema.spellings.get(name, []))
+            values[0, i] = texts.setdefault(name, TextCodes(schema.first_format > 2)).codes(cells) / 2**32
             values[1, i] = values[0, i] == 0
             continue
         try:
-            by_type = as_seconds if kind == "time" else as_numbers
-            cells = parsed(columns[name], schema.formats[name]) if name in schema.formats else by_type(columns[name])
+            cells, unreadable = _numbers_in(columns[name], kind, schema.formats.get(name), side)
         except (TypeError, ValueError) as error:
             where = "in every chunk, as dtype= of read_csv does" if side == "real" else "on both sides"
             raise ValueError(
@@ -243,5 +260,20 @@ def encoded(table: Frame | Tensor, schema: Schema, texts: dict[str, TextCodes], 
                 f"Give it the same type {where}."
             ) from error
         values[1, i] = blank = np.isnan(cells)
-        values[0, i] = np.where(blank, 0, cells.clip(-_LARGEST, _LARGEST))
+        values[0, i] = np.where(blank, 0, cells.clip(-LARGEST, LARGEST))
+        if unreadable is not None and unreadable.any():
+            values[1, i, unreadable] = UNREADABLE
+            strays[name] = columns[name][unreadable].tolist()[0]
     return Block(*torch.from_numpy(values).mT.contiguous())
+
+
+def _numbers_in(cells: np.ndarray, kind: str, format: str | None, side: str) -> tuple[np.ndarray, np.ndarray | None]:
+    """Returns a column as numbers, and which generated cells are unreadable.
+
+    If the real column held texts, it has a `format`, and other texts are blanks on both sides.
+    """
+    if format is not None:
+        return parsed(cells, format), None
+    if side != "real":
+        return readable(cells, kind)
+    return (as_seconds if kind == "time" else as_numbers)(cells), None

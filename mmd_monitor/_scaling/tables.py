@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .._common.tensors import indices, private_generator, standard_normal
-from .._reading.schema import Block, Schema
+from .._reading.schema import UNREADABLE, Block, Schema
 from .scaler import Layout, Points, Scaler, TableCells, count_sketch, scales, soft_clip
 
 # In a column with no real blanks, a blank is placed this many spreads from the centre, beyond any real number.
@@ -78,6 +78,7 @@ class TableScaler(Scaler):
     def __call__(self, block: Block) -> Points:
         assert block.blanks is not None
         count, values, blank = len(self.centre), block.values[:, self.used], block.blanks[:, self.used]
+        unreadable, blank = blank == UNREADABLE, blank.clamp(max=1)
         numbers = torch.where(blank[:, :count] > 0, self.fill, values[:, :count])
         numbers = soft_clip(numbers, self.centre, self.spread) if self.scaled else numbers
 
@@ -90,7 +91,7 @@ class TableScaler(Scaler):
         rows = torch.cat([numbers, _ONE_HOT * blank[:, self.flagged].to(numbers.dtype), one_hot], 1)
         if not self.scaled:
             return Points(block, rows, rows)
-        unseen = blank * ~self.blanks
+        unseen = blank * (~self.blanks | unreadable)
         beyond = (values[:, :count] < self.limits[0]) | (values[:, :count] > self.limits[1])
         unseen += torch.cat([beyond, levels == 0], 1) * (1 - blank)
         cells = TableCells(torch.cat([numbers, levels.float()], 1), blank.float(), unseen.float())

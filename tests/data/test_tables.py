@@ -230,6 +230,7 @@ def test_a_shuffled_column_fails_on_a_small_table_with_collinear_columns(rows):
 
 
 @pytest.mark.parametrize("value", [-5.0, 1e9, np.inf, -np.inf])
+@pytest.mark.filterwarnings("ignore::mmd_monitor.warnings.NonFiniteWarning")
 def test_a_few_impossible_numbers_fail_and_name_their_column(value):
     rng = np.random.default_rng(0)
     table = pd.DataFrame({"age": rng.uniform(18, 90, 14_000), "income": rng.lognormal(10, 1, 14_000)})

@@ -26,7 +26,7 @@ def _parser() -> argparse.ArgumentParser:
         "compare",
         help="compare generated with real samples",
         description="Compares each set of generated samples with the real ones, and ranks several by their score.",
-        epilog="The exit status is 0, or 1 if a bound is not under --epsilon, or 2 on bad input.",
+        epilog="The exit status is 0, or 1 if a bound is not under --epsilon, or 2 if any input is bad.",
     )
     add = compare.add_argument
     add("real", metavar="REAL", help=f"a {_FILE_TYPES}, or a saved reference")
@@ -37,7 +37,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--save", metavar="FILE", help="write the prepared real side, to be given as REAL next time")
     kinds = ("vectors", "series", "images", "embedding")
     add("--kind", choices=kinds, help="what the samples are, in place of a guess")
-    add("--seed", type=int, default=0, help="seeds the split of the real samples")
+    add("--seed", type=int, help="seeds the split of the real samples; the default is 0")
 
     add = compare.add_argument_group(
         "what is where", "A NAME is a column, an entry of a file, or 'folder'."
@@ -51,6 +51,11 @@ def _parser() -> argparse.ArgumentParser:
     add("--size", type=int, metavar="N", help="scale and crop images to N by N pixels")
     add("--decimal", choices=("point", "comma"), help="in a CSV whose numbers leave that open")
     add("--dates", choices=("day-first", "month-first"), help="in a CSV whose dates leave that open")
+    add(
+        "--header",
+        choices=("yes", "no"),
+        help="whether a CSV starts with the names of its columns, in place of a guess",
+    )
     add("--encoding", metavar="NAME", help="of a CSV that is not Unicode; the default is cp1252")
     return parser
 
@@ -60,12 +65,14 @@ def main(arguments: Sequence[str] | None = None) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="replace")  # A report has characters that an ASCII terminal cannot show.
     from .compare import run
-    from .errors import BadInput
+    from .errors import BadInput, tell
 
     try:
         return run(options)
     except BadInput as error:
-        print(f"mmd-monitor: {' '.join(str(error).split())}", file=sys.stderr)
+        tell(str(error))
         return 2
+    except BrokenPipeError:
+        return 141  # As for any program that SIGPIPE has ended.
     except KeyboardInterrupt:
         return 130

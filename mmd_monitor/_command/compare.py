@@ -2,52 +2,103 @@
 
 from __future__ import annotations
 
+import errno
 import importlib
 import json
 import os
+import sys
+import warnings
 from argparse import Namespace
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from typing import Any
 
 from .._common.progress import shown_in_logs
+from .._common.storage import opened, read_state
 from .._monitor.ranking import by_score
 from .._reference.reference import Reference
 from .._report import Report, messages
-from .errors import BadInput, about, tell
-from .files import SAMPLES, is_reference, opened
+from ..warnings import MonitorWarning
+from .errors import BadInput, about, in_words, tell
+from .files import SAMPLES, Opener, is_reference
 
 _FIGURES = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
+_REMEMBERED = ("size", "labels", "condition")  # A saved reference needs these to read generated files.
+_READING_OPTIONS = {
+    "key": "It names an entry of a .npz or .pt file.",
+    "size": "It scales a folder of images, and no arrays.",
+    "decimal": "It applies to a CSV whose numbers leave the decimal mark open.",
+    "dates": "It applies to a CSV whose dates leave the order of day and month open.",
+    "header": "It applies to a CSV.",
+    "encoding": "It applies to a CSV that is not Unicode.",
+}
 
 
 def run(options: Namespace) -> int:
-    """Returns the exit status."""
+    """Returns the exit status. A bad generated file, or an output that cannot be written, loses no other result."""
     _check_paths(options)
+    opener, problems, results = Opener(options), list[BadInput](), list[tuple[str, Report]]()
+
+    @contextmanager
+    def going_on(path: str) -> Iterator[None]:
+        try:
+            with about(path):
+                yield
+        except BadInput as problem:
+            problems.append(problem)
+            tell(str(problem))
+
     with shown_in_logs():
         with about(options.real):
-            reference = _reference(options)
+            reference = _loaded(opener) if is_reference(options.real) else _built(opener)
         if options.save:
-            with about(options.save):
+            with going_on(options.save):
                 reference.save(options.save)
-        reports = []
-        for path in options.generated:
-            with about(path):
-                reports.append(reference.compare(opened(path, options, reference._reader.schema)))
-        results = list(zip(options.generated, reports, strict=True))
-        if options.plot:
-            _plot(reference, min(results, key=lambda result: by_score(result[1]))[0], options)
+        for path in filter(os.path.exists, options.generated):
+            with going_on(path):
+                reference._checks.start_afresh()  # Each file gets its own warnings.
+                results.append((path, reference.compare(opener.open(path, reference._reader.schema))))
+        if options.plot and results:
+            best, _ = min(results, key=lambda result: by_score(result[1]))
+            with going_on(options.plot), warnings.catch_warnings():
+                warnings.simplefilter("ignore", MonitorWarning)  # They have been shown for this file.
+                reference.plot(opener.open(best, reference._reader.schema)).savefig(options.plot)
+    if not results:
+        return 2
+    is_whole = len(results) == len(options.generated)
+    for name in _READING_OPTIONS if is_whole else ():
+        if getattr(options, name) is not None and name not in opener.used:
+            tell(f"--{name} has no effect on these files. {_READING_OPTIONS[name]}")
+    objects = [_as_object(*result) for result in results]
+    _print(json.dumps(objects, indent=2) if options.json else _as_text(results, named=len(options.generated) > 1))
+    status = 0 if options.epsilon is None else _exit_status(results, reference, options.epsilon)
+    return status if is_whole and not problems else 2
 
-    print(json.dumps([_as_object(*result) for result in results], indent=2) if options.json else _as_text(results))
-    return 0 if options.epsilon is None else _exit_status(results, reference, options.epsilon)
+
+def _print(text: str) -> None:
+    try:
+        print(text, flush=True)
+    except OSError as error:
+        with suppress(OSError, ValueError):  # Python flushes once more as it exits, and would print a traceback.
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        if isinstance(error, BrokenPipeError) or error.errno == errno.EINVAL:  # The latter is Windows' form of it.
+            raise BrokenPipeError from error
+        raise BadInput(f"standard output: {in_words(error)}") from error
 
 
 def _check_paths(options: Namespace) -> None:
     """Rejects bad paths early, so that they do not fail after the slow comparison."""
+    inputs = list(filter(os.path.exists, [options.real, *options.generated]))
     for path in [options.real, *options.generated]:
-        if not os.path.exists(path):
-            raise BadInput(f"{path}: there is no such file or folder. Check the path.")
+        if path not in inputs:
+            problem = f"{path}: there is no such file or folder. Check the path."
+            if path == options.real or (len(inputs) == 1 and path == options.generated[-1]):
+                raise BadInput(problem)  # Nothing is left to compare.
+            tell(problem)
     for path in filter(None, [options.plot, options.save]):
         if not os.path.isdir(os.path.dirname(path) or "."):
             raise BadInput(f"{path}: its folder does not exist. Make it first.")
-        if os.path.exists(path) and any(os.path.samefile(path, given) for given in [options.real, *options.generated]):
+        if os.path.exists(path) and any(os.path.samefile(path, given) for given in inputs):
             raise BadInput(f"{path}: this would overwrite an input. Choose another name.")
     if options.save and os.path.exists(options.save) and not is_reference(options.save):
         raise BadInput(f"{options.save}: --save would overwrite this, which is no reference. Choose another name.")
@@ -58,25 +109,44 @@ def _check_paths(options: Namespace) -> None:
             importlib.import_module(".._compare.figures", __package__)  # This fails now if matplotlib is missing.
 
 
-def _reference(options: Namespace) -> Reference:
+def _keys(options: Namespace) -> dict[str, Any]:
     names = options.condition
-    keys = {"key": SAMPLES, "labels": options.labels, "condition": names[0] if names and len(names) == 1 else names}
-    if not is_reference(options.real):
-        data = opened(options.real, options, None)
-        return Reference(data, thorough=True, groups=options.groups, kind=options.kind, seed=options.seed, **keys)
-    reference = Reference.load(options.real, **keys)
+    return {"key": SAMPLES, "labels": options.labels, "condition": names[0] if names and len(names) == 1 else names}
+
+
+def _built(opener: Opener) -> Reference:
+    options, data = opener.options, opener.open(opener.options.real, None)
+    given = {"groups": options.groups, "kind": options.kind, **_keys(options)}
+    reference = Reference(data, thorough=True, seed=options.seed or 0, **given)
+    remembered = {name: getattr(options, name) for name in _REMEMBERED}
+    reference._command_options = {**remembered, "conventions": opener.conventions}
+    return reference
+
+
+def _loaded(opener: Opener) -> Reference:
+    """Loads a saved reference, and fills in the options that it remembers."""
+    options = opener.options
+    with opened("Reference", read_state(options.real)) as state:
+        saved = state["command"]
+    opener.conventions = saved.get("conventions", {})
+    for name in _REMEMBERED:
+        then, now = saved.get(name), getattr(options, name)
+        if now is None:
+            setattr(options, name, then)
+            opener.used.add(name)  # The user has not passed it, and needs no word about it.
+        elif then not in (None, now):
+            tell(f"{options.real}: this reference was saved with --{name} {then}, and {now} is used in its place.")
+
+    reference = Reference.load(options.real, **_keys(options))
     if options.groups and reference._index.effective_groups is None:
         raise ValueError("this reference was saved without --groups. Give the real data itself.")
     if options.kind not in (None, reference._settings.kind):
         raise ValueError(f"this reference was saved without --kind {options.kind}. Give the real data itself.")
+    if options.seed not in (None, reference._settings.seed):
+        tell(f"--seed has no effect on a saved reference. This one was made with --seed {reference._settings.seed}.")
     if not reference._settings.thorough:
         tell(f"{options.real}: this reference has only the default axes, which miss a lot. Give the real data itself.")
     return reference
-
-
-def _plot(reference: Reference, path: str, options: Namespace) -> None:
-    with about(options.plot):
-        reference.plot(opened(path, options, reference._reader.schema)).savefig(options.plot)
 
 
 def _exit_status(results: list[tuple[str, Report]], reference: Reference, epsilon: float) -> int:
@@ -100,8 +170,8 @@ def _as_object(path: str, report: Report) -> dict[str, Any]:
     }
 
 
-def _as_text(results: list[tuple[str, Report]]) -> str:
-    if len(results) == 1:
+def _as_text(results: list[tuple[str, Report]], named: bool) -> str:
+    if not named:
         return str(results[0][1])
     ranking = [f"{'rank':>4}  {'score':>8}  {'bound':>8}  {'copied':>6}  path"]
     for rank, (path, report) in enumerate(sorted(results, key=lambda result: by_score(result[1])), 1):

@@ -1,9 +1,10 @@
-"""Reads a CSV as people really save it, detecting its layout and its conventions for numbers and dates."""
+"""Detects the layout of a CSV as people really save it, from its first and last lines. pyarrow parses the rest."""
 
 from __future__ import annotations
 
 import codecs
 import csv
+import functools
 import gzip
 import io
 import itertools
@@ -11,59 +12,75 @@ import re
 import unicodedata
 import zlib
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas
+import pyarrow
+import pyarrow.compute as pc
+import pyarrow.csv
 
-from .._common.checks import warn
-from .._reading.cells import BLANK_TEXTS, NUMBER, NUMERALS, Parsed, is_marker, parsed, parsing_of, plain_numeral
+from .._reading.cells import BLANK_TEXTS, is_marker
+from .columns import RealTable, is_numeral, rough_value, typed
 from .errors import tell
 
 _DELIMITERS = "\t;|, "  # If several fit, the first wins, because the later ones also occur within cells.
-_SNIFFED = 200  # The number of rows examined to detect the delimiter and the header.
+# The layout is detected from 400 lines. Of a wide table, 30 lines are enough once they fill a quarter of a megabyte.
+_MOST_LINES, _LEAST_LINES, _SNIFFED_CHARACTERS = 400, 30, 2**18
+_BLOCK_BYTES = 2**24  # pyarrow parses a block at a time, and each row must fit in one.
 _BOMS = {codecs.BOM_UTF32_LE: "utf-32", codecs.BOM_UTF16_LE: "utf-16", codecs.BOM_UTF16_BE: "utf-16"}
+_LINE = re.compile(r"[^\r\n]*(?:\r\n?|\n)|[^\r\n]+")
 _INDEX = re.compile(r"|Unnamed: \d+(\.\d+)?")
 _TOTAL = re.compile(r"(?i)(grand )?totals?:?|sum|summe|gesamt")
+_SAVETXT = re.compile(r"-?\d\.\d{18}e[-+]\d+")  # A number as numpy.savetxt writes it.
+_RISING = 6  # Fewer numbers are too often in order by chance, unless they are evenly spaced.
 
-Row = tuple[int, list[str]]  # The row's line number and its cells.
+
+class Row(NamedTuple):
+    line: int  # The number of its first line, from 1.
+    cells: list[str]
 
 
-def read_table(path: Path, encoding: str | None, decimal: str | None, dates: str | None) -> pandas.DataFrame:
-    text = _decoded(path, encoding)
+def read_table(
+    path: Path,
+    encoding: str | None,
+    decimal: str | None,
+    dates: str | None,
+    header: str | None = None,
+    real: RealTable | None = None,
+) -> pandas.DataFrame:
+    """Returns the table. Its `attrs` hold the values of the four options that the file was read with, if any.
+
+    Args:
+        real: What is known of the real table, if this is a generated one.
+    """
+    text, encoding = _decoded(path, encoding)
+    csv.field_size_limit(2**31 - 1)  # With a wrong delimiter, a whole line is one field.
+    lines = _first_lines(text)
     stated = re.match(r'"?sep=(.)"?\r?\n', text)
-    delimiter = stated[1] if stated else _delimiter(text)
-    rows = list(_rows(text, delimiter))[bool(stated) :]
+    delimiter = stated[1] if stated else _delimiter(lines)
+    rows = list(_rows(lines, delimiter))[bool(stated) :]
     if not rows:
         raise ValueError("it is empty. Give a table with one sample in each row.")
-    names, body = _split_header(rows, delimiter)
-    body = [row for row in _without_footer(body, len(names), path) if row[1] != names]
-    if body and _is_header(body[0][1], body[1:], blanks=True):
-        tell(f"{path}: line {body.pop(0)[0]} has units or notes in place of numbers, and is left out.")
-    return typed(_columns(names, body, delimiter), delimiter, decimal, dates)
+
+    rows = _without_title(rows, delimiter)
+    names, body = _split_header(rows, lines, delimiter, header, real, path)
+    if body and _is_header(body[0].cells, body[1:], blanks=True):
+        tell(f"{path}: line {body.pop(0).line} has units or notes in place of numbers, and is left out.")
+    if not body:
+        raise ValueError("it has a header and no rows. Give a table with one sample in each row.")
+    start = sum(map(len, lines[: body[0].line - 1]))
+    text = text[start : _end_of_body(text, start, delimiter, len(names), path)]
+
+    table = typed(_named_columns(names, _parsed(text, body[0], names, delimiter)), delimiter, decimal, dates, real)
+    table.attrs |= {"encoding": encoding, "header": header}
+    return table
 
 
-def _columns(names: list[str], body: list[Row], delimiter: str) -> dict[str, list[str]]:
-    """Returns the cells by column name, leaving out an index column and empty columns that have no name."""
-    for line, cells in body:
-        if len(cells) < len(names) - _unnamed_tail(names) or any(cells[len(names) :]):
-            raise ValueError(
-                f"line {line} has {len(cells)} cells, but the header has {len(names)}. Mend that line, and put quotes "
-                f"around any cell that holds {delimiter!r}."
-            )
-    columns = {}
-    for i, name in enumerate(names):
-        cells = [row[i] if i < len(row) else "" for _, row in body]
-        if name in columns:
-            raise ValueError(f"two columns are named {name!r}. Rename one.")
-        if not (_INDEX.fullmatch(name) and (name or i == 0 or not any(cells))):
-            columns[name or f"column {i + 1}"] = cells
-    return columns
-
-
-def _decoded(path: Path, encoding: str | None) -> str:
+def _decoded(path: Path, encoding: str | None) -> tuple[str, str | None]:
+    """Returns the text, and `encoding` unless the file is evidently in another one."""
     data = path.read_bytes()
     try:
         data = gzip.decompress(data) if data.startswith(b"\x1f\x8b") else data
@@ -72,6 +89,7 @@ def _decoded(path: Path, encoding: str | None) -> str:
     unicode = next((name for mark, name in _BOMS.items() if data.startswith(mark)), "utf-8-sig")
     try:
         text = data.decode(unicode)
+        encoding = encoding if text.isascii() or "utf" in (encoding or "").lower() else None
     except UnicodeDecodeError:
         try:
             text = data.decode(encoding or "cp1252")
@@ -81,58 +99,122 @@ def _decoded(path: Path, encoding: str | None) -> str:
             tell(f"{path}: this is not Unicode, and is read as cp1252. If that is wrong, pass --encoding.")
     if "\0" in text:
         raise ValueError("it is not text, or UTF-16 without its mark. Save it as a CSV in UTF-8.")
-    return unicodedata.normalize("NFC", text).replace("\xa0", " ").rstrip("\x1a")
+    return unicodedata.normalize("NFC", text).replace("\xa0", " ").rstrip("\x1a"), encoding
 
 
-def _rows(text: str, delimiter: str) -> Iterator[Row]:
+def _first_lines(text: str) -> list[str]:
+    lines, filled = [], 0
+    for line in _LINE.finditer(text):
+        lines.append(line[0])
+        filled += not line[0].startswith("# ") and bool(line[0].strip())
+        if filled >= (_LEAST_LINES if line.end() > _SNIFFED_CHARACTERS else _MOST_LINES):
+            break
+    return lines
+
+
+def _rows(lines: Iterable[str], delimiter: str, first_line: int = 1) -> Iterator[Row]:
     """Yields the rows that are neither empty nor a comment."""
-    reader = csv.reader(io.StringIO(text, newline=""), delimiter=delimiter, skipinitialspace=True)
-    try:
-        for row in reader:
-            cells = [cell.strip() for cell in row]
-            if any(cells) and not (cells[0].startswith("# ") and not any(cells[1:])):
-                yield reader.line_num, cells
-    except csv.Error as error:
-        raise ValueError(f"line {reader.line_num} cannot be read ({error}). Look for a quote left open.") from error
+    reader, line = csv.reader(lines, delimiter=delimiter, skipinitialspace=True), first_line
+    for row in reader:
+        cells = [cell.strip() for cell in row]
+        if any(cells) and not (cells[0].startswith("# ") and not any(cells[1:])):
+            yield Row(line, cells)
+        line = first_line + reader.line_num
 
 
-def _delimiter(text: str) -> str:
+def _delimiter(lines: list[str]) -> str:
     def evenness(delimiter: str) -> int:
-        rows = [cells for _, cells in itertools.islice(_rows(text, delimiter), _SNIFFED)]
-        if delimiter == " " and not all(map(is_numeral, rows[-1] if rows else "")):
+        rows = [row.cells for row in _rows(lines, delimiter)]
+        if not rows or (delimiter == " " and not all(map(is_numeral, rows[-1]))):
             return 0  # A space is a delimiter only between numbers, as numpy.savetxt writes them.
-        width, count = Counter(map(len, rows)).most_common(1)[0] if rows else (0, 0)
-        return round(10 * count / len(rows)) * (width > 1) if rows else 0
+        width, count = Counter(map(len, rows)).most_common(1)[0]
+        return round(10 * count / len(rows)) * (width > 1)
 
-    best = max(_DELIMITERS, key=evenness)
-    return best if evenness(best) else "\t"
+    scores = {delimiter: evenness(delimiter) for delimiter in _DELIMITERS}
+    best = max(scores, key=scores.__getitem__)
+    return best if scores[best] else "\t"
 
 
-def _split_header(rows: list[Row], delimiter: str) -> tuple[list[str], list[Row]]:
-    """Returns the column names and the data rows. Rows before the first one about as full as the rest are a title."""
-    width = Counter(len(cells) for _, cells in rows[:_SNIFFED]).most_common(1)[0][0]
-    filled = sorted(sum(map(bool, cells)) for _, cells in rows[:_SNIFFED])[min(len(rows), _SNIFFED) // 2]
+def _usual_width(rows: list[Row]) -> int:
+    return Counter(len(row.cells) for row in rows).most_common(1)[0][0]
+
+
+def _without_title(rows: list[Row], delimiter: str) -> list[Row]:
+    """Drops the rows before the first one that is about as full as the rest."""
+    width, filled = _usual_width(rows), sorted(sum(map(bool, row.cells)) for row in rows)[len(rows) // 2]
 
     def is_title(cells: list[str]) -> bool:
         count = sum(map(bool, cells))
         return len(cells) < width - 1 or (count < filled - 1 or (count == 1 < filled and bool(cells[0])))
 
-    start = next((i for i, (_, cells) in enumerate(rows) if not is_title(cells)), 0)
-    if start + 1 < len(rows) and not all(rows[start][1][1:]) and _is_header(rows[start + 1][1], rows[start + 2 :]):
+    start = next((i for i, row in enumerate(rows) if not is_title(row.cells)), 0)
+    if (
+        start + 1 < len(rows)
+        and not all(rows[start].cells[1:])
+        and _is_header(rows[start + 1].cells, rows[start + 2 :])
+    ):
         start += 1  # That row is also a title, spread over several cells.
-    return _named(rows, start, width, delimiter)
+    if start and delimiter == "," and width == 2 and all(map(is_numeral, rows[start].cells)):
+        raise ValueError("it may have two columns, or one with decimal commas. Give each column a header.")
+    return rows[start:]
 
 
-def _named(rows: list[Row], start: int, width: int, delimiter: str) -> tuple[list[str], list[Row]]:
-    """Returns the column names and the data rows. If the row at `start` holds numbers, there is no header."""
-    first = rows[start][1]
-    if all(is_numeral(cell) for cell in first if cell) and list(filter(None, first)) != _numbered(first):
-        if start and delimiter == "," and width == 2:
-            raise ValueError("it may have two columns, or one with decimal commas. Give each column a header.")
-        return _numbered(first) + [""] * _unnamed_tail(first), rows[start:]
-    first = [first[0].removeprefix("# "), *first[1:]]  # numpy.savetxt writes a header as a comment.
+def _split_header(
+    rows: list[Row], lines: list[str], delimiter: str, header: str | None, real: RealTable | None, path: Path
+) -> tuple[list[str], list[Row]]:
+    """Returns the column names and the first rows of data. Without a header, the columns are numbered."""
+    (line, first), width = rows[0], _usual_width(rows)
+    has_only_numbers = all(is_numeral(cell) or cell in BLANK_TEXTS for cell in first)
+    if header == "no" or (header is None and has_only_numbers and not _names_are_numbers(rows, real, path)):
+        comment = lines[line - 2].strip() if line > 1 else ""
+        if width == 1 and header is None and comment.startswith("# ") and (real is None or comment in real.names):
+            return [comment], rows  # Above a single column, a name such as "# of rooms" looks like a comment.
+        return [str(i) if any(any(row.cells[i : i + 1]) for row in rows) else "" for i in range(len(first))], rows
+    if first[0] == "#" and delimiter == " ":  # numpy.savetxt writes a header as a comment.
+        first = first[1:]
+    elif _SAVETXT.fullmatch(rows[-1].cells[0]):
+        first = [first[0].removeprefix("# "), *first[1:]]
     # R writes no name for the index column.
-    return [""] * (len(first) == width - 1 and bool(rows[-1][1][-1])) + first, rows[start + 1 :]
+    return [""] * (len(first) == width - 1 and bool(rows[-1].cells[-1])) + first, rows[1:]
+
+
+def _names_are_numbers(rows: list[Row], real: RealTable | None, path: Path) -> bool:
+    """Whether a first row of numbers is a header, such as one of years or wavelengths, and not a sample."""
+    (line, first), names = rows[0], list(filter(None, rows[0].cells))
+    if names == [str(i) for i in range(len(names))]:
+        return True
+    if real is not None and real.names:
+        if set(real.names) <= set(names):
+            return True
+        if real.names == [str(i) for i in range(len(real.names))]:
+            return False
+    below = [row.cells for row in rows[1:] if len(row.cells) == len(first)]
+    places = [i for i, cell in enumerate(first) if is_numeral(cell)]
+    if not below or not places or len(set(names)) < len(names):
+        return False
+    has_index = not first[0] and len({cells[0] for cells in below if re.fullmatch(r"[^.,]+", cells[0])}) == len(below)
+    values = np.array([[rough_value(cells[i]) for i in places] for cells in [first, *below[: _LEAST_LINES * 4]]])
+    if not (has_index or _stands_out(values[0], values[1:])):
+        return False
+    tell(f"{path}: line {line} has only numbers, and is read as the header. If it is a sample, pass --header no.")
+    return True
+
+
+def _stands_out(first: np.ndarray, below: np.ndarray) -> bool:
+    """Whether each of the `first` numbers is unlike its column, or they are in an order that no row below has."""
+    low, high = np.fmin.reduce(below), np.fmax.reduce(below)
+    is_far = (first < 2 * low - high) | (first > 2 * high - low)
+    is_only_whole = (first % 1 == 0) & ((below % 1 == 0).mean(0) < 0.05) & (len(first) > 1)
+    if len(below) >= _LEAST_LINES // 3 and (is_far | is_only_whole).all():
+        return True
+
+    def is_even(values: np.ndarray) -> bool:
+        return len(values) > 2 and values[1] != values[0] and np.allclose(np.diff(values), values[1] - values[0])
+
+    def is_ordered(values: np.ndarray) -> bool:
+        return len(values) >= _RISING and abs(np.sign(np.diff(values)).sum()) == len(values) - 1
+
+    return any(test(first) and not any(map(test, below)) for test in (is_even, is_ordered))
 
 
 def _is_header(cells: list[str], later: list[Row], blanks: bool = False) -> bool:
@@ -140,116 +222,85 @@ def _is_header(cells: list[str], later: list[Row], blanks: bool = False) -> bool
 
     With `blanks`, some of those cells may be blank, but there must be several numeric columns.
     """
-    below = [row for _, row in later[:20] if len(row) == len(cells)]
-    numeric = [i for i in range(len(cells)) if below and all(is_numeral(row[i]) for row in below)]
+    if all(is_numeral(cell) or is_marker(cell) for cell in cells):
+        return False
+    below = [row.cells for row in later[:20] if len(row.cells) == len(cells)]
+    filled = ([row[i] for row in below if not is_marker(row[i])] for i in range(len(cells)))
+    numeric = [i for i, column in enumerate(filled) if column and all(map(is_numeral, column))]
     texts = [cells[i] for i in numeric if not is_marker(cells[i])]
     enough = len(numeric) > 1 and bool(texts) if blanks else 0 < len(numeric) == len(texts)
     return enough and not any(map(is_numeral, texts))
 
 
-def _numbered(cells: list[str]) -> list[str]:
-    return [str(i) for i in range(sum(map(bool, cells)))]
+def _end_of_body(text: str, start: int, delimiter: str, width: int, path: Path) -> int:
+    """Returns where the data ends, and a total or a note begins."""
 
-
-def _unnamed_tail(names: list[str]) -> int:
-    return len(list(itertools.takewhile(lambda name: not name, reversed(names))))
-
-
-def _without_footer(body: list[Row], width: int, path: Path) -> list[Row]:
     def is_footer(cells: list[str]) -> bool:
-        is_note = width > 2 and not any(cells[1:]) and " " in cells[0] and not is_numeral(cells[0])
-        return is_note or (bool(_TOTAL.fullmatch(cells[0])) and sum(row[0] == cells[0] for _, row in body) == 1)
+        if _TOTAL.fullmatch(cells[0]):
+            return len(re.findall(rf'[\r\n]\s*"?{re.escape(cells[0])}(?!\w)', text)) == 1
+        return width > 2 and not any(cells[1:]) and " " in cells[0] and not is_numeral(cells[0])
 
-    end = len(body)
-    while end and is_footer(body[end - 1][1]):
-        end -= 1
-    if end < len(body):
-        tell(f"{path}: from line {body[end][0]} on, it has a total or a note, which is left out.")
-    return body[:end]
-
-
-_DECORATION = re.compile(r"[$€£%]|(?<=\d)[ '’](?=\d{3}(?!\d))|^\s+|\s+(?=[$€£%]?$)|(?<=[$€£])\s+")
-_TRUTHS = {"true": 1.0, "false": 0.0}
-_MOST_ODD = 3  # A column with more distinct non-numeric texts than this holds categories.
-
-
-def is_numeral(text: str) -> bool:
-    return any(spelling.fullmatch(_bare(text)) for spelling in NUMERALS.values())
+    end = len(text)
+    # The first of these lines may be only the end of one.
+    for line in reversed(list(_LINE.finditer(text, max(start, end - _SNIFFED_CHARACTERS)))[1:]):
+        for row in _rows([line[0]], delimiter):
+            if line[0].count('"') % 2 or not is_footer(row.cells):
+                if end < len(text):
+                    number = text.count("\n", 0, end) + 1
+                    tell(f"{path}: from line {number} on, it has a total or a note, which is left out.")
+                return end
+            end = line.start()
+    return end
 
 
-def typed(columns: dict[str, list[str]], delimiter: str, decimal: str | None, dates: str | None) -> pandas.DataFrame:
-    numerals = {name: _numerals(cells) for name, cells in columns.items()}
-    only = {name: _only_spelling(name, own) for name, own in numerals.items()}
-    shown = set(filter(None, only.values()))
-    usual = shown.pop() if len(shown) == 1 else decimal or ("point" if delimiter in ", " else None)
-    found = {}
-    for name, cells in columns.items():
-        spelling, unsure = only[name] or usual, [text for text in numerals[name].values() if re.search("[.,]", text)]
-        if spelling is None and unsure:
+def _parsed(body: str, first: Row, names: list[str], delimiter: str) -> list[Any]:
+    """Returns one Arrow array of texts for each name, without empty rows, comments and repeats of the header."""
+    try:
+        if delimiter == " " or f'{delimiter} "' in body:
+            raise pyarrow.ArrowInvalid("pyarrow does not skip the spaces after a delimiter.")
+        columns = _read_texts(body, len(names), delimiter)
+    except pyarrow.ArrowInvalid:
+        columns = _read_texts(_evened(body, first.line, names, delimiter), len(names), ",")
+    if body.count('"') % 2 and re.search("[\r\n]", columns[-1][-1].as_py()):
+        raise ValueError("a quote in its last column is left open, and takes in all the rest. Close or remove it.")
+    is_plain = pc.or_(pc.equal(columns[0], ""), pc.starts_with(columns[0], "# "))
+    is_empty = functools.reduce(pc.and_, (pc.equal(column, "") for column in columns[1:]), is_plain)
+    is_header = functools.reduce(pc.and_, map(pc.equal, columns, names))
+    dropped = pc.or_(is_empty, is_header) if names[:2] != ["0", "1"][: len(names)] else is_empty
+    return [column.filter(pc.invert(dropped)) for column in columns] if pc.any(dropped).as_py() else columns
+
+
+def _read_texts(body: str, width: int, delimiter: str) -> list[Any]:
+    numbers = [str(i) for i in range(width)]
+    table = pyarrow.csv.read_csv(
+        pyarrow.BufferReader(body.encode()),
+        pyarrow.csv.ReadOptions(column_names=numbers, block_size=_BLOCK_BYTES),
+        pyarrow.csv.ParseOptions(delimiter=delimiter, newlines_in_values='"' in body),
+        pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(numbers, pyarrow.large_string()), check_utf8=False),
+    )
+    return [pc.utf8_trim_whitespace(column.combine_chunks()) for column in table.columns]
+
+
+def _evened(body: str, first_line: int, names: list[str], delimiter: str) -> str:
+    """Rewrites rows of uneven length or spacing as a plain CSV. Only empty cells at a row's end may differ."""
+    unnamed = len(list(itertools.takewhile(lambda name: not name, reversed(names))))
+    writer = csv.writer(plain := io.StringIO())
+    for line, cells in _rows((found[0] for found in _LINE.finditer(body)), delimiter, first_line):
+        if len(cells) < len(names) - unnamed or any(cells[len(names) :]):
             raise ValueError(
-                f"{unsure[0]} in column {name!r} may have decimals or thousands. Pass --decimal point or comma."
+                f"line {line} has {len(cells)} cells, but the header has {len(names)}. Mend that line, close any open "
+                f"quote, and put quotes around any cell that holds {delimiter!r}."
             )
-        plain = {cell: plain_numeral(text, spelling or "point") for cell, text in numerals[name].items()}
-        found[name] = _column(name, [None if cell in BLANK_TEXTS else plain.get(cell, cell) for cell in cells], dates)
-    return pandas.DataFrame(found)
+        writer.writerow((cells + [""] * unnamed)[: len(names)])
+    return plain.getvalue()
 
 
-def _bare(text: str) -> str:
-    """Strips currency, percent signs and spaces between thousands, and rewrites "(5)" or "5-" as "-5"."""
-    text = _DECORATION.sub("", text if text.isascii() else unicodedata.normalize("NFKC", text)).replace("−", "-")
-    return f"-{text.strip('()-')}" if text.endswith("-") or (text.startswith("(") and text.endswith(")")) else text
-
-
-def _numerals(cells: list[str]) -> dict[str, str]:
-    """Maps each distinct number in the column to its `_bare` text. The result is empty if the column isn't numeric."""
-    found, odd = {}, 0
-    for cell in dict.fromkeys(cells):
-        if is_numeral(cell):
-            found[cell] = _bare(cell)
-        elif (odd := odd + (not is_marker(cell))) > _MOST_ODD:
-            return {}
-    return found if len(found) > odd else {}
-
-
-def _only_spelling(name: str, numerals: dict[str, str]) -> str | None:
-    """Returns the decimal mark, "point" or "comma", that fits all the numerals, or None if both fit."""
-    misfits = {
-        spelling: next((cell for cell, text in numerals.items() if not pattern.fullmatch(text)), None)
-        for spelling, pattern in NUMERALS.items()
-    }
-    if all(misfits.values()):
-        raise ValueError(
-            f"column {name!r} has both {' and '.join(map(str, misfits.values()))}. Keep to one decimal mark."
-        )
-    fitting = [spelling for spelling, misfit in misfits.items() if misfit is None]
-    return fitting[0] if len(fitting) == 1 else None
-
-
-def _column(name: str, texts: list[str | None], dates: str | None) -> Any:
-    cells, distinct = np.array(texts, dtype=object), set(filter(None, texts))
-    if distinct and {text.lower() for text in distinct} <= set(_TRUTHS):
-        return np.array([_TRUTHS[text.lower()] if text else np.nan for text in texts])
-    # A CSV has no types, so even a few distinct numerals are numbers. The added blank tells the parser so.
-    found = parsing_of(name, np.concatenate([np.array([""], dtype=object), cells]))
-    if found is None:
-        return cells
-    return _numbers(name, cells, found) if found.format == NUMBER else _dates(name, cells, found, dates)
-
-
-def _numbers(name: str, cells: np.ndarray, found: Parsed) -> np.ndarray:
-    values = parsed(cells, NUMBER)
-    if odd := [text for text in cells[np.isnan(values)] if text and not is_marker(text)]:
-        warn(f"column {name!r} holds numbers, so {odd[0]!r} and its like are read as blanks, in {len(odd):,} rows.")
-    return values.astype(np.int64) if found.kind == "integer" and (np.abs(values) < 2**53).all() else values
-
-
-def _dates(name: str, cells: np.ndarray, found: Parsed, dates: str | None) -> Any:
-    format = found.format
-    if found.ambiguous and dates is None:
-        raise ValueError(
-            f"in column {name!r}, as in {next(filter(None, cells))}, day and month could be either way round. Pass "
-            "--dates day-first or --dates month-first."
-        )
-    if found.ambiguous and (format.find("%d") < format.find("%m")) != (dates == "day-first"):
-        format = re.sub("%[dm]", lambda field: "%m" if field[0] == "%d" else "%d", format)
-    return pandas.to_datetime((parsed(cells, format) * 1e6).round(), unit="us")
+def _named_columns(names: list[str], columns: list[Any]) -> dict[str, Any]:
+    """Returns the columns by name, leaving out an index column and empty columns that have no name."""
+    found = {}
+    for i, (name, cells) in enumerate(zip(names, columns, strict=True)):
+        if name in found:
+            raise ValueError(f"two columns are named {name!r}. Rename one.")
+        if not (_INDEX.fullmatch(name) and (name or i == 0 or pc.all(pc.equal(cells, "")).as_py())):
+            found[name or f"column {i + 1}"] = cells
+    return found

@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
+import os
 import re
 import sys
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 
+from .._common.storage import is_disk_full
 from ..warnings import MonitorWarning
 
-_PACKAGES = {"pandas": "pandas", "pyarrow": "pyarrow", "PIL": "pillow", "matplotlib": "matplotlib"}
+_PACKAGES = {"pandas": "pandas", "pyarrow": "pyarrow", "PIL": "pillow", "matplotlib": "matplotlib", "scipy": "scipy"}
 
 
 class BadInput(Exception):
@@ -18,7 +20,8 @@ class BadInput(Exception):
 
 
 def tell(text: str) -> None:
-    print(f"mmd-monitor: {text}", file=sys.stderr, flush=True)
+    with suppress(OSError):  # Standard error may be a closed pipe.
+        print(f"mmd-monitor: {' '.join(text.split())}", file=sys.stderr, flush=True)
 
 
 @contextmanager
@@ -31,16 +34,25 @@ def about(path: str) -> Iterator[None]:
     except ImportError as error:
         missing = getattr(error.__cause__, "name", None) or error.name or ""
         package = _PACKAGES.get(missing.partition(".")[0], " ".join(_PACKAGES.values()))
-        raise BadInput(f"{path}: this needs mmd-monitor's 'cli' extra. Run: pip install {package}") from error
+        needed = "SciPy" if package == "scipy" else "mmd-monitor's 'cli' extra"
+        raise BadInput(f"{path}: this needs {needed}. Run: pip install {package}") from error
     except OSError as error:
-        raise BadInput(f"{path}: {error.strerror or error}. Check the path and its permissions.") from error
+        raise BadInput(f"{path}: {in_words(error)}") from error
     except (ValueError, TypeError, RuntimeError, MemoryError) as error:
         raise BadInput(
             f"{path}: {_with_flags(str(error)) or 'there is not enough memory. Pass fewer samples.'}"
         ) from error
+    except Exception as error:  # A library that reads a damaged file may raise anything.
+        raise BadInput(f"{path}: it could not be used ({type(error).__name__}: {error}). Check the file.") from error
     for warning in caught:
         if issubclass(warning.category, MonitorWarning):
             tell(f"{path}: {_with_flags(str(warning.message).removeprefix('mmd-monitor: '))}")
+
+
+def in_words(error: OSError) -> str:
+    if is_disk_full(error):
+        return f"the disk is full or a quota is reached ({os.strerror(error.errno or 0)}). Free some space."
+    return f"{error.strerror or error}. Check the path and its permissions."
 
 
 def _with_flags(text: str) -> str:

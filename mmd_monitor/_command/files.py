@@ -11,7 +11,7 @@ import zlib
 from argparse import Namespace
 from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 import torch
@@ -35,44 +35,83 @@ def is_reference(path: str) -> bool:
         return False
 
 
-def opened(path: str, options: Namespace, real: Schema | None) -> Any:
-    """Returns the data at `path`. `real` is the schema of the real data, or None when opening the real data itself."""
-    name = path.lower()
-    if real is not None and len(real.feature_shape) > 1 and name.endswith((*_TEXT, ".parquet")):
-        raise ValueError(f"this is a table, but real samples are arrays of shape {real.feature_shape}. Give an array.")
-    beside = [*filter(None, [options.labels, None if real else options.groups]), *(options.condition or ())]
-    if name.rstrip("/").endswith((".parquet", ".pq")):
-        return _parquet(path)
-    if Path(path).is_dir():
-        from .pictures import Pictures
+class Opener:
+    """Opens the paths of one command, and notes which of its options had an effect.
 
-        return Pictures(Path(path), SAMPLES, beside, options.size, real)
-    if name.endswith(_TEXT):
+    Attributes:
+        options: The command's options, with those filled in that a saved reference remembers.
+        used: The names of the options that applied to some file.
+        conventions: The "decimal" and "dates" of a real CSV.
+    """
+
+    def __init__(self, options: Namespace) -> None:
+        self.options, self.used = options, set[str]()
+        self.conventions: dict[str, Any] = {}
+
+    def open(self, path: str, real: Schema | None) -> Any:
+        """Returns the data at `path`. `real` is the schema of the real data, or None for the real data itself."""
+        name, options = path.lower(), self.options
+        if real is not None and len(real.feature_shape) > 1 and name.endswith((*_TEXT, ".parquet")):
+            raise ValueError(
+                f"this is a table, but real samples are arrays of shape {real.feature_shape}. Give an array."
+            )
+        beside = [*filter(None, [options.labels, None if real else options.groups]), *(options.condition or ())]
+        wanted = [*beside, *(real.columns or () if real else ())]
+        if name.rstrip("/").endswith((".parquet", ".pq")):
+            table = _parquet(path)
+            return table.rename_columns(_matched(table.column_names, wanted))
+        if Path(path).is_dir():
+            from .pictures import Pictures
+
+            self.used.add("size")
+            return Pictures(Path(path), SAMPLES, beside, options.size, real)
+        if name.endswith(_TEXT):
+            return self._delimited(Path(path), wanted, real)
+        if is_reference(path):
+            raise ValueError("this is a saved reference, which can only be REAL. Give it first.")
+        if name.endswith(".npy"):
+            return _chosen({"": lambda: _npy(path)}, None, beside)
+        if name.endswith((".npz", *_TORCH)):
+            entries = _npz(path) if name.endswith(".npz") else _saved_by_torch(path)
+            self.used |= {"key"} if options.key in entries else set()
+            return _chosen(entries, options.key, beside)
+        raise ValueError(
+            "this kind of file is not read. Give .npy, .npz, .pt, .csv, .tsv or .parquet, or a folder of images."
+        )
+
+    def _delimited(self, path: Path, wanted: list[str], real: Schema | None) -> Any:
+        from .columns import RealTable, date_order
         from .delimited import read_table
 
-        table = read_table(Path(path), options.encoding, options.decimal, options.dates)
-        return _renamed(table, [*beside, *(real.columns or () if real else ())])
-    if is_reference(path):
-        raise ValueError("this is a saved reference, which can only be REAL. Give it first.")
-    if name.endswith(".npy"):
-        return _chosen({"": lambda: _npy(path)}, None, beside)
-    if name.endswith(".npz"):
-        return _chosen(_npz(path), options.key, beside)
-    if name.endswith(_TORCH):
-        return _chosen(_saved_by_torch(path), options.key, beside)
-    raise ValueError(
-        "this kind of file is not read. Give .npy, .npz, .pt, .csv, .tsv or .parquet, or a folder of images."
-    )
+        options, known = self.options, None
+        if real is not None:
+            # Before format 5, a schema lacks the spellings by which the library matches categories that stay text.
+            kinds = real.kinds or {} if real.first_format > 4 else {}
+            dates = self.conventions.get("dates") or next(filter(None, map(date_order, real.formats.values())), None)
+            known = RealTable(real.columns or [], kinds, {**self.conventions, "dates": dates})
+        table = read_table(path, options.encoding, options.decimal, options.dates, options.header, known)
+        self.used |= {name for name, value in table.attrs.items() if value == getattr(options, name)}
+        if real is None:
+            self.conventions = {name: table.attrs.get(name) for name in ("decimal", "dates")}
+        table.columns = names = _matched(list(table.columns), wanted)
+        if len(wanted) > 1 and not set(names) & set(wanted) and names[0] != "0":
+            found = ", ".join(map(repr, names[:3]))
+            raise ValueError(
+                f"its first row, {found}, …, has none of the wanted columns' names. Give it their header, or pass "
+                "--header no if no file has one."
+            )
+        return table
 
 
-def _renamed(table: Any, wanted: list[str]) -> Any:
-    """Renames each column that differs from a wanted name only in letter case."""
-    missing = {name.casefold(): name for name in wanted if name not in table}
-    shared = set(map(str.casefold, table)) & set(map(str.casefold, wanted))
-    if len(wanted) > 1 and not shared and not table.columns[0].isdigit():
-        found = ", ".join(map(repr, table.columns[:3]))
-        raise ValueError(f"its first row, {found}, …, has none of the wanted columns' names. Give it their header.")
-    return table.rename(columns={name: missing.get(name.casefold(), name) for name in table if name not in wanted})
+def _matched(names: list[str], wanted: list[str]) -> list[str]:
+    """Replaces each name that differs from a wanted one only in letter case, or by the "# " of numpy.savetxt."""
+
+    def loose(name: str) -> str:
+        return name.removeprefix("# ").casefold()
+
+    exact, present = set(wanted), set(names)
+    missing = {loose(name): name for name in wanted if name not in present}
+    return [name if name in exact else missing.pop(loose(name), name) for name in names]
 
 
 def _chosen(entries: Mapping[str, Callable[[], Any]], key: str | None, beside: list[str]) -> Any:
@@ -97,16 +136,26 @@ def _npy(file: Any) -> np.ndarray:
         raise ValueError(f"it is no whole array of numbers ({error}). Save one again with numpy.save.") from error
 
 
+def _mapped_copy(packed: IO[bytes]) -> np.ndarray:
+    """Unpacks an array into a temporary file, and maps it through the open file: Windows would not open it again."""
+    npy = np.lib.format
+    read_header = npy.read_array_header_1_0 if npy.read_magic(packed) == (1, 0) else npy.read_array_header_2_0
+    shape, fortran_order, dtype = read_header(packed)
+    if dtype.hasobject:
+        raise ValueError("it holds Python objects")
+    with tempfile.TemporaryFile() as unpacked:  # The map stays valid after the file is closed and deleted.
+        shutil.copyfileobj(packed, unpacked)
+        unpacked.flush()
+        return np.memmap(unpacked, dtype, "r", 0, shape, "F" if fortran_order else "C")
+
+
 def _npz(path: str) -> dict[str, Callable[[], Any]]:
     def entry(member: zipfile.ZipInfo) -> np.ndarray:
         try:
             with zipfile.ZipFile(path) as archive, archive.open(member) as packed:
                 if member.file_size <= _IN_MEMORY:
                     return np.lib.format.read_array(packed, allow_pickle=False)
-                with tempfile.NamedTemporaryFile() as unpacked:  # The memory map stays valid after the file is deleted.
-                    shutil.copyfileobj(packed, unpacked)
-                    unpacked.flush()
-                    return _npy(unpacked.name)
+                return _mapped_copy(packed)
         except (zipfile.BadZipFile, zlib.error, EOFError, ValueError) as error:
             raise ValueError(f"{member.filename} in it cannot be read ({error}). Save arrays of numbers.") from error
 
@@ -115,7 +164,17 @@ def _npz(path: str) -> dict[str, Callable[[], Any]]:
             members = archive.infolist()
     except zipfile.BadZipFile as error:
         raise ValueError("it is damaged, or numpy.savez did not write it. Save it again.") from error
-    return {member.filename.removesuffix(".npy"): functools.partial(entry, member) for member in members}
+    entries: dict[str, Callable[[], Any]] = {
+        member.filename.removesuffix(".npy"): functools.partial(entry, member) for member in members
+    }
+    is_sparse = {"format", "shape", "data"} < set(entries) and {"indptr", "row", "coords", "offsets"} & set(entries)
+    return {"": functools.partial(_sparse, path)} if is_sparse else entries
+
+
+def _sparse(path: str) -> Any:
+    import scipy.sparse
+
+    return scipy.sparse.load_npz(path)
 
 
 def _saved_by_torch(path: str) -> dict[str, Callable[[], Any]]:

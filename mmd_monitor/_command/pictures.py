@@ -3,10 +3,13 @@
 from __future__ import annotations
 
 import os
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from PIL import Image, ImageOps
+import numpy as np
+from PIL import ExifTags, Image, ImageOps
 
 from .._common.progress import ProgressLine
 from .._reading.batches import common_mode
@@ -54,12 +57,11 @@ class Pictures:
     def __getitem__(self, index: int) -> dict[str, Any]:
         path = self._paths[index]
         with self._opened(path) as stored:
-            try:
-                image = stored.convert(self._mode) if self._mode else stored.copy()
-            except (OSError, SyntaxError) as error:
-                raise self._damaged(path, error) from error
+            image = _plain(_upright(stored), self._mode)
         if self._size is not None:
             image = ImageOps.fit(image, (self._size, self._size), Image.Resampling.BICUBIC)
+            if stored.mode.startswith("I;16"):  # Bicubic scaling overshoots at edges.
+                image = Image.fromarray(np.asarray(image).clip(0, 2**16 - 1))
         return {self._key: image, "folder": path.parent.relative_to(self._root).as_posix()}
 
     def _headers(self) -> dict[_Header, Path]:
@@ -68,18 +70,39 @@ class Pictures:
         with ProgressLine(f"looking through {self._root}", len(self)) as progress:
             for path in self._paths:
                 with self._opened(path) as image:
-                    found.setdefault(_Header(image.mode, image.size), path)
+                    size = _upright(image).size if self._size is None and _is_turned(image) else image.size
+                    found.setdefault(_Header(image.mode, size), path)
                 progress.add(1)
         return found
 
-    def _opened(self, path: Path) -> Image.Image:
+    @contextmanager
+    def _opened(self, path: Path) -> Iterator[Image.Image]:
         try:
-            return Image.open(path)
-        except (OSError, Image.DecompressionBombError) as error:
-            raise self._damaged(path, error) from error
+            # Given a name, Pillow maps a TIFF into memory, and then garbles it if it is turned.
+            with path.open("rb") as file, Image.open(file) as image:
+                yield image
+        except (OSError, SyntaxError, Image.DecompressionBombError) as error:
+            cause = "its format is unknown" if isinstance(error, Image.UnidentifiedImageError) else error
+            raise ValueError(
+                f"{path.relative_to(self._root)} cannot be read as an image ({cause}). Mend or remove it."
+            ) from error
 
-    def _damaged(self, path: Path, error: Exception) -> ValueError:
-        return ValueError(f"{path.relative_to(self._root)} cannot be read as an image ({error}). Mend or remove it.")
+
+def _is_turned(image: Image.Image) -> bool:
+    # A PNG's own `getexif` would decode the whole image.
+    return Image.Image.getexif(image).get(ExifTags.Base.Orientation, 1) != 1
+
+
+def _upright(image: Image.Image) -> Image.Image:
+    """Returns the decoded image as a viewer shows it. Pillow applies a TIFF's orientation by itself."""
+    return image.copy() if image.format == "TIFF" else ImageOps.exif_transpose(image)
+
+
+def _plain(image: Image.Image, mode: str | None) -> Image.Image:
+    """Converts to `mode`, and 16 bits to 32, since Pillow's scaling garbles or refuses some 16-bit images."""
+    if image.mode.startswith("I;16"):
+        return Image.fromarray(np.asarray(image).astype(np.int32))
+    return image.convert(mode) if mode else image
 
 
 def _images_under(root: Path) -> list[Path]:

@@ -112,6 +112,9 @@ class WarnOnce:
     def __init__(self) -> None:
         self._told: set[tuple[type, Hashable]] = set()
 
+    def forget(self) -> None:
+        self._told.clear()
+
     def warn(self, message: str, kind: type[MonitorWarning] = MonitorWarning, cause: Hashable = None) -> None:
         """The message stands for the cause. If it holds figures that vary, pass a `cause` that does not."""
         key = (kind, message if cause is None else cause)

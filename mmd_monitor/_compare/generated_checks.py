@@ -17,6 +17,7 @@ from ..warnings import ConditionWarning, NonFiniteWarning, PhaseWarning, RangeWa
 _FAR_ABOVE_ONE = 8  # Real values that reach this high cannot be meant for a generator that fills 0 to 1.
 _LEAST_ROWS = 200  # Fewer real rows do not show how often pieces of rows are equal by chance.
 _WHOLE_COLUMN = 32  # If so many cells of a column are all unreadable, it has the wrong type.
+_BEYOND_8_BITS = 511  # A value above this needs at least ten bits, and is no small overshoot.
 _PIECE = 8  # This many values are never equal by chance.
 JOINED_CONDITION = (
     "If that part is a condition, keep it apart from the samples and pass condition=. Joined to them, it counts for "
@@ -36,12 +37,18 @@ class GeneratedDataChecks:
         self._comparisons += 1
         return self._comparisons.bit_count() == 1
 
+    def start_afresh(self) -> None:
+        """Checks and warns about the next samples as if they were the first."""
+        self._comparisons = 0
+        self._reader.warnings.forget()
+
     def run(self, generated: Block | None, real: Block | None) -> None:
         schema = self._reader.schema
         if generated is None or generated.samples is None or schema.takes_frame:
             return
         if not schema.is_table:
             self._check_range(generated.samples)
+            self._check_depth(generated.samples)
         if self._reader.access.features is not None:
             return
         if self._may_be_signals and generated.values.shape[1] >= LEAST_STEPS and real is not None:
@@ -85,6 +92,23 @@ class GeneratedDataChecks:
                 f"to {most:.3g}). No generator can pass so. Scale one side to the other's range.",
                 RangeWarning,
                 made,
+            )
+
+    def _check_depth(self, generated: Tensor) -> None:
+        """Warns if one side has 8-bit values, and the other whole numbers of more bits."""
+        real, made = getattr(torch, self._reader.schema.sample_dtype), generated.dtype
+        if real.is_floating_point or made.is_floating_point or (real == torch.uint8) == (made == torch.uint8):
+            return
+        if made == torch.uint8:
+            shallow, deep, high, made_top = "generated", "real", self._profile.high, 2**8 - 1
+        else:
+            shallow, deep, high, made_top = "real", "generated", float(generated.float().max()), 2**16 - 1
+        if high > _BEYOND_8_BITS and not self._features_convert(0, made_top):
+            self._reader.warnings.warn(
+                f"{shallow} values have 8 bits, but {deep} ones reach {high:,.0f}, as 16-bit images do. No generator "
+                "can pass so. Save both sides in one bit depth.",
+                RangeWarning,
+                "depth",
             )
 
     def _features_convert(self, low: float, high: float) -> bool:

@@ -82,8 +82,9 @@ _FEW_VALUES = 20
 # distinct ones and they fill less than this share of the rows.
 _ODD_TEXTS, _ODD_SHARE = 3, 0.2
 _LEADING_ZERO = re.compile(r"0\d+")
-_NAMED_AS_CODE = re.compile(r"(?i)zip|postal|postcode|(^|[\W_])code$")
-_MAYBE_DATE = re.compile(r".*\d[-/.:, ].*\d|.*[a-zA-Z]{3}.*\d{4}")
+NAMED_AS_CODE = re.compile(r"(?i)zip|postal|postcode|(^|[\W_])code$")
+# No date has over 64 characters, and on a long text the rest of the pattern would take quadratic time.
+MAYBE_DATE = re.compile(r"(?!.{65})(.*\d[-/.:, ].*\d|.*[a-zA-Z]{3}.*\d{4})")
 _FORMATS = ("%m/%d/%y", "%d/%m/%y", "%m/%d/%y %H:%M", "%d/%m/%y %H:%M", "%d-%b-%y", "%b %Y", "%H:%M", "%H:%M:%S")
 
 
@@ -106,7 +107,7 @@ def parsing_of(name: str, cells: np.ndarray) -> Parsed | None:
 
 
 def _as_numbers(name: str, numerals: list[str], has_markers: bool) -> Parsed | None:
-    if _NAMED_AS_CODE.search(name) or any(map(_LEADING_ZERO.fullmatch, numerals)):
+    if NAMED_AS_CODE.search(name) or any(map(_LEADING_ZERO.fullmatch, numerals)):
         return None
     whole = all(_number(text).is_integer() for text in numerals)
     if whole and len(numerals) <= _FEW_VALUES and not has_markers:
@@ -220,7 +221,7 @@ def category_text(cell: Any) -> str:
 
 
 def _as_dates(texts: dict[str, int]) -> Parsed | None:
-    likely = [text for text in texts if _MAYBE_DATE.match(text)]
+    likely = [text for text in texts if MAYBE_DATE.match(text)]
     if not _covers(texts, likely):
         return None
     found = {}

@@ -1,33 +1,22 @@
 import json
+import os
+import subprocess
 import sys
+import tempfile
 
 import numpy as np
 import pandas as pd
 import pytest
 import torch
 from PIL import Image
+from scipy import sparse
 
 from mmd_monitor import Reference
 from mmd_monitor._command import files
 from mmd_monitor._command.arguments import main
 from mmd_monitor._common import progress
 
-from .helpers import normal, run_python
-
-
-@pytest.fixture(autouse=True)
-def _in_a_scratch_folder(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-
-
-@pytest.fixture
-def compare(capsys):
-    def run(*arguments, status=0):
-        assert main(["compare", *arguments, "--json"]) == status
-        out, err = capsys.readouterr()
-        return err if status == 2 else json.loads(out)
-
-    return run
+from ..helpers import ROOT, full_disk, normal, run_python
 
 
 def test_it_ranks_plots_and_sets_the_exit_status(compare, capsys, tmp_path):
@@ -214,3 +203,89 @@ def test_a_missing_matplotlib_is_named_before_any_data_is_read(compare, monkeypa
     monkeypatch.delitem(sys.modules, "mmd_monitor._compare.figures", raising=False)
     monkeypatch.setitem(sys.modules, "matplotlib.axes", None)
     assert "pip install matplotlib" in compare("damaged.npy", "damaged.npy", "--plot", "best.png", status=2)
+
+
+def test_a_bad_file_loses_no_other_result(compare, capsys, tmp_path):
+    for seed, path in enumerate(("real.npy", "first.npy", "last.npy")):
+        np.save(path, normal(200, 3, seed=seed))
+    np.save("nan.npy", normal(200, 3) / 0)
+    (tmp_path / "cut.npz").write_text("PK")
+    expected = compare("real.npy", "first.npy", "last.npy")
+    told = compare(
+        "real.npy", "absent.npy", "first.npy", "nan.npy", "cut.npz", "last.npy", "--epsilon", "1e-9", status=2
+    )
+    assert json.loads(compare.out) == expected
+    assert [line.split(": ")[1] for line in told.splitlines()[:3]] == ["absent.npy", "nan.npy", "cut.npz"]
+    assert main(["compare", "real.npy", "nan.npy", "last.npy", "--plot", "best.png"]) == 2
+    assert capsys.readouterr().out.startswith("last.npy\n")
+    assert (tmp_path / "best.png").exists()
+
+
+def test_a_full_disk_is_named_and_the_result_is_still_printed(compare):
+    np.save("real.npy", normal(200, 3))
+    with full_disk():
+        assert "real.pt: the disk is full" in compare("real.npy", "real.npy", "--save", "real.pt", status=2)
+    assert json.loads(compare.out)[0]["path"] == "real.npy"
+
+
+def test_a_closed_pipe_ends_it_quietly():
+    np.save("real.npy", normal(60, 2))
+    reading, writing = os.pipe()
+    os.close(reading)
+    command, env = [sys.executable, "-m", "mmd_monitor", "compare", "real.npy", "real.npy"], {"PYTHONPATH": str(ROOT)}
+    done = subprocess.run(command, stdout=writing, stderr=subprocess.PIPE, env=os.environ | env, text=True)
+    os.close(writing)
+    assert (done.returncode, done.stderr) == (141, "")
+
+
+def test_each_file_gets_its_own_warning(compare):
+    np.save("real.npy", torch.randint(256, (200, 4, 4), dtype=torch.uint8))
+    for path in "abc":
+        np.save(path, torch.rand(200, 4, 4))
+    compare("real.npy", "a.npy", "b.npy", "c.npy")
+    assert compare.told.count("range [0, 255]") == 3
+
+
+@pytest.mark.parametrize(
+    "option", ["--size 8", "--key x", "--decimal point", "--dates month-first", "--encoding latin-1", "--header yes"]
+)
+def test_an_option_without_effect_says_so(option, compare):
+    flag, _ = option = option.split()
+    np.save("real.npy", normal(60, 2))
+    compare("real.npy", "real.npy", *option)
+    assert f"{flag} has no effect" in compare.told
+    table(0).to_csv("real.csv", index=False, sep=";", decimal=",", date_format="%d/%m/%Y")
+    compare("real.csv", "real.csv", *option)  # The file shows other conventions than these.
+    assert ("has no effect" in compare.told) == (flag != "--header")
+    compare("real.csv", "real.csv", "--decimal", "comma", "--dates", "day-first", "--encoding", "utf-8")
+    assert "has no effect" not in compare.told
+
+
+def test_a_saved_reference_remembers_how_its_files_were_read(compare, tmp_path):
+    for side, size in (("real", 9), ("made", 12)):
+        for i in range(80):
+            (folder := tmp_path / side / "ab"[i % 2]).mkdir(parents=True, exist_ok=True)
+            Image.fromarray(torch.randint(256, (size, size), dtype=torch.uint8).numpy()).save(folder / f"{i}.png")
+    expected = compare("real", "made", "--size", "6", "--labels", "folder", "--save", "real.pt")
+    assert compare("real.pt", "made", "--save", "again.pt") == compare("again.pt", "made") == expected
+    assert "no effect" not in compare.told
+    assert "saved with --size 6" in compare("real.pt", "made", "--size", "8", status=2)
+    compare("real.pt", "made", "--seed", "3")
+    assert "--seed has no effect" in compare.told
+
+
+@pytest.mark.parametrize("order", "CF")
+def test_a_large_entry_is_read_without_opening_a_temporary_file_by_name(order, compare, monkeypatch):
+    """Windows does not allow that."""
+    np.savez_compressed("real.npz", np.asarray(normal(200, 3), ">f8", order))
+    np.save("made.npy", normal(200, 3, seed=1))
+    expected = compare("real.npz", "made.npy")
+    monkeypatch.setattr(files, "_IN_MEMORY", 1000)
+    monkeypatch.setattr(tempfile, "NamedTemporaryFile", None)
+    assert compare("real.npz", "made.npy") == expected
+
+
+def test_a_saved_sparse_matrix_is_read(compare):
+    counts = np.random.default_rng(0).poisson(0.5, (2, 200, 6))
+    sparse.save_npz("real.npz", sparse.csr_matrix(counts[0])), sparse.save_npz("made.npz", sparse.coo_matrix(counts[1]))
+    assert compare("real.npz", "made.npz")[0]["upper"] == Reference(counts[0], thorough=True).compare(counts[1]).upper

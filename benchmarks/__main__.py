@@ -10,7 +10,7 @@ import torch
 
 from validation.tables import publish
 
-from . import axes, memory, routines, sizes, speed, training
+from . import axes, files, memory, routines, sizes, speed, training
 
 PARTS = {
     "peer": speed.peer,
@@ -18,6 +18,7 @@ PARTS = {
     "scaling": speed.scaling,
     "growth": axes.growth,
     "sizes": sizes.sizes,
+    "files": files.files,
     "routines": routines.routines,
     "memory": memory.memory,
     "methods": memory.methods,

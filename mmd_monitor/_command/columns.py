@@ -48,6 +48,7 @@ class _Numerals(NamedTuple):
     texts: Texts  # Without currency signs and the like. Null for any cell that is no numeral.
     decimal: str | None  # "point" or "comma", or None if both fit.
     odd: list[str]  # The distinct texts that are neither a numeral nor a blank.
+    values: np.ndarray | None = None  # The numbers, if they are known already.
 
 
 def is_numeral(text: str) -> bool:
@@ -72,8 +73,7 @@ def typed(
 ) -> pandas.DataFrame:
     """Returns the table. Its `attrs` hold the "decimal" and "dates" that it was read with, if it needed them."""
     kinds, inherited = (real.kinds, real.conventions) if real else ({}, {})
-    blanks = pyarrow.array(sorted(BLANK_TEXTS), pyarrow.large_string())
-    columns = {name: pc.if_else(pc.is_in(cells, blanks), None, cells) for name, cells in columns.items()}
+    columns = {name: _with_nulls(cells) for name, cells in columns.items()}
     numerals = {name: _numerals(name, cells, kinds.get(name)) for name, cells in columns.items()}
     shown = {own.decimal for own in numerals.values() if own and own.decimal}
     usual = next(iter(shown)) if len(shown) == 1 else decimal or ("point" if delimiter in ", " else None)
@@ -94,6 +94,11 @@ def typed(
     return table
 
 
+def _with_nulls(cells: Texts) -> Texts:
+    is_blank = pc.is_in(cells, pyarrow.array(sorted(BLANK_TEXTS), cells.type))
+    return pc.if_else(is_blank, None, cells) if pc.any(is_blank).as_py() else cells
+
+
 def _objects(cells: Texts) -> np.ndarray:
     return cells.to_numpy(zero_copy_only=False)
 
@@ -104,6 +109,7 @@ def _head(cells: Texts) -> list[str]:
 
 def _cast(cells: Texts, kind: Any) -> np.ndarray | None:
     try:
+        pc.cast(cells[:_HEAD], kind)  # A cast that fails is slow, since it goes on to the end.
         return _objects(pc.cast(cells, kind))
     except pyarrow.ArrowInvalid:
         return None
@@ -115,11 +121,11 @@ def _numerals(name: str, cells: Texts, kind: str | None) -> _Numerals | None:
     most_odd = len(cells) if is_numeric else _MOST_ODD
     if kind == "category" or not head or sum(not (is_numeral(t) or is_marker(t)) for t in head) > most_odd:
         return None
-    if _cast(cells, pyarrow.float64()) is not None:  # Most columns are plain, and need no regular expression.
+    if (values := _cast(cells, pyarrow.float64())) is not None:  # Such a column needs no regular expression.
+        if not all(NUMERALS["comma"].fullmatch(text) for text in head if "." in text):
+            return _Numerals(cells, "point", [], values)
         if not pc.any(pc.match_substring(cells, ".")).as_py():
-            return _Numerals(cells, None, [])
-        if not all(map(NUMERALS["comma"].fullmatch, head)):
-            return _Numerals(cells, "point", [])
+            return _Numerals(cells, None, [], values)
 
     fits, decorated, odd = _fits(cells), {}, []
     for text in pc.unique(cells.filter(pc.invert(pc.or_(*fits.values())))).to_pylist():
@@ -160,8 +166,7 @@ def _numbers(name: str, cells: Texts, numerals: _Numerals, decimal: str | None, 
     has_leading_zero = pc.and_(pc.utf8_is_digit(texts), pc.and_(pc.starts_with(texts, "0"), pc.not_equal(texts, "0")))
     if kind is None and (NAMED_AS_CODE.search(name) or pc.any(has_leading_zero).as_py()):
         return _objects(cells)
-    values = None if decimal == "comma" else _cast(texts, pyarrow.float64())
-    if values is None or numerals.odd:
+    if (values := numerals.values) is None:
         texts = pc.utf8_ltrim(pc.replace_substring(texts, "." if decimal == "comma" else ",", ""), "+")
         texts = pc.replace_substring(texts, ",", ".")
         values = _objects(pc.cast(texts, pyarrow.float64()))

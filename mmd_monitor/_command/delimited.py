@@ -28,10 +28,10 @@ from .errors import tell
 
 _DELIMITERS = "\t;|, "  # If several fit, the first wins, because the later ones also occur within cells.
 # The layout is detected from 400 lines. Of a wide table, 30 lines are enough once they fill a quarter of a megabyte.
-_MOST_LINES, _LEAST_LINES, _SNIFFED_CHARACTERS = 400, 30, 2**18
+_MOST_LINES, _LEAST_LINES, _SNIFFED_BYTES = 400, 30, 2**18
 _BLOCK_BYTES = 2**24  # pyarrow parses a block at a time, and each row must fit in one.
 _BOMS = {codecs.BOM_UTF32_LE: "utf-32", codecs.BOM_UTF16_LE: "utf-16", codecs.BOM_UTF16_BE: "utf-16"}
-_LINE = re.compile(r"[^\r\n]*(?:\r\n?|\n)|[^\r\n]+")
+_LINE = re.compile(rb"[^\r\n]*(?:\r\n?|\n)|[^\r\n]+")
 _INDEX = re.compile(r"|Unnamed: \d+(\.\d+)?")
 _TOTAL = re.compile(r"(?i)(grand )?totals?:?|sum|summe|gesamt")
 _SAVETXT = re.compile(r"-?\d\.\d{18}e[-+]\d+")  # A number as numpy.savetxt writes it.
@@ -56,10 +56,10 @@ def read_table(
     Args:
         real: What is known of the real table, if this is a generated one.
     """
-    text, encoding = _decoded(path, encoding)
+    data, encoding = _as_utf8(path, encoding)
     csv.field_size_limit(2**31 - 1)  # With a wrong delimiter, a whole line is one field.
-    lines = _first_lines(text)
-    stated = re.match(r'"?sep=(.)"?\r?\n', text)
+    lines = _first_lines(data)
+    stated = re.match(r'"?sep=(.)"?\r?\n', "".join(lines[:1]))
     delimiter = stated[1] if stated else _delimiter(lines)
     rows = list(_rows(lines, delimiter))[bool(stated) :]
     if not rows:
@@ -71,21 +71,23 @@ def read_table(
         tell(f"{path}: line {body.pop(0).line} has units or notes in place of numbers, and is left out.")
     if not body:
         raise ValueError("it has a header and no rows. Give a table with one sample in each row.")
-    start = sum(map(len, lines[: body[0].line - 1]))
-    text = text[start : _end_of_body(text, start, delimiter, len(names), path)]
-
-    table = typed(_named_columns(names, _parsed(text, body[0], names, delimiter)), delimiter, decimal, dates, real)
+    start = len("".join(lines[: body[0].line - 1]).encode())
+    span = start, _end_of_body(data, start, delimiter, len(names), path)
+    columns = _named_columns(names, _parsed(data, span, body[0].line, names, delimiter))
+    table = typed(columns, delimiter, decimal, dates, real)
     table.attrs |= {"encoding": encoding, "header": header}
     return table
 
 
-def _decoded(path: Path, encoding: str | None) -> tuple[str, str | None]:
-    """Returns the text, and `encoding` unless the file is evidently in another one."""
+def _as_utf8(path: Path, encoding: str | None) -> tuple[bytes, str | None]:
+    """Returns the text in UTF-8, and `encoding` unless the file is evidently in another one."""
     data = path.read_bytes()
     try:
         data = gzip.decompress(data) if data.startswith(b"\x1f\x8b") else data
     except (EOFError, zlib.error, gzip.BadGzipFile) as error:
         raise ValueError(f"it cannot be unpacked ({error}). Copy it again.") from error
+    if data.isascii() and b"\0" not in data:  # A large file usually is, and is then not copied.
+        return data.rstrip(b"\x1a"), encoding
     unicode = next((name for mark, name in _BOMS.items() if data.startswith(mark)), "utf-8-sig")
     try:
         text = data.decode(unicode)
@@ -99,15 +101,15 @@ def _decoded(path: Path, encoding: str | None) -> tuple[str, str | None]:
             tell(f"{path}: this is not Unicode, and is read as cp1252. If that is wrong, pass --encoding.")
     if "\0" in text:
         raise ValueError("it is not text, or UTF-16 without its mark. Save it as a CSV in UTF-8.")
-    return unicodedata.normalize("NFC", text).replace("\xa0", " ").rstrip("\x1a"), encoding
+    return unicodedata.normalize("NFC", text).replace("\xa0", " ").rstrip("\x1a").encode(), encoding
 
 
-def _first_lines(text: str) -> list[str]:
+def _first_lines(data: bytes) -> list[str]:
     lines, filled = [], 0
-    for line in _LINE.finditer(text):
-        lines.append(line[0])
-        filled += not line[0].startswith("# ") and bool(line[0].strip())
-        if filled >= (_LEAST_LINES if line.end() > _SNIFFED_CHARACTERS else _MOST_LINES):
+    for line in _LINE.finditer(data):
+        lines.append(line[0].decode())
+        filled += not lines[-1].startswith("# ") and bool(lines[-1].strip())
+        if filled >= (_LEAST_LINES if line.end() > _SNIFFED_BYTES else _MOST_LINES):
             break
     return lines
 
@@ -232,36 +234,37 @@ def _is_header(cells: list[str], later: list[Row], blanks: bool = False) -> bool
     return enough and not any(map(is_numeral, texts))
 
 
-def _end_of_body(text: str, start: int, delimiter: str, width: int, path: Path) -> int:
+def _end_of_body(data: bytes, start: int, delimiter: str, width: int, path: Path) -> int:
     """Returns where the data ends, and a total or a note begins."""
 
     def is_footer(cells: list[str]) -> bool:
         if _TOTAL.fullmatch(cells[0]):
-            return len(re.findall(rf'[\r\n]\s*"?{re.escape(cells[0])}(?!\w)', text)) == 1
+            return len(re.findall(rf'[\r\n]\s*"?{re.escape(cells[0])}(?!\w)'.encode(), data)) == 1
         return width > 2 and not any(cells[1:]) and " " in cells[0] and not is_numeral(cells[0])
 
-    end = len(text)
+    end = len(data)
     # The first of these lines may be only the end of one.
-    for line in reversed(list(_LINE.finditer(text, max(start, end - _SNIFFED_CHARACTERS)))[1:]):
-        for row in _rows([line[0]], delimiter):
-            if line[0].count('"') % 2 or not is_footer(row.cells):
-                if end < len(text):
-                    number = text.count("\n", 0, end) + 1
+    for line in reversed(list(_LINE.finditer(data, max(start, end - _SNIFFED_BYTES)))[1:]):
+        for row in _rows([line[0].decode()], delimiter):
+            if line[0].count(b'"') % 2 or not is_footer(row.cells):
+                if end < len(data):
+                    number = data.count(b"\n", 0, end) + 1
                     tell(f"{path}: from line {number} on, it has a total or a note, which is left out.")
                 return end
             end = line.start()
     return end
 
 
-def _parsed(body: str, first: Row, names: list[str], delimiter: str) -> list[Any]:
+def _parsed(data: bytes, span: tuple[int, int], first_line: int, names: list[str], delimiter: str) -> list[Any]:
     """Returns one Arrow array of texts for each name, without empty rows, comments and repeats of the header."""
+    body, has_quotes = memoryview(data)[slice(*span)], data.find(b'"', *span) >= 0
     try:
-        if delimiter == " " or f'{delimiter} "' in body:
+        if delimiter == " " or (has_quotes and data.find(f'{delimiter} "'.encode(), *span) >= 0):
             raise pyarrow.ArrowInvalid("pyarrow does not skip the spaces after a delimiter.")
-        columns = _read_texts(body, len(names), delimiter)
+        columns = _read_texts(body, len(names), delimiter, has_quotes)
     except pyarrow.ArrowInvalid:
-        columns = _read_texts(_evened(body, first.line, names, delimiter), len(names), ",")
-    if body.count('"') % 2 and re.search("[\r\n]", columns[-1][-1].as_py()):
+        columns = _read_texts(_evened(body, first_line, names, delimiter), len(names), ",", True)
+    if re.search("[\r\n]", columns[-1][-1].as_py()) and data.count(b'"', *span) % 2:
         raise ValueError("a quote in its last column is left open, and takes in all the rest. Close or remove it.")
     is_plain = pc.or_(pc.equal(columns[0], ""), pc.starts_with(columns[0], "# "))
     is_empty = functools.reduce(pc.and_, (pc.equal(column, "") for column in columns[1:]), is_plain)
@@ -270,29 +273,29 @@ def _parsed(body: str, first: Row, names: list[str], delimiter: str) -> list[Any
     return [column.filter(pc.invert(dropped)) for column in columns] if pc.any(dropped).as_py() else columns
 
 
-def _read_texts(body: str, width: int, delimiter: str) -> list[Any]:
+def _read_texts(body: bytes | memoryview, width: int, delimiter: str, has_quotes: bool) -> list[Any]:
     numbers = [str(i) for i in range(width)]
     table = pyarrow.csv.read_csv(
-        pyarrow.BufferReader(body.encode()),
+        pyarrow.BufferReader(pyarrow.py_buffer(body)),
         pyarrow.csv.ReadOptions(column_names=numbers, block_size=_BLOCK_BYTES),
-        pyarrow.csv.ParseOptions(delimiter=delimiter, newlines_in_values='"' in body),
+        pyarrow.csv.ParseOptions(delimiter=delimiter, newlines_in_values=has_quotes),
         pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(numbers, pyarrow.large_string()), check_utf8=False),
     )
-    return [pc.utf8_trim_whitespace(column.combine_chunks()) for column in table.columns]
+    return [pc.utf8_trim_whitespace(column) for column in table.columns]
 
 
-def _evened(body: str, first_line: int, names: list[str], delimiter: str) -> str:
+def _evened(body: memoryview, first_line: int, names: list[str], delimiter: str) -> bytes:
     """Rewrites rows of uneven length or spacing as a plain CSV. Only empty cells at a row's end may differ."""
     unnamed = len(list(itertools.takewhile(lambda name: not name, reversed(names))))
     writer = csv.writer(plain := io.StringIO())
-    for line, cells in _rows((found[0] for found in _LINE.finditer(body)), delimiter, first_line):
+    for line, cells in _rows((found[0].decode() for found in _LINE.finditer(body)), delimiter, first_line):
         if len(cells) < len(names) - unnamed or any(cells[len(names) :]):
             raise ValueError(
                 f"line {line} has {len(cells)} cells, but the header has {len(names)}. Mend that line, close any open "
                 f"quote, and put quotes around any cell that holds {delimiter!r}."
             )
         writer.writerow((cells + [""] * unnamed)[: len(names)])
-    return plain.getvalue()
+    return plain.getvalue().encode()
 
 
 def _named_columns(names: list[str], columns: list[Any]) -> dict[str, Any]:

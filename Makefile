@@ -4,8 +4,10 @@ VENV ?= .venv
 # Development runs on one known torch. The package itself accepts a range.
 TORCH ?= torch==2.13.0
 BIN := $(VENV)/bin
+LOWEST ?= .venv-lowest
+LOWEST_PYTHON ?= python3.10
 
-.PHONY: demo test test-stacks format reproduce reliability faults generators bench
+.PHONY: demo test test-stacks test-lowest format reproduce reliability faults generators bench
 
 demo: $(VENV)/.example
 	$(BIN)/python -m examples.timegan_ecg configs/quick.yaml $(ARGS)
@@ -18,6 +20,10 @@ test: $(VENV)/.dev
 
 test-stacks: $(VENV)/.dev-stacks
 	$(BIN)/pytest -q -n 2 tests/stacks $(ARGS)
+
+# It has an environment of its own, since the lowest torch has no CPU-only build on PyPI and takes several gigabytes.
+test-lowest: $(LOWEST)/.dev
+	$(LOWEST)/bin/pytest -q -n 2 --dist loadfile --ignore tests/stacks $(ARGS)
 
 format: $(VENV)/.dev
 	$(BIN)/ruff format .
@@ -48,6 +54,14 @@ $(BIN)/python:
 
 $(VENV)/.example $(VENV)/.dev $(VENV)/.dev-stacks: $(VENV)/.%: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet "$(TORCH)" --editable ".[$*]"
+	touch $@
+
+# Each "name>=version" in pyproject.toml becomes "name==version". setuptools is left out, as it only builds.
+$(LOWEST)/.dev: pyproject.toml
+	$(LOWEST_PYTHON) -m venv $(LOWEST)
+	grep -oE '"[][a-z-]+>=[0-9.]+"' $< | grep -v setuptools | sed -E 's/"|\[.*\]//g; s/>=/==/' > $(LOWEST)/lowest.txt
+	$(LOWEST)/bin/python -m pip install --quiet --upgrade pip
+	$(LOWEST)/bin/python -m pip install --quiet --constraint $(LOWEST)/lowest.txt --editable ".[dev]"
 	touch $@
 
 $(VENV)/.bench: benchmarks/requirements.txt $(VENV)/.dev

@@ -1,5 +1,6 @@
 """What each of two processes does in test_distributed.py. Each saves what it saw, for the test to compare."""
 
+import faulthandler
 import os
 import sys
 import time
@@ -157,12 +158,26 @@ def alone():
         time.sleep(3)
 
 
+def teardown(folder):
+    """Destroys the group right after `close()`, many times. Without its pause, torch 2.5 hangs in one try of four."""
+    faulthandler.dump_traceback_later(60, exit=True)
+    pauses, sleep = [], time.sleep
+    time.sleep = lambda seconds: pauses.append(seconds) or sleep(seconds)
+    for i in range(20):
+        ranks = {"rank": int(os.environ["RANK"]), "world_size": 2}
+        dist.init_process_group("gloo", store=dist.FileStore(str(folder / f"store{i}"), 2), **ranks)
+        with MMDMonitor(normal(99, 3), lambda n: torch.randn(n, 3), num_samples=64, sync=i > 0) as monitor:
+            monitor.evaluate()
+        dist.destroy_process_group()
+    assert pauses == [peers._SETTLING] * 19  # A monitor on one rank has no collective to wait for.
+
+
 def lightning(folder, strategy):
     from mmd_monitor.lightning import MMDCallback
 
     from .lightning_models import QUIET, Model, Recorder, loader, pl
 
-    def fit(name, **options):
+    def fit(name, model, **options):
         callbacks = [
             MMDCallback(epsilon=0.05, every=2, num_samples=301, checkpoint_dir=folder / name),
             MMDCallback(every=2, num_samples=200, output_key="fake", tag="fed"),
@@ -173,20 +188,27 @@ def lightning(folder, strategy):
         board = pl.loggers.TensorBoardLogger(folder, name, version=0)
         settings = {**QUIET, "logger": board, "enable_checkpointing": True}
         trainer = pl.Trainer(**settings, max_epochs=5, devices=2, strategy=strategy, callbacks=callbacks)
-        trainer.fit(Model((2.0,) * 7 + (0.0,)), loader(sampler=SubsetRandomSampler(range(320))), **options)
+        trainer.fit(model, loader(sampler=SubsetRandomSampler(range(320))), **options)
         return callbacks[0]
 
-    callback = fit("whole")
+    callback = fit("whole", model := Model((2.0,) * 7 + (0.0,)))
     if strategy == "ddp":
-        fit("resumed", ckpt_path=folder / "whole" / "all" / "step=3.ckpt")
+        fit("resumed", Model((2.0,) * 7 + (0.0,)), ckpt_path=folder / "whole" / "all" / "step=3.ckpt")
     else:
-        torch.save({"records": callback.monitor.records(), "best": callback.best_model_path}, folder / "main.pt")
+        model.batches.fill_(-1)
+        restored = callback.monitor.restore_best().step, int(model.batches)
+        torch.save(
+            {"records": callback.monitor.records(), "best": callback.best_model_path, "restored": restored},
+            folder / "main.pt",
+        )
 
 
 if __name__ == "__main__":
     if sys.argv[1] == "alone":
         alone()
         os._exit(0)  # gloo may abort as it tears down a group that another rank has left.
+    elif sys.argv[2] == "teardown":
+        teardown(Path(sys.argv[1]))
     elif sys.argv[2] == "plain":
         plain(Path(sys.argv[1]))
     else:

@@ -6,6 +6,7 @@ scalars, indices and copies. Registering a device changes torch for good, so thi
 
 import collections
 import json
+import tempfile
 import warnings
 
 import pandas as pd
@@ -16,8 +17,9 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 from mmd_monitor import MMDMonitor, Reference, median_bandwidth, mmd2
 from mmd_monitor._compare import critic
+from mmd_monitor.warnings import ChangedFeaturesWarning
 
-from .helpers import normal
+from .helpers import normal, recorded
 
 torch.utils.backend_registration._setup_privateuseone_for_python_backend("card")
 CARD, HOST = torch.device("card", 0), torch.device("cpu")
@@ -116,6 +118,28 @@ def paths(real, generated):
         second.update(y)
         return second.evaluate().upper
 
+    def left_on_the_host():
+        window, seen = Window(HOST), set()
+        window.register_forward_pre_hook(lambda _, inputs: seen.add(inputs[0].device))
+        bound = Reference(X, features=window, device=generated).compare(y).upper
+        assert (seen, window.weights.device) == ({generated}, HOST)
+        return bound
+
+    def signature():
+        weights = torch.arange(1.0, 4).to(real)
+        with tempfile.TemporaryDirectory() as folder, recorded(ChangedFeaturesWarning) as caught:
+            Reference(x, features=lambda rows: rows * weights).save(f"{folder}/saved.pt")
+            Reference.load(f"{folder}/saved.pt", features=lambda rows: rows * weights)
+            assert not caught
+            Reference.load(f"{folder}/saved.pt", features=lambda rows: -rows * weights)
+        return "no longer computes" in str(caught[0].message)
+
+    def mapped():
+        first, second = sampled(thorough=True), sampled(thorough=True)
+        first.evaluate()
+        second.load_state_dict(trees.tree_map_only(torch.Tensor, lambda part: part.to(generated), first.state_dict()))
+        return second.evaluate().upper
+
     def sampled(**options):
         return MMDMonitor(x, lambda n: y[:n] + 1, num_samples=400, **options)
 
@@ -135,6 +159,12 @@ def paths(real, generated):
         "floor": lambda: Reference(x, slices=2).noise_floor(),
         "shift": lambda: Reference(x).epsilon_for_shift(),
         "features": lambda: Reference(x, features=Window(generated)).compare(y).upper,
+        "method": lambda: Reference(X, features=Window(generated).forward).compare(y).upper,
+        "left on the host": left_on_the_host,
+        "float64": lambda: Reference(X.double().numpy(), features=torch.diff).compare(y).upper,
+        "float64 sent": lambda: Reference(X.double(), features=torch.diff, device=generated).compare(y).upper,
+        "signature": signature,
+        "map_location": mapped,
         "resumed": resumed,
         "precision": lambda: sampled(precision=0.3).evaluate().upper,
         "audit": lambda: sampled().audit().upper,

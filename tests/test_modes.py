@@ -10,7 +10,7 @@ from torch.overrides import TorchFunctionMode
 
 from mmd_monitor import MMDMonitor, Reference, median_bandwidth, mmd2
 
-from .helpers import normal
+from .helpers import normal, run_python
 
 PER_BACKEND = hasattr(torch.backends, "fp32_precision")
 CENTRES = 10 * normal(10, 16)
@@ -127,3 +127,35 @@ def test_a_backend_goes_on_following_the_general_setting():
         mmd2(REAL, FRESH)
         torch.backends.fp32_precision = "ieee"
         assert precisions() == ["ieee", "ieee"]
+
+
+def convolutions_use_tf32():
+    cudnn = torch.backends.cudnn
+    return "tf32" in (cudnn.conv.fp32_precision, cudnn.rnn.fp32_precision) if PER_BACKEND else cudnn.allow_tf32
+
+
+def test_features_and_extra_axes_convolve_without_tf32_and_the_sampler_with_it():
+    seen = {}
+
+    def noting(name, function):
+        return lambda given: seen.update({name: convolutions_use_tf32()}) or function(given)
+
+    functions = {"features": noting("features", torch.tanh), "extra_axes": {"sum": noting("axis", lambda x: x.sum(1))}}
+    MMDMonitor(REAL, noting("sampler", lambda n: FRESH[:n]), num_samples=64, **functions).evaluate()
+    assert seen == {"features": False, "axis": False, "sampler": True}
+    assert convolutions_use_tf32()
+
+
+@pytest.mark.skipif(not PER_BACKEND, reason="this torch has one setting for all backends")
+def test_cudnns_switches_behave_as_they_would_without_the_library():
+    """Each has a process of its own, since torch cannot put these switches back to how they start."""
+    script = """
+import sys, torch, mmd_monitor
+def features(x):
+    return x * (1 + torch.backends.cudnn.allow_tf32)
+if sys.argv[1:]:
+    mmd_monitor.Reference(torch.randn(50, 2), features=features)
+torch.backends.fp32_precision = "ieee"
+print(torch.backends.cudnn.conv.fp32_precision)
+"""
+    assert run_python("-c", script, "watched").stdout == run_python("-c", script).stdout

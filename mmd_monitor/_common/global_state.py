@@ -53,9 +53,13 @@ class _Mode(NamedTuple):
         if self.matmul is not None:
             torch.set_float32_matmul_precision(self.matmul)
         for backend, precision in zip(_BACKENDS, self.backends, strict=True):
-            backend.fp32_precision = "none"  # A backend that inherited torch's general setting should keep doing so.
-            if backend.fp32_precision != precision:
-                backend.fp32_precision = precision
+            _set_precision(backend, precision)
+
+
+def _set_precision(backend: Any, precision: str) -> None:
+    backend.fp32_precision = "none"  # A backend that inherited torch's general setting should keep doing so.
+    if backend.fp32_precision != precision:
+        backend.fp32_precision = precision
 
 
 def _switch(mode: _Mode, caller: _Mode | None, undo: Undo) -> None:
@@ -85,6 +89,28 @@ def full_precision(work: Callable[_Arguments, _Result]) -> Callable[_Arguments, 
             undo.finish()  # One interrupt cannot hit both this call and the one at the end of the block.
 
     return guarded
+
+
+def with_exact_convolutions(work: Callable[[], _Result]) -> _Result:
+    """Runs `work` without TF32 in convolutions and RNNs. Each has its own switch, and cuDNN's starts on."""
+    cudnn: Any = torch.backends.cudnn
+    mkldnn: Any = torch.backends.mkldnn
+    with Undo() as undo:
+        if not _BACKENDS:
+            undo.add(setattr, cudnn, "allow_tf32", cudnn.allow_tf32)
+            cudnn.allow_tf32 = False
+            return work()
+        # cuDNN's general switch comes first. One that only follows it must not be set, since that cannot be undone.
+        for backend in (cudnn, cudnn.conv, cudnn.rnn, mkldnn.conv, mkldnn.rnn):
+            if backend is cudnn or backend.fp32_precision in ("tf32", "bf16"):
+                undo.add(_set_precision, backend, backend.fp32_precision)
+                backend.fp32_precision = "ieee"
+        try:
+            return work()
+        except RuntimeError as error:
+            if "allow_tf32" not in str(error):
+                raise
+    return work()  # It reads the older switch, as `cudnn.flags()` does. torch refuses that while the two disagree.
 
 
 @contextmanager

@@ -26,6 +26,7 @@ from torch import Tensor
 
 from .legacy import numpy_texts_allowed, upgraded
 from .survival import is_out_of_memory
+from .tensors import is_shard
 
 FORMAT = 5  # Raise this when a layout changes, and convert the older layout in `legacy.py`.
 
@@ -84,10 +85,10 @@ def _checksum(value: Any, crc: int = 0) -> int:
             crc = _checksum(item, crc)
     elif value is None or type(value) in (str, int, float, bool):
         crc = zlib.crc32(ascii(value).encode(), crc)
-    elif type(value) is Tensor and value.layout == torch.strided and not (value.is_quantized or value.is_meta):
-        crc = _checksum([str(value.dtype), *value.shape], crc)
-        if value.numel():
-            flat = value.detach().to("cpu", copy=True, memory_format=torch.contiguous_format).view(-1)
+    elif isinstance(value, Tensor) and not (is_shard(value) or value.is_quantized or value.is_meta):
+        crc, local = _checksum([str(value.dtype), *value.shape], crc), value.detach().cpu()
+        if type(local) is Tensor and local.layout == torch.strided and local.numel():
+            flat = local.clone(memory_format=torch.contiguous_format).view(-1)
             crc = zlib.crc32(flat.view(torch.uint8).numpy().data, crc)
     return crc  # Anything else is a shard or an object in a model's own state.
 

@@ -56,6 +56,15 @@ def _from_array(name: str, value: Any) -> Tensor:
         return torch.from_numpy(array)
 
 
+_SIGNED = {torch.uint16: torch.int16, torch.uint32: torch.int32, torch.uint64: torch.int64}
+
+
+def take_rows(values: Tensor, rows: Tensor) -> Tensor:
+    """Returns `values[rows]`. Older torch cannot index wide unsigned integers, so they pass as signed ones."""
+    rows = rows.to(values.device)
+    return values.view(_SIGNED[values.dtype])[rows].view(values.dtype) if values.dtype in _SIGNED else values[rows]
+
+
 def float64_device(device: torch.device) -> torch.device:
     """Returns `device`, or the CPU if the device lacks float64, as MPS and some XPUs do."""
     if device.type not in ("cpu", "cuda"):
@@ -154,8 +163,9 @@ class Rowwise:
 
     def __getitem__(self: _Self, rows: slice | Tensor) -> _Self:
         def take(part: Tensor) -> Tensor:
-            index = rows.to(part.device) if isinstance(rows, Tensor) else rows
-            return part[index] if self.row_dim == 0 else part[..., index]
+            if isinstance(rows, slice):
+                return part[rows] if self.row_dim == 0 else part[..., rows]
+            return take_rows(part, rows) if self.row_dim == 0 else part[..., rows.to(part.device)]
 
         return self.map(take)
 

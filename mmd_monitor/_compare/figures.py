@@ -236,7 +236,7 @@ def _strips(
         return []  # A table's row cannot be drawn either.
 
     def first(kept: Block, scores: Tensor) -> np.ndarray:
-        return _samples(kept).cpu()[scores.argsort(descending=True)[:_SAMPLES]].float().numpy()
+        return _samples(kept).cpu().float()[scores.argsort(descending=True)[:_SAMPLES]].numpy()
 
     strips = []
     if real is not None:

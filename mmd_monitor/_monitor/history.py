@@ -149,9 +149,7 @@ class History:
 
     def restore_best(self) -> Report:
         if self.weights is None:
-            raise RuntimeError(
-                "the monitor keeps no weights. Pass model= to MMDMonitor, or after ddp_spawn load best_model_path."
-            )
+            raise RuntimeError("the monitor keeps no weights. Pass model= to MMDMonitor, or load best_model_path.")
         if self.best is None or self._kept is None:
             raise RuntimeError("there are no best weights yet: no evaluation of model has had a finite bound.")
         self.weights.load(self._kept, self._own)

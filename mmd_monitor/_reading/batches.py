@@ -12,7 +12,7 @@ from torch.nn.utils.rnn import PackedSequence, unpack_sequence
 from torch.utils.data import default_collate
 
 from .._common.checks import MIN_SAMPLES, WarnOnce, check_callable
-from .._common.tensors import as_tensor, is_scipy_sparse
+from .._common.tensors import as_tensor, is_scipy_sparse, take_rows
 from ..warnings import MaskWarning, MissingKeyWarning
 from .schema import Schema
 from .tables import Frame
@@ -34,7 +34,7 @@ class OnDisk:
             return as_tensor(self._name, self._array[rows])
         span = max(_SPAN_VALUES // self.shape[1:].numel(), 1)
         parts = rows.split((rows // span).unique_consecutive(return_counts=True)[1].tolist())
-        return torch.cat([self[int(part[0]) : int(part[-1]) + 1][part - part[0]] for part in parts])
+        return torch.cat([take_rows(self[int(part[0]) : int(part[-1]) + 1], part - part[0]) for part in parts])
 
 
 class Sparse:

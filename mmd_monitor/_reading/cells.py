@@ -239,7 +239,11 @@ def _as_dates(texts: dict[str, int]) -> Parsed | None:
 
 def _formats(texts: list[str]) -> list[str]:
     """Returns candidate date formats, the most likely first. Dates written with dots usually start with the day."""
-    guess, orders = _pandas().tseries.api.guess_datetime_format, (True, False) if "." in texts[0][:3] else (False, True)
+    pandas, orders = _pandas(), (True, False) if "." in texts[0][:3] else (False, True)
+    # The function became public in pandas 2.2.
+    guess = (
+        getattr(pandas.tseries.api, "guess_datetime_format", None) or pandas.core.tools.datetimes.guess_datetime_format
+    )
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", UserWarning)  # pandas warns if a text contradicts `dayfirst`.
         guessed = [guess(text, dayfirst=first) for first in orders for text in texts[:: len(texts) // 8 + 1]]
@@ -257,4 +261,6 @@ def _pandas() -> Any:
         import pandas
     except ImportError as error:
         raise ImportError("reading dates that are held as text needs pandas. Run: pip install pandas") from error
+    if int(pandas.__version__.partition(".")[0]) < 2:
+        raise ImportError("reading dates that are held as text needs pandas 2 or later. Run: pip install -U pandas")
     return pandas

@@ -3,16 +3,18 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 from collections.abc import Callable, Mapping
+from copy import deepcopy
 from itertools import chain
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from .._common.checks import takes
-from .._common.global_state import private_rng
+from .._common.checks import takes, warn
+from .._common.global_state import private_rng, with_exact_convolutions
 from .._common.modules import untouched_modules
 from .._common.survival import is_out_of_memory
 from .._common.tensors import as_tensor, float64_device
@@ -50,13 +52,15 @@ def first_features(
 def run_features(
     features: Callable[[Any], Any], samples: Tensor | Frame, schema: Schema, device: Any, side: str
 ) -> Tensor | Frame:
-    with untouched_modules(features, remember=True):
+    def run() -> Any:
         if not isinstance(samples, Frame):
-            result = _on_tensor(features, samples, schema, device)
-        elif schema.takes_frame:
-            result = features(_copy(samples.native))
-        else:
-            result = _on_tensor(features, as_tensor(side, samples.native), schema, device)
+            return _on_tensor(features, samples, schema, device)
+        if schema.takes_frame:
+            return features(_copy(samples.native))
+        return _on_tensor(features, as_tensor(side, samples.native), schema, device)
+
+    with untouched_modules(features, remember=True):
+        result = with_exact_convolutions(run)
     if isinstance(result, tuple | Mapping):
         raise TypeError(f"features returned a {type(result).__name__}. Return the one tensor to compare.")
     frame = Frame.of(result)
@@ -124,10 +128,10 @@ def run_constraints(functions: Functions, samples: Callable[[], Any], count: int
 def _one_number_each(name: str, function: Callable[[Any], Any], samples: Any, count: int, side: str) -> Tensor:
     if isinstance(samples, Tensor):
         dtype = _weight_dtype(function) if samples.is_floating_point() else None
-        samples = samples.to(_weight_device(function), dtype)
+        samples = _moved(samples, weight_device(function), dtype)
     try:
         with untouched_modules(function, remember=True):
-            result = function(samples)
+            result = with_exact_convolutions(lambda: function(samples))
     except Exception as error:
         if is_out_of_memory(error):
             raise
@@ -178,7 +182,7 @@ def _copy(frame: Any) -> Any:
 
 def _on_tensor(features: Callable[[Any], Any], samples: Tensor, schema: Schema, device: Any) -> Any:
     """Runs `features` on a copy, since it may work in place. Real and generated floats are cast to the same dtype."""
-    device = _weight_device(features) or device
+    device = weight_device(features) or device
     if not samples.is_floating_point():
         try:
             return features(samples.to(device, copy=True))  # Embeddings and some Inception networks want integers.
@@ -186,12 +190,46 @@ def _on_tensor(features: Callable[[Any], Any], samples: Tensor, schema: Schema, 
             if is_out_of_memory(error) or (samples.element_size() > 1 and _weight_dtype(features) is None):
                 raise
     dtype = getattr(torch, schema.input_dtype) if schema.input_dtype else _weight_dtype(features) or torch.float32
-    return features(samples.to(device, dtype, copy=True))
+    return features(_moved(samples, device, dtype, copy=True))
 
 
-def _weight_device(function: Any) -> torch.device | None:
-    tensors = chain(function.parameters(), function.buffers()) if isinstance(function, nn.Module) else ()
+def _moved(samples: Tensor, device: torch.device | None, dtype: torch.dtype | None, copy: bool = False) -> Tensor:
+    """Like `Tensor.to`, but gives float32 in place of float64 on a device that has none."""
+    device, dtype = device or samples.device, dtype or samples.dtype
+    if dtype == torch.float64 and float64_device(device) != device:
+        dtype = torch.float32
+    if samples.dtype == torch.float64:
+        samples = samples.to(dtype)  # Before the move, since the device may not take it.
+    return samples.to(device, dtype, copy=copy)
+
+
+def _module_of(function: Any) -> nn.Module | None:
+    """The module that `function` is, or whose method it is."""
+    while isinstance(function, functools.partial):
+        function = function.func
+    owner = function if isinstance(function, nn.Module) else getattr(function, "__self__", None)
+    return owner if isinstance(owner, nn.Module) else None
+
+
+def weight_device(function: Any) -> torch.device | None:
+    module = _module_of(function)
+    tensors = () if module is None else chain(module.parameters(), module.buffers())
     return next((tensor.device for tensor in tensors), None)
+
+
+def on_device(features: Callable[[Any], Any], device: torch.device | None) -> Callable[[Any], Any]:
+    """Returns `features`, or a copy on `device` if its module was left on the CPU. The user's module is not moved."""
+    if device is None or device.type == "cpu" or weight_device(features) != torch.device("cpu"):
+        return features
+    try:
+        moved = deepcopy(features)
+        cast(nn.Module, _module_of(moved)).to(device)
+    except Exception as error:
+        warn(
+            f"features stays on the CPU, which is slow: it could not be copied to {device} ({error}). Move it yourself."
+        )
+        return features
+    return moved
 
 
 def _weight_dtype(function: Any) -> torch.dtype | None:

@@ -17,7 +17,7 @@ from torch import Tensor
 from .._common.checks import LIMITS, MIN_SAMPLES, WarnOnce, check_callable, listed
 from .._common.storage import StateError
 from .._common.survival import BatchLimit
-from .._common.tensors import as_float, as_tensor, same_shape
+from .._common.tensors import as_float, as_tensor, same_shape, take_rows
 from .batches import (
     Key,
     Samples,
@@ -34,7 +34,7 @@ from .batches import (
     unmasked,
 )
 from .cells import spellings_of
-from .functions import Functions, first_features, run_constraints, run_extra_axes, run_features, signature
+from .functions import Functions, first_features, on_device, run_constraints, run_extra_axes, run_features, signature
 from .labels import Conditions, encode_condition, groups_in, labels_in, with_condition
 from .schema import Block, Schema
 from .tables import Frame, TextCodes, encoded, native_frame, with_categories, with_column_kinds
@@ -74,10 +74,15 @@ class Access:
         """Whether any of the user's functions is run on the samples."""
         return self.features is not None or bool(self.extra_axes or self.constraints)
 
+    @functools.cached_property
+    def placed_features(self) -> Callable[[Any], Any] | None:
+        """`features` as it is run, which is on `device` if one is given."""
+        return None if self.features is None else on_device(self.features, self.device)
+
     @property
     def measuring(self) -> dict[str, Callable[[Any], Any]]:
         """`features` and each extra axis, by their names in messages. The stored real values came from these."""
-        functions = {"features": self.features, **{f"extra_axes[{k!r}]": v for k, v in self.extra_axes.items()}}
+        functions = {"features": self.placed_features, **{f"extra_axes[{k!r}]": v for k, v in self.extra_axes.items()}}
         return {name: function for name, function in functions.items() if function is not None}
 
     def for_state(self, state: Mapping[str, Any]) -> Access:
@@ -95,7 +100,8 @@ class Access:
             raise StateError(
                 f"the reference was built with {', '.join(missing)}. Functions are not stored, so pass each one again."
             )
-        return dataclasses.replace(self, **needed)
+        is_same = all(list(needed[option]) == list(getattr(self, option)) for option in needed)
+        return self if is_same else dataclasses.replace(self, **needed)  # A new one would copy `features` again.
 
     def state(self) -> dict[str, Any]:
         """Returns a record of which functions are set, to be stored with a reference."""
@@ -125,7 +131,7 @@ class Batch(NamedTuple):
             if part is None or isinstance(part, bool):
                 return part
             if isinstance(which, Tensor) and isinstance(part, Tensor | np.ndarray):
-                return part[which.to(part.device) if isinstance(part, Tensor) else which.numpy()]
+                return take_rows(part, which) if isinstance(part, Tensor) else part[which.numpy()]
             return part[which]
 
         return Batch(*map(take, self))
@@ -257,7 +263,7 @@ class Reader:
 
     def read(self, part: Batch, side: Side, features: Tensor | Frame | None = None) -> Block:
         """Converts one part from `split` to a block. Pass `features` if that function's result is already known."""
-        samples, function = self._conformed(part, side), self.access.features
+        samples, function = self._conformed(part, side), self.access.placed_features
         if features is None:
             device = self.access.device
             features = samples if function is None else run_features(function, samples, self.schema, device, side)
@@ -395,7 +401,7 @@ def infer_schema(
         schema = with_condition(schema, examples[0].condition)
 
     features, compared, count = samples, [batch.samples for batch in examples], len(samples)
-    if (function := access.features) is not None:
+    if (function := access.placed_features) is not None:
         schema, features = reader.limit.run(
             lambda n: first_features(function, samples[:n], schema, access.device), count
         )

@@ -21,6 +21,7 @@ from .._monitor.options import Options, check_against_reference
 from .._monitor.peers import Peers
 from .._monitor.ranking import BestBy
 from .._monitor.weights import Weights
+from .._reading.functions import weight_device
 from .._reading.reader import Reader
 from .._reference.options import ReferenceOptions, check_options, lists_reference_options
 from .._reference.reference import Reference
@@ -37,6 +38,7 @@ from ._trainer import (
     may_stop,
     outputs_of,
     run_after_averager,
+    trainer_being_built,
     training_data,
     what_holds,
 )
@@ -141,6 +143,7 @@ class MMDCallback(Callback):
         self._handover = Handover()
         self._monitor: MMDMonitor | None = None
         self._trainer: Any = None
+        self._home_trainer: Any = None  # The main process's Trainer, through which it finds the module.
         self._loaded: dict[str, Any] | None = None  # Lightning restores state before the data is there.
         self._stopped = self._failed = self._testing = self._averaging = False
         self._clock = Clock()
@@ -159,6 +162,10 @@ class MMDCallback(Callback):
 
     @property
     def state_key(self) -> str:
+        # Under ddp_spawn and ddp_fork, no hook runs in the main process. Only this is read there, by a new Trainer.
+        if (trainer := trainer_being_built()) is not None:
+            self._receive()
+            self._home_trainer = trainer
         return f"MMDCallback[{self._options.tag}]"
 
     def setup(self, trainer: Any, pl_module: Any, stage: str) -> None:
@@ -259,7 +266,7 @@ class MMDCallback(Callback):
         self._checkpoint.reset(path)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "_monitor": None, "_trainer": None}  # These two hold open files.
+        return {**vars(self), "_monitor": None, "_trainer": None, "_home_trainer": None}  # These hold open files.
 
     def _close(self) -> None:
         if self._monitor is not None:
@@ -282,6 +289,13 @@ class MMDCallback(Callback):
     def _reference(self, trainer: Any, pl_module: Any) -> Reference:
         real, options = self._real, self._reference_options.copy()
         if isinstance(real, Reference):
+            if pl_module.device.type != "cpu" and weight_device(real._reader.access.placed_features) == torch.device(
+                "cpu"
+            ):
+                warn(
+                    f"the features of this Reference run on the CPU, which is slow, while training runs on "
+                    f"{pl_module.device}. Move their module, or build or load the Reference with device=."
+                )
             return real
         if real is None:
             real, options["max_stream"] = training_data(trainer, self._reader.access.key, options["max_stream"])
@@ -349,7 +363,9 @@ class MMDCallback(Callback):
         state = self._handover.receive()
         if state is not None:
             reference = Reference._from_state(state["monitor"]["reference"], self._reader, torch.device("cpu"))
-            self._monitor = _TrainerMonitor(None, lambda: reference, None, None, self._options, Peers(False))
+            module = getattr(self._home_trainer, "lightning_module", None)
+            model = None if module is None else self._watched(module)
+            self._monitor = _TrainerMonitor(None, lambda: reference, None, model, self._options, Peers(False))
             self._monitor.load_state_dict(state["monitor"], strict=False)
             self._stopped = state["stopped"]
             self._checkpoint.reset(state["best_model_path"])

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import importlib
+import inspect
 import sys
 from collections import deque
 from collections.abc import Iterator, Mapping
@@ -40,6 +41,16 @@ else:
 
     class Callback(*_callback_classes()):
         """Inherits from both packages' `Callback`, since each Trainer accepts only its own package's class."""
+
+
+def trainer_being_built() -> Any:
+    """Returns the Trainer whose constructor is running further up this thread's stack, or None."""
+    frame = inspect.currentframe()
+    while frame is not None:
+        if frame.f_code.co_name == "__init__" and frame.f_globals.get("__name__", "").endswith("trainer.trainer"):
+            return frame.f_locals.get("self")
+        frame = frame.f_back
+    return None
 
 
 def batches_done(trainer: Any) -> int:

@@ -115,3 +115,15 @@ def test_nan_is_counted_and_placed():
     real[[1234, 2000, 4000], [2, 0, 0]] = torch.nan
     with pytest.raises(ValueError, match="3 values, the first in row 1234, column 2"):
         Reference(real)
+
+
+@pytest.mark.parametrize("dtype", ["uint16", "uint32", ">u2"])
+def test_unsigned_integers_are_read_like_signed_ones(dtype):
+    real = np.random.default_rng(0).integers(0, 60_000, (300, 4, 4))
+    expected = Reference(real, thorough=True).compare(real[:100] // 2)
+    found = Reference(real.astype(dtype), thorough=True).compare((real[:100] // 2).astype(dtype))
+    assert found.upper == pytest.approx(expected.upper, rel=1e-4)
+    labelled = real.astype(dtype), (real[:, 0, 0] % 2).astype(dtype), (np.arange(300) // 2).astype(dtype)
+    monitor = MMDMonitor(labelled, labels=1, groups=2, condition=1, extra_axes={"first": lambda x: x[:, 0, 0]})
+    assert monitor.evaluate(labelled).upper < 0.1
+    assert monitor.plot_diagnostics().axes

@@ -251,3 +251,12 @@ def test_mistaken_forms_and_labels_are_told_their_remedy():
     ):
         with pytest.raises((TypeError, ValueError), match=remedy):
             call()
+
+
+def test_dates_as_text_are_read_where_pandas_keeps_its_guess_private(monkeypatch):
+    table = pd.DataFrame({"day": pd.date_range("2020", periods=300).strftime("%d %B %Y"), "x": np.arange(300) % 7})
+    table = table.sample(frac=1, random_state=0)
+    expected = Reference(table).compare(table[:100])
+    monkeypatch.delattr(pd.tseries.api, "guess_datetime_format", raising=False)  # As before pandas 2.2.
+    assert Reference(table).compare(table[:100]) == expected
+    assert "day" in expected.axes

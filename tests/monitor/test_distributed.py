@@ -100,6 +100,10 @@ def test_the_ranks_lower_the_batch_size_together_and_skip_together(ranks):
         assert "ZeroDivisionError" in seen["memory and bug"]
 
 
+def test_the_group_can_be_destroyed_right_after_close(tmp_path):
+    assert torchrun("-m", "tests.ranks", tmp_path, "teardown").returncode == 0
+
+
 def test_ranks_that_disagree_on_the_schedule_are_refused(ranks):
     assert all("every was 1 and is 2" in seen["every"] for seen in ranks)
 
@@ -136,4 +140,4 @@ def test_lightning(strategy, package, tmp_path):
         assert [seen["records"] for seen in seen_by_ranks(tmp_path / "resumed")] == [first["records"]] * 2
     else:
         main = torch.load(tmp_path / "main.pt", weights_only=True)
-        assert main == {"records": first["records"][0], "best": first["best"]}
+        assert main == {"records": first["records"][0], "best": first["best"], "restored": (8, 8)}

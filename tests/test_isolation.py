@@ -80,10 +80,10 @@ def test_the_model_is_sampled_in_eval_mode_without_gradients_and_put_back_after_
     def sample(n):
         seen.append((net[1].training, torch.is_grad_enabled()))
         torch.randn(n)
-        raise MemoryError
+        raise KeyError
 
     monitor, state = MMDMonitor(normal(100, 4), sample, model=net), torch.get_rng_state()
-    with pytest.raises(MemoryError):
+    with pytest.raises(KeyError):
         monitor.step()
     assert seen == [(False, False)]
     assert net[1].training

@@ -12,7 +12,7 @@ from collections.abc import Callable, Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from typing import TYPE_CHECKING, Any, TypeVar
 
-from torch import Tensor, nn
+from torch import nn
 from typing_extensions import Unpack
 
 from .._axes.plan import Projections
@@ -20,14 +20,14 @@ from .._common.checks import MIN_SAMPLES, check_callable, check_count, warn
 from .._common.global_state import full_precision, private_rng
 from .._common.storage import StateError, check_intact, differences, opened, versioned
 from .._common.survival import is_out_of_memory
-from .._compare.compare import check_samples, join, make_report, project, unstack
+from .._compare.compare import check_samples, make_report
 from .._compare.samples import PreviewSamples
 from .._reference.identity import changes, reads_alike
 from .._reference.options import ReferenceOptions, lists_reference_options
 from .._reference.reference import Reference
 from .._report import Report
 from .._rules import Stop, ThresholdRule, as_rules
-from ..warnings import NonFiniteWarning, ScheduleWarning, WindowWarning
+from ..warnings import NonFiniteWarning, ScheduleWarning
 from .audit import Auditor
 from .history import Diagnostics, History
 from .judge import Decision, Judge
@@ -35,7 +35,7 @@ from .logs import Entry, Output, RunLog
 from .options import Options, TimeShare, agreed_reference, check_against_reference, warn_of_weak_settings
 from .peers import Peers
 from .ranking import BestBy
-from .sampling import Sampling
+from .sampling import FREE_MEMORY, Sampling, stored_window
 from .weights import Weights
 
 if TYPE_CHECKING:
@@ -45,8 +45,6 @@ if TYPE_CHECKING:
     from torch.utils.tensorboard import SummaryWriter
 
 _Self = TypeVar("_Self", bound="MMDMonitor")
-_FREE_MEMORY = "Smaller batches did not help. Free some memory, or run `features` on another device."
-_PROBE = 8  # Samples in the sampler's trial call: enough to show a wrong shape, and cheap even for a slow sampler.
 
 
 class MMDMonitor:
@@ -193,28 +191,7 @@ class MMDMonitor:
         """Feeds a generated batch to a monitor that has no sampler. Only its projections are kept."""
         if self._sampling.has_sampler:
             raise RuntimeError("this monitor has a sampler, so it would ignore update(). Use one or the other.")
-        window, reader = self._sampling.window, self._reference._reader
-        window.preview = PreviewSamples()
-        plain = not reader.access.has_functions
-        with nullcontext() if plain else private_rng(self._options.seed, "update", self._step, self._peers.rank):
-            try:
-                projections = project(self._reference, batch, window.preview)
-            except Exception as error:
-                if not is_out_of_memory(error):
-                    raise
-                window.used = True
-                reader.warnings.warn(
-                    f"update() ran out of memory, so its batch is left out. {_FREE_MEMORY}", ScheduleWarning
-                )
-                return
-        window.add(projections)
-        if len(projections) > window.size:
-            reader.warnings.warn(
-                f"one update() held {len(projections):,} samples, and only the last {window.size:,} are kept. If they "
-                "are sorted, that misleads. Raise num_samples, or pass them to evaluate().",
-                WindowWarning,
-                "too many",
-            )
+        self._sampling.feed(self._reference, batch, self._step)
 
     def evaluate(self, generated: Any = None) -> Report:
         """Evaluates now, on `generated` or else on the sampler or the fed batches.
@@ -301,7 +278,7 @@ class MMDMonitor:
             reason = state["stop_reason"] if state["settings"]["stop"] == settings["stop"] else None
             ranked, batch_limit = state["ranked"], state["batch_limit"]
             check_intact(ranked is None or len(ranked) == 3, "its ranking is cut short")
-            fed = _fed_samples(reference, state["windows"].get(self._peers.rank))
+            fed = stored_window(reference, state["windows"].get(self._peers.rank))
         judge = Judge(self._options, reference)
         with private_rng(self._options.seed, "resume"):
             history.rank_by(judge.ranking, ranked)
@@ -361,7 +338,7 @@ class MMDMonitor:
                     if not (scheduled and is_out_of_memory(error)):
                         raise
                     cause = f"{type(error).__name__}: {error}"
-                    warn(f"step {step} is not evaluated, for lack of memory ({cause}). {_FREE_MEMORY}", ScheduleWarning)
+                    warn(f"step {step} is not evaluated, for lack of memory ({cause}). {FREE_MEMORY}", ScheduleWarning)
                     return False
                 if decision is None:
                     self._report_too_few(len(projections), generated, scheduled)
@@ -388,7 +365,6 @@ class MMDMonitor:
         reference, judge, whole = self._reference, self._judge, self._options.num_samples
         drawn = generated is None and self._sampling.has_sampler
         sizes = judge.sizes() if drawn else [whole]
-
         previous = self._history.last_whole
 
         def decide(projections: Projections, size: int) -> Decision | None:
@@ -467,27 +443,5 @@ class MMDMonitor:
                     "update(generated) before step(). If generated batches start later, set warmup=."
                 )
         elif probe:
-            # Without `precision`, a sampler may be one that can only return whole batches.
-            each = options.batch_size if options.precision is None else min(options.batch_size, _PROBE)
-            total, preview = (
-                min(sum(peers.all_gather(lambda: each)[: peers.drawing]), options.num_samples),
-                PreviewSamples(),
-            )
-            with private_rng(options.seed, "probe"):
-                try:
-                    sampling.gather(self._reference, None, preview, total)
-                except Exception as error:
-                    if not is_out_of_memory(error):  # The first evaluation will try again, and warn.
-                        raise
-                if peers.rank == 0:
-                    check_samples(self._reference, preview)
+            sampling.try_sampler(self._reference)
         self._is_checked = True
-
-
-def _fed_samples(reference: Reference, window: Tensor | None) -> Projections | None:
-    """Returns the projections in a stored window of `update`, or None if it is empty."""
-    if window is None or not window.numel():
-        return None
-    rows = len(join(reference, []).stacked())
-    check_intact(window.ndim == 2 and len(window) == rows, "its fed samples have other axes than its reference")
-    return unstack(reference, window)

@@ -5,22 +5,28 @@ from __future__ import annotations
 import functools
 from collections import deque
 from collections.abc import Callable, Iterator
+from contextlib import nullcontext
 from typing import Any
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 
 from .._axes.plan import Projections
-from .._common.global_state import callers_precision
+from .._common.global_state import callers_precision, private_rng
 from .._common.modules import untouched_modules
 from .._common.progress import ProgressLine
-from .._common.survival import BatchLimit
-from .._compare.compare import join, project, project_all, unstack
+from .._common.storage import check_intact
+from .._common.survival import BatchLimit, is_out_of_memory
+from .._compare.compare import check_samples, join, project, project_all, unstack
 from .._compare.samples import PreviewSamples
 from .._reference.reference import Reference
+from ..warnings import ScheduleWarning, WindowWarning
 from .options import Options
 from .peers import Peers
 from .weights import Weights
+
+FREE_MEMORY = "Smaller batches did not help. Free some memory, or run `features` on another device."
+_PROBE = 8  # Samples in the sampler's trial call: enough to show a wrong shape, and cheap even for a slow sampler.
 
 
 class Sampling:
@@ -31,7 +37,7 @@ class Sampling:
     ) -> None:
         self.has_sampler = sampler is not None
         self.window = FedSamples(peers.share(options.num_samples))
-        self._sampler, self._weights, self._batch_size, self._peers = sampler, weights, options.batch_size, peers
+        self._sampler, self._weights, self._options, self._peers = sampler, weights, options, peers
         self.limit = BatchLimit("the sampler")
         # The ranks may have different batch sizes. They halve the largest one, so that they all try equally often.
         self._largest_batch = max(peers.all_gather(lambda: options.batch_size))
@@ -39,7 +45,7 @@ class Sampling:
     @property
     def batch_size(self) -> int:
         """The most samples that this rank asks the sampler for at a time."""
-        return min(self._batch_size, self.limit.most or self._batch_size)
+        return min(self._options.batch_size, self.limit.most or self._options.batch_size)
 
     def gather(self, reference: Reference, generated: Any, preview: PreviewSamples, total: int) -> Projections:
         """Projects up to `total` samples over all ranks, or all of `generated`. Some local samples go to `preview`."""
@@ -64,6 +70,46 @@ class Sampling:
 
         return self.limit.run(draw, usual)
 
+    def feed(self, reference: Reference, batch: Any, step: int) -> None:
+        """Adds a batch from `update` to the window."""
+        window, reader = self.window, reference._reader
+        window.preview = PreviewSamples()
+        plain = not reader.access.has_functions
+        with nullcontext() if plain else private_rng(self._options.seed, "update", step, self._peers.rank):
+            try:
+                projections = project(reference, batch, window.preview)
+            except Exception as error:
+                if not is_out_of_memory(error):
+                    raise
+                window.used = True
+                reader.warnings.warn(
+                    f"update() ran out of memory, so its batch is left out. {FREE_MEMORY}", ScheduleWarning
+                )
+                return
+        window.add(projections)
+        if len(projections) > window.size:
+            reader.warnings.warn(
+                f"one update() held {len(projections):,} samples, and only the last {window.size:,} are kept. If they "
+                "are sorted, that misleads. Raise num_samples, or pass them to evaluate().",
+                WindowWarning,
+                "too many",
+            )
+
+    def try_sampler(self, reference: Reference) -> None:
+        """Calls the sampler once, so that a wrong shape or range shows before the first evaluation."""
+        options, peers, preview = self._options, self._peers, PreviewSamples()
+        # Without `precision`, a sampler may be one that can only return whole batches.
+        each = options.batch_size if options.precision is None else min(options.batch_size, _PROBE)
+        total = min(sum(peers.all_gather(lambda: each)[: peers.drawing]), options.num_samples)
+        with private_rng(options.seed, "probe"):
+            try:
+                self.gather(reference, None, preview, total)
+            except Exception as error:
+                if not is_out_of_memory(error):  # The first evaluation will try again, and warn.
+                    raise
+            if peers.rank == 0:
+                check_samples(reference, preview)
+
     def why_not_fresh(self, generated: Any) -> str | None:
         """Returns the reason why no fresh samples can be drawn, or None if they can."""
         if generated is None and not self.has_sampler:
@@ -78,7 +124,7 @@ class Sampling:
         """Asks the sampler for this rank's share of `total` samples, in batches of at most `most`."""
         count, sampler, weights = self._peers.share(total), self._sampler, self._weights
         assert sampler is not None
-        parts, size = list[Projections](), min(most, self._batch_size)
+        parts, size = list[Projections](), min(most, self._options.batch_size)
 
         def draw_batch(n: int) -> None:
             call = functools.partial(_call_sampler, sampler, max(n, 1))
@@ -148,3 +194,12 @@ class FedSamples:
 
     def projections(self, reference: Reference) -> Projections:
         return join(reference, list(self._parts))[max(self._count - self.size, 0) :]
+
+
+def stored_window(reference: Reference, window: Tensor | None) -> Projections | None:
+    """Returns the projections in a stored window of `update`, or None if it is empty."""
+    if window is None or not window.numel():
+        return None
+    rows = len(join(reference, []).stacked())
+    check_intact(window.ndim == 2 and len(window) == rows, "its fed samples have other axes than its reference")
+    return unstack(reference, window)

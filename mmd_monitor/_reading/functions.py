@@ -1,4 +1,4 @@
-"""Runs the user's `features`, `extra_axes` and `constraints` in the same way on real and generated samples."""
+"""Holds the user's `features`, `extra_axes` and `constraints`, and runs them alike on real and generated samples."""
 
 from __future__ import annotations
 
@@ -6,18 +6,21 @@ import dataclasses
 import functools
 from collections.abc import Callable, Mapping
 from copy import deepcopy
+from dataclasses import dataclass, field
 from itertools import chain
-from typing import Any, cast
+from typing import Any, Literal, cast
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from .._common.checks import takes, warn
+from .._common.checks import check_callable, takes, warn
 from .._common.global_state import private_rng, with_exact_convolutions
 from .._common.modules import untouched_modules
+from .._common.storage import StateError
 from .._common.survival import is_out_of_memory
 from .._common.tensors import as_tensor, float64_device
+from .batches import Key, check_key
 from .cells import as_numbers
 from .schema import Schema
 from .tables import Frame
@@ -25,6 +28,73 @@ from .tables import Frame
 _SIGNATURE_TOLERANCE = 0.03  # Half precision and TF32 change features by less than this share of their size.
 
 Functions = Mapping[str, Callable[[Any], Any]]
+Side = Literal["real", "generated"]
+OPTIONAL_FUNCTIONS = ("features", "labels", "condition")  # Both sides need these, or neither.
+NAMED_FUNCTIONS = ("extra_axes", "constraints")  # The options that hold functions by name.
+
+
+@dataclass(frozen=True)
+class Access:
+    """The user's functions, and the keys that find the parts of a batch. Stored state cannot hold these."""
+
+    features: Callable[[Any], Any] | None = None
+    key: Key = None
+    labels: Key = None
+    device: torch.device | None = None
+    groups: Key = None
+    condition: Key = None
+    extra_axes: Functions = field(default_factory=dict)
+    constraints: Functions = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        check_callable("features", self.features, "features(batch)")
+        for name in ("key", "labels", "groups", "condition"):
+            check_key(name, getattr(self, name))
+
+    @property
+    def has_functions(self) -> bool:
+        """Whether any of the user's functions is run on the samples."""
+        return self.features is not None or bool(self.extra_axes or self.constraints)
+
+    @functools.cached_property
+    def placed_features(self) -> Callable[[Any], Any] | None:
+        """`features` as it is run, which is on `device` if one is given."""
+        return None if self.features is None else on_device(self.features, self.device)
+
+    @property
+    def measuring(self) -> dict[str, Callable[[Any], Any]]:
+        """`features` and each extra axis, by their names in messages. The stored real values came from these."""
+        functions = {"features": self.placed_features, **{f"extra_axes[{k!r}]": v for k, v in self.extra_axes.items()}}
+        return {name: function for name, function in functions.items() if function is not None}
+
+    def for_state(self, state: Mapping[str, Any]) -> Access:
+        """Returns the functions that a stored reference needs. Raises if one is missing, and drops extra named ones."""
+        for option in OPTIONAL_FUNCTIONS:
+            if state[f"has_{option}"] != (getattr(self, option) is not None):
+                had, remedy = ("with", "Pass the same") if state[f"has_{option}"] else ("without", "Leave out")
+                raise StateError(f"the reference was built {had} {option}. {remedy} {option}=.")
+        needed: dict[str, Any] = {}
+        for option in NAMED_FUNCTIONS:
+            given = getattr(self, option)
+            needed[option] = {name: given[name] for name in state[option] if name in given}
+        missing = [f"{option}[{name!r}]" for option in needed for name in state[option] if name not in needed[option]]
+        if missing:
+            raise StateError(
+                f"the reference was built with {', '.join(missing)}. Functions are not stored, so pass each one again."
+            )
+        is_same = all(list(needed[option]) == list(getattr(self, option)) for option in needed)
+        return self if is_same else dataclasses.replace(self, **needed)  # A new one would copy `features` again.
+
+    def state(self) -> dict[str, Any]:
+        """Returns a record of which functions are set, to be stored with a reference."""
+        flags = {f"has_{option}": getattr(self, option) is not None for option in OPTIONAL_FUNCTIONS}
+        return {**flags, **{option: list(getattr(self, option)) for option in NAMED_FUNCTIONS}}
+
+    def beside(self, side: Side) -> list[Key]:
+        """Returns the keys of a batch's other parts: the labels, the condition and, for real data, the groups."""
+        return [
+            key for key in (self.labels, self.condition, self.groups if side == "real" else None) if key is not None
+        ]
 
 
 def first_features(

@@ -25,7 +25,8 @@ from torch.utils.data import (
 )
 
 from .batches import collate, is_whole
-from .reader import BATCH_ROWS, Reader, Side
+from .functions import Side
+from .reader import BATCH_ROWS, Reader
 from .streams import Source, has_length
 
 _NUMPY_AND_PYTHON_RNGS = (np.random.Generator, np.random.RandomState, random.Random)

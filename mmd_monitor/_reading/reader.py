@@ -6,26 +6,23 @@ import dataclasses
 import functools
 import itertools
 import math
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
-from typing import Any, Literal, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from .._common.checks import LIMITS, MIN_SAMPLES, WarnOnce, check_callable, listed
-from .._common.storage import StateError
+from .._common.checks import LIMITS, MIN_SAMPLES, WarnOnce, listed
 from .._common.survival import BatchLimit
 from .._common.tensors import as_float, as_tensor, same_shape, take_rows
 from .batches import (
-    Key,
     Samples,
     Unloaded,
     as_samples,
     as_table,
     beside_samples,
-    check_key,
     columns_named,
     in_mode_of,
     is_picture,
@@ -34,85 +31,25 @@ from .batches import (
     unmasked,
 )
 from .cells import spellings_of
-from .functions import Functions, first_features, on_device, run_constraints, run_extra_axes, run_features, signature
+from .functions import (
+    Access,
+    Side,
+    first_features,
+    run_constraints,
+    run_extra_axes,
+    run_features,
+    signature,
+)
 from .labels import Conditions, encode_condition, groups_in, labels_in, with_condition
 from .schema import Block, Schema
 from .tables import Frame, TextCodes, encoded, native_frame, with_categories, with_column_kinds
 
-Side = Literal["real", "generated"]
-
-OPTIONAL_FUNCTIONS = ("features", "labels", "condition")  # Both sides need these, or neither.
-NAMED_FUNCTIONS = ("extra_axes", "constraints")  # The options that hold functions by name.
 BATCH_ROWS = 256  # Rows per call of `features` and per batch from a dataset. Most networks have memory for this many.
 _BLOCK_VALUES = 2**21  # Values per block when there is no `features`. That is 16 MB in float64.
 _TABLE_ROWS = 4096  # The minimum rows in a table's block, since every block costs one call per column.
 _TABLE_VALUES = 2**24 + _TABLE_ROWS  # Limits a block's memory. It overrides `_TABLE_ROWS` beyond 2,048 columns.
 # Limits on how much of a chunked table is held at once to infer its columns' kinds: up to about 200,000 rows.
 _INFERRED_CELLS, _LEAST_COLUMNS, _INFERRED_CHUNKS = 2**22, 20, 256
-
-
-@dataclass(frozen=True)
-class Access:
-    """The user's functions, and the keys that find the parts of a batch. Stored state cannot hold these."""
-
-    features: Callable[[Any], Any] | None = None
-    key: Key = None
-    labels: Key = None
-    device: torch.device | None = None
-    groups: Key = None
-    condition: Key = None
-    extra_axes: Functions = field(default_factory=dict)
-    constraints: Functions = field(default_factory=dict)
-
-    def __post_init__(self) -> None:
-        check_callable("features", self.features, "features(batch)")
-        for name in ("key", "labels", "groups", "condition"):
-            check_key(name, getattr(self, name))
-
-    @property
-    def has_functions(self) -> bool:
-        """Whether any of the user's functions is run on the samples."""
-        return self.features is not None or bool(self.extra_axes or self.constraints)
-
-    @functools.cached_property
-    def placed_features(self) -> Callable[[Any], Any] | None:
-        """`features` as it is run, which is on `device` if one is given."""
-        return None if self.features is None else on_device(self.features, self.device)
-
-    @property
-    def measuring(self) -> dict[str, Callable[[Any], Any]]:
-        """`features` and each extra axis, by their names in messages. The stored real values came from these."""
-        functions = {"features": self.placed_features, **{f"extra_axes[{k!r}]": v for k, v in self.extra_axes.items()}}
-        return {name: function for name, function in functions.items() if function is not None}
-
-    def for_state(self, state: Mapping[str, Any]) -> Access:
-        """Returns the functions that a stored reference needs. Raises if one is missing, and drops extra named ones."""
-        for option in OPTIONAL_FUNCTIONS:
-            if state[f"has_{option}"] != (getattr(self, option) is not None):
-                had, remedy = ("with", "Pass the same") if state[f"has_{option}"] else ("without", "Leave out")
-                raise StateError(f"the reference was built {had} {option}. {remedy} {option}=.")
-        needed: dict[str, Any] = {}
-        for option in NAMED_FUNCTIONS:
-            given = getattr(self, option)
-            needed[option] = {name: given[name] for name in state[option] if name in given}
-        missing = [f"{option}[{name!r}]" for option in needed for name in state[option] if name not in needed[option]]
-        if missing:
-            raise StateError(
-                f"the reference was built with {', '.join(missing)}. Functions are not stored, so pass each one again."
-            )
-        is_same = all(list(needed[option]) == list(getattr(self, option)) for option in needed)
-        return self if is_same else dataclasses.replace(self, **needed)  # A new one would copy `features` again.
-
-    def state(self) -> dict[str, Any]:
-        """Returns a record of which functions are set, to be stored with a reference."""
-        flags = {f"has_{option}": getattr(self, option) is not None for option in OPTIONAL_FUNCTIONS}
-        return {**flags, **{option: list(getattr(self, option)) for option in NAMED_FUNCTIONS}}
-
-    def beside(self, side: Side) -> list[Key]:
-        """Returns the keys of a batch's other parts: the labels, the condition and, for real data, the groups."""
-        return [
-            key for key in (self.labels, self.condition, self.groups if side == "real" else None) if key is not None
-        ]
 
 
 class Batch(NamedTuple):

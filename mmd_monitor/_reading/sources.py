@@ -14,8 +14,9 @@ from torch import Tensor
 from .._common.tensors import is_scipy_sparse
 from ..warnings import ListWarning
 from .batches import Key, common_mode, is_picture, is_whole
+from .functions import Side
 from .loaders import loader_source
-from .reader import BATCH_ROWS, Batch, Reader, Side
+from .reader import BATCH_ROWS, Batch, Reader
 from .streams import Source
 
 _LONG_LIST = 20  # A shorter list of arrays is too short to be a data set of single samples.

@@ -15,8 +15,8 @@ from .._axes.custom import ExtraAxes
 from .._common.checks import warn
 from .._common.storage import differences
 from .._estimate.index import KernelIndex
-from .._reading.functions import same_signature
-from .._reading.reader import NAMED_FUNCTIONS, Reader
+from .._reading.functions import NAMED_FUNCTIONS, same_signature
+from .._reading.reader import Reader
 from ..warnings import ChangedFeaturesWarning
 
 if TYPE_CHECKING:

@@ -19,8 +19,7 @@ from .._common.checks import (
     check_size,
 )
 from .._reading.batches import Key
-from .._reading.functions import Functions, check_functions
-from .._reading.reader import Access
+from .._reading.functions import Access, Functions, check_functions
 from .._scaling.split import Settings
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])

@@ -28,8 +28,8 @@ from .._compare.samples import CRITIC_ROWS, PreviewSamples
 from .._estimate import Estimate
 from .._estimate.index import KernelIndex, build_index
 from .._reading.batches import Key
-from .._reading.functions import Functions
-from .._reading.reader import NAMED_FUNCTIONS, Reader
+from .._reading.functions import NAMED_FUNCTIONS, Functions
+from .._reading.reader import Reader
 from .._reading.rows import Rows, check_block, open_rows, rows_in_memory
 from .._reading.schema import Block, Schema, ValueProfile
 from .._reading.tables import TextCodes

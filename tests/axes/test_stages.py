@@ -8,7 +8,8 @@ import torch
 
 from mmd_monitor._axes.plan import DetectorSet
 from mmd_monitor._common.tensors import Rowwise
-from mmd_monitor._reading.reader import Access, Reader
+from mmd_monitor._reading.functions import Access
+from mmd_monitor._reading.reader import Reader
 from mmd_monitor._reading.rows import rows_in_memory
 from mmd_monitor._reading.schema import Block, Schema
 from mmd_monitor._reading.streams import Spool

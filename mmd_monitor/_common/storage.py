@@ -88,7 +88,7 @@ def _checksum(value: Any, crc: int = 0) -> int:
     elif isinstance(value, Tensor) and not (is_shard(value) or value.is_quantized or value.is_meta):
         crc, local = _checksum([str(value.dtype), *value.shape], crc), value.detach().cpu()
         if type(local) is Tensor and local.layout == torch.strided and local.numel():
-            flat = local.clone(memory_format=torch.contiguous_format).view(-1)
+            flat = local.contiguous().as_strided([local.numel()], [1])  # `view` may leave one value with any stride.
             crc = zlib.crc32(flat.view(torch.uint8).numpy().data, crc)
     return crc  # Anything else is a shard or an object in a model's own state.
 

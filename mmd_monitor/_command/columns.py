@@ -39,7 +39,8 @@ class RealTable(NamedTuple):
 
     names: list[str]
     kinds: Mapping[str, str]  # See `Schema.kinds`.
-    conventions: Mapping[str, Any]  # The real file's "decimal" and "dates", for a file that leaves them open.
+    spellings: Mapping[str, list[str]]  # See `Schema.spellings`.
+    conventions: Mapping[str, Any]  # The real file's "delimiter", "decimal" and "dates".
 
 
 class _Numerals(NamedTuple):
@@ -71,19 +72,21 @@ def _bare(text: str) -> str:
 def typed(
     columns: dict[str, Texts], delimiter: str, decimal: str | None, dates: str | None, real: RealTable | None
 ) -> pandas.DataFrame:
-    """Returns the table. Its `attrs` hold the "decimal" and "dates" that it was read with, if it needed them."""
-    kinds, inherited = (real.kinds, real.conventions) if real else ({}, {})
-    columns = {name: _with_nulls(cells) for name, cells in columns.items()}
+    """Returns the table. Its `attrs` hold the "delimiter", "decimal" and "dates" that it was read with."""
+    _, kinds, spellings, inherited = real or RealTable([], {}, {}, {})
+    # With another delimiter, another program has saved the file, and may have used another decimal mark.
+    real_decimal = inherited.get("decimal") if inherited.get("delimiter") == delimiter else None
+    columns = {name: _with_nulls(cells, spellings.get(name, [])) for name, cells in columns.items()}
     numerals = {name: _numerals(name, cells, kinds.get(name)) for name, cells in columns.items()}
     shown = {own.decimal for own in numerals.values() if own and own.decimal}
     usual = next(iter(shown)) if len(shown) == 1 else decimal or ("point" if delimiter in ", " else None)
 
-    found, conventions = {}, {"decimal": usual}
+    found, conventions = {}, {"delimiter": delimiter, "decimal": usual}
     for name, cells in columns.items():
         if kinds.get(name) == "category":  # pandas writes a code as 7.0 if its column has a blank.
             found[name] = _objects(pc.replace_substring_regex(cells, r"^(-?\d+)\.0$", r"\1"))
         elif own := numerals[name]:
-            found[name] = _numbers(name, cells, own, own.decimal or usual or inherited.get("decimal"), kinds.get(name))
+            found[name] = _numbers(name, cells, own, own.decimal or usual or real_decimal, kinds.get(name))
         elif (truths := _truths(cells)) is not None:
             found[name] = truths
         else:
@@ -94,8 +97,9 @@ def typed(
     return table
 
 
-def _with_nulls(cells: Texts) -> Texts:
-    is_blank = pc.is_in(cells, pyarrow.array(sorted(BLANK_TEXTS), cells.type))
+def _with_nulls(cells: Texts, categories: list[str]) -> Texts:
+    """Makes each text for a blank null, unless it is among the real `categories`, as the region "NA" may be."""
+    is_blank = pc.is_in(cells, pyarrow.array(sorted(BLANK_TEXTS - set(categories)), cells.type))
     return pc.if_else(is_blank, None, cells) if pc.any(is_blank).as_py() else cells
 
 
@@ -170,6 +174,8 @@ def _numbers(name: str, cells: Texts, numerals: _Numerals, decimal: str | None, 
         texts = pc.utf8_ltrim(pc.replace_substring(texts, "." if decimal == "comma" else ",", ""), "+")
         texts = pc.replace_substring(texts, ",", ".")
         values = _objects(pc.cast(texts, pyarrow.float64()))
+    if kind is None and (np.abs(values) >= 2**53).any() and pc.all(pc.utf8_is_digit(texts)).as_py():
+        return _objects(cells)  # As floats, such long codes would lose their last digits.
     if not numerals.odd:
         is_whole = (np.abs(values) < 2**53).all() and (values == values.round()).all()
         return values.astype(np.int64) if is_whole else values

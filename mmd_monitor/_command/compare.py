@@ -135,6 +135,10 @@ def _loaded(opener: Opener) -> Reference:
             setattr(options, name, then)
             opener.used.add(name)  # The user has not passed it, and needs no word about it.
         elif then not in (None, now):
+            if name == "size":
+                raise ValueError(
+                    f"this reference was saved with --size {then}. Leave it out, or give the real data itself."
+                )
             tell(f"{options.real}: this reference was saved with --{name} {then}, and {now} is used in its place.")
 
     reference = Reference.load(options.real, **_keys(options))

@@ -35,6 +35,8 @@ _LINE = re.compile(rb"[^\r\n]*(?:\r\n?|\n)|[^\r\n]+")
 _INDEX = re.compile(r"|Unnamed: \d+(\.\d+)?")
 _TOTAL = re.compile(r"(?i)(grand )?totals?:?|sum|summe|gesamt")
 _SAVETXT = re.compile(r"-?\d\.\d{18}e[-+]\d+")  # A number as numpy.savetxt writes it.
+_ONE_NUMBER = re.compile(r'\s*(-?\d+(,\d+([eE][-+]?\d+)?)?|"")?\s*')  # A line of one column with decimal commas.
+_ONE_OR_TWO = "it may have two columns, or one with decimal commas. Give each column a header, or pass --decimal comma."
 _RISING = 6  # Fewer numbers are too often in order by chance, unless they are evenly spaced.
 
 
@@ -60,7 +62,7 @@ def read_table(
     csv.field_size_limit(2**31 - 1)  # With a wrong delimiter, a whole line is one field.
     lines = _first_lines(data)
     stated = re.match(r'"?sep=(.)"?\r?\n', "".join(lines[:1]))
-    delimiter = stated[1] if stated else _delimiter(lines)
+    delimiter = stated[1] if stated else _delimiter(lines, decimal)
     rows = list(_rows(lines, delimiter))[bool(stated) :]
     if not rows:
         raise ValueError("it is empty. Give a table with one sample in each row.")
@@ -124,7 +126,13 @@ def _rows(lines: Iterable[str], delimiter: str, first_line: int = 1) -> Iterator
         line = first_line + reader.line_num
 
 
-def _delimiter(lines: list[str]) -> str:
+def _delimiter(lines: list[str], decimal: str | None) -> str:
+    if len(lines) > 1 and all(map(_ONE_NUMBER.fullmatch, lines[1:])):  # Or two columns of whole numbers.
+        if decimal == "comma":
+            return "\t"
+        if decimal is None and _ONE_NUMBER.fullmatch(lines[0]) and any(re.search(r",0\d", line) for line in lines):
+            raise ValueError(_ONE_OR_TWO)
+
     def evenness(delimiter: str) -> int:
         rows = [row.cells for row in _rows(lines, delimiter)]
         if not rows or (delimiter == " " and not all(map(is_numeral, rows[-1]))):
@@ -157,7 +165,7 @@ def _without_title(rows: list[Row], delimiter: str) -> list[Row]:
     ):
         start += 1  # That row is also a title, spread over several cells.
     if start and delimiter == "," and width == 2 and all(map(is_numeral, rows[start].cells)):
-        raise ValueError("it may have two columns, or one with decimal commas. Give each column a header.")
+        raise ValueError(_ONE_OR_TWO)
     return rows[start:]
 
 
@@ -205,7 +213,8 @@ def _names_are_numbers(rows: list[Row], real: RealTable | None, path: Path) -> b
 def _stands_out(first: np.ndarray, below: np.ndarray) -> bool:
     """Whether each of the `first` numbers is unlike its column, or they are in an order that no row below has."""
     low, high = np.fmin.reduce(below), np.fmax.reduce(below)
-    is_far = (first < 2 * low - high) | (first > 2 * high - low)
+    is_tidy = (first % 1 == 0).all() or (len(first) > 2 and (np.diff(first) > 0).all())  # Else it may be an outlier.
+    is_far = ((first < 2 * low - high) | (first > 2 * high - low)) & is_tidy
     is_only_whole = (first % 1 == 0) & ((below % 1 == 0).mean(0) < 0.05) & (len(first) > 1)
     if len(below) >= _LEAST_LINES // 3 and (is_far | is_only_whole).all():
         return True
@@ -266,7 +275,9 @@ def _parsed(data: bytes, span: tuple[int, int], first_line: int, names: list[str
         columns = _read_texts(_evened(body, first_line, names, delimiter), len(names), ",", True)
     if re.search("[\r\n]", columns[-1][-1].as_py()) and data.count(b'"', *span) % 2:
         raise ValueError("a quote in its last column is left open, and takes in all the rest. Close or remove it.")
-    is_plain = pc.or_(pc.equal(columns[0], ""), pc.starts_with(columns[0], "# "))
+    is_plain = pc.starts_with(columns[0], "# ")
+    if len(columns) > 1:  # In a single column, a line with "" is a blank cell.
+        is_plain = pc.or_(is_plain, pc.equal(columns[0], ""))
     is_empty = functools.reduce(pc.and_, (pc.equal(column, "") for column in columns[1:]), is_plain)
     is_header = functools.reduce(pc.and_, map(pc.equal, columns, names))
     dropped = pc.or_(is_empty, is_header) if names[:2] != ["0", "1"][: len(names)] else is_empty

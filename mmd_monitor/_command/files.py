@@ -5,6 +5,7 @@ from __future__ import annotations
 import functools
 import pickle
 import shutil
+import struct
 import tempfile
 import zipfile
 import zlib
@@ -88,11 +89,11 @@ class Opener:
             # Before format 5, a schema lacks the spellings by which the library matches categories that stay text.
             kinds = real.kinds or {} if real.first_format > 4 else {}
             dates = self.conventions.get("dates") or next(filter(None, map(date_order, real.formats.values())), None)
-            known = RealTable(real.columns or [], kinds, {**self.conventions, "dates": dates})
+            known = RealTable(real.columns or [], kinds, real.spellings, {**self.conventions, "dates": dates})
         table = read_table(path, options.encoding, options.decimal, options.dates, options.header, known)
-        self.used |= {name for name, value in table.attrs.items() if value == getattr(options, name)}
+        self.used |= {name for name, value in table.attrs.items() if value == getattr(options, name, None)}
         if real is None:
-            self.conventions = {name: table.attrs.get(name) for name in ("decimal", "dates")}
+            self.conventions = {name: table.attrs.get(name) for name in ("delimiter", "decimal", "dates")}
         table.columns = names = _matched(list(table.columns), wanted)
         if len(wanted) > 1 and not set(names) & set(wanted) and names[0] != "0":
             found = ", ".join(map(repr, names[:3]))
@@ -180,7 +181,7 @@ def _sparse(path: str) -> Any:
 def _saved_by_torch(path: str) -> dict[str, Callable[[], Any]]:
     try:
         content = torch.load(path, map_location="cpu", weights_only=True, mmap=zipfile.is_zipfile(path))
-    except (pickle.UnpicklingError, RuntimeError, EOFError, LookupError, ValueError) as error:
+    except (pickle.UnpicklingError, struct.error, RuntimeError, EOFError, LookupError, ValueError) as error:
         raise ValueError(
             "it is damaged, or holds more than tensors, which is not loaded since that could run code. Save a tensor, "
             "or a dict of them."

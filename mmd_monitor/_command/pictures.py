@@ -14,6 +14,7 @@ from PIL import ExifTags, Image, ImageOps
 from .._common.progress import ProgressLine
 from .._reading.batches import common_mode
 from .._reading.schema import Schema
+from .errors import tell
 
 _SUFFIXES = (".png", ".jpg", ".jpeg", ".jfif", ".bmp", ".gif", ".tif", ".tiff", ".webp", ".ppm", ".pgm")
 _MODES = {1: "L", 3: "RGB", 4: "RGBA"}
@@ -41,6 +42,8 @@ class Pictures:
             raise ValueError("images have no columns. Pass 'folder' to take the name of each one's folder.")
         if size is not None and size < 1:
             raise ValueError(f"--size is {size}. Pass a number of pixels.")
+        if beside and all(path.parent == root for path in self._paths):
+            tell(f"{root}: its images are in no subfolders, so 'folder' is the same for all. Sort them into folders.")
         headers = self._headers()
         sizes = {header.size: path for header, path in headers.items()}
         if size is None and len(sizes) > 1:
@@ -59,9 +62,7 @@ class Pictures:
         with self._opened(path) as stored:
             image = _plain(_upright(stored), self._mode)
         if self._size is not None:
-            image = ImageOps.fit(image, (self._size, self._size), Image.Resampling.BICUBIC)
-            if stored.mode.startswith("I;16"):  # Bicubic scaling overshoots at edges.
-                image = Image.fromarray(np.asarray(image).clip(0, 2**16 - 1))
+            image = _scaled(image, self._size)
         return {self._key: image, "folder": path.parent.relative_to(self._root).as_posix()}
 
     def _headers(self) -> dict[_Header, Path]:
@@ -99,10 +100,20 @@ def _upright(image: Image.Image) -> Image.Image:
 
 
 def _plain(image: Image.Image, mode: str | None) -> Image.Image:
-    """Converts to `mode`, and 16 bits to 32, since Pillow's scaling garbles or refuses some 16-bit images."""
+    """Converts to `mode`, and 16 bits to little-endian, since Pillow's scaling garbles the other byte order."""
     if image.mode.startswith("I;16"):
-        return Image.fromarray(np.asarray(image).astype(np.int32))
+        return Image.fromarray(np.asarray(image).astype("<u2"))
     return image.convert(mode) if mode else image
+
+
+def _scaled(image: Image.Image, size: int) -> Image.Image:
+    try:
+        return ImageOps.fit(image, (size, size), Image.Resampling.BICUBIC)
+    except ValueError:
+        if image.mode != "I;16":
+            raise
+    # Pillow 10 scales only 32 bits, and lets those overshoot at edges.
+    return Image.fromarray(np.asarray(_scaled(image.convert("I"), size)).clip(0, 2**16 - 1))
 
 
 def _images_under(root: Path) -> list[Path]:

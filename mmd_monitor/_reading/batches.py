@@ -272,7 +272,7 @@ def _starts_with_samples(batch: Any, key: Key) -> bool:
 def beside_samples(batch: Any, key: Key, option: str, name: str) -> Any:
     """Returns the batch's labels, groups or condition. `option` says which, and `key` is that option's value."""
     found = key(batch) if callable(key) else _column_or_field(batch, key, option, name)
-    if option == "condition" and (frame := Frame.of(found)) is not None:
+    if option != "groups" and (frame := Frame.of(found)) is not None:
         return frame
     if is_scipy_sparse(found):
         found = found.toarray()
@@ -308,7 +308,10 @@ def _field(batch: Any, key: Key, option: str, name: str) -> Any:
         return batch[key]
     if isinstance(batch, list | tuple) and isinstance(key, int):
         if not -len(batch) <= key < len(batch):
-            raise ValueError(f"a batch of {name} has {len(batch)} items, but {option} is {key}. Lower it.")
+            raise ValueError(
+                f"a batch of {name} has {len(batch)} items, but {option} is {key}. "
+                "Name one of them, and give both sides one form."
+            )
         return batch[key]
     if isinstance(key, str) and hasattr(batch, key):
         return getattr(batch, key)

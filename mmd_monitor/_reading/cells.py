@@ -96,7 +96,8 @@ class Parsed(NamedTuple):
 
 def parsing_of(name: str, cells: np.ndarray) -> Parsed | None:
     """Returns how to parse a column of texts as numbers or dates, or None if it holds categories."""
-    counts = Counter(cell for cell in cells[:: len(cells) // _TRIED + 1] if isinstance(cell, str | int | float))
+    some = cells[:: len(cells) // _TRIED + 1]
+    counts = Counter(cell for cell in some if isinstance(cell, str | int | float | datetime.date))
     texts = {str(cell).strip(): n for cell, n in counts.items() if not (is_blank(cell) or is_marker(cell))}
     if not texts or any(isinstance(cell, bool) for cell in counts):
         return None
@@ -193,10 +194,16 @@ _MOST_SPELLINGS = 100
 
 
 def spellings_of(cells: np.ndarray) -> list[str]:
-    """Returns the categories of a real column that spell a number or a boolean, the most common first."""
-    some = cells[:: len(cells) // _TRIED + 1].tolist()
-    counts = Counter(category_text(cell) for cell in some if isinstance(cell, str | numbers.Real | np.bool_))
-    found = [text for text, _ in counts.most_common(10 * _MOST_SPELLINGS) if _value_of(text) is not None]
+    """Returns the categories of a real column that spell a number, a boolean or a blank, the most common first."""
+    some = (
+        cell for cell in cells[:: len(cells) // _TRIED + 1].tolist() if isinstance(cell, str | numbers.Real | np.bool_)
+    )
+    counts = Counter(category_text(cell) for cell in some if cell == cell)  # NaN is a true blank.
+    found = [
+        text
+        for text, _ in counts.most_common(10 * _MOST_SPELLINGS)
+        if _value_of(text) is not None or text in BLANK_TEXTS
+    ]
     return found if len(found) <= _MOST_SPELLINGS else []
 
 
@@ -210,7 +217,7 @@ def respelled(cells: np.ndarray, spellings: list[str]) -> np.ndarray:
     except TypeError:  # A cell holds a list.
         return cells
     others = (cell for cell in distinct if category_text(cell) not in known)
-    changes = {cell: real[value] for cell in others if (value := _value_of(cell)) in real}
+    changes = {cell: real[value] for cell in others if (value := _value_of(cell)) is not None and value in real}
     return np.array([changes.get(cell, cell) for cell in listed], dtype=object) if changes else cells
 
 

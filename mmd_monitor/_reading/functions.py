@@ -127,7 +127,7 @@ def run_features(
             return _on_tensor(features, samples, schema, device)
         if schema.takes_frame:
             return features(_copy(samples.native))
-        return _on_tensor(features, as_tensor(side, samples.native), schema, device)
+        return _on_tensor(features, samples.as_numbers(side), schema, device)
 
     with untouched_modules(features, remember=True):
         result = with_exact_convolutions(run)

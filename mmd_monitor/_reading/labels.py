@@ -24,9 +24,14 @@ _NEGATIVE = 1000  # This many codes just below `_EXACT` stand for negative label
 _BLOCK_VALUES = 2**20
 
 
-def labels_in(batch: Any, key: Key, name: str, texts: TextCodes, spellings: list[str]) -> Tensor:
+def label_codes(found: Conditions, name: str, texts: TextCodes, schema: Schema) -> Tensor:
     """Returns one float32 code per sample. An integer label is its own code, and other labels get negative codes."""
-    found = beside_samples(batch, key, "labels", name)
+    spellings, names = [] if name == "real" else schema.label_spellings, schema.label_columns
+    if isinstance(found, Frame) and names is not None and len(names) > 1 and set(found.names) <= set(names):
+        # `get_dummies` has no column for a class that does not occur.
+        found = np.stack([found.column(each) if each in found else np.zeros(len(found)) for each in names], 1)
+    elif isinstance(found, Frame):
+        found = np.asarray(found.native)
     has_texts = isinstance(found, np.ndarray) and found.dtype.kind in "OUT"
     if found.ndim == 1 and (has_texts or not all(map(_WHOLE.fullmatch, spellings))):
         cells = found if isinstance(found, np.ndarray) else found.detach().cpu().double().numpy()
@@ -48,6 +53,10 @@ def _text_codes(cells: list[Any], texts: TextCodes) -> Tensor:
 
 def _number_codes(labels: Tensor, name: str) -> Tensor:
     if labels.is_floating_point() and not (labels == labels.round()).all():
+        if labels.isnan().any():
+            raise ValueError(
+                f"some labels of {name} are blank or NaN. Drop those samples, or give them a class of their own."
+            )
         raise ValueError(
             f"the labels of {name} are not whole numbers, texts or one-hot rows. If they are a condition of "
             "another kind, such as a number or an embedding, pass condition= in place of labels=."

@@ -16,7 +16,7 @@ from torch import Tensor
 
 from .._common.checks import LIMITS, MIN_SAMPLES, WarnOnce, listed
 from .._common.survival import BatchLimit
-from .._common.tensors import as_float, as_tensor, same_shape, take_rows
+from .._common.tensors import as_float, same_shape, take_rows
 from .batches import (
     Samples,
     Unloaded,
@@ -40,7 +40,7 @@ from .functions import (
     run_features,
     signature,
 )
-from .labels import Conditions, encode_condition, groups_in, labels_in, with_condition
+from .labels import Conditions, encode_condition, groups_in, label_codes, with_condition
 from .schema import Block, Schema
 from .tables import Frame, TextCodes, encoded, native_frame, with_categories, with_column_kinds
 
@@ -62,10 +62,11 @@ class Batch(NamedTuple):
     # The table including its label and condition columns, for `extra_axes` and `constraints`.
     frame: Frame | None = None
     pictures: bool = False  # Whether the samples were PIL images.
+    label_columns: list[str] | None = None  # Their names, if the labels were a frame.
 
     def rows(self, which: slice | Tensor) -> Batch:
         def take(part: Any) -> Any:
-            if part is None or isinstance(part, bool):
+            if part is None or isinstance(part, bool | list):
                 return part
             if isinstance(which, Tensor) and isinstance(part, Tensor | np.ndarray):
                 return take_rows(part, which) if isinstance(part, Tensor) else part[which.numpy()]
@@ -148,10 +149,11 @@ class Reader:
         samples = as_samples(found, side)
 
         beside: dict[str, Any] = {}
+        label_columns = None
         if access.labels is not None:
-            beside["labels"] = labels_in(
-                batch, access.labels, side, self.label_texts, [] if side == "real" else self.schema.label_spellings
-            )
+            labels = beside_samples(batch, access.labels, "labels", side)
+            beside["labels"] = label_codes(labels, side, self.label_texts, self.schema)
+            label_columns = labels.names if isinstance(labels, Frame) else None
         if access.condition is not None:
             beside["condition"] = beside_samples(batch, access.condition, "condition", side)
         if groups is not None:
@@ -165,7 +167,7 @@ class Reader:
             if named := {column for key in access.beside("real") for column in columns_named(key)}:
                 samples = samples.select([column for column in samples.names if column not in named])
         pictures = isinstance(found, list | tuple) and bool(found) and is_picture(found[0])
-        unpacked = Batch(samples, **beside, pictures=pictures)
+        unpacked = Batch(samples, **beside, pictures=pictures, label_columns=label_columns)
         return unpacked if present is None else unpacked.rows(present)
 
     def _holds_more_than_samples(self, array: Any, side: Side) -> bool:
@@ -259,7 +261,7 @@ class Reader:
         assert not isinstance(samples, Unloaded)
         if isinstance(samples, Frame):
             if schema.columns is None:
-                return as_tensor(side, samples.native)
+                return samples.as_numbers(side)
             if self.access.features is None and schema.is_table:
                 return samples
             optional = schema.columns if schema.takes_frame else []
@@ -277,7 +279,7 @@ class Reader:
     def _flattened(self, features: Tensor | Frame, side: Side) -> Block:
         if self.schema.is_table:
             return encoded(features, self.schema, self.texts, side, self.strays)
-        values = as_tensor(side, features.native) if isinstance(features, Frame) else features
+        values = features.as_numbers(side) if isinstance(features, Frame) else features
         if not same_shape(tuple(values.shape[1:]), self.schema.feature_shape):
             raise ValueError(self._wrong_shape(tuple(values.shape[1:]), side))
         return Block(as_float(values.reshape(len(values), -1)))
@@ -333,7 +335,9 @@ def infer_schema(
         schema = dataclasses.replace(schema, input_shape=shape, sample_dtype=dtype, pictures=first.pictures)
     if examples[0].labels is not None:  # Labels that are all numbers have left no texts.
         texts = np.array(list(reader.label_texts.seen.values()) or ["0", "1"], dtype=object)
-        schema = dataclasses.replace(schema, label_spellings=spellings_of(texts))
+        schema = dataclasses.replace(
+            schema, label_spellings=spellings_of(texts), label_columns=examples[0].label_columns
+        )
     if examples[0].condition is not None:
         schema = with_condition(schema, examples[0].condition)
 

@@ -30,11 +30,12 @@ class Schema(Stored):
     takes_frame: bool = False  # Whether `features` gets that frame as it is, and not as a tensor.
     kinds: dict[str, str] | None = None  # If a table is compared: "number", "integer", "time" or "category", by column.
     formats: dict[str, str] = field(default_factory=dict)  # How to parse each column of numbers or dates held as text.
-    # The real categories that spell a number or a boolean. A generated cell of the same value is that category.
+    # The real categories that spell a number, a boolean or a blank. A generated cell that spells the same is that one.
     spellings: dict[str, list[str]] = field(default_factory=dict)  # By column.
     label_spellings: list[str] = field(default_factory=list)
     condition_spellings: list[list[str]] = field(default_factory=list)  # In the order of `condition_kinds`.
     unused: list[str] = field(default_factory=list)  # The columns that are left out, such as identifiers.
+    label_columns: list[str] | None = None  # The names of one-hot labels that come as a frame.
     condition_width: int = 0  # The number of values in one encoded condition.
     condition_kinds: list[str] | None = None  # The kind of each column of a condition that is not all numbers.
     condition_columns: list[str] | None = None  # The names of a condition's columns, in the real frame's order.

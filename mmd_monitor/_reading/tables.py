@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from .._common.checks import warn
-from .._common.tensors import as_float
+from .._common.tensors import as_float, as_tensor
 from ..warnings import AmbiguousDateWarning
 from .cells import (
     as_numbers,
@@ -103,6 +103,15 @@ class Frame:
         if _is_arrow(native) and hasattr(native.type, "index_type"):  # `to_numpy` would turn each null into a category.
             return np.array(native.to_pylist(), dtype=object)
         return column.to_numpy()
+
+    def as_numbers(self, side: str) -> Tensor:
+        """Returns the table as one array. In generated data, a cell that is no number becomes NaN, and ends no run."""
+        try:
+            return as_tensor(side, self.native)
+        except TypeError:
+            if side == "real" or any(self.kind(name) == "time" for name in self.names):
+                raise
+        return torch.from_numpy(np.stack([readable(self.column(name), "number")[0] for name in self.names], 1))
 
     def kind(self, name: str) -> str:
         """Returns "number", "integer", "time", "coded" (a categorical dtype) or "category", by the column's type."""

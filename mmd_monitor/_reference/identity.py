@@ -111,8 +111,11 @@ def _read_otherwise(saved: Reference, current: Reference) -> bool:
     """Whether the data seems to be the same, but an earlier format converted it to different numbers."""
     then, now = saved._reader.schema, current._reader.schema
     same_size = (then.shape, saved._fingerprint[0]) == (now.shape, current._fingerprint[0])
-    if then.first_format > 2 or not (now.is_table and same_size):
+    if then.first_format > 4 or not (now.is_table and same_size):
         return False
+    if then.first_format > 2:  # Formats 3 and 4 took dates for categories if a few texts were among them.
+        kinds = then.kinds or {}
+        return any(kind == "time" and kinds.get(name) == "category" for name, kind in (now.kinds or {}).items())
     if not then.is_table:  # Format 1 read all columns as one array.
         return bool(now.unused)
     met_bytes = any(texts.met_bytes for texts in current._reader.texts.values())

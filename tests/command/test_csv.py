@@ -128,3 +128,36 @@ def test_the_real_file_settles_what_a_generated_one_leaves_open(compare):
     real.to_csv("real.csv", **german), made.to_csv("made.csv", **german), made.to_parquet("made.parquet")
     found, expected = compare("real.csv", "made.csv", "made.parquet", "--save", "real.pt")
     assert found["axes"] == expected["axes"] == compare("real.pt", "made.csv")[0]["axes"]
+
+
+def test_a_file_with_another_delimiter_does_not_inherit_the_decimal_mark(compare):
+    table = floats(["a", "b"], 200).abs() + 1
+    table.to_csv("real.csv", index=False)
+    table.to_csv("made.csv", index=False, sep=";", decimal=",", float_format="%.3f")
+    assert "--decimal" in compare("real.csv", "made.csv", status=2)
+
+
+def test_a_single_column_keeps_its_blanks_and_its_decimal_commas(tmp_path):
+    table = floats(["a"], 200).round(2)
+    gaps = table.where(table.index.to_frame(name="a") % 3 != 1)
+    pd.testing.assert_frame_equal(read(gaps.to_csv(index=False), tmp_path), gaps)
+    with pytest.raises(ValueError, match="--decimal comma"):
+        read(table.to_csv(index=False, header=False, sep=";", decimal=","), tmp_path)
+    for header in (False, ["a"], ["mass, kg"]):
+        table.to_csv("table.csv", index=False, header=header, sep=";", decimal=",")
+        assert read_table(tmp_path / "table.csv", None, "comma", None).iloc[:, 0].tolist() == table.a.tolist()
+
+
+def test_an_outlier_in_the_first_row_is_a_sample(tmp_path):
+    table = floats(range(3))
+    table.iloc[0] = [50.3, -40.1, 77.7]
+    assert len(read(table.to_csv(index=False, header=False), tmp_path)) == 50
+
+
+@pytest.mark.parametrize("values", [["NA", "EU", "None"], [f"{10**19 + i}" for i in range(3)]])
+def test_categories_that_look_like_blanks_or_long_numbers_stay_apart(values, compare):
+    real, made = (floats(["x"], 900, seed).assign(k=values * 300) for seed in (0, 1))
+    real.to_parquet("real.parquet"), real.to_csv("real.csv", index=False), made.to_csv("made.csv", index=False)
+    made.assign(k=values[:2] * 450).to_csv("lost.csv", index=False)
+    good, lost = compare("real.parquet" if "NA" in values else "real.csv", "made.csv", "lost.csv")
+    assert (good["findings"], lost["findings"][0]["kind"]) == ([], "missing")

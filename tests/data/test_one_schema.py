@@ -174,3 +174,36 @@ def test_a_sparse_matrix_is_never_dense_as_a_whole(monkeypatch):
     matrix = sparse.csr_matrix((np.ones(3000, "float32"), (np.arange(3000), np.arange(3000) % 1000)), (3000, 4096))
     Reference(matrix).compare(matrix)
     assert max(rows) <= 512
+
+
+@pytest.mark.parametrize("options", [{"features": torch.tanh}, {"kind": "embedding"}, {"as an array": True}], ids=str)
+def test_a_stray_text_ends_no_run_where_a_table_is_read_as_an_array(options):
+    real, generated = (pd.DataFrame(normal(300, 3, seed=seed).numpy(), columns=[*"abc"]) for seed in (0, 1))
+    monitor = MMDMonitor(real.to_numpy()) if "as an array" in options else MMDMonitor(real, **options)
+    assert monitor.evaluate(generated.astype(str)).upper == pytest.approx(monitor.evaluate(generated).upper, rel=1e-3)
+    with pytest.warns(NonFiniteWarning):
+        assert monitor.evaluate(generated.assign(a=["_RARE_", *generated.a[1:]])).upper == np.inf
+
+
+@pytest.mark.parametrize("odd", ["unknown", "soon"])
+def test_real_dates_with_a_few_texts_among_them_stay_dates(odd):
+    def days(n, seed, later=0):
+        offsets = np.random.default_rng(seed).integers(300, size=n) + later
+        return people(n, seed + 1).assign(day=pd.Timestamp("2020") + pd.to_timedelta(offsets, "D"))
+
+    real = days(2000, 0).astype({"day": object})
+    real.loc[:2, "day"] = odd
+    reference = Reference(real)
+    assert not reference.compare(days(1000, 5)).findings
+    assert ("shift", "day") in causes(reference.compare(days(1000, 5, later=60)))
+
+
+def test_one_hot_labels_in_frames_are_matched_by_name():
+    def draw(n, seed):
+        classes = np.random.default_rng(seed).choice([*"abc"], n)
+        return normal(n, 2, seed=seed) + 3 * torch.tensor(classes == "c")[:, None], pd.get_dummies(classes)
+
+    reference, (y, labels) = Reference(draw(1500, 0), labels=1, thorough=True), draw(900, 1)
+    assert reference.compare((y, labels[[*"cab"]])) == reference.compare((y, labels.to_numpy()))
+    kept = ~labels.a.to_numpy()
+    assert causes(reference.compare((y[kept], labels.loc[kept, [*"bc"]])))[0] == ("missing", "0")

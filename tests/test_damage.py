@@ -142,3 +142,14 @@ def test_a_format_4_signature_still_tells_a_changed_function():
         with recorded(ChangedFeaturesWarning) as caught:
             Reference.load(FIXTURES / "format4/features.pt", features=features)
         assert len(caught) == count
+
+
+def test_a_sparse_buffer_of_the_best_weights_has_a_checksum_too():
+    model = nn.Module()
+    model.register_buffer("links", torch.eye(3).to_sparse())
+    monitor = MMDMonitor(normal(99, 3), model=model)
+    monitor.evaluate(normal(99, 3))
+    monitor.load_state_dict(state := monitor.state_dict())
+    state["best_weights"]["links"]._values()[0] = 2
+    with pytest.raises(ValueError, match="'best_weights' does not match"):
+        monitor.load_state_dict(state)

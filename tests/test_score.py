@@ -157,6 +157,8 @@ class Above:
         (lambda report: report.upper, lambda report: report.upper + 9),
         (above(0), above(9)),
         (Above(0), Above(9)),
+        (above(torch.tensor(0)), above(torch.tensor(9))),
+        (Above(0).__call__, Above(9).__call__),
         tuple(functools.partial(lambda report, offset: report.upper + offset, offset=offset) for offset in (0, 9)),
     ],
 )
@@ -167,15 +169,30 @@ def test_a_run_that_resumes_with_another_function_ranks_by_that(reference, first
     assert monitor.evaluate(walks(500)) is monitor.best
 
 
-def test_a_function_that_reads_more_than_the_report_keeps_its_stored_value(reference):
-    def started():
-        validation = {"loss": None}
-        return validation, MMDMonitor(reference, best_by=lambda report: validation["loss"])
+class Trainer:
+    def __init__(self, folder, loss):
+        self.folder, self.loss, self.losses = folder, loss, {"latest": torch.tensor(loss)}
 
-    (validation, earlier), (resumed_validation, monitor) = started(), started()
-    validation["loss"], resumed_validation["loss"] = 1.0, 5.0
-    best = earlier.evaluate(walks(500))
-    monitor.load_state_dict(earlier.state_dict())
-    resumed_validation["loss"] = 3.0
-    monitor.evaluate(walks(500, 1.0))
-    assert monitor.best == best
+    def validate(self, loss):
+        self.loss, self.losses["latest"] = loss, torch.tensor(loss)
+
+    def by_loss(self, report):
+        return self.loss
+
+
+@pytest.mark.parametrize(
+    "function_of", [lambda own: own.by_loss, lambda own: lambda report: report.score + own.losses["latest"]]
+)
+@pytest.mark.parametrize("restores_loss", [False, True])
+def test_a_function_that_reads_the_validation_loss_keeps_its_stored_value(reference, function_of, restores_loss):
+    state, loss = None, math.inf
+    for run, losses in enumerate([(2.0, 1.0, 3.0), (), (2.5,)]):
+        trainer = Trainer(f"runs/{run}", loss if restores_loss else math.inf)
+        monitor = MMDMonitor(reference, lambda n: walks(n), every=1, num_samples=200, best_by=function_of(trainer))
+        if state:
+            monitor.load_state_dict(state)
+        for loss in losses:
+            trainer.validate(loss)
+            monitor.step()
+        state = monitor.state_dict()
+    assert (len(monitor.history), monitor.best.step) == (4, 2)

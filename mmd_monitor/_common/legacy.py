@@ -162,7 +162,7 @@ def _monitor_from_3(state: State) -> State:
 
 
 def _monitor_from_4(state: State) -> State:
-    return {**state, "batch_limit": None}
+    return {**state, "batch_limit": None, "best_by": {}}
 
 
 def _window_from_3(window: torch.Tensor, reference: State) -> torch.Tensor:

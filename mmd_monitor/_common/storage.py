@@ -83,11 +83,15 @@ def _checksum(value: Any, crc: int = 0) -> int:
         crc = _checksum(len(value), crc)
         for item in value.items() if isinstance(value, Mapping) else value:
             crc = _checksum(item, crc)
-    elif value is None or type(value) in (str, int, float, bool):
+    elif isinstance(value, np.ndarray) and not value.dtype.hasobject:
+        crc = zlib.crc32(value.tobytes(), crc)
+    elif value is None or type(value) in (str, bytes, int, float, bool):
         crc = zlib.crc32(ascii(value).encode(), crc)
     elif isinstance(value, Tensor) and not (is_shard(value) or value.is_quantized or value.is_meta):
         crc, local = _checksum([str(value.dtype), *value.shape], crc), value.detach().cpu()
-        if type(local) is Tensor and local.layout == torch.strided and local.numel():
+        if local.layout != torch.strided:
+            local = local._values() if local.is_sparse else local.values()
+        if type(local) is Tensor and local.numel():
             flat = local.contiguous().as_strided([local.numel()], [1])  # `view` may leave one value with any stride.
             crc = zlib.crc32(flat.view(torch.uint8).numpy().data, crc)
     return crc  # Anything else is a shard or an object in a model's own state.

@@ -92,6 +92,9 @@ class BatchLimit:
                 result = work(size)
                 break
             except Exception as error:
+                if size == 1 < first and not is_out_of_memory(error):
+                    # Much good code fails on one sample, through BatchNorm or `squeeze()`. That is no bug.
+                    raise MemoryError(f"a batch of one sample fails with {type(error).__name__}: {error}") from error
                 if size <= 1 or not is_out_of_memory(error):
                     raise
             # The traceback holds the failed call's tensors until here. Young cycles are quick to collect, too.

@@ -173,7 +173,7 @@ class History:
 
     def rank_by(self, ranking: Ranking, stored: Sequence[Any] | None) -> None:
         """Sets the ranking values after a resume. The best report stays the best, even if the ranking has changed."""
-        if stored is not None and stored[0] == ranking.identity:
+        if stored is not None and stored[0] == ranking.name:
             _, self.best_value, self.latest_value = stored
         elif self.reports:
             self.best_value = math.inf if self.best is None else ranking.value(self.best)
@@ -181,7 +181,7 @@ class History:
 
     def state(self, ranking: Ranking) -> dict[str, Any]:
         return {
-            "ranked": [ranking.identity, self.best_value, self.latest_value],
+            "ranked": [ranking.name, self.best_value, self.latest_value],
             "history": [report.step for report in self.reports],
             "reports": self._packer.pack(self.reports),
             "best": self._best,
@@ -219,7 +219,10 @@ class Diagnostics:
         from .._compare.figures import plot_diagnostics
 
         if self._shown is None:
-            raise RuntimeError("there are no finite generated samples to plot yet. Call evaluate() first.")
+            raise RuntimeError(
+                "there are no samples to plot: this process has had no finite evaluation, and stored state holds no "
+                "samples. Call evaluate() first, or reference.plot(generated), which leaves the run alone."
+            )
         report = self._shown[-1]
         title = f"step {report.step}, the {'best' if report is best else 'latest'} evaluation"
         if best is not None and best is not report:

@@ -38,9 +38,7 @@ class Judge:
         self.calls_critic = self._auto is not None and reference._settings.thorough
         usual = "score" if self.calls_critic else "bound"
         deciding = self.threshold if self._auto is None else self._auto.threshold
-        self.ranking = Ranking(
-            options.best_by or usual, deciding.epsilon if deciding else 0.0, options.best_by_identity
-        )
+        self.ranking = Ranking(options.best_by or usual, deciding.epsilon if deciding else 0.0)
         # A run from format 1 or 2 keeps drawing as many samples as it did before.
         self._waits_for_score = reference._reader.schema.first_format > 2
         self._read, self._past_warmup = 0, list[Report]()

@@ -252,6 +252,7 @@ class MMDMonitor:
             windows={rank: values for window in windows for rank, values in window.items()},
             critic=self._auditor.critic_weights,
             batch_limit=self._sampling.limit.most,
+            best_by=self._options.best_by_record.state(),
             **self._history.state(self._judge.ranking),
         )
 
@@ -263,7 +264,7 @@ class MMDMonitor:
             strict: Whether to refuse state from other data or settings. With False, this monitor's
                 rules and schedule apply from here on, and its own real data is not used.
         """
-        current, settings = self._reference, self._options.deciding()
+        current, settings, record = self._reference, self._options.deciding(), self._options.best_by_record
         with opened("MMDMonitor", state) as state:
             reference = Reference._from_state(state["reference"], current._reader, current._device)
             found = differences(state["settings"], settings) + changes(reference, current)
@@ -276,7 +277,10 @@ class MMDMonitor:
             history = History.from_state(self._history.weights, state, reference._aspects, is_own)
             step, said, critic = operator.index(state["step"]), set(state["said"]), list(state["critic"])
             reason = state["stop_reason"] if state["settings"]["stop"] == settings["stop"] else None
-            ranked, batch_limit = state["ranked"], state["batch_limit"]
+            ranked = (
+                state["ranked"] if self._judge.ranking.name != "best_by" or record.resume(state["best_by"]) else None
+            )
+            batch_limit = state["batch_limit"] if strict else None
             check_intact(ranked is None or len(ranked) == 3, "its ranking is cut short")
             fed = stored_window(reference, state["windows"].get(self._peers.rank))
         judge = Judge(self._options, reference)
@@ -298,7 +302,8 @@ class MMDMonitor:
     def close(self) -> None:
         """Closes the writer, if the monitor opened it, and warns if nothing was ever evaluated."""
         self._close()
-        if not self._history.reports and self._peers.rank == 0 and self._log.first_time("unused"):
+        is_early = not (self._history.reports or "skipped" in self._log.said)
+        if is_early and self._peers.rank == 0 and self._log.first_time("unused"):
             warn(
                 f"the monitor was closed at step {self._step}, before its first evaluation. Call step() in the loop, "
                 f"or lower every, which is {self._options.every}.",
@@ -337,6 +342,7 @@ class MMDMonitor:
                 except Exception as error:
                     if not (scheduled and is_out_of_memory(error)):
                         raise
+                    self._log.said.add("skipped")
                     cause = f"{type(error).__name__}: {error}"
                     warn(f"step {step} is not evaluated, for lack of memory ({cause}). {FREE_MEMORY}", ScheduleWarning)
                     return False

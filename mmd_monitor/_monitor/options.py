@@ -19,7 +19,7 @@ from .._rules import Rule, ThresholdRule, describe
 from ..warnings import LowVarianceWarning, NoiseFloorWarning
 from .logs import Console, LogFunction, Output
 from .peers import Peers
-from .ranking import BestBy, check_best_by, identity_of
+from .ranking import BestBy, FunctionRecord, check_best_by
 from .tensorboard import TensorBoardLog, check_writer
 
 
@@ -46,7 +46,7 @@ class Options:
         self.seed = check_integer("seed", self.seed)
         check_writer(self.writer)
         check_best_by(self.best_by)
-        self.best_by_identity = identity_of(self.best_by)  # Taken before training changes anything that it reads.
+        self.best_by_record = FunctionRecord(self.best_by)
         if self.precision is not None:
             self.precision = check_number("precision", self.precision)
             if self.precision >= 1:

@@ -8,11 +8,12 @@ import math
 import numbers
 import operator
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
 from typing import Any, Literal
 
 import numpy as np
+import torch
 
 from .._common.checks import takes
 from .._report import PLAINLY_COPIED, Report, score_of
@@ -52,7 +53,8 @@ def _copy_penalty(report: Report) -> float:
     return report.copied if report.copied is not None and report.copied >= PLAINLY_COPIED else 0.0
 
 
-_OUTLINED = 32  # A longer list or dict that a function holds is data, and no setting.
+# What a function holds in a longer list, or behind more references than this, is data and no setting.
+_MOST_ITEMS, _DEEPEST = 32, 7
 _MEASURES = {"score": by_score, "bound": by_bound}
 
 
@@ -63,48 +65,71 @@ def check_best_by(best_by: Any) -> None:
         raise TypeError(f"best_by must be 'score', 'bound' or a function of a report, but got {best_by!r}.")
 
 
-def identity_of(best_by: BestBy) -> str:
-    """Returns a text that stays the same from run to run, as long as the function does.
+class FunctionRecord:
+    """Tells whether `best_by` is the function that a stored run had.
 
-    A resumed run computes its stored values again only if this has changed. To do so always would be wrong for a
-    function that reads more than the report, such as the current validation loss.
+    Only a changed function values the stored best report again. To do so always would be wrong for one that reads more
+    than the report, such as the current validation loss. So the function's code is compared, and the plain values that
+    it reads. A value that has changed during the run is no setting, and is left out.
     """
-    return f"best_by {zlib.crc32(ascii(_outline(best_by)).encode()):08x}"
+
+    def __init__(self, best_by: BestBy) -> None:
+        self._function, self._varying = best_by, set[str]()
+        self._first = dict(_outline(best_by))
+
+    def state(self) -> dict[str, int | None]:
+        now = dict(_outline(self._function))
+        places = {**self._first, **now}
+        self._varying |= {place for place in places if self._first.get(place) != now.get(place)}
+        return {**places, **dict.fromkeys(sorted(self._varying))}
+
+    def resume(self, stored: Mapping[str, int | None]) -> bool:
+        """Returns whether the function is the same as in `stored`, which is a result of `state`."""
+        self._varying |= {place for place, checksum in stored.items() if checksum is None}
+        return all(stored.get(place) in (None, checksum) for place, checksum in self._first.items())
 
 
-def _outline(value: Any, depth: int = 6) -> Any:
-    """Returns a function's code and the plain values that it holds, in a form that is the same in every process."""
-    if value is None or isinstance(value, str | bytes | numbers.Number | np.ndarray | operator.attrgetter):
-        return value
-    parts: Any = ()
+def _outline(value: Any, place: str = "", names: tuple[str, ...] = ()) -> Iterator[tuple[str, int]]:
+    """Yields the place and a checksum of each piece of code and each plain value that a function holds.
+
+    Args:
+        names: The names that the function's code uses. An object's other attributes do not matter.
+    """
+    parts: Mapping[Any, Any] = {}
+    if type(value) in (torch.Tensor, np.ndarray) and math.prod(value.shape) <= _MOST_ITEMS:
+        value = value.tolist()
+    is_plain = value is None or isinstance(value, str | bytes | numbers.Number | operator.attrgetter)
     if inspect.iscode(value):
-        parts = value.co_code, value.co_names, *value.co_consts
+        parts = {"code": value.co_code, "names": " ".join(value.co_names), **dict(enumerate(value.co_consts))}
     elif inspect.isfunction(value):
-        with suppress(ValueError):  # The function names a variable that has no value yet.
-            parts = value.__code__, value.__defaults__, value.__kwdefaults__
-            parts += inspect.getclosurevars(value)[:2]
+        names, parts = value.__code__.co_names, {"code": value.__code__, "defaults": value.__defaults__}
+        with suppress(ValueError):  # It names a variable that has no value yet.
+            variables = inspect.getclosurevars(value)
+            parts = {**variables.globals, **variables.nonlocals, **(value.__kwdefaults__ or {}), "": parts}
     elif inspect.ismethod(value):
-        parts = value.__func__, value.__self__
+        names, parts = _names_in(value), {"method": value.__func__, "self": value.__self__}
     elif isinstance(value, functools.partial):
-        parts = value.func, value.args, value.keywords
-    elif isinstance(value, list | tuple | dict) and len(value) <= _OUTLINED:
-        parts = [value[key] for key in sorted(value, key=str)] if isinstance(value, dict) else value
+        names, parts = _names_in(value.func), {"function": value.func, "arguments": value.args, **value.keywords}
+    elif isinstance(value, list | tuple | dict) and len(value) <= _MOST_ITEMS:
+        parts = value if isinstance(value, dict) else dict(enumerate(value))
     elif hasattr(value, "__dict__") and not (inspect.ismodule(value) or inspect.isclass(value)):
-        parts = inspect.getattr_static(value, "__call__", None), {k: v for k, v in vars(value).items() if k[:1] != "_"}
-    return [type(value).__name__, *(_outline(part, depth - 1) for part in (parts if depth else ()))]
+        call = None if place else inspect.getattr_static(value, "__call__", None)
+        names += _names_in(call)
+        parts = {"": call, **{name: part for name, part in vars(value).items() if name in names}}
+    yield place, zlib.crc32((ascii(value) if is_plain else type(value).__name__).encode())
+    for name, part in parts.items() if place.count("/") < _DEEPEST else ():
+        yield from _outline(part, f"{place}/{name}", names)
+
+
+def _names_in(function: Any) -> tuple[str, ...]:
+    return tuple(getattr(getattr(function, "__code__", None), "co_names", ()))
 
 
 class Ranking:
-    """Ranks reports by `best_by`.
+    """Ranks reports by `best_by`. `epsilon` is the tolerance of the run's rule, or zero if there is none."""
 
-    Args:
-        epsilon: The tolerance of the run's rule, or zero if there is none.
-        identity: The result of `identity_of`, if `best_by` is a function.
-    """
-
-    def __init__(self, best_by: str | Callable[[Report], float], epsilon: float, identity: str = "") -> None:
+    def __init__(self, best_by: str | Callable[[Report], float], epsilon: float) -> None:
         self.name = best_by if isinstance(best_by, str) else "best_by"
-        self.identity = best_by if isinstance(best_by, str) else identity
         self._measure, self._epsilon = _MEASURES[best_by] if isinstance(best_by, str) else best_by, epsilon
 
     def value(self, report: Report) -> float:

@@ -25,7 +25,7 @@ from .options import Options
 from .peers import Peers
 from .weights import Weights
 
-FREE_MEMORY = "Smaller batches did not help. Free some memory, or run `features` on another device."
+FREE_MEMORY = "Smaller batches did not help. Free some memory on that device."
 _PROBE = 8  # Samples in the sampler's trial call: enough to show a wrong shape, and cheap even for a slow sampler.
 
 

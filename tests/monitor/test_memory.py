@@ -153,3 +153,15 @@ def test_a_resumed_run_keeps_the_batch_size_that_fitted():
     resumed.load_state_dict(first.state_dict())
     first.step(), resumed.step()
     assert resumed.records() == first.records()
+    roomy = MMDMonitor(REAL, sampler := Tight(noise, 9999), every=1, num_samples=256)
+    roomy.load_state_dict(first.state_dict(), strict=False)
+    roomy.step()
+    assert sampler.sizes == [256]
+
+
+@pytest.mark.parametrize("finish", [torch.nn.BatchNorm1d(3), torch.squeeze])
+def test_code_that_cannot_make_a_single_sample_is_not_blamed(finish):
+    monitor = MMDMonitor(REAL, Tight(lambda n: finish(noise(n)), 1), every=1, num_samples=64)
+    with pytest.warns(ScheduleWarning, match="lack of memory.*one sample fails") as caught, monitor:
+        monitor.step()
+    assert len(caught) == 1  # Closing does not advise a lower `every`.

@@ -1,5 +1,6 @@
 """What users ran and stored with an earlier release. Never record the fixtures again."""
 
+import json
 import pickle
 
 import pandas as pd
@@ -7,12 +8,15 @@ import pytest
 import torch
 
 from mmd_monitor import MMDMonitor, PlateauRule, Reference, Report, ThresholdRule
+from mmd_monitor._command.arguments import main
+from mmd_monitor.warnings import ChangedFeaturesWarning
 
-from . import released2, released3, released4
+from . import released2, released3, released4, released5
 from .helpers import ROOT, causes, normal
 from .released import lightning_run, plain_run, summary
 
-FORMAT_1, FORMAT_2, FORMAT_3, FORMAT_4 = (ROOT / f"tests/fixtures/format{number}" for number in (1, 2, 3, 4))
+FORMATS = [ROOT / f"tests/fixtures/format{number}" for number in (1, 2, 3, 4, 5)]
+FORMAT_1, FORMAT_2, FORMAT_3, FORMAT_4, FORMAT_5 = FORMATS
 RUNS = torch.load(FORMAT_1 / "runs.pt", weights_only=True)
 
 
@@ -39,7 +43,7 @@ def test_a_lightning_run_has_the_released_curves_and_stop(tmp_path):
     assert_same_run(summary(lightning_run(tmp_path)[0], tmp_path), RUNS["lightning"])
 
 
-@pytest.mark.parametrize("folder", [FORMAT_1, FORMAT_2, FORMAT_3, FORMAT_4], ids=lambda folder: folder.name)
+@pytest.mark.parametrize("folder", FORMATS, ids=lambda folder: folder.name)
 def test_a_released_checkpoint_resumes_to_the_same_end(folder, tmp_path):
     monitor, _ = lightning_run(tmp_path, ckpt_path=folder / "lightning.ckpt")
     assert_same_records(monitor.records(), RUNS["lightning"]["records"])
@@ -168,3 +172,22 @@ def test_format_4_with_the_users_functions_opens_with_its_findings():
     for name, report in (("report", monitor.evaluate()), ("saved", reference.compare(released4.table(300, 2, True)))):
         assert released4.results(report)["bounds"] == pytest.approx(stored[name]["bounds"], abs=1e-4)
         assert ("constraint", "charged") in causes(report)
+
+
+def test_format_5_opens_with_its_spellings_its_batch_limit_and_its_examples():
+    stored, monitor = torch.load(FORMAT_5 / "runs.pt", weights_only=True), released5.table_monitor()
+    monitor.load_state_dict(stored["state"])
+    assert monitor.history[0] == torch.load(FORMAT_5 / "pickles.pt", weights_only=False)
+    monitor.step()
+    assert_same_records(monitor.records(), stored["records"])
+    reference = Reference.load(FORMAT_5 / "features.pt", features=torch.tanh)
+    assert reference.compare(normal(50, 3, seed=1)).upper == pytest.approx(stored["upper"], rel=1e-4)
+    with pytest.warns(ChangedFeaturesWarning):
+        Reference.load(FORMAT_5 / "features.pt", features=torch.sigmoid)
+
+
+def test_a_format_5_reference_of_the_command_remembers_its_options(tmp_path, capsys):
+    released5.save_images(tmp_path, seed=1)
+    assert main(["compare", str(FORMAT_5 / "command.pt"), str(tmp_path), "--json"]) == 0
+    recorded = torch.load(FORMAT_5 / "runs.pt", weights_only=True)["command"]
+    assert json.loads(capsys.readouterr().out)[0]["upper"] == pytest.approx(recorded, rel=1e-3)

@@ -176,7 +176,7 @@ def test_a_sparse_matrix_is_never_dense_as_a_whole(monkeypatch):
     assert max(rows) <= 512
 
 
-@pytest.mark.parametrize("options", [{"features": torch.tanh}, {"kind": "embedding"}, {"as an array": True}], ids=str)
+@pytest.mark.parametrize("options", [{"features": torch.tanh}, {"kind": "embedding"}, {"as an array": True}])
 def test_a_stray_text_ends_no_run_where_a_table_is_read_as_an_array(options):
     real, generated = (pd.DataFrame(normal(300, 3, seed=seed).numpy(), columns=[*"abc"]) for seed in (0, 1))
     monitor = MMDMonitor(real.to_numpy()) if "as an array" in options else MMDMonitor(real, **options)

@@ -77,7 +77,7 @@ def plain(folder):
             monitor.step()
             asked.clear()
             monitor.step()
-        return set(asked), [report.axes["pc1"].m for report in monitor.history]
+        return sorted(set(asked)), [report.axes["pc1"].m for report in monitor.history]
 
     seen["tight"], seen["full"] = short_of_memory(20), short_of_memory(0, batch_size=64 - 60 * rank)
     seen["memory and bug"] = failure(lambda: short_of_memory(0, other=lambda: 1 / 0))

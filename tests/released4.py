@@ -4,6 +4,7 @@ import sys
 import tempfile
 from pathlib import Path
 
+import pandas as pd
 import torch
 
 from mmd_monitor import MMDMonitor, Reference
@@ -26,6 +27,13 @@ def fed_monitor():
     return MMDMonitor(table(600, 0), epsilon=0.05, every=1, num_samples=200, kind="vectors", **FUNCTIONS)
 
 
+def dates_monitor():
+    """Format 4 took these dates for categories, because of the one text among them."""
+    days = ["unknown", *pd.Timestamp("2020") + pd.to_timedelta(list(range(33)) * 3, "D")]
+    real = pd.DataFrame({"x": normal(100).numpy(), "day": pd.Series(days, dtype=object)})
+    return MMDMonitor(real, lambda n: real[:n], num_samples=50)
+
+
 def results(report):
     bounds = {axis: estimate.upper() for axis, estimate in report.axes.items()}
     return {"bounds": bounds, "score": report.score, "findings": report.to_dict()["findings"]}
@@ -34,6 +42,8 @@ def results(report):
 def record(target):
     (reference := Reference(table(600, 0), **FUNCTIONS)).save(target / "table.pt")
     Reference(normal(60, 3), features=torch.tanh).save(target / "features.pt")
+    (dated := dates_monitor()).evaluate()
+    torch.save(dated.state_dict(), target / "dates.pt")
     monitor = fed_monitor()
     monitor.update(table(200, 1, faulty=True))
     monitor.step()

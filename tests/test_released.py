@@ -174,6 +174,13 @@ def test_format_4_with_the_users_functions_opens_with_its_findings():
         assert ("constraint", "charged") in causes(report)
 
 
+def test_format_4_state_reads_its_dates_as_it_did():
+    monitor = released4.dates_monitor()
+    monitor.load_state_dict(torch.load(FORMAT_4 / "dates.pt", weights_only=True))
+    assert monitor.evaluate().upper == pytest.approx(monitor.history[0].upper, rel=1e-4)
+    assert monitor.history[0].upper != pytest.approx(released4.dates_monitor().evaluate().upper, rel=1e-2)
+
+
 def test_format_5_opens_with_its_spellings_its_batch_limit_and_its_examples():
     stored, monitor = torch.load(FORMAT_5 / "runs.pt", weights_only=True), released5.table_monitor()
     monitor.load_state_dict(stored["state"])

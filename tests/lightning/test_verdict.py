@@ -1,6 +1,7 @@
 """The callback with the score, the critic, groups and a condition."""
 
 import inspect
+import types
 
 import pytest
 import torch
@@ -97,3 +98,10 @@ def test_the_monitor_and_the_callback_show_and_check_every_option_of_a_reference
     assert [name for name in shared if own[name].default != shared[name].default] in ([], ["real", "max_stream"])
     with pytest.raises(TypeError, match="unexpected keyword argument 'thorugh'"):
         watcher(normal(99, 3), thorugh=True)
+
+
+def test_a_ready_reference_whose_features_stay_on_the_cpu_says_so():
+    callback = MMDCallback(Reference(normal(99, 3), features=torch.nn.Linear(3, 2)))
+    callback._reference(None, types.SimpleNamespace(device=torch.device("cpu")))
+    with pytest.warns(UserWarning, match="run on the CPU.*cuda:0"):
+        callback._reference(None, types.SimpleNamespace(device=torch.device("cuda", 0)))

@@ -95,7 +95,7 @@ def test_an_error_on_one_rank_raises_on_both(ranks, case, error):
 
 def test_the_ranks_lower_the_batch_size_together_and_skip_together(ranks):
     for seen in ranks:
-        assert seen["tight"] == ({16}, [128, 128])
+        assert seen["tight"] == ([16], [128, 128])
         assert seen["full"][1] == []
         assert "ZeroDivisionError" in seen["memory and bug"]
 

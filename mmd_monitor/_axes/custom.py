@@ -12,13 +12,13 @@ from torch import Tensor
 
 from .._common.checks import MIN_SAMPLES, warn
 from .._common.tensors import effective_count, indices
+from .._reading.tables import LARGEST
 from .._report import Finding
 from .._scaling.scaler import Points, Scaler, scales
 from .._scaling.split import HeldOut
 from .detector import CHANCE, VALUE, Axis, Detector
 
 _FAR = 20.37  # NaN is put this many spreads above the real values. It is not round, so that no true value equals it.
-_LARGEST = 1e30  # Larger values are clipped to this, which still fits in float32.
 _OFFSET_SPREADS = 100  # Values this many spreads from zero are centred, or float32 would lose their differences.
 # A check that has just failed keeps failing up to this level. Else a share near the limit of the test would pass on the
 # first lucky draw of a long run.
@@ -51,7 +51,7 @@ class ExtraAxes(Detector):
             return []
         assert held_out.rows.extra is not None
         columns = _columns_of(names)
-        values = held_out.rows.extra.cpu()[:, columns].clamp(-_LARGEST, _LARGEST)
+        values = held_out.rows.extra.cpu()[:, columns].clamp(-LARGEST, LARGEST)
         centre, spread = map(torch.cat, zip(*(scales(column[None]) for column in values.T), strict=True))
         # A smaller spread is only the rounding error of a constant.
         spread = torch.where(spread > 1e-12 * centre.abs(), spread, centre.abs())
@@ -75,7 +75,7 @@ class ExtraAxes(Detector):
 
     def project(self, points: Points) -> Tensor:
         values = self._values(points)
-        return torch.where(values.isfinite(), values.clamp(-_LARGEST, _LARGEST) - self.offsets, self.stand_ins)
+        return torch.where(values.isfinite(), values.clamp(-LARGEST, LARGEST) - self.offsets, self.stand_ins)
 
     def _real_moments(self) -> dict[str, tuple[float, float]]:
         """The mean and the standard deviation of each function on the real data."""

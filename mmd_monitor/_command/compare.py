@@ -14,8 +14,9 @@ from contextlib import contextmanager, suppress
 from typing import Any
 
 from .._common.progress import shown_in_logs
-from .._common.storage import opened, read_state
+from .._common.storage import read_state
 from .._monitor.ranking import by_score
+from .._reading.functions import Access
 from .._reference.reference import Reference
 from .._report import Report, messages
 from ..warnings import MonitorWarning
@@ -125,9 +126,8 @@ def _built(opener: Opener) -> Reference:
 
 def _loaded(opener: Opener) -> Reference:
     """Loads a saved reference, and fills in the options that it remembers."""
-    options = opener.options
-    with opened("Reference", read_state(options.real)) as state:
-        saved = state["command"]
+    options, content = opener.options, read_state(opener.options.real)
+    saved = content.get("command", {})  # Formats 1 to 4 remember nothing.
     opener.conventions = saved.get("conventions", {})
     for name in _REMEMBERED:
         then, now = saved.get(name), getattr(options, name)
@@ -141,7 +141,7 @@ def _loaded(opener: Opener) -> Reference:
                 )
             tell(f"{options.real}: this reference was saved with --{name} {then}, and {now} is used in its place.")
 
-    reference = Reference.load(options.real, **_keys(options))
+    reference = Reference._from_saved(content, Access(**_keys(options)))
     if options.groups and reference._index.effective_groups is None:
         raise ValueError("this reference was saved without --groups. Give the real data itself.")
     if options.kind not in (None, reference._settings.kind):

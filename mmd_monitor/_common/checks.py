@@ -81,6 +81,11 @@ def takes(function: Any, arguments: int, **named: Any) -> bool:
     return True
 
 
+def class_names(value: Any) -> set[str]:
+    """The names of the value's class and its bases, which identify an optional package's class without an import."""
+    return {kind.__name__ for kind in type(value).__mro__}
+
+
 def check_bandwidth(value: Any) -> float | None:
     """Returns the bandwidth as a number, or None for "median"."""
     if isinstance(value, str):

@@ -16,7 +16,7 @@ from torch.nn.modules.lazy import LazyModuleMixin
 from torch.nn.parallel import DistributedDataParallel
 from torch.nn.utils import parametrize
 
-from .checks import warn
+from .checks import class_names, warn
 from .survival import Undo
 from .tensors import is_shard
 
@@ -178,7 +178,7 @@ def _protect_shards(module: Any, undo: Undo) -> None:
             if getattr(hook, "__module__", "").startswith("torch.distributed"):
                 undo.add(module._forward_hooks_always_called.pop, hook_id, None)
                 module._forward_hooks_always_called[hook_id] = True
-    elif "FullyShardedDataParallel" in _class_names(module):
+    elif "FullyShardedDataParallel" in class_names(module):
         undo.add(_end_forward, module, module.training_state)
 
 
@@ -219,11 +219,7 @@ def _is_lazy(module: nn.Module) -> bool:
 
 
 def _is_distributed_wrapper(module: nn.Module) -> bool:
-    return bool(_class_names(module) & {"DistributedDataParallel", "FullyShardedDataParallel", "DeepSpeedEngine"})
-
-
-def _class_names(module: nn.Module) -> set[str]:
-    return {kind.__name__ for kind in type(module).__mro__}
+    return bool(class_names(module) & {"DistributedDataParallel", "FullyShardedDataParallel", "DeepSpeedEngine"})
 
 
 def _mode(module: nn.Module) -> bool:

@@ -84,15 +84,19 @@ class BatchLimit:
         self._name = name
         self.most: int | None = None
 
+    def capped(self, size: int) -> int:
+        """Returns `size`, or the remembered size if that is smaller."""
+        return min(size, self.most or size)
+
     def run(self, work: Callable[[int], _Result], size: int) -> _Result:
         """Returns `work(size)`. If that runs out of memory, halves the size, down to 1, whose error is raised."""
-        first = size = min(size, self.most or size)
+        first = size = self.capped(size)
         while True:
             try:
                 result = work(size)
                 break
             except Exception as error:
-                if size == 1 < first and not is_out_of_memory(error):
+                if size == 1 and first > 1 and not is_out_of_memory(error):
                     # Much good code fails on one sample, through BatchNorm or `squeeze()`. That is no bug.
                     raise MemoryError(f"a batch of one sample fails with {type(error).__name__}: {error}") from error
                 if size <= 1 or not is_out_of_memory(error):

@@ -302,8 +302,7 @@ class MMDMonitor:
     def close(self) -> None:
         """Closes the writer, if the monitor opened it, and warns if nothing was ever evaluated."""
         self._close()
-        is_early = not (self._history.reports or "skipped" in self._log.said)
-        if is_early and self._peers.rank == 0 and self._log.first_time("unused"):
+        if self._is_before_first_evaluation and self._peers.rank == 0 and self._log.first_time("unused"):
             warn(
                 f"the monitor was closed at step {self._step}, before its first evaluation. Call step() in the loop, "
                 f"or lower every, which is {self._options.every}.",
@@ -315,6 +314,11 @@ class MMDMonitor:
 
     def __exit__(self, *exception: object) -> None:
         self._close() if any(exception) else self.close()
+
+    @property
+    def _is_before_first_evaluation(self) -> bool:
+        """Whether no evaluation has been due yet. One that was skipped for lack of memory was due."""
+        return not (self._history.reports or "skipped" in self._log.said)
 
     def _close(self) -> None:
         self._log.close()

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import math
 from collections import deque
 from collections.abc import Callable, Iterator
 from contextlib import nullcontext
@@ -45,7 +46,7 @@ class Sampling:
     @property
     def batch_size(self) -> int:
         """The most samples that this rank asks the sampler for at a time."""
-        return min(self._options.batch_size, self.limit.most or self._options.batch_size)
+        return self.limit.capped(self._options.batch_size)
 
     def gather(self, reference: Reference, generated: Any, preview: PreviewSamples, total: int) -> Projections:
         """Projects up to `total` samples over all ranks, or all of `generated`. Some local samples go to `preview`."""
@@ -63,7 +64,7 @@ class Sampling:
 
         if generated is not None or not self.has_sampler:
             return from_all_ranks(collect)
-        usual = min(self.limit.most or self._largest_batch, self._largest_batch, -(-total // self._peers.drawing))
+        usual = self.limit.capped(min(self._largest_batch, math.ceil(total / self._peers.drawing)))
 
         def draw(most: int) -> Projections:
             return from_all_ranks(lambda: self._draw(reference, preview, total, most, is_retry=most < usual))

@@ -15,6 +15,7 @@ import torch
 from torch import Tensor, nn
 from torch.utils._pytree import tree_map_only
 
+from .._common.checks import class_names
 from .._common.tensors import is_shard
 from .peers import Peers, world_size
 
@@ -127,7 +128,7 @@ def on_cpu(weights: Mapping[str, Any]) -> Mapping[str, Any]:
 
 
 def _is_fsdp(module: nn.Module) -> bool:
-    return any(kind.__name__ in ("FSDPModule", "FullyShardedDataParallel") for kind in type(module).__mro__)
+    return bool(class_names(module) & {"FSDPModule", "FullyShardedDataParallel"})
 
 
 def _as_forward(wrapper: Any, work: Callable[[], Any]) -> Any:

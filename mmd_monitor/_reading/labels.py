@@ -101,8 +101,10 @@ def with_condition(schema: Schema, condition: Conditions) -> Schema:
         names = condition.names if isinstance(condition, Frame) else None
         schema = dataclasses.replace(schema, condition_columns=names)
         columns = _columns(condition, schema)
-        kinds, spellings = list(map(kind_of, columns)), list(map(spellings_of, columns))
-        spellings = [texts if kind == "category" else [] for kind, texts in zip(kinds, spellings, strict=True)]
+        kinds = list(map(kind_of, columns))
+        spellings = [
+            spellings_of(cells) if kind == "category" else [] for cells, kind in zip(columns, kinds, strict=True)
+        ]
         schema = dataclasses.replace(schema, condition_kinds=kinds, condition_spellings=spellings)
     return dataclasses.replace(schema, condition_width=_condition_values(condition[:1], schema, "real").shape[1])
 

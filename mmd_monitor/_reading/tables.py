@@ -180,12 +180,13 @@ def with_column_kinds(schema: Schema, frames: Sequence[Frame]) -> Schema:
         if len(seen) > 1:  # A chunk in which the column is empty says nothing about it.
             seen = {frame.kind(name) for frame in chunks if not all(map(is_blank, frame.column(name)))} or seen
         kind: str = next(kind for kind in ("coded", "category", "time", "number", "integer") if kind in seen)
-        if kind == "category" and (found := parsing_of(name, _joined(chunks, name))):
+        cells = _joined(chunks, name) if kind in ("coded", "category") else np.empty(0)
+        if kind == "category" and (found := parsing_of(name, cells)):
             kind, formats[name] = found.kind, found.format
             if found.ambiguous:
                 ambiguous.append(name)
         kinds[name] = "category" if kind == "coded" else kind
-        if kinds[name] == "category" and (texts := spellings_of(_joined(chunks, name))):
+        if kinds[name] == "category" and (texts := spellings_of(cells)):
             spellings[name] = texts
     if ambiguous:
         warn(

@@ -28,7 +28,7 @@ from .._compare.samples import CRITIC_ROWS, PreviewSamples
 from .._estimate import Estimate
 from .._estimate.index import KernelIndex, build_index
 from .._reading.batches import Key
-from .._reading.functions import NAMED_FUNCTIONS, Functions
+from .._reading.functions import NAMED_FUNCTIONS, Access, Functions
 from .._reading.reader import Reader
 from .._reading.rows import Rows, check_block, open_rows, rows_in_memory
 from .._reading.schema import Block, Schema, ValueProfile
@@ -285,8 +285,13 @@ class Reference:
         given: ReferenceOptions = {"features": features, "device": device, "key": key, "labels": labels}
         given |= {"groups": groups, "condition": condition, "extra_axes": extra_axes, "constraints": constraints}
         access = check_options(given, seed=0).access
+        return Reference._from_saved(read_state(path), access)
+
+    @staticmethod
+    def _from_saved(saved: Any, access: Access) -> Reference:
+        """Rebuilds a reference from the content of a file that `save` wrote."""
         place = torch.empty(0, device=access.device or "cpu").device  # A missing device must not look like damage.
-        with opened("Reference", read_state(path)) as state:
+        with opened("Reference", saved) as state:
             reference = Reference._from_opened(state, Reader(access), place)
             reference._retained = state["retained"] and RetainedRows.from_state(state["retained"])
             signatures, examples = state["signatures"], state["examples"]

@@ -230,8 +230,7 @@ class MMDCallback(Callback):
         self._checkpoint.prune(trainer, keep_pinned=False)
         if self._monitor is not None:
             self._close()
-            is_early = not (self._monitor.history or "skipped" in self._monitor._log.said)
-            if is_early and trainer.is_global_zero and not trainer.fast_dev_run:
+            if self._monitor._is_before_first_evaluation and trainer.is_global_zero and not trainer.fast_dev_run:
                 warn(
                     f"training ended after {batches_done(trainer)} batches, before the first evaluation. "
                     f"Lower every, which is {self._options.every}.",

@@ -18,7 +18,7 @@ from typing import Any
 import torch
 from fsspec.core import url_to_fs
 
-from .._common.checks import warn
+from .._common.checks import class_names, warn
 from .._common.storage import commit
 from .._monitor.logs import Failures
 from .._monitor.peers import Peers
@@ -122,7 +122,7 @@ def exists(path: str) -> bool:
 def _in_foreground(strategy: Any) -> Iterator[None]:
     """Saves synchronously. A background writer would report a failure only after the previous file is deleted."""
     plugin = strategy.checkpoint_io
-    if not any(kind.__name__ == "AsyncCheckpointIO" for kind in type(plugin).__mro__):
+    if "AsyncCheckpointIO" not in class_names(plugin):
         yield
         return
     strategy.checkpoint_io = plugin.checkpoint_io

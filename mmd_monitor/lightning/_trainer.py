@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any
 
 from torch.utils.data import DataLoader
 
+from .._common.checks import class_names
 from .._common.modules import untouched_modules
 from .._monitor.logs import Entry, Failures, Output, as_is, for_mlflow_logger
 from .._monitor.tensorboard import TensorBoardLog
@@ -103,7 +104,7 @@ def what_holds(trainer: Any) -> tuple[str, str]:
 
 def tensorboard_prefix(logger: Any) -> str | None:
     """What a TensorBoardLogger puts before each tag, or None for another kind of logger."""
-    if not any(kind.__name__ == "TensorBoardLogger" for kind in type(logger).__mro__):
+    if "TensorBoardLogger" not in class_names(logger):
         return None
     return f"{logger._prefix}{logger.LOGGER_JOIN_CHAR}" if logger._prefix else ""
 
@@ -194,8 +195,7 @@ class _Metrics(Output):
     def __init__(self, logger: Any, tag: str, clock: Clock) -> None:
         self._logger, self._tag, self._clock = logger, tag, clock
         self._failures = Failures()
-        for_mlflow = any(kind.__name__ == "MLFlowLogger" for kind in type(logger).__mro__)
-        self._spelling = for_mlflow_logger if for_mlflow else as_is
+        self._spelling = for_mlflow_logger if "MLFlowLogger" in class_names(logger) else as_is
 
     def write(self, entry: Entry) -> None:
         with self._failures.survived(f"write to {type(self._logger).__name__}"):

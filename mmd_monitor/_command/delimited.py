@@ -13,6 +13,7 @@ import unicodedata
 import zlib
 from collections import Counter
 from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -265,22 +266,28 @@ def _end_of_body(data: bytes, start: int, delimiter: str, width: int, path: Path
 
 
 def _parsed(data: bytes, span: tuple[int, int], first_line: int, names: list[str], delimiter: str) -> list[Any]:
-    """Returns one Arrow array of texts for each name, without empty rows, comments and repeats of the header."""
+    """Returns one Arrow array of texts for each name, from the `span` of `data` that holds the rows."""
     body, has_quotes = memoryview(data)[slice(*span)], data.find(b'"', *span) >= 0
-    try:
-        if delimiter == " " or (has_quotes and data.find(f'{delimiter} "'.encode(), *span) >= 0):
-            raise pyarrow.ArrowInvalid("pyarrow does not skip the spaces after a delimiter.")
-        columns = _read_texts(body, len(names), delimiter, has_quotes)
-    except pyarrow.ArrowInvalid:
-        columns = _read_texts(_evened(body, first_line, names, delimiter), len(names), ",", True)
+    # pyarrow refuses rows of uneven length, and does not skip the spaces after a delimiter.
+    has_spaces = delimiter == " " or (has_quotes and data.find(f'{delimiter} "'.encode(), *span) >= 0)
+    columns = None
+    with suppress(pyarrow.ArrowInvalid):
+        columns = None if has_spaces else _read_texts(body, len(names), delimiter, has_quotes)
+    if columns is None:
+        columns = _read_texts(_evened(body, first_line, names, delimiter), len(names), ",", has_quotes=True)
     if re.search("[\r\n]", columns[-1][-1].as_py()) and data.count(b'"', *span) % 2:
         raise ValueError("a quote in its last column is left open, and takes in all the rest. Close or remove it.")
-    is_plain = pc.starts_with(columns[0], "# ")
+    return _without_filler(columns, names)
+
+
+def _without_filler(columns: list[Any], names: list[str]) -> list[Any]:
+    """Drops the empty rows, the comments and the repeats of the header."""
+    starts_empty = pc.starts_with(columns[0], "# ")
     if len(columns) > 1:  # In a single column, a line with "" is a blank cell.
-        is_plain = pc.or_(is_plain, pc.equal(columns[0], ""))
-    is_empty = functools.reduce(pc.and_, (pc.equal(column, "") for column in columns[1:]), is_plain)
-    is_header = functools.reduce(pc.and_, map(pc.equal, columns, names))
-    dropped = pc.or_(is_empty, is_header) if names[:2] != ["0", "1"][: len(names)] else is_empty
+        starts_empty = pc.or_(starts_empty, pc.equal(columns[0], ""))
+    dropped = functools.reduce(pc.and_, (pc.equal(column, "") for column in columns[1:]), starts_empty)
+    if names[:2] not in (["0"], ["0", "1"]):  # A row of data may equal the numbers of the columns.
+        dropped = pc.or_(dropped, functools.reduce(pc.and_, map(pc.equal, columns, names)))
     return [column.filter(pc.invert(dropped)) for column in columns] if pc.any(dropped).as_py() else columns
 
 

@@ -42,7 +42,7 @@ class Opener:
     Attributes:
         options: The command's options, with those filled in that a saved reference remembers.
         used: The names of the options that applied to some file.
-        conventions: The "decimal" and "dates" of a real CSV.
+        conventions: The "delimiter", "decimal" and "dates" of a real CSV.
     """
 
     def __init__(self, options: Namespace) -> None:
@@ -87,7 +87,7 @@ class Opener:
         options, known = self.options, None
         if real is not None:
             # Before format 5, a schema lacks the spellings by which the library matches categories that stay text.
-            kinds = real.kinds or {} if real.first_format > 4 else {}
+            kinds = (real.kinds or {}) if real.first_format > 4 else {}
             dates = self.conventions.get("dates") or next(filter(None, map(date_order, real.formats.values())), None)
             known = RealTable(real.columns or [], kinds, real.spellings, {**self.conventions, "dates": dates})
         table = read_table(path, options.encoding, options.decimal, options.dates, options.header, known)

@@ -201,15 +201,21 @@ class History:
         return cls(weights, reports, state["best"], kept and on_cpu(kept), own)
 
 
+class _Evaluation(NamedTuple):
+    projections: Projections
+    preview: PreviewSamples
+    report: Report
+
+
 class Diagnostics:
     """Keeps the samples of the latest finite evaluation and of the best one, for the figure. They are not stored."""
 
     def __init__(self) -> None:
-        self._shown: tuple[Projections, PreviewSamples, Report] | None = None
-        self._best: tuple[Projections, PreviewSamples, Report] | None = None
+        self._shown: _Evaluation | None = None
+        self._best: _Evaluation | None = None
 
     def add(self, projections: Projections, preview: PreviewSamples, report: Report, is_best: bool) -> None:
-        self._shown = projections, preview, report
+        self._shown = _Evaluation(projections, preview, report)
         self._best = self._shown if is_best else self._best
 
     def show_best(self) -> None:
@@ -223,7 +229,7 @@ class Diagnostics:
                 "there are no samples to plot: this process has had no finite evaluation, and stored state holds no "
                 "samples. Call evaluate() first, or reference.plot(generated), which leaves the run alone."
             )
-        report = self._shown[-1]
+        report = self._shown.report
         title = f"step {report.step}, the {'best' if report is best else 'latest'} evaluation"
         if best is not None and best is not report:
             title += f" (the best is at step {best.step})"

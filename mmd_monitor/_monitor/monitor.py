@@ -277,9 +277,8 @@ class MMDMonitor:
             history = History.from_state(self._history.weights, state, reference._aspects, is_own)
             step, said, critic = operator.index(state["step"]), set(state["said"]), list(state["critic"])
             reason = state["stop_reason"] if state["settings"]["stop"] == settings["stop"] else None
-            ranked = (
-                state["ranked"] if self._judge.ranking.name != "best_by" or record.resume(state["best_by"]) else None
-            )
+            has_other_function = callable(self._options.best_by) and not record.resume(state["best_by"])
+            ranked = None if has_other_function else state["ranked"]
             batch_limit = state["batch_limit"] if strict else None
             check_intact(ranked is None or len(ranked) == 3, "its ranking is cut short")
             fed = stored_window(reference, state["windows"].get(self._peers.rank))

@@ -161,32 +161,28 @@ def _number(text: str) -> float:
 def readable(cells: np.ndarray, kind: str) -> tuple[np.ndarray, np.ndarray]:
     """Returns a generated column as numbers or seconds, and a mask of the cells that cannot be read, which are NaN."""
     by_type = as_seconds if kind == "time" else as_numbers
-    if cells.dtype.kind not in "OUT":
-        return by_type(cells), np.zeros(len(cells), dtype=bool)
-
-    def read(cell: Any) -> float | None:
-        try:
-            return float(by_type(np.array([cell, None], dtype=object))[0])
-        except (TypeError, ValueError, OverflowError):
-            return None if kind == "time" else _value_of(cell)
-
     try:
         return by_type(cells), np.zeros(len(cells), dtype=bool)
     except (TypeError, ValueError, OverflowError):
-        values = list(map(read, cells.tolist()))
-        return np.array(values, dtype=np.float64), np.array([value is None for value in values])
+        if cells.dtype.kind not in "OUT":  # The whole column has another type, so no single cell is at fault.
+            raise
+
+    def read(cell: Any) -> float | None:
+        try:
+            return float(by_type(np.array([cell, None], dtype=object))[0])  # The None keeps a list in one cell.
+        except (TypeError, ValueError, OverflowError):
+            return None if kind == "time" else _value_of(cell)
+
+    values = list(map(read, cells.tolist()))
+    return np.array(values, dtype=np.float64), np.array([value is None for value in values])
 
 
 def _value_of(cell: Any) -> float | None:
     """Returns the number that a cell is or spells, where "true" spells 1. Returns None for any other cell."""
-    value = (
-        _number(cell.strip())
-        if isinstance(cell, str)
-        else cell
-        if isinstance(cell, numbers.Real | np.bool_)
-        else np.nan
-    )
-    return float(value) if value == value else None
+    if isinstance(cell, str):
+        cell = _number(cell.strip())
+    is_number = isinstance(cell, numbers.Real | np.bool_) and not is_blank(cell)
+    return float(cell) if is_number else None
 
 
 # A column with more distinct numerals holds keys or postcodes, which should not be stored with a reference.
@@ -195,15 +191,11 @@ _MOST_SPELLINGS = 100
 
 def spellings_of(cells: np.ndarray) -> list[str]:
     """Returns the categories of a real column that spell a number, a boolean or a blank, the most common first."""
-    some = (
-        cell for cell in cells[:: len(cells) // _TRIED + 1].tolist() if isinstance(cell, str | numbers.Real | np.bool_)
-    )
-    counts = Counter(category_text(cell) for cell in some if cell == cell)  # NaN is a true blank.
-    found = [
-        text
-        for text, _ in counts.most_common(10 * _MOST_SPELLINGS)
-        if _value_of(text) is not None or text in BLANK_TEXTS
-    ]
+    some = cells[:: len(cells) // _TRIED + 1].tolist()
+    plain = (cell for cell in some if isinstance(cell, str | numbers.Real | np.bool_))
+    counts = Counter(category_text(cell) for cell in plain if cell == cell)  # NaN is a true blank.
+    common = [text for text, _ in counts.most_common(10 * _MOST_SPELLINGS)]
+    found = [text for text in common if _value_of(text) is not None or text in BLANK_TEXTS]
     return found if len(found) <= _MOST_SPELLINGS else []
 
 

@@ -79,13 +79,14 @@ def _has_groups(data: Any, reader: Reader) -> bool:
         return False
     if not any(map(is_whole, data)) or not all(hasattr(item, "shape") or isinstance(item, list) for item in data):
         return False
-    # The parts of one batch are equally long. Unlike several batches, they differ in their shape or their type.
-    # Two rows of whole numbers could be either, and the real data's form then decides.
     arrays = [item if hasattr(item, "shape") else np.asarray(item) for item in data]
+    if len({array.shape[0] for array in arrays}) > 1:
+        return False
+    # Several batches would agree in their shape and type. Two vectors of whole numbers agree too, but could be either,
+    # and the real data's form then decides.
     forms = {(tuple(array.shape[1:]), "float" in str(getattr(array, "dtype", ""))) for array in arrays}
-    return len({array.shape[0] for array in arrays}) == 1 and (
-        len(forms) > 1 or (len(data), forms) == (2, {((), False)})
-    )
+    are_two_whole_vectors = len(data) == 2 and forms == {((), False)}
+    return len(forms) > 1 or are_two_whole_vectors
 
 
 def _is_pair(data: Sequence[Any], reader: Reader) -> bool:

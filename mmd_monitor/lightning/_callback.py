@@ -289,9 +289,8 @@ class MMDCallback(Callback):
     def _reference(self, trainer: Any, pl_module: Any) -> Reference:
         real, options = self._real, self._reference_options.copy()
         if isinstance(real, Reference):
-            if pl_module.device.type != "cpu" and weight_device(real._reader.access.placed_features) == torch.device(
-                "cpu"
-            ):
+            runs_on = weight_device(real._reader.access.placed_features)
+            if pl_module.device.type != "cpu" and runs_on == torch.device("cpu"):
                 warn(
                     f"the features of this Reference run on the CPU, which is slow, while training runs on "
                     f"{pl_module.device}. Move their module, or build or load the Reference with device=."

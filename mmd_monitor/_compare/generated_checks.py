@@ -99,11 +99,13 @@ class GeneratedDataChecks:
         real, made = getattr(torch, self._reader.schema.sample_dtype), generated.dtype
         if real.is_floating_point or made.is_floating_point or (real == torch.uint8) == (made == torch.uint8):
             return
+        made_high = float(generated.float().max())
         if made == torch.uint8:
-            shallow, deep, high, made_top = "generated", "real", self._profile.high, 2**8 - 1
+            shallow, deep, high = "generated", "real", self._profile.high
         else:
-            shallow, deep, high, made_top = "real", "generated", float(generated.float().max()), 2**16 - 1
-        if high > _BEYOND_8_BITS and not self._features_convert(0, made_top):
+            shallow, deep, high = "real", "generated", made_high
+        # `features` has taken values up to `made_high`. A larger one could be an index out of range.
+        if high > _BEYOND_8_BITS and not self._features_convert(0, made_high):
             self._reader.warnings.warn(
                 f"{shallow} values have 8 bits, but {deep} ones reach {high:,.0f}, as 16-bit images do. No generator "
                 "can pass so. Save both sides in one bit depth.",

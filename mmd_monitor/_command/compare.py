@@ -27,7 +27,7 @@ _FIGURES = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
 _REMEMBERED = ("size", "labels", "condition")  # A saved reference needs these to read generated files.
 _READING_OPTIONS = {
     "key": "It names an entry of a .npz or .pt file.",
-    "size": "It scales a folder of images, and no arrays.",
+    "size": "It applies to a folder of images.",
     "decimal": "It applies to a CSV whose numbers leave the decimal mark open.",
     "dates": "It applies to a CSV whose dates leave the order of day and month open.",
     "header": "It applies to a CSV.",

@@ -23,6 +23,7 @@ from .._common.geometry import (
     ranking_dtype,
 )
 from .._common.tensors import hash_integers, indices, standard_normal
+from .._estimate.ranks import fisher_bound
 from .._estimate.sorting import sort
 from .._reading.schema import Block, RandomSubset
 from .._scaling.arrays import DataKind
@@ -44,7 +45,7 @@ _QUANTILE = 0.002
 _CALIBRATION_ROWS = 8192  # The most rows used to set the threshold. Sixteen of them lie below the quantile.
 _SCORED_ROWS = 1024  # Rows searched at a time, so that their scores against a cell fit in the CPU cache.
 _BARRED = 1e30  # The score of an excluded neighbour, which is then chosen only if there are too few others.
-_SIGMAS = 4  # Standard errors needed to report copies. None of a run's hundreds of evaluations should do so by chance.
+_CHANCE = 1e-4  # The level of the test for copies. None of a run's hundreds of evaluations should fail it by chance.
 
 
 def _basis(rows: Tensor, generator: torch.Generator) -> Tensor:
@@ -189,10 +190,10 @@ class Copies(Detector):
 
 
 def beyond_chance(flags: Tensor, own_share: float, calibrated_on: int) -> float:
-    """Returns how far the share of flagged samples exceeds `own_share`, or 0 if that is within sampling noise."""
-    count, excess = len(flags), float(flags.mean()) - own_share
-    noise = math.sqrt(own_share * (1 / count + 1 / calibrated_on))
-    return excess if excess > _SIGMAS * noise + 2 / count else 0.0
+    """Returns how far the share of flagged samples exceeds `own_share`, or 0 if Fisher's test allows that by chance."""
+    pairs = calibrated_on / 2  # Real rows that lie close together are flagged in pairs.
+    counts = torch.tensor([float(flags.sum()), len(flags), own_share * pairs, pairs], dtype=torch.float64, device="cpu")
+    return float(flags.double().mean()) - own_share if fisher_bound(*counts) < _CHANCE else 0.0
 
 
 class _RowCollector(Detector):

@@ -75,3 +75,16 @@ def test_a_model_that_memorises_is_seen_to():
         near = torch.cdist(models[-1](1000).flatten(1), real.flatten(1)).topk(2, largest=False).values
     assert monitor.history[-1].copied >= (3 * near[:, 0] < near[:, 1]).float().mean() > 0.3
     assert best < len(models) - 1
+
+
+def test_halves_of_small_tables_are_not_called_copies_but_a_copy_of_one_is():
+    from sklearn.datasets import load_iris
+    from statsmodels.datasets import engel
+
+    for table in (load_iris(as_frame=True).frame, engel.load_pandas().data):
+        for seed in range(12):
+            order = torch.randperm(len(table), generator=torch.Generator().manual_seed(seed))
+            real, other = (table.iloc[half.numpy()] for half in order.chunk(2))
+            reference = Reference(real, thorough=True)
+            assert reference.compare(other).copied == 0
+        assert reference.compare(real).copied > 0.9

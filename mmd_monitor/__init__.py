@@ -19,7 +19,7 @@ if _typing.TYPE_CHECKING:
     from ._rules import Rule as Rule
     from ._rules import ThresholdRule as ThresholdRule
 
-__version__ = "0.5.0"
+__version__ = "0.6.0"
 # They are imported when one is first used, so that the command's --help does not wait for torch.
 _MODULES = {
     "Estimate": "_estimate",

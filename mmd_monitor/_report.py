@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import math
 import re
-from collections import namedtuple
+from collections import Counter, namedtuple
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
-from statistics import fmean
+from statistics import NormalDist, fmean
 from typing import Any, Literal, get_args
 
 from ._common.checks import check_number
@@ -31,9 +31,16 @@ FindingKind = Literal[
     "other",
 ]
 
+Verdict = Literal["indistinguishable", "close", "different"]
+
+SIGNIFICANT = 0.01  # Under this p-value, the samples differ from the real data.
+CLOSE = 0.005  # A bound under this is close. It is about the MMD² of a shift by 0.14 standard deviations.
 PLAINLY_COPIED = 0.05  # From this share of near copies on, a generator cannot converge. Fresh samples stay under 0.02.
 _NEGLIGIBLE = 0.001  # An aspect's MMD² hardly counts below this, which is about one axis's noise at the usual sizes.
 _PRINTED_ROWS = 6  # A printed report shows this many findings and axes, so that it can be read at a glance.
+# The rank test has two bandwidths, and needs a shift this many times as large as a t-test would.
+_TESTS_OF_AN_AXIS, _INEFFICIENCY = 2, 1.05
+_FLOOR_POWER = 3  # An axis with half the noise is the worst one about an eighth as often.
 _QUOTED = 3  # A line in a log quotes this many findings.
 # The aspects of a report that does not list them, such as one that a user builds. Any other name is "marginal".
 _ASPECT_BY_NAME = {
@@ -41,6 +48,7 @@ _ASPECT_BY_NAME = {
     "fidelity": re.compile(r"residual\d*|nearest|isolation|outliers|.*\|others"),
     "labels": re.compile(r"label|label_fit|class=.*"),
 }
+_UNCORRELATED = re.compile(r"pc\d+|residual")  # The default axes that measure orthogonal parts of a sample.
 
 Fault = namedtuple("Fault", ["text", "share"])  # Reports that format 3 pickled name this class. Nothing else uses it.
 
@@ -92,6 +100,15 @@ def score_of(aspects: Iterable[Aspect], sigmas: float = 0) -> float:
     return math.exp(fmean(math.log(max(aspect.mmd2 + sigmas * aspect.std, 0) + _NEGLIGIBLE) for aspect in aspects))
 
 
+def log_slope(mmd2: float, std: float) -> float:
+    """How fast an aspect's term in the logarithm of the score grows with its MMD².
+
+    It is the mean slope over one standard error to each side, since near zero the slope changes within that range.
+    """
+    mmd2, std = max(mmd2, 0), max(std, _NEGLIGIBLE / 1000)
+    return math.log((mmd2 + std + _NEGLIGIBLE) / (max(mmd2 - std, 0) + _NEGLIGIBLE)) / (2 * std)
+
+
 @dataclass(frozen=True)
 class Report:
     """One comparison of generated with real samples.
@@ -101,6 +118,8 @@ class Report:
         step: The training step, or None outside a monitor.
         copied: The estimated share of generated samples that are near copies of real rows. None unless thorough.
         findings: Everything that was found to be wrong, with the most likely cause first.
+        p_value: The chance that a perfect generator would look at least this different, over all axes together.
+            None unless thorough.
         critic: The estimate on the output of a network that was trained to tell the two sides apart, if one was.
         critic_note: What that network relied on. If one was wanted and none could be trained, the reason for that.
         planned_samples: The monitor's `num_samples` if this evaluation stopped sampling early, and else None.
@@ -111,10 +130,14 @@ class Report:
     copied: float | None = None
     _: KW_ONLY
     findings: tuple[Finding, ...] = field(default=(), repr=False, compare=False)
+    p_value: float | None = field(default=None, compare=False)
     critic: Estimate | None = None
     critic_note: str | None = field(default=None, repr=False, compare=False)
     planned_samples: int | None = field(default=None, repr=False, compare=False)
     _aspect_names: tuple[str, ...] | None = field(default=None, repr=False, compare=False)  # One for each axis.
+    _score_std: float | None = field(default=None, repr=False, compare=False)  # Measured, on the thorough axes.
+    # The number of independent rows that the real rows are worth, if they have groups or repeats.
+    _independent: float | None = field(default=None, repr=False, compare=False)
 
     def __post_init__(self) -> None:
         """The finding of copies follows from `copied`, so that the two always agree."""
@@ -149,6 +172,21 @@ class Report:
         return tuple(finding for finding in self.findings if finding.counted)
 
     @property
+    def verdict(self) -> Verdict | None:
+        """Whether the samples differ from the real data. It is None on the default axes, which have no p-value.
+
+        "indistinguishable" means that `p_value` is at least 0.01. "close" means that it is lower, but `upper` is under
+        0.005. If neither holds, or if a counted check fails, the verdict is "different".
+        """
+        if self.p_value is None:
+            return None
+        if self.failed_checks:
+            return "different"
+        if self.p_value >= SIGNIFICANT:
+            return "indistinguishable"
+        return "close" if self.upper < CLOSE else "different"
+
+    @property
     def aspects(self) -> dict[str, Aspect]:
         """The mean MMD² of each aspect that has axes: coverage, fidelity, texture, marginal, labels and custom."""
         members: dict[str, list[Estimate]] = {name: [] for name in get_args(AspectName)}
@@ -165,12 +203,34 @@ class Report:
         """One figure for comparing checkpoints on one reference. Lower is better. It is infinite where `upper` is."""
         return score_of(self.aspects.values())
 
+    @property
+    def score_std(self) -> float:
+        """The standard error of `score`.
+
+        The thorough axes measure it, with the correlation between axes. Otherwise it follows from the axes' own errors:
+        the default components are taken to be uncorrelated, and any other axis to be fully correlated.
+        """
+        if self._score_std is not None:
+            return self._score_std
+        if not math.isfinite(score := self.score):
+            return math.inf
+        aspects, counts = self.aspects, Counter(self._aspect_of.values())
+        uncorrelated, others = list[float](), list[float]()
+        for axis, name in self._aspect_of.items():
+            slope = log_slope(aspects[name].mmd2, aspects[name].std) / len(aspects) / counts[name]
+            errors = uncorrelated if self.copied is None and _UNCORRELATED.fullmatch(axis) else others
+            errors.append(slope * self.axes[axis].std / self.axes[axis]._weight)
+        return score * (math.hypot(*uncorrelated) + sum(others))
+
     def to_dict(self) -> dict[str, Any]:
         """The report as strict JSON values: dicts, lists, strings, numbers, booleans and None. Infinity is None."""
         findings = [{**vars(f), "subjects": list(f.subjects), "axes": list(f.axes)} for f in self.findings]
         return {
             "step": self.step,
+            "verdict": self.verdict,
+            "p_value": self.p_value,
             "score": _finite(self.score),
+            "score_std": _finite(self.score_std),
             "upper": _finite(self.upper),
             "worst": self.worst,
             "copied": self.copied,
@@ -181,15 +241,18 @@ class Report:
         }
 
     def __str__(self) -> str:
-        lines = [f"- {finding.message}" for finding in self.findings[:_PRINTED_ROWS]] or ["No clear difference found."]
+        lines = [_verdict_in_words(self), *(f"- {finding.message}" for finding in self.findings[:_PRINTED_ROWS])]
         if len(self.findings) > _PRINTED_ROWS:
             lines.append(f"- {len(self.findings) - _PRINTED_ROWS} more. report.findings has them all.")
-        worst = self.axes[self.worst]
+        if not self.findings and self.verdict in (None, "indistinguishable"):
+            lines.append(_what_could_be_missed(self))
+        worst, floor = self.axes[self.worst], _noise_floor(self.axes.values())
+        sizes = f"{worst.m:,} generated and {worst.n:,} real samples on {len(self.axes)} ax{'ie'[len(self.axes) > 1]}s"
         lines += [
             "",
-            f"{'' if self.step is None else f'step {self.step}: '}bound {self.upper:.3g} on the worst of "
-            f"{len(self.axes)} axes, from {worst.m:,} generated and {worst.n:,} real samples",
-            f"score {self.score:.4f}, where lower is better",
+            sizes if self.step is None else f"step {self.step}: {sizes}",
+            f"bound {self.upper:.3g} on the worst axis" + f", against a noise floor of about {floor:.2g}" * (floor > 0),
+            f"score {self.score:.5f} ± {self.score_std:.5f}, where lower is better",
         ]
         if self.copied is not None:
             lines.append(f"copied {self.copied:.0%}")
@@ -206,10 +269,51 @@ class Report:
         return dict(zip(self.axes, self._aspect_names or map(_aspect_by_name, self.axes), strict=True))
 
 
+def copy_penalty(report: Report) -> float:
+    """What a ranking adds to the score or the bound, since a generator that copies would otherwise come first."""
+    return report.copied if report.copied is not None and report.copied >= PLAINLY_COPIED else 0.0
+
+
 def messages(findings: Sequence[Finding]) -> str:
     """The first few findings as one line for a log."""
     more = f" There are {len(findings) - _QUOTED} more findings." if len(findings) > _QUOTED else ""
     return " ".join(finding.message for finding in findings[:_QUOTED]) + more
+
+
+def _verdict_in_words(report: Report) -> str:
+    if report.p_value is None:
+        if report.findings:
+            return "The samples differ from the real data."
+        return "No clear difference was found. For a verdict with a p-value, build the reference with thorough=True."
+    p_value = f"p = {report.p_value:.2g}" if report.p_value >= 1e-4 else "p < 0.0001"
+    if report.verdict == "indistinguishable":
+        return f"The samples are indistinguishable from the real data ({p_value})."
+    if report.verdict == "close":
+        return f"The samples are close to the real data on every axis, but a difference remains ({p_value})."
+    reason = p_value if report.p_value < SIGNIFICANT else "a counted check fails"
+    return f"The samples are different from the real data ({reason})."
+
+
+def _what_could_be_missed(report: Report) -> str:
+    """Names the shift on one axis that the test finds in four of five comparisons."""
+    worst, normal = report.axes[report.worst], NormalDist()
+    sigmas = -normal.inv_cdf(SIGNIFICANT / 2 / _TESTS_OF_AN_AXIS / len(report.axes)) + normal.inv_cdf(0.8)
+    shift = _INEFFICIENCY * sigmas * math.sqrt(1 / (report._independent or worst.n) + 1 / worst.m)
+    return f"With this many samples, a shift of up to about {shift:.2g} standard deviations could have been missed."
+
+
+def _noise_floor(estimates: Iterable[Estimate]) -> float:
+    """Approximates `Reference.noise_floor` in closed form, since its simulation takes too long for every report.
+
+    Without a difference, an axis's MMD² is about s·(E − 1), where s is its noise and E is exponentially distributed.
+    Its standard error is then s·√(2E − 1). The floor is the bound at the median of the largest E over the axes.
+    """
+    noises = [math.sqrt(2 * max(e._tau_x, 0.0)) * (1 / e.n + 1 / e.m) for e in estimates]
+    if not (largest := max(noises)):
+        return 0.0
+    count = sum((noise / largest) ** _FLOOR_POWER for noise in noises)  # The axes that can be the worst.
+    typical = max(-math.log(1 - 0.5 ** (1 / count)), 1.0)
+    return largest * (typical - 1 + 3 * math.sqrt(2 * typical - 1))
 
 
 def _aspect_by_name(axis: str) -> str:

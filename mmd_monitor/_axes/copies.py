@@ -11,6 +11,7 @@ from dataclasses import dataclass
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from .._common.geometry import (
     BUNDLE,
@@ -42,6 +43,7 @@ _DIRECTIONS = 8
 # The threshold is this quantile of the real rows' ρ. A higher one would find noisier copies, but its false flags would
 # hide a small share of copies.
 _QUANTILE = 0.002
+_NEARLY_EXACT = 0.02  # Hardly any fresh sample has a ρ under this share of the threshold, unless it equals a real row.
 _CALIBRATION_ROWS = 8192  # The most rows used to set the threshold. Sixteen of them lie below the quantile.
 _SCORED_ROWS = 1024  # Rows searched at a time, so that their scores against a cell fit in the CPU cache.
 _BARRED = 1e30  # The score of an excluded neighbour, which is then chosen only if there are too few others.
@@ -79,6 +81,7 @@ class Copies(Detector):
     calibrated_on: int = 1  # The number of rows that `own_share` is measured on.
     reach: float = 0.0  # The share of samples above `own_share` that is flagged if a generator only copies.
     mirrors: Tensor | None = None  # (mirrors, d): permutations that flip an image, to find mirrored copies too.
+    numbers: Tensor | None = None  # The position of each of `rows` in the real data. Formats 2 to 5 lack it.
 
     @classmethod
     def fit(cls, held_out: HeldOut) -> list[Detector]:
@@ -109,6 +112,8 @@ class Copies(Detector):
         copies = cls(
             basis, rows[order], counts[order] == 1, starts, directions, torch.stack([*cuts, scores.new_zeros(())])
         )
+        assert kept.numbers is not None
+        copies.numbers = kept.numbers[first[order]].int()
         copies._calibrate(
             counts[order], None if kept.groups is None else kept.groups[first[order]], population, generator
         )
@@ -121,17 +126,17 @@ class Copies(Detector):
         chosen = chosen.to(self.rows.device)
         # Exclude neighbours from a row's own group, since a new subject has no rows in the real data.
         owners = torch.arange(len(self.rows), device=chosen.device) if groups is None else groups
-        ratio, single = self._ratios(self.rows[chosen], (owners[chosen], owners))
+        ratio, nearest = self._ratios(self.rows[chosen], (owners[chosen], owners))
         # If one of two equal real rows is left out, the other becomes unique, so the first looks like its copy.
         kept, twins = int(counts.sum()), 2 * int((counts == 2).sum())
         self.threshold = float(ratio.sort().values[int(_QUANTILE * len(ratio))])
-        close = ((ratio <= self.threshold) & single & self.single[chosen]).sum() + 1
+        close = ((ratio <= self.threshold) & self.single[nearest] & self.single[chosen]).sum() + 1
         self.own_share = (twins + float(close) * len(self.rows) / (len(chosen) + 1)) / kept
         self.calibrated_on = len(chosen)
         self.reach = max(int(self.single.sum()) - self.own_share * kept, 0) / population
 
     def _ratios(self, rows: Tensor, owners: tuple[Tensor, Tensor] | None = None) -> tuple[Tensor, Tensor]:
-        """Returns each row's ρ, and whether its nearest real row is unique. It skips neighbours with the same owner."""
+        """Returns each row's ρ, and the index of its nearest real row. It skips neighbours with the same owner."""
         node = torch.zeros(len(rows), dtype=torch.int64, device=rows.device)
         for scores in (rows.double() @ self.directions).T:
             node = 2 * node + 1 + (scores > self.cuts[node])
@@ -158,7 +163,7 @@ class Copies(Detector):
         back = order.argsort()
         distances, index = (torch.cat(parts)[back] for parts in zip(*found, strict=True))
         closest = distances[:, 0].masked_fill(distances[:, 0] <= SAME * 1e-2, 0)
-        return closest / distances[:, 1:].mean(1).clamp(min=1e-30), self.single[index[:, 0]]
+        return closest / distances[:, 1:].mean(1).clamp(min=1e-30), index[:, 0]
 
     @functools.cached_property
     def _centred(self) -> tuple[Tensor, Tensor]:
@@ -175,18 +180,33 @@ class Copies(Detector):
         return 1 if self.mirrors is None else 1 + len(self.mirrors)
 
     def mark(self, points: Points, scaler: Scaler) -> Tensor:
-        """Returns one flag per view of a sample (as it is, then mirrored). Only the first view that matches is set."""
+        """Returns a mark for each view of a sample (as it is, then mirrored). Only the first view that matches has one.
+
+        The mark is 0, or one more than the index of the copied row. It is negative if the copy is nearly exact.
+        """
         if not self.reach:
             return points.compact.new_zeros(self.mark_count, len(points))
         orders = () if self.mirrors is None else self.mirrors
         views = [points.compact, *(scaler.reordered(points, order) for order in orders)]
-        ratio, single = self._ratios(torch.cat([_reduced(view, self.basis) for view in views]).nan_to_num_(0, 0, 0))
-        flags = ((ratio <= self.threshold) & single).view(len(views), -1)
-        return flags & (flags.cumsum(0) == 1)
+        ratio, nearest = self._ratios(torch.cat([_reduced(view, self.basis) for view in views]).nan_to_num_(0, 0, 0))
+        flags = ((ratio <= self.threshold) & self.single[nearest]).view(len(views), -1)
+        marks = torch.where(ratio <= _NEARLY_EXACT * self.threshold, -1 - nearest, 1 + nearest)
+        return marks.view(len(views), -1) * (flags & (flags.cumsum(0) == 1))
 
     def copied(self, marks: Tensor) -> float:
-        shares = (beyond_chance(flags, self.own_share, self.calibrated_on) for flags in marks)
+        shares = (beyond_chance(view != 0, self.own_share, self.calibrated_on) for view in marks)
         return min(sum(shares) / self.reach, 1.0) if self.reach else 0.0
+
+    def originals(self, marks: Tensor) -> Tensor:
+        # A few fresh samples are flagged by chance. Unless there are more than that, only nearly exact copies count.
+        counted = (view.abs() if self.copied(view[None]) else (-view).clamp(min=0) for view in marks)
+        return _numbers_at(self.numbers, torch.stack(list(counted)).amax(0))
+
+
+def _numbers_at(numbers: Tensor | None, marks: Tensor) -> Tensor:
+    """Returns the row number for each mark, which is one more than an index into `numbers`. A mark of 0 gives −1."""
+    assert numbers is not None
+    return pad(numbers.cpu().long(), (1, 0), value=-1)[marks.long()]
 
 
 def beyond_chance(flags: Tensor, own_share: float, calibrated_on: int) -> float:
@@ -239,6 +259,7 @@ class PartialCopies(Detector):
     own_share: float = 0.0  # The share of real rows that look like copies of other real rows.
     calibrated_on: int = 1  # The number of rows that `own_share` is measured on.
     reach: float = 0.0  # The share of samples above `own_share` that is flagged if a generator only copies.
+    numbers: Tensor | None = None  # For each hash, the position of its row in the real data. Formats 3 to 5 lack it.
 
     @classmethod
     def fit(cls, held_out: HeldOut) -> list[Detector]:
@@ -253,14 +274,18 @@ class PartialCopies(Detector):
         return 1
 
     def mark(self, points: Points, scaler: Scaler) -> Tensor:
+        """Returns 0, or one more than the index of a hash that matches."""
         hashes = _hashes(points.block.values[:, self.columns])[:, self.free].contiguous()
         at = torch.searchsorted(self.hashes, hashes).clamp_(max=len(self.hashes) - 1)
-        return (self.hashes[at] == hashes).any(1)[None]
+        return ((1 + at) * (self.hashes[at] == hashes)).amax(1)[None]
 
     def copied(self, marks: Tensor) -> float:
         # A generator that favours common values agrees with real rows more often by chance, too.
-        excess = beyond_chance(marks[0], self.own_share, self.calibrated_on)
+        excess = beyond_chance(marks[0] != 0, self.own_share, self.calibrated_on)
         return min(excess / self.reach, 1.0) if excess > 2 * self.own_share else 0.0
+
+    def originals(self, marks: Tensor) -> Tensor:
+        return _numbers_at(self.numbers, marks[0] * bool(self.copied(marks)))
 
 
 class _CellCollector(Detector):
@@ -277,7 +302,8 @@ class _CellCollector(Detector):
         self._subset.put(Block(block.values.cpu()[:, self._columns].float(), numbers=block.numbers))
 
     def finish(self) -> Detector | None:
-        hashes = _hashes(self._subset.rows().values)
+        rows = self._subset.rows()
+        hashes = _hashes(rows.values)
         _, places, counts = hashes.unique(return_inverse=True, return_counts=True)
         counts = counts[places]
         (free,) = ((counts > 1).double().mean(0) < _MOST_CHANCE).nonzero(as_tuple=True)
@@ -285,11 +311,14 @@ class _CellCollector(Detector):
             return None
         # If one of two equal real rows is left out, the other becomes unique, so the first looks like its copy.
         single, twins = counts[:, free] == 1, int((counts[:, free] == 2).any(1).sum())
-        check = PartialCopies(
-            self._columns, free, hashes[:, free][single].sort().values, (twins + 1) / len(hashes), len(hashes)
-        )
         reach = (int(single.sum(0).max()) - twins) / self._population
-        return dataclasses.replace(check, reach=reach).to(self._device) if reach > 0 else None
+        if reach <= 0:
+            return None
+        assert rows.numbers is not None
+        unique, order = hashes[:, free][single].sort()
+        numbers = rows.numbers[single.nonzero()[order, 0]].int()
+        check = PartialCopies(self._columns, free, unique, (twins + 1) / len(hashes), len(hashes), reach, numbers)
+        return check.to(self._device)
 
 
 def _hashes(cells: Tensor) -> Tensor:

@@ -101,6 +101,11 @@ def _reference_from_4(state: State) -> State:
     return {**state, "examples": examples, "command": {}}
 
 
+def _reference_from_5(state: State) -> State:
+    """Formats 1 to 5 do not record which row each real value came from."""
+    return {**state, "numbers": None, "row_count": 0}
+
+
 def _monitor_from_1(state: State) -> State:
     return {**state, "settings": {**state["settings"], "precision": None}, "said": []}
 
@@ -165,6 +170,12 @@ def _monitor_from_4(state: State) -> State:
     return {**state, "batch_limit": None, "best_by": {}}
 
 
+def _monitor_from_5(state: State) -> State:
+    absent = torch.full((len(state["history"]),), torch.nan, dtype=torch.float64, device="cpu")
+    figures = dict.fromkeys(("p_value", "score_std", "independent"), absent)
+    return {**state, "reports": {**state["reports"], **figures}}
+
+
 def _window_from_3(window: torch.Tensor, reference: State) -> torch.Tensor:
     """Converts the marks of fed samples. Format 3 stored the 1-based number of the first broken learned constraint."""
     if not window.numel():
@@ -225,8 +236,8 @@ def _names_in(text: str) -> list[str]:
 
 
 _CONVERSIONS: dict[str, Sequence[Callable[[State], State]]] = {
-    "Reference": (_reference_from_1, _reference_from_2, _reference_from_3, _reference_from_4),
-    "MMDMonitor": (_monitor_from_1, _monitor_from_2, _monitor_from_3, _monitor_from_4),
+    "Reference": (_reference_from_1, _reference_from_2, _reference_from_3, _reference_from_4, _reference_from_5),
+    "MMDMonitor": (_monitor_from_1, _monitor_from_2, _monitor_from_3, _monitor_from_4, _monitor_from_5),
 }
 
 

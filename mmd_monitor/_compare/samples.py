@@ -1,10 +1,12 @@
-"""Samples that are kept beside their projections: a few preview samples, and a larger subset for the critic."""
+"""What is kept beside the index: a few preview samples, a larger subset for the critic, and the scored rows."""
 
 from __future__ import annotations
 
 import dataclasses
+from typing import Any, NamedTuple
 
 import torch
+from torch import Tensor
 
 from .._common.tensors import private_generator
 from .._reading.schema import Block
@@ -63,3 +65,14 @@ class CriticSamples(PreviewSamples):
 
     def _thinned(self, block: Block, share: float) -> Block:
         return block[torch.rand(len(block), generator=self._generator, dtype=torch.float32, device="cpu") < share]
+
+
+class ScoredRows(NamedTuple):
+    """The scored rows' values on each axis, row by row. The index has them only sorted on each axis."""
+
+    values: Tensor  # (axes, rows)
+    numbers: Tensor  # (rows,), on the CPU: each row's position in the real data.
+    total: int  # The number of rows in the real data.
+
+    def state(self) -> dict[str, Any]:
+        return {"values": self.values.cpu(), "numbers": self.numbers, "row_count": self.total}

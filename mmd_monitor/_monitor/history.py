@@ -30,6 +30,8 @@ if TYPE_CHECKING:
 
 _FIELDS = [field.name for field in dataclasses.fields(Estimate)]
 _KEYS = [name.lstrip("_") for name in _FIELDS]
+# The fields of a report that hold a float or None, by their stored keys.
+_FIGURES = {name.lstrip("_"): name for name in ("copied", "p_value", "_score_std", "_independent")}
 
 
 class _PackedReport(NamedTuple):
@@ -54,8 +56,8 @@ class _Packer:
         return {
             "axes": names,
             "estimates": {key: _collapsed(numbers[..., i]) for i, key in enumerate(_KEYS)},  # (reports, axes)
-            "copied": torch.from_numpy(np.array([r.copied for r in reports], np.float64)),  # NaN stands for None.
-            "planned": torch.from_numpy(np.array([r.planned_samples for r in reports], np.float64)),
+            **{key: _optional([getattr(r, name) for r in reports]) for key, name in _FIGURES.items()},
+            "planned": _optional([r.planned_samples for r in reports]),
             "finding_table": json.dumps([[f.kind, f.subjects, f.message, f.share, f.counted] for f in self._table]),
             "findings": f"[{','.join(each.findings for each in packed)}]",
             "critics": json.dumps(critics, default=dataclasses.astuple),
@@ -73,7 +75,8 @@ class _Packer:
 def _unpack(steps: Sequence[int], packed: Mapping[str, Any], aspects: tuple[str, ...]) -> list[Report]:
     names, shape = packed["axes"], (len(steps), len(packed["axes"]))
     columns = [_listed(packed["estimates"][key].expand(shape), whole=key in ("n", "m")) for key in _KEYS]
-    copied, planned = _listed(packed["copied"], whole=False), _listed(packed["planned"], whole=True)
+    figures = {name: _listed(packed[key], whole=False) for key, name in _FIGURES.items()}
+    planned = _listed(packed["planned"], whole=True)
     table, findings = json.loads(packed["finding_table"]), json.loads(packed["findings"])
     critics = {i: (fields and Estimate(*fields), note) for i, fields, note in json.loads(packed["critics"])}
 
@@ -88,15 +91,19 @@ def _unpack(steps: Sequence[int], packed: Mapping[str, Any], aspects: tuple[str,
             Report(
                 dict(zip(names, map(Estimate, *(column[i] for column in columns)), strict=True)),
                 step,
-                copied[i],
                 findings=tuple(finding(*numbers) for numbers in findings[i]),
                 critic=critic,
                 critic_note=note,
                 planned_samples=planned[i],
                 _aspect_names=aspects,
+                **{name: values[i] for name, values in figures.items()},
             )
         )
     return reports
+
+
+def _optional(values: Sequence[float | None]) -> Tensor:
+    return torch.from_numpy(np.array(values, np.float64))  # NaN stands for None.
 
 
 def _collapsed(table: np.ndarray) -> Tensor:

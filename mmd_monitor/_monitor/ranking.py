@@ -16,7 +16,7 @@ import numpy as np
 import torch
 
 from .._common.checks import takes
-from .._report import PLAINLY_COPIED, Report, score_of
+from .._report import Report, copy_penalty, score_of
 
 BestBy = Literal["score", "bound"] | Callable[[Report], float] | None
 
@@ -36,7 +36,7 @@ def by_bound(report: Report) -> float:
             e.mmd2 + 3 * math.sqrt(max(e.std**2 - e.generated_variance * (1 - e.m / planned), 0.0))
             for e in report.axes.values()
         )
-    return bound + _copy_penalty(report)
+    return bound + copy_penalty(report)
 
 
 def by_score(report: Report) -> float:
@@ -45,12 +45,8 @@ def by_score(report: Report) -> float:
     An evaluation that stopped sampling early is penalised by one standard error, since luck may have lowered its score.
     """
     if report.planned_samples is None or not math.isfinite(report.score):
-        return report.score + _copy_penalty(report)
-    return score_of(report.aspects.values(), sigmas=1) + _copy_penalty(report)
-
-
-def _copy_penalty(report: Report) -> float:
-    return report.copied if report.copied is not None and report.copied >= PLAINLY_COPIED else 0.0
+        return report.score + copy_penalty(report)
+    return score_of(report.aspects.values(), sigmas=1) + copy_penalty(report)
 
 
 # What a function holds in a longer list, or behind more references than this, is data and no setting.

@@ -33,7 +33,7 @@ class RealValues:
     def __init__(self, axes: DetectorSet, share: float, generator: torch.Generator) -> None:
         self._axes, self._share, self._generator = axes, share, generator
         self._principal = next(detector for detector in axes.detectors if isinstance(detector, Principal))
-        self._parts, self._groups = list[Tensor](), list[Tensor]()
+        self._parts, self._groups, self._numbers = list[Tensor](), list[Tensor](), list[Tensor]()
         self._scatter = self._principal.mean.new_zeros(())
 
     def add(self, points: Points) -> None:
@@ -42,6 +42,8 @@ class RealValues:
             points = points[draws < self._share]
         if len(points):
             _append_joined(self._parts, self._axes.values(points), dim=1)
+            assert points.block.numbers is not None
+            _append_joined(self._numbers, points.block.numbers.cpu().int())
             if points.block.groups is not None:
                 _append_joined(self._groups, points.block.groups)
             self._scatter += torch.linalg.vector_norm(points.compact - self._principal.mean) ** 2
@@ -53,6 +55,9 @@ class RealValues:
 
     def groups(self) -> Tensor | None:
         return torch.cat(self._groups) if self._groups else None
+
+    def numbers(self) -> Tensor:
+        return torch.cat(self._numbers)
 
     def explained_variance(self) -> float:
         count, scatter = self._principal.components, float(self._scatter)

@@ -24,7 +24,7 @@ from .._common.tensors import fast_mode, float64_device, private_generator
 from .._compare.compare import compare_all
 from .._compare.findings import moments_of
 from .._compare.generated_checks import GeneratedDataChecks
-from .._compare.samples import CRITIC_ROWS, PreviewSamples
+from .._compare.samples import CRITIC_ROWS, PreviewSamples, ScoredRows
 from .._estimate import Estimate
 from .._estimate.index import KernelIndex, build_index
 from .._reading.batches import Key
@@ -166,9 +166,9 @@ class Reference:
         for block in _read(rows, split.scored, reader, device):
             real.add(observe(block, scored=True))
         index = build_index(real.values(), real.groups(), bandwidths, weights)
-        self._assign(
-            settings, reader, profile, detectors.finish(), index, real.explained_variance(), fingerprint.summary()
-        )
+        scored = ScoredRows(real.values(), real.numbers(), int(rows.numbers.max()) + 1)
+        summary = (real.explained_variance(), fingerprint.summary())
+        self._assign(settings, reader, profile, detectors.finish(), index, scored, *summary)
         self._retained = RetainedRows(retainer.rows(), population, grid)
         return fingerprint.sketches()
 
@@ -179,12 +179,13 @@ class Reference:
         profile: ValueProfile,
         detectors: DetectorSet,
         index: KernelIndex,
+        scored: ScoredRows | None,
         explained_variance: float,
         fingerprint: list[float],
     ) -> None:
-        """Sets the parts of a reference that has just been fitted or loaded."""
+        """Sets the parts of a reference that has just been fitted or loaded. Formats 1 to 5 have no `scored`."""
         self._settings, self._reader, self._profile = settings, reader, profile
-        self._detectors, self._index = detectors, index
+        self._detectors, self._index, self._scored = detectors, index, scored
         self._explained_variance, self._fingerprint = explained_variance, fingerprint
         self._device = index.values.device
         self._names = tuple(axis.name for axis in detectors.axes)
@@ -315,13 +316,14 @@ class Reference:
         return Identity(self._fingerprint, self._reader.computes_features, sums)
 
     def _state(self, **more: Any) -> dict[str, Any]:
+        rows = {"numbers": None, "row_count": 0} if self._scored is None else self._scored.state()
         return versioned(
             "Reference",
             settings=dataclasses.asdict(self._settings),
             **self._reader.access.state(),
             profile={**self._reader.schema.state(), **self._profile.state()},
             axes=self._detectors.state(),
-            **self._index.state(),
+            **(self._index.state() | rows),
             explained_variance=self._explained_variance,
             fingerprint=self._fingerprint,
             **more,
@@ -347,6 +349,7 @@ class Reference:
             ValueProfile.among(state["profile"]),
             detectors,
             build_index(values, state["groups"], state["bandwidths"], state["weights"]),
+            None if state["numbers"] is None else ScoredRows(values, state["numbers"], state["row_count"]),
             state["explained_variance"],
             state["fingerprint"],
         )

@@ -60,7 +60,7 @@ def test_a_fault_that_moves_many_axes_is_one_finding_with_all_of_them(reference)
     report = reference.compare(FAULTS["shift", "price"](orders(3000, 1)))
     (finding,) = report.findings
     assert finding.axes[0] == "price"
-    assert sorted(finding.axes) == sorted(name for name, estimate in report.axes.items() if estimate.lower() > 1e-6)
+    assert set(finding.axes) >= {name for name, estimate in report.axes.items() if estimate.lower() > 1e-6}
     assert len(finding.axes) > 5
 
 
@@ -74,7 +74,7 @@ def test_blanks_are_reported_as_blanks_with_their_share(reference, every):
 
 def test_a_lost_tail_that_moves_several_columns_is_reported_as_missing(reference):
     rows = orders(4000, 1)
-    assert ("missing",) in causes(reference.compare(rows[rows["size"] < 1.2]))
+    assert causes(reference.compare(rows[rows["size"] < 1.2])) == [("missing", "size")]
 
 
 def test_two_faults_are_two_findings_with_the_larger_first(reference):

@@ -74,6 +74,7 @@ _TOO_CLOSE: Reading = ("labels", "The samples follow their condition too closely
 ASKED = Role(
     "labels",
     ("labels", "The conditions have another distribution than the real ones: draw them as those occur."),
+    few=("labels", "Some conditions are unlike the real ones."),
     topic="conditions",
 )
 FIT = Role(
@@ -81,6 +82,7 @@ FIT = Role(
     ("labels", "Some samples do not follow their condition."),
     higher=_TOO_CLOSE,
     lower=_IGNORED,
+    few=("labels", "Some samples do not follow their condition."),
     topic="condition fit",
 )
 ERROR = Role(
@@ -88,6 +90,7 @@ ERROR = Role(
     ("labels", "The samples do not follow their condition as real ones do."),
     wider=_IGNORED,
     narrower=_TOO_CLOSE,
+    few=("labels", "Some samples do not follow their condition."),
     topic="condition fit",
 )
 JOINED = Role(

@@ -17,9 +17,8 @@ from .._report import Finding
 from .._scaling.arrays import DataKind
 from .._scaling.scaler import Points, Scaler
 from .._scaling.split import HeldOut
-from .detector import CHANCE, Detector
+from .detector import CHANCE, LEAST_SHARE, Detector, FailedCheck, Part
 
-_LEAST_SHARE = 0.005  # A smaller share of bad samples is not reported, since a user would simply drop them.
 _ROUNDING = 1e-6  # Relative tolerance. A sum or a change of precision can make two equal values differ by this much.
 _UNSEEN = 0.1  # A pixel or a signal that rests at zero may cross it by this share of its spread without being noticed.
 _COARSE = 8  # A signal with a wider spread has whole numbers only because it is rounded, as 8-bit pixels are.
@@ -79,10 +78,10 @@ class LearnedConstraints(Detector):
         """For each rule, 1 where a sample breaks it."""
         return self.broken(points.block).T
 
-    def findings(self, marks: Tensor, failed_before: Sequence[Finding]) -> list[Finding]:
+    def findings(self, marks: Tensor, failed_before: Sequence[Finding]) -> list[FailedCheck]:
         m, counts = marks.shape[1], marks.sum(1, dtype=torch.float64).tolist()
         # If both sides had one distribution, a row that breaks a rule would be generated with probability m / (m + n).
-        least = max(math.log(CHANCE / self.tried) / math.log(m / (m + self.witnesses)), _LEAST_SHARE * m)
+        least = max(math.log(CHANCE / self.tried) / math.log(m / (m + self.witnesses)), LEAST_SHARE * m)
         variables = {rule: self._variables_of(rule) for rule, count in enumerate(counts) if count >= least}
         findings, reported = [], torch.zeros(len(self.names), m if variables else 0, dtype=torch.bool, device="cpu")
         for rule in sorted(variables, key=lambda rule: (len(variables[rule]), -counts[rule])):
@@ -90,7 +89,7 @@ class LearnedConstraints(Detector):
             # One wrong value can break many orders, so report an order only if enough unreported samples break it.
             if len(own) == 1 or int((broken & ~reported[own].any(0)).sum()) >= least:
                 reported[own] |= broken
-                findings.append(self._finding(rule, counts[rule] / m))
+                findings.append(FailedCheck(self._finding(rule, counts[rule] / m), Part(broken)))
         return findings
 
     def _variables_of(self, rule: int) -> list[int]:

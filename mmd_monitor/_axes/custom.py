@@ -10,20 +10,20 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .._common.checks import MIN_SAMPLES, warn
+from .._common.checks import warn
 from .._common.tensors import effective_count, indices
 from .._reading.tables import LARGEST
 from .._report import Finding
 from .._scaling.scaler import Points, Scaler, scales
 from .._scaling.split import HeldOut
-from .detector import CHANCE, VALUE, Axis, Detector
+from .describe import Units, describe_present, describe_values, percent
+from .detector import CHANCE, VALUE, Axis, AxisValues, Detector, Explanation, FailedCheck, Part
 
 _FAR = 20.37  # NaN is put this many spreads above the real values. It is not round, so that no true value equals it.
 _OFFSET_SPREADS = 100  # Values this many spreads from zero are centred, or float32 would lose their differences.
 # A check that has just failed keeps failing up to this level. Else a share near the limit of the test would pass on the
 # first lucky draw of a long run.
 _STILL_FAILING = 0.03
-_SIGMAS = 4  # Where some values are NaN, the rest must differ by this many standard errors to be a fault of their own.
 
 EXTRA = VALUE._replace(aspect="custom")
 
@@ -41,7 +41,6 @@ class ExtraAxes(Detector):
     units: list[float]  # The robust standard deviation of each function.
     offsets: Tensor  # (axes, 1): subtracted from each function's values. It is usually zero.
     stand_ins: Tensor  # (axes, 1): the value that replaces NaN or infinity.
-    sums: Tensor  # (2, axes): the sum and the sum of squares of the real values minus their stand-in.
     rows: int = 0
 
     @classmethod
@@ -57,13 +56,10 @@ class ExtraAxes(Detector):
         spread = torch.where(spread > 1e-12 * centre.abs(), spread, centre.abs())
         offsets = torch.where(centre.abs() > _OFFSET_SPREADS * spread, centre, 0)
         stand_ins = (values.amax(0) - offsets + _FAR * spread).float().double()
-        sums = values.new_zeros(2, len(names))
-        fitted = cls(names, columns, spread.tolist(), offsets[:, None], stand_ins[:, None], sums)
+        fitted = cls(names, columns, spread.tolist(), offsets[:, None], stand_ins[:, None])
         return [fitted.to(held_out.rows.extra.device)]
 
     def observe(self, points: Points, scored: bool) -> None:
-        values = self.project(points) - self.stand_ins
-        self.sums = self.sums + torch.stack([values.sum(1), values.square().sum(1)])
         self.rows += len(points)
 
     @property
@@ -77,16 +73,19 @@ class ExtraAxes(Detector):
         values = self._values(points)
         return torch.where(values.isfinite(), values.clamp(-LARGEST, LARGEST) - self.offsets, self.stand_ins)
 
-    def _real_moments(self) -> dict[str, tuple[float, float]]:
-        """The mean and the standard deviation of each function on the real data."""
-        mean, square = self.sums.cpu() / self.rows
-        means, spreads = mean + (self.stand_ins + self.offsets)[:, 0].cpu(), (square - mean**2).clamp(min=0).sqrt()
-        return dict(zip(self.names, zip(means.tolist(), spreads.tolist(), strict=True), strict=True))
-
-    def explain(self, values: Tensor, points: Points | None) -> dict[str, Finding]:
-        values, real = values.cpu().double(), self._real_moments()
-        values = values.masked_fill(values == self.stand_ins.cpu(), math.nan) + self.offsets.cpu()
-        return {axis.name: _describe(axis, own, *real[axis.name]) for axis, own in zip(self.axes, values, strict=True)}
+    def explain(self, values: AxisValues) -> dict[int, Explanation]:
+        found = {}
+        for i in values.wanted:
+            axis, real, generated = self.axes[i], values.real[i], values.generated[i].cpu()
+            units = Units(float(self.offsets[i]), self.units[i], is_scaled=False)
+            defined = generated[generated != float(self.stand_ins[i])]
+            if len(defined) == len(generated):
+                found[i] = describe_values(axis, real, generated, units)
+            elif not (explanation := describe_present(axis, real, defined, units)).clarity:
+                found[i] = Explanation(_undefined(axis.name, 1 - len(defined) / len(generated)))
+            else:
+                found[i] = explanation
+        return found
 
     @property
     def mark_count(self) -> int:
@@ -96,11 +95,13 @@ class ExtraAxes(Detector):
         """For each function, 1 where it is not defined."""
         return ~self._values(points).isfinite()
 
-    def findings(self, marks: Tensor, failed_before: Sequence[Finding]) -> list[Finding]:
+    def findings(self, marks: Tensor, failed_before: Sequence[Finding]) -> list[FailedCheck]:
         findings, m = [], marks.shape[1]
-        for name, count in zip(self.names, marks.long().sum(1).tolist(), strict=True):
+        for name, own, count in zip(self.names, marks, marks.long().sum(1).tolist(), strict=True):
             if chance_of_so_many(count, m, 0, self.rows) < _level(name, len(self.names), failed_before):
-                findings.append(dataclasses.replace(_undefined(name, count / m), counted=True))
+                findings.append(
+                    FailedCheck(dataclasses.replace(_undefined(name, count / m), counted=True), Part(own > 0))
+                )
         return findings
 
     def _values(self, points: Points) -> Tensor:
@@ -132,15 +133,17 @@ class Constraints(Detector):
         assert points.block.broken is not None
         return points.block.broken.T[self.columns]
 
-    def findings(self, marks: Tensor, failed_before: Sequence[Finding]) -> list[Finding]:
+    def findings(self, marks: Tensor, failed_before: Sequence[Finding]) -> list[FailedCheck]:
         findings, m = [], marks.shape[1]
-        counts = marks.long().sum(1).tolist()
-        for name, count, real_share, rows in zip(self.names, counts, self.real_shares, self.real_rows, strict=True):
+        for name, own, real_share, rows in zip(self.names, marks > 0, self.real_shares, self.real_rows, strict=True):
+            count = int(own.sum())
             p_value = chance_of_so_many(count, m, round(real_share * rows), round(rows))
             if p_value < _level(name, len(self.names), failed_before):
-                shares = f"{_percent(count / m)} of the samples, against {_percent(real_share)} of the real ones"
+                shares = f"{percent(count / m)} of the samples, against {percent(real_share)} of the real ones"
                 message = f"The constraint {name!r} is broken in {shares}."
-                findings.append(Finding("constraint", (name,), message, count / m, counted=True))
+                findings.append(
+                    FailedCheck(Finding("constraint", (name,), message, count / m, counted=True), Part(own))
+                )
         return findings
 
 
@@ -191,30 +194,8 @@ def _level(name: str, tests: int, failed_before: Sequence[Finding]) -> float:
 
 
 def _undefined(name: str, share: float) -> Finding:
-    message = f"{name!r} is NaN or infinite for {_percent(share)} of the samples, and for no real one."
+    message = f"{name!r} is NaN or infinite for {percent(share)} of the samples, and for no real one."
     return Finding("outliers", (name,), message, share)
-
-
-def _describe(axis: Axis, values: Tensor, real_mean: float, real_spread: float) -> Finding:
-    """Says how the generated `values`, of which some may be NaN, differ from the real ones."""
-    defined = values[~values.isnan()]
-    undefined = _undefined(axis.name, 1 - len(defined) / len(values))
-    if len(defined) < MIN_SAMPLES:
-        return undefined
-    mean, spread, least = float(defined.mean()), float(defined.std()), axis.unit / 1000
-    unit = max(real_spread, least)
-    shift, ratio = (mean - real_mean) / unit, max(spread, least) / unit
-    kind, message = EXTRA.reading(shift, ratio)
-    is_clear = kind != "shape" and max(abs(shift), abs(math.log(ratio))) * math.sqrt(len(defined)) > _SIGMAS
-    if undefined.share and not is_clear:
-        return undefined
-
-    digits = math.ceil(math.log10(max(abs(real_mean) / unit, 1))) + 3  # Enough to show a hundredth of the spread.
-    figures = {
-        "shift": f": its mean is {mean:.{digits}g}, against {real_mean:.{digits}g} in the real data",
-        "spread": f": its standard deviation is {spread:.3g}, against {real_spread:.3g} in the real data",
-    }
-    return Finding(kind, axis.subjects, f"{message.format(axis.words).removesuffix('.')}{figures.get(kind, '')}.")
 
 
 def chance_of_so_many(count: int, m: int, real_count: int, n: int) -> float:
@@ -234,7 +215,3 @@ def chance_of_so_many(count: int, m: int, real_count: int, n: int) -> float:
 def _columns_of(names: list[str]) -> Tensor:
     """A block has the functions in alphabetical order, so that it does not matter in which order a user lists them."""
     return indices([sorted(names).index(name) for name in names])
-
-
-def _percent(share: float) -> str:
-    return f"{100 * share:.3g}%"

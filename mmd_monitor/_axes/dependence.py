@@ -22,7 +22,12 @@ _RIDGE = 1e-3  # Keeps the covariance of collinear columns invertible, and hides
 _LEAST_INFORMATION = 0.015  # Equals a correlation of 0.17. A column with less would pass even if it were shuffled.
 _WORST = 4  # Clear mismatches are all clipped to this size, so the column with the most of them has the worst axis.
 
-DEPENDENCE = Role("fidelity", ("dependence", "{} depends on the other columns in the wrong way."), indirect=1)
+DEPENDENCE = Role(
+    "fidelity",
+    ("dependence", "{} depends on the other columns in the wrong way."),
+    few=("dependence", "{} does not fit the other columns in some samples."),
+    indirect=1,
+)
 
 
 @dataclass
@@ -143,7 +148,12 @@ _SIGMAS = 6  # Among 30,000 pairs, none reaches this many standard errors by cha
 _LEAST_CURVED = 0.02  # The least nonlinear mutual information. A column with less would pass even if it were shuffled.
 _MOST_PAIRS = 32  # Each pair adds an axis, which raises the noise floor.
 
-CURVE = Role("fidelity", ("dependence", "{} go together in the wrong way."), indirect=1)
+CURVE = Role(
+    "fidelity",
+    ("dependence", "{} go together in the wrong way."),
+    few=("dependence", "{} do not fit each other in some samples."),
+    indirect=1,
+)
 
 
 @dataclass

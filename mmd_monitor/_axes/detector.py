@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import ClassVar, NamedTuple
 
 import torch
@@ -11,16 +11,27 @@ from torch import Tensor
 
 from .._common.checks import unquoted
 from .._common.storage import Stored
-from .._common.tensors import indices
+from .._common.tensors import effective_count, indices
 from .._estimate.bandwidth import median_bandwidth, typical_gap
 from .._estimate.index import KernelIndex
+from .._estimate.ranks import Resolution
+from .._reading.schema import Schema
 from .._report import AspectName, Finding, FindingKind
 from .._scaling.scaler import Points, Scaler
 from .._scaling.split import HeldOut
 
 CHANCE = 1e-3  # The highest probability that a check fails a perfect generator, over all of its tests together.
+LEAST_SHARE = 0.005  # A smaller share of bad samples fails no check, since a user would simply drop them.
+FEW_SAMPLES = 0.25  # A fault in a larger share of the samples is no matter of outliers or of a tail.
 # A mean shifted by 0.15 standard deviations, or a spread scaled by 1.25, gives an MMD² near 0.005.
 _MOVED, _RESCALED = 0.15, 1.25
+
+# The clarity of a message. Within a topic, a vaguer message leads only if its axis is so much stronger.
+TESTED = 64.0  # A test supports this account against the alternatives, as for a tone or a column's shift.
+DESCRIBED = 2.0  # It says what was measured, with figures.
+SPECIFIC = 1.0  # It says in which direction the mean or the spread is wrong.
+BLUNT = 1 / 4  # Any gross fault in the topic moves this axis.
+VAGUE = 1 / 16  # It says only that the distribution is wrong.
 
 
 Reading = tuple[FindingKind, str]  # The kind of a finding, and its message with {} for the axis's `words`.
@@ -35,10 +46,14 @@ class Role(NamedTuple):
     lower: Reading | None = None
     wider: Reading | None = None  # The means agree, but the generated standard deviation is larger.
     narrower: Reading | None = None
+    few: Reading | None = None  # A few samples lie far out on the axis.
+    for_columns: Role | None = None  # The readings for a table, if these speak of noise or detail.
     width: float = 1.0  # The bandwidth, in median distances.
     # If real samples rarely differ on the axis, the kernel is weighted up until its √τ reaches this.
     noise: float = 0.0
     discrete: bool = False  # Whether the values are whole numbers that are either equal or not.
+    is_flag: bool = False  # Whether the values are 0 and 1, so that a message can give their shares.
+    is_rule: bool = False  # Whether the axis's `levels` say how a sample keeps a rule that real rows keep.
     topic: str = ""  # Axes with one topic make one finding. Without a topic, axes with the same subjects do.
     blunt: bool = False  # Whether any large fault in its topic moves the axis, so the topic's other axes say more.
     indirect: int = 0  # 0 if the axis points to a cause directly. Higher means that other faults move it more.
@@ -65,6 +80,7 @@ COMPONENT = Role(
     lower=_SHIFTED,
     wider=("spread", "The samples are more spread out than the real data."),
     narrower=("spread", "The samples have less variety than the real data."),
+    few=("outliers", "Some samples lie far out from the rest of the data."),
     indirect=1,
 )
 VALUE = Role(
@@ -85,11 +101,52 @@ class Axis(NamedTuple):
     subjects: tuple[str, ...] = ()  # The names of the columns, channels or classes that it is about.
     given: bool = False  # Whether the name is the user's, which no other axis may then have.
     unit: float = 1.0  # The spread of its real values, if they are not scaled to about one.
+    column: int | None = None  # If the axis is one column, its place among the scaler's values or columns.
+    levels: tuple[str, ...] = ()  # For a discrete axis, words for each value that can follow "is".
+
+    @property
+    def has_own_figures(self) -> bool:
+        """Whether its values can be put into the user's terms."""
+        return bool(self.levels) or self.role.aspect == "custom" or (self.column is not None and not self.role.discrete)
+
+    @property
+    def lists_values(self) -> bool:
+        """Whether the axis is a column or the label itself."""
+        return self.column is not None or (bool(self.levels) and not self.role.is_rule)
 
     @classmethod
     def about(cls, name: str, role: Role, *columns: str) -> Axis:
         """An axis about some columns, each written as a message writes it: "'price'" or "column 3"."""
         return cls(name, role, " and ".join(columns), tuple(map(unquoted, columns)))
+
+
+class AxisValues(NamedTuple):
+    """What a detector gets to explain a difference. The tensors hold the rows of its own axes."""
+
+    wanted: list[int]  # The rows that need an explanation.
+    real: Tensor  # Each row is sorted.
+    generated: Tensor
+    points: Points | None  # A few of the generated samples, if any are at hand.
+    scaler: Scaler
+    schema: Schema
+
+
+class Explanation(NamedTuple):
+    finding: Finding  # Its `axes` are left empty.
+    clarity: float = TESTED
+
+
+class Part(NamedTuple):
+    """A part of the data that a finding is about. It is given by the two masks, or else by `holds`."""
+
+    samples: Tensor | None = None  # True for each generated sample in the part.
+    real: Tensor | None = None  # True for each real row in the part.
+    holds: Callable[[Tensor], Tensor] | None = None  # Says for values on the finding's axis whether they are in it.
+
+
+class FailedCheck(NamedTuple):
+    finding: Finding
+    part: Part | None = None  # Its `real` has an entry for each position in the real data.
 
 
 class Spectra(NamedTuple):
@@ -139,13 +196,8 @@ class Detector(Stored):
         """The bandwidth of each axis, or None to have them chosen by the axes' roles."""
         return None
 
-    def explain(self, values: Tensor, points: Points | None) -> dict[str, Finding]:
-        """Returns findings that need more than an axis's mean and spread, by axis name. Their `axes` are empty.
-
-        Args:
-            values: The generated samples' values on this detector's axes.
-            points: Some of those samples, if any are at hand.
-        """
+    def explain(self, values: AxisValues) -> dict[int, Explanation]:
+        """Returns accounts that need more than one axis's values, by the axis's place among this detector's."""
         return {}
 
     def spectra(self, points: Points) -> Spectra | None:
@@ -161,10 +213,11 @@ class Detector(Stored):
         """Returns the samples' marks: whole numbers under 2²⁴, shaped (mark_count, rows)."""
         raise NotImplementedError
 
-    def findings(self, marks: Tensor, failed_before: Sequence[Finding]) -> list[Finding]:
+    def findings(self, marks: Tensor, failed_before: Sequence[Finding]) -> list[FailedCheck]:
         """Returns what the marks of all generated samples show. Each finding is `counted`, and rules out convergence.
 
-        A finding's `axes` may name axes that the same fault moves. Those then give no finding of their own.
+        A finding's `axes` may name axes that measure the same thing. Those then give no finding of their own. Nor do
+        the axes whose difference goes away without the finding's part.
 
         Args:
             failed_before: The failed checks of the run's previous evaluation.
@@ -173,6 +226,10 @@ class Detector(Stored):
 
     def copied(self, marks: Tensor) -> float | None:
         """Returns the share of generated samples that are copies, or None if this detector does not look for copies."""
+        return None
+
+    def originals(self, marks: Tensor) -> Tensor | None:
+        """Returns the real row that each sample copies or −1, or None if this detector does not look for copies."""
         return None
 
 
@@ -219,7 +276,7 @@ def kernels_by_role(values: Tensor, axes: list[Axis], held_out: HeldOut) -> list
     roles, fixed = [axis.role for axis in axes], held_out.settings.bandwidth
     values = values / values.new_tensor([[axis.unit] for axis in axes])
     bandwidths = [
-        _DISCRETE if axis.role.discrete else fixed / axis.unit if fixed else axis.role.width * median
+        _DISCRETE * axis.role.width if axis.role.discrete else fixed / axis.unit if fixed else axis.role.width * median
         for axis, median in zip(axes, quick_bandwidths(values[:, : held_out.fresh]), strict=True)
     ]
     weights, most = [1.0] * len(roles), max(min(_MOST_WEIGHT, held_out.independent / 30), 1.0)
@@ -231,3 +288,29 @@ def kernels_by_role(values: Tensor, axes: list[Axis], held_out: HeldOut) -> list
         noise = math.sqrt(max(estimate._tau_x, 0.0))  # Without a difference, the noise is proportional to √τ.
         weights[i] = max(roles[i].noise / max(noise, roles[i].noise / most), 1.0)
     return [(bandwidth * axis.unit, weight) for axis, bandwidth, weight in zip(axes, bandwidths, weights, strict=True)]
+
+
+_TOLERANCE = 1e-3  # Values that are closer than this many median distances count as equal.
+_FLOAT32 = 1e-4  # On scaled values, the rounding error of float32 stays under this, even after an axis magnifies it.
+_MARGIN = 0.1  # In median distances. Noise that moves a value by less is invisible.
+_UNLUCKY = 3.1  # An estimate lies this many standard errors too low in 1 of 1,000 samples.
+
+
+def resolution_of(index: KernelIndex, axes: list[Axis], is_scaled: bool, numbers: Tensor | None) -> Resolution:
+    """Returns how finely each axis can be tested. `numbers` are the positions of the real rows, which may repeat."""
+    n = index.values.shape[1]
+    distances = [bandwidth / axis.role.width for bandwidth, axis in zip(index.bandwidths, axes, strict=True)]
+    distance, unit = torch.tensor([distances, [axis.unit for axis in axes]], dtype=torch.float64, device="cpu")
+    tolerance = torch.maximum(_TOLERANCE * distance, _FLOAT32 * unit * is_scaled)
+
+    if (groups := index.effective_groups) is None:
+        independent = torch.full_like(distance, n if numbers is None else effective_count(numbers))
+    else:
+        # The measured number rests on a variance between groups, so it is lowered by that variance's own error, using
+        # Wilson and Hilferty's approximation. One row for each group is always safe.
+        noise = 2 / (9 * max(groups - 1, 1))
+        independent = distance.new_tensor(index.independent) * max(1 - noise - _UNLUCKY * noise**0.5, 0) ** 3
+        # A rare flag may belong to a kind of group that the real data has hardly any of.
+        is_discrete = torch.tensor([axis.role.discrete or axis.role.is_flag for axis in axes], device="cpu")
+        independent = independent.masked_fill(is_discrete, 0).clamp(min=groups)
+    return Resolution(tolerance[:, None], (_MARGIN * distance).maximum(tolerance)[:, None], independent[:, None] / n)

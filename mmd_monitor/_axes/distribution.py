@@ -21,6 +21,13 @@ DETAIL = Role(
     ("shape", "Some samples have the wrong amount of detail."),
     higher=("noise", "The samples lie further from the principal components than real ones do, as noisy ones would."),
     lower=("smooth", "The samples lie closer to the principal components than real ones do, as too smooth ones would."),
+    few=("outliers", "Some samples are unlike any real one."),
+    for_columns=Role(
+        "fidelity",
+        ("dependence", "The columns go together in the wrong way."),
+        higher=("dependence", "The columns follow each other less closely than in the real data."),
+        lower=("dependence", "The columns follow each other more closely than in the real data."),
+    ),
     indirect=4,  # The residual sums over all other dimensions, so a change of scale moves it far more than a component.
 )
 
@@ -73,7 +80,7 @@ class Principal(Detector):
             *(Axis(f"pc{i + 1}", COMPONENT) for i in range(self.components)),
             *(Axis(f"residual{rank if i else ''}", DETAIL) for i, rank in enumerate(self.ranks)),
             *(Axis(f"slice{i + 1}", COMPONENT) for i in range(len(self.slices))),
-        ] or [Axis("value", COMPONENT)]
+        ] or [Axis("value", COMPONENT, "The value", column=0 if self.scaled else None)]
 
     def project(self, points: Points) -> Tensor:
         return self._values(points.compact)
@@ -118,6 +125,7 @@ REGION = Role(
     higher=("shape", "One part of the data is too common among the samples."),
     lower=("missing", "One part of the data is missing or too rare."),
     noise=0.2,
+    is_flag=True,
     indirect=1,
 )
 
@@ -159,6 +167,13 @@ DISTANCE = Role(
     ("outliers", "Some samples are unlike any real one."),
     higher=("outliers", "The samples are unlike any real one."),
     lower=("smooth", "The samples are too smooth or too typical: they lie nearer to real ones than real ones do."),
+    few=("outliers", "Some samples are unlike any real one."),
+    for_columns=Role(
+        "fidelity",
+        ("outliers", "Some samples are unlike any real one."),
+        higher=("outliers", "The samples are unlike any real one."),
+        lower=("spread", "The samples are too typical: they lie nearer to real ones than real ones do."),
+    ),
     width=2,
     indirect=1,
 )
@@ -177,6 +192,7 @@ OUTLIERS = Role(
     lower=("missing", "The real data's outliers are missing."),
     noise=0.2,
     discrete=True,
+    is_flag=True,
     indirect=2,
 )
 

@@ -12,7 +12,7 @@ from .._reading.labels import label_names
 from .._report import Finding
 from .._scaling.scaler import Points
 from .._scaling.split import HeldOut
-from .detector import Axis, Detector, Role
+from .detector import Axis, AxisValues, Detector, Explanation, Role
 
 # The classifier's inputs. With these features it needs no training loop, and fits in milliseconds.
 _COMPONENTS, _CENTRES = 48, 96
@@ -31,6 +31,7 @@ FIT = Role(
     "labels",
     ("labels", "The samples do not match their labels."),
     higher=("labels", "The samples are more typical of their class than real ones are."),
+    few=("labels", "Some samples do not match their labels."),
     topic="label fit",
 )
 CLASS = Role(
@@ -89,7 +90,7 @@ class Labels(Detector):
     @property
     def axes(self) -> list[Axis]:
         own = (Axis(f"class={self.names[i]}", CLASS, self.names[i], (self.names[i],)) for i in self.large.tolist())
-        return [Axis("label", CLASSES), Axis("label_fit", FIT), *own]
+        return [Axis("label", CLASSES, "the class", levels=tuple(self.names)), Axis("label_fit", FIT), *own]
 
     def project(self, points: Points) -> Tensor:
         assert points.block.labels is not None
@@ -107,11 +108,11 @@ class Labels(Detector):
         low = (classes == self.large[:, None]) & (margin < self.cuts[:, None] - 1e-6)
         return torch.cat([classes[None].double(), margin[None], low.double()])
 
-    def explain(self, values: Tensor, points: Points | None) -> dict[str, Finding]:
-        classes, margin = values[:2].cpu().double()
+    def explain(self, values: AxisValues) -> dict[int, Explanation]:
+        classes, margin = values.generated[:2].cpu().double()
         if (classes < 0).all():
             unknown = Finding("labels", (), "None of the labels is a real one: name the classes alike on both sides.")
-            return {axis.name: unknown for axis in self.axes}
+            return dict.fromkeys(range(len(self.axes)), Explanation(unknown))
         classes, margin = classes[classes >= 0].long(), margin[classes >= 0]
         shortfall = margin.new_zeros(len(self.names)).index_add_(0, classes, self.expected.cpu()[classes] - margin)
         worst = (shortfall / classes.bincount(minlength=len(self.names)).clamp(min=1).sqrt()).argmax()
@@ -119,7 +120,7 @@ class Labels(Detector):
             return {}
         name = self.names[int(worst)]
         message = f"The samples do not match their labels, least of all in class {name}."
-        return {"label_fit": Finding("labels", (name,), message)}
+        return {1: Explanation(Finding("labels", (name,), message))}
 
 
 def _half_white(spread: Tensor) -> Tensor:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import torch
 from torch import Tensor
@@ -14,7 +14,8 @@ from .._scaling.arrays import ArrayScaler
 from .._scaling.scaler import Points
 from .._scaling.split import HeldOut
 from .._scaling.tables import FAR_BLANK, MOST_UNSEEN, TableScaler
-from .detector import VALUE, Axis, Detector, Role
+from .describe import Units, describe_present, describe_values, percent
+from .detector import DESCRIBED, VALUE, Axis, AxisValues, Detector, Explanation, Role
 
 
 @dataclass
@@ -30,14 +31,14 @@ class Columns(Detector):
 
     @property
     def axes(self) -> list[Axis]:
-        return [Axis.about(f"column{i}", VALUE, f"column {i}") for i in self.columns.tolist()]
+        return [Axis.about(f"column{i}", VALUE, f"column {i}")._replace(column=i) for i in self.columns.tolist()]
 
     def project(self, points: Points) -> Tensor:
         return points.scaled.T[self.columns]
 
 
 _PADDING = 3.7  # A scaled value beyond this lies over a dozen spreads out, and is taken for padding.
-
+_LINEAR_MEAN = 1.5  # Up to this scaled mean, most of a channel's values lie where the scaling is linear.
 
 RANGE = Role(
     "marginal",
@@ -52,6 +53,7 @@ ROUGHNESS = Role(
     higher=("noise", "{} is too noisy."),
     lower=("smooth", "{} is too smooth."),
     topic="texture",
+    blunt=True,
 )
 
 
@@ -86,6 +88,18 @@ class Channels(Detector):
         spread = mean((values - level[..., None]).abs_(), valid)
         return torch.cat([level, spread, mean(values.diff().abs_(), valid[..., 1:] * valid[..., :-1])])
 
+    def explain(self, values: AxisValues) -> dict[int, Explanation]:
+        """Gives a channel's mean in its own units. That is possible only while the scaling is linear."""
+        found, stride = {}, math.prod(self.shape[self.dim + 1 :])
+        for i in values.wanted:
+            if i < self.shape[self.dim] and (values.generated[i].abs() < _LINEAR_MEAN).float().mean() > 0.5:
+                axis = self.axes[i]._replace(words=f"The mean of channel {i}")
+                units = Units(*values.scaler.scale_of(i * stride))
+                found[i] = Explanation(
+                    describe_values(axis, values.real[i], values.generated[i], units).finding, DESCRIBED
+                )
+        return found
+
 
 # The range of shares in which a category gets its own flag. A larger share shows on its column's axis, and a smaller
 # one does not show even on a weighted flag.
@@ -93,8 +107,8 @@ _RARE = (0.01, 0.1)
 _MOST_RARE = 48  # Each rare category adds an axis, which raises the noise floor.
 _LEAST_ROWS = 1000  # With fewer rows, a category with a share of 1% has under ten rows.
 
+_NAMED_LEVELS = 64  # The most levels of a category column whose texts are stored for messages.
 _LEAST_BLANKS = 0.001  # A true value equals a blank's scaled value far more rarely than this.
-_MOVING_BLANKS = 0.03  # From this share on, blanks move the mean of the column's own axis enough to look like a shift.
 
 CATEGORY = Role(
     "marginal",
@@ -108,23 +122,29 @@ SHARE = Role(
     ("shape", "{} has the wrong share."),
     higher=("shape", "{} is too common."),
     lower=("missing", "{} is too rare."),
+    few=("shape", "{} is too common."),
     noise=0.4,
     discrete=True,
+    is_flag=True,
 )
 BLANKS = Role(
     "marginal",
     ("shape", "{} has the wrong share of blanks."),
     higher=("shape", "{} has too many blanks."),
     lower=("missing", "{} has too few blanks."),
+    few=("shape", "{} has too many blanks."),
     noise=0.3,
     discrete=True,
+    is_flag=True,
 )
 UNSEEN = Role(
     "marginal",
     ("outliers", "{} has blanks or values that the real column lacks."),
     lower=("missing", "{} lacks the real column's rarest values."),
+    few=("outliers", "{} has blanks or values that the real column lacks."),
     noise=0.2,
     discrete=True,
+    is_flag=True,
     blunt=True,
 )
 
@@ -142,6 +162,8 @@ class Cells(Detector):
     blanks: Tensor  # The columns with real blanks.
     rare: Tensor  # (2, r): the column and the level of each rare category.
     texts: list[str]  # The text of each rare category.
+    # For each category column, the `levels` of its axis. Formats 2 to 5 lack them.
+    levels: list[list[str]] = field(default_factory=list)
 
     @classmethod
     def fit(cls, held_out: HeldOut) -> list[Detector]:
@@ -152,18 +174,21 @@ class Cells(Detector):
         for column in range(len(scaler.centre), len(scaler.names)) if len(levels) >= _LEAST_ROWS else ():
             shares = (levels[:, column].bincount() / len(levels)).tolist()
             found += [(-s, column, level) for level, s in enumerate(shares) if level and _RARE[0] < s < _RARE[1]]
-        coded = ((column, level, scaler.code(column, level)) for _, column, level in sorted(found)[:_MOST_RARE])
+        codes = {column: scaler.codes(column) for column in range(len(scaler.centre), len(scaler.names))}
+        coded = ((column, level, codes[column][level - 1]) for _, column, level in sorted(found)[:_MOST_RARE])
         rare = sorted(entry for entry in coded if entry[2])  # Blanks have the code 0, and an axis already.
         texts = [held_out.reader.seen(scaler.names[c]).get(code, f"#{level}") for c, level, code in rare]
         places = scaler.used.new_tensor([entry[:2] for entry in rare]).view(-1, 2).T
-        return [cls(scaler.names, len(scaler.centre), scaler.blanks.nonzero()[:, 0], places, texts)]
+        words = [_level_words(own, held_out.reader.seen(scaler.names[column])) for column, own in codes.items()]
+        return [cls(scaler.names, len(scaler.centre), scaler.blanks.nonzero()[:, 0], places, texts, words)]
 
     @property
     def axes(self) -> list[Axis]:
         names, size = self.names, self._bundle_size
-        axes = [
-            Axis(n, VALUE if i < self.numbers else CATEGORY, repr(n), (n,), given=True) for i, n in enumerate(names)
-        ]
+        axes = [Axis(name, VALUE, repr(name), (name,), given=True, column=i) for i, name in enumerate(names)]
+        for i in range(self.numbers, len(names)):
+            levels = tuple(self.levels[i - self.numbers]) if self.levels else ()
+            axes[i] = axes[i]._replace(role=CATEGORY, levels=levels)
         axes += [Axis.about(f"{names[i]}|blank", BLANKS, repr(names[i])) for i in self.blanks.tolist()]
         for bundle in (names[i : i + size] for i in range(0, len(names), size)):
             span = bundle[0] if len(bundle) == 1 else f"{bundle[0]}…{bundle[-1]}"
@@ -180,18 +205,44 @@ class Cells(Detector):
         unseen = pad(unseen, (0, 0, 0, -len(unseen) % self._bundle_size)).unflatten(0, (-1, self._bundle_size)).amax(1)
         return torch.cat([values, blank[self.blanks], unseen, (values[self.rare[0]] == self.rare[1, :, None]).float()])
 
-    def explain(self, values: Tensor, points: Points | None) -> dict[str, Finding]:
-        """A blank that the real column lacks is scaled to a high value, and must not be reported as one."""
-        shares = ((values[: self.numbers] - FAR_BLANK).abs() < 1e-5).float().mean(1).tolist()
-        found = {}
-        for name, share in zip(self.names, shares, strict=False):
-            if share >= _LEAST_BLANKS:
-                message = f"{name!r} is blank or unreadable in {share:.1%} of the samples, and in hardly any real one."
-                found[f"{name}|unseen"] = Finding("outliers", (name,), message, round(share, 6))
-                if share >= _MOVING_BLANKS:
-                    found[name] = found[f"{name}|unseen"]
+    def explain(self, values: AxisValues) -> dict[int, Explanation]:
+        """A blank in a column of numbers is scaled to a number, which must not count as one of the column's values."""
+        axes, found = self.axes, {}
+        flags = {column: len(self.names) + i for i, column in enumerate(self.blanks.tolist())}
+        for i in values.wanted:
+            column = i if i < self.numbers else self._column_of_unseen(i)
+            if column is None:
+                continue
+            real, generated = values.real[column].cpu(), values.generated[column].cpu()
+            if column in flags:  # Its blanks are at the centre, which is zero.
+                start, count = int(torch.searchsorted(real, 0.0)), int(values.real[flags[column]].sum())
+                real, is_blank = (
+                    torch.cat([real[:start], real[start + count :]]),
+                    values.generated[flags[column]].cpu() > 0,
+                )
+            else:
+                is_blank = (generated - FAR_BLANK).abs() < 1e-5
+            share, name = float(is_blank.double().mean()), self.names[column]
+            if i == column and (column in flags or share >= _LEAST_BLANKS):
+                units = Units.of_column(axes[i], values.scaler, values.schema)
+                found[i] = describe_present(axes[i], real, generated[~is_blank], units)
+            elif column not in flags and share >= _LEAST_BLANKS:
+                message = (
+                    f"{name!r} is blank or unreadable in {percent(share)} of the samples, and in hardly any real one."
+                )
+                found[i] = Explanation(Finding("outliers", (name,), message, share))
         return found
+
+    def _column_of_unseen(self, axis: int) -> int | None:
+        """The column of numbers whose flag for unseen values is this axis, if it is one."""
+        column = axis - len(self.names) - len(self.blanks)
+        return column if self._bundle_size == 1 and 0 <= column < self.numbers else None
 
     @property
     def _bundle_size(self) -> int:
         return math.ceil(len(self.names) / MOST_UNSEEN)
+
+
+def _level_words(codes: list[int], texts: dict[int, str]) -> list[str]:
+    named = [repr(texts[code]) if code in texts else "a value" if code else "blank" for code in codes[:_NAMED_LEVELS]]
+    return ["a new or very rare value", *named, "one of the rarer values"]

@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import dataclasses
-import functools
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from .._common.checks import unquoted
 from .._common.geometry import cluster
@@ -19,7 +19,8 @@ from .._reading.schema import Block
 from .._report import Finding
 from .._scaling.scaler import Points, Scaler
 from .._scaling.split import HeldOut
-from .detector import CHANCE, Detector
+from .describe import percent
+from .detector import CHANCE, Detector, FailedCheck, Part
 
 CODES = 2**24  # Every mark is less than this.
 _LOST = 5  # A value that is this many times too rare counts as lost. A smaller shortfall is left to MMD².
@@ -66,6 +67,13 @@ def _shortfall(generated: int, share: float, m: int) -> str:
     return f"{generated:,} of {m:,} samples; expected about {share * m:,.0f}"
 
 
+def missing_part(share: float, generated: int, m: int) -> Finding:
+    """The finding for a part that holds `share` of the real data, and `generated` of m samples."""
+    fault = "missing" if generated * _LOST <= share * m else "too rare"
+    message = f"A part that holds {percent(share)} of the real data is {fault}: {_shortfall(generated, share, m)}."
+    return Finding("missing", (), message, share)
+
+
 _LABELS = "the labels"  # The name of the labels in the list of variables.
 _FEW_VALUES = 12  # A numeric column with at most this many distinct values is a flag or a code.
 _MOST_COLUMNS = 128  # Each column adds a mark to every sample. The columns with the rarest levels are kept.
@@ -99,18 +107,21 @@ class LostCategories(Detector):
         names = [name for _, name, _ in columns] + [_LABELS] * (rows.labels is not None)
         empty = cls(places, factors, names, places[:0], places[:0], {}, held_out.split.independence)
 
+        # A mark keeps only the last bits of a long number, so the number itself is taken from the held-out rows.
+        values = rows.values[:, places].T.cpu().double().nan_to_num(0, 0, 0).round()
+        numbers = [{int(value) % CODES: int(value) for value in own.unique().tolist()} for own in values]
+
         def conclude(keys: Tensor, counts: Tensor) -> Detector:
             known = [{code % CODES: repr(text) for code, text in reader.seen(name).items()} for _, _, name in columns]
             texts = {}
             for key in keys[counts >= _LEAST_NAMED].tolist():
                 variable, code = divmod(key, CODES)
-                number = str(code if code < CODES // 2 else code - CODES)
                 if variable == len(columns):
                     texts[key] = f"class {_label_name(code, held_out)}"
                 elif columns[variable][2]:
                     texts[key] = f"{known[variable].get(code, 'a value' if code else 'the blank')} in {names[variable]}"
-                else:
-                    texts[key] = f"the value {number} in {names[variable]}"
+                elif code in numbers[variable]:
+                    texts[key] = f"the value {numbers[variable][code]} in {names[variable]}"
             return dataclasses.replace(empty, keys=keys, counts=counts, texts=texts)
 
         return [_CodeCounter(lambda points: empty._codes(points.block), conclude)] if names else []
@@ -122,7 +133,7 @@ class LostCategories(Detector):
     def mark(self, points: Points, scaler: Scaler) -> Tensor:
         return self._codes(points.block)
 
-    def findings(self, marks: Tensor, failed_before: Sequence[Finding]) -> list[Finding]:
+    def findings(self, marks: Tensor, failed_before: Sequence[Finding]) -> list[FailedCheck]:
         keys, counts, found = self.keys.cpu(), self.counts.cpu(), keys_of(marks.cpu())
         n, m = int(counts.sum()) // self.mark_count, marks.shape[1]
         at = torch.searchsorted(keys, found.view(-1)).clamp_(max=len(keys) - 1)
@@ -140,7 +151,7 @@ class LostCategories(Detector):
         for i, (name, own, codes) in enumerate(zip(self.names, counts.split(sizes), found, strict=True)):
             if len(own) > _FEW_VALUES and i not in named:
                 findings += _lost_variety(name, own, codes, self.independence)
-        return findings
+        return [FailedCheck(finding) for finding in findings]
 
     def _codes(self, block: Block) -> Tensor:
         codes = (block.values[:, self.columns].double() * self.factors).T
@@ -212,6 +223,8 @@ class LostClusters(Detector):
     centres: Tensor
     counts: Tensor
     independence: float
+    # The cell of each real row by its position, or −1 if the row is not scored. Formats 3 to 5 lack it.
+    cells: Tensor | None = None
 
     @classmethod
     def fit(cls, held_out: HeldOut) -> list[Detector]:
@@ -221,30 +234,35 @@ class LostClusters(Detector):
             return []
         clusters = cluster(rows, _COMPONENTS, count, held_out.generator, spread_out=True)
         mean, basis, centres = clusters.mean.float(), clusters.basis.float(), clusters.centres.float()
-        empty = cls(
-            mean, basis, centres, centres.new_zeros(len(centres), dtype=torch.int64), held_out.split.independence
-        )
+        counts = centres.new_zeros(len(centres), dtype=torch.int64)
+        cells = centres.new_full((int(held_out.split.numbers.max()) + 1,), -1, dtype=torch.int8)
+        return [cls(mean, basis, centres, counts, held_out.split.independence, cells)]
 
-        def conclude(cells: Tensor, counts: Tensor) -> Detector:
-            return dataclasses.replace(empty, counts=empty.counts.index_add(0, cells, counts))
-
-        return [_CodeCounter(functools.partial(empty.mark, scaler=held_out.scaler), conclude)]
+    def observe(self, points: Points, scored: bool) -> None:
+        if scored:
+            assert self.cells is not None
+            assert points.block.numbers is not None
+            cells = self._nearest_cells(points)
+            self.counts += cells.bincount(minlength=len(self.counts))
+            self.cells[points.block.numbers.to(cells.device)] = cells.to(self.cells.dtype)
 
     @property
     def mark_count(self) -> int:
         return 1
 
     def mark(self, points: Points, scaler: Scaler) -> Tensor:
-        scores = (points.compact - self.mean) @ self.basis
-        return torch.addmm(self.centres.square().sum(1), scores, self.centres.T, alpha=-2).argmin(1)[None]
+        return self._nearest_cells(points)[None]
 
-    def findings(self, marks: Tensor, failed_before: Sequence[Finding]) -> list[Finding]:
+    def _nearest_cells(self, points: Points) -> Tensor:
+        scores = (points.compact - self.mean) @ self.basis
+        return torch.addmm(self.centres.square().sum(1), scores, self.centres.T, alpha=-2).argmin(1)
+
+    def findings(self, marks: Tensor, failed_before: Sequence[Finding]) -> list[FailedCheck]:
         real, m = self.counts.cpu(), marks.shape[1]
         generated = marks[0].long().cpu().bincount(minlength=len(real))
         gone = lost(real, generated, int(real.sum()), m, self.independence)
         if not gone.any():
             return []
-        share = int(real[gone].sum()) / int(real.sum())
-        shortfall = _shortfall(int(generated[gone].sum()), share, m)
-        message = f"A part that holds {share:.1%} of the real data is missing: {shortfall}."
-        return [Finding("missing", (), message, share, counted=True)]
+        finding = missing_part(int(real[gone].sum()) / int(real.sum()), int(generated[gone].sum()), m)
+        rows = None if self.cells is None else pad(gone, (0, 1))[self.cells.cpu().long()]
+        return [FailedCheck(dataclasses.replace(finding, counted=True), Part(gone[marks[0].long()], rows))]

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from .._common.tensors import Rowwise
-from .._reading.schema import Block
+from .._reading.schema import Block, Schema
 from .._report import Finding
 from .._scaling.arrays import ArrayScaler, DataKind
 from .._scaling.scaler import IdentityScaler, Points, Scaler
@@ -23,7 +23,8 @@ from .constraints import LearnedConstraints
 from .copies import Copies, PartialCopies
 from .custom import Constraints, ExtraAxes
 from .dependence import Curves, Dependence
-from .detector import Axis, Detector, Spectra, kernels_by_role
+from .describe import Units, describe_levels, describe_values
+from .detector import Axis, AxisValues, Detector, Explanation, FailedCheck, Spectra, kernels_by_role
 from .distribution import Neighbours, NeighboursAndOutliers, Principal, Regions, ScaledPrincipal
 from .labels import Labels
 from .marginals import Cells, Channels, Columns
@@ -155,20 +156,28 @@ class DetectorSet:
         count = sum(detector.mark_count for detector in self.detectors)
         return Projections(like[:, :0], like.new_zeros(count, 0) if count else None)
 
-    def explain(self, wanted: Sequence[int], values: Tensor, some: Block | None) -> dict[int, Finding]:
-        """Returns the detectors' explanations for the `wanted` axes, by index. `some` holds a few generated samples."""
-        local = self.on(values.device)
+    def explain(
+        self, wanted: Sequence[int], real: Tensor, generated: Tensor, some: Block | None, schema: Schema
+    ) -> dict[int, Explanation]:
+        """Returns accounts of the `wanted` axes, by index. `real` is sorted, and `some` holds a few samples."""
+        local, found = self.on(generated.device), dict[int, Explanation]()
         asked = [
-            (detector, rows)
+            (detector, rows, own)
             for detector, rows in local._with_axes
-            if type(detector).explain is not Detector.explain and any(rows.start <= i < rows.stop for i in wanted)
+            if type(detector).explain is not Detector.explain
+            and (own := [i - rows.start for i in wanted if rows.start <= i < rows.stop])
         ]
         has_points = bool(asked) and self.scaler.is_scaled
-        points = local.scaler(some.bare().to(values.device)) if has_points and some is not None else None
-        found = {}
-        for detector, rows in asked:
-            own = detector.explain(values[rows], points)
-            found.update({i: own[axis.name] for i, axis in enumerate(detector.axes, rows.start) if axis.name in own})
+        points = local.scaler(some.bare().to(generated.device)) if has_points and some is not None else None
+        for detector, rows, own in asked:
+            values = AxisValues(own, real[rows], generated[rows], points, self.scaler, schema)
+            found |= {rows.start + i: explanation for i, explanation in detector.explain(values).items()}
+        for i in wanted:
+            if i not in found and (axis := self.axes[i]).has_own_figures:
+                if axis.column is not None and not axis.levels:
+                    found[i] = describe_values(axis, real[i], generated[i], Units.of_column(axis, self.scaler, schema))
+                elif axis.subjects or axis.role.is_rule:
+                    found[i] = describe_levels(axis, real[i], generated[i])
         return found
 
     def spectra(self, axis: int, some: Block | None) -> Spectra | None:
@@ -180,15 +189,24 @@ class DetectorSet:
         points = local.scaler(some)
         return next(filter(None, (detector.spectra(points) for detector in [owner, *local.detectors])), None)
 
-    def count(self, marks: Tensor | None, failed_before: Sequence[Finding]) -> tuple[float | None, list[Finding]]:
+    def count(self, marks: Tensor | None, failed_before: Sequence[Finding]) -> tuple[float | None, list[FailedCheck]]:
         """Runs the counted checks. Returns the share of copies, if any detector looks for those, and the findings."""
         if marks is None:
             return None, []
-        marks, shares, findings = marks.cpu(), [], list[Finding]()
+        marks, shares, findings = marks.cpu(), [], list[FailedCheck]()
         for detector, rows in self._with_marks:
             shares.append(detector.copied(marks[rows]))
             findings[:0] = detector.findings(marks[rows], failed_before)  # The user's own come first.
         return max((share for share in shares if share is not None), default=None), findings
+
+    def originals(self, projections: Projections) -> Tensor:
+        """Returns the position in the real data of the row that each sample copies, or −1."""
+        found = torch.full((len(projections),), -1, device="cpu")
+        for detector, rows in self._with_marks:
+            assert projections.marks is not None
+            if (own := detector.originals(projections.marks[rows].cpu())) is not None:
+                found = torch.where(own < 0, found, own)  # The later check compares cells exactly.
+        return found
 
     def state(self, device: torch.device | str = "cpu") -> dict[str, Any]:
         return {

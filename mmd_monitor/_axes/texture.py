@@ -12,13 +12,14 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import adaptive_avg_pool1d, adaptive_max_pool1d, pad
+from torch.nn.functional import adaptive_avg_pool1d, adaptive_max_pool1d
 
 from .._report import Finding
 from .._scaling.arrays import LEAST_STEPS
 from .._scaling.scaler import Points
 from .._scaling.split import HeldOut
-from .detector import Axis, Detector, Reading, Role, Spectra
+from .detector import DESCRIBED, TESTED, Axis, AxisValues, Detector, Explanation, Reading, Role, Spectra
+from .spectra import SpectralChange
 
 _MOST_LAGS, _IMAGE_LAGS = 5, 3  # Longer lags see shapes, which the components see too.
 # Frequency bands for a series and for an image. A wide band dilutes a faint tone. An image averages over its lines.
@@ -30,11 +31,8 @@ _LINE_VALUES = 2**11
 _FIT_VALUES = 2**22  # This many values estimate the real means to within a few percent, in a fraction of a second.
 _SMALL_STEP = 0.2  # A step under this share of the usual step counts as flat, so that invisible noise is ignored.
 _LEAST_POWER = 1e-3  # Power under this share of the mean square step is ignored for the same reason.
-_TONE, _TONE_SIGMAS = 1.2, 6  # A frequency is named if it stands out by this factor, and by more than chance.
-_TONE_WIDTH = 3  # With the Hann window, a tone has died away this many frequency bins from its peak.
-# A resonance has over 5 times the median power. A move of under 5% would not show in the message's digits.
-_PEAK, _MOVED = 5, 0.05
-_LOG_SPREAD = 1.3  # The standard deviation of the logarithm of a periodogram value.
+_EVENNESS_OF_NOISE = 0.8  # The mean size of normal steps over their root mean square. Steps with spikes have less.
+_SPIKY = 0.5  # Spikes are named if that ratio has fallen by this many of its real standard deviations.
 
 
 def _role(other: str, higher: Reading | None = None, lower: Reading | None = None, blunt: bool = True) -> Role:
@@ -54,7 +52,7 @@ SKEW = _role(
 )
 SPIKES = _role(
     "Changes {} have the wrong distribution.",
-    ("texture", "The changes {} are too even in size."),
+    ("texture", "The changes {} are too even in size: flat stretches are too rough, or edges too soft."),
     ("texture", "The changes {} are too uneven in size: a few are large, and many are small."),
 )
 BAND = _role(
@@ -156,48 +154,33 @@ class Texture(Detector):
         return torch.cat([*(part.mean(1) for part in by_lag), *by_bundle], 1).T
 
     def spectra(self, points: Points) -> Spectra:
-        return self._spectra(self._power(_centred(points.scaled, self.lines)).cpu())
+        return self._change(points).spectra()
 
-    def explain(self, values: Tensor, points: Points | None) -> dict[str, Finding]:
-        """Looks for a new tone or a moved resonance. Either one moves many axes, and is reported as their cause."""
-        power = None if points is None else self._power(_centred(points.scaled, self.lines)).cpu()
-        cause = None if power is None else self._moved_resonance(power) or self._tone(power)
-        return {axis.name: cause for axis in self.axes if cause and axis.role not in (SKEW, DIRECTION)}
+    def explain(self, values: AxisValues) -> dict[int, Explanation]:
+        """Spikes, a tone, noise or smoothing move many axes, and are reported as their cause."""
+        change = None if values.points is None else self._change(values.points)
+        explanation = self._spikes(values) or (change and change.explanation())
+        if not explanation:
+            return {}
+        # Other faults change the spectrum a little too. So a mere description stands only for the axes of power.
+        unrelated = (SKEW, DIRECTION) if explanation.clarity == TESTED else (SKEW, DIRECTION, SPIKES, BURSTS)
+        return {i: explanation for i, axis in enumerate(self.axes) if axis.role not in unrelated}
 
-    def _spectra(self, power: Tensor) -> Spectra:
-        length, real, generated = self.lines.shape[2], self.spectrum.cpu(), power.mean(0)
-        channel = int((generated / real).log().abs().amax(1).argmax())
-        frequencies = torch.arange(1, length // 2 + 1, device="cpu") / length
-        unit = f"cycles a {self._unit} {self.direction}".strip()
-        return Spectra(frequencies, real[channel], generated[channel], unit, f"channel {channel}" * (len(real) > 1))
-
-    def _moved_resonance(self, power: Tensor) -> Finding | None:
-        frequencies, real, generated, unit, channel = self._spectra(power)
-        # The peak frequencies.
-        was, now = (float(frequencies @ each**4 / (each**4).sum()) for each in (real, generated))
-        is_resonance = real.argmax() >= _TONE_WIDTH and real.max() > _PEAK * real.median()
-        is_as_high = abs(math.log(generated.max() / real.max())) < math.log(2)
-        if not (is_resonance and is_as_high and abs(now - was) > max(_MOVED * was, float(frequencies[0]) / 2)):
+    def _spikes(self, values: AxisValues) -> Explanation | None:
+        """Clicks add power at all frequencies, as noise does. But they make the steps less even, and noise does not."""
+        steps, evenness = (
+            [float(side[i].mean()) for side in (values.real, values.generated)] for i in (0, 2 * len(self.lags))
+        )
+        if steps[1] < steps[0] or evenness[1] > min(
+            evenness[0] - _SPIKY * float(values.real[2 * len(self.lags)].std()), _EVENNESS_OF_NOISE
+        ):
             return None
-        where = f" in {channel}" if channel else ""
-        message = f"A resonance has moved from {was:.2g} to {now:.2g} {unit}{where}."
-        return Finding("texture", (channel,) if channel else (), message)
+        return Explanation(Finding("outliers", (), "The samples have sudden jumps that real ones lack."), 2 * DESCRIBED)
 
-    def _tone(self, power: Tensor) -> Finding | None:
-        """Returns a finding if one frequency has gained clearly more power than those on both sides of it."""
-        # Logarithms keep a few loud samples from deciding.
-        gain = (power / self.spectrum.cpu()).log_().mean(0) - self.usual_logs.cpu()
-        beside = pad(gain, (_TONE_WIDTH, _TONE_WIDTH), mode="reflect")
-        excess = gain - torch.maximum(beside[:, : -2 * _TONE_WIDTH], beside[:, 2 * _TONE_WIDTH :]).clamp(min=0)
-        noise = _LOG_SPREAD * math.sqrt((1 / len(power) + 1 / self.fitted_rows) / self.lines.shape[1])
-        # An image has so few frequencies that any change of its texture makes a bump.
-        if excess.max() < max(math.log(_TONE) * (_TONE_WIDTH if self.direction else 1), _TONE_SIGMAS * noise):
-            return None
-        channel, at = divmod(int(excess.argmax()), excess.shape[1])
-        frequencies, _, _, unit, _ = self._spectra(power)
-        subjects = (f"channel {channel}",) if len(gain) > 1 and not self.direction else ()
-        where = f" in channel {channel}" if subjects else ""
-        return Finding("tone", subjects, f"The samples have a tone near {frequencies[at]:.2g} {unit}{where}.")
+    def _change(self, points: Points) -> SpectralChange:
+        power, real = self._power(_centred(points.scaled, self.lines)).cpu(), self.spectrum.cpu()
+        unit, logs = f"cycles a {self._unit} {self.direction}".strip(), self.usual_logs.cpu() + real.log()
+        return SpectralChange(power, real, logs, self.fitted_rows, self.lines.shape[1], self.lines.shape[2], unit)
 
     def _measure(self, scaled: Tensor) -> _Measures:
         x = _centred(scaled, self.lines)

@@ -102,8 +102,12 @@ def _reference_from_4(state: State) -> State:
 
 
 def _reference_from_5(state: State) -> State:
-    """Formats 1 to 5 do not record which row each real value came from."""
-    return {**state, "numbers": None, "row_count": 0}
+    """Formats 1 to 5 do not record which row each real value came from. Their extra axes hold sums that are unused."""
+    detectors = [
+        [name, {key: value for key, value in fields.items() if (name, key) != ("extra_axes", "sums")}]
+        for name, fields in state["axes"]["detectors"]
+    ]
+    return {**state, "axes": {**state["axes"], "detectors": detectors}, "numbers": None, "row_count": 0}
 
 
 def _monitor_from_1(state: State) -> State:

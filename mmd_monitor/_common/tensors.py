@@ -135,6 +135,15 @@ def random_indices(generator: torch.Generator, size: int, *shape: int) -> Tensor
     return torch.randint(size, shape, generator=generator, device="cpu")
 
 
+def random_subset(size: int, most: int) -> Tensor:
+    """Returns up to `most` of the indices under `size`. They are the same in every call."""
+    if size <= most:
+        return torch.arange(size, device="cpu")
+    # One index from each equal stretch. That costs less than a permutation, and a period in the data does no harm.
+    starts = torch.arange(most, device="cpu") * size // most
+    return starts + random_indices(private_generator(0), size // most, most)
+
+
 def indices(places: list[int]) -> Tensor:
     return torch.tensor(places, dtype=torch.int64, device="cpu")
 

@@ -17,19 +17,19 @@ from .._common.global_state import in_callers_precision, private_rng
 from .._common.progress import ProgressLine
 from .._common.tensors import all_finite, check_finite
 from .._estimate import Estimate
+from .._estimate.sorting import sort_rows
 from .._reading.schema import Block
 from .._reading.sources import source_of
 from .._reading.streams import has_length
-from .._report import Finding, Report
+from .._report import SIGNIFICANT, Finding, Report
 from ..warnings import RepeatedBatchWarning
 from .critic import LEAST_ROWS, train_critic
-from .findings import Evidence, Moments, merge_evidence, moments_of, read_axis, shift_and_ratio
+from .evidence import Comparison, moments_of, read_axes
+from .findings import find_causes
 from .samples import PreviewSamples
 
 if TYPE_CHECKING:
     from .._reference.reference import Reference
-
-_ROUNDING = 1e-6  # On a constant axis, rounding alone can give an MMD² up to this, with a band of no width.
 
 
 def compare_all(
@@ -144,32 +144,27 @@ def make_report(
             RepeatedBatchWarning,
             "repeats",
         )
-    findings: tuple[Finding, ...]
+    thorough, figures = reference._settings.thorough, dict[str, Any]()
+    findings: tuple[Finding, ...] = ()
+    ordered = None
     if all(map(math.isfinite, moments.means)) or all_finite(values):
-        estimates = index.compare(values)
-        copied, counted = reference._detectors.count(projections.marks, previous.failed_checks if previous else ())
-        findings = merge_evidence(_read_axes(reference, estimates, values, moments, preview), counted)
+        ordered = sort_rows(values) if thorough else None
+        estimates = index.compare(values if ordered is None else ordered, is_sorted=thorough)
+        comparison = Comparison(reference, values, estimates, ordered)
+        copied, failed = reference._detectors.count(projections.marks, previous.failed_checks if previous else ())
+        if thorough:
+            figures = {"p_value": comparison.tests.p_value, "_independent": reference._independent}
+        if not thorough or failed or comparison.failed_tails or comparison.tests.p_value < SIGNIFICANT:
+            findings = find_causes(comparison, read_axes(comparison, moments, preview), failed)
     else:
         estimates = [Estimate(math.inf, 0.0, 0.0, reference.n, values.shape[1], sigma) for sigma in index.bandwidths]
-        copied = 0.0 if reference._settings.thorough else None
+        copied, figures = (0.0, {"p_value": 0.0}) if thorough else (None, {})
         findings = (Finding("other", (), "The samples contain NaN or infinity.", axes=reference.axes),)
     axes = dict(zip(reference.axes, estimates, strict=True))
-    return Report(axes, step, copied, findings=findings, planned_samples=planned, _aspect_names=reference._aspects)
-
-
-def _read_axes(
-    reference: Reference, estimates: list[Estimate], values: Tensor, moments: Moments, preview: PreviewSamples | None
-) -> list[Evidence]:
-    """The evidence of each axis whose band lies above zero."""
-    differing = [i for i, estimate in enumerate(estimates) if estimate.mmd2 > max(3 * estimate.std, _ROUNDING)]
-    if not differing:
-        return []
-    explanations = reference._detectors.explain(differing, values, None if preview is None else preview.contents())
-    evidence = []
-    for i in differing:
-        shift, ratio = shift_and_ratio(i, reference._moments, moments, estimates[i].bandwidth)
-        evidence.append(read_axis(reference._detectors.axes[i], estimates[i], shift, ratio, explanations.get(i)))
-    return evidence
+    report = Report(
+        axes, step, copied, findings=findings, planned_samples=planned, _aspect_names=reference._aspects, **figures
+    )
+    return report
 
 
 def without_critic(report: Report, why: str) -> Report:
@@ -198,7 +193,13 @@ def with_critic(
     except (RuntimeError, MemoryError) as error:  # The axes' verdict holds without the critic.
         return without_critic(report, f"its training failed with {type(error).__name__}: {error}"), start
     findings, shown_by_axes = report.findings, report.upper if any(f.axes for f in report.findings) else 0.0
+    p_value = report.p_value
     if estimate.lower() > shown_by_axes:
         own = Finding("other", subjects, f"A critic tells the samples from real ones by {reliance}.")
         findings = (own, *findings) if subjects else (*findings, own)  # Without names, it says less than the others.
-    return dataclasses.replace(report, critic=estimate, critic_note=reliance, findings=findings), weights
+        # The critic is one more test, so its p-value is doubled.
+        own_p_value = math.erfc(estimate.mmd2 / estimate.std / math.sqrt(2)) if estimate.std else 0.0
+        p_value = min(p_value or 0.0, own_p_value)
+    return dataclasses.replace(
+        report, critic=estimate, critic_note=reliance, findings=findings, p_value=p_value
+    ), weights

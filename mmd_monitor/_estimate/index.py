@@ -60,8 +60,8 @@ class KernelIndex:
         """The effective number of independent real rows on each axis."""
         return [self.values.shape[1]] * len(self.values)
 
-    def compare(self, y: Tensor) -> list[Estimate]:
-        """Returns one estimate for each axis of the finite values y, shaped (A, m)."""
+    def compare(self, y: Tensor, is_sorted: bool = False) -> list[Estimate]:
+        """Returns one estimate for each axis of the finite values y, shaped (A, m). Its rows may be sorted already."""
         n, m = self.values.shape[1], y.shape[1]
         large = y.device.type == "cpu" and y.numel() >= RADIX_LENGTH
         if large:
@@ -72,7 +72,9 @@ class KernelIndex:
         else:
             parts = zip(self._parts, y.split(_PART_AXES) if len(self._parts) > 1 else [y], strict=True)
             with fast_mode(y):
-                sums = [row for gaps, values in parts for row in gaps.look_up(sort_rows(values))]
+                sums = [
+                    row for gaps, values in parts for row in gaps.look_up(values if is_sorted else sort_rows(values))
+                ]
         kernels = zip(sums, self.bandwidths, self.weights, strict=True)
         return [weighted(from_sums(row, n, m, sigma), weight) for row, sigma, weight in kernels]
 
@@ -205,16 +207,16 @@ class GroupedKernelIndex(KernelIndex):
         n = len(self.groups)
         return (2 * self._tau / self._among).sqrt().nan_to_num(n, n).clamp(1, n).tolist()
 
-    def compare(self, y: Tensor) -> list[Estimate]:
+    def compare(self, y: Tensor, is_sorted: bool = False) -> list[Estimate]:
         n, m, count = len(self.groups), y.shape[1], len(self._sizes)
-        ordered, spreads = y.double().sort().values, []
+        ordered, spreads = y.double() if is_sorted else y.double().sort().values, []
         for axes in self._some_axes():
-            to_generated = self._by_group(_kernel_sums(self.rows[axes].double(), ordered[axes], self._rate[axes]))
+            to_generated = self._by_group(kernel_sums(self.rows[axes].double(), ordered[axes], self._rate[axes]))
             witness = self._others[axes] / (self._sizes * (n - self._sizes)) - to_generated / (self._sizes * m)
             pulls = (witness - (witness @ self._shares)[:, None]) * self._shares
             spreads.append(4 * count / (count - 1) * pulls.square().sum(1))
         terms = torch.stack([self._dropped, torch.cat(spreads), self._among, self._across / m], 1).tolist()
-        return [with_groups(estimate, *own) for estimate, own in zip(super().compare(y), terms, strict=True)]
+        return [with_groups(estimate, *own) for estimate, own in zip(super().compare(y, is_sorted), terms, strict=True)]
 
     def _some_axes(self) -> list[slice]:
         size = max(_PART_POINTS // len(self.groups), 1)
@@ -277,7 +279,7 @@ def _row_sums(ordered: Tensor, rate: Tensor) -> Tensor:
     return before + after
 
 
-def _kernel_sums(x: Tensor, y: Tensor, rate: Tensor) -> Tensor:
+def kernel_sums(x: Tensor, y: Tensor, rate: Tensor) -> Tensor:
     """Σ_j k(x_i, y_j) for each x_i, from the one-sided sums at its two neighbours among the sorted y."""
     (before,), _, (after,) = side_sums(y, torch.ones_like(y)[None], rate)
     rank, points = torch.searchsorted(y, x.contiguous()), pad(pad(y, (1, 0), value=-math.inf), (0, 1), value=math.inf)

@@ -30,6 +30,8 @@ class Schema(Stored):
     takes_frame: bool = False  # Whether `features` gets that frame as it is, and not as a tensor.
     kinds: dict[str, str] | None = None  # If a table is compared: "number", "integer", "time" or "category", by column.
     formats: dict[str, str] = field(default_factory=dict)  # How to parse each column of numbers or dates held as text.
+    # What each column of times holds: "date", "utc" for dates with a time zone, or "duration". Formats 1 to 5 lack it.
+    clocks: dict[str, str] = field(default_factory=dict)
     # The real categories that spell a number, a boolean or a blank. A generated cell that spells the same is that one.
     spellings: dict[str, list[str]] = field(default_factory=dict)  # By column.
     label_spellings: list[str] = field(default_factory=list)

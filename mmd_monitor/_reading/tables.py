@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import dataclasses
+import datetime
 import difflib
+import re
 import zlib
 from collections.abc import Collection, Sequence
 from typing import Any
@@ -31,6 +33,7 @@ from .schema import UNREADABLE, Block, Schema
 
 _REMEMBERED = 4096  # The most texts remembered per column, so that an axis can be named after a category.
 LARGEST = 1e30  # Replaces infinity, and still fits in float32.
+_ZONE = re.compile(r":\d\d.*(Z|UTC|[+-]\d\d:?\d\d)$")  # The end of a time that has a time zone.
 _CONVERSIONS = {"pandas": "to_pandas", "polars": "to_polars", "pyarrow": "to_arrow"}
 
 
@@ -122,6 +125,15 @@ class Frame:
             return "integer" if dtype.is_integer() else "number"
         return kind_of(self.column(name))
 
+    def clock(self, name: str, format: str | None) -> str:
+        """Returns the entry of `Schema.clocks` for a column of times. It has a `format` if the times are texts."""
+        if getattr(self._table.get_column(self._keys[name]).dtype, "time_zone", None):
+            return "utc"
+        cell = next((cell for cell in self.column(name) if not is_blank(cell)), None)
+        if isinstance(cell, np.timedelta64 | datetime.timedelta | datetime.time) or (format or "").startswith("%H"):
+            return "duration"
+        return "utc" if getattr(cell, "tzinfo", None) or (format and _ZONE.search(str(cell))) else "date"
+
     def matched(self, wanted: Sequence[str], optional: Collection[str], side: str) -> dict[str, str]:
         """Maps each wanted column to its name in this frame. Columns that are only numbered are matched by position."""
         if self.names == [str(i) for i in range(len(wanted))] and set(self.names) != set(wanted):
@@ -194,7 +206,9 @@ def with_column_kinds(schema: Schema, frames: Sequence[Frame]) -> Schema:
             f"{formats[ambiguous[0]]}. If that is wrong, parse it with pandas.to_datetime(…, format=).",
             AmbiguousDateWarning,
         )
-    return dataclasses.replace(schema, kinds=kinds, formats=formats, spellings=spellings, shape=[len(kinds)])
+    clocks = {name: frames[0].clock(name, formats.get(name)) for name, kind in kinds.items() if kind == "time"}
+    columns: dict[str, Any] = {"kinds": kinds, "formats": formats, "clocks": clocks, "spellings": spellings}
+    return dataclasses.replace(schema, **columns, shape=[len(kinds)])
 
 
 def _joined(frames: Sequence[Frame], name: str) -> np.ndarray:

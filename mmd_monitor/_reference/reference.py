@@ -16,17 +16,19 @@ from torch import Tensor
 from typing_extensions import Unpack
 
 from .._axes.copies import MOST_ROWS
+from .._axes.detector import resolution_of
 from .._axes.plan import DetectorSet
 from .._common.checks import MIN_SAMPLES, check_integer, check_number
 from .._common.global_state import full_precision, private_rng
 from .._common.storage import check_intact, opened, read_state, versioned, write_state
 from .._common.tensors import fast_mode, float64_device, private_generator
 from .._compare.compare import compare_all
-from .._compare.findings import moments_of
+from .._compare.evidence import moments_of
 from .._compare.generated_checks import GeneratedDataChecks
 from .._compare.samples import CRITIC_ROWS, PreviewSamples, ScoredRows
 from .._estimate import Estimate
 from .._estimate.index import KernelIndex, build_index
+from .._estimate.ranks import Resolution
 from .._reading.batches import Key
 from .._reading.functions import NAMED_FUNCTIONS, Access, Functions
 from .._reading.reader import Reader
@@ -233,6 +235,27 @@ class Reference:
         if asked not in self._floors:
             self._floors[asked] = noise_floor(self._null_draws, self._index.independent, *asked)
         return self._floors[asked]
+
+    @functools.cached_property
+    def _resolution(self) -> Resolution:
+        numbers = None if self._scored is None else self._scored.numbers
+        return resolution_of(self._index, self._detectors.axes, self._detectors.scaler.is_scaled, numbers)
+
+    @functools.cached_property
+    def _independent(self) -> float:
+        """The number of independent rows that the scored rows are worth on a usual axis."""
+        return self.n * float(self._resolution.worth.median())
+
+    @functools.cached_property
+    def _has_columns(self) -> bool:
+        """Whether a sample is a row of columns, so that it has no noise or detail to speak of."""
+        schema, axes = self._reader.schema, self._detectors.axes
+        has_texture = any(axis.role.aspect == "texture" for axis in axes)
+        return (
+            schema.is_table
+            or schema.columns is not None
+            or (not has_texture and any(a.column is not None for a in axes))
+        )
 
     @functools.cached_property
     def _null_draws(self) -> list[list[Estimate]]:

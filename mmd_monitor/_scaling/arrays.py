@@ -301,6 +301,9 @@ class ArrayScaler(Scaler):
             return count_sketch(points.scaled.index_select(1, order), self.signs)
         return self(Block(points.block.values.index_select(1, order))).compact
 
+    def scale_of(self, place: int) -> tuple[float, float]:
+        return float(self.centre[place]), float(self.spread[place])
+
     def layout(self) -> Layout:
         numbers = self.columns.tolist()
         owners = torch.arange(len(numbers), device=self.columns.device)

@@ -63,6 +63,10 @@ class Scaler(Stored):
     def layout(self) -> Layout:
         raise NotImplementedError
 
+    def scale_of(self, place: int) -> tuple[float, float]:
+        """The centre and the spread of one scaled number."""
+        raise NotImplementedError
+
     def reordered(self, points: Points, order: Tensor) -> Tensor:
         """The compact form that these samples would have with their values in another order."""
         raise NotImplementedError
@@ -96,6 +100,12 @@ def soft_clip(values: Tensor, centre: Tensor, spread: Tensor) -> Tensor:
     z = (values - centre.to(values.dtype)).div_(spread.to(values.dtype))
     scaled = z.clamp(-_LINEAR, _LINEAR)
     return scaled.add_(z.sub_(scaled).abs().log1p_().copysign_(z), alpha=0.5).float()
+
+
+def unclipped(scaled: Tensor) -> Tensor:
+    """Undoes the logarithm of `soft_clip`, and returns the distance from the centre in spreads."""
+    linear = scaled.clamp(-_LINEAR, _LINEAR)
+    return linear + (2 * (scaled - linear).abs()).expm1().copysign(scaled)
 
 
 def count_sketch(rows: Tensor, signs: Tensor) -> Tensor:

@@ -97,16 +97,21 @@ class TableScaler(Scaler):
         cells = TableCells(torch.cat([numbers, levels.float()], 1), blank.float(), unseen.float())
         return Points(block, rows, count_sketch(rows, self.signs), cells)
 
+    def scale_of(self, place: int) -> tuple[float, float]:
+        return float(self.centre[place]), float(self.spread[place])
+
     def layout(self) -> Layout:
         columns, count = torch.arange(len(self.names), device="cpu"), len(self.centre)
         owners = [columns[:count], self.flagged.cpu(), columns[count:].repeat_interleave(self.widths.cpu())]
         members = torch.arange(len(self.signs), device=self.used.device)
         return Layout(self.names, list(map(repr, self.names)), members, torch.cat(owners).to(members.device), count)
 
-    def code(self, column: int, level: int) -> int:
-        """The checksum of a level's text."""
-        keys = self.keys.cpu() - 2 * (column - len(self.centre))
-        return round(float(keys[(keys >= 0) & (keys <= 1) & (self.levels.cpu() == level)]) * 2**32)
+    def codes(self, column: int) -> list[int]:
+        """The checksums of the texts of a category column's levels, from level 1 on."""
+        keys, offset = self.keys.cpu(), 2 * (column - len(self.centre))
+        start, end = torch.searchsorted(keys, keys.new_tensor([offset - 0.5, offset + 1.5])).tolist()
+        order = self.levels[start:end].cpu().argsort()
+        return ((keys[start:end][order] - offset) * 2**32).round().long().tolist()
 
 
 def _compared_columns(

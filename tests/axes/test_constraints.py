@@ -46,7 +46,9 @@ def test_the_share_is_compared_with_the_real_one():
     real[:250, 2], generated[:400, 2] = -0.01, -0.01
     reference = Reference(real, constraints=POSITIVE)
     (finding,) = reference.compare(generated).failed_checks
-    assert finding.message == "The constraint 'positive' is broken in 10% of the samples, against 5% of the real ones."
+    assert (
+        finding.message == "The constraint 'positive' is broken in 10% of the samples, against 5.0% of the real ones."
+    )
     assert not reference.compare(generated[200:]).failed_checks
     assert not reference.compare(generated[400:]).failed_checks
 

@@ -31,7 +31,8 @@ def test_what_is_rare_is_named_and_passes_no_rule(name, faults):
     assert all(rule([reference.compare(problem.draw(4096))]) for _ in range(5))
     for draw, expected in zip(problem.faults.values(), faults, strict=True):
         report = reference.compare(draw(4096))
-        assert counted(report) == [expected]
+        (found,) = counted(report)
+        assert found[: len(expected)] == expected  # A lost mode also names the columns that set it apart.
         assert not rule([report])
 
 

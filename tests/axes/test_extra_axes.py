@@ -96,7 +96,7 @@ def test_an_axis_holds_a_run_counts_for_the_score_and_has_a_chart(tmp_path):
 
     assert len(run()) == 1
     history = run(extra_axes={"product": product}, writer=tmp_path)
-    assert [causes(report) for report in history] == [[("shift", "product")]] * 2 + [[]]
+    assert [[finding.subjects for finding in report.findings] for report in history] == [[("product",)]] * 2 + [[]]
     assert history[0].score > 3 * history[2].score
     assert [value for _, value in curve(tmp_path, "mmd/product/upper")] == pytest.approx(
         [report.axes["product"].upper() for report in history]
@@ -276,7 +276,7 @@ def test_a_fed_run_with_labels_and_groups_resumes(thorough, tmp_path):
     for each in (whole, resumed):
         each.update(batches[3]), each.step()
     assert [report.to_dict() for report in resumed.history] == [report.to_dict() for report in whole.history]
-    assert {("constraint", "positive"), ("shift", "product")} <= set(causes(resumed.history[-1]))
+    assert {("constraint", "positive"), ("outliers", "product")} <= set(causes(resumed.history[-1]))
 
     with pytest.raises(ValueError, match=r"built with constraints\['positive'\]"):
         monitor(constraints=None).load_state_dict(state)
@@ -294,7 +294,7 @@ def test_a_fed_run_with_labels_and_groups_resumes(thorough, tmp_path):
 
 def test_an_audit_and_the_figures_have_the_axis():
     monitor = MMDMonitor(signed(2000), lambda n: signed(n, kept=False), num_samples=999, **FUNCTIONS)
-    assert {("constraint", "positive"), ("shift", "product")} <= set(causes(monitor.audit()))
+    assert {("positive",), ("product",)} <= {finding.subjects for finding in monitor.audit().findings}
     monitor.evaluate()
     assert "product" in [text.get_text() for text in monitor.plot().axes[0].get_legend().get_texts()]
     assert any("is too low" in ax.get_title() for ax in monitor.plot_diagnostics().axes)

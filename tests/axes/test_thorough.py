@@ -26,7 +26,9 @@ def test_the_grid_of_gaussians():
     real, generated = faults.grid(np.random.default_rng(0), 4096)
     reference = Reference(real, thorough=True)
     assert [name for name, samples in generated.items() if passes(reference, samples)] == [faults.HARMLESS]
-    assert ("outliers",) in causes(reference.compare(generated["a uniform square"]))
+    assert sorted(causes(reference.compare(generated["a uniform square"]))) == [
+        ("shape", f"column {i}") for i in (0, 1)
+    ]
 
 
 def test_one_dimension_sees_fine_structure():
@@ -98,7 +100,7 @@ def test_large_columns_hide_no_small_one():
     report = Reference(table(10_000), thorough=True).compare(table(4096, age=32))
     assert report.axes["column3"].lower() > 0.01
     assert causes(report)[0] == ("shift", "column 3")
-    assert report.findings[0].message == "column 3 is too low."
+    assert report.findings[0].message.startswith("column 3 is too low: median 3")
 
 
 @pytest.mark.parametrize("width", [8, 100])

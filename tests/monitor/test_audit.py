@@ -20,7 +20,7 @@ def test_the_default_rule_stops_and_the_second_opinion_objects_once(caplog, tmp_
         monitor.step()
     stop, opinion = caplog.messages
     assert "converged" in stop
-    assert all(words in opinion for words in ("unlike any real one", "thorough=True", "with bound "))
+    assert all(words in opinion for words in ("has the wrong distribution", "thorough=True", "with bound "))
     assert [list(report.axes) for report in monitor.history] == [["pc1", "pc2"]] * 2
     texts = {tag: value.tensor.string_val[0].decode() for tag, _, value in events(tmp_path) if "text_summary" in tag}
     assert "converged" in texts["mmd/stop/text_summary"]

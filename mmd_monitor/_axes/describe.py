@@ -1,0 +1,277 @@
+"""Says how the values of one column differ from the real ones, with figures in the user's units."""
+
+from __future__ import annotations
+
+import datetime
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from .._common.checks import MIN_SAMPLES
+from .._estimate.ranks import TAIL_SHARES, AxisTests, Resolution, deviance_residuals
+from .._reading.schema import Schema
+from .._report import Finding, FindingKind
+from .._scaling.scaler import Scaler, soft_clip, unclipped
+from .detector import CHANCE, FEW_SAMPLES, SPECIFIC, TESTED, Axis, Explanation
+
+_QUANTILES = 1000  # This many quantiles stand for each side. A fault in 0.5% of the samples then moves five of them.
+_MOST = 2 / 3  # A shift or a change of spread is the fault if it accounts for this share of the difference.
+_LEFT = 1 / 4  # A range of values is the whole fault if no other range has this share of its deviance.
+_BY_CHANCE = 12  # Among all ranges, the worst often reaches this deviance by chance.
+_EXTREME = 5  # A range or a level that is this many times too rare is missing. As much too common, it holds outliers.
+_CUTS = 16  # The ranges that are tried begin and end at this many quantiles of each side, and at those of the tails.
+_TIES = 1e-4  # Values that are closer than this many spreads differ only by rounding.
+_FEW_VALUES = 12  # A column with at most this many distinct values is a flag or a code.
+# Samples are rounded if their steps are this many times the smallest real one, and are whole to within this share.
+_COARSER, _ON_GRID = 1.9, 0.02
+_LISTED = 2  # A message lists this many levels of an axis.
+_FEW_YEARS = 1e8  # Seconds. Where it is not recorded whether times are dates or durations, larger ones are dates.
+_DAY, _LAST_SECOND = 86_400, 6e10  # Python's dates end about that long before and after 1970.
+_FLOAT32 = 1e-6  # A value that has been scaled in float32 and restored is right to within this share of the spread.
+_SMALL_SHARE = 0.05  # A fault in a smaller share of the values is no shift and no change of spread.
+
+
+class Units(NamedTuple):
+    """How to turn the values on an axis into the user's units, and those into text."""
+
+    centre: float
+    spread: float
+    is_scaled: bool = True  # If not, the values are in the user's units, less `centre`.
+    clock: str | None = None  # For a column of times, its entry in `Schema.clocks`.
+
+    @classmethod
+    def of_column(cls, axis: Axis, scaler: Scaler, schema: Schema) -> Units:
+        assert axis.column is not None
+        centre, spread = scaler.scale_of(axis.column)
+        if not axis.subjects or (schema.kinds or {}).get(name := axis.subjects[0]) != "time":
+            return cls(centre, spread)
+        guess = "date" if abs(centre) + spread > _FEW_YEARS else "duration"
+        return cls(centre, spread, clock=schema.clocks.get(name, guess))
+
+    def restore(self, values: Tensor) -> Tensor:
+        values = values.cpu().double()
+        return self.centre + (unclipped(values) * self.spread if self.is_scaled else values)
+
+    def text(self, value: float, other: float = math.inf) -> str:
+        """Writes `value` to about a thirtieth of the spread, or finely enough to tell it from `other`."""
+        known = _FLOAT32 * (self.spread + abs(value - self.centre))  # No digit is written that scaling has lost.
+        step = max(min(self.spread / 30, abs(value - other) / 3), known)
+        if self.clock is not None and abs(value) < _LAST_SECOND:
+            return self._time(value, max(step, _TIES * self.spread))
+        value = round(value, min(max(math.ceil(-math.log10(step)), 0), math.floor(-math.log10(known)))) + 0.0
+        if abs(value) >= 1e15:
+            return f"{value:.3g}"
+        return f"{value:,.15g}" if abs(value) >= 1e4 else f"{value:.15g}"
+
+    def _time(self, seconds: float, step: float) -> str:
+        unit = 60 if step > 60 else 1 if step > 0.1 else 1e-3
+        duration = datetime.timedelta(seconds=abs(round(seconds / unit) * unit))
+        if self.clock == "duration":
+            return f"{'-' * (seconds < 0)}{duration}"
+        moment = datetime.datetime(1970, 1, 1) + (duration if seconds > 0 else -duration)
+        if step >= _DAY or moment.time() == datetime.time():
+            return moment.date().isoformat()
+        return moment.isoformat(" ", "minutes" if step > 60 else "seconds") + " UTC" * (self.clock == "utc")
+
+    def span(self, low: float, high: float) -> str:
+        """Words for a range, which follow "is". An end may be infinite."""
+        lower, higher = ("earlier", "later") if self.clock in ("date", "utc") else ("less", "more")
+        if math.isinf(low) or math.isinf(high):
+            return f"{self.text(high)} or {lower}" if math.isinf(low) else f"{self.text(low)} or {higher}"
+        if high - low <= 2 * _TIES * self.spread:
+            return self.text(low, low)
+        return f"between {self.text(low, high)} and {self.text(high, low)}"
+
+
+def percent(share: float) -> str:
+    """A share with enough digits that it reads as 0% or 100% only if it is that."""
+    rest = min(share, 1 - share)
+    decimals = 0 if rest == 0 or rest >= 0.095 else max(math.ceil(-math.log10(100 * rest)), 1)
+    return f"{share:.{decimals}%}"
+
+
+def against(generated: float, real: float) -> str:
+    return f"{percent(generated)} of the samples, against {percent(real)} in the real data"
+
+
+def describe_values(axis: Axis, real: Tensor, generated: Tensor, units: Units) -> Explanation:
+    """Returns the simplest account of a difference that is known to be real. The values of `real` are sorted.
+
+    The squared Wasserstein distance is the sum of three terms: the shift, the change of spread, and the change of
+    shape. One of the first two may account for most of it. If not, the fault may lie in one range of values.
+    """
+    x, y = units.restore(real), units.restore(generated).sort().values
+    if rounding := _describe_rounding(axis, x, y, units):
+        return Explanation(rounding)
+    shift, spread, shape = _distance_terms(x, y, units)
+    is_simple = max(shift, spread) >= _MOST * (shift + spread + shape)
+    low, high, deviance = _worst_range(x, y, units)
+    rest_x, rest_y = (side[(side < low) | (side > high)] for side in (x, y))
+    is_confined = min(len(rest_x), len(rest_y)) > 1 and _is_gone(_worst_range(rest_x, rest_y, units)[2], deviance)
+    finding = _describe_range(axis, x, y, low, high, units, is_confined)
+    if finding.share is not None:  # The range is missing, or it holds outliers.
+        # A few far values look like a change of spread, and the loss of one of a few values looks like a shift.
+        may_deceive = finding.share < _SMALL_SHARE or len(x.unique_consecutive()) <= _FEW_VALUES
+        if (is_confined and may_deceive) or (not is_simple and (is_confined or max(shift, shape / 2) > spread)):
+            return Explanation(finding)
+    if shape / 2 > max(shift, spread):  # The shape's term holds most of the sampling noise, so it counts half.
+        return Explanation(finding, SPECIFIC)
+    describe = _describe_shift if shift > spread else _describe_spread
+    return Explanation(describe(axis, x, y, units))
+
+
+def _is_gone(deviance: float, before: float) -> bool:
+    return deviance < max(_LEFT * before, _BY_CHANCE)
+
+
+def _describe_rounding(axis: Axis, x: Tensor, y: Tensor, units: Units) -> Finding | None:
+    """Returns a finding if the samples lie on a coarser grid, and match the real values rounded to it."""
+    gaps, real_gaps = (own[own > 2 * _TIES * units.spread] for own in (y.diff(), x.diff()))
+    if (
+        not (0 < 2 * len(gaps) < min(len(y), len(real_gaps)))
+        or (step := float(gaps.min())) < _COARSER * real_gaps.min()
+    ):
+        return None
+    if (gaps / step - (gaps / step).round()).abs().max() > _ON_GRID:
+        return None
+    origin = y[len(y) // 2]
+    rounded = origin + ((x - origin) / step).round() * step
+    before, after = (_worst_range(side, y, units)[2] for side in (x, rounded))
+    if before < 2 * after or not _is_gone(after, before):
+        return None
+    size = (
+        f"{step:,.4g}"
+        if units.clock is None and step < 1e4
+        else units._replace(clock=units.clock and "duration").text(step)
+    )
+    return Finding("shape", axis.subjects, f"{axis.words} is rounded to steps of {size}, and the real values are not.")
+
+
+def describe_present(axis: Axis, real: Tensor, generated: Tensor, units: Units) -> Explanation:
+    """Describes the values that are not blank. The blanks may be the only difference, so the rest is tested again."""
+    if min(len(real), len(generated)) >= MIN_SAMPLES:
+        x, y = units.restore(real), units.restore(generated).sort().values
+        resolution = Resolution(*x.new_tensor([_TIES * units.spread, units.spread / 10, 1]).view(3, 1, 1))
+        if AxisTests(x[None], y[None], resolution).p_value < CHANCE:
+            return describe_values(axis, real, generated, units)
+    return Explanation(Finding("shape", axis.subjects, f"{axis.words} has the wrong share of blanks."), clarity=0.0)
+
+
+def _quantiles(ordered: Tensor, count: int = _QUANTILES) -> Tensor:
+    return ordered[(2 * torch.arange(count, device="cpu") + 1) * len(ordered) // (2 * count)]
+
+
+def _tamed_quantiles(x: Tensor, y: Tensor, units: Units) -> Tensor:
+    """The quantiles of both sides, shaped (2, quantiles), on a scale on which a few far values cannot decide."""
+    both = torch.stack([_quantiles(x), _quantiles(y)])
+    low, centre, high = (x[int(share * len(x))] for share in (0.05, 0.5, 0.95))
+    return soft_clip(both, centre, ((high - low) / 3.3).clamp(min=units.spread))  # For normal values, that is one σ.
+
+
+def _distance_terms(x: Tensor, y: Tensor, units: Units) -> tuple[float, float, float]:
+    quantiles = _tamed_quantiles(x, y, units)
+    spreads, means = torch.std_mean(quantiles, 1, correction=0)
+    shift, spread = float(means.diff()) ** 2, float(spreads.diff()) ** 2
+    return shift, spread, max(float(quantiles.diff(dim=0).square().mean()) - shift - spread, 0.0)
+
+
+def _describe_shift(axis: Axis, x: Tensor, y: Tensor, units: Units) -> Finding:
+    is_higher = bool(_tamed_quantiles(x, y, units).mean(1).diff() > 0)
+    name, real, generated = "median", float(_quantiles(x, 1)), float(_quantiles(y, 1))
+    if (generated - real) * (1 if is_higher else -1) <= _TIES * units.spread:  # A median may rest on a tie.
+        name, real, generated = "mean", float(x.mean()), float(y.mean())
+    ways = ("early", "late") if units.clock in ("date", "utc") else ("low", "high")
+    figures = f"{name} {units.text(generated, real)}, against {units.text(real, generated)} in the real data"
+    return Finding("shift", axis.subjects, f"{axis.words} is too {ways[is_higher]}: {figures}.")
+
+
+def _describe_spread(axis: Axis, x: Tensor, y: Tensor, units: Units) -> Finding:
+    """Quotes the range of the middle values, since one far value can decide a standard deviation."""
+    is_wider = bool(_tamed_quantiles(x, y, units).std(1).diff() > 0)
+    for end in (0.05, 0.01, 0.0):  # The first range that shows the difference is quoted.
+        real, generated = ([float(side[int(end * len(side))]), float(side[~int(end * len(side))])] for side in (x, y))
+        wider, narrower = (generated, real) if is_wider else (real, generated)
+        if wider[1] - wider[0] > 1.03 * (narrower[1] - narrower[0]):
+            break
+    own, usual = (f"{units.text(low)} to {units.text(high)}" for low, high in (generated, real))
+    middle = f"the middle {1 - 2 * end:.0%} of its values range" if end else "its values range"
+    figures = f"{middle} from {own}, against {usual} in the real data"
+    if y[0] == y[-1]:
+        figures = f"it is always {units.span(*generated)}, and most real values range from {usual}"
+    return Finding("spread", axis.subjects, f"{axis.words} varies too {'much' if is_wider else 'little'}: {figures}.")
+
+
+def _worst_range(x: Tensor, y: Tensor, units: Units) -> tuple[float, float, float]:
+    """Returns the ends of the range whose share differs most clearly between the sides, and its deviance."""
+    tails = [side[int(share * len(side)) ^ end][None] for side in (x, y) for share in TAIL_SHARES for end in (0, -1)]
+    cuts = torch.cat([_quantiles(x, _CUTS), _quantiles(y, _CUTS), *tails]).unique()
+    edges = torch.stack([cuts - _TIES * units.spread, cuts + _TIES * units.spread], 1).view(-1).sort().values
+    edges = pad(pad(edges, (1, 0), value=-math.inf), (0, 1), value=math.inf)
+    first, last = torch.triu_indices(len(edges), len(edges), 1, device="cpu")
+    below_x, below_y = (torch.searchsorted(side, edges).double() for side in (x, y))
+    in_x, in_y = below_x[last] - below_x[first], below_y[last] - below_y[first]
+    inside = deviance_residuals(in_x, in_y, len(x), len(y))
+    outside = deviance_residuals(len(x) - in_x, len(y) - in_y, len(x), len(y))
+    # A range and the rest show the same difference, so the smaller of the two is named.
+    deviances = (inside.square() + outside.square()) * (in_x / len(x) + in_y / len(y) <= 1)
+    best = int(deviances.argmax())
+    low, high = edges[first[best]], edges[last[best]]
+    if not in_y[best]:  # A range without samples reaches as far as the next ones.
+        padded, place = pad(pad(y, (1, 0), value=-math.inf), (0, 1), value=math.inf), int(below_y[first[best]])
+        low, high = min(low, padded[place] + _TIES * units.spread), max(high, padded[place + 1] - _TIES * units.spread)
+    return float(low), float(high), float(deviances[best])
+
+
+def _describe_range(
+    axis: Axis, x: Tensor, y: Tensor, low: float, high: float, units: Units, is_confined: bool
+) -> Finding:
+    in_x, in_y = (side[(side >= low) & (side <= high)] for side in (x, y))
+    real, generated, inside = len(in_x) / len(x), len(in_y) / len(y), torch.cat([in_x, in_y])
+    if not len(inside):
+        return Finding("shape", axis.subjects, f"{axis.words} has the wrong distribution.")
+    first, last = float(inside.min()), float(inside.max())
+    is_bottom, is_top = bool(low <= min(x[0], y[0])), bool(high >= max(x[-1], y[-1]))
+    if last - first > 2 * _TIES * units.spread and is_bottom != is_top:
+        first, last = -math.inf if is_bottom else first, math.inf if is_top else last
+
+    kind: FindingKind = "shape"
+    fault, share = "has the wrong distribution", None
+    if generated * _EXTREME <= real and (is_confined or is_bottom or is_top):
+        kind, fault, share = "missing", "lacks some values", real - generated
+    elif real * _EXTREME <= generated < FEW_SAMPLES and (is_bottom or is_top):
+        kind, fault, share = "outliers", "has outliers", generated - real
+    message = f"{axis.words} {fault}: it is {units.span(first, last)} in {against(generated, real)}."
+    return Finding(kind, axis.subjects, message, share)
+
+
+def describe_levels(axis: Axis, real: Tensor, generated: Tensor) -> Explanation:
+    """Names the levels of a discrete axis whose shares are most clearly wrong."""
+    last = len(axis.levels) - 1  # It stands for all higher levels too.
+    in_x, in_y = (side.cpu().long().clamp(0, last).bincount(minlength=last + 1).double() for side in (real, generated))
+    residuals = deviance_residuals(in_x, in_y, len(real), len(generated))
+    x, y = in_x / len(real), in_y / len(generated)
+    # A broken rule is told by what the samples do, and not by what they lack.
+    ranked = (residuals if axis.role.is_rule else residuals.abs()).argsort(descending=True, stable=True).tolist()
+    is_excess = bool(residuals[ranked[0]] > 0)
+    is_extreme = (x * _EXTREME <= y if is_excess else y * _EXTREME <= x) & (residuals.abs() > 2)
+    chosen = [level for level in ranked if is_extreme[level]] if is_extreme[ranked[0]] else ranked[:1]
+    real_share, share = float(x[chosen].sum()), float(y[chosen].sum())
+
+    kind: FindingKind = "shape"
+    if is_excess and real_share <= TAIL_SHARES[2] and is_extreme[ranked[0]]:
+        kind = "constraint" if axis.role.is_rule else "outliers"
+    elif not is_excess and 2 * share <= real_share:
+        kind = "missing"
+    message = f"{axis.words} is {_listed([axis.levels[level] for level in chosen])} in {against(share, real_share)}."
+    finding = Finding(kind, axis.subjects, message, abs(share - real_share))
+    return Explanation(finding, SPECIFIC if kind == "shape" else TESTED)
+
+
+def _listed(levels: Sequence[str]) -> str:
+    if len(levels) > _LISTED + 1:
+        levels = [*levels[:_LISTED], f"one of {len(levels) - _LISTED} other such values"]
+    return " or ".join(filter(None, [", ".join(levels[:-1]), levels[-1]]))

@@ -23,13 +23,14 @@ from .constraints import LearnedConstraints
 from .copies import Copies, PartialCopies
 from .custom import Constraints, ExtraAxes
 from .dependence import Curves, Dependence
+from .derived import Calendar, LinearRelations, Rounding, SmallestStep
 from .describe import Units, describe_levels, describe_values
 from .detector import Axis, AxisValues, Detector, Explanation, FailedCheck, Spectra, kernels_by_role
 from .distribution import Neighbours, NeighboursAndOutliers, Principal, Regions, ScaledPrincipal
 from .labels import Labels
 from .marginals import Cells, Channels, Columns
 from .missing import LostCategories, LostClusters
-from .texture import Delays, Texture
+from .texture import Delays, Peaks, Texture
 
 _ANY = set(DataKind)
 _ARRAYS = _ANY - {DataKind.TABLE}
@@ -58,6 +59,11 @@ THOROUGH: list[tuple[type[Detector], set[DataKind]]] = [
     (LearnedConstraints, _ANY - {DataKind.EMBEDDING}),
     (LostCategories, _ANY),
     (LostClusters, _ANY),
+    (Peaks, _SIGNALS),
+    (Rounding, {DataKind.VECTORS, DataKind.TABLE}),
+    (Calendar, {DataKind.TABLE}),
+    (LinearRelations, {DataKind.VECTORS, DataKind.TABLE}),
+    (SmallestStep, {DataKind.SERIES}),
     (ExtraAxes, _ANY),
     (Constraints, _ANY),
 ]

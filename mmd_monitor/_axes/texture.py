@@ -267,6 +267,61 @@ def _matched(measures: Tensor) -> Tensor:
     return weights / (weights * spread).norm(dim=1, keepdim=True)
 
 
+_MIXED_CHANNELS = 4  # An image's colours are decorrelated, since a spot of an unusual colour may be no brighter.
+_RIDGE = 0.01  # That magnifies a difference between colours at most tenfold.
+_POOLED = 0.25  # This share of the mean variance is added at each position, so that a quiet border is not magnified.
+
+PEAK = Role(
+    "texture",
+    ("texture", "The largest jump in a sample has the wrong size."),
+    higher=("outliers", "The samples have sudden jumps that real ones lack."),
+    lower=("smooth", "The samples lack the sharpest edges of real ones."),
+    few=("outliers", "Some samples have a sudden jump, such as a click or a spot."),
+    topic="texture",
+    blunt=True,
+)
+
+
+@dataclass
+class Peaks(Detector):
+    """An axis for a sample's largest standardised second difference. A single wrong value moves it."""
+
+    stored_name = "peaks"
+    grid: Tensor  # Indices into the scaled values, shaped (channels, lines, length).
+    mixing: Tensor | None  # (channels, channels)
+    factors: Tensor  # (channels, lines, length − 2): one over the real spread at each position.
+
+    @classmethod
+    def fit(cls, held_out: HeldOut) -> list[Detector]:
+        grid = held_out.structure.grid
+        if grid is None or grid.shape[-1] < LEAST_STEPS:
+            return []
+        rows = held_out.points.scaled[: max(_FIT_VALUES // grid.numel(), 32)]
+        detector = cls(grid.reshape(len(grid), -1, grid.shape[-1]).contiguous().to(rows.device), None, rows[:0])
+        # Noise under `_SMALL_STEP` of the usual step is ignored.
+        least = _SMALL_STEP**2 * rows[:, detector.grid].diff().square().mean((0, 2, 3))[:, None, None] + 1e-6
+        if grid.ndim > 2 and 1 < len(grid) <= _MIXED_CHANNELS:
+            bends = detector._bends(rows).transpose(0, 1).flatten(1).cpu().double()
+            values, vectors = torch.linalg.eigh(bends @ bends.T / bends.shape[1])
+            gains = (values[-1] / (values + _RIDGE * values[-1])).sqrt().nan_to_num(1.0)
+            detector.mixing, least = (gains[:, None] * vectors.T).to(rows), least.mean() / _RIDGE**0.5
+        variances = detector._bends(rows).square().mean(0)
+        detector.factors = (variances + _POOLED * variances.mean((1, 2), keepdim=True) + least).rsqrt()
+        return [detector]
+
+    @property
+    def axes(self) -> list[Axis]:
+        return [Axis("peak", PEAK)]
+
+    def project(self, points: Points) -> Tensor:
+        return self._bends(points.scaled).abs_().mul_(self.factors).flatten(1).amax(1).log1p_()[None]
+
+    def _bends(self, scaled: Tensor) -> Tensor:
+        x = scaled.index_select(1, self.grid.view(-1)).view(len(scaled), *self.grid.shape)
+        bends = torch.add(x[..., 2:], x[..., :-2]).sub_(x[..., 1:-1], alpha=2)
+        return bends if self.mixing is None else (self.mixing @ bends.flatten(2)).view_as(bends)
+
+
 _STRETCH = 32  # A channel's partner is chosen within a block of this many channels, which keeps the cost linear.
 _DELAY_VALUES = 2**21  # This many values estimate a correlation to within 0.01, except for the widest samples.
 _SIGMAS = 6  # Among thousands of pairs and lags, none reaches this many standard errors by chance.

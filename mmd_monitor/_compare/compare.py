@@ -26,6 +26,7 @@ from ..warnings import RepeatedBatchWarning
 from .critic import LEAST_ROWS, train_critic
 from .evidence import Comparison, moments_of, read_axes
 from .findings import find_causes
+from .influence import influence_on_score, score_std
 from .samples import PreviewSamples
 
 if TYPE_CHECKING:
@@ -164,7 +165,10 @@ def make_report(
     report = Report(
         axes, step, copied, findings=findings, planned_samples=planned, _aspect_names=reference._aspects, **figures
     )
-    return report
+    if ordered is None or reference._scored is None:
+        return report
+    influence = influence_on_score(reference, values, ordered, report)
+    return dataclasses.replace(report, _score_std=score_std(reference, influence, report.score))
 
 
 def without_critic(report: Report, why: str) -> Report:

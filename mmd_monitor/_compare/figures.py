@@ -15,14 +15,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._axes.detector import COMPONENT, VALUE, Spectra
+from .._axes.detector import Spectra
 from .._axes.plan import Projections
-from .._common.geometry import nearest
+from .._common.tensors import indices
 from .._estimate import Estimate
 from .._reading.schema import Block
 from .._report import Report
 from .._rules import ThresholdRule, rule_bound
 from .._scaling.arrays import image_side
+from .influence import point_scores
 from .samples import PreviewSamples
 
 if TYPE_CHECKING:
@@ -139,8 +140,6 @@ def pixels(figure: Figure) -> np.ndarray:
 _BINS, _GRID = 60, 241  # As fine as a panel of 360 pixels can show.
 _ALL_AXES, _SOME_AXES = 12, 4  # With over 12 axes the panels get too small, so only the 4 most informative are drawn.
 _SAMPLES = 8  # This many samples fit side by side.
-# This many samples per side rank the preview samples well enough. The cost is the product of the two counts.
-_WITNESSES = 2000
 _LEAST_CURVE = 8  # A sample with fewer values is not worth drawing.
 
 
@@ -228,41 +227,30 @@ def _strips(
 ) -> list[tuple[str, np.ndarray, str]]:
     """Returns the rows of samples to draw, each as (title, samples, colour).
 
-    One has the real preview samples with the fewest generated samples nearby. The other has the generated samples that
-    lie furthest from the retained rows.
+    They are the preview samples of each side that `Reference.sample_scores` would rank highest, without near repeats.
     """
     real, generated = reference._preview.contents(), preview.contents()
     if generated is None or _samples(generated)[0].numel() < _LEAST_CURVE or reference._reader.schema.is_table:
         return []  # A table's row cannot be drawn either.
 
-    def first(kept: Block, scores: Tensor) -> np.ndarray:
-        return _samples(kept).cpu().float()[scores.argsort(descending=True)[:_SAMPLES]].numpy()
+    def worst(kept: Block, sign: int) -> np.ndarray:
+        scores = sign * point_scores(reference, reference._detectors.project(kept.bare()).values, values, report)
+        points = reference._detectors.on(torch.device("cpu")).scaler(kept.bare().to("cpu")).compact
+        return _samples(kept).cpu().float()[_varied(points, scores)].numpy()
 
-    strips = []
-    if real is not None:
-        strips.append(
-            ("the real samples that are most missed", first(real, _missed(reference, real, values, report)), REAL)
-        )
-    if reference._retained is not None:
-        scaler, rows = reference._detectors.on(torch.device("cpu")).scaler, reference._retained.rows
-        among, own = (scaler(block).compact for block in (rows[:: len(rows) // _WITNESSES + 1], generated.to("cpu")))
-        distances = nearest(own.to(among.dtype), among, 1)[0][:, 0]
-        strips.append(("the generated samples that are least real", first(generated, distances), GENERATED))
-    return strips
+    missed = [] if real is None else [("the real samples that are most missed", worst(real, -1), REAL)]
+    return [*missed, ("the generated samples that are least real", worst(generated, 1), GENERATED)]
 
 
-def _missed(reference: Reference, real: Block, values: Tensor, report: Report) -> Tensor:
-    """Returns each real sample's distance to generated samples, divided by that to real ones, on the worst axes."""
-    by_bound = sorted(range(len(reference.axes)), key=lambda i: -report.axes[reference.axes[i]].upper())
-    spanning = [i for i in by_bound if reference._detectors.axes[i].role in (COMPONENT, VALUE)][: 2 * _ALL_AXES]
-    values = values[:, :: values.shape[1] // _WITNESSES + 1].cpu().double()
-    unit = values.new_tensor(reference._index.bandwidths)[spanning]
-    own = reference._detectors.project(real).values.cpu().double()[spanning].T / unit
-    to_generated, to_real = (
-        torch.cdist(own, among).sort().values[:, : len(among) // 50 + 2].mean(1)
-        for among in (values[spanning].T / unit, own)
-    )
-    return to_generated / (to_real + 1e-9)
+def _varied(points: Tensor, scores: Tensor) -> Tensor:
+    """Returns the indices of a few points with high scores that are not alike, the highest first."""
+    # Each next point has the largest product of its score and its squared distance from those chosen.
+    merit, chosen = (scores - scores.median()).clamp(min=0) + 1e-12, [int(scores.argmax())]
+    squares = torch.full_like(merit, math.inf)
+    while len(chosen) < min(_SAMPLES, len(points)):
+        squares = torch.minimum(squares, (points - points[chosen[-1]]).square().sum(1).to(squares))
+        chosen.append(int((merit * squares).index_fill_(0, indices(chosen), -1).argmax()))
+    return indices(sorted(chosen, key=lambda i: -float(scores[i])))
 
 
 def _samples(kept: Block) -> Tensor:

@@ -25,6 +25,7 @@ from .._common.tensors import fast_mode, float64_device, private_generator
 from .._compare.compare import compare_all
 from .._compare.evidence import moments_of
 from .._compare.generated_checks import GeneratedDataChecks
+from .._compare.influence import Candidate, RankedCandidate, SampleScores, rank_candidates, sample_scores
 from .._compare.samples import CRITIC_ROWS, PreviewSamples, ScoredRows
 from .._estimate import Estimate
 from .._estimate.index import KernelIndex, build_index
@@ -221,6 +222,48 @@ class Reference:
         plain = type(generated) is Tensor and self._reader.runs_no_function and self._device.type == "cpu"
         with fast_mode(generated) if plain else nullcontext():
             return compare_all(self, generated)[1]
+
+    @full_precision
+    def rank(self, candidates: Mapping[str, Any]) -> list[RankedCandidate]:
+        """Compares several generators' samples, and says which of them may be as good as the best.
+
+        Args:
+            candidates: The samples of each generator by name, in any form that `compare` takes.
+
+        Returns:
+            One entry for each candidate, with the best score first. A share of copies from 5% on is added to the score.
+        """
+        if not isinstance(candidates, Mapping) or not candidates:
+            found = "an empty one" if isinstance(candidates, Mapping) else type(candidates).__name__
+            raise TypeError(f"rank takes a dict from names to samples, such as {{'a': x, 'b': y}}, but got {found}.")
+        self._check_has_rows("rank")
+        compared = {}
+        for name, generated in candidates.items():
+            self._checks.start_afresh()  # Each candidate gets its own warnings.
+            try:
+                compared[name] = self._candidate(generated)
+            except (TypeError, ValueError) as error:
+                if type(error) not in (TypeError, ValueError):  # The user's own code has raised it.
+                    raise
+                raise type(error)(f"candidate {name!r}: {error}") from error
+        return rank_candidates(self, compared)
+
+    @full_precision
+    def sample_scores(self, generated: Any) -> SampleScores:
+        """Says which samples are least like the real data, which real rows are most missed, and which are copied."""
+        self._check_has_rows("sample_scores")
+        return sample_scores(self, *compare_all(self, generated))
+
+    @full_precision
+    def _candidate(self, generated: Any) -> Candidate:
+        return Candidate.of(self, *compare_all(self, generated))
+
+    def _check_has_rows(self, method: str) -> None:
+        if self._scored is None:
+            raise RuntimeError(
+                f"{method} needs to know which real row each stored value came from, and this reference was stored by "
+                "a release before 0.6, which did not record that. Build the reference again from the real data."
+            )
 
     @full_precision
     def noise_floor(self, num_samples: int = 4096, *, sigmas: float = 3, safe: bool = False) -> float:

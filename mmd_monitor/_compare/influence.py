@@ -1,0 +1,200 @@
+"""What each row and sample adds to the score. That gives the score's error, ties, and scores for single samples."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from statistics import NormalDist
+from typing import TYPE_CHECKING, NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._axes.plan import Projections
+from .._common.tensors import random_subset
+from .._estimate.index import GroupedKernelIndex, kernel_sums
+from .._estimate.scan import rate_of
+from .._estimate.sorting import sort_rows
+from .._report import Report, copy_penalty, log_slope
+
+if TYPE_CHECKING:
+    from .._reference.reference import Reference
+
+TIED = 0.05  # From this p-value on, a candidate is tied with the best one.
+# A variance is measured on this many rows of each side, and a mean kernel on half as many quantiles. That gives a
+# standard error to within about 5%, in a few milliseconds. A ranking is made only once, and takes more rows.
+_ROWS, _RANKING_ROWS = 384, 4096
+_SAFETY = 1.1  # The error of a difference is itself an estimate, to first order. This factor keeps the stated level.
+_PART_POINTS = 2**18  # Axes are processed together up to this many points, which bounds the memory.
+
+
+@dataclass(frozen=True)
+class RankedCandidate:
+    """One entry of `Reference.rank`.
+
+    Attributes:
+        name: The candidate's key.
+        report: Its comparison with the real data.
+        p_value: The chance of so large a gap to the first candidate, if the two were equally good. It allows for the
+            number of candidates. The first candidate has 1.
+    """
+
+    name: str
+    report: Report
+    p_value: float
+
+    @property
+    def tied(self) -> bool:
+        """Whether it may be as good as the first candidate, which is when `p_value` is at least 0.05."""
+        return self.p_value >= TIED
+
+
+@dataclass(frozen=True, eq=False)
+class SampleScores:
+    """The result of `Reference.sample_scores`. Each field is a tensor on the CPU.
+
+    Attributes:
+        generated: One value for each sample. It is higher if the sample is less like the real data.
+        real: One value for each real row, in the order of the real data. It is higher if the samples miss that row's
+            part of the data more. It is NaN if the row is not scored.
+        copy_of: For each sample, the position of the real row that it copies, or −1. The default axes do not look for
+            copies, and give only −1.
+    """
+
+    generated: Tensor
+    real: Tensor
+    copy_of: Tensor
+
+
+class Influence(NamedTuple):
+    """The first-order error of the logarithm of a score.
+
+    Attributes:
+        real: What each of some real rows adds to it. Two generators share these rows, so their common error cancels.
+        generated_variance: The variance that the generated samples cause.
+    """
+
+    real: Tensor
+    generated_variance: float
+
+
+def influence_on_score(
+    reference: Reference, values: Tensor, ordered: Tensor, report: Report, rows: int = _ROWS
+) -> Influence:
+    """Sums the witness functions of all axes, each weighted by the derivative of the score's logarithm.
+
+    `values` are the samples' values on the axes, and `ordered` has each row of them sorted.
+    """
+    assert reference._scored is not None
+    real, m = reference._scored.values, values.shape[1]
+    if reference._index.effective_groups is None:  # The variance between groups needs whole groups.
+        real = real[:, random_subset(reference.n, rows)]
+    points = torch.cat([real, values[:, random_subset(m, rows)].to(real.dtype)], 1)
+    x, y = (_quantiles(side, rows // 2) for side in (reference._index.values, ordered))
+    weights, aspects = _mean_by_aspect(reference, report), list(report.aspects.values())
+    witness = weights.new_zeros(len(aspects), points.shape[1])
+    for axes, to_real, to_generated in _mean_kernels(reference, points, x, y):
+        witness += weights[:, axes] @ (to_generated - to_real)
+    of_real, of_generated = (2 * witness).cpu().tensor_split([real.shape[1]], 1)
+
+    errors = (_variance_of_mean(reference, of_real) + of_generated.var(1) / m).sqrt().tolist()
+    slopes = [log_slope(aspect.mmd2, error) / len(aspects) for aspect, error in zip(aspects, errors, strict=True)]
+    slope = of_real.new_tensor(slopes)
+    return Influence(slope @ of_real, float((slope @ of_generated).var()) / m)
+
+
+def score_std(reference: Reference, influence: Influence, score: float) -> float:
+    return score * math.sqrt(float(_variance_of_mean(reference, influence.real[None])) + influence.generated_variance)
+
+
+def _quantiles(ordered: Tensor, count: int) -> Tensor:
+    size = ordered.shape[1]
+    return ordered if size <= count else ordered[:, (2 * torch.arange(count, device="cpu") + 1) * size // (2 * count)]
+
+
+def _mean_by_aspect(reference: Reference, report: Report) -> Tensor:
+    """Returns the matrix (aspects, axes) that takes the mean over each aspect's axes."""
+    members = [[own == name for own in reference._aspects] for name in report.aspects]
+    weights = torch.tensor(members, dtype=torch.float64, device="cpu")
+    return (weights / weights.sum(1, keepdim=True)).to(reference._device)
+
+
+def _mean_kernels(reference: Reference, points: Tensor, x: Tensor, y: Tensor) -> Iterator[tuple[slice, Tensor, Tensor]]:
+    """Yields some axes at a time, with each point's mean kernel to the sorted values `x` and to `y` on them."""
+    rates = [[rate_of(bandwidth)] for bandwidth in reference._index.bandwidths]
+    rate = torch.tensor(rates, dtype=torch.float64, device=points.device)
+    size = max(_PART_POINTS // max(points.shape[1], x.shape[1], y.shape[1]), 1)
+    for axes in (slice(start, start + size) for start in range(0, len(points), size)):
+        own = points[axes].double()
+        to_x, to_y = (kernel_sums(own, side[axes].double(), rate[axes]) / side.shape[1] for side in (x, y))
+        yield axes, to_x, to_y
+
+
+def _variance_of_mean(reference: Reference, terms: Tensor) -> Tensor:
+    """For each row of `terms`, which has an entry for some real rows, the variance of its mean over all real rows."""
+    if not isinstance(index := reference._index, GroupedKernelIndex):
+        return terms.var(1) / reference._independent
+    groups = index.groups.cpu()
+    count = int(groups.max()) + 1
+    sums = terms.new_zeros(len(terms), count).index_add_(1, groups, terms - terms.mean(1, keepdim=True))
+    return sums.square().sum(1) * count / (count - 1) / len(groups) ** 2
+
+
+class Candidate(NamedTuple):
+    report: Report
+    influence: Influence
+
+    @classmethod
+    def of(cls, reference: Reference, projections: Projections, report: Report) -> Candidate:
+        values = projections.values.to(reference._device)
+        return cls(report, influence_on_score(reference, values, sort_rows(values), report, _RANKING_ROWS))
+
+
+def rank_candidates(reference: Reference, candidates: Mapping[str, Candidate]) -> list[RankedCandidate]:
+    """Sorts the candidates by their score plus their share of copies, and tests each against the first."""
+    values, influences = {}, {}
+    for name, (report, influence) in candidates.items():
+        copied, m = copy_penalty(report), report.axes[report.worst].m
+        values[name] = value = report.score + copied
+        share = report.score / value  # The score's share of the value, and so of its logarithm's error.
+        variance = share**2 * influence.generated_variance + copied * max(1 - copied, 0.01) / m / value**2
+        influences[name] = Influence(share * influence.real, variance)
+
+    ordered, ranking = sorted(candidates, key=values.__getitem__), []
+    first, pairs = influences[ordered[0]], math.comb(len(ordered), 2)
+    for name in ordered:
+        own, gap = influences[name], math.log(values[name] / values[ordered[0]])
+        variance = float(_variance_of_mean(reference, (own.real - first.real)[None]))
+        error = _SAFETY * math.sqrt(variance + own.generated_variance + first.generated_variance)
+        # The first was chosen by its score, so the test allows for every pair that could have been compared.
+        p_value = 1.0 if gap <= 0 else 2 * pairs * NormalDist().cdf(-gap / error) if error else 0.0
+        ranking.append(RankedCandidate(name, candidates[name].report, min(p_value, 1.0)))
+    return ranking
+
+
+def point_scores(reference: Reference, points: Tensor, values: Tensor, report: Report) -> Tensor:
+    """Says for each point how much more common its like is among the samples than in the real data.
+
+    Both `points` and the samples' `values` are shaped (axes, rows). On each axis, the two mean kernels are smoothed
+    densities. The score takes their ratio and not their difference, so that a few samples far from all real ones stand
+    out. Its logarithm is squared, keeping its sign, so that one telling axis outweighs the noise of many.
+    """
+    slopes = [log_slope(aspect.mmd2, aspect.std) for aspect in report.aspects.values()]
+    by_aspect = _mean_by_aspect(reference, report)
+    weights = by_aspect.new_tensor(slopes) @ by_aspect / sum(slopes)
+    points, ordered = points.to(reference._device), sort_rows(values.to(reference._device))
+    scores, one_row = weights.new_zeros(points.shape[1]), 1 / min(reference.n, values.shape[1])
+    for axes, to_real, to_generated in _mean_kernels(reference, points, reference._index.values, ordered):
+        logs = ((to_generated + one_row) / (to_real + one_row)).log_()
+        scores += weights[axes] @ (logs * logs.abs())
+    return scores.cpu().float()
+
+
+def sample_scores(reference: Reference, projections: Projections, report: Report) -> SampleScores:
+    assert reference._scored is not None
+    values, (rows, numbers, total) = projections.values, reference._scored
+    real = torch.full((total,), torch.nan, dtype=torch.float32, device="cpu")
+    real[numbers.long()] = -point_scores(reference, rows, values, report)
+    generated = point_scores(reference, values, values, report)
+    return SampleScores(generated, real, reference._detectors.originals(projections))

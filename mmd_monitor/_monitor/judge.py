@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._reference.reference import Reference
-from .._report import Report, messages
+from .._report import CLOSE, Report, messages
 from .._rules import HistoryCache, Plateau, PlateauRule, Point, Rule, StallDetector, ThresholdRule, first_reason
 from .history import History
 from .options import Options
@@ -83,7 +83,6 @@ class Judge:
         return (report.step or 0) >= self._options.warmup
 
 
-_LEAST_EPSILON = 0.005  # The smallest automatic ε: about the MMD² of a shift by 0.14 standard deviations.
 _FLOORS = 3  # The automatic ε, in noise floors. A perfect generator nearly always passes at this level.
 # The fewest evaluations without progress that make a plateau. GANs can stall for ten, and longer at the start.
 _WAIT = 20
@@ -114,7 +113,7 @@ class AutoRule:
 
     def wants_critic(self, history: Sequence[Report]) -> bool:
         """Whether a critic should be trained before the last report is judged."""
-        if not (self._thorough and self.threshold(history)):
+        if not (self._thorough and self._passes(history)):
             return False
         # A run may go on after it has converged, and should not pay for a critic each time.
         return self._critics.is_due(history[:-1]) and self._critics.last_approval(history) is None
@@ -122,17 +121,23 @@ class AutoRule:
     def __call__(self, history: Sequence[Report]) -> str | None:
         last, window = history[-1], max(_WAIT, len(history) // 3)
         critic_improves = self._critics.has_improved(history, window)
-        if not (reason := self.threshold(history)):
-            return None if critic_improves else self._plateau(history)
         if critic_objects(last, self.threshold.epsilon):
             stalled = f"every axis passes, but {objection(last)}, and that has not fallen in {window} evaluations"
             return None if critic_improves else f"plateau at step {last.step}: {stalled}"
+        if not (reason := self._passes(history)):
+            return None if critic_improves else self._plateau(history)
         checked = self._critics.last_approval(history) if self._thorough else last
         if checked is None and not _why_no_critic(last):
             return None  # The last critic objected, and the next one is not due yet.
-        return self._converged(reason, checked or last)
+        return self._converged(reason, checked or last, last)
 
-    def _converged(self, reason: str, checked: Report) -> str:
+    def _passes(self, history: Sequence[Report]) -> str | None:
+        """The threshold's reason, unless a verdict is "different". With few real rows, one can be so under ε."""
+        if any(report.verdict == "different" for report in history[-self.threshold.patience :]):
+            return None
+        return self.threshold(history)
+
+    def _converged(self, reason: str, checked: Report, last: Report) -> str:
         epsilon = self.threshold.epsilon
         loose = (
             f", at {_FLOORS} noise floors. With so few samples, a shift of about {2 * epsilon**0.5:.1g} standard "
@@ -141,32 +146,35 @@ class AutoRule:
         critic = _why_no_critic(checked)
         if checked.critic is not None:
             critic = f"a critic finds no more, with MMD² {checked.critic.mmd2:.2g}"
-        chosen = f"stop='auto' chose this epsilon{loose * (epsilon > 2 * _LEAST_EPSILON)}"
-        return "; ".join(filter(None, [reason, critic, chosen]))
+        chosen = f"stop='auto' chose this epsilon{loose * (epsilon > 2 * CLOSE)}"
+        remains = f". A small difference remains: {messages(last.findings)}" * (last.verdict == "close")
+        return "; ".join(filter(None, [reason, critic, chosen])) + remains
 
     def _plateau(self, history: Sequence[Report]) -> str | None:
         epsilon, last = self.threshold.epsilon, history[-1]
         improved = self._progress.last_improvement(history) or 0
         # A run that has never improved may still be starting, so it gets twice the time.
         window = max(_WAIT * (1 if improved >= _SMOOTHING else 2), len(history) // 3)
-        if len(history) - 1 - improved < window or (by_bound(last) < epsilon and not last.failed_checks):
+        may_converge = by_bound(last) < epsilon and not last.failed_checks and last.verdict != "different"
+        if len(history) - 1 - improved < window or may_converge:
             return None
         levels = np.array([point.value for point in self._progress.points(history).values()])
         if _falling(levels, window, sigmas=1, gain=_GAIN / 2) or self._an_axis_improves(history, window):
             return None
 
-        best = history[int(np.argmin(self._values(history)))]
+        best = history[place := int(np.argmin(self._values(history)))]
+        is_recent = len(history) - 1 - place < window
+        lucky = " That evaluation is recent, but the ones around it show no lasting gain." * is_recent
         now = messages(last.findings) or f"{last.worst} has bound {last.upper:.3g}"
         times = f"which is {best.upper / epsilon:.3g} times" if epsilon < best.upper < math.inf else "against"
         if self._thorough:
-            stalled = f"the score has not improved in {window} evaluations, and {_still_off(best)}"
+            stalled = f"the score has made no lasting progress in {window} evaluations, and {_still_off(best)}"
             its = f"The best score, at step {best.step}, was {best.score:.3g}, with bound"
         else:
-            stalled = f"no axis has improved in {window} evaluations, and the samples are still off"
+            stalled = f"no axis has made lasting progress in {window} evaluations, and the samples are still off"
             its = f"The best bound, at step {best.step}, was"
-        return (
-            f"plateau at step {last.step}: {stalled}. {its} {best.upper:.3g}, {times} epsilon = {epsilon:g}. Now: {now}"
-        )
+        figures = f"{its} {best.upper:.3g}, {times} epsilon = {epsilon:g}"
+        return f"plateau at step {last.step}: {stalled}. {figures}.{lucky} Now: {now}"
 
     def _an_axis_improves(self, history: Sequence[Report], window: int) -> bool:
         """Whether the MMD² of one of the worst axes, or the share of samples that fail counted checks, still falls."""
@@ -207,7 +215,7 @@ class CriticSchedule:
     def last_approval(self, history: Sequence[Report]) -> Report | None:
         """Returns the latest recent report whose critic had no objection, if the axes have passed ever since."""
         for report in reversed(history[-_LONGEST_GAP:]):
-            if report.upper >= self._epsilon or critic_objects(report, self._epsilon):
+            if report.upper >= self._epsilon or report.verdict == "different" or critic_objects(report, self._epsilon):
                 return None
             if report.critic is not None:
                 return report
@@ -270,7 +278,7 @@ def resolved(rules: Sequence[Rule | str], reference: Reference, num_samples: int
     """Returns the rules for one run: "auto" becomes an `AutoRule` for this reference, a `PlateauRule` a `Plateau`."""
 
     def auto() -> AutoRule:
-        epsilon = max(_LEAST_EPSILON, float(f"{_FLOORS * reference.noise_floor(num_samples):.2g}"))
+        epsilon = max(CLOSE, float(f"{_FLOORS * reference.noise_floor(num_samples):.2g}"))
         return AutoRule(ThresholdRule(epsilon, patience=2), reference._settings.thorough)
 
     return [auto() if isinstance(rule, str) else Plateau(rule) if type(rule) is PlateauRule else rule for rule in rules]

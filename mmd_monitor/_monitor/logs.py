@@ -29,6 +29,7 @@ _OF_AN_AXIS = ("mmd2", "lower", "upper", "std")
 _LOGGING_PACKAGES = ("wandb", "mlflow", "accelerate", "lightning", "lightning_fabric", "pytorch_lightning")
 # The longest name, in bytes. MLflow allows 250 characters for a tag, and file systems 255 bytes for a name.
 _LONGEST = 200
+_WIDEST_BAND = 10  # The largest natural logarithm of the factor between the score and the end of its band.
 
 
 def as_is(name: str) -> str:
@@ -88,6 +89,11 @@ class Entry(NamedTuple):
             values[f"{tag}/{axis}/upper"] = estimate.upper()
             values[f"{tag}/{axis}/std"] = estimate.std
         values[f"{tag}/upper"], values[f"{tag}/score"] = self.report.upper, self.report.score
+        for name, value in (("score_std", self.report.score_std), ("p_value", self.report.p_value)):
+            if (
+                value is not None
+            ):  # An axis of this name keeps its tags, and MLflow allows no file beside such a folder.
+                values[f"{tag}/{name}{'_' * (name in tags.values())}"] = value
         values |= {f"{tag}/{ASPECTS}/{name}": value for name, value in self._aspects().items()}
         if self.report.critic is not None:
             values[f"{tag}/critic"] = self.report.critic.mmd2
@@ -108,7 +114,16 @@ class Entry(NamedTuple):
             values.update(bound=rule_bound(rule, self.report)[0], epsilon=rule.epsilon)
         for axis, aspect in self.report._aspect_of.items():
             values[aspect] = max(values.get(aspect, 0.0), self.report.axes[axis].upper())
-        return {**values, "score": self.report.score, **self._aspects()}
+        # The score's band has three standard errors to each side, on the logarithmic scale.
+        score = self.report.score
+        factor = math.exp(min(3 * self.report.score_std / score, _WIDEST_BAND)) if math.isfinite(score) else 1.0
+        return {
+            **values,
+            "score": score,
+            "score_lower": score / factor,
+            "score_upper": score * factor,
+            **self._aspects(),
+        }
 
     def _aspects(self) -> dict[str, float]:
         values: dict[str, float] = {}

@@ -209,7 +209,7 @@ class _Background:
 def _summary_charts(entry: Entry, tag: str) -> Layout:
     """Returns the overview charts. Their scale is logarithmic, so that a flag axis's bound of 100 hides nothing."""
     at = f"{tag}/{SUMMARY}"
-    progress = {"log10 of the score": ["Multiline", [f"^{re.escape(at)}/score$"]]}
+    progress = {"log10 of the score": ["Margin", [f"{at}/score", f"{at}/score_lower", f"{at}/score_upper"]]}
     aspects: dict[str, list[Any]] = {
         f"log10 of {name}": ["Margin", [f"{at}/{name}_{end}" for end in ("mmd2", "lower", "upper")]]
         for name in reversed(entry.report.aspects)

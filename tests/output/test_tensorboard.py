@@ -96,7 +96,7 @@ def test_the_first_categories_answer_three_questions(tmp_path):
     assert list(found) == ["mmd: is it getting better", "mmd: what holds it back", "mmd: is it close enough", "mmd"]
     logged = {tag for tag, _, _ in events(tmp_path)}
     bands = [band for charts in found.values() for chart in charts.values() for band in chart.margin.series]
-    assert len(bands) == len(monitor.reference.axes) + 4
+    assert len(bands) == len(monitor.reference.axes) + 5
     assert {tag for band in bands for tag in (band.value, band.lower, band.upper)} <= logged
 
 

@@ -7,7 +7,7 @@ BIN := $(VENV)/bin
 LOWEST ?= .venv-lowest
 LOWEST_PYTHON ?= python3.10
 
-.PHONY: demo test test-stacks test-lowest format reproduce reliability faults generators bench
+.PHONY: demo test test-stacks test-lowest format reproduce reliability faults verdicts generators bench
 
 demo: $(VENV)/.example
 	$(BIN)/python -m examples.timegan_ecg configs/quick.yaml $(ARGS)
@@ -41,6 +41,11 @@ faults: $(VENV)/.dev
 	$(BIN)/python -m validation.faults $(ARGS)
 	$(BIN)/python -m validation.sight $(ARGS)
 	$(BIN)/python -m validation.constraints
+
+verdicts: $(VENV)/.dev
+	$(BIN)/python -m validation.power
+	$(BIN)/python -m validation.verdicts $(ARGS)
+	$(BIN)/python -m validation.ties $(ARGS)
 
 generators: $(VENV)/.dev
 	$(BIN)/python -m validation.generators $(ARGS)

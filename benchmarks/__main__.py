@@ -17,6 +17,7 @@ PARTS = {
     "spread": speed.spread,
     "scaling": speed.scaling,
     "growth": axes.growth,
+    "p_value": axes.p_value,
     "sizes": sizes.sizes,
     "files": files.files,
     "routines": routines.routines,

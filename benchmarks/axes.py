@@ -10,11 +10,13 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import torch
+from threadpoolctl import threadpool_limits
 from torch import nn
 
 from examples.timegan_ecg.data import mitbih_beats
 from mmd_monitor import MMDMonitor, Reference
 from mmd_monitor._compare.compare import project
+from validation.power import mixture
 from validation.tables import table
 
 from .timing import duration, in_turn, normal, ratio
@@ -84,3 +86,23 @@ def growth(device: str) -> str:
             counts = (f"{count:,}" for count in (rows, columns, len(reference.axes), reference.n))
             results.append([make.__name__, *counts, duration(set_up), duration(times)])
     return table(["real data", "rows", "columns", "axes", "scored rows", "set-up", "`compare`"], results)
+
+
+def p_value(device: str) -> str:
+    """A whole two-sample test on the mixture of four Gaussians, with set-up, against those in `kerneltests`."""
+    from kt import two_sample
+
+    torch.manual_seed(0)
+    x, y = mixture(2000), mixture(2000, 1.3)
+
+    def ours() -> float | None:
+        return Reference(x.to(device), thorough=True).compare(y.to(device)).p_value
+
+    peers = (partial(two_sample, x.double().numpy(), y.double().numpy(), method) for method in ("mmdagg", "mmdfuse"))
+    with threadpool_limits(1):
+        own, *others = in_turn(ours, *peers, least=3)
+    rows = [["mmd-monitor", duration(own), ""]]
+    rows += [
+        [name, duration(times), ratio(times, own)] for name, times in zip(("MMDAgg", "MMD-FUSE"), others, strict=True)
+    ]
+    return table(["test", "time", "its time over ours"], rows)

@@ -148,7 +148,28 @@ def paths(real, generated):
         monitor.evaluate()
         return len(monitor.plot_diagnostics().axes) + len(Reference(series).plot(more).axes)
 
+    def scored():
+        reference = Reference((x, ids.to(real)), groups=1, thorough=True)
+        scores, ranking = reference.sample_scores(y), reference.rank({"a": y, "b": 1.1 * y})
+        return float(scores.generated.std() + scores.real.nansum()) + ranking[1].p_value + ranking[0].report.score_std
+
+    def ruled():
+        cents = X[:, :2].mul(9).round(decimals=2).double()
+        table = pd.DataFrame({"a": cents[:, 0], "b": cents[:, 1], "sum": cents.sum(1), "kind": FRAME.kind})
+        table["day"] = pd.bdate_range("2020", periods=len(table))[
+            torch.randperm(len(table), generator=torch.Generator()).numpy()
+        ]
+        faulty = table[::2].assign(b=table.b[::2].to_numpy()[::-1], day=table.day + pd.Timedelta("1D"))
+        return len(Reference(table, device=real).compare(faulty[faulty.a < 9]).findings)
+
+    def rising():
+        clocks = series.abs().cumsum(-1)
+        return Reference(clocks, thorough=True).compare(more.abs().sub(0.1).cumsum(-1)).findings[0].share or 0
+
     return {
+        "scores": scored,
+        "rules": ruled,
+        "rising": rising,
         "scan": lambda: mmd2(x[:, 0], far).upper(),
         "matrix": lambda: mmd2(x, y).upper(),
         "rff": lambda: mmd2(x, y, method="rff", num_features=16).upper(),

@@ -15,6 +15,7 @@ from typing import Any
 
 from .._common.progress import shown_in_logs
 from .._common.storage import read_state
+from .._compare.influence import Candidate, RankedCandidate, rank_candidates
 from .._monitor.ranking import by_score
 from .._reading.functions import Access
 from .._reference.reference import Reference
@@ -39,6 +40,7 @@ def run(options: Namespace) -> int:
     """Returns the exit status. A bad generated file, or an output that cannot be written, loses no other result."""
     _check_paths(options)
     opener, problems, results = Opener(options), list[BadInput](), list[tuple[str, Report]]()
+    candidates: dict[str, Candidate] = {}
 
     @contextmanager
     def going_on(path: str) -> Iterator[None]:
@@ -58,7 +60,10 @@ def run(options: Namespace) -> int:
         for path in filter(os.path.exists, options.generated):
             with going_on(path):
                 reference._checks.start_afresh()  # Each file gets its own warnings.
-                results.append((path, reference.compare(opener.open(path, reference._reader.schema))))
+                generated = opener.open(path, reference._reader.schema)
+                if len(options.generated) > 1 and reference._scored is not None:
+                    candidates[path] = reference._candidate(generated)
+                results.append((path, candidates[path].report if path in candidates else reference.compare(generated)))
         if options.plot and results:
             best, _ = min(results, key=lambda result: by_score(result[1]))
             with going_on(options.plot), warnings.catch_warnings():
@@ -70,8 +75,9 @@ def run(options: Namespace) -> int:
     for name in _READING_OPTIONS if is_whole else ():
         if getattr(options, name) is not None and name not in opener.used:
             tell(f"--{name} has no effect on these files. {_READING_OPTIONS[name]}")
-    objects = [_as_object(*result) for result in results]
-    _print(json.dumps(objects, indent=2) if options.json else _as_text(results, named=len(options.generated) > 1))
+    ranked = {entry.name: entry for entry in rank_candidates(reference, candidates)} if candidates else {}
+    objects = [_as_object(path, report, ranked.get(path)) for path, report in results]
+    _print(json.dumps(objects, indent=2) if options.json else _as_text(results, ranked, len(options.generated) > 1))
     status = 0 if options.epsilon is None else _exit_status(results, reference, options.epsilon)
     return status if is_whole and not problems else 2
 
@@ -164,20 +170,30 @@ def _exit_status(results: list[tuple[str, Report]], reference: Reference, epsilo
     return int(any(report.upper >= epsilon for _, report in results))
 
 
-def _as_object(path: str, report: Report) -> dict[str, Any]:
+def _as_object(path: str, report: Report, ranked: RankedCandidate | None) -> dict[str, Any]:
     """Returns `report.to_dict()` and the path. "faults" and "readings" repeat finding messages for older programs."""
     return {
         "path": path,
         **report.to_dict(),
+        "tied": None if ranked is None else ranked.tied,
+        "rank_p_value": None if ranked is None else ranked.p_value,
         "faults": [finding.message for finding in report.failed_checks],
         "readings": {axis: finding.message for finding in report.findings for axis in finding.axes},
     }
 
 
-def _as_text(results: list[tuple[str, Report]], named: bool) -> str:
+def _as_text(results: list[tuple[str, Report]], ranked: dict[str, RankedCandidate], named: bool) -> str:
+    """`ranked` is empty if the reference is too old to test for ties."""
     if not named:
         return str(results[0][1])
-    ranking = [f"{'rank':>4}  {'score':>8}  {'bound':>8}  {'copied':>6}  path"]
+    tied = {path for path, entry in ranked.items() if entry.tied}
+    ranking = [f"{'rank':>4}  {'score':>8}  {'±':>8}  {'bound':>8}  {'copied':>6}  {'verdict':17}  path"]
     for rank, (path, report) in enumerate(sorted(results, key=lambda result: by_score(result[1])), 1):
-        ranking.append(f"{rank:4}  {report.score:8.4f}  {report.upper:8.4f}  {report.copied or 0:6.0%}  {path}")
+        place = "1=" if path in tied and len(tied) > 1 else f"{rank} "
+        figures = f"{report.score:8.4f}  {report.score_std:8.5f}  {report.upper:8.4f}  {report.copied or 0:6.0%}"
+        ranking.append(f"{place:>5} {figures}  {report.verdict or '-':17}  {path}")
+    if len(tied) > 1:
+        ranking.append("The files marked 1= are tied: their scores differ by no more than sampling noise.")
+    elif not ranked:
+        ranking.append("Ties are not marked, since this reference was saved by a release before 0.6.")
     return "\n\n".join([*(f"{path}\n{report}" for path, report in results), "\n".join(ranking)])

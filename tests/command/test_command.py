@@ -36,6 +36,20 @@ def test_it_ranks_plots_and_sets_the_exit_status(compare, capsys, tmp_path):
     assert Image.open(tmp_path / "best.png").width > 300
 
 
+def test_it_marks_ties(compare, capsys):
+    for seed, (name, shift) in enumerate({"real": 0, "a": 0.3, "b": 0.3, "worse": 1}.items()):
+        np.save(name, normal(900, 4, seed=seed) + shift)
+    paths = ["real.npy", "a.npy", "worse.npy", "b.npy"]
+    assert [(each["tied"], each["verdict"]) for each in compare(*paths)] == [
+        (t, "different") for t in (True, False, True)
+    ]
+    assert compare(*paths[:2])[0]["tied"] is None
+    main(["compare", *paths])
+    *_, first, second, third, note = capsys.readouterr().out.splitlines()
+    assert [line.split()[0] for line in (first, second, third)] == ["1=", "1=", "3"]
+    assert "tied" in note
+
+
 def test_entries_of_archives(compare, monkeypatch):
     monkeypatch.setattr(files, "_IN_MEMORY", 1000)
     (x, y), classes = (normal(600, 3, seed=seed) for seed in (0, 1)), torch.arange(600) % 2

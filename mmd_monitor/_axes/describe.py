@@ -19,6 +19,7 @@ from .._scaling.scaler import Scaler, soft_clip, unclipped
 from .detector import CHANCE, FEW_SAMPLES, SPECIFIC, TESTED, Axis, Explanation
 
 _QUANTILES = 1000  # This many quantiles stand for each side. A fault in 0.5% of the samples then moves five of them.
+_MOST_ROWS = 50_000  # More real values would change no digit of a message.
 _MOST = 2 / 3  # A shift or a change of spread is the fault if it accounts for this share of the difference.
 _LEFT = 1 / 4  # A range of values is the whole fault if no other range has this share of its deviance.
 _BY_CHANCE = 12  # Among all ranges, the worst often reaches this deviance by chance.
@@ -104,7 +105,8 @@ def describe_values(axis: Axis, real: Tensor, generated: Tensor, units: Units) -
     The squared Wasserstein distance is the sum of three terms: the shift, the change of spread, and the change of
     shape. One of the first two may account for most of it. If not, the fault may lie in one range of values.
     """
-    x, y = units.restore(real), units.restore(generated).sort().values
+    x = units.restore(real if len(real) <= _MOST_ROWS else _quantiles(real, _MOST_ROWS))
+    y = units.restore(generated).sort().values
     if rounding := _describe_rounding(axis, x, y, units):
         return Explanation(rounding)
     shift, spread, shape = _distance_terms(x, y, units)

@@ -130,7 +130,9 @@ def with_description(comparison: Comparison, finding: Finding, part: Part) -> Fi
     return dataclasses.replace(finding, subjects=tuple(subjects), message=message)
 
 
-_MOST_SUSPECTS = 32  # With more columns than this, only those whose own axes of dependence differ are tested.
+# Testing all pairs of this many columns takes about 30 ms. Of more columns, only those whose own axes of dependence
+# differ are tested.
+_MOST_SUSPECTS = 128
 _LEVELS = 3  # A category takes part through flags for this many of its most common levels.
 _TIED = 0.1  # Where one value has more than this share, a rank's distance from the middle depends on that share.
 _LEAST_CHANGE = 0.1  # A smaller change of a correlation is not named, since other faults cause as much.
@@ -156,7 +158,7 @@ def wrong_dependence(comparison: Comparison, evidence: list[Evidence]) -> Eviden
     if len(columns) > _MOST_SUSPECTS:
         place = {axes[axis].subjects[0]: i for i, axis in enumerate(columns)}
         named = (name for each in joint if each.finding.kind == "dependence" for name in each.finding.subjects)
-        suspects = list(dict.fromkeys(place[name] for name in named if name in place))[:_MOST_SUSPECTS]
+        suspects = list(dict.fromkeys(place[name] for name in named if name in place))[: _MOST_SUSPECTS // 4]
     if not suspects:
         return None
 

@@ -1,4 +1,4 @@
-"""The result of one comparison, as data: the bands, the findings and the score."""
+"""Results as data: a report with its verdict, findings, bands and score, a ranking, and scores of samples."""
 
 from __future__ import annotations
 
@@ -9,6 +9,8 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
 from statistics import NormalDist, fmean
 from typing import Any, Literal, get_args
+
+from torch import Tensor
 
 from ._common.checks import check_number
 from ._estimate import Estimate
@@ -36,6 +38,7 @@ Verdict = Literal["indistinguishable", "close", "different"]
 SIGNIFICANT = 0.01  # Under this p-value, the samples differ from the real data.
 CLOSE = 0.005  # A bound under this is close. It is about the MMD² of a shift by 0.14 standard deviations.
 PLAINLY_COPIED = 0.05  # From this share of near copies on, a generator cannot converge. Fresh samples stay under 0.02.
+_TIED = 0.05  # From this p-value on, a candidate is tied with the best one.
 _NEGLIGIBLE = 0.001  # An aspect's MMD² hardly counts below this, which is about one axis's noise at the usual sizes.
 _PRINTED_ROWS = 6  # A printed report shows this many findings and axes, so that it can be read at a glance.
 # The rank test has two bandwidths, and needs a shift this many times as large as a t-test would.
@@ -267,6 +270,44 @@ class Report:
     def _aspect_of(self) -> dict[str, str]:
         """The aspect that each axis belongs to."""
         return dict(zip(self.axes, self._aspect_names or map(_aspect_by_name, self.axes), strict=True))
+
+
+@dataclass(frozen=True)
+class RankedCandidate:
+    """One entry of `Reference.rank`.
+
+    Attributes:
+        name: The candidate's key.
+        report: Its comparison with the real data.
+        p_value: The chance of so large a gap to the first candidate, if the two were equally good. It allows for the
+            number of candidates. The first candidate has 1.
+    """
+
+    name: str
+    report: Report
+    p_value: float
+
+    @property
+    def tied(self) -> bool:
+        """Whether it may be as good as the first candidate, which is when `p_value` is at least 0.05."""
+        return self.p_value >= _TIED
+
+
+@dataclass(frozen=True, eq=False)
+class SampleScores:
+    """The result of `Reference.sample_scores`. Each field is a tensor on the CPU.
+
+    Attributes:
+        generated: One value for each sample. It is higher if the sample is less like the real data.
+        real: One value for each real row, in the order of the real data. It is higher if the samples miss that row's
+            part of the data more. It is NaN if the row is not scored.
+        copy_of: For each sample, the position of the real row that it copies, or −1. The default axes do not look for
+            copies, and give only −1.
+    """
+
+    generated: Tensor
+    real: Tensor
+    copy_of: Tensor
 
 
 def copy_penalty(report: Report) -> float:

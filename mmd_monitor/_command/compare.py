@@ -15,11 +15,11 @@ from typing import Any
 
 from .._common.progress import shown_in_logs
 from .._common.storage import read_state
-from .._compare.influence import Candidate, RankedCandidate, rank_candidates
+from .._compare.influence import Candidate, rank_candidates
 from .._monitor.ranking import by_score
 from .._reading.functions import Access
 from .._reference.reference import Reference
-from .._report import Report, messages
+from .._report import RankedCandidate, Report, messages
 from ..warnings import MonitorWarning
 from .errors import BadInput, about, in_words, tell
 from .files import SAMPLES, Opener, is_reference

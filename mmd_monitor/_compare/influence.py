@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
 from statistics import NormalDist
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -16,55 +15,16 @@ from .._common.tensors import random_subset
 from .._estimate.index import GroupedKernelIndex, kernel_sums
 from .._estimate.scan import rate_of
 from .._estimate.sorting import sort_rows
-from .._report import Report, copy_penalty, log_slope
+from .._report import RankedCandidate, Report, SampleScores, copy_penalty, log_slope
 
 if TYPE_CHECKING:
     from .._reference.reference import Reference
 
-TIED = 0.05  # From this p-value on, a candidate is tied with the best one.
 # A variance is measured on this many rows of each side, and a mean kernel on half as many quantiles. That gives a
 # standard error to within about 5%, in a few milliseconds. A ranking is made only once, and takes more rows.
 _ROWS, _RANKING_ROWS = 384, 4096
 _SAFETY = 1.1  # The error of a difference is itself an estimate, to first order. This factor keeps the stated level.
 _PART_POINTS = 2**18  # Axes are processed together up to this many points, which bounds the memory.
-
-
-@dataclass(frozen=True)
-class RankedCandidate:
-    """One entry of `Reference.rank`.
-
-    Attributes:
-        name: The candidate's key.
-        report: Its comparison with the real data.
-        p_value: The chance of so large a gap to the first candidate, if the two were equally good. It allows for the
-            number of candidates. The first candidate has 1.
-    """
-
-    name: str
-    report: Report
-    p_value: float
-
-    @property
-    def tied(self) -> bool:
-        """Whether it may be as good as the first candidate, which is when `p_value` is at least 0.05."""
-        return self.p_value >= TIED
-
-
-@dataclass(frozen=True, eq=False)
-class SampleScores:
-    """The result of `Reference.sample_scores`. Each field is a tensor on the CPU.
-
-    Attributes:
-        generated: One value for each sample. It is higher if the sample is less like the real data.
-        real: One value for each real row, in the order of the real data. It is higher if the samples miss that row's
-            part of the data more. It is NaN if the row is not scored.
-        copy_of: For each sample, the position of the real row that it copies, or −1. The default axes do not look for
-            copies, and give only −1.
-    """
-
-    generated: Tensor
-    real: Tensor
-    copy_of: Tensor
 
 
 class Influence(NamedTuple):

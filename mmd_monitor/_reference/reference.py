@@ -25,7 +25,7 @@ from .._common.tensors import fast_mode, float64_device, private_generator
 from .._compare.compare import compare_all
 from .._compare.evidence import moments_of
 from .._compare.generated_checks import GeneratedDataChecks
-from .._compare.influence import Candidate, RankedCandidate, SampleScores, rank_candidates, sample_scores
+from .._compare.influence import Candidate, rank_candidates, sample_scores
 from .._compare.samples import CRITIC_ROWS, PreviewSamples, ScoredRows
 from .._estimate import Estimate
 from .._estimate.index import KernelIndex, build_index
@@ -36,7 +36,7 @@ from .._reading.reader import Reader
 from .._reading.rows import Rows, check_block, open_rows, rows_in_memory
 from .._reading.schema import Block, Schema, ValueProfile
 from .._reading.tables import TextCodes
-from .._report import Report
+from .._report import RankedCandidate, Report, SampleScores
 from .._scaling.scaler import Points
 from .._scaling.split import HeldOut, Settings, scored_share, split_rows
 from .calibration import noise_floor, null_draws, shift_mmd2

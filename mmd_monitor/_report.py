@@ -331,8 +331,9 @@ def _verdict_in_words(report: Report) -> str:
         return f"The samples are indistinguishable from the real data ({p_value})."
     if report.verdict == "close":
         return f"The samples are close to the real data on every axis, but a difference remains ({p_value})."
-    reason = p_value if report.p_value < SIGNIFICANT else "a counted check fails"
-    return f"The samples are different from the real data ({reason})."
+    if report.p_value >= SIGNIFICANT:
+        return f"The samples are different from the real data in one respect, which the p-value misses ({p_value})."
+    return f"The samples are different from the real data ({p_value})."
 
 
 def _what_could_be_missed(report: Report) -> str:
@@ -340,7 +341,7 @@ def _what_could_be_missed(report: Report) -> str:
     worst, normal = report.axes[report.worst], NormalDist()
     sigmas = -normal.inv_cdf(SIGNIFICANT / 2 / _TESTS_OF_AN_AXIS / len(report.axes)) + normal.inv_cdf(0.8)
     shift = _INEFFICIENCY * sigmas * math.sqrt(1 / (report._independent or worst.n) + 1 / worst.m)
-    return f"With this many samples, a shift of up to about {shift:.2g} standard deviations could have been missed."
+    return f"With this many samples, a shift of up to about {shift:#.2g} standard deviations could have been missed."
 
 
 def _noise_floor(estimates: Iterable[Estimate]) -> float:

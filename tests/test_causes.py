@@ -186,3 +186,37 @@ def test_most_first_findings_are_right_on_real_tables():
     _, _, detected, right, _ = total.strip("| ").split(" | ")
     assert int(detected) > 35
     assert int(right.removesuffix("%")) >= 85
+
+
+def test_a_column_that_loses_one_end_is_not_called_shifted():
+    real, other = (
+        pd.DataFrame(np.random.default_rng(seed).integers(18, 80, (2000, 2)), columns=["age", "x"]) for seed in (0, 1)
+    )
+    reference = Reference(real)
+    assert (
+        reference.compare(other[other.age < 60])
+        .findings[0]
+        .message.startswith("'age' lacks some values: it is 60 or more")
+    )
+    assert causes(reference.compare(other.assign(age=other.age - 10)))[0] == ("shift", "age")
+
+
+def test_a_flag_is_told_by_its_share_and_no_stand_in_is_given_as_a_value(reference, rows):
+    real, other = (
+        pd.DataFrame({"vip": normal(2000, seed=seed).numpy() > 0.84, "x": normal(2000, seed=seed + 5).numpy()})
+        for seed in (0, 1)
+    )
+    assert re.search(
+        r"it is 1 in (79|8\d)% of the samples",
+        Reference(real).compare(other.assign(vip=~other.vip)).findings[0].message,
+    )
+    for finding in reference.compare(rows.assign(age=rows.age.fillna(-999))).findings:
+        assert not re.search(r"'age' is \d", finding.message)
+
+
+def test_a_few_flat_samples_are_no_clicks_and_no_message_is_repeated():
+    reference, walks = Reference(normal(2000, 64).cumsum(1), thorough=True), normal(1000, 64, seed=1).cumsum(1)
+    (finding,) = reference.compare(walks * (torch.arange(1000) % 20 > 0)[:, None]).findings
+    assert (finding.kind, finding.share) == ("smooth", pytest.approx(0.05, abs=0.01))
+    messages = [finding.message for finding in reference.compare(walks * (torch.arange(64) < 56)).findings]
+    assert len(set(messages)) == len(messages)

@@ -126,3 +126,12 @@ def test_the_figure_picks_high_scores_that_are_not_alike():
     points, scores = 5 * normal(24, 6)[clusters] + 0.05 * normal(384, 6, seed=1), (8.0 - clusters).clamp(min=0)
     assert clusters[_varied(points, scores)].tolist() == list(range(8))
     assert len(set(_varied(points[:5] * 0, scores[:5] * 0).tolist())) == 5
+
+
+def test_samples_that_break_a_rule_have_the_highest_scores():
+    real, generated = ((10 * normal(2000, 4, seed=seed).double()).round(decimals=1) for seed in (0, 1))
+    constraints = {"differ": lambda x: (x[:, 2] * x[:, 3] - 7.77).abs() > 1e-9}
+    generated[:25, 0] += 0.03
+    generated[25:50, 2:] = torch.tensor([2.1, 3.7], dtype=torch.float64)
+    scores = Reference(real, thorough=True, constraints=constraints).sample_scores(generated).generated
+    assert set(scores.topk(50).indices.tolist()) == set(range(50))

@@ -70,19 +70,22 @@ _MOST_CORRELATION = 0.995  # With a higher correlation, errors too small to noti
 _WORST = 20  # Each pair's fit score is clipped to this size, so all clear mismatches score the same.
 
 _IGNORED: Reading = ("labels", "The samples do not follow their condition.")
+_SOME_IGNORED: Reading = ("labels", "Some samples do not follow their condition.")
+_ODD_CONDITIONS: Reading = ("labels", "Some conditions are unlike the real ones.")
 _TOO_CLOSE: Reading = ("labels", "The samples follow their condition too closely: they vary too little for each one.")
 ASKED = Role(
     "labels",
     ("labels", "The conditions have another distribution than the real ones: draw them as those occur."),
-    few=("labels", "Some conditions are unlike the real ones."),
+    few_higher=_ODD_CONDITIONS,
+    few_lower=_ODD_CONDITIONS,
     topic="conditions",
 )
 FIT = Role(
     "labels",
-    ("labels", "Some samples do not follow their condition."),
+    _SOME_IGNORED,
     higher=_TOO_CLOSE,
     lower=_IGNORED,
-    few=("labels", "Some samples do not follow their condition."),
+    few_lower=_SOME_IGNORED,
     topic="condition fit",
 )
 ERROR = Role(
@@ -90,7 +93,8 @@ ERROR = Role(
     ("labels", "The samples do not follow their condition as real ones do."),
     wider=_IGNORED,
     narrower=_TOO_CLOSE,
-    few=("labels", "Some samples do not follow their condition."),
+    few_higher=_SOME_IGNORED,
+    few_lower=_SOME_IGNORED,
     topic="condition fit",
 )
 JOINED = Role(

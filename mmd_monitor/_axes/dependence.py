@@ -25,7 +25,7 @@ _WORST = 4  # Clear mismatches are all clipped to this size, so the column with 
 DEPENDENCE = Role(
     "fidelity",
     ("dependence", "{} depends on the other columns in the wrong way."),
-    few=("dependence", "{} does not fit the other columns in some samples."),
+    few_lower=("dependence", "{} does not fit the other columns in some samples."),
     indirect=1,
 )
 
@@ -151,7 +151,7 @@ _MOST_PAIRS = 32  # Each pair adds an axis, which raises the noise floor.
 CURVE = Role(
     "fidelity",
     ("dependence", "{} go together in the wrong way."),
-    few=("dependence", "{} do not fit each other in some samples."),
+    few_lower=("dependence", "{} do not fit each other in some samples."),
     indirect=1,
 )
 

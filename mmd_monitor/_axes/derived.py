@@ -100,8 +100,7 @@ class Rounding(Detector):
                 if steps[0] == 1
                 else f"not a multiple of {words[0]}"
             )
-            on = f"{words[0]} but no rounder time" if is_time else f"a multiple of {words[0]} but no rounder number"
-            axes.append(_axis(name, "rounding", RULE, [off, on, *(f"rounded to {step}" for step in words[1:])]))
+            axes.append(_axis(name, "rounding", RULE, [off, *(f"rounded to {step}" for step in words)]))
         return axes
 
     def project(self, points: Points) -> Tensor:

@@ -14,6 +14,7 @@ from torch.nn.functional import pad
 from .._common.checks import MIN_SAMPLES
 from .._estimate.ranks import TAIL_SHARES, AxisTests, Resolution, deviance_residuals
 from .._reading.schema import Schema
+from .._reading.tables import LARGEST
 from .._report import Finding, FindingKind
 from .._scaling.scaler import Scaler, soft_clip, unclipped
 from .detector import CHANCE, FEW_SAMPLES, SPECIFIC, TESTED, Axis, Explanation
@@ -64,6 +65,8 @@ class Units(NamedTuple):
         if self.clock is not None and abs(value) < _LAST_SECOND:
             return self._time(value, max(step, _TIES * self.spread))
         value = round(value, min(max(math.ceil(-math.log10(step)), 0), math.floor(-math.log10(known)))) + 0.0
+        if abs(value) > 0.99 * LARGEST:  # Larger values, and infinity, are read as this one.
+            return f"beyond {math.copysign(LARGEST, value):g}"
         if abs(value) >= 1e15:
             return f"{value:.3g}"
         return f"{value:,.15g}" if abs(value) >= 1e4 else f"{value:.15g}"
@@ -118,6 +121,9 @@ def describe_values(axis: Axis, real: Tensor, generated: Tensor, units: Units) -
     if finding.share is not None:  # The range is missing, or it holds outliers.
         # A few far values look like a change of spread, and the loss of one of a few values looks like a shift.
         may_deceive = finding.share < _SMALL_SHARE or len(x.unique_consecutive()) <= _FEW_VALUES
+        if is_confined and is_simple and shift > spread and not may_deceive:  # So does the loss of one end.
+            moved_back = y - (_quantiles(y, 1) - _quantiles(x, 1))
+            may_deceive = not _is_gone(_worst_range(x, moved_back, units)[2], deviance)
         if (is_confined and may_deceive) or (not is_simple and (is_confined or max(shift, shape / 2) > spread)):
             return Explanation(finding)
     if shape / 2 > max(shift, spread):  # The shape's term holds most of the sampling noise, so it counts half.
@@ -188,6 +194,10 @@ def _describe_shift(axis: Axis, x: Tensor, y: Tensor, units: Units) -> Finding:
         name, real, generated = "mean", float(x.mean()), float(y.mean())
     ways = ("early", "late") if units.clock in ("date", "utc") else ("low", "high")
     figures = f"{name} {units.text(generated, real)}, against {units.text(real, generated)} in the real data"
+    if len(values := torch.cat([x, y]).float().unique()) == 2:  # A flag is told by its share.
+        top = float(values[1])
+        shares = (float((side > values.mean()).double().mean()) for side in (y, x))
+        figures = f"it is {units.span(top, top)} in {against(*shares)}"
     return Finding("shift", axis.subjects, f"{axis.words} is too {ways[is_higher]}: {figures}.")
 
 
@@ -256,8 +266,9 @@ def describe_levels(axis: Axis, real: Tensor, generated: Tensor) -> Explanation:
     in_x, in_y = (side.cpu().long().clamp(0, last).bincount(minlength=last + 1).double() for side in (real, generated))
     residuals = deviance_residuals(in_x, in_y, len(real), len(generated))
     x, y = in_x / len(real), in_y / len(generated)
-    # A broken rule is told by what the samples do, and not by what they lack.
-    ranked = (residuals if axis.role.is_rule else residuals.abs()).argsort(descending=True, stable=True).tolist()
+    if axis.role.is_rule:  # A broken rule is told by what the samples do, and not by how rarely they keep it.
+        residuals[x.argmax()] = 0
+    ranked = residuals.abs().argsort(descending=True, stable=True).tolist()
     is_excess = bool(residuals[ranked[0]] > 0)
     is_extreme = (x * _EXTREME <= y if is_excess else y * _EXTREME <= x) & (residuals.abs() > 2)
     chosen = [level for level in ranked if is_extreme[level]] if is_extreme[ranked[0]] else ranked[:1]

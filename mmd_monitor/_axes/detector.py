@@ -46,7 +46,8 @@ class Role(NamedTuple):
     lower: Reading | None = None
     wider: Reading | None = None  # The means agree, but the generated standard deviation is larger.
     narrower: Reading | None = None
-    few: Reading | None = None  # A few samples lie far out on the axis.
+    few_higher: Reading | None = None  # A few samples lie far above the real values.
+    few_lower: Reading | None = None
     for_columns: Role | None = None  # The readings for a table, if these speak of noise or detail.
     width: float = 1.0  # The bandwidth, in median distances.
     # If real samples rarely differ on the axis, the kernel is weighted up until its √τ reaches this.
@@ -73,6 +74,7 @@ class Role(NamedTuple):
 
 # The roles that several detectors share. Every other role is in its detector's file.
 _SHIFTED: Reading = ("shift", "The samples are shifted, or a part of the data on one side is missing or too rare.")
+_FAR_OUT: Reading = ("outliers", "Some samples lie far out from the rest of the data.")
 COMPONENT = Role(
     "coverage",
     ("shape", "Some parts of the data are too rare among the samples, and others are too common."),
@@ -80,7 +82,8 @@ COMPONENT = Role(
     lower=_SHIFTED,
     wider=("spread", "The samples are more spread out than the real data."),
     narrower=("spread", "The samples have less variety than the real data."),
-    few=("outliers", "Some samples lie far out from the rest of the data."),
+    few_higher=_FAR_OUT,
+    few_lower=_FAR_OUT,
     indirect=1,
 )
 VALUE = Role(

@@ -21,7 +21,7 @@ DETAIL = Role(
     ("shape", "Some samples have the wrong amount of detail."),
     higher=("noise", "The samples lie further from the principal components than real ones do, as noisy ones would."),
     lower=("smooth", "The samples lie closer to the principal components than real ones do, as too smooth ones would."),
-    few=("outliers", "Some samples are unlike any real one."),
+    few_higher=("outliers", "Some samples are unlike any real one."),
     for_columns=Role(
         "fidelity",
         ("dependence", "The columns go together in the wrong way."),
@@ -167,7 +167,8 @@ DISTANCE = Role(
     ("outliers", "Some samples are unlike any real one."),
     higher=("outliers", "The samples are unlike any real one."),
     lower=("smooth", "The samples are too smooth or too typical: they lie nearer to real ones than real ones do."),
-    few=("outliers", "Some samples are unlike any real one."),
+    few_higher=("outliers", "Some samples are unlike any real one."),
+    few_lower=("other", "Some samples lie unusually close to real ones."),
     for_columns=Role(
         "fidelity",
         ("outliers", "Some samples are unlike any real one."),

@@ -31,7 +31,7 @@ FIT = Role(
     "labels",
     ("labels", "The samples do not match their labels."),
     higher=("labels", "The samples are more typical of their class than real ones are."),
-    few=("labels", "Some samples do not match their labels."),
+    few_lower=("labels", "Some samples do not match their labels."),
     topic="label fit",
 )
 CLASS = Role(

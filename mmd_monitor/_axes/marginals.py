@@ -122,7 +122,7 @@ SHARE = Role(
     ("shape", "{} has the wrong share."),
     higher=("shape", "{} is too common."),
     lower=("missing", "{} is too rare."),
-    few=("shape", "{} is too common."),
+    few_higher=("shape", "{} is too common."),
     noise=0.4,
     discrete=True,
     is_flag=True,
@@ -132,16 +132,16 @@ BLANKS = Role(
     ("shape", "{} has the wrong share of blanks."),
     higher=("shape", "{} has too many blanks."),
     lower=("missing", "{} has too few blanks."),
-    few=("shape", "{} has too many blanks."),
+    few_higher=("shape", "{} has too many blanks."),
     noise=0.3,
     discrete=True,
     is_flag=True,
 )
 UNSEEN = Role(
     "marginal",
-    ("outliers", "{} has blanks or values that the real column lacks."),
+    ("outliers", "{} has too many values that are blank, new or very rare."),
     lower=("missing", "{} lacks the real column's rarest values."),
-    few=("outliers", "{} has blanks or values that the real column lacks."),
+    few_higher=("outliers", "{} has too many values that are blank, new or very rare."),
     noise=0.2,
     discrete=True,
     is_flag=True,
@@ -245,4 +245,5 @@ class Cells(Detector):
 
 def _level_words(codes: list[int], texts: dict[int, str]) -> list[str]:
     named = [repr(texts[code]) if code in texts else "a value" if code else "blank" for code in codes[:_NAMED_LEVELS]]
-    return ["a new or very rare value", *named, "one of the rarer values"]
+    other = "a new or very rare value" if 0 in codes else "blank, or a new or very rare value"
+    return [other, *named, "one of the rarer values"]

@@ -110,6 +110,7 @@ class LostCategories(Detector):
         # A mark keeps only the last bits of a long number, so the number itself is taken from the held-out rows.
         values = rows.values[:, places].T.cpu().double().nan_to_num(0, 0, 0).round()
         numbers = [{int(value) % CODES: int(value) for value in own.unique().tolist()} for own in values]
+        has_blanks = [False] * len(places) if rows.blanks is None else rows.blanks[:, places].any(0).tolist()
 
         def conclude(keys: Tensor, counts: Tensor) -> Detector:
             known = [{code % CODES: repr(text) for code, text in reader.seen(name).items()} for _, _, name in columns]
@@ -120,8 +121,11 @@ class LostCategories(Detector):
                     texts[key] = f"class {_label_name(code, held_out)}"
                 elif columns[variable][2]:
                     texts[key] = f"{known[variable].get(code, 'a value' if code else 'the blank')} in {names[variable]}"
-                elif code in numbers[variable]:
-                    texts[key] = f"the value {numbers[variable][code]} in {names[variable]}"
+                elif not code and has_blanks[variable]:  # A blank has the same mark as zero.
+                    texts[key] = f"the blank or the value 0 in {names[variable]}"
+                elif code in numbers[variable] or max(map(abs, numbers[variable].values())) < CODES // 4:
+                    number = numbers[variable].get(code, code if code < CODES // 2 else code - CODES)
+                    texts[key] = f"the value {number} in {names[variable]}"
             return dataclasses.replace(empty, keys=keys, counts=counts, texts=texts)
 
         return [_CodeCounter(lambda points: empty._codes(points.block), conclude)] if names else []

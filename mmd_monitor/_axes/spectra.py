@@ -153,7 +153,9 @@ class SpectralChange:
 
     def _finding(self, kind: FindingKind, fault: str, channels: list[int], band: str, gain: float) -> Finding:
         subjects, where = self._place(channels)
-        roughly = "over" if gain > 1 else "about"  # The power is that of scaled values, where large ones count less.
+        roughly = (
+            "at least" if gain > 1 else "about"
+        )  # The power is that of scaled values, where large ones count less.
         power = f"{math.exp(gain):,.0f}" if gain > math.log(10) else f"{math.exp(gain):.2g}"
         return Finding(
             kind, subjects, f"The samples {fault}{where}: {band}, they have {roughly} {power} times the real power."

@@ -276,7 +276,8 @@ PEAK = Role(
     ("texture", "The largest jump in a sample has the wrong size."),
     higher=("outliers", "The samples have sudden jumps that real ones lack."),
     lower=("smooth", "The samples lack the sharpest edges of real ones."),
-    few=("outliers", "Some samples have a sudden jump, such as a click or a spot."),
+    few_higher=("outliers", "Some samples have a sudden jump, such as a click or a spot."),
+    few_lower=("smooth", "Some samples are far flatter than real ones."),
     topic="texture",
     blunt=True,
 )

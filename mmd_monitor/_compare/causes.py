@@ -118,6 +118,8 @@ def with_description(comparison: Comparison, finding: Finding, part: Part) -> Fi
         axis = comparison.axes[named[best]]
         if axis.levels:
             value = axis.levels[min(max(int(low[best]), 0), len(axis.levels) - 1)]
+        elif low[best] == high[best] == 0 and f"{axis.name}|blank" in reference.axes:
+            value = "blank"  # A blank is scaled to zero.
         else:
             units = Units.of_column(axis, reference._detectors.scaler, reference._reader.schema)
             value = units.span(*units.restore(torch.stack([low[best], high[best]])).tolist())
@@ -133,6 +135,7 @@ def with_description(comparison: Comparison, finding: Finding, part: Part) -> Fi
 # Testing all pairs of this many columns takes about 30 ms. Of more columns, only those whose own axes of dependence
 # differ are tested.
 _MOST_SUSPECTS = 128
+_LEAST_ROWS = 16  # With fewer rows, a correlation is far from normally distributed.
 _LEVELS = 3  # A category takes part through flags for this many of its most common levels.
 _TIED = 0.1  # Where one value has more than this share, a rank's distance from the middle depends on that share.
 _LEAST_CHANGE = 0.1  # A smaller change of a correlation is not named, since other faults cause as much.
@@ -152,7 +155,12 @@ def wrong_dependence(comparison: Comparison, evidence: list[Evidence]) -> Eviden
     direct = (each for each in evidence if each.is_clear and not each.indirect)
     faulty = {each.finding.subjects for each in direct if each.finding.counted or each.strength >= _FAULTY}
     columns = [i for i, axis in enumerate(axes) if axis.column is not None and axis.subjects not in faulty]
-    if scored is None or len(columns) < 2 or not joint:
+    if (
+        scored is None
+        or len(columns) < 2
+        or not joint
+        or min(len(scored.numbers), comparison.values.shape[1]) < _LEAST_ROWS
+    ):
         return None
     suspects = list(range(len(columns)))
     if len(columns) > _MOST_SUSPECTS:

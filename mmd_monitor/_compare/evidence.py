@@ -270,10 +270,11 @@ def _with_tail(evidence: Evidence, axis: Axis, tail: Tail, m: int, is_explained:
     share, finding = abs(tail.generated - tail.real), evidence.finding
     if not (is_explained and (axis.has_own_figures or evidence.clarity == TESTED)):
         if tail.generated > tail.real:
-            kind, message = axis.role.few or ("outliers", "Some samples are unlike the real ones.")
+            own = axis.role.few_higher if tail.is_upper else axis.role.few_lower
+            kind, message = own or ("outliers", "Some samples are unlike the real ones.")
             message = f"{message.format(axis.words).removesuffix('.')}: {against(tail.generated, tail.real)}."
             finding = Finding(kind, axis.subjects, message, share)
-            evidence = evidence._replace(clarity=DESCRIBED if axis.role.few else SPECIFIC)
+            evidence = evidence._replace(clarity=DESCRIBED if own else SPECIFIC)
         elif not (is_explained or axis.subjects):
             finding = missing_part(tail.real, round(tail.generated * m), m)
             evidence = evidence._replace(clarity=BLUNT, indirect=max(evidence.indirect, 1), topic=axis.name)

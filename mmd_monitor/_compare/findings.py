@@ -186,9 +186,11 @@ def _follows(other: Evidence, cause: Evidence) -> bool:
         return other.indirect > 0 and (is_larger or is_known)
     if other.source is Source.CORRELATIONS:
         return cause.finding.kind == "missing"
-    if other.finding.kind == "spread" and other.clarity != TESTED and "texture" in (cause.topic, other.topic):
-        # Noise, smoothing, a tone and a change of scale all change how much a channel varies within a sample.
-        return cause.finding.kind in ("noise", "smooth", "tone", "spread") and other.aspect != "custom"
+    # Noise, smoothing, a tone and a change of scale all change how much a channel varies within a sample.
+    changes_power = cause.finding.kind in ("noise", "smooth", "tone", "spread")
+    is_range = other.finding.kind == "spread" and other.clarity != TESTED and other.aspect != "custom"
+    if changes_power and is_range and "texture" in (cause.topic, other.topic):
+        return True
     return other.indirect > 0 or not other.is_clear
 
 

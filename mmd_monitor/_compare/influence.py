@@ -54,7 +54,7 @@ def influence_on_score(
     x, y = (_quantiles(side, rows // 2) for side in (reference._index.values, ordered))
     weights, aspects = _mean_by_aspect(reference, report), list(report.aspects.values())
     witness = weights.new_zeros(len(aspects), points.shape[1])
-    for axes, to_real, to_generated in _mean_kernels(reference, points, x, y):
+    for axes, to_real, to_generated in _mean_kernels(reference._index.bandwidths, points, x, y):
         witness += weights[:, axes] @ (to_generated - to_real)
     of_real, of_generated = (2 * witness).cpu().tensor_split([real.shape[1]], 1)
 
@@ -80,9 +80,11 @@ def _mean_by_aspect(reference: Reference, report: Report) -> Tensor:
     return (weights / weights.sum(1, keepdim=True)).to(reference._device)
 
 
-def _mean_kernels(reference: Reference, points: Tensor, x: Tensor, y: Tensor) -> Iterator[tuple[slice, Tensor, Tensor]]:
+def _mean_kernels(
+    bandwidths: list[float], points: Tensor, x: Tensor, y: Tensor
+) -> Iterator[tuple[slice, Tensor, Tensor]]:
     """Yields some axes at a time, with each point's mean kernel to the sorted values `x` and to `y` on them."""
-    rates = [[rate_of(bandwidth)] for bandwidth in reference._index.bandwidths]
+    rates = [[rate_of(bandwidth)] for bandwidth in bandwidths]
     rate = torch.tensor(rates, dtype=torch.float64, device=points.device)
     size = max(_PART_POINTS // max(points.shape[1], x.shape[1], y.shape[1]), 1)
     for axes in (slice(start, start + size) for start in range(0, len(points), size)):
@@ -145,7 +147,10 @@ def point_scores(reference: Reference, points: Tensor, values: Tensor, report: R
     weights = by_aspect.new_tensor(slopes) @ by_aspect / sum(slopes)
     points, ordered = points.to(reference._device), sort_rows(values.to(reference._device))
     scores, one_row = weights.new_zeros(points.shape[1]), 1 / min(reference.n, values.shape[1])
-    for axes, to_real, to_generated in _mean_kernels(reference, points, reference._index.values, ordered):
+    # A rule's kernel is wide only so that it moves the bound little. Here, a sample that breaks it should stand out.
+    kernels = zip(reference._index.bandwidths, reference._detectors.axes, strict=True)
+    bandwidths = [bandwidth / axis.role.width if axis.role.is_rule else bandwidth for bandwidth, axis in kernels]
+    for axes, to_real, to_generated in _mean_kernels(bandwidths, points, reference._index.values, ordered):
         logs = ((to_generated + one_row) / (to_real + one_row)).log_()
         scores += weights[axes] @ (logs * logs.abs())
     return scores.cpu().float()
@@ -157,4 +162,9 @@ def sample_scores(reference: Reference, projections: Projections, report: Report
     real = torch.full((total,), torch.nan, dtype=torch.float32, device="cpu")
     real[numbers.long()] = -point_scores(reference, rows, values, report)
     generated = point_scores(reference, values, values, report)
+    # The samples that fail a counted check, such as a constraint, come before all others.
+    lift = 2 * float(generated.max() - generated.min()) or 1.0
+    for finding, part in reference._detectors.count(projections.marks, ())[1]:
+        if finding.kind != "missing" and part is not None and part.samples is not None:
+            generated += lift * part.samples
     return SampleScores(generated, real, reference._detectors.originals(projections))

@@ -11,12 +11,12 @@ from mmd_monitor import MMDMonitor, PlateauRule, Reference, Report, ThresholdRul
 from mmd_monitor._command.arguments import main
 from mmd_monitor.warnings import ChangedFeaturesWarning
 
-from . import released2, released3, released4, released5
+from . import released2, released3, released4, released5, released6
 from .helpers import ROOT, causes, normal
 from .released import lightning_run, plain_run, summary
 
-FORMATS = [ROOT / f"tests/fixtures/format{number}" for number in (1, 2, 3, 4, 5)]
-FORMAT_1, FORMAT_2, FORMAT_3, FORMAT_4, FORMAT_5 = FORMATS
+FORMATS = [ROOT / f"tests/fixtures/format{number}" for number in (1, 2, 3, 4, 5, 6)]
+FORMAT_1, FORMAT_2, FORMAT_3, FORMAT_4, FORMAT_5, FORMAT_6 = FORMATS
 RUNS = torch.load(FORMAT_1 / "runs.pt", weights_only=True)
 
 
@@ -198,3 +198,22 @@ def test_a_format_5_reference_of_the_command_remembers_its_options(tmp_path, cap
     assert main(["compare", str(FORMAT_5 / "command.pt"), str(tmp_path), "--json"]) == 0
     recorded = torch.load(FORMAT_5 / "runs.pt", weights_only=True)["command"]
     assert json.loads(capsys.readouterr().out)[0]["upper"] == pytest.approx(recorded, rel=1e-3)
+
+
+@pytest.mark.parametrize("name", released6.SAMPLES)
+def test_a_format_6_reference_ranks_and_scores_samples_as_it_did(name):
+    found = released6.results(Reference.load(FORMAT_6 / f"{name}.pt"), released6.SAMPLES[name])
+    recorded = torch.load(FORMAT_6 / "runs.pt", weights_only=True)[name]
+    torch.testing.assert_close(found, recorded, rtol=0.02, atol=1e-4, equal_nan=True)
+
+
+@pytest.mark.filterwarnings("ignore:mmd-monitor")  # The stored data is small.
+def test_format_6_state_and_pickles_open_with_their_verdicts():
+    stored, monitor = torch.load(FORMAT_6 / "runs.pt", weights_only=True), released6.fed_monitor()
+    monitor.load_state_dict(stored["state"])
+    report, (entry,), scores = torch.load(FORMAT_6 / "pickles.pt", weights_only=False)
+    for each in (monitor.history[0], report):
+        assert each.to_dict().items() >= stored["report"].items()
+    assert (entry.tied, len(scores.generated)) == (True, 50)
+    again = monitor.evaluate()
+    assert (again.verdict, again.copied) == ("different", pytest.approx(report.copied))

@@ -220,3 +220,10 @@ def test_a_few_flat_samples_are_no_clicks_and_no_message_is_repeated():
     assert (finding.kind, finding.share) == ("smooth", pytest.approx(0.05, abs=0.01))
     messages = [finding.message for finding in reference.compare(walks * (torch.arange(64) < 56)).findings]
     assert len(set(messages)) == len(messages)
+
+
+def test_a_column_with_the_right_blanks_is_never_said_to_have_the_wrong_ones():
+    reference = Reference(people(400, 0)[["age", "height"]])
+    for seed in range(1, 9):
+        rows = people(400, seed)[["age", "height"]]
+        assert not any("blanks" in f.message for f in reference.compare(rows.assign(age=rows.age + 2.7)).findings)

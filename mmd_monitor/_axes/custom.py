@@ -16,7 +16,7 @@ from .._reading.tables import LARGEST
 from .._report import Finding
 from .._scaling.scaler import Points, Scaler, scales
 from .._scaling.split import HeldOut
-from .describe import Units, describe_present, describe_values, percent
+from .describe import Units, describe_present, percent
 from .detector import CHANCE, VALUE, Axis, AxisValues, Detector, Explanation, FailedCheck, Part
 
 _FAR = 20.37  # NaN is put this many spreads above the real values. It is not round, so that no true value equals it.
@@ -79,12 +79,8 @@ class ExtraAxes(Detector):
             axis, real, generated = self.axes[i], values.real[i], values.generated[i].cpu()
             units = Units(float(self.offsets[i]), self.units[i], is_scaled=False)
             defined = generated[generated != float(self.stand_ins[i])]
-            if len(defined) == len(generated):
-                found[i] = describe_values(axis, real, generated, units)
-            elif not (explanation := describe_present(axis, real, defined, units)).clarity:
-                found[i] = Explanation(_undefined(axis.name, 1 - len(defined) / len(generated)))
-            else:
-                found[i] = explanation
+            undefined = Explanation(_undefined(axis.name, 1 - len(defined) / len(generated)))
+            found[i] = describe_present(axis, real, defined, units, len(real), len(generated)) or undefined
         return found
 
     @property

@@ -30,6 +30,7 @@ _TIES = 1e-4  # Values that are closer than this many spreads differ only by rou
 _FEW_VALUES = 12  # A column with at most this many distinct values is a flag or a code.
 # Samples are rounded if their steps are this many times the smallest real one, and are whole to within this share.
 _COARSER, _ON_GRID = 1.9, 0.02
+_SIGMAS = 2  # Once an axis is known to differ, a share counts as different from this many standard errors on.
 _LISTED = 2  # A message lists this many levels of an axis.
 _FEW_YEARS = 1e8  # Seconds. Where it is not recorded whether times are dates or durations, larger ones are dates.
 _DAY, _LAST_SECOND = 86_400, 6e10  # Python's dates end about that long before and after 1970.
@@ -114,20 +115,29 @@ def describe_values(axis: Axis, real: Tensor, generated: Tensor, units: Units) -
         return Explanation(rounding)
     shift, spread, shape = _distance_terms(x, y, units)
     is_simple = max(shift, spread) >= _MOST * (shift + spread + shape)
+    shape /= 2  # This term holds most of the sampling noise.
+
     low, high, deviance = _worst_range(x, y, units)
     rest_x, rest_y = (side[(side < low) | (side > high)] for side in (x, y))
     is_confined = min(len(rest_x), len(rest_y)) > 1 and _is_gone(_worst_range(rest_x, rest_y, units)[2], deviance)
-    finding = _describe_range(axis, x, y, low, high, units, is_confined)
-    if finding.share is not None:  # The range is missing, or it holds outliers.
-        # A few far values look like a change of spread, and the loss of one of a few values looks like a shift.
-        may_deceive = finding.share < _SMALL_SHARE or len(x.unique_consecutive()) <= _FEW_VALUES
-        if is_confined and is_simple and shift > spread and not may_deceive:  # So does the loss of one end.
-            moved_back = y - (_quantiles(y, 1) - _quantiles(x, 1))
-            may_deceive = not _is_gone(_worst_range(x, moved_back, units)[2], deviance)
-        if (is_confined and may_deceive) or (not is_simple and (is_confined or max(shift, shape / 2) > spread)):
-            return Explanation(finding)
-    if shape / 2 > max(shift, spread):  # The shape's term holds most of the sampling noise, so it counts half.
-        return Explanation(finding, SPECIFIC)
+    in_range = _describe_range(axis, x, y, low, high, units, is_confined)
+    if in_range.share is None:  # The range is neither missing nor a range of outliers.
+        is_the_fault = False
+    elif not is_simple:
+        is_the_fault = is_confined or max(shift, shape) > spread
+    else:
+        # A few far values look like a change of spread. The loss of one of a few values, or of one end of a column,
+        # looks like a shift, but moving the samples back does not mend it.
+        is_small = in_range.share < _SMALL_SHARE or len(x.unique_consecutive()) <= _FEW_VALUES
+        moved_back = y - (_quantiles(y, 1) - _quantiles(x, 1))
+        is_the_fault = is_confined and (
+            is_small or (shift > spread and not _is_gone(_worst_range(x, moved_back, units)[2], deviance))
+        )
+
+    if is_the_fault:
+        return Explanation(in_range)
+    if shape > max(shift, spread):
+        return Explanation(in_range, SPECIFIC)
     describe = _describe_shift if shift > spread else _describe_spread
     return Explanation(describe(axis, x, y, units))
 
@@ -139,34 +149,33 @@ def _is_gone(deviance: float, before: float) -> bool:
 def _describe_rounding(axis: Axis, x: Tensor, y: Tensor, units: Units) -> Finding | None:
     """Returns a finding if the samples lie on a coarser grid, and match the real values rounded to it."""
     gaps, real_gaps = (own[own > 2 * _TIES * units.spread] for own in (y.diff(), x.diff()))
-    if (
-        not (0 < 2 * len(gaps) < min(len(y), len(real_gaps)))
-        or (step := float(gaps.min())) < _COARSER * real_gaps.min()
-    ):
+    if not 0 < 2 * len(gaps) < min(len(y), len(real_gaps)):  # Rounded samples have far fewer distinct values.
         return None
-    if (gaps / step - (gaps / step).round()).abs().max() > _ON_GRID:
+    step, origin = float(gaps.min()), y[len(y) // 2]
+    if step < _COARSER * real_gaps.min() or (gaps / step - (gaps / step).round()).abs().max() > _ON_GRID:
         return None
-    origin = y[len(y) // 2]
     rounded = origin + ((x - origin) / step).round() * step
     before, after = (_worst_range(side, y, units)[2] for side in (x, rounded))
     if before < 2 * after or not _is_gone(after, before):
         return None
-    size = (
-        f"{step:,.4g}"
-        if units.clock is None and step < 1e4
-        else units._replace(clock=units.clock and "duration").text(step)
-    )
+    size = Units(0.0, step, clock=units.clock and "duration").text(step)
     return Finding("shape", axis.subjects, f"{axis.words} is rounded to steps of {size}, and the real values are not.")
 
 
-def describe_present(axis: Axis, real: Tensor, generated: Tensor, units: Units) -> Explanation:
-    """Describes the values that are not blank. The blanks may be the only difference, so the rest is tested again."""
-    if min(len(real), len(generated)) >= MIN_SAMPLES:
-        x, y = units.restore(real), units.restore(generated).sort().values
+def describe_present(axis: Axis, real: Tensor, generated: Tensor, units: Units, n: int, m: int) -> Explanation | None:
+    """Describes the values that are not blank, out of n real rows and m samples.
+
+    If the share of blanks differs, that may be the only difference. So the values are then tested again, and the
+    result is None if they pass.
+    """
+    if min(len(real), len(generated)) < MIN_SAMPLES:
+        return None
+    x, y = units.restore(real), units.restore(generated).sort().values
+    if deviance_residuals(x.new_tensor(n - len(x)), y.new_tensor(m - len(y)), n, m).abs() > _SIGMAS:
         resolution = Resolution(*x.new_tensor([_TIES * units.spread, units.spread / 10, 1]).view(3, 1, 1))
-        if AxisTests(x[None], y[None], resolution).p_value < CHANCE:
-            return describe_values(axis, real, generated, units)
-    return Explanation(Finding("shape", axis.subjects, f"{axis.words} has the wrong share of blanks."), clarity=0.0)
+        if AxisTests(x[None], y[None], resolution).p_value >= CHANCE:
+            return None
+    return describe_values(axis, real, generated, units)
 
 
 def _quantiles(ordered: Tensor, count: int = _QUANTILES) -> Tensor:
@@ -270,7 +279,7 @@ def describe_levels(axis: Axis, real: Tensor, generated: Tensor) -> Explanation:
         residuals[x.argmax()] = 0
     ranked = residuals.abs().argsort(descending=True, stable=True).tolist()
     is_excess = bool(residuals[ranked[0]] > 0)
-    is_extreme = (x * _EXTREME <= y if is_excess else y * _EXTREME <= x) & (residuals.abs() > 2)
+    is_extreme = (x * _EXTREME <= y if is_excess else y * _EXTREME <= x) & (residuals.abs() > _SIGMAS)
     chosen = [level for level in ranked if is_extreme[level]] if is_extreme[ranked[0]] else ranked[:1]
     real_share, share = float(x[chosen].sum()), float(y[chosen].sum())
 

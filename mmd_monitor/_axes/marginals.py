@@ -209,24 +209,26 @@ class Cells(Detector):
         """A blank in a column of numbers is scaled to a number, which must not count as one of the column's values."""
         axes, found = self.axes, {}
         flags = {column: len(self.names) + i for i, column in enumerate(self.blanks.tolist())}
+        n, m = values.real.shape[1], values.generated.shape[1]
         for i in values.wanted:
-            column = i if i < self.numbers else self._column_of_unseen(i)
-            if column is None:
+            if (column := i if i < self.numbers else self._column_of_unseen(i)) is None:
                 continue
-            real, generated = values.real[column].cpu(), values.generated[column].cpu()
+            real, generated, name = values.real[column].cpu(), values.generated[column].cpu(), self.names[column]
             if column in flags:  # Its blanks are at the centre, which is zero.
                 start, count = int(torch.searchsorted(real, 0.0)), int(values.real[flags[column]].sum())
-                real, is_blank = (
-                    torch.cat([real[:start], real[start + count :]]),
-                    values.generated[flags[column]].cpu() > 0,
-                )
+                real = torch.cat([real[:start], real[start + count :]])
+                generated = generated[values.generated[flags[column]].cpu() == 0]
             else:
-                is_blank = (generated - FAR_BLANK).abs() < 1e-5
-            share, name = float(is_blank.double().mean()), self.names[column]
-            if i == column and (column in flags or share >= _LEAST_BLANKS):
+                generated = generated[(generated - FAR_BLANK).abs() >= 1e-5]
+                if len(generated) > (1 - _LEAST_BLANKS) * m:
+                    continue
+
+            if i == column:
                 units = Units.of_column(axes[i], values.scaler, values.schema)
-                found[i] = describe_present(axes[i], real, generated[~is_blank], units)
-            elif column not in flags and share >= _LEAST_BLANKS:
+                only_blanks = Explanation(Finding("shape", (name,), f"{name!r} has the wrong share of blanks."), 0.0)
+                found[i] = describe_present(axes[i], real, generated, units, n, m) or only_blanks
+            elif column not in flags:
+                share = 1 - len(generated) / m
                 message = (
                     f"{name!r} is blank or unreadable in {percent(share)} of the samples, and in hardly any real one."
                 )

@@ -55,10 +55,12 @@ class SpectralChange:
         self._error = math.sqrt(1 / len(self.power) + 1 / self.real_rows)  # Of a difference in means, in spreads.
 
     def spectra(self) -> Spectra:
-        generated = self.power.mean(0)
-        channel = int((generated / self.real).log().abs().amax(1).argmax())
+        channel = self._worst_channel()
         name = f"channel {channel}" * (len(self.real) > 1)
-        return Spectra(self.frequencies, self.real[channel], generated[channel], self.unit, name)
+        return Spectra(self.frequencies, self.real[channel], self.power[:, channel].mean(0), self.unit, name)
+
+    def _worst_channel(self) -> int:
+        return int((self.power.mean(0) / self.real).log().abs().amax(1).argmax())
 
     def explanation(self) -> Explanation | None:
         """Returns a tested cause, or else a description of the change, or None if the power has not clearly changed."""
@@ -72,7 +74,7 @@ class SpectralChange:
     def _moved_resonance(self) -> Finding | None:
         """A resonance has moved if sliding the real spectrum along the frequencies accounts for most of the change."""
         frequencies, real, generated, unit, _ = self.spectra()
-        channel = int((self.real == real).all(1).nonzero()[0])
+        channel = self._worst_channel()
         was, now = (
             float(frequencies.double() @ each**4 / (each**4).sum()) for each in (real.double(), generated.double())
         )
@@ -153,9 +155,8 @@ class SpectralChange:
 
     def _finding(self, kind: FindingKind, fault: str, channels: list[int], band: str, gain: float) -> Finding:
         subjects, where = self._place(channels)
-        roughly = (
-            "at least" if gain > 1 else "about"
-        )  # The power is that of scaled values, where large ones count less.
+        # The power is that of scaled values, in which large ones count less.
+        roughly = "at least" if gain > 1 else "about"
         power = f"{math.exp(gain):,.0f}" if gain > math.log(10) else f"{math.exp(gain):.2g}"
         return Finding(
             kind, subjects, f"The samples {fault}{where}: {band}, they have {roughly} {power} times the real power."
@@ -167,7 +168,7 @@ class SpectralChange:
         return mean * (mean.abs() > (_SIGMAS * self._error * spread).clamp(min=_LEAST_CHANGE))
 
     def _place(self, channels: list[int]) -> tuple[tuple[str, ...], str]:
-        """The subjects of a finding about these channels, and their words in its message. All need none."""
+        """The subjects of a finding about these channels, and their words. Both are empty if it is about all."""
         if len(channels) == len(self.real):
             return (), ""
         subjects = tuple(f"channel {channel}" for channel in channels)

@@ -168,13 +168,12 @@ class Texture(Detector):
 
     def _spikes(self, values: AxisValues) -> Explanation | None:
         """Clicks add power at all frequencies, as noise does. But they make the steps less even, and noise does not."""
-        steps, evenness = (
-            [float(side[i].mean()) for side in (values.real, values.generated)] for i in (0, 2 * len(self.lags))
-        )
-        if steps[1] < steps[0] or evenness[1] > min(
-            evenness[0] - _SPIKY * float(values.real[2 * len(self.lags)].std()), _EVENNESS_OF_NOISE
-        ):
+        steps, spikes = 0, 2 * len(self.lags)  # The places of those two axes for a lag of one.
+        usual, evenness = values.real[spikes], float(values.generated[spikes].mean())
+        is_uneven = evenness < min(float(usual.mean() - _SPIKY * usual.std()), _EVENNESS_OF_NOISE)
+        if not is_uneven or values.generated[steps].mean() < values.real[steps].mean():
             return None
+        # It says more than the spectrum's description, which would call the jumps noise.
         return Explanation(Finding("outliers", (), "The samples have sudden jumps that real ones lack."), 2 * DESCRIBED)
 
     def _change(self, points: Points) -> SpectralChange:

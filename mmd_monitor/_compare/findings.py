@@ -22,8 +22,8 @@ _ORDERED_COLUMNS = 64  # This many findings about columns are put before their s
 
 def find_causes(comparison: Comparison, from_axes: list[Evidence], failed: list[FailedCheck]) -> tuple[Finding, ...]:
     """Makes one finding of all the evidence for one fault, and puts the most likely cause first."""
-    if not (from_axes or failed):
-        return ()
+    if not failed and (not from_axes or len(comparison.axes) == 1):  # There is nothing to merge.
+        return tuple(evidence.finding for evidence in from_axes if evidence.is_clear)
     # 1. Evidence is joined by its subject: a counted check with its own axes, and the other axes by topic.
     candidates = _from_checks(comparison, failed, from_axes)
     taken = {axis for evidence in candidates for axis in evidence.finding.axes}

@@ -89,20 +89,15 @@ def growth(device: str) -> str:
 
 
 def p_value(device: str) -> str:
-    """A whole two-sample test on the mixture of four Gaussians, with set-up, against those in `kerneltests`."""
+    """A whole two-sample test on the mixture of four Gaussians, with set-up, against MMDAgg in `kerneltests`."""
     from kt import two_sample
 
     torch.manual_seed(0)
     x, y = mixture(2000), mixture(2000, 1.3)
-
-    def ours() -> float | None:
-        return Reference(x.to(device), thorough=True).compare(y.to(device)).p_value
-
-    peers = (partial(two_sample, x.double().numpy(), y.double().numpy(), method) for method in ("mmdagg", "mmdfuse"))
+    (own,) = in_turn(lambda: Reference(x.to(device), thorough=True).compare(y.to(device)).p_value)
     with threadpool_limits(1):
-        own, *others = in_turn(ours, *peers, least=3)
-    rows = [["mmd-monitor", duration(own), ""]]
-    rows += [
-        [name, duration(times), ratio(times, own)] for name, times in zip(("MMDAgg", "MMD-FUSE"), others, strict=True)
-    ]
-    return table(["test", "time", "its time over ours"], rows)
+        start = time.perf_counter()
+        two_sample(x.double().numpy(), y.double().numpy(), "mmdagg")  # It is timed once, since it takes so long.
+        theirs = time.perf_counter() - start
+    row = [duration(own), duration(theirs), f"{theirs / np.median(own):,.0f}×"]
+    return table(["mmd-monitor", "MMDAgg", "its time over ours"], [row])

@@ -8,12 +8,13 @@ from collections import Counter, namedtuple
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
 from statistics import NormalDist, fmean
-from typing import Any, Literal, get_args
-
-from torch import Tensor
+from typing import TYPE_CHECKING, Any, Literal, get_args
 
 from ._common.checks import check_number
 from ._estimate import Estimate
+
+if TYPE_CHECKING:
+    from torch import Tensor  # The command's --help imports this module, and must not wait for torch.
 
 AspectName = Literal["coverage", "fidelity", "texture", "marginal", "labels", "custom"]
 FindingKind = Literal[

@@ -9,6 +9,8 @@ import torch
 
 def gram(a, b, bandwidth, kernel="laplace"):
     a, b = (np.asarray(v.double().cpu() if torch.is_tensor(v) else v, dtype=np.float64) for v in (a, b))
+    if kernel == "polynomial":
+        return (a @ b.T / a.shape[1] + 1) ** 3
     difference = (a.reshape(len(a), 1, -1) - b.reshape(1, len(b), -1)) / bandwidth
     distance = np.abs(difference[..., 0]) if difference.shape[2] == 1 else np.linalg.norm(difference, axis=2)
     return np.exp(-distance if kernel == "laplace" else -(distance**2) / 2)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Callable
 
@@ -22,11 +23,35 @@ Gram = Callable[[Tensor, Tensor], Tensor]
 def matrix_sums(x: Tensor, y: Tensor, kernel: str, bandwidth: float, progress: Progress) -> Tensor:
     """Returns the twelve kernel sums of x (n, d) and y (m, d)."""
 
+    if kernel == "polynomial":
+        centre = x[:_BLOCK].double().mean(0)
+        return block_sums(x, y, functools.partial(_polynomial_gram, centre), _BLOCK, progress)
+
     def gram(a: Tensor, b: Tensor) -> Tensor:
         squares = _squared_distances(a, b, bandwidth)
         return (squares.sqrt_().neg_() if kernel == "laplace" else squares.mul_(-0.5)).exp_()
 
     return block_sums(x, y, gram, _BLOCK, progress)
+
+
+def _polynomial_gram(centre: Tensor, a: Tensor, b: Tensor) -> Tensor:
+    u, v = a.double() - centre, b.double() - centre
+    return polynomial_kernel(u @ v.T, u @ centre, v @ centre, float(centre @ centre), len(centre))
+
+
+def polynomial_kernel(products: Tensor, of_rows: Tensor, of_columns: Tensor, of_centre: float, d: int) -> Tensor:
+    """Returns (x·y/d + 1)³, less its value at x = y = c, from the products of rows that are centred on c.
+
+    A constant changes neither MMD² nor its variance. Without it, the kernel's sums keep far more digits.
+
+    Args:
+        products: (x − c)·(y − c) for each pair. It is overwritten.
+        of_rows: (x − c)·c for each x.
+        of_columns: (y − c)·c for each y.
+        of_centre: c·c.
+    """
+    base, rest = of_centre / d + 1, products.add_(of_rows[:, None]).add_(of_columns).div_(d)
+    return (rest + 3 * base).mul_(rest).add_(3 * base**2).mul_(rest)
 
 
 def block_sums(x: Tensor, y: Tensor, gram: Gram, size: int, progress: Progress) -> Tensor:

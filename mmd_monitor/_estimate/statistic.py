@@ -23,7 +23,7 @@ def mmd2(
     x: Any,
     y: Any,
     *,
-    kernel: Literal["laplace", "gaussian"] = "laplace",
+    kernel: Literal["laplace", "gaussian", "polynomial"] = "laplace",
     bandwidth: float | Literal["median"] = "median",
     method: Literal["auto", "scan", "matrix", "rff"] = "auto",
     num_features: int = 1024,
@@ -38,7 +38,8 @@ def mmd2(
     Args:
         x: A tensor or array of shape (n,) or (n, ...), of any real dtype, with n ≥ 4.
         y: The same, with m ≥ 4 samples.
-        kernel: "laplace" is exp(−‖x − y‖/σ), and "gaussian" is exp(−‖x − y‖²/2σ²).
+        kernel: "laplace" is exp(−‖x − y‖/σ), and "gaussian" is exp(−‖x − y‖²/2σ²). "polynomial" is KID's kernel
+            (x·y/d + 1)³ for samples of d values. It has no bandwidth, and the estimate's `bandwidth` is then d.
         bandwidth: σ, or "median" for the pooled sample's median distance. Above 2,048 pooled
             samples that median comes from a seeded subsample.
         method: "scan" is exact in O(N log N), for scalars and the Laplace kernel. "matrix" is exact
@@ -53,13 +54,17 @@ def mmd2(
         >>> round(estimate.mmd2, 4), round(estimate.std, 4)
         (0.5633, 0.176)
     """
-    check_choice("kernel", kernel, ("laplace", "gaussian"))
+    check_choice("kernel", kernel, ("laplace", "gaussian", "polynomial"))
     check_choice("method", method, ("auto", "scan", "matrix", "rff"))
     sigma = check_bandwidth(bandwidth)
     num_features = check_size("num_features", num_features, 1)
     seed = check_integer("seed", seed)
     report = as_progress(progress)
-    x, y = _prepare(x, y)
+    if kernel == "polynomial" and (sigma is not None or method == "rff"):
+        raise ValueError(
+            "the polynomial kernel has no bandwidth and no random features. Leave out bandwidth and method."
+        )
+    x, y = _prepare(x, y, may_shift=kernel != "polynomial")
 
     scannable = kernel == "laplace" and x.shape[1] == 1
     if method == "scan" and not scannable:
@@ -68,7 +73,7 @@ def mmd2(
             f"{x.shape[1]} values a sample. Use method='matrix' (exact) or method='rff' (approximate)."
         )
     if sigma is None:
-        sigma = pooled_bandwidth(x, y, seed)
+        sigma = float(x.shape[1]) if kernel == "polynomial" else pooled_bandwidth(x, y, seed)
     if method == "rff":
         sums = rff_sums(x, y, kernel, sigma, num_features, seed, report).tolist()
     elif method == "matrix" or not scannable:
@@ -78,8 +83,11 @@ def mmd2(
     return from_sums(sums, len(x), len(y), sigma)
 
 
-def _prepare(first: Any, second: Any) -> tuple[Tensor, Tensor]:
-    """Returns both samples as finite floats of shape (n, d) and (m, d), on one device."""
+def _prepare(first: Any, second: Any, may_shift: bool) -> tuple[Tensor, Tensor]:
+    """Returns both samples as finite floats of shape (n, d) and (m, d), on one device.
+
+    `may_shift` says whether the kernel ignores an offset that both samples share.
+    """
     x, y = as_tensor("x", first), as_tensor("y", second)
     check_count("x", len(x))
     check_count("y", len(y))
@@ -91,7 +99,7 @@ def _prepare(first: Any, second: Any) -> tuple[Tensor, Tensor]:
     # A sample on the CPU, such as an array, joins the other one on its accelerator.
     device = y.device if x.device.type == "cpu" else x.device
     x, y = (sample.reshape(len(sample), -1) for sample in (x, y))
-    if x.dtype == y.dtype == torch.int64:
+    if may_shift and x.dtype == y.dtype == torch.int64:
         # float64 rounds integers beyond 2⁵³, such as timestamps in nanoseconds, so centre them first.
         centre = min(int(x.min()), int(y.min())) // 2 + max(int(x.max()), int(y.max())) // 2
         x, y = x - centre, y - centre

@@ -10,7 +10,7 @@ from mmd_monitor import mmd2
 from mmd_monitor._estimate import matrix
 
 from ..helpers import VECTORS, normal
-from ..oracles import assert_matches, dense
+from ..oracles import assert_matches, dense, literal
 
 KERNELS = ["laplace", "gaussian"]
 
@@ -130,3 +130,23 @@ def test_input_forms_agree_and_stay_unchanged():
 def test_bad_input_is_named(arguments, error, message):
     with pytest.raises(error, match=message):
         mmd2(**{"x": normal(9), "y": normal(9, seed=1), **arguments})
+
+
+@pytest.mark.parametrize("offset", [0, 3])
+def test_the_polynomial_kernel_matches_its_definition(offset, monkeypatch):
+    monkeypatch.setattr(matrix, "_BLOCK", 4)
+    x, y = normal(6, 3).double() + offset, 1.5 * normal(5, 3, seed=1).double() + offset
+    assert parts(mmd2(x, y, kernel="polynomial")) == pytest.approx(literal(x, y, 1, "polynomial"), rel=1e-8)
+    whole = [(10 * side).long() for side in (x, y)]
+    assert parts(mmd2(*whole, kernel="polynomial")) == pytest.approx(dense(*whole, 1, "polynomial"), rel=1e-8)
+
+
+def test_the_polynomial_kernels_variance_is_unbiased():
+    draws = [mmd2(normal(30, 8, seed=s), normal(20, 8, seed=-1 - s) + 0.5, kernel="polynomial") for s in range(3000)]
+    assert np.mean([e.variance for e in draws]) == pytest.approx(np.var([e.mmd2 for e in draws]), rel=0.12)
+
+
+@pytest.mark.parametrize("options", [{"bandwidth": 2.0}, {"method": "rff"}, {"method": "scan"}])
+def test_the_polynomial_kernel_refuses_what_it_cannot_use(options):
+    with pytest.raises(ValueError, match="polynomial"):
+        mmd2(normal(9, 1), normal(9, 1), kernel="polynomial", **options)

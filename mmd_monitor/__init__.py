@@ -12,6 +12,7 @@ if _typing.TYPE_CHECKING:
     from ._estimate.bandwidth import median_bandwidth as median_bandwidth
     from ._estimate.statistic import mmd2 as mmd2
     from ._monitor.monitor import MMDMonitor as MMDMonitor
+    from ._reading.encoder import Encoder as Encoder
     from ._reference.reference import Reference as Reference
     from ._report import Finding as Finding
     from ._report import Report as Report
@@ -22,6 +23,7 @@ if _typing.TYPE_CHECKING:
 __version__ = "0.6.0"
 # They are imported when one is first used, so that the command's --help does not wait for torch.
 _MODULES = {
+    "Encoder": "_reading.encoder",
     "Estimate": "_estimate",
     "Finding": "_report",
     "MMDMonitor": "_monitor.monitor",

@@ -23,6 +23,10 @@ class RangeWarning(MonitorWarning):
     """Real and generated values lie in different ranges."""
 
 
+class ImageWarning(MonitorWarning):
+    """Generated images differ from the real ones in size or channels, or an encoder has to guess its preprocessing."""
+
+
 class SoftOutputWarning(MonitorWarning):
     """A real column holds only 0 and 1, and the generated one values in between."""
 

@@ -143,7 +143,7 @@ def _is_on_disk(value: Any) -> bool:
 
 def _from_items(items: Sequence[Any], name: str) -> Tensor:
     if is_picture(items[0]):
-        return _stacked(_pictures(items), name)
+        return _stacked(as_pixels(items), name)
     if not (isinstance(items, Unstacked) or getattr(items[0], "ndim", None)):
         return as_tensor(name, items)
     return _stacked(
@@ -174,7 +174,7 @@ def in_mode_of(pictures: Tensor, channels: int, side: str) -> Tensor:
     )
 
 
-def _pictures(images: Sequence[Any]) -> list[Tensor]:
+def as_pixels(images: Sequence[Any]) -> list[Tensor]:
     """Returns each image as a (channels, height, width) tensor. Values are unscaled: 0 to 255 in the usual modes."""
     mode = common_mode(images)
     arrays = (np.atleast_3d(np.array(image.convert(mode) if mode else image)) for image in images)

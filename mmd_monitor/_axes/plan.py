@@ -49,7 +49,7 @@ THOROUGH: list[tuple[type[Detector], set[DataKind]]] = [
     (Cells, {DataKind.TABLE}),
     (Dependence, _WITH_COLUMNS | {DataKind.TABLE}),
     (Curves, {DataKind.VECTORS, DataKind.TABLE}),
-    (Texture, _SIGNALS),
+    (Texture, _ARRAYS),  # Like `Peaks`, it applies to series and images, also behind an encoder.
     (Delays, {DataKind.SERIES}),
     (JoinedColumns, _SIGNALS),
     (Labels, _ANY),
@@ -59,7 +59,7 @@ THOROUGH: list[tuple[type[Detector], set[DataKind]]] = [
     (LearnedConstraints, _ANY - {DataKind.EMBEDDING}),
     (LostCategories, _ANY),
     (LostClusters, _ANY),
-    (Peaks, _SIGNALS),
+    (Peaks, _ARRAYS),
     (Rounding, {DataKind.VECTORS, DataKind.TABLE}),
     (Calendar, {DataKind.TABLE}),
     (LinearRelations, {DataKind.VECTORS, DataKind.TABLE}),

@@ -86,7 +86,7 @@ class Texture(Detector):
     """Axes along one direction for the steps at a few lags, and for the periodogram relative to the real one."""
 
     stored_name = "texture"
-    lines: Tensor  # (channels, lines, length): indices into the scaled values. A series has one line.
+    lines: Tensor  # (channels, lines, length): indices into `Points.signal`. A series has one line.
     direction: str  # For an image, the direction in words, such as "vertically". It is empty for a series.
     lags: list[int]
     usual_steps: Tensor  # (channels, lags): the real mean square step.
@@ -101,9 +101,9 @@ class Texture(Detector):
 
     @classmethod
     def fit(cls, held_out: HeldOut) -> list[Detector]:
-        grid = held_out.structure.grid
-        assert grid is not None
-        rows = held_out.points.scaled[: max(_FIT_VALUES // grid.numel(), 32)]
+        if (grid := held_out.signal_grid) is None:
+            return []
+        rows = held_out.points[: max(_FIT_VALUES // grid.numel(), 32)].signal
         dims = [dim for dim in range(1, grid.ndim) if grid.shape[dim] >= LEAST_STEPS][-_MOST_DIRECTIONS:]
         words = [""] if grid.ndim == 2 else ["in depth", "vertically", "horizontally"][-len(dims) :]
         return [cls._fit(rows, _lines(grid, dim).to(rows.device), word) for dim, word in zip(dims, words, strict=False)]
@@ -139,7 +139,7 @@ class Texture(Detector):
         return axes
 
     def project(self, points: Points) -> Tensor:
-        found, bundles = self._measure(points.scaled), len(self._bundles)
+        found, bundles = self._measure(points.signal), len(self._bundles)
         ratio = found.power / self.spectrum
         logs = ratio.log()
         bands = adaptive_avg_pool1d(ratio, self._bands).log_()
@@ -177,7 +177,7 @@ class Texture(Detector):
         return Explanation(Finding("outliers", (), "The samples have sudden jumps that real ones lack."), 2 * DESCRIBED)
 
     def _change(self, points: Points) -> SpectralChange:
-        power, real = self._power(_centred(points.scaled, self.lines)).cpu(), self.spectrum.cpu()
+        power, real = self._power(_centred(points.signal, self.lines)).cpu(), self.spectrum.cpu()
         unit, logs = f"cycles a {self._unit} {self.direction}".strip(), self.usual_logs.cpu() + real.log()
         return SpectralChange(power, real, logs, self.fitted_rows, self.lines.shape[1], self.lines.shape[2], unit)
 
@@ -287,16 +287,16 @@ class Peaks(Detector):
     """An axis for a sample's largest standardised second difference. A single wrong value moves it."""
 
     stored_name = "peaks"
-    grid: Tensor  # Indices into the scaled values, shaped (channels, lines, length).
+    grid: Tensor  # Indices into `Points.signal`, shaped (channels, lines, length).
     mixing: Tensor | None  # (channels, channels)
     factors: Tensor  # (channels, lines, length − 2): one over the real spread at each position.
 
     @classmethod
     def fit(cls, held_out: HeldOut) -> list[Detector]:
-        grid = held_out.structure.grid
+        grid = held_out.signal_grid
         if grid is None or grid.shape[-1] < LEAST_STEPS:
             return []
-        rows = held_out.points.scaled[: max(_FIT_VALUES // grid.numel(), 32)]
+        rows = held_out.points[: max(_FIT_VALUES // grid.numel(), 32)].signal
         detector = cls(grid.reshape(len(grid), -1, grid.shape[-1]).contiguous().to(rows.device), None, rows[:0])
         # Noise under `_SMALL_STEP` of the usual step is ignored.
         least = _SMALL_STEP**2 * rows[:, detector.grid].diff().square().mean((0, 2, 3))[:, None, None] + 1e-6
@@ -314,7 +314,7 @@ class Peaks(Detector):
         return [Axis("peak", PEAK)]
 
     def project(self, points: Points) -> Tensor:
-        return self._bends(points.scaled).abs_().mul_(self.factors).flatten(1).amax(1).log1p_()[None]
+        return self._bends(points.signal).abs_().mul_(self.factors).flatten(1).amax(1).log1p_()[None]
 
     def _bends(self, scaled: Tensor) -> Tensor:
         x = scaled.index_select(1, self.grid.view(-1)).view(len(scaled), *self.grid.shape)

@@ -110,6 +110,11 @@ def _reference_from_5(state: State) -> State:
     return {**state, "axes": {**state["axes"], "detectors": detectors}, "numbers": None, "row_count": 0}
 
 
+def _reference_from_6(state: State) -> State:
+    """Formats 1 to 6 have no encoder and no axis for a whole embedding."""
+    return {**state, "encoder": None, "images": None, "embedding": None}
+
+
 def _monitor_from_1(state: State) -> State:
     return {**state, "settings": {**state["settings"], "precision": None}, "said": []}
 
@@ -180,6 +185,10 @@ def _monitor_from_5(state: State) -> State:
     return {**state, "reports": {**state["reports"], **figures}}
 
 
+def _monitor_from_6(state: State) -> State:
+    return state
+
+
 def _window_from_3(window: torch.Tensor, reference: State) -> torch.Tensor:
     """Converts the marks of fed samples. Format 3 stored the 1-based number of the first broken learned constraint."""
     if not window.numel():
@@ -240,8 +249,22 @@ def _names_in(text: str) -> list[str]:
 
 
 _CONVERSIONS: dict[str, Sequence[Callable[[State], State]]] = {
-    "Reference": (_reference_from_1, _reference_from_2, _reference_from_3, _reference_from_4, _reference_from_5),
-    "MMDMonitor": (_monitor_from_1, _monitor_from_2, _monitor_from_3, _monitor_from_4, _monitor_from_5),
+    "Reference": (
+        _reference_from_1,
+        _reference_from_2,
+        _reference_from_3,
+        _reference_from_4,
+        _reference_from_5,
+        _reference_from_6,
+    ),
+    "MMDMonitor": (
+        _monitor_from_1,
+        _monitor_from_2,
+        _monitor_from_3,
+        _monitor_from_4,
+        _monitor_from_5,
+        _monitor_from_6,
+    ),
 }
 
 

@@ -29,8 +29,13 @@ def shown_in_logs() -> Iterator[None]:
         _in_logs.reset(token)
 
 
+def _is_watched() -> bool:
+    """Whether standard error is a terminal or a notebook's cell. Both can overwrite a line."""
+    return sys.stderr.isatty() or type(sys.stderr).__module__.startswith("ipykernel")
+
+
 class ProgressLine:
-    """A progress line on a terminal. It appears only if the work is slow, and is erased at the end."""
+    """A progress line on a terminal or in a notebook. It appears only if the work is slow, and is erased at the end."""
 
     def __init__(self, work: str, total: int = 0) -> None:
         self.total, self._work = total, work
@@ -52,7 +57,7 @@ class ProgressLine:
 
     def _show(self, line: str) -> None:
         try:
-            if sys.stderr.isatty() and not (dist.is_available() and dist.is_initialized() and dist.get_rank()):
+            if _is_watched() and not (dist.is_available() and dist.is_initialized() and dist.get_rank()):
                 print(f"\r{line:{self._width or 1}}", end="" if line else "\r", file=sys.stderr, flush=True)
                 self._width = len(line)
             elif _in_logs.get():

@@ -8,6 +8,7 @@ from torch import Tensor
 from .._common.checks import listed, warn
 from .._common.tensors import indices, private_generator, standard_normal
 from .._reading.functions import same_signature
+from .._reading.images import channels_first
 from .._reading.reader import Reader
 from .._reading.schema import UNREADABLE, Block, ValueProfile
 from .._reading.tables import LARGEST
@@ -46,7 +47,9 @@ class GeneratedDataChecks:
         schema = self._reader.schema
         if generated is None or generated.samples is None or schema.takes_frame:
             return
-        if not schema.is_table:
+        if (form := self._reader.access.images) is not None:
+            form.check_range(channels_first(generated.samples, "generated"), self._reader.warnings)
+        elif not schema.is_table:
             self._check_range(generated.samples)
             self._check_depth(generated.samples)
         if self._reader.access.features is not None:

@@ -56,7 +56,7 @@ class CriticSamples(PreviewSamples):
 
     def add(self, block: Block, shape: tuple[int, ...]) -> None:
         super().add(block, shape)
-        self._blocks.append(self._thinned(block.bare(), self._share).to("cpu", copy=True))
+        self._blocks.append(self._thinned(block.without_pixels(), self._share).to("cpu", copy=True))
         if sum(map(len, self._blocks)) > max(min(CRITIC_ROWS, _CRITIC_VALUES // block.width), _MOST_ROWS):
             self._blocks, self._share = [self._thinned(Block.join(self._blocks), 0.5)], self._share / 2
 

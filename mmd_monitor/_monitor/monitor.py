@@ -22,8 +22,10 @@ from .._common.storage import StateError, check_intact, differences, opened, ver
 from .._common.survival import is_out_of_memory
 from .._compare.compare import check_samples, make_report
 from .._compare.samples import PreviewSamples
+from .._reading.encoder import Encoder
+from .._reading.functions import weight_device
 from .._reference.identity import changes, reads_alike
-from .._reference.options import ReferenceOptions, lists_reference_options
+from .._reference.options import ReferenceOptions, lists_reference_options, with_encoder
 from .._reference.reference import Reference
 from .._report import Report
 from .._rules import Stop, ThresholdRule, as_rules
@@ -116,8 +118,13 @@ class MMDMonitor:
             )
 
         def build() -> Reference:
-            check_against_reference(real, options)
-            return real if isinstance(real, Reference) else Reference(real, seed=seed, **options)
+            given = with_encoder(options)
+            check_against_reference(real, given)
+            if isinstance(real, Reference):
+                return real
+            if isinstance(given.get("features"), Encoder) and given.get("device") is None:
+                given["device"] = weight_device(model)  # The real images are then encoded where the generator runs.
+            return Reference(real, seed=seed, **given)
 
         self._start(build, sampler, model, own, Peers(sync, model))
         self._warn_of_weak_settings()

@@ -22,6 +22,8 @@ from .._common.survival import is_out_of_memory
 from .._common.tensors import as_tensor, float64_device
 from .batches import Key, check_key
 from .cells import as_numbers
+from .encoder import Encoder, stored_encoder
+from .images import ImageForm
 from .schema import Schema
 from .tables import Frame
 
@@ -35,7 +37,7 @@ NAMED_FUNCTIONS = ("extra_axes", "constraints")  # The options that hold functio
 
 @dataclass(frozen=True)
 class Access:
-    """The user's functions, and the keys that find the parts of a batch. Stored state cannot hold these."""
+    """The user's functions, and the keys that find the parts of a batch. Of these, only an `Encoder` is stored."""
 
     features: Callable[[Any], Any] | None = None
     key: Key = None
@@ -45,6 +47,7 @@ class Access:
     condition: Key = None
     extra_axes: Functions = field(default_factory=dict)
     constraints: Functions = field(default_factory=dict)
+    images: ImageForm | None = None  # How an encoder reads images. It is None until some real ones have been seen.
 
     def __post_init__(self) -> None:
         check_callable("features", self.features, "features(batch)")
@@ -56,9 +59,15 @@ class Access:
         """Whether any of the user's functions is run on the samples."""
         return self.features is not None or bool(self.extra_axes or self.constraints)
 
+    @property
+    def encoder(self) -> Encoder | None:
+        return self.features if isinstance(self.features, Encoder) else None
+
     @functools.cached_property
     def placed_features(self) -> Callable[[Any], Any] | None:
         """`features` as it is run, which is on `device` if one is given."""
+        if self.encoder is not None and self.images is not None:
+            return functools.partial(self.encoder._features, self.images)  # It follows its input to any device.
         return None if self.features is None else on_device(self.features, self.device)
 
     @property
@@ -69,6 +78,15 @@ class Access:
 
     def for_state(self, state: Mapping[str, Any]) -> Access:
         """Returns the functions that a stored reference needs. Raises if one is missing, and drops extra named ones."""
+        if state["encoder"] is None:
+            if self.encoder is not None and state["has_features"]:
+                raise StateError("the reference was built with a function and not an encoder. Pass the same features=.")
+            return self._with_functions_of(state)
+        images = ImageForm(**state["images"])
+        encoder = stored_encoder(state["encoder"], images, self.features)
+        return dataclasses.replace(self, features=encoder, images=images)._with_functions_of(state)
+
+    def _with_functions_of(self, state: Mapping[str, Any]) -> Access:
         for option in OPTIONAL_FUNCTIONS:
             if state[f"has_{option}"] != (getattr(self, option) is not None):
                 had, remedy = ("with", "Pass the same") if state[f"has_{option}"] else ("without", "Leave out")
@@ -88,7 +106,9 @@ class Access:
     def state(self) -> dict[str, Any]:
         """Returns a record of which functions are set, to be stored with a reference."""
         flags = {f"has_{option}": getattr(self, option) is not None for option in OPTIONAL_FUNCTIONS}
-        return {**flags, **{option: list(getattr(self, option)) for option in NAMED_FUNCTIONS}}
+        names = {option: list(getattr(self, option)) for option in NAMED_FUNCTIONS}
+        encoder = {"encoder": self.encoder and self.encoder._state(), "images": self.images and self.images.state()}
+        return {**flags, **names, **encoder}
 
     def beside(self, side: Side) -> list[Key]:
         """Returns the keys of a batch's other parts: the labels, the condition and, for real data, the groups."""

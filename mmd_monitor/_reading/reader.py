@@ -40,6 +40,13 @@ from .functions import (
     run_features,
     signature,
 )
+from .images import (
+    ENCODED_ROWS,
+    are_single_images,
+    channels_first,
+    in_many_shapes,
+    in_one_size,
+)
 from .labels import Conditions, encode_condition, groups_in, label_codes, with_condition
 from .schema import Block, Schema
 from .tables import Frame, TextCodes, encoded, native_frame, with_categories, with_column_kinds
@@ -62,6 +69,7 @@ class Batch(NamedTuple):
     # The table including its label and condition columns, for `extra_axes` and `constraints`.
     frame: Frame | None = None
     pictures: bool = False  # Whether the samples were PIL images.
+    resized: bool = False  # Whether they were images of many sizes, and have been given one.
     label_columns: list[str] | None = None  # Their names, if the labels were a frame.
 
     def rows(self, which: slice | Tensor) -> Batch:
@@ -73,6 +81,10 @@ class Batch(NamedTuple):
             return part[which]
 
         return Batch(*map(take, self))
+
+    def copied(self) -> Batch:
+        tensors: dict[str, Any] = {name: part.clone() for name, part in self._asdict().items() if torch.is_tensor(part)}
+        return self._replace(**tensors)
 
 
 @dataclass
@@ -114,6 +126,8 @@ class Reader:
 
     def block_rows(self, width: int) -> int:
         """How many rows of `width` values make a block."""
+        if self.access.encoder is not None:
+            return ENCODED_ROWS
         return max(_BLOCK_VALUES // width, 1) if self.access.features is None else BATCH_ROWS
 
     def rows_at_once(self, samples: Samples) -> int:
@@ -132,6 +146,10 @@ class Reader:
             return not (batched and items[0].shape[0] == asked)  # Else it is a tuple that starts with the samples.
         return not batched and all(list(item.shape) == known for item in items)
 
+    def are_images(self, items: Any) -> bool:
+        """Whether `items` is a list of single images for an encoder, each as an array."""
+        return self.access.encoder is not None and are_single_images(items)
+
     def unpack(self, batch: Any, side: Side, asked: int | None = None) -> Batch:
         """Splits a batch into its samples and other parts. `asked` is the sample count requested from a sampler."""
         if isinstance(batch, Batch):
@@ -139,14 +157,15 @@ class Reader:
         access = self.access
         groups = access.groups if side == "real" else None
         batch = as_table(batch) if access.key is None else batch
-        if side != "real" and self.are_samples(batch, asked):
+        if self.are_images(batch) or (side != "real" and self.are_samples(batch, asked)):
             found = batch
         elif callable(access.key) and is_whole(batch) and self._holds_more_than_samples(batch, side):
             found = access.key(batch)  # One array holds the samples and the rest side by side.
         else:
             found = samples_in(batch, access.key, side, self.warnings, access.beside("real"))
         found, present = unmasked(found, side, self.schema, self.warnings, droppable=asked is None)
-        samples = as_samples(found, side)
+        resized = self._in_one_size(found, side)
+        samples = as_samples(found if resized is None else resized, side)
 
         beside: dict[str, Any] = {}
         label_columns = None
@@ -167,8 +186,30 @@ class Reader:
             if named := {column for key in access.beside("real") for column in columns_named(key)}:
                 samples = samples.select([column for column in samples.names if column not in named])
         pictures = isinstance(found, list | tuple) and bool(found) and is_picture(found[0])
-        unpacked = Batch(samples, **beside, pictures=pictures, label_columns=label_columns)
+        unpacked = Batch(samples, **beside, pictures=pictures, resized=resized is not None, label_columns=label_columns)
         return unpacked if present is None else unpacked.rows(present)
+
+    def _in_one_size(self, found: Any, side: Side) -> Tensor | None:
+        """Resizes and stacks images of many shapes for an encoder. Returns None for any other samples."""
+        encoder, form = self.access.encoder, self.access.images
+        if encoder is None or (images := in_many_shapes(found, side)) is None:
+            return None
+        if form is not None and side != "real":
+            for image in images:
+                form.check_size(image, self.warnings)
+        return in_one_size(images, encoder._input_size if form is None else form.size)
+
+    def _pixels(self, samples: Tensor | Frame, side: Side) -> Tensor | None:
+        """Checks an encoder's images against the real ones, and returns `Block.pixels`."""
+        if (form := self.access.images) is None:
+            return None
+        images = channels_first(samples, side)
+        if side == "real":
+            form.check_real(images)
+        else:
+            form.check_size(images, self.warnings)
+            form.check_channels(images, self.warnings)
+        return form.pixels(images)
 
     def _holds_more_than_samples(self, array: Any, side: Side) -> bool:
         """Whether the array has a condition or groups beside its samples. Generated ones may or may not have groups."""
@@ -203,6 +244,7 @@ class Reader:
     def read(self, part: Batch, side: Side, features: Tensor | Frame | None = None) -> Block:
         """Converts one part from `split` to a block. Pass `features` if that function's result is already known."""
         samples, function = self._conformed(part, side), self.access.placed_features
+        pixels = self._pixels(samples, side)
         if features is None:
             device = self.access.device
             features = samples if function is None else run_features(function, samples, self.schema, device, side)
@@ -213,6 +255,7 @@ class Reader:
             block.samples = block.values
 
         device = block.values.device
+        block.pixels = None if pixels is None else pixels.to(device)
         block.labels = None if part.labels is None else part.labels.to(device)
         block.groups = None if part.groups is None else part.groups.to(device)
         if part.condition is not None:
@@ -267,7 +310,7 @@ class Reader:
             optional = schema.columns if schema.takes_frame else []
             return samples.select(list(samples.matched(schema.columns, optional, side).values()))
 
-        if part.pictures and schema.pictures and schema.input_shape is not None:
+        if part.pictures and schema.pictures and schema.input_shape is not None and self.access.encoder is None:
             samples = in_mode_of(samples, schema.input_shape[0], side)
         # A PIL image has no dimension order of its own, so it can match arrays with channels first or last.
         may_be_turned = side != "real" and (part.pictures or schema.pictures) and samples.ndim == 4

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import itertools
 import tempfile
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
@@ -15,11 +16,12 @@ from torch import Tensor
 from .._common.checks import MIN_SAMPLES, check_count
 from .._common.global_state import in_callers_precision
 from .._common.progress import ProgressLine
-from .._common.tensors import all_finite
-from .reader import Reader, infer_schema
+from .._common.tensors import all_finite, random_subset
+from .images import SURVEYED_ROWS, ImageForm, channels_first
+from .reader import Batch, Reader, infer_schema
 from .schema import Block
 from .sources import source_of
-from .streams import Spool, capped, has_length
+from .streams import Source, Spool, capped, has_length
 
 # Bytes. A larger stream is buffered in a file, since it would take a noticeable part of the memory.
 _SPOOL_IN_MEMORY = 2**27
@@ -56,7 +58,10 @@ def open_rows(
 
     Data that can only be iterated is read once, into a temporary file.
     """
-    batches, numbers, read, whole = source_of(real, reader, "real")
+    source = source_of(real, reader, "real")
+    if reader.access.encoder is not None:
+        reader, source = _with_image_form(reader, source)
+    batches, numbers, read, whole = source
     with ProgressLine("reading the real data", 0 if numbers is None else len(numbers)) as progress:
 
         def observed(blocks: Iterable[Block]) -> Iterator[Block]:
@@ -80,6 +85,27 @@ def open_rows(
             numbers = torch.arange(len(spool), device="cpu")
             first = next(spool.read(numbers[:MIN_SAMPLES]))
             yield fitted, Rows(numbers, first, lambda part, _: spool.read(part), spool.groups)
+
+
+def _with_image_form(reader: Reader, source: Source) -> tuple[Reader, Source]:
+    """Learns the range and the size of the real images, from rows all over the data or from the start of a stream."""
+    encoder, seen = reader.access.encoder, list[Batch]()
+    assert encoder is not None
+    if source.numbers is not None and source.read is not None:
+        batches = source.read(source.numbers[random_subset(len(source.numbers), SURVEYED_ROWS)])
+    else:
+        batches = iter(source.batches)
+        source = Source(itertools.chain(seen, batches))  # The batches that are read here come first.
+    for batch in in_callers_precision(batches):
+        parts = reader.split(reader.unpack(batch, "real"))
+        seen += parts if source.read else map(Batch.copied, parts)  # A stream may reuse the memory of its batches.
+        if sum(len(part.samples) for part in seen) >= SURVEYED_ROWS:
+            break
+    check_count("real", sum(len(part.samples) for part in seen))
+    images = [channels_first(part.samples, "real") for part in seen]
+    form = ImageForm.of(images, encoder.value_range, encoder._input_size, any(part.resized for part in seen))
+    form.check_given_range(images)
+    return dataclasses.replace(reader, access=dataclasses.replace(reader.access, images=form)), source
 
 
 def _groups(batches: Iterable[Any], reader: Reader) -> Tensor:

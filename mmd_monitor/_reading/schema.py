@@ -69,10 +69,15 @@ class Block(Rowwise):
     # The results of the user's functions, with one column for each, in the alphabetical order of their names.
     extra: Tensor | None = None  # (rows, extra axes), in float64.
     broken: Tensor | None = None  # (rows, constraints): True where a sample breaks one.
+    pixels: Tensor | None = None  # (rows, 3, height, width): with an encoder, the middle of each image, in 8 bits.
 
     def bare(self) -> Block:
         """Returns the block without its samples, which may be far larger than their features."""
         return replace(self, samples=None)
+
+    def without_pixels(self) -> Block:
+        """Returns the bare block without its pixels too, for keeping many rows."""
+        return replace(self, samples=None, pixels=None)
 
     @property
     def width(self) -> int:

@@ -60,7 +60,7 @@ def hugging_face_stream(data: Any, reader: Reader, name: Side) -> Source | None:
 
 def _is_batch(data: Any, reader: Reader, name: Side) -> bool:
     """Whether `data` is a single batch."""
-    if is_whole(data) or isinstance(data, Mapping):
+    if is_whole(data) or isinstance(data, Mapping) or reader.are_images(data):
         return True
     if not isinstance(data, Iterable):
         return isinstance(reader.access.key, str) and hasattr(data, reader.access.key)

@@ -71,7 +71,7 @@ class RowRetainer:
         self._subset = RandomSubset(numbers, min(max(_RETAINED_BYTES // first.row_bytes, LEAST_CAP), most), seed)
 
     def add(self, block: Block) -> None:
-        self._subset.put(block[self._subset.wanted(block)])
+        self._subset.put(block.without_pixels()[self._subset.wanted(block)])
 
     def rows(self) -> Block:
         return self._subset.rows()

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import inspect
+import os
 from collections.abc import Callable
 from typing import Any, Literal, NamedTuple, TypedDict, TypeVar, get_type_hints
 
@@ -19,6 +20,7 @@ from .._common.checks import (
     check_size,
 )
 from .._reading.batches import Key
+from .._reading.encoder import Encoder
 from .._reading.functions import Access, Functions, check_functions
 from .._scaling.split import Settings
 
@@ -31,7 +33,7 @@ class ReferenceOptions(TypedDict, total=False):
     components: int
     residual: bool
     slices: int
-    features: nn.Module | Callable[[Any], Any] | None
+    features: Encoder | nn.Module | Callable[[Any], Any] | str | os.PathLike[str] | None
     bandwidth: float | Literal["median"]
     fit_fraction: float
     device: torch.device | str | None
@@ -90,11 +92,21 @@ class CheckedOptions(NamedTuple):
     max_stream: int
 
 
+def with_encoder(given: ReferenceOptions) -> ReferenceOptions:
+    """Returns the options with an `Encoder` in place of a model's name, so that the name is looked up only once."""
+    features = given.get("features")
+    return {**given, "features": Encoder(features)} if isinstance(features, str | os.PathLike) else given
+
+
 def check_options(given: ReferenceOptions, seed: int) -> CheckedOptions:
     """Fills in the defaults, and raises an error for a bad option."""
     if unknown := [name for name in given if name not in DEFAULTS]:
         raise TypeError(f"got an unexpected keyword argument {unknown[0]!r}. Check its spelling against the signature.")
-    options: ReferenceOptions = {**DEFAULTS, **given}
+    options: ReferenceOptions = {**DEFAULTS, **with_encoder(given)}
+    features = options["features"]
+    assert not isinstance(features, str | os.PathLike)
+    if isinstance(features, Encoder) and options["kind"] in (None, "images"):
+        options["kind"] = "embedding"  # It describes the encoder's result.
     settings = Settings(
         components=check_size("components", options["components"], 1),
         residual=bool(options["residual"]),
@@ -109,7 +121,7 @@ def check_options(given: ReferenceOptions, seed: int) -> CheckedOptions:
     if settings.fit_fraction >= 1:
         raise ValueError(f"fit_fraction must be below 1, but got {settings.fit_fraction:g}. 0 fits on all rows.")
     access = Access(
-        features=options["features"],
+        features=features,
         key=options["key"],
         labels=options["labels"],
         groups=options["groups"],
@@ -123,6 +135,7 @@ def check_options(given: ReferenceOptions, seed: int) -> CheckedOptions:
         thorough = True
     if (thorough or access.beside("real")) and not settings.fit_fraction:
         raise ValueError(
-            "thorough, kind, labels, groups and condition need held-out rows, but fit_fraction is 0. Leave it out."
+            "thorough, kind, labels, groups, condition and an encoder need held-out rows, but fit_fraction is 0. "
+            "Leave it out."
         )
     return CheckedOptions(settings, access, thorough, check_integer("max_stream", options["max_stream"], MIN_SAMPLES))

@@ -61,7 +61,8 @@ class Reference:
         components: The number of principal components.
         residual: Whether to watch the distance from their subspace, if any dimensions are left.
         slices: The number of random directions within the components. They can see dependence.
-        features: A function from a batch to features, applied to both sides in batches.
+        features: A function from a batch to features, applied to both sides in batches. For photographs, pass an
+            `Encoder` or the name of its model, such as "facebook/dinov2-small". That turns `thorough` on too.
         bandwidth: The Laplace kernel's σ on every axis, or "median" for each axis's median distance.
         fit_fraction: The share of rows, up to 10,000, that the axes and bandwidths are fitted on.
             They are left out of the comparison, because fitted rows look more spread out than fresh
@@ -339,7 +340,7 @@ class Reference:
         cls,
         path: str | os.PathLike[str],
         *,
-        features: Callable[[Tensor], Any] | None = None,
+        features: Callable[[Tensor], Any] | str | os.PathLike[str] | None = None,
         device: torch.device | str | None = None,
         key: Key = None,
         labels: Key = None,
@@ -348,7 +349,10 @@ class Reference:
         extra_axes: Functions | None = None,
         constraints: Functions | None = None,
     ) -> Reference:
-        """Reads what `save` wrote, by default onto the CPU. Pass the same functions and keys, which are not stored."""
+        """Reads what `save` wrote, by default onto the CPU. Pass the same functions and keys, which are not stored.
+
+        An `Encoder` is rebuilt from its stored name and settings. If its folder has moved, pass that as `features`.
+        """
         given: ReferenceOptions = {"features": features, "device": device, "key": key, "labels": labels}
         given |= {"groups": groups, "condition": condition, "extra_axes": extra_axes, "constraints": constraints}
         access = check_options(given, seed=0).access

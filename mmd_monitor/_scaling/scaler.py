@@ -13,6 +13,8 @@ from .._common.storage import Stored
 from .._common.tensors import Rowwise
 from .._reading.schema import Block
 
+_PIXEL_SPREAD = 64  # The usual standard deviation of the 8-bit values of photographs.
+
 
 @dataclass
 class TableCells(Rowwise):
@@ -31,6 +33,12 @@ class Points(Rowwise):
     scaled: Tensor  # (rows, d): the values after scaling each column or channel.
     compact: Tensor  # `scaled`, narrowed by a count sketch where needed, for computing distances.
     cells: TableCells | None = None
+
+    @property
+    def signal(self) -> Tensor:
+        """The flat steps or pixels, with a spread near one. They are `scaled`, unless an encoder has replaced them."""
+        pixels = self.block.pixels
+        return self.scaled if pixels is None else pixels.flatten(1) / _PIXEL_SPREAD - 2
 
 
 class Layout(NamedTuple):

@@ -14,7 +14,7 @@ from .._common.checks import MIN_SAMPLES
 from .._common.tensors import effective_count, private_generator
 from .._reading.reader import Reader
 from .._reading.schema import Block
-from .arrays import ArrayScaler, DataKind, Structure, as_kind, structure_of, unexamined
+from .arrays import ArrayScaler, DataKind, Structure, as_kind, grid_of, structure_of, unexamined
 from .scaler import IdentityScaler, Points, Scaler
 from .tables import TableScaler
 
@@ -219,6 +219,12 @@ class HeldOut:
             return None
         fresh = groups.cpu().unique(return_inverse=True)[1] % 3 == 0
         return fresh if MIN_SAMPLES <= fresh.sum() <= len(fresh) - MIN_SAMPLES else None
+
+    @property
+    def signal_grid(self) -> Tensor | None:
+        """Where the steps or the pixels are in `Points.signal`, if there are any. See `Structure.grid`."""
+        pixels = self.blocks[0].pixels
+        return self.structure.grid if pixels is None else grid_of(list(pixels.shape[1:]), 0)
 
     @property
     def independent(self) -> float:

@@ -23,7 +23,7 @@ from .._monitor.ranking import BestBy
 from .._monitor.weights import Weights
 from .._reading.functions import weight_device
 from .._reading.reader import Reader
-from .._reference.options import ReferenceOptions, check_options, lists_reference_options
+from .._reference.options import ReferenceOptions, check_options, lists_reference_options, with_encoder
 from .._reference.reference import Reference
 from .._rules import Rule, as_rules
 from ..warnings import ScheduleWarning
@@ -134,6 +134,7 @@ class MMDCallback(Callback):
             raise ValueError("sampler and output_key are two sources of generated samples. Pass one of them.")
         if not (model is None or isinstance(model, str | nn.Module)):
             raise TypeError(f"model must be a submodule or its name, but got {type(model).__name__}.")
+        options = with_encoder(options)
         check_against_reference(real, options)
         self._reference_options: ReferenceOptions = {"max_stream": _MAX_STREAM, **options}
         self._reader = real._reader if isinstance(real, Reference) else Reader(check_options(options, seed).access)

@@ -16,7 +16,7 @@ from ._estimate import Estimate
 if TYPE_CHECKING:
     from torch import Tensor  # The command's --help imports this module, and must not wait for torch.
 
-AspectName = Literal["coverage", "fidelity", "texture", "marginal", "labels", "custom"]
+AspectName = Literal["embedding", "coverage", "fidelity", "texture", "marginal", "labels", "custom"]
 FindingKind = Literal[
     "shift",
     "spread",
@@ -52,6 +52,9 @@ _ASPECT_BY_NAME = {
     "fidelity": re.compile(r"residual\d*|nearest|isolation|outliers|.*\|others"),
     "labels": re.compile(r"label|label_fit|class=.*"),
 }
+# An embedding's score follows the MMD² on all dimensions, and what the user has asked to watch. The other aspects would
+# mislead: featureless samples lie near the centre of the features, which distances to real rows reward.
+_SCORED_ON_EMBEDDINGS = ("embedding", "labels", "custom")
 _UNCORRELATED = re.compile(r"pc\d+|residual")  # The default axes that measure orthogonal parts of a sample.
 
 Fault = namedtuple("Fault", ["text", "share"])  # Reports that format 3 pickled name this class. Nothing else uses it.
@@ -192,7 +195,7 @@ class Report:
 
     @property
     def aspects(self) -> dict[str, Aspect]:
-        """The mean MMD² of each aspect that has axes: coverage, fidelity, texture, marginal, labels and custom."""
+        """The mean MMD² of each aspect with axes: embedding, coverage, fidelity, texture, marginal, labels, custom."""
         members: dict[str, list[Estimate]] = {name: [] for name in get_args(AspectName)}
         for axis, aspect in self._aspect_of.items():
             members[aspect].append(self.axes[axis])
@@ -205,7 +208,7 @@ class Report:
     @property
     def score(self) -> float:
         """One figure for comparing checkpoints on one reference. Lower is better. It is infinite where `upper` is."""
-        return score_of(self.aspects.values())
+        return score_of(self._scored_aspects.values())
 
     @property
     def score_std(self) -> float:
@@ -218,9 +221,11 @@ class Report:
             return self._score_std
         if not math.isfinite(score := self.score):
             return math.inf
-        aspects, counts = self.aspects, Counter(self._aspect_of.values())
+        aspects, counts = self._scored_aspects, Counter(self._aspect_of.values())
         uncorrelated, others = list[float](), list[float]()
         for axis, name in self._aspect_of.items():
+            if name not in aspects:
+                continue
             slope = log_slope(aspects[name].mmd2, aspects[name].std) / len(aspects) / counts[name]
             errors = uncorrelated if self.copied is None and _UNCORRELATED.fullmatch(axis) else others
             errors.append(slope * self.axes[axis].std / self.axes[axis]._weight)
@@ -266,6 +271,14 @@ class Report:
         axes = dict(sorted(self.axes.items(), key=lambda item: -item[1].upper())[:_PRINTED_ROWS])
         width = max(map(len, ["aspect", *aspects, *axes]))
         return "\n".join([*lines, "", *_table("aspect", aspects, width), "", *_table("axis", axes, width)])
+
+    @property
+    def _scored_aspects(self) -> dict[str, Aspect]:
+        """The aspects that make up the score."""
+        aspects = self.aspects
+        if "embedding" not in aspects:
+            return aspects
+        return {name: aspect for name, aspect in aspects.items() if name in _SCORED_ON_EMBEDDINGS}
 
     @property
     def _aspect_of(self) -> dict[str, str]:

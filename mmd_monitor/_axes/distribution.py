@@ -1,4 +1,4 @@
-"""Axes of the sample as a whole: principal components, clusters, and the distance to real samples."""
+"""Axes of the sample as a whole: principal components, clusters, distances to real samples, and whole embeddings."""
 
 from __future__ import annotations
 
@@ -9,6 +9,7 @@ from torch import Tensor
 
 from .._common.geometry import NEIGHBOURS, SAME, cluster, distinct_rows, nearest, principal_components
 from .._common.tensors import standard_normal
+from .._estimate.embedding import EmbeddingIndex, gaussian_gram
 from .._scaling.scaler import Points
 from .._scaling.split import HeldOut
 from .detector import COMPONENT, Axis, Detector, Role, exact_bandwidths, quick_bandwidths
@@ -246,3 +247,50 @@ def _distances(rows: Tensor, anchors: Tensor) -> tuple[Tensor, Tensor]:
     same = distances[:, :1] <= SAME * anchors.shape[1] ** 0.5
     others = torch.where(same, distances[:, 1:], distances[:, :-1])
     return others[:, 0], others[:, -1]
+
+
+_KERNEL_ROWS = 512  # This many rows give the median distance and the kernel's noise to within a few percent.
+# In many dimensions the kernel varies little, and a lost class of ten has an MMD² of only 0.0004. The noise is equally
+# small. So the kernel is weighted up until its √τ is this, where its noise floor is about that of all other axes.
+_EMBEDDING_NOISE = 0.8
+_MOST_EMBEDDING_WEIGHT = 100  # Independent features reach this weight at about 1,500 dimensions.
+_FARTHEST = 100  # In bandwidths. A value is clipped here, so that its square cannot overflow.
+
+
+@dataclass
+class WholeEmbedding(Detector):
+    """Prepares embeddings for the one axis that is no single number: the Gaussian kernel on all their dimensions.
+
+    The features keep their own scales, as they do in the Fréchet distance. The bandwidth is their median distance.
+    """
+
+    stored_name = "embedding"
+    centre: Tensor
+    bandwidth: float
+    weight: float
+    freedom: float  # See `EmbeddingIndex`.
+
+    @classmethod
+    def fit(cls, held_out: HeldOut) -> list[Detector]:
+        rows = held_out.rows.values[:_KERNEL_ROWS].cpu().double()
+        distances = torch.pdist(rows)
+        distances = distances[distances > SAME * distances.max()]
+        detector = cls(rows.median(0).values, float(distances.median()) if len(distances) else 1.0, 1.0, 1.0)
+
+        vectors = detector.vectors(rows)
+        kernel = gaussian_gram(vectors, vectors).double()
+        kernel = kernel - kernel.mean(0) - kernel.mean(1, keepdim=True) + kernel.mean()
+        largest = float(torch.linalg.eigvalsh(kernel)[-1]) / len(rows)
+        tau = float(kernel.fill_diagonal_(0).square().sum()) / (len(rows) * (len(rows) - 1))
+        if len(distances) and tau > 0:
+            detector.weight = min(max(_EMBEDDING_NOISE / tau**0.5, 1.0), _MOST_EMBEDDING_WEIGHT)
+            # Without a difference, the kernel's largest eigenvalue decides how fast the tail of MMD² falls.
+            detector.freedom = max(tau / largest**2, 1.0)
+        return [detector.to(held_out.rows.values.device)]
+
+    def vectors(self, values: Tensor) -> Tensor:
+        """Returns rows of features as `gaussian_gram` takes them."""
+        return ((values - self.centre) / self.bandwidth).clamp_(-_FARTHEST, _FARTHEST).float()
+
+    def index(self, vectors: Tensor, groups: Tensor | None) -> EmbeddingIndex:
+        return EmbeddingIndex.build(vectors, groups, self.bandwidth, self.weight, self.freedom)

@@ -26,7 +26,7 @@ from .dependence import Curves, Dependence
 from .derived import Calendar, LinearRelations, Rounding, SmallestStep
 from .describe import Units, describe_levels, describe_values
 from .detector import Axis, AxisValues, Detector, Explanation, FailedCheck, Spectra, kernels_by_role
-from .distribution import Neighbours, NeighboursAndOutliers, Principal, Regions, ScaledPrincipal
+from .distribution import Neighbours, NeighboursAndOutliers, Principal, Regions, ScaledPrincipal, WholeEmbedding
 from .labels import Labels
 from .marginals import Cells, Channels, Columns
 from .missing import LostCategories, LostClusters
@@ -64,6 +64,7 @@ THOROUGH: list[tuple[type[Detector], set[DataKind]]] = [
     (Calendar, {DataKind.TABLE}),
     (LinearRelations, {DataKind.VECTORS, DataKind.TABLE}),
     (SmallestStep, {DataKind.SERIES}),
+    (WholeEmbedding, {DataKind.EMBEDDING}),
     (ExtraAxes, _ANY),
     (Constraints, _ANY),
 ]
@@ -78,6 +79,7 @@ class Projections(Rowwise):
     row_dim = -1
     values: Tensor  # (axes, rows)
     marks: Tensor | None = None  # (marks, rows): the marks of the counted checks.
+    vectors: Tensor | None = None  # (features, rows): whole embeddings, from `WholeEmbedding.vectors`.
 
     def stacked(self) -> Tensor:
         """All fields as one tensor, which is how they are stored and sent to other ranks."""
@@ -94,6 +96,7 @@ class DetectorSet:
         self.scaler, self.detectors = scaler, detectors
         self._with_axes = _with_rows(detectors, [len(detector.axes) for detector in detectors])
         self._with_marks = _with_rows(detectors, [detector.mark_count for detector in detectors])
+        self.embedding = next((detector for detector in detectors if isinstance(detector, WholeEmbedding)), None)
         self._on_device: dict[torch.device, DetectorSet] = {}
 
     @classmethod
@@ -129,7 +132,10 @@ class DetectorSet:
 
     @functools.cached_property
     def axes(self) -> list[Axis]:
-        """All axes. A duplicate name gets an underscore. Extra axes keep their names first, then a table's columns."""
+        """The axes that are numbers. A duplicate name gets an underscore.
+
+        Extra axes keep their names first, and then a table's columns.
+        """
         axes, taken = [axis for detector in self.detectors for axis in detector.axes], set()
         for i in sorted(range(len(axes)), key=lambda i: (axes[i].role.aspect != "custom", not axes[i].given)):
             while axes[i].name in taken:
@@ -147,7 +153,8 @@ class DetectorSet:
         local = self.on(block.values.device)
         points = local.scaler(block)
         marks = [detector.mark(points, local.scaler).float() for detector, _ in local._with_marks]
-        return Projections(local.values(points), torch.cat(marks) if marks else None)
+        vectors = None if local.embedding is None else local.embedding.vectors(block.values).T
+        return Projections(local.values(points), torch.cat(marks) if marks else None, vectors)
 
     def values(self, points: Points) -> Tensor:
         """The values on each axis, shaped (axes, rows)."""
@@ -159,8 +166,17 @@ class DetectorSet:
 
     def no_projections(self, like: Tensor) -> Projections:
         """The projections of no samples, with the dtype and the device of the real values `like`."""
-        count = sum(detector.mark_count for detector in self.detectors)
-        return Projections(like[:, :0], like.new_zeros(count, 0) if count else None)
+        return self.unstacked(like.new_zeros(sum(self._stacked_rows), 0))
+
+    def unstacked(self, stacked: Tensor) -> Projections:
+        """The inverse of `Projections.stacked`."""
+        values, marks, vectors = stacked.split(self._stacked_rows)
+        return Projections(values, marks if len(marks) else None, vectors if len(vectors) else None)
+
+    @functools.cached_property
+    def _stacked_rows(self) -> list[int]:
+        marks = sum(detector.mark_count for detector in self.detectors)
+        return [len(self.axes), marks, 0 if self.embedding is None else len(self.embedding.centre)]
 
     def explain(
         self, wanted: Sequence[int], real: Tensor, generated: Tensor, some: Block | None, schema: Schema

@@ -48,6 +48,11 @@ class ProgressLine:
             share = f"{min(self.done / self.total, 1):.0%}" if self.total else f"{self.done:,} samples"
             self._show(f"mmd-monitor: {self._work}, {share}")
 
+    def set_share(self, share: float) -> None:
+        """Sets how much of the work is done, from 0 to 1. It is for work that has no count of samples."""
+        self.total = 100
+        self.add(round(100 * share) - self.done)
+
     def __enter__(self) -> ProgressLine:
         return self
 

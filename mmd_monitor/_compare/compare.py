@@ -28,6 +28,7 @@ from .evidence import Comparison, moments_of, read_axes
 from .findings import find_causes
 from .influence import influence_on_score, score_std
 from .samples import PreviewSamples
+from .witness import compare_embeddings, read_embedding
 
 if TYPE_CHECKING:
     from .._reference.reference import Reference
@@ -79,7 +80,8 @@ def project_all(
     reader = reference._reader
     if reader.is_block(generated):  # None of the user's code runs, so the random generators need no saving.
         return _project(reference, reader.as_block(generated), preview)
-    limit = max(min(LIMITS["generated"], LIMITS["projections"] // len(reference.axes)), expected)
+    width = len(reference.axes) + (0 if reference._embedding is None else reference._embedding.rows.shape[1])
+    limit = max(min(LIMITS["generated"], LIMITS["projections"] // width), expected)
     plain = isinstance(generated, Tensor | np.ndarray) and reader.runs_no_function
     parts = []
     with nullcontext() if plain else private_rng(reference._settings.seed, "generated"):
@@ -114,8 +116,7 @@ def join(reference: Reference, parts: list[Projections]) -> Projections:
 
 def unstack(reference: Reference, stacked: Tensor) -> Projections:
     """The inverse of `Projections.stacked`, on the reference's device."""
-    values, marks = stacked.to(reference._device).tensor_split([len(reference.axes)])
-    return Projections(values, marks if len(marks) else None)
+    return reference._detectors.unstacked(stacked.to(reference._device))
 
 
 def make_report(
@@ -147,18 +148,22 @@ def make_report(
         )
     thorough, figures = reference._settings.thorough, dict[str, Any]()
     findings: tuple[Finding, ...] = ()
-    ordered = None
+    ordered = embedding = None
     if all(map(math.isfinite, moments.means)) or all_finite(values):
         ordered = sort_rows(values) if thorough else None
         estimates = index.compare(values if ordered is None else ordered, is_sorted=thorough)
-        comparison = Comparison(reference, values, estimates, ordered)
+        embedding = compare_embeddings(reference, projections)
+        comparison = Comparison(reference, values, estimates, ordered, embedding)
         copied, failed = reference._detectors.count(projections.marks, previous.failed_checks if previous else ())
         if thorough:
-            figures = {"p_value": comparison.tests.p_value, "_independent": reference._independent}
-        if not thorough or failed or comparison.failed_tails or comparison.tests.p_value < SIGNIFICANT:
-            findings = find_causes(comparison, read_axes(comparison, moments, preview), failed)
+            figures = {"p_value": comparison.p_value, "_independent": reference._independent}
+        if not thorough or failed or comparison.failed_tails or comparison.p_value < SIGNIFICANT:
+            evidence = read_axes(comparison, moments, preview) + read_embedding(comparison)
+            findings = find_causes(comparison, evidence, failed)
+        estimates = estimates if embedding is None else [*estimates, embedding.estimate]
     else:
-        estimates = [Estimate(math.inf, 0.0, 0.0, reference.n, values.shape[1], sigma) for sigma in index.bandwidths]
+        bandwidths = [*index.bandwidths, *([] if reference._embedding is None else [reference._embedding.bandwidth])]
+        estimates = [Estimate(math.inf, 0.0, 0.0, reference.n, values.shape[1], sigma) for sigma in bandwidths]
         copied, figures = (0.0, {"p_value": 0.0}) if thorough else (None, {})
         findings = (Finding("other", (), "The samples contain NaN or infinity.", axes=reference.axes),)
     axes = dict(zip(reference.axes, estimates, strict=True))
@@ -167,7 +172,7 @@ def make_report(
     )
     if ordered is None or reference._scored is None:
         return report
-    influence = influence_on_score(reference, values, ordered, report)
+    influence = influence_on_score(reference, values, ordered, embedding, report)
     return dataclasses.replace(report, _score_std=score_std(reference, influence, report.score))
 
 

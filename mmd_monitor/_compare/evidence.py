@@ -26,9 +26,11 @@ from .._axes.detector import (
     Axis,
     Explanation,
     Part,
+    Reading,
 )
 from .._axes.missing import missing_part
 from .._estimate import Estimate
+from .._estimate.embedding import EmbeddingTest
 from .._estimate.ranks import AxisTests
 from .._estimate.sorting import sort_rows
 from .._report import CLOSE, SIGNIFICANT, Finding
@@ -52,6 +54,7 @@ _TAIL_WEIGHT, _STRONGEST_TAIL = 0.25, 0.02
 # A fault in one column moves the joint axes too, and they can rise a few times as high as the column's own axis.
 _DISCOUNT = 4
 _RULE = 8.0  # The clarity of a broken rule. It comes after a shift of its column, since that breaks rules too.
+OTHER_FEATURES: Reading = ("other", "The features of the samples are distributed differently from real ones.")
 
 
 class Moments(NamedTuple):
@@ -102,12 +105,14 @@ class Comparison:
     Attributes:
         values: (axes, samples), all finite.
         ordered: The same with each row sorted, if that is at hand.
+        embedding: The result on the axis of whole embeddings, if there is one. It is not among `axes` or `estimates`.
     """
 
     reference: Reference
     values: Tensor
     estimates: list[Estimate]
     ordered: Tensor | None = None
+    embedding: EmbeddingTest | None = None
 
     @property
     def axes(self) -> list[Axis]:
@@ -117,6 +122,13 @@ class Comparison:
     def tests(self) -> AxisTests:
         ordered = sort_rows(self.values) if self.ordered is None else self.ordered
         return AxisTests(self.reference._index.values, ordered, self.reference._resolution)
+
+    @property
+    def p_value(self) -> float:
+        """The p-value of all axes together. The axis of whole embeddings gets half of the error rate."""
+        if self.embedding is None:
+            return self.tests.p_value
+        return min(2 * self.tests.p_value, 2 * self.embedding.p_value, 1.0)
 
     def size(self, axis: int) -> float:
         """The axis's MMD² without the weight of its kernel."""
@@ -152,6 +164,7 @@ class Source(Enum):
     AXIS = auto()
     CHECK = auto()  # A counted check that names what is wrong.
     CLUSTERS = auto()  # A counted check that finds a missing part, and cannot name it.
+    EMBEDDING = auto()  # The test of whole embeddings.
     CORRELATIONS = auto()  # The test of the correlations between columns.
 
 
@@ -257,6 +270,9 @@ def _read_moments(comparison: Comparison, i: int, generated: Moments) -> Explana
     if role.for_columns is not None and comparison.reference._has_columns:
         role = role.for_columns
     kind, message = reading = role.reading(shift, ratio if real.spreads[i] else 1 + ratio)
+    is_guess = kind in ("noise", "smooth") or reading is role.other
+    if comparison.embedding is not None and role.for_columns is not None and is_guess:
+        kind, message = OTHER_FEATURES  # Distances between features say nothing about noise or detail.
     message, share = message.format(axis.words), None
     if role.is_flag:
         shares = [min(max(side.means[i], 0.0), 1.0) for side in (generated, real)]

@@ -146,14 +146,15 @@ _LEAST_CURVE = 8  # A sample with fewer values is not worth drawing.
 def plot_diagnostics(
     reference: Reference, projections: Projections, preview: PreviewSamples, report: Report, heading: str = ""
 ) -> Figure:
-    names, values = list(report.axes), projections.values
+    names, values = [axis.name for axis in reference._detectors.axes], projections.values  # Only numbers are drawn.
     readings = {finding.axes[0]: finding.message for finding in reversed(report.findings) if finding.axes}
-    shown = names if len(names) <= _ALL_AXES else _most_telling(report)
+    shown = names if len(names) <= _ALL_AXES else _most_telling(report, names)
     strips = _strips(reference, values, preview, report)
     columns = min(len(shown), 4)
     rows = math.ceil(len(shown) / columns)
     width = max(3.6 * columns, 10 if strips else 6)
-    spectra = reference._detectors.spectra(names.index(report.worst), preview.contents())
+    worst = max(names, key=lambda name: report.axes[name].upper())
+    spectra = reference._detectors.spectra(names.index(worst), preview.contents())
     heights = [4.2 * rows] + [1.8] * len(strips) + [2.4] * (spectra is not None)
     figure = Figure(figsize=(width, sum(heights) + 0.6), layout="constrained")
     upper, *lower = figure.subfigures(len(heights), height_ratios=heights, squeeze=False).flat
@@ -181,10 +182,10 @@ def plot_diagnostics(
     return figure
 
 
-def _most_telling(report: Report) -> list[str]:
-    """The axes that the first findings were read from, and then those with the highest bounds."""
-    leading = [finding.axes[0] for finding in report.findings if finding.axes]
-    by_bound = sorted(report.axes, key=lambda name: -report.axes[name].upper())
+def _most_telling(report: Report, names: list[str]) -> list[str]:
+    """Of the axes with these `names`, those that show the first findings, and then those with the highest bounds."""
+    leading = [axis for finding in report.findings for axis in [a for a in finding.axes if a in names][:1]]
+    by_bound = sorted(names, key=lambda name: -report.axes[name].upper())
     return list(dict.fromkeys([*leading, *by_bound]))[:_SOME_AXES]
 
 

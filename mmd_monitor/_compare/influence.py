@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from statistics import NormalDist
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -12,10 +12,12 @@ from torch import Tensor
 
 from .._axes.plan import Projections
 from .._common.tensors import random_subset
+from .._estimate.embedding import EmbeddingTest
 from .._estimate.index import GroupedKernelIndex, kernel_sums
 from .._estimate.scan import rate_of
 from .._estimate.sorting import sort_rows
 from .._report import RankedCandidate, Report, SampleScores, copy_penalty, log_slope
+from .witness import compare_embeddings
 
 if TYPE_CHECKING:
     from .._reference.reference import Reference
@@ -40,23 +42,35 @@ class Influence(NamedTuple):
 
 
 def influence_on_score(
-    reference: Reference, values: Tensor, ordered: Tensor, report: Report, rows: int = _ROWS
+    reference: Reference,
+    values: Tensor,
+    ordered: Tensor,
+    embedding: EmbeddingTest | None,
+    report: Report,
+    rows: int = _ROWS,
 ) -> Influence:
     """Sums the witness functions of all axes, each weighted by the derivative of the score's logarithm.
 
     `values` are the samples' values on the axes, and `ordered` has each row of them sorted.
     """
     assert reference._scored is not None
-    real, m = reference._scored.values, values.shape[1]
-    if reference._index.effective_groups is None:  # The variance between groups needs whole groups.
-        real = real[:, random_subset(reference.n, rows)]
-    points = torch.cat([real, values[:, random_subset(m, rows)].to(real.dtype)], 1)
+    n, m = reference.n, values.shape[1]
+    has_groups = reference._index.effective_groups is not None  # The variance between groups needs whole groups.
+    some_real, some_samples = random_subset(n, n if has_groups else rows), random_subset(m, rows)
+    real = reference._scored.values[:, some_real]
+    points = torch.cat([real, values[:, some_samples].to(real.dtype)], 1)
     x, y = (_quantiles(side, rows // 2) for side in (reference._index.values, ordered))
-    weights, aspects = _mean_by_aspect(reference, report), list(report.aspects.values())
+    scored = report._scored_aspects
+    weights, aspects = _mean_by_aspect(reference, scored), list(scored.values())
     witness = weights.new_zeros(len(aspects), points.shape[1])
     for axes, to_real, to_generated in _mean_kernels(reference._index.bandwidths, points, x, y):
         witness += weights[:, axes] @ (to_generated - to_real)
-    of_real, of_generated = (2 * witness).cpu().tensor_split([real.shape[1]], 1)
+    witness = witness.cpu()
+    if embedding is not None:
+        witness[list(scored).index("embedding")] = torch.cat(
+            [embedding.real[some_real], embedding.generated[some_samples]]
+        )
+    of_real, of_generated = (2 * witness).tensor_split([real.shape[1]], 1)
 
     errors = (_variance_of_mean(reference, of_real) + of_generated.var(1) / m).sqrt().tolist()
     slopes = [log_slope(aspect.mmd2, error) / len(aspects) for aspect, error in zip(aspects, errors, strict=True)]
@@ -73,11 +87,11 @@ def _quantiles(ordered: Tensor, count: int) -> Tensor:
     return ordered if size <= count else ordered[:, (2 * torch.arange(count, device="cpu") + 1) * size // (2 * count)]
 
 
-def _mean_by_aspect(reference: Reference, report: Report) -> Tensor:
-    """Returns the matrix (aspects, axes) that takes the mean over each aspect's axes."""
-    members = [[own == name for own in reference._aspects] for name in report.aspects]
+def _mean_by_aspect(reference: Reference, aspects: Iterable[str]) -> Tensor:
+    """Returns the matrix (aspects, axes) that takes the mean over each aspect's axes. It is zero for "embedding"."""
+    members = [[axis.role.aspect == name for axis in reference._detectors.axes] for name in aspects]
     weights = torch.tensor(members, dtype=torch.float64, device="cpu")
-    return (weights / weights.sum(1, keepdim=True)).to(reference._device)
+    return (weights / weights.sum(1, keepdim=True).clamp(min=1)).to(reference._device)
 
 
 def _mean_kernels(
@@ -109,8 +123,8 @@ class Candidate(NamedTuple):
 
     @classmethod
     def of(cls, reference: Reference, projections: Projections, report: Report) -> Candidate:
-        values = projections.values.to(reference._device)
-        return cls(report, influence_on_score(reference, values, sort_rows(values), report, _RANKING_ROWS))
+        values, embedding = projections.values.to(reference._device), compare_embeddings(reference, projections)
+        return cls(report, influence_on_score(reference, values, sort_rows(values), embedding, report, _RANKING_ROWS))
 
 
 def rank_candidates(reference: Reference, candidates: Mapping[str, Candidate]) -> list[RankedCandidate]:
@@ -143,7 +157,7 @@ def point_scores(reference: Reference, points: Tensor, values: Tensor, report: R
     out. Its logarithm is squared, keeping its sign, so that one telling axis outweighs the noise of many.
     """
     slopes = [log_slope(aspect.mmd2, aspect.std) for aspect in report.aspects.values()]
-    by_aspect = _mean_by_aspect(reference, report)
+    by_aspect = _mean_by_aspect(reference, report.aspects)
     weights = by_aspect.new_tensor(slopes) @ by_aspect / sum(slopes)
     points, ordered = points.to(reference._device), sort_rows(values.to(reference._device))
     scores, one_row = weights.new_zeros(points.shape[1]), 1 / min(reference.n, values.shape[1])
@@ -158,13 +172,15 @@ def point_scores(reference: Reference, points: Tensor, values: Tensor, report: R
 
 def sample_scores(reference: Reference, projections: Projections, report: Report) -> SampleScores:
     assert reference._scored is not None
-    values, (rows, numbers, total) = projections.values, reference._scored
-    real = torch.full((total,), torch.nan, dtype=torch.float32, device="cpu")
-    real[numbers.long()] = -point_scores(reference, rows, values, report)
-    generated = point_scores(reference, values, values, report)
+    values, scored = projections.values, reference._scored
+    real, generated = (point_scores(reference, points, values, report) for points in (scored.values, values))
+    if (embedding := compare_embeddings(reference, projections)) is not None:
+        # Its witness sees a missing part best, and the other axes see a single odd sample best. Both count alike.
+        scale = float(torch.cat([real, generated]).std() / embedding.real.std().clamp(min=1e-12))
+        real, generated = real + scale * embedding.real.float(), generated + scale * embedding.generated.float()
     # The samples that fail a counted check, such as a constraint, come before all others.
     lift = 2 * float(generated.max() - generated.min()) or 1.0
     for finding, part in reference._detectors.count(projections.marks, ())[1]:
         if finding.kind != "missing" and part is not None and part.samples is not None:
             generated += lift * part.samples
-    return SampleScores(generated, real, reference._detectors.originals(projections))
+    return SampleScores(generated, scored.by_position(-real, math.nan), reference._detectors.originals(projections))

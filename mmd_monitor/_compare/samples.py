@@ -74,5 +74,9 @@ class ScoredRows(NamedTuple):
     numbers: Tensor  # (rows,), on the CPU: each row's position in the real data.
     total: int  # The number of rows in the real data.
 
+    def by_position(self, values: Tensor, fill: float) -> Tensor:
+        """Turns a value for each scored row into one for each position in the real data. Other rows get `fill`."""
+        return values.new_full((self.total,), fill).index_put_((self.numbers.long(),), values)
+
     def state(self) -> dict[str, Any]:
         return {"values": self.values.cpu(), "numbers": self.numbers, "row_count": self.total}

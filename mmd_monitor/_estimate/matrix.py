@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import itertools
 import math
 from collections.abc import Callable
 
@@ -12,7 +13,7 @@ from torch import Tensor
 from .._common.progress import Progress
 from .._common.tensors import private_generator, standard_normal
 
-_BLOCK = 768  # A block of the Gram matrix then takes 5 MB, which a CPU's cache holds.
+BLOCK = 768  # A block of the Gram matrix then takes 5 MB, which a CPU's cache holds.
 # ‖a‖² + ‖b‖² − 2a·b has an error near 1e-16 of its first two terms. Where the result is below this
 # share of them, fewer than twelve digits are left, and the distance is taken from a − b instead.
 _CANCELLATION = 1e-4
@@ -24,14 +25,14 @@ def matrix_sums(x: Tensor, y: Tensor, kernel: str, bandwidth: float, progress: P
     """Returns the twelve kernel sums of x (n, d) and y (m, d)."""
 
     if kernel == "polynomial":
-        centre = x[:_BLOCK].double().mean(0)
-        return block_sums(x, y, functools.partial(_polynomial_gram, centre), _BLOCK, progress)
+        centre = x[:BLOCK].double().mean(0)
+        return block_sums(x, y, functools.partial(_polynomial_gram, centre), BLOCK, progress)
 
     def gram(a: Tensor, b: Tensor) -> Tensor:
         squares = _squared_distances(a, b, bandwidth)
         return (squares.sqrt_().neg_() if kernel == "laplace" else squares.mul_(-0.5)).exp_()
 
-    return block_sums(x, y, gram, _BLOCK, progress)
+    return block_sums(x, y, gram, BLOCK, progress)
 
 
 def _polynomial_gram(centre: Tensor, a: Tensor, b: Tensor) -> Tensor:
@@ -55,7 +56,14 @@ def polynomial_kernel(products: Tensor, of_rows: Tensor, of_columns: Tensor, of_
 
 
 def block_sums(x: Tensor, y: Tensor, gram: Gram, size: int, progress: Progress) -> Tensor:
-    """Adds up `gram(a, b)` over blocks of `size` rows. On a diagonal block, `a is b`."""
+    """Returns the twelve kernel sums, from `gram(a, b)` on blocks of `size` rows. On a diagonal block, `a is b`."""
+    return sums_from_rows(*block_rows(x, y, gram, size, progress), len(x))
+
+
+def block_rows(
+    x: Tensor, y: Tensor, gram: Gram, size: int, progress: Progress, with_x: bool = True
+) -> tuple[Tensor, Tensor]:
+    """Returns the `rows` and `squares` that `sums_from_rows` takes. `with_x=False` leaves out the pairs within x."""
     n, m = len(x), len(y)
     blocks = [
         (side, block, slice(offset + i * size, offset + i * size + len(block)))
@@ -64,21 +72,19 @@ def block_sums(x: Tensor, y: Tensor, gram: Gram, size: int, progress: Progress) 
     ]
     rows = x.new_zeros(2, n + m, dtype=torch.float64)
     squares = rows.new_zeros(2, 2)
-    done, total = 0, len(blocks) * (len(blocks) + 1) // 2
-    for i, (side_a, a, at_a) in enumerate(blocks):
-        for side_b, b, at_b in blocks[i:]:
-            values = gram(a, b)
-            if a is b:
-                values.fill_diagonal_(0)
-            square = values.view(-1) @ values.view(-1)
-            rows[side_b, at_a] += values.sum(1)
-            squares[side_a, side_b] += square
-            if a is not b:
-                rows[side_a, at_b] += values.sum(0)
-                squares[side_b, side_a] += square
-            done += 1
-            progress(done / total)
-    return sums_from_rows(rows, squares, n)
+    pairs = [pair for pair in itertools.combinations_with_replacement(blocks, 2) if with_x or pair[1][0]]
+    for done, ((side_a, a, at_a), (side_b, b, at_b)) in enumerate(pairs, 1):
+        values = gram(a, b)
+        if a is b:
+            values.fill_diagonal_(0)
+        square = values.view(-1) @ values.view(-1)
+        rows[side_b, at_a] += values.sum(1)
+        squares[side_a, side_b] += square
+        if a is not b:
+            rows[side_a, at_b] += values.sum(0)
+            squares[side_b, side_a] += square
+        progress(done / len(pairs))
+    return rows, squares
 
 
 def sums_from_rows(rows: Tensor, squares: Tensor, n: int) -> Tensor:

@@ -46,7 +46,7 @@ def by_score(report: Report) -> float:
     """
     if report.planned_samples is None or not math.isfinite(report.score):
         return report.score + copy_penalty(report)
-    return score_of(report.aspects.values(), sigmas=1) + copy_penalty(report)
+    return score_of(report._scored_aspects.values(), sigmas=1) + copy_penalty(report)
 
 
 # What a function holds in a longer list, or behind more references than this, is data and no setting.
@@ -154,7 +154,7 @@ class Ranking:
         """Whether the partial evaluation `short` gives the score to within `precision`, or shows it is no new best."""
         if self.name != "score":
             return True
-        aspects = short.aspects.values()
+        aspects = short._scored_aspects.values()
         return score_of(aspects, 1) <= (1 + precision) * short.score or score_of(aspects, -1) > best_value
 
     def _is_faulted(self, report: Report) -> bool:

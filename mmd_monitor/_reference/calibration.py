@@ -12,6 +12,7 @@ from torch import Tensor
 from .._axes.detector import BANDWIDTH_FLOOR, Axis
 from .._common.tensors import private_generator, random_indices
 from .._estimate import Estimate
+from .._estimate.embedding import EmbeddingIndex
 from .._estimate.index import KernelIndex
 from .._scaling.scaler import NORMAL_IQR
 
@@ -24,7 +25,7 @@ _ALL_DRAWS, _LEAST_DRAWS = 6400, 7
 _GAUSSIAN, _SLACK = 1000, 1.25
 
 
-def null_draws(index: KernelIndex) -> list[list[Estimate]]:
+def null_draws(index: KernelIndex, embedding: EmbeddingIndex | None) -> list[list[Estimate]]:
     """For each axis, estimates between pairs of small samples, both drawn from the real values."""
     # The worst of many axes varies little from draw to draw, so fewer draws are enough.
     generator, count = private_generator(0), min(max(_ALL_DRAWS // len(index.values), _LEAST_DRAWS) | 1, _DRAWS)
@@ -39,7 +40,7 @@ def null_draws(index: KernelIndex) -> list[list[Estimate]]:
         )
         found = KernelIndex(x, bandwidths, weights).compare(y)
         draws += [found[i : i + count] for i in range(0, len(found), count)]
-    return draws
+    return draws if embedding is None else [*draws, embedding.null_draws(count, _DRAW_SIZE)]
 
 
 def noise_floor(draws: list[list[Estimate]], independent: list[float], m: int, sigmas: float, safe: bool) -> float:

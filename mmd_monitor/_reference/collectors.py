@@ -11,6 +11,7 @@ from torch import Tensor
 from .._axes.distribution import Principal
 from .._axes.plan import DetectorSet
 from .._common.tensors import check_finite, private_generator, standard_normal
+from .._estimate.embedding import EmbeddingIndex
 from .._reading.schema import Block, RandomSubset, Schema
 from .._scaling.scaler import Points
 from .._scaling.split import LEAST_CAP
@@ -34,6 +35,7 @@ class RealValues:
         self._axes, self._share, self._generator = axes, share, generator
         self._principal = next(detector for detector in axes.detectors if isinstance(detector, Principal))
         self._parts, self._groups, self._numbers = list[Tensor](), list[Tensor](), list[Tensor]()
+        self._vectors: list[Tensor] = []
         self._scatter = self._principal.mean.new_zeros(())
 
     def add(self, points: Points) -> None:
@@ -46,6 +48,8 @@ class RealValues:
             _append_joined(self._numbers, points.block.numbers.cpu().int())
             if points.block.groups is not None:
                 _append_joined(self._groups, points.block.groups)
+            if self._axes.embedding is not None:
+                _append_joined(self._vectors, self._axes.embedding.vectors(points.block.values))
             self._scatter += torch.linalg.vector_norm(points.compact - self._principal.mean) ** 2
 
     def values(self) -> Tensor:
@@ -58,6 +62,16 @@ class RealValues:
 
     def numbers(self) -> Tensor:
         return torch.cat(self._numbers)
+
+    def embedding_index(self) -> EmbeddingIndex | None:
+        if self._axes.embedding is None:
+            return None
+        groups, numbers = self.groups(), self.numbers()
+        # A weighted sampler draws some rows twice. In many dimensions such pairs would count as a clear difference.
+        if groups is None and len(numbers.unique()) < len(numbers):
+            groups = numbers
+        vectors, self._vectors = torch.cat(self._vectors), []
+        return self._axes.embedding.index(vectors, groups)
 
     def explained_variance(self) -> float:
         count, scatter = self._principal.components, float(self._scatter)

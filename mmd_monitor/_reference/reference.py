@@ -28,6 +28,7 @@ from .._compare.generated_checks import GeneratedDataChecks
 from .._compare.influence import Candidate, rank_candidates, sample_scores
 from .._compare.samples import CRITIC_ROWS, PreviewSamples, ScoredRows
 from .._estimate import Estimate
+from .._estimate.embedding import EmbeddingIndex
 from .._estimate.index import KernelIndex, build_index
 from .._estimate.ranks import Resolution
 from .._reading.batches import Key
@@ -166,13 +167,15 @@ class Reference:
         del blocks, held_out  # They may hold half a gigabyte.
 
         # Step 4: project the scored rows, and index their values.
-        real = RealValues(detectors, scored_share(split, len(bandwidths), settings.thorough, most_scored), generator)
+        width = 0 if detectors.embedding is None else rows.first.values.shape[1]
+        share = scored_share(split, len(bandwidths), settings.thorough, most_scored, width)
+        real = RealValues(detectors, share, generator)
         for block in _read(rows, split.scored, reader, device):
             real.add(observe(block, scored=True))
         index = build_index(real.values(), real.groups(), bandwidths, weights)
         scored = ScoredRows(real.values(), real.numbers(), int(rows.numbers.max()) + 1)
         summary = (real.explained_variance(), fingerprint.summary())
-        self._assign(settings, reader, profile, detectors.finish(), index, scored, *summary)
+        self._assign(settings, reader, profile, detectors.finish(), index, real.embedding_index(), scored, *summary)
         self._retained = RetainedRows(retainer.rows(), population, grid)
         return fingerprint.sketches()
 
@@ -183,17 +186,22 @@ class Reference:
         profile: ValueProfile,
         detectors: DetectorSet,
         index: KernelIndex,
+        embedding: EmbeddingIndex | None,
         scored: ScoredRows | None,
         explained_variance: float,
         fingerprint: list[float],
     ) -> None:
         """Sets the parts of a reference that has just been fitted or loaded. Formats 1 to 5 have no `scored`."""
         self._settings, self._reader, self._profile = settings, reader, profile
-        self._detectors, self._index, self._scored = detectors, index, scored
+        self._detectors, self._index, self._embedding, self._scored = detectors, index, embedding, scored
         self._explained_variance, self._fingerprint = explained_variance, fingerprint
         self._device = index.values.device
         self._names = tuple(axis.name for axis in detectors.axes)
         self._aspects = tuple(axis.role.aspect for axis in detectors.axes)
+        if embedding is not None:  # This axis comes last, so that the others are numbered as in the index.
+            names = ("embedding" + "_" * count for count in itertools.count())
+            self._names += (next(name for name in names if name not in self._names),)
+            self._aspects += ("embedding",)
         self._moments = moments_of(index.values)
         self._checks = GeneratedDataChecks(reader, profile, settings.kind)
         self._command_options: dict[str, Any] = {}  # How the command has read the real files.
@@ -277,7 +285,8 @@ class Reference:
         """
         asked = (check_integer("num_samples", num_samples, MIN_SAMPLES), sigmas, safe)
         if asked not in self._floors:
-            self._floors[asked] = noise_floor(self._null_draws, self._index.independent, *asked)
+            independent = self._index.independent + ([] if self._embedding is None else [self._embedding.independent])
+            self._floors[asked] = noise_floor(self._null_draws, independent, *asked)
         return self._floors[asked]
 
     @functools.cached_property
@@ -303,7 +312,7 @@ class Reference:
 
     @functools.cached_property
     def _null_draws(self) -> list[list[Estimate]]:
-        return null_draws(self._index)
+        return null_draws(self._index, self._embedding)
 
     @full_precision
     def epsilon_for_shift(self, shift: float = 0.1) -> float:
@@ -394,6 +403,7 @@ class Reference:
             profile={**self._reader.schema.state(), **self._profile.state()},
             axes=self._detectors.state(),
             **(self._index.state() | rows),
+            embedding=None if self._embedding is None else self._embedding.state(),
             explained_variance=self._explained_variance,
             fingerprint=self._fingerprint,
             **more,
@@ -419,6 +429,7 @@ class Reference:
             ValueProfile.among(state["profile"]),
             detectors,
             build_index(values, state["groups"], state["bandwidths"], state["weights"]),
+            state["embedding"] and EmbeddingIndex(**state["embedding"]).to(values.device),
             None if state["numbers"] is None else ScoredRows(values, state["numbers"], state["row_count"]),
             state["explained_variance"],
             state["fingerprint"],

@@ -43,6 +43,9 @@ _WIDE_POINTS = 3 * 2**23  # Overrides `_LEAST_SCORED` if even those rows would t
 # The most projections with the thorough axes: 45,000 rows of a series. Twice as many would lower the usual
 # noise floor by 4%.
 _THOROUGH_POINTS = 3 * 2**20
+# The most scored embeddings, and their most values: 64 MB, which a monitor's state holds too. Each costs time in every
+# comparison, and more would lower the usual noise floor by a fifth at most.
+_MOST_EMBEDDINGS, _EMBEDDING_VALUES = 2**14, 2**24
 _LEAST_HELD_GROUPS = 2  # One to fit on, and one for the bandwidths.
 # Scored rows per group. More add little information, and with groups each row costs time in every comparison.
 _ROWS_OF_A_GROUP = 32
@@ -112,8 +115,8 @@ def _split_groups(numbers: Tensor, groups: Tensor, fraction: float, most: int, g
     return Split(numbers, numbers[held][fitted], numbers[~held], True, True, numbers[held][~fitted], effective_groups)
 
 
-def scored_share(split: Split, axes: int, thorough: bool, most: int | None) -> float:
-    """The share of `split.scored` whose projections are kept."""
+def scored_share(split: Split, axes: int, thorough: bool, most: int | None, embedding_width: int = 0) -> float:
+    """The share of `split.scored` whose projections are kept. `embedding_width` is 0 unless whole rows are kept too."""
     if not split.thinned:
         return 1.0
     rows = max(
@@ -122,6 +125,8 @@ def scored_share(split: Split, axes: int, thorough: bool, most: int | None) -> f
     )
     if split.effective_groups is not None:
         rows = min(rows, max(round(_ROWS_OF_A_GROUP * split.effective_groups), 2 * _LEAST_SCORED))
+    if embedding_width:
+        rows = min(rows, _MOST_EMBEDDINGS, max(_EMBEDDING_VALUES // embedding_width, _LEAST_SCORED // 2))
     return min(rows, most or rows) / len(split.scored)
 
 

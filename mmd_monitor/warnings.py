@@ -91,6 +91,10 @@ class IgnoredColumnWarning(MonitorWarning):
     """An identifier or free-text column is left out."""
 
 
+class PartialMetricsWarning(MonitorWarning):
+    """`Reference.metrics` uses only some of the real rows."""
+
+
 class NoiseFloorWarning(MonitorWarning):
     """ε is under the noise floor."""
 

@@ -62,7 +62,7 @@ def run(options: Namespace) -> int:
                 reference._checks.start_afresh()  # Each file gets its own warnings.
                 generated = opener.open(path, reference._reader.schema)
                 if len(options.generated) > 1 and reference._scored is not None:
-                    candidates[path] = reference._candidate(generated)
+                    candidates[path] = Candidate.of(reference, *reference._compare(generated, None))
                 results.append((path, candidates[path].report if path in candidates else reference.compare(generated)))
         if options.plot and results:
             best, _ = min(results, key=lambda result: by_score(result[1]))

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import math
+from collections.abc import Callable
 from contextlib import nullcontext
 from typing import TYPE_CHECKING, Any
 
@@ -72,18 +73,29 @@ def project_all(
 ) -> Projections:
     """Projects data in any supported format.
 
-    Data without a length may be endless, so it raises an error beyond a limit.
-
     Args:
-        expected: The samples in an evaluation of a run, or 0 outside a run. The limit is at least that.
+        expected: The samples in an evaluation of a run, or 0 outside a run. Data without a length may have that many.
     """
-    reader = reference._reader
+    reader, parts = reference._reader, list[Projections]()
     if reader.is_block(generated):  # None of the user's code runs, so the random generators need no saving.
         return _project(reference, reader.as_block(generated), preview)
+
+    def add(block: Block) -> None:
+        parts.append(_project(reference, block, preview, in_run=expected > 0).clone())
+
     width = len(reference.axes) + (0 if reference._embedding is None else reference._embedding.rows.shape[1])
-    limit = max(min(LIMITS["generated"], LIMITS["projections"] // width), expected)
+    read_all(reference, generated, add, width, expected)
+    return join(reference, parts)
+
+
+def read_all(reference: Reference, generated: Any, add: Callable[[Block], None], width: int, least: int = 0) -> None:
+    """Reads data in any supported format, and calls `add` with each block, which keeps `width` values of each sample.
+
+    Data without a length may be endless, so it raises an error beyond a limit, which is at least `least` samples.
+    """
+    reader = reference._reader
+    limit = max(min(LIMITS["generated"], LIMITS["projections"] // width), least)
     plain = isinstance(generated, Tensor | np.ndarray) and reader.runs_no_function
-    parts = []
     with nullcontext() if plain else private_rng(reference._settings.seed, "generated"):
         source = source_of(generated, reader, "generated")
         endless = not (has_length(generated) or has_length(source.batches))
@@ -91,14 +103,13 @@ def project_all(
         with ProgressLine("reading the generated samples", total) as progress:
             for count, batch in enumerate(in_callers_precision(source.batches), 1):
                 for block in reader.blocks(batch, "generated"):
-                    parts.append(_project(reference, block, preview, in_run=expected > 0).clone())
+                    add(block)
                     progress.add(len(block))
                 if endless and max(count, progress.done) > limit:  # Empty batches may be endless too.
                     raise ValueError(
                         f"generated has no length, and goes on past the limit of {limit:,} samples. Take a part "
                         "with itertools.islice, or pass a list or a Dataset, which may have any length."
                     )
-    return join(reference, parts)
 
 
 def _project(reference: Reference, block: Block, preview: PreviewSamples | None, in_run: bool = True) -> Projections:
@@ -189,16 +200,15 @@ def with_critic(
     """
     if reference._retained is None:
         return without_critic(report, "the stored reference holds no real rows for it"), start
-    if min(len(reference._retained.rows), sum(map(len, generated))) < LEAST_ROWS:
+    real = reference._retained.for_critic()
+    if min(len(real), sum(map(len, generated))) < LEAST_ROWS:
         return without_critic(report, f"it takes {LEAST_ROWS} samples on each side"), start
     rows = Block.join(generated)
     if not (math.isfinite(report.upper) and rows.values.isfinite().all()):
         return without_critic(report, "the samples hold NaN or infinity"), start
     scaler = reference._detectors.on(torch.device("cpu")).scaler
     try:
-        estimate, reliance, subjects, weights = train_critic(
-            scaler, reference._retained.grid, reference._retained.rows, rows, seed, start
-        )
+        estimate, reliance, subjects, weights = train_critic(scaler, reference._retained.grid, real, rows, seed, start)
     except (RuntimeError, MemoryError) as error:  # The axes' verdict holds without the critic.
         return without_critic(report, f"its training failed with {type(error).__name__}: {error}"), start
     findings, shown_by_axes = report.findings, report.upper if any(f.axes for f in report.findings) else 0.0

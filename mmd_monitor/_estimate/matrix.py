@@ -55,6 +55,13 @@ def polynomial_kernel(products: Tensor, of_rows: Tensor, of_columns: Tensor, of_
     return (rest + 3 * base).mul_(rest).add_(3 * base**2).mul_(rest)
 
 
+def check_polynomial_sums(sums: list[float]) -> list[float]:
+    """Returns the sums, or raises if they or their squares overflow."""
+    if not all(abs(each) < 1e150 for each in sums):
+        raise ValueError("the values are so large that the polynomial kernel overflows. Scale both sides down alike.")
+    return sums
+
+
 def block_sums(x: Tensor, y: Tensor, gram: Gram, size: int, progress: Progress) -> Tensor:
     """Returns the twelve kernel sums, from `gram(a, b)` on blocks of `size` rows. On a diagonal block, `a is b`."""
     return sums_from_rows(*block_rows(x, y, gram, size, progress), len(x))

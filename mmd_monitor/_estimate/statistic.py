@@ -14,7 +14,7 @@ from .._common.progress import as_progress
 from .._common.tensors import as_float, as_tensor, check_finite, float64_device, same_shape
 from . import Estimate, from_sums
 from .bandwidth import pooled_bandwidth
-from .matrix import matrix_sums, rff_sums
+from .matrix import check_polynomial_sums, matrix_sums, rff_sums
 from .scan import scan_sums
 
 
@@ -80,7 +80,7 @@ def mmd2(
         sums = matrix_sums(x, y, kernel, sigma, report).tolist()
     else:
         sums = scan_sums(x[:, 0], y[:, 0], sigma)
-    return from_sums(sums, len(x), len(y), sigma)
+    return from_sums(check_polynomial_sums(sums) if kernel == "polynomial" else sums, len(x), len(y), sigma)
 
 
 def _prepare(first: Any, second: Any, may_shift: bool) -> tuple[Tensor, Tensor]:

@@ -35,7 +35,7 @@ _SMALL = 64
 
 
 def loader_source(data: Any, reader: Reader, name: Side) -> Source | None:
-    loader = _private_loader(data)
+    loader = _private_loader(data, reader.dataset_rows)
     if loader is None:
         return None
     numbers = _row_numbers(loader)
@@ -45,7 +45,7 @@ def loader_source(data: Any, reader: Reader, name: Side) -> Source | None:
     return Source(islice(loader, len(loader)) if has_length(loader) else loader)
 
 
-def _private_loader(data: Any) -> DataLoader[Any] | None:
+def _private_loader(data: Any, batch_size: int) -> DataLoader[Any] | None:
     """Returns a private DataLoader over a dataset or loader, or None if `data` is neither."""
     if isinstance(data := _unwrapped(data), DataLoader):
         loader = _private_copy(data, {})
@@ -61,7 +61,7 @@ def _private_loader(data: Any) -> DataLoader[Any] | None:
     if isinstance(data, Dataset) or (indexable and (by_rows or not (isinstance(data, Iterable) or is_whole(data)))):
         if not isinstance(data, IterableDataset | Sized):
             raise TypeError(f"{type(data).__name__} has no __len__. Add one, or pass an iterable of batches.")
-        return DataLoader(_private_copy(data, {}), batch_size=BATCH_ROWS, collate_fn=collate)
+        return DataLoader(_private_copy(data, {}), batch_size=batch_size, collate_fn=collate)
     return None
 
 

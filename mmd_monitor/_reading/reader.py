@@ -124,11 +124,14 @@ class Reader:
         """The texts of a column, by their codes."""
         return self.texts[column].seen if column in self.texts else {}
 
+    @property
+    def dataset_rows(self) -> int:
+        """How many rows are taken from a dataset or given to `features` at a time. An encoder's may be large."""
+        return BATCH_ROWS if self.access.encoder is None else ENCODED_ROWS
+
     def block_rows(self, width: int) -> int:
         """How many rows of `width` values make a block."""
-        if self.access.encoder is not None:
-            return ENCODED_ROWS
-        return max(_BLOCK_VALUES // width, 1) if self.access.features is None else BATCH_ROWS
+        return max(_BLOCK_VALUES // width, 1) if self.access.features is None else self.dataset_rows
 
     def rows_at_once(self, samples: Samples) -> int:
         if not isinstance(samples, Frame) or self.access.features is not None:

@@ -16,7 +16,7 @@ from ..warnings import ListWarning
 from .batches import Key, common_mode, is_picture, is_whole
 from .functions import Side
 from .loaders import loader_source
-from .reader import BATCH_ROWS, Batch, Reader
+from .reader import Batch, Reader
 from .streams import Source
 
 _LONG_LIST = 20  # A shorter list of arrays is too short to be a data set of single samples.
@@ -101,7 +101,7 @@ def _batch_source(data: Any, reader: Reader, name: Side) -> Source | None:
         numbers, mode = torch.arange(len(data), device="cpu"), common_mode(data)
 
         def pictures(numbers: Tensor) -> Iterator[Any]:
-            parts = (part.tolist() for part in numbers.split(BATCH_ROWS))
+            parts = (part.tolist() for part in numbers.split(reader.dataset_rows))
             return ([data[i].convert(mode) if mode else data[i] for i in part] for part in parts)
 
         return Source(pictures(numbers), numbers, pictures)

@@ -8,16 +8,19 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from .._axes.copies import MOST_ROWS
 from .._axes.distribution import Principal
 from .._axes.plan import DetectorSet
-from .._common.tensors import check_finite, private_generator, standard_normal
+from .._common.tensors import check_finite, private_generator, random_subset, standard_normal
+from .._compare.samples import CRITIC_ROWS
 from .._estimate.embedding import EmbeddingIndex
 from .._reading.schema import Block, RandomSubset, Schema
 from .._scaling.scaler import Points
-from .._scaling.split import LEAST_CAP
+from .._scaling.split import LEAST_CAP, Split
 
 _RETAINED_BYTES = 2**27  # Memory for retained rows: small next to a training run, yet 16,000 rows of 2,000 features.
-_SAVED_BYTES = 2**25  # The size of the critic's rows in a saved reference. The rows for finding copies get as much.
+_EMBEDDING_BYTES = 2**30  # The metrics need every row of an embedding. This holds 130,000 rows of 2,048 features.
+_SAVED_BYTES = 2**25  # The size of the retained rows in a saved reference. The rows for finding copies get as much.
 _SMALL_BYTES = 2**20  # Smaller parts are joined. Copying this much per block is cheap next to reading the block.
 
 
@@ -79,33 +82,49 @@ class RealValues:
 
 
 class RowRetainer:
-    """Keeps a random subset of the rows whose numbers are in `numbers`, as they were read."""
+    """Keeps the real rows as they were read, or a random subset if they are too many."""
 
-    def __init__(self, numbers: Tensor, first: Block, most: int, seed: int) -> None:
-        self._subset = RandomSubset(numbers, min(max(_RETAINED_BYTES // first.row_bytes, LEAST_CAP), most), seed)
+    def __init__(self, split: Split, first: Block, is_embedding: bool, seed: int) -> None:
+        most = max(_RETAINED_BYTES // first.row_bytes, LEAST_CAP)
+        most = max(_EMBEDDING_BYTES // first.row_bytes, most) if is_embedding else min(most, MOST_ROWS)
+        self._subset, self._scored = RandomSubset(split.numbers, most, seed), split.scored
 
     def add(self, block: Block) -> None:
         self._subset.put(block.without_pixels()[self._subset.wanted(block)])
 
-    def rows(self) -> Block:
-        return self._subset.rows()
+    def retained(self, population: int, grid: Tensor | None) -> RetainedRows:
+        rows = self._subset.rows()
+        assert rows.numbers is not None
+        return RetainedRows(rows, population, grid, torch.isin(rows.numbers, self._scored))
 
 
 class RetainedRows(NamedTuple):
-    """A random part of the real rows, in their order: for the critic, or to fit the thorough axes on later."""
+    """The real rows or a random part of them, in their order. They serve the critic, the metrics and an audit."""
 
     rows: Block
     population: int  # The number of all real rows.
-    grid: Tensor | None = None  # See `Structure`.
+    grid: Tensor | None  # See `Structure`.
+    is_scored: Tensor | None  # False for a held-out row. Formats 3 to 6 lack it, and hold only scored rows.
 
-    def state(self) -> dict[str, Any]:
-        order = torch.randperm(len(self.rows), generator=private_generator(0), device="cpu")
-        rows = self.rows[order < max(_SAVED_BYTES // self.rows.row_bytes, LEAST_CAP)]
-        return {"rows": rows.tensors(), "population": self.population, "grid": self.grid}
+    def for_critic(self) -> Block:
+        """The critic must not learn from rows that the scaler was fitted on."""
+        if self.is_scored is None:
+            return self.rows
+        scored = self.is_scored.nonzero()[:, 0]
+        return self.rows[scored[random_subset(len(scored), CRITIC_ROWS)]]
+
+    def state(self, is_embedding: bool) -> dict[str, Any]:
+        """Embeddings are slow to compute again, so all of them are stored."""
+        kept: slice | Tensor = slice(None)
+        if not is_embedding:
+            order = torch.randperm(len(self.rows), generator=private_generator(0), device="cpu")
+            kept = order < max(_SAVED_BYTES // self.rows.row_bytes, LEAST_CAP)
+        is_scored = None if self.is_scored is None else self.is_scored[kept]
+        return {**self._asdict(), "rows": self.rows[kept].tensors(), "is_scored": is_scored}
 
     @classmethod
     def from_state(cls, state: Mapping[str, Any]) -> RetainedRows:
-        return cls(Block(**state["rows"]), state["population"], state["grid"])
+        return cls(Block(**state["rows"]), state["population"], state["grid"], state.get("is_scored"))
 
 
 class Fingerprint:

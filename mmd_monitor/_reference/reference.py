@@ -15,9 +15,8 @@ import torch
 from torch import Tensor
 from typing_extensions import Unpack
 
-from .._axes.copies import MOST_ROWS
 from .._axes.detector import resolution_of
-from .._axes.plan import DetectorSet
+from .._axes.plan import DetectorSet, Projections
 from .._common.checks import MIN_SAMPLES, check_integer, check_number
 from .._common.global_state import full_precision, private_rng
 from .._common.storage import check_intact, opened, read_state, versioned, write_state
@@ -26,7 +25,8 @@ from .._compare.compare import compare_all
 from .._compare.evidence import moments_of
 from .._compare.generated_checks import GeneratedDataChecks
 from .._compare.influence import Candidate, rank_candidates, sample_scores
-from .._compare.samples import CRITIC_ROWS, PreviewSamples, ScoredRows
+from .._compare.metrics import RealFeatures, read_features, real_features
+from .._compare.samples import PreviewSamples, ScoredRows
 from .._estimate import Estimate
 from .._estimate.embedding import EmbeddingIndex
 from .._estimate.index import KernelIndex, build_index
@@ -55,7 +55,7 @@ class Reference:
 
     The axes are "pc1", "pc2", …, then "residual" (the distance from the components' subspace), then
     "slice1", …. Scalar samples have the one axis "value". Only the projections are stored. Up to 128 MB of
-    real features stay in memory, for a monitor's audit.
+    real features stay in memory, for `metrics` and for a monitor's audit. Of an embedding, up to 1 GB do.
 
     Args:
         real: A tensor, array, DataFrame, Dataset, DataLoader or iterable of batches. Samples are flattened.
@@ -150,9 +150,8 @@ class Reference:
         detectors = DetectorSet.fit(held_out)
         bandwidths, weights = detectors.fit_kernels(held_out)
         fingerprint = Fingerprint(reader.schema, device)
-        # The critic must not learn from rows that the scaler was fitted on. An audit fits a scaler of its own.
-        kept, most = (split.scored, CRITIC_ROWS) if settings.thorough else (rows.numbers, MOST_ROWS)
-        retainer = RowRetainer(kept, rows.first, most, settings.seed)
+        is_embedding = settings.kind == "embedding" or detectors.embedding is not None
+        retainer = RowRetainer(split, rows.first, is_embedding, settings.seed)
 
         def observe(block: Block, scored: bool) -> Points:
             points = detectors.scaler(block)
@@ -176,7 +175,7 @@ class Reference:
         scored = ScoredRows(real.values(), real.numbers(), int(rows.numbers.max()) + 1)
         summary = (real.explained_variance(), fingerprint.summary())
         self._assign(settings, reader, profile, detectors.finish(), index, real.embedding_index(), scored, *summary)
-        self._retained = RetainedRows(retainer.rows(), population, grid)
+        self._retained = retainer.retained(population, grid)
         return fingerprint.sketches()
 
     def _assign(
@@ -209,6 +208,7 @@ class Reference:
         # The preview samples and the retained rows are real data, so a monitor's state leaves them out.
         self._preview = PreviewSamples()
         self._retained = None
+        self._real_features: RealFeatures | None = None
 
     @property
     def axes(self) -> tuple[str, ...]:
@@ -250,7 +250,7 @@ class Reference:
         for name, generated in candidates.items():
             self._checks.start_afresh()  # Each candidate gets its own warnings.
             try:
-                compared[name] = self._candidate(generated)
+                compared[name] = Candidate.of(self, *compare_all(self, generated))
             except (TypeError, ValueError) as error:
                 if type(error) not in (TypeError, ValueError):  # The user's own code has raised it.
                     raise
@@ -264,8 +264,25 @@ class Reference:
         return sample_scores(self, *compare_all(self, generated))
 
     @full_precision
-    def _candidate(self, generated: Any) -> Candidate:
-        return Candidate.of(self, *compare_all(self, generated))
+    def metrics(self, generated: Any) -> dict[str, float]:
+        """Computes the usual metrics of generated images, on the features of all real rows.
+
+        Returns:
+            "fd", the Fréchet distance; "kid", the unbiased MMD² under KID's kernel on all rows; "kid_std", its standard
+            error; and "precision", "recall", "density" and "coverage", with 5 nearest neighbours.
+        """
+        real = self._features_for_metrics()
+        return real.metrics(read_features(self, generated).blocks())
+
+    @full_precision
+    def _features_for_metrics(self) -> RealFeatures:
+        if self._real_features is None:
+            self._real_features = real_features(self)
+        return self._real_features
+
+    @full_precision
+    def _compare(self, generated: Any, preview: PreviewSamples | None) -> tuple[Projections, Report]:
+        return compare_all(self, generated, preview)
 
     def _check_has_rows(self, method: str) -> None:
         if self._scored is None:
@@ -338,8 +355,9 @@ class Reference:
         Functions and keys are not stored. With `features` or `extra_axes`, four real samples are, so that `load` can
         tell whether those functions have changed.
         """
-        # Only the critic needs stored rows, and only the thorough axes have one.
-        rows = self._retained.state() if self._settings.thorough and self._retained is not None else None
+        is_embedding, rows = self._settings.kind == "embedding" or self._embedding is not None, None
+        if self._retained is not None and (self._settings.thorough or is_embedding):  # For the critic and the metrics.
+            rows = self._retained.state(is_embedding)
         state = self._state(retained=rows, command=self._command_options, **signatures_of(self._reader))
         write_state(state, Path(path))
 

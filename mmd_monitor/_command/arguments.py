@@ -35,6 +35,8 @@ def _parser() -> argparse.ArgumentParser:
     add("--json", action="store_true", help="print only a list, with one object for each generated path")
     add("--plot", metavar="FILE", help="write the diagnostic figure of the best one, as .png, .pdf or .svg")
     add("--save", metavar="FILE", help="write the prepared real side, to be given as REAL next time")
+    add("--features", metavar="MODEL", help="compare images by a pretrained model, such as facebook/dinov2-small")
+    add("--metrics", action="store_true", help="add the Fréchet distance, KID, precision, recall, density and coverage")
     kinds = ("vectors", "series", "images", "embedding")
     add("--kind", choices=kinds, help="what the samples are, in place of a guess")
     add("--seed", type=int, help="seeds the split of the real samples; the default is 0")

@@ -16,7 +16,9 @@ from typing import Any
 from .._common.progress import shown_in_logs
 from .._common.storage import read_state
 from .._compare.influence import Candidate, rank_candidates
+from .._compare.metrics import AllFeatures, RealFeatures
 from .._monitor.ranking import by_score
+from .._reading.encoder import Encoder
 from .._reading.functions import Access
 from .._reference.reference import Reference
 from .._report import RankedCandidate, Report, messages
@@ -41,6 +43,7 @@ def run(options: Namespace) -> int:
     _check_paths(options)
     opener, problems, results = Opener(options), list[BadInput](), list[tuple[str, Report]]()
     candidates: dict[str, Candidate] = {}
+    metrics: dict[str, dict[str, float]] = {}
 
     @contextmanager
     def going_on(path: str) -> Iterator[None]:
@@ -52,18 +55,29 @@ def run(options: Namespace) -> int:
             tell(str(problem))
 
     with shown_in_logs():
+        with about("--features"):
+            encoder = None if options.features is None else Encoder(options.features)
         with about(options.real):
-            reference = _loaded(opener) if is_reference(options.real) else _built(opener)
+            reference = _loaded(opener, encoder) if is_reference(options.real) else _built(opener, encoder)
         if options.save:
             with going_on(options.save):
                 reference.save(options.save)
+        real_features = None
+        if options.metrics:
+            with going_on(options.real):
+                real_features = _prepared_for_metrics(reference)
         for path in filter(os.path.exists, options.generated):
             with going_on(path):
                 reference._checks.start_afresh()  # Each file gets its own warnings.
-                generated = opener.open(path, reference._reader.schema)
+                schema = reference._reader.schema
+                # The metrics use the features that the comparison has computed.
+                kept = None if real_features is None else AllFeatures(schema)
+                projections, report = reference._compare(opener.open(path, schema), kept)
                 if len(options.generated) > 1 and reference._scored is not None:
-                    candidates[path] = Candidate.of(reference, *reference._compare(generated, None))
-                results.append((path, candidates[path].report if path in candidates else reference.compare(generated)))
+                    candidates[path] = Candidate.of(reference, projections, report)
+                results.append((path, report))
+                if real_features is not None and kept is not None:
+                    metrics[path] = real_features.metrics(kept.blocks())
         if options.plot and results:
             best, _ = min(results, key=lambda result: by_score(result[1]))
             with going_on(options.plot), warnings.catch_warnings():
@@ -76,8 +90,11 @@ def run(options: Namespace) -> int:
         if getattr(options, name) is not None and name not in opener.used:
             tell(f"--{name} has no effect on these files. {_READING_OPTIONS[name]}")
     ranked = {entry.name: entry for entry in rank_candidates(reference, candidates)} if candidates else {}
-    objects = [_as_object(path, report, ranked.get(path)) for path, report in results]
-    _print(json.dumps(objects, indent=2) if options.json else _as_text(results, ranked, len(options.generated) > 1))
+    if options.json:
+        objects = [_as_object(path, report, ranked.get(path), metrics.get(path)) for path, report in results]
+        _print(json.dumps(objects, indent=2))
+    else:
+        _print("\n\n".join([_as_text(results, ranked, len(options.generated) > 1), *_metrics_table(metrics)]))
     status = 0 if options.epsilon is None else _exit_status(results, reference, options.epsilon)
     return status if is_whole and not problems else 2
 
@@ -121,16 +138,16 @@ def _keys(options: Namespace) -> dict[str, Any]:
     return {"key": SAMPLES, "labels": options.labels, "condition": names[0] if names and len(names) == 1 else names}
 
 
-def _built(opener: Opener) -> Reference:
+def _built(opener: Opener, encoder: Encoder | None) -> Reference:
     options, data = opener.options, opener.open(opener.options.real, None)
-    given = {"groups": options.groups, "kind": options.kind, **_keys(options)}
+    given = {"groups": options.groups, "kind": options.kind, "features": encoder, **_keys(options)}
     reference = Reference(data, thorough=True, seed=options.seed or 0, **given)
     remembered = {name: getattr(options, name) for name in _REMEMBERED}
     reference._command_options = {**remembered, "conventions": opener.conventions}
     return reference
 
 
-def _loaded(opener: Opener) -> Reference:
+def _loaded(opener: Opener, encoder: Encoder | None) -> Reference:
     """Loads a saved reference, and fills in the options that it remembers."""
     options, content = opener.options, read_state(opener.options.real)
     saved = content.get("command", {})  # Formats 1 to 4 remember nothing.
@@ -147,7 +164,9 @@ def _loaded(opener: Opener) -> Reference:
                 )
             tell(f"{options.real}: this reference was saved with --{name} {then}, and {now} is used in its place.")
 
-    reference = Reference._from_saved(content, Access(**_keys(options)))
+    reference = Reference._from_saved(content, Access(encoder, **_keys(options)))
+    if (encoder := reference._reader.access.encoder) is not None:
+        options.features, options.kind = encoder.name, None if options.kind == "images" else options.kind
     if options.groups and reference._index.effective_groups is None:
         raise ValueError("this reference was saved without --groups. Give the real data itself.")
     if options.kind not in (None, reference._settings.kind):
@@ -157,6 +176,15 @@ def _loaded(opener: Opener) -> Reference:
     if not reference._settings.thorough:
         tell(f"{options.real}: this reference has only the default axes, which miss a lot. Give the real data itself.")
     return reference
+
+
+def _prepared_for_metrics(reference: Reference) -> RealFeatures:
+    features = reference._features_for_metrics()
+    if len(reference._reader.schema.feature_shape) > 1:
+        tell(
+            "the metrics are computed on the raw values, so they are not comparable with FID. For that, see --features."
+        )
+    return features
 
 
 def _exit_status(results: list[tuple[str, Report]], reference: Reference, epsilon: float) -> int:
@@ -170,13 +198,16 @@ def _exit_status(results: list[tuple[str, Report]], reference: Reference, epsilo
     return int(any(report.upper >= epsilon for _, report in results))
 
 
-def _as_object(path: str, report: Report, ranked: RankedCandidate | None) -> dict[str, Any]:
+def _as_object(
+    path: str, report: Report, ranked: RankedCandidate | None, metrics: dict[str, float] | None
+) -> dict[str, Any]:
     """Returns `report.to_dict()` and the path. "faults" and "readings" repeat finding messages for older programs."""
     return {
         "path": path,
         **report.to_dict(),
         "tied": None if ranked is None else ranked.tied,
         "rank_p_value": None if ranked is None else ranked.p_value,
+        "metrics": metrics,
         "faults": [finding.message for finding in report.failed_checks],
         "readings": {axis: finding.message for finding in report.findings for axis in finding.axes},
     }
@@ -197,3 +228,12 @@ def _as_text(results: list[tuple[str, Report]], ranked: dict[str, RankedCandidat
     elif not ranked:
         ranking.append("Ties are not marked, since this reference was saved by a release before 0.6.")
     return "\n\n".join([*(f"{path}\n{report}" for path, report in results), "\n".join(ranking)])
+
+
+def _metrics_table(metrics: dict[str, dict[str, float]]) -> list[str]:
+    """Returns the table as the only item of a list, which is empty without metrics."""
+    if not metrics:
+        return []
+    header = "  ".join(f"{name:>9}" for name in next(iter(metrics.values())))
+    rows = ("  ".join([*(f"{value:9.4g}" for value in values.values()), path]) for path, values in metrics.items())
+    return ["\n".join([f"{header}  path", *rows])]

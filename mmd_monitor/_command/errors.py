@@ -33,9 +33,13 @@ def about(path: str) -> Iterator[None]:
             yield
     except ImportError as error:
         missing = getattr(error.__cause__, "name", None) or error.name or ""
+        if missing == "transformers":
+            raise BadInput(f"{path}: {error}") from error
         package = _PACKAGES.get(missing.partition(".")[0], " ".join(_PACKAGES.values()))
         needed = "SciPy" if package == "scipy" else "mmd-monitor's 'cli' extra"
         raise BadInput(f"{path}: this needs {needed}. Run: pip install {package}") from error
+    except ConnectionError as error:
+        raise BadInput(f"{path}: {error}") from error
     except OSError as error:
         raise BadInput(f"{path}: {in_words(error)}") from error
     except (ValueError, TypeError, RuntimeError, MemoryError) as error:
@@ -59,5 +63,7 @@ def _with_flags(text: str) -> str:
     """Rewrites a library message to name the command's flags instead of Python arguments."""
     text = re.sub(r"Generate batches of shape (\(.*?\)), or pass features=[^.]*", r"Save them in the shape \1", text)
     text = re.sub(r"(in the shape \(n, \d, (\d+), \2\))", r"\1, or as a folder of images with --size \2", text)
-    text = re.sub(r"\b(key|labels|groups|condition|kind)=(?=')", r"--\1 ", text)
-    return re.sub(r"\b(key|labels|groups|condition|kind)=", r"--\1", text)
+    text = re.sub(r"Pass features=Encoder\(.*?\)\)", "Save them in one of those ranges", text)
+    text = re.sub(r", (and|or) pass [\w ]+ as (features=)?Encoder\(.*?\)\)?[^.]*", "", text)
+    text = re.sub(r"\b(key|labels|groups|condition|kind|features)=(?=')", r"--\1 ", text)
+    return re.sub(r"\b(key|labels|groups|condition|kind|features)=", r"--\1", text)

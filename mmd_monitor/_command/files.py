@@ -65,7 +65,7 @@ class Opener:
             from .pictures import Pictures
 
             self.used.add("size")
-            return Pictures(Path(path), SAMPLES, beside, options.size, real)
+            return Pictures(Path(path), SAMPLES, beside, options.size, real, for_encoder=options.features is not None)
         if name.endswith(_TEXT):
             return self._delimited(Path(path), wanted, real)
         if is_reference(path):

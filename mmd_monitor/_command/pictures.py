@@ -32,9 +32,12 @@ class Pictures:
         beside: The names of the labels, groups or condition wanted for each sample. Only "folder" is available.
         size: The side length, in pixels, to scale and crop the images to.
         real: The schema of the real data. Generated images are converted to the mode of the real ones.
+        for_encoder: Whether an encoder reads them, which takes any size and mode.
     """
 
-    def __init__(self, root: Path, key: str, beside: list[str], size: int | None, real: Schema | None) -> None:
+    def __init__(
+        self, root: Path, key: str, beside: list[str], size: int | None, real: Schema | None, for_encoder: bool
+    ) -> None:
         self._root, self._key, self._size, self._paths = root, key, size, _images_under(root)
         if not self._paths:
             raise ValueError(f"it holds no images. Give a folder with files that end in {', '.join(_SUFFIXES[:3])}, ….")
@@ -46,11 +49,11 @@ class Pictures:
             tell(f"{root}: its images are in no subfolders, so 'folder' is the same for all. Sort them into folders.")
         headers = self._headers()
         sizes = {header.size: path for header, path in headers.items()}
-        if size is None and len(sizes) > 1:
+        if size is None and len(sizes) > 1 and not for_encoder:
             examples = " and ".join(f"{path.name} is {w}×{h}" for (w, h), path in list(sizes.items())[:2])
             raise ValueError(f"its images differ in size: {examples}. Pass --size to scale and crop them all.")
         self._mode = common_mode(list(headers))
-        if real is not None and real.pictures and real.sample_dtype == "uint8" and real.input_shape:
+        if real is not None and real.pictures and real.sample_dtype == "uint8" and real.input_shape and not for_encoder:
             is_deep = next(iter(headers)).mode[0] in "IF"
             self._mode = self._mode if is_deep else _MODES[real.input_shape[0]]
 

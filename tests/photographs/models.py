@@ -34,7 +34,7 @@ KINDS = {
 def save_model(folder, kind="resnet", seed=0):
     """Returns a function from normalised images to the model's own features."""
     name, options, features = KINDS[kind]
-    with torch.random.fork_rng():
+    with torch.random.fork_rng(devices=[]):
         torch.manual_seed(seed)
         model_class = getattr(transformers, name)
         model = model_class(model_class.config_class(**options)).eval()

@@ -5,9 +5,11 @@ scalars, indices and copies. Registering a device changes torch for good, so thi
 """
 
 import collections
+import copy
 import json
 import tempfile
 import warnings
+from pathlib import Path
 
 import pandas as pd
 import torch
@@ -15,11 +17,12 @@ from torch.overrides import TorchFunctionMode
 from torch.utils import _pytree as trees
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from mmd_monitor import MMDMonitor, Reference, median_bandwidth, mmd2
+from mmd_monitor import Encoder, MMDMonitor, Reference, median_bandwidth, mmd2
 from mmd_monitor._compare import critic
 from mmd_monitor.warnings import ChangedFeaturesWarning
 
 from .helpers import normal, recorded
+from .photographs.models import save_model, scenes
 
 torch.utils.backend_registration._setup_privateuseone_for_python_backend("card")
 CARD, HOST = torch.device("card", 0), torch.device("cpu")
@@ -103,6 +106,18 @@ class Window(torch.nn.Module):
         return batch * self.weights
 
 
+class Thumbnails(Window):
+    """It stands in for an encoder's model, whose own operations are not ours to test."""
+
+    def forward(self, pixel_values, return_dict):
+        return {"pooler_output": pixel_values[..., ::8, :3] * self.weights}
+
+
+with tempfile.TemporaryDirectory() as scratch:
+    save_model(Path(scratch))
+    ENCODER = Encoder(scratch)
+
+
 def paths(real, generated):
     x, y, far = X.to(real), Y.to(generated), torch.cat([Y[:, 0], 1e6 * Y[:3, 0]]).to(generated)
     series, more = (normal(n, 12, 2, seed=n).cumsum(1).to(device) for n, device in ((600, real), (200, generated)))
@@ -166,7 +181,22 @@ def paths(real, generated):
         clocks = series.abs().cumsum(-1)
         return Reference(clocks, thorough=True).compare(more.abs().sub(0.1).cumsum(-1)).findings[0].share or 0
 
+    def embedded():
+        reference = Reference((x, ids.to(real)), groups=1, kind="embedding")
+        return reference.compare(y).score + reference.noise_floor() + float(reference.sample_scores(y).generated.std())
+
+    def encoded():
+        encoder, images = copy.copy(ENCODER), [scenes(80), scenes(40, seed=1).to(generated)]
+        encoder._model, options = Thumbnails(HOST), {"model": Window(generated), "num_samples": 40}
+        monitor = MMDMonitor(images[0], lambda n: images[1], features=encoder, **options)
+        assert encoder._model.weights.device == generated  # The real images were encoded there.
+        return monitor.evaluate().upper
+
     return {
+        "embedding": embedded,
+        "encoder": encoded,
+        "metrics": lambda: sum(Reference(x[:200]).metrics(y[:200]).values()),
+        "polynomial": lambda: mmd2(x, y, kernel="polynomial").upper(),
         "scores": scored,
         "rules": ruled,
         "rising": rising,

@@ -19,11 +19,12 @@ from .._axes.detector import Spectra
 from .._axes.plan import Projections
 from .._common.tensors import indices
 from .._estimate import Estimate
+from .._reading.images import channels_first
 from .._reading.schema import Block
 from .._report import Report
 from .._rules import ThresholdRule, rule_bound
 from .._scaling.arrays import image_side
-from .influence import point_scores
+from .influence import point_scores, with_witness
 from .samples import PreviewSamples
 
 if TYPE_CHECKING:
@@ -149,7 +150,7 @@ def plot_diagnostics(
     names, values = [axis.name for axis in reference._detectors.axes], projections.values  # Only numbers are drawn.
     readings = {finding.axes[0]: finding.message for finding in reversed(report.findings) if finding.axes}
     shown = names if len(names) <= _ALL_AXES else _most_telling(report, names)
-    strips = _strips(reference, values, preview, report)
+    strips = _strips(reference, projections, preview, report)
     columns = min(len(shown), 4)
     rows = math.ceil(len(shown) / columns)
     width = max(3.6 * columns, 10 if strips else 6)
@@ -224,7 +225,7 @@ def _draw_spectra(ax: Axes, spectra: Spectra) -> None:
 
 
 def _strips(
-    reference: Reference, values: Tensor, preview: PreviewSamples, report: Report
+    reference: Reference, projections: Projections, preview: PreviewSamples, report: Report
 ) -> list[tuple[str, np.ndarray, str]]:
     """Returns the rows of samples to draw, each as (title, samples, colour).
 
@@ -235,9 +236,14 @@ def _strips(
         return []  # A table's row cannot be drawn either.
 
     def worst(kept: Block, sign: int) -> np.ndarray:
-        scores = sign * point_scores(reference, reference._detectors.project(kept.bare()).values, values, report)
+        own, form = reference._detectors.project(kept.bare()), reference._reader.access.images
+        scores = point_scores(reference, own.values, projections.values, report)
+        if reference._embedding is not None and own.vectors is not None and projections.vectors is not None:
+            vectors = (each.T.to(reference._device) for each in (own.vectors, projections.vectors))
+            scores = with_witness(scores, reference._embedding.witness(*vectors))
         points = reference._detectors.on(torch.device("cpu")).scaler(kept.bare().to("cpu")).compact
-        return _samples(kept).cpu().float()[_varied(points, scores)].numpy()
+        chosen = _samples(kept[_varied(points, sign * scores)]).cpu()
+        return (chosen.float() if form is None else form.unit_rgb(channels_first(chosen, "a sample"))).numpy()
 
     missed = [] if real is None else [("the real samples that are most missed", worst(real, -1), REAL)]
     return [*missed, ("the generated samples that are least real", worst(generated, 1), GENERATED)]

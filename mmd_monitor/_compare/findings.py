@@ -15,9 +15,8 @@ from .evidence import Comparison, Evidence, Source
 # When classes of digits are missing, the texture axes move about as much as the components. Noise and blur move them
 # over five times as much. So below this ratio, a difference in texture counts as a side effect.
 _TEXTURE_RATIO = 2
-# Blur can move an encoder's features as far as the texture axes. So there, only this much counts as a side effect. It
-# is more than the loss of half the classes of photographs gives.
-_CONTENT_AS_TEXTURE = 0.05
+# Photographs of other classes move a texture axis by up to 0.04. Slight blur, noise or a checkerboard give over 0.4.
+_FROM_CONTENT = 0.1
 _TRIED_PARTS = 3  # The most parts that are tried as the cause of other findings. Each takes a few milliseconds.
 _OVERLAP = 0.6  # A missing cluster is no fault of its own if this share of it lies in another missing part.
 _ORDERED_COLUMNS = 64  # This many findings about columns are put before their side effects, which bounds the time.
@@ -40,30 +39,16 @@ def find_causes(comparison: Comparison, from_axes: list[Evidence], failed: list[
 
     # 3. The leading cause takes the evidence that any fault gives. A broken constraint says nothing about the
     # distribution, so it is no such cause.
-    side_effects: dict[int, list[Evidence]] = {}
-    for view in _views(comparison, candidates):
-        if cause := next((e for e in view if e.is_clear and e.finding.kind != "constraint"), None):
-            side_effects[id(cause)] = [evidence for evidence in view if _follows(evidence, cause)]
-    findings, joined = [], {id(evidence) for effects in side_effects.values() for evidence in effects}
+    cause = next((e for e in candidates if e.is_clear and e.finding.kind != "constraint"), None)
+    side_effects = [evidence for evidence in candidates if cause and _follows(evidence, cause)]
+    findings, joined = [], set(map(id, side_effects))
     for evidence in candidates:
         if evidence.is_clear and id(evidence) not in joined:
-            finding = _joined([evidence, *side_effects.get(id(evidence), ())]).finding
+            finding = _joined([evidence, *side_effects]).finding if evidence is cause else evidence.finding
             is_unnamed_part = finding.kind == "missing" and not finding.subjects and finding.share is not None
             part = part_of(comparison, evidence) if is_unnamed_part else None
             findings.append(finding if part is None else with_description(comparison, finding, part))
     return tuple(findings)
-
-
-def _views(comparison: Comparison, candidates: list[Evidence]) -> list[list[Evidence]]:
-    """Splits the evidence into the views that each get a leading cause.
-
-    An encoder's features see what an image shows, and the texture axes see its pixels. A fault in the pixels may move
-    the features, but it must not hide that they differ, since they may well differ for another reason.
-    """
-    pixels = [e for e in candidates if e.topic == "texture" and e.is_clear and not e.indirect]
-    if comparison.embedding is None or not pixels:
-        return [candidates]
-    return [pixels, [e for e in candidates if e.topic != "texture"]]
 
 
 def _from_checks(comparison: Comparison, failed: list[FailedCheck], from_axes: list[Evidence]) -> list[Evidence]:
@@ -165,10 +150,10 @@ def _effects_of(comparison: Comparison, cause: Evidence, part: Part, others: lis
 def _in_order(comparison: Comparison, candidates: list[Evidence]) -> list[Evidence]:
     """Sorts the evidence by its priority, except that a finding about columns comes before its side effects."""
     coverage = max((e.strength for e in candidates if e.aspect == "coverage"), default=0.0)
-    if comparison.embedding is not None:
-        coverage = min(coverage, _CONTENT_AS_TEXTURE / _TEXTURE_RATIO)
     for i, evidence in enumerate(candidates):
-        may_follow = evidence.topic == "texture" and evidence.clarity != TESTED and not evidence.finding.counted
+        # Behind an encoder, size alone decides, since one class of photographs can seem to have a tone.
+        is_slight = evidence.clarity != TESTED if comparison.embedding is None else evidence.strength < _FROM_CONTENT
+        may_follow = evidence.topic == "texture" and is_slight and not evidence.finding.counted
         if may_follow and evidence.strength < _TEXTURE_RATIO * coverage:
             candidates[i] = evidence._replace(indirect=COMPONENT.indirect + 1)
 
@@ -205,6 +190,8 @@ def _follows(other: Evidence, cause: Evidence) -> bool:
         return other.indirect > 0 and (is_larger or is_known)
     if other.source is Source.CORRELATIONS or (other.source is Source.EMBEDDING and other.part is not None):
         return cause.finding.kind == "missing"
+    if other.source is Source.EMBEDDING and cause.topic == "texture" and cause.part is None:
+        return not other.is_clear  # A fault in the pixels must not hide that the images may show the wrong things too.
     # Noise, smoothing, a tone and a change of scale all change how much a channel varies within a sample.
     changes_power = cause.finding.kind in ("noise", "smooth", "tone", "spread")
     is_range = other.finding.kind == "spread" and other.clarity != TESTED and other.aspect != "custom"

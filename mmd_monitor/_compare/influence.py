@@ -170,14 +170,20 @@ def point_scores(reference: Reference, points: Tensor, values: Tensor, report: R
     return scores.cpu().float()
 
 
+def with_witness(scores: Tensor, witness: Tensor) -> Tensor:
+    """Adds the witness values of whole embeddings to `point_scores`, so that both count alike.
+
+    The witness sees a missing part best, and the other axes see a single odd sample best.
+    """
+    return scores + (witness * (scores.std() / witness.std().clamp(min=1e-12))).float()
+
+
 def sample_scores(reference: Reference, projections: Projections, report: Report) -> SampleScores:
     assert reference._scored is not None
     values, scored = projections.values, reference._scored
     real, generated = (point_scores(reference, points, values, report) for points in (scored.values, values))
     if (embedding := compare_embeddings(reference, projections)) is not None:
-        # Its witness sees a missing part best, and the other axes see a single odd sample best. Both count alike.
-        scale = float(torch.cat([real, generated]).std() / embedding.real.std().clamp(min=1e-12))
-        real, generated = real + scale * embedding.real.float(), generated + scale * embedding.generated.float()
+        real, generated = with_witness(real, embedding.real), with_witness(generated, embedding.generated)
     # The samples that fail a counted check, such as a constraint, come before all others.
     lift = 2 * float(generated.max() - generated.min()) or 1.0
     for finding, part in reference._detectors.count(projections.marks, ())[1]:

@@ -5,7 +5,6 @@ from __future__ import annotations
 import dataclasses
 from typing import TYPE_CHECKING
 
-import torch
 from torch import Tensor
 
 from .._axes.describe import percent
@@ -71,7 +70,7 @@ def _unlike_real(test: EmbeddingTest) -> tuple[Finding, None] | None:
 
 
 def _rare_part(reference: Reference, test: EmbeddingTest) -> tuple[Finding, Part] | None:
-    """Finds the largest part of the real data that is far too rare, if the samples are even elsewhere.
+    """Finds a part of the real data that is far too rare, if the samples are even elsewhere.
 
     A missing part empties the low end of the witness values, and leaves the rest in proportion. Samples that have moved
     crowd the high end as well.
@@ -79,16 +78,15 @@ def _rare_part(reference: Reference, test: EmbeddingTest) -> tuple[Finding, Part
     if (1 - _share_below(test, 1 - _HIGH_END)) / _HIGH_END > _EVEN * (1 - _share_below(test, 0.5)) / 0.5:
         return None
     n, m = reference._independent, len(test.generated)
-
-    def is_rare(share: float, ratio: float, level: float) -> bool:
-        found = _share_below(test, share)
-        counts = torch.tensor([share * n, n, found * m, m], dtype=torch.float64, device="cpu")
-        return found * ratio <= share and bool(fisher_bound(*counts) < level / len(_PART_SHARES))
-
-    if (share := next((share for share in _PART_SHARES if is_rare(share, _RARE, SIGNIFICANT)), None)) is None:
+    shares = test.real.new_tensor(_PART_SHARES)
+    found = shares.new_tensor([_share_below(test, share) for share in _PART_SHARES])
+    p_values = len(shares) * fisher_bound(shares * n, shares.new_tensor(n), found * m, shares.new_tensor(m))
+    p_values = p_values.masked_fill(found * _RARE > shares, 1)
+    if p_values.min() >= SIGNIFICANT:
         return None
-    finding = missing_part(share, round(_share_below(test, share) * m), m)
-    fails, end = any(is_rare(each, _FAILS, CHANCE) for each in _PART_SHARES), _quantile(test, share)
+    clearest, fails = int(p_values.argmin()), bool(((found * _FAILS <= shares) & (p_values < CHANCE)).any())
+    finding = missing_part(_PART_SHARES[clearest], round(float(found[clearest]) * m), m)
+    end = _quantile(test, _PART_SHARES[clearest])
     assert reference._scored is not None
     part = Part(test.generated < end, reference._scored.by_position(test.real < end, False))
     return dataclasses.replace(finding, counted=fails), part

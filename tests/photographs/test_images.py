@@ -61,6 +61,9 @@ def test_the_sides_may_differ_in_layout_and_8_bits_need_no_range(model, referenc
     assert same(floats.compare((FRESH / 127.5 - 1).movedim(1, 3)), expected)
     told = Reference(pictures(REAL), features=Encoder(model, value_range=(0, 1)))
     assert same(told.compare(FRESH / 255), expected)
+    drawn = [image.get_array() for ax in told.plot(FRESH / 255).axes for image in ax.images]
+    assert len(drawn) == 16
+    assert all(0.2 < image.mean() < 0.8 for image in drawn)
 
 
 def test_grey_images_are_repeated_in_three_channels(model):
@@ -177,3 +180,11 @@ def test_a_checkerboard_that_the_features_cannot_show_is_found_in_the_pixels(mod
     report = reference.compare(fresh + 0.04 * board)
     assert causes(report) == [("tone",)]
     assert report.aspects["coverage"].lower() < 0
+
+
+def test_one_report_has_a_checkerboard_and_a_lost_class(model):
+    reference = Reference(scenes(1000, side=48), features=model)
+    board = 0.04 * ((torch.arange(48)[:, None] + torch.arange(48)) % 2 - 0.5)
+    fewer = scenes(600, 1, side=48, classes=range(4))
+    assert causes(reference.compare(fewer)) == [("missing",)]
+    assert sorted(causes(reference.compare(fewer + board))) == [("missing",), ("tone",)]

@@ -1,12 +1,11 @@
-"""Converts a user's batches to blocks of rows, and infers the schema from the first real batches."""
+"""Converts a user's batches to blocks of rows, by the schema of the real data."""
 
 from __future__ import annotations
 
 import dataclasses
 import functools
-import itertools
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -14,7 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._common.checks import LIMITS, MIN_SAMPLES, WarnOnce, listed
+from .._common.checks import WarnOnce
 from .._common.survival import BatchLimit
 from .._common.tensors import as_float, same_shape, take_rows
 from .batches import (
@@ -30,11 +29,9 @@ from .batches import (
     samples_in,
     unmasked,
 )
-from .cells import spellings_of
 from .functions import (
     Access,
     Side,
-    first_features,
     run_constraints,
     run_extra_axes,
     run_features,
@@ -47,16 +44,14 @@ from .images import (
     in_many_shapes,
     in_one_size,
 )
-from .labels import Conditions, encode_condition, groups_in, label_codes, with_condition
+from .labels import Conditions, encode_condition, groups_in, label_codes
 from .schema import Block, Schema
-from .tables import Frame, TextCodes, encoded, native_frame, with_categories, with_column_kinds
+from .tables import Frame, TextCodes, encoded, native_frame, with_categories
 
 BATCH_ROWS = 256  # Rows per call of `features` and per batch from a dataset. Most networks have memory for this many.
 _BLOCK_VALUES = 2**21  # Values per block when there is no `features`. That is 16 MB in float64.
 _TABLE_ROWS = 4096  # The minimum rows in a table's block, since every block costs one call per column.
 _TABLE_VALUES = 2**24 + _TABLE_ROWS  # Limits a block's memory. It overrides `_TABLE_ROWS` beyond 2,048 columns.
-# Limits on how much of a chunked table is held at once to infer its columns' kinds: up to about 200,000 rows.
-_INFERRED_CELLS, _LEAST_COLUMNS, _INFERRED_CHUNKS = 2**22, 20, 256
 
 
 class Batch(NamedTuple):
@@ -350,92 +345,5 @@ class Reader:
         )
 
 
-def infer_schema(
-    reader: Reader, batches: Iterable[Any], kind: str | None, whole: Batch | None = None
-) -> tuple[Reader, Iterator[Block]]:
-    """Returns a reader with the schema of these real batches, and all their blocks. No batch is read twice.
-
-    Args:
-        kind: What the user says the data is. A table of series, images or embeddings is read as an array.
-        whole: All the real data, if it is in memory. The kinds of its columns then come from all its rows.
-    """
-    access, source = reader.access, (reader.unpack(batch, "real") for batch in batches)
-    ahead = _first_batches(source, access)
-    parts = (part for batch in itertools.chain(ahead, source) for part in reader.split(batch))
-    first = next(parts, None)
-    if first is None:
-        return reader, iter(())
-
-    examples, samples, schema = ahead if whole is None else [whole], first.samples, reader.schema
-    assert not isinstance(samples, Unloaded)
-    if isinstance(samples, Frame):
-        _check_width(samples)
-        # Generated samples have no groups, so a function must not see that column on the real side either.
-        only_real = {*columns_named(access.groups)} - {*columns_named(access.labels), *columns_named(access.condition)}
-        schema = dataclasses.replace(schema, columns=samples.names, library=samples.library)
-        if first.frame is not None:
-            given = [name for name in first.frame.names if name not in only_real]
-            schema = dataclasses.replace(schema, given_columns=given, categories=first.frame.categories())
-    else:
-        dtype, shape = str(samples.dtype).removeprefix("torch."), list(samples.shape[1:])
-        schema = dataclasses.replace(schema, input_shape=shape, sample_dtype=dtype, pictures=first.pictures)
-    if examples[0].labels is not None:  # Labels that are all numbers have left no texts.
-        texts = np.array(list(reader.label_texts.seen.values()) or ["0", "1"], dtype=object)
-        schema = dataclasses.replace(
-            schema, label_spellings=spellings_of(texts), label_columns=examples[0].label_columns
-        )
-    if examples[0].condition is not None:
-        schema = with_condition(schema, examples[0].condition)
-
-    features, compared, count = samples, [batch.samples for batch in examples], len(samples)
-    if (function := access.placed_features) is not None:
-        schema, features = reader.limit.run(
-            lambda n: first_features(function, samples[:n], schema, access.device), count
-        )
-        compared = [features]
-    if not isinstance(features, Frame):
-        schema = dataclasses.replace(schema, shape=list(features.shape[1:]))
-    elif kind in (None, "vectors"):
-        schema = with_column_kinds(schema, [chunk for chunk in compared if isinstance(chunk, Frame)])
-    elif others := [repr(name) for name in features.names if features.kind(name) not in ("number", "integer")]:
-        raise ValueError(
-            f"kind={kind!r} takes each row of the table as one array of numbers, but {listed(others)} not numeric. "
-            "Drop such columns, name them as labels=, groups= or condition=, or leave kind out."
-        )
-    else:
-        schema = dataclasses.replace(schema, shape=[len(features.names)])
-
-    tried = samples[:MIN_SAMPLES].clone() if isinstance(samples, Tensor) and access.measuring else None
-    fitted = dataclasses.replace(reader, schema=schema, examples=tried)
-    if function is None or len(features) < count:
-        blocks = fitted.read_in_parts(first, "real")
-    else:  # The costly features of the first part are known already.
-        blocks = [fitted.read(first, "real", features)]
-    return fitted, itertools.chain(blocks, (block for part in parts for block in fitted.read_in_parts(part, "real")))
-
-
-def _first_batches(source: Iterator[Batch], access: Access) -> list[Batch]:
-    """Returns the first non-empty batch or, for a chunked table, enough chunks to infer the kinds of its columns."""
-    ahead, cells = list[Batch](), 0
-    for batch in source:
-        if not len(batch.samples):
-            continue
-        ahead.append(batch)
-        if not isinstance(batch.samples, Frame) or access.features is not None:
-            break
-        cells += len(batch.samples) * max(len(batch.samples.names), _LEAST_COLUMNS)
-        if cells > _INFERRED_CELLS or len(ahead) >= _INFERRED_CHUNKS:
-            break
-    return ahead
-
-
 def _are_arrays(items: Any) -> bool:
     return isinstance(items, list | tuple) and bool(items) and all(getattr(item, "ndim", 0) for item in items)
-
-
-def _check_width(frame: Frame) -> None:
-    if len(frame.names) > LIMITS["columns"]:
-        raise ValueError(
-            f"real has {len(frame.names):,} columns, but a table's limit is {LIMITS['columns']:,}. If its "
-            "samples are the columns, transpose it. Else pass an array, which may have any width."
-        )

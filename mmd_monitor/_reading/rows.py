@@ -1,4 +1,4 @@
-"""Reads the real data by row number, so that its held-out and scored parts need not be in memory together."""
+"""Opens the real data: infers its schema, and reads it by row number, so that it need not all be in memory."""
 
 from __future__ import annotations
 
@@ -13,18 +13,25 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._common.checks import MIN_SAMPLES, check_count
+from .._common.checks import LIMITS, MIN_SAMPLES, check_count, listed
 from .._common.global_state import in_callers_precision
 from .._common.progress import ProgressLine
 from .._common.tensors import all_finite, random_subset
+from .batches import Unloaded, columns_named
+from .cells import spellings_of
+from .functions import Access, first_features
 from .images import SURVEYED_ROWS, ImageForm, channels_first
-from .reader import Batch, Reader, infer_schema
+from .labels import with_condition
+from .reader import Batch, Reader
 from .schema import Block
 from .sources import source_of
 from .streams import Source, Spool, capped, has_length
+from .tables import Frame, with_column_kinds
 
 # Bytes. A larger stream is buffered in a file, since it would take a noticeable part of the memory.
 _SPOOL_IN_MEMORY = 2**27
+# Limits on how much of a chunked table is held at once to infer its columns' kinds: up to about 200,000 rows.
+_INFERRED_CELLS, _LEAST_COLUMNS, _INFERRED_CHUNKS = 2**22, 20, 256
 
 
 class Rows(NamedTuple):
@@ -85,6 +92,93 @@ def open_rows(
             numbers = torch.arange(len(spool), device="cpu")
             first = next(spool.read(numbers[:MIN_SAMPLES]))
             yield fitted, Rows(numbers, first, lambda part, _: spool.read(part), spool.groups)
+
+
+def infer_schema(
+    reader: Reader, batches: Iterable[Any], kind: str | None, whole: Batch | None = None
+) -> tuple[Reader, Iterator[Block]]:
+    """Returns a reader with the schema of these real batches, and all their blocks. No batch is read twice.
+
+    Args:
+        kind: What the user says the data is. A table of series, images or embeddings is read as an array.
+        whole: All the real data, if it is in memory. The kinds of its columns then come from all its rows.
+    """
+    access, source = reader.access, (reader.unpack(batch, "real") for batch in batches)
+    ahead = _first_batches(source, access)
+    parts = (part for batch in itertools.chain(ahead, source) for part in reader.split(batch))
+    first = next(parts, None)
+    if first is None:
+        return reader, iter(())
+
+    examples, samples, schema = ahead if whole is None else [whole], first.samples, reader.schema
+    assert not isinstance(samples, Unloaded)
+    if isinstance(samples, Frame):
+        _check_width(samples)
+        # Generated samples have no groups, so a function must not see that column on the real side either.
+        only_real = {*columns_named(access.groups)} - {*columns_named(access.labels), *columns_named(access.condition)}
+        schema = dataclasses.replace(schema, columns=samples.names, library=samples.library)
+        if first.frame is not None:
+            given = [name for name in first.frame.names if name not in only_real]
+            schema = dataclasses.replace(schema, given_columns=given, categories=first.frame.categories())
+    else:
+        dtype, shape = str(samples.dtype).removeprefix("torch."), list(samples.shape[1:])
+        schema = dataclasses.replace(schema, input_shape=shape, sample_dtype=dtype, pictures=first.pictures)
+    if examples[0].labels is not None:  # Labels that are all numbers have left no texts.
+        texts = np.array(list(reader.label_texts.seen.values()) or ["0", "1"], dtype=object)
+        schema = dataclasses.replace(
+            schema, label_spellings=spellings_of(texts), label_columns=examples[0].label_columns
+        )
+    if examples[0].condition is not None:
+        schema = with_condition(schema, examples[0].condition)
+
+    features, compared, count = samples, [batch.samples for batch in examples], len(samples)
+    if (function := access.placed_features) is not None:
+        schema, features = reader.limit.run(
+            lambda n: first_features(function, samples[:n], schema, access.device), count
+        )
+        compared = [features]
+    if not isinstance(features, Frame):
+        schema = dataclasses.replace(schema, shape=list(features.shape[1:]))
+    elif kind in (None, "vectors"):
+        schema = with_column_kinds(schema, [chunk for chunk in compared if isinstance(chunk, Frame)])
+    elif others := [repr(name) for name in features.names if features.kind(name) not in ("number", "integer")]:
+        raise ValueError(
+            f"kind={kind!r} takes each row of the table as one array of numbers, but {listed(others)} not numeric. "
+            "Drop such columns, name them as labels=, groups= or condition=, or leave kind out."
+        )
+    else:
+        schema = dataclasses.replace(schema, shape=[len(features.names)])
+
+    tried = samples[:MIN_SAMPLES].clone() if isinstance(samples, Tensor) and access.measuring else None
+    fitted = dataclasses.replace(reader, schema=schema, examples=tried)
+    if function is None or len(features) < count:
+        blocks = fitted.read_in_parts(first, "real")
+    else:  # The costly features of the first part are known already.
+        blocks = [fitted.read(first, "real", features)]
+    return fitted, itertools.chain(blocks, (block for part in parts for block in fitted.read_in_parts(part, "real")))
+
+
+def _first_batches(source: Iterator[Batch], access: Access) -> list[Batch]:
+    """Returns the first non-empty batch or, for a chunked table, enough chunks to infer the kinds of its columns."""
+    ahead, cells = list[Batch](), 0
+    for batch in source:
+        if not len(batch.samples):
+            continue
+        ahead.append(batch)
+        if not isinstance(batch.samples, Frame) or access.features is not None:
+            break
+        cells += len(batch.samples) * max(len(batch.samples.names), _LEAST_COLUMNS)
+        if cells > _INFERRED_CELLS or len(ahead) >= _INFERRED_CHUNKS:
+            break
+    return ahead
+
+
+def _check_width(frame: Frame) -> None:
+    if len(frame.names) > LIMITS["columns"]:
+        raise ValueError(
+            f"real has {len(frame.names):,} columns, but a table's limit is {LIMITS['columns']:,}. If its "
+            "samples are the columns, transpose it. Else pass an array, which may have any width."
+        )
 
 
 def _with_image_form(reader: Reader, source: Source) -> tuple[Reader, Source]:

@@ -6,7 +6,7 @@ import dataclasses
 import functools
 import itertools
 import os
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from contextlib import nullcontext
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -16,32 +16,28 @@ from torch import Tensor
 from typing_extensions import Unpack
 
 from .._axes.detector import resolution_of
-from .._axes.plan import DetectorSet, Projections
+from .._axes.plan import Projections
 from .._common.checks import MIN_SAMPLES, check_integer, check_number
 from .._common.global_state import full_precision, private_rng
-from .._common.storage import check_intact, opened, read_state, versioned, write_state
-from .._common.tensors import fast_mode, float64_device, private_generator
+from .._common.storage import opened, read_state, versioned, write_state
+from .._common.tensors import fast_mode
 from .._compare.compare import compare_all
 from .._compare.evidence import moments_of
 from .._compare.generated_checks import GeneratedDataChecks
 from .._compare.influence import Candidate, rank_candidates, sample_scores
 from .._compare.metrics import RealFeatures, read_features, real_features
-from .._compare.samples import PreviewSamples, ScoredRows
+from .._compare.samples import PreviewSamples
 from .._estimate import Estimate
-from .._estimate.embedding import EmbeddingIndex
-from .._estimate.index import KernelIndex, build_index
 from .._estimate.ranks import Resolution
 from .._reading.batches import Key
 from .._reading.functions import NAMED_FUNCTIONS, Access, Functions
 from .._reading.reader import Reader
-from .._reading.rows import Rows, check_block, open_rows, rows_in_memory
-from .._reading.schema import Block, Schema, ValueProfile
-from .._reading.tables import TextCodes
+from .._reading.rows import open_rows, rows_in_memory
+from .._reading.schema import Block, ValueProfile
 from .._report import RankedCandidate, Report, SampleScores
-from .._scaling.scaler import Points
-from .._scaling.split import HeldOut, Settings, scored_share, split_rows
 from .calibration import noise_floor, null_draws, shift_mmd2
-from .collectors import Fingerprint, RealValues, RetainedRows, RowRetainer
+from .collectors import RetainedRows
+from .fitting import Parts, fit, stored_parts
 from .identity import Identity, check_signatures, signatures_of
 from .options import ReferenceOptions, check_options, lists_reference_options
 from .real_checks import RealDataChecks
@@ -97,8 +93,6 @@ class Reference:
         True
     """
 
-    _retained: RetainedRows | None
-
     @lists_reference_options()
     @full_precision
     def __init__(self, real: Any, *, seed: int = 0, **options: Unpack[ReferenceOptions]) -> None:
@@ -116,98 +110,35 @@ class Reference:
                 checks.add(block, schema.feature_shape)
                 preview.add(block, schema.feature_shape)
 
-            sketches = self._fit(rows, reader, profile, dataclasses.replace(settings, thorough=thorough), watch)
+            parts, sketches = fit(rows, reader, profile, dataclasses.replace(settings, thorough=thorough), watch)
+        self._assign(parts)
         self._preview = preview
         checks.run(self, sketches)
 
-    def _fit(
-        self,
-        rows: Rows,
-        reader: Reader,
-        profile: ValueProfile,
-        settings: Settings,
-        watch: Callable[[Block], None] | None = None,
-        population: int | None = None,
-        most_scored: int | None = None,
-    ) -> Tensor:
-        """Fits this reference, reading each row once. Returns `Fingerprint.sketches()`.
+    @staticmethod
+    def _of(parts: Parts) -> Reference:
+        reference = Reference.__new__(Reference)
+        reference._assign(parts)
+        return reference
 
-        Args:
-            watch: Called with each held-out block.
-            population: The number of real rows, if `rows` are only a random part of them.
-            most_scored: The most rows to index.
-        """
-        device = float64_device(reader.access.device or rows.first.values.device)
-        generator = private_generator(settings.seed)
-
-        # Step 2: split the rows, and fit the scaling on the held-out ones.
-        split = split_rows(rows.numbers, rows.first, settings, generator, rows.groups)
-        blocks = list(_read(rows, split.held_out, reader, device, watch))
-        held_out = HeldOut(blocks or [rows.first.bare().to(device)], split, reader, settings, generator, population)
-        reader, population, grid = held_out.reader, held_out.population, held_out.structure.grid
-
-        # Step 3: fit the axes and the checks. The checks then observe every real row.
-        detectors = DetectorSet.fit(held_out)
-        bandwidths, weights = detectors.fit_kernels(held_out)
-        fingerprint = Fingerprint(reader.schema, device)
-        is_embedding = settings.kind == "embedding" or detectors.embedding is not None
-        retainer = RowRetainer(split, rows.first, is_embedding, settings.seed)
-
-        def observe(block: Block, scored: bool) -> Points:
-            points = detectors.scaler(block)
-            fingerprint.add(block)
-            retainer.add(block)
-            detectors.observe(points, scored)
-            return points
-
-        unused = () if split.unused is None else _read(rows, split.unused, reader, device)
-        for block in itertools.chain(blocks if split.apart else (), unused):
-            observe(block, scored=False)
-        del blocks, held_out  # They may hold half a gigabyte.
-
-        # Step 4: project the scored rows, and index their values.
-        width = 0 if detectors.embedding is None else rows.first.values.shape[1]
-        share = scored_share(split, len(bandwidths), settings.thorough, most_scored, width)
-        real = RealValues(detectors, share, generator)
-        for block in _read(rows, split.scored, reader, device):
-            real.add(observe(block, scored=True))
-        index = build_index(real.values(), real.groups(), bandwidths, weights)
-        scored = ScoredRows(real.values(), real.numbers(), int(rows.numbers.max()) + 1)
-        summary = (real.explained_variance(), fingerprint.summary())
-        self._assign(settings, reader, profile, detectors.finish(), index, real.embedding_index(), scored, *summary)
-        self._retained = retainer.retained(population, grid)
-        return fingerprint.sketches()
-
-    def _assign(
-        self,
-        settings: Settings,
-        reader: Reader,
-        profile: ValueProfile,
-        detectors: DetectorSet,
-        index: KernelIndex,
-        embedding: EmbeddingIndex | None,
-        scored: ScoredRows | None,
-        explained_variance: float,
-        fingerprint: list[float],
-    ) -> None:
-        """Sets the parts of a reference that has just been fitted or loaded. Formats 1 to 5 have no `scored`."""
-        self._settings, self._reader, self._profile = settings, reader, profile
-        self._detectors, self._index, self._embedding, self._scored = detectors, index, embedding, scored
-        self._explained_variance, self._fingerprint = explained_variance, fingerprint
-        self._device = index.values.device
-        self._names = tuple(axis.name for axis in detectors.axes)
-        self._aspects = tuple(axis.role.aspect for axis in detectors.axes)
-        if embedding is not None:  # This axis comes last, so that the others are numbered as in the index.
+    def _assign(self, parts: Parts) -> None:
+        self._settings, self._reader, self._profile = parts.settings, parts.reader, parts.profile
+        self._detectors, self._index, self._embedding = parts.detectors, parts.index, parts.embedding
+        self._explained_variance, self._fingerprint = parts.explained_variance, parts.fingerprint
+        self._scored = parts.scored
+        self._device = parts.index.values.device
+        self._names = tuple(axis.name for axis in parts.detectors.axes)
+        self._aspects = tuple(axis.role.aspect for axis in parts.detectors.axes)
+        if parts.embedding is not None:  # This axis comes last, so that the others are numbered as in the index.
             names = ("embedding" + "_" * count for count in itertools.count())
             self._names += (next(name for name in names if name not in self._names),)
             self._aspects += ("embedding",)
-        self._moments = moments_of(index.values)
-        self._checks = GeneratedDataChecks(reader, profile, settings.kind)
+        self._moments = moments_of(parts.index.values)
+        self._checks = GeneratedDataChecks(parts.reader, parts.profile, parts.settings.kind)
         self._command_options: dict[str, Any] = {}  # How the command has read the real files.
         self._floors: dict[tuple[int, float, bool], float] = {}
         # The preview samples and the retained rows are real data, so a monitor's state leaves them out.
-        self._preview = PreviewSamples()
-        self._retained = None
+        self._preview, self._retained = PreviewSamples(), parts.retained
         self._real_features: RealFeatures | None = None
 
     @property
@@ -390,7 +321,7 @@ class Reference:
         """Rebuilds a reference from the content of a file that `save` wrote."""
         place = torch.empty(0, device=access.device or "cpu").device  # A missing device must not look like damage.
         with opened("Reference", saved) as state:
-            reference = Reference._from_opened(state, Reader(access), place)
+            reference = Reference._of(stored_parts(state, Reader(access), place))
             reference._retained = state["retained"] and RetainedRows.from_state(state["retained"])
             signatures, examples = state["signatures"], state["examples"]
             reference._command_options = state["command"]
@@ -431,28 +362,7 @@ class Reference:
     def _from_state(stored: Mapping[str, Any], like: Reader, device: torch.device) -> Reference:
         """Rebuilds a reference from `_state()`. It takes the user's functions from the reader `like`."""
         with opened("Reference", stored) as state:
-            return Reference._from_opened(state, like, device)
-
-    @staticmethod
-    def _from_opened(state: Mapping[str, Any], like: Reader, device: torch.device) -> Reference:
-        access = like.access.for_state(state)
-        schema, values = Schema.among(state["profile"]), state["values"].to(float64_device(device))
-        detectors, label_texts = DetectorSet.from_state(state["axes"]), TextCodes(schema.first_format > 2)
-        sizes = {len(values), len(detectors.axes), len(state["bandwidths"]), len(state["weights"])}
-        check_intact(values.ndim == 2 and len(sizes) == 1, "its parts differ in their number of axes")
-        reference = Reference.__new__(Reference)
-        reference._assign(
-            Settings(**state["settings"]),
-            dataclasses.replace(like, access=access, schema=schema, texts={}, label_texts=label_texts),
-            ValueProfile.among(state["profile"]),
-            detectors,
-            build_index(values, state["groups"], state["bandwidths"], state["weights"]),
-            state["embedding"] and EmbeddingIndex(**state["embedding"]).to(values.device),
-            None if state["numbers"] is None else ScoredRows(values, state["numbers"], state["row_count"]),
-            state["explained_variance"],
-            state["fingerprint"],
-        )
-        return reference
+            return Reference._of(stored_parts(state, like, device))
 
     def _for_audit(self, most_scored: int) -> Reference:
         """A reference with the thorough axes, fitted on the real rows that this one has retained."""
@@ -462,16 +372,5 @@ class Reference:
                 "Build it from the real data, or save one that was made with thorough=True."
             )
         settings = dataclasses.replace(self._settings, thorough=True, residual=True, bandwidth=None, fit_fraction=0.2)
-        rows, thorough = rows_in_memory(self._retained.rows, self._device), Reference.__new__(Reference)
-        thorough._fit(rows, self._reader, self._profile, settings, None, self._retained.population, most_scored)
-        return thorough
-
-
-def _read(
-    rows: Rows, numbers: Tensor, reader: Reader, device: torch.device, watch: Callable[[Block], None] | None = None
-) -> Iterator[Block]:
-    for block in rows.read(numbers, reader):
-        check_block(block, rows, reader)
-        if watch is not None:
-            watch(block)
-        yield block.bare().to(device)
+        rows, population = rows_in_memory(self._retained.rows, self._device), self._retained.population
+        return Reference._of(fit(rows, self._reader, self._profile, settings, None, population, most_scored)[0])

@@ -13,6 +13,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from typing import Any
 
+import torch
+
 from .._common.progress import shown_in_logs
 from .._common.storage import read_state
 from .._compare.influence import Candidate, rank_candidates
@@ -138,10 +140,15 @@ def _keys(options: Namespace) -> dict[str, Any]:
     return {"key": SAMPLES, "labels": options.labels, "condition": names[0] if names and len(names) == 1 else names}
 
 
+def _device(has_encoder: bool) -> torch.device | None:
+    """An encoder runs on a GPU if there is one. All else is quick enough on the CPU."""
+    return torch.device("cuda") if has_encoder and torch.cuda.is_available() else None
+
+
 def _built(opener: Opener, encoder: Encoder | None) -> Reference:
     options, data = opener.options, opener.open(opener.options.real, None)
     given = {"groups": options.groups, "kind": options.kind, "features": encoder, **_keys(options)}
-    reference = Reference(data, thorough=True, seed=options.seed or 0, **given)
+    reference = Reference(data, thorough=True, device=_device(encoder is not None), seed=options.seed or 0, **given)
     remembered = {name: getattr(options, name) for name in _REMEMBERED}
     reference._command_options = {**remembered, "conventions": opener.conventions}
     return reference
@@ -164,7 +171,8 @@ def _loaded(opener: Opener, encoder: Encoder | None) -> Reference:
                 )
             tell(f"{options.real}: this reference was saved with --{name} {then}, and {now} is used in its place.")
 
-    reference = Reference._from_saved(content, Access(encoder, **_keys(options)))
+    device = _device(content.get("encoder") is not None)
+    reference = Reference._from_saved(content, Access(encoder, device=device, **_keys(options)))
     if (encoder := reference._reader.access.encoder) is not None:
         options.features, options.kind = encoder.name, None if options.kind == "images" else options.kind
     if options.groups and reference._index.effective_groups is None:

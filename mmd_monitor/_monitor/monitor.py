@@ -122,8 +122,9 @@ class MMDMonitor:
             check_against_reference(real, given)
             if isinstance(real, Reference):
                 return real
-            if isinstance(given.get("features"), Encoder) and given.get("device") is None:
-                given["device"] = weight_device(model)  # The real images are then encoded where the generator runs.
+            place = weight_device(model) if isinstance(given.get("features"), Encoder) else None
+            if place is not None and place.type not in ("cpu", "meta") and given.get("device") is None:
+                given["device"] = place  # The real images are then encoded where the generator runs.
             return Reference(real, seed=seed, **given)
 
         self._start(build, sampler, model, own, Peers(sync, model))

@@ -145,7 +145,11 @@ class Encoder:
 def stored_encoder(stored: Mapping[str, Any], form: ImageForm, given: Any) -> Encoder:
     """Returns the encoder of a stored reference. `given` is the user's `features`, which may name a moved folder."""
     if given is None:
-        return Encoder(**stored)
+        try:
+            return Encoder(**stored)
+        except ValueError as error:
+            remedy = "If it has moved, pass features= its new place."
+            raise StateError(f"the reference's encoder is gone: {error} {remedy}") from error
     if not isinstance(given, Encoder):
         raise StateError(f"the reference was built with the encoder {stored['name']!r}. Leave out features=.")
     if given.size not in (None, stored["size"]) or given.value_range not in (None, form.value_range):

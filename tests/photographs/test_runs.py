@@ -1,6 +1,7 @@
 """An encoder in saved references, monitors, Lightning and the command."""
 
 import json
+import os
 import re
 import shutil
 import sys
@@ -12,6 +13,7 @@ from PIL import Image
 from safetensors.torch import load_file
 from torch.utils.data import DataLoader
 
+from examples import lightning_images
 from mmd_monitor import Encoder, MMDMonitor, Reference
 from mmd_monitor._command.arguments import main
 from mmd_monitor._common import progress
@@ -34,7 +36,7 @@ def test_a_saved_reference_knows_its_encoder(tmp_path, monkeypatch):
     assert Reference.load(tmp_path / "reference.pt").compare(generated) == expected
 
     moved = shutil.move(tmp_path / "model", tmp_path / "moved")
-    with pytest.raises(ValueError, match="neither a folder"):
+    with pytest.raises(ValueError, match=r"encoder is gone: .* pass features="):
         Reference.load(tmp_path / "reference.pt")
     assert Reference.load(tmp_path / "reference.pt", features=moved).compare(generated) == expected
     with pytest.raises(ValueError, match="built with size=12"):
@@ -170,3 +172,15 @@ def test_the_command_names_its_own_remedies(model, tmp_path, monkeypatch, capsys
     assert "score" in old.out
     monkeypatch.setitem(sys.modules, "transformers", None)
     assert "pip install transformers" in told("unit.pt", "unit.pt", "--features", model, status=2).err
+
+
+def test_the_example_trains_and_prints_its_report_and_metrics(model, tmp_path, monkeypatch, capsys):
+    save_folder(tmp_path / "photos", scenes(128, side=20))
+    options = ["--encoder", model, "--size", "16", "--steps", "2", "--output", str(tmp_path / "run")]
+    monkeypatch.setattr("sys.argv", ["example", str(tmp_path / "photos"), *options])
+    monkeypatch.setattr(os, "environ", os.environ.copy())  # Lightning's seed_everything writes to it.
+    lightning_images.main()
+    printed = capsys.readouterr().out
+    assert "The samples are different from the real data" in printed
+    assert "'kid_std'" in printed
+    assert os.path.exists(printed.rpartition("The best checkpoint is ")[2].strip())

@@ -10,7 +10,7 @@ import torch
 
 from validation.tables import publish
 
-from . import axes, files, memory, routines, sizes, speed, training
+from . import axes, files, memory, metrics, routines, sizes, speed, training
 
 PARTS = {
     "peer": speed.peer,
@@ -23,6 +23,7 @@ PARTS = {
     "routines": routines.routines,
     "memory": memory.memory,
     "methods": memory.methods,
+    "metrics": metrics.metrics,
     "overhead": training.overhead,
 }
 ON_BEATS = {"beats": axes.beats, "shares": training.shares}

@@ -34,9 +34,12 @@ class GeneratedDataChecks:
         self._may_be_signals = not reader.schema.is_table and kind not in ("vectors", "embedding")
 
     def due(self) -> bool:
-        """Counts a comparison. The first, second, fourth, … are checked, since some mistakes show only later."""
+        """Counts a comparison. The first, second, fourth, … are checked, since some mistakes show only later.
+
+        Beside an encoder a check costs nothing, so there each comparison is checked.
+        """
         self._comparisons += 1
-        return self._comparisons.bit_count() == 1
+        return self._reader.access.encoder is not None or self._comparisons.bit_count() == 1
 
     def start_afresh(self) -> None:
         """Checks and warns about the next samples as if they were the first."""

@@ -60,9 +60,9 @@ def mmd2(
     num_features = check_size("num_features", num_features, 1)
     seed = check_integer("seed", seed)
     report = as_progress(progress)
-    if kernel == "polynomial" and (sigma is not None or method == "rff"):
+    if kernel == "polynomial" and (sigma is not None or method in ("rff", "scan")):
         raise ValueError(
-            "the polynomial kernel has no bandwidth and no random features. Leave out bandwidth and method."
+            "the polynomial kernel has no bandwidth, and only the matrix method. Leave out bandwidth and method."
         )
     x, y = _prepare(x, y, may_shift=kernel != "polynomial")
 

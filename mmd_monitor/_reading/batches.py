@@ -196,7 +196,10 @@ Key = str | int | Sequence[str] | Callable[[Any], Any] | None
 
 def check_key(name: str, key: Any) -> None:
     if name != "key" and not callable(key) and hasattr(key, "shape"):
-        raise TypeError(f"{name} says where a batch holds that. Pass (samples, {name}) as the data, and {name}=1.")
+        raise TypeError(
+            f"{name}= takes the place of the {name} in a batch, and not an array. "
+            f"Pass (samples, {name}) as the data, and {name}=1."
+        )
     if not (isinstance(key, str | int) or (name in ("groups", "condition") and columns_named(key))):
         check_callable(name, key, f"{name}(batch), or the name of a field")
 
@@ -291,7 +294,7 @@ def _column_or_field(batch: Any, key: Key, option: str, name: str) -> Any:
     if is_whole(batch):
         raise ValueError(
             f"{option} is {key!r}, but a batch of {name} holds samples alone. Pass the {option} with them, as a pair "
-            f"(samples, {option}) or in a dict."
+            f"(samples, {option}) or in a dict, or leave out {option}=."
         )
     return _field(batch, key, option, name)
 

@@ -16,7 +16,7 @@ from .._common.checks import check_integer, warn
 from .._common.global_state import private_rng
 from .._common.storage import StateError
 from ..warnings import ImageWarning
-from .batches import as_samples
+from .batches import as_samples, is_picture
 from .images import ENCODED_ROWS, ImageForm, Range, Size, channels_first, in_many_shapes, in_one_size, resized
 
 
@@ -83,6 +83,7 @@ class Encoder:
 
     def __call__(self, images: Any) -> Tensor:
         """Returns the features of a batch, shaped (n, features). Without `value_range`, the batch gives the range."""
+        images = [images] if is_picture(images) else images
         if each := in_many_shapes(images, "the input"):
             images = in_one_size(each, self._input_size)
         images = channels_first(as_samples(images, "the input"), "the input")
@@ -150,7 +151,9 @@ def stored_encoder(stored: Mapping[str, Any], form: ImageForm, given: Any) -> En
         except ValueError as error:
             remedy = "If it has moved, pass features= its new place."
             raise StateError(f"the reference's encoder is gone: {error} {remedy}") from error
-    if not isinstance(given, Encoder):
+    # A model may have moved between folders and the hub, but two ids are two models.
+    ids = {name for name in (stored["name"], getattr(given, "name", "")) if not os.path.isabs(name)}
+    if not isinstance(given, Encoder) or len(ids) > 1:
         raise StateError(f"the reference was built with the encoder {stored['name']!r}. Leave out features=.")
     if given.size not in (None, stored["size"]) or given.value_range not in (None, form.value_range):
         raise StateError(

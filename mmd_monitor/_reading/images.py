@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import interpolate
@@ -87,7 +89,7 @@ class ImageForm(Stored):
         height, width = images.shape[2:]
         if not self.sizes_vary and (height, width) != self.size:
             warnings.warn(
-                f"the real images have the size {self.size[0]}×{self.size[1]}, but generated ones have "
+                f"the real images have the size {self.size[0]}×{self.size[1]}, but some generated ones have "
                 f"{height}×{width}. They are resized to the real size, which may itself count as a difference. Give "
                 "both sides one size.",
                 ImageWarning,
@@ -98,7 +100,7 @@ class ImageForm(Stored):
         if (channels := images.shape[1]) != self.channels:
             warnings.warn(
                 f"the number of channels is {self.channels} in the real images, but {channels} in generated ones. Both "
-                "are converted to RGB, which drops an alpha channel. Give both sides the same channels.",
+                "are converted to RGB for the encoder. Give the real and the generated images the same channels.",
                 ImageWarning,
                 "channels",
             )
@@ -109,7 +111,9 @@ class ImageForm(Stored):
             remedy = "Scale them to that range"
             if self.value_range == _EIGHT_BITS:
                 remedy += ", or pass their range as Encoder(name, value_range=...) if the real images have 8 bits"
-            warnings.warn(f"the generated images {self._against_range(images)}. {remedy}.", RangeWarning, "images")
+            low, high = _extremes(images)
+            cause = (low < -_OVERSHOOT, high > 2)  # This tells the usual ranges apart.
+            warnings.warn(f"the generated images {self._against_range(images)}. {remedy}.", RangeWarning, cause)
 
     def check_given_range(self, batches: Sequence[Tensor]) -> None:
         """Warns if the user's `value_range` seems too wide for these real images."""
@@ -178,6 +182,19 @@ def are_single_images(items: Any) -> bool:
     if not isinstance(items, list) or not items:
         return False
     return all(getattr(item, "ndim", 0) == 3 and min(item.shape[0], item.shape[2]) in _CHANNELS for item in items)
+
+
+def are_image_rows(items: Any) -> bool:
+    """Whether `items` is a list of tuples that each start with one image, as a dataset's rows do."""
+    if not isinstance(items, list) or not items or not isinstance(items[0], tuple | list) or len(items[0]) < 2:
+        return False
+    image, other = items[0][:2]
+    return (is_picture(image) and not is_picture(other)) or (are_single_images([image]) and np.ndim(other) == 0)
+
+
+def refuse_file_names(items: Sequence[Any], side: str) -> None:
+    if items and isinstance(items[0], str | os.PathLike):
+        raise TypeError(f"an encoder takes images, but {side} holds file names. Open each with PIL.Image.open.")
 
 
 def in_many_shapes(items: Any, side: str) -> list[Tensor] | None:

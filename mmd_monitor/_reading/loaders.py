@@ -26,6 +26,7 @@ from torch.utils.data import (
 
 from .batches import collate, is_whole
 from .functions import Side
+from .images import are_image_rows
 from .reader import BATCH_ROWS, Reader
 from .streams import Source, has_length
 
@@ -35,6 +36,8 @@ _SMALL = 64
 
 
 def loader_source(data: Any, reader: Reader, name: Side) -> Source | None:
+    if reader.access.encoder is not None and are_image_rows(data):
+        data = DataLoader(data, batch_size=reader.dataset_rows)
     loader = _private_loader(data, reader.dataset_rows)
     if loader is None:
         return None

@@ -15,6 +15,7 @@ from .._common.tensors import is_scipy_sparse
 from ..warnings import ListWarning
 from .batches import Key, common_mode, is_picture, is_whole
 from .functions import Side
+from .images import refuse_file_names
 from .loaders import loader_source
 from .reader import Batch, Reader
 from .streams import Source
@@ -128,11 +129,14 @@ def source_of(data: Any, reader: Reader, name: Side) -> Source:
         if (source := opener(data, reader, name)) is not None:
             return source
     if isinstance(data, str | bytes | os.PathLike) or not isinstance(data, Iterable):
+        remedy = "Load the samples first" if reader.access.encoder is None else "Open the images with PIL.Image.open"
         raise TypeError(
             f"{name} must be a tensor, an array, a DataFrame, a Dataset, a DataLoader or an iterable of batches, "
-            f"but got {type(data).__name__}. Load the samples first."
+            f"but got {type(data).__name__}. {remedy}."
         )
     if isinstance(data, list | tuple):
+        if reader.access.encoder is not None:
+            refuse_file_names(data, name)
         _check_list(data, reader, name)
     return Source(data)
 

@@ -16,13 +16,14 @@ from mmd_monitor import Encoder
 from mmd_monitor.warnings import ImageWarning
 
 from ..helpers import run_python
-from .models import KINDS, SIDE, normalised, save_model, scenes
+from .models import KINDS, SIDE, in_8_bits, normalised, save_model, scenes
 
 
 @pytest.mark.parametrize("kind", KINDS)
 def test_the_features_are_the_models_own(kind, tmp_path):
     own, images = save_model(tmp_path, kind), scenes(70)
     torch.testing.assert_close(Encoder(tmp_path)(images), own(normalised(images)), atol=1e-4, rtol=1e-4)
+    assert Encoder(tmp_path)(Image.fromarray(in_8_bits(images)[0, 0].numpy())).shape[0] == 1
     larger = Encoder(tmp_path, size=24)(images)
     assert larger.shape == own(normalised(images)).shape
     assert not torch.allclose(larger, own(normalised(images)), atol=1e-2)

@@ -35,6 +35,8 @@ FORMS = {
     "PIL with alpha": lambda x: pictures(with_alpha(x)),
     "a list of arrays": lambda x: list(x.movedim(1, 3).numpy()),
     "a loader": lambda x: DataLoader(TensorDataset(x / 255, torch.zeros(len(x))), batch_size=7),
+    "a list of rows": lambda x: [(image, 0) for image in x / 255],
+    "a list of PIL rows": lambda x: [(image, "cat") for image in pictures(x)],
     "a stream": lambda x: iter((x / 127.5 - 1).split(30)),
 }
 
@@ -110,9 +112,11 @@ RANGES = ["0 to 1", "-1 to 1", "floats to 255"]
 
 @pytest.mark.parametrize("real", RANGES)
 def test_generated_images_in_another_range_get_a_warning(real, model):
+    reference = Reference(FORMS[real](REAL), features=model)
     for other in set(RANGES) - {real}:
+        reference.compare(FORMS[real](FRESH)), reference.compare(FORMS[real](FRESH))
         with pytest.warns(RangeWarning, match="the generated images have values from"):
-            Reference(FORMS[real](REAL), features=model).compare(FORMS[other](FRESH))
+            reference.compare(FORMS[other](FRESH))
 
 
 def test_an_overshoot_and_an_untrained_generator_get_no_warning(model):
@@ -123,7 +127,7 @@ def test_an_overshoot_and_an_untrained_generator_get_no_warning(model):
 @pytest.mark.parametrize(
     ("generated", "message"),
     [
-        (in_8_bits(scenes(50, 1, side=24)), "size 16×16, but generated ones have 24×24"),
+        (in_8_bits(scenes(50, 1, side=24)), "size 16×16, but some generated ones have 24×24"),
         (pictures([*FRESH[:20], *in_8_bits(scenes(5, 1, side=9))]), "generated ones have 9×9"),
         (FRESH[:, :1], "is 3 in the real images, but 1"),
         (pictures(with_alpha(FRESH)), "is 3 in the real images, but 4"),
@@ -155,6 +159,8 @@ def test_real_images_may_have_many_sizes(form, model):
         (REAL.flatten(1), r"has samples of shape \(768,\)"),
         (REAL[:, :2], r"has samples of shape \(2, 16, 16\)"),
         (pd.DataFrame(np.ones((50, 3))), "is a table"),
+        (["a.png", "b.png"], "holds file names"),
+        ("photos", "Open the images"),
         (REAL[:0], "has 0 samples"),
     ],
 )

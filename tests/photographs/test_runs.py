@@ -5,6 +5,7 @@ import os
 import re
 import shutil
 import sys
+from pathlib import Path
 
 import pytest
 import torch
@@ -17,6 +18,7 @@ from examples import lightning_images
 from mmd_monitor import Encoder, MMDMonitor, Reference
 from mmd_monitor._command.arguments import main
 from mmd_monitor._common import progress
+from mmd_monitor._reading import encoder as encoder_module
 from mmd_monitor.lightning import MMDCallback
 from mmd_monitor.warnings import ChangedFeaturesWarning
 
@@ -184,3 +186,13 @@ def test_the_example_trains_and_prints_its_report_and_metrics(model, tmp_path, m
     assert "The samples are different from the real data" in printed
     assert "'kid_std'" in printed
     assert os.path.exists(printed.rpartition("The best checkpoint is ")[2].strip())
+
+
+def test_a_saved_reference_refuses_another_model_of_the_hub(model, tmp_path, monkeypatch):
+    monkeypatch.setattr(encoder_module, "_downloaded", lambda name, file, is_needed: Path(model, file))
+    first = Encoder("maker/first")
+    first._model = Encoder(model)._load()
+    Reference(scenes(60), features=first).save(tmp_path / "reference.pt")
+    assert Reference.load(tmp_path / "reference.pt", features=model).n == 48
+    with pytest.raises(ValueError, match="built with the encoder 'maker/first'"):
+        Reference.load(tmp_path / "reference.pt", features="maker/second")

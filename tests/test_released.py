@@ -11,12 +11,12 @@ from mmd_monitor import MMDMonitor, PlateauRule, Reference, Report, ThresholdRul
 from mmd_monitor._command.arguments import main
 from mmd_monitor.warnings import ChangedFeaturesWarning
 
-from . import released2, released3, released4, released5, released6
+from . import released2, released3, released4, released5, released6, released7
 from .helpers import ROOT, causes, normal
 from .released import lightning_run, plain_run, summary
 
-FORMATS = [ROOT / f"tests/fixtures/format{number}" for number in (1, 2, 3, 4, 5, 6)]
-FORMAT_1, FORMAT_2, FORMAT_3, FORMAT_4, FORMAT_5, FORMAT_6 = FORMATS
+FORMATS = [ROOT / f"tests/fixtures/format{number}" for number in range(1, 8)]
+FORMAT_1, FORMAT_2, FORMAT_3, FORMAT_4, FORMAT_5, FORMAT_6, FORMAT_7 = FORMATS
 RUNS = torch.load(FORMAT_1 / "runs.pt", weights_only=True)
 
 
@@ -217,3 +217,29 @@ def test_format_6_state_and_pickles_open_with_their_verdicts():
     assert (entry.tied, len(scores.generated)) == (True, 50)
     again = monitor.evaluate()
     assert (again.verdict, again.copied) == ("different", pytest.approx(report.copied))
+
+
+def test_a_format_6_embedding_keeps_its_axes_and_its_score():
+    stored, generated = torch.load(FORMAT_6 / "embedding_run.pt", weights_only=True), released7.embeddings(80, 1)
+    monitor = MMDMonitor(released7.embeddings(200, 0), kind="embedding")
+    assert "embedding" in monitor.reference.axes
+    monitor.load_state_dict(stored["state"])
+    for reference in (monitor.reference, Reference.load(FORMAT_6 / "embedding.pt")):
+        assert released7.results(reference, generated) == pytest.approx(stored["results"], rel=1e-3)
+    assert monitor.history[0].score == stored["results"]["score"]
+
+
+def test_a_format_7_reference_opens_with_its_encoder_and_its_features():
+    stored, generated = torch.load(FORMAT_7 / "runs.pt", weights_only=True), released7.images(60, 1)
+    reference = Reference.load(FORMAT_7 / "encoder.pt", features=FORMAT_7 / "model")
+    assert released7.results(reference, generated) == pytest.approx(stored["encoder"], rel=0.01)
+    assert reference.metrics(generated) == pytest.approx(stored["metrics"], rel=1e-3)
+
+
+@pytest.mark.filterwarnings("ignore:mmd-monitor")  # The stored data is small.
+def test_format_7_state_and_pickles_open_with_their_embeddings():
+    stored, monitor = torch.load(FORMAT_7 / "runs.pt", weights_only=True), released7.fed_monitor()
+    monitor.load_state_dict(stored["state"])
+    for each in (monitor.history[0], torch.load(FORMAT_7 / "pickles.pt", weights_only=False)):
+        assert each.to_dict().items() >= stored["report"].items()
+    assert monitor.evaluate().score == pytest.approx(stored["report"]["score"], rel=1e-4)

@@ -189,9 +189,7 @@ def _loaded(opener: Opener, encoder: Encoder | None) -> Reference:
 def _prepared_for_metrics(reference: Reference) -> RealFeatures:
     features = reference._features_for_metrics()
     if len(reference._reader.schema.feature_shape) > 1:
-        tell(
-            "the metrics are computed on the raw values, so they are not comparable with FID. For that, see --features."
-        )
+        tell("the metrics are of the raw values, and not comparable with FID. For photographs, pass --features.")
     return features
 
 

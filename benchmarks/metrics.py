@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import io
+import itertools
 import time
 from collections.abc import Callable
 
@@ -29,13 +30,13 @@ def _features(n: int, d: int, seed: int, device: str) -> Tensor:
 
 
 def _ours(real: Tensor, generated: Tensor) -> list[float]:
-    """The seconds for the first call, with the set-up of the reference, and for a second call."""
-    start = time.perf_counter()
+    """The seconds for the set-up of the reference, for the first call, and for a second call."""
+    times = [time.perf_counter()]
     reference = Reference(real, kind="embedding")
-    reference.metrics(generated)
-    middle = time.perf_counter()
-    reference.metrics(generated)
-    return [middle - start, time.perf_counter() - middle]
+    for _ in range(2):
+        times.append(time.perf_counter())
+        reference.metrics(generated)
+    return [end - start for start, end in itertools.pairwise([*times, time.perf_counter()])]
 
 
 def _prdc(real: Tensor, generated: Tensor) -> list[float]:
@@ -76,9 +77,9 @@ def metrics(device: str) -> str:
     rows = []
     for n in (10_000, 50_000):
         for d in _WIDTHS:
-            first, again, peak = isolated(_measured, _ours, n, d, device)
+            ours = isolated(_measured, _ours, n, d, device)
             # At 50,000 rows, one of prdc's matrices of all pairs takes 10 GB.
             peers = [", ".join(isolated(_measured, job, n, d, device)) for job in (_prdc, _torchmetrics) if n <= 10_000]
-            rows.append([f"{n:,}", f"{d:,}", f"{first}, {peak}", again, *(peers or ["not run"] * 2)])
-    header = ["n = m", "features", "set-up and `metrics`", "`metrics` again", "prdc", "torchmetrics' FID and KID"]
+            rows.append([f"{n:,}", f"{d:,}", *ours, *(peers or ["not run"] * 2)])
+    header = ["n = m", "features", "set-up", "`metrics`", "again", "peak", "prdc", "torchmetrics' FID and KID"]
     return table(header, rows)

@@ -32,6 +32,7 @@ if TYPE_CHECKING:
 
 NEIGHBOURS = 5  # A row's ball reaches to its k-th nearest neighbour on its own side. Naeem et al. recommend this k.
 _BLOCK = 1024  # Rows in a block. A block of pairs then takes 4 MB, which a CPU's cache holds.
+_STRIP = 256  # Rows of the covariance matrix in one product. Fewer would slow the product down.
 _MOST_FEATURES = 8192  # The Fréchet distance needs the covariance matrix, which then takes half a gigabyte.
 # Up to this many multiplications among the real rows, products are computed in float64. That takes under a second.
 _EXACT_WORK = 2**33
@@ -141,8 +142,7 @@ class RealFeatures:
             )
         self._blocks = list(rows.split(_BLOCK))
         self._mean, covariance = _moments(self._blocks, device)
-        values, vectors = torch.linalg.eigh(covariance)
-        self._trace, self._root = float(covariance.trace()), vectors * values.clamp(min=0).sqrt()
+        self._trace, self._root = float(covariance.trace()), _root_of(covariance)
 
         is_large = float(self._mean.square().sum()) + self._trace > d * _LARGE_VALUE**2
         self._dtype = torch.float64 if n * n * d <= _EXACT_WORK or is_large else torch.float32
@@ -164,11 +164,9 @@ class RealFeatures:
         balls_around = torch.zeros(m, dtype=torch.int64, device=self._device)  # The real balls that each sample is in.
         is_covered, is_recalled = torch.zeros(2, n, dtype=torch.bool, device=self._device)
         for a, b, distances, kernel in self._pairs(self._blocks, generated, "real and generated"):
-            distances += self._rounding(a.norms[:, None] + b.norms)  # A row on the edge of a ball is outside it.
-            in_real_ball = distances < real.radii[a.place, None]
-            balls_around[b.place] += in_real_ball.sum(0)
-            is_covered[a.place] |= in_real_ball.any(1)
-            is_recalled[a.place] |= (distances < own.radii[b.place]).any(1)
+            balls_around[b.place] += (distances < real.radii[a.place, None]).sum(0, dtype=torch.int16)
+            is_covered[a.place] |= distances.amin(1) < real.radii[a.place]
+            is_recalled[a.place] |= distances.sub_(own.radii[b.place]).amin(1) < 0
             sums[1, :n][a.place] += kernel.sum(1)
             sums[0, n:][b.place] += kernel.sum(0)
             cross_squares += kernel.view(-1) @ kernel.view(-1)
@@ -212,19 +210,18 @@ class RealFeatures:
         centre = self._mean.to(self._dtype)
         of_centre = float(centre.double().square().sum())
         total = len(first) * (len(first) + 1) // 2 if second is None else len(first) * len(second)
+        # Distances between the sides are rounded up, so that a row on the edge of a ball is always outside it.
+        margin = 1.0 if second is None else 1 + _ROUNDINGS * torch.finfo(self._dtype).eps
         rows_of, columns_of = _centring(first, centre), _centring(second or first, centre)
         with ProgressLine(f"comparing all pairs of {what} rows", total) as progress:
             for i, a in enumerate(map(rows_of, range(len(first)))):
                 for j in range(i, len(first)) if second is None else range(len(second)):
                     b = a if second is None and i == j else columns_of(j)
                     products = a.centred @ b.centred.T
-                    distances = torch.add(b.norms, products, alpha=-2).add_(a.norms[:, None])
+                    distances = torch.add(margin * b.norms, products, alpha=-2).add_(margin * a.norms[:, None])
                     kernel = polynomial_kernel(products, a.along_centre, b.along_centre, of_centre, len(centre))
                     yield a, b, distances, kernel
                     progress.add(1)
-
-    def _rounding(self, norms: Tensor) -> Tensor:
-        return norms.mul_(_ROUNDINGS * torch.finfo(self._dtype).eps)
 
 
 def _centring(blocks: Sequence[Tensor], centre: Tensor) -> Callable[[int], _Rows]:
@@ -252,8 +249,18 @@ def _moments(blocks: list[Tensor], device: torch.device) -> tuple[Tensor, Tensor
     scatter = mean.new_zeros(len(mean), len(mean))
     for block in blocks:
         centred = block.to(device) - mean
-        scatter.addmm_(centred.T, centred)
-    return mean, scatter / (count - 1)
+        for start in range(0, len(mean), _STRIP):  # The upper triangle is enough, and takes half the time.
+            scatter[start : start + _STRIP, start:].addmm_(centred[:, start : start + _STRIP].T, centred[:, start:])
+    return mean, (scatter.triu() + scatter.triu(1).T) / (count - 1)
+
+
+def _root_of(covariance: Tensor) -> Tensor:
+    """Returns an R for which RRᵀ is `covariance`. Cholesky's is the quickest, but needs full rank."""
+    root, failed = torch.linalg.cholesky_ex(covariance)
+    if not failed:
+        return root
+    values, vectors = torch.linalg.eigh(covariance)
+    return vectors * values.clamp(min=0).sqrt()
 
 
 def _check_size(side: str, count: int) -> None:

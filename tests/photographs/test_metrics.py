@@ -35,6 +35,7 @@ def peers(real, generated):
 @pytest.mark.parametrize("options", [{}, {"thorough": True}, {"kind": "embedding"}, {"features": torch.clone}])
 def test_all_real_rows_give_the_peers_figures(options, monkeypatch):
     monkeypatch.setattr(metrics, "_BLOCK", 97)
+    monkeypatch.setattr(metrics, "_STRIP", 5)
     real, generated = features(390, 0), 0.9 * features(294, 1) + 0.2
     reference, expected = Reference(real, **options), peers(real, generated)
     found = reference.metrics(generated)

@@ -7,7 +7,7 @@ BIN := $(VENV)/bin
 LOWEST ?= .venv-lowest
 LOWEST_PYTHON ?= python3.10
 
-.PHONY: demo test test-stacks test-lowest format reproduce reliability faults verdicts generators bench
+.PHONY: demo test test-stacks test-lowest format reproduce reliability faults verdicts generators photographs bench
 
 demo: $(VENV)/.example
 	$(BIN)/python -m examples.timegan_ecg configs/quick.yaml $(ARGS)
@@ -50,6 +50,9 @@ verdicts: $(VENV)/.dev
 generators: $(VENV)/.dev
 	$(BIN)/python -m validation.generators $(ARGS)
 	$(BIN)/python -m validation.precision $(ARGS)
+
+photographs: $(VENV)/.dev
+	$(BIN)/python -m validation.photographs $(ARGS)
 
 bench: $(VENV)/.bench
 	$(BIN)/python -m benchmarks $(ARGS)

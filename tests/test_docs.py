@@ -117,6 +117,7 @@ def section(page, heading):
         (mmd_monitor.Reference, "api.md", "`Reference`", None),
         (mmd_monitor.MMDMonitor, "api.md", "`MMDMonitor`", mmd_monitor.Reference),
         (MMDCallback, "lightning.md", "Options", mmd_monitor.MMDMonitor),
+        (mmd_monitor.Encoder, "api.md", "`Encoder`", None),
         (mmd_monitor.Report, "api.md", "`Report`", None),
         (mmd_monitor.Estimate, "api.md", "`Report`", None),
         (mmd_monitor.Finding, "findings.md", "`Finding`", None),

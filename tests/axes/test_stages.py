@@ -15,7 +15,7 @@ from mmd_monitor._reading.schema import Block, Schema
 from mmd_monitor._reading.streams import Spool
 from mmd_monitor._reference.collectors import Fingerprint, RowRetainer
 from mmd_monitor._scaling.arrays import ArrayScaler, DataKind, structure_of
-from mmd_monitor._scaling.split import HeldOut, Settings, split_rows
+from mmd_monitor._scaling.split import HeldOut, Settings, Split, split_rows
 
 from ..helpers import normal
 
@@ -74,11 +74,14 @@ def test_the_default_plan_fits_the_papers_axes_and_bandwidths():
 
 def test_the_collectors_do_not_depend_on_the_order_of_the_blocks():
     rows, reader, found = rows_in_memory(Block(normal(50, 3)), CPU), Reader(Access(), Schema([3])), []
+    split = Split(rows.numbers, rows.numbers[:10], rows.numbers[10:], apart=True, thinned=False)
     for parts in ([rows.numbers], [rows.numbers[1::2], rows.numbers[::2]]):
-        fingerprint, spare = Fingerprint(reader.schema, CPU), RowRetainer(rows.numbers, rows.first, 50, seed=0)
+        fingerprint, spare = Fingerprint(reader.schema, CPU), RowRetainer(split, rows.first, False, seed=0)
         for block in (block for part in parts for block in rows.read(part, reader)):
             fingerprint.add(block), spare.add(block)
-        assert torch.equal(spare.rows().values, normal(50, 3))
+        retained = spare.retained(50, None)
+        assert torch.equal(retained.rows.values, normal(50, 3))
+        assert torch.equal(retained.for_critic().values, normal(50, 3)[10:])
         found.append(fingerprint.summary())
     assert found[0] == pytest.approx(found[1])
 

@@ -37,7 +37,8 @@ class ImageGAN(pl.LightningModule):
         super().__init__()
         self.automatic_optimization = False
         self.generator = nn.Sequential(nn.ConvTranspose2d(NOISE, 64, 4), up(64, 32), up(32, 16), up(16, 3), nn.Tanh())
-        self.critic = nn.Sequential(down(3, 16), down(16, 32), down(32, 64), nn.Conv2d(64, 1, 4))
+        first = nn.Conv2d(3, 16, 4, 2, 1)  # Batch normalisation here would hide the colours from the critic.
+        self.critic = nn.Sequential(first, nn.LeakyReLU(0.2), down(16, 32), down(32, 64), nn.Conv2d(64, 1, 4))
 
     def sample(self, n: int) -> Tensor:
         """Returns n images in −1 to 1, like the real ones. This is all that the callback asks of the module."""

@@ -62,13 +62,10 @@ def real_features(reference: Reference) -> RealFeatures:
 
 def read_features(reference: Reference, generated: Any) -> AllFeatures:
     """Reads generated data without projecting it."""
-    schema = reference._reader.schema
-    features = AllFeatures(
-        schema, is_lasting=isinstance(generated, Tensor | np.ndarray) and reference._reader.runs_no_function
-    )
-    read_all(
-        reference, generated, lambda block: features.add(block, schema.feature_shape), math.prod(schema.feature_shape)
-    )
+    schema, shape = reference._reader.schema, reference._reader.schema.feature_shape
+    is_lasting = isinstance(generated, Tensor | np.ndarray) and reference._reader.runs_no_function
+    features = AllFeatures(schema, is_lasting)
+    read_all(reference, generated, lambda block: features.add(block, shape), math.prod(shape))
     check_samples(reference, features)
     return features
 
@@ -77,10 +74,13 @@ def _features_of(block: Block, schema: Schema, side: str) -> Tensor:
     """Returns the block's rows as features. A table must have a number in every cell of the columns that are used."""
     if schema.kinds is None or block.blanks is None:
         return block.values
-    used = [i for i, name in enumerate(schema.kinds) if name not in schema.unused]
-    columns = zip(schema.kinds.items(), block.blanks.any(0).tolist(), strict=True)
-    others = [name for (name, kind), is_blank in columns if is_blank or kind not in ("number", "integer")]
-    if others := [repr(name) for name in others if name not in schema.unused]:
+    used, others, has_blanks = [], [], block.blanks.any(0).tolist()
+    for i, (name, kind) in enumerate(schema.kinds.items()):
+        if name not in schema.unused:
+            used.append(i)
+            if has_blanks[i] or kind not in ("number", "integer"):
+                others.append(repr(name))
+    if others:
         raise ValueError(
             f"metrics need a number in every cell, but {listed(others)} blank or not numeric in {side}. Drop such "
             "columns, or pass features= to turn each row into numbers."

@@ -13,6 +13,7 @@ from .._common.progress import ProgressLine
 from .._common.storage import Stored
 from .._common.tensors import private_generator, random_indices, random_subset
 from . import Estimate, from_sums, weighted, with_groups
+from .index import group_jackknife
 from .matrix import BLOCK, block_rows, block_sums, sums_from_rows
 
 # The kernel at the median distance. It is subtracted, which changes no estimate and keeps the digits of float32 sums.
@@ -21,7 +22,7 @@ _DRAWN_ROWS = 2048  # Draws without a difference come from this many real rows. 
 
 
 def gaussian_gram(a: Tensor, b: Tensor) -> Tensor:
-    """The kernel of each pair of rows, less a constant. The rows are centred, and their unit is the bandwidth."""
+    """The kernel of each pair of rows, minus a constant. The rows are centred, and their unit is the bandwidth."""
     halves = [-0.5 * rows.square().sum(1) for rows in (a, b)]
     return torch.addmm(halves[1], a, b.T).add_(halves[0][:, None]).clamp_(max=0).exp_().sub_(_TYPICAL)
 
@@ -29,8 +30,8 @@ def gaussian_gram(a: Tensor, b: Tensor) -> Tensor:
 class EmbeddingTest(NamedTuple):
     """One comparison of whole embeddings.
 
-    A row's witness value is its mean kernel to the samples, less that to the real rows. Its own kernel is left out. The
-    value is high where samples are too common, and low where they are too rare.
+    A row's witness value is its mean kernel to the samples, minus that to the real rows. Its own kernel is left out.
+    The value is high where samples are too common, and low where they are too rare.
     """
 
     estimate: Estimate
@@ -74,10 +75,10 @@ class EmbeddingIndex(Stored):
         real, generated = sums[1, :n] / m - self.sums / (n - 1), sums[1, n:] / (m - 1) - sums[0, n:] / n
 
         tau = max(estimate._tau_x, 0.0)
-        among, across = (
-            (2 * tau / (n * (n - 1)), 4 * tau / n) if self.groups is None else (self.among_groups, self.across)
-        )
-        if self.groups is not None:
+        if self.groups is None:
+            among, across = 2 * tau / (n * (n - 1)), 4 * tau / n
+        else:
+            among, across = self.among_groups, self.across
             estimate = self._with_groups(estimate, sums[1, :n])
         # With few rows the real side may show too little noise, so the estimate from both sides counts if it is higher.
         noise = math.sqrt(max(among + across / m + 2 * tau / (m * (m - 1)), estimate.second_order))
@@ -131,9 +132,7 @@ class EmbeddingIndex(Stored):
         assert self.others is not None
         n, sizes = len(self.rows), self.groups.bincount().double()
         by_group = torch.zeros_like(sizes).index_add_(0, self.groups, to_generated)
-        witness = self.others / (sizes * (n - sizes)) - by_group / (sizes * estimate.m)
-        pulls = (witness - witness @ sizes / n) * sizes / n
-        jackknife = 4 * len(sizes) / (len(sizes) - 1) * float(pulls.square().sum())
+        jackknife = float(group_jackknife(self.others, by_group, sizes, estimate.m))
         dropped = float(self.sums.sum() / (n * (n - 1)) - self.others.sum() / (n * n - sizes.square().sum()))
         return with_groups(estimate, dropped, jackknife, self.among_groups, self.across / estimate.m)
 

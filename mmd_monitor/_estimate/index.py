@@ -208,13 +208,11 @@ class GroupedKernelIndex(KernelIndex):
         return (2 * self._tau / self._among).sqrt().nan_to_num(n, n).clamp(1, n).tolist()
 
     def compare(self, y: Tensor, is_sorted: bool = False) -> list[Estimate]:
-        n, m, count = len(self.groups), y.shape[1], len(self._sizes)
+        m = y.shape[1]
         ordered, spreads = y.double() if is_sorted else y.double().sort().values, []
         for axes in self._some_axes():
             to_generated = self._by_group(kernel_sums(self.rows[axes].double(), ordered[axes], self._rate[axes]))
-            witness = self._others[axes] / (self._sizes * (n - self._sizes)) - to_generated / (self._sizes * m)
-            pulls = (witness - (witness @ self._shares)[:, None]) * self._shares
-            spreads.append(4 * count / (count - 1) * pulls.square().sum(1))
+            spreads.append(group_jackknife(self._others[axes], to_generated, self._sizes, m))
         terms = torch.stack([self._dropped, torch.cat(spreads), self._among, self._across / m], 1).tolist()
         return [with_groups(estimate, *own) for estimate, own in zip(super().compare(y, is_sorted), terms, strict=True)]
 
@@ -262,6 +260,21 @@ class GroupedKernelIndex(KernelIndex):
         across = (embedded.square() * whole).sum((1, 2))
         tau, distinct = (kernel.square() * whole * whole.mT).sum((1, 2)), 1 - self._shares.square().sum()
         return 2 * among.clamp(min=0) / distinct**2, 4 * across / distinct, tau
+
+
+def group_jackknife(others: Tensor, to_generated: Tensor, sizes: Tensor, m: int) -> Tensor:
+    """Returns the variance that the groups' mean witnesses imply. The groups are along the last dimension.
+
+    Args:
+        others: Each group's kernel sum with the other groups.
+        to_generated: Its kernel sum with the m samples.
+        sizes: Its number of rows.
+    """
+    n, count = sizes.sum(), len(sizes)
+    shares = sizes / n
+    witness = others / (sizes * (n - sizes)) - to_generated / (sizes * m)
+    pulls = (witness - (witness @ shares)[..., None]) * shares
+    return 4 * count / (count - 1) * pulls.square().sum(-1)
 
 
 def build_index(

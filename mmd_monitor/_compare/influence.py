@@ -59,12 +59,13 @@ def influence_on_score(
     some_real, some_samples = random_subset(n, n if has_groups else rows), random_subset(m, rows)
     real = reference._scored.values[:, some_real]
     points = torch.cat([real, values[:, some_samples].to(real.dtype)], 1)
-    x, y = (_quantiles(side, rows // 2) for side in (reference._index.values, ordered))
     scored = report._scored_aspects
     weights, aspects = _mean_by_aspect(reference, scored), list(scored.values())
     witness = weights.new_zeros(len(aspects), points.shape[1])
-    for axes, to_real, to_generated in _mean_kernels(reference._index.bandwidths, points, x, y):
-        witness += weights[:, axes] @ (to_generated - to_real)
+    if list(scored) != ["embedding"]:  # Otherwise no other axis counts in the score.
+        x, y = (_quantiles(side, rows // 2) for side in (reference._index.values, ordered))
+        for axes, to_real, to_generated in _mean_kernels(reference._index.bandwidths, points, x, y):
+            witness += weights[:, axes] @ (to_generated - to_real)
     witness = witness.cpu()
     if embedding is not None:
         witness[list(scored).index("embedding")] = torch.cat(

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import functools
-import itertools
 import math
 from collections.abc import Callable
 
@@ -41,9 +40,9 @@ def _polynomial_gram(centre: Tensor, a: Tensor, b: Tensor) -> Tensor:
 
 
 def polynomial_kernel(products: Tensor, of_rows: Tensor, of_columns: Tensor, of_centre: float, d: int) -> Tensor:
-    """Returns (x·y/d + 1)³, less its value at x = y = c, from the products of rows that are centred on c.
+    """Returns (x·y/d + 1)³, minus its value at x = y = c, from the products of rows that are centred on c.
 
-    A constant changes neither MMD² nor its variance. Without it, the kernel's sums keep far more digits.
+    A constant changes neither MMD² nor its variance. Subtracting this one lets the sums keep far more digits.
 
     Args:
         products: (x − c)·(y − c) for each pair. It is overwritten.
@@ -79,7 +78,10 @@ def block_rows(
     ]
     rows = x.new_zeros(2, n + m, dtype=torch.float64)
     squares = rows.new_zeros(2, 2)
-    pairs = [pair for pair in itertools.combinations_with_replacement(blocks, 2) if with_x or pair[1][0]]
+    # The blocks of x come first. If the second block of a pair is not one of them, the pair is not within x.
+    first = 0 if with_x else len(x.split(size))
+    pairs = ((a, b) for i, a in enumerate(blocks) for b in blocks[max(i, first) :])
+    total = math.comb(len(blocks) + 1, 2) - math.comb(first + 1, 2)
     for done, ((side_a, a, at_a), (side_b, b, at_b)) in enumerate(pairs, 1):
         values = gram(a, b)
         if a is b:
@@ -90,7 +92,7 @@ def block_rows(
         if a is not b:
             rows[side_a, at_b] += values.sum(0)
             squares[side_b, side_a] += square
-        progress(done / len(pairs))
+        progress(done / total)
     return rows, squares
 
 

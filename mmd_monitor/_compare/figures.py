@@ -185,7 +185,8 @@ def plot_diagnostics(
 
 def _most_telling(report: Report, names: list[str]) -> list[str]:
     """Of the axes with these `names`, those that show the first findings, and then those with the highest bounds."""
-    leading = [axis for finding in report.findings for axis in [a for a in finding.axes if a in names][:1]]
+    drawable = ([axis for axis in finding.axes if axis in names] for finding in report.findings)
+    leading = [axes[0] for axes in drawable if axes]
     by_bound = sorted(names, key=lambda name: -report.axes[name].upper())
     return list(dict.fromkeys([*leading, *by_bound]))[:_SOME_AXES]
 

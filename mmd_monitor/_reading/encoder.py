@@ -177,7 +177,7 @@ def _checked_range(value_range: Any) -> Range | None:
 
 def _transformers() -> Any:
     try:
-        with private_rng("encoder"):  # Some of its imports draw random numbers.
+        with private_rng("encoder"):  # An import must not draw from the training's random generators.
             import transformers
     except ImportError as error:
         raise ImportError(

@@ -44,12 +44,14 @@ class ImageForm(Stored):
     channels: int
 
     @classmethod
-    def of(cls, batches: Sequence[Tensor], value_range: Range | None, encoder_size: Size, resized: bool) -> ImageForm:
+    def of(
+        cls, batches: Sequence[Tensor], value_range: Range | None, encoder_size: Size, were_resized: bool
+    ) -> ImageForm:
         """Returns the form of some real images.
 
         Args:
             value_range: The user's, if there is one.
-            resized: Whether some of them came in many sizes, and have been given `encoder_size`.
+            were_resized: Whether some of them came in many sizes, and have been given `encoder_size`.
         """
         lows, highs = zip(*map(_extremes, batches), strict=True)
         if all(batch.dtype == torch.uint8 for batch in batches):
@@ -57,7 +59,7 @@ class ImageForm(Stored):
                 raise ValueError("8-bit images go from 0 to 255, but these hold only 0 and 1. Convert them to floats.")
             value_range = value_range or _EIGHT_BITS
         sizes = {(batch.shape[2], batch.shape[3]) for batch in batches}
-        sizes_vary = resized or len(sizes) > 1
+        sizes_vary = were_resized or len(sizes) > 1
         size = encoder_size if sizes_vary else sizes.pop()
         channels = max(batch.shape[1] for batch in batches)
         return cls(value_range or _inferred_range(min(lows), max(highs)), size, sizes_vary, channels)
@@ -211,11 +213,10 @@ def in_one_size(images: Sequence[Tensor], size: Size) -> Tensor:
     """Resizes and joins the result of `in_many_shapes`. The range stays the same, and 8-bit images stay so."""
     channels, parts = max(image.shape[1] for image in images), []
     for image in images:
-        part = resized(image.float(), size)
+        values = image.float()
+        part = resized(values, size).clamp(*values.aminmax())
         if part.shape[1] != channels:  # The alpha channel is never read, so any values can fill it.
             part = part[:, [0, 0, 0, 0] if part.shape[1] == 1 else [0, 1, 2, 2]][:, :channels]
-        low, high = image.float().aminmax()
-        part = part.clamp(low, high)
         parts.append(part.round().to(torch.uint8) if image.dtype == torch.uint8 else part)
     return torch.cat(parts)
 

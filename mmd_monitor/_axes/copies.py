@@ -2,51 +2,31 @@
 
 from __future__ import annotations
 
-import bisect
 import dataclasses
 import functools
-import itertools
-import math
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from .._common.geometry import (
-    BUNDLE,
-    NEIGHBOURS,
-    SAME,
-    distinct_rows,
-    exact_distances,
-    lowest,
-    principal_components,
-    ranking_dtype,
-)
-from .._common.tensors import hash_integers, indices, standard_normal
+from .._common.geometry import NEIGHBOURS, SAME, distinct_rows, principal_components
+from .._common.tensors import hash_integers, indices
 from .._estimate.ranks import fisher_bound
-from .._estimate.sorting import sort
 from .._reading.schema import Block, RandomSubset
 from .._scaling.arrays import DataKind
 from .._scaling.scaler import Points, Scaler
 from .._scaling.split import HeldOut
 from .detector import Detector
+from .search import SEARCHED_ROWS, Excluded, SearchTree
 
 _WIDTH = 64  # Rows are compared on this many components, which leaves out most of any noise on a copy.
 MOST_ROWS = 2**17  # The most real rows to keep. They take 34 MB.
-_CELL_ROWS = 1024  # Rows are split in halves until a cell has at most this many: few cuts, and a quick search.
-# A tree with this many levels gets one more. That halves the search, and separates few more copies from their
-# originals.
-_MANY_LEVELS = 6
-# The cuts use this many leading components, where they are least likely to separate a copy from its original.
-_DIRECTIONS = 8
 # The threshold is this quantile of the real rows' ρ. A higher one would find noisier copies, but its false flags would
 # hide a small share of copies.
 _QUANTILE = 0.002
 _NEARLY_EXACT = 0.02  # Hardly any fresh sample has a ρ under this share of the threshold, unless it equals a real row.
 _CALIBRATION_ROWS = 8192  # The most rows used to set the threshold. Sixteen of them lie below the quantile.
-_SCORED_ROWS = 1024  # Rows searched at a time, so that their scores against a cell fit in the CPU cache.
-_BARRED = 1e30  # The score of an excluded neighbour, which is then chosen only if there are too few others.
 _CHANCE = 1e-4  # The level of the test for copies. None of a run's hundreds of evaluations should fail it by chance.
 
 
@@ -58,7 +38,7 @@ def _basis(rows: Tensor, generator: torch.Generator) -> Tensor:
 
 def _reduced(rows: Tensor, basis: Tensor) -> Tensor:
     # In float32, equal rows could come out unequal.
-    return torch.cat([(part.double() @ basis).float() for part in rows.split(_SCORED_ROWS)])
+    return torch.cat([(part.double() @ basis).float() for part in rows.split(SEARCHED_ROWS)])
 
 
 @dataclass
@@ -71,11 +51,11 @@ class Copies(Detector):
 
     stored_name = "copies"
     basis: Tensor
-    rows: Tensor  # The distinct kept rows, ordered by cell.
+    rows: Tensor  # The distinct kept rows. They make a `SearchTree` with `starts`, `directions` and `cuts`.
     single: Tensor  # Whether each row occurs only once. A sample that equals a repeated row is not a copy.
-    starts: list[int]  # The start of each cell in `rows`, followed by the end of the last cell.
-    directions: Tensor  # (width, levels): at each level, a row goes right if its score is above its node's cut.
-    cuts: Tensor  # One for each node, level by level.
+    starts: list[int]
+    directions: Tensor
+    cuts: Tensor
     threshold: float = 0.0
     own_share: float = 0.0  # The share of real rows that look like copies of other real rows.
     calibrated_on: int = 1  # The number of rows that `own_share` is measured on.
@@ -91,27 +71,8 @@ class Copies(Detector):
     def from_rows(cls, basis: Tensor, kept: Block, population: int, generator: torch.Generator) -> Copies:
         """Builds the detector from `kept`, a random subset of `population` real rows, projected onto `basis`."""
         first, counts = distinct_rows(kept.values, generator)
-        rows, levels = kept.values[first], max(math.ceil(math.log2(len(first) / _CELL_ROWS)), 0)
-        levels += levels >= _MANY_LEVELS
-        # Each level splits on one component. The small random part keeps rows on a lattice from sharing a score.
-        directions = 0.01 * standard_normal(generator, rows.shape[1], levels)
-        for level in range(levels):
-            directions[level % min(_DIRECTIONS, rows.shape[1]), level] = 1
-        directions = directions.to(rows.device)
-        scores = torch.cat([part.double() @ directions for part in rows.split(_SCORED_ROWS)])
-        cells, cuts = [torch.arange(len(rows), device=rows.device)], []
-        for level in range(levels):
-            halves = []
-            for cell in cells:
-                values, order = sort(scores[cell, level])
-                middle = len(cell) // 2
-                cuts.append(values[middle - 1 : middle + 1].mean())
-                halves += [cell[order[:middle]], cell[order[middle:]]]
-            cells = halves
-        order, starts = torch.cat(cells), [0, *itertools.accumulate(map(len, cells))]
-        copies = cls(
-            basis, rows[order], counts[order] == 1, starts, directions, torch.stack([*cuts, scores.new_zeros(())])
-        )
+        tree, order = SearchTree.build(kept.values[first], generator)
+        copies = cls(basis, tree.rows, counts[order] == 1, tree.starts, tree.directions, tree.cuts)
         assert kept.numbers is not None
         copies.numbers = kept.numbers[first[order]].int()
         copies._calibrate(
@@ -126,7 +87,7 @@ class Copies(Detector):
         chosen = chosen.to(self.rows.device)
         # Exclude neighbours from a row's own group, since a new subject has no rows in the real data.
         owners = torch.arange(len(self.rows), device=chosen.device) if groups is None else groups
-        ratio, nearest = self._ratios(self.rows[chosen], (owners[chosen], owners))
+        ratio, nearest = self._ratios(self.rows[chosen], Excluded(owners[chosen], owners))
         # If one of two equal real rows is left out, the other becomes unique, so the first looks like its copy.
         kept, twins = int(counts.sum()), 2 * int((counts == 2).sum())
         self.threshold = float(ratio.sort().values[int(_QUANTILE * len(ratio))])
@@ -135,45 +96,15 @@ class Copies(Detector):
         self.calibrated_on = len(chosen)
         self.reach = max(int(self.single.sum()) - self.own_share * kept, 0) / population
 
-    def _ratios(self, rows: Tensor, owners: tuple[Tensor, Tensor] | None = None) -> tuple[Tensor, Tensor]:
-        """Returns each row's ρ, and the index of its nearest real row. It skips neighbours with the same owner."""
-        node = torch.zeros(len(rows), dtype=torch.int64, device=rows.device)
-        for scores in (rows.double() @ self.directions).T:
-            node = 2 * node + 1 + (scores > self.cuts[node])
-        cells, order = (node - (len(self.starts) - 2)).sort()
-        edges = torch.searchsorted(cells, torch.arange(len(self.starts), device=rows.device)).tolist()
-        ordered, (centres, norms) = rows[order], self._centred
-        shifted = (ordered - centres[cells]).to(norms.dtype)
-        offsets = (shifted * (ordered + centres[cells])).sum(1)
-        found, size = [], _SCORED_ROWS * (1 if rows.device.type == "cpu" else 64)
-        for first in range(0, len(rows), size):
-            part = slice(first, first + size)
-            scores = norms[cells[part]]
-            last = min(first + size, len(rows))
-            for cell in range(bisect.bisect_right(edges, first) - 1, bisect.bisect_left(edges, last)):
-                start, end = self.starts[cell : cell + 2]
-                low, high = max(edges[cell], first), min(edges[cell + 1], last)
-                if high > low:
-                    own = scores[low - first : high - first, : end - start]
-                    own.addmm_(shifted[low:high], self.rows[start:end].to(norms.dtype).T, alpha=-2)
-                    if owners is not None:
-                        own.masked_fill_(owners[0][order[low:high], None] == owners[1][start:end], _BARRED)
-            index = lowest(scores, NEIGHBOURS, offsets[part]) + cells.new_tensor(self.starts)[cells[part], None]
-            found.append(exact_distances(ordered[part], self.rows, index.clamp_(max=len(self.rows) - 1)))
-        back = order.argsort()
-        distances, index = (torch.cat(parts)[back] for parts in zip(*found, strict=True))
+    def _ratios(self, rows: Tensor, excluded: Excluded | None = None) -> tuple[Tensor, Tensor]:
+        """Returns each row's ρ, and the index of its nearest real row."""
+        distances, index = self._tree.nearest(rows, excluded)
         closest = distances[:, 0].masked_fill(distances[:, 0] <= SAME * 1e-2, 0)
         return closest / distances[:, 1:].mean(1).clamp(min=1e-30), index[:, 0]
 
     @functools.cached_property
-    def _centred(self) -> tuple[Tensor, Tensor]:
-        """Each cell's centre c, and ‖row − c‖². Adding −2 (sample − c) · row ranks rows with little rounding error."""
-        cells = [self.rows[start:end] for start, end in itertools.pairwise(self.starts)]
-        centres, longest = torch.stack([cell.mean(0) for cell in cells]), max(map(len, cells))
-        norms = centres.new_full((len(cells), longest + -longest % BUNDLE), torch.inf, dtype=ranking_dtype(self.rows))
-        for own, cell, centre in zip(norms, cells, centres, strict=True):
-            own[: len(cell)] = (cell - centre).to(norms.dtype).square().sum(1)
-        return centres, norms
+    def _tree(self) -> SearchTree:
+        return SearchTree(self.rows, self.starts, self.directions, self.cuts)
 
     @property
     def mark_count(self) -> int:

@@ -115,6 +115,32 @@ def with_groups(estimate: Estimate, dropped: float, jackknife: float, among: flo
     )
 
 
+class GroupTerms(NamedTuple):
+    """What the groups of one side change in an estimate. `with_groups` explains the fields."""
+
+    dropped: float
+    jackknife: float
+    among: float
+
+
+def with_groups_on_both_sides(estimate: Estimate, x: GroupTerms, y: GroupTerms) -> Estimate:
+    """Like `with_groups`, for a generated side that has groups too."""
+    weight = estimate._weight
+    among_x, among_y = weight**2 * x.among, weight**2 * y.among
+    # This is exact if both sides vary alike between groups, and too high otherwise.
+    across = 2 * math.sqrt(among_x * among_y)
+    first_x, first_y = (weight**2 * (side.jackknife - 2 * side.among) - across for side in (x, y))
+    return replace(
+        estimate,
+        mmd2=estimate.mmd2 - weight * (x.dropped + y.dropped),
+        first_order=first_x + first_y,
+        second_order=among_x + across + among_y,
+        _tau_x=among_x * math.perm(estimate.n, 2) / 2,
+        _tau_y=among_y * math.perm(estimate.m, 2) / 2,
+        _generated=max(first_y, 0.0) + across + among_y,
+    )
+
+
 class Side(NamedTuple):
     """One sample's kernel sums. K is its own Gram matrix with a zero diagonal, C the cross matrix."""
 

@@ -12,7 +12,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from .._common.tensors import effective_count, fast_mode
-from . import Estimate, from_sums, weighted, with_groups
+from . import Estimate, GroupTerms, from_sums, weighted, with_groups, with_groups_on_both_sides
 from .scan import OwnSums, decay, inclusive_sums, keep_heap, rate_of, running_sums, scan_sums, side_sums
 from .sorting import RADIX_LENGTH, GridSearch, sort_rows
 
@@ -209,12 +209,29 @@ class GroupedKernelIndex(KernelIndex):
 
     def compare(self, y: Tensor, is_sorted: bool = False) -> list[Estimate]:
         m = y.shape[1]
-        ordered, spreads = y.double() if is_sorted else y.double().sort().values, []
-        for axes in self._some_axes():
-            to_generated = self._by_group(kernel_sums(self.rows[axes].double(), ordered[axes], self._rate[axes]))
-            spreads.append(group_jackknife(self._others[axes], to_generated, self._sizes, m))
-        terms = torch.stack([self._dropped, torch.cat(spreads), self._among, self._across / m], 1).tolist()
+        jackknife = self._jackknife(y if is_sorted else y.double().sort().values)
+        terms = torch.stack([self._dropped, jackknife, self._among, self._across / m], 1).tolist()
         return [with_groups(estimate, *own) for estimate, own in zip(super().compare(y, is_sorted), terms, strict=True)]
+
+    def compare_grouped(self, other: GroupedKernelIndex, least_noise: float = 0.0) -> list[Estimate]:
+        """Compares with samples that have groups too.
+
+        Args:
+            least_noise: The variance from pairs of the other's groups is at least this many times this index's.
+        """
+        among = other._among.maximum(least_noise * self._among)
+        x = torch.stack([self._dropped, self._jackknife(other.values), self._among], 1).tolist()
+        y = torch.stack([other._dropped, other._jackknife(self.values), among], 1).tolist()
+        sides = zip(super().compare(other.values, is_sorted=True), x, y, strict=True)
+        return [with_groups_on_both_sides(estimate, GroupTerms(*a), GroupTerms(*b)) for estimate, a, b in sides]
+
+    def _jackknife(self, ordered: Tensor) -> Tensor:
+        """For each axis, the variance that this index's groups cause in a comparison with these sorted values."""
+        spreads = []
+        for axes in self._some_axes():
+            to_other = self._by_group(kernel_sums(self.rows[axes].double(), ordered[axes].double(), self._rate[axes]))
+            spreads.append(group_jackknife(self._others[axes], to_other, self._sizes, ordered.shape[1]))
+        return torch.cat(spreads)
 
     def _some_axes(self) -> list[slice]:
         size = max(_PART_POINTS // len(self.groups), 1)

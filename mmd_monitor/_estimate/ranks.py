@@ -56,6 +56,7 @@ class AxisTests:
     Args:
         real: (axes, n), each row sorted.
         generated: (axes, m), each row sorted, on the same device.
+        sample_worth: (axes, 1): how many independent samples one sample is worth, if they depend on each other.
 
     Attributes:
         effects: For each axis, the MMD² of the ranks. It shows the size of a difference, whatever n and m are.
@@ -64,15 +65,19 @@ class AxisTests:
         count: The number of axes on which the values are not all equal.
     """
 
-    def __init__(self, real: Tensor, generated: Tensor, resolution: Resolution) -> None:
+    def __init__(
+        self, real: Tensor, generated: Tensor, resolution: Resolution, sample_worth: Tensor | None = None
+    ) -> None:
         n, m, worth = real.shape[1], generated.shape[1], resolution.worth
-        cells = min(max(int(min(n * float(worth.median()), m)) // _EXPECTED, _FEWEST_CELLS), _MOST_CELLS)
+        sample_worth = torch.ones_like(worth) if sample_worth is None else sample_worth
+        fewest = min(n * float(worth.median()), m * float(sample_worth.median()))
+        cells = min(max(int(fewest) // _EXPECTED, _FEWEST_CELLS), _MOST_CELLS)
         edges = _cell_edges(_pooled_quantiles(real, generated, cells), resolution.tolerance)
-        in_real, in_generated = worth * _histogram(real, edges), _histogram(generated, edges)
+        in_real, in_generated = worth * _histogram(real, edges), sample_worth * _histogram(generated, edges)
         parts = map(rank_test, in_real.split(_PART_AXES), in_generated.split(_PART_AXES))
         by_bandwidth, effects = map(torch.cat, zip(*parts, strict=True))
         self.effects: list[float] = effects.tolist()
-        self.tails = _count_tails(real, generated, resolution)
+        self.tails = _count_tails(real, generated, resolution, sample_worth)
 
         # Each test gets a part of its axis's error rate, and its p-value is divided by that part.
         parts_of_rate = [(by_bandwidth, 1 - _TAILS_WEIGHT), (self.tails.p_values, _TAILS_WEIGHT)]
@@ -178,7 +183,7 @@ def _histogram(ordered: Tensor, edges: Tensor) -> Tensor:
     return pad(below, (0, 1), value=ordered.shape[1]).diff().double()
 
 
-def _count_tails(real: Tensor, generated: Tensor, resolution: Resolution) -> Tails:
+def _count_tails(real: Tensor, generated: Tensor, resolution: Resolution, sample_worth: Tensor) -> Tails:
     n, m = real.shape[1], generated.shape[1]
     places = [int(share * n) for share in TAIL_SHARES]
     is_upper = torch.tensor([False] * len(places) + [True] * len(places), device="cpu")
@@ -200,8 +205,8 @@ def _count_tails(real: Tensor, generated: Tensor, resolution: Resolution) -> Tai
 
     worth = resolution.worth
     p_values = [
-        fisher_bound(too_many, torch.full_like(worth, m), worth * in_real, worth * n),
-        fisher_bound(worth * in_real, worth * n, too_few, torch.full_like(worth, m)),
+        fisher_bound(sample_worth * too_many, sample_worth * m, worth * in_real, worth * n),
+        fisher_bound(worth * in_real, worth * n, sample_worth * too_few, sample_worth * m),
     ]
     return Tails(
         start=torch.cat(starts, 1),

@@ -31,6 +31,28 @@ def test_mmd2_is_that_of_the_definition():
         assert estimate.mmd2 == pytest.approx(float(expected) * (1, 3)[i], abs=1e-10)
 
 
+def test_with_groups_on_both_sides_it_is_that_of_the_definition():
+    x, y = normal(1, 90).double(), normal(1, 50, seed=1).double() + 0.3
+    of_x, of_y = torch.randint(9, (90,)), torch.randint(6, (50,))
+    real, generated = GroupedKernelIndex(x, of_x, [0.7], [3.0]), GroupedKernelIndex(y, of_y, [0.7], [3.0])
+    xx, yy, xy = ((-(a.T - b).abs() / 0.7).exp() for a, b in ((x, x), (y, y), (x, y)))
+    expected = xx[of_x[:, None] != of_x].mean() + yy[of_y[:, None] != of_y].mean() - 2 * xy.mean()
+    assert real.compare_grouped(generated)[0].mmd2 == pytest.approx(3 * float(expected), abs=1e-10)
+
+
+@pytest.mark.parametrize("shift", [0.0, 0.5])
+def test_with_groups_on_both_sides_the_band_has_the_true_width(shift):
+    def side(count, shift):
+        groups = torch.arange(count).repeat_interleave(6)
+        values = 0.7**0.5 * torch.randn(300, count)[:, groups] + 0.3**0.5 * torch.randn(300, len(groups))
+        return GroupedKernelIndex(values + shift, groups, [1.0] * 300)
+
+    estimates = side(80, 0).compare_grouped(side(40, shift))
+    values, errors = torch.tensor([[e.mmd2, e.std] for e in estimates]).T
+    assert abs(values.mean() - simulation.true_mmd2(shift)) < 4 * values.std() / 300**0.5
+    assert 0.8 < errors.square().mean().sqrt() / values.std() < 1.6
+
+
 @pytest.mark.parametrize("sizes", simulation.SIZES)
 @pytest.mark.parametrize("shift", [0.0, 0.5])
 def test_it_is_unbiased_and_the_bands_cover(sizes, shift):

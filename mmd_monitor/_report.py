@@ -130,6 +130,7 @@ class Report:
         critic: The estimate on the output of a network that was trained to tell the two sides apart, if one was.
         critic_note: What that network relied on. If one was wanted and none could be trained, the reason for that.
         planned_samples: The monitor's `num_samples` if this evaluation stopped sampling early, and else None.
+        notes: Sentences about the limits of this comparison, such as recordings that were too short to be compared.
     """
 
     axes: dict[str, Estimate]
@@ -141,10 +142,12 @@ class Report:
     critic: Estimate | None = None
     critic_note: str | None = field(default=None, repr=False, compare=False)
     planned_samples: int | None = field(default=None, repr=False, compare=False)
+    notes: tuple[str, ...] = field(default=(), repr=False, compare=False)
     _aspect_names: tuple[str, ...] | None = field(default=None, repr=False, compare=False)  # One for each axis.
     _score_std: float | None = field(default=None, repr=False, compare=False)  # Measured, on the thorough axes.
     # The number of independent rows that the real rows are worth, if they have groups or repeats.
     _independent: float | None = field(default=None, repr=False, compare=False)
+    _independent_samples: float | None = field(default=None, repr=False, compare=False)  # Likewise, of windows.
 
     def __post_init__(self) -> None:
         """The finding of copies follows from `copied`, so that the two always agree."""
@@ -244,6 +247,7 @@ class Report:
             "worst": self.worst,
             "copied": self.copied,
             "findings": findings,
+            "notes": list(self.notes),
             "aspects": {name: _band(aspect) for name, aspect in self.aspects.items()},
             "axes": {name: _band(estimate) for name, estimate in self.axes.items()},
             "critic": None if self.critic is None else _band(self.critic),
@@ -255,7 +259,8 @@ class Report:
             lines.append(f"- {len(self.findings) - _PRINTED_ROWS} more. report.findings has them all.")
         if not self.findings and self.verdict in (None, "indistinguishable"):
             lines.append(_what_could_be_missed(self))
-        worst, floor = self.axes[self.worst], _noise_floor(self.axes.values())
+        lines += [f"Note: {note}" for note in self.notes]
+        worst, floor = self.axes[self.worst], _noise_floor(self)
         sizes = f"{worst.m:,} generated and {worst.n:,} real samples on {len(self.axes)} ax{'ie'[len(self.axes) > 1]}s"
         lines += [
             "",
@@ -317,11 +322,16 @@ class SampleScores:
             part of the data more. It is NaN if the row is not scored.
         copy_of: For each sample, the position of the real row that it copies, or −1. The default axes do not look for
             copies, and give only −1.
+        starts: With `window`, the position of each generated window's first step, and else None.
+
+    With `window`, a sample is a window, and a position counts the steps of all recordings, or the rows of their table.
+    `real` has each window's value at the position of its first step.
     """
 
     generated: Tensor
     real: Tensor
     copy_of: Tensor
+    starts: Tensor | None = None
 
 
 def copy_penalty(report: Report) -> float:
@@ -354,17 +364,21 @@ def _what_could_be_missed(report: Report) -> str:
     """Names the shift on one axis that the test finds in four of five comparisons."""
     worst, normal = report.axes[report.worst], NormalDist()
     sigmas = -normal.inv_cdf(SIGNIFICANT / 2 / _TESTS_OF_AN_AXIS / len(report.axes)) + normal.inv_cdf(0.8)
-    shift = _INEFFICIENCY * sigmas * math.sqrt(1 / (report._independent or worst.n) + 1 / worst.m)
+    n, m = report._independent or worst.n, report._independent_samples or worst.m
+    shift = _INEFFICIENCY * sigmas * math.sqrt(1 / n + 1 / m)
     return f"With this many samples, a shift of up to about {shift:#.2g} standard deviations could have been missed."
 
 
-def _noise_floor(estimates: Iterable[Estimate]) -> float:
+def _noise_floor(report: Report) -> float:
     """Approximates `Reference.noise_floor` in closed form, since its simulation takes too long for every report.
 
     Without a difference, an axis's MMD² is about s·(E − 1), where s is its noise and E is exponentially distributed.
     Its standard error is then s·√(2E − 1). The floor is the bound at the median of the largest E over the axes.
     """
+    estimates = report.axes.values()
     noises = [math.sqrt(2 * max(e._tau_x, 0.0)) * (1 / e.n + 1 / e.m) for e in estimates]
+    if report._independent is not None and report._independent < report.axes[report.worst].n:
+        noises = [math.sqrt(max(e.second_order, 0.0)) for e in estimates]  # With groups, n and m do not give it.
     if not (largest := max(noises)):
         return 0.0
     count = sum((noise / largest) ** _FLOOR_POWER for noise in noises)  # The axes that can be the worst.

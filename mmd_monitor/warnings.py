@@ -36,7 +36,7 @@ class RepeatedBatchWarning(MonitorWarning):
 
 
 class OverlapWarning(MonitorWarning):
-    """Real samples are overlapping windows of one series."""
+    """Real samples are overlapping windows of one series, or its successive steps."""
 
 
 class RepeatedRowsWarning(MonitorWarning):
@@ -44,7 +44,7 @@ class RepeatedRowsWarning(MonitorWarning):
 
 
 class GroupsWarning(MonitorWarning):
-    """Real rows come in groups and `groups` was not given, or the groups are few."""
+    """Real rows come in groups and `groups` was not given, or the groups or the blocks of recordings are few."""
 
 
 class ConditionWarning(MonitorWarning):
@@ -76,7 +76,7 @@ class ListWarning(MonitorWarning):
 
 
 class WindowWarning(MonitorWarning):
-    """One `update()` held more samples than are kept."""
+    """Some recordings are shorter than `window`, or one `update()` held more samples than are kept."""
 
 
 class FitFractionWarning(MonitorWarning):
@@ -93,6 +93,10 @@ class IgnoredColumnWarning(MonitorWarning):
 
 class PartialMetricsWarning(MonitorWarning):
     """`Reference.metrics` uses only some of the real rows."""
+
+
+class PartialCopySearchWarning(MonitorWarning):
+    """The real recordings are so long that copies are sought in only a part of them."""
 
 
 class NoiseFloorWarning(MonitorWarning):

@@ -38,7 +38,12 @@ def results(reference, draw):
     scores = reference.sample_scores(draw(200, 2))
     ranking = reference.rank({"right": draw(200, 1), "wrong": draw(200, 2)})
     figures = [[entry.p_value, entry.report.p_value, entry.report.score, entry.report.score_std] for entry in ranking]
-    return {**vars(scores), "figures": torch.tensor(figures)}
+    return {
+        "generated": scores.generated,
+        "real": scores.real,
+        "copy_of": scores.copy_of,
+        "figures": torch.tensor(figures),
+    }
 
 
 def fed_monitor():

@@ -115,6 +115,11 @@ def _reference_from_6(state: State) -> State:
     return {**state, "encoder": None, "images": None, "embedding": None}
 
 
+def _reference_from_7(state: State) -> State:
+    """Formats 1 to 7 have no recordings."""
+    return {**state, "windowing": None, "starts": None}
+
+
 def _monitor_from_1(state: State) -> State:
     return {**state, "settings": {**state["settings"], "precision": None}, "said": []}
 
@@ -189,6 +194,12 @@ def _monitor_from_6(state: State) -> State:
     return state
 
 
+def _monitor_from_7(state: State) -> State:
+    absent = torch.full((len(state["history"]),), torch.nan, dtype=torch.float64, device="cpu")
+    notes = json.dumps([[] for _ in state["history"]])
+    return {**state, "reports": {**state["reports"], "independent_samples": absent, "notes": notes}}
+
+
 def _window_from_3(window: torch.Tensor, reference: State) -> torch.Tensor:
     """Converts the marks of fed samples. Format 3 stored the 1-based number of the first broken learned constraint."""
     if not window.numel():
@@ -256,6 +267,7 @@ _CONVERSIONS: dict[str, Sequence[Callable[[State], State]]] = {
         _reference_from_4,
         _reference_from_5,
         _reference_from_6,
+        _reference_from_7,
     ),
     "MMDMonitor": (
         _monitor_from_1,
@@ -264,6 +276,7 @@ _CONVERSIONS: dict[str, Sequence[Callable[[State], State]]] = {
         _monitor_from_4,
         _monitor_from_5,
         _monitor_from_6,
+        _monitor_from_7,
     ),
 }
 

@@ -37,7 +37,8 @@ def _from_array(name: str, value: Any) -> Tensor:
         array = value.toarray() if is_scipy_sparse(value) else np.asarray(value)
     except (TypeError, ValueError, RuntimeError) as error:
         raise TypeError(
-            f"{name} cannot be read as one array of numbers: {error} If its samples differ in length, pad or crop them."
+            f"{name} cannot be read as one array of numbers: {error} If its samples differ in length, pad or crop "
+            "them, or give a Reference window=."
         ) from error
     if array.dtype.kind not in "biufc":
         found = f"{type(value).__name__}{f' of dtype {array.dtype}' * bool(array.ndim)}"

@@ -31,7 +31,9 @@ if TYPE_CHECKING:
 _FIELDS = [field.name for field in dataclasses.fields(Estimate)]
 _KEYS = [name.lstrip("_") for name in _FIELDS]
 # The fields of a report that hold a float or None, by their stored keys.
-_FIGURES = {name.lstrip("_"): name for name in ("copied", "p_value", "_score_std", "_independent")}
+_FIGURES = {
+    name.lstrip("_"): name for name in ("copied", "p_value", "_score_std", "_independent", "_independent_samples")
+}
 
 
 class _PackedReport(NamedTuple):
@@ -60,6 +62,7 @@ class _Packer:
             "planned": _optional([r.planned_samples for r in reports]),
             "finding_table": json.dumps([[f.kind, f.subjects, f.message, f.share, f.counted] for f in self._table]),
             "findings": f"[{','.join(each.findings for each in packed)}]",
+            "notes": json.dumps([report.notes for report in reports]),
             "critics": json.dumps(critics, default=dataclasses.astuple),
         }
 
@@ -78,6 +81,7 @@ def _unpack(steps: Sequence[int], packed: Mapping[str, Any], aspects: tuple[str,
     figures = {name: _listed(packed[key], whole=False) for key, name in _FIGURES.items()}
     planned = _listed(packed["planned"], whole=True)
     table, findings = json.loads(packed["finding_table"]), json.loads(packed["findings"])
+    notes = json.loads(packed["notes"])
     critics = {i: (fields and Estimate(*fields), note) for i, fields, note in json.loads(packed["critics"])}
 
     def finding(number: int, *axes: int) -> Finding:
@@ -92,6 +96,7 @@ def _unpack(steps: Sequence[int], packed: Mapping[str, Any], aspects: tuple[str,
                 dict(zip(names, map(Estimate, *(column[i] for column in columns)), strict=True)),
                 step,
                 findings=tuple(finding(*numbers) for numbers in findings[i]),
+                notes=tuple(notes[i]),
                 critic=critic,
                 critic_note=note,
                 planned_samples=planned[i],

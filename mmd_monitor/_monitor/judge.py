@@ -147,8 +147,9 @@ class AutoRule:
         if checked.critic is not None:
             critic = f"a critic finds no more, with MMD² {checked.critic.mmd2:.2g}"
         chosen = f"stop='auto' chose this epsilon{loose * (epsilon > 2 * CLOSE)}"
+        notes = "".join(f". Note: {note.removesuffix('.')}" for note in last.notes)
         remains = f". A small difference remains: {messages(last.findings)}" * (last.verdict == "close")
-        return "; ".join(filter(None, [reason, critic, chosen])) + remains
+        return "; ".join(filter(None, [reason, critic, chosen])) + notes + remains
 
     def _plateau(self, history: Sequence[Report]) -> str | None:
         epsilon, last = self.threshold.epsilon, history[-1]

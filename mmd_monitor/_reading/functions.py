@@ -24,7 +24,7 @@ from .batches import Key, check_key
 from .cells import as_numbers
 from .encoder import Encoder, stored_encoder
 from .images import ImageForm
-from .schema import Schema
+from .schema import Schema, Windowing
 from .tables import Frame
 
 _SIGNATURE_TOLERANCE = 0.03  # Half precision and TF32 change features by less than this share of their size.
@@ -48,6 +48,7 @@ class Access:
     extra_axes: Functions = field(default_factory=dict)
     constraints: Functions = field(default_factory=dict)
     images: ImageForm | None = None  # How an encoder reads images. It is None until some real ones have been seen.
+    windowing: Windowing | None = None  # How recordings are cut, if the data is recordings.
 
     def __post_init__(self) -> None:
         check_callable("features", self.features, "features(batch)")
@@ -62,6 +63,11 @@ class Access:
     @property
     def encoder(self) -> Encoder | None:
         return self.features if isinstance(self.features, Encoder) else None
+
+    @property
+    def channel_names(self) -> list[str]:
+        """The names of the channels that are compared, if those are a table's columns."""
+        return [] if self.windowing is None or self.features is not None else self.windowing.names
 
     @functools.cached_property
     def placed_features(self) -> Callable[[Any], Any] | None:
@@ -78,6 +84,9 @@ class Access:
 
     def for_state(self, state: Mapping[str, Any]) -> Access:
         """Returns the functions that a stored reference needs. Raises if one is missing, and drops extra named ones."""
+        windowing = state["windowing"] and Windowing(**state["windowing"])
+        if windowing != self.windowing:
+            return dataclasses.replace(self, windowing=windowing).for_state(state)
         if state["encoder"] is None:
             if self.encoder is not None and state["has_features"]:
                 raise StateError("the reference was built with a function and not an encoder. Pass the same features=.")
@@ -108,7 +117,7 @@ class Access:
         flags = {f"has_{option}": getattr(self, option) is not None for option in OPTIONAL_FUNCTIONS}
         names = {option: list(getattr(self, option)) for option in NAMED_FUNCTIONS}
         encoder = {"encoder": self.encoder and self.encoder._state(), "images": self.images and self.images.state()}
-        return {**flags, **names, **encoder}
+        return {**flags, **names, **encoder, "windowing": self.windowing and self.windowing.state()}
 
     def beside(self, side: Side) -> list[Key]:
         """Returns the keys of a batch's other parts: the labels, the condition and, for real data, the groups."""

@@ -66,6 +66,10 @@ class Batch(NamedTuple):
     pictures: bool = False  # Whether the samples were PIL images.
     resized: bool = False  # Whether they were images of many sizes, and have been given one.
     label_columns: list[str] | None = None  # Their names, if the labels were a frame.
+    # For windows that were cut from recordings. `Block` explains them.
+    gaps: Tensor | None = None
+    intervals: Tensor | None = None
+    origins: Tensor | None = None
 
     def rows(self, which: slice | Tensor) -> Batch:
         def take(part: Any) -> Any:
@@ -254,8 +258,9 @@ class Reader:
 
         device = block.values.device
         block.pixels = None if pixels is None else pixels.to(device)
-        block.labels = None if part.labels is None else part.labels.to(device)
-        block.groups = None if part.groups is None else part.groups.to(device)
+        for name in ("labels", "groups", "gaps", "intervals", "origins"):
+            if (own := getattr(part, name)) is not None:
+                setattr(block, name, own.to(device))
         if part.condition is not None:
             block.condition = encode_condition(part.condition, self.schema, side).to(device)
         copy = functools.partial(self._users_copy, samples, part.frame, side)
@@ -283,7 +288,7 @@ class Reader:
 
     def is_block(self, batch: Any) -> bool:
         """Whether a generated batch needs no more than flattening."""
-        plain = self.runs_no_function and self.schema.kinds is None
+        plain = self.runs_no_function and self.schema.kinds is None and self.access.windowing is None
         if not (plain and type(batch) is Tensor and batch.layout == torch.strided and not batch.is_nested):
             return False
         shape = batch.shape

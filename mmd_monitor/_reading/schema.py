@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -54,6 +54,22 @@ class Schema(Stored):
         return self.kinds is not None
 
 
+@dataclass(frozen=True)
+class Windowing(Stored):
+    """How recordings are read and cut into windows. The fields after `time` come from the real recordings."""
+
+    window: int
+    time: str | None = None
+    channels: int | None = None
+    is_flat: bool = False  # Whether a recording has the shape (steps,), so that windows have the shape (n, window).
+    names: list[str] = field(default_factory=list)  # The channels' names, if the recordings are a table.
+    groups: list[str] = field(default_factory=list)  # The columns that separate the recordings of that table.
+    table: dict[str, Any] | None = None  # The state of the `Schema` of its channels, followed by its times.
+    block: int = 0  # The steps in a block, which is a stretch that hardly depends on its neighbours.
+    medians: list[float] = field(default_factory=list)  # By channel. They fill a window that is all gaps.
+    interval: float = 1.0  # The median time between two rows.
+
+
 UNREADABLE = 2  # Marks a generated cell that holds neither a blank nor a value of its column's kind.
 
 
@@ -70,6 +86,10 @@ class Block(Rowwise):
     extra: Tensor | None = None  # (rows, extra axes), in float64.
     broken: Tensor | None = None  # (rows, constraints): True where a sample breaks one.
     pixels: Tensor | None = None  # (rows, 3, height, width): with an encoder, the middle of each image, in 8 bits.
+    # The next fields are for windows of recordings.
+    gaps: Tensor | None = None  # (rows, steps, channels): True where a value was missing, and has been filled in.
+    intervals: Tensor | None = None  # (rows, 2): the time from the first step to the second and to the last, or NaN.
+    origins: Tensor | None = None  # (rows, 5): for generated windows, the fields of `Origins`.
 
     def bare(self) -> Block:
         """Returns the block without its samples, which may be far larger than their features."""
@@ -88,6 +108,27 @@ class Block(Rowwise):
     @property
     def row_bytes(self) -> int:
         return self.width * self.values.element_size()
+
+
+class Origins(NamedTuple):
+    """Where generated windows come from. Each field has a whole number for each window.
+
+    The fields stay valid when batches are joined, also across processes. The last three are about all recordings of a
+    batch, including those that are too short for a window. The windows only carry them.
+    """
+
+    rows_back: Tensor  # How many rows earlier the first window of the same block is.
+    start: Tensor  # The position of the window's first step in its batch of recordings.
+    length: Tensor  # One more than the length of some recording, or 0. Each recording is listed once at most.
+    recordings: Tensor  # The first window of a batch has the number of its recordings, and the others have 0.
+    too_short: Tensor  # Likewise, the number of recordings that are shorter than the window.
+
+    @classmethod
+    def of(cls, block: Block) -> Origins:
+        """Real windows have no origins, and get zeros."""
+        if block.origins is None:
+            return cls(*block.values.new_zeros(len(cls._fields), len(block), dtype=torch.int64))
+        return cls(*block.origins.T)
 
 
 _MOST_FLAGS = 4096  # Wider samples are images or sound, so they are not searched for binary columns.

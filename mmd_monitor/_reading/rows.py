@@ -23,10 +23,12 @@ from .functions import Access, first_features
 from .images import SURVEYED_ROWS, ImageForm, channels_first
 from .labels import with_condition
 from .reader import Batch, Reader
+from .recordings import Recordings
 from .schema import Block
 from .sources import source_of
 from .streams import Source, Spool, capped, has_length
 from .tables import Frame, with_column_kinds
+from .windows import real_windows
 
 # Bytes. A larger stream is buffered in a file, since it would take a noticeable part of the memory.
 _SPOOL_IN_MEMORY = 2**27
@@ -39,6 +41,8 @@ class Rows(NamedTuple):
     first: Block  # A few rows, which show the width, the precision and the device.
     fetch: Callable[[Tensor, Reader], Iterator[Block]]  # The reader is for rows that have not been read yet.
     groups: Tensor | None = None  # The code of each row's group, on the CPU.
+    recordings: Recordings | None = None  # What the rows were cut from, if they are windows.
+    starts: Tensor | None = None  # Then, the position of each window's first step in the real data.
 
     def read(self, numbers: Tensor, reader: Reader) -> Iterator[Block]:
         """Yields the rows with these sorted numbers, as blocks whose `numbers` field is set."""
@@ -50,11 +54,11 @@ class Rows(NamedTuple):
             done += len(block)
 
 
-def rows_in_memory(block: Block, device: torch.device) -> Rows:
+def rows_in_memory(block: Block, device: torch.device, recordings: Recordings | None = None) -> Rows:
     def fetch(numbers: Tensor, reader: Reader) -> Iterator[Block]:
         return (block[part].to(device) for part in numbers.split(reader.block_rows(block.width)))
 
-    return Rows(torch.arange(len(block), device="cpu"), block[:MIN_SAMPLES].to(device), fetch, block.groups)
+    return Rows(torch.arange(len(block), device="cpu"), block[:MIN_SAMPLES].to(device), fetch, block.groups, recordings)
 
 
 @contextmanager
@@ -65,7 +69,11 @@ def open_rows(
 
     Data that can only be iterated is read once, into a temporary file.
     """
-    source = source_of(real, reader, "real")
+    recordings = starts = None
+    if reader.access.windowing is None:
+        source = source_of(real, reader, "real")
+    else:
+        reader, source, recordings, starts = real_windows(real, reader, max_stream)
     if reader.access.encoder is not None:
         reader, source = _with_image_form(reader, source)
     batches, numbers, read, whole = source
@@ -83,7 +91,11 @@ def open_rows(
             first = next(blocks)
             groups = None if first.groups is None else _groups(read(numbers), fitted)
             if groups is None or len(groups) == len(numbers):  # Else a collate function drops rows.
-                yield fitted, Rows(numbers, first, lambda part, reader: observed(_blocks(read(part), reader)), groups)
+
+                def fetch(part: Tensor, reader: Reader) -> Iterator[Block]:
+                    return observed(_blocks(read(part), reader))
+
+                yield fitted, Rows(numbers, first, fetch, groups, recordings, starts)
                 return
         with tempfile.SpooledTemporaryFile(_SPOOL_IN_MEMORY) as file:
             fitted, blocks = infer_schema(reader, in_callers_precision(batches), kind)
@@ -227,7 +239,7 @@ def check_block(block: Block, rows: Rows, reader: Reader) -> None:
     raise ValueError(
         f"{'real' if reader.access.features is None else 'the result of features on real'} contains NaN or infinity: "
         f"{count:,} value{'' if count == 1 else 's'}{first}. Drop or repair those samples, or pass a DataFrame, in "
-        "which a blank is a value like any other."
+        "which a blank is a value like any other. For recordings with gaps, pass window=."
     )
 
 

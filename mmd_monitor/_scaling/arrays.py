@@ -196,6 +196,11 @@ def as_kind(guess: Structure, kind: DataKind, rows: Tensor) -> Structure:
     )
 
 
+def series_of(steps: int, channels: int) -> Structure:
+    """Returns the structure of windows that are known to be shaped (steps, channels)."""
+    return Structure(DataKind.SERIES, [steps, channels], indices([]), indices([]), 1, grid_of([steps, channels], 1))
+
+
 def unexamined(kind: DataKind) -> Structure:
     """Returns an empty structure. A table describes its own columns, and the default axes treat samples as vectors."""
     return Structure(kind, [], indices([]), indices([]))

@@ -13,8 +13,9 @@ from torch import Tensor
 from .._common.checks import MIN_SAMPLES
 from .._common.tensors import effective_count, private_generator
 from .._reading.reader import Reader
+from .._reading.recordings import Recordings
 from .._reading.schema import Block
-from .arrays import ArrayScaler, DataKind, Structure, as_kind, grid_of, structure_of, unexamined
+from .arrays import ArrayScaler, DataKind, Structure, as_kind, grid_of, series_of, structure_of, unexamined
 from .scaler import IdentityScaler, Points, Scaler
 from .tables import TableScaler
 
@@ -29,6 +30,9 @@ class Settings:
     seed: int
     thorough: bool = False
     kind: str | None = None  # What the user says the data is. None leaves it to a guess.
+    window: int | None = None
+    time: str | None = None
+    sample_rate: float | None = None
 
 
 _MOST_FITTED = 10_000  # The most held-out rows. More would hardly change the axes.
@@ -151,6 +155,7 @@ class HeldOut:
         blocks: The held-out rows.
         generator: The source of every random choice.
         population: The number of distinct real rows, if `split` covers only a random part of them.
+        recordings: What the rows were cut from, if they are windows.
 
     Attributes:
         structure: Which kind of data it is, and which values are columns, channels, steps or pixels.
@@ -166,7 +171,9 @@ class HeldOut:
         settings: Settings,
         generator: torch.Generator,
         population: int | None = None,
+        recordings: Recordings | None = None,
     ) -> None:
+        self.recordings = recordings
         self.blocks, self.split, self.settings, self.generator = blocks, split, settings, generator
         self.population = population or len(split.numbers.unique_consecutive())
         self.structure, self.scaler = self._fit_scaler(reader)
@@ -179,7 +186,10 @@ class HeldOut:
             return unexamined(DataKind.TABLE), TableScaler.fit(self.rows, schema, thorough, share)
         if not thorough:
             return unexamined(DataKind.VECTORS), IdentityScaler()
-        structure = structure_of(self.rows.values, schema.feature_shape, reader.computes_features)
+        if (windowing := reader.access.windowing) is not None and reader.access.features is None:
+            structure = series_of(windowing.window, windowing.channels or 1)
+        else:
+            structure = structure_of(self.rows.values, schema.feature_shape, reader.computes_features)
         if self.settings.kind is not None:
             structure = as_kind(structure, DataKind(self.settings.kind), self.rows.values)
         return structure, ArrayScaler.fit(self.rows.values, structure, self.generator)
@@ -230,6 +240,23 @@ class HeldOut:
         """Where the steps or the pixels are in `Points.signal`, if there are any. See `Structure.grid`."""
         pixels = self.blocks[0].pixels
         return self.structure.grid if pixels is None else grid_of(list(pixels.shape[1:]), 0)
+
+    @property
+    def channel_names(self) -> list[str]:
+        """The user's names of the channels in `structure`, if they have any."""
+        return self.reader.access.channel_names
+
+    @property
+    def sample_rate(self) -> float | None:
+        """The steps per second of the series in `structure`. `features` may have changed it, so it is then unknown."""
+        return self.settings.sample_rate if self.reader.access.features is None else None
+
+    @property
+    def separate_share(self) -> float:
+        """The share of the rows that could be kept so that none overlaps another. It is under 1 only for windows."""
+        if self.recordings is None or self.settings.window is None:
+            return 1.0
+        return min(len(self.recordings.values) / self.settings.window / len(self.split.numbers), 1.0)
 
     @property
     def independent(self) -> float:

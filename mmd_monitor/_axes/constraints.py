@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -17,7 +18,7 @@ from .._report import Finding
 from .._scaling.arrays import DataKind
 from .._scaling.scaler import Points, Scaler
 from .._scaling.split import HeldOut
-from .detector import CHANCE, LEAST_SHARE, Detector, FailedCheck, Part
+from .detector import CHANCE, LEAST_SHARE, ChannelNames, Detector, FailedCheck, Part
 
 _ROUNDING = 1e-6  # Relative tolerance. A sum or a change of precision can make two equal values differ by this much.
 _UNSEEN = 0.1  # A pixel or a signal that rests at zero may cross it by this share of its spread without being noticed.
@@ -64,10 +65,11 @@ class LearnedConstraints(Detector):
         x = _values(block, self.places)
         signs = (self.ordered == _ZERO).any(1)
         first, second = self.ordered[~signs].T
-        low, high = (torch.cat([end, torch.zeros_like(end[:, :1])], 1) for end in x.aminmax(dim=2))
+        ends = (x.nan_to_num(math.inf).amin(2), x.nan_to_num(-math.inf).amax(2))
+        low, high = (torch.cat([end, torch.zeros_like(end[:, :1])], 1) for end in ends)
         excess = x.new_empty(len(x), len(signs))
         excess[:, signs] = high[:, self.ordered[signs, 0]] - low[:, self.ordered[signs, 1]]
-        excess[:, ~signs] = (x[:, first] - x[:, second]).amax(2)
+        excess[:, ~signs] = (x[:, first] - x[:, second]).nan_to_num_(-math.inf).amax(2)
         return torch.cat([excess > self.slack.T, (x[:, self.whole].frac().abs() > 0).any(2)], 1)
 
     @property
@@ -78,10 +80,12 @@ class LearnedConstraints(Detector):
         """For each rule, 1 where a sample breaks it."""
         return self.broken(points.block).T
 
-    def findings(self, marks: Tensor, failed_before: Sequence[Finding]) -> list[FailedCheck]:
+    def findings(self, marks: Tensor, failed_before: Sequence[Finding], independence: float) -> list[FailedCheck]:
+        marks = self._with_equalities(marks)
         m, counts = marks.shape[1], marks.sum(1, dtype=torch.float64).tolist()
         # If both sides had one distribution, a row that breaks a rule would be generated with probability m / (m + n).
-        least = max(math.log(CHANCE / self.tried) / math.log(m / (m + self.witnesses)), LEAST_SHARE * m)
+        chance = m * independence / (m * independence + self.witnesses)
+        least = max(math.log(CHANCE / self.tried) / math.log(chance) / independence, LEAST_SHARE * m)
         variables = {rule: self._variables_of(rule) for rule, count in enumerate(counts) if count >= least}
         findings, reported = [], torch.zeros(len(self.names), m if variables else 0, dtype=torch.bool, device="cpu")
         for rule in sorted(variables, key=lambda rule: (len(variables[rule]), -counts[rule])):
@@ -91,6 +95,20 @@ class LearnedConstraints(Detector):
                 reported[own] |= broken
                 findings.append(FailedCheck(self._finding(rule, counts[rule] / m), Part(broken)))
         return findings
+
+    @functools.cached_property
+    def _opposites(self) -> dict[int, int]:
+        """Maps each order rule to its reverse, if that holds too. The two variables are then always equal."""
+        rules = {(first, second): rule for rule, (first, second) in enumerate(self.ordered.tolist())}
+        return {rule: rules[second, first] for (first, second), rule in rules.items() if (second, first) in rules}
+
+    def _with_equalities(self, marks: Tensor) -> Tensor:
+        """Two opposite orders are one rule. The first takes the marks of both."""
+        marks = marks.clone()
+        for rule, opposite in self._opposites.items():
+            if rule < opposite:
+                marks[rule], marks[opposite] = torch.maximum(marks[rule], marks[opposite]), 0
+        return marks
 
     def _variables_of(self, rule: int) -> list[int]:
         """The one or two variables that a rule is about. For an order, the one that is too low comes first."""
@@ -102,6 +120,8 @@ class LearnedConstraints(Detector):
         names = [self.names[variable] for variable in self._variables_of(rule)]
         if rule >= len(self.ordered):
             breach = "not a whole number"
+        elif rule in self._opposites:
+            names, breach = names[::-1], f"not equal to {names[0]}"
         elif len(names) == 1:
             breach = "negative" if self.ordered[rule, 0] == _ZERO else "positive"
         else:
@@ -146,15 +166,18 @@ def _variables(held_out: HeldOut) -> list[_Variables]:
         places, names, times = map(list, zip(*numbers, strict=True))
         found.append(_Variables(indices(places)[:, None], names, times))
     if (grid := structure.grid) is not None and grid.numel() > len(numbers):
-        names = [f"channel {i}" for i in range(len(grid))] if len(grid) > 1 else ["a value"]
+        channels = ChannelNames(held_out.channel_names)
+        names = list(map(channels.words, range(len(grid)))) if len(grid) > 1 or channels.names else ["a value"]
         is_signal = structure.kind is DataKind.IMAGES or len(grid) == 1
         found.append(_Variables(grid.flatten(1), names, [False] * len(grid), is_signal))
     return found
 
 
 def _values(block: Block, places: Tensor) -> Tensor:
-    """Returns the values shaped (rows, variables, length). A blank becomes NaN, which breaks no rule."""
+    """Returns the values shaped (rows, variables, length). A blank or a gap becomes NaN, which breaks no rule."""
     values = block.values if block.blanks is None else block.values.masked_fill(block.blanks > 0, math.nan)
+    if block.gaps is not None and block.gaps[0].numel() == values.shape[1]:
+        values = values.masked_fill(block.gaps.flatten(1), math.nan)
     return values.index_select(1, places.view(-1)).view(len(values), *places.shape)
 
 

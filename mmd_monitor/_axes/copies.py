@@ -24,9 +24,9 @@ _WIDTH = 64  # Rows are compared on this many components, which leaves out most 
 MOST_ROWS = 2**17  # The most real rows to keep. They take 34 MB.
 # The threshold is this quantile of the real rows' ρ. A higher one would find noisier copies, but its false flags would
 # hide a small share of copies.
-_QUANTILE = 0.002
-_NEARLY_EXACT = 0.02  # Hardly any fresh sample has a ρ under this share of the threshold, unless it equals a real row.
-_CALIBRATION_ROWS = 8192  # The most rows used to set the threshold. Sixteen of them lie below the quantile.
+QUANTILE = 0.002
+NEARLY_EXACT = 0.02  # Hardly any fresh sample has a ρ under this share of the threshold, unless it equals a real row.
+CALIBRATION_ROWS = 8192  # The most rows used to set the threshold. Sixteen of them lie below the quantile.
 _CHANCE = 1e-4  # The level of the test for copies. None of a run's hundreds of evaluations should fail it by chance.
 
 
@@ -65,7 +65,7 @@ class Copies(Detector):
 
     @classmethod
     def fit(cls, held_out: HeldOut) -> list[Detector]:
-        return [_RowCollector(held_out)]
+        return [_RowCollector(held_out)] if held_out.recordings is None else []  # Windows have `Replays` instead.
 
     @classmethod
     def from_rows(cls, basis: Tensor, kept: Block, population: int, generator: torch.Generator) -> Copies:
@@ -83,14 +83,14 @@ class Copies(Detector):
     def _calibrate(self, counts: Tensor, groups: Tensor | None, population: int, generator: torch.Generator) -> None:
         if len(self.rows) <= NEIGHBOURS:
             return
-        chosen = torch.randperm(len(self.rows), generator=generator, device="cpu")[:_CALIBRATION_ROWS]
+        chosen = torch.randperm(len(self.rows), generator=generator, device="cpu")[:CALIBRATION_ROWS]
         chosen = chosen.to(self.rows.device)
         # Exclude neighbours from a row's own group, since a new subject has no rows in the real data.
         owners = torch.arange(len(self.rows), device=chosen.device) if groups is None else groups
         ratio, nearest = self._ratios(self.rows[chosen], Excluded(owners[chosen], owners))
         # If one of two equal real rows is left out, the other becomes unique, so the first looks like its copy.
         kept, twins = int(counts.sum()), 2 * int((counts == 2).sum())
-        self.threshold = float(ratio.sort().values[int(_QUANTILE * len(ratio))])
+        self.threshold = float(ratio.sort().values[int(QUANTILE * len(ratio))])
         close = ((ratio <= self.threshold) & self.single[nearest] & self.single[chosen]).sum() + 1
         self.own_share = (twins + float(close) * len(self.rows) / (len(chosen) + 1)) / kept
         self.calibrated_on = len(chosen)
@@ -121,16 +121,16 @@ class Copies(Detector):
         views = [points.compact, *(scaler.reordered(points, order) for order in orders)]
         ratio, nearest = self._ratios(torch.cat([_reduced(view, self.basis) for view in views]).nan_to_num_(0, 0, 0))
         flags = ((ratio <= self.threshold) & self.single[nearest]).view(len(views), -1)
-        marks = torch.where(ratio <= _NEARLY_EXACT * self.threshold, -1 - nearest, 1 + nearest)
+        marks = torch.where(ratio <= NEARLY_EXACT * self.threshold, -1 - nearest, 1 + nearest)
         return marks.view(len(views), -1) * (flags & (flags.cumsum(0) == 1))
 
-    def copied(self, marks: Tensor) -> float:
+    def copied(self, marks: Tensor, independence: float) -> float:
         shares = (beyond_chance(view != 0, self.own_share, self.calibrated_on) for view in marks)
         return min(sum(shares) / self.reach, 1.0) if self.reach else 0.0
 
     def originals(self, marks: Tensor) -> Tensor:
         # A few fresh samples are flagged by chance. Unless there are more than that, only nearly exact copies count.
-        counted = (view.abs() if self.copied(view[None]) else (-view).clamp(min=0) for view in marks)
+        counted = (view.abs() if self.copied(view[None], 1.0) else (-view).clamp(min=0) for view in marks)
         return _numbers_at(self.numbers, torch.stack(list(counted)).amax(0))
 
 
@@ -140,10 +140,11 @@ def _numbers_at(numbers: Tensor | None, marks: Tensor) -> Tensor:
     return pad(numbers.cpu().long(), (1, 0), value=-1)[marks.long()]
 
 
-def beyond_chance(flags: Tensor, own_share: float, calibrated_on: int) -> float:
+def beyond_chance(flags: Tensor, own_share: float, calibrated_on: int, independence: float = 1.0) -> float:
     """Returns how far the share of flagged samples exceeds `own_share`, or 0 if Fisher's test allows that by chance."""
     pairs = calibrated_on / 2  # Real rows that lie close together are flagged in pairs.
-    counts = torch.tensor([float(flags.sum()), len(flags), own_share * pairs, pairs], dtype=torch.float64, device="cpu")
+    generated = [independence * float(flags.sum()), independence * len(flags)]
+    counts = torch.tensor([*generated, own_share * pairs, pairs], dtype=torch.float64, device="cpu")
     return float(flags.double().mean()) - own_share if fisher_bound(*counts) < _CHANCE else 0.0
 
 
@@ -198,7 +199,11 @@ class PartialCopies(Detector):
         used = [i for i, name in enumerate(schema.kinds or ()) if name not in schema.unused]
         columns = indices(used) if schema.is_table else held_out.structure.columns
         is_all = schema.is_table or len(columns) == held_out.rows.values.shape[1]
-        return [_CellCollector(columns, held_out)] if is_all and len(columns) in _COLUMNS else []
+        return (
+            [_CellCollector(columns, held_out)]
+            if is_all and len(columns) in _COLUMNS and held_out.recordings is None
+            else []
+        )
 
     @property
     def mark_count(self) -> int:
@@ -210,13 +215,13 @@ class PartialCopies(Detector):
         at = torch.searchsorted(self.hashes, hashes).clamp_(max=len(self.hashes) - 1)
         return ((1 + at) * (self.hashes[at] == hashes)).amax(1)[None]
 
-    def copied(self, marks: Tensor) -> float:
+    def copied(self, marks: Tensor, independence: float) -> float:
         # A generator that favours common values agrees with real rows more often by chance, too.
         excess = beyond_chance(marks[0] != 0, self.own_share, self.calibrated_on)
         return min(excess / self.reach, 1.0) if excess > 2 * self.own_share else 0.0
 
     def originals(self, marks: Tensor) -> Tensor:
-        return _numbers_at(self.numbers, marks[0] * bool(self.copied(marks)))
+        return _numbers_at(self.numbers, marks[0] * bool(self.copied(marks, 1.0)))
 
 
 class _CellCollector(Detector):

@@ -91,10 +91,11 @@ class ExtraAxes(Detector):
         """For each function, 1 where it is not defined."""
         return ~self._values(points).isfinite()
 
-    def findings(self, marks: Tensor, failed_before: Sequence[Finding]) -> list[FailedCheck]:
+    def findings(self, marks: Tensor, failed_before: Sequence[Finding], independence: float) -> list[FailedCheck]:
         findings, m = [], marks.shape[1]
         for name, own, count in zip(self.names, marks, marks.long().sum(1).tolist(), strict=True):
-            if chance_of_so_many(count, m, 0, self.rows) < _level(name, len(self.names), failed_before):
+            p_value = chance_of_so_many(round(count * independence), round(m * independence), 0, self.rows)
+            if p_value < _level(name, len(self.names), failed_before):
                 findings.append(
                     FailedCheck(dataclasses.replace(_undefined(name, count / m), counted=True), Part(own > 0))
                 )
@@ -129,11 +130,13 @@ class Constraints(Detector):
         assert points.block.broken is not None
         return points.block.broken.T[self.columns]
 
-    def findings(self, marks: Tensor, failed_before: Sequence[Finding]) -> list[FailedCheck]:
+    def findings(self, marks: Tensor, failed_before: Sequence[Finding], independence: float) -> list[FailedCheck]:
         findings, m = [], marks.shape[1]
         for name, own, real_share, rows in zip(self.names, marks > 0, self.real_shares, self.real_rows, strict=True):
             count = int(own.sum())
-            p_value = chance_of_so_many(count, m, round(real_share * rows), round(rows))
+            p_value = chance_of_so_many(
+                round(count * independence), round(m * independence), round(real_share * rows), round(rows)
+            )
             if p_value < _level(name, len(self.names), failed_before):
                 shares = f"{percent(count / m)} of the samples, against {percent(real_share)} of the real ones"
                 message = f"The constraint {name!r} is broken in {shares}."

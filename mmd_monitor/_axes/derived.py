@@ -19,7 +19,7 @@ from .._reading.schema import Block
 from .._scaling.scaler import Points, scales
 from .._scaling.split import HeldOut
 from .describe import describe_levels
-from .detector import Axis, AxisValues, Detector, Explanation, Role
+from .detector import Axis, AxisValues, ChannelNames, Detector, Explanation, Role
 
 # Most generators break such a rule in every sample, from the first step to the last. The wide kernel keeps that from
 # hiding their progress in the bound and the score. The rank test and the tails do not depend on the kernel.
@@ -336,6 +336,7 @@ class SmallestStep(Detector):
     channels: list[int]  # It is [-1] if the series has only one.
     signs: Tensor  # (channels, 1): 1 for a channel that rises, and −1 for one that falls.
     limits: Tensor  # (2, channels, 1): a step under the first is too small, and one under the second goes back.
+    names: list[str] = dataclasses.field(default_factory=list)  # Of all channels, if they have any.
 
     @classmethod
     def fit(cls, held_out: HeldOut) -> list[Detector]:
@@ -349,18 +350,20 @@ class SmallestStep(Detector):
             return []
         back = torch.where((least > 0).double().mean(0) >= _KEPT, 0, -_FLAT * usual)
         limits = torch.stack([torch.where(least.amin(0) > 0, least.amin(0) / 2, back), back])[:, kept, None]
-        detector = cls(grid[kept], kept.tolist() if len(grid) > 1 else [-1], signs[kept, None], limits)
+        channels = kept.tolist() if len(grid) > 1 or held_out.channel_names else [-1]
+        detector = cls(grid[kept], channels, signs[kept, None], limits, held_out.channel_names)
         return [detector.to(held_out.rows.values.device)]
 
     @property
     def axes(self) -> list[Axis]:
-        axes = []
+        axes, names = [], ChannelNames(self.names)
         for channel, sign in zip(self.channels, self.signs[:, 0].tolist(), strict=True):
             way, back = ("rising", "falling") if sign > 0 else ("falling", "rising")
             levels = (f"{way} throughout", f"hardly {way} at some step", f"{back} at some step")
-            subjects = (f"channel {channel}",) if channel >= 0 else ()
-            name = f"channel{channel}_smallest_step" if subjects else "smallest_step"
-            axes.append(Axis(name, RULE, subjects[0] if subjects else "The series", subjects, levels=levels))
+            axis = Axis("smallest_step", RULE, "The series")
+            if channel >= 0:
+                axis = Axis.about(f"{names.prefix(channel)}_smallest_step", RULE, names.words(channel))
+            axes.append(axis._replace(levels=levels))
         return axes
 
     def project(self, points: Points) -> Tensor:

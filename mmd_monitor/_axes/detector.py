@@ -123,6 +123,29 @@ class Axis(NamedTuple):
         return cls(name, role, " and ".join(columns), tuple(map(unquoted, columns)))
 
 
+class ChannelNames(NamedTuple):
+    """Words for the channels of a series or an image: the user's names if there are any, and else their numbers."""
+
+    names: list[str]
+
+    def prefix(self, channel: int) -> str:
+        """What the names of the channel's axes start with."""
+        return self.names[channel] if self.names else f"channel{channel}"
+
+    def pair_prefix(self, first: int, second: int) -> str:
+        return f"{self.prefix(first)}-{self.names[second] if self.names else second}"
+
+    def label(self, channel: int) -> str:
+        """What follows the word "channels" in a message."""
+        return repr(self.names[channel]) if self.names else str(channel)
+
+    def words(self, channel: int) -> str:
+        return repr(self.names[channel]) if self.names else f"channel {channel}"
+
+    def subject(self, channel: int) -> str:
+        return unquoted(self.words(channel))
+
+
 class AxisValues(NamedTuple):
     """What a detector gets to explain a difference. The tensors hold the rows of its own axes."""
 
@@ -216,7 +239,7 @@ class Detector(Stored):
         """Returns the samples' marks: whole numbers under 2²⁴, shaped (mark_count, rows)."""
         raise NotImplementedError
 
-    def findings(self, marks: Tensor, failed_before: Sequence[Finding]) -> list[FailedCheck]:
+    def findings(self, marks: Tensor, failed_before: Sequence[Finding], independence: float) -> list[FailedCheck]:
         """Returns what the marks of all generated samples show. Each finding is `counted`, and rules out convergence.
 
         A finding's `axes` may name axes that measure the same thing. Those then give no finding of their own. Nor do
@@ -224,16 +247,21 @@ class Detector(Stored):
 
         Args:
             failed_before: The failed checks of the run's previous evaluation.
+            independence: How many independent samples one sample is worth. It is under 1 for windows of a recording.
         """
         return []
 
-    def copied(self, marks: Tensor) -> float | None:
+    def copied(self, marks: Tensor, independence: float) -> float | None:
         """Returns the share of generated samples that are copies, or None if this detector does not look for copies."""
         return None
 
     def originals(self, marks: Tensor) -> Tensor | None:
         """Returns the real row that each sample copies or −1, or None if this detector does not look for copies."""
         return None
+
+    def notes(self, marks: Tensor) -> list[str]:
+        """Returns sentences about what this detector could not compare, for `Report.notes`."""
+        return []
 
 
 # The least bandwidth, as a share of the widest axis's. It keeps rounding error from counting as distance.
@@ -299,6 +327,21 @@ _MARGIN = 0.1  # In median distances. Noise that moves a value by less is invisi
 _UNLUCKY = 3.1  # An estimate lies this many standard errors too low in 1 of 1,000 samples.
 
 
+def independent_rows(index: KernelIndex, axes: list[Axis]) -> Tensor:
+    """For each axis, a cautious figure for how many independent rows the grouped rows of `index` are worth."""
+    groups = index.effective_groups
+    assert groups is not None
+    # The measured number rests on a variance between groups, so it is lowered by that variance's own error, using
+    # Wilson and Hilferty's approximation. One row for each group is always safe.
+    noise = 2 / (9 * max(groups - 1, 1))
+    measured = torch.tensor(index.independent, dtype=torch.float64, device="cpu")
+    independent = measured * max(1 - noise - _UNLUCKY * noise**0.5, 0) ** 3
+    # A rare flag may belong to a kind of group that the data has hardly any of. Gaps are often as rare.
+    roles = [axis.role for axis in axes]
+    is_rare = torch.tensor([role.discrete or role.is_flag or role.topic == "gaps" for role in roles], device="cpu")
+    return independent.masked_fill(is_rare, 0).clamp(min=groups)
+
+
 def resolution_of(index: KernelIndex, axes: list[Axis], is_scaled: bool, numbers: Tensor | None) -> Resolution:
     """Returns how finely each axis can be tested. `numbers` are the positions of the real rows, which may repeat."""
     n = index.values.shape[1]
@@ -306,14 +349,8 @@ def resolution_of(index: KernelIndex, axes: list[Axis], is_scaled: bool, numbers
     distance, unit = torch.tensor([distances, [axis.unit for axis in axes]], dtype=torch.float64, device="cpu")
     tolerance = torch.maximum(_TOLERANCE * distance, _FLOAT32 * unit * is_scaled)
 
-    if (groups := index.effective_groups) is None:
+    if index.effective_groups is None:
         independent = torch.full_like(distance, n if numbers is None else effective_count(numbers))
     else:
-        # The measured number rests on a variance between groups, so it is lowered by that variance's own error, using
-        # Wilson and Hilferty's approximation. One row for each group is always safe.
-        noise = 2 / (9 * max(groups - 1, 1))
-        independent = distance.new_tensor(index.independent) * max(1 - noise - _UNLUCKY * noise**0.5, 0) ** 3
-        # A rare flag may belong to a kind of group that the real data has hardly any of.
-        is_discrete = torch.tensor([axis.role.discrete or axis.role.is_flag for axis in axes], device="cpu")
-        independent = independent.masked_fill(is_discrete, 0).clamp(min=groups)
+        independent = independent_rows(index, axes)
     return Resolution(tolerance[:, None], (_MARGIN * distance).maximum(tolerance)[:, None], independent[:, None] / n)

@@ -184,6 +184,7 @@ ISOLATION = Role(
     ("outliers", "Some samples are unlike any real one."),
     higher=("outliers", "The samples are unlike any real one: they fall between the real ones."),
     lower=("other", "The samples lie very close to single real ones."),
+    few_lower=("other", "Some samples lie unusually close to real ones."),
     # With the median bandwidth, this axis would outweigh the loss of half the classes until samples are nearly perfect.
     width=16,
     indirect=2,

@@ -15,7 +15,7 @@ from .._scaling.scaler import Points
 from .._scaling.split import HeldOut
 from .._scaling.tables import FAR_BLANK, MOST_UNSEEN, TableScaler
 from .describe import Units, describe_present, describe_values, percent
-from .detector import DESCRIBED, VALUE, Axis, AxisValues, Detector, Explanation, Role
+from .detector import DESCRIBED, VALUE, Axis, AxisValues, ChannelNames, Detector, Explanation, Role
 
 
 @dataclass
@@ -64,18 +64,19 @@ class Channels(Detector):
     stored_name = "channels"
     shape: list[int]
     dim: int
+    names: list[str] = field(default_factory=list)  # Of the channels, if they have any.
 
     @classmethod
     def fit(cls, held_out: HeldOut) -> list[Detector]:
         scaler = held_out.scaler
         assert isinstance(scaler, ArrayScaler)
-        return [] if scaler.channel_dim is None else [cls(scaler.shape, scaler.channel_dim)]
+        return [] if scaler.channel_dim is None else [cls(scaler.shape, scaler.channel_dim, held_out.channel_names)]
 
     @property
     def axes(self) -> list[Axis]:
         kinds = (("", VALUE), ("_range", RANGE), ("_steps", ROUGHNESS))
-        channels = range(self.shape[self.dim])
-        return [Axis.about(f"channel{i}{end}", role, f"channel {i}") for end, role in kinds for i in channels]
+        channels, names = range(self.shape[self.dim]), ChannelNames(self.names)
+        return [Axis.about(names.prefix(i) + end, role, names.words(i)) for end, role in kinds for i in channels]
 
     def project(self, points: Points) -> Tensor:
         values = points.scaled.view(-1, *self.shape).movedim(self.dim + 1, 0).flatten(2)
@@ -93,7 +94,7 @@ class Channels(Detector):
         found, stride = {}, math.prod(self.shape[self.dim + 1 :])
         for i in values.wanted:
             if i < self.shape[self.dim] and (values.generated[i].abs() < _LINEAR_MEAN).float().mean() > 0.5:
-                axis = self.axes[i]._replace(words=f"The mean of channel {i}")
+                axis = self.axes[i]._replace(words=f"The mean of {ChannelNames(self.names).words(i)}")
                 units = Units(*values.scaler.scale_of(i * stride))
                 found[i] = Explanation(
                     describe_values(axis, values.real[i], values.generated[i], units).finding, DESCRIBED

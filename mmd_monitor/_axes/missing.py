@@ -54,10 +54,13 @@ class _CodeCounter(Detector):
         return keys, torch.zeros_like(keys).index_add_(0, places, counts)
 
 
-def lost(real: Tensor, generated: Tensor, n: int, m: int, independence: float) -> Tensor:
+def lost(
+    real: Tensor, generated: Tensor, n: int, m: int, independence: float, sample_independence: float = 1.0
+) -> Tensor:
     """Returns True for each count that is far lower in m generated rows than in n real rows, and not by chance."""
-    c, k = real.double() * independence, generated.double()
-    share = m / (m + n * independence)  # The expected generated share of a code's rows, if both sides are alike.
+    c, k = real.double() * independence, generated.double() * sample_independence
+    # The expected generated share of a code's rows, if both sides are alike.
+    share = m * sample_independence / (m * sample_independence + n * independence)
     # By Chernoff's bound, the probability of so few generated rows is at most exp(−surprise).
     surprise = torch.xlogy(k, k / ((c + k) * share)) + torch.xlogy(c, c / ((c + k) * (1 - share)))
     return (generated * _LOST * n <= real * m) & (surprise > math.log(len(real) / CHANCE))
@@ -137,13 +140,13 @@ class LostCategories(Detector):
     def mark(self, points: Points, scaler: Scaler) -> Tensor:
         return self._codes(points.block)
 
-    def findings(self, marks: Tensor, failed_before: Sequence[Finding]) -> list[FailedCheck]:
+    def findings(self, marks: Tensor, failed_before: Sequence[Finding], independence: float) -> list[FailedCheck]:
         keys, counts, found = self.keys.cpu(), self.counts.cpu(), keys_of(marks.cpu())
         n, m = int(counts.sum()) // self.mark_count, marks.shape[1]
         at = torch.searchsorted(keys, found.view(-1)).clamp_(max=len(keys) - 1)
         generated = at[keys[at] == found.view(-1)].bincount(minlength=len(keys))
         findings = []
-        gone = lost(counts, generated, n, m, self.independence)
+        gone = lost(counts, generated, n, m, self.independence, independence)
         for i in gone.nonzero()[:, 0].tolist():
             key, share = int(keys[i]), int(counts[i]) / n
             name = self.names[key // CODES]
@@ -154,7 +157,7 @@ class LostCategories(Detector):
         named = set((keys[gone] // CODES).tolist())  # The variables whose lost values have been named one by one.
         for i, (name, own, codes) in enumerate(zip(self.names, counts.split(sizes), found, strict=True)):
             if len(own) > _FEW_VALUES and i not in named:
-                findings += _lost_variety(name, own, codes, self.independence)
+                findings += _lost_variety(name, own, codes, min(self.independence, independence))
         return [FailedCheck(finding) for finding in findings]
 
     def _codes(self, block: Block) -> Tensor:
@@ -261,10 +264,10 @@ class LostClusters(Detector):
         scores = (points.compact - self.mean) @ self.basis
         return torch.addmm(self.centres.square().sum(1), scores, self.centres.T, alpha=-2).argmin(1)
 
-    def findings(self, marks: Tensor, failed_before: Sequence[Finding]) -> list[FailedCheck]:
+    def findings(self, marks: Tensor, failed_before: Sequence[Finding], independence: float) -> list[FailedCheck]:
         real, m = self.counts.cpu(), marks.shape[1]
         generated = marks[0].long().cpu().bincount(minlength=len(real))
-        gone = lost(real, generated, int(real.sum()), m, self.independence)
+        gone = lost(real, generated, int(real.sum()), m, self.independence, independence)
         if not gone.any():
             return []
         finding = missing_part(int(real[gone].sum()) / int(real.sum()), int(generated[gone].sum()), m)

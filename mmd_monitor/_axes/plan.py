@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from .._common.tensors import Rowwise
-from .._reading.schema import Block, Schema
+from .._reading.schema import Block, Origins, Schema
 from .._report import Finding
 from .._scaling.arrays import ArrayScaler, DataKind
 from .._scaling.scaler import IdentityScaler, Points, Scaler
@@ -30,6 +30,8 @@ from .distribution import Neighbours, NeighboursAndOutliers, Principal, Regions,
 from .labels import Labels
 from .marginals import Cells, Channels, Columns
 from .missing import LostCategories, LostClusters
+from .recordings import Gaps, Intervals, Lengths
+from .replays import Replays
 from .texture import Delays, Peaks, Texture
 
 _ANY = set(DataKind)
@@ -37,7 +39,7 @@ _ARRAYS = _ANY - {DataKind.TABLE}
 _SIGNALS = {DataKind.SERIES, DataKind.IMAGES}
 _WITH_COLUMNS = {DataKind.VECTORS, *_SIGNALS}  # A flat series or image may have columns beside it.
 
-DEFAULT: list[type[Detector]] = [Principal, Labels, Condition, ExtraAxes, Constraints]
+DEFAULT: list[type[Detector]] = [Principal, Labels, Condition, Gaps, Intervals, Lengths, ExtraAxes, Constraints]
 # Detectors share one random generator. Put a new one just before `ExtraAxes`, so that it changes no other's draws.
 THOROUGH: list[tuple[type[Detector], set[DataKind]]] = [
     (ScaledPrincipal, _ANY),
@@ -65,6 +67,10 @@ THOROUGH: list[tuple[type[Detector], set[DataKind]]] = [
     (LinearRelations, {DataKind.VECTORS, DataKind.TABLE}),
     (SmallestStep, {DataKind.SERIES}),
     (WholeEmbedding, {DataKind.EMBEDDING}),
+    (Gaps, _ANY),  # These four apply to windows of recordings.
+    (Intervals, _ANY),
+    (Lengths, _ANY),
+    (Replays, _ANY),
     (ExtraAxes, _ANY),
     (Constraints, _ANY),
 ]
@@ -80,6 +86,7 @@ class Projections(Rowwise):
     values: Tensor  # (axes, rows)
     marks: Tensor | None = None  # (marks, rows): the marks of the counted checks.
     vectors: Tensor | None = None  # (features, rows): whole embeddings, from `WholeEmbedding.vectors`.
+    origins: Tensor | None = None  # (2, rows): for windows of recordings, the first two fields of `Origins`.
 
     def stacked(self) -> Tensor:
         """All fields as one tensor, which is how they are stored and sent to other ranks."""
@@ -97,6 +104,7 @@ class DetectorSet:
         self._with_axes = _with_rows(detectors, [len(detector.axes) for detector in detectors])
         self._with_marks = _with_rows(detectors, [detector.mark_count for detector in detectors])
         self.embedding = next((detector for detector in detectors if isinstance(detector, WholeEmbedding)), None)
+        self._has_windows = any(isinstance(detector, Gaps) for detector in detectors)
         self._on_device: dict[torch.device, DetectorSet] = {}
 
     @classmethod
@@ -154,7 +162,8 @@ class DetectorSet:
         points = local.scaler(block)
         marks = [detector.mark(points, local.scaler).float() for detector, _ in local._with_marks]
         vectors = None if local.embedding is None else local.embedding.vectors(block.values).T
-        return Projections(local.values(points), torch.cat(marks) if marks else None, vectors)
+        origins = torch.stack(Origins.of(block)[:2]) if self._has_windows else None
+        return Projections(local.values(points), torch.cat(marks) if marks else None, vectors, origins)
 
     def values(self, points: Points) -> Tensor:
         """The values on each axis, shaped (axes, rows)."""
@@ -170,13 +179,18 @@ class DetectorSet:
 
     def unstacked(self, stacked: Tensor) -> Projections:
         """The inverse of `Projections.stacked`."""
-        values, marks, vectors = stacked.split(self._stacked_rows)
-        return Projections(values, marks if len(marks) else None, vectors if len(vectors) else None)
+        values, *others = stacked.split(self._stacked_rows)
+        return Projections(values, *(part if len(part) else None for part in others))
 
     @functools.cached_property
     def _stacked_rows(self) -> list[int]:
         marks = sum(detector.mark_count for detector in self.detectors)
-        return [len(self.axes), marks, 0 if self.embedding is None else len(self.embedding.centre)]
+        return [
+            len(self.axes),
+            marks,
+            0 if self.embedding is None else len(self.embedding.centre),
+            2 * self._has_windows,
+        ]
 
     def explain(
         self, wanted: Sequence[int], real: Tensor, generated: Tensor, some: Block | None, schema: Schema
@@ -211,15 +225,23 @@ class DetectorSet:
         points = local.scaler(some)
         return next(filter(None, (detector.spectra(points) for detector in [owner, *local.detectors])), None)
 
-    def count(self, marks: Tensor | None, failed_before: Sequence[Finding]) -> tuple[float | None, list[FailedCheck]]:
+    def count(
+        self, marks: Tensor | None, failed_before: Sequence[Finding], independence: float = 1.0
+    ) -> tuple[float | None, list[FailedCheck]]:
         """Runs the counted checks. Returns the share of copies, if any detector looks for those, and the findings."""
         if marks is None:
             return None, []
         marks, shares, findings = marks.cpu(), [], list[FailedCheck]()
         for detector, rows in self._with_marks:
-            shares.append(detector.copied(marks[rows]))
-            findings[:0] = detector.findings(marks[rows], failed_before)  # The user's own come first.
+            shares.append(detector.copied(marks[rows], independence))
+            findings[:0] = detector.findings(marks[rows], failed_before, independence)  # The user's own come first.
         return max((share for share in shares if share is not None), default=None), findings
+
+    def notes(self, marks: Tensor | None) -> list[str]:
+        if marks is None or not self._has_windows:
+            return []
+        marks = marks.cpu()
+        return [note for detector, rows in self._with_marks for note in detector.notes(marks[rows])]
 
     def originals(self, projections: Projections) -> Tensor:
         """Returns the position in the real data of the row that each sample copies, or −1."""

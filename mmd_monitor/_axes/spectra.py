@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from .._report import Finding, FindingKind
-from .detector import CHANCE, DESCRIBED, Explanation, Spectra
+from .detector import CHANCE, DESCRIBED, ChannelNames, Explanation, Spectra
 
 _TONE = 1.2  # A frequency is named if it stands out by this factor, and by more than chance.
 _TONE_WIDTH = 3  # With the Hann window, a tone has died away this many frequency bins from its peak.
@@ -26,6 +26,11 @@ _ALIKE = 1.5  # Two changes in the logarithm of the power are alike if they are 
 _BANDS = 8  # A change that is neither noise nor smoothing is described by the worst of this many bands.
 
 
+def rounded(value: float | Tensor) -> str:
+    """Writes a frequency or a time with two significant digits, or as a whole number if it has more."""
+    return f"{float(value):,.0f}" if value >= 10 else f"{float(value):.2g}"
+
+
 @dataclass
 class SpectralChange:
     """The periodograms of some generated samples along one direction, and the real means. All are on the CPU.
@@ -38,6 +43,7 @@ class SpectralChange:
         lines: The number of lines of an image that each periodogram is the mean of.
         length: The number of steps or pixels in a line.
         unit: The unit of a frequency, such as "cycles a step".
+        rate: The frequency, in that unit, of one cycle per step.
     """
 
     power: Tensor
@@ -47,16 +53,18 @@ class SpectralChange:
     lines: int
     length: int
     unit: str
+    rate: float
+    names: ChannelNames
 
     def __post_init__(self) -> None:
-        self.frequencies = torch.arange(1, self.length // 2 + 1, device="cpu") / self.length
+        self.frequencies = torch.arange(1, self.length // 2 + 1, device="cpu") / self.length * self.rate
         self._gains = self.power.log() - self.real_logs  # Logarithms keep a few loud samples from deciding.
         self._gain = self._gains.mean(0)
         self._error = math.sqrt(1 / len(self.power) + 1 / self.real_rows)  # Of a difference in means, in spreads.
 
     def spectra(self) -> Spectra:
         channel = self._worst_channel()
-        name = f"channel {channel}" * (len(self.real) > 1)
+        name = self.names.words(channel) * (len(self.real) > 1)
         return Spectra(self.frequencies, self.real[channel], self.power[:, channel].mean(0), self.unit, name)
 
     def _worst_channel(self) -> int:
@@ -91,7 +99,9 @@ class SpectralChange:
         if not has_left or np.square(gain - move).sum() > _LEFT * np.square(gain).sum():
             return None
         subjects, where = self._place([channel])
-        return Finding("texture", subjects, f"A resonance has moved from {was:.2g} to {now:.2g} {unit}{where}.")
+        return Finding(
+            "texture", subjects, f"A resonance has moved from {rounded(was)} to {rounded(now)} {unit}{where}."
+        )
 
     def _tone(self) -> Finding | None:
         """A tone raises one frequency clearly more than those beside it, and in a way that noise could not."""
@@ -120,7 +130,9 @@ class SpectralChange:
         if most_added[around].min() > added[at] / 2:
             return None
         subjects, where = self._place((excess[:, at] > excess.max() / 3).nonzero()[:, 0].tolist())
-        return Finding("tone", subjects, f"The samples have a tone near {self.frequencies[at]:.2g} {self.unit}{where}.")
+        return Finding(
+            "tone", subjects, f"The samples have a tone near {rounded(self.frequencies[at])} {self.unit}{where}."
+        )
 
     def _description(self) -> Finding | None:
         """Noise and smoothing change the upper frequencies most. A change of scale changes all of them alike."""
@@ -138,7 +150,7 @@ class SpectralChange:
         if min(float(lower[channel]) / gain, total / gain) > 1 / _ALIKE:
             fault = f"vary too {'much' if gain > 0 else 'little'}"
             return self._finding("spread", fault, channels, "over all frequencies", total)
-        band = f"above {self.frequencies[half - 1]:.2g} {self.unit}"
+        band = f"above {rounded(self.frequencies[half - 1])} {self.unit}"
         if gain > 0:
             return self._finding("noise", "are too noisy", channels, band, gain)
         return self._finding("smooth", "are too smooth", channels, band, gain)
@@ -148,7 +160,7 @@ class SpectralChange:
         bands = torch.arange(count, device="cpu").tensor_split(min(_BANDS, count))
         gains = torch.stack([self._clear_means(self._gains[..., band].mean(2)) for band in bands], 1)
         channel, worst = divmod(int(gains.abs().argmax()), len(bands))
-        gain, band = float(gains[channel, worst]), f"near {self.frequencies[bands[worst]].mean():.2g} {self.unit}"
+        gain, band = float(gains[channel, worst]), f"near {rounded(self.frequencies[bands[worst]].mean())} {self.unit}"
         if gain < 0 and worst == len(bands) - 1:
             return self._finding("smooth", "are too smooth", (gains[:, worst] < 0).nonzero()[:, 0].tolist(), band, gain)
         return self._finding("texture", "have the wrong spectrum", [channel], band, gain) if gain else None
@@ -171,5 +183,5 @@ class SpectralChange:
         """The subjects of a finding about these channels, and their words. Both are empty if it is about all."""
         if len(channels) == len(self.real):
             return (), ""
-        subjects = tuple(f"channel {channel}" for channel in channels)
-        return subjects, f" in {subjects[0]}" + f" and {len(subjects) - 1} more" * (len(subjects) > 1)
+        subjects = tuple(map(self.names.subject, channels))
+        return subjects, f" in {self.names.words(channels[0])}" + f" and {len(subjects) - 1} more" * (len(subjects) > 1)

@@ -7,7 +7,7 @@ change distances.
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import torch
@@ -18,8 +18,9 @@ from .._report import Finding
 from .._scaling.arrays import LEAST_STEPS
 from .._scaling.scaler import Points
 from .._scaling.split import HeldOut
-from .detector import DESCRIBED, TESTED, Axis, AxisValues, Detector, Explanation, Reading, Role, Spectra
-from .spectra import SpectralChange
+from .detector import DESCRIBED, TESTED, Axis, AxisValues, ChannelNames, Detector, Explanation, Reading, Role, Spectra
+from .recordings import complete_rows
+from .spectra import SpectralChange, rounded
 
 _MOST_LAGS, _IMAGE_LAGS = 5, 3  # Longer lags see shapes, which the components see too.
 # Frequency bands for a series and for an image. A wide band dilutes a faint tone. An image averages over its lines.
@@ -98,15 +99,26 @@ class Texture(Detector):
     # loss.
     skew_weights: Tensor
     burst_weights: Tensor
+    names: list[str] = field(default_factory=list)  # Of the channels, if they have any.
+    sample_rate: float | None = None
+    skips_gaps: bool = False  # Whether the spectra are those of the windows without gaps.
 
     @classmethod
     def fit(cls, held_out: HeldOut) -> list[Detector]:
         if (grid := held_out.signal_grid) is None:
             return []
-        rows = held_out.points[: max(_FIT_VALUES // grid.numel(), 32)].signal
+        points, complete = held_out.points, complete_rows(held_out.points.block)
+        rows = (points if complete is None else points[complete])[: max(_FIT_VALUES // grid.numel(), 32)].signal
         dims = [dim for dim in range(1, grid.ndim) if grid.shape[dim] >= LEAST_STEPS][-_MOST_DIRECTIONS:]
         words = [""] if grid.ndim == 2 else ["in depth", "vertically", "horizontally"][-len(dims) :]
-        return [cls._fit(rows, _lines(grid, dim).to(rows.device), word) for dim, word in zip(dims, words, strict=False)]
+        fitted = [
+            cls._fit(rows, _lines(grid, dim).to(rows.device), word) for dim, word in zip(dims, words, strict=False)
+        ]
+        for detector in fitted if grid.ndim == 2 else ():
+            detector.names, detector.sample_rate = held_out.channel_names, held_out.sample_rate
+            detector.skips_gaps = complete is not None
+            detector.fitted_rows = max(min(len(rows), round(held_out.separate_share * len(points))), 1)
+        return [*fitted]
 
     @classmethod
     def _fit(cls, rows: Tensor, lines: Tensor, direction: str) -> Texture:
@@ -127,11 +139,12 @@ class Texture(Detector):
         along = f" {self.direction}" if self.direction else ""
         axes = []
         for name, role in (("steps", STEPS), ("skew", SKEW), ("spikes", SPIKES)):
-            spans = (f"over {lag} {self._unit}{'s' if lag > 1 else ''}{along}" for lag in self.lags)
+            spans = (f"over {self._span(lag)}{along}" for lag in self.lags)
             axes += [Axis(f"{name}{lag}{end}", role, span) for lag, span in zip(self.lags, spans, strict=True)]
         for i in range(self._bands):
-            near = f"near {(i + 0.5) / self._bands / 2:.2f} cycles a {self._unit}{along}"
-            axes.append(Axis(f"band{i + 1}{end}", BAND, near))
+            middle = (i + 0.5) / self._bands / 2
+            frequency = f"{middle:.2f}" if self.sample_rate is None else rounded(middle * self.sample_rate)
+            axes.append(Axis(f"band{i + 1}{end}", BAND, f"near {frequency} {self._frequency_unit}"))
         for name, role in (("direction", DIRECTION), ("bursts", BURSTS), ("tone", TONE), ("colour", COLOUR)):
             axes += [
                 Axis(f"{lead}{name}{end}", role, along + where, channels) for lead, where, channels in self._bundles
@@ -153,8 +166,9 @@ class Texture(Detector):
         ]
         return torch.cat([*(part.mean(1) for part in by_lag), *by_bundle], 1).T
 
-    def spectra(self, points: Points) -> Spectra:
-        return self._change(points).spectra()
+    def spectra(self, points: Points) -> Spectra | None:
+        change = self._change(points)
+        return None if change is None else change.spectra()
 
     def explain(self, values: AxisValues) -> dict[int, Explanation]:
         """Spikes, a tone, noise or smoothing move many axes, and are reported as their cause."""
@@ -176,10 +190,15 @@ class Texture(Detector):
         # It says more than the spectrum's description, which would call the jumps noise.
         return Explanation(Finding("outliers", (), "The samples have sudden jumps that real ones lack."), 2 * DESCRIBED)
 
-    def _change(self, points: Points) -> SpectralChange:
+    def _change(self, points: Points) -> SpectralChange | None:
+        if self.skips_gaps:
+            if (complete := complete_rows(points.block)) is None:
+                return None
+            points = points[complete]
         power, real = self._power(_centred(points.signal, self.lines)).cpu(), self.spectrum.cpu()
-        unit, logs = f"cycles a {self._unit} {self.direction}".strip(), self.usual_logs.cpu() + real.log()
-        return SpectralChange(power, real, logs, self.fitted_rows, self.lines.shape[1], self.lines.shape[2], unit)
+        logs, (_, lines, length) = self.usual_logs.cpu() + real.log(), self.lines.shape
+        words = (self._frequency_unit, self.sample_rate or 1.0, ChannelNames(self.names))
+        return SpectralChange(power, real, logs, self.fitted_rows, lines, length, *words)
 
     def _measure(self, scaled: Tensor) -> _Measures:
         x = _centred(scaled, self.lines)
@@ -216,6 +235,15 @@ class Texture(Detector):
         return "pixel" if self.direction else "step"
 
     @property
+    def _frequency_unit(self) -> str:
+        return "Hz" if self.sample_rate else f"cycles a {self._unit} {self.direction}".strip()
+
+    def _span(self, lag: int) -> str:
+        if self.sample_rate is not None:
+            return f"{rounded(lag / self.sample_rate)} seconds"
+        return f"{lag} {self._unit}{'s' if lag > 1 else ''}"
+
+    @property
     def _bands(self) -> int:
         return min(_IMAGE_BANDS if self.direction else _BANDS, self.lines.shape[2] // 4)
 
@@ -225,14 +253,15 @@ class Texture(Detector):
         channels = len(self.lines)
         if channels == 1 or self.direction:
             return [("", "", ())]
-        count, bundles = min(channels, _MOST_BUNDLES), []
+        count, names, bundles = min(channels, _MOST_BUNDLES), ChannelNames(self.names), []
         for i in range(count):
             first, last = i * channels // count, math.ceil((i + 1) * channels / count) - 1
-            names = tuple(f"channel {channel}" for channel in range(first, last + 1))
+            subjects = tuple(map(names.subject, range(first, last + 1)))
             if first == last:
-                bundles.append((f"channel{first}_", f" in channel {first}", names))
+                bundles.append((f"{names.prefix(first)}_", f" in {names.words(first)}", subjects))
             else:
-                bundles.append((f"channel{first}-{last}_", f" in channels {first} to {last}", names))
+                span = f" in channels {names.label(first)} to {names.label(last)}"
+                bundles.append((f"{names.pair_prefix(first, last)}_", span, subjects))
         return bundles
 
 
@@ -344,6 +373,7 @@ class Delays(Detector):
     steps: Tensor  # (channels, length): indices into the scaled values.
     memory: Tensor  # (channels, 1): the lag-1 autocorrelation.
     pairs: list[list[int]]  # Each is a channel, its partner, the partner's delay in steps, and the correlation's sign.
+    names: list[str] = field(default_factory=list)  # Of the channels, if they have any.
 
     @classmethod
     def fit(cls, held_out: HeldOut) -> list[Detector]:
@@ -360,15 +390,21 @@ class Delays(Detector):
             for start in range(0, len(grid), _STRETCH)
             for first, second, lag, sign in _partners(surprises[:, start : start + _STRETCH])
         ]
-        return [cls(grid, memory, pairs)] if pairs else []
+        return [cls(grid, memory, pairs, held_out.channel_names)] if pairs else []
 
     @property
     def axes(self) -> list[Axis]:
         count = min(len(self.pairs), _MOST_DELAY_AXES)
         firsts = (self.pairs[i * len(self.pairs) // count] for i in range(count))
         such = "channels" if count == len(self.pairs) else "channels such as"
+        names = ChannelNames(self.names)
         bundles = [
-            (f"channel{a}-{b}", f"{such} {a} and {b}", (f"channel {a}", f"channel {b}")) for a, b, _, _ in firsts
+            (
+                names.pair_prefix(a, b),
+                f"{such} {names.label(a)} and {names.label(b)}",
+                (names.subject(a), names.subject(b)),
+            )
+            for a, b, _, _ in firsts
         ]
         kinds = (("lag", DELAY), ("lead", LEAD))
         return [Axis(f"{name}_{end}", role, words, pair) for end, role in kinds for name, words, pair in bundles]

@@ -1,0 +1,252 @@
+"""What recordings have beside their values: gaps, intervals between rows, and lengths."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from .._common.tensors import random_subset
+from .._estimate.index import KernelIndex
+from .._estimate.ranks import AxisTests, Resolution
+from .._reading.schema import Block, Origins, Schema
+from .._report import CLOSE, Finding
+from .._scaling.scaler import Points, Scaler, scales
+from .._scaling.split import HeldOut
+from .describe import Units, describe_values, percent
+from .detector import (
+    CHANCE,
+    DESCRIBED,
+    VALUE,
+    Axis,
+    AxisValues,
+    ChannelNames,
+    Detector,
+    Explanation,
+    FailedCheck,
+    Role,
+)
+
+GAPS = Role("marginal", ("shape", "The samples have the wrong gaps."), topic="gaps")
+_GAP_UNIT = 0.05  # The bandwidth where real windows have no gaps. One gap in twenty steps is then a clear difference.
+_MOST_CHANNELS = 16  # With more channels, only their gaps together have an axis.
+_OTHER_SHARE = 1.25  # A share of gaps is named if it is off by this factor. If not, their pattern is the fault.
+_LEAST_COMPLETE = 0.25  # Windows without gaps can stand for all windows if they are at least this share.
+
+
+def complete_rows(block: Block) -> Tensor | None:
+    """Marks the windows without gaps. Returns None if the rows are no windows, or if too few are complete."""
+    if block.gaps is None:
+        return None
+    is_complete = ~block.gaps.flatten(1).any(1)
+    return is_complete if has_enough(is_complete) else None
+
+
+def has_enough(is_complete: Tensor) -> bool:
+    return int(is_complete.sum()) >= max(_LEAST_COMPLETE * len(is_complete), 4)
+
+
+@dataclass
+class Gaps(Detector):
+    """Axes for the share of a window's values that are missing, and for the number of separate gaps."""
+
+    stored_name = "gaps"
+    channels: int
+    names: list[str]
+
+    @classmethod
+    def fit(cls, held_out: HeldOut) -> list[Detector]:
+        windowing = held_out.reader.access.windowing
+        return [] if windowing is None else [cls(windowing.channels or 1, windowing.names)]
+
+    @property
+    def axes(self) -> list[Axis]:
+        names = ChannelNames(self.names)
+        own = [Axis.about(f"{names.prefix(i)}_gaps", GAPS, names.words(i)) for i in self._own_channels]
+        return [axis._replace(unit=_GAP_UNIT) for axis in (Axis("gaps", GAPS), Axis("gap_count", GAPS), *own)]
+
+    @property
+    def _own_channels(self) -> range:
+        return range(self.channels if 1 < self.channels <= _MOST_CHANNELS else 0)
+
+    def project(self, points: Points) -> Tensor:
+        assert points.block.gaps is not None
+        gaps = points.block.gaps.float()
+        begins = (gaps[:, :1].sum((1, 2)) + gaps.diff(dim=1).clamp(min=0).sum((1, 2))) / gaps[0].numel()
+        shares = gaps.mean(1).T
+        return torch.cat([shares.mean(0)[None], begins[None], shares[: len(self._own_channels)]])
+
+    def explain(self, values: AxisValues) -> dict[int, Explanation]:
+        """All axes get one account: the share of gaps in the channels where it is wrong, or else their length."""
+        real, generated = values.real.mean(1).tolist(), values.generated.mean(1).tolist()
+
+        def is_off(i: int) -> bool:
+            return max(real[i], generated[i]) > _OTHER_SHARE * min(real[i], generated[i])
+
+        wrong = [i for i in values.wanted if i > 1 and is_off(i)]
+        wrong.sort(key=lambda i: -abs(generated[i] - real[i]))
+        lead = wrong[0] if 0 < len(wrong) < self.channels or (wrong and not is_off(0)) else 0
+        axis, share = self.axes[lead], abs(generated[lead] - real[lead])
+        subjects = tuple(name for i in wrong for name in self.axes[i].subjects) if lead else ()
+        if is_off(lead) or not (generated[1] and real[1]) or not is_off(1):
+            has_more = generated[lead] > real[lead]
+            amount = f"too {'many' if has_more else 'few'} gaps" if is_off(lead) else "their gaps in the wrong places"
+            message = (
+                f"The samples have {amount}{f' in {axis.words}' if lead else ''}: {percent(generated[lead])} of the "
+                f"values are missing (NaN), against {percent(real[lead])} in the real data."
+            )
+            finding = Finding("shape" if has_more or not is_off(lead) else "missing", subjects, message, share)
+        else:
+            own, usual = generated[0] / generated[1], real[0] / real[1]
+            message = (
+                f"The gaps in the samples are too {'long' if own > usual else 'short'}: within a window, they last "
+                f"{own:.1f} steps on average, against {usual:.1f} in the real data."
+            )
+            finding = Finding("shape", (), message)
+        return dict.fromkeys(values.wanted, Explanation(finding))
+
+
+INTERVALS = VALUE._replace(topic="intervals")
+_QUANTILES = 1024  # This many real windows stand for the intervals of samples that have no times.
+_GOLDEN = (math.sqrt(5) - 1) / 2  # Its multiples cover the range from 0 to 1 evenly, however many are taken.
+
+
+@dataclass
+class Intervals(Detector):
+    """Axes for the interval between a window's first two rows, and for the time from its first row to its last."""
+
+    stored_name = "intervals"
+    name: str  # The column of times.
+    is_duration: bool  # Whether the times are dates or durations, so that the intervals are in seconds.
+    units: list[float]
+    quantiles: Tensor  # (2, quantiles): the real values on each axis.
+
+    @classmethod
+    def fit(cls, held_out: HeldOut) -> list[Detector]:
+        windowing, intervals = held_out.reader.access.windowing, held_out.rows.intervals
+        if windowing is None or windowing.time is None or intervals is None:
+            return []
+        is_duration = windowing.time in Schema(**windowing.table or {}).clocks
+        # Regular times have no spread. A tenth of the interval then tells a wrong rate from the right one.
+        values = intervals.T.cpu()
+        spreads = torch.where(values.amax(1) > values.amin(1), scales(values)[1], values[:, 0] / 10)
+        return [_IntervalCollector(cls(windowing.time, is_duration, spreads.tolist(), intervals.T[:, :0]))]
+
+    @property
+    def axes(self) -> list[Axis]:
+        words = (f"The interval between rows in {self.name!r}", f"The span of a window in {self.name!r}")
+        return [
+            Axis(name, INTERVALS, own, (self.name,), unit=unit)
+            for name, own, unit in zip(("interval", "interval_sum"), words, self.units, strict=True)
+        ]
+
+    def project(self, points: Points) -> Tensor:
+        """Samples without times get the real quantiles, so that these axes show nothing. `notes` says so."""
+        assert points.block.intervals is not None
+        values = points.block.intervals.T
+        if not self.quantiles.shape[1]:
+            return values
+        shares = torch.arange(values.shape[1], dtype=values.dtype, device=values.device).mul_(_GOLDEN).frac_()
+        return torch.where(values.isnan(), self.quantiles[:, (shares * self.quantiles.shape[1]).long()], values)
+
+    def explain(self, values: AxisValues) -> dict[int, Explanation]:
+        found = {}
+        for i in values.wanted:
+            units = Units(0.0, self.units[i], is_scaled=False, clock="duration" if self.is_duration else None)
+            finding, clarity = describe_values(self.axes[i], values.real[i], values.generated[i], units)
+            found[i] = Explanation(finding, min(clarity, DESCRIBED) / 16 if i else clarity)  # Intervals say it best.
+        return found
+
+    @property
+    def mark_count(self) -> int:
+        return 1
+
+    def mark(self, points: Points, scaler: Scaler) -> Tensor:
+        """1 for a sample without times."""
+        assert points.block.intervals is not None
+        return points.block.intervals.T[:1].isnan()
+
+    def notes(self, marks: Tensor) -> list[str]:
+        message = f"The generated data has no column {self.name!r}, so the intervals between rows were not compared."
+        return [message] if marks.any() else []
+
+
+class _IntervalCollector(Detector):
+    """Stands in for `Intervals` until the quantiles of the scored rows are known."""
+
+    def __init__(self, detector: Intervals) -> None:
+        self._detector, self._parts = detector, list[Tensor]()
+
+    @property
+    def axes(self) -> list[Axis]:
+        return self._detector.axes
+
+    def project(self, points: Points) -> Tensor:
+        return self._detector.project(points)
+
+    def observe(self, points: Points, scored: bool) -> None:
+        self._parts += [self.project(points)] if scored else []
+
+    def finish(self) -> Detector:
+        ordered = torch.cat(self._parts, 1).sort().values
+        return dataclasses.replace(self._detector, quantiles=ordered[:, random_subset(ordered.shape[1], _QUANTILES)])
+
+
+_MANY_RECORDINGS = 20  # Fewer recordings do not show a distribution of lengths.
+_MOST_LENGTHS = 2**14  # More real lengths would add little to those of an evaluation.
+
+
+@dataclass
+class Lengths(Detector):
+    """Compares the lengths of the recordings, including those that are too short for a window.
+
+    This is a counted check and no axis, since it does not apply to every form of generated data.
+    """
+
+    stored_name = "lengths"
+    window: int
+    lengths: Tensor  # Some real lengths, sorted.
+    count: int  # The number of real recordings.
+    too_short: int  # How many of them are shorter than the window.
+
+    @classmethod
+    def fit(cls, held_out: HeldOut) -> list[Detector]:
+        if (windowing := held_out.reader.access.windowing) is None or held_out.recordings is None:
+            return []
+        lengths = held_out.recordings.lengths.sort().values
+        some = lengths[random_subset(len(lengths), _MOST_LENGTHS)].float()
+        return [cls(windowing.window, some, len(lengths), int((lengths < windowing.window).sum()))]
+
+    @property
+    def mark_count(self) -> int:
+        return 3
+
+    def mark(self, points: Points, scaler: Scaler) -> Tensor:
+        origins = Origins.of(points.block)
+        return torch.stack([origins.length, origins.recordings, origins.too_short])
+
+    def findings(self, marks: Tensor, failed_before: Sequence[Finding], independence: float) -> list[FailedCheck]:
+        real, generated = self.lengths.cpu().double(), (marks[0][marks[0] > 0] - 1).double().sort().values
+        if min(len(real), len(generated)) < _MANY_RECORDINGS or bool((generated == self.window).all()):
+            return []
+        spread = float(scales(real[None])[1] if real[-1] > real[0] else real[0] / 10)
+        resolution = Resolution(*real.new_tensor([0.5, 0.5, 1]).view(3, 1, 1))
+        differs = AxisTests(real[None], generated[None], resolution).p_value < CHANCE
+        if not differs or KernelIndex(real[None], [spread]).compare(generated[None])[0].upper() < CLOSE:
+            return []
+        axis = Axis("length", VALUE, "The length of the recordings, in steps,", ("length",))
+        finding, _ = describe_values(axis, real, generated, Units(0.0, spread, is_scaled=False))
+        return [FailedCheck(dataclasses.replace(finding, counted=True))]
+
+    def notes(self, marks: Tensor) -> list[str]:
+        sides = (("real", self.too_short, self.count), ("generated", int(marks[2].sum()), int(marks[1].sum())))
+        return [
+            f"{too_short:,} of {count:,} {side} recordings are shorter than the window of {self.window:,} steps, so "
+            "their values were not compared."
+            for side, too_short, count in sides
+            if too_short
+        ]

@@ -19,6 +19,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 from mmd_monitor import Encoder, MMDMonitor, Reference, median_bandwidth, mmd2
 from mmd_monitor._compare import critic
+from mmd_monitor._reference import calibration
 from mmd_monitor.warnings import ChangedFeaturesWarning
 
 from .helpers import normal, recorded
@@ -192,7 +193,15 @@ def paths(real, generated):
         assert encoder._model.weights.device == generated  # The real images were encoded there.
         return monitor.evaluate().upper
 
+    def recordings():
+        long = normal(2, 600, 1).masked_fill(normal(2, 600, 1, seed=1) > 2, torch.nan)
+        report = Reference(long[0].to(real), window=8).compare(
+            [long[1, :300].to(generated), long[0, :99].to(generated)]
+        )
+        return report.upper + report.copied
+
     return {
+        "recordings": recordings,
         "embedding": embedded,
         "encoder": encoded,
         "metrics": lambda: sum(Reference(x[:200]).metrics(y[:200]).values()),
@@ -242,6 +251,7 @@ def paths(real, generated):
 def main():
     warnings.simplefilter("ignore")
     critic._TRAINING_STEPS = 50  # The critic trains on the host, where each call is slow under the simulation.
+    calibration._DRAWS = 5  # More draws for a noise floor would repeat the same calls.
     results = collections.defaultdict(dict)
     results["host"] = {name: path() for name, path in paths(HOST, HOST).items()}
     with CARD_MODE, Numbers():

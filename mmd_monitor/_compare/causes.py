@@ -12,6 +12,7 @@ from torch import Tensor
 
 from .._axes.describe import Units
 from .._axes.detector import CHANCE, FEW_SAMPLES, TESTED, Axis, Part
+from .._axes.recordings import GAPS, has_enough
 from .._common.tensors import indices, random_subset, rank_shares
 from .._estimate.ranks import AxisTests
 from .._estimate.sorting import sort_rows
@@ -76,13 +77,26 @@ def explained_by(comparison: Comparison, part: Part, axes: list[int]) -> set[int
         resolution = resolution._replace(worth=(resolution.worth * len(kept) / len(some)).clamp(max=1))
     if part.samples is not None:
         generated = generated[:, (~part.samples).nonzero()[:, 0]]
-    after = AxisTests(real, sort_rows(generated), resolution)
+    after = AxisTests(real, sort_rows(generated), resolution, comparison.sample_worth(axes))
     still_extreme, before = extreme_tails(after, SIGNIFICANT), comparison.tests.effects
     return {
         axis
         for i, axis in enumerate(axes)
         if i not in still_extreme and (after.p_values[i] > SIGNIFICANT or after.effects[i] < _LEFT * before[axis])
     }
+
+
+def differ_without_gaps(comparison: Comparison) -> set[int]:
+    """Returns the axes that differ among the windows without gaps. It is empty if a side has too few of those."""
+    reference, scored = comparison.reference, comparison.reference._scored
+    assert scored is not None
+    axis = next(i for i, each in enumerate(comparison.axes) if each.role is GAPS)
+    in_real, in_generated = scored.values[axis] == 0, comparison.values[axis] == 0
+    if not (has_enough(in_real) and has_enough(in_generated)):
+        return set()
+    real, generated = sort_rows(scored.values[:, in_real]), sort_rows(comparison.values[:, in_generated])
+    tests = AxisTests(real, generated, reference._resolution, comparison.sample_worth(slice(None)))
+    return {i for i, p_value in enumerate(tests.p_values) if p_value * tests.count < SIGNIFICANT}
 
 
 _ROWS = 2048  # This many rows of each side give a correlation to within 0.02, and the extent of a part.
@@ -228,7 +242,8 @@ class _CorrelationChange:
 
         (real, real_noise), (generated, noise) = (_correlations(each[self._rows], each) for each in self._features)
         worth = float(comparison.reference._resolution.worth[chosen].min())
-        variances = real_noise / min(sides[0].shape[1], worth * real_rows.shape[1]) + noise / sides[1].shape[1]
+        m = min(sides[1].shape[1], comparison.independence * comparison.values.shape[1])
+        variances = real_noise / min(sides[0].shape[1], worth * real_rows.shape[1]) + noise / m
         varies = self._features[0].any(1) & self._features[1].any(1)
         is_pair = (self._owners[self._rows, None] != self._owners) & varies[self._rows, None] & varies
         changes = (generated - real).abs() * is_pair

@@ -21,10 +21,12 @@ from .._estimate import Estimate
 from .._estimate.sorting import sort_rows
 from .._reading.schema import Block
 from .._reading.sources import source_of
-from .._reading.streams import has_length
+from .._reading.streams import Source, has_length
+from .._reading.windows import generated_windows
 from .._report import SIGNIFICANT, Finding, Report
 from ..warnings import RepeatedBatchWarning
-from .critic import LEAST_ROWS, train_critic
+from .blocks import GeneratedBlocks, block_labels
+from .critic import LEAST_GROUPS, LEAST_ROWS, train_critic
 from .evidence import Comparison, moments_of, read_axes
 from .findings import find_causes
 from .influence import influence_on_score, score_std
@@ -64,7 +66,9 @@ def project(
 
     On the default axes, this does not wait for the device.
     """
-    blocks = reference._reader.blocks(batch, "generated", asked)
+    reader = reference._reader
+    batches = [batch] if reader.access.windowing is None else generated_windows(batch, reader, True, asked)
+    blocks = (block for part in batches for block in reader.blocks(part, "generated", asked))
     return join(reference, [_project(reference, block, preview) for block in blocks])
 
 
@@ -97,8 +101,11 @@ def read_all(reference: Reference, generated: Any, add: Callable[[Block], None],
     limit = max(min(LIMITS["generated"], LIMITS["projections"] // width), least)
     plain = isinstance(generated, Tensor | np.ndarray) and reader.runs_no_function
     with nullcontext() if plain else private_rng(reference._settings.seed, "generated"):
-        source = source_of(generated, reader, "generated")
-        endless = not (has_length(generated) or has_length(source.batches))
+        if reader.access.windowing is None:
+            source = source_of(generated, reader, "generated")
+            endless = not (has_length(generated) or has_length(source.batches))
+        else:
+            source, endless = Source(generated_windows(generated, reader, in_run=least > 0)), False
         total = 0 if source.numbers is None else len(source.numbers)
         with ProgressLine("reading the generated samples", total) as progress:
             for count, batch in enumerate(in_callers_precision(source.batches), 1):
@@ -159,15 +166,24 @@ def make_report(
         )
     thorough, figures = reference._settings.thorough, dict[str, Any]()
     findings: tuple[Finding, ...] = ()
-    ordered = embedding = None
+    ordered = embedding = blocks = None
     if all(map(math.isfinite, moments.means)) or all_finite(values):
         ordered = sort_rows(values) if thorough else None
-        estimates = index.compare(values if ordered is None else ordered, is_sorted=thorough)
+        if (labels := block_labels(projections)) is None:
+            estimates = index.compare(values if ordered is None else ordered, is_sorted=thorough)
+        else:
+            blocks = GeneratedBlocks(reference, values, labels)
+            estimates = blocks.estimates()
         embedding = compare_embeddings(reference, projections)
-        comparison = Comparison(reference, values, estimates, ordered, embedding)
-        copied, failed = reference._detectors.count(projections.marks, previous.failed_checks if previous else ())
+        comparison = Comparison(reference, values, estimates, ordered, embedding, blocks)
+        failed_before = previous.failed_checks if previous else ()
+        copied, failed = reference._detectors.count(projections.marks, failed_before, comparison.independence)
         if thorough:
             figures = {"p_value": comparison.p_value, "_independent": reference._independent}
+        if blocks is not None:
+            figures["_independent_samples"] = len(projections) * float(blocks.worth.median())
+        if notes := reference._notes + reference._detectors.notes(projections.marks):
+            figures["notes"] = tuple(notes)
         if not thorough or failed or comparison.failed_tails or comparison.p_value < SIGNIFICANT:
             evidence = read_axes(comparison, moments, preview) + read_embedding(comparison)
             findings = find_causes(comparison, evidence, failed)
@@ -183,7 +199,9 @@ def make_report(
     )
     if ordered is None or reference._scored is None:
         return report
-    influence = influence_on_score(reference, values, ordered, embedding, report)
+    influence = influence_on_score(
+        reference, values, ordered, embedding, report, groups=None if blocks is None else blocks.groups
+    )
     return dataclasses.replace(report, _score_std=score_std(reference, influence, report.score))
 
 
@@ -204,11 +222,14 @@ def with_critic(
     if min(len(real), sum(map(len, generated))) < LEAST_ROWS:
         return without_critic(report, f"it takes {LEAST_ROWS} samples on each side"), start
     rows = Block.join(generated)
+    if rows.groups is not None and len(rows.groups.unique()) < LEAST_GROUPS:
+        return without_critic(report, f"it takes {LEAST_GROUPS} blocks of generated recordings"), start
     if not (math.isfinite(report.upper) and rows.values.isfinite().all()):
         return without_critic(report, "the samples hold NaN or infinity"), start
     scaler = reference._detectors.on(torch.device("cpu")).scaler
     try:
-        estimate, reliance, subjects, weights = train_critic(scaler, reference._retained.grid, real, rows, seed, start)
+        grid, names = reference._retained.grid, reference._reader.access.channel_names
+        estimate, reliance, subjects, weights = train_critic(scaler, grid, real, rows, seed, start, names)
     except (RuntimeError, MemoryError) as error:  # The axes' verdict holds without the critic.
         return without_critic(report, f"its training failed with {type(error).__name__}: {error}"), start
     findings, shown_by_axes = report.findings, report.upper if any(f.axes for f in report.findings) else 0.0

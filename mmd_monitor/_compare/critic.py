@@ -5,19 +5,19 @@ from __future__ import annotations
 import functools
 import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 from torch.nn.functional import one_hot, softplus
 
-from .._axes.detector import quick_bandwidths
+from .._axes.detector import ChannelNames, quick_bandwidths
 from .._common.checks import unquoted
 from .._common.geometry import row_keys
 from .._common.tensors import hash_integers, private_generator, random_indices
 from .._estimate import Estimate
-from .._estimate.index import build_index
+from .._estimate.index import GroupedKernelIndex, build_index
 from .._reading.schema import Block
 from .._scaling.scaler import Points, Scaler, condition_scales, scaled_condition
 
@@ -86,11 +86,11 @@ class View(NamedTuple):
     words: str  # What messages call this view.
 
 
-def views_of(scaler: Scaler, real: Points, grid: Tensor | None) -> list[View]:
+def views_of(scaler: Scaler, real: Points, grid: Tensor | None, names: ChannelNames) -> list[View]:
     d = real.scaled.shape[1]
     # The test for ordered values can miss an order, so try patches on any array. If there is none, only time is lost.
     grid = torch.arange(d, device="cpu")[None] if grid is None and real.cells is None else grid
-    return [_whole(scaler, real), *([] if grid is None else _patches(grid))]
+    return [_whole(scaler, real), *([] if grid is None else _patches(grid, names))]
 
 
 def _whole(scaler: Scaler, real: Points) -> View:
@@ -122,7 +122,7 @@ def _condition(centre: Tensor, spread: Tensor, points: Points) -> Tensor:
     return values[:, _evenly(values.shape[1], _CONDITION_VALUES)]
 
 
-def _patches(grid: Tensor) -> list[View]:
+def _patches(grid: Tensor, names: ChannelNames) -> list[View]:
     size, least = (_STEPS, _LEAST_STEPS) if grid.ndim == 2 else (_SIDE, 2 * _SIDE)
     dims = [dim for dim in range(1, grid.ndim) if grid.shape[dim] >= least]
     if not dims:
@@ -134,7 +134,7 @@ def _patches(grid: Tensor) -> list[View]:
     patches = patches.reshape(len(channels), -1, size ** len(dims)).transpose(0, 1).flatten(1)
     patches = patches[_evenly(len(patches), _MOST_PATCHES)]
     places = torch.arange(patches.shape[1], device="cpu").view(len(channels), -1)
-    parts = {f"channel {i}": own for i, own in zip(channels.tolist(), places, strict=True) if len(channels) > 1}
+    parts = {names.words(i): own for i, own in zip(channels.tolist(), places, strict=True) if len(channels) > 1}
     words = f"{size} successive steps" if grid.ndim == 2 else f"{size}×{size} neighbouring pixels"
     return [View(lambda points: points.scaled[:, patches], parts, f"patterns within {words}")]
 
@@ -144,6 +144,7 @@ def _evenly(count: int, most: int) -> Tensor:
 
 
 LEAST_ROWS = 40  # The fewest rows on each side. A tenth of them select the weights, and a variance needs four rows.
+LEAST_GROUPS = 8  # The fewest blocks of generated recordings. Half of them are scored, and a variance needs four.
 # The first 10% of the rows are for validation, those up to 50% are for training, and the rest are scored.
 _VALIDATED, _TRAINED = 0.1, 0.5
 _MOST_VALIDATED = 1024  # More validation rows would only slow each validation.
@@ -172,18 +173,25 @@ class _Parts(NamedTuple):
 
 
 def train_critic(
-    scaler: Scaler, grid: Tensor | None, real: Block, generated: Block, seed: int, start: list[Tensor]
+    scaler: Scaler,
+    grid: Tensor | None,
+    real: Block,
+    generated: Block,
+    seed: int,
+    start: list[Tensor],
+    names: Sequence[str] = (),
 ) -> Critique:
     """Trains one critic per view on the CPU, and returns the result of the best one.
 
     The critic is frozen before it sees the scored half of each side, so MMD² and V̂ stay unbiased.
 
     `start` is empty, or holds the weights of an earlier critic with the same seed, and so the same scored real rows.
+    `names` are those of the channels.
     """
     with torch.inference_mode(False), torch.no_grad():
         generator, sides = private_generator(seed), [scaler(block.clone()) for block in (real, generated)]
         draws = _draws(sides, generator)
-        views = itertools.zip_longest(views_of(scaler, sides[0], grid), start)
+        views = itertools.zip_longest(views_of(scaler, sides[0], grid, ChannelNames(list(names))), start)
         critics = [_Critic(view, sides, draws, generator, weights) for view, weights in views]
         critic = max(critics, key=lambda each: each.separation)
         return Critique(critic.estimate(), *critic.reliance(generator), [each.network.weights for each in critics])
@@ -197,8 +205,7 @@ def _draws(sides: list[Points], generator: torch.Generator) -> list[Tensor]:
     """
     real, generated = sides
     if real.block.groups is not None:
-        groups, places = real.block.groups.unique(return_inverse=True)
-        return [_uniform(len(groups), generator)[places], _uniform(len(generated), generator)]
+        return [_uniform_by_group(side, generator) for side in sides]
     conditions = [side.block.condition.nan_to_num() for side in sides if side.block.condition is not None]
     for parts in filter(None, (conditions, [real.compact, generated.compact])):
         keys = row_keys(torch.cat(parts), generator)
@@ -206,6 +213,13 @@ def _draws(sides: list[Points], generator: torch.Generator) -> list[Tensor]:
         if len(counts) >= _FEW_PATTERNS and counts.max() < len(keys) / 50:
             return list(((hash_integers(keys) % _GRAIN).double() / _GRAIN).split([len(real), len(generated)]))
     return [_uniform(len(side), generator) for side in sides]
+
+
+def _uniform_by_group(side: Points, generator: torch.Generator) -> Tensor:
+    if side.block.groups is None:
+        return _uniform(len(side), generator)
+    groups, places = side.block.groups.unique(return_inverse=True)
+    return _uniform(len(groups), generator)[places]
 
 
 def _uniform(count: int, generator: torch.Generator) -> Tensor:
@@ -240,7 +254,10 @@ class _Critic:
         centre, spread = known.mean(), known.std().clamp(min=1e-6)
         bandwidths = quick_bandwidths((known - centre)[None] / spread)
         x, y = ((self._scores(side.scored) - centre)[None] / spread for side in (self._real, self._generated))
-        return build_index(x, self._real.groups, bandwidths).compare(y)[0]
+        index, groups = build_index(x, self._real.groups, bandwidths), self._generated.groups
+        if isinstance(index, GroupedKernelIndex) and groups is not None and len(groups.unique()) < len(groups):
+            return index.compare_grouped(GroupedKernelIndex(y, groups, bandwidths))[0]
+        return index.compare(y)[0]
 
     def reliance(self, generator: torch.Generator) -> tuple[str, tuple[str, ...]]:
         """Returns the parts of a sample whose shuffling hurts the critic most, as a phrase and as a tuple of names."""

@@ -34,6 +34,7 @@ from .._estimate.embedding import EmbeddingTest
 from .._estimate.ranks import AxisTests
 from .._estimate.sorting import sort_rows
 from .._report import CLOSE, SIGNIFICANT, Finding
+from .blocks import GeneratedBlocks
 from .samples import PreviewSamples
 
 if TYPE_CHECKING:
@@ -106,6 +107,7 @@ class Comparison:
         values: (axes, samples), all finite.
         ordered: The same with each row sorted, if that is at hand.
         embedding: The result on the axis of whole embeddings, if there is one. It is not among `axes` or `estimates`.
+        blocks: The samples' groups, if they are windows that depend on each other.
     """
 
     reference: Reference
@@ -113,6 +115,16 @@ class Comparison:
     estimates: list[Estimate]
     ordered: Tensor | None = None
     embedding: EmbeddingTest | None = None
+    blocks: GeneratedBlocks | None = None
+
+    @property
+    def independence(self) -> float:
+        """A lower bound on how many independent samples one sample is worth."""
+        return 1.0 if self.blocks is None else self.blocks.independence
+
+    def sample_worth(self, axes: slice | list[int]) -> Tensor | None:
+        """How many independent samples one sample is worth on these axes, or None if the samples are independent."""
+        return None if self.blocks is None else self.blocks.worth[axes]
 
     @property
     def axes(self) -> list[Axis]:
@@ -121,7 +133,9 @@ class Comparison:
     @functools.cached_property
     def tests(self) -> AxisTests:
         ordered = sort_rows(self.values) if self.ordered is None else self.ordered
-        return AxisTests(self.reference._index.values, ordered, self.reference._resolution)
+        return AxisTests(
+            self.reference._index.values, ordered, self.reference._resolution, self.sample_worth(slice(None))
+        )
 
     @property
     def p_value(self) -> float:

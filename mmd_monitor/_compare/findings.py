@@ -9,7 +9,7 @@ from collections.abc import Hashable
 
 from .._axes.detector import COMPONENT, TESTED, FailedCheck, Part
 from .._report import CLOSE, Finding
-from .causes import explained_by, part_of, with_description, wrong_dependence
+from .causes import differ_without_gaps, explained_by, part_of, with_description, wrong_dependence
 from .evidence import Comparison, Evidence, Source
 
 # When classes of digits are missing, the texture axes move about as much as the components. Noise and blur move them
@@ -26,6 +26,9 @@ def find_causes(comparison: Comparison, from_axes: list[Evidence], failed: list[
     """Makes one finding of all the evidence for one fault, and puts the most likely cause first."""
     if not failed and (not from_axes or len(comparison.axes) == 1):  # There is nothing to merge.
         return tuple(evidence.finding for evidence in from_axes if evidence.is_clear)
+    if any(evidence.topic == "gaps" and evidence.is_clear for evidence in from_axes):
+        from_axes, failed = _without_effects_of_gaps(comparison, from_axes, failed)
+
     # 1. Evidence is joined by its subject: a counted check with its own axes, and the other axes by topic.
     candidates = _from_checks(comparison, failed, from_axes)
     taken = {axis for evidence in candidates for axis in evidence.finding.axes}
@@ -38,8 +41,8 @@ def find_causes(comparison: Comparison, from_axes: list[Evidence], failed: list[
     candidates = _in_order(comparison, _without_effects_of_parts(comparison, candidates))
 
     # 3. The leading cause takes the evidence that any fault gives. A broken constraint says nothing about the
-    # distribution, so it is no such cause.
-    cause = next((e for e in candidates if e.is_clear and e.finding.kind != "constraint"), None)
+    # distribution, so it is no such cause, unless the lag between its channels is wrong too.
+    cause = next((e for e in candidates if e.is_clear and (e.finding.kind != "constraint" or e.topic == "lag")), None)
     side_effects = [evidence for evidence in candidates if cause and _follows(evidence, cause)]
     findings, joined = [], set(map(id, side_effects))
     for evidence in candidates:
@@ -49,6 +52,23 @@ def find_causes(comparison: Comparison, from_axes: list[Evidence], failed: list[
             part = part_of(comparison, evidence) if is_unnamed_part else None
             findings.append(finding if part is None else with_description(comparison, finding, part))
     return tuple(findings)
+
+
+def _without_effects_of_gaps(
+    comparison: Comparison, from_axes: list[Evidence], failed: list[FailedCheck]
+) -> tuple[list[Evidence], list[FailedCheck]]:
+    """Drops what wrong gaps may have caused, since a filled gap is smoother than the signal around it."""
+    differing = differ_without_gaps(comparison)
+    gapped = {name for evidence in from_axes if evidence.topic == "gaps" for name in evidence.finding.subjects}
+
+    def stands(evidence: Evidence) -> bool:
+        is_level = evidence.aspect == "marginal" and evidence.finding.kind == "shift"
+        is_apart = evidence.topic in ("gaps", "intervals") or evidence.aspect in ("custom", "labels")
+        is_elsewhere = bool(gapped and evidence.finding.subjects) and gapped.isdisjoint(evidence.finding.subjects)
+        return is_level or is_apart or is_elsewhere or evidence.axis in differing
+
+    named = [check for check in failed if check.finding.kind != "missing" or check.finding.subjects]
+    return list(filter(stands, from_axes)), named
 
 
 def _from_checks(comparison: Comparison, failed: list[FailedCheck], from_axes: list[Evidence]) -> list[Evidence]:
@@ -67,7 +87,9 @@ def _from_checks(comparison: Comparison, failed: list[FailedCheck], from_axes: l
         evidence = Evidence(finding, finding.share or 0.0, clarity=TESTED, part=part, source=Source.CHECK)
         if finding.kind != "missing":  # A shifted column breaks constraints too, so they are indirect.
             own += [each for each in alike if _says_the_same(each.finding, finding)]
-            evidence = evidence._replace(indirect=1)
+            # Channels that break an order, or are no longer equal, also follow each other less closely.
+            lags = [each for each in alike if each.topic == "lag" and each.is_clear]
+            own, evidence = own + lags, evidence._replace(indirect=1, topic="lag" if lags else None)
         elif finding.subjects:
             own += [each for each in alike if each.aspect != "custom" and not each.moves_all_values]
             column = next((e.axis for e in own if e.axis is not None and comparison.axes[e.axis].lists_values), None)

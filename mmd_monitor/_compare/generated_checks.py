@@ -55,7 +55,7 @@ class GeneratedDataChecks:
         elif not schema.is_table:
             self._check_range(generated.samples)
             self._check_depth(generated.samples)
-        if self._reader.access.features is not None:
+        if self._reader.access.features is not None or self._reader.access.windowing is not None:
             return
         if self._may_be_signals and generated.values.shape[1] >= LEAST_STEPS and real is not None:
             self._check_signals(real.values, generated.values.cpu())
@@ -137,7 +137,7 @@ class GeneratedDataChecks:
         if (period := shared_cycle(some.view(-1, *shape), generated.view(-1, *shape))) is not None:
             warnings.warn(
                 f"the real windows all start at one phase of a cycle of {period:.3g} steps, and the generated ones at "
-                "any. No generator can pass so. Cut the real windows with random gaps between them.",
+                "any. No generator can pass so. Pass the uncut recording as real, with window=.",
                 PhaseWarning,
                 period,
             )

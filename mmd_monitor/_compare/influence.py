@@ -17,6 +17,7 @@ from .._estimate.index import GroupedKernelIndex, kernel_sums
 from .._estimate.scan import rate_of
 from .._estimate.sorting import sort_rows
 from .._report import RankedCandidate, Report, SampleScores, copy_penalty, log_slope
+from .blocks import block_labels, enough_groups
 from .witness import compare_embeddings
 
 if TYPE_CHECKING:
@@ -48,15 +49,20 @@ def influence_on_score(
     embedding: EmbeddingTest | None,
     report: Report,
     rows: int = _ROWS,
+    groups: Tensor | None = None,
 ) -> Influence:
     """Sums the witness functions of all axes, each weighted by the derivative of the score's logarithm.
 
-    `values` are the samples' values on the axes, and `ordered` has each row of them sorted.
+    `values` are the samples' values on the axes, and `ordered` has each row of them sorted. `groups` numbers
+    their blocks, if they depend on each other.
     """
     assert reference._scored is not None
     n, m = reference.n, values.shape[1]
     has_groups = reference._index.effective_groups is not None  # The variance between groups needs whole groups.
-    some_real, some_samples = random_subset(n, n if has_groups else rows), random_subset(m, rows)
+    some_real, some_samples = (
+        random_subset(n, n if has_groups else rows),
+        random_subset(m, rows if groups is None else m),
+    )
     real = reference._scored.values[:, some_real]
     points = torch.cat([real, values[:, some_samples].to(real.dtype)], 1)
     scored = report._scored_aspects
@@ -73,10 +79,13 @@ def influence_on_score(
         )
     of_real, of_generated = (2 * witness).tensor_split([real.shape[1]], 1)
 
-    errors = (_variance_of_mean(reference, of_real) + of_generated.var(1) / m).sqrt().tolist()
+    def generated_variance(terms: Tensor) -> Tensor:
+        return terms.var(1) / m if groups is None else _variance_between(groups, terms)
+
+    errors = (_variance_of_mean(reference, of_real) + generated_variance(of_generated)).sqrt().tolist()
     slopes = [log_slope(aspect.mmd2, error) / len(aspects) for aspect, error in zip(aspects, errors, strict=True)]
     slope = of_real.new_tensor(slopes)
-    return Influence(slope @ of_real, float((slope @ of_generated).var()) / m)
+    return Influence(slope @ of_real, float(generated_variance((slope @ of_generated)[None])))
 
 
 def score_std(reference: Reference, influence: Influence, score: float) -> float:
@@ -112,7 +121,11 @@ def _variance_of_mean(reference: Reference, terms: Tensor) -> Tensor:
     """For each row of `terms`, which has an entry for some real rows, the variance of its mean over all real rows."""
     if not isinstance(index := reference._index, GroupedKernelIndex):
         return terms.var(1) / reference._independent
-    groups = index.groups.cpu()
+    return _variance_between(index.groups.cpu(), terms)
+
+
+def _variance_between(groups: Tensor, terms: Tensor) -> Tensor:
+    """The variance of the mean of each row of `terms`, if only whole groups of its entries are independent."""
     count = int(groups.max()) + 1
     sums = terms.new_zeros(len(terms), count).index_add_(1, groups, terms - terms.mean(1, keepdim=True))
     return sums.square().sum(1) * count / (count - 1) / len(groups) ** 2
@@ -125,7 +138,11 @@ class Candidate(NamedTuple):
     @classmethod
     def of(cls, reference: Reference, projections: Projections, report: Report) -> Candidate:
         values, embedding = projections.values.to(reference._device), compare_embeddings(reference, projections)
-        return cls(report, influence_on_score(reference, values, sort_rows(values), embedding, report, _RANKING_ROWS))
+        labels = block_labels(projections)
+        groups = None if labels is None else enough_groups(reference, labels)
+        return cls(
+            report, influence_on_score(reference, values, sort_rows(values), embedding, report, _RANKING_ROWS, groups)
+        )
 
 
 def rank_candidates(reference: Reference, candidates: Mapping[str, Candidate]) -> list[RankedCandidate]:
@@ -190,4 +207,7 @@ def sample_scores(reference: Reference, projections: Projections, report: Report
     for finding, part in reference._detectors.count(projections.marks, ())[1]:
         if finding.kind != "missing" and part is not None and part.samples is not None:
             generated += lift * part.samples
-    return SampleScores(generated, scored.by_position(-real, math.nan), reference._detectors.originals(projections))
+    starts = None if projections.origins is None else projections.origins[1].cpu()
+    return SampleScores(
+        generated, scored.by_position(-real, math.nan), reference._detectors.originals(projections), starts
+    )

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .._common.tensors import private_generator
-from .._reading.schema import Block
+from .._reading.schema import Block, Origins
 
 _MOST_ROWS, _LEAST_ROWS = 384, 16  # Limits on the preview samples. A figure shows the eight most informative of them.
 _MOST_VALUES = 2**22  # 16 MB, for large samples.
@@ -55,6 +55,9 @@ class CriticSamples(PreviewSamples):
         self._share, self._generator = 1.0, private_generator(0)
 
     def add(self, block: Block, shape: tuple[int, ...]) -> None:
+        if block.origins is not None:  # The critic must keep the windows of one block together.
+            rows = torch.arange(self._seen, self._seen + len(block), device=block.origins.device)
+            block = dataclasses.replace(block, groups=rows - Origins.of(block).rows_back)
         super().add(block, shape)
         self._blocks.append(self._thinned(block.without_pixels(), self._share).to("cpu", copy=True))
         if sum(map(len, self._blocks)) > max(min(CRITIC_ROWS, _CRITIC_VALUES // block.width), _MOST_ROWS):
@@ -72,11 +75,13 @@ class ScoredRows(NamedTuple):
 
     values: Tensor  # (axes, rows)
     numbers: Tensor  # (rows,), on the CPU: each row's position in the real data.
-    total: int  # The number of rows in the real data.
+    total: int  # The number of rows in the real data, or of steps in its recordings.
+    starts: Tensor | None = None  # If the rows are windows, the position of the first step of each, by its number.
 
     def by_position(self, values: Tensor, fill: float) -> Tensor:
         """Turns a value for each scored row into one for each position in the real data. Other rows get `fill`."""
-        return values.new_full((self.total,), fill).index_put_((self.numbers.long(),), values)
+        positions = self.numbers.long() if self.starts is None else self.starts[self.numbers.long()]
+        return values.new_full((self.total,), fill).index_put_((positions,), values)
 
     def state(self) -> dict[str, Any]:
-        return {"values": self.values.cpu(), "numbers": self.numbers, "row_count": self.total}
+        return {"values": self.values.cpu(), "numbers": self.numbers, "row_count": self.total, "starts": self.starts}

@@ -14,6 +14,7 @@ from .._axes.plan import Projections
 from .._estimate.embedding import EmbeddingTest
 from .._estimate.ranks import fisher_bound
 from .._report import SIGNIFICANT, Finding
+from .blocks import block_labels, enough_groups
 from .evidence import OTHER_FEATURES, Comparison, Evidence, Source
 
 if TYPE_CHECKING:
@@ -31,7 +32,15 @@ _LAST = 5  # An `indirect` above that of any axis.
 def compare_embeddings(reference: Reference, projections: Projections) -> EmbeddingTest | None:
     if reference._embedding is None or projections.vectors is None:
         return None
-    return reference._embedding.compare(projections.vectors.T.to(reference._device))
+    vectors = projections.vectors.T.to(reference._device)
+    test = reference._embedding.compare(vectors)
+    if (blocks := block_labels(projections)) is None:
+        return test
+    # Windows of one block depend on each other, so the estimate and its p-value come from one window of each.
+    groups = enough_groups(reference, blocks)
+    sizes = groups.bincount()
+    independent = reference._embedding.compare(vectors[groups.argsort(stable=True)[sizes.cumsum(0) - (sizes + 1) // 2]])
+    return test._replace(estimate=independent.estimate, p_value=independent.p_value)
 
 
 def read_embedding(comparison: Comparison) -> list[Evidence]:

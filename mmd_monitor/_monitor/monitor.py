@@ -408,9 +408,12 @@ class MMDMonitor:
 
     def _report_too_few(self, count: int, generated: Any, scheduled: bool) -> None:
         if not scheduled:
-            check_count("what update() was fed" if generated is None else "generated", count)
+            check_count(
+                "generated" if generated is not None or self._sampling.has_sampler else "what update() was fed", count
+            )
         if self._step >= self._options.warmup and self._log.first_time("unfed"):
-            few = f"update() has had fewer than {MIN_SAMPLES} samples"
+            source = "the sampler has given" if self._sampling.has_sampler else "update() has had"
+            few = f"{source} fewer than {MIN_SAMPLES} samples"
             warn(f"step {self._step} is not evaluated: {few}.", ScheduleWarning)
 
     @full_precision

@@ -28,6 +28,8 @@ from .weights import Weights
 
 FREE_MEMORY = "Smaller batches did not help. Free some memory on that device."
 _PROBE = 8  # Samples in the sampler's trial call: enough to show a wrong shape, and cheap even for a slow sampler.
+# A fed batch of long recordings gives only so many windows that an evaluation holds this many batches.
+_FED_BATCHES = 8
 
 
 class Sampling:
@@ -76,9 +78,10 @@ class Sampling:
         window, reader = self.window, reference._reader
         window.preview = PreviewSamples()
         plain = not reader.access.has_functions
+        asked = None if reader.access.windowing is None else max(window.size // _FED_BATCHES, 1)
         with nullcontext() if plain else private_rng(self._options.seed, "update", step, self._peers.rank):
             try:
-                projections = project(reference, batch, window.preview)
+                projections = project(reference, batch, window.preview, asked)
             except Exception as error:
                 if not is_out_of_memory(error):
                     raise
@@ -134,7 +137,7 @@ class Sampling:
             if n < 1:
                 return
             parts.append(project(reference, samples, preview, asked=n).clone())
-            if len(parts[-1]) != n:
+            if len(parts[-1]) != n and reference._settings.window is None:  # Recordings may hold fewer windows.
                 returned = f"the sampler was asked for {n} samples and returned {len(parts[-1])}."
                 if is_retry:  # A sampler need not be able to make any other batch than the one that the user chose.
                     raise MemoryError(f"a smaller batch does not help: {returned}")

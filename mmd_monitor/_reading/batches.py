@@ -186,7 +186,7 @@ def _stacked(samples: Sequence[Tensor], name: str) -> Tensor:
     if other := next((sample.shape for sample in samples if sample.shape != samples[0].shape), None):
         raise ValueError(
             f"{name} has samples of different shapes, {tuple(samples[0].shape)} and {tuple(other)}. Pad, crop or "
-            "resize them to one shape, and both sides alike. torch.nn.utils.rnn.pad_sequence pads sequences."
+            "resize them to one shape, and both sides alike. For sequences of any length, pass window=."
         )
     return torch.stack(list(samples))
 

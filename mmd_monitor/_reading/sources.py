@@ -143,6 +143,19 @@ def source_of(data: Any, reader: Reader, name: Side) -> Source:
 
 def _check_list(items: Sequence[Any], reader: Reader, name: Side) -> None:
     """Warns if a list that is about to be read as batches may be meant as samples, or as the parts of a sample."""
+    shapes = [_shape(item, reader.access.key) for item in items]
+    lengths = {shape[0] for shape in shapes if shape}
+    # The last batch of a list is often shorter, and `array_split` gives two lengths that differ by one.
+    is_ragged = all(shapes) and len(lengths) > 2 and max(map(len, shapes)) < 3 and reader.access.features is None
+    if is_ragged and (name == "real" or len(items) >= _LONG_LIST):
+        reader.warnings.warn(
+            f"{name} is a list of {len(shapes):,} arrays of different lengths, and each is read as a batch, so the "
+            "order of its rows is not watched. If each is one sequence, pass window= the number of steps to compare "
+            f"at a time. If they are batches, pass iter({name}) to say so.",
+            ListWarning,
+            name,
+        )
+        return
     if len(items) < _LONG_LIST:
         are_floats = {"float" in str(getattr(item, "dtype", "float")) for item in items}
         if len(are_floats) > 1 and len({item.shape[0] if is_scipy_sparse(item) else len(item) for item in items}) == 1:
@@ -152,13 +165,12 @@ def _check_list(items: Sequence[Any], reader: Reader, name: Side) -> None:
                 ListWarning,
             )
         return
-    shapes = [_shape(item, reader.access.key) for item in items]
     if not all(shapes) or (len(set(shapes[:-1])) == 1 and shapes[-1][0] < shapes[0][0]):
         return  # Only a list of batches ends in a short one.
     reader.warnings.warn(
         f"{name} is a list of {len(shapes):,} arrays of shape {shapes[0]}, and each is read as a batch. If each "
         f"is one sample, {'stack' if len(set(shapes)) == 1 else 'pad them to one length and stack'} them. If "
-        f"they are batches, pass iter({name}) to say so.",
+        f"each is a recording, pass window=. If they are batches, pass iter({name}) to say so.",
         ListWarning,
         name,
     )

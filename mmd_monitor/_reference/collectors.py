@@ -14,6 +14,7 @@ from .._axes.plan import DetectorSet
 from .._common.tensors import check_finite, private_generator, random_subset, standard_normal
 from .._compare.samples import CRITIC_ROWS
 from .._estimate.embedding import EmbeddingIndex
+from .._reading.recordings import Recordings
 from .._reading.schema import Block, RandomSubset, Schema
 from .._scaling.scaler import Points
 from .._scaling.split import LEAST_CAP, Split
@@ -105,6 +106,7 @@ class RetainedRows(NamedTuple):
     population: int  # The number of all real rows.
     grid: Tensor | None  # See `Structure`.
     is_scored: Tensor | None  # False for a held-out row. Formats 3 to 6 lack it, and hold only scored rows.
+    recordings: Recordings | None = None  # What the rows were cut from, if they are windows. It is never stored.
 
     def for_critic(self) -> Block:
         """The critic must not learn from rows that the scaler was fitted on."""
@@ -120,7 +122,12 @@ class RetainedRows(NamedTuple):
             order = torch.randperm(len(self.rows), generator=private_generator(0), device="cpu")
             kept = order < max(_SAVED_BYTES // self.rows.row_bytes, LEAST_CAP)
         is_scored = None if self.is_scored is None else self.is_scored[kept]
-        return {**self._asdict(), "rows": self.rows[kept].tensors(), "is_scored": is_scored}
+        return {
+            "rows": self.rows[kept].tensors(),
+            "population": self.population,
+            "grid": self.grid,
+            "is_scored": is_scored,
+        }
 
     @classmethod
     def from_state(cls, state: Mapping[str, Any]) -> RetainedRows:

@@ -61,7 +61,8 @@ def fit(
     # Step 2: split the rows, and fit the scaling on the held-out ones.
     split = split_rows(rows.numbers, rows.first, settings, generator, rows.groups)
     blocks = list(_read(rows, split.held_out, reader, device, watch))
-    held_out = HeldOut(blocks or [rows.first.bare().to(device)], split, reader, settings, generator, population)
+    fitted_on = blocks or [rows.first.bare().to(device)]
+    held_out = HeldOut(fitted_on, split, reader, settings, generator, population, rows.recordings)
     reader, population, grid = held_out.reader, held_out.population, held_out.structure.grid
 
     # Step 3: fit the axes and the checks. The checks then observe every real row.
@@ -81,7 +82,7 @@ def fit(
     unused = () if split.unused is None else _read(rows, split.unused, reader, device)
     for block in itertools.chain(blocks if split.apart else (), unused):
         observe(block, scored=False)
-    del blocks, held_out  # They may hold half a gigabyte.
+    del blocks, fitted_on, held_out  # They may hold half a gigabyte.
 
     # Step 4: project the scored rows, and index their values.
     width = 0 if detectors.embedding is None else rows.first.values.shape[1]
@@ -91,8 +92,12 @@ def fit(
         real.add(observe(block, scored=True))
     index = build_index(real.values(), real.groups(), bandwidths, weights)
     scored = ScoredRows(real.values(), real.numbers(), int(rows.numbers.max()) + 1)
+    if rows.starts is not None and rows.recordings is not None:
+        scored = scored._replace(total=len(rows.recordings.values), starts=rows.starts)
     summary = (real.explained_variance(), fingerprint.summary())
     embedding, retained = real.embedding_index(), retainer.retained(population, grid)
+    if not settings.thorough:  # An audit will need them to look for copies.
+        retained = retained._replace(recordings=rows.recordings)
     parts = Parts(settings, reader, profile, detectors.finish(), index, embedding, scored, *summary, retained)
     return parts, fingerprint.sketches()
 
@@ -121,7 +126,7 @@ def stored_parts(state: Mapping[str, Any], like: Reader, device: torch.device) -
         detectors,
         build_index(values, state["groups"], state["bandwidths"], state["weights"]),
         state["embedding"] and EmbeddingIndex(**state["embedding"]).to(values.device),
-        None if state["numbers"] is None else ScoredRows(values, state["numbers"], state["row_count"]),
+        None if state["numbers"] is None else ScoredRows(values, state["numbers"], state["row_count"], state["starts"]),
         state["explained_variance"],
         state["fingerprint"],
     )

@@ -22,6 +22,7 @@ from .._common.checks import (
 from .._reading.batches import Key
 from .._reading.encoder import Encoder
 from .._reading.functions import Access, Functions, check_functions
+from .._reading.schema import Windowing
 from .._scaling.split import Settings
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
@@ -46,6 +47,9 @@ class ReferenceOptions(TypedDict, total=False):
     kind: Literal["vectors", "series", "images", "embedding"] | None
     extra_axes: Functions | None
     constraints: Functions | None
+    window: int | None
+    time: str | None
+    sample_rate: float | None
 
 
 DEFAULTS: ReferenceOptions = {
@@ -65,6 +69,9 @@ DEFAULTS: ReferenceOptions = {
     "kind": None,
     "extra_axes": None,
     "constraints": None,
+    "window": None,
+    "time": None,
+    "sample_rate": None,
 }
 
 
@@ -98,6 +105,23 @@ def with_encoder(given: ReferenceOptions) -> ReferenceOptions:
     return {**given, "features": Encoder(features)} if isinstance(features, str | os.PathLike) else given
 
 
+def _check_windowing(options: ReferenceOptions) -> Windowing | None:
+    window, time = options["window"], options["time"]
+    if time is not None and (isinstance(time, bool) or not isinstance(time, str | int)):
+        raise TypeError(
+            f"time must be the name of a column, but got {type(time).__name__}. Put the times in the table."
+        )
+    if window is None:
+        if time is not None:
+            raise ValueError("time orders the rows of recordings, which needs window= too. Pass the steps in a window.")
+        return None
+    if isinstance(options["features"], Encoder):
+        raise ValueError("window= is for recordings, but an encoder takes images. Leave out one of them.")
+    if options["features"] is None and options["kind"] not in (None, "series"):
+        raise ValueError(f"windows of recordings are series, but kind is {options['kind']!r}. Leave kind out.")
+    return Windowing(check_integer("window", window, 2), None if time is None else str(time))
+
+
 def check_options(given: ReferenceOptions, seed: int) -> CheckedOptions:
     """Fills in the defaults, and raises an error for a bad option."""
     if unknown := [name for name in given if name not in DEFAULTS]:
@@ -107,6 +131,7 @@ def check_options(given: ReferenceOptions, seed: int) -> CheckedOptions:
     assert not isinstance(features, str | os.PathLike)
     if isinstance(features, Encoder) and options["kind"] in (None, "images"):
         options["kind"] = "embedding"  # It describes the encoder's result.
+    windowing = _check_windowing(options)
     settings = Settings(
         components=check_size("components", options["components"], 1),
         residual=bool(options["residual"]),
@@ -115,6 +140,9 @@ def check_options(given: ReferenceOptions, seed: int) -> CheckedOptions:
         fit_fraction=check_number("fit_fraction", options["fit_fraction"], allow_zero=True),
         seed=check_integer("seed", seed),
         kind=options["kind"],
+        window=None if windowing is None else windowing.window,
+        time=None if windowing is None else windowing.time,
+        sample_rate=None if options["sample_rate"] is None else check_number("sample_rate", options["sample_rate"]),
     )
     if settings.kind is not None:
         check_choice("kind", settings.kind, ("vectors", "series", "images", "embedding"))
@@ -129,13 +157,14 @@ def check_options(given: ReferenceOptions, seed: int) -> CheckedOptions:
         device=None if options["device"] is None else torch.device(options["device"]),
         extra_axes=check_functions("extra_axes", options["extra_axes"]),
         constraints=check_functions("constraints", options["constraints"]),
+        windowing=windowing,
     )
     thorough = check_flag("thorough", options["thorough"])
-    if thorough is None and settings.kind is not None:
+    if thorough is None and (settings.kind is not None or windowing is not None):
         thorough = True
-    if (thorough or access.beside("real")) and not settings.fit_fraction:
+    if (thorough or windowing or access.beside("real")) and not settings.fit_fraction:
         raise ValueError(
-            "thorough, kind, labels, groups, condition and an encoder need held-out rows, but fit_fraction is 0. "
-            "Leave it out."
+            "thorough, kind, window, labels, groups, condition and an encoder need held-out rows, but fit_fraction "
+            "is 0. Leave it out."
         )
     return CheckedOptions(settings, access, thorough, check_integer("max_stream", options["max_stream"], MIN_SAMPLES))

@@ -11,7 +11,9 @@ from torch import Tensor
 from .._common.checks import WarnOnce, listed, warn
 from .._common.tensors import private_generator, rank_shares, standard_normal
 from .._compare.generated_checks import JOINED_CONDITION
+from .._reading.recordings import Recordings
 from .._reading.schema import Block, Schema
+from .._reading.windows import BLOCK_WINDOWS
 from .._scaling.arrays import beside_an_image, structure_of
 from .._scaling.tables import names_subjects
 from ..warnings import (
@@ -47,7 +49,10 @@ _OVERLAP_STEPS = 16  # This many successive values are never equal by chance.
 _RUN_ROWS = 2**17  # This many rows hold twenty runs of the longest ECG records.
 _RUN_VALUES = 2**18  # This many steps are searched for an overlap in milliseconds.
 _PAIRS = 4096  # This many pairs of rows give a correlation to within 0.02.
-_ORDER = "The order of a subject's rows is not watched. For that, pivot them into windows of shape (n, steps, columns)."
+_ORDER = "The order of a subject's rows is not watched. For that, pass window= with groups= and time=."
+_ORDERED_ROWS, _ORDERED_COLUMNS = 4096, 256  # This much shows an order in time, within milliseconds.
+# In a series, successive rows differ by under 70% as much as rows that are 8 steps apart. In sorted data they do not.
+_SMOOTHER, _LATER = 0.7, 8
 
 
 class RealDataChecks:
@@ -68,13 +73,16 @@ class RealDataChecks:
             if room > 0 and (not kept or kept[0].shape[1:] == part.shape[1:]):
                 kept.append(part[:room].to("cpu", copy=True))
 
-    def run(self, reference: Reference, sketches: Tensor) -> None:
+    def run(self, reference: Reference, sketches: Tensor, recordings: Recordings | None = None) -> None:
         """Runs the checks. `sketches` has one or two numbers for each real row, in order, equal for equal rows."""
         reader, settings, profile = reference._reader, reference._settings, reference._profile
         schema, access = reader.schema, reader.access
         if access.features is None and schema.sample_dtype == "int64" and max(-profile.low, profile.high) > 2**53:
             warn("real holds integers beyond 2⁵³, which float64 rounds. Subtract one offset from both sides.")
         if not self._features:
+            return
+        if recordings is not None:
+            _check_recordings(reference, recordings)
             return
         features, samples = torch.cat(self._features), torch.cat(self._samples)
         width, has_groups = features[0].numel(), reference._index.effective_groups is not None
@@ -91,7 +99,9 @@ class RealDataChecks:
         if has_groups:
             _check_group_count(reference)
         elif not is_dependent and not self._labels:  # Rows that are sorted by their class come in runs too.
-            _check_runs(sketches)
+            is_dependent = _check_runs(sketches)
+        if not is_dependent:
+            _check_time_order(reference)
 
         if not settings.fit_fraction and len(sketches) < min(5 * width, 1000):
             warn(
@@ -122,7 +132,7 @@ def _check_overlap(samples: Tensor) -> bool:
     if overlap:
         warn(
             "real samples overlap, as sliding windows do. The bands take each for independent, so they are "
-            "too narrow, and the noise floor is higher than stated. Cut windows that do not overlap, or "
+            "too narrow, and the noise floor is higher than stated. Pass the uncut recordings with window=, or "
             "pass groups= the series that each is from.",
             OverlapWarning,
         )
@@ -154,14 +164,27 @@ def _check_identifiers(schema: Schema, cells: Tensor, has_groups: bool) -> bool:
     return False
 
 
-def _check_runs(sketches: Tensor) -> None:
-    if come_in_runs(sketches):
+def _check_runs(sketches: Tensor) -> bool:
+    if found := come_in_runs(sketches):
         warn(
             "neighbouring real rows are much alike, as those of one patient, speaker or customer are. The bands "
             "take each for independent, so a perfect generator of new subjects cannot pass. Pass groups=. If the "
-            "rows are only sorted, or the known subjects are all that matters, shuffle them where they are stored: "
-            "a DataLoader's shuffle=True does not count.",
+            "rows are the steps of a series, pass window=. If they are only sorted, or the known subjects are all "
+            "that matters, shuffle them where they are stored: a DataLoader's shuffle=True does not count.",
             GroupsWarning,
+        )
+    return found
+
+
+def _check_time_order(reference: Reference) -> None:
+    reader, retained = reference._reader, reference._retained
+    is_row = reader.access.features is None and len(reader.schema.feature_shape) < 2 and not reference._settings.kind
+    if is_row and retained is not None and are_steps_in_time(retained.rows[:_ORDERED_ROWS]):
+        warn(
+            "the real rows look like successive steps in time, but each is compared on its own. So samples in any "
+            "order would pass, and the bands are too narrow. To compare how the series moves, pass window= the "
+            "number of steps to compare at a time.",
+            OverlapWarning,
         )
 
 
@@ -174,6 +197,36 @@ def _check_group_count(reference: Reference) -> None:
             "subjects would help, and more rows of the same ones would not.",
             GroupsWarning,
         )
+
+
+def _check_recordings(reference: Reference, recordings: Recordings) -> None:
+    if note := few_blocks(reference):
+        warn(note[0].lower() + note[1:], GroupsWarning)
+    lengths, values = recordings.lengths, recordings.values
+    if len(lengths) >= _LEAST_DISTINCT and bool((lengths == lengths[0]).all()):
+        stack = values.reshape(len(lengths), -1, values.shape[1])[:_HEAD_ROWS, :_HEAD_ROWS]
+        if windows_overlap(stack.cpu().double().nan_to_num()):
+            warn(
+                "the real recordings overlap, as windows that were cut from one recording do. The bands take each "
+                "for independent, so they are too narrow. With window=, pass the uncut recordings as real.",
+                OverlapWarning,
+            )
+
+
+def few_blocks(reference: Reference) -> str | None:
+    """Returns a sentence if the real recordings are worth only a few independent windows on some axis."""
+    windowing, index = reference._reader.access.windowing, reference._index
+    if windowing is None or index.effective_groups is None:
+        return None
+    # A block may be twice as long as usual by chance. Beyond that, the data drifts.
+    lengthening = windowing.block / (BLOCK_WINDOWS * windowing.window)
+    if index.effective_groups >= _FEW_GROUPS or (min(index.independent) >= _FEW_GROUPS and lengthening <= 2):
+        return None
+    cause = "drifts, or differs from recording to recording" if lengthening > 1 else "is short for this window"
+    return (
+        f"The real data {cause}, so its scored part has only {index.effective_groups:.0f} independent blocks. Slow "
+        "properties, such as the level, can be compared only roughly. More recordings would help."
+    )
 
 
 def _check_labels(codes: Tensor, warnings: WarnOnce) -> None:
@@ -263,6 +316,28 @@ def come_in_runs(sketches: Tensor) -> bool:
     own, following, distant = (_ranks(sketches[here + lag]) for lag in (0, 1, len(sketches) // _FEWEST_GROUPS))
     near, far = _correlation(own, following), _correlation(own, distant)
     return near > _ALIKE and abs(far) < near / 4
+
+
+def are_steps_in_time(rows: Block) -> bool:
+    """Whether columns change gradually from row to row within each group. Counters and sort keys do not count."""
+    values, groups = rows.values[:, :_ORDERED_COLUMNS], rows.groups
+    if groups is not None:  # The rows of several recordings may take turns.
+        groups, order = groups.sort(stable=True)
+        values = values[order]
+    ranks = _ranks(values)
+
+    def changes(lag: int) -> Tensor:
+        all_changes = ranks[lag:] - ranks[:-lag]
+        return all_changes if groups is None else all_changes[groups[lag:] == groups[:-lag]]
+
+    if (pairs := len(changes(_LATER))) < _LEAST_ROWS:
+        return False
+    near, second, far = (changes(lag).square().mean(0) for lag in (1, 2, _LATER))
+    limit = min(_SMOOTHER, 1 - 7 / math.sqrt(pairs))  # By chance, the ratio varies by about 1.5 / √pairs.
+    is_gradual = (near < second) & (near < limit * far.minimum(2 * ranks.square().mean(0)))
+    goes_both_ways = torch.minimum((changes(1) > 0).double().mean(0), (changes(1) < 0).double().mean(0)) > 0.15
+    # Classes that take turns can make a single column of many look gradual.
+    return int((is_gradual & goes_both_ways).sum()) > int(goes_both_ways.sum()) // 5
 
 
 def distinct_among_repeats(sketches: Tensor, some: Tensor) -> int | None:

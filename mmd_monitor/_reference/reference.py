@@ -40,7 +40,7 @@ from .collectors import RetainedRows
 from .fitting import Parts, fit, stored_parts
 from .identity import Identity, check_signatures, signatures_of
 from .options import ReferenceOptions, check_options, lists_reference_options
-from .real_checks import RealDataChecks
+from .real_checks import RealDataChecks, few_blocks
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -81,6 +81,11 @@ class Reference:
             It gets the samples before `features`: a tensor, or for a table a frame of the real data's library.
         constraints: Rules that samples must keep, by name. Each function maps such a batch to one boolean for each
             sample, which is True where the sample is valid.
+        window: Says that the data is recordings, and how many steps of them to compare at a time. `real` is then one
+            recording of shape (steps,) or (steps, channels), a list of recordings, or a table whose `groups` column
+            separates them. NaN marks a gap. It turns `thorough` on, unless that is False.
+        time: With `window`, the column that orders a table's rows. The intervals between rows are compared too.
+        sample_rate: The steps per second of a series, so that findings and figures speak of Hz and seconds.
 
     Example:
         >>> rng = torch.Generator().manual_seed(0)
@@ -113,7 +118,7 @@ class Reference:
             parts, sketches = fit(rows, reader, profile, dataclasses.replace(settings, thorough=thorough), watch)
         self._assign(parts)
         self._preview = preview
-        checks.run(self, sketches)
+        checks.run(self, sketches, rows.recordings)
 
     @staticmethod
     def _of(parts: Parts) -> Reference:
@@ -248,6 +253,11 @@ class Reference:
         return self.n * float(self._resolution.worth.median())
 
     @functools.cached_property
+    def _notes(self) -> list[str]:
+        """What every report should say about the real data."""
+        return list(filter(None, [few_blocks(self)]))
+
+    @functools.cached_property
     def _has_columns(self) -> bool:
         """Whether a sample is a row of columns, so that it has no noise or detail to speak of."""
         schema, axes = self._reader.schema, self._detectors.axes
@@ -344,7 +354,7 @@ class Reference:
         return Identity(self._fingerprint, self._reader.computes_features, sums)
 
     def _state(self, **more: Any) -> dict[str, Any]:
-        rows = {"numbers": None, "row_count": 0} if self._scored is None else self._scored.state()
+        rows = {"numbers": None, "row_count": 0, "starts": None} if self._scored is None else self._scored.state()
         return versioned(
             "Reference",
             settings=dataclasses.asdict(self._settings),
@@ -372,5 +382,6 @@ class Reference:
                 "Build it from the real data, or save one that was made with thorough=True."
             )
         settings = dataclasses.replace(self._settings, thorough=True, residual=True, bandwidth=None, fit_fraction=0.2)
-        rows, population = rows_in_memory(self._retained.rows, self._device), self._retained.population
+        rows = rows_in_memory(self._retained.rows, self._device, self._retained.recordings)
+        population = self._retained.population
         return Reference._of(fit(rows, self._reader, self._profile, settings, None, population, most_scored)[0])

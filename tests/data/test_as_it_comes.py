@@ -108,9 +108,9 @@ def test_thousands_of_categories_are_compared(rows):
     assert ("missing", "shop") in causes(reference.compare(table(4096, 2000)))
 
 
-def test_a_long_table_is_told_how_to_make_windows():
+def test_a_long_table_is_pointed_to_window():
     row = np.arange(4000)
-    with pytest.warns(kinds.GroupsWarning, match="over 'week' for each 'shop'.*windows"):
+    with pytest.warns(kinds.GroupsWarning, match="over 'week' for each 'shop'.*window="):
         Reference(pd.DataFrame({"shop": row // 40, "week": row % 40, "sales": normal(4000)}))
 
 

@@ -9,7 +9,7 @@ import itertools
 import math
 import textwrap
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import torch
@@ -23,7 +23,7 @@ from .._reading.images import channels_first
 from .._reading.schema import Block
 from .._report import Report
 from .._rules import ThresholdRule, rule_bound
-from .._scaling.arrays import image_side
+from .._scaling.arrays import ArrayScaler, image_side
 from .influence import point_scores, with_witness
 from .samples import PreviewSamples
 
@@ -141,6 +141,7 @@ def pixels(figure: Figure) -> np.ndarray:
 _BINS, _GRID = 60, 241  # As fine as a panel of 360 pixels can show.
 _ALL_AXES, _SOME_AXES = 12, 4  # With over 12 axes the panels get too small, so only the 4 most informative are drawn.
 _SAMPLES = 8  # This many samples fit side by side.
+_MOST_CHANNELS = 12  # The most channels that are drawn, which is as many as a clinical ECG has.
 _LEAST_CURVE = 8  # A sample with fewer values is not worth drawing.
 
 
@@ -156,18 +157,23 @@ def plot_diagnostics(
     width = max(3.6 * columns, 10 if strips else 6)
     worst = max(names, key=lambda name: report.axes[name].upper())
     spectra = reference._detectors.spectra(names.index(worst), preview.contents())
-    heights = [4.2 * rows] + [1.8] * len(strips) + [2.4] * (spectra is not None)
+    channels = _channels(reference, strips[0][1]) if strips else None
+    strip_height = 1.8 if channels is None else 0.9 + 0.9 * len(channels.names)
+    heights = [4.2 * rows] + [strip_height] * len(strips) + [2.4] * (spectra is not None)
     figure = Figure(figsize=(width, sum(heights) + 0.6), layout="constrained")
     upper, *lower = figure.subfigures(len(heights), height_ratios=heights, squeeze=False).flat
     if spectra is not None:
         _draw_spectra(lower.pop().add_subplot(), spectra)
     grid = upper.add_gridspec(2 * rows, columns, height_ratios=[3, 2] * rows)
+    # Rows that depend on each other have more sampling noise than their number suggests.
+    n, m = reference.n, values.shape[1]
+    widening = math.sqrt((1 / (report._independent or n) + 1 / (report._independent_samples or m)) / (1 / n + 1 / m))
     for place, name in enumerate(shown):
         (row, column), i = divmod(place, columns), names.index(name)
         top = upper.add_subplot(grid[2 * row, column])
         bottom = upper.add_subplot(grid[2 * row + 1, column], sharex=top)
         reading = "".join(f"\n{as_text(line, 60)}" for line in textwrap.wrap(readings.get(name, ""), 46))
-        _panels(top, bottom, reference._index.values[i], values[i], name, report.axes[name], reading)
+        _panels(top, bottom, reference._index.values[i], values[i], name, report.axes[name], reading, widening)
         if column == 0:
             top.set_ylabel("density")
             bottom.set_ylabel("witness")
@@ -175,7 +181,10 @@ def plot_diagnostics(
             handles = top.get_legend_handles_labels()[0] + bottom.get_legend_handles_labels()[0]
     for part, (title, samples, colour) in zip(lower, strips, strict=True):
         part.suptitle(title, fontsize=10)
-        _draw_samples(part, samples, colour, strips[0][1], reference._settings.kind)
+        if channels is None:
+            _draw_samples(part, samples, colour, strips[0][1], reference._settings.kind)
+        else:
+            _draw_channels(part, samples, colour, channels, [own for _, own, _ in strips])
     upper.legend(handles=handles, loc="outside lower center", ncols=5 if columns > 2 else 3, frameon=False)
     copies = [finding.message for finding in report.findings if finding.kind == "copies"]
     if heading or copies:
@@ -192,7 +201,14 @@ def _most_telling(report: Report, names: list[str]) -> list[str]:
 
 
 def _panels(
-    top: Axes, bottom: Axes, real: Tensor, generated: Tensor, name: str, estimate: Estimate, reading: str
+    top: Axes,
+    bottom: Axes,
+    real: Tensor,
+    generated: Tensor,
+    name: str,
+    estimate: Estimate,
+    reading: str,
+    widening: float,
 ) -> None:
     x, y = real.cpu().double(), generated.cpu().double()
     low, high = _view(x.numpy(), y.numpy(), estimate.bandwidth)
@@ -210,7 +226,7 @@ def _panels(
 
     points = torch.linspace(low, high, _GRID, dtype=torch.float64, device="cpu")
     witness, error = (part.numpy() for part in witness_function(x, y, points, estimate.bandwidth))
-    at = points.numpy()
+    at, error = points.numpy(), widening * error
     bottom.fill_between(at, witness.clip(min=0), color=GENERATED, alpha=0.6, label="too much generated")
     bottom.fill_between(at, witness.clip(max=0), color=REAL, alpha=0.6, label="too little generated")
     bottom.fill_between(at, -3 * error, 3 * error, color="0.5", alpha=0.25, label="sampling noise (3 std)")
@@ -220,7 +236,7 @@ def _panels(
 def _draw_spectra(ax: Axes, spectra: Spectra) -> None:
     ax.semilogy(spectra.frequencies, spectra.real, color=REAL, label="real")
     ax.semilogy(spectra.frequencies, spectra.generated, color=GENERATED, label="generated")
-    ax.set_title(" of ".join(filter(None, ["the mean spectra", spectra.channel])), fontsize=10)
+    ax.set_title(" of ".join(filter(None, ["the mean spectra", as_text(spectra.channel)])), fontsize=10)
     ax.set(xlabel=spectra.unit, ylabel="power")
     ax.legend(frameon=False)
 
@@ -243,7 +259,10 @@ def _strips(
             vectors = (each.T.to(reference._device) for each in (own.vectors, projections.vectors))
             scores = with_witness(scores, reference._embedding.witness(*vectors))
         points = reference._detectors.on(torch.device("cpu")).scaler(kept.bare().to("cpu")).compact
-        chosen = _samples(kept[_varied(points, sign * scores)]).cpu()
+        shown = kept[_varied(points, sign * scores)].to("cpu")
+        chosen = _samples(shown)
+        if shown.gaps is not None:
+            return chosen.double().reshape(shown.gaps.shape).masked_fill(shown.gaps, math.nan).numpy()
         return (chosen.float() if form is None else form.unit_rgb(channels_first(chosen, "a sample"))).numpy()
 
     missed = [] if real is None else [("the real samples that are most missed", worst(real, -1), REAL)]
@@ -264,6 +283,51 @@ def _varied(points: Tensor, scores: Tensor) -> Tensor:
 def _samples(kept: Block) -> Tensor:
     assert kept.samples is not None
     return kept.samples
+
+
+class _Channels(NamedTuple):
+    """How to draw samples that are known to be series."""
+
+    names: list[str]  # Of the channels that are drawn.
+    dim: int  # Where the channels are in a sample, if it has several.
+    sample_rate: float | None
+
+
+def _channels(reference: Reference, samples: np.ndarray) -> _Channels | None:
+    """Returns None unless the user has said that the samples are series."""
+    access, settings, scaler = reference._reader.access, reference._settings, reference._detectors.scaler
+    shape, names, dim = [size for size in samples.shape[1:] if size != 1], list[str](), 1
+    if access.windowing is not None:
+        names = access.windowing.names
+    elif access.features is not None or len(shape) > 2 or (settings.kind != "series" and settings.sample_rate is None):
+        return None
+    elif len(shape) == 2:
+        known = scaler.channel_dim if isinstance(scaler, ArrayScaler) else None
+        dim = int(shape[1] <= shape[0]) if known is None else known
+    names = names or ([f"channel {i}" for i in range(shape[dim])] if len(shape) == 2 else [""])
+    return _Channels(names[:_MOST_CHANNELS], dim, settings.sample_rate)
+
+
+def _draw_channels(figure: Any, samples: np.ndarray, colour: str, channels: _Channels, every: list[np.ndarray]) -> None:
+    """Draws a row of panels for each channel, in its own units. Each row's range holds the samples of `every` strip."""
+
+    def curves_of(some: np.ndarray) -> np.ndarray:
+        some = some.reshape(len(some), *(size for size in some.shape[1:] if size != 1))
+        return some[:, None] if some.ndim == 2 else np.moveaxis(some, channels.dim + 1, 1)
+
+    curves, all_curves = curves_of(samples), np.concatenate([curves_of(some) for some in every])
+    times = np.arange(curves.shape[2]) / (channels.sample_rate or 1)
+    grid = figure.subplots(len(channels.names), len(samples), sharex=True, sharey="row", squeeze=False)
+    for channel, (name, row) in enumerate(zip(channels.names, grid, strict=True)):
+        for ax, curve in zip(row, curves[:, channel], strict=True):
+            ax.plot(times, curve, linewidth=0.9, color=colour)
+            ax.tick_params(labelsize=6)
+        values = all_curves[:, channel][np.isfinite(all_curves[:, channel])]
+        if values.size and (margin := (values.max() - values.min()) / 20):
+            row[0].set_ylim(values.min() - margin, values.max() + margin)
+        row[0].set_ylabel(as_text(name, 14), fontsize=8)
+    for ax in grid[-1]:
+        ax.set_xlabel("seconds" if channels.sample_rate else "step", fontsize=7)
 
 
 def _draw_samples(figure: Any, samples: np.ndarray, colour: str, like: np.ndarray, kind: str | None) -> None:

@@ -49,6 +49,11 @@ def _parser() -> argparse.ArgumentParser:
     add("--groups", metavar="NAME", help="the patient, speaker or customer of each real sample")
     add("--condition", metavar="NAME", action="append", help="what each sample was asked to follow; may be repeated")
 
+    add = compare.add_argument_group("recordings", "A table's recordings are separated by --groups.").add_argument
+    add("--window", type=int, metavar="N", help="the data is recordings, which are compared N steps at a time")
+    add("--time", metavar="NAME", help="the column that orders the rows of a table")
+    add("--sample-rate", type=positive_number, metavar="HZ", help="the steps per second, for findings in Hz")
+
     add = compare.add_argument_group("how files are read").add_argument
     add("--size", type=int, metavar="N", help="scale and crop images to N by N pixels")
     add("--decimal", choices=("point", "comma"), help="in a CSV whose numbers leave that open")

@@ -30,6 +30,7 @@ from .files import SAMPLES, Opener, is_reference
 
 _FIGURES = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
 _REMEMBERED = ("size", "labels", "condition")  # A saved reference needs these to read generated files.
+_FOR_RECORDINGS = ("window", "time", "sample_rate")
 _READING_OPTIONS = {
     "key": "It names an entry of a .npz or .pt file.",
     "size": "It applies to a folder of images.",
@@ -71,10 +72,9 @@ def run(options: Namespace) -> int:
         for path in filter(os.path.exists, options.generated):
             with going_on(path):
                 reference._checks.start_afresh()  # Each file gets its own warnings.
-                schema = reference._reader.schema
                 # The metrics use the features that the comparison has computed.
-                kept = None if real_features is None else AllFeatures(schema)
-                projections, report = reference._compare(opener.open(path, schema), kept)
+                kept = None if real_features is None else AllFeatures(reference._reader.schema)
+                projections, report = reference._compare(opener.open(path, reference._reader), kept)
                 if len(options.generated) > 1 and reference._scored is not None:
                     candidates[path] = Candidate.of(reference, projections, report)
                 results.append((path, report))
@@ -84,7 +84,7 @@ def run(options: Namespace) -> int:
             best, _ = min(results, key=lambda result: by_score(result[1]))
             with going_on(options.plot), warnings.catch_warnings():
                 warnings.simplefilter("ignore", MonitorWarning)  # They have been shown for this file.
-                reference.plot(opener.open(best, reference._reader.schema)).savefig(options.plot)
+                reference.plot(opener.open(best, reference._reader)).savefig(options.plot)
     if not results:
         return 2
     is_whole = len(results) == len(options.generated)
@@ -148,6 +148,7 @@ def _device(has_encoder: bool) -> torch.device | None:
 def _built(opener: Opener, encoder: Encoder | None) -> Reference:
     options, data = opener.options, opener.open(opener.options.real, None)
     given = {"groups": options.groups, "kind": options.kind, "features": encoder, **_keys(options)}
+    given |= {name: getattr(options, name) for name in _FOR_RECORDINGS}
     reference = Reference(data, thorough=True, device=_device(encoder is not None), seed=options.seed or 0, **given)
     remembered = {name: getattr(options, name) for name in _REMEMBERED}
     reference._command_options = {**remembered, "conventions": opener.conventions}
@@ -177,8 +178,10 @@ def _loaded(opener: Opener, encoder: Encoder | None) -> Reference:
         options.features, options.kind = encoder.name, None if options.kind == "images" else options.kind
     if options.groups and reference._index.effective_groups is None:
         raise ValueError("this reference was saved without --groups. Give the real data itself.")
-    if options.kind not in (None, reference._settings.kind):
-        raise ValueError(f"this reference was saved without --kind {options.kind}. Give the real data itself.")
+    for name in ("kind", *_FOR_RECORDINGS):
+        if (given := getattr(options, name)) not in (None, getattr(reference._settings, name)):
+            flag = name.replace("_", "-")
+            raise ValueError(f"this reference was saved without --{flag} {given}. Give the real data itself.")
     if options.seed not in (None, reference._settings.seed):
         tell(f"--seed has no effect on a saved reference. This one was made with --seed {reference._settings.seed}.")
     if not reference._settings.thorough:

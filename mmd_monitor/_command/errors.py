@@ -67,4 +67,5 @@ def _with_flags(text: str) -> str:
     text = re.sub(r", (and|or) pass [\w ]+ as (features=)?Encoder\(.*?\)\)?[^.]*", "", text)
     text = re.sub(r"\b(key|labels|groups|condition|kind|features)=(?=')", r"--\1 ", text)
     text = text.replace("Leave out features=", "Leave out --features")  # Elsewhere it may stand for a function.
-    return re.sub(r"\b(key|labels|groups|condition|kind)=", r"--\1", text)
+    text = re.sub(r"\bwindow=(?=\d)", "--window ", text)
+    return re.sub(r"\b(key|labels|groups|condition|kind|window|time)=", r"--\1", text)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import functools
 import pickle
 import shutil
@@ -17,6 +18,7 @@ from typing import IO, Any
 import numpy as np
 import torch
 
+from .._reading.reader import Reader
 from .._reading.schema import Schema
 
 SAMPLES = "the samples"  # The key of the samples in a batch that has other parts too.
@@ -49,15 +51,19 @@ class Opener:
         self.options, self.used = options, set[str]()
         self.conventions: dict[str, Any] = {}
 
-    def open(self, path: str, real: Schema | None) -> Any:
-        """Returns the data at `path`. `real` is the schema of the real data, or None for the real data itself."""
+    def open(self, path: str, reader: Reader | None) -> Any:
+        """Returns the data at `path`. `reader` is that of the real data, or None for the real data itself."""
         name, options = path.lower(), self.options
-        if real is not None and len(real.feature_shape) > 1 and name.endswith((*_TEXT, ".parquet")):
+        real, windowing = (None, None) if reader is None else (reader.schema, reader.access.windowing)
+        beside = [*filter(None, [options.labels, None if real else options.groups]), *(options.condition or ())]
+        if windowing is not None:  # The schema is that of the windows, and a file is read like the real table.
+            real = Schema(**windowing.table or {})
+            real = dataclasses.replace(real, columns=[*(real.kinds or ()), *windowing.groups], shape=None)
+        elif real is not None and len(real.feature_shape) > 1 and name.endswith((*_TEXT, ".parquet")):
             raise ValueError(
                 f"this is a table, but real samples are arrays of shape {real.feature_shape}. Give an array."
             )
-        beside = [*filter(None, [options.labels, None if real else options.groups]), *(options.condition or ())]
-        wanted = [*beside, *(real.columns or () if real else ())]
+        wanted = [*beside, *(real.columns or () if real else filter(None, [options.time]))]
         if name.rstrip("/").endswith((".parquet", ".pq")):
             table = _parquet(path)
             return table.rename_columns(_matched(table.column_names, wanted))
@@ -75,6 +81,9 @@ class Opener:
         if name.endswith((".npz", *_TORCH)):
             entries = _npz(path) if name.endswith(".npz") else _saved_by_torch(path)
             self.used |= {"key"} if options.key in entries else set()
+            has_recordings = windowing is not None or options.window is not None
+            if has_recordings and options.key is None and not beside and len(entries) > 1:
+                return [entry() for entry in entries.values()]  # Recordings of different lengths make no one array.
             return _chosen(entries, options.key, beside)
         raise ValueError(
             "this kind of file is not read. Give .npy, .npz, .pt, .csv, .tsv or .parquet, or a folder of images."

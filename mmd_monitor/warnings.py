@@ -76,7 +76,7 @@ class ListWarning(MonitorWarning):
 
 
 class WindowWarning(MonitorWarning):
-    """Some recordings are shorter than `window`, or one `update()` held more samples than are kept."""
+    """Some recordings are shorter than `window` or may be misread, or `update()` got more samples than are kept."""
 
 
 class FitFractionWarning(MonitorWarning):

@@ -30,6 +30,7 @@ FREE_MEMORY = "Smaller batches did not help. Free some memory on that device."
 _PROBE = 8  # Samples in the sampler's trial call: enough to show a wrong shape, and cheap even for a slow sampler.
 # A fed batch of long recordings gives only so many windows that an evaluation holds this many batches.
 _FED_BATCHES = 8
+_MORE_CALLS = 32  # A sampler of short recordings is called at most this many times as often as planned.
 
 
 class Sampling:
@@ -157,6 +158,11 @@ class Sampling:
                 else:
                     work()
                 progress.add(max(n, 0))
+            # Recordings may hold fewer windows than were asked for. A sharded model cannot make calls on its own.
+            for _ in range(0 if in_step else _MORE_CALLS * len(parts)):
+                if (missing := count - sum(map(len, parts))) <= 0 or not len(parts[-1]):
+                    break
+                draw_batch(min(size, missing))
         return join(reference, parts)
 
 

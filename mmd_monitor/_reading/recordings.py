@@ -49,7 +49,7 @@ class Recordings:
     lengths: Tensor  # (recordings,), on the CPU.
     times: Tensor | None = None  # (steps,), in float64 on the CPU.
     positions: Tensor | None = None  # (steps,): each step's row in the user's table, if the rows had to be sorted.
-    # What comes with the recordings. Each has one entry for each step of a table, and else one for each recording.
+    # What comes with the recordings. Each has one entry for each step, or else one for each recording.
     labels: Tensor | None = None
     condition: Tensor | np.ndarray | None = None
     subjects: Tensor | None = None  # One code for each recording, if `groups` says whose it is.
@@ -163,10 +163,16 @@ class RecordingReader:
         recordings = self._with_labels_and_condition(recordings, batch)
         if self._side == "real" and access.groups is not None and found is not batch:
             recordings.subjects = groups_in(batch, access.groups, self._side)
-        for name in ("labels", "condition", "subjects"):
-            if (part := getattr(recordings, name)) is not None and len(part) != len(recordings.lengths):
+        count, steps = len(recordings.lengths), len(recordings.values)
+        for name, part in (
+            ("labels", recordings.labels),
+            ("conditions", recordings.condition),
+            ("groups", recordings.subjects),
+        ):
+            if part is not None and len(part) not in ((count,) if name == "groups" else (count, steps)):
                 raise ValueError(
-                    f"{self._side} has {len(recordings.lengths)} recordings and {len(part)} {name}. Give each one."
+                    f"{self._side} has {len(part):,} {name}, but the number of its recordings is {count:,}. Give one "
+                    f"for each recording, or pass a table with a column of {name}."
                 )
         return recordings
 
@@ -183,6 +189,7 @@ class RecordingReader:
     def _samples(self, found: Any, is_stacked: bool | None) -> Recordings:
         if (frame := Frame.of(found)) is not None:
             return self._table(frame)
+        self._check_index(found)
         if isinstance(found, PackedSequence):
             found = unpack_sequence(found)
         elif isinstance(found, Tensor) and found.is_nested:
@@ -276,6 +283,7 @@ class RecordingReader:
         if self.windowing.table is None and self.windowing.channels is None:
             self.windowing = self._with_columns(frame)
         windowing = self.windowing
+        self._check_index(frame.native)
         # A generated table may meet real arrays. Its columns are then the channels in their order.
         table = Schema(**(windowing.table or self._with_columns(frame).table or {}))
         names = [name for name in table.kinds or () if name != windowing.time]
@@ -323,7 +331,10 @@ class RecordingReader:
                 "column as time=, groups=, labels= or condition=, or drop it, or encode it as numbers."
             )
         if time is not None and kinds[time] == "category":
-            raise ValueError(f"time is {time!r}, but that column holds neither numbers nor dates. Convert it first.")
+            raise ValueError(
+                f"time is {time!r}, but that column holds neither numbers nor points in time. Convert it first, as "
+                "with pandas.to_datetime, or dt.to_timestamp() for periods."
+            )
         columns = {"channels": len(names), "names": names, "table": table.state()}
         return dataclasses.replace(self.windowing, **columns, groups=columns_named(self._access.groups))  # type: ignore[arg-type]
 
@@ -339,13 +350,25 @@ class RecordingReader:
                 owners = np.unique(owners * len(found) + codes, return_inverse=True)[1]
         return torch.from_numpy(owners)
 
+    def _check_index(self, data: Any) -> None:
+        """Warns if the rows of a pandas frame or series are not in the order of its index of dates."""
+        index = getattr(data, "index", None)
+        has_dates = type(index).__name__ in ("DatetimeIndex", "PeriodIndex", "TimedeltaIndex")
+        is_one = self.windowing.time is None and not self.windowing.groups
+        if has_dates and is_one and not getattr(index, "is_monotonic_increasing", True):
+            self._reader.warnings.warn(
+                f"the rows of {self._side} are read in their order, which is not that of their index of times. Call "
+                "sort_index(), or make the index a column with reset_index() and name it as time=.",
+                WindowWarning,
+            )
+
     def _check_times(self, recordings: Recordings) -> None:
         if (times := recordings.times) is None or not len(times):
             return
         name = repr(self.windowing.time)
         if blanks := int((~times.isfinite()).sum()):
             raise ValueError(
-                f"{name} is blank in {blanks:,} rows of {self._side}. Drop those rows, or give them a time."
+                f"{name} is blank in {blanks:,} of the rows of {self._side}. Drop those rows, or give them a time."
             )
         is_repeat = pad(times.diff() == 0, (1, 0)).index_fill_(0, recordings.firsts, False)
         if len(repeats := is_repeat.nonzero()[:, 0]):

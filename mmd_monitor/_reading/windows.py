@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._common.checks import LIMITS, warn
+from .._common.checks import LIMITS, MIN_SAMPLES, warn
 from .._common.tensors import (
     as_float,
     effective_count,
@@ -134,6 +134,8 @@ def _window_count(blocks: Blocks, windowing: Windowing, limits: tuple[int, int])
 
 
 def _too_short(recordings: Recordings, window: int, side: str) -> str:
+    if not len(recordings.values):
+        return f"{side} is empty. Pass at least one recording of {window:,} steps or more."
     return (
         f"window is {window:,}, which is longer than every {side} recording: the longest has "
         f"{int(recordings.lengths.max()):,} steps. Pass a shorter window, or longer recordings."
@@ -173,8 +175,8 @@ def real_windows(real: Any, reader: Reader, max_stream: int) -> tuple[Reader, So
 
 
 def _check_real(recordings: Recordings, window: int) -> None:
-    lengths, values = recordings.lengths, recordings.values
-    if lengths.max() < window:
+    lengths = recordings.lengths
+    if not (lengths >= window).any():
         raise ValueError(_too_short(recordings, window, "real"))
     if short := int((lengths < window).sum()):
         warn(
@@ -182,8 +184,16 @@ def _check_real(recordings: Recordings, window: int) -> None:
             "their values are not compared. A shorter window would include them.",
             WindowWarning,
         )
+    _refuse_infinity(recordings, "real")
+
+
+def _refuse_infinity(recordings: Recordings, side: str) -> None:
+    values = recordings.values
     if values.is_floating_point() and any(part.isinf().any() for part in values.split(_PROBED_VALUES)):
-        raise ValueError("real contains infinity. Replace it by NaN, which marks a gap.")
+        first = int(recordings.position_of(values.isinf().any(1).nonzero()[0].cpu()))
+        raise ValueError(
+            f"{side} contains infinity, for example at step {first:,}. Replace it by NaN, which marks a gap."
+        )
 
 
 def _with_usual_values(windowing: Windowing, recordings: Recordings) -> Windowing:
@@ -244,20 +254,23 @@ def generated_windows(data: Any, reader: Reader, in_run: bool, asked: int | None
     """Yields the windows of generated data, which is a batch of windows or any number of recordings.
 
     Args:
-        asked: How many windows are wanted. There are more if there are more recordings.
+        asked: The most windows that are wanted. Each recording still counts for one.
     """
     reading = RecordingReader(reader, "generated", in_run, asked)
     recordings, windowing = reading.read(data, _MOST_STEPS), reading.windowing
     window, lengths = windowing.window, recordings.lengths
-    if not len(lengths) or lengths.max() < window:
-        problem = _too_short(recordings, window, "generated") if len(lengths) else "generated holds no recordings."
-        if not in_run:
-            raise ValueError(problem)
-        reader.warnings.warn(f"{problem} This batch is left out.", WindowWarning, "too short")
+    if not in_run:
+        _check_generated(recordings, window)
+    elif not (lengths >= window).any():
+        reader.warnings.warn(
+            f"{_too_short(recordings, window, 'generated')} This batch is left out.", WindowWarning, "too short"
+        )
         return
 
     blocks = blocks_of(recordings, window, windowing.block)
-    count = _window_count(blocks, windowing, _GENERATED_WINDOWS) if asked is None else asked
+    count = _window_count(blocks, windowing, _GENERATED_WINDOWS)
+    if asked is not None:  # Such windows count towards `num_samples`, so they overlap by half at most.
+        count = min(asked, int((2 * blocks.lengths // window - 1).sum()))
     starts, groups = draw_starts(blocks, window, max(count, int((lengths >= window).sum())))
     if bool((lengths == window).all()):
         groups = _groups_by_overlap(recordings.values.reshape(len(lengths), window, -1), windowing.block)
@@ -267,6 +280,18 @@ def generated_windows(data: Any, reader: Reader, in_run: bool, asked: int | None
     origins = torch.stack(Origins(rows - first_rows[groups], recordings.position_of(starts), *entries), 1)
     for part in rows.split(reader.block_rows(window * recordings.values.shape[1])):
         yield _cut(recordings, windowing, starts[part])._replace(origins=origins[part])
+
+
+def _check_generated(recordings: Recordings, window: int) -> None:
+    count = int((recordings.lengths - window + 1).clamp(min=0).sum())
+    if not count:
+        raise ValueError(_too_short(recordings, window, "generated"))
+    if count < MIN_SAMPLES:
+        raise ValueError(
+            f"an error bar needs {MIN_SAMPLES} windows of {window:,} steps, but generated holds only {count}. Pass "
+            "longer recordings, or more of them."
+        )
+    _refuse_infinity(recordings, "generated")
 
 
 def _length_entries(lengths: Tensor, window: int, rows: int) -> Tensor:

@@ -33,6 +33,12 @@ def test_a_sampler_of_recordings_converges_and_one_that_replays_does_not(referen
     assert [monitor.step(), monitor.step()] == [False, False]
 
 
+def test_a_sampler_of_short_recordings_is_called_until_there_are_enough_windows():
+    seeds = itertools.count(1)
+    monitor = MMDMonitor(REAL, lambda n: series(100, next(seeds)), window=WINDOW, thorough=False, num_samples=300)
+    assert monitor.evaluate().axes["pc1"].m == 300
+
+
 def test_an_audit_of_the_default_axes_finds_a_replay():
     monitor = MMDMonitor(REAL, lambda n: REAL[3:], window=WINDOW, thorough=False, num_samples=500)
     assert monitor.audit().copied > 0.9

@@ -113,6 +113,15 @@ def test_rows_may_come_in_any_order_and_times_in_any_type():
     assert found.axes["interval"].mmd2 == pytest.approx(expected.axes["interval"].mmd2, abs=1e-5)
 
 
+def test_an_index_of_dates_that_is_out_of_order_is_told():
+    prices = pd.Series(series(4000, 0), pd.date_range("2000", periods=4000))
+    reference = quick(prices)
+    for backwards in (prices[::-1], prices[::-1].to_frame()):
+        reference._checks.start_afresh()
+        with pytest.warns(WindowWarning, match="sort_index"):
+            reference.compare(backwards)
+
+
 def test_a_masked_value_is_a_gap():
     reference, values = quick(series(4000, 0)), series(2000, 1)
     assert reference.compare(np.ma.masked_greater(values, 1)) == reference.compare(np.where(values > 1, np.nan, values))
@@ -155,7 +164,13 @@ BAD = [
     (lambda: quick(SQUARE[:, :3].T), "3 steps of 4,000 channels"),
     (lambda: quick(np.append(series(900, 0), np.inf)), "Replace it by NaN"),
     (lambda: quick(series(900, 0), time="t"), "real is not a table"),
-    (lambda: quick([]), "real"),
+    (lambda: quick([]), "real is empty"),
+    (lambda: quick(LIST).compare(np.zeros(WINDOW)), "generated holds only 1. Pass longer"),
+    (
+        lambda: quick(LIST).compare(np.append(np.zeros(30), np.inf)),
+        "generated contains infinity, for example at step 30",
+    ),
+    (lambda: quick((LIST, np.zeros(7)), labels=1), "7 labels, but the number of its recordings is 80"),
     (lambda: Reference(TWICE, time="t"), "needs window= too"),
     (lambda: quick(LIST, window=1), "window must be at least 2"),
     (lambda: quick(LIST, sample_rate=0), "sample_rate must be positive"),

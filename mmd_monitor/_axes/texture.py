@@ -385,10 +385,11 @@ class Delays(Detector):
         x = x - x.mean(2, keepdim=True)
         memory = ((x[..., 1:] * x[..., :-1]).mean((0, 2)) / x.square().mean((0, 2)).clamp(min=1e-12))[:, None]
         surprises = _surprises(rows, grid, memory).cpu()
+        separate = min(len(rows), held_out.separate_share * len(held_out.points))
         pairs = [
             [start + first, start + second, lag, sign]
             for start in range(0, len(grid), _STRETCH)
-            for first, second, lag, sign in _partners(surprises[:, start : start + _STRETCH])
+            for first, second, lag, sign in _partners(surprises[:, start : start + _STRETCH], separate)
         ]
         return [cls(grid, memory, pairs, held_out.channel_names)] if pairs else []
 
@@ -434,7 +435,8 @@ def _product(first: Tensor, second: Tensor, lag: int) -> Tensor:
     return (first[:, : first.shape[1] - lag] * second[:, lag:]).sum(1)
 
 
-def _partners(x: Tensor) -> list[tuple[int, int, int, int]]:
+def _partners(x: Tensor, separate: float) -> list[tuple[int, int, int, int]]:
+    """Returns `Delays.pairs`. `separate` is the number of rows of x, without those that overlap others."""
     rows, channels, length = x.shape
     spectra = torch.fft.rfft(x, 2 * length).permute(2, 1, 0)
     circular = torch.fft.irfft((spectra.conj() @ spectra.mT).permute(1, 2, 0) / rows, 2 * length)
@@ -445,6 +447,6 @@ def _partners(x: Tensor) -> list[tuple[int, int, int, int]]:
         partner, at = divmod(int(own.abs().argmax()), len(lags))
         lag, sign = int(lags[at]), 1 if own[partner, at] > 0 else -1
         products = _product(x[:, channel], x[:, partner], lag)
-        if products.mean().abs() > _SIGMAS * products.std() / math.sqrt(rows) + 1e-6:
+        if products.mean().abs() > _SIGMAS * products.std() / math.sqrt(separate) + 1e-6:
             found.add((channel, partner, lag, sign) if channel < partner else (partner, channel, -lag, sign))
     return sorted({pair[:2]: pair for pair in sorted(found)}.values())

@@ -20,6 +20,7 @@ if TYPE_CHECKING:
 # Few blocks are cut into parts. Otherwise one long recording would count as a single draw on every axis, and no fault
 # in it could be significant. There are at least 8 parts, and up to 16 where drift has made the blocks long.
 _FEWEST_PARTS, _MOST_PARTS = 8, 16
+_FEW_SAMPLES = 30  # With fewer independent samples, a shift of a whole standard deviation can be missed.
 
 
 def block_labels(projections: Projections) -> Tensor | None:
@@ -68,6 +69,19 @@ class GeneratedBlocks:
     def independence(self) -> float:
         """A lower bound on how many independent samples one window is worth."""
         return effective_count(self.groups) / len(self.groups)
+
+    @property
+    def independent(self) -> float:
+        """How many independent samples all the windows are worth on a usual axis."""
+        return len(self.groups) * float(self.worth.median())
+
+    def notes(self) -> list[str]:
+        if self.independent >= _FEW_SAMPLES:
+            return []
+        return [
+            f"The generated data is worth only about {max(self.independent, 1):.0f} independent windows, so even a "
+            "large fault can pass. Longer or more generated recordings would help."
+        ]
 
     def estimates(self) -> list[Estimate]:
         return self._real.compare_grouped(self._index, self._share_of_real**-2 if self._are_parts else 0.0)

@@ -181,8 +181,12 @@ def make_report(
         if thorough:
             figures = {"p_value": comparison.p_value, "_independent": reference._independent}
         if blocks is not None:
-            figures["_independent_samples"] = len(projections) * float(blocks.worth.median())
-        if notes := reference._notes + reference._detectors.notes(projections.marks):
+            figures["_independent_samples"] = blocks.independent
+        if (
+            notes := reference._notes
+            + reference._detectors.notes(projections.marks)
+            + (blocks.notes() if blocks else [])
+        ):
             figures["notes"] = tuple(notes)
         if not thorough or failed or comparison.failed_tails or comparison.p_value < SIGNIFICANT:
             evidence = read_axes(comparison, moments, preview) + read_embedding(comparison)

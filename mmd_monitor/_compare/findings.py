@@ -219,6 +219,11 @@ def _follows(other: Evidence, cause: Evidence) -> bool:
     is_range = other.finding.kind == "spread" and other.clarity != TESTED and other.aspect != "custom"
     if changes_power and is_range and "texture" in (cause.topic, other.topic):
         return True
+    # They also change how closely channels follow each other. And when equal channels part, their mean varies less.
+    if changes_power and other.topic == "lag" and other.strength < cause.strength:
+        return True
+    if cause.finding.kind == "constraint" and other.topic == "texture" and not other.finding.subjects:
+        return other.finding.kind in ("texture", "outliers")
     return other.indirect > 0 or not other.is_clear
 
 

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor
 
+from .._axes.recordings import GAPS
 from .._common.checks import WarnOnce, listed, warn
 from .._common.tensors import private_generator, rank_shares, standard_normal
 from .._compare.generated_checks import JOINED_CONDITION
@@ -39,6 +40,7 @@ _FEW_FEATURES = 32  # More features come from a network, where some units are ne
 _INVISIBLE = 25  # A column whose spread is this many times smaller than the largest moves no default axis.
 _UNDER_ANY_BANDWIDTH = 5000  # A bandwidth is at least a thousandth of the widest, and a fifth of one does not show.
 _FEW_GROUPS = 50  # With fewer groups the noise floor is over 0.03, so a shift of a third of a deviation passes.
+_LONG_GAPS = 0.03  # If more windows than this are all gaps, they are likely what makes neighbouring blocks alike.
 _ALIKE = 0.3  # Neighbouring rows with a rank correlation above this are not independent.
 _FEWEST_GROUPS = 20  # Fewer runs of similar rows are more likely the classes of a sorted data set.
 _UNORDERED = 0.25  # Neighbouring tokens correlate by less than this. Pixels, sound and counts correlate by more.
@@ -218,14 +220,20 @@ def few_blocks(reference: Reference) -> str | None:
     windowing, index = reference._reader.access.windowing, reference._index
     if windowing is None or index.effective_groups is None:
         return None
-    # A block may be twice as long as usual by chance. Beyond that, the data drifts.
-    lengthening = windowing.block / (BLOCK_WINDOWS * windowing.window)
-    if index.effective_groups >= _FEW_GROUPS or (min(index.independent) >= _FEW_GROUPS and lengthening <= 2):
+    count, axes = index.effective_groups, reference._detectors.axes
+    fewest = min(own for own, axis in zip(index.independent, axes, strict=True) if not axis.role.is_flag)
+    is_lengthened = windowing.block > BLOCK_WINDOWS * windowing.window
+    if max(fewest, count) >= _FEW_GROUPS and not (is_lengthened and count < _FEWEST_GROUPS):
         return None
-    cause = "drifts, or differs from recording to recording" if lengthening > 1 else "is short for this window"
+    gaps = index.values[next(i for i, axis in enumerate(axes) if axis.role is GAPS)]
+    cause, remedy = "is short for this window", "More recordings would help"
+    if is_lengthened and float((gaps == 1).double().mean()) > _LONG_GAPS:
+        cause, remedy = "has long gaps", "Cut the recordings at those gaps, and pass the pieces as a list"
+    elif is_lengthened:
+        cause = "drifts, or differs from recording to recording"
     return (
-        f"The real data {cause}, so its scored part has only {index.effective_groups:.0f} independent blocks. Slow "
-        "properties, such as the level, can be compared only roughly. More recordings would help."
+        f"The real data {cause}, so its scored part has only {count:.0f} independent blocks. Slow properties, such as "
+        f"the level, can be compared only roughly. {remedy}."
     )
 
 

@@ -28,7 +28,9 @@ def test_a_perfect_generator_passes_in_every_form(reference):
     cut = torch.from_numpy(series(600, 3)).unfold(0, WINDOW, 1)
     for generated in (windows(1000, 1), series(3000, 2), series(200, 2), cut, cut[torch.randperm(len(cut))[:400]]):
         report = reference.compare(generated)
-        assert (report.verdict, report.copied, report.notes) == ("indistinguishable", 0, ())
+        assert (report.verdict, report.copied) == ("indistinguishable", 0)
+    assert not reference.compare(series(3000, 2)).notes
+    assert "even a large fault can pass" in reference.compare(series(200, 2)).notes[0]
 
 
 def test_windows_of_one_recording_count_as_few_against_much_real_data():
@@ -51,6 +53,23 @@ def test_drift_is_told():
     with pytest.warns(GroupsWarning, match="drifts"):
         reference = Reference(series(20_000, 0).cumsum(), window=WINDOW, thorough=False)
     assert "independent blocks" in str(reference.compare(series(2000, 1).cumsum()))
+
+
+def test_a_long_gap_is_not_called_drift():
+    with pytest.warns(GroupsWarning, match="has long gaps.*pass the pieces"):
+        Reference(np.where(np.arange(5000) // 1000 == 2, np.nan, REAL), window=WINDOW, thorough=False)
+
+
+def test_independent_channels_get_no_axis_for_their_lag():
+    assert not any("lag" in name for name in Reference(series(3000, 0, channels=3), window=32).axes)
+
+
+def test_a_hum_in_two_channels_is_one_finding():
+    def leads(seed):
+        return series(8000, seed, channels=2).cumsum(1)
+
+    hum = np.sin(2 * np.pi * 0.3 * np.arange(8000))[:, None] * [1, -1]
+    assert causes(Reference(leads(0), window=48).compare(leads(1) + hum)) == [("tone",)]
 
 
 def test_findings_speak_of_hertz():

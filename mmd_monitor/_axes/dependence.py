@@ -1,17 +1,19 @@
-"""Axes for whether each column depends on the others as it does in the real data."""
+"""Axes for whether each column or channel depends on the others as it does in the real data."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import torch
 from torch import Tensor
+from torch.nn.functional import adaptive_avg_pool1d
 
+from .._scaling.arrays import LEAST_STEPS
 from .._scaling.scaler import Layout, Points
 from .._scaling.split import HeldOut
-from .detector import Axis, Detector, Role
+from .detector import Axis, ChannelNames, Detector, Role
 
 # With up to this many columns, absolute values are inputs too. They reveal curves and changes of spread.
 _BENT_COLUMNS = 200
@@ -232,3 +234,104 @@ def _curved_pairs(columns: Tensor, bins: int) -> list[tuple[int, int]]:
     ranked = [i for i in best.argsort(descending=True, stable=True).tolist() if best[i] > 0]
     pairs = dict.fromkeys((min(i, int(partners[i])), max(i, int(partners[i]))) for i in ranked)
     return sorted(list(pairs)[:_MOST_PAIRS])
+
+
+_NEARBY_CHANNELS = 32  # A channel's partner is chosen among this many channels, which keeps the cost linear.
+_DELAY_VALUES = 2**21  # This many values estimate a correlation to within 0.01, except for the widest samples.
+_LAG_SIGMAS = 6  # Among thousands of pairs and lags, none reaches this many standard errors by chance.
+_MOST_DELAY_AXES = 12  # With more pairs than this, bundles of pairs share axes, which limits the number of axes.
+
+DELAY = Role(
+    "texture",
+    ("dependence", "The lag between {} is wrong."),
+    ("dependence", "The {} move together too closely."),
+    topic="lag",
+)
+LEAD = Role("texture", ("dependence", "The lag between {} is wrong."), topic="lag")
+
+
+@dataclass
+class Delays(Detector):
+    """Axes for each channel's correlation with its most related channel at the real lag, and that peak's asymmetry."""
+
+    stored_name = "delays"
+    steps: Tensor  # (channels, length): indices into the scaled values.
+    memory: Tensor  # (channels, 1): the lag-1 autocorrelation.
+    pairs: list[list[int]]  # Each is a channel, its partner, the partner's delay in steps, and the correlation's sign.
+    names: list[str] = field(default_factory=list)  # Of the channels, if they have any.
+
+    @classmethod
+    def fit(cls, held_out: HeldOut) -> list[Detector]:
+        grid = held_out.structure.grid
+        if grid is None or grid.ndim != 2 or len(grid) < 2 or grid.shape[1] < LEAST_STEPS:
+            return []
+        rows = held_out.points.scaled[: max(_DELAY_VALUES // grid.numel(), 32)]
+        x = rows[:, grid := grid.to(rows.device)]
+        x = x - x.mean(2, keepdim=True)
+        memory = ((x[..., 1:] * x[..., :-1]).mean((0, 2)) / x.square().mean((0, 2)).clamp(min=1e-12))[:, None]
+        surprises = _surprises(rows, grid, memory).cpu()
+        separate = min(len(rows), held_out.separate_share * len(held_out.points))
+        pairs = [
+            [start + first, start + second, lag, sign]
+            for start in range(0, len(grid), _NEARBY_CHANNELS)
+            for first, second, lag, sign in _partners(surprises[:, start : start + _NEARBY_CHANNELS], separate)
+        ]
+        return [cls(grid, memory, pairs, held_out.channel_names)] if pairs else []
+
+    @property
+    def axes(self) -> list[Axis]:
+        count = min(len(self.pairs), _MOST_DELAY_AXES)
+        firsts = (self.pairs[i * len(self.pairs) // count] for i in range(count))
+        such = "channels" if count == len(self.pairs) else "channels such as"
+        names = ChannelNames(self.names)
+        bundles = [
+            (
+                names.pair_prefix(a, b),
+                f"{such} {names.label(a)} and {names.label(b)}",
+                (names.subject(a), names.subject(b)),
+            )
+            for a, b, _, _ in firsts
+        ]
+        kinds = (("lag", DELAY), ("lead", LEAD))
+        return [Axis(f"{name}_{end}", role, words, pair) for end, role in kinds for name, words, pair in bundles]
+
+    def project(self, points: Points) -> Tensor:
+        x = _surprises(points.scaled, self.steps, self.memory)
+        peaks, leans = [], []
+        for first, second, lag, sign in self.pairs:
+            before, at, after = (sign * _product(x[:, first], x[:, second], lag + shift) for shift in (-1, 0, 1))
+            peaks.append(at)
+            leans.append(after - before)
+        count = min(len(self.pairs), _MOST_DELAY_AXES)
+        return torch.cat([adaptive_avg_pool1d(torch.stack(part, 1), count) for part in (peaks, leans)], 1).T
+
+
+def _surprises(scaled: Tensor, steps: Tensor, memory: Tensor) -> Tensor:
+    """Returns the errors of predicting each value from the one before, as (rows, channels, length − 1) unit vectors."""
+    x = scaled[:, steps]
+    x = x[..., 1:] - memory * x[..., :-1]
+    x = x - x.mean(2, keepdim=True)
+    return x / torch.linalg.vector_norm(x, dim=2, keepdim=True).clamp(min=1e-3)
+
+
+def _product(first: Tensor, second: Tensor, lag: int) -> Tensor:
+    if lag < 0:
+        return _product(second, first, -lag)
+    return (first[:, : first.shape[1] - lag] * second[:, lag:]).sum(1)
+
+
+def _partners(x: Tensor, separate: float) -> list[tuple[int, int, int, int]]:
+    """Returns `Delays.pairs`. `separate` is the number of rows of x, without those that overlap others."""
+    rows, channels, length = x.shape
+    spectra = torch.fft.rfft(x, 2 * length).permute(2, 1, 0)
+    circular = torch.fft.irfft((spectra.conj() @ spectra.mT).permute(1, 2, 0) / rows, 2 * length)
+    lags = torch.arange(-(length // 2), length // 2 + 1, device="cpu")
+    correlation = circular[..., lags] * (1 - torch.eye(channels, dtype=x.dtype, device="cpu"))[..., None]
+    found = set()
+    for channel, own in enumerate(correlation):
+        partner, at = divmod(int(own.abs().argmax()), len(lags))
+        lag, sign = int(lags[at]), 1 if own[partner, at] > 0 else -1
+        products = _product(x[:, channel], x[:, partner], lag)
+        if products.mean().abs() > _LAG_SIGMAS * products.std() / math.sqrt(separate) + 1e-6:
+            found.add((channel, partner, lag, sign) if channel < partner else (partner, channel, -lag, sign))
+    return sorted({pair[:2]: pair for pair in sorted(found)}.values())

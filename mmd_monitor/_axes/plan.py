@@ -22,7 +22,7 @@ from .condition import Condition, JoinedColumns
 from .constraints import LearnedConstraints
 from .copies import Copies, PartialCopies
 from .custom import Constraints, ExtraAxes
-from .dependence import Curves, Dependence
+from .dependence import Curves, Delays, Dependence
 from .derived import Calendar, LinearRelations, Rounding, SmallestStep
 from .describe import Units, describe_levels, describe_values
 from .detector import Axis, AxisValues, Detector, Explanation, FailedCheck, Spectra, kernels_by_role
@@ -32,7 +32,7 @@ from .marginals import Cells, Channels, Columns
 from .missing import LostCategories, LostClusters
 from .recordings import Gaps, Intervals, Lengths
 from .replays import Replays
-from .texture import Delays, Peaks, Texture
+from .texture import Peaks, Texture
 
 _ANY = set(DataKind)
 _ARRAYS = _ANY - {DataKind.TABLE}

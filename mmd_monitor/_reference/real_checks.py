@@ -8,13 +8,11 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor
 
-from .._axes.recordings import GAPS
 from .._common.checks import WarnOnce, listed, warn
-from .._common.tensors import private_generator, rank_shares, standard_normal
+from .._common.tensors import private_generator
 from .._compare.generated_checks import JOINED_CONDITION
 from .._reading.recordings import Recordings
 from .._reading.schema import Block, Schema
-from .._reading.windows import BLOCK_WINDOWS
 from .._scaling.arrays import beside_an_image, structure_of
 from .._scaling.tables import names_subjects
 from ..warnings import (
@@ -23,9 +21,20 @@ from ..warnings import (
     GroupsWarning,
     IgnoredColumnWarning,
     NeedsFeaturesWarning,
-    OverlapWarning,
-    RepeatedRowsWarning,
     ScaleWarning,
+)
+from .independence import (
+    ALIKE,
+    LEAST_ROWS,
+    centred_ranks,
+    check_group_count,
+    check_overlap,
+    check_recordings,
+    check_repeated_rows,
+    check_runs,
+    check_time_order,
+    correlation,
+    long_form,
 )
 
 if TYPE_CHECKING:
@@ -33,28 +42,15 @@ if TYPE_CHECKING:
 
 _HEAD_ROWS, _HEAD_VALUES = 1024, 2**19  # The most data kept. On this much, all checks together take milliseconds.
 _SPREAD_ROWS = 50  # Fewer rows do not show a column's spread.
-_LEAST_ROWS = 200  # Fewer rows do not show a pattern reliably.
 _LEAST_LABELS = 40  # Among fewer labels, even real classes occur only once or twice.
 _IMAGE_ROWS = 128  # This many rows show whether flat samples are images.
 _FEW_FEATURES = 32  # More features come from a network, where some units are nearly constant by nature.
 _INVISIBLE = 25  # A column whose spread is this many times smaller than the largest moves no default axis.
 _UNDER_ANY_BANDWIDTH = 5000  # A bandwidth is at least a thousandth of the widest, and a fifth of one does not show.
-_FEW_GROUPS = 50  # With fewer groups the noise floor is over 0.03, so a shift of a third of a deviation passes.
-_LONG_GAPS = 0.03  # If more windows than this are all gaps, they are likely what makes neighbouring blocks alike.
-_ALIKE = 0.3  # Neighbouring rows with a rank correlation above this are not independent.
-_FEWEST_GROUPS = 20  # Fewer runs of similar rows are more likely the classes of a sorted data set.
 _UNORDERED = 0.25  # Neighbouring tokens correlate by less than this. Pixels, sound and counts correlate by more.
 _LEAST_VOCABULARY = 20  # Fewer distinct integers are more likely the levels of a scale.
 _LEAST_TOKENS, _LEAST_POINTS = 8, 32  # A shorter sequence or a smaller point cloud shows no pattern.
-_LEAST_WINDOW, _LEAST_DISTINCT = 6, 20  # Fewer steps, or fewer rows, can be equal by chance.
-_OVERLAP_STEPS = 16  # This many successive values are never equal by chance.
-_RUN_ROWS = 2**17  # This many rows hold twenty runs of the longest ECG records.
-_RUN_VALUES = 2**18  # This many steps are searched for an overlap in milliseconds.
-_PAIRS = 4096  # This many pairs of rows give a correlation to within 0.02.
 _ORDER = "The order of a subject's rows is not watched. For that, pass window= with groups= and time=."
-_ORDERED_ROWS, _ORDERED_COLUMNS = 4096, 256  # This much shows an order in time, within milliseconds.
-# In a series, successive rows differ by under 70% as much as rows that are 8 steps apart. In sorted data they do not.
-_SMOOTHER, _LATER = 0.7, 8
 
 
 class RealDataChecks:
@@ -84,26 +80,26 @@ class RealDataChecks:
         if not self._features:
             return
         if recordings is not None:
-            _check_recordings(reference, recordings)
+            check_recordings(reference, recordings)
             return
         features, samples = torch.cat(self._features), torch.cat(self._samples)
         width, has_groups = features[0].numel(), reference._index.effective_groups is not None
 
-        is_dependent = _check_repeated_rows(sketches[:, 0], features)
+        is_dependent = check_repeated_rows(sketches[:, 0], features)
         if schema.is_table:
             is_dependent |= _check_identifiers(schema, features, has_groups)
         elif settings.kind != "embedding":
-            is_dependent |= not has_groups and _check_overlap(samples)  # The windows of one group may overlap.
+            is_dependent |= not has_groups and check_overlap(samples)  # The windows of one group may overlap.
             if access.features is None and settings.kind is None:
                 _check_sample_type(samples, reader.warnings)
         if self._labels:
             _check_labels(torch.cat(self._labels), reader.warnings)
         if has_groups:
-            _check_group_count(reference)
+            check_group_count(reference)
         elif not is_dependent and not self._labels:  # Rows that are sorted by their class come in runs too.
-            is_dependent = _check_runs(sketches)
+            is_dependent = check_runs(sketches)
         if not is_dependent:
-            _check_time_order(reference)
+            check_time_order(reference)
 
         if not settings.fit_fraction and len(sketches) < min(5 * width, 1000):
             warn(
@@ -114,31 +110,6 @@ class RealDataChecks:
         is_embedding = settings.kind == "embedding" or (access.features is not None and width > _FEW_FEATURES)
         if not (settings.thorough or is_embedding) and len(features) >= _SPREAD_ROWS and width > 1:
             _check_scales(*_spreads(features, schema, settings.components))
-
-
-def _check_repeated_rows(sketches: Tensor, rows: Tensor) -> bool:
-    """Warns if most rows repeat. Like the next two checks, returns whether it warned of dependent rows."""
-    distinct = distinct_among_repeats(sketches, rows)
-    if distinct is not None:
-        warn(
-            f"the {len(sketches):,} real rows mostly repeat: only {distinct:,} are distinct. The bands take each "
-            "for independent, so the noise floor is higher than stated, and a copy of such a row does not count as "
-            "one. Pass each row once.",
-            RepeatedRowsWarning,
-        )
-    return distinct is not None
-
-
-def _check_overlap(samples: Tensor) -> bool:
-    overlap = windows_overlap(samples)
-    if overlap:
-        warn(
-            "real samples overlap, as sliding windows do. The bands take each for independent, so they are "
-            "too narrow, and the noise floor is higher than stated. Pass the uncut recordings with window=, or "
-            "pass groups= the series that each is from.",
-            OverlapWarning,
-        )
-    return overlap
 
 
 def _check_identifiers(schema: Schema, cells: Tensor, has_groups: bool) -> bool:
@@ -164,77 +135,6 @@ def _check_identifiers(schema: Schema, cells: Tensor, has_groups: bool) -> bool:
         warn(f"the table holds a series over {time!r} for each {subject!r}. {_ORDER}", GroupsWarning)
         return True
     return False
-
-
-def _check_runs(sketches: Tensor) -> bool:
-    if found := come_in_runs(sketches):
-        warn(
-            "neighbouring real rows are much alike, as those of one patient, speaker or customer are. The bands "
-            "take each for independent, so a perfect generator of new subjects cannot pass. Pass groups=. If the "
-            "rows are the steps of a series, pass window=. If they are only sorted, or the known subjects are all "
-            "that matters, shuffle them where they are stored: a DataLoader's shuffle=True does not count.",
-            GroupsWarning,
-        )
-    return found
-
-
-def _check_time_order(reference: Reference) -> None:
-    reader, retained = reference._reader, reference._retained
-    is_row = reader.access.features is None and len(reader.schema.feature_shape) < 2 and not reference._settings.kind
-    if is_row and retained is not None and are_steps_in_time(retained.rows[:_ORDERED_ROWS]):
-        warn(
-            "the real rows look like successive steps in time, but each is compared on its own. So samples in any "
-            "order would pass, and the bands are too narrow. To compare how the series moves, pass window= the "
-            "number of steps to compare at a time.",
-            OverlapWarning,
-        )
-
-
-def _check_group_count(reference: Reference) -> None:
-    count = reference._index.effective_groups
-    if count is not None and count < _FEW_GROUPS:
-        warn(
-            f"the scored real rows are worth only {count:.0f} groups, so little can be told: a perfect generator "
-            f"gets a bound of about {reference.noise_floor(4096):.2g}, and the bands themselves are rough. More "
-            "subjects would help, and more rows of the same ones would not.",
-            GroupsWarning,
-        )
-
-
-def _check_recordings(reference: Reference, recordings: Recordings) -> None:
-    if note := few_blocks(reference):
-        warn(note[0].lower() + note[1:], GroupsWarning)
-    lengths, values = recordings.lengths, recordings.values
-    if len(lengths) >= _LEAST_DISTINCT and bool((lengths == lengths[0]).all()):
-        stack = values.reshape(len(lengths), -1, values.shape[1])[:_HEAD_ROWS, :_HEAD_ROWS]
-        if windows_overlap(stack.cpu().double().nan_to_num()):
-            warn(
-                "the real recordings overlap, as windows that were cut from one recording do. The bands take each "
-                "for independent, so they are too narrow. With window=, pass the uncut recordings as real.",
-                OverlapWarning,
-            )
-
-
-def few_blocks(reference: Reference) -> str | None:
-    """Returns a sentence if the real recordings are worth only a few independent windows on some axis."""
-    windowing, index = reference._reader.access.windowing, reference._index
-    if windowing is None or index.effective_groups is None:
-        return None
-    count, axes = index.effective_groups, reference._detectors.axes
-    fewest = min(own for own, axis in zip(index.independent, axes, strict=True) if not axis.role.is_flag)
-    is_lengthened = windowing.block > BLOCK_WINDOWS * windowing.window
-    if max(fewest, count) >= _FEW_GROUPS and not (is_lengthened and count < _FEWEST_GROUPS):
-        return None
-    gaps = index.values[next(i for i, axis in enumerate(axes) if axis.role is GAPS)]
-    cause, remedy = "is short for this window", "More recordings would help"
-    if is_lengthened and float((gaps == 1).double().mean()) > _LONG_GAPS:
-        cause, remedy = "has long gaps", "Cut the recordings at those gaps, and pass the pieces as a list"
-    elif is_lengthened:
-        cause = "drifts, or differs from recording to recording"
-    return (
-        f"The real data {cause}, so its scored part has only {count:.0f} independent blocks. Slow properties, such as "
-        f"the level, can be compared only roughly. {remedy}."
-    )
 
 
 def _check_labels(codes: Tensor, warnings: WarnOnce) -> None:
@@ -306,95 +206,9 @@ def _spreads(features: Tensor, schema: Schema, components: int) -> tuple[dict[st
     return {**found, "the rest": float(variances.max().sqrt())}, 0
 
 
-def _ranks(values: Tensor) -> Tensor:
-    """Returns the ranks along the first dimension, scaled and centred to lie between −0.5 and 0.5."""
-    return rank_shares(values.reshape(len(values), -1)).sub_(0.5).reshape(values.shape)
-
-
-def _correlation(first: Tensor, second: Tensor) -> float:
-    return float((first * second).mean() / (first.square().mean() * second.square().mean()).sqrt().clamp(min=1e-300))
-
-
-def come_in_runs(sketches: Tensor) -> bool:
-    """Whether neighbouring rows are alike, but rows a twentieth of the data apart are not. `sketches` is in order."""
-    sketches = sketches[1:][sketches[:, 0].diff() != 0][:_RUN_ROWS]  # A row that a sampler draws again is no run.
-    if len(sketches) < _LEAST_ROWS:
-        return False
-    here = torch.arange(0, len(sketches) - len(sketches) // _FEWEST_GROUPS, len(sketches) // _PAIRS | 1, device="cpu")
-    own, following, distant = (_ranks(sketches[here + lag]) for lag in (0, 1, len(sketches) // _FEWEST_GROUPS))
-    near, far = _correlation(own, following), _correlation(own, distant)
-    return near > _ALIKE and abs(far) < near / 4
-
-
-def are_steps_in_time(rows: Block) -> bool:
-    """Whether columns change gradually from row to row within each group. Counters and sort keys do not count."""
-    values, groups = rows.values[:, :_ORDERED_COLUMNS], rows.groups
-    if groups is not None:  # The rows of several recordings may take turns.
-        groups, order = groups.sort(stable=True)
-        values = values[order]
-    ranks = _ranks(values)
-
-    def changes(lag: int) -> Tensor:
-        all_changes = ranks[lag:] - ranks[:-lag]
-        return all_changes if groups is None else all_changes[groups[lag:] == groups[:-lag]]
-
-    if (pairs := len(changes(_LATER))) < _LEAST_ROWS:
-        return False
-    near, second, far = (changes(lag).square().mean(0) for lag in (1, 2, _LATER))
-    limit = min(_SMOOTHER, 1 - 7 / math.sqrt(pairs))  # By chance, the ratio varies by about 1.5 / √pairs.
-    is_gradual = (near < second) & (near < limit * far.minimum(2 * ranks.square().mean(0)))
-    goes_both_ways = torch.minimum((changes(1) > 0).double().mean(0), (changes(1) < 0).double().mean(0)) > 0.15
-    # Classes that take turns can make a single column of many look gradual.
-    return int((is_gradual & goes_both_ways).sum()) > int(goes_both_ways.sum()) // 5
-
-
-def distinct_among_repeats(sketches: Tensor, some: Tensor) -> int | None:
-    """Returns the number of distinct rows if most occur several times, else None. `some` holds a few whole rows."""
-    offsets = sketches - sketches[0]
-    grain = (1e-10 * offsets.abs().max()).clamp(min=1e-300)
-    counts = (offsets / grain).round().unique(return_counts=True)[1]
-    if (counts > 1).double().mean() < 0.5 or some[0].numel() < 2:
-        return None
-    # Independent draws of discrete data repeat too, but in such data half of a row does not determine the rest.
-    distinct = some.flatten(1).unique(dim=0)
-    halves = (len(half.unique(dim=0)) for half in distinct.tensor_split(2, 1))
-    return len(counts) if len(distinct) >= _LEAST_DISTINCT and min(halves) > 0.9 * len(distinct) else None
-
-
-def windows_overlap(samples: Tensor) -> bool:
-    """Whether samples start with values that another sample holds a few steps later, along any dimension."""
-    dims = (dim for dim in range(1, samples.ndim) if samples.shape[dim] >= _LEAST_WINDOW)
-    return any(_overlap(samples.movedim(dim, -1).reshape(len(samples), -1, samples.shape[dim])) for dim in dims)
-
-
-def _overlap(series: Tensor) -> bool:
-    """Whether the windows in `series`, shaped (rows, channels, steps), overlap more often than by chance."""
-    steps = series.shape[2]
-    series, length = series[: _RUN_VALUES // steps + 2, :4].double(), min(steps // 2, _OVERLAP_STEPS)
-    pieces = series.unfold(2, length, 1)[:, :, : steps // 2 + 1]
-    keys = (pieces * standard_normal(private_generator(0), series.shape[1], 1, length)).sum((1, 3))
-    varied = (pieces[:, :, 0].flatten(1).sort().values.diff() != 0).sum(1) >= min(length - 1, 5)
-    starts = keys[varied, 0]
-    # Rows that start alike show how often such pieces agree by chance, and a row may repeat itself.
-    chance = (len(starts) - len(starts.unique())) * keys.shape[1] + (keys[varied, 1:] == starts[:, None]).sum()
-    return bool(torch.isin(starts, keys[:, 1:]).sum() >= 5 + 3 * chance)
-
-
-def long_form(cells: Tensor) -> tuple[int, int] | None:
-    """Returns the subject column and the time column if the rows, in order, hold a series for each subject."""
-    steps = cells[:, :256].diff(dim=0)
-    for subject in ((steps != 0).double().mean(0) < 0.5).nonzero()[:, 0].tolist():
-        changes = steps[:, subject] != 0
-        if _FEWEST_GROUPS // 2 <= int(changes.sum()) == len(cells[:, subject].unique()) - 1:
-            restarts = (steps[~changes] > 0).all(0) & ((steps[changes] < 0).double().mean(0) > 0.5)
-            if restarts.any():
-                return subject, int(restarts.int().argmax())
-    return None
-
-
 def are_token_ids(samples: Tensor) -> bool:
     """Whether the integers (rows, length) look like token ids: their size means nothing, yet they are not noise."""
-    if samples.ndim != 2 or samples.shape[1] < _LEAST_TOKENS or samples.numel() < _LEAST_ROWS * _LEAST_TOKENS:
+    if samples.ndim != 2 or samples.shape[1] < _LEAST_TOKENS or samples.numel() < LEAST_ROWS * _LEAST_TOKENS:
         return False
     ids, places, counts = samples[:, :512].long().unique(return_inverse=True, return_counts=True)
     words = places != counts.argmax()  # The commonest may be padding.
@@ -402,9 +216,12 @@ def are_token_ids(samples: Tensor) -> bool:
     if len(ids) < _LEAST_VOCABULARY or (ids < 0).sum() > 1 or pairs.double().mean() < 0.1:
         return False
     first, second = places[:, :-1][pairs], places[:, 1:][pairs]
-    ranks = _ranks(places.view(-1)).view(places.shape)
+    ranks = centred_ranks(places.view(-1)).view(places.shape)
     by_place = (ranks * words).sum(0) / words.sum(0).clamp(min=1)
-    if abs(_correlation(_ranks(first), _ranks(second))) > _UNORDERED or by_place.std() > ranks[words].std() / 2:
+    if (
+        abs(correlation(centred_ranks(first), centred_ranks(second))) > _UNORDERED
+        or by_place.std() > ranks[words].std() / 2
+    ):
         return False
     shuffled = second[torch.randperm(len(second), generator=private_generator(0), device="cpu")]
     seen, by_chance = (len((first * len(ids) + following).unique()) for following in (second, shuffled))
@@ -428,7 +245,7 @@ def _is_flat(samples: Tensor) -> bool:
 
 def are_point_clouds(samples: Tensor) -> bool:
     """Whether each sample has a size or shape of its own, while its rows of coordinates come in no order."""
-    if samples.ndim != 3 or len(samples) < _LEAST_ROWS // 4:
+    if samples.ndim != 3 or len(samples) < LEAST_ROWS // 4:
         return False
     clouds = (samples if samples.shape[1] > samples.shape[2] else samples.mT).double()
     if clouds.shape[1] < _LEAST_POINTS or clouds.shape[2] not in (2, 3, 6):
@@ -436,7 +253,7 @@ def are_point_clouds(samples: Tensor) -> bool:
     centred = clouds - clouds.mean(1, keepdim=True)
     sizes = centred.abs() - centred.abs().mean(1, keepdim=True)
     noise = 4 / math.sqrt(clouds.shape[0] * clouds.shape[1]) + 2 / clouds.shape[1]
-    if any(abs(_correlation(x[:, lag:], x[:, :-lag])) > noise for x in (centred, sizes) for lag in (1, 2)):
+    if any(abs(correlation(x[:, lag:], x[:, :-lag])) > noise for x in (centred, sizes) for lag in (1, 2)):
         return False
-    halves = (_ranks(half.abs().mean(1)) for half in centred.chunk(2, 1))
-    return _correlation(*halves) > _ALIKE + 3 / math.sqrt(len(clouds))
+    halves = (centred_ranks(half.abs().mean(1)) for half in centred.chunk(2, 1))
+    return correlation(*halves) > ALIKE + 3 / math.sqrt(len(clouds))

@@ -39,8 +39,9 @@ from .calibration import noise_floor, null_draws, shift_mmd2
 from .collectors import RetainedRows
 from .fitting import Parts, fit, stored_parts
 from .identity import Identity, check_signatures, signatures_of
+from .independence import few_blocks
 from .options import ReferenceOptions, check_options, lists_reference_options
-from .real_checks import RealDataChecks, few_blocks
+from .real_checks import RealDataChecks
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -15,6 +15,7 @@ from .._common.geometry import NEIGHBOURS, principal_components
 from .._common.tensors import as_float, private_generator, random_subset, take_rows
 from .._reading.recordings import Recordings
 from .._reading.windows import blocks_of, draw_starts, fill_gaps, windows_at
+from .._report import PLAINLY_COPIED
 from .._scaling.scaler import Points, Scaler
 from .._scaling.split import HeldOut
 from ..warnings import PartialCopySearchWarning
@@ -36,6 +37,9 @@ _CANDIDATES = 24  # The real windows that each generated one is compared with in
 _STRETCH_WINDOWS = 8  # If only a part is searched, it consists of stretches of this many windows from all over.
 _PART_VALUES = 2**21  # Values gathered at a time: 8 MB.
 _ROUNDING = 1e-5  # Windows that are this close, in standard deviations, differ only by rounding.
+_LEVELS = 32  # A distance is marked in this many levels for each doubling.
+# Noise of one size moves nearly all copies of a window of 64 values equally far, to within 30%, which is 12 levels.
+_SAME_NOISE = 12
 
 
 @dataclass
@@ -57,6 +61,7 @@ class Replays(Detector):
     own_share: float = 0.0  # The share of real windows that look like copies of other real windows.
     calibrated_on: int = 1  # The number of windows behind `own_share` that do not overlap.
     reach: float = 0.0  # The share of windows above `own_share` that is flagged if a generator only copies.
+    own_levels: Tensor | None = None  # For some real windows, the level of the distance to the nearest other one.
 
     @classmethod
     def fit(cls, held_out: HeldOut) -> list[Detector]:
@@ -84,7 +89,8 @@ class Replays(Detector):
         starts = draw_starts(blocks_of(searched, self.window, len(self.signal)), self.window, count)[0]
         starts = starts.to(self.signal.device)
         windows = windows_at(self.signal, starts, self.window)
-        ratios = self._ratios(windows, own_starts=starts)[0]
+        ratios, _, levels = self._ratios(windows, own_starts=starts)
+        self.own_levels = levels.float()
         # Real windows that recur exactly count in `own_share`. They must not pull the threshold down to zero.
         inexact = ratios[ratios > NEARLY_EXACT].sort().values
         self.threshold = float(inexact[int(QUANTILE * len(inexact))]) if len(inexact) else NEARLY_EXACT
@@ -98,8 +104,8 @@ class Replays(Detector):
     def _index(self) -> _PieceIndex:
         return _PieceIndex(self.signal, self.window)
 
-    def _ratios(self, windows: Tensor, own_starts: Tensor | None = None) -> tuple[Tensor, Tensor]:
-        """Returns each standardised window's ρ, and the start of its nearest real window.
+    def _ratios(self, windows: Tensor, own_starts: Tensor | None = None) -> tuple[Tensor, Tensor, Tensor]:
+        """Returns each standardised window's ρ, the start of its nearest real window, and the level of d₁.
 
         Args:
             own_starts: Where these windows are in `signal`, if they must not be compared with themselves.
@@ -114,25 +120,43 @@ class Replays(Detector):
             is_unusable |= (starts - own_starts[:, None]).abs() < self.window
         distances, order = distances.masked_fill(is_unusable, math.nan).add_(_ROUNDING).sort()  # NaN comes last.
         ratios = distances[:, 0] / distances[:, 1:NEIGHBOURS].nanmean(1)
-        return ratios.nan_to_num(1.0), starts.gather(1, order[:, :1])[:, 0]
+        levels = (_LEVELS * (distances[:, 0] / _ROUNDING).log2()).nan_to_num(0, 0, 0).round().long()
+        return ratios.nan_to_num(1.0), starts.gather(1, order[:, :1])[:, 0], levels
 
     @property
     def mark_count(self) -> int:
-        return 1
+        return 2
 
     def mark(self, points: Points, scaler: Scaler) -> Tensor:
-        """Returns 0, or one more than the start of the copied window. It is negative if the copy is nearly exact."""
+        """The first mark is 0, or one more than the start of the copied window. The second is the level of d₁.
+
+        The first is negative if the copy is nearly exact.
+        """
         block = points.block
         if not self.reach or block.samples is None or block.gaps is None:
-            return points.compact.new_zeros(1, len(points))
+            return points.compact.new_zeros(2, len(points))
         windows = (as_float(block.samples).to(self.centre).reshape(block.gaps.shape) - self.centre) / self.spread
-        ratios, starts = self._ratios(windows.float().masked_fill(block.gaps, math.nan))
+        ratios, starts, levels = self._ratios(windows.float().masked_fill(block.gaps, math.nan))
         marks = torch.where(ratios <= NEARLY_EXACT * self.threshold, -1 - starts, 1 + starts)
-        return (marks * (ratios <= self.threshold))[None]
+        return torch.stack([marks * (ratios <= self.threshold), levels])
 
     def copied(self, marks: Tensor, independence: float) -> float:
         excess = beyond_chance(marks[0] != 0, self.own_share, self.calibrated_on, independence)
-        return min(excess / self.reach, 1.0) if self.reach else 0.0
+        share = excess / self.reach if self.reach else 0.0
+        return min(max(share, self._share_with_same_noise(marks)) if share >= PLAINLY_COPIED else share, 1.0)
+
+    def _share_with_same_noise(self, marks: Tensor) -> float:
+        """Estimates the share of copies from the windows that lie as far from a real one as the flagged copies do.
+
+        Noise hides a copy of a plain stretch, such as an ECG's baseline, since many real windows are about as near.
+        """
+        assert self.own_levels is not None
+        noise = marks[1][marks[0] != 0].median()
+        sides = (marks[1], self.own_levels.cpu())
+        generated, real = (float(((levels - noise).abs() <= _SAME_NOISE).double().mean()) for levels in sides)
+        # If most real windows lie that far from each other, the distance says nothing. If only a part is searched, the
+        # copies of the other parts lie further away than real windows do.
+        return (generated - real) / (1 - real) if real < 0.6 and self.coverage == 1 else 0.0
 
     def originals(self, marks: Tensor) -> Tensor:
         # A few fresh windows are flagged by chance. Unless there are more than that, only nearly exact copies count.

@@ -97,6 +97,18 @@ def test_an_ecg_is_copied_by_its_replay_and_not_by_its_future(mitdb):
     assert reference.compare(ecg[80_000:]).copied < 0.05
 
 
+@pytest.mark.filterwarnings("ignore:.*independent blocks")
+def test_noisy_copies_of_plain_stretches_are_counted_without_counting_fresh_ones(mitdb):
+    import wfdb
+
+    ecg, rng = wfdb.rdrecord(str(mitdb / "208"), sampto=200_000).p_signal[:, 0], np.random.default_rng(0)
+    reference, steps = Reference(ecg[:100_000], window=64), rng.integers(99_000, size=(600, 1)) + np.arange(64)
+    replay, later = (ecg[steps + start] + 0.01 * rng.standard_normal(steps.shape) for start in (0, 100_000))
+    assert reference.compare(replay).copied > 0.9
+    assert 0.35 < reference.compare(np.concatenate([replay[:300], later[300:]])).copied < 0.55
+    assert reference.compare(later).copied < 0.05
+
+
 def test_a_search_in_a_part_says_so_and_scales_its_share(monkeypatch):
     monkeypatch.setattr(replays, "_MOST_VALUES", 2000)
     monkeypatch.setattr(replays, "_MOST_PIECES", 700)  # Pieces then start at every third step.

@@ -11,12 +11,12 @@ from mmd_monitor import MMDMonitor, PlateauRule, Reference, Report, ThresholdRul
 from mmd_monitor._command.arguments import main
 from mmd_monitor.warnings import ChangedFeaturesWarning
 
-from . import released2, released3, released4, released5, released6, released7
+from . import released2, released3, released4, released5, released6, released7, released8
 from .helpers import ROOT, causes, normal
 from .released import lightning_run, plain_run, summary
 
-FORMATS = [ROOT / f"tests/fixtures/format{number}" for number in range(1, 8)]
-FORMAT_1, FORMAT_2, FORMAT_3, FORMAT_4, FORMAT_5, FORMAT_6, FORMAT_7 = FORMATS
+FORMATS = [ROOT / f"tests/fixtures/format{number}" for number in range(1, 9)]
+FORMAT_1, FORMAT_2, FORMAT_3, FORMAT_4, FORMAT_5, FORMAT_6, FORMAT_7, FORMAT_8 = FORMATS
 RUNS = torch.load(FORMAT_1 / "runs.pt", weights_only=True)
 
 
@@ -243,3 +243,15 @@ def test_format_7_state_and_pickles_open_with_their_embeddings():
     for each in (monitor.history[0], torch.load(FORMAT_7 / "pickles.pt", weights_only=False)):
         assert each.to_dict().items() >= stored["report"].items()
     assert monitor.evaluate().score == pytest.approx(stored["report"]["score"], rel=1e-4)
+
+
+@pytest.mark.filterwarnings("ignore:mmd-monitor")  # The stored data is small.
+def test_format_8_recordings_open_with_their_names_notes_and_fed_windows():
+    stored, monitor = torch.load(FORMAT_8 / "runs.pt", weights_only=True), released8.fed_monitor()
+    report = Reference.load(FORMAT_8 / "recordings.pt").compare(released8.generated())
+    assert (report.score, report.copied) == pytest.approx((stored["score"], stored["copied"]), rel=1e-3)
+    assert [list(cause) for cause in causes(report)] == stored["causes"]
+    monitor.load_state_dict(stored["state"])
+    for each in (monitor.history[0], torch.load(FORMAT_8 / "pickles.pt", weights_only=False)):
+        assert each.to_dict().items() >= stored["report"].items()
+    assert monitor.evaluate().upper == pytest.approx(stored["report"]["upper"], rel=1e-4)

@@ -7,7 +7,7 @@ BIN := $(VENV)/bin
 LOWEST ?= .venv-lowest
 LOWEST_PYTHON ?= python3.10
 
-.PHONY: demo test test-stacks test-lowest format reproduce reliability faults verdicts generators photographs bench
+.PHONY: demo test test-stacks test-lowest format reproduce reliability faults verdicts generators photographs recordings bench
 
 demo: $(VENV)/.example
 	$(BIN)/python -m examples.timegan_ecg configs/quick.yaml $(ARGS)
@@ -53,6 +53,10 @@ generators: $(VENV)/.dev
 
 photographs: $(VENV)/.dev
 	$(BIN)/python -m validation.photographs $(ARGS)
+
+recordings: $(VENV)/.dev
+	$(BIN)/python -m validation.recordings
+	$(BIN)/python -m validation.ecg_recordings $(ARGS)
 
 bench: $(VENV)/.bench
 	$(BIN)/python -m benchmarks $(ARGS)

@@ -6,6 +6,7 @@ import multiprocessing
 import re
 import resource
 import time
+import warnings
 from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
@@ -15,6 +16,8 @@ import torch
 from torch import Tensor
 
 from mmd_monitor import Reference, mmd2
+from mmd_monitor.warnings import MonitorWarning
+from validation.corpora import first_leads
 from validation.tables import table
 
 from .timing import duration, normal
@@ -72,6 +75,27 @@ def memory(device: str) -> str:
         work = "the same, thorough" if thorough else "`Reference`, a one-pass stream of 50,000 images of 3×64×64"
         rows.append([work, duration(seconds), f"{peak / 1e9:.2f} GB in all"])
     return table(["work", "time", "peak"], rows)
+
+
+def _whole_database(device: str, folder: Path) -> tuple[int, float, int, float]:
+    """The steps, the seconds and the peak above the data for the set-up, and the seconds for one comparison."""
+    torch.set_num_threads(1)
+    warnings.simplefilter("ignore", MonitorWarning)
+    records = [torch.from_numpy(lead).to(device) for lead in first_leads(folder)]
+    before, start = peak_bytes(device), time.perf_counter()
+    reference = Reference(records, window=360, sample_rate=360)
+    seconds, peak = time.perf_counter() - start, peak_bytes(device) - before
+    windows = torch.cat([record[: 86 * 360].view(86, 360) for record in records])[:4096]
+    reference.compare(windows)  # The first comparison fills caches.
+    start = time.perf_counter()
+    reference.compare(windows)
+    return sum(map(len, records)), seconds, peak, time.perf_counter() - start
+
+
+def recordings(device: str, folder: Path) -> str:
+    steps, set_up, peak, comparison = isolated(_whole_database, device, folder)
+    row = [f"{steps:,}", duration(set_up), f"{peak / 1e6:.0f} MB", duration(comparison)]
+    return table(["steps", "set-up", "peak above the data", "`compare` of 4,096 windows"], [row])
 
 
 def methods(device: str) -> str:

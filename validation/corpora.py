@@ -47,13 +47,20 @@ def mnist() -> tuple[Tensor, Tensor]:
 
 
 @functools.cache
-def ecg_strips(folder: Path, length: int = 256) -> tuple[Tensor, Tensor]:
-    """Strips that do not overlap, at 180 Hz and in mV, cut without regard to the beats, and the record of each."""
+def first_leads(folder: Path) -> list[np.ndarray]:
+    """The first lead of each MIT-BIH record, as it is: 650,000 steps at 360 Hz, in mV."""
     import wfdb
 
+    paths = (str(header.with_suffix("")) for header in sorted(folder.glob("[0-9][0-9][0-9].hea")))
+    return [wfdb.rdrecord(path).p_signal[:, 0].astype(np.float32) for path in paths]
+
+
+@functools.cache
+def ecg_strips(folder: Path, length: int = 256) -> tuple[Tensor, Tensor]:
+    """Strips that do not overlap, at 180 Hz and in mV, cut without regard to the beats, and the record of each."""
     strips = []
-    for header in sorted(folder.glob("[0-9][0-9][0-9].hea")):
-        signal = torch.tensor(wfdb.rdrecord(str(header.with_suffix(""))).p_signal[::2, 0]).float()
+    for lead in first_leads(folder):
+        signal = torch.from_numpy(lead[::2].copy())
         strips.append(signal[: len(signal) // length * length].view(-1, length))
     return torch.cat(strips), torch.arange(len(strips)).repeat_interleave(torch.tensor(list(map(len, strips))))
 

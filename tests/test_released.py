@@ -233,7 +233,10 @@ def test_a_format_7_reference_opens_with_its_encoder_and_its_features():
     stored, generated = torch.load(FORMAT_7 / "runs.pt", weights_only=True), released7.images(60, 1)
     reference = Reference.load(FORMAT_7 / "encoder.pt", features=FORMAT_7 / "model")
     assert released7.results(reference, generated) == pytest.approx(stored["encoder"], rel=0.01)
-    assert reference.metrics(generated) == pytest.approx(stored["metrics"], rel=1e-3)
+    metrics = reference.metrics(generated)
+    # One sample lies on the edge of a real row's ball, so rounding decides whether it counts. A count is 1/300.
+    assert metrics.pop("density") == pytest.approx(stored["metrics"].pop("density"), abs=1.5 / 300)
+    assert metrics == pytest.approx(stored["metrics"], rel=1e-3)
 
 
 @pytest.mark.filterwarnings("ignore:mmd-monitor")  # The stored data is small.

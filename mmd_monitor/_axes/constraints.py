@@ -65,11 +65,16 @@ class LearnedConstraints(Detector):
         x = _values(block, self.places)
         signs = (self.ordered == _ZERO).any(1)
         first, second = self.ordered[~signs].T
-        ends = (x.nan_to_num(math.inf).amin(2), x.nan_to_num(-math.inf).amax(2))
+        differences = x[:, first] - x[:, second]
+        if block.gaps is None:
+            ends = tuple(x.aminmax(dim=2))
+        else:  # A gap must not hide the other steps of its window.
+            ends = (x.nan_to_num(math.inf).amin(2), x.nan_to_num(-math.inf).amax(2))
+            differences.nan_to_num_(-math.inf)
         low, high = (torch.cat([end, torch.zeros_like(end[:, :1])], 1) for end in ends)
         excess = x.new_empty(len(x), len(signs))
         excess[:, signs] = high[:, self.ordered[signs, 0]] - low[:, self.ordered[signs, 1]]
-        excess[:, ~signs] = (x[:, first] - x[:, second]).nan_to_num_(-math.inf).amax(2)
+        excess[:, ~signs] = differences.amax(2)
         return torch.cat([excess > self.slack.T, (x[:, self.whole].frac().abs() > 0).any(2)], 1)
 
     @property
@@ -104,7 +109,7 @@ class LearnedConstraints(Detector):
 
     def _with_equalities(self, marks: Tensor) -> Tensor:
         """Two opposite orders are one rule. The first takes the marks of both."""
-        marks = marks.clone()
+        marks = marks.clone() if self._opposites else marks
         for rule, opposite in self._opposites.items():
             if rule < opposite:
                 marks[rule], marks[opposite] = torch.maximum(marks[rule], marks[opposite]), 0

@@ -199,11 +199,8 @@ class PartialCopies(Detector):
         used = [i for i, name in enumerate(schema.kinds or ()) if name not in schema.unused]
         columns = indices(used) if schema.is_table else held_out.structure.columns
         is_all = schema.is_table or len(columns) == held_out.rows.values.shape[1]
-        return (
-            [_CellCollector(columns, held_out)]
-            if is_all and len(columns) in _COLUMNS and held_out.recordings is None
-            else []
-        )
+        applies = is_all and len(columns) in _COLUMNS and held_out.recordings is None
+        return [_CellCollector(columns, held_out)] if applies else []
 
     @property
     def mark_count(self) -> int:

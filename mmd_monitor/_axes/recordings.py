@@ -14,13 +14,14 @@ from .._common.tensors import random_subset
 from .._estimate.index import KernelIndex
 from .._estimate.ranks import AxisTests, Resolution
 from .._reading.schema import Block, Origins, Schema
-from .._report import CLOSE, Finding
+from .._report import CLOSE, Finding, FindingKind
 from .._scaling.scaler import Points, Scaler, scales
 from .._scaling.split import HeldOut
 from .describe import Units, describe_values, percent
 from .detector import (
     CHANCE,
     DESCRIBED,
+    VAGUE,
     VALUE,
     Axis,
     AxisValues,
@@ -32,6 +33,7 @@ from .detector import (
 )
 
 GAPS = Role("marginal", ("shape", "The samples have the wrong gaps."), topic="gaps")
+_ALL_GAPS, _GAP_COUNT = 0, 1  # The places of the first two axes. Those of single channels follow.
 _GAP_UNIT = 0.05  # The bandwidth where real windows have no gaps. One gap in twenty steps is then a clear difference.
 _MOST_CHANNELS = 16  # With more channels, only their gaps together have an axis.
 _OTHER_SHARE = 1.25  # A share of gaps is named if it is off by this factor. If not, their pattern is the fault.
@@ -87,26 +89,32 @@ class Gaps(Detector):
         def is_off(i: int) -> bool:
             return max(real[i], generated[i]) > _OTHER_SHARE * min(real[i], generated[i])
 
-        wrong = [i for i in values.wanted if i > 1 and is_off(i)]
+        wrong = [i for i in values.wanted if i > _GAP_COUNT and is_off(i)]  # The axes of single channels.
         wrong.sort(key=lambda i: -abs(generated[i] - real[i]))
-        lead = wrong[0] if 0 < len(wrong) < self.channels or (wrong and not is_off(0)) else 0
-        axis, share = self.axes[lead], abs(generated[lead] - real[lead])
-        subjects = tuple(name for i in wrong for name in self.axes[i].subjects) if lead else ()
-        if is_off(lead) or not (generated[1] and real[1]) or not is_off(1):
-            has_more = generated[lead] > real[lead]
-            amount = f"too {'many' if has_more else 'few'} gaps" if is_off(lead) else "their gaps in the wrong places"
-            message = (
-                f"The samples have {amount}{f' in {axis.words}' if lead else ''}: {percent(generated[lead])} of the "
-                f"values are missing (NaN), against {percent(real[lead])} in the real data."
-            )
-            finding = Finding("shape" if has_more or not is_off(lead) else "missing", subjects, message, share)
-        else:
-            own, usual = generated[0] / generated[1], real[0] / real[1]
+        names_channels = bool(wrong) and (len(wrong) < self.channels or not is_off(_ALL_GAPS))
+        lead = wrong[0] if names_channels else _ALL_GAPS
+        if not is_off(lead) and is_off(_GAP_COUNT):
+            own, usual = (side[_ALL_GAPS] / side[_GAP_COUNT] for side in (generated, real))
             message = (
                 f"The gaps in the samples are too {'long' if own > usual else 'short'}: within a window, they last "
                 f"{own:.1f} steps on average, against {usual:.1f} in the real data."
             )
-            finding = Finding("shape", (), message)
+            return dict.fromkeys(values.wanted, Explanation(Finding("shape", (), message)))
+
+        kind: FindingKind
+        if not is_off(lead):
+            kind, fault = "shape", "their gaps in the wrong places"
+        elif generated[lead] > real[lead]:
+            kind, fault = "shape", "too many gaps"
+        else:
+            kind, fault = "missing", "too few gaps"
+        subjects = tuple(name for i in wrong for name in self.axes[i].subjects) if names_channels else ()
+        where = f" in {self.axes[lead].words}" if names_channels else ""
+        message = (
+            f"The samples have {fault}{where}: {percent(generated[lead])} of the values are missing (NaN), against "
+            f"{percent(real[lead])} in the real data."
+        )
+        finding = Finding(kind, subjects, message, abs(generated[lead] - real[lead]))
         return dict.fromkeys(values.wanted, Explanation(finding))
 
 
@@ -158,7 +166,8 @@ class Intervals(Detector):
         for i in values.wanted:
             units = Units(0.0, self.units[i], is_scaled=False, clock="duration" if self.is_duration else None)
             finding, clarity = describe_values(self.axes[i], values.real[i], values.generated[i], units)
-            found[i] = Explanation(finding, min(clarity, DESCRIBED) / 16 if i else clarity)  # Intervals say it best.
+            # If both axes differ, the interval itself gives the clearer message.
+            found[i] = Explanation(finding, min(clarity, DESCRIBED) * VAGUE if i else clarity)
         return found
 
     @property

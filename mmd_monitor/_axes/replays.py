@@ -40,6 +40,8 @@ _ROUNDING = 1e-5  # Windows that are this close, in standard deviations, differ 
 _LEVELS = 32  # A distance is marked in this many levels for each doubling.
 # Noise of one size moves nearly all copies of a window of 64 values equally far, to within 30%, which is 12 levels.
 _SAME_NOISE = 12
+_MOST_AT_THAT_DISTANCE = 0.6  # If more real windows lie that far from each other, the distance says nothing.
+_HIGHEST_THRESHOLD = 0.9  # A window that stands still has a ρ of 1, and must not count as a copy.
 
 
 @dataclass
@@ -76,7 +78,7 @@ class Replays(Detector):
         spread = torch.where(spread > 0, spread, 1.0)
         positions = recordings.position_of(steps).int()
         is_in_place = len(steps) == len(recordings.values) and recordings.positions is None
-        coverage = _window_count(searched, window) / _window_count(recordings, window)
+        coverage = searched.window_count(window) / recordings.window_count(window)
         signal = ((values - centre) / spread).float()
         detector = cls(signal, centre, spread, window, coverage, None if is_in_place else positions)
         detector._calibrate(searched)
@@ -94,7 +96,7 @@ class Replays(Detector):
         # Real windows that recur exactly count in `own_share`. They must not pull the threshold down to zero.
         inexact = ratios[ratios > NEARLY_EXACT].sort().values
         self.threshold = float(inexact[int(QUANTILE * len(inexact))]) if len(inexact) else NEARLY_EXACT
-        self.threshold = min(self.threshold, 0.9)  # A window that stands still has a ρ of 1, and is no copy.
+        self.threshold = min(self.threshold, _HIGHEST_THRESHOLD)
         self.own_share = (float((ratios <= self.threshold).sum()) + 1) / (len(ratios) + 1)
         self.calibrated_on = max(min(len(ratios), 2 * len(self.signal) // self.window), 1)
         replayed = self._ratios(windows[random_subset(len(windows), 1024)])[0]
@@ -154,9 +156,8 @@ class Replays(Detector):
         noise = marks[1][marks[0] != 0].median()
         sides = (marks[1], self.own_levels.cpu())
         generated, real = (float(((levels - noise).abs() <= _SAME_NOISE).double().mean()) for levels in sides)
-        # If most real windows lie that far from each other, the distance says nothing. If only a part is searched, the
-        # copies of the other parts lie further away than real windows do.
-        return (generated - real) / (1 - real) if real < 0.6 and self.coverage == 1 else 0.0
+        # If only a part is searched, the copies of the other parts lie further away than real windows do.
+        return (generated - real) / (1 - real) if real < _MOST_AT_THAT_DISTANCE and self.coverage == 1 else 0.0
 
     def originals(self, marks: Tensor) -> Tensor:
         # A few fresh windows are flagged by chance. Unless there are more than that, only nearly exact copies count.
@@ -174,10 +175,6 @@ class Replays(Detector):
 
 def _stride_limit(window: int) -> int:
     return min(_MOST_STRIDE, max(window // 4, 1))
-
-
-def _window_count(recordings: Recordings, window: int) -> int:
-    return int((recordings.lengths - window + 1).clamp(min=0).sum())
 
 
 def _searched_part(recordings: Recordings, window: int) -> tuple[Tensor, Recordings]:

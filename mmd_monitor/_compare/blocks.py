@@ -71,16 +71,16 @@ class GeneratedBlocks:
         return effective_count(self.groups) / len(self.groups)
 
     @property
-    def independent(self) -> float:
+    def independent_samples(self) -> float:
         """How many independent samples all the windows are worth on a usual axis."""
         return len(self.groups) * float(self.worth.median())
 
     def notes(self) -> list[str]:
-        if self.independent >= _FEW_SAMPLES:
+        if self.independent_samples >= _FEW_SAMPLES:
             return []
         return [
-            f"The generated data is worth only about {max(self.independent, 1):.0f} independent windows, so even a "
-            "large fault can pass. Longer or more generated recordings would help."
+            f"The generated data is worth only about {max(self.independent_samples, 1):.0f} independent windows, so "
+            "even a large fault can pass. Longer or more generated recordings would help."
         ]
 
     def estimates(self) -> list[Estimate]:

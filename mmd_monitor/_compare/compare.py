@@ -180,14 +180,10 @@ def make_report(
         copied, failed = reference._detectors.count(projections.marks, failed_before, comparison.independence)
         if thorough:
             figures = {"p_value": comparison.p_value, "_independent": reference._independent}
+        figures["notes"] = (*reference._notes, *reference._detectors.notes(projections.marks))
         if blocks is not None:
-            figures["_independent_samples"] = blocks.independent
-        if (
-            notes := reference._notes
-            + reference._detectors.notes(projections.marks)
-            + (blocks.notes() if blocks else [])
-        ):
-            figures["notes"] = tuple(notes)
+            figures["_independent_samples"] = blocks.independent_samples
+            figures["notes"] += tuple(blocks.notes())
         if not thorough or failed or comparison.failed_tails or comparison.p_value < SIGNIFICANT:
             evidence = read_axes(comparison, moments, preview) + read_embedding(comparison)
             findings = find_causes(comparison, evidence, failed)

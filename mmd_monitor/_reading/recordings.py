@@ -59,6 +59,10 @@ class Recordings:
         """The first step of each recording."""
         return self.lengths.cumsum(0) - self.lengths
 
+    def window_count(self, window: int) -> int:
+        """How many windows of this length fit into the recordings, at all offsets."""
+        return int((self.lengths - window + 1).clamp(min=0).sum())
+
     def recording_of(self, steps: Tensor) -> Tensor:
         return torch.searchsorted(self.lengths.cumsum(0), steps, right=True)
 
@@ -335,8 +339,8 @@ class RecordingReader:
                 f"time is {time!r}, but that column holds neither numbers nor points in time. Convert it first, as "
                 "with pandas.to_datetime, or dt.to_timestamp() for periods."
             )
-        columns = {"channels": len(names), "names": names, "table": table.state()}
-        return dataclasses.replace(self.windowing, **columns, groups=columns_named(self._access.groups))  # type: ignore[arg-type]
+        groups = columns_named(self._access.groups)
+        return dataclasses.replace(self.windowing, channels=len(names), names=names, groups=groups, table=table.state())
 
     def _owners(self, frame: Frame) -> Tensor:
         """Numbers the recording of each row from zero. A generated table without the `groups` column is one."""

@@ -127,7 +127,7 @@ def _cut(recordings: Recordings, windowing: Windowing, starts: Tensor) -> Batch:
     )
 
 
-def _window_count(blocks: Blocks, windowing: Windowing, limits: tuple[int, int]) -> int:
+def _windows_to_draw(blocks: Blocks, windowing: Windowing, limits: tuple[int, int]) -> int:
     window, (least, most) = windowing.window, limits
     useful = int(blocks.lengths.sum()) * _WINDOWS_PER_WINDOW // window
     return max(min(useful, most, _MOST_VALUES // (window * (windowing.channels or 1))), least)
@@ -154,7 +154,7 @@ def real_windows(real: Any, reader: Reader, max_stream: int) -> tuple[Reader, So
     windowing = _with_usual_values(reading.windowing, recordings)
     windowing = dataclasses.replace(windowing, block=_block_length(recordings, windowing))
     blocks = blocks_of(recordings, windowing.window, windowing.block)
-    starts, groups = draw_starts(blocks, windowing.window, _window_count(blocks, windowing, _REAL_WINDOWS))
+    starts, groups = draw_starts(blocks, windowing.window, _windows_to_draw(blocks, windowing, _REAL_WINDOWS))
     if _has_subjects(recordings):
         assert recordings.subjects is not None
         groups = recordings.subjects[blocks.recordings[groups]]
@@ -268,7 +268,7 @@ def generated_windows(data: Any, reader: Reader, in_run: bool, asked: int | None
         return
 
     blocks = blocks_of(recordings, window, windowing.block)
-    count = _window_count(blocks, windowing, _GENERATED_WINDOWS)
+    count = _windows_to_draw(blocks, windowing, _GENERATED_WINDOWS)
     if asked is not None:  # Such windows count towards `num_samples`, so they overlap by half at most.
         count = min(asked, int((2 * blocks.lengths // window - 1).sum()))
     starts, groups = draw_starts(blocks, window, max(count, int((lengths >= window).sum())))
@@ -283,7 +283,7 @@ def generated_windows(data: Any, reader: Reader, in_run: bool, asked: int | None
 
 
 def _check_generated(recordings: Recordings, window: int) -> None:
-    count = int((recordings.lengths - window + 1).clamp(min=0).sum())
+    count = recordings.window_count(window)
     if not count:
         raise ValueError(_too_short(recordings, window, "generated"))
     if count < MIN_SAMPLES:
@@ -304,6 +304,8 @@ def _length_entries(lengths: Tensor, window: int, rows: int) -> Tensor:
 
 
 _KEY_STEPS = 4  # Windows are matched by this many steps, and then compared in full.
+_TRIED_MATCHES = 4  # Rounded values match by chance too, so this many matches of each window are compared in full.
+_LEAST_DISTINCT = 5  # A stretch with fewer distinct values agrees with many others by chance.
 _TRIED_WINDOWS = 128  # If none of this many windows overlaps another, hardly any do.
 _LEAST_OVERLAPPING = 0.1  # A smaller share of overlapping windows hardly changes an error.
 
@@ -347,17 +349,15 @@ def _followers(windows: Tensor, chosen: Tensor) -> tuple[Tensor, Tensor]:
     keys = keys_of(own)[:, 1 : steps // 2 + 1].contiguous()
     at = torch.searchsorted(heads, keys).clamp_(max=len(heads) - 1)
     is_match = heads[at] == keys
-    # Rounded values match by chance too, so the first few matches of each window are compared in full.
     followers, distances = chosen.clone(), torch.zeros_like(chosen)
     places = torch.arange(steps, device="cpu")
-    for _ in range(_KEY_STEPS):
+    for _ in range(_TRIED_MATCHES):
         (open_rows,) = (is_match.any(1) & (distances == 0)).nonzero(as_tuple=True)
         first = is_match[open_rows].int().argmax(1)
         is_match[open_rows, first] = False
         candidates, later = order[at[open_rows, first]], places + first[:, None] + 1
         rest = own[open_rows[:, None], later.clamp(max=steps - 1)]
         agrees = ((rest == windows[candidates]).all(2) | (later >= steps)).all(1)
-        # A stretch that stands still, or has few values, agrees with many others.
-        agrees &= (rest.flatten(1).sort().values.diff() != 0).sum(1) >= _KEY_STEPS
+        agrees &= 1 + (rest.flatten(1).sort().values.diff() != 0).sum(1) >= _LEAST_DISTINCT
         followers[open_rows[agrees]], distances[open_rows[agrees]] = candidates[agrees], first[agrees] + 1
     return followers, distances

@@ -18,6 +18,7 @@ from mmd_monitor import MMDMonitor, ThresholdRule
 from mmd_monitor._monitor import peers
 
 from .helpers import normal
+from .recordings.data import WINDOW, series
 
 
 def failure(work):
@@ -116,6 +117,13 @@ def plain(folder):
     seen["told"] = told(**functions)
     torch.manual_seed(0)
     seen["untold"] = failure(lambda: told(**({} if rank else functions)))
+
+    recording = series(5000, 0)
+    cut = MMDMonitor(recording, window=WINDOW, every=1, num_samples=600)
+    for stretch in (series(3000, 1 + rank), recording[7:3007] if rank else series(3000, 3)):
+        cut.update(stretch)
+        cut.step()
+    seen["recordings"] = [(report.verdict, report.copied) for report in cut.history]
 
     def fed(first, last, state=None):
         monitor = MMDMonitor(normal(300, 3), stop=ThresholdRule(0.2, patience=2), every=2, num_samples=100)

@@ -73,6 +73,13 @@ def test_extra_axes_and_constraints_count_the_samples_of_all_ranks(ranks):
     assert all("extra_axes['sum']" in seen["untold"] for seen in ranks)
 
 
+def test_recordings_of_all_ranks_count_so_a_replay_on_one_of_them_is_found(ranks):
+    assert ranks[0]["recordings"] == ranks[1]["recordings"]
+    fresh, replayed = ranks[0]["recordings"]
+    assert fresh == ("indistinguishable", 0)
+    assert replayed == ("different", pytest.approx(0.25, abs=0.03))  # One of the four fed recordings is a replay.
+
+
 def test_the_ranks_audit_together(ranks):
     assert ranks[0]["audit"] == ranks[1]["audit"]
     assert ranks[0]["audited"] == 301

@@ -5,6 +5,8 @@ import pytest
 import torch
 from hypothesis import settings
 
+from mmd_monitor._compare import critic
+
 from .helpers import ROOT
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
@@ -15,6 +17,14 @@ torch.set_num_threads(1)
 @pytest.fixture(autouse=True)
 def _seeded():
     torch.manual_seed(0)
+
+
+@pytest.fixture(scope="module")
+def quick_critic():
+    """Trains critics for an eighth of the usual time, in a file whose tests do not depend on what a critic finds."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(critic, "_TRAINING_STEPS", 100)
+        yield
 
 
 @pytest.fixture(params=["cpu"] + ["cuda"] * torch.cuda.is_available() + ["mps"] * torch.backends.mps.is_available())

@@ -12,6 +12,8 @@ from mmd_monitor import MMDMonitor, Reference, median_bandwidth, mmd2
 
 from .helpers import normal, run_python
 
+pytestmark = pytest.mark.usefixtures("quick_critic")
+
 PER_BACKEND = hasattr(torch.backends, "fp32_precision")
 CENTRES = 10 * normal(10, 16)
 REAL, FRESH = (CENTRES[torch.arange(n) % 10] + 0.1 * normal(n, 16, seed=n) for n in (1000, 300))
@@ -77,7 +79,7 @@ def results():
 
 
 @pytest.fixture(scope="module")
-def expected():
+def expected(quick_critic):
     return results()
 
 

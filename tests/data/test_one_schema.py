@@ -12,6 +12,8 @@ from mmd_monitor.warnings import MonitorWarning, NonFiniteWarning
 
 from ..helpers import causes, normal, recorded
 
+pytestmark = pytest.mark.usefixtures("quick_critic")
+
 FLAGS = {
     "booleans": lambda flags: flags,
     "numbers": lambda flags: flags.astype(float),

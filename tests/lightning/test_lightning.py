@@ -16,7 +16,10 @@ from mmd_monitor.lightning import MMDCallback
 from ..helpers import ROOT, assert_same_weights, curve, layout, run_python, steps
 from ..lightning_models import QUIET, REAL, Model, Scripted, loader
 
-pytestmark = pytest.mark.filterwarnings("ignore::UserWarning:.*lightning.*pytorch|pytorch_lightning")
+pytestmark = [
+    pytest.mark.filterwarnings("ignore::UserWarning:.*lightning.*pytorch|pytorch_lightning"),
+    pytest.mark.usefixtures("quick_critic"),
+]
 
 
 class Kit:

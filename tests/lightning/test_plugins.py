@@ -13,7 +13,10 @@ from ..helpers import curve, steps
 from ..lightning_models import loader
 from .test_lightning import Kit, watch
 
-pytestmark = pytest.mark.filterwarnings("ignore::UserWarning:.*lightning.*pytorch|pytorch_lightning")
+pytestmark = [
+    pytest.mark.filterwarnings("ignore::UserWarning:.*lightning.*pytorch|pytorch_lightning"),
+    pytest.mark.usefixtures("quick_critic"),
+]
 FALLING = (3.0, 3.0, 2.0, 2.0, 1.0, 1.0, 0.5, 0.5, 0.0)
 
 

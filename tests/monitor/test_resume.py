@@ -10,6 +10,8 @@ from mmd_monitor import MMDMonitor, PlateauRule, Reference, ThresholdRule
 
 from ..helpers import ROOT, curve, full_disk, normal, steps
 
+pytestmark = pytest.mark.usefixtures("quick_critic")
+
 REAL = normal(600, 3)
 SHIFTS = [2.0, 1.0, 0.5, 0.25] + [0.0] * 20
 

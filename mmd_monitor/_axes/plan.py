@@ -152,9 +152,9 @@ class DetectorSet:
         return axes
 
     def on(self, device: torch.device) -> DetectorSet:
-        """A copy whose tensors are on this device."""
+        """The same scaler and detectors, with their tensors on this device."""
         if device not in self._on_device:
-            self._on_device[device] = DetectorSet.from_state(self.state(device))
+            self._on_device[device] = DetectorSet(self.scaler.to(device), [each.to(device) for each in self.detectors])
         return self._on_device[device]
 
     def project(self, block: Block) -> Projections:

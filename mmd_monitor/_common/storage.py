@@ -52,7 +52,9 @@ class Stored:
         return cls(**{field.name: state[field.name] for field in dataclasses.fields(cls) if field.name in state})
 
     def to(self: _Stored, device: torch.device) -> _Stored:
-        return type(self)(**self.state(device))
+        """Returns a copy on `device`. If nothing has to move, it returns itself, and so keeps what it has cached."""
+        state = self.state(device)
+        return self if all(value is getattr(self, name) for name, value in state.items()) else type(self)(**state)
 
     def state(self, device: torch.device | str = "cpu") -> dict[str, Any]:
         def moved(value: Any) -> Any:

@@ -38,7 +38,7 @@ def _from_array(name: str, value: Any) -> Tensor:
     except (TypeError, ValueError, RuntimeError) as error:
         raise TypeError(
             f"{name} cannot be read as one array of numbers: {error} If its samples differ in length, pad or crop "
-            "them, or give a Reference window=."
+            "them. For sequences of any length, pass window= to the reference or the monitor."
         ) from error
     if array.dtype.kind not in "biufc":
         found = f"{type(value).__name__}{f' of dtype {array.dtype}' * bool(array.ndim)}"

@@ -13,7 +13,7 @@ from torch import Tensor
 from .._common.tensors import random_subset
 from .._estimate.index import KernelIndex
 from .._estimate.ranks import AxisTests, Resolution
-from .._reading.schema import Block, Origins, Schema
+from .._reading.schema import Block, Origins
 from .._report import CLOSE, Finding, FindingKind
 from .._scaling.scaler import Points, Scaler, scales
 from .._scaling.split import HeldOut
@@ -118,6 +118,11 @@ class Gaps(Detector):
         return dict.fromkeys(values.wanted, Explanation(finding))
 
 
+def _spreads(values: Tensor) -> Tensor:
+    """The spread of each row. A regular interval or length has none, and a tenth of it then tells wrong from right."""
+    return torch.where(values.amax(1) > values.amin(1), scales(values)[1], values[:, 0] / 10)
+
+
 INTERVALS = VALUE._replace(topic="intervals")
 _QUANTILES = 1024  # This many real windows stand for the intervals of samples that have no times.
 _GOLDEN = (math.sqrt(5) - 1) / 2  # Its multiples cover the range from 0 to 1 evenly, however many are taken.
@@ -138,10 +143,8 @@ class Intervals(Detector):
         windowing, intervals = held_out.reader.access.windowing, held_out.rows.intervals
         if windowing is None or windowing.time is None or intervals is None:
             return []
-        is_duration = windowing.time in Schema(**windowing.table or {}).clocks
-        # Regular times have no spread. A tenth of the interval then tells a wrong rate from the right one.
-        values = intervals.T.cpu()
-        spreads = torch.where(values.amax(1) > values.amin(1), scales(values)[1], values[:, 0] / 10)
+        is_duration = windowing.time in windowing.table_schema.clocks
+        spreads = _spreads(intervals.T.cpu())
         return [_IntervalCollector(cls(windowing.time, is_duration, spreads.tolist(), intervals.T[:, :0]))]
 
     @property
@@ -242,7 +245,7 @@ class Lengths(Detector):
         real, generated = self.lengths.cpu().double(), (marks[0][marks[0] > 0] - 1).double().sort().values
         if min(len(real), len(generated)) < _MANY_RECORDINGS or bool((generated == self.window).all()):
             return []
-        spread = float(scales(real[None])[1] if real[-1] > real[0] else real[0] / 10)
+        spread = float(_spreads(real[None]))
         resolution = Resolution(*real.new_tensor([0.5, 0.5, 1]).view(3, 1, 1))
         differs = AxisTests(real[None], generated[None], resolution).p_value < CHANCE
         if not differs or KernelIndex(real[None], [spread]).compare(generated[None])[0].upper() < CLOSE:

@@ -114,7 +114,8 @@ class Texture(Detector):
         fitted = [
             cls._fit(rows, _lines(grid, dim).to(rows.device), word) for dim, word in zip(dims, words, strict=False)
         ]
-        for detector in fitted if grid.ndim == 2 else ():
+        if grid.ndim == 2 and fitted:  # A series has one direction.
+            detector = fitted[0]
             detector.names, detector.sample_rate = held_out.channel_names, held_out.sample_rate
             detector.skips_gaps = complete is not None
             detector.fitted_rows = max(min(len(rows), round(held_out.separate_share * len(points))), 1)

@@ -57,7 +57,7 @@ class Opener:
         real, windowing = (None, None) if reader is None else (reader.schema, reader.access.windowing)
         beside = [*filter(None, [options.labels, None if real else options.groups]), *(options.condition or ())]
         if windowing is not None:  # The schema is that of the windows, and a file is read like the real table.
-            real = Schema(**windowing.table or {})
+            real = windowing.table_schema
             real = dataclasses.replace(real, columns=[*(real.kinds or ()), *windowing.groups], shape=None)
         elif real is not None and len(real.feature_shape) > 1 and name.endswith((*_TEXT, ".parquet")):
             raise ValueError(

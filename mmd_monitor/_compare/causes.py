@@ -95,7 +95,7 @@ def differ_without_gaps(comparison: Comparison) -> set[int]:
     if not (has_enough(in_real) and has_enough(in_generated)):
         return set()
     real, generated = sort_rows(scored.values[:, in_real]), sort_rows(comparison.values[:, in_generated])
-    tests = AxisTests(real, generated, reference._resolution, comparison.sample_worth(slice(None)))
+    tests = AxisTests(real, generated, reference._resolution, comparison.sample_worth())
     return {i for i, p_value in enumerate(tests.p_values) if p_value * tests.count < SIGNIFICANT}
 
 

@@ -122,7 +122,7 @@ class Comparison:
         """A lower bound on how many independent samples one sample is worth."""
         return 1.0 if self.blocks is None else self.blocks.independence
 
-    def sample_worth(self, axes: slice | list[int]) -> Tensor | None:
+    def sample_worth(self, axes: slice | list[int] = slice(None)) -> Tensor | None:
         """How many independent samples one sample is worth on these axes, or None if the samples are independent."""
         return None if self.blocks is None else self.blocks.worth[axes]
 
@@ -133,9 +133,7 @@ class Comparison:
     @functools.cached_property
     def tests(self) -> AxisTests:
         ordered = sort_rows(self.values) if self.ordered is None else self.ordered
-        return AxisTests(
-            self.reference._index.values, ordered, self.reference._resolution, self.sample_worth(slice(None))
-        )
+        return AxisTests(self.reference._index.values, ordered, self.reference._resolution, self.sample_worth())
 
     @property
     def p_value(self) -> float:

@@ -28,7 +28,7 @@ from .weights import Weights
 
 FREE_MEMORY = "Smaller batches did not help. Free some memory on that device."
 _PROBE = 8  # Samples in the sampler's trial call: enough to show a wrong shape, and cheap even for a slow sampler.
-# A fed batch of long recordings gives only so many windows that an evaluation holds this many batches.
+# One update() with long recordings fills at most an eighth of an evaluation, so that it does not push out the others.
 _FED_BATCHES = 8
 _MORE_CALLS = 32  # A sampler of short recordings is called at most this many times as often as planned.
 

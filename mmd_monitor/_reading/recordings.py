@@ -289,7 +289,7 @@ class RecordingReader:
         windowing = self.windowing
         self._check_index(frame.native)
         # A generated table may meet real arrays. Its columns are then the channels in their order.
-        table = Schema(**(windowing.table or self._with_columns(frame).table or {}))
+        table = (windowing if windowing.table else self._with_columns(frame)).table_schema
         names = [name for name in table.kinds or () if name != windowing.time]
         has_time = windowing.time is not None and windowing.time in frame
         table = dataclasses.replace(table, unused=[] if has_time or not windowing.time else [windowing.time])

@@ -69,6 +69,11 @@ class Windowing(Stored):
     medians: list[float] = field(default_factory=list)  # By channel. They fill a window that is all gaps.
     interval: float = 1.0  # The median time between two rows.
 
+    @property
+    def table_schema(self) -> Schema:
+        """The schema in `table`. It is empty if the real recordings are arrays."""
+        return Schema(**self.table or {})
+
 
 UNREADABLE = 2  # Marks a generated cell that holds neither a blank nor a value of its column's kind.
 

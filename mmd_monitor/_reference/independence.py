@@ -100,7 +100,7 @@ def check_group_count(reference: Reference) -> None:
 
 
 def check_recordings(reference: Reference, recordings: Recordings) -> None:
-    if note := few_blocks(reference):
+    for note in reference._notes:
         warn(note[0].lower() + note[1:], GroupsWarning)
     lengths, values = recordings.lengths, recordings.values
     if len(lengths) >= _LEAST_DISTINCT and bool((lengths == lengths[0]).all()):

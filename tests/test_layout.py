@@ -8,7 +8,8 @@ from .helpers import ROOT
 
 LAYERS = [
     *("warnings", "_common", "_estimate", "_report", "_rules"),
-    *("_reading", "_scaling", "_axes", "_compare", "_reference", "_monitor", "_command", "lightning", "__main__"),
+    *("_reading", "_scaling", "_axes", "_compare", "_show", "_reference", "_monitor", "_command", "lightning"),
+    "__main__",
 ]
 
 

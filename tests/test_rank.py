@@ -8,7 +8,7 @@ from sklearn.metrics import roc_auc_score
 from torch.utils.data import DataLoader, TensorDataset
 
 from mmd_monitor import MMDMonitor, Reference
-from mmd_monitor._compare.figures import _varied
+from mmd_monitor._show.figures import _varied
 from validation import ties
 
 from .helpers import ROOT, normal

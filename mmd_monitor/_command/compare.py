@@ -132,7 +132,7 @@ def _check_paths(options: Namespace) -> None:
         if not options.plot.lower().endswith(_FIGURES):
             raise BadInput(f"{options.plot}: a figure's name must end in one of {', '.join(_FIGURES)}.")
         with about(options.plot):
-            importlib.import_module(".._compare.figures", __package__)  # This fails now if matplotlib is missing.
+            importlib.import_module(".._show.figures", __package__)  # This fails now if matplotlib is missing.
 
 
 def _keys(options: Namespace) -> dict[str, Any]:

@@ -234,7 +234,7 @@ class Diagnostics:
         self._shown = self._best or self._shown  # The best evaluation may be from before a resume.
 
     def plot(self, reference: Reference, best: Report | None) -> Figure:
-        from .._compare.figures import plot_diagnostics
+        from .._show.figures import plot_diagnostics
 
         if self._shown is None:
             raise RuntimeError(

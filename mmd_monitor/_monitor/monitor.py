@@ -225,7 +225,7 @@ class MMDMonitor:
 
     def plot(self, ax: Axes | None = None) -> Figure:
         """Draws the bands, ε, and the best and stopping steps, on `ax` or a new figure. Needs matplotlib."""
-        from .._compare.figures import plot_bands
+        from .._show.figures import plot_bands
 
         if not self.history:
             raise RuntimeError("there is nothing to plot before the first evaluation. Call evaluate() first.")
@@ -440,7 +440,7 @@ class MMDMonitor:
         return self._reference.noise_floor(self._options.num_samples, sigmas=rule.sigmas, safe=rule.safe)
 
     def _picture(self) -> np.ndarray:
-        from .._compare.figures import pixels
+        from .._show.figures import pixels
 
         return pixels(self.plot_diagnostics())
 

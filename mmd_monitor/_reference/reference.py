@@ -285,7 +285,7 @@ class Reference:
     @full_precision
     def plot(self, generated: Any) -> Figure:
         """Draws the densities on the worst axes, and the samples that differ most. Needs matplotlib."""
-        from .._compare.figures import plot_diagnostics
+        from .._show.figures import plot_diagnostics
 
         projections, report = compare_all(self, generated, preview := PreviewSamples())
         return plot_diagnostics(self, projections, preview, report)

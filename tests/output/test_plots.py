@@ -6,7 +6,7 @@ import torch
 from matplotlib.figure import Figure
 
 from mmd_monitor import MMDMonitor, Reference
-from mmd_monitor._compare.figures import witness_function
+from mmd_monitor._show.figures import witness_function
 
 from ..helpers import normal, run_python
 from ..oracles import gram

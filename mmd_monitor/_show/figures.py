@@ -18,14 +18,14 @@ from torch import Tensor
 from .._axes.detector import Spectra
 from .._axes.plan import Projections
 from .._common.tensors import indices
+from .._compare.influence import point_scores, with_witness
+from .._compare.samples import PreviewSamples
 from .._estimate import Estimate
 from .._reading.images import channels_first
 from .._reading.schema import Block
 from .._report import Report
 from .._rules import ThresholdRule, rule_bound
 from .._scaling.arrays import ArrayScaler, image_side
-from .influence import point_scores, with_witness
-from .samples import PreviewSamples
 
 if TYPE_CHECKING:
     from .._reference.reference import Reference

@@ -46,6 +46,7 @@ _PRINTED_ROWS = 6  # A printed report shows this many findings and axes, so that
 _TESTS_OF_AN_AXIS, _INEFFICIENCY = 2, 1.05
 _FLOOR_POWER = 3  # An axis with half the noise is the worst one about an eighth as often.
 _QUOTED = 3  # A line in a log quotes this many findings.
+_WIDEST_BAND = 10  # The largest natural logarithm of the factor between the score and the end of its band.
 # The aspects of a report that does not list them, such as one that a user builds. Any other name is "marginal".
 _ASPECT_BY_NAME = {
     "coverage": re.compile(r"(pc|slice|region)\d+|value"),
@@ -332,6 +333,13 @@ class SampleScores:
     real: Tensor
     copy_of: Tensor
     starts: Tensor | None = None
+
+
+def score_band(report: Report) -> tuple[float, float, float]:
+    """The score between the ends of its band, which has three standard errors to each side on a logarithmic scale."""
+    score = report.score
+    factor = math.exp(min(3 * report.score_std / score, _WIDEST_BAND)) if math.isfinite(score) else 1.0
+    return score / factor, score, score * factor
 
 
 def copy_penalty(report: Report) -> float:

@@ -8,7 +8,7 @@ from sklearn.metrics import roc_auc_score
 from torch.utils.data import DataLoader, TensorDataset
 
 from mmd_monitor import MMDMonitor, Reference
-from mmd_monitor._show.figures import _varied
+from mmd_monitor._show.examples import varied
 from validation import ties
 
 from .helpers import ROOT, normal
@@ -124,8 +124,8 @@ def test_an_older_reference_says_what_it_lacks():
 def test_the_figure_picks_high_scores_that_are_not_alike():
     clusters = torch.arange(384) % 24
     points, scores = 5 * normal(24, 6)[clusters] + 0.05 * normal(384, 6, seed=1), (8.0 - clusters).clamp(min=0)
-    assert clusters[_varied(points, scores)].tolist() == list(range(8))
-    assert len(set(_varied(points[:5] * 0, scores[:5] * 0).tolist())) == 5
+    assert clusters[varied(points, scores, 8)].tolist() == list(range(8))
+    assert len(set(varied(points[:5] * 0, scores[:5] * 0, 8).tolist())) == 5
 
 
 def test_samples_that_break_a_rule_have_the_highest_scores():

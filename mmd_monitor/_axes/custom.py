@@ -12,11 +12,12 @@ from torch import Tensor
 
 from .._common.checks import warn
 from .._common.tensors import effective_count, indices
+from .._reading.schema import Schema
 from .._reading.tables import LARGEST
 from .._report import Finding
 from .._scaling.scaler import Points, Scaler, scales
 from .._scaling.split import HeldOut
-from .describe import Units, describe_present, percent
+from .describe import Quantity, Units, describe_present, percent
 from .detector import CHANCE, VALUE, Axis, AxisValues, Detector, Explanation, FailedCheck, Part
 
 _FAR = 20.37  # NaN is put this many spreads above the real values. It is not round, so that no true value equals it.
@@ -77,11 +78,16 @@ class ExtraAxes(Detector):
         found = {}
         for i in values.wanted:
             axis, real, generated = self.axes[i], values.real[i], values.generated[i].cpu()
-            units = Units(float(self.offsets[i]), self.units[i], is_scaled=False)
-            defined = generated[generated != float(self.stand_ins[i])]
+            _, units, is_blank = self.quantity(i, values.generated, values.scaler, values.schema)
+            assert is_blank is not None
+            defined = generated[~is_blank.cpu()]
             undefined = Explanation(_undefined(axis.name, 1 - len(defined) / len(generated)))
             found[i] = describe_present(axis, real, defined, units, len(real), len(generated)) or undefined
         return found
+
+    def quantity(self, place: int, values: Tensor, scaler: Scaler, schema: Schema) -> Quantity:
+        units = Units(float(self.offsets[place]), self.units[place], is_scaled=False)
+        return Quantity(self.names[place], units, values[place] == float(self.stand_ins[place]))
 
     @property
     def mark_count(self) -> int:

@@ -59,6 +59,12 @@ class Units(NamedTuple):
         values = values.cpu().double()
         return self.centre + (unclipped(values) * self.spread if self.is_scaled else values)
 
+    def scale(self, values: Tensor) -> Tensor:
+        """The inverse of `restore`."""
+        if not self.is_scaled:
+            return values - self.centre
+        return soft_clip(values, values.new_tensor(self.centre), values.new_tensor(self.spread)).double()
+
     def text(self, value: float, other: float = math.inf) -> str:
         """Writes `value` to about a thirtieth of the spread, or finely enough to tell it from `other`."""
         known = _FLOAT32 * (self.spread + abs(value - self.centre))  # No digit is written that scaling has lost.
@@ -90,6 +96,14 @@ class Units(NamedTuple):
         if high - low <= 2 * _TIES * self.spread:
             return self.text(low, low)
         return f"between {self.text(low, high)} and {self.text(high, low)}"
+
+
+class Quantity(NamedTuple):
+    """What an axis measures, in the user's terms."""
+
+    label: str
+    units: Units
+    is_blank: Tensor | None = None  # True for each row whose value on the axis only stands in for a blank.
 
 
 def percent(share: float) -> str:

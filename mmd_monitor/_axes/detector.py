@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
-from typing import ClassVar, NamedTuple
+from typing import TYPE_CHECKING, ClassVar, NamedTuple
 
 import torch
 from torch import Tensor
@@ -19,6 +19,9 @@ from .._reading.schema import Schema
 from .._report import AspectName, Finding, FindingKind
 from .._scaling.scaler import Points, Scaler
 from .._scaling.split import HeldOut
+
+if TYPE_CHECKING:
+    from .describe import Quantity
 
 CHANCE = 1e-3  # The highest probability that a check fails a perfect generator, over all of its tests together.
 LEAST_SHARE = 0.005  # A smaller share of bad samples fails no check, since a user would simply drop them.
@@ -226,8 +229,12 @@ class Detector(Stored):
         """Returns accounts that need more than one axis's values, by the axis's place among this detector's."""
         return {}
 
+    def quantity(self, place: int, values: Tensor, scaler: Scaler, schema: Schema) -> Quantity | None:
+        """Says how a chart can show one of the axes in the user's units. `values` has the rows of all of them."""
+        return None
+
     def spectra(self, points: Points) -> Spectra | None:
-        """The spectra for the diagnostic figure, if this detector measures any."""
+        """The spectra for a chart, if this detector measures any."""
         return None
 
     @property

@@ -9,12 +9,13 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from .._reading.schema import Schema
 from .._report import Finding
 from .._scaling.arrays import ArrayScaler
-from .._scaling.scaler import Points
+from .._scaling.scaler import Points, Scaler
 from .._scaling.split import HeldOut
 from .._scaling.tables import FAR_BLANK, MOST_UNSEEN, TableScaler
-from .describe import Units, describe_present, describe_values, percent
+from .describe import Quantity, Units, describe_present, describe_values, percent
 from .detector import DESCRIBED, VALUE, Axis, AxisValues, ChannelNames, Detector, Explanation, Role
 
 
@@ -91,15 +92,24 @@ class Channels(Detector):
 
     def explain(self, values: AxisValues) -> dict[int, Explanation]:
         """Gives a channel's mean in its own units. That is possible only while the scaling is linear."""
-        found, stride = {}, math.prod(self.shape[self.dim + 1 :])
+        found = {}
         for i in values.wanted:
             if i < self.shape[self.dim] and (values.generated[i].abs() < _LINEAR_MEAN).float().mean() > 0.5:
                 axis = self.axes[i]._replace(words=f"The mean of {ChannelNames(self.names).words(i)}")
-                units = Units(*values.scaler.scale_of(i * stride))
+                units = self._units(i, values.scaler)
                 found[i] = Explanation(
                     describe_values(axis, values.real[i], values.generated[i], units).finding, DESCRIBED
                 )
         return found
+
+    def quantity(self, place: int, values: Tensor, scaler: Scaler, schema: Schema) -> Quantity:
+        measure, channel = divmod(place, self.shape[self.dim])
+        name, units = ChannelNames(self.names).subject(channel), self._units(channel, scaler)
+        words = ("mean", "mean deviation", "mean step")[measure]
+        return Quantity(f"{words} of {name} in a sample", units._replace(centre=0.0) if measure else units)
+
+    def _units(self, channel: int, scaler: Scaler) -> Units:
+        return Units(*scaler.scale_of(channel * math.prod(self.shape[self.dim + 1 :])))
 
 
 # The range of shares in which a category gets its own flag. A larger share shows on its column's axis, and a smaller
@@ -220,7 +230,7 @@ class Cells(Detector):
                 real = torch.cat([real[:start], real[start + count :]])
                 generated = generated[values.generated[flags[column]].cpu() == 0]
             else:
-                generated = generated[(generated - FAR_BLANK).abs() >= 1e-5]
+                generated = generated[~_is_far_blank(generated)]
                 if len(generated) > (1 - _LEAST_BLANKS) * m:
                     continue
 
@@ -236,6 +246,14 @@ class Cells(Detector):
                 found[i] = Explanation(Finding("outliers", (name,), message, share))
         return found
 
+    def quantity(self, place: int, values: Tensor, scaler: Scaler, schema: Schema) -> Quantity | None:
+        if place >= self.numbers:
+            return None
+        flagged, is_blank = self.blanks.tolist(), _is_far_blank(values[place])
+        if place in flagged:
+            is_blank = values[len(self.names) + flagged.index(place)] > 0
+        return Quantity(self.names[place], Units.of_column(self.axes[place], scaler, schema), is_blank)
+
     def _column_of_unseen(self, axis: int) -> int | None:
         """The column of numbers whose flag for unseen values is this axis, if it is one."""
         column = axis - len(self.names) - len(self.blanks)
@@ -244,6 +262,11 @@ class Cells(Detector):
     @property
     def _bundle_size(self) -> int:
         return math.ceil(len(self.names) / MOST_UNSEEN)
+
+
+def _is_far_blank(values: Tensor) -> Tensor:
+    """Marks the blanks among the scaled values of a column that has no real blanks."""
+    return (values - FAR_BLANK).abs() < 1e-5
 
 
 def _level_words(codes: list[int], texts: dict[int, str]) -> list[str]:

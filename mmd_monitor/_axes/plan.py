@@ -24,7 +24,7 @@ from .copies import Copies, PartialCopies
 from .custom import Constraints, ExtraAxes
 from .dependence import Curves, Delays, Dependence
 from .derived import Calendar, LinearRelations, Rounding, SmallestStep
-from .describe import Units, describe_levels, describe_values
+from .describe import Quantity, Units, describe_levels, describe_values
 from .detector import Axis, AxisValues, Detector, Explanation, FailedCheck, Spectra, kernels_by_role
 from .distribution import Neighbours, NeighboursAndOutliers, Principal, Regions, ScaledPrincipal, WholeEmbedding
 from .labels import Labels
@@ -216,12 +216,25 @@ class DetectorSet:
                     found[i] = describe_levels(axis, real[i], generated[i])
         return found
 
+    def quantity(self, axis: int, values: Tensor, schema: Schema) -> Quantity | None:
+        """Says how to show an axis in the user's units, if it has any. `values` is shaped (all axes, rows)."""
+        owner, rows = self._owner(axis)
+        if quantity := owner.quantity(axis - rows.start, values[rows], self.scaler, schema):
+            return quantity
+        own = self.axes[axis]
+        if own.column is None or own.role.discrete:
+            return None
+        return Quantity(own.subjects[0] if own.subjects else "value", Units.of_column(own, self.scaler, schema))
+
+    def _owner(self, axis: int) -> tuple[Detector, slice]:
+        return next((detector, rows) for detector, rows in self._with_axes if axis < rows.stop)
+
     def spectra(self, axis: int, some: Block | None) -> Spectra | None:
         """The spectra of the real samples and of `some`, if the axis with this index measures texture."""
-        if some is None or self.axes[axis].role.aspect != "texture":
+        if some is None or self.axes[axis].role.topic != "texture":
             return None
         local = self.on(some.values.device)
-        owner = next(detector for detector, rows in local._with_axes if axis < rows.stop)
+        owner, _ = local._owner(axis)
         points = local.scaler(some)
         return next(filter(None, (detector.spectra(points) for detector in [owner, *local.detectors])), None)
 
@@ -242,6 +255,13 @@ class DetectorSet:
             return []
         marks = marks.cpu()
         return [note for detector, rows in self._with_marks for note in detector.notes(marks[rows])]
+
+    def lengths(self, marks: Tensor | None) -> tuple[Tensor, Tensor] | None:
+        """The lengths of the real and of the generated recordings, if the data is recordings."""
+        for detector, rows in self._with_marks:
+            if isinstance(detector, Lengths) and marks is not None:
+                return detector.both_sides(marks[rows].cpu())
+        return None
 
     def originals(self, projections: Projections) -> Tensor:
         """Returns the position in the real data of the row that each sample copies, or −1."""

@@ -13,11 +13,11 @@ from torch import Tensor
 from .._common.tensors import random_subset
 from .._estimate.index import KernelIndex
 from .._estimate.ranks import AxisTests, Resolution
-from .._reading.schema import Block, Origins
+from .._reading.schema import Block, Origins, Schema
 from .._report import CLOSE, Finding, FindingKind
 from .._scaling.scaler import Points, Scaler, scales
 from .._scaling.split import HeldOut
-from .describe import Units, describe_values, percent
+from .describe import Quantity, Units, describe_values, percent
 from .detector import (
     CHANCE,
     DESCRIBED,
@@ -117,6 +117,11 @@ class Gaps(Detector):
         finding = Finding(kind, subjects, message, abs(generated[lead] - real[lead]))
         return dict.fromkeys(values.wanted, Explanation(finding))
 
+    def quantity(self, place: int, values: Tensor, scaler: Scaler, schema: Schema) -> Quantity:
+        what = self.axes[place].subjects[0] if place > _GAP_COUNT else "the values"
+        label = "gaps for each value of a window" if place == _GAP_COUNT else f"share of {what} missing in a window"
+        return Quantity(label, Units(0.0, _GAP_UNIT, is_scaled=False))
+
 
 def _spreads(values: Tensor) -> Tensor:
     """The spread of each row. A regular interval or length has none, and a tenth of it then tells wrong from right."""
@@ -167,11 +172,15 @@ class Intervals(Detector):
     def explain(self, values: AxisValues) -> dict[int, Explanation]:
         found = {}
         for i in values.wanted:
-            units = Units(0.0, self.units[i], is_scaled=False, clock="duration" if self.is_duration else None)
+            units = self.quantity(i, values.generated, values.scaler, values.schema).units
             finding, clarity = describe_values(self.axes[i], values.real[i], values.generated[i], units)
             # If both axes differ, the interval itself gives the clearer message.
             found[i] = Explanation(finding, min(clarity, DESCRIBED) * VAGUE if i else clarity)
         return found
+
+    def quantity(self, place: int, values: Tensor, scaler: Scaler, schema: Schema) -> Quantity:
+        units = Units(0.0, self.units[place], is_scaled=False, clock="duration" if self.is_duration else None)
+        return Quantity(f"{('interval between rows', 'span of a window')[place]} in {self.name}", units)
 
     @property
     def mark_count(self) -> int:
@@ -242,7 +251,7 @@ class Lengths(Detector):
         return torch.stack([origins.length, origins.recordings, origins.too_short])
 
     def findings(self, marks: Tensor, failed_before: Sequence[Finding], independence: float) -> list[FailedCheck]:
-        real, generated = self.lengths.cpu().double(), (marks[0][marks[0] > 0] - 1).double().sort().values
+        real, generated = self.both_sides(marks)
         if min(len(real), len(generated)) < _MANY_RECORDINGS or bool((generated == self.window).all()):
             return []
         spread = float(_spreads(real[None]))
@@ -253,6 +262,10 @@ class Lengths(Detector):
         axis = Axis("length", VALUE, "The length of the recordings, in steps,", ("length",))
         finding, _ = describe_values(axis, real, generated, Units(0.0, spread, is_scaled=False))
         return [FailedCheck(dataclasses.replace(finding, counted=True))]
+
+    def both_sides(self, marks: Tensor) -> tuple[Tensor, Tensor]:
+        """The real and the generated lengths, sorted."""
+        return self.lengths.cpu().double(), (marks[0][marks[0] > 0] - 1).double().sort().values
 
     def notes(self, marks: Tensor) -> list[str]:
         sides = (("real", self.too_short, self.count), ("generated", int(marks[2].sum()), int(marks[1].sum())))

@@ -7,7 +7,6 @@ import importlib
 import json
 import os
 import sys
-import warnings
 from argparse import Namespace
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -19,12 +18,12 @@ from .._common.progress import shown_in_logs
 from .._common.storage import read_state
 from .._compare.influence import Candidate, rank_candidates
 from .._compare.metrics import AllFeatures, RealFeatures
+from .._compare.samples import Evaluation
 from .._monitor.ranking import by_score
 from .._reading.encoder import Encoder
 from .._reading.functions import Access
 from .._reference.reference import Reference
 from .._report import RankedCandidate, Report, messages
-from ..warnings import MonitorWarning
 from .errors import BadInput, about, in_words, tell
 from .files import SAMPLES, Opener, is_reference
 
@@ -47,6 +46,7 @@ def run(options: Namespace) -> int:
     opener, problems, results = Opener(options), list[BadInput](), list[tuple[str, Report]]()
     candidates: dict[str, Candidate] = {}
     metrics: dict[str, dict[str, float]] = {}
+    best: Evaluation | None = None
 
     @contextmanager
     def going_on(path: str) -> Iterator[None]:
@@ -74,17 +74,21 @@ def run(options: Namespace) -> int:
                 reference._checks.start_afresh()  # Each file gets its own warnings.
                 # The metrics use the features that the comparison has computed.
                 kept = None if real_features is None else AllFeatures(reference._reader.schema)
-                projections, report = reference._compare(opener.open(path, reference._reader), kept)
+                also = [] if kept is None else [kept.add]
+                evaluation = reference._evaluate(opener.open(path, reference._reader), *also)
+                report = evaluation.report
+                if best is None or by_score(report) < by_score(best.report):
+                    best = evaluation
                 if len(options.generated) > 1 and reference._scored is not None:
-                    candidates[path] = Candidate.of(reference, projections, report)
+                    candidates[path] = Candidate.of(reference, evaluation.projections, report)
                 results.append((path, report))
                 if real_features is not None and kept is not None:
                     metrics[path] = real_features.metrics(kept.blocks())
-        if options.plot and results:
-            best, _ = min(results, key=lambda result: by_score(result[1]))
-            with going_on(options.plot), warnings.catch_warnings():
-                warnings.simplefilter("ignore", MonitorWarning)  # They have been shown for this file.
-                reference.plot(opener.open(best, reference._reader)).savefig(options.plot)
+        if options.plot and best is not None:
+            from .._show.figures import plot_diagnostics
+
+            with going_on(options.plot):
+                plot_diagnostics(reference, best).savefig(options.plot)
     if not results:
         return 2
     is_whole = len(results) == len(options.generated)
@@ -132,7 +136,7 @@ def _check_paths(options: Namespace) -> None:
         if not options.plot.lower().endswith(_FIGURES):
             raise BadInput(f"{options.plot}: a figure's name must end in one of {', '.join(_FIGURES)}.")
         with about(options.plot):
-            importlib.import_module(".._show.figures", __package__)  # This fails now if matplotlib is missing.
+            importlib.import_module(".._show", __package__)  # This fails now if matplotlib is missing.
 
 
 def _keys(options: Namespace) -> dict[str, Any]:

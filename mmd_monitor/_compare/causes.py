@@ -202,6 +202,20 @@ def wrong_dependence(comparison: Comparison, evidence: list[Evidence]) -> Eviden
     return Evidence(finding, strength, 1, clarity=TESTED, axis=joint[0].axis, source=Source.CORRELATIONS)
 
 
+def most_changed_pair(comparison: Comparison, subjects: tuple[str, ...]) -> tuple[int, int] | None:
+    """Returns the axes of the two columns whose dependence has changed most. The first is one of `subjects`, if any."""
+    scored, axes = comparison.reference._scored, comparison.axes
+    columns = [i for i, axis in enumerate(axes) if axis.column is not None and axis.subjects]
+    suspects = [i for i, axis in enumerate(columns) if not subjects or axes[axis].subjects[0] in subjects]
+    if scored is None or len(columns) < 2 or not suspects:
+        return None
+    by_pair = _CorrelationChange(comparison, scored.values, columns, suspects[:_MOST_SUSPECTS]).by_pair()
+    if by_pair.max() <= _BY_CHANCE:
+        return (columns[0], columns[1]) if len(columns) == 2 else None
+    row, partner = divmod(int(by_pair.argmax()), len(columns))
+    return columns[suspects[row]], columns[partner]
+
+
 def _dependence_finding(first: Axis, second: Axis, is_alone: bool, real: float, generated: float) -> Finding:
     """A finding about the column `first`, or about both columns. `real` and `generated` are their correlations."""
     has_figures = not (first.role.discrete or second.role.discrete) and abs(generated - real) >= _LEAST_CHANGE

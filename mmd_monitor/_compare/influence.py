@@ -167,29 +167,43 @@ def rank_candidates(reference: Reference, candidates: Mapping[str, Candidate]) -
     return ranking
 
 
-def point_scores(reference: Reference, points: Tensor, values: Tensor, report: Report) -> Tensor:
+def _log_ratios(reference: Reference, points: Tensor, values: Tensor, axes: slice) -> Iterator[tuple[slice, Tensor]]:
+    """Yields some of the `axes` at a time, with the logarithm of the generated over the real density at each point.
+
+    Both `points` and the samples' `values` are shaped (all axes, rows). The densities are the two mean kernels.
+    """
+    points, ordered = points[axes].to(reference._device), sort_rows(values[axes].to(reference._device))
+    one_row = 1 / min(reference.n, values.shape[1])
+    # A rule's kernel is wide only so that it moves the bound little. Here, a sample that breaks it should stand out.
+    kernels = zip(reference._index.bandwidths[axes], reference._detectors.axes[axes], strict=True)
+    bandwidths = [bandwidth / axis.role.width if axis.role.is_rule else bandwidth for bandwidth, axis in kernels]
+    for some, to_real, to_generated in _mean_kernels(bandwidths, points, reference._index.values[axes], ordered):
+        yield some, ((to_generated + one_row) / (to_real + one_row)).log_()
+
+
+def scores_on_axis(reference: Reference, points: Tensor, values: Tensor, axis: int) -> Tensor:
+    """Says for each point how much more common its value on one axis is among the samples than in the real data."""
+    _, logs = next(_log_ratios(reference, points, values, slice(axis, axis + 1)))
+    return logs[0].cpu().float()
+
+
+def _point_scores(reference: Reference, points: Tensor, values: Tensor, report: Report) -> Tensor:
     """Says for each point how much more common its like is among the samples than in the real data.
 
-    Both `points` and the samples' `values` are shaped (axes, rows). On each axis, the two mean kernels are smoothed
-    densities. The score takes their ratio and not their difference, so that a few samples far from all real ones stand
-    out. Its logarithm is squared, keeping its sign, so that one telling axis outweighs the noise of many.
+    The score takes the ratio of the densities and not their difference, so that a few samples far from all real ones
+    stand out. Its logarithm is squared, keeping its sign, so that one telling axis outweighs the noise of many.
     """
     slopes = [log_slope(aspect.mmd2, aspect.std) for aspect in report.aspects.values()]
     by_aspect = _mean_by_aspect(reference, report.aspects)
     weights = by_aspect.new_tensor(slopes) @ by_aspect / sum(slopes)
-    points, ordered = points.to(reference._device), sort_rows(values.to(reference._device))
-    scores, one_row = weights.new_zeros(points.shape[1]), 1 / min(reference.n, values.shape[1])
-    # A rule's kernel is wide only so that it moves the bound little. Here, a sample that breaks it should stand out.
-    kernels = zip(reference._index.bandwidths, reference._detectors.axes, strict=True)
-    bandwidths = [bandwidth / axis.role.width if axis.role.is_rule else bandwidth for bandwidth, axis in kernels]
-    for axes, to_real, to_generated in _mean_kernels(bandwidths, points, reference._index.values, ordered):
-        logs = ((to_generated + one_row) / (to_real + one_row)).log_()
+    scores = weights.new_zeros(points.shape[1])
+    for axes, logs in _log_ratios(reference, points, values, slice(None)):
         scores += weights[axes] @ (logs * logs.abs())
     return scores.cpu().float()
 
 
-def with_witness(scores: Tensor, witness: Tensor) -> Tensor:
-    """Adds the witness values of whole embeddings to `point_scores`, so that both count alike.
+def _with_witness(scores: Tensor, witness: Tensor) -> Tensor:
+    """Adds the witness values of whole embeddings to `_point_scores`, so that both count alike.
 
     The witness sees a missing part best, and the other axes see a single odd sample best.
     """
@@ -197,17 +211,19 @@ def with_witness(scores: Tensor, witness: Tensor) -> Tensor:
 
 
 def sample_scores(reference: Reference, projections: Projections, report: Report) -> SampleScores:
-    assert reference._scored is not None
-    values, scored = projections.values, reference._scored
-    real, generated = (point_scores(reference, points, values, report) for points in (scored.values, values))
-    if (embedding := compare_embeddings(reference, projections)) is not None:
-        real, generated = with_witness(real, embedding.real), with_witness(generated, embedding.generated)
+    values, scored, embedding = projections.values, reference._scored, compare_embeddings(reference, projections)
+    generated = _point_scores(reference, values, values, report)
+    generated = generated if embedding is None else _with_witness(generated, embedding.generated)
     # The samples that fail a counted check, such as a constraint, come before all others.
     lift = 2 * float(generated.max() - generated.min()) or 1.0
     for finding, part in reference._detectors.count(projections.marks, ())[1]:
         if finding.kind != "missing" and part is not None and part.samples is not None:
             generated += lift * part.samples
     starts = None if projections.origins is None else projections.origins[1].cpu()
+    if scored is None:  # Formats 1 to 5 do not say which row a value came from.
+        return SampleScores(generated, generated[:0], torch.full((len(generated),), -1, device="cpu"), starts)
+    real = _point_scores(reference, scored.values, values, report)
+    real = real if embedding is None else _with_witness(real, embedding.real)
     return SampleScores(
         generated, scored.by_position(-real, math.nan), reference._detectors.originals(projections), starts
     )

@@ -65,8 +65,9 @@ def read_features(reference: Reference, generated: Any) -> AllFeatures:
     schema, shape = reference._reader.schema, reference._reader.schema.feature_shape
     is_lasting = isinstance(generated, Tensor | np.ndarray) and reference._reader.runs_no_function
     features = AllFeatures(schema, is_lasting)
-    read_all(reference, generated, lambda block: features.add(block, shape), math.prod(shape))
-    check_samples(reference, features)
+    preview = PreviewSamples(features.add)
+    read_all(reference, generated, lambda block: preview.add(block, shape), math.prod(shape))
+    check_samples(reference, preview)
     return features
 
 
@@ -88,20 +89,18 @@ def _features_of(block: Block, schema: Schema, side: str) -> Tensor:
     return block.values[:, used]
 
 
-class AllFeatures(PreviewSamples):
-    """Preview samples, plus the features of every sample, in blocks of about `_BLOCK` rows.
+class AllFeatures:
+    """Keeps the features of every sample, in blocks of about `_BLOCK` rows.
 
     Args:
         is_lasting: Whether the blocks are views of one array that will not change. They are then not copied.
     """
 
     def __init__(self, schema: Schema, is_lasting: bool = False) -> None:
-        super().__init__()
         self._schema, self._is_lasting = schema, is_lasting
         self._blocks: list[Block] = []
 
-    def add(self, block: Block, shape: tuple[int, ...]) -> None:
-        super().add(block, shape)
+    def add(self, block: Block) -> None:
         block = Block(block.values, block.blanks)
         if self._blocks and len(self._blocks[-1]) + len(block) <= _BLOCK:
             self._blocks.append(Block.join([self._blocks.pop(), block]))

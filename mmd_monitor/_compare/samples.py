@@ -1,32 +1,46 @@
-"""What is kept beside the index: a few preview samples, a larger subset for the critic, and the scored rows."""
+"""What is kept beside the projections: samples to explain a difference, to show it, and to train the critic."""
 
 from __future__ import annotations
 
 import dataclasses
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from .._common.tensors import private_generator
+from .._axes.plan import Projections
+from .._common.tensors import hash_integers, private_generator
+from .._reading.images import channels_first
+from .._reading.reader import Reader
 from .._reading.schema import Block, Origins
+from .._report import Report
 
 _MOST_ROWS, _LEAST_ROWS = 384, 16  # Limits on the preview samples. A figure shows the eight most informative of them.
 _MOST_VALUES = 2**22  # 16 MB, for large samples.
 CRITIC_ROWS = 16_384  # A critic gets at most this many rows of each side, since it learns hardly more from more.
 _CRITIC_VALUES = 2**25  # Wide samples give it fewer rows, which take 128 MB.
+_SHOWN_BYTES = 2**26  # This holds 4,096 small images, or 1,300 thumbnails of photographs, with their features.
+_LEAST_SHOWN = 128  # So many rows are kept of the very widest samples, to choose a few from.
 
 
 class PreviewSamples:
-    """Keeps a limited number of evenly spaced rows from all that are added, on their device. It is never saved."""
+    """Keeps a limited number of evenly spaced rows from all that are added, on their device. It is never saved.
 
-    def __init__(self) -> None:
+    Args:
+        also: Functions that get each block too.
+    """
+
+    def __init__(self, *also: Callable[[Block], None]) -> None:
+        self._also = also
         self._kept: list[Block] = []
         self._seen, self._stride = 0, 1
         self._sample_shape = torch.Size()
 
     def add(self, block: Block, shape: tuple[int, ...]) -> None:
         """Adds a block. If the block has no samples, its features are kept instead, reshaped to `shape`."""
+        for function in self._also:
+            function(block)
         samples = block.values.reshape(-1, *shape) if block.samples is None else block.samples
         if self._kept and samples.shape[1:] != self._sample_shape:
             return  # `features` may take samples of many sizes.
@@ -68,6 +82,56 @@ class CriticSamples(PreviewSamples):
 
     def _thinned(self, block: Block, share: float) -> Block:
         return block[torch.rand(len(block), generator=self._generator, dtype=torch.float32, device="cpu") < share]
+
+
+class ShownSamples:
+    """Keeps the rows that a figure or a page can show, on the CPU: all of them, or a random part if they are many.
+
+    Each row has its position in the data as `numbers`. The rows are never saved.
+    """
+
+    def __init__(self) -> None:
+        self._kept: list[Block] = []
+        self._seen, self._stride = 0, 1
+
+    def add(self, block: Block, reader: Reader) -> None:
+        if block.numbers is None:
+            block = dataclasses.replace(block, numbers=torch.arange(self._seen, self._seen + len(block), device="cpu"))
+        self._seen += len(block)
+        block = self._thinned(block if reader.computes_features else block.bare())  # Else its values are the samples.
+        if not len(block):
+            return
+        if reader.access.images is not None:
+            block.samples = reader.access.images.thumbnails(channels_first(block.samples, "a sample"))
+        if self._kept and _shapes(block) != _shapes(self._kept[0]):
+            return  # `features` may take samples of many sizes.
+        self._kept.append(block.to("cpu"))
+        most = max(_SHOWN_BYTES // sum(part[0].nbytes for part in block.tensors().values()), _LEAST_SHOWN)
+        while sum(map(len, self._kept)) > most:
+            self._stride *= 2
+            self._kept = [self._thinned(each) for each in self._kept]
+
+    def contents(self) -> Block | None:
+        self._kept = [Block.join(self._kept)] if self._kept else []
+        return self._kept[0] if self._kept else None
+
+    def _thinned(self, block: Block) -> Block:
+        """Returns a copy of the rows to keep. A hash chooses them, so that a period in the data does no harm."""
+        assert block.numbers is not None
+        return block[(hash_integers(block.numbers) % self._stride == 0).nonzero()[:, 0]]
+
+
+def _shapes(block: Block) -> list[torch.Size]:
+    return [part.shape[1:] for part in block.tensors().values()]
+
+
+class Evaluation(NamedTuple):
+    """A report, and what is needed to show it."""
+
+    report: Report
+    projections: Projections
+    samples: PreviewSamples | ShownSamples
+    file_names: Sequence[str] = ()  # Of all samples, if they came from files.
 
 
 class ScoredRows(NamedTuple):

@@ -86,14 +86,6 @@ class EmbeddingIndex(Stored):
             weighted(estimate, self.weight), self._p_value(estimate.mmd2, noise), real.cpu(), generated.cpu()
         )
 
-    def witness(self, points: Tensor, y: Tensor) -> Tensor:
-        """Returns the witness values of a few rows against the samples y, on the CPU."""
-        to_real, to_samples = (
-            torch.stack([gaussian_gram(points, part).sum(1) for part in side.split(BLOCK)]).sum(0) / len(side)
-            for side in (self.rows, y)
-        )
-        return (to_samples - to_real).cpu()
-
     def _p_value(self, mmd2: float, noise: float) -> float:
         """`noise` is the standard deviation that MMD² has without a difference."""
         # Rounding alone can give an MMD² of 1e-7 where all rows are equal.

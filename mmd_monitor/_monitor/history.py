@@ -15,9 +15,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._axes.plan import Projections
 from .._common.storage import check_intact
-from .._compare.samples import PreviewSamples
+from .._compare.samples import Evaluation
 from .._estimate import Estimate
 from .._reference.reference import Reference
 from .._report import Finding, Report
@@ -213,21 +212,15 @@ class History:
         return cls(weights, reports, state["best"], kept and on_cpu(kept), own)
 
 
-class _Evaluation(NamedTuple):
-    projections: Projections
-    preview: PreviewSamples
-    report: Report
-
-
 class Diagnostics:
     """Keeps the samples of the latest finite evaluation and of the best one, for the figure. They are not stored."""
 
     def __init__(self) -> None:
-        self._shown: _Evaluation | None = None
-        self._best: _Evaluation | None = None
+        self._shown: Evaluation | None = None
+        self._best: Evaluation | None = None
 
-    def add(self, projections: Projections, preview: PreviewSamples, report: Report, is_best: bool) -> None:
-        self._shown = _Evaluation(projections, preview, report)
+    def add(self, evaluation: Evaluation, is_best: bool) -> None:
+        self._shown = evaluation
         self._best = self._shown if is_best else self._best
 
     def show_best(self) -> None:
@@ -245,4 +238,4 @@ class Diagnostics:
         title = f"step {report.step}, the {'best' if report is best else 'latest'} evaluation"
         if best is not None and best is not report:
             title += f" (the best is at step {best.step})"
-        return plot_diagnostics(reference, *self._shown, title)
+        return plot_diagnostics(reference, self._shown, title)

@@ -14,7 +14,7 @@ from contextlib import contextmanager, suppress
 from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 
 from .._common.checks import WarnOnce
-from .._report import Report, messages
+from .._report import Report, messages, score_band
 from .._rules import ThresholdRule, rule_bound
 from ..warnings import OutputWarning
 
@@ -29,7 +29,6 @@ _OF_AN_AXIS = ("mmd2", "lower", "upper", "std")
 _LOGGING_PACKAGES = ("wandb", "mlflow", "accelerate", "lightning", "lightning_fabric", "pytorch_lightning")
 # The longest name, in bytes. MLflow allows 250 characters for a tag, and file systems 255 bytes for a name.
 _LONGEST = 200
-_WIDEST_BAND = 10  # The largest natural logarithm of the factor between the score and the end of its band.
 
 
 def as_is(name: str) -> str:
@@ -114,16 +113,8 @@ class Entry(NamedTuple):
             values.update(bound=rule_bound(rule, self.report)[0], epsilon=rule.epsilon)
         for axis, aspect in self.report._aspect_of.items():
             values[aspect] = max(values.get(aspect, 0.0), self.report.axes[axis].upper())
-        # The score's band has three standard errors to each side, on the logarithmic scale.
-        score = self.report.score
-        factor = math.exp(min(3 * self.report.score_std / score, _WIDEST_BAND)) if math.isfinite(score) else 1.0
-        return {
-            **values,
-            "score": score,
-            "score_lower": score / factor,
-            "score_upper": score * factor,
-            **self._aspects(),
-        }
+        lower, score, upper = score_band(self.report)
+        return {**values, "score": score, "score_lower": lower, "score_upper": upper, **self._aspects()}
 
     def _aspects(self) -> dict[str, float]:
         values: dict[str, float] = {}

@@ -21,7 +21,7 @@ from .._common.global_state import full_precision, private_rng
 from .._common.storage import StateError, check_intact, differences, opened, versioned
 from .._common.survival import is_out_of_memory
 from .._compare.compare import check_samples, make_report
-from .._compare.samples import PreviewSamples
+from .._compare.samples import Evaluation, PreviewSamples
 from .._reading.encoder import Encoder
 from .._reading.functions import weight_device
 from .._reference.identity import changes, reads_alike
@@ -296,7 +296,8 @@ class MMDMonitor:
 
         # Nothing below can fail, so state that is refused leaves this monitor as it was.
         if reads_alike(reference, current):
-            reference._preview, reference._retained = current._preview, current._retained
+            reference._retained, reference._shown = current._retained, current._shown
+            reference._file_names = current._file_names
         self._use(reference, judge)
         self._history, self._step, self._stop_reason = history, step, reason
         self._diagnostics, self._second_opinion = Diagnostics(), None
@@ -426,7 +427,7 @@ class MMDMonitor:
     def _write(self, report: Report, projections: Projections, preview: PreviewSamples) -> None:
         finite = math.isfinite(report.upper)
         if finite:
-            self._diagnostics.add(projections, preview, report, is_best=report is self.best)
+            self._diagnostics.add(Evaluation(report, projections, preview), is_best=report is self.best)
         picture = self._picture if self._options.images and finite else None
         self._log.write(Entry(self._step, report, self._judge.threshold, self._floor, picture))
         if not finite and self._peers.rank == 0:

@@ -56,7 +56,7 @@ class Options:
         if not isinstance(self.tag, str) or not self.tag:
             raise ValueError(f"tag must be a name such as 'mmd', but got {self.tag!r}.")
         if self.images:
-            importlib.import_module(".._show.figures", __package__)  # Fails now if matplotlib is missing.
+            importlib.import_module(".._show", __package__)  # Fails now if matplotlib is missing.
 
     def outputs(self) -> list[Output]:
         """Returns the console output, plus the outputs for `writer` and `log` if they are set."""

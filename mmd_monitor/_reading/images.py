@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -24,6 +24,7 @@ Size = tuple[int, int]  # Height and width.
 ENCODED_ROWS = 64  # Images in one forward pass. They fit beside a training run, and progress is shown after each.
 SURVEYED_ROWS = 256  # This many real images show their range and their size.
 _CROP = 64  # The texture axes see a square of this side from the middle of each image. It takes 12 kB.
+THUMBNAIL = 112  # The longer side of an image on a page, in pixels. It takes up to 38 kB.
 _EIGHT_BITS: Range = (0, 255)
 # The usual ranges, each with a value that real images in that range go beyond. Images that stay short of it could be
 # in another range, such as the 0 to 16 of some scanned digits, or could have been normalised.
@@ -78,6 +79,13 @@ class ImageForm(Stored):
         top, left = (max(side - _CROP, 0) // 2 for side in self.size)
         middle = self.unit_rgb(images)[..., top : top + _CROP, left : left + _CROP]
         return (255 * middle).nan_to_num(0).round().to(torch.uint8)
+
+    def thumbnails(self, images: Tensor) -> Tensor:
+        """Returns the whole images as 8-bit RGB, scaled down to a size that is enough to look at."""
+        scale = min(THUMBNAIL / max(self.size), 1)
+        height, width = (max(round(side * scale), _LEAST_SIDE) for side in self.size)
+        small = replace(self, size=(height, width)).unit_rgb(images)
+        return (255 * small).nan_to_num(0).round().to(torch.uint8)
 
     def check_real(self, images: Tensor) -> None:
         if self._is_outside(images):

@@ -46,12 +46,18 @@ class Rows(NamedTuple):
 
     def read(self, numbers: Tensor, reader: Reader) -> Iterator[Block]:
         """Yields the rows with these sorted numbers, as blocks whose `numbers` field is set."""
-        done = 0
-        for block in self.fetch(numbers, reader) if len(numbers) else ():
-            # A collate function may drop or add rows. The numbers are then only approximate, which does no harm.
-            places = torch.arange(done, done + len(block), device="cpu").clamp_(max=len(numbers) - 1)
-            yield dataclasses.replace(block, numbers=numbers[places])
-            done += len(block)
+        return _numbered(self.fetch(numbers, reader) if len(numbers) else (), numbers)
+
+
+def _numbered(blocks: Iterable[Block], numbers: Tensor | None) -> Iterator[Block]:
+    """Gives the rows these numbers, or else 0, 1, 2, and so on."""
+    done = 0
+    for block in blocks:
+        places = torch.arange(done, done + len(block), device="cpu")
+        # A collate function may drop or add rows. The numbers are then only approximate, which does no harm.
+        own = places if numbers is None else numbers[places.clamp_(max=len(numbers) - 1)]
+        yield dataclasses.replace(block, numbers=own)
+        done += len(block)
 
 
 def rows_in_memory(block: Block, device: torch.device, recordings: Recordings | None = None) -> Rows:
@@ -63,9 +69,9 @@ def rows_in_memory(block: Block, device: torch.device, recordings: Recordings | 
 
 @contextmanager
 def open_rows(
-    real: Any, reader: Reader, kind: str | None, max_stream: int, observe: Callable[[Block], None]
+    real: Any, reader: Reader, kind: str | None, max_stream: int, observe: Callable[[Block, Reader], None]
 ) -> Iterator[tuple[Reader, Rows]]:
-    """Yields a reader with the real data's schema, and the rows. `observe` sees each block as it is made.
+    """Yields a reader with the real data's schema, and the rows. `observe` gets each block and that reader.
 
     Data that can only be iterated is read once, into a temporary file.
     """
@@ -79,10 +85,10 @@ def open_rows(
     batches, numbers, read, whole = source
     with ProgressLine("reading the real data", 0 if numbers is None else len(numbers)) as progress:
 
-        def observed(blocks: Iterable[Block]) -> Iterator[Block]:
-            for block in blocks:
+        def observed(blocks: Iterable[Block], numbers: Tensor | None = None) -> Iterator[Block]:
+            for block in _numbered(blocks, numbers):
                 progress.add(len(block))
-                observe(block)
+                observe(block, fitted)
                 yield block
 
         if numbers is not None and read is not None:
@@ -93,7 +99,7 @@ def open_rows(
             if groups is None or len(groups) == len(numbers):  # Else a collate function drops rows.
 
                 def fetch(part: Tensor, reader: Reader) -> Iterator[Block]:
-                    return observed(_blocks(read(part), reader))
+                    return observed(_blocks(read(part), reader), part)
 
                 yield fitted, Rows(numbers, first, fetch, groups, recordings, starts)
                 return

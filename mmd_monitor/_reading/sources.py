@@ -18,7 +18,7 @@ from .functions import Side
 from .images import refuse_file_names
 from .loaders import loader_source
 from .reader import Batch, Reader
-from .streams import Source
+from .streams import Source, has_length
 
 _LONG_LIST = 20  # A shorter list of arrays is too short to be a data set of single samples.
 _CELLS = ("Value", "ClassLabel")
@@ -139,6 +139,26 @@ def source_of(data: Any, reader: Reader, name: Side) -> Source:
             refuse_file_names(data, name)
         _check_list(data, reader, name)
     return Source(data)
+
+
+def file_names(data: Any) -> list[str]:
+    """Returns the file name of each sample, relative to the folder that holds them all. It is empty if there are none.
+
+    PIL images that were opened from files have names, and so do datasets like torchvision's `ImageFolder`.
+    """
+    if isinstance(data, list | tuple) and data and is_picture(data[0]):
+        paths = [getattr(image, "filename", None) for image in data]
+    elif isinstance(pairs := getattr(data, "__dict__", {}).get("samples"), list) and has_length(data):
+        paths = [pair[0] for pair in pairs if isinstance(pair, tuple) and pair]
+    else:
+        return []
+    if len(paths) != len(data) or not paths or not all(path and isinstance(path, str | os.PathLike) for path in paths):
+        return []
+    names = [os.fspath(path).replace(os.sep, "/") for path in paths if path]
+    folder, last = min(names).rpartition("/")[0], max(names)  # What these two share, all share.
+    while folder and not last.startswith(f"{folder}/"):
+        folder = folder.rpartition("/")[0]
+    return [name.removeprefix(f"{folder}/") for name in names]
 
 
 def _check_list(items: Sequence[Any], reader: Reader, name: Side) -> None:

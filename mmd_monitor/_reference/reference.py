@@ -16,7 +16,6 @@ from torch import Tensor
 from typing_extensions import Unpack
 
 from .._axes.detector import resolution_of
-from .._axes.plan import Projections
 from .._common.checks import MIN_SAMPLES, check_integer, check_number
 from .._common.global_state import full_precision, private_rng
 from .._common.storage import opened, read_state, versioned, write_state
@@ -26,7 +25,7 @@ from .._compare.evidence import moments_of
 from .._compare.generated_checks import GeneratedDataChecks
 from .._compare.influence import Candidate, rank_candidates, sample_scores
 from .._compare.metrics import RealFeatures, read_features, real_features
-from .._compare.samples import PreviewSamples
+from .._compare.samples import Evaluation, PreviewSamples, ShownSamples
 from .._estimate import Estimate
 from .._estimate.ranks import Resolution
 from .._reading.batches import Key
@@ -34,6 +33,7 @@ from .._reading.functions import NAMED_FUNCTIONS, Access, Functions
 from .._reading.reader import Reader
 from .._reading.rows import open_rows, rows_in_memory
 from .._reading.schema import Block, ValueProfile
+from .._reading.sources import file_names
 from .._report import RankedCandidate, Report, SampleScores
 from .calibration import noise_floor, null_draws, shift_mmd2
 from .collectors import RetainedRows
@@ -103,22 +103,24 @@ class Reference:
     @full_precision
     def __init__(self, real: Any, *, seed: int = 0, **options: Unpack[ReferenceOptions]) -> None:
         settings, access, thorough, max_stream = check_options(options, seed)
-        profile, checks, preview = ValueProfile(), RealDataChecks(), PreviewSamples()
+        profile, checks, shown = ValueProfile(), RealDataChecks(), ShownSamples()
+
+        def observe(block: Block, reader: Reader) -> None:
+            profile.observe(block)
+            if reader.computes_features:  # Otherwise the retained rows can be shown.
+                shown.add(dataclasses.replace(block, pixels=None), reader)
+
         with (
             private_rng(settings.seed, "real"),
-            open_rows(real, Reader(access), settings.kind, max_stream, profile.observe) as (reader, rows),  # Step 1.
+            open_rows(real, Reader(access), settings.kind, max_stream, observe) as (reader, rows),  # Step 1.
         ):
             schema = reader.schema
             if thorough is None:
                 thorough = (schema.columns is not None or schema.is_table) and settings.fit_fraction > 0
-
-            def watch(block: Block) -> None:
-                checks.add(block, schema.feature_shape)
-                preview.add(block, schema.feature_shape)
-
+            watch = functools.partial(checks.add, feature_shape=schema.feature_shape)
             parts, sketches = fit(rows, reader, profile, dataclasses.replace(settings, thorough=thorough), watch)
         self._assign(parts)
-        self._preview = preview
+        self._shown, self._file_names = shown, file_names(real)
         checks.run(self, sketches, rows.recordings)
 
     @staticmethod
@@ -143,8 +145,8 @@ class Reference:
         self._checks = GeneratedDataChecks(parts.reader, parts.profile, parts.settings.kind)
         self._command_options: dict[str, Any] = {}  # How the command has read the real files.
         self._floors: dict[tuple[int, float, bool], float] = {}
-        # The preview samples and the retained rows are real data, so a monitor's state leaves them out.
-        self._preview, self._retained = PreviewSamples(), parts.retained
+        # These three are real data, so a monitor's state leaves them out.
+        self._retained, self._shown, self._file_names = parts.retained, ShownSamples(), list[str]()
         self._real_features: RealFeatures | None = None
 
     @property
@@ -218,8 +220,12 @@ class Reference:
         return self._real_features
 
     @full_precision
-    def _compare(self, generated: Any, preview: PreviewSamples | None) -> tuple[Projections, Report]:
-        return compare_all(self, generated, preview)
+    def _evaluate(self, generated: Any, *also: Callable[[Block], None]) -> Evaluation:
+        """Compares, and keeps samples to show. The functions `also` get each block of samples."""
+        shown = ShownSamples()
+        preview = PreviewSamples(functools.partial(shown.add, reader=self._reader), *also)
+        projections, report = compare_all(self, generated, preview)
+        return Evaluation(report, projections, shown, file_names(generated))
 
     def _check_has_rows(self, method: str) -> None:
         if self._scored is None:
@@ -287,8 +293,7 @@ class Reference:
         """Draws the densities on the worst axes, and the samples that differ most. Needs matplotlib."""
         from .._show.figures import plot_diagnostics
 
-        projections, report = compare_all(self, generated, preview := PreviewSamples())
-        return plot_diagnostics(self, projections, preview, report)
+        return plot_diagnostics(self, self._evaluate(generated))
 
     @full_precision
     def save(self, path: str | os.PathLike[str]) -> None:

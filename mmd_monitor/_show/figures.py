@@ -1,7 +1,4 @@
-"""The chart of a run's bands, and the diagnostic figure of one comparison.
-
-Figures are made without pyplot, so no window opens and no global state changes.
-"""
+"""The figures for Python: the bands and the score over a run, and the diagnostic figure of one comparison."""
 
 from __future__ import annotations
 
@@ -9,38 +6,26 @@ import itertools
 import math
 import textwrap
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
+from matplotlib.axes import Axes
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
 from torch import Tensor
 
-from .._axes.detector import Spectra
-from .._axes.plan import Projections
-from .._common.tensors import indices
-from .._compare.influence import point_scores, with_witness
-from .._compare.samples import PreviewSamples
-from .._estimate import Estimate
-from .._reading.images import channels_first
-from .._reading.schema import Block
-from .._report import Report
+from .._compare.samples import Evaluation
+from .._report import Report, score_band
 from .._rules import ThresholdRule, rule_bound
-from .._scaling.arrays import ArrayScaler, image_side
+from .._scaling.arrays import DataKind
+from .charts import GENERATED, REAL, Variable, as_text, draw_histograms, draw_series, draw_spectra, series_limits
+from .examples import Examples, Gallery
 
 if TYPE_CHECKING:
     from .._reference.reference import Reference
 
-try:
-    from matplotlib.axes import Axes
-    from matplotlib.backends.backend_agg import FigureCanvasAgg
-    from matplotlib.figure import Figure
-    from matplotlib.ticker import MaxNLocator
-except ImportError as error:
-    raise ImportError(
-        "plots need matplotlib, which is mmd-monitor's 'plot' extra. Run: pip install matplotlib"
-    ) from error
-
-REAL, GENERATED = "#0072b2", "#d55e00"
 _COLOURS = [REAL, "#e69f00", "#009e73", "#cc79a7", "#56b4e9", GENERATED, "#7b3294", "#8c564b"]
 _NAMED = 8  # The most axes that the legend names, one for each colour.
 
@@ -57,7 +42,7 @@ def plot_bands(
 
     _draw_bands(ax, steps, dict(zip(names, bands, strict=True)), history[0]._aspect_of)
     _mark_rule(ax, history, rule)
-    _mark_events(ax, steps, np.isnan(bands[0, :, 1]), best, stopped)
+    _mark_events(ax, history, best, best.upper if best else 0.0, stopped)
     _scale_around_zero(ax, bands, rule.epsilon if rule else math.nan)
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     ax.set(xlabel="step", ylabel="MMD² ± 3 std")
@@ -65,6 +50,16 @@ def plot_bands(
     ax.legend(loc="upper left", bbox_to_anchor=(1.01, 1), frameon=False)
     figure: Any = ax.figure
     return figure
+
+
+def draw_scores(ax: Axes, history: Sequence[Report], best: Report | None, stopped: bool) -> None:
+    """Draws the score with its band over the steps."""
+    bands = np.array([score_band(report) for report in history])
+    bands[~np.isfinite(bands)] = np.nan
+    _draw_band(ax, np.array([report.step for report in history]), bands, REAL, "score ± 3 standard errors", layer=2)
+    _mark_events(ax, history, best, best.score if best else 0.0, stopped)
+    ax.set(xlabel="step", ylabel="score (lower is better)", yscale="linear" if best is None else "log")
+    ax.xaxis.set_major_locator(MaxNLocator(5, integer=True))
 
 
 def _draw_bands(ax: Axes, steps: np.ndarray, bands: dict[str, np.ndarray], aspects: dict[str, str]) -> None:
@@ -102,9 +97,10 @@ def _mark_rule(ax: Axes, history: Sequence[Report], rule: ThresholdRule | None) 
         ax.plot(steps, bounds, "k", linewidth=1, label="rule's bound")
 
 
-def _mark_events(ax: Axes, steps: np.ndarray, broken: np.ndarray, best: Report | None, stopped: bool) -> None:
+def _mark_events(ax: Axes, history: Sequence[Report], best: Report | None, height: float, stopped: bool) -> None:
+    steps, broken = np.array([report.step for report in history]), np.isinf([report.upper for report in history])
     if best is not None:
-        ax.plot(best.step or 0, best.upper, "k*", markersize=11, label=f"best: step {best.step}", zorder=4)
+        ax.plot(best.step or 0, height, "k*", markersize=11, label=f"best: step {best.step}", zorder=4)
     if stopped:
         ax.axvline(steps[-1], color="crimson", linestyle=":", label=f"stop: step {steps[-1]}")
     if broken.any():
@@ -124,13 +120,6 @@ def _scale_around_zero(ax: Axes, bands: np.ndarray, epsilon: float) -> None:
     ax.set_ylim(min(np.nanmin(bands) * 1.3, -linear / 5), 1.6 * top)
 
 
-def as_text(text: str, longest: int = 40) -> str:
-    """Shortens and escapes a name, so that matplotlib neither reads it as a formula nor omits it from the legend."""
-    text = " ".join(text.split())
-    text = text if len(text) <= longest else f"{text[: longest - 1]}…"
-    return " " * text.startswith("_") + text.replace("$", r"\$")
-
-
 def pixels(figure: Figure) -> np.ndarray:
     """The figure as an RGB array of shape (height, width, 3)."""
     canvas = FigureCanvasAgg(figure)
@@ -138,54 +127,36 @@ def pixels(figure: Figure) -> np.ndarray:
     return np.array(canvas.buffer_rgba())[..., :3]
 
 
-_BINS, _GRID = 60, 241  # As fine as a panel of 360 pixels can show.
+_GRID = 241  # The witness function is drawn as finely as a panel of 360 pixels can show.
 _ALL_AXES, _SOME_AXES = 12, 4  # With over 12 axes the panels get too small, so only the 4 most informative are drawn.
 _SAMPLES = 8  # This many samples fit side by side.
 _MOST_CHANNELS = 12  # The most channels that are drawn, which is as many as a clinical ECG has.
-_LEAST_CURVE = 8  # A sample with fewer values is not worth drawing.
 
 
-def plot_diagnostics(
-    reference: Reference, projections: Projections, preview: PreviewSamples, report: Report, heading: str = ""
-) -> Figure:
-    names, values = [axis.name for axis in reference._detectors.axes], projections.values  # Only numbers are drawn.
-    readings = {finding.axes[0]: finding.message for finding in reversed(report.findings) if finding.axes}
+def plot_diagnostics(reference: Reference, evaluation: Evaluation, heading: str = "") -> Figure:
+    report, kept = evaluation.report, evaluation.samples.contents()
+    names = [axis.name for axis in reference._detectors.axes]  # The axis of whole embeddings cannot be drawn.
     shown = names if len(names) <= _ALL_AXES else _most_telling(report, names)
-    strips = _strips(reference, projections, preview, report)
-    columns = min(len(shown), 4)
-    rows = math.ceil(len(shown) / columns)
-    width = max(3.6 * columns, 10 if strips else 6)
     worst = max(names, key=lambda name: report.axes[name].upper())
-    spectra = reference._detectors.spectra(names.index(worst), preview.contents())
-    channels = _channels(reference, strips[0][1]) if strips else None
-    strip_height = 1.8 if channels is None else 0.9 + 0.9 * len(channels.names)
-    heights = [4.2 * rows] + [strip_height] * len(strips) + [2.4] * (spectra is not None)
-    figure = Figure(figsize=(width, sum(heights) + 0.6), layout="constrained")
+    spectra = reference._detectors.spectra(names.index(worst), kept)
+    examples = None if kept is None else Examples(reference, evaluation, kept)
+    galleries, channels = [], []
+    if examples is not None and examples.layout.kind is not DataKind.TABLE:
+        both = (examples.most_missed(_SAMPLES), examples.least_real(_SAMPLES, varied=True))
+        galleries = [each for each in both if each.examples and each.examples[0].values is not None]
+        channels = examples.layout.chosen((name for f in report.findings for name in f.subjects), _MOST_CHANNELS)
+
+    columns = min(len(shown), 4)
+    heights = [4.2 * math.ceil(len(shown) / columns)] + [0.9 + 0.9 * max(len(channels), 1)] * len(galleries)
+    heights += [2.4] * (spectra is not None)
+    figure = Figure(figsize=(max(3.6 * columns, 10 if galleries else 6), sum(heights) + 0.6), layout="constrained")
     upper, *lower = figure.subfigures(len(heights), height_ratios=heights, squeeze=False).flat
     if spectra is not None:
-        _draw_spectra(lower.pop().add_subplot(), spectra)
-    grid = upper.add_gridspec(2 * rows, columns, height_ratios=[3, 2] * rows)
-    # Rows that depend on each other have more sampling noise than their number suggests.
-    n, m = reference.n, values.shape[1]
-    widening = math.sqrt((1 / (report._independent or n) + 1 / (report._independent_samples or m)) / (1 / n + 1 / m))
-    for place, name in enumerate(shown):
-        (row, column), i = divmod(place, columns), names.index(name)
-        top = upper.add_subplot(grid[2 * row, column])
-        bottom = upper.add_subplot(grid[2 * row + 1, column], sharex=top)
-        reading = "".join(f"\n{as_text(line, 60)}" for line in textwrap.wrap(readings.get(name, ""), 46))
-        _panels(top, bottom, reference._index.values[i], values[i], name, report.axes[name], reading, widening)
-        if column == 0:
-            top.set_ylabel("density")
-            bottom.set_ylabel("witness")
-        if place == 0:
-            handles = top.get_legend_handles_labels()[0] + bottom.get_legend_handles_labels()[0]
-    for part, (title, samples, colour) in zip(lower, strips, strict=True):
-        part.suptitle(title, fontsize=10)
-        if channels is None:
-            _draw_samples(part, samples, colour, strips[0][1], reference._settings.kind)
-        else:
-            _draw_channels(part, samples, colour, channels, [own for _, own, _ in strips])
-    upper.legend(handles=handles, loc="outside lower center", ncols=5 if columns > 2 else 3, frameon=False)
+        draw_spectra(ax := lower.pop().add_subplot(), spectra)
+        ax.legend(frameon=False)
+    _draw_axes(upper, reference, evaluation, shown, columns)
+    if examples is not None and galleries:
+        _draw_galleries(lower, examples, galleries, channels)
     copies = [finding.message for finding in report.findings if finding.kind == "copies"]
     if heading or copies:
         figure.suptitle(": ".join(filter(None, [heading, *copies])))
@@ -200,168 +171,64 @@ def _most_telling(report: Report, names: list[str]) -> list[str]:
     return list(dict.fromkeys([*leading, *by_bound]))[:_SOME_AXES]
 
 
-def _panels(
-    top: Axes,
-    bottom: Axes,
-    real: Tensor,
-    generated: Tensor,
-    name: str,
-    estimate: Estimate,
-    reading: str,
-    widening: float,
-) -> None:
-    x, y = real.cpu().double(), generated.cpu().double()
-    low, high = _view(x.numpy(), y.numpy(), estimate.bandwidth)
+def _draw_axes(figure: Any, reference: Reference, evaluation: Evaluation, names: list[str], columns: int) -> None:
+    """Draws each axis's histograms above its witness function."""
+    report, values, rows = evaluation.report, evaluation.projections.values, math.ceil(len(names) / columns)
+    messages = {finding.axes[0]: finding.message for finding in reversed(report.findings) if finding.axes}
+    grid = figure.add_gridspec(2 * rows, columns, height_ratios=[3, 2] * rows)
+    # Rows that depend on each other have more sampling noise than their number suggests.
+    n, m = reference.n, values.shape[1]
+    widening = math.sqrt((1 / (report._independent or n) + 1 / (report._independent_samples or m)) / (1 / n + 1 / m))
+    for place, name in enumerate(names):
+        (row, column), i, estimate = divmod(place, columns), reference.axes.index(name), report.axes[name]
+        top = figure.add_subplot(grid[2 * row, column])
+        bottom = figure.add_subplot(grid[2 * row + 1, column], sharex=top)
+        variable = Variable.of_axis(reference, values, i)
+        draw_histograms(top, variable)
+        title = f"{as_text(name, 24)}: MMD² {estimate.mmd2:.2g} ± {3 * estimate.std:.2g} (3 std)"
+        lines = (as_text(line, 60) for line in textwrap.wrap(messages.get(name, ""), 46))
+        top.set_title("\n".join([title, *lines]), fontsize=9)
+        top.set_xlabel("")
+        top.tick_params(labelbottom=False)
+        top.legend(frameon=False, fontsize=8)
 
-    edges = np.linspace(low, high, min(_BINS, max(math.isqrt(min(len(x), len(y))), 12)) + 1)
-    for values, colour, label in ((x, REAL, "real"), (y, GENERATED, "generated")):
-        density = np.histogram(values.numpy(), edges)[0] / len(values) / (edges[1] - edges[0])
-        top.stairs(density, edges, fill=True, alpha=0.45, color=colour, label=label)
-    outside = float(((y < low) | (y > high)).double().mean())
-    note = f"\n{outside:.0%} of generated out of view" if outside > 0.02 else ""
-    top.set_title(
-        f"{as_text(name, 24)}: MMD² {estimate.mmd2:.2g} ± {3 * estimate.std:.2g} (3 std){note}{reading}", fontsize=9
-    )
-    top.tick_params(labelbottom=False)
-
-    points = torch.linspace(low, high, _GRID, dtype=torch.float64, device="cpu")
-    witness, error = (part.numpy() for part in witness_function(x, y, points, estimate.bandwidth))
-    at, error = points.numpy(), widening * error
-    bottom.fill_between(at, witness.clip(min=0), color=GENERATED, alpha=0.6, label="too much generated")
-    bottom.fill_between(at, witness.clip(max=0), color=REAL, alpha=0.6, label="too little generated")
-    bottom.fill_between(at, -3 * error, 3 * error, color="0.5", alpha=0.25, label="sampling noise (3 std)")
-    bottom.plot(at, witness, color="black", linewidth=0.8)
-
-
-def _draw_spectra(ax: Axes, spectra: Spectra) -> None:
-    ax.semilogy(spectra.frequencies, spectra.real, color=REAL, label="real")
-    ax.semilogy(spectra.frequencies, spectra.generated, color=GENERATED, label="generated")
-    ax.set_title(" of ".join(filter(None, ["the mean spectra", as_text(spectra.channel)])), fontsize=10)
-    ax.set(xlabel=spectra.unit, ylabel="power")
-    ax.legend(frameon=False)
+        at = torch.linspace(*variable.view(), _GRID, dtype=torch.float64, device="cpu")
+        x, y = (side[i].cpu().double() for side in (reference._index.values, values))
+        witness, error = witness_function(x, y, variable.units.scale(at), estimate.bandwidth)
+        _draw_witness(bottom, at.numpy(), witness.numpy(), widening * error.numpy())
+        variable.label_ruler(bottom.xaxis)
+        if column == 0:
+            top.set_ylabel("share of the samples")
+            bottom.set_ylabel("witness")
+    handles = bottom.get_legend_handles_labels()[0]
+    figure.legend(handles=handles, loc="outside lower center", ncols=3 if columns > 1 else 2, frameon=False)
 
 
-def _strips(
-    reference: Reference, projections: Projections, preview: PreviewSamples, report: Report
-) -> list[tuple[str, np.ndarray, str]]:
-    """Returns the rows of samples to draw, each as (title, samples, colour).
-
-    They are the preview samples of each side that `Reference.sample_scores` would rank highest, without near repeats.
-    """
-    real, generated = reference._preview.contents(), preview.contents()
-    if generated is None or _samples(generated)[0].numel() < _LEAST_CURVE or reference._reader.schema.is_table:
-        return []  # A table's row cannot be drawn either.
-
-    def worst(kept: Block, sign: int) -> np.ndarray:
-        own, form = reference._detectors.project(kept.bare()), reference._reader.access.images
-        scores = point_scores(reference, own.values, projections.values, report)
-        if reference._embedding is not None and own.vectors is not None and projections.vectors is not None:
-            vectors = (each.T.to(reference._device) for each in (own.vectors, projections.vectors))
-            scores = with_witness(scores, reference._embedding.witness(*vectors))
-        points = reference._detectors.on(torch.device("cpu")).scaler(kept.bare().to("cpu")).compact
-        shown = kept[_varied(points, sign * scores)].to("cpu")
-        chosen = _samples(shown)
-        if shown.gaps is not None:
-            return chosen.double().reshape(shown.gaps.shape).masked_fill(shown.gaps, math.nan).numpy()
-        return (chosen.float() if form is None else form.unit_rgb(channels_first(chosen, "a sample"))).numpy()
-
-    missed = [] if real is None else [("the real samples that are most missed", worst(real, -1), REAL)]
-    return [*missed, ("the generated samples that are least real", worst(generated, 1), GENERATED)]
+def _draw_witness(ax: Axes, at: np.ndarray, witness: np.ndarray, error: np.ndarray) -> None:
+    ax.fill_between(at, witness.clip(min=0), color=GENERATED, alpha=0.6, label="too much generated")
+    ax.fill_between(at, witness.clip(max=0), color=REAL, alpha=0.6, label="too little generated")
+    ax.fill_between(at, -3 * error, 3 * error, color="0.5", alpha=0.25, label="sampling noise (3 std)")
+    ax.plot(at, witness, color="black", linewidth=0.8)
 
 
-def _varied(points: Tensor, scores: Tensor) -> Tensor:
-    """Returns the indices of a few points with high scores that are not alike, the highest first."""
-    # Each next point has the largest product of its score and its squared distance from those chosen.
-    merit, chosen = (scores - scores.median()).clamp(min=0) + 1e-12, [int(scores.argmax())]
-    squares = torch.full_like(merit, math.inf)
-    while len(chosen) < min(_SAMPLES, len(points)):
-        squares = torch.minimum(squares, (points - points[chosen[-1]]).square().sum(1).to(squares))
-        chosen.append(int((merit * squares).index_fill_(0, indices(chosen), -1).argmax()))
-    return indices(sorted(chosen, key=lambda i: -float(scores[i])))
-
-
-def _samples(kept: Block) -> Tensor:
-    assert kept.samples is not None
-    return kept.samples
-
-
-class _Channels(NamedTuple):
-    """How to draw samples that are known to be series."""
-
-    names: list[str]  # Of the channels that are drawn.
-    dim: int  # Where the channels are in a sample, if it has several.
-    sample_rate: float | None
-
-
-def _channels(reference: Reference, samples: np.ndarray) -> _Channels | None:
-    """Returns None unless the user has said that the samples are series."""
-    access, settings, scaler = reference._reader.access, reference._settings, reference._detectors.scaler
-    shape, names, dim = [size for size in samples.shape[1:] if size != 1], list[str](), 1
-    if access.windowing is not None:
-        names = access.windowing.names
-    elif access.features is not None or len(shape) > 2 or (settings.kind != "series" and settings.sample_rate is None):
-        return None
-    elif len(shape) == 2:
-        known = scaler.channel_dim if isinstance(scaler, ArrayScaler) else None
-        dim = int(shape[1] <= shape[0]) if known is None else known
-    names = names or ([f"channel {i}" for i in range(shape[dim])] if len(shape) == 2 else [""])
-    return _Channels(names[:_MOST_CHANNELS], dim, settings.sample_rate)
-
-
-def _draw_channels(figure: Any, samples: np.ndarray, colour: str, channels: _Channels, every: list[np.ndarray]) -> None:
-    """Draws a row of panels for each channel, in its own units. Each row's range holds the samples of `every` strip."""
-
-    def curves_of(some: np.ndarray) -> np.ndarray:
-        some = some.reshape(len(some), *(size for size in some.shape[1:] if size != 1))
-        return some[:, None] if some.ndim == 2 else np.moveaxis(some, channels.dim + 1, 1)
-
-    curves, all_curves = curves_of(samples), np.concatenate([curves_of(some) for some in every])
-    times = np.arange(curves.shape[2]) / (channels.sample_rate or 1)
-    grid = figure.subplots(len(channels.names), len(samples), sharex=True, sharey="row", squeeze=False)
-    for channel, (name, row) in enumerate(zip(channels.names, grid, strict=True)):
-        for ax, curve in zip(row, curves[:, channel], strict=True):
-            ax.plot(times, curve, linewidth=0.9, color=colour)
-            ax.tick_params(labelsize=6)
-        values = all_curves[:, channel][np.isfinite(all_curves[:, channel])]
-        if values.size and (margin := (values.max() - values.min()) / 20):
-            row[0].set_ylim(values.min() - margin, values.max() + margin)
-        row[0].set_ylabel(as_text(name, 14), fontsize=8)
-    for ax in grid[-1]:
-        ax.set_xlabel("seconds" if channels.sample_rate else "step", fontsize=7)
-
-
-def _draw_samples(figure: Any, samples: np.ndarray, colour: str, like: np.ndarray, kind: str | None) -> None:
-    """Draws the samples as images or curves. Images use the value range of the samples `like`."""
-    low, high = float(like.min()), float(like.max())
-    images = None if kind == "series" else _as_images(samples, like, is_known=kind == "images")
-    for i, ax in enumerate(figure.subplots(1, len(samples), sharey=True, squeeze=False).flat):
-        if images is not None:
-            ax.imshow(((images[i] - low) / (high - low or 1)).clip(0, 1), cmap="gray", vmin=0, vmax=1)
-            ax.set_axis_off()
-            continue
-        longest = int(np.argmax(samples[i].shape))
-        curves = np.moveaxis(samples[i], longest, 0).reshape(samples[i].shape[longest], -1)[:, :_SAMPLES]
-        ax.plot(curves, linewidth=0.9, color=colour if curves.shape[1] == 1 else None)
-        ax.tick_params(labelsize=6)
-
-
-def _as_images(samples: np.ndarray, like: np.ndarray, is_known: bool) -> np.ndarray | None:
-    """Returns the samples as (n, height, width) or (n, height, width, 3), or None if they are not images.
-
-    `is_known` is True if the user said that they are images.
-    """
-    shape = [size for size in samples.shape[1:] if size != 1]
-    samples = samples.reshape(len(samples), *shape)
-    if len(shape) == 1:
-        is_square = is_known and math.isqrt(shape[0]) ** 2 == shape[0]
-        side = math.isqrt(shape[0]) if is_square else image_side(torch.from_numpy(like).flatten(1))
-        return None if side is None else samples.reshape(-1, side, side)
-    if len(shape) == 2:
-        return samples if is_known or min(shape) >= max(_LEAST_CURVE, max(shape) / 2) else None
-    if len(shape) == 3:
-        samples = samples if shape[2] <= 4 < shape[0] else np.moveaxis(samples, 1, -1)
-        return samples[..., :3] if samples.shape[-1] in (3, 4) else samples[..., samples.shape[-1] // 2]
-    return None
+def _draw_galleries(figures: Sequence[Any], examples: Examples, galleries: list[Gallery], channels: list[int]) -> None:
+    """Draws each gallery in one of the subfigures, with a column of panels for each sample."""
+    layout, sample_rate = examples.layout, examples.reference._settings.sample_rate
+    is_series = layout.kind is DataKind.SERIES
+    samples = [[each.values for each in gallery.examples if each.values is not None] for gallery in galleries]
+    limits = series_limits([sample[channels] for own in samples for sample in own]) if is_series else []
+    for figure, gallery, own in zip(figures, galleries, samples, strict=True):
+        figure.suptitle(gallery.title, fontsize=10)
+        grid = figure.subplots(max(len(channels), 1), len(own), sharey="row", squeeze=False)
+        for panels, sample in zip(grid.T, own, strict=True):
+            if is_series:
+                draw_series(list(panels), sample[channels], gallery.examples[0].is_real, limits, sample_rate)
+                panels[-1].set_xlabel("seconds" if sample_rate else "step", fontsize=7)
+            else:
+                panels[0].imshow(sample, cmap="gray", vmin=0, vmax=1)
+                panels[0].set_axis_off()
+        for ax, channel in zip(grid[:, 0], channels, strict=False):
+            ax.set_ylabel(as_text(layout.names[channel], 14), fontsize=8)
 
 
 def witness_function(x: Tensor, y: Tensor, points: Tensor, bandwidth: float) -> tuple[Tensor, Tensor]:
@@ -377,11 +244,3 @@ def witness_function(x: Tensor, y: Tensor, points: Tensor, bandwidth: float) -> 
 
     (mean_x, variance_x), (mean_y, variance_y) = moments(x), moments(y)
     return mean_y - mean_x, (variance_x + variance_y).sqrt()
-
-
-def _view(x: np.ndarray, y: np.ndarray, bandwidth: float) -> tuple[float, float]:
-    """Returns plot limits that cover most of both samples, but are never so wide that the real one becomes a line."""
-    (low, high), (left, right) = np.quantile(x, [0.002, 0.998]), np.quantile(y, [0.002, 0.998])
-    width = max(high - low, bandwidth)
-    low, high = max(min(low, left), low - 4 * width), min(max(high, right), high + 4 * width)
-    return low - width / 10, high + width / 10

@@ -214,7 +214,7 @@ def test_kind_replaces_the_guess_and_json_has_the_findings(compare):
 
 def test_a_missing_matplotlib_is_named_before_any_data_is_read(compare, monkeypatch, tmp_path):
     (tmp_path / "damaged.npy").write_text("no array")
-    monkeypatch.delitem(sys.modules, "mmd_monitor._show.figures", raising=False)
+    monkeypatch.delitem(sys.modules, "mmd_monitor._show", raising=False)
     monkeypatch.setitem(sys.modules, "matplotlib.axes", None)
     assert "pip install matplotlib" in compare("damaged.npy", "damaged.npy", "--plot", "best.png", status=2)
 

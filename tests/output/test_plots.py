@@ -65,7 +65,8 @@ def test_diagnostics_have_two_panels_an_axis(scale):
     figure = monitor.plot_diagnostics()
     figure.savefig(io.BytesIO(), dpi=30)
     assert [ax.get_title().split(":")[0] for ax in figure.axes[::2]] == list(monitor.reference.axes)
-    assert ("out of view" in figure.axes[0].get_title()) == (scale == 1e30)
+    legend = [text.get_text() for text in figure.axes[0].get_legend().get_texts()]
+    assert ("generated, 100% beyond the ends" in legend) == (scale == 1e30)
 
 
 def test_missing_matplotlib_names_the_remedy_at_construction():
@@ -92,8 +93,8 @@ def test_the_figure_shows_the_missed_class_and_the_broken_samples(digits, shape)
 def test_series_are_drawn_as_curves_and_many_axes_stay_legible():
     monitor = MMDMonitor(normal(2000, 24, 2).cumsum(1), thorough=True)
     monitor.evaluate(normal(500, 24, 2, seed=1))
-    curves = [ax for ax in monitor.plot_diagnostics().axes if [len(line.get_ydata()) for line in ax.lines] == [24, 24]]
-    assert len(curves) == 16
+    curves = [ax for ax in monitor.plot_diagnostics().axes if [len(line.get_ydata()) for line in ax.lines] == [24]]
+    assert len(curves) == 2 * 16
     labels = [text.get_text() for text in monitor.plot().axes[0].get_legend().get_texts()]
     assert len(labels) < 10
     assert monitor.history[0].worst in labels

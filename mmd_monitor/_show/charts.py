@@ -1,0 +1,205 @@
+"""Draws real beside generated data: histograms, bars, scatters, spectra and single samples.
+
+The diagnostic figure and the page are both made of these. No pyplot is used, so no window opens.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.axis import Axis as Ruler
+from matplotlib.ticker import FuncFormatter, MaxNLocator
+from torch import Tensor
+
+from .._axes.describe import Quantity, Units, percent
+from .._axes.detector import Spectra
+from .._common.checks import unquoted
+
+if TYPE_CHECKING:
+    from .._reference.reference import Reference
+
+REAL, GENERATED = "#0072b2", "#d55e00"  # Colour-blind readers can tell these apart.
+_MOST_BINS, _FEWEST_BINS = 50, 12
+_MOST_BARS = 12  # More bars, or more labels on one side of a scatter, would not be legible.
+_POINTS = 1000  # A scatter has this many points of each side. More would hide each other.
+_SHARE_FORMAT = FuncFormatter(lambda share, _: f"{100 * share:.3g}%")
+
+
+class Variable(NamedTuple):
+    """The real and the generated values of one quantity, in the user's units if it has any. NaN is a blank."""
+
+    label: str
+    real: np.ndarray
+    generated: np.ndarray
+    units: Units = Units(0.0, 1.0, is_scaled=False)
+    levels: tuple[str, ...] = ()  # Words for the values 0, 1, 2, …, if they are categories.
+
+    @classmethod
+    def of_axis(cls, reference: Reference, values: Tensor, index: int) -> Variable:
+        """`values` has the samples' values on all axes."""
+        detectors, schema, axis = reference._detectors, reference._reader.schema, reference._detectors.axes[index]
+        has_rows = reference._scored is not None  # Otherwise each axis is sorted on its own, and blanks are unknown.
+        sides = []
+        for side in (reference._index.values if reference._scored is None else reference._scored.values, values):
+            plain = Quantity(axis.words.strip("'") if axis.levels else axis.name, cls._field_defaults["units"])
+            label, units, is_blank = detectors.quantity(index, side, schema) or plain
+            restored = units.restore(side[index])
+            if is_blank is not None and (has_rows or side is values):
+                restored = restored.masked_fill(is_blank.cpu(), math.nan)
+            sides.append(restored.numpy())
+        return cls(label, sides[0], sides[1], units, axis.levels)
+
+    def sides(self) -> list[tuple[str, np.ndarray, str]]:
+        return [("real", self.real, REAL), ("generated", self.generated, GENERATED)]
+
+    def view(self) -> tuple[float, float]:
+        """Limits that cover most values of both sides, but are never so wide that the real ones become a line."""
+        real, generated = (side[np.isfinite(side)] for side in (self.real, self.generated))
+        real = real if len(real) else np.append(generated, 0.0)
+        (low, high), (left, right) = (np.quantile(x, [0.002, 0.998]) for x in (real, np.r_[generated, real[:1]]))
+        width = high - low or np.ptp(real) or abs(left - low) + abs(right - high) or abs(low) or 1.0
+        low, high = max(min(low, left), low - 4 * width), min(max(high, right), high + 4 * width)
+        return float(low - width / 10), float(high + width / 10)
+
+    def label_ruler(self, ruler: Ruler) -> None:
+        ruler.set_label_text(as_text(self.label, 48))
+        if self.units.clock is not None:
+            ruler.set_major_locator(MaxNLocator(3))
+            ruler.set_major_formatter(FuncFormatter(lambda value, _: self.units.text(value).replace(" ", "\n", 1)))
+
+
+def as_text(text: str, longest: int = 40) -> str:
+    """Shortens and escapes a name, so that matplotlib neither reads it as a formula nor omits it from the legend."""
+    text = "".join(sign if sign.isprintable() else "?" for sign in " ".join(text.split()))
+    text = text if len(text) <= longest else f"{text[: longest - 1]}…"
+    return " " * text.startswith("_") + text.replace("$", r"\$")
+
+
+def draw_histograms(ax: Axes, variable: Variable, logarithmic: bool = False) -> None:
+    """Draws the share of each side in each bin. The bins at the ends take the values that are out of view."""
+    edges = _edges(variable)
+    for side, values, colour in variable.sides():
+        present = values[~np.isnan(values)]
+        outside = np.count_nonzero((present < edges[0]) | (present > edges[-1])) / len(values)
+        notes = [(1 - len(present) / len(values), "blank"), (outside * (outside > 0.004), "beyond the ends")]
+        label = ", ".join([side, *(f"{percent(share)} {words}" for share, words in notes if share)])
+        shares = np.histogram(present.clip(edges[0], edges[-1]), edges)[0] / len(values)
+        ax.stairs(shares, edges, fill=True, facecolor=(colour, 0.35), edgecolor=colour, linewidth=1, label=label)
+    if logarithmic and not np.isnan(variable.real).all():
+        ax.set_yscale("log")
+    ax.yaxis.set_major_formatter(_SHARE_FORMAT)
+    ax.yaxis.set_minor_formatter("")
+    variable.label_ruler(ax.xaxis)
+
+
+def _edges(variable: Variable) -> np.ndarray:
+    """If the real values lie on a grid, each bin holds equally many of its points, so that no false comb appears."""
+    low, high = variable.view()
+    count = min(max(math.isqrt(min(len(variable.real), len(variable.generated))), _FEWEST_BINS), _MOST_BINS)
+    width, distinct = (high - low) / count, np.unique(variable.real[(variable.real > low) & (variable.real < high)])
+    step = float(np.median(np.diff(distinct))) if 1 < len(distinct) < len(variable.real) / 4 else 0.0
+    if step < width / 10:
+        return np.linspace(low, high, count + 1)
+    width = step * math.ceil(width / step) if step < 2 * width else step / math.floor(step / width / 2 + 1)
+    start = distinct[0] - min(step, width) / 2
+    return start + width * np.arange(math.floor((low - start) / width), math.ceil((high - start) / width) + 1)
+
+
+def _level_shares(variable: Variable) -> np.ndarray:
+    """Returns each level's share of the real rows and of the samples, shaped (2, levels)."""
+    last = len(variable.levels) - 1  # It stands for all higher levels too.
+    sides = (side[side >= 0].clip(max=last).astype(int) for side in (variable.real, variable.generated))
+    return np.stack([np.bincount(side, minlength=last + 1) / max(len(side), 1) for side in sides])
+
+
+def _top_levels(shares: np.ndarray, merit: np.ndarray) -> list[int]:
+    """Returns the levels with the highest merit among those that occur, in their own order."""
+    return sorted([int(level) for level in np.argsort(-merit, kind="stable") if shares[:, level].any()][:_MOST_BARS])
+
+
+def draw_bars(ax: Axes, variable: Variable) -> None:
+    """Draws the shares of the levels. Of many levels, it draws those whose shares differ most."""
+    shares = _level_shares(variable)
+    levels = _top_levels(shares, np.ptp(np.sqrt(shares), axis=0))  # The root gives rare and common levels equal noise.
+    places = np.arange(len(levels))
+    for (side, _, colour), own, offset in zip(variable.sides(), shares[:, levels], (-0.2, 0.2), strict=True):
+        bars = ax.barh(places + offset, own, 0.38, color=colour, label=side)
+        ax.bar_label(bars, list(map(percent, own)), padding=2, fontsize=8)
+    ax.set_yticks(places, [_level_text(variable, level, 28) for level in levels])
+    ax.set_ylim(len(levels) - 0.4, -0.6)
+    ax.margins(x=0.15)
+    ax.xaxis.set_major_formatter(_SHARE_FORMAT)
+    ax.set_xlabel(f"{as_text(variable.label)}: share of the samples")
+
+
+def _level_text(variable: Variable, level: int, longest: int) -> str:
+    words = variable.levels[level]
+    try:
+        return as_text(unquoted(words), longest)
+    except (SyntaxError, ValueError, TypeError):  # A class or a formula may start with a quote, and be no quotation.
+        return as_text(words, longest)
+
+
+def draw_scatters(panels: Sequence[Axes], x: Variable, y: Variable) -> None:
+    """Draws the real and the generated rows, each in one of two panels that share their limits."""
+    random = np.random.default_rng(0)
+    count = min(len(x.real), len(x.generated), _POINTS)
+    for ax, (side, across, colour), (_, up, _) in zip(panels, x.sides(), y.sides(), strict=True):
+        rows = random.permutation(len(across))[:count]
+        points = _positions(ax.xaxis, x, across[rows], random), _positions(ax.yaxis, y, up[rows], random)
+        ax.scatter(*points, s=5 if count > 300 else 12, color=colour, alpha=0.5, linewidths=0, rasterized=True)
+        ax.set_title(side, color=colour, fontsize=10)
+        ax.label_outer()
+        ax.tick_params("x", labelrotation=60 * bool(x.levels))
+
+
+def _positions(ruler: Ruler, variable: Variable, values: np.ndarray, random: np.random.Generator) -> np.ndarray:
+    """Returns where to draw the values, and labels the ruler. Each level gets a band, with its points spread in it."""
+    variable.label_ruler(ruler)
+    if not variable.levels:
+        return values.clip(*variable.view())
+    shares = _level_shares(variable)
+    common = _top_levels(shares, shares.sum(0))
+    ruler.set_ticks(range(len(common)), [_level_text(variable, level, 14) for level in common])
+    places = np.full(len(variable.levels), np.nan)
+    places[common] = range(len(common))
+    return places[values.clip(0, len(places) - 1).astype(int)] + random.uniform(-0.3, 0.3, len(values))
+
+
+def draw_spectra(ax: Axes, spectra: Spectra) -> None:
+    ax.semilogy(spectra.frequencies, spectra.real, color=REAL, label="real")
+    ax.semilogy(spectra.frequencies, spectra.generated, color=GENERATED, label="generated")
+    of_channel = f" of {as_text(spectra.channel, 20)}" * bool(spectra.channel)
+    ax.set(xlabel=spectra.unit, ylabel=f"mean power{of_channel}")
+
+
+def series_limits(series: Sequence[np.ndarray]) -> list[tuple[float, float]]:
+    """For each channel, limits that hold all these series, each shaped (channels, steps)."""
+    limits = []
+    for channel in np.concatenate(list(series), 1):
+        values = channel[np.isfinite(channel)]
+        low, high = (float(values.min()), float(values.max())) if values.size else (0.0, 0.0)
+        margin = (high - low) / 20 or abs(low) / 10 or 1.0
+        limits.append((low - margin, high + margin))
+    return limits
+
+
+def draw_series(
+    panels: Sequence[Axes],
+    series: np.ndarray,
+    is_real: bool,
+    limits: Sequence[tuple[float, float]],
+    sample_rate: float | None,
+) -> None:
+    """Draws each channel of one sample in its own panel."""
+    times = np.arange(series.shape[1]) / (sample_rate or 1)
+    for ax, curve, own in zip(panels, series, limits, strict=True):
+        ax.plot(times, curve, linewidth=0.9, color=REAL if is_real else GENERATED)
+        ax.set(xlim=(0, times[-1] or 1), ylim=own)
+        ax.locator_params(nbins=3)
+        ax.tick_params(labelsize=7, length=2, pad=1, labelbottom=ax is panels[-1])
+        ax.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:.4g}"))

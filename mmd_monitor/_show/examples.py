@@ -1,0 +1,327 @@
+"""Chooses the samples to show, and turns each into an image, a few curves or a row of cells."""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._axes.describe import Units
+from .._axes.detector import FailedCheck, Part
+from .._axes.plan import Projections
+from .._axes.replays import Replays
+from .._common.checks import unquoted
+from .._common.tensors import indices, random_subset
+from .._compare.influence import sample_scores, scores_on_axis
+from .._compare.samples import Evaluation
+from .._reading.images import channels_first
+from .._reading.labels import label_names
+from .._reading.schema import Block
+from .._report import Finding, SampleScores
+from .._scaling.arrays import DataKind, as_kind, series_of, structure_of
+from .._scaling.tables import TableScaler
+
+if TYPE_CHECKING:
+    from .._reference.reference import Reference
+
+_CANDIDATES = 384  # Varied examples are chosen among this many rows with the highest scores.
+_STRUCTURE_ROWS = 256  # This many samples show whether they are series or images.
+
+
+@dataclass
+class Layout:
+    """How the samples of one reference are shown.
+
+    Attributes:
+        kind: Images, series, or else a table, in which each sample is a row of cells.
+        names: The names of the channels of a series, or of the columns of a table.
+        grid: Where those channels, or the colours of an image, are in a flat sample. See `Structure.grid`.
+    """
+
+    reference: Reference
+    kind: DataKind
+    names: list[str]
+    grid: Tensor | None = None
+
+    @classmethod
+    def of(cls, reference: Reference, like: Block) -> Layout:
+        reader, schema = reference._reader, reference._reader.schema
+        if reader.access.images is not None:
+            return cls(reference, DataKind.IMAGES, [])
+        if schema.kinds is not None and not reader.computes_features:
+            return cls(reference, DataKind.TABLE, list(schema.kinds))
+        samples = _samples(reference, like)
+        if (grid := _grid(reference, samples)) is None:
+            count, has_names = samples[0].numel(), reader.access.features is None and schema.columns
+            names = schema.columns if has_names else [f"column {i}" for i in range(count)] if count > 1 else ["value"]
+            return cls(reference, DataKind.TABLE, list(names or ()))
+        if grid.ndim > 2:
+            return cls(reference, DataKind.IMAGES, [], grid)
+        names = reader.access.windowing.names if reader.access.windowing is not None else []
+        numbered = [f"channel {i}" for i in range(len(grid))] if len(grid) > 1 else [""]
+        return cls(reference, DataKind.SERIES, names or numbered, grid)
+
+    def values(self, block: Block) -> np.ndarray:
+        """Returns images between 0 and 1, series shaped (channels, steps), or rows. NaN is a gap or a blank."""
+        samples, form = _samples(self.reference, block), self.reference._reader.access.images
+        if form is not None:
+            return (form.thumbnails(channels_first(samples, "a sample")) / 255).movedim(1, 3).numpy()
+        flat = samples.reshape(len(samples), -1).double()
+        for mask in (block.gaps, None if self.reference._reader.computes_features else block.blanks):
+            if mask is not None and mask.numel() == flat.numel():
+                flat = flat.masked_fill(mask.reshape(flat.shape) > 0, math.nan)
+        if self.grid is None:
+            return flat.numpy()
+        return (flat[:, self.grid] if self.kind is DataKind.SERIES else self._images(flat[:, self.grid])).numpy()
+
+    def _images(self, images: Tensor) -> Tensor:
+        while images.ndim > 4:  # A video or a volume is shown by its middle frame.
+            images = images[:, :, images.shape[2] // 2]
+        low, high = self.reference._profile.low, self.reference._profile.high
+        if self.reference._reader.computes_features or not math.isfinite(high - low):  # Each side may have its range.
+            low, high = map(float, images.nan_to_num(0, 0, 0).aminmax())
+        images = ((images - low) / (high - low or 1)).nan_to_num(0).clamp(0, 1)
+        return images[:, :3].movedim(1, 3) if images.shape[1] in (3, 4) else images[:, 0]
+
+    def chosen(self, subjects: Iterable[str], most: int) -> list[int]:
+        """Returns the places of up to `most` channels or columns, in their order. Those of `subjects` come first."""
+        unused = set(self.reference._reader.schema.unused)
+        places = {name: i for i, name in enumerate(self.names) if name not in unused}
+        first = [places[name] for name in subjects if name in places]
+        return sorted(list(dict.fromkeys([*first, *places.values()]))[:most])
+
+    def cell(self, column: int, value: float) -> str:
+        """Writes one value of a row."""
+        name, schema = self.names[column], self.reference._reader.schema
+        kind = None if self.reference._reader.computes_features else (schema.kinds or {}).get(name)
+        if math.isnan(value):
+            return ""
+        if kind == "category":
+            return self._category(name, round(value * 2**32))
+        if kind == "time":
+            return Units(value, 30.0, clock=schema.clocks.get(name, "date")).text(value)  # That gives whole seconds.
+        return f"{value:.2f}".removesuffix(".00") if 1e4 <= abs(value) < 1e15 else f"{value:.6g}"
+
+    def _category(self, name: str, code: int) -> str:
+        """A loaded reference has not seen the real texts, but its axes have words for the common ones."""
+        if (text := self.reference._reader.seen(name).get(code)) is not None:
+            return text
+        detectors = self.reference._detectors
+        axis = next((axis for axis in detectors.axes if axis.lists_values and axis.subjects == (name,)), None)
+        if axis is None or axis.column is None or not isinstance(detectors.scaler, TableScaler):
+            return "…"
+        return unquoted(dict(zip(detectors.scaler.codes(axis.column), axis.levels[1:-1], strict=False)).get(code, "…"))
+
+
+def _samples(reference: Reference, block: Block) -> Tensor:
+    """The samples before `features` if they are arrays, and else the values that are compared."""
+    if reference._reader.computes_features and block.samples is not None:
+        return block.samples
+    return block.values.reshape(-1, *reference._reader.schema.feature_shape)
+
+
+def _grid(reference: Reference, samples: Tensor) -> Tensor | None:
+    """Where the steps or the pixels are. The thorough axes know that, unless they have seen only features."""
+    reader, settings = reference._reader, reference._settings
+    if (windowing := reader.access.windowing) is not None:
+        return series_of(windowing.window, windowing.channels or 1).grid
+    if settings.thorough and reference._retained is not None and not reader.computes_features:
+        return reference._retained.grid
+    rows = samples[random_subset(len(samples), _STRUCTURE_ROWS)].reshape(-1, samples[0].numel()).double().nan_to_num()
+    guess, kind = structure_of(rows, tuple(samples.shape[1:])), None if reader.computes_features else settings.kind
+    return (guess if kind is None else as_kind(guess, DataKind(kind), rows)).grid
+
+
+class Example(NamedTuple):
+    is_real: bool
+    caption: str  # Its file name or its position, and its class.
+    values: np.ndarray | None  # From `Layout.values`. It is None for a real row that was not kept.
+
+
+class Gallery(NamedTuple):
+    title: str
+    examples: list[Example]
+    has_pairs: bool = False  # Whether each sample is followed by the real row that it copies.
+
+
+class Examples:
+    """Picks examples from the rows that were kept of each side.
+
+    Attributes:
+        generated: The samples that were kept, on the CPU.
+        real: The real rows that were kept, if there are any.
+    """
+
+    def __init__(self, reference: Reference, evaluation: Evaluation, generated: Block) -> None:
+        self.reference, self.evaluation, self.generated = reference, evaluation, generated.to("cpu")
+        self.real = None if reference._retained is None else reference._retained.rows
+        if reference._reader.computes_features:
+            self.real = reference._shown.contents()
+        if self.real is not None and _samples(reference, self.real[:1]).numel() != self._sample_size:
+            self.real = None if reference._reader.access.images is None else self.real
+        self.layout = Layout.of(reference, self.generated if self.real is None else self.real)
+
+        self._projections, self._places = evaluation.projections, self.generated.numbers
+        if self._places is None:  # A monitor does not know which projections are those of the kept samples.
+            own = reference._detectors.project(generated)
+            self._projections = Projections.join([own, evaluation.projections])
+            self._places = torch.arange(len(own), device="cpu")
+
+    def at_random(self, count: int) -> list[Gallery]:
+        real = [] if self.real is None else self._real_rows(random_subset(len(self.real), count))
+        generated = self._generated_rows(random_subset(len(self.generated), count))
+        return [Gallery("Real", real), Gallery("Generated", generated)]
+
+    def least_real(self, count: int, varied: bool = False) -> Gallery:
+        scores = self._scores.generated[self._places]
+        rows = self._varied(self.generated, scores, count) if varied else _highest(scores, count)
+        return Gallery("The least real samples", self._generated_rows(rows))
+
+    def most_missed(self, count: int) -> Gallery:
+        return Gallery("The most missed real samples", self._highest_real(self._scores.real, count))
+
+    def copies(self, count: int) -> Gallery:
+        """Returns up to `count` pairs. Copies whose originals were kept come first, and each original is shown once."""
+        originals = self._scores.copy_of[self._places].tolist()
+        copy_of = {original: row for row, original in reversed(list(enumerate(originals))) if original >= 0}
+        kept = set(self._real_positions.tolist())
+        examples = []
+        for original in sorted(copy_of, key=lambda original: (original not in kept, copy_of[original]))[:count]:
+            examples += [*self._generated_rows(indices([copy_of[original]])), self._real_at(original)]
+        return Gallery("Copies beside their originals", examples, has_pairs=True)
+
+    def of_finding(self, finding: Finding, count: int) -> list[Gallery]:
+        """Returns the examples that show a finding, beside a random choice from the other side."""
+        if finding.kind == "copies":
+            return [self.copies(count)]
+        real, generated = self.at_random(count)
+        if finding.kind == "missing":
+            if examples := self._highest_real(self._missed_by(finding), count):
+                real = Gallery("Real samples of the kind that is too rare", examples)
+        elif (scores := self._shown_by(finding)) is not None:
+            rows = _highest(scores, count)
+            rows = rows[(scores[rows] > 0) & (scores[rows] >= scores[rows[0]] / 2)]  # A rare fault may have few.
+            generated = Gallery("Generated samples that show it most clearly", self._generated_rows(rows))
+        return [real, generated]
+
+    def _shown_by(self, finding: Finding) -> Tensor | None:
+        """Scores the kept samples by how clearly they show a finding, if anything tells."""
+        part, axis, values = self._part(finding), lead_axis(self.reference, finding), self._projections.values
+        if part.samples is not None:
+            return part.samples[self._places].float()
+        if axis is not None:
+            return scores_on_axis(self.reference, values[:, self._places], values, axis)
+        return self._scores.generated[self._places] if finding.axes else None
+
+    def _missed_by(self, finding: Finding) -> Tensor:
+        """Scores each position in the real data by how clearly it lies in a missing part."""
+        axis, scored, values = lead_axis(self.reference, finding), self.reference._scored, self._projections.values
+        if scored is None:
+            return self._scores.real
+        if (rows := self._part(finding).real) is not None:
+            in_part = scored.by_position(rows[scored.numbers.long()], False)
+            return self._scores.real.masked_fill(~in_part, math.nan)
+        if axis is None:
+            return self._scores.real
+        return scored.by_position(-scores_on_axis(self.reference, scored.values, values, axis), math.nan)
+
+    def _part(self, finding: Finding) -> Part:
+        """The part of the data that the finding's counted check has marked. It is empty without such a check."""
+        alike = [c for c in self._failed if (c.finding.kind, c.finding.subjects) == (finding.kind, finding.subjects)]
+        closest = min(alike, key=lambda check: abs((check.finding.share or 0) - (finding.share or 0)), default=None)
+        return (closest and closest.part) or Part()
+
+    @functools.cached_property
+    def _failed(self) -> list[FailedCheck]:
+        return self.reference._detectors.count(self._projections.marks, self.evaluation.report.failed_checks)[1]
+
+    @functools.cached_property
+    def _scores(self) -> SampleScores:
+        return sample_scores(self.reference, self._projections, self.evaluation.report)
+
+    @property
+    def _sample_size(self) -> int:
+        return _samples(self.reference, self.generated[:1]).numel()
+
+    @functools.cached_property
+    def _real_positions(self) -> Tensor:
+        """The position in the real data of each kept row. It is empty if the reference does not know them."""
+        scored = self.reference._scored
+        if self.real is None or self.real.numbers is None or scored is None:
+            return indices([])
+        return self.real.numbers.long() if scored.starts is None else scored.starts[self.real.numbers.long()]
+
+    def _highest_real(self, scores: Tensor, count: int) -> list[Example]:
+        """`scores` has a value or NaN for each position in the real data."""
+        if self.real is None or not len(self._real_positions):
+            return [self._real_at(position) for position in _highest(scores, count).tolist()]
+        return self._real_rows(self._varied(self.real, scores[self._real_positions], count))
+
+    def _varied(self, block: Block, scores: Tensor, count: int) -> Tensor:
+        rows = _highest(scores, _CANDIDATES)
+        if not len(rows):
+            return rows
+        points = self.reference._detectors.on(torch.device("cpu")).scaler(block[rows]).compact
+        return rows[varied(points, scores[rows], count)]
+
+    def _real_at(self, position: int) -> Example:
+        if len(rows := (self._real_positions == position).nonzero()[:1, 0]):
+            return self._real_rows(rows)[0]
+        replays = next((each for each in self.reference._detectors.detectors if isinstance(each, Replays)), None)
+        window = None if replays is None else replays.window_at(position)
+        return Example(True, self._name(True, position), None if window is None else window.T.double().numpy())
+
+    def _real_rows(self, rows: Tensor) -> list[Example]:
+        assert self.real is not None
+        return self._examples(True, self.real[rows], self._real_positions[rows] if len(self._real_positions) else None)
+
+    def _generated_rows(self, rows: Tensor) -> list[Example]:
+        block = self.generated[rows]
+        positions = block.numbers
+        if positions is not None and self._projections.origins is not None:
+            positions = self._projections.origins[1].cpu().long()[positions]
+        return self._examples(False, block, positions)
+
+    def _examples(self, is_real: bool, block: Block, positions: Tensor | None) -> list[Example]:
+        if not len(block):
+            return []
+        names = [""] * len(block) if positions is None else [self._name(is_real, each) for each in positions.tolist()]
+        if block.labels is not None:
+            classes = label_names(block.labels.tolist(), self.reference._reader.label_texts)
+            names = [", ".join(filter(None, [name, f"class {own}"])) for name, own in zip(names, classes, strict=True)]
+        return [Example(is_real, *example) for example in zip(names, self.layout.values(block), strict=True)]
+
+    def _name(self, is_real: bool, position: int) -> str:
+        files: Sequence[str] = self.reference._file_names if is_real else self.evaluation.file_names
+        if self.reference._settings.window is not None:
+            return f"from step {position}"
+        return files[position] if position < len(files) else f"row {position}"
+
+
+def lead_axis(reference: Reference, finding: Finding) -> int | None:
+    """The index of the axis that a finding was read from, unless that is the axis of whole embeddings."""
+    index = reference.axes.index(finding.axes[0]) if finding.axes else None
+    return index if index is not None and index < len(reference._detectors.axes) else None
+
+
+def _highest(scores: Tensor, count: int) -> Tensor:
+    """The indices of the highest scores that are not NaN, the highest first."""
+    rows = scores.nan_to_num(-math.inf).argsort(descending=True, stable=True)[:count]
+    return rows[~scores[rows].isnan()]
+
+
+def varied(points: Tensor, scores: Tensor, count: int) -> Tensor:
+    """Returns the indices of a few points with high scores that are not alike, the highest first."""
+    # Each next point has the largest product of its score and its squared distance from those chosen.
+    merit, chosen = (scores - scores.median()).clamp(min=0) + 1e-12, [int(scores.argmax())]
+    squares = torch.full_like(merit, math.inf)
+    while len(chosen) < min(count, len(points)):
+        squares = torch.minimum(squares, (points - points[chosen[-1]]).square().sum(1).to(squares))
+        chosen.append(int((merit * squares).index_fill_(0, indices(chosen), -1).argmax()))
+    return indices(sorted(chosen, key=lambda i: -float(scores[i])))

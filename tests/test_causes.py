@@ -227,3 +227,14 @@ def test_a_column_with_the_right_blanks_is_never_said_to_have_the_wrong_ones():
     for seed in range(1, 9):
         rows = people(400, seed)[["age", "height"]]
         assert not any("blanks" in f.message for f in reference.compare(rows.assign(age=rows.age + 2.7)).findings)
+
+
+def test_a_lost_category_does_not_hide_a_shuffled_column(reference):
+    fresh = people(3000, 5).query("job != 'pilot'")
+    assert [kind for kind, *_ in causes(reference.compare(fresh))] == ["missing"]
+    rare = people(6000, 0).assign(job=lambda frame: frame.job.mask(frame.index % 25 == 0, "vet"))
+    shuffled = people(3000, 5).assign(reach=lambda frame: frame.reach.sample(frac=1, random_state=0).to_numpy())
+    assert {found[:2] for found in causes(Reference(rare).compare(shuffled))} == {
+        ("missing", "job"),
+        ("dependence", "reach"),
+    }

@@ -210,7 +210,9 @@ def _follows(other: Evidence, cause: Evidence) -> bool:
         is_larger = not cause.indirect and cause.strength > max(CLOSE, 2 * (other.finding.share or 0.0) ** 2)
         is_known = cause.moves_all_values or cause.source is Source.CORRELATIONS or cause.finding.kind == "missing"
         return other.indirect > 0 and (is_larger or is_known)
-    if other.source is Source.CORRELATIONS or (other.source is Source.EMBEDDING and other.part is not None):
+    if other.source is Source.CORRELATIONS:  # A small missing part cannot undo the dependence in all the rest.
+        return cause.finding.kind == "missing" and other.strength < CLOSE + 4 * (cause.finding.share or 1.0)
+    if other.source is Source.EMBEDDING and other.part is not None:
         return cause.finding.kind == "missing"
     if other.source is Source.EMBEDDING and cause.topic == "texture" and cause.part is None:
         return not other.is_clear  # A fault in the pixels must not hide that the images may show the wrong things too.

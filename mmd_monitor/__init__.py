@@ -20,7 +20,7 @@ if _typing.TYPE_CHECKING:
     from ._rules import Rule as Rule
     from ._rules import ThresholdRule as ThresholdRule
 
-__version__ = "0.8.0"
+__version__ = "0.9.0"
 # They are imported when one is first used, so that the command's --help does not wait for torch.
 _MODULES = {
     "Encoder": "_reading.encoder",

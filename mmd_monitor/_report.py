@@ -2,18 +2,20 @@
 
 from __future__ import annotations
 
+import functools
 import math
 import re
 from collections import Counter, namedtuple
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
 from statistics import NormalDist, fmean
-from typing import TYPE_CHECKING, Any, Literal, get_args
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple, get_args
 
 from ._common.checks import check_number
 from ._estimate import Estimate
 
 if TYPE_CHECKING:
+    from jinja2 import Environment
     from torch import Tensor  # The command's --help imports this module, and must not wait for torch.
 
 AspectName = Literal["embedding", "coverage", "fidelity", "texture", "marginal", "labels", "custom"]
@@ -254,20 +256,22 @@ class Report:
             "critic": None if self.critic is None else _band(self.critic),
         }
 
+    def _repr_html_(self) -> str:
+        """The report as a notebook shows it."""
+        return render("report.html", report=self, words=in_words(self), most=_PRINTED_ROWS)
+
     def __str__(self) -> str:
-        lines = [_verdict_in_words(self), *(f"- {finding.message}" for finding in self.findings[:_PRINTED_ROWS])]
+        words = in_words(self)
+        lines = [words.verdict, *(f"- {finding.message}" for finding in self.findings[:_PRINTED_ROWS])]
         if len(self.findings) > _PRINTED_ROWS:
             lines.append(f"- {len(self.findings) - _PRINTED_ROWS} more. report.findings has them all.")
-        if not self.findings and self.verdict in (None, "indistinguishable"):
-            lines.append(_what_could_be_missed(self))
-        lines += [f"Note: {note}" for note in self.notes]
-        worst, floor = self.axes[self.worst], _noise_floor(self)
-        sizes = f"{worst.m:,} generated and {worst.n:,} real samples on {len(self.axes)} ax{'ie'[len(self.axes) > 1]}s"
+        lines += [*filter(None, [words.could_be_missed]), *(f"Note: {note}" for note in self.notes)]
+        against_floor = f", against a noise floor of about {words.floor:.2g}" if words.floor else ""
         lines += [
             "",
-            sizes if self.step is None else f"step {self.step}: {sizes}",
-            f"bound {self.upper:.3g} on the worst axis" + f", against a noise floor of about {floor:.2g}" * (floor > 0),
-            f"score {self.score:.5f} ± {self.score_std:.5f}, where lower is better",
+            words.sizes,
+            f"bound {self.upper:.3g} on the worst axis{against_floor}",
+            f"score {with_error(self.score, self.score_std)}, where lower is better",
         ]
         if self.copied is not None:
             lines.append(f"copied {self.copied:.0%}")
@@ -312,6 +316,10 @@ class RankedCandidate:
         """Whether it may be as good as the first candidate, which is when `p_value` is at least 0.05."""
         return self.p_value >= _TIED
 
+    def __repr__(self) -> str:
+        score = with_error(self.report.score, self.report.score_std)
+        return f"RankedCandidate({self.name!r}, score={score}, verdict={self.report.verdict!r}, tied={self.tied})"
+
 
 @dataclass(frozen=True, eq=False)
 class SampleScores:
@@ -347,10 +355,55 @@ def copy_penalty(report: Report) -> float:
     return report.copied if report.copied is not None and report.copied >= PLAINLY_COPIED else 0.0
 
 
+def with_error(value: float, error: float) -> str:
+    """Writes a score or an MMD² and its standard error. Five decimals show the error of the lowest scores."""
+    return f"{value:.5f} ± {error:.5f}"
+
+
 def messages(findings: Sequence[Finding]) -> str:
     """The first few findings as one line for a log."""
     more = f" There are {len(findings) - _QUOTED} more findings." if len(findings) > _QUOTED else ""
     return " ".join(finding.message for finding in findings[:_QUOTED]) + more
+
+
+class Words(NamedTuple):
+    """What every form of a report says beside its findings."""
+
+    verdict: str
+    could_be_missed: str  # It is empty unless no difference was found.
+    sizes: str
+    floor: float
+
+
+def in_words(report: Report) -> Words:
+    worst, count = report.axes[report.worst], len(report.axes)
+    sizes = f"{worst.m:,} generated and {worst.n:,} real samples on {count} {'axes' if count > 1 else 'axis'}"
+    has_passed = not report.findings and report.verdict in (None, "indistinguishable")
+    return Words(
+        _verdict_in_words(report),
+        _what_could_be_missed(report) if has_passed else "",
+        sizes if report.step is None else f"step {report.step}: {sizes}",
+        _noise_floor(report),
+    )
+
+
+def render(template: str, **content: Any) -> str:
+    """Fills one of the HTML templates. Every value is escaped, so a user's names stay text."""
+    return _templates().get_template(template).render(content).strip()
+
+
+@functools.cache
+def _templates() -> Environment:
+    from jinja2 import Environment, PackageLoader
+
+    templates = Environment(loader=PackageLoader("mmd_monitor"), autoescape=True, trim_blocks=True, lstrip_blocks=True)
+    templates.filters["shorten"], templates.globals["with_error"] = _shortened, with_error
+    return templates
+
+
+def _shortened(value: object, longest: int) -> str:
+    text = str(value)  # A subclass of `str` could claim to be safe as HTML.
+    return str.__str__(text) if len(text) <= longest else f"{text[: longest // 2]}…{text[-longest // 2 :]}"
 
 
 def _verdict_in_words(report: Report) -> str:

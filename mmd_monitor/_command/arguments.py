@@ -26,12 +26,14 @@ def _parser() -> argparse.ArgumentParser:
         "compare",
         help="compare generated with real samples",
         description="Compares each set of generated samples with the real ones, and ranks several by their score.",
-        epilog="The exit status is 0, or 1 if a bound is not under --epsilon, or 2 if any input is bad.",
+        epilog="The exit status is 0, or 1 if --check or --epsilon fails for any GENERATED, or 2 if any input is bad.",
     )
     add = compare.add_argument
     add("real", metavar="REAL", help=f"a {_FILE_TYPES}, or a saved reference")
     add("generated", metavar="GENERATED", nargs="+", help="the same, except a saved reference")
-    add("--epsilon", type=positive_number, metavar="E", help="the tolerance for the bound, such as 0.01")
+    add("--html", metavar="FILE", help="write a page to look at and share; it contains real samples")
+    add("--check", action="store_true", help="exit with 1 if a verdict is 'different', as it is for copies too")
+    add("--epsilon", type=positive_number, metavar="E", help="exit with 1 unless each bound is under E, such as 0.01")
     add("--json", action="store_true", help="print only a list, with one object for each generated path")
     add("--plot", metavar="FILE", help="write the diagnostic figure of the best one, as .png, .pdf or .svg")
     add("--save", metavar="FILE", help="write the prepared real side, to be given as REAL next time")

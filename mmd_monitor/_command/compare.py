@@ -8,26 +8,26 @@ import json
 import os
 import sys
 from argparse import Namespace
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from typing import Any
 
 import torch
 
 from .._common.progress import shown_in_logs
 from .._common.storage import read_state
-from .._compare.influence import Candidate, rank_candidates
+from .._compare.influence import Contest
 from .._compare.metrics import AllFeatures, RealFeatures
-from .._compare.samples import Evaluation
 from .._monitor.ranking import by_score
 from .._reading.encoder import Encoder
 from .._reading.functions import Access
 from .._reference.reference import Reference
 from .._report import RankedCandidate, Report, messages
-from .errors import BadInput, about, in_words, tell
+from .errors import BadInput, Problems, about, in_words, tell
 from .files import SAMPLES, Opener, is_reference
 
 _FIGURES = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
+_PAGES = (".html", ".htm")
+Metrics = dict[str, float]
 _REMEMBERED = ("size", "labels", "condition")  # A saved reference needs these to read generated files.
 _FOR_RECORDINGS = ("window", "time", "sample_rate")
 _READING_OPTIONS = {
@@ -43,66 +43,63 @@ _READING_OPTIONS = {
 def run(options: Namespace) -> int:
     """Returns the exit status. A bad generated file, or an output that cannot be written, loses no other result."""
     _check_paths(options)
-    opener, problems, results = Opener(options), list[BadInput](), list[tuple[str, Report]]()
-    candidates: dict[str, Candidate] = {}
-    metrics: dict[str, dict[str, float]] = {}
-    best: Evaluation | None = None
-
-    @contextmanager
-    def going_on(path: str) -> Iterator[None]:
-        try:
-            with about(path):
-                yield
-        except BadInput as problem:
-            problems.append(problem)
-            tell(str(problem))
-
+    opener, problems = Opener(options), Problems()
     with shown_in_logs():
         with about("--features"):
             encoder = None if options.features is None else Encoder(options.features)
         with about(options.real):
             reference = _loaded(opener, encoder) if is_reference(options.real) else _built(opener, encoder)
         if options.save:
-            with going_on(options.save):
+            with problems.survived(options.save):
                 reference.save(options.save)
-        real_features = None
-        if options.metrics:
-            with going_on(options.real):
-                real_features = _prepared_for_metrics(reference)
-        for path in filter(os.path.exists, options.generated):
-            with going_on(path):
-                reference._checks.start_afresh()  # Each file gets its own warnings.
-                # The metrics use the features that the comparison has computed.
-                kept = None if real_features is None else AllFeatures(reference._reader.schema)
-                also = [] if kept is None else [kept.add]
-                evaluation = reference._evaluate(opener.open(path, reference._reader), *also)
-                report = evaluation.report
-                if best is None or by_score(report) < by_score(best.report):
-                    best = evaluation
-                if len(options.generated) > 1 and reference._scored is not None:
-                    candidates[path] = Candidate.of(reference, evaluation.projections, report)
-                results.append((path, report))
-                if real_features is not None and kept is not None:
-                    metrics[path] = real_features.metrics(kept.blocks())
-        if options.plot and best is not None:
-            from .._show.figures import plot_diagnostics
+        contest, metrics = _compare_each(reference, opener, problems)
+        if not contest.reports:
+            return 2
+        _write_pictures(reference, contest, options, problems)
 
-            with going_on(options.plot):
-                plot_diagnostics(reference, best).savefig(options.plot)
-    if not results:
-        return 2
-    is_whole = len(results) == len(options.generated)
+    results = [(path, contest.reports[path]) for path in options.generated if path in contest.reports]
+    is_whole, has_several = len(results) == len(options.generated), len(options.generated) > 1
     for name in _READING_OPTIONS if is_whole else ():
         if getattr(options, name) is not None and name not in opener.used:
             tell(f"--{name} has no effect on these files. {_READING_OPTIONS[name]}")
-    ranked = {entry.name: entry for entry in rank_candidates(reference, candidates)} if candidates else {}
+    ranked = {entry.name: entry for entry in contest.ranking()} if has_several and reference._scored is not None else {}
     if options.json:
         objects = [_as_object(path, report, ranked.get(path), metrics.get(path)) for path, report in results]
         _print(json.dumps(objects, indent=2))
     else:
-        _print("\n\n".join([_as_text(results, ranked, len(options.generated) > 1), *_metrics_table(metrics)]))
-    status = 0 if options.epsilon is None else _exit_status(results, reference, options.epsilon)
-    return status if is_whole and not problems else 2
+        _print("\n\n".join([_as_text(results, ranked, has_several), *_metrics_table(metrics)]))
+    passes = [_passes(path, report, reference, options) for path, report in results]
+    return int(not all(passes)) if is_whole and not problems.count else 2
+
+
+def _compare_each(reference: Reference, opener: Opener, problems: Problems) -> tuple[Contest, dict[str, Metrics]]:
+    options, contest, metrics, real_features = opener.options, Contest(reference), {}, None
+    if options.metrics:
+        with problems.survived(options.real):
+            real_features = _prepared_for_metrics(reference)
+    for path in filter(os.path.exists, dict.fromkeys(options.generated)):
+        with problems.survived(path):
+            reference._checks.start_afresh()  # Each file gets its own warnings.
+            data, keep_samples = opener.open(path, reference._reader), bool(options.plot or options.html)
+            features = AllFeatures(reference._reader.schema)  # The metrics use what the comparison has computed.
+            contest.add(path, reference._evaluate(data, keep_samples, *[features.add] * (real_features is not None)))
+            if real_features is not None:
+                metrics[path] = real_features.metrics(features.blocks())
+    return contest, metrics
+
+
+def _write_pictures(reference: Reference, contest: Contest, options: Namespace, problems: Problems) -> None:
+    best, name = contest.best()
+    if options.plot:
+        from .._show.figures import plot_diagnostics
+
+        with problems.survived(options.plot):
+            plot_diagnostics(reference, best).savefig(options.plot)
+    if options.html:
+        from .._show.page import write_page
+
+        with problems.survived(options.html):
+            write_page(options.html, reference, best, name, contest.ranking() if len(contest.reports) > 1 else ())
 
 
 def _print(text: str) -> None:
@@ -125,17 +122,26 @@ def _check_paths(options: Namespace) -> None:
             if path == options.real or (len(inputs) == 1 and path == options.generated[-1]):
                 raise BadInput(problem)  # Nothing is left to compare.
             tell(problem)
-    for path in filter(None, [options.plot, options.save]):
+    _check_outputs(options, inputs)
+
+
+def _check_outputs(options: Namespace, inputs: list[str]) -> None:
+    outputs = list(filter(None, [options.plot, options.html, options.save]))
+    for path in outputs:
         if not os.path.isdir(os.path.dirname(path) or "."):
             raise BadInput(f"{path}: its folder does not exist. Make it first.")
         if os.path.exists(path) and any(os.path.samefile(path, given) for given in inputs):
             raise BadInput(f"{path}: this would overwrite an input. Choose another name.")
+    if len(set(map(os.path.realpath, outputs))) < len(outputs):
+        raise BadInput(f"{outputs[-1]}: two outputs have this name. Give each its own.")
     if options.save and os.path.exists(options.save) and not is_reference(options.save):
         raise BadInput(f"{options.save}: --save would overwrite this, which is no reference. Choose another name.")
-    if options.plot:
-        if not options.plot.lower().endswith(_FIGURES):
-            raise BadInput(f"{options.plot}: a figure's name must end in one of {', '.join(_FIGURES)}.")
-        with about(options.plot):
+    for path, what, endings in ((options.plot, "figure", _FIGURES), (options.html, "page", _PAGES)):
+        if path is None:
+            continue
+        if not path.lower().endswith(endings):  # It may be a file of samples that was meant as an input.
+            raise BadInput(f"{path}: a {what}'s name must end in one of {', '.join(endings)}.")
+        with about(path):
             importlib.import_module(".._show", __package__)  # This fails now if matplotlib is missing.
 
 
@@ -189,6 +195,8 @@ def _loaded(opener: Opener, encoder: Encoder | None) -> Reference:
     if options.seed not in (None, reference._settings.seed):
         tell(f"--seed has no effect on a saved reference. This one was made with --seed {reference._settings.seed}.")
     if not reference._settings.thorough:
+        if options.check:
+            raise ValueError("this reference has only the default axes, so --check has no verdict. Give the real data.")
         tell(f"{options.real}: this reference has only the default axes, which miss a lot. Give the real data itself.")
     return reference
 
@@ -200,15 +208,20 @@ def _prepared_for_metrics(reference: Reference) -> RealFeatures:
     return features
 
 
-def _exit_status(results: list[tuple[str, Report]], reference: Reference, epsilon: float) -> int:
-    for path, report in results:
-        if report.upper >= epsilon:
-            floor = reference.noise_floor(report.axes[report.worst].m)
-            noise = f" With so few samples, even a perfect generator gets about {floor:.2g}." * (floor > epsilon / 2)
-            tell(f"{path}: the bound, {report.upper:.3g}, is not under epsilon = {epsilon:g}.{noise}")
-        elif report.failed_checks:
-            tell(f"{path}: the bound is under epsilon, but a counted check fails. {messages(report.failed_checks)}")
-    return int(any(report.upper >= epsilon for _, report in results))
+def _passes(path: str, report: Report, reference: Reference, options: Namespace) -> bool:
+    """Applies --epsilon and --check, and says why the samples fail."""
+    epsilon, passes = options.epsilon, True
+    if epsilon is not None and report.upper >= epsilon:
+        floor = reference.noise_floor(report.axes[report.worst].m)
+        noise = f" With so few samples, even a perfect generator gets about {floor:.2g}." * (floor > epsilon / 2)
+        tell(f"{path}: the bound, {report.upper:.3g}, is not under epsilon = {epsilon:g}.{noise}")
+        passes = False
+    elif epsilon is not None and report.failed_checks and not options.check:
+        tell(f"{path}: the bound is under epsilon, but a counted check fails. {messages(report.failed_checks)}")
+    if options.check and report.verdict == "different":
+        tell(f"{path}: --check fails, since the samples are different from the real data. {messages(report.findings)}")
+        passes = False
+    return passes
 
 
 def _as_object(

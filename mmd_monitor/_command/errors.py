@@ -53,6 +53,22 @@ def about(path: str) -> Iterator[None]:
             tell(f"{path}: {_with_flags(str(warning.message).removeprefix('mmd-monitor: '))}")
 
 
+class Problems:
+    """Tells the user of each bad input, and lets the command go on with the others."""
+
+    def __init__(self) -> None:
+        self.count = 0
+
+    @contextmanager
+    def survived(self, path: str) -> Iterator[None]:
+        try:
+            with about(path):
+                yield
+        except BadInput as problem:
+            self.count += 1
+            tell(str(problem))
+
+
 def in_words(error: OSError) -> str:
     if is_disk_full(error):
         return f"the disk is full or a quota is reached ({os.strerror(error.errno or 0)}). Free some space."

@@ -39,6 +39,7 @@ class Pictures:
         self, root: Path, key: str, beside: list[str], size: int | None, real: Schema | None, for_encoder: bool
     ) -> None:
         self._root, self._key, self._size, self._paths = root, key, size, _images_under(root)
+        self.samples = [(path, path.parent) for path in self._paths]  # As in torchvision, for `file_names`.
         if not self._paths:
             raise ValueError(f"it holds no images. Give a folder with files that end in {', '.join(_SUFFIXES[:3])}, ….")
         if set(beside) - {"folder"}:

@@ -6,8 +6,10 @@ import ast
 import inspect
 import math
 import numbers
+import os
 import warnings
 from collections.abc import Collection, Hashable, Iterable
+from pathlib import Path
 from typing import Any
 
 from ..warnings import MonitorWarning
@@ -62,6 +64,15 @@ def check_flag(name: str, value: Any) -> bool | None:
 def check_choice(name: str, value: Any, choices: Collection[str]) -> None:
     if not isinstance(value, str) or value not in choices:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, but got {value!r}.")
+
+
+def check_file(path: Any) -> Path:
+    """Refuses a path that cannot name a file, before any slow work is done for it."""
+    if not isinstance(path, str | os.PathLike):
+        raise TypeError(f"path must be the name of a file, such as 'report.html', but got {type(path).__name__}.")
+    if (file := Path(path).expanduser()).is_dir():
+        raise IsADirectoryError(f"{file} is a folder. Pass the name of a file, such as {str(file / 'report.html')!r}.")
+    return file
 
 
 def check_callable(name: str, value: Any, usage: str, arguments: int = 1) -> None:

@@ -193,16 +193,20 @@ def commit(partial: Path, path: Path) -> None:
 
 
 def write_state(state: Mapping[str, Any], path: Path) -> None:
-    """Writes the file whole or not at all."""
     content = io.BytesIO()
     torch.save(state, content)  # If torch wrote the file itself, its error would not name the cause.
+    write_whole(content.getbuffer(), path)
+
+
+def write_whole(content: bytes | memoryview, path: Path) -> None:
+    """Writes the file whole or not at all."""
     try:
         with replacing(path) as partial:
-            partial.write_bytes(content.getbuffer())
+            partial.write_bytes(content)
     except OSError as error:
         if not is_disk_full(error):
             raise
-        problem = f"the disk is full or a quota is reached ({error.strerror}), and {content.tell():,} bytes are needed"
+        problem = f"the disk is full or a quota is reached ({error.strerror}), and {len(content):,} bytes are needed"
         remedy = "Any earlier file is unchanged. Free some space, or choose another folder"
         raise OSError(error.errno, f"{problem}. {remedy}", str(path)) from error
 

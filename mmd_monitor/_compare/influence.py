@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator
 from statistics import NormalDist
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -18,6 +18,7 @@ from .._estimate.scan import rate_of
 from .._estimate.sorting import sort_rows
 from .._report import RankedCandidate, Report, SampleScores, copy_penalty, log_slope
 from .blocks import block_labels, enough_groups
+from .samples import Evaluation
 from .witness import compare_embeddings
 
 if TYPE_CHECKING:
@@ -131,40 +132,55 @@ def _variance_between(groups: Tensor, terms: Tensor) -> Tensor:
     return sums.square().sum(1) * count / (count - 1) / len(groups) ** 2
 
 
-class Candidate(NamedTuple):
-    report: Report
-    influence: Influence
+class Contest:
+    """Ranks several generators by their score plus their share of copies. It keeps the samples of only the best."""
 
-    @classmethod
-    def of(cls, reference: Reference, projections: Projections, report: Report) -> Candidate:
-        values, embedding = projections.values.to(reference._device), compare_embeddings(reference, projections)
-        labels = block_labels(projections)
-        groups = None if labels is None else enough_groups(reference, labels)
-        return cls(
-            report, influence_on_score(reference, values, sort_rows(values), embedding, report, _RANKING_ROWS, groups)
-        )
+    def __init__(self, reference: Reference) -> None:
+        self.reports: dict[str, Report] = {}
+        self._reference, self._influences = reference, dict[str, Influence]()
+        self._best: tuple[Evaluation, str] | None = None
 
+    def add(self, name: str, evaluation: Evaluation) -> None:
+        report, reference = evaluation.report, self._reference
+        if self._best is None or _ranked_value(report) < _ranked_value(self._best[0].report):
+            self._best = evaluation, name
+        self.reports[name] = report
+        if reference._scored is not None:
+            self._influences[name] = _influence_on_ranking(reference, evaluation.projections, report)
 
-def rank_candidates(reference: Reference, candidates: Mapping[str, Candidate]) -> list[RankedCandidate]:
-    """Sorts the candidates by their score plus their share of copies, and tests each against the first."""
-    values, influences = {}, {}
-    for name, (report, influence) in candidates.items():
-        copied, m = copy_penalty(report), report.axes[report.worst].m
-        values[name] = value = report.score + copied
-        share = report.score / value  # The score's share of the value, and so of its logarithm's error.
-        variance = share**2 * influence.generated_variance + copied * max(1 - copied, 0.01) / m / value**2
-        influences[name] = Influence(share * influence.real, variance)
+    def best(self) -> tuple[Evaluation, str]:
+        assert self._best is not None
+        return self._best
 
-    ordered, ranking = sorted(candidates, key=values.__getitem__), []
-    first, pairs = influences[ordered[0]], math.comb(len(ordered), 2)
-    for name in ordered:
-        own, gap = influences[name], math.log(values[name] / values[ordered[0]])
-        variance = float(_variance_of_mean(reference, (own.real - first.real)[None]))
+    def ranking(self) -> list[RankedCandidate]:
+        """Sorts the candidates, and tests each against the first. Formats 1 to 5 allow no test, so none is tied."""
+        ordered = sorted(self.reports, key=lambda name: _ranked_value(self.reports[name]))
+        return [RankedCandidate(name, self.reports[name], self._p_value(name, ordered[0])) for name in ordered]
+
+    def _p_value(self, name: str, best: str) -> float:
+        gap = math.log(_ranked_value(self.reports[name]) / _ranked_value(self.reports[best]))
+        if gap <= 0 or not self._influences:
+            return float(gap <= 0)
+        own, first = self._influences[name], self._influences[best]
+        variance = float(_variance_of_mean(self._reference, (own.real - first.real)[None]))
         error = _SAFETY * math.sqrt(variance + own.generated_variance + first.generated_variance)
         # The first was chosen by its score, so the test allows for every pair that could have been compared.
-        p_value = 1.0 if gap <= 0 else 2 * pairs * NormalDist().cdf(-gap / error) if error else 0.0
-        ranking.append(RankedCandidate(name, candidates[name].report, min(p_value, 1.0)))
-    return ranking
+        return min(2 * math.comb(len(self.reports), 2) * NormalDist().cdf(-gap / error), 1.0) if error else 0.0
+
+
+def _ranked_value(report: Report) -> float:
+    return report.score + copy_penalty(report)
+
+
+def _influence_on_ranking(reference: Reference, projections: Projections, report: Report) -> Influence:
+    values, embedding = projections.values.to(reference._device), compare_embeddings(reference, projections)
+    labels = block_labels(projections)
+    groups = None if labels is None else enough_groups(reference, labels)
+    influence = influence_on_score(reference, values, sort_rows(values), embedding, report, _RANKING_ROWS, groups)
+    copied, value = copy_penalty(report), _ranked_value(report)
+    share = report.score / value  # The score's share of the value, and so of its logarithm's error.
+    variance = share**2 * influence.generated_variance + copied * max(1 - copied, 0.01) / len(projections) / value**2
+    return Influence(share * influence.real, variance)
 
 
 def _log_ratios(reference: Reference, points: Tensor, values: Tensor, axes: slice) -> Iterator[tuple[slice, Tensor]]:

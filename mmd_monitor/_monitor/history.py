@@ -213,7 +213,7 @@ class History:
 
 
 class Diagnostics:
-    """Keeps the samples of the latest finite evaluation and of the best one, for the figure. They are not stored."""
+    """Keeps the samples of the latest finite evaluation and of the best one, to be shown. They are not stored."""
 
     def __init__(self) -> None:
         self._shown: Evaluation | None = None
@@ -225,6 +225,9 @@ class Diagnostics:
 
     def show_best(self) -> None:
         self._shown = self._best or self._shown  # The best evaluation may be from before a resume.
+
+    def best_or_latest(self) -> Evaluation | None:
+        return self._best or self._shown
 
     def plot(self, reference: Reference, best: Report | None) -> Figure:
         from .._show.figures import plot_diagnostics

@@ -14,7 +14,7 @@ from contextlib import contextmanager, suppress
 from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 
 from .._common.checks import WarnOnce
-from .._report import Report, messages, score_band
+from .._report import Report, messages, score_band, with_error
 from .._rules import ThresholdRule, rule_bound
 from ..warnings import OutputWarning
 
@@ -78,6 +78,17 @@ class Entry(NamedTuple):
     threshold: ThresholdRule | None
     floor: Callable[[], float]  # Computed on demand, so an output without scalars does not pay for it.
     picture: Callable[[], np.ndarray] | None
+    is_best: bool
+
+    def line(self) -> str:
+        """The evaluation in one line, with its figures first so that successive lines can be compared."""
+        report, rule = self.report, self.threshold
+        bound = (
+            f"{report.upper:.3g}" if rule is None else f"{rule_bound(rule, report)[0]:.3g} (epsilon {rule.epsilon:g})"
+        )
+        figures = [f"score {with_error(report.score, report.score_std)}", f"bound {bound}", report.verdict]
+        line = f"step {self.step}: {', '.join(filter(None, figures))}{', best so far' * self.is_best}."
+        return " ".join([line, *(report.findings[0].message.split() if report.findings else ())])
 
     def scalars(self, tag: str, spelling: Spelling = as_is) -> dict[str, float]:
         values, tag, tags = {}, spelling(tag), axis_tags(tuple(self.report.axes), spelling)
@@ -142,8 +153,14 @@ class Output(Protocol):
 
 
 class Console(Output):
-    def __init__(self, tag: str) -> None:
-        self._tag = tag
+    def __init__(self, tag: str, verbose: bool) -> None:
+        self._tag, self._verbose, self._failures = tag, verbose, Failures()
+
+    def write(self, entry: Entry) -> None:
+        if self._verbose:
+            with self._failures.survived("print the evaluation"):
+                encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
+                print(f"{self._tag}: {entry.line()}".encode(encoding, "replace").decode(encoding), flush=True)
 
     def say(self, topic: str, text: str, step: int) -> None:
         # At this level Python shows the line even where logging has not been set up.

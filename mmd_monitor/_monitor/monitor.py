@@ -16,7 +16,7 @@ from torch import nn
 from typing_extensions import Unpack
 
 from .._axes.plan import Projections
-from .._common.checks import MIN_SAMPLES, check_callable, check_count, warn
+from .._common.checks import MIN_SAMPLES, check_callable, check_count, check_file, warn
 from .._common.global_state import full_precision, private_rng
 from .._common.storage import StateError, check_intact, differences, opened, versioned
 from .._common.survival import is_out_of_memory
@@ -74,6 +74,7 @@ class MMDMonitor:
         log: Called as `log(scalars, step=step)` on rank 0 at each evaluation, with the tags that TensorBoard gets.
         best_by: What `best` minimises: "score", "bound" or a function of a report. The default is "score" under
             stop="auto" on the thorough axes, and "bound" otherwise.
+        verbose: Whether to print one line for each evaluation, with its score, its bound and its first finding.
         **options: Any option of `Reference`, such as `thorough`, `features` or `labels`.
 
     Example:
@@ -107,10 +108,13 @@ class MMDMonitor:
         precision: float | None = None,
         log: Callable[..., object] | None = None,
         best_by: BestBy = None,
+        verbose: bool = False,
         **options: Unpack[ReferenceOptions],
     ) -> None:
         rules = as_rules(epsilon, stop)
-        own = Options(rules, every, num_samples, batch_size, warmup, writer, tag, seed, images, precision, log, best_by)
+        own = Options(
+            rules, every, num_samples, batch_size, warmup, writer, tag, seed, images, precision, log, best_by, verbose
+        )
         check_callable("sampler", sampler, "sampler(n)")
         if model is not None and not isinstance(model, nn.Module):
             raise TypeError(
@@ -238,6 +242,27 @@ class MMDMonitor:
         It shows the latest finite evaluation, or the best one after `restore_best()`. Its title says which.
         """
         return self._diagnostics.plot(self._reference, self.best)
+
+    @full_precision
+    def save_report(self, path: str | os.PathLike[str]) -> None:
+        """Writes the run as one HTML page to look at and share. Needs matplotlib. Only rank 0 writes.
+
+        The page shows the best evaluation, the score over the steps and the reason for the stop. It draws no new
+        samples, so it can be written at any time. After a resume, it shows the latest evaluation until there is a new
+        best one. It is under 1 MB, and contains some real samples.
+        """
+        from .._show.page import Run, write_page
+
+        path = check_file(path)
+        if not (history := self.history):
+            raise RuntimeError("there is nothing to report before the first evaluation. Call evaluate() first.")
+        if self._peers.rank == 0:
+            run = Run(history, self.best, self._judge.ranking.name, self._best_checkpoint(), self._stop_reason)
+            write_page(path, self._reference, self._diagnostics.best_or_latest() or self.best or history[-1], run=run)
+
+    def _best_checkpoint(self) -> str:
+        """The path of the best evaluation's checkpoint. Only Lightning writes one."""
+        return ""
 
     @full_precision
     def state_dict(self, *, gather: bool = False) -> dict[str, Any]:
@@ -429,7 +454,7 @@ class MMDMonitor:
         if finite:
             self._diagnostics.add(Evaluation(report, projections, preview), is_best=report is self.best)
         picture = self._picture if self._options.images and finite else None
-        self._log.write(Entry(self._step, report, self._judge.threshold, self._floor, picture))
+        self._log.write(Entry(self._step, report, self._judge.threshold, self._floor, picture, report is self.best))
         if not finite and self._peers.rank == 0:
             warn(
                 f"the generated samples at step {self._step} contain NaN or infinity, so their bound is infinite.",

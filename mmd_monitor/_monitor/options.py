@@ -9,7 +9,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-from .._common.checks import MIN_SAMPLES, check_integer, check_number, check_size, takes, warn
+from .._common.checks import MIN_SAMPLES, check_flag, check_integer, check_number, check_size, takes, warn
 from .._common.storage import differences
 from .._reference.calibration import floor_advice
 from .._reference.identity import Identity, same_data
@@ -37,6 +37,7 @@ class Options:
     precision: float | None
     log: Callable[..., object] | None
     best_by: BestBy = None
+    verbose: bool = False
 
     def __post_init__(self) -> None:
         self.every = check_integer("every", self.every, 1)
@@ -44,6 +45,7 @@ class Options:
         self.batch_size = check_integer("batch_size", self.batch_size, 1)
         self.warmup = check_integer("warmup", self.warmup, 0)
         self.seed = check_integer("seed", self.seed)
+        self.verbose = bool(check_flag("verbose", self.verbose))
         check_writer(self.writer)
         check_best_by(self.best_by)
         self.best_by_record = FunctionRecord(self.best_by)
@@ -60,7 +62,7 @@ class Options:
 
     def outputs(self) -> list[Output]:
         """Returns the console output, plus the outputs for `writer` and `log` if they are set."""
-        outputs: list[Output] = [Console(self.tag)]
+        outputs: list[Output] = [Console(self.tag, self.verbose)]
         outputs += [] if self.writer is None else [TensorBoardLog(self.writer, self.tag)]
         outputs += [] if self.log is None else [LogFunction(self.log, self.tag)]
         return outputs

@@ -5,6 +5,7 @@ from __future__ import annotations
 import copy
 import os
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,7 @@ from torch import Tensor
 
 from .._common.tensors import is_scipy_sparse
 from ..warnings import ListWarning
-from .batches import Key, common_mode, is_picture, is_whole
+from .batches import Key, as_table, common_mode, is_picture, is_whole
 from .functions import Side
 from .images import refuse_file_names
 from .loaders import loader_source
@@ -139,6 +140,20 @@ def source_of(data: Any, reader: Reader, name: Side) -> Source:
             refuse_file_names(data, name)
         _check_list(data, reader, name)
     return Source(data)
+
+
+def are_candidates(data: Any, reader: Reader) -> bool:
+    """Whether `data` is a dict of several generators' samples. A dict with a key that the reader needs is one batch."""
+    if not isinstance(data, Mapping) or len(data) < 2:
+        return False
+    access, schema = reader.access, reader.schema
+    for key in (access.key, access.labels, access.condition):
+        with suppress(LookupError, TypeError, AttributeError):
+            if key is not None and (key(data) if callable(key) else data[key]) is not None:
+                return False
+    columns = schema.columns or (access.windowing.names if access.windowing is not None else ())
+    is_numbers = access.windowing is None and schema.input_shape == [len(data)] and as_table(data) is not data
+    return not is_numbers and set(map(str, data)).isdisjoint(columns)
 
 
 def file_names(data: Any) -> list[str]:

@@ -16,14 +16,14 @@ from torch import Tensor
 from typing_extensions import Unpack
 
 from .._axes.detector import resolution_of
-from .._common.checks import MIN_SAMPLES, check_integer, check_number
+from .._common.checks import MIN_SAMPLES, check_file, check_integer, check_number
 from .._common.global_state import full_precision, private_rng
 from .._common.storage import opened, read_state, versioned, write_state
 from .._common.tensors import fast_mode
 from .._compare.compare import compare_all
 from .._compare.evidence import moments_of
 from .._compare.generated_checks import GeneratedDataChecks
-from .._compare.influence import Candidate, rank_candidates, sample_scores
+from .._compare.influence import Contest, sample_scores
 from .._compare.metrics import RealFeatures, read_features, real_features
 from .._compare.samples import Evaluation, PreviewSamples, ShownSamples
 from .._estimate import Estimate
@@ -33,7 +33,7 @@ from .._reading.functions import NAMED_FUNCTIONS, Access, Functions
 from .._reading.reader import Reader
 from .._reading.rows import open_rows, rows_in_memory
 from .._reading.schema import Block, ValueProfile
-from .._reading.sources import file_names
+from .._reading.sources import are_candidates, file_names
 from .._report import RankedCandidate, Report, SampleScores
 from .calibration import noise_floor, null_draws, shift_mmd2
 from .collectors import RetainedRows
@@ -184,17 +184,20 @@ class Reference:
         if not isinstance(candidates, Mapping) or not candidates:
             found = "an empty one" if isinstance(candidates, Mapping) else type(candidates).__name__
             raise TypeError(f"rank takes a dict from names to samples, such as {{'a': x, 'b': y}}, but got {found}.")
-        self._check_has_rows("rank")
-        compared = {}
+        return self._rank(candidates, keep_samples=False).ranking()
+
+    def _rank(self, candidates: Mapping[str, Any], keep_samples: bool) -> Contest:
+        self._check_has_rows("a ranking")
+        contest = Contest(self)
         for name, generated in candidates.items():
             self._checks.start_afresh()  # Each candidate gets its own warnings.
             try:
-                compared[name] = Candidate.of(self, *compare_all(self, generated))
+                contest.add(name, self._evaluate(generated, keep_samples))
             except (TypeError, ValueError) as error:
                 if type(error) not in (TypeError, ValueError):  # The user's own code has raised it.
                     raise
                 raise type(error)(f"candidate {name!r}: {error}") from error
-        return rank_candidates(self, compared)
+        return contest
 
     @full_precision
     def sample_scores(self, generated: Any) -> SampleScores:
@@ -220,10 +223,10 @@ class Reference:
         return self._real_features
 
     @full_precision
-    def _evaluate(self, generated: Any, *also: Callable[[Block], None]) -> Evaluation:
-        """Compares, and keeps samples to show. The functions `also` get each block of samples."""
+    def _evaluate(self, generated: Any, keep_samples: bool, *also: Callable[[Block], None]) -> Evaluation:
+        """Compares, and can keep samples to show. The functions `also` get each block of samples."""
         shown = ShownSamples()
-        preview = PreviewSamples(functools.partial(shown.add, reader=self._reader), *also)
+        preview = PreviewSamples(*also, *[functools.partial(shown.add, reader=self._reader)] * keep_samples)
         projections, report = compare_all(self, generated, preview)
         return Evaluation(report, projections, shown, file_names(generated))
 
@@ -293,7 +296,27 @@ class Reference:
         """Draws the densities on the worst axes, and the samples that differ most. Needs matplotlib."""
         from .._show.figures import plot_diagnostics
 
-        return plot_diagnostics(self, self._evaluate(generated))
+        return plot_diagnostics(self, self._evaluate(generated, keep_samples=True))
+
+    @full_precision
+    def save_report(self, generated: Any, path: str | os.PathLike[str]) -> None:
+        """Compares the samples, and writes the result as one HTML page to look at and share. Needs matplotlib.
+
+        The page is under 1 MB, and has no script and no link to another file. It contains some real samples.
+
+        Args:
+            generated: The samples, in any form that `compare` takes. A dict of several generators' samples, as `rank`
+                takes it, adds their ranking, and the rest of the page is then about the best one.
+            path: The file to write, such as "report.html". An earlier file of that name is replaced.
+        """
+        from .._show.page import write_page
+
+        path = check_file(path)
+        if not are_candidates(generated, self._reader):
+            write_page(path, self, self._evaluate(generated, keep_samples=True))
+            return
+        contest = self._rank(generated, keep_samples=True)
+        write_page(path, self, *contest.best(), contest.ranking())
 
     @full_precision
     def save(self, path: str | os.PathLike[str]) -> None:

@@ -24,6 +24,8 @@ if TYPE_CHECKING:
 
 REAL, GENERATED = "#0072b2", "#d55e00"  # Colour-blind readers can tell these apart.
 _MOST_BINS, _FEWEST_BINS = 50, 12
+_UNSEEN = 0.002  # This share of the values may lie beyond each end of a chart.
+_FAR = 10  # A chart reaches at most this many widths of the real values beyond them. Those then fill two bins.
 _MOST_BARS = 12  # More bars, or more labels on one side of a scatter, would not be legible.
 _POINTS = 1000  # A scatter has this many points of each side. More would hide each other.
 _SHARE_FORMAT = FuncFormatter(lambda share, _: f"{100 * share:.3g}%")
@@ -56,13 +58,22 @@ class Variable(NamedTuple):
     def sides(self) -> list[tuple[str, np.ndarray, str]]:
         return [("real", self.real, REAL), ("generated", self.generated, GENERATED)]
 
+    def blanks_if_they_differ(self, least: float) -> Variable:
+        """Returns whether each value is blank, if the shares of blanks differ by over `least`. Else it is `self`."""
+        real, generated = (np.isnan(side).astype(float) for side in (self.real, self.generated))
+        if abs(real.mean() - generated.mean()) <= least:
+            return self
+        return Variable(self.label, real, generated, levels=("a value", "blank"))
+
     def view(self) -> tuple[float, float]:
         """Limits that cover most values of both sides, but are never so wide that the real ones become a line."""
         real, generated = (side[np.isfinite(side)] for side in (self.real, self.generated))
         real = real if len(real) else np.append(generated, 0.0)
-        (low, high), (left, right) = (np.quantile(x, [0.002, 0.998]) for x in (real, np.r_[generated, real[:1]]))
+        (low, high), (left, right) = (
+            np.quantile(x, [_UNSEEN, 1 - _UNSEEN]) for x in (real, np.r_[generated, real[:1]])
+        )
         width = high - low or np.ptp(real) or abs(left - low) + abs(right - high) or abs(low) or 1.0
-        low, high = max(min(low, left), low - 4 * width), min(max(high, right), high + 4 * width)
+        low, high = max(min(low, left), low - _FAR * width), min(max(high, right), high + _FAR * width)
         return float(low - width / 10), float(high + width / 10)
 
     def label_ruler(self, ruler: Ruler) -> None:
@@ -80,15 +91,20 @@ def as_text(text: str, longest: int = 40) -> str:
 
 
 def draw_histograms(ax: Axes, variable: Variable, logarithmic: bool = False) -> None:
-    """Draws the share of each side in each bin. The bins at the ends take the values that are out of view."""
+    """Draws the share of each side in each bin. A hatched bar at an end stands for all values beyond it."""
     edges = _edges(variable)
+    width = edges[1] - edges[0]
     for side, values, colour in variable.sides():
         present = values[~np.isnan(values)]
-        outside = np.count_nonzero((present < edges[0]) | (present > edges[-1])) / len(values)
-        notes = [(1 - len(present) / len(values), "blank"), (outside * (outside > 0.004), "beyond the ends")]
+        beyond = np.array([np.sum(present < edges[0]), np.sum(present > edges[-1])]) / len(values)
+        beyond[beyond <= 2 * _UNSEEN] = 0
+        notes = [(1 - len(present) / len(values), "blank"), (beyond.sum(), "beyond the ends")]
         label = ", ".join([side, *(f"{percent(share)} {words}" for share, words in notes if share)])
-        shares = np.histogram(present.clip(edges[0], edges[-1]), edges)[0] / len(values)
+        shares = np.histogram(present, edges)[0] / len(values)
         ax.stairs(shares, edges, fill=True, facecolor=(colour, 0.35), edgecolor=colour, linewidth=1, label=label)
+        for end, share in zip((edges[0] - width, edges[-1] + width), beyond, strict=True):
+            if share:
+                ax.bar(end, share, width, fill=False, edgecolor=colour, hatch="////")
     if logarithmic and not np.isnan(variable.real).all():
         ax.set_yscale("log")
     ax.yaxis.set_major_formatter(_SHARE_FORMAT)

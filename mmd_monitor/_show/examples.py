@@ -24,7 +24,7 @@ from .._reading.images import channels_first
 from .._reading.labels import label_names
 from .._reading.schema import Block
 from .._report import Finding, SampleScores
-from .._scaling.arrays import DataKind, as_kind, series_of, structure_of
+from .._scaling.arrays import DataKind, as_kind, grid_of, series_of, structure_of
 from .._scaling.tables import TableScaler
 
 if TYPE_CHECKING:
@@ -90,11 +90,11 @@ class Layout:
         return images[:, :3].movedim(1, 3) if images.shape[1] in (3, 4) else images[:, 0]
 
     def chosen(self, subjects: Iterable[str], most: int) -> list[int]:
-        """Returns the places of up to `most` channels or columns, in their order. Those of `subjects` come first."""
+        """Returns the places of up to `most` channels or columns. If there are more, `subjects` come first."""
         unused = set(self.reference._reader.schema.unused)
         places = {name: i for i, name in enumerate(self.names) if name not in unused}
-        first = [places[name] for name in subjects if name in places]
-        return sorted(list(dict.fromkeys([*first, *places.values()]))[:most])
+        first = [places[name] for name in subjects if name in places] if len(places) > most else []
+        return list(dict.fromkeys([*first, *places.values()]))[:most]
 
     def cell(self, column: int, value: float) -> str:
         """Writes one value of a row."""
@@ -131,6 +131,8 @@ def _grid(reference: Reference, samples: Tensor) -> Tensor | None:
     reader, settings = reference._reader, reference._settings
     if (windowing := reader.access.windowing) is not None:
         return series_of(windowing.window, windowing.channels or 1).grid
+    if reader.schema.pictures and samples.ndim == 4:
+        return grid_of(list(samples.shape[1:]), 0 if samples.shape[1] <= 4 else 2)
     if settings.thorough and reference._retained is not None and not reader.computes_features:
         return reference._retained.grid
     rows = samples[random_subset(len(samples), _STRUCTURE_ROWS)].reshape(-1, samples[0].numel()).double().nan_to_num()
@@ -187,14 +189,22 @@ class Examples:
         return Gallery("The most missed real samples", self._highest_real(self._scores.real, count))
 
     def copies(self, count: int) -> Gallery:
-        """Returns up to `count` pairs. Copies whose originals were kept come first, and each original is shown once."""
+        """Returns up to `count` pairs, with each original once.
+
+        The closest pairs come first, since a few fresh samples are flagged by chance.
+        """
         originals = self._scores.copy_of[self._places].tolist()
         copy_of = {original: row for row, original in reversed(list(enumerate(originals))) if original >= 0}
-        kept = set(self._real_positions.tolist())
+        kept = {position: row for row, position in enumerate(self._real_positions.tolist()) if position in copy_of}
+        distances = dict.fromkeys(copy_of, math.inf)
+        if self.real is not None and kept:
+            sides = (self.real[indices(list(kept.values()))], self.generated[indices([copy_of[each] for each in kept])])
+            real, generated = map(self._points, sides)
+            distances |= zip(kept, (real - generated).square().sum(1).tolist(), strict=True)
         examples = []
-        for original in sorted(copy_of, key=lambda original: (original not in kept, copy_of[original]))[:count]:
+        for original in sorted(copy_of, key=lambda original: (distances[original], copy_of[original]))[:count]:
             examples += [*self._generated_rows(indices([copy_of[original]])), self._real_at(original)]
-        return Gallery("Copies beside their originals", examples, has_pairs=True)
+        return Gallery("Each copy is followed by its original", examples, has_pairs=True)
 
     def of_finding(self, finding: Finding, count: int) -> list[Gallery]:
         """Returns the examples that show a finding, beside a random choice from the other side."""
@@ -202,11 +212,10 @@ class Examples:
             return [self.copies(count)]
         real, generated = self.at_random(count)
         if finding.kind == "missing":
-            if examples := self._highest_real(self._missed_by(finding), count):
+            if examples := self._highest_real(_clearest(self._missed_by(finding)), count):
                 real = Gallery("Real samples of the kind that is too rare", examples)
         elif (scores := self._shown_by(finding)) is not None:
-            rows = _highest(scores, count)
-            rows = rows[(scores[rows] > 0) & (scores[rows] >= scores[rows[0]] / 2)]  # A rare fault may have few.
+            rows = _highest(_clearest(scores), count)
             generated = Gallery("Generated samples that show it most clearly", self._generated_rows(rows))
         return [real, generated]
 
@@ -265,10 +274,10 @@ class Examples:
 
     def _varied(self, block: Block, scores: Tensor, count: int) -> Tensor:
         rows = _highest(scores, _CANDIDATES)
-        if not len(rows):
-            return rows
-        points = self.reference._detectors.on(torch.device("cpu")).scaler(block[rows]).compact
-        return rows[varied(points, scores[rows], count)]
+        return rows[varied(self._points(block[rows]), scores[rows], count)] if len(rows) else rows
+
+    def _points(self, block: Block) -> Tensor:
+        return self.reference._detectors.on(torch.device("cpu")).scaler(block).compact
 
     def _real_at(self, position: int) -> Example:
         if len(rows := (self._real_positions == position).nonzero()[:1, 0]):
@@ -308,6 +317,15 @@ def lead_axis(reference: Reference, finding: Finding) -> int | None:
     """The index of the axis that a finding was read from, unless that is the axis of whole embeddings."""
     index = reference.axes.index(finding.axes[0]) if finding.axes else None
     return index if index is not None and index < len(reference._detectors.axes) else None
+
+
+def _clearest(scores: Tensor) -> Tensor:
+    """Puts NaN in place of scores under half of the highest, so that a rare fault is not shown by rows that lack it."""
+    return (
+        scores.masked_fill((scores <= 0) | (scores < scores.nan_to_num(0).max() / 2), math.nan)
+        if len(scores)
+        else scores
+    )
 
 
 def _highest(scores: Tensor, count: int) -> Tensor:

@@ -59,13 +59,17 @@ class _TrainerMonitor(MMDMonitor):
         model: nn.Module | None,
         options: Options,
         peers: Peers,
+        checkpoint: BestCheckpoint,
         outputs: Sequence[Output] = (),
     ) -> None:
-        self._trainer = trainer
+        self._trainer, self._checkpoint = trainer, checkpoint
         self._start(build, sampler, model, options, peers, outputs)
 
     def _scored_weights(self) -> AbstractContextManager[Any]:
         return nullcontext() if self._trainer is None else averaged(self._trainer)
+
+    def _best_checkpoint(self) -> str:
+        return self._checkpoint.path
 
 
 class MMDCallback(Callback):
@@ -95,6 +99,7 @@ class MMDCallback(Callback):
         log: Called as `log(scalars, step=step)` on rank 0 at each evaluation, with the tags that TensorBoard gets.
         best_by: What `best` minimises: "score", "bound" or a function of a report. The default is "score" under
             stop="auto" on the thorough axes, and "bound" otherwise.
+        verbose: Whether to print one line for each evaluation, with its score, its bound and its first finding.
         **options: Any option of `Reference`, such as `thorough`, `features` or `labels`. `max_stream` defaults to
             100,000.
     """
@@ -123,11 +128,12 @@ class MMDCallback(Callback):
         precision: float | None = None,
         log: Callable[..., object] | None = None,
         best_by: BestBy = None,
+        verbose: bool = False,
         **options: Unpack[ReferenceOptions],
     ) -> None:
         rules = as_rules(epsilon, stop)
         self._options = Options(
-            rules, every, num_samples, batch_size, warmup, writer, tag, seed, images, precision, log, best_by
+            rules, every, num_samples, batch_size, warmup, writer, tag, seed, images, precision, log, best_by, verbose
         )
         check_callable("sampler", sampler, "sampler(pl_module, n)", arguments=2)
         if sampler is not None and output_key is not None:
@@ -191,7 +197,7 @@ class MMDCallback(Callback):
         self._clock, self._averaging = Clock(), False
         sampler, outputs = self._bound_sampler(trainer, pl_module), outputs_of(trainer, self._options.tag, self._clock)
         build = functools.partial(self._reference, trainer, pl_module)
-        monitor = _TrainerMonitor(trainer, build, sampler, model, self._options, peers, outputs)
+        monitor = _TrainerMonitor(trainer, build, sampler, model, self._options, peers, self._checkpoint, outputs)
         monitor._step = batches_done(trainer)
         self._monitor, self._trainer = monitor, trainer
         monitor._warn_of_weak_settings()
@@ -365,7 +371,9 @@ class MMDCallback(Callback):
             reference = Reference._from_state(state["monitor"]["reference"], self._reader, torch.device("cpu"))
             module = getattr(self._home_trainer, "lightning_module", None)
             model = None if module is None else self._watched(module)
-            self._monitor = _TrainerMonitor(None, lambda: reference, None, model, self._options, Peers(False))
+            self._monitor = _TrainerMonitor(
+                None, lambda: reference, None, model, self._options, Peers(False), self._checkpoint
+            )
             self._monitor.load_state_dict(state["monitor"], strict=False)
             self._stopped = state["stopped"]
             self._checkpoint.reset(state["best_model_path"])

@@ -215,8 +215,9 @@ def test_kind_replaces_the_guess_and_json_has_the_findings(compare):
 def test_a_missing_matplotlib_is_named_before_any_data_is_read(compare, monkeypatch, tmp_path):
     (tmp_path / "damaged.npy").write_text("no array")
     monkeypatch.delitem(sys.modules, "mmd_monitor._show", raising=False)
-    monkeypatch.setitem(sys.modules, "matplotlib.axes", None)
+    monkeypatch.setitem(sys.modules, "matplotlib", None)
     assert "pip install matplotlib" in compare("damaged.npy", "damaged.npy", "--plot", "best.png", status=2)
+    assert "pip install matplotlib" in compare("damaged.npy", "damaged.npy", "--html", "report.html", status=2)
 
 
 def test_a_bad_file_loses_no_other_result(compare, capsys, tmp_path):

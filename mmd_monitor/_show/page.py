@@ -1,0 +1,328 @@
+"""Writes a report as one HTML file, with all its pictures inside it."""
+
+from __future__ import annotations
+
+import base64
+import io
+import os
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import matplotlib.style
+import numpy as np
+from matplotlib.figure import Figure
+from PIL import Image
+
+from .. import __version__
+from .._axes.texture import BURSTS, DIRECTION, PEAK, SKEW, SPIKES
+from .._common.storage import write_whole
+from .._compare.causes import most_changed_pair
+from .._compare.evidence import Comparison
+from .._compare.samples import Evaluation
+from .._reading.images import THUMBNAIL
+from .._report import Finding, RankedCandidate, Report, in_words, render
+from .._scaling.arrays import DataKind
+from .charts import Variable, draw_bars, draw_histograms, draw_scatters, draw_series, draw_spectra, series_limits
+from .examples import Example, Examples, Gallery, lead_axis
+from .figures import draw_scores, pixels
+
+if TYPE_CHECKING:
+    from .._reference.reference import Reference
+
+_MOST_BYTES = 950_000  # Pictures of findings are added while the page stays under this size.
+_MOST_LISTED, _MOST_PICTURED, _MOST_RANKED = 60, 30, 100  # Nobody reads further, and each picture takes time.
+_CHART_SIZE, _DOTS = (5.4, 2.9), 150  # In inches, and in dots per inch. The text is then legible on a phone.
+_LARGEST_CHART, _LARGEST_PNG = 100_000, 4000  # Bytes. A larger drawing becomes a PNG, and a larger image a JPEG.
+_NARROW, _WIDE, _MOST_CHANNELS = 6, 10, 4  # The columns that fit half the page and all of it, and channels in a tile.
+_SMALL_SHARE = 0.05  # A fault in a smaller share of the samples shows only on a logarithmic scale.
+_SPECTRUM_ROWS = 1024  # This many samples give a mean spectrum to within 3%.
+# The browser sets the text, so that names in any alphabet appear. Verdana is about as wide as matplotlib's own font.
+_STYLE = {
+    "svg.fonttype": "none",
+    "svg.hashsalt": "mmd-monitor",
+    "font.sans-serif": ["DejaVu Sans", "Verdana"],
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "legend.frameon": False,
+    "legend.fontsize": 9,
+}
+
+
+class Run(NamedTuple):
+    history: Sequence[Report]
+    best: Report | None
+    best_by: str  # What the best evaluation has the lowest of: "score", "bound" or the user's "best_by".
+    checkpoint: str  # The path of the best checkpoint, if there is one.
+    stop_reason: str | None
+
+
+class _Item(NamedTuple):
+    side: str
+    caption: str
+    picture: str = ""
+    cells: Sequence[str] = ()
+
+
+class _ShownGallery(NamedTuple):
+    title: str
+    items: list[_Item]
+    header: list[str]  # The names of a table's columns.
+    has_pairs: bool
+    has_captions: bool
+
+
+class _Exhibit(NamedTuple):
+    """Galleries that stand side by side, and share their columns or their scales."""
+
+    galleries: list[_ShownGallery]
+    legend: str
+
+
+class _ShownFinding(NamedTuple):
+    message: str
+    chart: str = ""
+    examples: _Exhibit | None = None
+
+
+def write_page(
+    path: str | os.PathLike[str],
+    reference: Reference,
+    shown: Evaluation | Report,
+    name: str = "",
+    ranking: Sequence[RankedCandidate] = (),
+    run: Run | None = None,
+) -> None:
+    """Writes the page whole or not at all.
+
+    Args:
+        shown: What the page is about. A report alone gives a page without samples.
+        name: What the user calls those samples, such as their file.
+    """
+    report = shown if isinstance(shown, Report) else shown.report
+    findings = [_ShownFinding(finding.message) for finding in report.findings[:_MOST_LISTED]]
+    tied = {entry.name for entry in ranking if entry.tied}
+    content: dict[str, Any] = {"report": report, "words": in_words(report), "name": name, "findings": findings}
+    content |= {"ranking": ranking, "tied": tied if len(tied) > 1 else (), "most_ranked": _MOST_RANKED, "run": run}
+    content |= _footer(reference, report)
+    with _own_style():
+        if run is not None:
+            content["checkpoint"] = os.path.basename(run.checkpoint)
+            content["run_chart"] = _chart(lambda ax: draw_scores(ax, run.history, run.best, bool(run.stop_reason)))
+        if isinstance(shown, Report) or (kept := shown.samples.contents()) is None:
+            content["limits"] = ["No samples are shown, since a monitor's stored state holds none."]
+        else:
+            pictures = _Pictures(Examples(reference, shown, kept))
+            content |= pictures.overview()
+            size = len(render("page.html", **content).encode(errors="replace"))
+            for i, finding in enumerate(report.findings[:_MOST_PICTURED]):
+                pictured = pictures.of_finding(finding)
+                if (size := size + _size_of(pictured)) > _MOST_BYTES:
+                    break
+                findings[i] = pictured
+    write_whole(render("page.html", **content).encode(errors="replace"), Path(path))
+
+
+def _size_of(finding: _ShownFinding) -> int:
+    """A little more than the bytes that a finding's pictures add. A character of a cell may be escaped to five."""
+    items = [item for gallery in finding.examples.galleries for item in gallery.items] if finding.examples else []
+    return len(finding.chart) + sum(len(item.picture) + 600 + 200 * len(item.cells) for item in items) + 4000
+
+
+def _footer(reference: Reference, report: Report) -> dict[str, Any]:
+    access, m, retained = reference._reader.access, report.axes[report.worst].m, reference._retained
+    what = "samples" if access.windowing is None else f"windows of {access.windowing.window:,} steps"
+    total = f", out of {retained.population:,}" if retained is not None and retained.population > reference.n else ""
+    encoder = "No encoder was used." if access.features is None else "The features are the user's own function."
+    if access.encoder is not None:  # The rest of a folder's path is of no use to the reader, and may be private.
+        name = access.encoder.name
+        size = "×".join(map(str, access.encoder._input_size))
+        encoder = f"The encoder is {os.path.basename(name) if os.path.isabs(name) else name}, at {size} pixels."
+    return {
+        "sizes": f"{m:,} generated {what} were compared with {reference.n:,} real ones{total}.",
+        "seed": reference._settings.seed,
+        "encoder": encoder,
+        "version": __version__,
+    }
+
+
+@contextmanager
+def _own_style() -> Iterator[None]:
+    with matplotlib.style.context(["default", _STYLE]), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph|Matplotlib currently does not support")  # The browser has the fonts.
+        yield
+
+
+class _Pictures:
+    """Draws the pictures of one evaluation."""
+
+    def __init__(self, examples: Examples) -> None:
+        self._examples, self._layout, self._reference = examples, examples.layout, examples.reference
+        self._report, projections = examples.evaluation.report, examples.evaluation.projections
+        self._values, self._marks = projections.values.to(self._reference._device), projections.marks
+        self._axes = self._reference._detectors.axes
+        self._columns = {a.subjects[0]: i for i, a in enumerate(self._axes) if a.column is not None and a.subjects}
+        is_tall = self._layout.kind is DataKind.SERIES and len(self._layout.names) > 2
+        self._count = 3 if is_tall else {DataKind.IMAGES: 8, DataKind.SERIES: 6}.get(self._layout.kind, 5)
+
+    def overview(self) -> dict[str, Any]:
+        """Returns all that the page shows of the samples, except for the findings."""
+        examples, count = self._examples, self._count
+        subjects = [name for finding in self._report.findings for name in finding.subjects]
+        extremes = [examples.least_real(count), examples.most_missed(count)]
+        copies = examples.copies(count)
+        limits = []
+        if examples.real is None:
+            limits.append("The reference holds no real samples to show. Build it from the real data to see some.")
+        if (kept := len(examples.generated)) < (m := self._values.shape[1]):
+            limits.append(f"The examples on this page are chosen among {kept:,} of the {m:,} generated samples.")
+        return {
+            "kind": self._layout.kind.value,
+            "at_random": self._exhibit(examples.at_random(count), subjects, _NARROW),
+            "extremes": self._exhibit([each for each in extremes if each.examples], subjects, _WIDE),
+            "copies": self._exhibit([copies], subjects, _WIDE) if copies.examples else None,
+            "limits": limits,
+            "has_real_samples": examples.real is not None
+            or any(each.values is not None for each in copies.examples[1::2]),
+        }
+
+    def of_finding(self, finding: Finding) -> _ShownFinding:
+        """A table's row says little beside a chart, unless the finding is about single samples."""
+        chart, is_table = self._chart_of(finding), self._layout.kind is DataKind.TABLE
+        if chart and is_table and finding.kind not in ("constraint", "outliers"):
+            return _ShownFinding(finding.message, chart)
+        galleries = self._examples.of_finding(finding, 4 if self._layout.kind is DataKind.IMAGES else 3)
+        exhibit = self._exhibit(galleries, finding.subjects, _NARROW if galleries[1:] else _WIDE)
+        return _ShownFinding(finding.message, chart, exhibit)
+
+    def _chart_of(self, finding: Finding) -> str:
+        """Returns the chart that shows a finding, or "" if only examples do."""
+        lead, is_rare = lead_axis(self._reference, finding), 0 < (finding.share or 0) < _SMALL_SHARE
+        if lead is not None and _is_about_power(finding, self._axes[lead].role):
+            some = self._examples.generated[:_SPECTRUM_ROWS]
+            if spectra := self._reference._detectors.spectra(lead, some):
+                return _chart(lambda ax: draw_spectra(ax, spectra))
+        variables = self._variables_of(finding, lead)
+        if len(variables) == 2:
+            return _chart(lambda *panels: draw_scatters(panels, *variables), panels=2)
+        if not variables:
+            return ""
+        if variables[0].levels:
+            return _chart(lambda ax: draw_bars(ax, variables[0]))
+        return _chart(lambda ax: draw_histograms(ax, variables[0], logarithmic=is_rare))
+
+    def _variables_of(self, finding: Finding, lead: int | None) -> list[Variable]:
+        """Returns the one or two quantities that a finding is about, if it is about any."""
+        reference = self._reference
+        if (
+            not finding.axes
+            and finding.subjects == ("length",)
+            and (sides := reference._detectors.lengths(self._marks))
+        ):
+            return [Variable("length of a recording, in steps", sides[0].numpy(), sides[1].numpy())]
+        variables = [Variable.of_axis(reference, self._values, i) for i in self._axes_of(finding, lead)]
+        if len(variables) == 1 and lead is not None and self._axes[lead].role.is_flag:
+            return [variables[0].blanks_if_they_differ((finding.share or 0.0) / 2)]
+        return variables
+
+    def _axes_of(self, finding: Finding, lead: int | None) -> list[int]:
+        detectors, schema = self._reference._detectors, self._reference._reader.schema
+        columns = [self._columns[name] for name in finding.subjects if name in self._columns]
+        is_joint = finding.kind in ("dependence", "other")
+        if finding.kind == "copies" or (finding.kind == "constraint" and len(columns) != 1):
+            return columns if len(columns) == 2 else []
+        has_units = lead is not None and (self._axes[lead].levels or detectors.quantity(lead, self._values, schema))
+        if lead is not None and has_units and len(columns) < 2 and not is_joint:
+            return [lead]
+        if len(columns) > 1 or (columns and not is_joint):
+            return columns[:2]
+        if finding.kind == "missing" and finding.subjects and "label" in finding.axes:
+            return [self._reference.axes.index("label")]
+        if self._layout.kind is not DataKind.TABLE:
+            return []
+        pair = most_changed_pair(Comparison(self._reference, self._values, []), finding.subjects)
+        return list(pair) if pair and (is_joint or not finding.subjects) else [] if lead is None else [lead]
+
+    def _exhibit(self, galleries: list[Gallery], subjects: Sequence[str], most_columns: int) -> _Exhibit:
+        layout, rate = self._layout, self._reference._settings.sample_rate
+        is_table = layout.kind is DataKind.TABLE
+        places = layout.chosen(subjects, most_columns if is_table else _MOST_CHANNELS)
+        names, total = [layout.names[i] for i in places], len(layout.chosen((), len(layout.names)))
+        series = [each.values[places] for g in galleries for each in g.examples if each.values is not None and places]
+        limits = series_limits(series) if layout.kind is DataKind.SERIES and series else []
+
+        def item(example: Example) -> _Item:
+            plain = _Item("real" if example.is_real else "generated", example.caption)
+            if example.values is None:
+                return plain
+            if is_table:
+                return plain._replace(cells=[layout.cell(i, example.values[i]) for i in places])
+            if layout.kind is DataKind.IMAGES:
+                return plain._replace(picture=_image(example.values))
+            return plain._replace(picture=_curves(example.values[places], example.is_real, limits, rate))
+
+        legend = [f"{len(places)} of {total:,} {'columns' if is_table else 'channels'} are shown."] * (
+            len(places) < total
+        )
+        if layout.kind is DataKind.SERIES:
+            legend.append(f"Time is in {'seconds' if rate else 'steps'}.")
+            legend += [
+                f"From top to bottom: {', '.join(names)}." if names[1:] else f"The curves show {names[0]}."
+            ] * any(names)
+        shown = []
+        for title, examples, has_pairs in galleries:
+            has_captions = has_pairs or any(example.caption for example in examples)
+            shown.append(_ShownGallery(title, list(map(item, examples)), names * is_table, has_pairs, has_captions))
+        return _Exhibit(shown, " ".join(legend))
+
+
+def _is_about_power(finding: Finding, role: Any) -> bool:
+    """Whether two spectra would show the finding. They do not show the direction of time, bursts or single jumps."""
+    if finding.kind == "texture":
+        return role not in (SKEW, DIRECTION, SPIKES, BURSTS, PEAK)
+    return finding.kind in ("tone", "noise", "smooth", "spread")
+
+
+def _chart(draw: Callable[..., None], panels: int = 1) -> str:
+    """Calls `draw` with the panels of a new figure, and returns that as an address that holds it."""
+    figure = Figure(figsize=_CHART_SIZE, dpi=_DOTS, layout="constrained")
+    draw(*figure.subplots(1, panels, sharex=True, sharey=True, squeeze=False).flat)
+    if panels == 1:
+        figure.legend(loc="outside upper center", ncols=3)
+    figure.savefig(drawing := io.BytesIO(), format="svg", metadata=dict.fromkeys(["Date", "Creator", "Format", "Type"]))
+    return _address("svg+xml", drawing.getvalue()) if drawing.tell() < _LARGEST_CHART else _few_colours(figure, 64)
+
+
+def _curves(series: np.ndarray, is_real: bool, limits: Sequence[tuple[float, float]], rate: float | None) -> str:
+    height = 0.25 + (0.85 if len(series) == 1 else 0.55) * len(series)
+    figure = Figure(figsize=(1.9, height), dpi=_DOTS)
+    margins = {"left": 0.19, "right": 0.95, "bottom": 0.18 / height, "top": 1 - 0.05 / height, "hspace": 0.2}
+    draw_series(
+        list(figure.subplots(len(series), squeeze=False, gridspec_kw=margins).flat), series, is_real, limits, rate
+    )
+    return _few_colours(figure, 12)
+
+
+def _few_colours(figure: Figure, colours: int) -> str:
+    image = Image.fromarray(pixels(figure)).quantize(colours, Image.Quantize.MAXCOVERAGE)
+    return _address("png", _encoded(image, "png", optimize=True))
+
+
+def _image(values: np.ndarray) -> str:
+    image = Image.fromarray((255 * values).round().astype(np.uint8))
+    image.thumbnail((THUMBNAIL, THUMBNAIL))
+    exact = _encoded(image, "png", optimize=True)
+    return (
+        _address("png", exact) if len(exact) < _LARGEST_PNG else _address("jpeg", _encoded(image, "jpeg", quality=85))
+    )
+
+
+def _encoded(image: Image.Image, format: str, **options: Any) -> bytes:
+    image.save(content := io.BytesIO(), format, **options)
+    return content.getvalue()
+
+
+def _address(format: str, content: bytes) -> str:
+    return f"data:image/{format};base64,{base64.b64encode(content).decode()}"

@@ -162,7 +162,10 @@ def paths(real, generated):
     def drawn():
         monitor = sampled(thorough=True)
         monitor.evaluate()
-        return len(monitor.plot_diagnostics().axes) + len(Reference(series).plot(more).axes)
+        with tempfile.TemporaryDirectory() as folder:
+            monitor.save_report(f"{folder}/run.html")
+            Reference(x, features=torch.tanh).save_report(y + 1, f"{folder}/features.html")
+        return len(Reference(series).plot(more).axes)
 
     def scored():
         reference = Reference((x, ids.to(real)), groups=1, thorough=True)

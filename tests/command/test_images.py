@@ -1,8 +1,12 @@
 """Images as cameras and microscopes save them."""
 
+import re
+
 import numpy as np
 import pytest
 from PIL import ExifTags, Image
+
+from ..output.pages import Page
 
 # Brighter at the top and on the left, so that every turn and every mirror shows.
 RAMP = np.linspace(1, 0.4, 8)[:, None] * np.linspace(1, 0.6, 10)
@@ -61,3 +65,9 @@ def test_another_bit_depth_is_named_on_either_side(factor, folder, compare):
     assert "generated values have 8 bits" in compare.told
     compare(deep, deep)
     assert "bits" not in compare.told
+
+
+def test_the_page_names_the_files_of_copies_and_their_originals(folder, compare, tmp_path):
+    compare(folder("real", REAL), folder("made", [*MADE[:40], *REAL[60:]]), "--html", "report.html")
+    names = re.findall(r"generated (\d+).png real (\d+).png", Page(tmp_path / "report.html")["Copies"].text)
+    assert [int(original) - int(copy) for copy, original in names] == [20] * 8

@@ -12,6 +12,7 @@ from mmd_monitor.lightning import MMDCallback
 
 from ..helpers import assert_same_weights, causes, normal
 from ..lightning_models import QUIET, Model, loader, pl
+from ..output.pages import Page
 
 
 def test_groups_a_condition_and_a_critic_leave_the_training_as_it_is():
@@ -41,6 +42,8 @@ def test_the_checkpoint_and_the_metric_follow_best_by(best_by, step, tmp_path):
     trainer.fit(Model(script=(1.0, 0.2, 2.0)), loader())
     last, metrics = callback.monitor.history[-1], trainer.callback_metrics
     assert callback.best_model_path.endswith(f"step={step}.ckpt")
+    callback.monitor.save_report(tmp_path / "run.html")
+    assert f"step={step}.ckpt." in Page(tmp_path / "run.html")["The training run"].text
     assert float(metrics["mmd/score"]) == pytest.approx(last.score)
     assert float(metrics["mmd/best_by"]) == pytest.approx(last.score if best_by == "score" else -last.upper)
 

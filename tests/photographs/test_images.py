@@ -11,6 +11,7 @@ from mmd_monitor import Encoder, Reference
 from mmd_monitor.warnings import ImageWarning, RangeWarning
 
 from ..helpers import causes
+from ..output.pages import Page
 from .models import in_8_bits, scenes
 
 REAL, FRESH = in_8_bits(scenes(300)), in_8_bits(scenes(100, seed=1))
@@ -194,3 +195,13 @@ def test_one_report_has_a_checkerboard_and_a_lost_class(model):
     fewer = scenes(600, 1, side=48, classes=range(4))
     assert causes(reference.compare(fewer)) == [("missing",)]
     assert sorted(causes(reference.compare(fewer + board))) == [("missing",), ("tone",)]
+
+
+def test_a_page_shows_whole_photographs_and_the_originals_of_copies(reference, tmp_path):
+    reference.save_report(iter([FRESH[:60], REAL[200:240]]), tmp_path / "report.html")
+    page = Page(tmp_path / "report.html")
+    copies, originals = page["Copies"].numbers("generated row"), page["Copies"].numbers("real row")
+    assert [original - copy for copy, original in zip(copies, originals, strict=True)] == [140] * 8
+    assert np.abs(page["Copies"].images[1] - REAL[originals[0]].movedim(0, 2).numpy().astype(float)).mean() < 5
+    assert "The encoder is" in page["About"].text
+    assert str(tmp_path.parent) not in page.text

@@ -19,6 +19,7 @@ from examples.timegan_ecg.download import download
 from examples.timegan_ecg.timegan import BeatGenerator, TimeGAN
 
 from .helpers import ROOT, assert_same_weights, curve, run_python, steps
+from .output.pages import Page
 
 QUICK = str(ROOT / "configs/quick.yaml")
 TINY = [QUICK, "--hidden=4", "--batch-size=8", "--autoencoder-steps=6", "--supervisor-steps=4", "--every=4"]
@@ -200,6 +201,8 @@ def test_a_run_that_stops_saves_its_results_and_never_overwrites(tmp_path, capsy
     printed, folder = capsys.readouterr().out, tmp_path / "run-2"
     assert "Stopped by the rule" in printed
     assert f"tensorboard --logdir {folder}" in printed
+    assert printed.endswith(f"{folder / 'report.html'}\n")
+    assert "converged" in Page(folder / "report.html")["The training run"].text
     assert {path.stem for path in folder.glob("*.png")} == {"bands", "beats", "witness", "ratios", "embeddings"}
     BeatGenerator(4).load_state_dict(torch.load(folder / "generator.pt", weights_only=True))
 

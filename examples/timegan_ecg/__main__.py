@@ -51,6 +51,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         print("\nInterrupted. The same command with --resume goes on from the last checkpoint.", file=sys.stderr)
         return 130
     print(f"The best generator and the figures are in {folder}. To see the curves, run:\n  {command}")
+    print(f"To see the report, open this page in a browser:\n  {folder / 'report.html'}")
     return 0
 
 

@@ -93,6 +93,7 @@ def train(config: Config, real: Tensor, folder: Path, resume: bool) -> MMDMonito
 
     _summarise(monitor, config, time.perf_counter() - started)
     monitor.plot().savefig(folder / "bands.png", dpi=110)
+    monitor.save_report(folder / "report.html")
     if monitor.best is not None:
         monitor.restore_best()
         if not config.thorough:

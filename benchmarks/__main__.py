@@ -10,7 +10,7 @@ import torch
 
 from validation.tables import publish
 
-from . import axes, files, memory, metrics, routines, sizes, speed, training
+from . import axes, files, memory, metrics, release, routines, sizes, speed, training
 
 PARTS = {
     "peer": speed.peer,
@@ -26,7 +26,7 @@ PARTS = {
     "metrics": metrics.metrics,
     "overhead": training.overhead,
 }
-ON_BEATS = {"beats": axes.beats, "shares": training.shares, "recordings": memory.recordings}
+ON_BEATS = {"beats": axes.beats, "release": release.release, "shares": training.shares, "recordings": memory.recordings}
 
 
 def main() -> None:
@@ -34,7 +34,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument("--only", nargs="+", choices=names, default=names, help="the parts to run")
     parser.add_argument("--device", default="cpu", help="where our inputs are; eummd always runs on the CPU")
-    parser.add_argument("--data", type=Path, help="the MIT-BIH records, for 'beats', 'shares' and 'recordings'")
+    parser.add_argument("--data", type=Path, help="the MIT-BIH records, for the parts that need them")
     parser.add_argument("--write", action="store_true", help="put the tables into docs/performance.md")
     options = parser.parse_args()
 

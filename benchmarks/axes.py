@@ -22,6 +22,13 @@ from validation.tables import table
 from .timing import duration, in_turn, normal, ratio
 
 
+def frame(rows: int, columns: int, seed: int) -> pd.DataFrame:
+    """Each column depends on its neighbour, and every fifth holds categories."""
+    values = np.random.default_rng(seed).normal(size=(rows, columns + 1))
+    result = pd.DataFrame(values[:, 1:] + values[:, :-1]).add_prefix("c")
+    return result.assign(**{c: pd.cut(result[c], [-99, -1, 0, 1, 99], labels=[*"abcd"]) for c in result.columns[::5]})
+
+
 def beats(device: str, data: Path) -> str:
     import eummd
     from torchmetrics.image.kid import KernelInceptionDistance
@@ -63,14 +70,6 @@ def beats(device: str, data: Path) -> str:
 
 
 def growth(device: str) -> str:
-    def frame(rows: int, columns: int, seed: int) -> pd.DataFrame:
-        """Each column depends on its neighbour, and every fifth holds categories."""
-        values = np.random.default_rng(seed).normal(size=(rows, columns + 1))
-        result = pd.DataFrame(values[:, 1:] + values[:, :-1]).add_prefix("c")
-        return result.assign(
-            **{c: pd.cut(result[c], [-99, -1, 0, 1, 99], labels=[*"abcd"]) for c in result.columns[::5]}
-        )
-
     def tensor(rows: int, columns: int, seed: int) -> torch.Tensor:
         return normal(rows, columns, device=device, seed=seed).cumsum(1)
 

@@ -192,8 +192,14 @@ _MOST_SPELLINGS = 100
 def spellings_of(cells: np.ndarray) -> list[str]:
     """Returns the categories of a real column that spell a number, a boolean or a blank, the most common first."""
     some = cells[:: len(cells) // _TRIED + 1].tolist()
-    plain = (cell for cell in some if isinstance(cell, str | numbers.Real | np.bool_))
-    counts = Counter(category_text(cell) for cell in plain if cell == cell)  # NaN is a true blank.
+    try:
+        distinct = Counter(some)
+    except TypeError:  # A cell holds a list.
+        distinct = Counter(cell for cell in some if isinstance(cell, str | numbers.Real | np.bool_))
+    counts = Counter[str]()
+    for cell, count in distinct.items():
+        if isinstance(cell, str | numbers.Real | np.bool_) and cell == cell:  # NaN is a true blank.
+            counts[category_text(cell)] += count
     common = [text for text, _ in counts.most_common(10 * _MOST_SPELLINGS)]
     found = [text for text in common if _value_of(text) is not None or text in BLANK_TEXTS]
     return found if len(found) <= _MOST_SPELLINGS else []

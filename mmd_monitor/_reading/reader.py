@@ -239,7 +239,11 @@ class Reader:
         """Converts one part from `split` to a block, or to several if the user's functions run out of memory."""
 
         def read(size: int) -> list[Block]:
-            return [self.read(smaller, side) for smaller in self.split(part, size)]
+            blocks = [self.read(smaller, side) for smaller in self.split(part, size)]
+            if not self.schema.is_table:
+                return blocks
+            # A wide table is read in long blocks, which saves calls. Shorter ones are quicker to work on.
+            return [shorter for block in blocks for shorter in block.split(self.block_rows(block.width))]
 
         return self.limit.run(read, len(part.samples))
 

@@ -159,7 +159,7 @@ class ValueProfile(Stored):
         flat = flat if flat.is_floating_point() or flat.dtype == torch.uint8 else flat.float()
         low, high = torch.stack(flat.aminmax()).tolist()
         some = flat[:, :: flat.shape[1] // _SUMMED | 1].cpu().double()
-        self.sums = (self.sums[0] + float(some.sum()), self.sums[1] + float(some.square().sum()))
+        self.sums = (self.sums[0] + float(some.sum()), self.sums[1] + float(torch.linalg.vector_norm(some)) ** 2)
         self.low, self.high, self.rows = min(self.low, low), max(self.high, high), self.rows + len(flat)
         if self.flags is None:
             self.flags = list(range(flat.shape[1])) if flat.shape[1] <= _MOST_FLAGS else []

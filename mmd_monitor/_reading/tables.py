@@ -5,6 +5,7 @@ from __future__ import annotations
 import dataclasses
 import datetime
 import difflib
+import functools
 import re
 import zlib
 from collections.abc import Collection, Sequence
@@ -100,7 +101,23 @@ class Frame:
         place = {name: i for i, name in enumerate(self.names)}
         return Frame(self._table[:, [place[name] for name in names]])
 
+    @functools.cached_property
+    def _series(self) -> dict[str, Any]:
+        """The columns of a pandas frame. On a wide one, narwhals takes longer to fetch them than they take to read."""
+        return {str(key): series for key, series in self.native.items()} if self.library == "pandas" else {}
+
+    def factorized(self, name: str) -> tuple[np.ndarray, np.ndarray | slice]:
+        """Returns some cells, and an index into them that gives the column. A categorical one has each cell once."""
+        array = getattr(self._series.get(name), "array", None)
+        if array is None or not hasattr(array, "codes") or array.categories.dtype.kind not in "OUT":
+            return self.column(name), slice(None)
+        codes = array.codes.astype(np.int64) + 1
+        occurs = np.bincount(codes, minlength=len(array.categories) + 1) > 0
+        return np.concatenate([[None], array.categories.to_numpy(object)])[occurs], occurs.cumsum()[codes] - 1
+
     def column(self, name: str) -> np.ndarray:
+        if isinstance(dtype := getattr(self._series.get(name), "dtype", None), np.dtype) and dtype.kind in "biuf":
+            return self._series[name].to_numpy()
         column = self._table.get_column(self._keys[name])
         native = column.to_native()
         if _is_arrow(native) and hasattr(native.type, "index_type"):  # `to_numpy` would turn each null into a category.
@@ -256,9 +273,14 @@ def encoded(
 
     For each column that has unreadable cells, `strays` gets an example.
     """
-    kinds, unused = schema.kinds or {}, set(schema.unused)
+    kinds, unused, places = schema.kinds or {}, set(schema.unused), {}
     if isinstance(table, Frame):
-        columns = {name: table.column(own) for name, own in table.matched(list(kinds), unused, side).items()}
+        columns = {}
+        for name, own in table.matched(list(kinds), unused, side).items():
+            if kinds[name] == "category":
+                columns[name], places[name] = table.factorized(own)
+            else:
+                columns[name] = table.column(own)
     elif table.shape[1:].numel() == len(kinds) and table.ndim <= 2:
         columns = dict(zip(kinds, table.cpu().double().reshape(len(table), -1).numpy().T, strict=True))
     else:
@@ -272,7 +294,8 @@ def encoded(
             continue
         if kind == "category":
             cells = columns[name] if side == "real" else respelled(columns[name], schema.spellings.get(name, []))
-            values[0, i] = texts.setdefault(name, TextCodes(schema.first_format > 2)).codes(cells) / 2**32
+            codes = texts.setdefault(name, TextCodes(schema.first_format > 2)).codes(cells)
+            values[0, i] = codes[places.get(name, slice(None))] / 2**32
             values[1, i] = values[0, i] == 0
             continue
         try:
@@ -288,7 +311,7 @@ def encoded(
         if unreadable is not None and unreadable.any():
             values[1, i, unreadable] = UNREADABLE
             strays[name] = columns[name][unreadable].tolist()[0]
-    return Block(*torch.from_numpy(values).mT.contiguous())
+    return Block(*(part.T.contiguous() for part in torch.from_numpy(values)))
 
 
 def _numbers_in(cells: np.ndarray, kind: str, format: str | None, side: str) -> tuple[np.ndarray, np.ndarray | None]:

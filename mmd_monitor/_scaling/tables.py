@@ -77,9 +77,10 @@ class TableScaler(Scaler):
 
     def __call__(self, block: Block) -> Points:
         assert block.blanks is not None
-        count, values, blank = len(self.centre), block.values[:, self.used], block.blanks[:, self.used]
-        unreadable, blank = blank == UNREADABLE, blank.clamp(max=1)
-        numbers = torch.where(blank[:, :count] > 0, self.fill, values[:, :count])
+        count, places = len(self.centre), self.used.expand(len(block), -1)
+        values, flags = block.values.gather(1, places), block.blanks.to(torch.uint8).gather(1, places)
+        blank = flags > 0
+        numbers = torch.where(blank[:, :count], self.fill, values[:, :count])
         numbers = soft_clip(numbers, self.centre, self.spread) if self.scaled else numbers
 
         keys = values[:, count:] + 2 * torch.arange(len(self.widths), device=values.device)
@@ -91,9 +92,8 @@ class TableScaler(Scaler):
         rows = torch.cat([numbers, _ONE_HOT * blank[:, self.flagged].to(numbers.dtype), one_hot], 1)
         if not self.scaled:
             return Points(block, rows, rows)
-        unseen = blank * (~self.blanks | unreadable)
         beyond = (values[:, :count] < self.limits[0]) | (values[:, :count] > self.limits[1])
-        unseen += torch.cat([beyond, levels == 0], 1) * (1 - blank)
+        unseen = (blank & ~self.blanks) | (flags == UNREADABLE) | (torch.cat([beyond, levels == 0], 1) & ~blank)
         cells = TableCells(torch.cat([numbers, levels.float()], 1), blank.float(), unseen.float())
         return Points(block, rows, count_sketch(rows, self.signs), cells)
 

@@ -9,7 +9,7 @@ import torch
 
 from mmd_monitor._common.geometry import NEIGHBOURS, lowest
 from mmd_monitor._estimate.bandwidth import median_bandwidth
-from mmd_monitor._estimate.sorting import GridSearch, merge, sort, sort_rows
+from mmd_monitor._estimate.sorting import GridSearch, merge, sort
 from validation.tables import table
 
 from .timing import duration, in_turn, normal, ratio
@@ -19,8 +19,7 @@ Call = Callable[[], object]
 
 def routines(device: str) -> str:
     cases: list[tuple[str, str, Call, Call]] = []
-    for axes, length in ((1, 4096), (3, 4096), (69, 4096), (3, 100_000)):
-        cases.append(_sorting(axes, length, device))
+    cases.append(_sorting(100_000, device))
     for axes in (1, 3, 69):
         cases.append(_searching(axes, device))
     cases += [_merging(device), _nearest(device), _median(device)]
@@ -31,10 +30,15 @@ def routines(device: str) -> str:
     return table(["work", "against", "our time", "its time over ours"], rows)
 
 
-def _sorting(axes: int, length: int, device: str) -> tuple[str, str, Call, Call]:
-    """The values change from call to call, since a CPU learns the branches of a small sort that is repeated."""
-    values = itertools.cycle(normal(25, axes, length, device=device))
-    return f"sort {axes} × {length:,} values", "`sort`", lambda: next(values).sort(), lambda: sort_rows(next(values))
+def _sorting(length: int, device: str) -> tuple[str, str, Call, Call]:
+    """The values change from call to call, since a CPU learns the branches of a sort that is repeated."""
+    values = itertools.cycle(normal(25, length, device=device))
+    return (
+        f"sort {length:,} values with their order",
+        "`sort`",
+        lambda: next(values).sort(),
+        lambda: sort(next(values)),
+    )
 
 
 def _searching(axes: int, device: str) -> tuple[str, str, Call, Call]:
@@ -54,12 +58,12 @@ def _merging(device: str) -> tuple[str, str, Call, Call]:
 
 
 def _nearest(device: str) -> tuple[str, str, Call, Call]:
-    distances, offsets = normal(512, 1000, device=device).square(), torch.zeros(512, device=device)
+    distances = normal(512, 1000, device=device).square()
     return (
         f"the {NEIGHBOURS} lowest in 512 × 1,000 distances",
         "`topk`",
         lambda: distances.topk(NEIGHBOURS, largest=False, sorted=False),
-        lambda: lowest(distances, NEIGHBOURS, offsets),
+        lambda: lowest(distances, NEIGHBOURS),
     )
 
 

@@ -33,7 +33,7 @@ _CHANCE = 1e-4  # The level of the test for copies. None of a run's hundreds of 
 def _basis(rows: Tensor, generator: torch.Generator) -> Tensor:
     """Returns the principal components of the held-out rows on which copies are searched for."""
     rows = rows[:4096]
-    return principal_components([rows], rows.double().mean(0), min(_WIDTH, rows.shape[1]), generator)
+    return principal_components([rows], rows.double().mean(0), min(_WIDTH, rows.shape[1]), generator, is_scaled=True)
 
 
 def _reduced(rows: Tensor, basis: Tensor) -> Tensor:

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 
 import torch
 from torch import Tensor
-from torch.nn.functional import adaptive_avg_pool1d
+from torch.nn.functional import adaptive_avg_pool1d, embedding_bag
 
 from .._scaling.arrays import LEAST_STEPS
 from .._scaling.scaler import Layout, Points
@@ -20,6 +21,9 @@ _BENT_COLUMNS = 200
 # The model's cost is cubic in the number of columns. So a table with over 2,048 gets one model per 256 adjacent
 # columns.
 _MOST_COLUMNS, _STRETCH = 2048, 256
+# With more inputs, the model takes most of a comparison's time, and runs in float32. Rounding then stays far under the
+# noise of so many terms.
+_EXACT_INPUTS = 1024
 _RIDGE = 1e-3  # Keeps the covariance of collinear columns invertible, and hides noise under 3% of a spread.
 _LEAST_INFORMATION = 0.015  # Equals a correlation of 0.17. A column with less would pass even if it were shuffled.
 _WORST = 4  # Clear mismatches are all clipped to this size, so the column with the most of them has the worst axis.
@@ -71,12 +75,13 @@ class Dependence(Detector):
         fitted, tried = (inputs - (mean := inputs.mean(0))).tensor_split([len(inputs) * 3 // 4])
 
         alone, _ = _whitening(fitted.T @ fitted / len(fitted), owners)
+        whiten, tried = _Sparse(alone), tried.T.contiguous()
         given, offsets, best = torch.zeros_like(alone), alone.new_zeros(len(alone), 1), alone.new_zeros(len(names))
-        for precision in _precisions(fitted @ alone, owners):  # Each column takes the model that predicts it best.
+        for precision in _precisions(whiten(fitted.T).T, owners):  # Each column takes the model that predicts it best.
             root, spectrum = _whitening(precision, owners)
-            rows, logs = root @ precision @ alone, spectrum.log()[:, None] / 2
-            gains = _information(tried, alone, rows, logs, owners, len(names)).clamp_(-_WORST, _WORST)
-            gain, error = gains.mean(1), gains.std(1, correction=0) / len(tried) ** 0.5
+            rows, logs = _Sparse(root)(whiten(precision).T), spectrum.log()[:, None] / 2  # The matrices are symmetric.
+            gains = _information(whiten(tried), rows @ tried, logs, owners, len(names)).clamp_(-_WORST, _WORST)
+            gain, error = gains.mean(1), gains.std(1, correction=0) / tried.shape[1] ** 0.5
             better = (gain > (3 * error).clamp(min=_LEAST_INFORMATION)) & (gain > best)
             best = torch.where(better, gain, best)
             given, offsets = (torch.where(better[owners, None], *pair) for pair in ((rows, given), (logs, offsets)))
@@ -92,21 +97,39 @@ class Dependence(Detector):
         return [Axis.about(f"{n}|others", DEPENDENCE, s) for n, s in zip(self.names, self.subjects, strict=True)]
 
     def project(self, points: Points) -> Tensor:
-        inputs = _inputs(points, self.members, self.bent).sub_(self.mean)
-        gains = _information(
-            inputs, self.alone.double(), self.given.double(), self.offsets, self.owners, len(self.names)
-        )
+        inputs = _inputs(points, self.members, self.bent)
+        inputs = inputs.sub_(self.mean.to(inputs.dtype)).T.contiguous()
+        given = self.given.to(inputs.dtype) @ inputs
+        gains = _information(self._whiten(inputs), given, self.offsets, self.owners, len(self.names))
         return gains.clamp_(min=-_WORST).asinh_()
+
+    @functools.cached_property
+    def _whiten(self) -> _Sparse:
+        return _Sparse(self.alone)
+
+
+class _Sparse:
+    """Multiplies by a matrix that has only a few entries in each row, as the whitening of single columns has."""
+
+    def __init__(self, matrix: Tensor) -> None:
+        rows, self._columns = matrix.nonzero(as_tuple=True)
+        self._entries = matrix[rows, self._columns]
+        self._starts = torch.searchsorted(rows.contiguous(), torch.arange(len(matrix), device=rows.device))
+
+    def __call__(self, other: Tensor) -> Tensor:
+        entries = self._entries.to(other.dtype)
+        return embedding_bag(self._columns, other.contiguous(), self._starts, mode="sum", per_sample_weights=entries)
 
 
 def _inputs(points: Points, members: Tensor, bent: Tensor) -> Tensor:
-    return torch.cat([points.scaled[:, members], points.scaled[:, bent].abs()], 1).double()
+    inputs = torch.cat([points.scaled.index_select(1, members), points.scaled[:, bent].abs()], 1)
+    return inputs.double() if inputs.shape[1] <= _EXACT_INPUTS else inputs
 
 
-def _information(inputs: Tensor, alone: Tensor, given: Tensor, offsets: Tensor, owners: Tensor, count: int) -> Tensor:
-    """(columns, rows): the gain in log-likelihood from knowing the other columns."""
-    terms = (alone @ inputs.T).square_().sub_((given @ inputs.T).square_()).div_(2).add_(offsets)
-    return terms.new_zeros(count, len(inputs)).index_add_(0, owners, terms)
+def _information(alone: Tensor, given: Tensor, offsets: Tensor, owners: Tensor, count: int) -> Tensor:
+    """(columns, rows): the gain in log-likelihood from knowing the other columns. It overwrites the residuals."""
+    terms = alone.square_().sub_(given.square_()).div_(2).add_(offsets.to(alone.dtype))
+    return terms.new_zeros(count, terms.shape[1]).index_add_(0, owners, terms)
 
 
 def _whitening(covariance: Tensor, owners: Tensor) -> tuple[Tensor, Tensor]:

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from .._common.checks import unquoted
 from .._common.storage import Stored
-from .._common.tensors import effective_count, indices
+from .._common.tensors import effective_count, indices, sort_rows
 from .._estimate.bandwidth import median_bandwidth, typical_gap
 from .._estimate.index import KernelIndex
 from .._estimate.ranks import Resolution
@@ -276,6 +276,7 @@ BANDWIDTH_FLOOR = 1e-3
 _QUICK_ROWS, _QUICK_PAIRS = 1024, 4  # This many rows, with this many pairs each, estimate a median to within about 3%.
 _MOST_WEIGHT = 50  # The largest kernel weight. With it, a flag that is wrong in 1% of the samples has an MMD² of 0.01.
 _WEIGHING_POINTS = 2**19  # The number of values used to choose the weights. Indexing them takes a fifth of a second.
+WEIGHING_ROWS = 1500  # The fewest rows used for that. They can show a share that is rare enough for the largest weight.
 _DISCRETE = 0.1  # At this bandwidth, the kernel of two different whole numbers is under 5e-5.
 
 
@@ -296,7 +297,7 @@ def exact_bandwidths(values: Tensor, magnitude: float) -> list[float]:
 def quick_bandwidths(values: Tensor) -> list[float]:
     """Returns each axis's median over a few thousand nonzero distances. The samples must be scaled and shuffled."""
     values = values[:, :_QUICK_ROWS].double()
-    gaps = torch.cat([values - values.roll(shift + 1, 1) for shift in range(_QUICK_PAIRS)], 1).abs_().sort().values
+    gaps = sort_rows(torch.cat([values - values.roll(shift + 1, 1) for shift in range(_QUICK_PAIRS)], 1).abs_())
     ties = (gaps <= BANDWIDTH_FLOOR / 100).sum(1, keepdim=True)
     middle = gaps.gather(1, ((ties + gaps.shape[1]) // 2).clamp(max=gaps.shape[1] - 1))
     # Scaled samples have a spread near one, so use 1 on an axis where all values are equal.
@@ -320,7 +321,7 @@ def kernels_by_role(values: Tensor, axes: list[Axis], held_out: HeldOut) -> list
     weights, most = [1.0] * len(roles), max(min(_MOST_WEIGHT, held_out.independent / 30), 1.0)
     varies = (values.amax(1) - values.amin(1) > BANDWIDTH_FLOOR).tolist()
     lifted = [i for i, role in enumerate(roles) if role.noise and (role.discrete or varies[i])]
-    some = values[indices(lifted), : max(_WEIGHING_POINTS // max(len(lifted), 1), 1500)]
+    some = values[indices(lifted), : max(_WEIGHING_POINTS // max(len(lifted), 1), WEIGHING_ROWS)]
     estimates = KernelIndex(some, [bandwidths[i] for i in lifted]).compare(some[:, :4]) if lifted else []
     for i, estimate in zip(lifted, estimates, strict=True):
         noise = math.sqrt(max(estimate._tau_x, 0.0))  # Without a difference, the noise is proportional to √τ.

@@ -60,7 +60,7 @@ class Principal(Detector):
             return cls(zeros, zeros.new_zeros(1, 0), 0, [], zeros.new_zeros(0, 0), scaled)
         components, ranks = min(components, d), [rank for rank in ranks if rank < d and held_out.settings.residual]
         mean = torch.stack([block.sum(0, dtype=torch.float64) for block in blocks]).sum(0) / count
-        basis = principal_components(blocks, mean, max([components, *ranks]), held_out.generator)
+        basis = principal_components(blocks, mean, max([components, *ranks]), held_out.generator, scaled)
         directions = standard_normal(held_out.generator, slices, components).to(mean.device)
         if slices:  # Weighting by the inverse spread makes every component count alike in a slice.
             scores = torch.cat([(block.double() - mean) @ basis[:, :components] for block in blocks]).T
@@ -145,7 +145,7 @@ class Regions(Detector):
         count = min(_REGIONS, len(rows) // _LEAST_ROWS)
         if count < 2:
             return []
-        mean, basis, centres, _ = cluster(rows, _COMPONENTS, count, held_out.generator)
+        mean, basis, centres, _ = cluster(rows, _COMPONENTS, count, held_out.generator, is_scaled=True)
         normals = centres @ basis.T
         offsets = -normals @ mean - centres.square().sum(1) / 2
         return [cls(normals, offsets[:, None])] if len(centres) > 1 else []
@@ -155,7 +155,7 @@ class Regions(Detector):
         return [Axis(f"region{i + 1}", REGION) for i in range(len(self.normals))]
 
     def project(self, points: Points) -> Tensor:
-        cell = torch.addmm(self.offsets, self.normals, points.compact.double().T).argmax(0)
+        cell = torch.addmm(self.offsets, self.normals, points.compact.double().T).max(0).indices
         return (cell == torch.arange(len(self.normals), device=cell.device)[:, None]).float()
 
 

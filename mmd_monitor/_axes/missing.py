@@ -239,7 +239,7 @@ class LostClusters(Detector):
         count = min(_CELLS, len(rows) // _LEAST_ROWS)
         if count < 2:
             return []
-        clusters = cluster(rows, _COMPONENTS, count, held_out.generator, spread_out=True)
+        clusters = cluster(rows, _COMPONENTS, count, held_out.generator, spread_out=True, is_scaled=True)
         mean, basis, centres = clusters.mean.float(), clusters.basis.float(), clusters.centres.float()
         counts = centres.new_zeros(len(centres), dtype=torch.int64)
         cells = centres.new_full((int(held_out.split.numbers.max()) + 1,), -1, dtype=torch.int8)
@@ -262,7 +262,7 @@ class LostClusters(Detector):
 
     def _nearest_cells(self, points: Points) -> Tensor:
         scores = (points.compact - self.mean) @ self.basis
-        return torch.addmm(self.centres.square().sum(1), scores, self.centres.T, alpha=-2).argmin(1)
+        return torch.addmm(self.centres.square().sum(1)[:, None], self.centres, scores.T, alpha=-2).min(0).indices
 
     def findings(self, marks: Tensor, failed_before: Sequence[Finding], independence: float) -> list[FailedCheck]:
         real, m = self.counts.cpu(), marks.shape[1]

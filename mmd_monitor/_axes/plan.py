@@ -25,7 +25,7 @@ from .custom import Constraints, ExtraAxes
 from .dependence import Curves, Delays, Dependence
 from .derived import Calendar, LinearRelations, Rounding, SmallestStep
 from .describe import Quantity, Units, describe_levels, describe_values
-from .detector import Axis, AxisValues, Detector, Explanation, FailedCheck, Spectra, kernels_by_role
+from .detector import WEIGHING_ROWS, Axis, AxisValues, Detector, Explanation, FailedCheck, Spectra, kernels_by_role
 from .distribution import Neighbours, NeighboursAndOutliers, Principal, Regions, ScaledPrincipal, WholeEmbedding
 from .labels import Labels
 from .marginals import Cells, Channels, Columns
@@ -33,6 +33,8 @@ from .missing import LostCategories, LostClusters
 from .recordings import Gaps, Intervals, Lengths
 from .replays import Replays
 from .texture import Peaks, Texture
+
+_KERNEL_POINTS = 2**21  # The most projections for choosing the kernels. It binds only with hundreds of axes.
 
 _ANY = set(DataKind)
 _ARRAYS = _ANY - {DataKind.TABLE}
@@ -126,7 +128,7 @@ class DetectorSet:
     def _kernels_by_role(self, held_out: HeldOut) -> list[tuple[float, float]]:
         if not self.detectors:
             return []
-        points = held_out.all_points
+        points = held_out.all_points[: max(_KERNEL_POINTS // len(self.axes), WEIGHING_ROWS)]
         parts = points.split(held_out.reader.block_rows(points.block.width))
         return kernels_by_role(torch.cat([self.values(part) for part in parts], 1), self.axes, held_out)
 

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._common.geometry import BUNDLE, NEIGHBOURS, exact_distances, lowest, ranking_dtype
+from .._common.geometry import NEIGHBOURS, as_queries, as_targets, exact_distances, lowest
 from .._common.tensors import standard_normal
 from .._estimate.sorting import sort
 
@@ -53,18 +53,18 @@ class SearchTree:
         for level in range(levels):
             directions[level % min(_DIRECTIONS, rows.shape[1]), level] = 1
         directions = directions.to(rows.device)
-        scores = torch.cat([part.double() @ directions for part in rows.split(SEARCHED_ROWS)])
+        scores = torch.cat([part.double() @ directions for part in rows.split(SEARCHED_ROWS)]).T.contiguous()
         cells, cuts = [torch.arange(len(rows), device=rows.device)], []
         for level in range(levels):
-            halves = []
+            halves: list[Tensor] = []
             for cell in cells:
-                values, order = sort(scores[cell, level])
+                values, order = sort(scores[level].index_select(0, cell))
                 middle = len(cell) // 2
                 cuts.append(values[middle - 1 : middle + 1].mean())
-                halves += [cell[order[:middle]], cell[order[middle:]]]
+                halves += cell.index_select(0, order).tensor_split([middle])
             cells = halves
         order, starts = torch.cat(cells), [0, *itertools.accumulate(map(len, cells))]
-        return cls(rows[order], starts, directions, torch.stack([*cuts, scores.new_zeros(())])), order
+        return cls(rows.index_select(0, order), starts, directions, torch.stack([*cuts, scores.new_zeros(())])), order
 
     def nearest(self, rows: Tensor, excluded: Excluded | None = None) -> tuple[Tensor, Tensor]:
         """Returns each row's distances to its `NEIGHBOURS` nearest rows in its cell, ascending, and their indices."""
@@ -73,35 +73,29 @@ class SearchTree:
             node = 2 * node + 1 + (scores > self.cuts[node])
         cells, order = (node - (len(self.starts) - 2)).sort()
         edges = torch.searchsorted(cells, torch.arange(len(self.starts), device=rows.device)).tolist()
-        ordered, (centres, norms) = rows[order], self._centred
-        shifted = (ordered - centres[cells]).to(norms.dtype)
-        offsets = (shifted * (ordered + centres[cells])).sum(1)
+        ordered, (centres, targets) = rows[order], self._cells
+        queries, starts = as_queries(ordered - centres.index_select(0, cells)), cells.new_tensor(self.starts)[cells]
         found, size = [], SEARCHED_ROWS * (1 if rows.device.type == "cpu" else 64)
         for first in range(0, len(rows), size):
-            part = slice(first, first + size)
-            scores = norms[cells[part]]
             last = min(first + size, len(rows))
+            squares = queries.new_empty(last - first, targets[0].shape[1])
             for cell in range(bisect.bisect_right(edges, first) - 1, bisect.bisect_left(edges, last)):
-                start, end = self.starts[cell : cell + 2]
                 low, high = max(edges[cell], first), min(edges[cell + 1], last)
                 if high > low:
-                    own = scores[low - first : high - first, : end - start]
-                    own.addmm_(shifted[low:high], self.rows[start:end].to(norms.dtype).T, alpha=-2)
+                    own = torch.mm(queries[low:high], targets[cell], out=squares[low - first : high - first])
                     if excluded is not None:
-                        gaps = excluded.query_keys[order[low:high], None] - excluded.row_keys[start:end]
-                        own.masked_fill_(gaps.abs_() <= excluded.within, _BARRED)
-            index = lowest(scores, NEIGHBOURS, offsets[part]) + cells.new_tensor(self.starts)[cells[part], None]
-            found.append(exact_distances(ordered[part], self.rows, index.clamp_(max=len(self.rows) - 1)))
+                        keys = excluded.row_keys[self.starts[cell] : self.starts[cell + 1]]
+                        gaps = excluded.query_keys[order[low:high], None] - keys
+                        own[:, : len(keys)].masked_fill_(gaps.abs_() <= excluded.within, _BARRED)
+            index = lowest(squares, NEIGHBOURS) + starts[first:last, None]
+            found.append(exact_distances(ordered[first:last], self.rows, index))
         back = order.argsort()
         distances, index = (torch.cat(parts)[back] for parts in zip(*found, strict=True))
         return distances, index
 
     @functools.cached_property
-    def _centred(self) -> tuple[Tensor, Tensor]:
-        """Each cell's centre c, and ‖row − c‖². Adding −2 (sample − c) · row ranks rows with little rounding error."""
+    def _cells(self) -> tuple[Tensor, list[Tensor]]:
+        """Each cell's centre, and its rows as targets around that. So rows are ranked with little rounding error."""
         cells = [self.rows[start:end] for start, end in itertools.pairwise(self.starts)]
         centres, longest = torch.stack([cell.mean(0) for cell in cells]), max(map(len, cells))
-        norms = centres.new_full((len(cells), longest + -longest % BUNDLE), torch.inf, dtype=ranking_dtype(self.rows))
-        for own, cell, centre in zip(norms, cells, centres, strict=True):
-            own[: len(cell)] = (cell - centre).to(norms.dtype).square().sum(1)
-        return centres, norms
+        return centres, [as_targets(cell - centre, longest) for cell, centre in zip(cells, centres, strict=True)]

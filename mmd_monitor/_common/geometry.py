@@ -7,10 +7,12 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from .tensors import standard_normal
 
 _EXACT_DIMENSIONS = 1024  # Up to this many dimensions, the covariance matrix is small enough to decompose.
+_ROUGH_DIMENSIONS = 800  # With more, that takes a large part of the set-up, and float32 halves it.
 # Settings of the subspace iteration used in more dimensions. It may be rough: any fixed basis gives a valid estimate.
 _EXTRA_VECTORS, _ITERATIONS = 16, 6
 _ROUNDS = 15  # Rounds of k-means. The clusters need not be optimal, only fixed.
@@ -22,21 +24,26 @@ _BLOCK_DISTANCES = 2**19  # Distances computed at a time. This many fit a CPU's 
 BUNDLE = 8
 # Positions that fit the last seven bits of a squared distance. Those bits only break ties beyond five digits.
 _PLACES = 128
+_FAR = 1e35  # The squared distance to a column that only fills up.
 _LOW_DIMENSION = 12  # Up to this many dimensions, neighbours can be too close for float32 to rank them.
 
 
-def principal_components(blocks: list[Tensor], mean: Tensor, k: int, generator: torch.Generator) -> Tensor:
+def principal_components(
+    blocks: list[Tensor], mean: Tensor, k: int, generator: torch.Generator, is_scaled: bool = False
+) -> Tensor:
+    """Returns the first k components as columns. `is_scaled` says that no value's spread dwarfs the others'."""
     d = len(mean)
+    dtype = torch.float32 if is_scaled and _ROUGH_DIMENSIONS < d <= _EXACT_DIMENSIONS else torch.float64
 
     def scatter_times(vectors: Tensor | None) -> Tensor:
-        product = mean.new_zeros(d, d if vectors is None else vectors.shape[1])
+        product = mean.new_zeros(d, d if vectors is None else vectors.shape[1], dtype=dtype)
         for block in blocks:
-            centred = block.to(torch.float64, copy=True).sub_(mean)
+            centred = block.to(dtype, copy=True).sub_(mean.to(dtype))
             product.addmm_(centred.T, centred if vectors is None else centred @ vectors)
         return product
 
     if d <= _EXACT_DIMENSIONS:
-        basis = torch.linalg.eigh(scatter_times(None)).eigenvectors[:, -k:]
+        basis = torch.linalg.eigh(scatter_times(None)).eigenvectors[:, -k:].double()
     else:
         subspace = standard_normal(generator, d, min(k + _EXTRA_VECTORS, d)).to(mean.device)
         for _ in range(_ITERATIONS):
@@ -65,6 +72,7 @@ def cluster(
     divisor: Callable[[Tensor], Tensor] | None = None,
     leading: int | None = None,
     spread_out: bool = False,
+    is_scaled: bool = False,
 ) -> Clusters:
     """Finds up to `count` clusters of rows that are in random order.
 
@@ -76,7 +84,7 @@ def cluster(
         spread_out: Whether to start from k-means++ centres, so that a small cluster that lies apart gets one.
     """
     mean = rows.mean(0, dtype=torch.float64)
-    basis = principal_components([rows], mean, min(components, len(mean)), generator)
+    basis = principal_components([rows], mean, min(components, len(mean)), generator, is_scaled)
     if divisor is not None:
         basis = basis / divisor(((rows - mean) @ basis).std(0))
     scores = ((rows - mean) @ basis)[:, :leading]
@@ -95,7 +103,7 @@ def _k_means(rows: Tensor, count: int) -> Tensor:
     """Returns the cluster centres. Starts from the first `count` rows, and drops clusters that end up empty."""
     centres, cells = rows[:count], torch.arange(count, device=rows.device)[:, None]
     for _ in range(_ROUNDS):
-        inside = ((centres @ rows.T - centres.square().sum(1, keepdim=True) / 2).argmax(0) == cells).double()
+        inside = ((centres @ rows.T - centres.square().sum(1, keepdim=True) / 2).max(0).indices == cells).double()
         centres = inside @ rows / inside.sum(1, keepdim=True).clamp(min=1)
     return centres[inside.sum(1) > 0]
 
@@ -113,44 +121,48 @@ def _spread_out(rows: Tensor, count: int, generator: torch.Generator) -> Tensor:
 
 def nearest(rows: Tensor, among: Tensor, count: int) -> tuple[Tensor, Tensor]:
     """Returns each row's distances to its `count` nearest rows of `among`, in ascending order, and their indices."""
-    dtype, centre = ranking_dtype(rows), among.mean(0)
-    fixed = (among - centre).to(dtype)
-    norms = fixed.square().sum(1)
+    centre = among.mean(0)
+    targets = as_targets(among - centre, len(among))
     size = _BLOCK_DISTANCES * (1 if rows.device.type == "cpu" else 64) // max(len(among), count * rows.shape[1])
-    found = []
-    for block in rows.split(max(size, 64)):
-        shifted = (block - centre).to(dtype)
-        squares = torch.addmm(norms, shifted, fixed.T, alpha=-2)
-        found.append(exact_distances(block, among, lowest(squares, count, shifted.square().sum(1))))
+    found = [
+        exact_distances(block, among, lowest(as_queries(block - centre) @ targets, count))
+        for block in rows.split(max(size, 64))
+    ]
     return torch.cat([part for part, _ in found]), torch.cat([part for _, part in found])
 
 
-def ranking_dtype(rows: Tensor) -> torch.dtype:
-    return torch.float64 if rows.shape[1] <= _LOW_DIMENSION else torch.float32
+def as_queries(rows: Tensor) -> Tensor:
+    """Extends centred rows, so that their product with `as_targets` is the matrix of squared distances."""
+    rows = rows.to(torch.float64 if rows.shape[1] <= _LOW_DIMENSION else torch.float32)
+    norms = torch.linalg.vecdot(rows, rows)[:, None]
+    return torch.cat([rows, norms, torch.ones_like(norms)], 1)
 
 
-def lowest(scores: Tensor, count: int, offsets: Tensor) -> Tensor:
-    """Returns the indices of each row's `count` lowest scores. A score plus its row's offset is a squared distance."""
-    rows, width = scores.shape
+def as_targets(rows: Tensor, least: int) -> Tensor:
+    """Returns a column for each centred row. Far columns fill it up to whole bundles, and to `least` at least."""
+    values, norms, ones = as_queries(rows).T.split([rows.shape[1], 1, 1])
+    targets = pad(torch.cat([-2 * values, ones, norms]), (0, least + -least % BUNDLE - len(rows)))
+    targets[-1, len(rows) :] = _FAR
+    return targets
+
+
+def lowest(squares: Tensor, count: int) -> Tensor:
+    """Returns the indices of each row's `count` lowest squared distances."""
+    rows, width = squares.shape
     bundles = width // BUNDLE
-    if scores.dtype != torch.float32 or not scores.is_cpu or width % BUNDLE or not 3 * count <= bundles <= _PLACES:
-        return scores.topk(count, largest=False, sorted=False).indices
-    # The lowest scores lie in the bundles with the lowest minima.
-    best = _few_lowest(scores.view(rows, BUNDLE, bundles).amin(1), count, offsets)
+    if squares.dtype != torch.float32 or not squares.is_cpu or width % BUNDLE or not 3 * count <= bundles <= _PLACES:
+        return squares.topk(count, largest=False, sorted=False).indices
+    # The lowest distances lie in the bundles with the lowest minima.
+    best = _few_lowest(squares.view(rows, BUNDLE, bundles).amin(1), count)
     places = (best[:, None] + bundles * torch.arange(BUNDLE, device="cpu")[:, None]).flatten(1)
-    return places.gather(1, _few_lowest(scores.gather(1, places), count, offsets))
+    return places.gather(1, _few_lowest(squares.gather(1, places), count))
 
 
-def _few_lowest(scores: Tensor, count: int, offsets: Tensor) -> Tensor:
-    """Like `lowest`, by repeated minima of integer keys: a squared distance's leading bits, followed by its index."""
-    keys = scores.add_(offsets[:, None]).clamp_(min=0).view(torch.int32).bitwise_and_(2**31 - _PLACES)
-    keys = keys.bitwise_or_(torch.arange(keys.shape[1], dtype=torch.int32, device="cpu")).T.contiguous()
-    found, lowered = [keys.amin(0)], torch.empty_like(keys)
-    while len(found) < count:
-        # Under this shift, the keys up to the last one found wrap around to the top.
-        shift = found[-1] + (1 - 2**31)
-        found.append(torch.sub(keys, shift, out=lowered).amin(0).add_(shift))
-    return torch.stack(found, 1).bitwise_and_(_PLACES - 1).long()
+def _few_lowest(squares: Tensor, count: int) -> Tensor:
+    """Like `lowest`, by partitioning integer keys: a squared distance's leading bits, followed by its index."""
+    keys = squares.view(torch.int32).bitwise_and_(-_PLACES)  # Rounding can give a negative one, which stays lowest.
+    keys.bitwise_or_(torch.arange(keys.shape[1], dtype=torch.int32, device="cpu")).numpy().partition(count - 1)
+    return keys[:, :count].bitwise_and(_PLACES - 1).long()
 
 
 def exact_distances(rows: Tensor, among: Tensor, index: Tensor) -> tuple[Tensor, Tensor]:
@@ -158,6 +170,7 @@ def exact_distances(rows: Tensor, among: Tensor, index: Tensor) -> tuple[Tensor,
 
     A matrix product ranks rows well, but loses the digits of a small distance.
     """
+    index = index.clamp(max=len(among) - 1)  # If a row holds NaN, it may have chosen a column that only fills up.
     near = among.index_select(0, index.reshape(-1)).view(*index.shape, -1)
     distances, order = torch.linalg.vector_norm(near.sub_(rows[:, None]), dim=2).sort()
     return distances, index.gather(1, order)

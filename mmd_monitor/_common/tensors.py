@@ -63,7 +63,10 @@ _SIGNED = {torch.uint16: torch.int16, torch.uint32: torch.int32, torch.uint64: t
 def take_rows(values: Tensor, rows: Tensor) -> Tensor:
     """Returns `values[rows]`. Older torch cannot index wide unsigned integers, so they pass as signed ones."""
     rows = rows.to(values.device)
-    return values.view(_SIGNED[values.dtype])[rows].view(values.dtype) if values.dtype in _SIGNED else values[rows]
+    if values.dtype in _SIGNED:
+        return values.view(_SIGNED[values.dtype])[rows].view(values.dtype)
+    is_list = rows.ndim == 1 and rows.dtype == torch.int64  # `index_select` is then faster.
+    return values.index_select(0, rows) if is_list else values[rows]
 
 
 def float64_device(device: torch.device) -> torch.device:
@@ -109,10 +112,21 @@ def same_shape(a: tuple[int, ...], b: tuple[int, ...]) -> bool:
     return a == b or [size for size in a if size != 1] == [size for size in b if size != 1]
 
 
+def sort_rows(values: Tensor) -> Tensor:
+    """Sorts each row of finite `values`, shaped (A, N). NumPy's vectorised sort is several times as fast as torch's."""
+    values = values.contiguous()
+    return torch.from_numpy(np.sort(values.numpy())) if values.is_cpu else values.sort().values
+
+
+def order_of_rows(values: Tensor) -> Tensor:
+    """Returns the indices that sort each row. Equal values come in any order."""
+    return torch.from_numpy(values.numpy().argsort()) if values.is_cpu else values.argsort()
+
+
 def rank_shares(rows: Tensor) -> Tensor:
     """For each value of (rows, columns), the share of its column that lies below. Equal values count half."""
     columns = rows.T.contiguous()
-    ordered = columns.sort().values
+    ordered = sort_rows(columns)
     ranks = torch.searchsorted(ordered, columns) + torch.searchsorted(ordered, columns, right=True)
     return ranks.T.double() / (2 * len(rows))
 

@@ -13,9 +13,8 @@ from torch import Tensor
 from .._axes.describe import Units
 from .._axes.detector import CHANCE, FEW_SAMPLES, TESTED, Axis, Part
 from .._axes.recordings import GAPS, has_enough
-from .._common.tensors import indices, random_subset, rank_shares
+from .._common.tensors import indices, random_subset, rank_shares, sort_rows
 from .._estimate.ranks import AxisTests
-from .._estimate.sorting import sort_rows
 from .._report import CLOSE, SIGNIFICANT, Finding
 from .evidence import Comparison, Evidence, Source, extreme_tails
 

@@ -16,9 +16,8 @@ from .._axes.plan import Projections
 from .._common.checks import LIMITS, check_count
 from .._common.global_state import in_callers_precision, private_rng
 from .._common.progress import ProgressLine
-from .._common.tensors import all_finite, check_finite
+from .._common.tensors import all_finite, check_finite, sort_rows
 from .._estimate import Estimate
-from .._estimate.sorting import sort_rows
 from .._reading.schema import Block
 from .._reading.sources import source_of
 from .._reading.streams import Source, has_length

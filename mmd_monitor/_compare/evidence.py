@@ -29,10 +29,10 @@ from .._axes.detector import (
     Reading,
 )
 from .._axes.missing import missing_part
+from .._common.tensors import sort_rows
 from .._estimate import Estimate
 from .._estimate.embedding import EmbeddingTest
 from .._estimate.ranks import AxisTests
-from .._estimate.sorting import sort_rows
 from .._report import CLOSE, SIGNIFICANT, Finding
 from .blocks import GeneratedBlocks
 from .samples import PreviewSamples

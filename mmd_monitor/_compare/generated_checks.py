@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -191,13 +192,13 @@ def share_a_context(real: Tensor, generated: Tensor) -> bool:
         return False
     weights = standard_normal(private_generator(0), _PIECE)
     head, tail = (
-        [(rows[:, end].float().double() * weights).sum(1) for rows in (real, generated)]
+        [(rows[:, end].float().double() * weights).sum(1).numpy() for rows in (real, generated)]
         for end in (slice(_PIECE), slice(-_PIECE, None))
     )
-    for (own, theirs), other_end in ((head, tail), (tail, head)):
-        chance = 1 - len(own.unique()) / len(own)
-        found = torch.isin(theirs, own) & ~torch.isin(other_end[1], other_end[0])
-        if found.sum() >= _PIECE + 10 * chance * len(theirs):
+    chances = [1 - len(np.unique(own)) / len(own) for own, _ in (head, tail)]
+    at_head, at_tail = (np.isin(theirs, own) for own, theirs in (head, tail))
+    for found, chance in zip((at_head & ~at_tail, at_tail & ~at_head), chances, strict=True):
+        if found.sum() >= _PIECE + 10 * chance * len(found):
             return True
     return False
 

@@ -11,11 +11,10 @@ import torch
 from torch import Tensor
 
 from .._axes.plan import Projections
-from .._common.tensors import random_subset
+from .._common.tensors import order_of_rows, random_subset, sort_rows
 from .._estimate.embedding import EmbeddingTest
 from .._estimate.index import GroupedKernelIndex, kernel_sums
 from .._estimate.scan import rate_of
-from .._estimate.sorting import sort_rows
 from .._report import RankedCandidate, Report, SampleScores, copy_penalty, log_slope
 from .blocks import block_labels, enough_groups
 from .samples import Evaluation
@@ -64,7 +63,7 @@ def influence_on_score(
         random_subset(n, n if has_groups else rows),
         random_subset(m, rows if groups is None else m),
     )
-    real = reference._scored.values[:, some_real]
+    real = reference._scored.values.index_select(1, some_real.to(reference._device))
     points = torch.cat([real, values[:, some_samples].to(real.dtype)], 1)
     scored = report._scored_aspects
     weights, aspects = _mean_by_aspect(reference, scored), list(scored.values())
@@ -113,8 +112,10 @@ def _mean_kernels(
     rate = torch.tensor(rates, dtype=torch.float64, device=points.device)
     size = max(_PART_POINTS // max(points.shape[1], x.shape[1], y.shape[1]), 1)
     for axes in (slice(start, start + size) for start in range(0, len(points), size)):
-        own = points[axes].double()
-        to_x, to_y = (kernel_sums(own, side[axes].double(), rate[axes]) / side.shape[1] for side in (x, y))
+        order = order_of_rows(points[axes])  # Searching for sorted points takes a third of the time.
+        own = points[axes].gather(1, order).double()
+        means = (kernel_sums(own, side[axes].double(), rate[axes]) / side.shape[1] for side in (x, y))
+        to_x, to_y = (torch.empty_like(own).scatter_(1, order, each) for each in means)
         yield axes, to_x, to_y
 
 

@@ -2,27 +2,27 @@
 
 from __future__ import annotations
 
-import functools
 import math
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from .._common.tensors import effective_count, fast_mode
+from .._common.tensors import effective_count, fast_mode, sort_rows
 from . import Estimate, GroupTerms, from_sums, weighted, with_groups, with_groups_on_both_sides
 from .scan import OwnSums, decay, inclusive_sums, keep_heap, rate_of, running_sums, scan_sums, side_sums
-from .sorting import RADIX_LENGTH, GridSearch, sort_rows
+from .sorting import RADIX_LENGTH, GridSearch
 
 _JOINT_POINTS = 2**17  # Points indexed at a time: short axes together, long ones singly, to stay in the cache.
 _CACHED_POINTS = 2**17  # Up to this many points, a look-up's temporaries fit a CPU's last-level cache.
-_PART_AXES = 128  # The number of axes looked up at a time, which bounds the memory.
+# The number of axes looked up at a time. The most bound the memory. A CPU takes fewer long ones, to stay in its cache.
+_MOST_AXES, _FEWEST_AXES = 128, 16
 # Up to this many points, a look-up's buffers are kept: making their views takes a tenth of its time, and keeping them
 # takes 2.5 MB.
 _KEPT_POINTS = 2**14
-_LONG_ROW = 1024  # From this many look-ups on an axis, the CPU reads each axis's gaps in a call of its own.
 
 
 class KernelIndex:
@@ -39,8 +39,16 @@ class KernelIndex:
             keep_heap()
         self.values = sort_rows(values)
         self.bandwidths, self.weights = bandwidths, weights or [1.0] * len(bandwidths)
-        parts = (slice(i, i + _PART_AXES) for i in range(0, len(values), _PART_AXES))
-        self._parts = [_Gaps(self.values[axes], bandwidths[axes]) for axes in parts]
+        self._together = _MOST_AXES
+        if values.is_cpu:
+            self._together = min(max(_JOINT_POINTS // 2 // values.shape[1], _FEWEST_AXES), _MOST_AXES)
+        parts = (slice(i, i + self._together) for i in range(0, len(values), self._together))
+        # A gap's eight numbers share a cache line, so that a look-up costs one miss. NumPy asks the system for huge
+        # pages, which are far quicker to fill.
+        shape = (len(values), values.shape[1] + 1, 8)
+        table = torch.from_numpy(np.empty(shape)) if values.is_cpu else values.new_empty(shape, dtype=torch.float64)
+        keeps_buffers = values.is_cpu and len(values) <= self._together
+        self._parts = [_Gaps(self.values[axes], bandwidths[axes], table[axes], keeps_buffers) for axes in parts]
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Rebuilds the index on unpickling, since pickle would write its whole storage once for each view."""
@@ -70,7 +78,7 @@ class KernelIndex:
             # With so many values, one radix sort of both samples costs less than m look-ups.
             sums = [scan_sums(*axis) for axis in zip(self.values, y, self.bandwidths, strict=True)]
         else:
-            parts = zip(self._parts, y.split(_PART_AXES) if len(self._parts) > 1 else [y], strict=True)
+            parts = zip(self._parts, y.split(self._together) if len(self._parts) > 1 else [y], strict=True)
             with fast_mode(y):
                 sums = [
                     row for gaps, values in parts for row in gaps.look_up(values if is_sorted else sort_rows(values))
@@ -84,8 +92,8 @@ class _Terms:
 
     def __init__(self, y: Tensor) -> None:
         self.all, self.own_sums = y.new_empty(13, *y.shape), OwnSums(y)
-        self.each, self.sides = self.all.unbind(), self.all[:8].view(4, 2, *y.shape)
-        self.places, self.sums, self.squares = self.sides[0], self.sides[1:], self.sides[2]
+        self.each, self.gaps = self.all.unbind(), self.all[:8]
+        self.places, self.sums, self.squares = self.gaps[:2], self.gaps[2:].unflatten(0, (3, 2)), self.gaps[4:6]
 
 
 class _Gaps:
@@ -96,15 +104,13 @@ class _Gaps:
     the position and the one-sided sums of k, of k², and of k weighted by the real row sums.
     """
 
-    def __init__(self, values: Tensor, bandwidths: list[float]) -> None:
-        (axes, n), device = values.shape, values.device
+    def __init__(self, values: Tensor, bandwidths: list[float], table: Tensor, keeps_buffers: bool) -> None:
+        (axes, n), device, self._keeps_buffers = values.shape, values.device, keeps_buffers
         self._ranks = GridSearch(values)
         self._rate = torch.tensor([[rate_of(sigma)] for sigma in bandwidths], dtype=torch.float64, device=device)
         self._signed_rate = torch.stack([-self._rate, self._rate])
-        # A gap's eight numbers share a cache line, so that a look-up costs one miss.
-        self._gaps = self._rate.new_empty(axes, n + 1, 4, 2).permute(2, 3, 0, 1)
+        self._gaps = table
         self._buffers: dict[torch.Size, _Terms] = {}
-        self._by_axis = self._gaps.unbind(2)
         together = max(_JOINT_POINTS // n, 1)
         parts = (slice(i, i + together) for i in range(0, axes, together))
         self._own = torch.cat([self._tabulate(values[part].double(), part) for part in parts]).tolist()
@@ -116,14 +122,14 @@ class _Gaps:
         gaps[:, 0, :, 0], gaps[:, 1, :, -1] = 0, 0
         gaps[0, 0, :, 0], gaps[0, 1, :, -1], left[0], right[0] = -math.inf, math.inf, x, x
         rows, squares = inclusive_sums(x, rate, left[1:], right[1:])
-        self._gaps[:, :, axes] = gaps
+        torch.stack(gaps.flatten(0, 1).unbind(), 2, out=self._gaps[axes])
         return torch.stack([rows.sum(1), squares, torch.linalg.vecdot(rows, rows)], 1)
 
     def look_up(self, y: Tensor) -> list[list[float]]:
         """The twelve kernel sums on each axis, for sorted y."""
         rank, y = self._ranks(y), y.double()
         terms = self._buffers.pop(y.shape, None) or _Terms(y)  # Popped, so that no other thread can use it.
-        self._read(rank, terms.sides)
+        self._read(rank, terms.gaps)
         factor = decay(terms.places.sub_(y), self._signed_rate)
         terms.sums.mul_(factor)
         terms.squares.mul_(factor)
@@ -142,24 +148,17 @@ class _Gaps:
         torch.sub(a, r, out=from_a).mul_(after)
         torch.add(b, r, out=from_b).mul_(before)
         totals = zip(*terms.all.sum(-1).tolist(), strict=True)
-        self._buffers = {y.shape: terms} if y.is_cpu and y.numel() <= _KEPT_POINTS else {}
+        self._buffers = {y.shape: terms} if self._keeps_buffers and y.numel() <= _KEPT_POINTS else {}
         return list(map(_arranged, self._own, totals))
 
     def _read(self, rank: Tensor, into: Tensor) -> None:
-        """Copies the gaps at `rank` (A, m) to `into` (4, 2, A, m)."""
-        axes, m = rank.shape
-        # This many look-ups read most of the index anyway, and reading it by column is then faster.
-        dense = self._gaps.shape[3] <= 4 * m and rank.numel() <= _CACHED_POINTS
-        if dense or axes == 1 or m < _LONG_ROW or rank.device.type != "cpu":
-            torch.gather(self._columns if dense else self._gaps, 3, rank.expand_as(into), out=into)
+        """Copies the gaps at `rank` (A, m) to `into` (8, A, m)."""
+        if not rank.is_cpu:
+            torch.gather(self._gaps.permute(2, 0, 1), 2, rank.expand_as(into), out=into)
             return
-        for gaps, index, target in zip(self._by_axis, rank.expand_as(into).unbind(2), into.unbind(2), strict=True):
-            torch.gather(gaps, 2, index, out=target)
-
-    @functools.cached_property
-    def _columns(self) -> Tensor:
-        """A contiguous copy of the gaps, of at most 34 MB."""
-        return self._gaps.contiguous()
+        # NumPy copies each gap as one row, where `gather` would visit it eight times.
+        for gaps, ranks, target in zip(self._gaps.numpy(), rank.numpy(), into.numpy().swapaxes(0, 1), strict=True):
+            target[:] = gaps.take(ranks, 0).T
 
 
 def _arranged(real: list[float], totals: Sequence[float]) -> list[float]:

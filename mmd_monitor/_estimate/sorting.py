@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 import itertools
 import math
 from collections.abc import Iterator
@@ -15,8 +14,6 @@ from torch.nn.functional import pad
 RADIX_LENGTH = 32768
 # From this many values per byte of the key, radix sort wins even after padding to `RADIX_LENGTH`.
 _PADDED_LENGTH = 2048
-_KEYED_LENGTH = 3000  # From this length, `topk` on integers beats `sort` on floats.
-_JOINT_POINTS = (10_000, 2**16 + 2**15)  # The fewest and the most values in one sort of several rows.
 # A longer sort spends most of its time on the page faults of its temporaries, so it is cut into pieces.
 _LONGEST_SORT, _PIECE = 2**21, 2**18
 
@@ -31,44 +28,6 @@ def sort(values: Tensor) -> tuple[Tensor, Tensor]:
     negatives = int(torch.searchsorted(keys, 0))
     keys[:negatives], order[:negatives] = keys[:negatives].flip(0), order[:negatives].flip(0)
     return keys[: len(values)].view(values.dtype), order[: len(values)]
-
-
-def sort_rows(values: Tensor) -> Tensor:
-    """Sorts each row of finite `values`, shaped (A, N)."""
-    rows, length = values.shape
-    if values.device.type == "cpu" and length < RADIX_LENGTH and rows > 1 and rows * length >= _JOINT_POINTS[0]:
-        parts = values.tensor_split(math.ceil(rows * length / _JOINT_POINTS[1]))
-        return torch.cat([_sort_jointly(part) for part in parts])
-    if values.device.type == "cpu" and length >= _KEYED_LENGTH and not _by_radix(values):
-        return values.gather(1, _flipped(_bits(values)).topk(length, largest=False).indices)
-    if not _by_radix(values):
-        return values.contiguous().sort().values
-    result = torch.empty_like(values, memory_format=torch.contiguous_format)
-    for row, target in zip(values, result, strict=True):
-        target.copy_(sort(row)[0])
-    return result
-
-
-def _sort_jointly(values: Tensor) -> Tensor:
-    """Sorts short rows in one radix sort. Each 32-bit key holds the row's number and then a value's leading bits."""
-    (rows, length), values = values.shape, values.contiguous()
-    shift = rows.bit_length()
-    keys = _flipped(_bits((values - values[:, :1]).float())).bitwise_right_shift_(shift)
-    keys += (torch.arange(rows, dtype=torch.int32, device="cpu")[:, None] - rows // 2) * 2 ** (32 - shift)
-    keys, order = (part[: rows * length] for part in _padded(keys.view(-1)).sort())
-    result = values.view(-1).index_select(0, order)
-
-    # Values that share a key may be out of order. Those runs are sorted again, on all their bits.
-    row, column = torch.argwhere(result.view(rows, length).diff().clamp_(max=0)).T
-    if len(row):
-        unsettled = keys[row * length + column].unique_consecutive()
-        ends = torch.searchsorted(keys, unsettled, right=True)
-        sizes = ends - torch.searchsorted(keys, unsettled)
-        places = (ends - sizes.cumsum(0)).repeat_interleave(sizes)
-        places += torch.arange(len(places), device="cpu")
-        again, order = result[places].sort()
-        result[places] = again[keys[places[order]].sort(stable=True).indices]
-    return result.view(rows, length)
 
 
 def merge(x: Tensor, y: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
@@ -108,18 +67,6 @@ def _by_radix(values: Tensor) -> bool:
 
 def _bits(values: Tensor) -> Tensor:
     return values.contiguous().view(torch.int32 if values.dtype == torch.float32 else torch.int64)
-
-
-def _flipped(bits: Tensor) -> Tensor:
-    """Flips all but the sign bit of negative floats, so that they sort correctly as integers. It is its own inverse."""
-    sign, others = _masks(bits.dtype)
-    return (bits >> sign).bitwise_and_(others).bitwise_xor_(bits)
-
-
-@functools.cache
-def _masks(dtype: torch.dtype) -> tuple[Tensor, ...]:
-    """Returns the sign bit's position and a mask of the other bits, as tensors to avoid a conversion in each call."""
-    return torch.tensor([torch.iinfo(dtype).bits - 1, torch.iinfo(dtype).max], dtype=dtype, device="cpu").unbind()
 
 
 def _padded(keys: Tensor) -> Tensor:

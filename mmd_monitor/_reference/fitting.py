@@ -16,6 +16,7 @@ from .._common.tensors import float64_device, private_generator
 from .._compare.samples import ScoredRows
 from .._estimate.embedding import EmbeddingIndex
 from .._estimate.index import KernelIndex, build_index
+from .._estimate.scan import keep_heap
 from .._reading.reader import Reader
 from .._reading.rows import Rows, check_block
 from .._reading.schema import Block, Schema, ValueProfile
@@ -57,6 +58,8 @@ def fit(
     """
     device = float64_device(reader.access.device or rows.first.values.device)
     generator = private_generator(settings.seed)
+    if settings.thorough:
+        keep_heap()
 
     # Step 2: split the rows, and fit the scaling on the held-out ones.
     split = split_rows(rows.numbers, rows.first, settings, generator, rows.groups)

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from .._common.tensors import indices, rank_shares, standard_normal
+from .._common.tensors import indices, rank_shares, sort_rows, standard_normal
 from .._reading.schema import Block
 from .scaler import Layout, Points, Scaler, count_sketch, rows_for_scales, scales, soft_clip
 
@@ -219,7 +219,7 @@ def _own_columns(rows: Tensor) -> Tensor:
     everything = torch.ones(rows.shape[1], dtype=torch.bool, device="cpu")
     if rows.shape[1] <= _NARROW:
         return everything
-    ordered = rows.sort(0).values
+    ordered = sort_rows(rows.T).T
     quiet = (rows == ordered[len(rows) // 2]).double().mean(0) > _QUIET
     span = ordered[-1 - len(rows) // 100] - ordered[len(rows) // 100]
     z = (rows - rows.mean(0)) / rows.std(0).clamp(min=1e-300)

@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from .._common.storage import Stored
-from .._common.tensors import Rowwise
+from .._common.tensors import Rowwise, sort_rows
 from .._reading.schema import Block
 
 _PIXEL_SPREAD = 64  # The usual standard deviation of the 8-bit values of photographs.
@@ -125,7 +125,7 @@ def count_sketch(rows: Tensor, signs: Tensor) -> Tensor:
 
 def scales(values: Tensor) -> tuple[Tensor, Tensor]:
     """Returns the median and a robust deviation of each row's distinct values, so padding or zeros count only once."""
-    ordered = values[:, :: values.shape[1] // 2**16 | 1].sort().values
+    ordered = sort_rows(values[:, :: values.shape[1] // 2**16 | 1])
     # Values that differ only by rounding count as one value.
     distinct = pad(
         ordered.diff() > 1e-6 * ordered[:, 1:].abs() * (ordered == ordered.float()).all(), (1, 0), value=True

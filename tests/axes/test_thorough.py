@@ -3,6 +3,7 @@ import pytest
 import torch
 
 from mmd_monitor import Reference, ThresholdRule
+from mmd_monitor._axes import dependence
 from validation import faults, thorough_axes
 
 from ..helpers import causes, normal
@@ -181,3 +182,19 @@ def test_a_few_wild_samples_fail(shape):
     fresh[::50] = 30
     assert reference.compare(fresh).upper > 0.01
     assert any("outliers" in finding.axes for finding in reference.compare(fresh).findings)
+
+
+def test_a_wide_tables_dependence_is_the_same_in_float32(monkeypatch):
+    def chain(n, seed):
+        values = normal(n, 41, seed=seed)
+        return values[:, 1:] + values[:, :-1]
+
+    fresh = chain(1000, 1)
+    exact = Reference(chain(3000, 0), kind="vectors").compare(fresh)
+    monkeypatch.setattr(dependence, "_EXACT_INPUTS", 10)
+    reference = Reference(chain(3000, 0), kind="vectors")
+    rough = reference.compare(fresh)
+    assert "column7|others" in rough.axes
+    assert [e.upper() for e in rough.axes.values()] == pytest.approx([e.upper() for e in exact.axes.values()], abs=1e-5)
+    fresh[:, 7] = fresh[:, 7].roll(1)
+    assert reference.compare(fresh).findings[0].subjects[0] == "column 7"

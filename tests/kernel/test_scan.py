@@ -7,6 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from mmd_monitor import Reference, mmd2
+from mmd_monitor._common.tensors import sort_rows
 from mmd_monitor._estimate import scan, sorting
 from mmd_monitor._estimate.index import KernelIndex
 from mmd_monitor._estimate.sorting import GridSearch, sort
@@ -131,9 +132,9 @@ def awkward_rows(length, seed=0):
 def test_rows_that_are_sorted_together_come_out_as_each_would_alone(copies, length, dtype):
     rows = torch.cat([awkward_rows(length, seed) for seed in range(copies)]).to(dtype).nan_to_num()
     before = rows.clone()
-    assert torch.equal(sorting.sort_rows(rows), rows.sort().values)
-    assert torch.equal(sorting.sort_rows(rows.T.contiguous().T), rows.sort().values)
-    assert all(torch.equal(sorting.sort_rows(row), row.sort().values) for row in rows[:12].split(1))
+    assert torch.equal(sort_rows(rows), rows.sort().values)
+    assert torch.equal(sort_rows(rows.T.contiguous().T), rows.sort().values)
+    assert all(torch.equal(sort_rows(row), row.sort().values) for row in rows[:12].split(1))
     assert torch.equal(rows, before)
 
 

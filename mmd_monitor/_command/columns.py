@@ -78,8 +78,7 @@ def typed(
     real_decimal = inherited.get("decimal") if inherited.get("delimiter") == delimiter else None
     columns = {name: _with_nulls(cells, spellings.get(name, [])) for name, cells in columns.items()}
     numerals = {name: _numerals(name, cells, kinds.get(name)) for name, cells in columns.items()}
-    shown = {own.decimal for own in numerals.values() if own and own.decimal}
-    usual = next(iter(shown)) if len(shown) == 1 else decimal or ("point" if delimiter in ", " else None)
+    usual = _usual_decimal(list(numerals.values()), delimiter, decimal)
 
     found, conventions = {}, {"delimiter": delimiter, "decimal": usual}
     for name, cells in columns.items():
@@ -95,6 +94,12 @@ def typed(
     table = pandas.DataFrame(found, copy=False)
     table.attrs = dict(conventions)
     return table
+
+
+def _usual_decimal(columns: list[_Numerals | None], delimiter: str, given: str | None) -> str | None:
+    """The decimal mark for a column that leaves it open: that of the other columns, or else the user's."""
+    shown = {own.decimal for own in columns if own and own.decimal}
+    return next(iter(shown)) if len(shown) == 1 else given or ("point" if delimiter in ", " else None)
 
 
 def _with_nulls(cells: Texts, categories: list[str]) -> Texts:
@@ -125,12 +130,20 @@ def _numerals(name: str, cells: Texts, kind: str | None) -> _Numerals | None:
     most_odd = len(cells) if is_numeric else _MOST_ODD
     if kind == "category" or not head or sum(not (is_numeral(t) or is_marker(t)) for t in head) > most_odd:
         return None
-    if (values := _cast(cells, pyarrow.float64())) is not None:  # Such a column needs no regular expression.
-        if not all(NUMERALS["comma"].fullmatch(text) for text in head if "." in text):
-            return _Numerals(cells, "point", [], values)
-        if not pc.any(pc.match_substring(cells, ".")).as_py():
-            return _Numerals(cells, None, [], values)
+    return _plain_numerals(cells, head) or _mixed_numerals(name, cells, most_odd, is_numeric)
 
+
+def _plain_numerals(cells: Texts, head: list[str]) -> _Numerals | None:
+    """Reads a column that Arrow can cast to floats, which needs no regular expression."""
+    if (values := _cast(cells, pyarrow.float64())) is None:
+        return None
+    if not all(NUMERALS["comma"].fullmatch(text) for text in head if "." in text):
+        return _Numerals(cells, "point", [], values)
+    return None if pc.any(pc.match_substring(cells, ".")).as_py() else _Numerals(cells, None, [], values)
+
+
+def _mixed_numerals(name: str, cells: Texts, most_odd: int, is_numeric: bool) -> _Numerals | None:
+    """Reads a column that may have marks for thousands, currency signs, and up to `most_odd` other texts."""
     fits, decorated, odd = _fits(cells), {}, []
     for text in pc.unique(cells.filter(pc.invert(pc.or_(*fits.values())))).to_pylist():
         if is_numeral(text):
@@ -146,13 +159,17 @@ def _numerals(name: str, cells: Texts, kind: str | None) -> _Numerals | None:
     texts = pc.if_else(pc.or_(*fits.values()), cells, None)
     if texts.null_count == len(texts) or (odd and not is_numeric and len(pc.unique(texts.drop_null())) <= len(odd)):
         return None
+    return _Numerals(texts, _decimal_mark(name, texts, fits), odd)
+
+
+def _decimal_mark(name: str, texts: Texts, fits: dict[str, Any]) -> str | None:
     misfits = {decimal: texts.filter(pc.invert(fit)).drop_null()[:1].to_pylist() for decimal, fit in fits.items()}
     if all(misfits.values()):
         raise ValueError(
             f"column {name!r} has both {misfits['point'][0]} and {misfits['comma'][0]}. Keep to one decimal mark."
         )
     fitting = [decimal for decimal, misfit in misfits.items() if not misfit]
-    return _Numerals(texts, fitting[0] if len(fitting) == 1 else None, odd)
+    return fitting[0] if len(fitting) == 1 else None
 
 
 def _fits(cells: Texts) -> dict[str, Any]:
@@ -167,8 +184,7 @@ def _numbers(name: str, cells: Texts, numerals: _Numerals, decimal: str | None, 
         raise ValueError(
             f"{unsure[0]} in column {name!r} may have decimals or thousands. Pass --decimal point or comma."
         )
-    has_leading_zero = pc.and_(pc.utf8_is_digit(texts), pc.and_(pc.starts_with(texts, "0"), pc.not_equal(texts, "0")))
-    if kind is None and (NAMED_AS_CODE.search(name) or pc.any(has_leading_zero).as_py()):
+    if kind is None and _holds_codes(name, texts):
         return _objects(cells)
     if (values := numerals.values) is None:
         texts = pc.utf8_ltrim(pc.replace_substring(texts, "." if decimal == "comma" else ",", ""), "+")
@@ -180,14 +196,21 @@ def _numbers(name: str, cells: Texts, numerals: _Numerals, decimal: str | None, 
         is_whole = (np.abs(values) < 2**53).all() and (values == values.round()).all()
         return values.astype(np.int64) if is_whole else values
     mixed = _objects(pc.coalesce(texts, cells))
-    if kind is None:
-        if parsing_of(name, mixed) is None:
-            return _objects(cells)
-        count = pc.sum(pc.is_in(cells, pyarrow.array(numerals.odd, cells.type))).as_py()
-        warn(
-            f"column {name!r} holds numbers, so {numerals.odd[0]!r} and its like are read as blanks, in {count:,} rows."
-        )
-    return mixed
+    return mixed if kind is not None or _has_stray_texts(name, cells, mixed, numerals.odd) else _objects(cells)
+
+
+def _holds_codes(name: str, texts: Texts) -> bool:
+    has_leading_zero = pc.and_(pc.utf8_is_digit(texts), pc.and_(pc.starts_with(texts, "0"), pc.not_equal(texts, "0")))
+    return bool(NAMED_AS_CODE.search(name) or pc.any(has_leading_zero).as_py())
+
+
+def _has_stray_texts(name: str, cells: Texts, mixed: np.ndarray, odd: list[str]) -> bool:
+    """Whether a real column holds numbers beside its `odd` texts, and not categories. If so, it warns."""
+    if parsing_of(name, mixed) is None:
+        return False
+    count = pc.sum(pc.is_in(cells, pyarrow.array(odd, cells.type))).as_py()
+    warn(f"column {name!r} holds numbers, so {odd[0]!r} and its like are read as blanks, in {count:,} rows.")
+    return True
 
 
 def _truths(cells: Texts) -> np.ndarray | None:

@@ -58,16 +58,10 @@ def run(options: Namespace) -> int:
         _write_pictures(reference, contest, options, problems)
 
     results = [(path, contest.reports[path]) for path in options.generated if path in contest.reports]
-    is_whole, has_several = len(results) == len(options.generated), len(options.generated) > 1
-    for name in _READING_OPTIONS if is_whole else ():
-        if getattr(options, name) is not None and name not in opener.used:
-            tell(f"--{name} has no effect on these files. {_READING_OPTIONS[name]}")
-    ranked = {entry.name: entry for entry in contest.ranking()} if has_several and reference._scored is not None else {}
-    if options.json:
-        objects = [_as_object(path, report, ranked.get(path), metrics.get(path)) for path, report in results]
-        _print(json.dumps(objects, indent=2))
-    else:
-        _print("\n\n".join([_as_text(results, ranked, has_several), *_metrics_table(metrics)]))
+    if is_whole := len(results) == len(options.generated):
+        _tell_of_unused_options(opener)
+    has_ranking = len(options.generated) > 1 and reference._scored is not None
+    _print_results(results, contest if has_ranking else None, metrics, options)
     passes = [_passes(path, report, reference, options) for path, report in results]
     return int(not all(passes)) if is_whole and not problems.count else 2
 
@@ -100,6 +94,23 @@ def _write_pictures(reference: Reference, contest: Contest, options: Namespace, 
 
         with problems.survived(options.html):
             write_page(options.html, reference, best, name, contest.ranking() if len(contest.reports) > 1 else ())
+
+
+def _tell_of_unused_options(opener: Opener) -> None:
+    for name, use in _READING_OPTIONS.items():
+        if getattr(opener.options, name) is not None and name not in opener.used:
+            tell(f"--{name} has no effect on these files. {use}")
+
+
+def _print_results(
+    results: list[tuple[str, Report]], contest: Contest | None, metrics: dict[str, Metrics], options: Namespace
+) -> None:
+    ranked = {} if contest is None else {entry.name: entry for entry in contest.ranking()}
+    if options.json:
+        objects = [_as_object(path, report, ranked.get(path), metrics.get(path)) for path, report in results]
+        _print(json.dumps(objects, indent=2))
+    else:
+        _print("\n\n".join([_as_text(results, ranked, len(options.generated) > 1), *_metrics_table(metrics)]))
 
 
 def _print(text: str) -> None:

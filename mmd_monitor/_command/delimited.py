@@ -174,19 +174,24 @@ def _split_header(
     rows: list[Row], lines: list[str], delimiter: str, header: str | None, real: RealTable | None, path: Path
 ) -> tuple[list[str], list[Row]]:
     """Returns the column names and the first rows of data. Without a header, the columns are numbered."""
-    (line, first), width = rows[0], _usual_width(rows)
+    first, width = rows[0].cells, _usual_width(rows)
     has_only_numbers = all(is_numeral(cell) or cell in BLANK_TEXTS for cell in first)
     if header == "no" or (header is None and has_only_numbers and not _names_are_numbers(rows, real, path)):
-        comment = lines[line - 2].strip() if line > 1 else ""
-        if width == 1 and header is None and comment.startswith("# ") and (real is None or comment in real.names):
-            return [comment], rows  # Above a single column, a name such as "# of rooms" looks like a comment.
-        return [str(i) if any(any(row.cells[i : i + 1]) for row in rows) else "" for i in range(len(first))], rows
+        return _names_without_header(rows, lines, header is None, real), rows
     if first[0] == "#" and delimiter == " ":  # numpy.savetxt writes a header as a comment.
         first = first[1:]
     elif _SAVETXT.fullmatch(rows[-1].cells[0]):
         first = [first[0].removeprefix("# "), *first[1:]]
     # R writes no name for the index column.
     return [""] * (len(first) == width - 1 and bool(rows[-1].cells[-1])) + first, rows[1:]
+
+
+def _names_without_header(rows: list[Row], lines: list[str], may_guess: bool, real: RealTable | None) -> list[str]:
+    line, first = rows[0]
+    comment = lines[line - 2].strip() if line > 1 else ""
+    if may_guess and _usual_width(rows) == 1 and comment.startswith("# ") and (real is None or comment in real.names):
+        return [comment]  # Above a single column, a name such as "# of rooms" looks like a comment.
+    return [str(i) if any(any(row.cells[i : i + 1]) for row in rows) else "" for i in range(len(first))]
 
 
 def _names_are_numbers(rows: list[Row], real: RealTable | None, path: Path) -> bool:
@@ -199,16 +204,20 @@ def _names_are_numbers(rows: list[Row], real: RealTable | None, path: Path) -> b
             return True
         if real.names == [str(i) for i in range(len(real.names))]:
             return False
-    below = [row.cells for row in rows[1:] if len(row.cells) == len(first)]
-    places = [i for i, cell in enumerate(first) if is_numeral(cell)]
-    if not below or not places or len(set(names)) < len(names):
-        return False
-    has_index = not first[0] and len({cells[0] for cells in below if re.fullmatch(r"[^.,]+", cells[0])}) == len(below)
-    values = np.array([[rough_value(cells[i]) for i in places] for cells in [first, *below[: _LEAST_LINES * 4]]])
-    if not (has_index or _stands_out(values[0], values[1:])):
+    if len(set(names)) < len(names) or not _differs_from_rows(first, rows[1:]):
         return False
     tell(f"{path}: line {line} has only numbers, and is read as the header. If it is a sample, pass --header no.")
     return True
+
+
+def _differs_from_rows(first: list[str], later: list[Row]) -> bool:
+    below = [row.cells for row in later if len(row.cells) == len(first)]
+    places = [i for i, cell in enumerate(first) if is_numeral(cell)]
+    if not below or not places:
+        return False
+    has_index = not first[0] and len({cells[0] for cells in below if re.fullmatch(r"[^.,]+", cells[0])}) == len(below)
+    values = np.array([[rough_value(cells[i]) for i in places] for cells in [first, *below[: _LEAST_LINES * 4]]])
+    return has_index or _stands_out(values[0], values[1:])
 
 
 def _stands_out(first: np.ndarray, below: np.ndarray) -> bool:
@@ -236,12 +245,16 @@ def _is_header(cells: list[str], later: list[Row], blanks: bool = False) -> bool
     """
     if all(is_numeral(cell) or is_marker(cell) for cell in cells):
         return False
-    below = [row.cells for row in later[:20] if len(row.cells) == len(cells)]
-    filled = ([row[i] for row in below if not is_marker(row[i])] for i in range(len(cells)))
-    numeric = [i for i, column in enumerate(filled) if column and all(map(is_numeral, column))]
+    numeric = _numeric_columns(later[:20], len(cells))
     texts = [cells[i] for i in numeric if not is_marker(cells[i])]
     enough = len(numeric) > 1 and bool(texts) if blanks else 0 < len(numeric) == len(texts)
     return enough and not any(map(is_numeral, texts))
+
+
+def _numeric_columns(rows: list[Row], width: int) -> list[int]:
+    whole = [row.cells for row in rows if len(row.cells) == width]
+    filled = ([cells[i] for cells in whole if not is_marker(cells[i])] for i in range(width))
+    return [i for i, column in enumerate(filled) if column and all(map(is_numeral, column))]
 
 
 def _end_of_body(data: bytes, start: int, delimiter: str, width: int, path: Path) -> int:

@@ -54,15 +54,8 @@ class Opener:
     def open(self, path: str, reader: Reader | None) -> Any:
         """Returns the data at `path`. `reader` is that of the real data, or None for the real data itself."""
         name, options = path.lower(), self.options
-        real, windowing = (None, None) if reader is None else (reader.schema, reader.access.windowing)
+        real = None if reader is None else _schema_of_files(reader, is_table=name.endswith((*_TEXT, ".parquet")))
         beside = [*filter(None, [options.labels, None if real else options.groups]), *(options.condition or ())]
-        if windowing is not None:  # The schema is that of the windows, and a file is read like the real table.
-            real = windowing.table_schema
-            real = dataclasses.replace(real, columns=[*(real.kinds or ()), *windowing.groups], shape=None)
-        elif real is not None and len(real.feature_shape) > 1 and name.endswith((*_TEXT, ".parquet")):
-            raise ValueError(
-                f"this is a table, but real samples are arrays of shape {real.feature_shape}. Give an array."
-            )
         wanted = [*beside, *(real.columns or () if real else filter(None, [options.time]))]
         if name.rstrip("/").endswith((".parquet", ".pq")):
             table = _parquet(path)
@@ -74,20 +67,25 @@ class Opener:
             return Pictures(Path(path), SAMPLES, beside, options.size, real, for_encoder=options.features is not None)
         if name.endswith(_TEXT):
             return self._delimited(Path(path), wanted, real)
+        has_recordings = options.window is not None or (reader is not None and reader.access.windowing is not None)
+        return self._arrays(path, beside, has_recordings)
+
+    def _arrays(self, path: str, beside: list[str], has_recordings: bool) -> Any:
+        name, key = path.lower(), self.options.key
         if is_reference(path):
             raise ValueError("this is a saved reference, which can only be REAL. Give it first.")
         if name.endswith(".npy"):
             return _chosen({"": lambda: _npy(path)}, None, beside)
-        if name.endswith((".npz", *_TORCH)):
-            entries = _npz(path) if name.endswith(".npz") else _saved_by_torch(path)
-            self.used |= {"key"} if options.key in entries else set()
-            has_recordings = windowing is not None or options.window is not None
-            if has_recordings and options.key is None and not beside and len(entries) > 1:
-                return [entry() for entry in entries.values()]  # Recordings of different lengths make no one array.
-            return _chosen(entries, options.key, beside)
-        raise ValueError(
-            "this kind of file is not read. Give .npy, .npz, .pt, .csv, .tsv or .parquet, or a folder of images."
-        )
+        if not name.endswith((".npz", *_TORCH)):
+            raise ValueError(
+                "this kind of file is not read. Give .npy, .npz, .pt, .csv, .tsv or .parquet, or a folder of images."
+            )
+        entries = _npz(path) if name.endswith(".npz") else _saved_by_torch(path)
+        if key in entries:
+            self.used.add("key")
+        if has_recordings and key is None and not beside and len(entries) > 1:
+            return [entry() for entry in entries.values()]  # Recordings of different lengths make no one array.
+        return _chosen(entries, key, beside)
 
     def _delimited(self, path: Path, wanted: list[str], real: Schema | None) -> Any:
         from .columns import RealTable, date_order
@@ -113,6 +111,16 @@ class Opener:
         return table
 
 
+def _schema_of_files(reader: Reader, is_table: bool) -> Schema:
+    """Returns the schema that a generated file must fit."""
+    if (windowing := reader.access.windowing) is not None:  # The reader's own is that of the windows.
+        table = windowing.table_schema
+        return dataclasses.replace(table, columns=[*(table.kinds or ()), *windowing.groups], shape=None)
+    if is_table and len(shape := reader.schema.feature_shape) > 1:
+        raise ValueError(f"this is a table, but real samples are arrays of shape {shape}. Give an array.")
+    return reader.schema
+
+
 def _matched(names: list[str], wanted: list[str]) -> list[str]:
     """Replaces each name that differs from a wanted one only in letter case, or by the "# " of numpy.savetxt."""
 
@@ -125,11 +133,7 @@ def _matched(names: list[str], wanted: list[str]) -> list[str]:
 
 
 def _chosen(entries: Mapping[str, Callable[[], Any]], key: str | None, beside: list[str]) -> Any:
-    listed = ", ".join(map(repr, list(entries)[:12]))
-    others = [name for name in entries if name not in beside]
-    if key not in entries and (len(others) != 1 or (key is not None and others != [""])):
-        raise ValueError(f"it has the entries {listed or 'none'}. Name the one with the samples with --key.")
-    samples = entries[key if key is not None and key in entries else others[0]]()
+    samples = entries[_name_of_samples(list(entries), key, beside)]()
     if getattr(getattr(samples, "dtype", None), "names", None):
         import pandas
 
@@ -137,6 +141,16 @@ def _chosen(entries: Mapping[str, Callable[[], Any]], key: str | None, beside: l
     if missing := [name for name in beside if name not in entries]:
         raise ValueError(f"it has no entry {missing[0]!r}. Save that beside the samples, in a .npz or in a dict.")
     return {SAMPLES: samples, **{name: entries[name]() for name in beside}} if beside else samples
+
+
+def _name_of_samples(names: list[str], key: str | None, beside: list[str]) -> str:
+    others = [name for name in names if name not in beside]
+    if key is not None and key in names:
+        return key
+    if len(others) != 1 or (key is not None and others != [""]):
+        listed = ", ".join(map(repr, names[:12]))
+        raise ValueError(f"it has the entries {listed or 'none'}. Name the one with the samples with --key.")
+    return others[0]
 
 
 def _npy(file: Any) -> np.ndarray:

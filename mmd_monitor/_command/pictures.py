@@ -40,14 +40,7 @@ class Pictures:
     ) -> None:
         self._root, self._key, self._size, self._paths = root, key, size, _images_under(root)
         self.samples = [(path, path.parent) for path in self._paths]  # As in torchvision, for `file_names`.
-        if not self._paths:
-            raise ValueError(f"it holds no images. Give a folder with files that end in {', '.join(_SUFFIXES[:3])}, ….")
-        if set(beside) - {"folder"}:
-            raise ValueError("images have no columns. Pass 'folder' to take the name of each one's folder.")
-        if size is not None and size < 1:
-            raise ValueError(f"--size is {size}. Pass a number of pixels.")
-        if beside and all(path.parent == root for path in self._paths):
-            tell(f"{root}: its images are in no subfolders, so 'folder' is the same for all. Sort them into folders.")
+        self._check(beside)
         headers = self._headers()
         sizes = {header.size: path for header, path in headers.items()}
         if size is None and len(sizes) > 1 and not for_encoder:
@@ -57,6 +50,17 @@ class Pictures:
         if real is not None and real.pictures and real.sample_dtype == "uint8" and real.input_shape and not for_encoder:
             is_deep = next(iter(headers)).mode[0] in "IF"
             self._mode = self._mode if is_deep else _MODES[real.input_shape[0]]
+
+    def _check(self, beside: list[str]) -> None:
+        root, size = self._root, self._size
+        if not self._paths:
+            raise ValueError(f"it holds no images. Give a folder with files that end in {', '.join(_SUFFIXES[:3])}, ….")
+        if set(beside) - {"folder"}:
+            raise ValueError("images have no columns. Pass 'folder' to take the name of each one's folder.")
+        if size is not None and size < 1:
+            raise ValueError(f"--size is {size}. Pass a number of pixels.")
+        if beside and all(path.parent == root for path in self._paths):
+            tell(f"{root}: its images are in no subfolders, so 'folder' is the same for all. Sort them into folders.")
 
     def __len__(self) -> int:
         return len(self._paths)

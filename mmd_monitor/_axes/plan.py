@@ -211,12 +211,16 @@ class DetectorSet:
             values = AxisValues(own, real[rows], generated[rows], points, self.scaler, schema)
             found |= {rows.start + i: explanation for i, explanation in detector.explain(values).items()}
         for i in wanted:
-            if i not in found and (axis := self.axes[i]).has_own_figures:
-                if axis.column is not None and not axis.levels:
-                    found[i] = describe_values(axis, real[i], generated[i], Units.of_column(axis, self.scaler, schema))
-                elif axis.subjects or axis.role.is_rule:
-                    found[i] = describe_levels(axis, real[i], generated[i])
+            if i not in found and (explanation := self._describe(self.axes[i], real[i], generated[i], schema)):
+                found[i] = explanation
         return found
+
+    def _describe(self, axis: Axis, real: Tensor, generated: Tensor, schema: Schema) -> Explanation | None:
+        if not axis.has_own_figures:
+            return None
+        if axis.column is not None and not axis.levels:
+            return describe_values(axis, real, generated, Units.of_column(axis, self.scaler, schema))
+        return describe_levels(axis, real, generated) if axis.subjects or axis.role.is_rule else None
 
     def quantity(self, axis: int, values: Tensor, schema: Schema) -> Quantity | None:
         """Says how to show an axis in the user's units, if it has any. `values` is shaped (all axes, rows)."""

@@ -94,22 +94,15 @@ class Gaps(Detector):
         names_channels = bool(wrong) and (len(wrong) < self.channels or not is_off(_ALL_GAPS))
         lead = wrong[0] if names_channels else _ALL_GAPS
         if not is_off(lead) and is_off(_GAP_COUNT):
-            own, usual = (side[_ALL_GAPS] / side[_GAP_COUNT] for side in (generated, real))
-            message = (
-                f"The gaps in the samples are too {'long' if own > usual else 'short'}: within a window, they last "
-                f"{own:.1f} steps on average, against {usual:.1f} in the real data."
-            )
-            return dict.fromkeys(values.wanted, Explanation(Finding("shape", (), message)))
+            return dict.fromkeys(values.wanted, Explanation(_gaps_of_wrong_length(real, generated)))
 
-        kind: FindingKind
-        if not is_off(lead):
-            kind, fault = "shape", "their gaps in the wrong places"
-        elif generated[lead] > real[lead]:
-            kind, fault = "shape", "too many gaps"
-        else:
+        kind: FindingKind = "shape"
+        fault = "too many gaps" if is_off(lead) else "their gaps in the wrong places"
+        if is_off(lead) and generated[lead] < real[lead]:
             kind, fault = "missing", "too few gaps"
-        subjects = tuple(name for i in wrong for name in self.axes[i].subjects) if names_channels else ()
-        where = f" in {self.axes[lead].words}" if names_channels else ""
+        subjects, where = tuple[str, ...](), ""
+        if names_channels:
+            subjects, where = tuple(self.axes[i].subjects[0] for i in wrong), f" in {self.axes[lead].words}"
         message = (
             f"The samples have {fault}{where}: {percent(generated[lead])} of the values are missing (NaN), against "
             f"{percent(real[lead])} in the real data."
@@ -121,6 +114,16 @@ class Gaps(Detector):
         what = self.axes[place].subjects[0] if place > _GAP_COUNT else "the values"
         label = "gaps for each value of a window" if place == _GAP_COUNT else f"share of {what} missing in a window"
         return Quantity(label, Units(0.0, _GAP_UNIT, is_scaled=False))
+
+
+def _gaps_of_wrong_length(real: list[float], generated: list[float]) -> Finding:
+    """`real` and `generated` are the means on the axes of `Gaps`."""
+    own, usual = (side[_ALL_GAPS] / side[_GAP_COUNT] for side in (generated, real))
+    message = (
+        f"The gaps in the samples are too {'long' if own > usual else 'short'}: within a window, they last "
+        f"{own:.1f} steps on average, against {usual:.1f} in the real data."
+    )
+    return Finding("shape", (), message)
 
 
 def _spreads(values: Tensor) -> Tensor:

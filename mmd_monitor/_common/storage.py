@@ -90,13 +90,18 @@ def _checksum(value: Any, crc: int = 0) -> int:
     elif value is None or type(value) in (str, bytes, int, float, bool):
         crc = zlib.crc32(ascii(value).encode(), crc)
     elif isinstance(value, Tensor) and not (is_shard(value) or value.is_quantized or value.is_meta):
-        crc, local = _checksum([str(value.dtype), *value.shape], crc), value.detach().cpu()
-        if local.layout != torch.strided:
-            local = local._values() if local.is_sparse else local.values()
-        if type(local) is Tensor and local.numel():
-            flat = local.contiguous().as_strided([local.numel()], [1])  # `view` may leave one value with any stride.
-            crc = zlib.crc32(flat.view(torch.uint8).numpy().data, crc)
+        crc = _tensor_checksum(value, crc)
     return crc  # Anything else is a shard or an object in a model's own state.
+
+
+def _tensor_checksum(value: Tensor, crc: int) -> int:
+    crc, local = _checksum([str(value.dtype), *value.shape], crc), value.detach().cpu()
+    if local.layout != torch.strided:
+        local = local._values() if local.is_sparse else local.values()
+    if type(local) is not Tensor or not local.numel():
+        return crc
+    flat = local.contiguous().as_strided([local.numel()], [1])  # `view` may leave one value with any stride.
+    return zlib.crc32(flat.view(torch.uint8).numpy().data, crc)
 
 
 def _unpacked(value: Any) -> Any:

@@ -389,15 +389,18 @@ class MMDMonitor:
                 history.add(decision.report, decision.value, decision.is_best)
             self._stop_reason = decision.reason
             self._write(decision.report, projections, preview)
-
-            advice = self._time_share.add(started) if scheduled else None
-            if advice and not self.should_stop and self._log.first_time("cost"):  # At a stop it would come too late.
-                self._log.say("cost", advice, step)
+            if scheduled:
+                self._watch_the_time(started)
             if decision.met is not None and not self._judge.calls_critic and self._log.first_time("second_opinion"):
                 self._second_opinion = self._auditor.second_opinion(lambda: self._audit(generated), decision.met)
             if self.should_stop and self._announces and (self._second_opinion or not had_stopped):
                 self._announce()
         return True
+
+    def _watch_the_time(self, started: float) -> None:
+        advice = self._time_share.add(started)
+        if advice and not self.should_stop and self._log.first_time("cost"):  # At a stop it would come too late.
+            self._log.say("cost", advice, self._step)
 
     def _scored_weights(self) -> AbstractContextManager[Any]:
         """Returns a context in which the model holds the weights to score. Under Lightning, these may be averaged."""

@@ -9,7 +9,6 @@ import numbers
 import operator
 import zlib
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import suppress
 from typing import Any, Literal
 
 import numpy as np
@@ -91,30 +90,42 @@ def _outline(value: Any, place: str = "", names: tuple[str, ...] = ()) -> Iterat
     Args:
         names: The names that the function's code uses. An object's other attributes do not matter.
     """
-    parts: Mapping[Any, Any] = {}
     if type(value) in (torch.Tensor, np.ndarray) and math.prod(value.shape) <= _MOST_ITEMS:
         value = value.tolist()
     is_plain = value is None or isinstance(value, str | bytes | numbers.Number | operator.attrgetter)
-    if inspect.iscode(value):
-        parts = {"code": value.co_code, "names": " ".join(value.co_names), **dict(enumerate(value.co_consts))}
-    elif inspect.isfunction(value):
-        names, parts = value.__code__.co_names, {"code": value.__code__, "defaults": value.__defaults__}
-        with suppress(ValueError):  # It names a variable that has no value yet.
-            variables = inspect.getclosurevars(value)
-            parts = {**variables.globals, **variables.nonlocals, **(value.__kwdefaults__ or {}), "": parts}
-    elif inspect.ismethod(value):
-        names, parts = _names_in(value), {"method": value.__func__, "self": value.__self__}
-    elif isinstance(value, functools.partial):
-        names, parts = _names_in(value.func), {"function": value.func, "arguments": value.args, **value.keywords}
-    elif isinstance(value, list | tuple | dict) and len(value) <= _MOST_ITEMS:
-        parts = value if isinstance(value, dict) else dict(enumerate(value))
-    elif hasattr(value, "__dict__") and not (inspect.ismodule(value) or inspect.isclass(value)):
-        call = None if place else inspect.getattr_static(value, "__call__", None)
-        names += _names_in(call)
-        parts = {"": call, **{name: part for name, part in vars(value).items() if name in names}}
     yield place, zlib.crc32((ascii(value) if is_plain else type(value).__name__).encode())
-    for name, part in parts.items() if place.count("/") < _DEEPEST else ():
-        yield from _outline(part, f"{place}/{name}", names)
+    if place.count("/") < _DEEPEST:
+        parts, names = _parts_of(value, names, is_root=not place)
+        for name, part in parts.items():
+            yield from _outline(part, f"{place}/{name}", names)
+
+
+def _parts_of(value: Any, names: tuple[str, ...], is_root: bool) -> tuple[Mapping[Any, Any], tuple[str, ...]]:
+    """Returns what a value holds, and the names that matter within that."""
+    if inspect.iscode(value):
+        return {"code": value.co_code, "names": " ".join(value.co_names), **dict(enumerate(value.co_consts))}, names
+    if inspect.isfunction(value):
+        return _parts_of_function(value), _names_in(value)
+    if inspect.ismethod(value):
+        return {"method": value.__func__, "self": value.__self__}, _names_in(value)
+    if isinstance(value, functools.partial):
+        return {"function": value.func, "arguments": value.args, **value.keywords}, _names_in(value.func)
+    if isinstance(value, list | tuple | dict) and len(value) <= _MOST_ITEMS:
+        return value if isinstance(value, dict) else dict(enumerate(value)), names
+    if not hasattr(value, "__dict__") or inspect.ismodule(value) or inspect.isclass(value):
+        return {}, names
+    call = inspect.getattr_static(value, "__call__", None) if is_root else None
+    names += _names_in(call)
+    return {"": call, **{name: part for name, part in vars(value).items() if name in names}}, names
+
+
+def _parts_of_function(function: Any) -> dict[str, Any]:
+    own = {"code": function.__code__, "defaults": function.__defaults__}
+    try:
+        variables = inspect.getclosurevars(function)
+    except ValueError:  # It names a variable that has no value yet.
+        return own
+    return {**variables.globals, **variables.nonlocals, **(function.__kwdefaults__ or {}), "": own}
 
 
 def _names_in(function: Any) -> tuple[str, ...]:

@@ -26,12 +26,8 @@ _BLOCK_VALUES = 2**20
 
 def label_codes(found: Conditions, name: str, texts: TextCodes, schema: Schema) -> Tensor:
     """Returns one float32 code per sample. An integer label is its own code, and other labels get negative codes."""
-    spellings, names = [] if name == "real" else schema.label_spellings, schema.label_columns
-    if isinstance(found, Frame) and names is not None and len(names) > 1 and set(found.names) <= set(names):
-        # `get_dummies` has no column for a class that does not occur.
-        found = np.stack([found.column(each) if each in found else np.zeros(len(found)) for each in names], 1)
-    elif isinstance(found, Frame):
-        found = np.asarray(found.native)
+    spellings = [] if name == "real" else schema.label_spellings
+    found = _label_array(found, schema.label_columns) if isinstance(found, Frame) else found
     has_texts = isinstance(found, np.ndarray) and found.dtype.kind in "OUT"
     if found.ndim == 1 and (has_texts or not all(map(_WHOLE.fullmatch, spellings))):
         cells = found if isinstance(found, np.ndarray) else found.detach().cpu().double().numpy()
@@ -41,6 +37,13 @@ def label_codes(found: Conditions, name: str, texts: TextCodes, schema: Schema) 
     labels = as_tensor(f"the labels of {name}", found).reshape(len(found), -1)
     rows = max(_BLOCK_VALUES // labels.shape[1], 1)
     return torch.cat([_number_codes(part, name) for part in labels.split(rows)])
+
+
+def _label_array(frame: Frame, real_names: list[str] | None) -> np.ndarray:
+    if real_names is None or len(real_names) < 2 or not set(frame.names) <= set(real_names):
+        return np.asarray(frame.native)
+    # `get_dummies` has no column for a class that does not occur.
+    return np.stack([frame.column(name) if name in frame else np.zeros(len(frame)) for name in real_names], 1)
 
 
 def _text_codes(cells: list[Any], texts: TextCodes) -> Tensor:

@@ -157,39 +157,49 @@ class Reader:
         if isinstance(batch, Batch):
             return batch
         access = self.access
-        groups = access.groups if side == "real" else None
         batch = as_table(batch) if access.key is None else batch
-        if self.are_images(batch) or (side != "real" and self.are_samples(batch, asked)):
-            found = batch
-        elif callable(access.key) and is_whole(batch) and self._holds_more_than_samples(batch, side):
-            found = access.key(batch)  # One array holds the samples and the rest side by side.
-        else:
-            found = samples_in(batch, access.key, side, self.warnings, access.beside("real"))
+        found = self._find_samples(batch, side, asked)
         found, present = unmasked(found, side, self.schema, self.warnings, droppable=asked is None)
         resized = self._in_one_size(found, side)
+        pictures = isinstance(found, list | tuple) and bool(found) and is_picture(found[0])
         samples = as_samples(found if resized is None else resized, side)
+        unpacked = self._with_other_parts(Batch(samples, pictures=pictures, resized=resized is not None), batch, side)
+        if isinstance(samples, Frame):
+            unpacked = self._without_named_columns(unpacked, samples)
+        return unpacked if present is None else unpacked.rows(present)
 
-        beside: dict[str, Any] = {}
-        label_columns = None
+    def _find_samples(self, batch: Any, side: Side, asked: int | None) -> Any:
+        key = self.access.key
+        if self.are_images(batch) or (side != "real" and self.are_samples(batch, asked)):
+            return batch
+        if callable(key) and is_whole(batch) and self._holds_more_than_samples(batch, side):
+            return key(batch)  # One array holds the samples and the rest side by side.
+        return samples_in(batch, key, side, self.warnings, self.access.beside("real"))
+
+    def _with_other_parts(self, unpacked: Batch, batch: Any, side: Side) -> Batch:
+        access, count = self.access, len(unpacked.samples)
         if access.labels is not None:
             labels = beside_samples(batch, access.labels, "labels", side)
-            beside["labels"] = label_codes(labels, side, self.label_texts, self.schema)
-            label_columns = labels.names if isinstance(labels, Frame) else None
+            codes = label_codes(labels, side, self.label_texts, self.schema)
+            unpacked = unpacked._replace(
+                labels=codes, label_columns=labels.names if isinstance(labels, Frame) else None
+            )
         if access.condition is not None:
-            beside["condition"] = beside_samples(batch, access.condition, "condition", side)
-        if groups is not None:
-            beside["groups"] = groups_in(batch, groups, side)
-        for name, part in beside.items():
-            if len(part) != len(samples):
-                raise ValueError(f"a batch of {side} has {len(samples)} samples and {len(part)} {name}. Give each one.")
+            unpacked = unpacked._replace(condition=beside_samples(batch, access.condition, "condition", side))
+        if access.groups is not None and side == "real":
+            unpacked = unpacked._replace(groups=groups_in(batch, access.groups, side))
+        for name in ("labels", "condition", "groups"):
+            if (part := getattr(unpacked, name)) is not None and len(part) != count:
+                raise ValueError(f"a batch of {side} has {count} samples and {len(part)} {name}. Give each one.")
+        return unpacked
 
-        if isinstance(samples, Frame):
-            beside["frame"] = samples if access.extra_axes or access.constraints else None
-            if named := {column for key in access.beside("real") for column in columns_named(key)}:
-                samples = samples.select([column for column in samples.names if column not in named])
-        pictures = isinstance(found, list | tuple) and bool(found) and is_picture(found[0])
-        unpacked = Batch(samples, **beside, pictures=pictures, resized=resized is not None, label_columns=label_columns)
-        return unpacked if present is None else unpacked.rows(present)
+    def _without_named_columns(self, unpacked: Batch, frame: Frame) -> Batch:
+        """The columns of the labels, the groups and the condition are no samples, but the user's functions get them."""
+        named = {column for key in self.access.beside("real") for column in columns_named(key)}
+        samples = frame.select([column for column in frame.names if column not in named])
+        return unpacked._replace(
+            samples=samples, frame=frame if self.access.extra_axes or self.access.constraints else None
+        )
 
     def _in_one_size(self, found: Any, side: Side) -> Tensor | None:
         """Resizes and stacks images of many shapes for an encoder. Returns None for any other samples."""
@@ -310,12 +320,7 @@ class Reader:
         samples, schema = part.samples, self.schema
         assert not isinstance(samples, Unloaded)
         if isinstance(samples, Frame):
-            if schema.columns is None:
-                return samples.as_numbers(side)
-            if self.access.features is None and schema.is_table:
-                return samples
-            optional = schema.columns if schema.takes_frame else []
-            return samples.select(list(samples.matched(schema.columns, optional, side).values()))
+            return self._conformed_table(samples, side)
 
         if part.pictures and schema.pictures and schema.input_shape is not None and self.access.encoder is None:
             samples = in_mode_of(samples, schema.input_shape[0], side)
@@ -325,6 +330,15 @@ class Reader:
             moved = samples.movedim(1, -1) if part.pictures else samples.movedim(-1, 1)
             return moved if list(moved.shape[1:]) == schema.input_shape else samples
         return samples
+
+    def _conformed_table(self, samples: Frame, side: Side) -> Tensor | Frame:
+        schema = self.schema
+        if schema.columns is None:
+            return samples.as_numbers(side)
+        if self.access.features is None and schema.is_table:
+            return samples
+        optional = schema.columns if schema.takes_frame else []
+        return samples.select(list(samples.matched(schema.columns, optional, side).values()))
 
     def _flattened(self, features: Tensor | Frame, side: Side) -> Block:
         if self.schema.is_table:

@@ -167,6 +167,10 @@ class RecordingReader:
         recordings = self._with_labels_and_condition(recordings, batch)
         if self._side == "real" and access.groups is not None and found is not batch:
             recordings.subjects = groups_in(batch, access.groups, self._side)
+        self._check_counts(recordings)
+        return recordings
+
+    def _check_counts(self, recordings: Recordings) -> None:
         count, steps = len(recordings.lengths), len(recordings.values)
         for name, part in (
             ("labels", recordings.labels),
@@ -178,7 +182,6 @@ class RecordingReader:
                     f"{self._side} has {len(part):,} {name}, but the number of its recordings is {count:,}. Give one "
                     f"for each recording, or pass a table with a column of {name}."
                 )
-        return recordings
 
     def _has_parts(self, batch: Any, is_collated: bool) -> bool:
         """Whether `batch` holds recordings and other parts, such as their labels, and is no plain list of them."""
@@ -286,19 +289,8 @@ class RecordingReader:
     def _table(self, frame: Frame) -> Recordings:
         if self.windowing.table is None and self.windowing.channels is None:
             self.windowing = self._with_columns(frame)
-        windowing = self.windowing
         self._check_index(frame.native)
-        # A generated table may meet real arrays. Its columns are then the channels in their order.
-        table = (windowing if windowing.table else self._with_columns(frame)).table_schema
-        names = [name for name in table.kinds or () if name != windowing.time]
-        has_time = windowing.time is not None and windowing.time in frame
-        table = dataclasses.replace(table, unused=[] if has_time or not windowing.time else [windowing.time])
-        block = encoded(frame, table, {}, self._side, {})
-        assert block.blanks is not None
-        cells = block.values.masked_fill_(block.blanks > 0, math.nan)
-        cells = torch.where(cells.abs() >= LARGEST, cells * math.inf, cells)
-        values, times = self._as_stack(cells[None, :, : len(names)], True)[0], cells[:, -1] if has_time else None
-
+        values, times = self._values_and_times(frame)
         owners = self._owners(frame)
         order = torch.arange(len(frame), device="cpu") if times is None else times.argsort(stable=True)
         order = order[owners[order].argsort(stable=True)]
@@ -314,6 +306,19 @@ class RecordingReader:
         if not self._in_run:
             self._check_times(recordings)
         return recordings
+
+    def _values_and_times(self, frame: Frame) -> tuple[Tensor, Tensor | None]:
+        windowing = self.windowing
+        # A generated table may meet real arrays. Its columns are then the channels in their order.
+        table = (windowing if windowing.table else self._with_columns(frame)).table_schema
+        names = [name for name in table.kinds or () if name != windowing.time]
+        has_time = windowing.time is not None and windowing.time in frame
+        table = dataclasses.replace(table, unused=[] if has_time or not windowing.time else [windowing.time])
+        block = encoded(frame, table, {}, self._side, {})
+        assert block.blanks is not None
+        cells = block.values.masked_fill_(block.blanks > 0, math.nan)
+        cells = torch.where(cells.abs() >= LARGEST, cells * math.inf, cells)
+        return self._as_stack(cells[None, :, : len(names)], True)[0], cells[:, -1] if has_time else None
 
     def _with_columns(self, frame: Frame) -> Windowing:
         """Returns `windowing` with the channels of this table, which are all columns that no option names."""

@@ -24,7 +24,7 @@ from .images import SURVEYED_ROWS, ImageForm, channels_first
 from .labels import with_condition
 from .reader import Batch, Reader
 from .recordings import Recordings
-from .schema import Block
+from .schema import Block, Schema
 from .sources import source_of
 from .streams import Source, Spool, capped, has_length
 from .tables import Frame, with_column_kinds
@@ -128,44 +128,16 @@ def infer_schema(
     if first is None:
         return reader, iter(())
 
-    examples, samples, schema = ahead if whole is None else [whole], first.samples, reader.schema
+    examples, samples = ahead if whole is None else [whole], first.samples
     assert not isinstance(samples, Unloaded)
-    if isinstance(samples, Frame):
-        _check_width(samples)
-        # Generated samples have no groups, so a function must not see that column on the real side either.
-        only_real = {*columns_named(access.groups)} - {*columns_named(access.labels), *columns_named(access.condition)}
-        schema = dataclasses.replace(schema, columns=samples.names, library=samples.library)
-        if first.frame is not None:
-            given = [name for name in first.frame.names if name not in only_real]
-            schema = dataclasses.replace(schema, given_columns=given, categories=first.frame.categories())
-    else:
-        dtype, shape = str(samples.dtype).removeprefix("torch."), list(samples.shape[1:])
-        schema = dataclasses.replace(schema, input_shape=shape, sample_dtype=dtype, pictures=first.pictures)
-    if examples[0].labels is not None:  # Labels that are all numbers have left no texts.
-        texts = np.array(list(reader.label_texts.seen.values()) or ["0", "1"], dtype=object)
-        schema = dataclasses.replace(
-            schema, label_spellings=spellings_of(texts), label_columns=examples[0].label_columns
-        )
-    if examples[0].condition is not None:
-        schema = with_condition(schema, examples[0].condition)
-
+    schema = _with_labels_and_condition(_with_input(reader, first), reader, examples[0])
     features, compared, count = samples, [batch.samples for batch in examples], len(samples)
     if (function := access.placed_features) is not None:
         schema, features = reader.limit.run(
             lambda n: first_features(function, samples[:n], schema, access.device), count
         )
         compared = [features]
-    if not isinstance(features, Frame):
-        schema = dataclasses.replace(schema, shape=list(features.shape[1:]))
-    elif kind in (None, "vectors"):
-        schema = with_column_kinds(schema, [chunk for chunk in compared if isinstance(chunk, Frame)])
-    elif others := [repr(name) for name in features.names if features.kind(name) not in ("number", "integer")]:
-        raise ValueError(
-            f"kind={kind!r} takes each row of the table as one array of numbers, but {listed(others)} not numeric. "
-            "Drop such columns, name them as labels=, groups= or condition=, or leave kind out."
-        )
-    else:
-        schema = dataclasses.replace(schema, shape=[len(features.names)])
+    schema = _with_compared(schema, features, compared, kind)
 
     tried = samples[:MIN_SAMPLES].clone() if isinstance(samples, Tensor) and access.measuring else None
     fitted = dataclasses.replace(reader, schema=schema, examples=tried)
@@ -174,6 +146,44 @@ def infer_schema(
     else:  # The costly features of the first part are known already.
         blocks = [fitted.read(first, "real", features)]
     return fitted, itertools.chain(blocks, (block for part in parts for block in fitted.read_in_parts(part, "real")))
+
+
+def _with_input(reader: Reader, first: Batch) -> Schema:
+    """Returns the schema with the form that the samples have before `features`."""
+    access, samples = reader.access, first.samples
+    assert not isinstance(samples, Unloaded)
+    if not isinstance(samples, Frame):
+        dtype, shape = str(samples.dtype).removeprefix("torch."), list(samples.shape[1:])
+        return dataclasses.replace(reader.schema, input_shape=shape, sample_dtype=dtype, pictures=first.pictures)
+    _check_width(samples)
+    schema = dataclasses.replace(reader.schema, columns=samples.names, library=samples.library)
+    if first.frame is None:
+        return schema
+    # Generated samples have no groups, so a function must not see that column on the real side either.
+    only_real = {*columns_named(access.groups)} - {*columns_named(access.labels), *columns_named(access.condition)}
+    given = [name for name in first.frame.names if name not in only_real]
+    return dataclasses.replace(schema, given_columns=given, categories=first.frame.categories())
+
+
+def _with_labels_and_condition(schema: Schema, reader: Reader, example: Batch) -> Schema:
+    if example.labels is not None:  # Labels that are all numbers have left no texts.
+        texts = np.array(list(reader.label_texts.seen.values()) or ["0", "1"], dtype=object)
+        schema = dataclasses.replace(schema, label_spellings=spellings_of(texts), label_columns=example.label_columns)
+    return schema if example.condition is None else with_condition(schema, example.condition)
+
+
+def _with_compared(schema: Schema, features: Tensor | Frame, chunks: list[Any], kind: str | None) -> Schema:
+    """Returns the schema with the form of what is compared. `chunks` holds more of that, if it is a table."""
+    if not isinstance(features, Frame):
+        return dataclasses.replace(schema, shape=list(features.shape[1:]))
+    if kind in (None, "vectors"):
+        return with_column_kinds(schema, [chunk for chunk in chunks if isinstance(chunk, Frame)])
+    if others := [repr(name) for name in features.names if features.kind(name) not in ("number", "integer")]:
+        raise ValueError(
+            f"kind={kind!r} takes each row of the table as one array of numbers, but {listed(others)} not numeric. "
+            "Drop such columns, name them as labels=, groups= or condition=, or leave kind out."
+        )
+    return dataclasses.replace(schema, shape=[len(features.names)])
 
 
 def _first_batches(source: Iterator[Batch], access: Access) -> list[Batch]:

@@ -68,9 +68,7 @@ def _is_batch(data: Any, reader: Reader, name: Side) -> bool:
         return isinstance(reader.access.key, str) and hasattr(data, reader.access.key)
     beside = reader.access.beside(name)
     if beside and isinstance(data, list | tuple) and len(data) > 1 and is_whole(data[0]):
-        # This is one batch of samples and their other parts, unless each item is a batch that holds those parts.
-        alike = type(data[0]) is type(data[1]) and np.ndim(data[0]) == np.ndim(data[1])
-        return any(isinstance(key, int) for key in beside) or not alike or _is_pair(data, reader)
+        return _has_parts(data, beside, reader)
     return name != "real" and (_has_groups(data, reader) or reader.are_samples(data))
 
 
@@ -81,18 +79,26 @@ def _has_groups(data: Any, reader: Reader) -> bool:
         return False
     if not any(map(is_whole, data)) or not all(hasattr(item, "shape") or isinstance(item, list) for item in data):
         return False
-    arrays = [item if hasattr(item, "shape") else np.asarray(item) for item in data]
+    return _are_parts([item if hasattr(item, "shape") else np.asarray(item) for item in data])
+
+
+def _are_parts(arrays: list[Any]) -> bool:
     if len({array.shape[0] for array in arrays}) > 1:
         return False
     # Several batches would agree in their shape and type. Two vectors of whole numbers agree too, but could be either,
     # and the real data's form then decides.
     forms = {(tuple(array.shape[1:]), "float" in str(getattr(array, "dtype", ""))) for array in arrays}
-    are_two_whole_vectors = len(data) == 2 and forms == {((), False)}
+    are_two_whole_vectors = len(arrays) == 2 and forms == {((), False)}
     return len(forms) > 1 or are_two_whole_vectors
 
 
-def _is_pair(data: Sequence[Any], reader: Reader) -> bool:
-    """Whether `data` is a pair (samples, conditions). Those differ in width, whereas two batches would not."""
+def _has_parts(data: Sequence[Any], beside: list[Key], reader: Reader) -> bool:
+    """Whether `data` is one batch of samples and their other parts. If not, each item is a batch with those parts."""
+    if any(isinstance(key, int) for key in beside):
+        return True
+    if type(data[0]) is not type(data[1]) or np.ndim(data[0]) != np.ndim(data[1]):
+        return True
+    # Samples and their conditions differ in width, whereas two batches would not.
     return reader.access.condition is not None and np.shape(data[0])[1:] != np.shape(data[1])[1:]
 
 
@@ -161,19 +167,23 @@ def file_names(data: Any) -> list[str]:
 
     PIL images that were opened from files have names, and so do datasets like torchvision's `ImageFolder`.
     """
-    if isinstance(data, list | tuple) and data and is_picture(data[0]):
-        paths = [getattr(image, "filename", None) for image in data]
-    elif isinstance(pairs := getattr(data, "__dict__", {}).get("samples"), list) and has_length(data):
-        paths = [pair[0] for pair in pairs if isinstance(pair, tuple) and pair]
-    else:
+    paths = _paths_in(data)
+    if not paths or len(paths) != len(data) or not all(path and isinstance(path, str | os.PathLike) for path in paths):
         return []
-    if len(paths) != len(data) or not paths or not all(path and isinstance(path, str | os.PathLike) for path in paths):
-        return []
-    names = [os.fspath(path).replace(os.sep, "/") for path in paths if path]
+    names = [os.fspath(path).replace(os.sep, "/") for path in paths]
     folder, last = min(names).rpartition("/")[0], max(names)  # What these two share, all share.
     while folder and not last.startswith(f"{folder}/"):
         folder = folder.rpartition("/")[0]
     return [name.removeprefix(f"{folder}/") for name in names]
+
+
+def _paths_in(data: Any) -> list[Any]:
+    if isinstance(data, list | tuple):
+        return [getattr(image, "filename", None) for image in data] if data and is_picture(data[0]) else []
+    pairs = getattr(data, "__dict__", {}).get("samples")
+    if not (isinstance(pairs, list) and has_length(data)):
+        return []
+    return [pair[0] for pair in pairs if isinstance(pair, tuple) and pair]
 
 
 def _check_list(items: Sequence[Any], reader: Reader, name: Side) -> None:
@@ -192,13 +202,7 @@ def _check_list(items: Sequence[Any], reader: Reader, name: Side) -> None:
         )
         return
     if len(items) < _LONG_LIST:
-        are_floats = {"float" in str(getattr(item, "dtype", "float")) for item in items}
-        if len(are_floats) > 1 and len({item.shape[0] if is_scipy_sparse(item) else len(item) for item in items}) == 1:
-            reader.warnings.warn(
-                f"{name} is a list of floats and of integers, and each item is read as a batch of samples. If they are "
-                "the parts of a sample, such as images and their masks, join them with torch.cat(parts, 1).",
-                ListWarning,
-            )
+        _check_short_list(items, reader, name)
         return
     if not all(shapes) or (len(set(shapes[:-1])) == 1 and shapes[-1][0] < shapes[0][0]):
         return  # Only a list of batches ends in a short one.
@@ -209,6 +213,16 @@ def _check_list(items: Sequence[Any], reader: Reader, name: Side) -> None:
         ListWarning,
         name,
     )
+
+
+def _check_short_list(items: Sequence[Any], reader: Reader, name: Side) -> None:
+    are_floats = {"float" in str(getattr(item, "dtype", "float")) for item in items}
+    if len(are_floats) > 1 and len({item.shape[0] if is_scipy_sparse(item) else len(item) for item in items}) == 1:
+        reader.warnings.warn(
+            f"{name} is a list of floats and of integers, and each item is read as a batch of samples. If they are "
+            "the parts of a sample, such as images and their masks, join them with torch.cat(parts, 1).",
+            ListWarning,
+        )
 
 
 def _shape(batch: Any, key: Any) -> tuple[int, ...]:

@@ -9,7 +9,7 @@ import functools
 import re
 import zlib
 from collections.abc import Collection, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -36,6 +36,11 @@ _REMEMBERED = 4096  # The most texts remembered per column, so that an axis can 
 LARGEST = 1e30  # Replaces infinity, and still fits in float32.
 _ZONE = re.compile(r":\d\d.*(Z|UTC|[+-]\d\d:?\d\d)$")  # The end of a time that has a time zone.
 _CONVERSIONS = {"pandas": "to_pandas", "polars": "to_polars", "pyarrow": "to_arrow"}
+
+
+class Column(NamedTuple):
+    cells: np.ndarray
+    places: np.ndarray | slice = slice(None)  # `cells[places]` has one cell for each row.
 
 
 class Frame:
@@ -106,14 +111,14 @@ class Frame:
         """The columns of a pandas frame. On a wide one, narwhals takes longer to fetch them than they take to read."""
         return {str(key): series for key, series in self.native.items()} if self.library == "pandas" else {}
 
-    def factorized(self, name: str) -> tuple[np.ndarray, np.ndarray | slice]:
-        """Returns some cells, and an index into them that gives the column. A categorical one has each cell once."""
+    def factorized(self, name: str) -> Column:
+        """Returns a column. If it is a pandas categorical of texts, each of its cells is listed only once."""
         array = getattr(self._series.get(name), "array", None)
         if array is None or not hasattr(array, "codes") or array.categories.dtype.kind not in "OUT":
-            return self.column(name), slice(None)
+            return Column(self.column(name))
         codes = array.codes.astype(np.int64) + 1
         occurs = np.bincount(codes, minlength=len(array.categories) + 1) > 0
-        return np.concatenate([[None], array.categories.to_numpy(object)])[occurs], occurs.cumsum()[codes] - 1
+        return Column(np.concatenate([[None], array.categories.to_numpy(object)])[occurs], occurs.cumsum()[codes] - 1)
 
     def column(self, name: str) -> np.ndarray:
         if isinstance(dtype := getattr(self._series.get(name), "dtype", None), np.dtype) and dtype.kind in "biuf":
@@ -205,10 +210,7 @@ def with_column_kinds(schema: Schema, frames: Sequence[Frame]) -> Schema:
     kinds, formats, spellings, ambiguous = {}, {}, {}, []
     for name in frames[0].names:
         chunks = [frame for frame in frames if name in frame]
-        seen = {frame.kind(name) for frame in chunks}
-        if len(seen) > 1:  # A chunk in which the column is empty says nothing about it.
-            seen = {frame.kind(name) for frame in chunks if not all(map(is_blank, frame.column(name)))} or seen
-        kind: str = next(kind for kind in ("coded", "category", "time", "number", "integer") if kind in seen)
+        kind = _widest_kind(chunks, name)
         cells = _joined(chunks, name) if kind in ("coded", "category") else np.empty(0)
         if kind == "category" and (found := parsing_of(name, cells)):
             kind, formats[name] = found.kind, found.format
@@ -226,6 +228,13 @@ def with_column_kinds(schema: Schema, frames: Sequence[Frame]) -> Schema:
     clocks = {name: frames[0].clock(name, formats.get(name)) for name, kind in kinds.items() if kind == "time"}
     columns: dict[str, Any] = {"kinds": kinds, "formats": formats, "clocks": clocks, "spellings": spellings}
     return dataclasses.replace(schema, **columns, shape=[len(kinds)])
+
+
+def _widest_kind(chunks: Sequence[Frame], name: str) -> str:
+    seen = {frame.kind(name) for frame in chunks}
+    if len(seen) > 1:  # A chunk in which the column is empty says nothing about it.
+        seen = {frame.kind(name) for frame in chunks if not all(map(is_blank, frame.column(name)))} or seen
+    return next(kind for kind in ("coded", "category", "time", "number", "integer") if kind in seen)
 
 
 def _joined(frames: Sequence[Frame], name: str) -> np.ndarray:
@@ -273,33 +282,20 @@ def encoded(
 
     For each column that has unreadable cells, `strays` gets an example.
     """
-    kinds, unused, places = schema.kinds or {}, set(schema.unused), {}
-    if isinstance(table, Frame):
-        columns = {}
-        for name, own in table.matched(list(kinds), unused, side).items():
-            if kinds[name] == "category":
-                columns[name], places[name] = table.factorized(own)
-            else:
-                columns[name] = table.column(own)
-    elif table.shape[1:].numel() == len(kinds) and table.ndim <= 2:
-        columns = dict(zip(kinds, table.cpu().double().reshape(len(table), -1).numpy().T, strict=True))
-    else:
-        raise ValueError(
-            f"{side} samples have shape {tuple(table.shape[1:])}, but real is a table of {len(kinds)} columns. "
-            f"Generate a DataFrame with these columns, or numbers of shape (n, {len(kinds)})."
-        )
+    kinds, unused, columns = schema.kinds or {}, set(schema.unused), _columns_of(table, schema, side)
     values = np.zeros((2, len(kinds), len(table)))
     for i, (name, kind) in enumerate(kinds.items()):
         if name not in columns or name in unused:
             continue
+        given, places = columns[name]
         if kind == "category":
-            cells = columns[name] if side == "real" else respelled(columns[name], schema.spellings.get(name, []))
+            cells = given if side == "real" else respelled(given, schema.spellings.get(name, []))
             codes = texts.setdefault(name, TextCodes(schema.first_format > 2)).codes(cells)
-            values[0, i] = codes[places.get(name, slice(None))] / 2**32
+            values[0, i] = codes[places] / 2**32
             values[1, i] = values[0, i] == 0
             continue
         try:
-            cells, unreadable = _numbers_in(columns[name], kind, schema.formats.get(name), side)
+            cells, unreadable = _numbers_in(given, kind, schema.formats.get(name), side)
         except (TypeError, ValueError) as error:
             where = "in every chunk, as dtype= of read_csv does" if side == "real" else "on both sides"
             raise ValueError(
@@ -310,8 +306,23 @@ def encoded(
         values[0, i] = np.where(blank, 0, cells.clip(-LARGEST, LARGEST))
         if unreadable is not None and unreadable.any():
             values[1, i, unreadable] = UNREADABLE
-            strays[name] = columns[name][unreadable].tolist()[0]
+            strays[name] = given[unreadable].tolist()[0]
     return Block(*(part.T.contiguous() for part in torch.from_numpy(values)))
+
+
+def _columns_of(table: Frame | Tensor, schema: Schema, side: str) -> dict[str, Column]:
+    kinds = schema.kinds or {}
+    if isinstance(table, Frame):
+        return {
+            name: table.factorized(own) if kinds[name] == "category" else Column(table.column(own))
+            for name, own in table.matched(list(kinds), set(schema.unused), side).items()
+        }
+    if table.shape[1:].numel() != len(kinds) or table.ndim > 2:
+        raise ValueError(
+            f"{side} samples have shape {tuple(table.shape[1:])}, but real is a table of {len(kinds)} columns. "
+            f"Generate a DataFrame with these columns, or numbers of shape (n, {len(kinds)})."
+        )
+    return dict(zip(kinds, map(Column, table.cpu().double().reshape(len(table), -1).numpy().T), strict=True))
 
 
 def _numbers_in(cells: np.ndarray, kind: str, format: str | None, side: str) -> tuple[np.ndarray, np.ndarray | None]:

@@ -122,16 +122,7 @@ def _check_windowing(options: ReferenceOptions) -> Windowing | None:
     return Windowing(check_integer("window", window, 2), None if time is None else str(time))
 
 
-def check_options(given: ReferenceOptions, seed: int) -> CheckedOptions:
-    """Fills in the defaults, and raises an error for a bad option."""
-    if unknown := [name for name in given if name not in DEFAULTS]:
-        raise TypeError(f"got an unexpected keyword argument {unknown[0]!r}. Check its spelling against the signature.")
-    options: ReferenceOptions = {**DEFAULTS, **with_encoder(given)}
-    features = options["features"]
-    assert not isinstance(features, str | os.PathLike)
-    if isinstance(features, Encoder) and options["kind"] in (None, "images"):
-        options["kind"] = "embedding"  # It describes the encoder's result.
-    windowing = _check_windowing(options)
+def _check_settings(options: ReferenceOptions, windowing: Windowing | None, seed: int) -> Settings:
     settings = Settings(
         components=check_size("components", options["components"], 1),
         residual=bool(options["residual"]),
@@ -148,6 +139,20 @@ def check_options(given: ReferenceOptions, seed: int) -> CheckedOptions:
         check_choice("kind", settings.kind, ("vectors", "series", "images", "embedding"))
     if settings.fit_fraction >= 1:
         raise ValueError(f"fit_fraction must be below 1, but got {settings.fit_fraction:g}. 0 fits on all rows.")
+    return settings
+
+
+def check_options(given: ReferenceOptions, seed: int) -> CheckedOptions:
+    """Fills in the defaults, and raises an error for a bad option."""
+    if unknown := [name for name in given if name not in DEFAULTS]:
+        raise TypeError(f"got an unexpected keyword argument {unknown[0]!r}. Check its spelling against the signature.")
+    options: ReferenceOptions = {**DEFAULTS, **with_encoder(given)}
+    features = options["features"]
+    assert not isinstance(features, str | os.PathLike)
+    if isinstance(features, Encoder) and options["kind"] in (None, "images"):
+        options["kind"] = "embedding"  # It describes the encoder's result.
+    windowing = _check_windowing(options)
+    settings = _check_settings(options, windowing, seed)
     access = Access(
         features=features,
         key=options["key"],

@@ -73,8 +73,7 @@ class RealDataChecks:
 
     def run(self, reference: Reference, sketches: Tensor, recordings: Recordings | None = None) -> None:
         """Runs the checks. `sketches` has one or two numbers for each real row, in order, equal for equal rows."""
-        reader, settings, profile = reference._reader, reference._settings, reference._profile
-        schema, access = reader.schema, reader.access
+        schema, access, profile = reference._reader.schema, reference._reader.access, reference._profile
         if access.features is None and schema.sample_dtype == "int64" and max(-profile.low, profile.high) > 2**53:
             warn("real holds integers beyond 2⁵³, which float64 rounds. Subtract one offset from both sides.")
         if not self._features:
@@ -83,14 +82,20 @@ class RealDataChecks:
             check_recordings(reference, recordings)
             return
         features, samples = torch.cat(self._features), torch.cat(self._samples)
-        width, has_groups = features[0].numel(), reference._index.effective_groups is not None
+        if not self._check_dependence(reference, sketches, features, samples):
+            check_time_order(reference)
+        _check_settings(reference, features, len(sketches))
 
+    def _check_dependence(self, reference: Reference, sketches: Tensor, features: Tensor, samples: Tensor) -> bool:
+        """Warns of rows that depend on each other, and of odd samples or labels. Returns whether rows are dependent."""
+        reader, kind = reference._reader, reference._settings.kind
+        has_groups = reference._index.effective_groups is not None
         is_dependent = check_repeated_rows(sketches[:, 0], features)
-        if schema.is_table:
-            is_dependent |= _check_identifiers(schema, features, has_groups)
-        elif settings.kind != "embedding":
+        if reader.schema.is_table:
+            is_dependent |= _check_identifiers(reader.schema, features, has_groups)
+        elif kind != "embedding":
             is_dependent |= not has_groups and check_overlap(samples)  # The windows of one group may overlap.
-            if access.features is None and settings.kind is None:
+            if reader.access.features is None and kind is None:
                 _check_sample_type(samples, reader.warnings)
         if self._labels:
             _check_labels(torch.cat(self._labels), reader.warnings)
@@ -98,18 +103,21 @@ class RealDataChecks:
             check_group_count(reference)
         elif not is_dependent and not self._labels:  # Rows that are sorted by their class come in runs too.
             is_dependent = check_runs(sketches)
-        if not is_dependent:
-            check_time_order(reference)
+        return is_dependent
 
-        if not settings.fit_fraction and len(sketches) < min(5 * width, 1000):
-            warn(
-                f"with fit_fraction=0, the axes are fitted on the same {len(sketches)} rows of {width:,} values that "
-                "are scored, so even a perfect generator gets a bound far above the floor. Leave fit_fraction out.",
-                FitFractionWarning,
-            )
-        is_embedding = settings.kind == "embedding" or (access.features is not None and width > _FEW_FEATURES)
-        if not (settings.thorough or is_embedding) and len(features) >= _SPREAD_ROWS and width > 1:
-            _check_scales(*_spreads(features, schema, settings.components))
+
+def _check_settings(reference: Reference, features: Tensor, rows: int) -> None:
+    """Warns if `fit_fraction` or the default axes do not suit this data. `features` holds some of its `rows`."""
+    reader, settings, width = reference._reader, reference._settings, features[0].numel()
+    if not settings.fit_fraction and rows < min(5 * width, 1000):
+        warn(
+            f"with fit_fraction=0, the axes are fitted on the same {rows} rows of {width:,} values that are scored, "
+            "so even a perfect generator gets a bound far above the floor. Leave fit_fraction out.",
+            FitFractionWarning,
+        )
+    is_embedding = settings.kind == "embedding" or (reader.access.features is not None and width > _FEW_FEATURES)
+    if not (settings.thorough or is_embedding) and len(features) >= _SPREAD_ROWS and width > 1:
+        _check_scales(*_spreads(features, reader.schema, settings.components))
 
 
 def _check_identifiers(schema: Schema, cells: Tensor, has_groups: bool) -> bool:

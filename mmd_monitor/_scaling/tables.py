@@ -174,12 +174,15 @@ def identifies(name: str, kind: str, cells: Tensor, thorough: bool, share: float
         return True
     once, twice = (int((counts == times).sum()) for times in (1, 2))
     if kind == "category":
-        # A Good-Turing estimate of repeats. With thousands of categories, a small sample also shows most only once.
-        repeats = thorough and twice >= 8 and 2 * twice / max(once, 1) / share > _LEAST_REPEATS
-        return once / len(cells) > (0.5 if len(cells) >= 50 else 0.9) and not repeats
+        return once / len(cells) > (0.5 if len(cells) >= 50 else 0.9) and not (thorough and _recur(once, twice, share))
     # Measurements in so narrow a range would often coincide, so all-distinct values indicate an identifier.
     crowded = len(cells) ** 2 / 2 > 5 * float(cells.max() - cells.min())
     return once == len(cells) and (crowded or bool(_NAMED_AS_KEY.search(name)))
+
+
+def _recur(once: int, twice: int, share: float) -> bool:
+    """A Good-Turing estimate of repeats. With thousands of categories, a small sample also shows most only once."""
+    return twice >= 8 and 2 * twice / max(once, 1) / share > _LEAST_REPEATS
 
 
 def names_subjects(name: str) -> bool:

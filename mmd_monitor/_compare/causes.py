@@ -6,6 +6,7 @@ import dataclasses
 import math
 from collections.abc import Callable
 from statistics import NormalDist
+from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
@@ -16,7 +17,11 @@ from .._axes.recordings import GAPS, has_enough
 from .._common.tensors import indices, random_subset, rank_shares, sort_rows
 from .._estimate.ranks import AxisTests
 from .._report import CLOSE, SIGNIFICANT, Finding
-from .evidence import Comparison, Evidence, Source, extreme_tails
+from .comparison import Comparison, extreme_tails
+from .evidence import Evidence, Source
+
+if TYPE_CHECKING:
+    from .._reference.reference import Reference
 
 _RETESTED_ROWS = 16_384  # A second test uses this many real rows. More would add little to 4,096 samples.
 # A larger missing part says nothing about a cause, since hardly any difference survives its removal. Nor do more than
@@ -66,6 +71,16 @@ def explained_by(comparison: Comparison, part: Part, axes: list[int]) -> set[int
     axes = [i for i in axes if comparison.estimates[i].lower() / comparison.estimates[i]._weight < most]
     if not axes or real_share > _LARGEST_MISSING or share > FEW_SAMPLES:
         return set()
+    after = _tests_without(comparison, part, axes)
+    still_extreme, before = extreme_tails(after, SIGNIFICANT), comparison.tests.effects
+    return {
+        axis
+        for i, axis in enumerate(axes)
+        if i not in still_extreme and (after.p_values[i] > SIGNIFICANT or after.effects[i] < _LEFT * before[axis])
+    }
+
+
+def _tests_without(comparison: Comparison, part: Part, axes: list[int]) -> AxisTests:
     reference, chosen = comparison.reference, indices(axes)
     real, generated = reference._index.values[chosen], comparison.values[chosen]
     resolution = reference._resolution.of(axes)
@@ -76,13 +91,7 @@ def explained_by(comparison: Comparison, part: Part, axes: list[int]) -> set[int
         resolution = resolution._replace(worth=(resolution.worth * len(kept) / len(some)).clamp(max=1))
     if part.samples is not None:
         generated = generated[:, (~part.samples).nonzero()[:, 0]]
-    after = AxisTests(real, sort_rows(generated), resolution, comparison.sample_worth(axes))
-    still_extreme, before = extreme_tails(after, SIGNIFICANT), comparison.tests.effects
-    return {
-        axis
-        for i, axis in enumerate(axes)
-        if i not in still_extreme and (after.p_values[i] > SIGNIFICANT or after.effects[i] < _LEFT * before[axis])
-    }
+    return AxisTests(real, sort_rows(generated), resolution, comparison.sample_worth(axes))
 
 
 def differ_without_gaps(comparison: Comparison) -> set[int]:
@@ -109,11 +118,10 @@ _MOST_DESCRIBED = 256  # The most columns that are tried for a description.
 def with_description(comparison: Comparison, finding: Finding, part: Part) -> Finding:
     """Adds to a finding about a missing part which columns or classes set that part apart, if a few do."""
     reference, scored = comparison.reference, comparison.reference._scored
-    named = [i for i, axis in enumerate(comparison.axes) if axis.name == "label" and axis.levels]
-    named += [i for i, axis in enumerate(comparison.axes) if axis.has_own_figures and axis.column is not None]
+    named = _describing_axes(comparison.axes)
     if scored is None or part.real is None or not named or not part.real.any():
         return finding
-    named, members = named[:_MOST_DESCRIBED], part.real.nonzero()[:, 0]
+    members = part.real.nonzero()[:, 0]
     inside, everything = (
         scored.values[indices(named)[:, None], rows].cpu()
         for rows in (members[random_subset(len(members), _ROWS)], random_subset(len(part.real), 4 * _ROWS))
@@ -129,13 +137,7 @@ def with_description(comparison: Comparison, finding: Finding, part: Part) -> Fi
         best = int(counts.argmin())
         left &= fits[best]
         axis = comparison.axes[named[best]]
-        if axis.levels:
-            value = axis.levels[min(max(int(low[best]), 0), len(axis.levels) - 1)]
-        elif low[best] == high[best] == 0 and f"{axis.name}|blank" in reference.axes:
-            value = "blank"  # A blank is scaled to zero.
-        else:
-            units = Units.of_column(axis, reference._detectors.scaler, reference._reader.schema)
-            value = units.span(*units.restore(torch.stack([low[best], high[best]])).tolist())
+        value = _range_in_words(reference, axis, float(low[best]), float(high[best]))
         conditions.append(f"{axis.words} is {value}")
         subjects += axis.subjects if axis.column is not None else [value]
     if not conditions or part.real.double().mean() * _COVERED ** len(conditions) < _PRECISE * left.double().mean():
@@ -143,6 +145,22 @@ def with_description(comparison: Comparison, finding: Finding, part: Part) -> Fi
     head, _, figures = finding.message.partition(": ")
     message = f"{head}, mostly where {' and '.join(conditions)}: {figures}"
     return dataclasses.replace(finding, subjects=tuple(subjects), message=message)
+
+
+def _describing_axes(axes: list[Axis]) -> list[int]:
+    """The label and the columns, whose values can be put into the user's terms."""
+    label = [i for i, axis in enumerate(axes) if axis.name == "label" and axis.levels]
+    columns = [i for i, axis in enumerate(axes) if axis.has_own_figures and axis.column is not None]
+    return (label + columns)[:_MOST_DESCRIBED]
+
+
+def _range_in_words(reference: Reference, axis: Axis, low: float, high: float) -> str:
+    if axis.levels:
+        return axis.levels[min(max(int(low), 0), len(axis.levels) - 1)]
+    if low == high == 0 and f"{axis.name}|blank" in reference.axes:
+        return "blank"  # A blank is scaled to zero.
+    units = Units.of_column(axis, reference._detectors.scaler, reference._reader.schema)
+    return units.span(*units.restore(torch.tensor([low, high], dtype=torch.float64, device="cpu")).tolist())
 
 
 # Testing all pairs of this many columns takes about 30 ms. Of more columns, only those whose own axes of dependence
@@ -165,22 +183,11 @@ def wrong_dependence(comparison: Comparison, evidence: list[Evidence]) -> Eviden
     """
     scored, axes = comparison.reference._scored, comparison.axes
     joint = sorted((each for each in evidence if each.indirect), key=lambda each: (not each.is_clear, -each.strength))
-    direct = (each for each in evidence if each.is_clear and not each.indirect)
-    faulty = {each.finding.subjects for each in direct if each.finding.counted or each.strength >= _FAULTY}
+    faulty = {each.finding.subjects for each in evidence if _is_own_fault(each)}
     columns = [i for i, axis in enumerate(axes) if axis.column is not None and axis.subjects not in faulty]
-    if (
-        scored is None
-        or len(columns) < 2
-        or not joint
-        or min(len(scored.numbers), comparison.values.shape[1]) < _LEAST_ROWS
-    ):
+    if scored is None or len(columns) < 2 or min(len(scored.numbers), comparison.values.shape[1]) < _LEAST_ROWS:
         return None
-    suspects = list(range(len(columns)))
-    if len(columns) > _MOST_SUSPECTS:
-        place = {axes[axis].subjects[0]: i for i, axis in enumerate(columns)}
-        named = (name for each in joint if each.finding.kind == "dependence" for name in each.finding.subjects)
-        suspects = list(dict.fromkeys(place[name] for name in named if name in place))[: _MOST_SUSPECTS // 4]
-    if not suspects:
+    if not (suspects := _suspects([axes[i] for i in columns], joint)):
         return None
 
     # Something is known to differ. If no column accounts for that yet, a weaker test will do.
@@ -199,6 +206,19 @@ def wrong_dependence(comparison: Comparison, evidence: list[Evidence]) -> Eviden
         min(joint[0].strength, change.largest**2),
     )
     return Evidence(finding, strength, 1, clarity=TESTED, axis=joint[0].axis, source=Source.CORRELATIONS)
+
+
+def _is_own_fault(evidence: Evidence) -> bool:
+    return evidence.is_clear and not evidence.indirect and (evidence.finding.counted or evidence.strength >= _FAULTY)
+
+
+def _suspects(columns: list[Axis], joint: list[Evidence]) -> list[int]:
+    """The places of the columns to test, given the evidence of the axes that watch several columns together."""
+    if len(columns) <= _MOST_SUSPECTS:
+        return list(range(len(columns))) if joint else []
+    place = {axis.subjects[0]: i for i, axis in enumerate(columns)}
+    named = (name for each in joint if each.finding.kind == "dependence" for name in each.finding.subjects)
+    return list(dict.fromkeys(place[name] for name in named if name in place))[: _MOST_SUSPECTS // 4]
 
 
 def most_changed_pair(comparison: Comparison, subjects: tuple[str, ...]) -> tuple[int, int] | None:

@@ -16,7 +16,7 @@ from .._axes.plan import Projections
 from .._common.checks import LIMITS, check_count
 from .._common.global_state import in_callers_precision, private_rng
 from .._common.progress import ProgressLine
-from .._common.tensors import all_finite, check_finite, sort_rows
+from .._common.tensors import all_finite, check_finite
 from .._estimate import Estimate
 from .._reading.schema import Block
 from .._reading.sources import source_of
@@ -24,13 +24,12 @@ from .._reading.streams import Source, has_length
 from .._reading.windows import generated_windows
 from .._report import SIGNIFICANT, Finding, Report
 from ..warnings import RepeatedBatchWarning
-from .blocks import GeneratedBlocks, block_labels
+from .comparison import Comparison, moments_of
 from .critic import LEAST_GROUPS, LEAST_ROWS, train_critic
-from .evidence import Comparison, moments_of, read_axes
+from .evidence import read_axes, read_embedding
 from .findings import find_causes
-from .influence import influence_on_score, score_std
+from .influence import score_std
 from .samples import PreviewSamples
-from .witness import compare_embeddings, read_embedding
 
 if TYPE_CHECKING:
     from .._reference.reference import Reference
@@ -153,8 +152,7 @@ def make_report(
         planned: The size of a whole evaluation, if these samples are fewer.
         previous: The run's previous evaluation.
     """
-    values, index = projections.values, reference._index
-    values = values if values.device == reference._device else values.to(reference._device)
+    values = projections.values.to(reference._device)
     moments = moments_of(values, batch_size)
     if moments.repeats:
         reference._reader.warnings.warn(
@@ -163,45 +161,48 @@ def make_report(
             RepeatedBatchWarning,
             "repeats",
         )
-    thorough, figures = reference._settings.thorough, dict[str, Any]()
+    if not (all(map(math.isfinite, moments.means)) or all_finite(values)):
+        return _infinite_report(reference, values.shape[1], step, planned)
+
+    comparison, thorough = Comparison.of(reference, projections), reference._settings.thorough
+    failed_before = previous.failed_checks if previous else ()
+    copied, failed = reference._detectors.count(projections.marks, failed_before, comparison.independence)
     findings: tuple[Finding, ...] = ()
-    ordered = embedding = blocks = None
-    if all(map(math.isfinite, moments.means)) or all_finite(values):
-        ordered = sort_rows(values) if thorough else None
-        if (labels := block_labels(projections)) is None:
-            estimates = index.compare(values if ordered is None else ordered, is_sorted=thorough)
-        else:
-            blocks = GeneratedBlocks(reference, values, labels)
-            estimates = blocks.estimates()
-        embedding = compare_embeddings(reference, projections)
-        comparison = Comparison(reference, values, estimates, ordered, embedding, blocks)
-        failed_before = previous.failed_checks if previous else ()
-        copied, failed = reference._detectors.count(projections.marks, failed_before, comparison.independence)
-        if thorough:
-            figures = {"p_value": comparison.p_value, "_independent": reference._independent}
-        figures["notes"] = (*reference._notes, *reference._detectors.notes(projections.marks))
-        if blocks is not None:
-            figures["_independent_samples"] = blocks.independent_samples
-            figures["notes"] += tuple(blocks.notes())
-        if not thorough or failed or comparison.failed_tails or comparison.p_value < SIGNIFICANT:
-            evidence = read_axes(comparison, moments, preview) + read_embedding(comparison)
-            findings = find_causes(comparison, evidence, failed)
-        estimates = estimates if embedding is None else [*estimates, embedding.estimate]
-    else:
-        bandwidths = [*index.bandwidths, *([] if reference._embedding is None else [reference._embedding.bandwidth])]
-        estimates = [Estimate(math.inf, 0.0, 0.0, reference.n, values.shape[1], sigma) for sigma in bandwidths]
-        copied, figures = (0.0, {"p_value": 0.0}) if thorough else (None, {})
-        findings = (Finding("other", (), "The samples contain NaN or infinity.", axes=reference.axes),)
-    axes = dict(zip(reference.axes, estimates, strict=True))
+    if not thorough or failed or comparison.failed_tails or comparison.p_value < SIGNIFICANT:
+        evidence = read_axes(comparison, moments, preview) + read_embedding(comparison)
+        findings = find_causes(comparison, evidence, failed)
     report = Report(
-        axes, step, copied, findings=findings, planned_samples=planned, _aspect_names=reference._aspects, **figures
+        dict(zip(reference.axes, comparison.all_estimates, strict=True)),
+        step,
+        copied,
+        findings=findings,
+        p_value=comparison.p_value if thorough else None,
+        planned_samples=planned,
+        notes=(*reference._notes, *reference._detectors.notes(projections.marks), *comparison.notes),
+        _aspect_names=reference._aspects,
+        _independent=reference._independent if thorough else None,
+        _independent_samples=comparison.independent_samples,
     )
-    if ordered is None or reference._scored is None:
+    if not thorough or reference._scored is None:
         return report
-    influence = influence_on_score(
-        reference, values, ordered, embedding, report, groups=None if blocks is None else blocks.groups
+    return dataclasses.replace(report, _score_std=score_std(comparison, report))
+
+
+def _infinite_report(reference: Reference, m: int, step: int | None, planned: int | None) -> Report:
+    bandwidths = reference._index.bandwidths + (
+        [] if reference._embedding is None else [reference._embedding.bandwidth]
     )
-    return dataclasses.replace(report, _score_std=score_std(reference, influence, report.score))
+    estimates = (Estimate(math.inf, 0.0, 0.0, reference.n, m, sigma) for sigma in bandwidths)
+    zero = 0.0 if reference._settings.thorough else None
+    return Report(
+        dict(zip(reference.axes, estimates, strict=True)),
+        step,
+        copied=zero,
+        findings=(Finding("other", (), "The samples contain NaN or infinity.", axes=reference.axes),),
+        p_value=zero,
+        planned_samples=planned,
+        _aspect_names=reference._aspects,
+    )
 
 
 def without_critic(report: Report, why: str) -> Report:

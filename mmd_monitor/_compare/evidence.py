@@ -1,25 +1,21 @@
-"""Turns the axes that differ, and the tails that are far too common or too rare, into evidence for findings."""
+"""Turns the axes that differ, the failed tails, and the test of whole embeddings into evidence for findings."""
 
 from __future__ import annotations
 
 import dataclasses
-import functools
 import math
 from collections.abc import Hashable
-from dataclasses import dataclass
 from enum import Enum, auto
 from typing import TYPE_CHECKING, NamedTuple
 
-import torch
 from torch import Tensor
 
-from .._axes.describe import against
+from .._axes.describe import against, percent
 from .._axes.detector import (
     BLUNT,
     CHANCE,
     DESCRIBED,
     FEW_SAMPLES,
-    LEAST_SHARE,
     SPECIFIC,
     TESTED,
     VAGUE,
@@ -29,147 +25,26 @@ from .._axes.detector import (
     Reading,
 )
 from .._axes.missing import missing_part
-from .._common.tensors import sort_rows
 from .._estimate import Estimate
 from .._estimate.embedding import EmbeddingTest
-from .._estimate.ranks import AxisTests
+from .._estimate.ranks import fisher_bound
 from .._report import CLOSE, SIGNIFICANT, Finding
-from .blocks import GeneratedBlocks
+from .comparison import ROUNDING, Comparison, Moments, Tail
 from .samples import PreviewSamples
 
 if TYPE_CHECKING:
     from .._reference.reference import Reference
 
-# Up to this many values, one call of `std_mean` is fastest. For more, its cost per value is too high.
-_FEW_VALUES = 2**13
-_REPEATS_SEEN = 512  # Comparing this many samples with the first batch rules out chance.
-_ROUNDING = 1e-6  # On a constant axis, rounding alone can give an MMD² up to this, with a band of no width.
 # The default axes have no p-values. There, a finding needs an MMD² of this many times the noise that the axis has when
 # both sides are alike. That is about four standard errors of a difference in means.
 _CLEAR = 10
 _EXPLAINED = 100  # The most axes that get figures in their messages. Each takes about a millisecond.
-# A tail fails if it is this many times too common or too rare. A shift or a change of spread that is close does less.
-_TAIL_RATIO = 3
 # The strength of a tail is a quarter of its share, up to the MMD² of a shift by about 0.3 standard deviations.
 _TAIL_WEIGHT, _STRONGEST_TAIL = 0.25, 0.02
 # A fault in one column moves the joint axes too, and they can rise a few times as high as the column's own axis.
 _DISCOUNT = 4
 _RULE = 8.0  # The clarity of a broken rule. It comes after a shift of its column, since that breaks rules too.
 OTHER_FEATURES: Reading = ("other", "The features of the samples are distributed differently from real ones.")
-
-
-class Moments(NamedTuple):
-    """The mean and the standard deviation of some samples on each axis."""
-
-    means: list[float]
-    spreads: list[float]
-    repeats: bool  # Whether the samples are one batch, over and over.
-
-
-def moments_of(values: Tensor, batch_size: int = 0) -> Moments:
-    """Returns the moments of `values`, shaped (axes, rows), and whether their batches of `batch_size` are all equal.
-
-    Both come from one call, so that it waits for the device only once.
-    """
-    if values.numel() <= _FEW_VALUES:
-        spread, mean = torch.std_mean(values, 1, correction=0)
-    else:
-        mean = values.mean(1)
-        spread = torch.linalg.vector_norm(values - mean[:, None], dim=1) / values.shape[1] ** 0.5
-    if not 1 < batch_size <= values.shape[1] // 2:
-        means, spreads = torch.stack([mean, spread]).tolist()
-        return Moments(means, spreads, False)
-    count = max(min(values.shape[1], _REPEATS_SEEN) // batch_size, 2)
-    batches = values[:, : count * batch_size].unflatten(1, (count, batch_size))
-    # If all samples are equal, the generator has collapsed. That does not count as a repeated batch.
-    same = (batches == batches[:, :1]).all() & (batches[:, 0] != batches[:, 0, :1]).any()
-    means, spreads, repeats = torch.stack([mean, spread, same.to(values.dtype).expand_as(mean)]).tolist()
-    return Moments(means, spreads, bool(repeats[0]))
-
-
-class Tail(NamedTuple):
-    """A tail of one axis that is far too common or too rare among the samples."""
-
-    start: float
-    is_upper: bool
-    real: float  # The share of the real rows in it.
-    generated: float
-
-    def holds(self, values: Tensor) -> Tensor:
-        return values >= self.start if self.is_upper else values <= self.start
-
-
-@dataclass
-class Comparison:
-    """The generated samples' values on a reference's axes, and what has been measured on them.
-
-    Attributes:
-        values: (axes, samples), all finite.
-        ordered: The same with each row sorted, if that is at hand.
-        embedding: The result on the axis of whole embeddings, if there is one. It is not among `axes` or `estimates`.
-        blocks: The samples' groups, if they are windows that depend on each other.
-    """
-
-    reference: Reference
-    values: Tensor
-    estimates: list[Estimate]
-    ordered: Tensor | None = None
-    embedding: EmbeddingTest | None = None
-    blocks: GeneratedBlocks | None = None
-
-    @property
-    def independence(self) -> float:
-        """A lower bound on how many independent samples one sample is worth."""
-        return 1.0 if self.blocks is None else self.blocks.independence
-
-    def sample_worth(self, axes: slice | list[int] = slice(None)) -> Tensor | None:
-        """How many independent samples one sample is worth on these axes, or None if the samples are independent."""
-        return None if self.blocks is None else self.blocks.worth[axes]
-
-    @property
-    def axes(self) -> list[Axis]:
-        return self.reference._detectors.axes
-
-    @functools.cached_property
-    def tests(self) -> AxisTests:
-        ordered = sort_rows(self.values) if self.ordered is None else self.ordered
-        return AxisTests(self.reference._index.values, ordered, self.reference._resolution, self.sample_worth())
-
-    @property
-    def p_value(self) -> float:
-        """The p-value of all axes together. The axis of whole embeddings gets half of the error rate."""
-        if self.embedding is None:
-            return self.tests.p_value
-        return min(2 * self.tests.p_value, 2 * self.embedding.p_value, 1.0)
-
-    def size(self, axis: int) -> float:
-        """The axis's MMD² without the weight of its kernel."""
-        return max(self.estimates[axis].mmd2 / self.estimates[axis]._weight, _ROUNDING)
-
-    @functools.cached_property
-    def failed_tails(self) -> dict[int, Tail]:
-        """The clearest failed tail of each axis that has one. This is the counted check for faults in few samples."""
-        failed = {}
-        for axis, tail in extreme_tails(self.tests, CHANCE / self.tests.count).items():
-            # A fault in a share p has an MMD² of at most 2p². With more, it is not confined to the tail, and the user's
-            # ε decides whether it is tolerable.
-            share = abs(tail.generated - tail.real)
-            if self.axes[axis].role.is_rule or (share < FEW_SAMPLES and self.size(axis) < CLOSE + 2 * share**2):
-                failed[axis] = tail
-        return failed
-
-
-def extreme_tails(tests: AxisTests, level: float) -> dict[int, Tail]:
-    """For each axis that has one, its clearest tail with a far wrong share. `level` is the error rate for an axis."""
-    tails = tests.tails
-    more, fewer = torch.maximum(tails.real, tails.generated), torch.minimum(tails.real, tails.generated)
-    is_extreme = (more >= _TAIL_RATIO * fewer) & (more - fewer >= LEAST_SHARE)
-    p_values, best = tails.p_values.masked_fill(~is_extreme, 1).min(1)
-    found = {}
-    for axis in (p_values < level / tails.p_values.shape[1]).nonzero()[:, 0].tolist():
-        start, real, generated = (float(each[axis, best[axis]]) for each in (tails.start, tails.real, tails.generated))
-        found[axis] = Tail(start, bool(tails.is_upper[best[axis]]), real, generated)
-    return found
 
 
 class Source(Enum):
@@ -251,7 +126,7 @@ def _by_bands(estimates: list[Estimate]) -> dict[int, bool]:
     return {
         i: estimate.mmd2 > _CLEAR * math.sqrt(max(estimate.second_order, 0.0))
         for i, estimate in enumerate(estimates)
-        if estimate.mmd2 > max(3 * estimate.std, _ROUNDING)
+        if estimate.mmd2 > max(3 * estimate.std, ROUNDING)
     }
 
 
@@ -311,3 +186,70 @@ def _with_tail(evidence: Evidence, axis: Axis, tail: Tail, m: int, is_explained:
         strength=max(evidence.strength, min(_TAIL_WEIGHT * share, _STRONGEST_TAIL)),
         part=Part(holds=tail.holds),
     )
+
+
+_PART_SHARES = (0.4, 0.2, 0.1, 0.05)  # The sizes of a missing part that are tried, as shares of the real rows.
+# A part is named if it is 1.5 times too rare, and fails a counted check from 2 on. A shift that is close gives 1.35.
+_RARE, _FAILS = 1.5, 2
+# The samples are even outside a part if their highest tenth is at most 1.2 times as crowded as their higher half.
+_HIGH_END, _EVEN = 0.1, 1.2
+_BEYOND = 0.99  # A sample whose witness value is above this share of the real ones is unlike nearly all real rows.
+_LAST = 5  # An `indirect` above that of any axis.
+
+
+def read_embedding(comparison: Comparison) -> list[Evidence]:
+    """Returns the evidence of the test of whole embeddings, if there is such a test and it shows a difference."""
+    test, axes = comparison.embedding, comparison.reference.axes[-1:]
+    if test is None or test.p_value >= SIGNIFICANT:
+        return []
+    is_clear, (kind, message) = 2 * test.p_value < SIGNIFICANT, OTHER_FEATURES
+    vague = Finding(kind, (), message, axes=axes)
+    evidence = Evidence(
+        vague, test.estimate.mmd2, _LAST, axes[0], VAGUE, "embedding", is_clear, source=Source.EMBEDDING
+    )
+    if not is_clear or (account := _unlike_real(test) or _rare_part(comparison.reference, test)) is None:
+        return [evidence]
+    # A tested account comes before the components and the clusters, since its fault moves those too.
+    finding, part = account
+    return [evidence._replace(finding=dataclasses.replace(finding, axes=axes), indirect=0, clarity=TESTED, part=part)]
+
+
+def _share_below(test: EmbeddingTest, real_share: float) -> float:
+    """The share of the samples whose witness values lie below that of `real_share` of the real rows."""
+    return float((test.generated < _quantile(test, real_share)).double().mean())
+
+
+def _quantile(test: EmbeddingTest, share: float) -> Tensor:
+    return test.real.kthvalue(int(share * len(test.real)) + 1).values
+
+
+def _unlike_real(test: EmbeddingTest) -> tuple[Finding, None] | None:
+    """Finds that many samples lie where hardly any real row does. For a few such samples, the distances say more."""
+    share = 1 - _share_below(test, _BEYOND)
+    if share < FEW_SAMPLES:
+        return None
+    message = f"In their features, {percent(share)} of the samples are unlike nearly all real ones."
+    return Finding("outliers", (), message, share), None
+
+
+def _rare_part(reference: Reference, test: EmbeddingTest) -> tuple[Finding, Part] | None:
+    """Finds a part of the real data that is far too rare, if the samples are even elsewhere.
+
+    A missing part empties the low end of the witness values, and leaves the rest in proportion. Samples that have moved
+    crowd the high end as well.
+    """
+    if (1 - _share_below(test, 1 - _HIGH_END)) / _HIGH_END > _EVEN * (1 - _share_below(test, 0.5)) / 0.5:
+        return None
+    n, m = reference._independent, len(test.generated)
+    shares = test.real.new_tensor(_PART_SHARES)
+    found = shares.new_tensor([_share_below(test, share) for share in _PART_SHARES])
+    p_values = len(shares) * fisher_bound(shares * n, shares.new_tensor(n), found * m, shares.new_tensor(m))
+    p_values = p_values.masked_fill(found * _RARE > shares, 1)
+    if p_values.min() >= SIGNIFICANT:
+        return None
+    clearest, fails = int(p_values.argmin()), bool(((found * _FAILS <= shares) & (p_values < CHANCE)).any())
+    finding = missing_part(_PART_SHARES[clearest], round(float(found[clearest]) * m), m)
+    end = _quantile(test, _PART_SHARES[clearest])
+    assert reference._scored is not None
+    part = Part(test.generated < end, reference._scored.by_position(test.real < end, False))
+    return dataclasses.replace(finding, counted=fails), part

@@ -10,7 +10,8 @@ from collections.abc import Hashable
 from .._axes.detector import COMPONENT, TESTED, FailedCheck, Part
 from .._report import CLOSE, Finding
 from .causes import differ_without_gaps, explained_by, part_of, with_description, wrong_dependence
-from .evidence import Comparison, Evidence, Source
+from .comparison import Comparison
+from .evidence import Evidence, Source
 
 # When classes of digits are missing, the texture axes move about as much as the components. Noise and blur move them
 # over five times as much. So below this ratio, a difference in texture counts as a side effect.
@@ -29,29 +30,39 @@ def find_causes(comparison: Comparison, from_axes: list[Evidence], failed: list[
     if any(evidence.topic == "gaps" and evidence.is_clear for evidence in from_axes):
         from_axes, failed = _without_effects_of_gaps(comparison, from_axes, failed)
 
-    # 1. Evidence is joined by its subject: a counted check with its own axes, and the other axes by topic.
+    candidates = _by_subject(comparison, from_axes, failed)
+    candidates = _in_order(comparison, _without_effects_of_parts(comparison, candidates))
+    return tuple(_described(comparison, evidence) for evidence in _without_side_effects(candidates))
+
+
+def _by_subject(comparison: Comparison, from_axes: list[Evidence], failed: list[FailedCheck]) -> list[Evidence]:
+    """Joins each counted check with its own axes, and the other axes by their topics."""
     candidates = _from_checks(comparison, failed, from_axes)
     taken = {axis for evidence in candidates for axis in evidence.finding.axes}
     suspects = {evidence.finding.subjects for evidence in candidates}
     candidates += _by_topic([evidence for evidence in from_axes if evidence.finding.axes[0] not in taken], suspects)
-    if dependence := wrong_dependence(comparison, from_axes):
-        candidates.append(dependence)
+    dependence = wrong_dependence(comparison, from_axes)
+    return candidates if dependence is None else [*candidates, dependence]
 
-    # 2. A missing part, or a few faulty samples, take the evidence that goes away without them.
-    candidates = _in_order(comparison, _without_effects_of_parts(comparison, candidates))
 
-    # 3. The leading cause takes the evidence that any fault gives. A broken constraint says nothing about the
-    # distribution, so it is no such cause, unless the lag between its channels is wrong too.
-    cause = next((e for e in candidates if e.is_clear and (e.finding.kind != "constraint" or e.topic == "lag")), None)
-    side_effects = [evidence for evidence in candidates if cause and _follows(evidence, cause)]
-    findings, joined = [], set(map(id, side_effects))
-    for evidence in candidates:
-        if evidence.is_clear and id(evidence) not in joined:
-            finding = _joined([evidence, *side_effects]).finding if evidence is cause else evidence.finding
-            is_unnamed_part = finding.kind == "missing" and not finding.subjects and finding.share is not None
-            part = part_of(comparison, evidence) if is_unnamed_part else None
-            findings.append(finding if part is None else with_description(comparison, finding, part))
-    return tuple(findings)
+def _without_side_effects(candidates: list[Evidence]) -> list[Evidence]:
+    """Joins to the leading cause the evidence that any fault gives, and drops what may be chance."""
+    clear = [evidence for evidence in candidates if evidence.is_clear]
+    # A broken constraint says nothing about the distribution, unless the lag between its channels is wrong too.
+    cause = next((each for each in clear if each.finding.kind != "constraint" or each.topic == "lag"), None)
+    if cause is None:
+        return clear
+    side_effects = [evidence for evidence in candidates if _follows(evidence, cause)]
+    joined = set(map(id, side_effects))
+    return [_joined([cause, *side_effects]) if each is cause else each for each in clear if id(each) not in joined]
+
+
+def _described(comparison: Comparison, evidence: Evidence) -> Finding:
+    """Returns the finding. If it is about a missing part without a name, it says where that part lies."""
+    finding = evidence.finding
+    is_unnamed_part = finding.kind == "missing" and not finding.subjects and finding.share is not None
+    part = part_of(comparison, evidence) if is_unnamed_part else None
+    return finding if part is None else with_description(comparison, finding, part)
 
 
 def _without_effects_of_gaps(
@@ -82,24 +93,37 @@ def _from_checks(comparison: Comparison, failed: list[FailedCheck], from_axes: l
         missing_share[finding.subjects] += (finding.share or 0.0) * (finding.kind == "missing")
 
     found = []
-    for finding, part in failed:
-        own, alike = [by_name[axis] for axis in finding.axes if axis in by_name], by_subjects[finding.subjects]
-        evidence = Evidence(finding, finding.share or 0.0, clarity=TESTED, part=part, source=Source.CHECK)
-        if finding.kind != "missing":  # A shifted column breaks constraints too, so they are indirect.
-            own += [each for each in alike if _says_the_same(each.finding, finding)]
-            # Channels that break an order, or are no longer equal, also follow each other less closely.
-            lags = [each for each in alike if each.topic == "lag" and each.is_clear]
-            own, evidence = own + lags, evidence._replace(indirect=1, topic="lag" if lags else None)
-        elif finding.subjects:
-            own += [each for each in alike if each.aspect != "custom" and not each.moves_all_values]
-            column = next((e.axis for e in own if e.axis is not None and comparison.axes[e.axis].lists_values), None)
-            evidence = evidence._replace(strength=missing_share[finding.subjects], axis=column)
-        else:  # A missing share p gives an MMD² of at most 2p². Any gross fault empties some clusters.
-            evidence = Evidence(finding, 2 * missing_share[()] ** 2, indirect=1, part=part, source=Source.CLUSTERS)
-        finding = dataclasses.replace(finding, axes=tuple(dict.fromkeys(each.finding.axes[0] for each in own)))
-        strength = max([evidence.strength, *(each.strength for each in own if each.is_clear)])
-        found.append(evidence._replace(finding=finding, strength=strength))
+    for check in failed:
+        finding = check.finding
+        evidence, own = _from_check(check, by_subjects[finding.subjects], missing_share[finding.subjects])
+        own = [by_name[axis] for axis in finding.axes if axis in by_name] + own
+        if finding.kind == "missing" and finding.subjects:
+            columns = (e.axis for e in own if e.axis is not None and comparison.axes[e.axis].lists_values)
+            evidence = evidence._replace(axis=next(columns, None))
+        found.append(_with_axes(evidence, own))
     return found
+
+
+def _from_check(check: FailedCheck, alike: list[Evidence], missing_share: float) -> tuple[Evidence, list[Evidence]]:
+    """Returns the evidence of one check, and which of the axes with the same subjects say the same."""
+    finding, part = check
+    evidence = Evidence(finding, finding.share or 0.0, clarity=TESTED, part=part, source=Source.CHECK)
+    if finding.kind != "missing":  # A shifted column breaks constraints too, so they are indirect.
+        same = [each for each in alike if _says_the_same(each.finding, finding)]
+        # Channels that break an order, or are no longer equal, also follow each other less closely.
+        lags = [each for each in alike if each.topic == "lag" and each.is_clear]
+        return evidence._replace(indirect=1, topic="lag" if lags else None), same + lags
+    if finding.subjects:
+        same = [each for each in alike if each.aspect != "custom" and not each.moves_all_values]
+        return evidence._replace(strength=missing_share), same
+    # A missing share p gives an MMD² of at most 2p². Any gross fault empties some clusters.
+    return Evidence(finding, 2 * missing_share**2, indirect=1, part=part, source=Source.CLUSTERS), []
+
+
+def _with_axes(evidence: Evidence, own: list[Evidence]) -> Evidence:
+    finding = dataclasses.replace(evidence.finding, axes=tuple(dict.fromkeys(each.finding.axes[0] for each in own)))
+    strength = max([evidence.strength, *(each.strength for each in own if each.is_clear)])
+    return evidence._replace(finding=finding, strength=strength)
 
 
 def _says_the_same(first: Finding, second: Finding) -> bool:
@@ -126,31 +150,35 @@ def _by_topic(from_axes: list[Evidence], suspects: set[tuple[str, ...]]) -> list
 
 def _without_effects_of_parts(comparison: Comparison, candidates: list[Evidence]) -> list[Evidence]:
     """Joins to each finding about a part of the data the findings that go away when that part is left out."""
-    about_parts = [
-        e
-        for e in candidates
-        if e.is_clear and (e.part or (e.finding.kind in ("missing", "outliers") and e.finding.share))
-    ]
-    about_parts.sort(
-        key=lambda e: (
-            e.source is not Source.CHECK,
-            e.indirect,
-            e.source is Source.AXIS,
-            not e.finding.counted,
-            -e.strength,
-        )
-    )
-    for cause in about_parts[:_TRIED_PARTS]:
-        # A check that names its fault, and an axis that the user has named, always keep their own findings.
-        others = [e for e in candidates if e.is_clear and e.source is not Source.CHECK and e.aspect != "custom"]
-        others = [e for e in others if e is not cause]
-        if others and any(e is cause for e in candidates) and (part := part_of(comparison, cause)):
-            members = [cause, *_effects_of(comparison, cause, part, others)]
-            indirect, strongest = min(e.indirect for e in members), max(members, key=lambda e: e.priority)
-            joined = _joined(members)._replace(indirect=indirect).with_priority(strongest.priority)
-            effects = set(map(id, members[1:]))
-            candidates = [joined if e is cause else e for e in candidates if id(e) not in effects]
+    for cause in sorted(filter(_is_about_a_part, candidates), key=_trial_order)[:_TRIED_PARTS]:
+        others = [each for each in candidates if _may_be_an_effect(each) and each is not cause]
+        if others and any(each is cause for each in candidates) and (part := part_of(comparison, cause)):
+            candidates = _with_effects(candidates, cause, _effects_of(comparison, cause, part, others))
     return candidates
+
+
+def _is_about_a_part(evidence: Evidence) -> bool:
+    is_share = evidence.finding.kind in ("missing", "outliers") and evidence.finding.share
+    return evidence.is_clear and bool(evidence.part or is_share)
+
+
+def _trial_order(evidence: Evidence) -> tuple[float, ...]:
+    """The parts that are known best are tried first."""
+    is_named, is_axis = evidence.source is Source.CHECK, evidence.source is Source.AXIS
+    return not is_named, evidence.indirect, is_axis, not evidence.finding.counted, -evidence.strength
+
+
+def _may_be_an_effect(evidence: Evidence) -> bool:
+    """A check that names its fault, and an axis that the user has named, always keep their own findings."""
+    return evidence.is_clear and evidence.source is not Source.CHECK and evidence.aspect != "custom"
+
+
+def _with_effects(candidates: list[Evidence], cause: Evidence, effects: list[Evidence]) -> list[Evidence]:
+    """Returns the candidates with `effects` joined to `cause`, which gets the highest of their priorities."""
+    members, taken = [cause, *effects], set(map(id, effects))
+    joined = _joined(members)._replace(indirect=min(each.indirect for each in members))
+    joined = joined.with_priority(max(each.priority for each in members))
+    return [joined if each is cause else each for each in candidates if id(each) not in taken]
 
 
 def _effects_of(comparison: Comparison, cause: Evidence, part: Part, others: list[Evidence]) -> list[Evidence]:
@@ -159,14 +187,21 @@ def _effects_of(comparison: Comparison, cause: Evidence, part: Part, others: lis
     gone = explained_by(comparison, part, sorted({e.axis for e in others if e.axis is not None}))
     effects = [evidence for evidence in others if evidence.axis in gone]
     # One column's own fault is a simpler account than an unnamed part that happens to hold its wrong values.
-    named = [e for e in effects if not e.indirect and (e.clarity == TESTED or e.aspect == "marginal")]
-    if cause.indirect and not cause.finding.subjects and len(named) == 1:
+    if cause.indirect and not cause.finding.subjects and sum(map(_names_one_fault, effects)) == 1:
         return []
-    for evidence in others:
-        clusters = part_of(comparison, evidence) if evidence.source is Source.CLUSTERS else None
-        if clusters and clusters.real is not None and part.real is not None:
-            effects += [evidence] * bool(part.real[clusters.real].double().mean() >= _OVERLAP)
-    return effects
+    return effects + [evidence for evidence in others if _lies_within(comparison, evidence, part)]
+
+
+def _names_one_fault(evidence: Evidence) -> bool:
+    return not evidence.indirect and (evidence.clarity == TESTED or evidence.aspect == "marginal")
+
+
+def _lies_within(comparison: Comparison, evidence: Evidence, part: Part) -> bool:
+    """Whether the evidence is about missing clusters that mostly lie in `part`."""
+    clusters = part_of(comparison, evidence) if evidence.source is Source.CLUSTERS else None
+    if clusters is None or clusters.real is None or part.real is None:
+        return False
+    return bool(part.real[clusters.real].double().mean() >= _OVERLAP)
 
 
 def _in_order(comparison: Comparison, candidates: list[Evidence]) -> list[Evidence]:
@@ -206,26 +241,37 @@ def _follows(other: Evidence, cause: Evidence) -> bool:
     if other is cause or other.source is Source.CHECK or other.finding.kind == "constraint":
         return False
     if other.source is Source.CLUSTERS:
-        # A fault that moves all samples empties some clusters. But a missing share p has an MMD² of up to 2p² itself.
-        is_larger = not cause.indirect and cause.strength > max(CLOSE, 2 * (other.finding.share or 0.0) ** 2)
-        is_known = cause.moves_all_values or cause.source is Source.CORRELATIONS or cause.finding.kind == "missing"
-        return other.indirect > 0 and (is_larger or is_known)
+        return other.indirect > 0 and _empties_clusters(cause, other.finding.share or 0.0)
     if other.source is Source.CORRELATIONS:  # A small missing part cannot undo the dependence in all the rest.
         return cause.finding.kind == "missing" and other.strength < CLOSE + 4 * (cause.finding.share or 1.0)
-    if other.source is Source.EMBEDDING and other.part is not None:
+    if other.source is Source.EMBEDDING:
+        return _explains_embedding(cause, other)
+    return _axis_follows(other, cause)
+
+
+def _empties_clusters(cause: Evidence, share: float) -> bool:
+    """A fault that moves all samples empties some clusters. But a missing share p has an MMD² of up to 2p² itself."""
+    is_larger = not cause.indirect and cause.strength > max(CLOSE, 2 * share**2)
+    return is_larger or cause.moves_all_values or cause.source is Source.CORRELATIONS or cause.finding.kind == "missing"
+
+
+def _explains_embedding(cause: Evidence, other: Evidence) -> bool:
+    if other.part is not None:
         return cause.finding.kind == "missing"
-    if other.source is Source.EMBEDDING and cause.topic == "texture" and cause.part is None:
-        return not other.is_clear  # A fault in the pixels must not hide that the images may show the wrong things too.
-    # Noise, smoothing, a tone and a change of scale all change how much a channel varies within a sample.
-    changes_power = cause.finding.kind in ("noise", "smooth", "tone", "spread")
-    is_range = other.finding.kind == "spread" and other.clarity != TESTED and other.aspect != "custom"
-    if changes_power and is_range and "texture" in (cause.topic, other.topic):
-        return True
-    # They also change how closely channels follow each other. And when equal channels part, their mean varies less.
-    if changes_power and other.topic == "lag" and other.strength < cause.strength:
-        return True
+    # A fault in the pixels must not hide that the images may show the wrong things too.
+    is_in_pixels = cause.topic == "texture" and cause.part is None
+    return not other.is_clear or (other.indirect > 0 and not is_in_pixels)
+
+
+def _axis_follows(other: Evidence, cause: Evidence) -> bool:
+    if cause.finding.kind in ("noise", "smooth", "tone", "spread"):
+        # These change how much a channel varies within a sample, and how closely channels follow each other.
+        is_range = other.finding.kind == "spread" and other.clarity != TESTED and other.aspect != "custom"
+        is_lag = other.topic == "lag" and other.strength < cause.strength
+        if is_lag or (is_range and "texture" in (cause.topic, other.topic)):
+            return True
     if cause.finding.kind == "constraint" and other.topic == "texture" and not other.finding.subjects:
-        return other.finding.kind in ("texture", "outliers")
+        return other.finding.kind in ("texture", "outliers")  # When equal channels part, their mean varies less.
     return other.indirect > 0 or not other.is_clear
 
 

@@ -12,13 +12,11 @@ from torch import Tensor
 
 from .._axes.plan import Projections
 from .._common.tensors import order_of_rows, random_subset, sort_rows
-from .._estimate.embedding import EmbeddingTest
 from .._estimate.index import GroupedKernelIndex, kernel_sums
 from .._estimate.scan import rate_of
 from .._report import RankedCandidate, Report, SampleScores, copy_penalty, log_slope
-from .blocks import block_labels, enough_groups
+from .comparison import Comparison
 from .samples import Evaluation
-from .witness import compare_embeddings
 
 if TYPE_CHECKING:
     from .._reference.reference import Reference
@@ -42,20 +40,10 @@ class Influence(NamedTuple):
     generated_variance: float
 
 
-def influence_on_score(
-    reference: Reference,
-    values: Tensor,
-    ordered: Tensor,
-    embedding: EmbeddingTest | None,
-    report: Report,
-    rows: int = _ROWS,
-    groups: Tensor | None = None,
-) -> Influence:
-    """Sums the witness functions of all axes, each weighted by the derivative of the score's logarithm.
-
-    `values` are the samples' values on the axes, and `ordered` has each row of them sorted. `groups` numbers
-    their blocks, if they depend on each other.
-    """
+def _influence_on_score(comparison: Comparison, report: Report, rows: int) -> Influence:
+    """Sums the witness functions of all axes, each weighted by the derivative of the score's logarithm."""
+    reference, values, embedding = comparison.reference, comparison.values, comparison.embedding
+    groups = None if comparison.blocks is None else comparison.blocks.groups
     assert reference._scored is not None
     n, m = reference.n, values.shape[1]
     has_groups = reference._index.effective_groups is not None  # The variance between groups needs whole groups.
@@ -69,7 +57,7 @@ def influence_on_score(
     weights, aspects = _mean_by_aspect(reference, scored), list(scored.values())
     witness = weights.new_zeros(len(aspects), points.shape[1])
     if list(scored) != ["embedding"]:  # Otherwise no other axis counts in the score.
-        x, y = (_quantiles(side, rows // 2) for side in (reference._index.values, ordered))
+        x, y = (_quantiles(side, rows // 2) for side in (reference._index.values, comparison.ordered))
         for axes, to_real, to_generated in _mean_kernels(reference._index.bandwidths, points, x, y):
             witness += weights[:, axes] @ (to_generated - to_real)
     witness = witness.cpu()
@@ -88,8 +76,9 @@ def influence_on_score(
     return Influence(slope @ of_real, float(generated_variance((slope @ of_generated)[None])))
 
 
-def score_std(reference: Reference, influence: Influence, score: float) -> float:
-    return score * math.sqrt(float(_variance_of_mean(reference, influence.real[None])) + influence.generated_variance)
+def score_std(comparison: Comparison, report: Report) -> float:
+    real, generated_variance = _influence_on_score(comparison, report, _ROWS)
+    return report.score * math.sqrt(float(_variance_of_mean(comparison.reference, real[None])) + generated_variance)
 
 
 def _quantiles(ordered: Tensor, count: int) -> Tensor:
@@ -174,10 +163,7 @@ def _ranked_value(report: Report) -> float:
 
 
 def _influence_on_ranking(reference: Reference, projections: Projections, report: Report) -> Influence:
-    values, embedding = projections.values.to(reference._device), compare_embeddings(reference, projections)
-    labels = block_labels(projections)
-    groups = None if labels is None else enough_groups(reference, labels)
-    influence = influence_on_score(reference, values, sort_rows(values), embedding, report, _RANKING_ROWS, groups)
+    influence = _influence_on_score(Comparison.of(reference, projections), report, _RANKING_ROWS)
     copied, value = copy_penalty(report), _ranked_value(report)
     share = report.score / value  # The score's share of the value, and so of its logarithm's error.
     variance = share**2 * influence.generated_variance + copied * max(1 - copied, 0.01) / len(projections) / value**2
@@ -228,7 +214,7 @@ def _with_witness(scores: Tensor, witness: Tensor) -> Tensor:
 
 
 def sample_scores(reference: Reference, projections: Projections, report: Report) -> SampleScores:
-    values, scored, embedding = projections.values, reference._scored, compare_embeddings(reference, projections)
+    values, scored, embedding = projections.values, reference._scored, Comparison.of(reference, projections).embedding
     generated = _point_scores(reference, values, values, report)
     generated = generated if embedding is None else _with_witness(generated, embedding.generated)
     # The samples that fail a counted check, such as a constraint, come before all others.

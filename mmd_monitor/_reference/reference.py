@@ -21,7 +21,7 @@ from .._common.global_state import full_precision, private_rng
 from .._common.storage import opened, read_state, versioned, write_state
 from .._common.tensors import fast_mode
 from .._compare.compare import compare_all
-from .._compare.evidence import moments_of
+from .._compare.comparison import moments_of
 from .._compare.generated_checks import GeneratedDataChecks
 from .._compare.influence import Contest, sample_scores
 from .._compare.metrics import RealFeatures, read_features, real_features

@@ -17,7 +17,12 @@ from torch import Tensor
 
 from .._axes.describe import Quantity, Units, percent
 from .._axes.detector import Spectra
+from .._axes.plan import Projections
 from .._common.checks import unquoted
+from .._compare.causes import most_changed_pair
+from .._compare.comparison import Comparison
+from .._report import Finding
+from .examples import Gallery, lead_axis
 
 if TYPE_CHECKING:
     from .._reference.reference import Reference
@@ -81,6 +86,36 @@ class Variable(NamedTuple):
         if self.units.clock is not None:
             ruler.set_major_locator(MaxNLocator(3))
             ruler.set_major_formatter(FuncFormatter(lambda value, _: self.units.text(value).replace(" ", "\n", 1)))
+
+
+def variables_of(reference: Reference, projections: Projections, finding: Finding, is_table: bool) -> list[Variable]:
+    """Returns the one or two quantities that a finding is about, if it is about any."""
+    lengths = reference._detectors.lengths(projections.marks)
+    if lengths is not None and finding.subjects == ("length",) and not finding.axes:
+        return [Variable("length of a recording, in steps", lengths[0].numpy(), lengths[1].numpy())]
+    comparison, lead = Comparison.of(reference, projections), lead_axis(reference, finding)
+    axes = _named_axes(comparison, finding, lead)
+    if not axes and is_table and finding.kind not in ("copies", "constraint"):
+        axes = list(most_changed_pair(comparison, finding.subjects) or ([] if lead is None else [lead]))
+    variables = [Variable.of_axis(reference, comparison.values, axis) for axis in axes]
+    if len(variables) == 1 and lead is not None and comparison.axes[lead].role.is_flag:
+        return [variables[0].blanks_if_they_differ((finding.share or 0.0) / 2)]
+    return variables
+
+
+def _named_axes(comparison: Comparison, finding: Finding, lead: int | None) -> list[int]:
+    """The axes of the two columns that a finding names, or else one axis that shows it in the user's terms."""
+    reference, axes = comparison.reference, comparison.axes
+    places = {axis.subjects: i for i, axis in enumerate(axes) if axis.column is not None}
+    columns = [places[name,] for name in finding.subjects if (name,) in places]
+    if len(columns) > 1:
+        return [] if finding.kind == "constraint" and len(columns) > 2 else columns[:2]  # A wrong sum needs rows.
+    if finding.kind in ("dependence", "other"):
+        return []
+    if lead is None:
+        return columns
+    has_units = axes[lead].levels or reference._detectors.quantity(lead, comparison.values, reference._reader.schema)
+    return [lead] if has_units else columns
 
 
 def as_text(text: str, longest: int = 40) -> str:
@@ -193,10 +228,11 @@ def draw_spectra(ax: Axes, spectra: Spectra) -> None:
     ax.set(xlabel=spectra.unit, ylabel=f"mean power{of_channel}")
 
 
-def series_limits(series: Sequence[np.ndarray]) -> list[tuple[float, float]]:
-    """For each channel, limits that hold all these series, each shaped (channels, steps)."""
+def series_limits(galleries: Sequence[Gallery], channels: list[int]) -> list[tuple[float, float]]:
+    """For each of these channels, limits that hold all series of the galleries."""
+    series = [each.values[channels] for gallery in galleries for each in gallery.examples if each.values is not None]
     limits = []
-    for channel in np.concatenate(list(series), 1):
+    for channel in np.concatenate(series, 1) if series else ():
         values = channel[np.isfinite(channel)]
         low, high = (float(values.min()), float(values.max())) if values.size else (0.0, 0.0)
         margin = (high - low) / 20 or abs(low) / 10 or 1.0

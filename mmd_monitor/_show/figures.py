@@ -140,11 +140,7 @@ def plot_diagnostics(reference: Reference, evaluation: Evaluation, heading: str 
     worst = max(names, key=lambda name: report.axes[name].upper())
     spectra = reference._detectors.spectra(names.index(worst), kept)
     examples = None if kept is None else Examples(reference, evaluation, kept)
-    galleries, channels = [], []
-    if examples is not None and examples.layout.kind is not DataKind.TABLE:
-        both = (examples.most_missed(_SAMPLES), examples.least_real(_SAMPLES, varied=True))
-        galleries = [each for each in both if each.examples and each.examples[0].values is not None]
-        channels = examples.layout.chosen((name for f in report.findings for name in f.subjects), _MOST_CHANNELS)
+    galleries, channels = ([], []) if examples is None else _extremes(examples)
 
     columns = min(len(shown), 4)
     heights = [4.2 * math.ceil(len(shown) / columns)] + [0.9 + 0.9 * max(len(channels), 1)] * len(galleries)
@@ -161,6 +157,16 @@ def plot_diagnostics(reference: Reference, evaluation: Evaluation, heading: str 
     if heading or copies:
         figure.suptitle(": ".join(filter(None, [heading, *copies])))
     return figure
+
+
+def _extremes(examples: Examples) -> tuple[list[Gallery], list[int]]:
+    """Returns the samples that differ most, and which of their channels to draw. A table's rows cannot be drawn."""
+    if examples.layout.kind is DataKind.TABLE:
+        return [], []
+    both = (examples.most_missed(_SAMPLES), examples.least_real(_SAMPLES, varied=True))
+    subjects = (name for finding in examples.evaluation.report.findings for name in finding.subjects)
+    galleries = [each for each in both if each.examples and each.examples[0].values is not None]
+    return galleries, examples.layout.chosen(subjects, _MOST_CHANNELS)
 
 
 def _most_telling(report: Report, names: list[str]) -> list[str]:
@@ -216,7 +222,7 @@ def _draw_galleries(figures: Sequence[Any], examples: Examples, galleries: list[
     layout, sample_rate = examples.layout, examples.reference._settings.sample_rate
     is_series = layout.kind is DataKind.SERIES
     samples = [[each.values for each in gallery.examples if each.values is not None] for gallery in galleries]
-    limits = series_limits([sample[channels] for own in samples for sample in own]) if is_series else []
+    limits = series_limits(galleries, channels) if is_series else []
     for figure, gallery, own in zip(figures, galleries, samples, strict=True):
         figure.suptitle(gallery.title, fontsize=10)
         grid = figure.subplots(max(len(channels), 1), len(own), sharey="row", squeeze=False)

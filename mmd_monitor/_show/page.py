@@ -17,15 +17,14 @@ from matplotlib.figure import Figure
 from PIL import Image
 
 from .. import __version__
+from .._axes.detector import Role
 from .._axes.texture import BURSTS, DIRECTION, PEAK, SKEW, SPIKES
 from .._common.storage import write_whole
-from .._compare.causes import most_changed_pair
-from .._compare.evidence import Comparison
 from .._compare.samples import Evaluation
 from .._reading.images import THUMBNAIL
 from .._report import Finding, RankedCandidate, Report, in_words, render
 from .._scaling.arrays import DataKind
-from .charts import Variable, draw_bars, draw_histograms, draw_scatters, draw_series, draw_spectra, series_limits
+from .charts import draw_bars, draw_histograms, draw_scatters, draw_series, draw_spectra, series_limits, variables_of
 from .examples import Example, Examples, Gallery, lead_axis
 from .figures import draw_scores, pixels
 
@@ -160,10 +159,7 @@ class _Pictures:
 
     def __init__(self, examples: Examples) -> None:
         self._examples, self._layout, self._reference = examples, examples.layout, examples.reference
-        self._report, projections = examples.evaluation.report, examples.evaluation.projections
-        self._values, self._marks = projections.values.to(self._reference._device), projections.marks
-        self._axes = self._reference._detectors.axes
-        self._columns = {a.subjects[0]: i for i, a in enumerate(self._axes) if a.column is not None and a.subjects}
+        self._report, self._projections = examples.evaluation.report, examples.evaluation.projections
         is_tall = self._layout.kind is DataKind.SERIES and len(self._layout.names) > 2
         self._count = 3 if is_tall else {DataKind.IMAGES: 8, DataKind.SERIES: 6}.get(self._layout.kind, 5)
 
@@ -173,10 +169,10 @@ class _Pictures:
         subjects = [name for finding in self._report.findings for name in finding.subjects]
         extremes = [examples.least_real(count), examples.most_missed(count)]
         copies = examples.copies(count)
-        limits = []
+        has_originals, limits = any(each.is_real and each.values is not None for each in copies.examples), []
         if examples.real is None:
             limits.append("The reference holds no real samples to show. Build it from the real data to see some.")
-        if (kept := len(examples.generated)) < (m := self._values.shape[1]):
+        if (kept := len(examples.generated)) < (m := len(self._projections)):
             limits.append(f"The examples on this page are chosen among {kept:,} of the {m:,} generated samples.")
         return {
             "kind": self._layout.kind.value,
@@ -184,8 +180,7 @@ class _Pictures:
             "extremes": self._exhibit([each for each in extremes if each.examples], subjects, _WIDE),
             "copies": self._exhibit([copies], subjects, _WIDE) if copies.examples else None,
             "limits": limits,
-            "has_real_samples": examples.real is not None
-            or any(each.values is not None for each in copies.examples[1::2]),
+            "has_real_samples": examples.real is not None or has_originals,
         }
 
     def of_finding(self, finding: Finding) -> _ShownFinding:
@@ -200,11 +195,11 @@ class _Pictures:
     def _chart_of(self, finding: Finding) -> str:
         """Returns the chart that shows a finding, or "" if only examples do."""
         lead, is_rare = lead_axis(self._reference, finding), 0 < (finding.share or 0) < _SMALL_SHARE
-        if lead is not None and _is_about_power(finding, self._axes[lead].role):
+        if lead is not None and _is_about_power(finding, self._reference._detectors.axes[lead].role):
             some = self._examples.generated[:_SPECTRUM_ROWS]
             if spectra := self._reference._detectors.spectra(lead, some):
                 return _chart(lambda ax: draw_spectra(ax, spectra))
-        variables = self._variables_of(finding, lead)
+        variables = variables_of(self._reference, self._projections, finding, self._layout.kind is DataKind.TABLE)
         if len(variables) == 2:
             return _chart(lambda *panels: draw_scatters(panels, *variables), panels=2)
         if not variables:
@@ -213,72 +208,43 @@ class _Pictures:
             return _chart(lambda ax: draw_bars(ax, variables[0]))
         return _chart(lambda ax: draw_histograms(ax, variables[0], logarithmic=is_rare))
 
-    def _variables_of(self, finding: Finding, lead: int | None) -> list[Variable]:
-        """Returns the one or two quantities that a finding is about, if it is about any."""
-        reference = self._reference
-        if (
-            not finding.axes
-            and finding.subjects == ("length",)
-            and (sides := reference._detectors.lengths(self._marks))
-        ):
-            return [Variable("length of a recording, in steps", sides[0].numpy(), sides[1].numpy())]
-        variables = [Variable.of_axis(reference, self._values, i) for i in self._axes_of(finding, lead)]
-        if len(variables) == 1 and lead is not None and self._axes[lead].role.is_flag:
-            return [variables[0].blanks_if_they_differ((finding.share or 0.0) / 2)]
-        return variables
-
-    def _axes_of(self, finding: Finding, lead: int | None) -> list[int]:
-        detectors, schema = self._reference._detectors, self._reference._reader.schema
-        columns = [self._columns[name] for name in finding.subjects if name in self._columns]
-        is_joint = finding.kind in ("dependence", "other")
-        if finding.kind == "copies" or (finding.kind == "constraint" and len(columns) != 1):
-            return columns if len(columns) == 2 else []
-        has_units = lead is not None and (self._axes[lead].levels or detectors.quantity(lead, self._values, schema))
-        if lead is not None and has_units and len(columns) < 2 and not is_joint:
-            return [lead]
-        if len(columns) > 1 or (columns and not is_joint):
-            return columns[:2]
-        if finding.kind == "missing" and finding.subjects and "label" in finding.axes:
-            return [self._reference.axes.index("label")]
-        if self._layout.kind is not DataKind.TABLE:
-            return []
-        pair = most_changed_pair(Comparison(self._reference, self._values, []), finding.subjects)
-        return list(pair) if pair and (is_joint or not finding.subjects) else [] if lead is None else [lead]
-
     def _exhibit(self, galleries: list[Gallery], subjects: Sequence[str], most_columns: int) -> _Exhibit:
-        layout, rate = self._layout, self._reference._settings.sample_rate
-        is_table = layout.kind is DataKind.TABLE
+        layout, is_table = self._layout, self._layout.kind is DataKind.TABLE
         places = layout.chosen(subjects, most_columns if is_table else _MOST_CHANNELS)
-        names, total = [layout.names[i] for i in places], len(layout.chosen((), len(layout.names)))
-        series = [each.values[places] for g in galleries for each in g.examples if each.values is not None and places]
-        limits = series_limits(series) if layout.kind is DataKind.SERIES and series else []
-
-        def item(example: Example) -> _Item:
-            plain = _Item("real" if example.is_real else "generated", example.caption)
-            if example.values is None:
-                return plain
-            if is_table:
-                return plain._replace(cells=[layout.cell(i, example.values[i]) for i in places])
-            if layout.kind is DataKind.IMAGES:
-                return plain._replace(picture=_image(example.values))
-            return plain._replace(picture=_curves(example.values[places], example.is_real, limits, rate))
-
-        legend = [f"{len(places)} of {total:,} {'columns' if is_table else 'channels'} are shown."] * (
-            len(places) < total
-        )
-        if layout.kind is DataKind.SERIES:
-            legend.append(f"Time is in {'seconds' if rate else 'steps'}.")
-            legend += [
-                f"From top to bottom: {', '.join(names)}." if names[1:] else f"The curves show {names[0]}."
-            ] * any(names)
+        header = [layout.names[i] for i in places] if is_table else []
+        limits = series_limits(galleries, places) if layout.kind is DataKind.SERIES else []
         shown = []
         for title, examples, has_pairs in galleries:
+            items = [self._item(example, places, limits) for example in examples]
             has_captions = has_pairs or any(example.caption for example in examples)
-            shown.append(_ShownGallery(title, list(map(item, examples)), names * is_table, has_pairs, has_captions))
-        return _Exhibit(shown, " ".join(legend))
+            shown.append(_ShownGallery(title, items, header, has_pairs, has_captions))
+        return _Exhibit(shown, self._legend(places))
+
+    def _item(self, example: Example, places: list[int], limits: Sequence[tuple[float, float]]) -> _Item:
+        item, layout = _Item("real" if example.is_real else "generated", example.caption), self._layout
+        if example.values is None:
+            return item
+        if layout.kind is DataKind.TABLE:
+            return item._replace(cells=[layout.cell(i, example.values[i]) for i in places])
+        if layout.kind is DataKind.IMAGES:
+            return item._replace(picture=_image(example.values))
+        rate = self._reference._settings.sample_rate
+        return item._replace(picture=_curves(example.values[places], example.is_real, limits, rate))
+
+    def _legend(self, places: list[int]) -> str:
+        layout, sentences = self._layout, []
+        names, total = [layout.names[i] for i in places], len(layout.chosen((), len(layout.names)))
+        if len(places) < total:
+            what = "columns" if layout.kind is DataKind.TABLE else "channels"
+            sentences.append(f"{len(places)} of {total:,} {what} are shown.")
+        if layout.kind is DataKind.SERIES:
+            sentences.append(f"Time is in {'seconds' if self._reference._settings.sample_rate else 'steps'}.")
+            if any(names):
+                sentences.append(f"The curves show{', from top to bottom,' * (len(names) > 1)} {', '.join(names)}.")
+        return " ".join(sentences)
 
 
-def _is_about_power(finding: Finding, role: Any) -> bool:
+def _is_about_power(finding: Finding, role: Role) -> bool:
     """Whether two spectra would show the finding. They do not show the direction of time, bursts or single jumps."""
     if finding.kind == "texture":
         return role not in (SKEW, DIRECTION, SPIKES, BURSTS, PEAK)

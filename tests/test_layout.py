@@ -1,8 +1,10 @@
-"""Imports run one way, in the order that docs/development.md gives."""
+"""Imports run one way, in the order that docs/development.md gives, and functions stay small."""
 
 import ast
 import graphlib
 import importlib.util
+
+from radon.complexity import cc_visit
 
 from .helpers import ROOT
 
@@ -32,3 +34,11 @@ def test_imports_run_one_way():
     for module, used in graph.items():
         for name in used:
             assert LAYERS.index(name.split(".")[1]) <= LAYERS.index(module.split(".")[1]), f"{module} imports {name}"
+
+
+def test_no_function_has_over_15_branches():
+    """Each condition counts, also one within an expression or a comprehension."""
+    blocks = (
+        block for path in ROOT.glob("mmd_monitor/**/*.py") for block in cc_visit(path.read_text(encoding="utf-8"))
+    )
+    assert [block.fullname for block in blocks if block.letter != "C" and block.complexity > 15] == []

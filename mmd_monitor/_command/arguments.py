@@ -9,6 +9,7 @@ import sys
 from collections.abc import Sequence
 
 from .. import __version__
+from . import BadInput, tell
 
 _FILE_TYPES = ".npy, .npz, .pt, .csv, .tsv or .parquet file, or a folder of images"
 
@@ -74,7 +75,6 @@ def main(arguments: Sequence[str] | None = None) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="replace")  # A report has characters that an ASCII terminal cannot show.
     from .compare import run
-    from .errors import BadInput, tell
 
     try:
         return run(options)

@@ -13,7 +13,7 @@ from typing import Any
 
 import torch
 
-from .._common.progress import shown_in_logs
+from .._common.checks import shown_in_logs
 from .._common.storage import read_state
 from .._compare.influence import Contest
 from .._compare.metrics import AllFeatures, RealFeatures
@@ -22,7 +22,7 @@ from .._reading.encoder import Encoder
 from .._reading.functions import Access
 from .._reference.reference import Reference
 from .._report import RankedCandidate, Report, messages
-from .errors import BadInput, Problems, about, in_words, tell
+from . import BadInput, Problems, about, in_words, tell
 from .files import SAMPLES, Opener, is_reference
 
 _FIGURES = (".png", ".pdf", ".svg", ".jpg", ".jpeg")

@@ -24,8 +24,8 @@ import pyarrow.compute as pc
 import pyarrow.csv
 
 from .._reading.cells import BLANK_TEXTS, is_marker
+from . import tell
 from .columns import RealTable, is_numeral, rough_value, typed
-from .errors import tell
 
 _DELIMITERS = "\t;|, "  # If several fit, the first wins, because the later ones also occur within cells.
 # The layout is detected from 400 lines. Of a wide table, 30 lines are enough once they fill a quarter of a megabyte.

@@ -11,10 +11,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from PIL import ExifTags, Image, ImageOps
 
-from .._common.progress import ProgressLine
+from .._common.checks import ProgressLine
 from .._reading.batches import common_mode
 from .._reading.schema import Schema
-from .errors import tell
+from . import tell
 
 _SUFFIXES = (".png", ".jpg", ".jpeg", ".jfif", ".bmp", ".gif", ".tif", ".tiff", ".webp", ".ppm", ".pgm")
 _MODES = {1: "L", 3: "RGB", 4: "RGBA"}

@@ -17,7 +17,7 @@ from torch.nn.parallel import DistributedDataParallel
 from torch.nn.utils import parametrize
 
 from .checks import class_names, warn
-from .survival import Undo
+from .isolation import Undo
 from .tensors import is_shard
 
 Place = tuple[str, str]  # The module attribute that holds a name, such as "_buffers", and the name.

@@ -7,7 +7,6 @@ its entries has a checksum, since `torch.load` verifies none.
 from __future__ import annotations
 
 import dataclasses
-import errno
 import io
 import numbers
 import os
@@ -24,8 +23,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .checks import is_disk_full
+from .isolation import is_out_of_memory
 from .legacy import numpy_texts_allowed, upgraded
-from .survival import is_out_of_memory
 from .tensors import is_shard
 
 FORMAT = 8  # Raise this when a layout changes, and convert the older layout in `legacy.py`.
@@ -214,10 +214,6 @@ def write_whole(content: bytes | memoryview, path: Path) -> None:
         problem = f"the disk is full or a quota is reached ({error.strerror}), and {len(content):,} bytes are needed"
         remedy = "Any earlier file is unchanged. Free some space, or choose another folder"
         raise OSError(error.errno, f"{problem}. {remedy}", str(path)) from error
-
-
-def is_disk_full(error: OSError) -> bool:
-    return error.errno in (errno.ENOSPC, errno.EFBIG, errno.EDQUOT)
 
 
 def read_state(path: str | os.PathLike[str]) -> Any:

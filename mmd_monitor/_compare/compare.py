@@ -13,9 +13,8 @@ import torch
 from torch import Tensor
 
 from .._axes.plan import Projections
-from .._common.checks import LIMITS, check_count
-from .._common.global_state import in_callers_precision, private_rng
-from .._common.progress import ProgressLine
+from .._common.checks import LIMITS, ProgressLine, check_count
+from .._common.isolation import in_callers_precision, private_rng
 from .._common.tensors import all_finite, check_finite
 from .._estimate import Estimate
 from .._reading.schema import Block

@@ -17,8 +17,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._common.checks import listed, warn
-from .._common.progress import ProgressLine
+from .._common.checks import ProgressLine, listed, warn
 from .._common.tensors import check_finite
 from .._estimate import from_sums
 from .._estimate.matrix import check_polynomial_sums, polynomial_kernel, sums_from_rows

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .._common.checks import check_integer
-from .._common.global_state import full_precision
+from .._common.isolation import full_precision
 from .._common.tensors import as_float, as_tensor, check_finite, private_generator, random_indices
 from .sorting import sort
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._common.progress import ProgressLine
+from .._common.checks import ProgressLine
 from .._common.storage import Stored
 from .._common.tensors import private_generator, random_indices, random_subset
 from . import Estimate, from_sums, weighted, with_groups

@@ -9,7 +9,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from .._common.progress import Progress
+from .._common.checks import Progress
 from .._common.tensors import private_generator, standard_normal
 
 BLOCK = 768  # A block of the Gram matrix then takes 5 MB, which a CPU's cache holds.

@@ -17,9 +17,8 @@ from typing_extensions import Unpack
 
 from .._axes.plan import Projections
 from .._common.checks import MIN_SAMPLES, check_callable, check_count, check_file, warn
-from .._common.global_state import full_precision, private_rng
+from .._common.isolation import full_precision, is_out_of_memory, private_rng
 from .._common.storage import StateError, check_intact, differences, opened, versioned
-from .._common.survival import is_out_of_memory
 from .._compare.compare import check_samples, make_report
 from .._compare.samples import Evaluation, PreviewSamples
 from .._reading.encoder import Encoder

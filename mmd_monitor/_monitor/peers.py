@@ -13,7 +13,7 @@ from typing import Any, NamedTuple, TypeVar
 import torch
 import torch.distributed as dist
 
-from .._common.survival import is_out_of_memory
+from .._common.isolation import is_out_of_memory
 
 T = TypeVar("T")
 _PATIENCE = 20.0  # Seconds before a waiting rank logs a hint. Ranks that start together meet much sooner.

@@ -13,11 +13,10 @@ import torch
 from torch import Tensor, nn
 
 from .._axes.plan import Projections
-from .._common.global_state import callers_precision, private_rng
+from .._common.checks import ProgressLine
+from .._common.isolation import BatchLimit, callers_precision, is_out_of_memory, private_rng
 from .._common.modules import untouched_modules
-from .._common.progress import ProgressLine
 from .._common.storage import check_intact
-from .._common.survival import BatchLimit, is_out_of_memory
 from .._compare.compare import check_samples, join, project, project_all, unstack
 from .._compare.samples import PreviewSamples
 from .._reference.reference import Reference

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor, nn
 
 from .._common.checks import check_integer, warn
-from .._common.global_state import private_rng
+from .._common.isolation import private_rng
 from .._common.storage import StateError
 from ..warnings import ImageWarning
 from .batches import as_samples, is_picture

@@ -15,10 +15,9 @@ import torch
 from torch import Tensor, nn
 
 from .._common.checks import check_callable, takes, warn
-from .._common.global_state import private_rng, with_exact_convolutions
+from .._common.isolation import is_out_of_memory, private_rng, with_exact_convolutions
 from .._common.modules import untouched_modules
 from .._common.storage import StateError
-from .._common.survival import is_out_of_memory
 from .._common.tensors import as_tensor, float64_device
 from .batches import Key, check_key
 from .cells import as_numbers

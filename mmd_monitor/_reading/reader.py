@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from .._common.checks import WarnOnce
-from .._common.survival import BatchLimit
+from .._common.isolation import BatchLimit
 from .._common.tensors import as_float, same_shape, take_rows
 from .batches import (
     Samples,

@@ -17,7 +17,7 @@ from torch.nn.functional import pad
 from torch.nn.utils.rnn import PackedSequence, unpack_sequence
 
 from .._common.checks import listed, warn
-from .._common.global_state import in_callers_precision
+from .._common.isolation import in_callers_precision
 from .._common.tensors import as_float, as_tensor, indices, take_rows
 from ..warnings import WindowWarning
 from .batches import (

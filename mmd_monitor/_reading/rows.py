@@ -13,9 +13,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._common.checks import LIMITS, MIN_SAMPLES, check_count, listed
-from .._common.global_state import in_callers_precision
-from .._common.progress import ProgressLine
+from .._common.checks import LIMITS, MIN_SAMPLES, ProgressLine, check_count, listed
+from .._common.isolation import in_callers_precision
 from .._common.tensors import all_finite, random_subset
 from .batches import Unloaded, columns_named
 from .cells import spellings_of

@@ -17,7 +17,7 @@ from typing_extensions import Unpack
 
 from .._axes.detector import resolution_of
 from .._common.checks import MIN_SAMPLES, check_file, check_integer, check_number
-from .._common.global_state import full_precision, private_rng
+from .._common.isolation import full_precision, private_rng
 from .._common.storage import opened, read_state, versioned, write_state
 from .._common.tensors import fast_mode
 from .._compare.compare import compare_all

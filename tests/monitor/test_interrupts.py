@@ -12,7 +12,7 @@ import torch
 from torch import nn
 
 from mmd_monitor import MMDMonitor
-from mmd_monitor._common import global_state, modules, survival
+from mmd_monitor._common import isolation, modules
 
 from ..helpers import normal
 
@@ -48,7 +48,7 @@ def test_an_interrupt_at_any_line_of_the_guards_leaves_no_trace():
             (torch.is_autocast_cache_enabled(), len(nn.modules.module._global_forward_pre_hooks)),
         ]
 
-    files = {module.__file__ for module in (contextlib, global_state, modules, survival)}
+    files = {module.__file__ for module in (contextlib, isolation, modules)}
     with torch.autocast("cpu"), warnings.catch_warnings():
         warnings.simplefilter("ignore")
         before, tried = training_state(), 0

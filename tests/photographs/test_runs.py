@@ -17,7 +17,7 @@ from torch.utils.data import DataLoader
 from examples import lightning_images
 from mmd_monitor import Encoder, MMDMonitor, Reference
 from mmd_monitor._command.arguments import main
-from mmd_monitor._common import progress
+from mmd_monitor._common import checks
 from mmd_monitor._reading import encoder as encoder_module
 from mmd_monitor.lightning import MMDCallback
 from mmd_monitor.warnings import ChangedFeaturesWarning
@@ -69,8 +69,8 @@ def test_a_monitor_with_an_encoder_leaves_the_random_numbers_alone_and_resumes(m
 
 
 def test_slow_encoding_shows_its_progress(model, monkeypatch, capsys):
-    monkeypatch.setattr(progress, "_DELAY", 0)
-    monkeypatch.setattr(progress, "_INTERVAL", 0)
+    monkeypatch.setattr(checks, "_DELAY", 0)
+    monkeypatch.setattr(checks, "_INTERVAL", 0)
     monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
     Reference(scenes(400), features=model).metrics(scenes(200, 1))
     shown = capsys.readouterr().err

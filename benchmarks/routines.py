@@ -8,8 +8,9 @@ from collections.abc import Callable
 import torch
 
 from mmd_monitor._common.geometry import NEIGHBOURS, lowest
-from mmd_monitor._estimate.bandwidth import median_bandwidth
-from mmd_monitor._estimate.sorting import GridSearch, merge, sort
+from mmd_monitor._estimate.index import GridSearch
+from mmd_monitor._estimate.scan import merge, sort
+from mmd_monitor._estimate.statistic import median_bandwidth
 from validation.tables import table
 
 from .timing import duration, in_turn, normal, ratio

@@ -9,7 +9,7 @@ from . import warnings as warnings
 
 if _typing.TYPE_CHECKING:
     from ._estimate import Estimate as Estimate
-    from ._estimate.bandwidth import median_bandwidth as median_bandwidth
+    from ._estimate.statistic import median_bandwidth as median_bandwidth
     from ._estimate.statistic import mmd2 as mmd2
     from ._monitor.monitor import MMDMonitor as MMDMonitor
     from ._reading.encoder import Encoder as Encoder
@@ -32,7 +32,7 @@ _MODULES = {
     "Report": "_report",
     "Rule": "_rules",
     "ThresholdRule": "_rules",
-    "median_bandwidth": "_estimate.bandwidth",
+    "median_bandwidth": "_estimate.statistic",
     "mmd2": "_estimate.statistic",
 }
 __all__ = list(_MODULES)

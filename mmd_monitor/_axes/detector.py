@@ -12,9 +12,9 @@ from torch import Tensor
 from .._common.checks import unquoted
 from .._common.storage import Stored
 from .._common.tensors import effective_count, indices, sort_rows
-from .._estimate.bandwidth import median_bandwidth, typical_gap
 from .._estimate.index import KernelIndex
 from .._estimate.ranks import Resolution
+from .._estimate.statistic import median_bandwidth, typical_gap
 from .._reading.schema import Schema
 from .._report import AspectName, Finding, FindingKind
 from .._scaling.scaler import Points, Scaler

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from .._common.geometry import NEIGHBOURS, SAME, cluster, distinct_rows, nearest, principal_components
 from .._common.tensors import standard_normal
-from .._estimate.embedding import EmbeddingIndex, gaussian_gram
+from .._estimate.matrix import EmbeddingIndex, gaussian_gram
 from .._scaling.scaler import Points
 from .._scaling.split import HeldOut
 from .detector import COMPONENT, Axis, Detector, Role, exact_bandwidths, quick_bandwidths

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from .._common.geometry import NEIGHBOURS, as_queries, as_targets, exact_distances, lowest
 from .._common.tensors import standard_normal
-from .._estimate.sorting import sort
+from .._estimate.scan import sort
 
 _CELL_ROWS = 1024  # Rows are split in halves until a cell has at most this many: few cuts, and a quick search.
 # A tree with this many levels gets one more. That halves the search, and separates few more copies from their

@@ -13,8 +13,8 @@ from .._axes.detector import CHANCE, FEW_SAMPLES, LEAST_SHARE, Axis, independent
 from .._axes.plan import Projections
 from .._common.tensors import effective_count, sort_rows
 from .._estimate import Estimate
-from .._estimate.embedding import EmbeddingTest
 from .._estimate.index import GroupedKernelIndex
+from .._estimate.matrix import EmbeddingTest
 from .._estimate.ranks import AxisTests
 from .._reading.windows import BLOCK_WINDOWS
 from .._report import CLOSE

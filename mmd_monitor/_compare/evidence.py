@@ -26,7 +26,7 @@ from .._axes.detector import (
 )
 from .._axes.missing import missing_part
 from .._estimate import Estimate
-from .._estimate.embedding import EmbeddingTest
+from .._estimate.matrix import EmbeddingTest
 from .._estimate.ranks import fisher_bound
 from .._report import CLOSE, SIGNIFICANT, Finding
 from .comparison import ROUNDING, Comparison, Moments, Tail

@@ -1,4 +1,4 @@
-"""Kernel sums of scalar samples under the Laplace kernel, in O(N log N) (Zhong et al., section 3.2)."""
+"""Kernel sums of scalar samples under the Laplace kernel, by a sort and a scan (Zhong et al., section 3.2)."""
 
 from __future__ import annotations
 
@@ -11,8 +11,6 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
-
-from .sorting import merge
 
 # float64 overflows at 2¹⁰²⁴. The rest of that range is left to the weights and their sum.
 _MAX_EXPONENT = 880
@@ -236,3 +234,68 @@ def _membership(from_x: Tensor) -> Tensor:
     """(2, N) ones and zeros: which of the pooled points are x's, and which are y's."""
     # Bytes convert to floats several times faster than booleans do.
     return torch.stack([from_x, ~from_x]).view(torch.uint8).double()
+
+
+# From this length torch radix-sorts a 1-D integer tensor on the CPU, ten times faster than floats.
+RADIX_LENGTH = 32768
+# From this many values per byte of the key, radix sort wins even after padding to `RADIX_LENGTH`.
+_PADDED_LENGTH = 2048
+# A longer sort spends most of its time on the page faults of its temporaries, so it is cut into pieces.
+_LONGEST_SORT, _PIECE = 2**21, 2**18
+
+
+def sort(values: Tensor) -> tuple[Tensor, Tensor]:
+    """Sorts finite float32 or float64 `values` of shape (N,), and returns them with their order."""
+    if not _by_radix(values):
+        result = values.sort()
+        return result.values, result.indices
+    keys, order = _padded(_bits(values)).sort()
+    # Read as integers, the bits of floats are in order, except that the negative ones run backwards.
+    negatives = int(torch.searchsorted(keys, 0))
+    keys[:negatives], order[:negatives] = keys[:negatives].flip(0), order[:negatives].flip(0)
+    return keys[: len(values)].view(values.dtype), order[: len(values)]
+
+
+def merge(x: Tensor, y: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
+    """Yields the sorted pooled sample in consecutive pieces: the points, and which of them are x's."""
+    large = x.device.type == "cpu" and len(x) + len(y) > _LONGEST_SORT
+    for from_x, from_y in _pieces(x, y) if large else [([x], [y])]:
+        points, order = sort(torch.cat([*from_x, *from_y]))
+        yield points, order < sum(map(len, from_x))
+
+
+def _pieces(x: Tensor, y: Tensor) -> Iterator[tuple[list[Tensor], list[Tensor]]]:
+    """Groups both samples by 256 levels of value, which takes one radix pass, and yields ranges of levels."""
+    dtype, stride = torch.result_type(x, y), (len(x) + len(y)) // 1000 + 1
+    probe = torch.cat([x[::stride], y[::stride]]).sort().values
+    low, high = probe[len(probe) // 100], probe[-1 - len(probe) // 100]
+    if not 1e-30 < high - low < 1e30:
+        yield [x], [y]
+        return
+
+    def together(run: Tensor) -> tuple[Tensor, list[int]]:
+        levels = run.to(dtype).clamp(low, high).sub_(low).mul_(255 / (high - low)).byte()
+        levels, order = levels.sort()
+        starts = torch.searchsorted(levels, torch.arange(256, dtype=torch.uint8, device="cpu"))
+        return run.index_select(0, order), [*starts.tolist(), len(run)]
+
+    xs, ys = ([together(run) for run in sample.split(_PIECE)] for sample in (x, y))
+    below = [sum(counts) for counts in zip(*(starts for _, starts in xs + ys), strict=True)]
+    cuts = [0, *(level for level in range(1, 256) if below[level] // _PIECE > below[level - 1] // _PIECE), 256]
+    for a, b in itertools.pairwise(cuts):
+        if below[b] > below[a]:
+            yield [run[at[a] : at[b]] for run, at in xs], [run[at[a] : at[b]] for run, at in ys]
+
+
+def _by_radix(values: Tensor) -> bool:
+    return values.device.type == "cpu" and values.shape[-1] >= _PADDED_LENGTH * values.element_size()
+
+
+def _bits(values: Tensor) -> Tensor:
+    return values.contiguous().view(torch.int32 if values.dtype == torch.float32 else torch.int64)
+
+
+def _padded(keys: Tensor) -> Tensor:
+    if len(keys) >= RADIX_LENGTH:
+        return keys
+    return torch.cat([keys, keys.new_full((RADIX_LENGTH - len(keys),), torch.iinfo(keys.dtype).max)])

@@ -12,8 +12,8 @@ from torch import Tensor
 from .._axes.detector import BANDWIDTH_FLOOR, Axis
 from .._common.tensors import private_generator, random_indices
 from .._estimate import Estimate
-from .._estimate.embedding import EmbeddingIndex
 from .._estimate.index import KernelIndex
+from .._estimate.matrix import EmbeddingIndex
 from .._scaling.scaler import NORMAL_IQR
 
 # The number and size of the null draws. 101 draws give the median to within 10%, and from 256 samples on the bound

@@ -13,7 +13,7 @@ from .._axes.distribution import Principal
 from .._axes.plan import DetectorSet
 from .._common.tensors import check_finite, private_generator, random_subset, standard_normal
 from .._compare.samples import CRITIC_ROWS
-from .._estimate.embedding import EmbeddingIndex
+from .._estimate.matrix import EmbeddingIndex
 from .._reading.recordings import Recordings
 from .._reading.schema import Block, RandomSubset, Schema
 from .._scaling.scaler import Points

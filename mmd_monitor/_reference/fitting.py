@@ -14,8 +14,8 @@ from .._axes.plan import DetectorSet
 from .._common.storage import check_intact
 from .._common.tensors import float64_device, private_generator
 from .._compare.samples import ScoredRows
-from .._estimate.embedding import EmbeddingIndex
 from .._estimate.index import KernelIndex, build_index
+from .._estimate.matrix import EmbeddingIndex
 from .._estimate.scan import keep_heap
 from .._reading.reader import Reader
 from .._reading.rows import Rows, check_block

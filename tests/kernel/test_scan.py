@@ -8,9 +8,9 @@ from hypothesis import strategies as st
 
 from mmd_monitor import Reference, mmd2
 from mmd_monitor._common.tensors import sort_rows
-from mmd_monitor._estimate import scan, sorting
+from mmd_monitor._estimate import scan
 from mmd_monitor._estimate.index import KernelIndex
-from mmd_monitor._estimate.sorting import GridSearch, sort
+from mmd_monitor._estimate.scan import GridSearch, sort
 
 from ..helpers import VECTORS, normal
 from ..oracles import assert_matches, dense
@@ -75,7 +75,7 @@ def test_stays_exact(name, limits, device, monkeypatch):
     if device.type == "mps" and torch.float64 in (x.dtype, y.dtype):
         pytest.skip("MPS has no float64")
     for limit, value in limits.items():
-        monkeypatch.setattr(scan if hasattr(scan, limit) else sorting, limit, value)
+        monkeypatch.setattr(scan if hasattr(scan, limit) else scan, limit, value)
     for estimate in both_paths(x.to(device), y.to(device), bandwidth):
         assert_matches(estimate, dense(x, y, bandwidth))
 
@@ -158,7 +158,7 @@ def test_a_table_of_many_axes_agrees_with_a_scan_of_each(axes, n, m):
 
 def test_pieces_at_their_real_size_give_the_pooled_sample_in_order():
     x, y = normal(1_000_000), (normal(1_200_000, seed=1) ** 3).round(decimals=1)
-    pieces = list(sorting.merge(x, y))
+    pieces = list(scan.merge(x, y))
     points, from_x = map(torch.cat, zip(*pieces, strict=True))
     assert len(pieces) > 3
     assert (points.diff() >= 0).all()

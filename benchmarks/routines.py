@@ -7,7 +7,7 @@ from collections.abc import Callable
 
 import torch
 
-from mmd_monitor._common.geometry import NEIGHBOURS, lowest
+from mmd_monitor._axes.geometry import NEIGHBOURS, lowest
 from mmd_monitor._estimate.index import GridSearch
 from mmd_monitor._estimate.scan import merge, sort
 from mmd_monitor._estimate.statistic import median_bandwidth

@@ -10,7 +10,6 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from .._common.geometry import NEIGHBOURS, SAME, distinct_rows, principal_components
 from .._common.tensors import hash_integers, indices
 from .._estimate.ranks import fisher_bound
 from .._reading.schema import Block, RandomSubset
@@ -18,7 +17,7 @@ from .._scaling.arrays import DataKind
 from .._scaling.scaler import Points, Scaler
 from .._scaling.split import HeldOut
 from .detector import Detector
-from .search import SEARCHED_ROWS, Excluded, SearchTree
+from .geometry import NEIGHBOURS, SAME, SEARCHED_ROWS, Excluded, SearchTree, distinct_rows, principal_components
 
 _WIDTH = 64  # Rows are compared on this many components, which leaves out most of any noise on a copy.
 MOST_ROWS = 2**17  # The most real rows to keep. They take 34 MB.

@@ -12,9 +12,8 @@ from torch.nn.functional import pad
 from .._reading.schema import Schema
 from .._report import Finding
 from .._scaling.arrays import ArrayScaler
-from .._scaling.scaler import Points, Scaler
+from .._scaling.scaler import FAR_BLANK, MOST_UNSEEN, Points, Scaler, TableScaler
 from .._scaling.split import HeldOut
-from .._scaling.tables import FAR_BLANK, MOST_UNSEEN, TableScaler
 from .describe import Quantity, Units, describe_present, describe_values, percent
 from .detector import DESCRIBED, VALUE, Axis, AxisValues, ChannelNames, Detector, Explanation, Role
 

@@ -12,7 +12,6 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from .._common.checks import unquoted
-from .._common.geometry import cluster
 from .._common.tensors import indices
 from .._reading.labels import label_names
 from .._reading.schema import Block
@@ -21,6 +20,7 @@ from .._scaling.scaler import Points, Scaler
 from .._scaling.split import HeldOut
 from .describe import percent
 from .detector import CHANCE, Detector, FailedCheck, Part
+from .geometry import cluster
 
 CODES = 2**24  # Every mark is less than this.
 _LOST = 5  # A value that is this many times too rare counts as lost. A smaller shortfall is left to MMD².

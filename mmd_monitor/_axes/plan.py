@@ -15,10 +15,9 @@ from .._common.tensors import Rowwise
 from .._reading.schema import Block, Origins, Schema
 from .._report import Finding
 from .._scaling.arrays import ArrayScaler, DataKind
-from .._scaling.scaler import IdentityScaler, Points, Scaler
+from .._scaling.scaler import IdentityScaler, Points, Scaler, TableScaler
 from .._scaling.split import HeldOut
-from .._scaling.tables import TableScaler
-from .condition import Condition, JoinedColumns
+from .conditions import Condition, JoinedColumns, Labels
 from .constraints import LearnedConstraints
 from .copies import Copies, PartialCopies
 from .custom import Constraints, ExtraAxes
@@ -27,7 +26,6 @@ from .derived import Calendar, LinearRelations, Rounding, SmallestStep
 from .describe import Quantity, Units, describe_levels, describe_values
 from .detector import WEIGHING_ROWS, Axis, AxisValues, Detector, Explanation, FailedCheck, Spectra, kernels_by_role
 from .distribution import Neighbours, NeighboursAndOutliers, Principal, Regions, ScaledPrincipal, WholeEmbedding
-from .labels import Labels
 from .marginals import Cells, Channels, Columns
 from .missing import LostCategories, LostClusters
 from .recordings import Gaps, Intervals, Lengths

@@ -11,7 +11,6 @@ from torch import Tensor
 from torch.nn.functional import avg_pool1d
 
 from .._common.checks import warn
-from .._common.geometry import NEIGHBOURS, principal_components
 from .._common.tensors import as_float, private_generator, random_subset, take_rows
 from .._reading.recordings import Recordings
 from .._reading.windows import blocks_of, draw_starts, fill_gaps, windows_at
@@ -22,7 +21,7 @@ from ..warnings import PartialCopySearchWarning
 from .copies import CALIBRATION_ROWS, NEARLY_EXACT, QUANTILE, beyond_chance
 from .describe import percent
 from .detector import Detector
-from .search import Excluded, SearchTree
+from .geometry import NEIGHBOURS, Excluded, SearchTree, principal_components
 
 _MOST_VALUES = 2**22  # The most real values to search. They take 16 MB in a saved reference and in a monitor's state.
 _MOST_PIECES = 2**19  # The most pieces in the tree. They take 64 MB of memory, and a second or two to index.

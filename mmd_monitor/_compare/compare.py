@@ -17,9 +17,9 @@ from .._common.checks import LIMITS, ProgressLine, check_count
 from .._common.isolation import in_callers_precision, private_rng
 from .._common.tensors import all_finite, check_finite
 from .._estimate import Estimate
+from .._reading.loaders import Source, has_length
 from .._reading.schema import Block
 from .._reading.sources import source_of
-from .._reading.streams import Source, has_length
 from .._reading.windows import generated_windows
 from .._report import SIGNIFICANT, Finding, Report
 from ..warnings import RepeatedBatchWarning

@@ -13,8 +13,8 @@ from torch import Tensor
 from torch.nn.functional import one_hot, softplus
 
 from .._axes.detector import ChannelNames, quick_bandwidths
+from .._axes.geometry import row_keys
 from .._common.checks import unquoted
-from .._common.geometry import row_keys
 from .._common.tensors import hash_integers, private_generator, random_indices
 from .._estimate import Estimate
 from .._estimate.index import GroupedKernelIndex, build_index

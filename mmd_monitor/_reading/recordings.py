@@ -33,11 +33,10 @@ from .batches import (
 )
 from .functions import Side
 from .labels import groups_in, label_codes
-from .loaders import loader_source
+from .loaders import has_length, loader_source
 from .reader import Reader
 from .schema import Schema, Windowing
 from .sources import plain_hugging_face
-from .streams import has_length
 from .tables import LARGEST, Frame, encoded, with_column_kinds
 
 

@@ -21,11 +21,11 @@ from .cells import spellings_of
 from .functions import Access, first_features
 from .images import SURVEYED_ROWS, ImageForm, channels_first
 from .labels import with_condition
+from .loaders import Source, Spool, capped, has_length
 from .reader import Batch, Reader
 from .recordings import Recordings
 from .schema import Block, Schema
 from .sources import source_of
-from .streams import Source, Spool, capped, has_length
 from .tables import Frame, with_column_kinds
 from .windows import real_windows
 

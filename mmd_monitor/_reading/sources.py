@@ -17,9 +17,8 @@ from ..warnings import ListWarning
 from .batches import Key, as_table, common_mode, is_picture, is_whole
 from .functions import Side
 from .images import refuse_file_names
-from .loaders import loader_source
+from .loaders import Source, has_length, loader_source
 from .reader import Batch, Reader
-from .streams import Source, has_length
 
 _LONG_LIST = 20  # A shorter list of arrays is too short to be a data set of single samples.
 _CELLS = ("Value", "ClassLabel")

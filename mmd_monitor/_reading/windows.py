@@ -26,10 +26,10 @@ from .._common.tensors import (
     take_rows,
 )
 from ..warnings import WindowWarning
+from .loaders import Source
 from .reader import Batch, Reader
 from .recordings import RecordingReader, Recordings
 from .schema import Origins, Windowing
-from .streams import Source
 
 # A usual block is four windows long. Longer blocks are fewer, and shorter ones depend more on their neighbours.
 BLOCK_WINDOWS, _LEAST_BLOCK_WINDOWS = 4, 2

@@ -14,7 +14,7 @@ from .._compare.generated_checks import JOINED_CONDITION
 from .._reading.recordings import Recordings
 from .._reading.schema import Block, Schema
 from .._scaling.arrays import beside_an_image, structure_of
-from .._scaling.tables import names_subjects
+from .._scaling.scaler import names_subjects
 from ..warnings import (
     ConditionWarning,
     FitFractionWarning,

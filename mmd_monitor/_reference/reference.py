@@ -36,8 +36,7 @@ from .._reading.schema import Block, ValueProfile
 from .._reading.sources import are_candidates, file_names
 from .._report import RankedCandidate, Report, SampleScores
 from .calibration import noise_floor, null_draws, shift_mmd2
-from .collectors import RetainedRows
-from .fitting import Parts, fit, stored_parts
+from .fitting import Parts, RetainedRows, fit, stored_parts
 from .identity import Identity, check_signatures, signatures_of
 from .independence import few_blocks
 from .options import ReferenceOptions, check_options, lists_reference_options

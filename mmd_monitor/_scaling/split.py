@@ -16,8 +16,7 @@ from .._reading.reader import Reader
 from .._reading.recordings import Recordings
 from .._reading.schema import Block
 from .arrays import ArrayScaler, DataKind, Structure, as_kind, grid_of, series_of, structure_of, unexamined
-from .scaler import IdentityScaler, Points, Scaler
-from .tables import TableScaler
+from .scaler import IdentityScaler, Points, Scaler, TableScaler
 
 
 @dataclass(frozen=True)

@@ -25,7 +25,7 @@ from .._reading.labels import label_names
 from .._reading.schema import Block
 from .._report import Finding, SampleScores
 from .._scaling.arrays import DataKind, as_kind, grid_of, series_of, structure_of
-from .._scaling.tables import TableScaler
+from .._scaling.scaler import TableScaler
 
 if TYPE_CHECKING:
     from .._reference.reference import Reference

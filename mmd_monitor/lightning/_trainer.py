@@ -18,9 +18,9 @@ from .._monitor.logs import Entry, Failures, Output, as_is, for_mlflow_logger
 from .._monitor.tensorboard import TensorBoardLog
 from .._reading.batches import Key
 from .._reading.functions import Access
+from .._reading.loaders import has_length
 from .._reading.reader import Reader
 from .._reading.sources import batches_of
-from .._reading.streams import has_length
 
 
 def _callback_classes() -> list[type]:

@@ -7,7 +7,7 @@ import pytest
 import torch
 
 from mmd_monitor import Estimate, MMDMonitor, Reference, Report, mmd2
-from mmd_monitor._monitor.ranking import Ranking
+from mmd_monitor._monitor.history import Ranking
 from validation.groups import true_mmd2
 
 from .helpers import normal, report

@@ -17,7 +17,7 @@ from .._common.checks import shown_in_logs
 from .._common.storage import read_state
 from .._compare.influence import Contest
 from .._compare.metrics import AllFeatures, RealFeatures
-from .._monitor.ranking import by_score
+from .._monitor.history import by_score
 from .._reading.encoder import Encoder
 from .._reading.functions import Access
 from .._reference.reference import Reference

@@ -12,9 +12,8 @@ import numpy as np
 from .._reference.reference import Reference
 from .._report import CLOSE, Report, messages
 from .._rules import HistoryCache, Plateau, PlateauRule, Point, Rule, StallDetector, ThresholdRule, first_reason
-from .history import History
+from .history import History, Ranking, by_bound, by_score, critic_objects
 from .options import Options
-from .ranking import Ranking, by_bound, by_score, critic_objects
 
 _FIRST_SIZE = 256  # The first round's size. With fewer samples, `std` is too noisy to stop sampling on.
 

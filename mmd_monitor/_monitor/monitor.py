@@ -29,15 +29,12 @@ from .._reference.reference import Reference
 from .._report import Report
 from .._rules import Stop, ThresholdRule, as_rules
 from ..warnings import NonFiniteWarning, ScheduleWarning
-from .audit import Auditor
 from .history import Diagnostics, History
 from .judge import Decision, Judge
 from .logs import Entry, Output, RunLog
-from .options import Options, TimeShare, agreed_reference, check_against_reference, warn_of_weak_settings
-from .peers import Peers
-from .ranking import BestBy
-from .sampling import FREE_MEMORY, Sampling, stored_window
-from .weights import Weights
+from .options import BestBy, Options, TimeShare, agreed_reference, check_against_reference, warn_of_weak_settings
+from .peers import Peers, Weights
+from .sampling import FREE_MEMORY, Auditor, Sampling, stored_window
 
 if TYPE_CHECKING:
     import numpy as np

@@ -3,11 +3,20 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 import importlib
+import inspect
+import math
+import numbers
+import operator
 import time
-from collections.abc import Callable
+import zlib
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
+
+import numpy as np
+import torch
 
 from .._common.checks import MIN_SAMPLES, check_flag, check_integer, check_number, check_size, takes, warn
 from .._common.storage import differences
@@ -15,12 +24,14 @@ from .._reference.calibration import floor_advice
 from .._reference.identity import Identity, same_data
 from .._reference.options import ReferenceOptions, check_options
 from .._reference.reference import Reference
+from .._report import Report
 from .._rules import Rule, ThresholdRule, describe
 from ..warnings import LowVarianceWarning, NoiseFloorWarning
 from .logs import Console, LogFunction, Output
 from .peers import Peers
-from .ranking import BestBy, FunctionRecord, check_best_by
 from .tensorboard import TensorBoardLog, check_writer
+
+BestBy = Literal["score", "bound"] | Callable[[Report], float] | None
 
 
 @dataclass
@@ -185,3 +196,86 @@ def warn_of_weak_settings(reference: Reference, rule: ThresholdRule | None, num_
             "faults can go unseen. Pass thorough=True, raise components=, or pass features=.",
             LowVarianceWarning,
         )
+
+
+# What a function holds in a longer list, or behind more references than this, is data and no setting.
+_MOST_ITEMS, _DEEPEST = 32, 7
+
+
+def check_best_by(best_by: Any) -> None:
+    if isinstance(best_by, str) and best_by not in ("score", "bound"):
+        raise ValueError(f"best_by must be 'score', 'bound' or a function of a report, but got {best_by!r}.")
+    if not (best_by is None or isinstance(best_by, str) or takes(best_by, 1)):
+        raise TypeError(f"best_by must be 'score', 'bound' or a function of a report, but got {best_by!r}.")
+
+
+class FunctionRecord:
+    """Tells whether `best_by` is the function that a stored run had.
+
+    Only a changed function values the stored best report again. To do so always would be wrong for one that reads more
+    than the report, such as the current validation loss. So the function's code is compared, and the plain values that
+    it reads. A value that has changed during the run is no setting, and is left out.
+    """
+
+    def __init__(self, best_by: BestBy) -> None:
+        self._function, self._varying = best_by, set[str]()
+        self._first = dict(_outline(best_by))
+
+    def state(self) -> dict[str, int | None]:
+        now = dict(_outline(self._function))
+        places = {**self._first, **now}
+        self._varying |= {place for place in places if self._first.get(place) != now.get(place)}
+        return {**places, **dict.fromkeys(sorted(self._varying))}
+
+    def resume(self, stored: Mapping[str, int | None]) -> bool:
+        """Returns whether the function is the same as in `stored`, which is a result of `state`."""
+        self._varying |= {place for place, checksum in stored.items() if checksum is None}
+        return all(stored.get(place) in (None, checksum) for place, checksum in self._first.items())
+
+
+def _outline(value: Any, place: str = "", names: tuple[str, ...] = ()) -> Iterator[tuple[str, int]]:
+    """Yields the place and a checksum of each piece of code and each plain value that a function holds.
+
+    Args:
+        names: The names that the function's code uses. An object's other attributes do not matter.
+    """
+    if type(value) in (torch.Tensor, np.ndarray) and math.prod(value.shape) <= _MOST_ITEMS:
+        value = value.tolist()
+    is_plain = value is None or isinstance(value, str | bytes | numbers.Number | operator.attrgetter)
+    yield place, zlib.crc32((ascii(value) if is_plain else type(value).__name__).encode())
+    if place.count("/") < _DEEPEST:
+        parts, names = _parts_of(value, names, is_root=not place)
+        for name, part in parts.items():
+            yield from _outline(part, f"{place}/{name}", names)
+
+
+def _parts_of(value: Any, names: tuple[str, ...], is_root: bool) -> tuple[Mapping[Any, Any], tuple[str, ...]]:
+    """Returns what a value holds, and the names that matter within that."""
+    if inspect.iscode(value):
+        return {"code": value.co_code, "names": " ".join(value.co_names), **dict(enumerate(value.co_consts))}, names
+    if inspect.isfunction(value):
+        return _parts_of_function(value), _names_in(value)
+    if inspect.ismethod(value):
+        return {"method": value.__func__, "self": value.__self__}, _names_in(value)
+    if isinstance(value, functools.partial):
+        return {"function": value.func, "arguments": value.args, **value.keywords}, _names_in(value.func)
+    if isinstance(value, list | tuple | dict) and len(value) <= _MOST_ITEMS:
+        return value if isinstance(value, dict) else dict(enumerate(value)), names
+    if not hasattr(value, "__dict__") or inspect.ismodule(value) or inspect.isclass(value):
+        return {}, names
+    call = inspect.getattr_static(value, "__call__", None) if is_root else None
+    names += _names_in(call)
+    return {"": call, **{name: part for name, part in vars(value).items() if name in names}}, names
+
+
+def _parts_of_function(function: Any) -> dict[str, Any]:
+    own = {"code": function.__code__, "defaults": function.__defaults__}
+    try:
+        variables = inspect.getclosurevars(function)
+    except ValueError:  # It names a variable that has no value yet.
+        return own
+    return {**variables.globals, **variables.nonlocals, **(function.__kwdefaults__ or {}), "": own}
+
+
+def _names_in(function: Any) -> tuple[str, ...]:
+    return tuple(getattr(getattr(function, "__code__", None), "co_names", ()))

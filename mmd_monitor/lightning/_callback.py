@@ -17,23 +17,23 @@ from .._common.modules import untouched_modules
 from .._common.storage import opened, versioned
 from .._monitor.logs import Output
 from .._monitor.monitor import MMDMonitor
-from .._monitor.options import Options, check_against_reference
-from .._monitor.peers import Peers
-from .._monitor.ranking import BestBy
-from .._monitor.weights import Weights
+from .._monitor.options import BestBy, Options, check_against_reference
+from .._monitor.peers import Peers, Weights
 from .._reading.functions import weight_device
 from .._reading.reader import Reader
 from .._reference.options import ReferenceOptions, check_options, lists_reference_options, with_encoder
 from .._reference.reference import Reference
 from .._rules import Rule, as_rules
 from ..warnings import ScheduleWarning
-from ._checkpoint import BestCheckpoint, Handover, exists
 from ._trainer import (
+    BestCheckpoint,
     Callback,
     Clock,
+    Handover,
     averaged,
     averager_of,
     batches_done,
+    exists,
     has_average,
     may_stop,
     outputs_of,

@@ -75,7 +75,7 @@ def test_stays_exact(name, limits, device, monkeypatch):
     if device.type == "mps" and torch.float64 in (x.dtype, y.dtype):
         pytest.skip("MPS has no float64")
     for limit, value in limits.items():
-        monkeypatch.setattr(scan if hasattr(scan, limit) else scan, limit, value)
+        monkeypatch.setattr(scan, limit, value)
     for estimate in both_paths(x.to(device), y.to(device), bandwidth):
         assert_matches(estimate, dense(x, y, bandwidth))
 
@@ -129,7 +129,7 @@ def awkward_rows(length, seed=0):
 
 @pytest.mark.parametrize(("copies", "length"), [(1, 900), (3, 4096), (70, 20), (1, 32_000)])
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
-def test_rows_that_are_sorted_together_come_out_as_each_would_alone(copies, length, dtype):
+def test_sorted_rows_are_those_of_torch_in_any_memory_layout(copies, length, dtype):
     rows = torch.cat([awkward_rows(length, seed) for seed in range(copies)]).to(dtype).nan_to_num()
     before = rows.clone()
     assert torch.equal(sort_rows(rows), rows.sort().values)

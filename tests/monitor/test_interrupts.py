@@ -66,7 +66,7 @@ def test_an_interrupt_at_any_line_of_the_guards_leaves_no_trace():
 
 def test_a_step_that_fails_does_not_keep_the_others_from_running():
     done = []
-    undo = survival.Undo().__enter__()
+    undo = isolation.Undo().__enter__()
     undo.add(done.append, "first")
     undo.add(int, "no number")
     undo.add(done.append, "last")

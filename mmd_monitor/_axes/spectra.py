@@ -15,6 +15,8 @@ from .detector import CHANCE, DESCRIBED, ChannelNames, Explanation, Spectra
 
 _TONE = 1.2  # A frequency is named if it stands out by this factor, and by more than chance.
 _TONE_WIDTH = 3  # With the Hann window, a tone has died away this many frequency bins from its peak.
+# When a class of smooth photographs is lost, the whole spectrum rises, with ripples of up to a quarter of that rise.
+_RIPPLE = 1 / 3
 # A resonance has over 5 times the median power. A move of under 5% would not show in the message's digits.
 _PEAK, _MOVED = 5, 0.05
 _LEFT = 1 / 3  # A move is the cause if it leaves under this share of the squared change around the resonance.
@@ -117,6 +119,9 @@ class SpectralChange:
 
         if self._gain[channel, at] < _LEVEL_SIGMAS * self._error * self._gains[:, channel, at].std():
             return None  # The frequencies beside it may have lost power, and these samples may be loud by chance.
+
+        if excess[channel, at] < _RIPPLE * self._gain[channel, at]:
+            return None  # All frequencies around it have gained far more than it stands out from them.
 
         if self._clear_means(self._gains[:, channel]).min() < -2 * _LEAST_CHANGE:
             return None  # A tone takes no power away, as resampling does.

@@ -169,7 +169,7 @@ def test_candidates_are_ranked_with_ties_and_a_dict_of_columns_is_no_ranking(tab
         ["1 (tied)", second.name],
         ["3", "far"],
     ]
-    assert f"about {best.name} , which has the best score" in found.top.text
+    assert f"about {best.name} , which ranks first" in found.top.text
     assert "Ranking" not in page(table, dict(far.items())).sections
     labelled = Reference({"x": normal(400, 3), "y": torch.arange(400) % 2}, key="x", labels="y")
     batch = {"x": normal(200, 3, seed=1), "y": torch.arange(200) % 2}

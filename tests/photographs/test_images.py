@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 import torch
 from PIL import Image
+from sklearn.datasets import load_sample_image
 from torch.utils.data import DataLoader, TensorDataset
 
 from mmd_monitor import Encoder, Reference
@@ -195,6 +196,22 @@ def test_one_report_has_a_checkerboard_and_a_lost_class(model):
     fewer = scenes(600, 1, side=48, classes=range(4))
     assert causes(reference.compare(fewer)) == [("missing",)]
     assert sorted(causes(reference.compare(fewer + board))) == [("missing",), ("tone",)]
+
+
+def test_the_loss_of_smooth_photographs_is_no_tone(model):
+    """The remaining ones have more power at all frequencies, with ripples that a tone would also make."""
+    photos = [torch.tensor(load_sample_image(name)) for name in ("china.jpg", "flower.jpg")]
+
+    def crops(count, among):
+        picks = zip(*(torch.randint(most, (count,)) for most in (among, 331, 544)), strict=True)
+        return torch.stack([photos[which][y : y + 96, x : x + 96] for which, y, x in picks])
+
+    for _ in range(2):
+        reference = Reference(crops(600, among=2), features=model)
+        for _ in range(2):
+            found = causes(reference.compare(crops(300, among=1)))
+            assert found[0] == ("missing",)
+            assert "tone" not in [cause[0] for cause in found]
 
 
 def test_a_page_shows_whole_photographs_and_the_originals_of_copies(reference, tmp_path):

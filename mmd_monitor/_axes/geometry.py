@@ -18,7 +18,7 @@ from .._common.tensors import standard_normal
 from .._estimate.scan import sort
 
 _EXACT_DIMENSIONS = 1024  # Up to this many dimensions, the covariance matrix is small enough to decompose.
-_ROUGH_DIMENSIONS = 800  # With more, that takes a large part of the set-up, and float32 halves it.
+_ROUGH_DIMENSIONS = 800  # With more, summing that matrix takes a large part of the set-up, and float32 halves it.
 # Settings of the subspace iteration used in more dimensions. It may be rough: any fixed basis gives a valid estimate.
 _EXTRA_VECTORS, _ITERATIONS = 16, 6
 _ROUNDS = 15  # Rounds of k-means. The clusters need not be optimal, only fixed.
@@ -49,7 +49,7 @@ def principal_components(
         return product
 
     if d <= _EXACT_DIMENSIONS:
-        basis = torch.linalg.eigh(scatter_times(None)).eigenvectors[:, -k:].double()
+        basis = torch.linalg.eigh(scatter_times(None).double()).eigenvectors[:, -k:]  # In float32 it can fail.
     else:
         subspace = standard_normal(generator, d, min(k + _EXTRA_VECTORS, d)).to(mean.device)
         for _ in range(_ITERATIONS):

@@ -13,8 +13,8 @@ from mmd_monitor import Estimate, MMDMonitor, Reference, Report, median_bandwidt
 from .helpers import normal, run_python
 from .oracles import assert_matches, dense
 
-# Calls that make the host wait for the device.
-WAITS = {"item", "tolist", "nonzero", "cpu", "numpy", "__bool__", "__float__", "__int__", "__index__", "unique"}
+# Calls that make the host wait for the device. `numpy` is not among them, since only a CPU tensor allows it.
+WAITS = {"item", "tolist", "nonzero", "cpu", "__bool__", "__float__", "__int__", "__index__", "unique"}
 
 
 class Calls(TorchFunctionMode):

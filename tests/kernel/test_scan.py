@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 from mmd_monitor import Reference, mmd2
 from mmd_monitor._common.tensors import sort_rows
 from mmd_monitor._estimate import scan
-from mmd_monitor._estimate.index import KernelIndex
-from mmd_monitor._estimate.scan import GridSearch, sort
+from mmd_monitor._estimate.index import GridSearch, KernelIndex
+from mmd_monitor._estimate.scan import sort
 
 from ..helpers import VECTORS, normal
 from ..oracles import assert_matches, dense

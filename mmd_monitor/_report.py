@@ -71,7 +71,8 @@ class Finding:
         kind: The type of fault, such as "shift", "missing" or "constraint".
         subjects: The names of the columns, channels, classes, extra axes or constraints that it is about, if any.
         message: One sentence for a person. Its wording may change between releases, so programs should not parse it.
-        share: The share of the samples that have the fault, or of the real rows that are missing. None if not counted.
+        share: The share of the samples that have the fault, or of the real rows that are missing. It is None for a
+            fault that has no share, such as a shift.
         axes: The names of the axes that show it, starting with the one that it was read from.
         counted: Whether a counted check found it. It then rules out convergence, however low the bound is.
     """
@@ -86,7 +87,7 @@ class Finding:
 
 @dataclass(frozen=True)
 class Aspect:
-    """The mean over the axes that watch one side of the samples, such as their texture, with unweighted kernels.
+    """The mean over the axes that watch one quality of the samples, such as their texture, with unweighted kernels.
 
     Attributes:
         mmd2: The mean of the axes' MMD², which is the unbiased MMD² of their mean kernel.
@@ -121,7 +122,7 @@ def log_slope(mmd2: float, std: float) -> float:
 
 @dataclass(frozen=True)
 class Report:
-    """One comparison of generated with real samples.
+    """The result of one comparison of generated with real samples. `print(report)` gives a summary.
 
     Attributes:
         axes: The estimate on each axis, by name.
@@ -130,7 +131,8 @@ class Report:
         findings: Everything that was found to be wrong, with the most likely cause first.
         p_value: The chance that a perfect generator would look at least this different, over all axes together.
             None unless thorough.
-        critic: The estimate on the output of a network that was trained to tell the two sides apart, if one was.
+        critic: The estimate on the output of a network that was trained to tell the two sides apart, if one was. It is
+            not part of `axes` or `upper`.
         critic_note: What that network relied on. If one was wanted and none could be trained, the reason for that.
         planned_samples: The monitor's `num_samples` if this evaluation stopped sampling early, and else None.
         notes: Sentences about the limits of this comparison, such as recordings that were too short to be compared.
@@ -176,7 +178,7 @@ class Report:
 
     @property
     def upper(self) -> float:
-        """The largest MMD² + 3·std over the axes. It is infinite if the samples held NaN or infinity."""
+        """The bound: the largest MMD² + 3·std over the axes. It is infinite if the samples held NaN or infinity."""
         return max(estimate.upper() for estimate in self.axes.values())
 
     @property
@@ -201,7 +203,10 @@ class Report:
 
     @property
     def aspects(self) -> dict[str, Aspect]:
-        """The mean MMD² of each aspect with axes: embedding, coverage, fidelity, texture, marginal, labels, custom."""
+        """The mean MMD² of the axes of each aspect, by name. Only the aspects that have axes are present.
+
+        The names are "embedding", "coverage", "fidelity", "texture", "marginal", "labels" and "custom".
+        """
         members: dict[str, list[Estimate]] = {name: [] for name in get_args(AspectName)}
         for axis, aspect in self._aspect_of.items():
             members[aspect].append(self.axes[axis])
@@ -213,7 +218,7 @@ class Report:
 
     @property
     def score(self) -> float:
-        """One figure for comparing checkpoints on one reference. Lower is better. It is infinite where `upper` is."""
+        """One figure for comparing checkpoints on one reference. Lower is better. It is infinite if `upper` is."""
         return score_of(self._scored_aspects.values())
 
     @property

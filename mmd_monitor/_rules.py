@@ -36,7 +36,7 @@ class ThresholdRule:
 
     Args:
         epsilon: The tolerance. See `Reference.noise_floor` and `Reference.epsilon_for_shift`.
-        sigmas: The width of the bound.
+        sigmas: The number of standard errors in the bound.
         patience: How many evaluations in a row must pass.
         safe: Whether to use `Estimate.safe_upper`, which is wider and rarely lies below the truth.
     """
@@ -82,7 +82,7 @@ class PlateauRule:
 
     Args:
         patience: How many evaluations in a row may pass without such an improvement.
-        sigmas: How many standard deviations of the difference MMD² must fall by.
+        sigmas: An improvement is significant if MMD² falls by this many standard errors of the difference.
     """
 
     patience: int = 10

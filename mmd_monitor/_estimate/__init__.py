@@ -46,7 +46,7 @@ class Estimate:
 
     @property
     def std(self) -> float:
-        """√(max(V̂₁, 0) + max(V̂₂, 0)), since the raw sum is often negative near convergence."""
+        """The standard error √(max(V̂₁, 0) + max(V̂₂, 0)). The raw sum is often negative near convergence."""
         return math.sqrt(max(self.first_order, 0.0) + max(self.second_order, 0.0))
 
     @property
@@ -63,8 +63,9 @@ class Estimate:
         return self.mmd2 + check_number("sigmas", sigmas, allow_zero=True) * self.std
 
     def safe_upper(self, sigmas: float = 3) -> float:
-        """The largest true MMD² that lies within `sigmas` of its own deviations of the estimate.
+        """A wider bound than `upper`, which rarely lies below the true MMD².
 
+        It is the largest true value that lies within `sigmas` of its own standard errors of the estimate.
         V̂₁ shrinks with the estimate, so `upper` is too narrow just when the estimate is luckily
         low. At a true value θ the variance is at most cθ + V₂, with c = 4√τ_P/n + 4√τ_Q/m, and
         solving θ − t = z·√(cθ + V₂) for θ gives

@@ -39,6 +39,8 @@ def mmd2(
 ) -> Estimate:
     """The unbiased MMD² of two samples and its unbiased variance, on the samples' device.
 
+    The sums are computed in float64. On a device without float64, they are computed on the CPU.
+
     MMD² = E k(x, x') + E k(y, y') − 2 E k(x, y). The variance is that of Zhong, Yang, Gong
     and Fu, "Finite-Sample Unbiased Variance of MMD under Unbalanced Sampling".
 
@@ -46,9 +48,11 @@ def mmd2(
         x: A tensor or array of shape (n,) or (n, ...), of any real dtype, with n ≥ 4.
         y: The same, with m ≥ 4 samples.
         kernel: "laplace" is exp(−‖x − y‖/σ), and "gaussian" is exp(−‖x − y‖²/2σ²). "polynomial" is KID's kernel
-            (x·y/d + 1)³ for samples of d values. It has no bandwidth, and the estimate's `bandwidth` is then d.
+            (x·y/d + 1)³ for samples of d values. It has no bandwidth, so the estimate's `bandwidth` is d. It needs the
+            matrix method, and `safe_upper` is not meant for it.
         bandwidth: σ, or "median" for the pooled sample's median distance. Above 2,048 pooled
-            samples that median comes from a seeded subsample.
+            samples that median comes from a seeded subsample. If ties make it zero, the mean distance between unequal
+            samples is used.
         method: "scan" is exact in O(N log N), for scalars and the Laplace kernel. "matrix" is exact
             in O(N²) time and O(N) memory. "rff" approximates the kernel by random features, and
             its variance leaves out their randomness. "auto" is scan if possible, else matrix.

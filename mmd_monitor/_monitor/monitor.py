@@ -46,30 +46,34 @@ _Self = TypeVar("_Self", bound="MMDMonitor")
 
 
 class MMDMonitor:
-    """Compares generated with real samples as training goes, logs the bands, and says when to stop.
+    """Compares generated with real samples during training, logs the results, and says when to stop.
 
-    The monitor does not affect training: it restores random generators, buffers and train/eval modes.
+    Call `step()` once in each iteration of your loop. The monitor does not change the training: it restores the random
+    generators, and the buffers and modes of your modules.
 
     Args:
         real: The real data in any form that `Reference` takes, or a `Reference`.
-        sampler: `sampler(n)` returns n generated samples. Without one, feed batches to `update`.
+        sampler: A function that returns n generated samples when called as `sampler(n)`. Without one, feed batches
+            to `update`.
         epsilon: Short for `stop=ThresholdRule(epsilon)`.
-        stop: "auto", a rule, or a list of rules of which any may fire. With neither, the monitor only watches.
-        every: Evaluate whenever the step reaches or passes a multiple of this.
-        num_samples: Generated samples in each evaluation, over all processes.
-        batch_size: The most samples asked of the sampler at a time.
+        stop: When to stop: "auto", a rule, or a list of rules of which any may fire. Without `stop` and `epsilon`, the
+            monitor only watches.
+        every: The steps between evaluations. One is due whenever the step reaches or passes a multiple of this.
+        num_samples: The number of generated samples in each evaluation, over all processes.
+        batch_size: The most samples in one call of the sampler. Batches get smaller if memory runs out.
         warmup: Evaluations before this step are recorded, but the rules do not see them.
-        model: The generator. It is sampled in eval mode, and its best weights are kept on the CPU.
-        writer: A TensorBoard folder, or a `SummaryWriter`, which you must close yourself.
-        tag: The prefix of the logged scalars.
+        model: The generator. It is sampled in eval mode, and a copy of its best weights is kept on the CPU.
+        writer: A folder for TensorBoard, or a `SummaryWriter`, which you must close yourself.
+        tag: The prefix of everything that is logged.
         sync: Whether the ranks of `torch.distributed` evaluate together. Then all of them must make
             the same calls. Pass False to use the monitor on one rank alone.
-        seed: Seeds each evaluation's noise, together with the step.
+        seed: Seeds the reference, and together with the step, the noise of each evaluation.
         images: Whether each evaluation also logs `plot_diagnostics()` to TensorBoard.
-        precision: Stop drawing samples once the bound is clearly above ε and `std` is within this share of MMD².
-        log: Called as `log(scalars, step=step)` on rank 0 at each evaluation, with the tags that TensorBoard gets.
-        best_by: What `best` minimises: "score", "bound" or a function of a report. The default is "score" under
-            stop="auto" on the thorough axes, and "bound" otherwise.
+        precision: Lets an evaluation draw fewer samples. It stops drawing once the worst axis is clearly above ε and
+            its standard error is under this share of its MMD². Use 0.15 for a slow sampler.
+        log: A function for any other logger. It is called as `log(scalars, step=step)` on rank 0 at each evaluation.
+        best_by: What the best evaluation is lowest in: "score", "bound" or a function from a report to a number. The
+            default is "score" under stop="auto" on the thorough axes, and "bound" otherwise.
         verbose: Whether to print one line for each evaluation, with its score, its bound and its first finding.
         **options: Any option of `Reference`, such as `thorough`, `features` or `labels`.
 
@@ -182,11 +186,14 @@ class MMDMonitor:
 
     @property
     def stop_reason(self) -> str | None:
-        """Why a rule fired at the latest evaluation, in one line, or None."""
+        """Why a rule fired at the latest evaluation, or None. The reason also goes to the logger "mmd_monitor"."""
         return self._stop_reason
 
     def step(self, step: int | None = None) -> bool:
-        """Call once per iteration. Counts 1, 2, 3, … unless `step` is given, and returns `should_stop`."""
+        """Counts one iteration, evaluates if that is due, and returns `should_stop`.
+
+        The steps are counted from 1, unless you pass your own number as `step`.
+        """
         try:
             step = self._step + 1 if step is None else operator.index(step)
         except TypeError:
@@ -210,7 +217,10 @@ class MMDMonitor:
         return self._history.reports[-1]
 
     def audit(self) -> Report:
-        """Reports on fresh samples with the thorough axes and a critic. The rules and `best` ignore the report."""
+        """Compares fresh samples on the thorough axes, and trains a critic. The rules and `best` ignore the report.
+
+        It needs a sampler. A monitor on the default axes uses about 16,000 real rows for it.
+        """
         return self._audit(None)
 
     def restore_best(self) -> Report:
@@ -220,7 +230,7 @@ class MMDMonitor:
         return best
 
     def records(self) -> list[dict[str, Any]]:
-        """The history as one flat dict for each step and axis, as `pandas.DataFrame` takes it."""
+        """Returns the history for `pandas.DataFrame`: one flat dict for each step and axis, with the step's score."""
         return self._history.records()
 
     def plot(self, ax: Axes | None = None) -> Figure:
@@ -262,7 +272,7 @@ class MMDMonitor:
 
     @full_precision
     def state_dict(self, *, gather: bool = False) -> dict[str, Any]:
-        """Everything needed to resume, in a form that `torch.load(weights_only=True)` accepts.
+        """Returns all that is needed to resume, in a form that `torch.load(weights_only=True)` accepts.
 
         Args:
             gather: Whether to include the batches that other ranks fed to `update`. Then every rank

@@ -82,7 +82,10 @@ class Encoder:
         self._model: nn.Module | None = None  # It is loaded on first use, and never pickled.
 
     def __call__(self, images: Any) -> Tensor:
-        """Returns the features of a batch, shaped (n, features). Without `value_range`, the batch gives the range."""
+        """Returns the features of a batch, shaped (n, features).
+
+        Without `value_range`, the range is inferred from this batch alone, so give it if you call an encoder yourself.
+        """
         images = [images] if is_picture(images) else images
         if each := in_many_shapes(images, "the input"):
             images = in_one_size(each, self._input_size)

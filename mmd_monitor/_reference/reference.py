@@ -47,45 +47,50 @@ if TYPE_CHECKING:
 
 
 class Reference:
-    """Real samples, projected onto a few axes and indexed, so that each comparison costs O(m log n).
+    """The real data, prepared once so that each comparison with generated samples is fast.
 
-    The axes are "pc1", "pc2", …, then "residual" (the distance from the components' subspace), then
-    "slice1", …. Scalar samples have the one axis "value". Only the projections are stored. Up to 128 MB of
-    real features stay in memory, for `metrics` and for a monitor's audit. Of an embedding, up to 1 GB do.
+    A reference compares the two sides on axes. An axis is a function from a sample to one number. The default axes are
+    the principal components "pc1" and "pc2", and "residual", which is the distance from their plane. Scalar samples
+    have the one axis "value". With `thorough=True`, there are about 70 axes, and a report has a verdict.
 
     Args:
-        real: A tensor, array, DataFrame, Dataset, DataLoader or iterable of batches. Samples are flattened.
-        components: The number of principal components.
-        residual: Whether to watch the distance from their subspace, if any dimensions are left.
-        slices: The number of random directions within the components. They can see dependence.
-        features: A function from a batch to features, applied to both sides in batches. For photographs, pass an
-            `Encoder` or the name of its model, such as "facebook/dinov2-small". That turns `thorough` on too.
-        bandwidth: The Laplace kernel's σ on every axis, or "median" for each axis's median distance.
-        fit_fraction: The share of rows, up to 10,000, that the axes and bandwidths are fitted on.
-            They are left out of the comparison, because fitted rows look more spread out than fresh
-            ones. With 0, all rows are fitted and all are scored.
-        device: Where the index is kept. The default is the device of the real features.
-        seed: Seeds the split and the slices, and any randomness in reading `real`.
-        key: Where the samples are in a batch that is a dict, tuple or list: a key, an index, or a
-            function of the batch. The default is the first item of a tuple or list.
-        max_stream: The most samples to read from an iterable that has no length.
-        thorough: Whether to watch the thorough axes too, and look for copies. They see faults that the
-            components miss, and the reference then stores up to 80 MB of real rows. The default is True for a
-            DataFrame.
-        labels: Where a batch holds its class labels, on both sides: a key, an index or a function.
-        groups: Where a real batch holds the patient, speaker or customer of each row, given as `labels` is.
-        condition: Where a batch holds what each sample was asked to follow, on both sides, given as `labels` is.
-        kind: "vectors", "series", "images" or "embedding", to override the library's guess. With `features`, it
-            describes their result. It turns `thorough` on, unless that is False.
+        real: A tensor, an array, a DataFrame, a Dataset, a DataLoader or an iterable of batches.
+        seed: Seeds the split of the real rows, the random directions, and any randomness in reading `real`.
+        thorough: Whether to use the thorough axes and the counted checks, such as the search for copies. They find many
+            faults that the default axes miss. None means True for a table and when you pass `kind`, `window` or an
+            encoder, and False otherwise.
+        kind: What the samples are: "vectors", "series", "images" or "embedding". It replaces the library's guess. With
+            `features`, it describes the result of that function.
+        features: Compares features of the samples in place of their values. For photographs, pass an `Encoder` or the
+            name of its model, such as "facebook/dinov2-small". Otherwise pass a function or a module, which gets up to
+            256 samples of either side at a time. A module runs in eval mode. The samples are sent to its device, also
+            if you pass one of its methods.
+        key: Where a batch that is a dict, a tuple or a list holds the samples. It is a key, an index or a function of
+            the batch. The default is the first item of a tuple or a list.
+        labels: Where a batch of either side holds the class labels. It is given as `key` is, or as a column's name.
+        condition: Where a batch of either side holds what each sample was asked to follow. It is given as `labels` is.
+        groups: Where a real batch holds the patient, speaker or customer of each row. It is given as `labels` is.
+        window: Says that the data is recordings, and how many steps of them to compare at a time. `real` is then one
+            recording of shape (steps,) or (steps, channels), a list of recordings, or a table whose `groups` column
+            separates them. NaN marks a gap.
+        time: With `window`, the column that orders a table's rows. The intervals between rows are compared too.
+        sample_rate: The steps per second of a series. Findings and figures then use Hz and seconds.
         extra_axes: Your own axes, by name. Each function maps a batch of samples to one number for each sample.
             It gets the samples before `features`: a tensor, or for a table a frame of the real data's library.
         constraints: Rules that samples must keep, by name. Each function maps such a batch to one boolean for each
             sample, which is True where the sample is valid.
-        window: Says that the data is recordings, and how many steps of them to compare at a time. `real` is then one
-            recording of shape (steps,) or (steps, channels), a list of recordings, or a table whose `groups` column
-            separates them. NaN marks a gap. It turns `thorough` on, unless that is False.
-        time: With `window`, the column that orders a table's rows. The intervals between rows are compared too.
-        sample_rate: The steps per second of a series, so that findings and figures speak of Hz and seconds.
+        components: The number of principal components. The thorough axes have at least 8.
+        residual: Whether to add an axis for the distance from those components, if any dimensions are left.
+        slices: The number of axes along random directions among the components, which can show dependence. With 0,
+            the thorough axes have 8.
+        bandwidth: The Laplace kernel's σ on every axis, or "median" for each axis's median distance.
+        fit_fraction: The share of the real rows that the axes and bandwidths are fitted on, up to 10,000 rows or
+            512 MB. These rows are left out of the comparison, because fitted rows look more spread out than fresh ones.
+            With 0, all rows are both fitted and scored, as in the paper. Only the default axes allow that.
+        device: The device for the reference and for `features`. The default is the device of the real features. If the
+            module of `features` is on the CPU, the library runs a copy of it on this device.
+        max_stream: The most samples to read from an iterable that has no length. With `window`, it allows as many steps
+            as that many windows have.
 
     Example:
         >>> rng = torch.Generator().manual_seed(0)
@@ -155,7 +160,7 @@ class Reference:
 
     @property
     def n(self) -> int:
-        """The number of real samples that are scored."""
+        """The number of real rows that samples are compared with. The rows that the axes are fitted on do not count."""
         return self._index.values.shape[1]
 
     @property
@@ -165,7 +170,7 @@ class Reference:
 
     @full_precision
     def compare(self, generated: Any) -> Report:
-        """Compares generated samples, in any form that `real` may take, with the real ones."""
+        """Compares generated samples with the real data. They may have any form that `real` may have."""
         plain = type(generated) is Tensor and self._reader.runs_no_function and self._device.type == "cpu"
         with fast_mode(generated) if plain else nullcontext():
             return compare_all(self, generated)[1]
@@ -238,11 +243,11 @@ class Reference:
 
     @full_precision
     def noise_floor(self, num_samples: int = 4096, *, sigmas: float = 3, safe: bool = False) -> float:
-        """The median bound, on its worst axis, that a perfect generator gets. Keep ε well above it.
+        """Returns the bound that a perfect generator usually gets, which is its median. Keep ε well above it.
 
         Args:
-            num_samples: The generated samples in each evaluation.
-            sigmas: The width of the bound.
+            num_samples: The number of generated samples in each evaluation.
+            sigmas: The number of standard errors in the bound.
             safe: Whether the bound is `safe_upper` and not `upper`.
         """
         asked = (check_integer("num_samples", num_samples, MIN_SAMPLES), sigmas, safe)
@@ -283,10 +288,10 @@ class Reference:
 
     @full_precision
     def epsilon_for_shift(self, shift: float = 0.1) -> float:
-        """The ε for "as close as a shift of this many standard deviations".
+        """Returns the ε that tolerates a shift of the data by `shift` standard deviations.
 
-        The result is the MMD² of that shift on the axis where it is smallest, so that a larger shift along any one axis
-        exceeds it. On heavy-tailed or mostly-zero data, it is capped near the value for Gaussian data.
+        The result is the MMD² of that shift on the built-in axis where it is smallest, so a larger shift along any one
+        axis exceeds it. On heavy-tailed or mostly-zero data, it is capped near the value for Gaussian data.
         """
         return shift_mmd2(self._index, check_number("shift", shift), self._detectors.axes)
 
@@ -319,7 +324,7 @@ class Reference:
 
     @full_precision
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Writes the axes and the projections to a file.
+        """Writes the reference to a file, so that a later run does not need the real data or its features.
 
         Functions and keys are not stored. With `features` or `extra_axes`, four real samples are, so that `load` can
         tell whether those functions have changed.

@@ -75,33 +75,24 @@ class _TrainerMonitor(MMDMonitor):
 class MMDCallback(Callback):
     """Runs an `MMDMonitor` on training batches, logs to every logger, and stops the Trainer by its rule.
 
-    Give each of several callbacks its own `tag`.
+    It takes all options of `MMDMonitor` and `Reference`. Only the new ones, and those that differ, are listed here.
+    `every` and `warmup` count training batches, whatever the optimizers and the gradient accumulation.
 
     Args:
         real: The real data or a `Reference`. The default is the whole training set.
-        sampler: `sampler(pl_module, n)` returns n samples. The default calls `pl_module.sample(n)`.
-        checkpoint_dir: A folder for the checkpoint of the weights that scored best.
-        epsilon: Short for `stop=ThresholdRule(epsilon)`.
-        stop: "auto", a rule, or a list of rules of which any may fire. With neither, the callback only watches.
-        every: Evaluate at multiples of this many training batches.
-        num_samples: Generated samples in each evaluation, over all processes.
-        batch_size: The most samples asked of the sampler at a time.
-        warmup: The rules do not see evaluations before this many training batches.
+        sampler: A function that returns n samples when called as `sampler(pl_module, n)`. The default calls
+            `pl_module.sample(n)`. It runs in eval mode, in the Trainer's precision.
+        output_key: Replaces the sampler. It names the entry of `training_step`'s dict that holds generated samples.
+        checkpoint_dir: A folder for the checkpoint of the best evaluation.
         model: The submodule, or its name, whose best weights the monitor keeps. The default is the whole module.
-        writer: A TensorBoard folder or `SummaryWriter`, besides the Trainer's loggers.
-        tag: The prefix of the logged scalars, and the callback's name in checkpoints.
-        sync: Whether the ranks share the sampling. With False, rank 0 draws all samples.
-        seed: Seeds each evaluation's noise, together with the step.
-        images: Whether each evaluation also logs the diagnostic figure to TensorBoard.
-        output_key: In place of a sampler, the entry of `training_step`'s dict that holds generated samples.
+        writer: A TensorBoard folder or `SummaryWriter`, besides the Trainer's loggers. Its steps are training batches.
+        tag: The prefix of everything that is logged, and the callback's name in checkpoints. Each of several callbacks
+            needs its own.
+        sync: Whether the ranks share the sampling. With False, rank 0 draws all samples, and all ranks still stop
+            together.
         strict: Whether to refuse a checkpoint that was made with other data or settings.
-        precision: Stop drawing samples once the bound is clearly above ε and `std` is within this share of MMD².
-        log: Called as `log(scalars, step=step)` on rank 0 at each evaluation, with the tags that TensorBoard gets.
-        best_by: What `best` minimises: "score", "bound" or a function of a report. The default is "score" under
-            stop="auto" on the thorough axes, and "bound" otherwise.
-        verbose: Whether to print one line for each evaluation, with its score, its bound and its first finding.
-        **options: Any option of `Reference`, such as `thorough`, `features` or `labels`. `max_stream` defaults to
-            100,000.
+        **options: Any option of `Reference`. `max_stream` defaults to 100,000. With `features`, `device` defaults to
+            that of the LightningModule. A ready `Reference` keeps its own device.
     """
 
     @lists_reference_options(max_stream=_MAX_STREAM)

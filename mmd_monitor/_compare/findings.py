@@ -60,9 +60,12 @@ def _without_side_effects(candidates: list[Evidence]) -> list[Evidence]:
 def _described(comparison: Comparison, evidence: Evidence) -> Finding:
     """Returns the finding. If it is about a missing part without a name, it says where that part lies."""
     finding = evidence.finding
-    is_unnamed_part = finding.kind == "missing" and not finding.subjects and finding.share is not None
-    part = part_of(comparison, evidence) if is_unnamed_part else None
+    part = part_of(comparison, evidence) if _is_unnamed_part(finding) else None
     return finding if part is None else with_description(comparison, finding, part)
+
+
+def _is_unnamed_part(finding: Finding) -> bool:
+    return finding.kind == "missing" and not finding.subjects and finding.share is not None
 
 
 def _without_effects_of_gaps(
@@ -197,11 +200,11 @@ def _names_one_fault(evidence: Evidence) -> bool:
 
 
 def _lies_within(comparison: Comparison, evidence: Evidence, part: Part) -> bool:
-    """Whether the evidence is about missing clusters that mostly lie in `part`."""
-    clusters = part_of(comparison, evidence) if evidence.source is Source.CLUSTERS else None
-    if clusters is None or clusters.real is None or part.real is None:
+    """Whether the evidence is about a missing part without a name that mostly lies in `part`."""
+    own = part_of(comparison, evidence) if _is_unnamed_part(evidence.finding) else None
+    if own is None or own.real is None or part.real is None:
         return False
-    return bool(part.real[clusters.real].double().mean() >= _OVERLAP)
+    return bool(part.real[own.real].double().mean() >= _OVERLAP)
 
 
 def _in_order(comparison: Comparison, candidates: list[Evidence]) -> list[Evidence]:

@@ -198,7 +198,7 @@ def test_one_report_has_a_checkerboard_and_a_lost_class(model):
     assert sorted(causes(reference.compare(fewer + board))) == [("missing",), ("tone",)]
 
 
-def test_the_loss_of_smooth_photographs_is_no_tone(model):
+def test_the_loss_of_smooth_photographs_is_one_missing_part_and_no_tone(model):
     """The remaining ones have more power at all frequencies, with ripples that a tone would also make."""
     photos = [torch.tensor(load_sample_image(name)) for name in ("china.jpg", "flower.jpg")]
 
@@ -211,6 +211,7 @@ def test_the_loss_of_smooth_photographs_is_no_tone(model):
         for _ in range(2):
             found = causes(reference.compare(crops(300, among=1)))
             assert found[0] == ("missing",)
+            assert found.count(("missing",)) == 1
             assert "tone" not in [cause[0] for cause in found]
 
 

@@ -1,6 +1,6 @@
 """The kinds of warning, each of which can be filtered on its own.
 
-Example:
+Examples:
     >>> import warnings
     >>> with warnings.catch_warnings():
     ...     warnings.simplefilter("ignore", OverlapWarning)

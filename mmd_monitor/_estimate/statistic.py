@@ -60,7 +60,7 @@ def mmd2(
         seed: Seeds the subsample and the frequencies. No global random state is used.
         progress: True prints a percentage for "matrix" and "rff". A function gets the fraction done.
 
-    Example:
+    Examples:
         >>> estimate = mmd2([0, 1, 2, 3, 4], [5, 6, 7, 8], bandwidth=2)
         >>> round(estimate.mmd2, 4), round(estimate.std, 4)
         (0.5633, 0.176)
@@ -137,7 +137,7 @@ def median_bandwidth(z: Any, *, seed: int = 0) -> float:
         z: A tensor or array of shape (n,) or (n, ...), with n ≥ 2.
         seed: Seeds the subsample. No global random state is used.
 
-    Example:
+    Examples:
         >>> median_bandwidth([0.0, 1.0, 3.0])
         2.0
     """

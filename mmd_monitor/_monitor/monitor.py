@@ -77,7 +77,7 @@ class MMDMonitor:
         verbose: Whether to print one line for each evaluation, with its score, its bound and its first finding.
         **options: Any option of `Reference`, such as `thorough`, `features` or `labels`.
 
-    Example:
+    Examples:
         >>> import torch
         >>> real = torch.randn(5000, 4, generator=torch.Generator().manual_seed(0))
         >>> monitor = MMDMonitor(real, lambda n: torch.randn(n, 4), epsilon=0.01, every=2)

@@ -51,7 +51,7 @@ class Reference:
 
     A reference compares the two sides on axes. An axis is a function from a sample to one number. The default axes are
     the principal components "pc1" and "pc2", and "residual", which is the distance from their plane. Scalar samples
-    have the one axis "value". With `thorough=True`, there are about 70 axes, and a report has a verdict.
+    have the one axis "value". With `thorough=True`, there are dozens of axes, and a report has a verdict.
 
     Args:
         real: A tensor, an array, a DataFrame, a Dataset, a DataLoader or an iterable of batches.
@@ -92,7 +92,7 @@ class Reference:
         max_stream: The most samples to read from an iterable that has no length. With `window`, it allows as many steps
             as that many windows have.
 
-    Example:
+    Examples:
         >>> rng = torch.Generator().manual_seed(0)
         >>> reference = Reference(torch.randn(2000, 8, generator=rng))
         >>> reference.axes

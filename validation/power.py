@@ -130,14 +130,28 @@ def _shifted(m: int, columns: int, shift: float) -> Tensor:
     return torch.randn(m, columns) + shift * (torch.arange(columns) == 0)
 
 
+def _stated(n: int, m: int, columns: int) -> tuple[Reference, float, float]:
+    """A reference of normal values, and the shift and the noise floor that a perfect generator's report states."""
+    torch.manual_seed(FIRST_SEED)
+    reference = Reference(torch.randn(n, columns), thorough=True, kind="vectors")
+    words = str(reference.compare(torch.randn(m, columns))).split()
+    shift, floor = (float(words[i + 1]) for i, word in enumerate(words) if word == "about")
+    return reference, shift, floor
+
+
+def sizes() -> str:
+    rows = []
+    for n, m in ((100, 100), (500, 500), (500, 4096), (5000, 4096), (50_000, 4096), (50_000, 16_384)):
+        reference, shift, _ = _stated(n, m, columns=10)
+        rows.append([f"{n:,}", f"{m:,}", shift, f"{reference.noise_floor(m):.2g}"])
+    return table(["real rows", "generated samples", "shift that is found", "noise floor"], rows)
+
+
 def missed_shifts(draws: int = 200) -> str:
     """How often the shift that a report says it could have missed is found, and its noise floor over the exact one."""
     rows = []
     for n, m, columns in ((100, 100, 4), (500, 4096, 10), (5000, 4096, 30)):
-        torch.manual_seed(FIRST_SEED)
-        reference = Reference(torch.randn(n, columns), thorough=True, kind="vectors")
-        words = str(reference.compare(torch.randn(m, columns))).split()
-        shift, floor = (float(words[i + 1]) for i, word in enumerate(words) if word == "about")
+        reference, shift, floor = _stated(n, m, columns)
         setting = Setting(functools.partial(torch.randn, n, columns), functools.partial(_shifted, m, columns, shift))
         found = rejected(reports(setting, draws), 0.01)
         rows.append([f"{n:,}", f"{m:,}", columns, shift, f"{found:.0%}", f"{floor / reference.noise_floor(m):.2f}"])
@@ -148,6 +162,7 @@ def main() -> None:
     warnings.filterwarnings("ignore", "mmd-monitor")  # Several of these data sets are meant to be too small.
     for part in (power, level, missed_shifts):
         publish("verdict.md", part.__name__, part())
+    publish("faq.md", "sizes", sizes())
 
 
 if __name__ == "__main__":

@@ -33,7 +33,7 @@ def models(generator: BeatGenerator, folder: Path) -> str:
         bands = (f"{each.mmd2:.4f} ± {3 * each.std:.4f}" for each in figures)
         rows.append([name, *bands, f"{report.score:.4f}"])
         if name == "TimeGAN":
-            publish("stopping.md", "report", f"```\n{report}\n```")
+            publish("verdict.md", "report", f"```\n{report}\n```")
             reference.plot(sampler(4096)).savefig(DOCS / "images/witness.png", dpi=80)
     return table(["model", *report.aspects, "critic", "score"], rows)
 

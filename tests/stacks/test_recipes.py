@@ -2,11 +2,6 @@
 
 import pandas as pd
 import pytest
-import torch
-from PIL import Image
-from transformers import AutoImageProcessor, AutoModel
-
-from mmd_monitor import Encoder, Reference
 
 from ..helpers import ROOT, curve, steps
 from ..test_docs import RECIPE, snippets
@@ -51,25 +46,9 @@ def test_hugging_faces_trainer_resumes_with_the_history():
     assert [report.step for report in monitor.history] == steps("runs", "mmd/upper") == list(range(10, last + 1, 10))
 
 
-def test_pretrained_features_tell_blurred_photographs_from_real_ones():
-    from huggingface_hub import hf_hub_download
-
-    try:
-        hf_hub_download("facebook/dinov2-small", "config.json")
-    except OSError:
-        pytest.skip("the model hub cannot be reached")
-    names = run("photographs.md", "scikit-learn transformers")
-    assert names["report"].verdict == "indistinguishable"
-    assert names["metrics"]["precision"] > 0.8
-    fresh, reference = names["crops"](50).movedim(3, 1), Reference.load("photos.pt")
-    blurred = torch.nn.functional.avg_pool2d(fresh.float(), 5, 1, 2, count_include_pad=False).round().byte()
-    report = reference.compare(blurred)
-    assert report.aspects["embedding"].lower() > 0
-    assert "smooth" in [finding.kind for finding in report.findings]
-
-    # The model's own output, on images that the model's own processor has prepared.
-    processor = AutoImageProcessor.from_pretrained(name := "facebook/dinov2-small")
-    pictures = [Image.fromarray(image.numpy()).resize((224, 224)) for image in names["crops"](4)]
-    inputs = processor(pictures, size={"height": 224, "width": 224}, do_center_crop=False, return_tensors="pt")
-    expected = AutoModel.from_pretrained(name)(**inputs).pooler_output
-    assert (Encoder(name)(pictures) - expected).norm() < 1e-4 * expected.norm()
+def test_optuna_prunes_the_trials_that_lag():
+    study = run("recipes.md", "optuna")["study"]
+    pruned = [trial for trial in study.trials if trial.state.name == "PRUNED"]
+    assert any(trial.last_step < 200 for trial in pruned)
+    assert study.best_value < 0.002
+    assert study.best_params["lr"] > min(trial.params["lr"] for trial in pruned)

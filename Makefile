@@ -7,19 +7,23 @@ BIN := $(VENV)/bin
 LOWEST ?= .venv-lowest
 LOWEST_PYTHON ?= python3.10
 
-.PHONY: demo test test-stacks test-lowest format reproduce reliability faults verdicts generators photographs recordings bench
+.PHONY: demo docs test test-stacks test-lowest format reproduce reliability faults verdicts generators photographs recordings bench
 
 demo: $(VENV)/.example
 	$(BIN)/python -m examples.timegan_ecg configs/quick.yaml $(ARGS)
+
+# Builds the manual into site/. A broken link fails the build. ruff must be on the PATH, to wrap the signatures.
+docs: $(VENV)/.docs
+	PATH="$(abspath $(BIN)):$$PATH" mkdocs build $(ARGS)
 
 test: $(VENV)/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	$(BIN)/pytest -q -n 2 --dist loadfile --ignore tests/stacks $(ARGS)
+	$(BIN)/pytest -q -n 2 --dist loadfile --ignore tests/stacks -m "not slow" $(ARGS)
 
 test-stacks: $(VENV)/.dev-stacks
-	$(BIN)/pytest -q -n 2 tests/stacks $(ARGS)
+	$(BIN)/pytest -q -n 2 -m slow $(ARGS)
 
 # It has an environment of its own, since the lowest torch has no CPU-only build on PyPI and takes several gigabytes.
 test-lowest: $(LOWEST)/.dev
@@ -64,7 +68,7 @@ bench: $(VENV)/.bench
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
-$(VENV)/.example $(VENV)/.dev $(VENV)/.dev-stacks: $(VENV)/.%: pyproject.toml | $(BIN)/python
+$(VENV)/.example $(VENV)/.docs $(VENV)/.dev $(VENV)/.dev-stacks: $(VENV)/.%: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet "$(TORCH)" --editable ".[$*]"
 	touch $@
 

@@ -136,6 +136,7 @@ def test_an_evaluation_waits_at_most_four_times(slices, num_samples, scale):
     not hasattr(torch.utils.backend_registration, "_setup_privateuseone_for_python_backend"),
     reason="this torch cannot simulate a device",
 )
+@pytest.mark.slow
 def test_every_path_gives_the_hosts_result_on_a_simulated_device():
     results = json.loads(run_python("-m", "tests.second_device").stdout)
     host, waits = results.pop("host"), results.pop("waits")

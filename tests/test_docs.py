@@ -1,4 +1,4 @@
-"""The docs' snippets run, their links lead somewhere, and an installed package runs the README's."""
+"""The docs' snippets run, every public name is documented, and an installed package runs the README's snippets."""
 
 import inspect
 import re
@@ -9,7 +9,7 @@ import pytest
 import torch
 
 import mmd_monitor
-from mmd_monitor import Reference
+from mmd_monitor import MMDMonitor, Reference
 from mmd_monitor._axes import plan
 from mmd_monitor.lightning import MMDCallback
 
@@ -69,8 +69,10 @@ def test_a_pages_snippets_run_in_order(page, tmp_path, monkeypatch):
         assert causes(names["monitor"].history[0]) == [("constraint", "adds up")]
     elif page.name == "development.md":
         check_the_new_detector(names, monkeypatch, tmp_path)
-    elif page.name in ("README.md", "api.md"):
+    elif page.name in ("README.md", "monitor.md"):
         assert "converged" in names["monitor"].stop_reason
+    elif page.name == "html.md":
+        assert sorted(path.stem for path in tmp_path.glob("*.html")) == ["one", "ranking", "run"]
 
 
 def test_the_torchrun_snippet(tmp_path):
@@ -93,46 +95,20 @@ def test_the_cli_snippet(tmp_path, monkeypatch):
     assert callback._options.rules == [mmd_monitor.ThresholdRule(0.01, patience=3), mmd_monitor.PlateauRule()]
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_links_lead_somewhere(page):
-    for link in re.findall(r"\]\((?!https?:)([^)]+)\)", page.read_text(encoding="utf-8")):
-        path, _, anchor = link.partition("#")
-        target = page.parent / path if path else page
-        assert target.exists(), link
-        if anchor:
-            headings = re.findall(r"^#+ (.*)", target.read_text(encoding="utf-8"), re.MULTILINE)
-            assert anchor in [re.sub(r"[^\w -]", "", text.lower()).replace(" ", "-") for text in headings], link
+PUBLIC = [*(getattr(mmd_monitor, name) for name in mmd_monitor.__all__), MMDCallback]
 
 
-def section(page, heading):
-    """The words in backticks under one heading of a page, outside its code blocks."""
-    text = re.sub(r"```.*?```", "", (ROOT / "docs" / page).read_text(encoding="utf-8"), flags=re.DOTALL)
-    (body,) = (part for part in re.split(r"^## ", text, flags=re.MULTILINE) if part.startswith(heading))
-    return {word for span in re.findall(r"`([^`\n]+)`", body) for word in re.findall(r"\w+", span)}
-
-
-@pytest.mark.parametrize(
-    ("public", "page", "heading", "inherited"),
-    [
-        (mmd_monitor.Reference, "api.md", "`Reference`", None),
-        (mmd_monitor.MMDMonitor, "api.md", "`MMDMonitor`", mmd_monitor.Reference),
-        (MMDCallback, "lightning.md", "Options", mmd_monitor.MMDMonitor),
-        (mmd_monitor.Encoder, "api.md", "`Encoder`", None),
-        (mmd_monitor.Report, "api.md", "`Report`", None),
-        (mmd_monitor.Estimate, "api.md", "`Report`", None),
-        (mmd_monitor.Finding, "findings.md", "`Finding`", None),
-        (mmd_monitor.mmd2, "api.md", "`mmd2`", None),
-        (mmd_monitor.median_bandwidth, "api.md", "`mmd2`", None),
-        (mmd_monitor.ThresholdRule, "stopping.md", "Choosing ε", None),
-        (mmd_monitor.PlateauRule, "stopping.md", "Choosing ε", None),
-    ],
-    ids=lambda value: getattr(value, "__name__", ""),
-)
-def test_every_argument_and_member_is_documented_in_its_own_section(public, page, heading, inherited):
-    members = {name for name in vars(public) if public is not MMDCallback or not hasattr(pl.Callback, name)}
-    names = {name for name in {*members, *inspect.signature(public).parameters} if not name.startswith("_")}
-    elsewhere = set(inspect.signature(inherited).parameters) if inherited else set()
-    assert names - elsewhere - section(page, heading) == set()
+@pytest.mark.parametrize("public", PUBLIC, ids=lambda public: public.__name__)
+def test_every_argument_and_member_has_its_place_in_the_api_reference(public):
+    assert re.search(rf"^::: mmd_monitor\S*\.{public.__name__}$", (ROOT / "docs/api.md").read_text("utf-8"), re.M)
+    shared = {MMDMonitor: [Reference], MMDCallback: [Reference, MMDMonitor]}.get(public, [])
+    explained = re.findall(r"^ +(\w+): ", "\n".join(map(inspect.getdoc, [public, *shared])), re.MULTILINE)
+    arguments = [] if public is mmd_monitor.Rule else inspect.signature(public).parameters
+    assert [name for name in arguments if not name.startswith("_") and name not in explained] == []
+    for name, member in vars(public).items():
+        is_own = not name.startswith("_") and not hasattr(pl.Callback, name)
+        if is_own and (inspect.isroutine(member) or isinstance(member, property)):
+            assert getattr(public, name).__doc__, name
 
 
 def test_the_code_that_the_development_page_names_exists():
@@ -154,6 +130,7 @@ def check_the_new_detector(names, monkeypatch, tmp_path):
     assert reference.compare(fresh.clamp(-2.4, 2.4)).findings[0].message == "The peaks are too low."
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("source", ["wheel", "git"])
 def test_an_installed_package_runs_the_readme_from_another_folder(source, tmp_path):
     offline = ["--quiet", "--no-deps", "--no-index", "--no-build-isolation"]
@@ -171,10 +148,11 @@ def test_an_installed_package_runs_the_readme_from_another_folder(source, tmp_pa
     site = tmp_path / "site"
     run_python("-m", "pip", "install", *offline, "--target", site, package, cwd=tmp_path)
 
-    script = f"{snippets(PAGES[0])[0]}\nimport mmd_monitor\nprint(mmd_monitor.__file__)"
+    script = f"{''.join(snippets(PAGES[0]))}\nimport mmd_monitor\nprint(mmd_monitor.__file__)"
     done = run_python("-c", script, cwd=tmp_path, PYTHONPATH=str(site))
     assert str(site) in done.stdout
     assert "converged" in done.stderr
+    assert "column 1 is too high" in (tmp_path / "report.html").read_text(encoding="utf-8")
     assert steps(tmp_path / "runs", "mmd/upper")
     assert (
         "--epsilon" in run_python(site / "bin/mmd-monitor", "compare", "-h", cwd=tmp_path, PYTHONPATH=str(site)).stdout

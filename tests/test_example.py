@@ -207,6 +207,7 @@ def test_a_run_that_stops_saves_its_results_and_never_overwrites(tmp_path, capsy
     BeatGenerator(4).load_state_dict(torch.load(folder / "generator.pt", weights_only=True))
 
 
+@pytest.mark.slow
 def test_a_killed_run_resumes_to_the_same_end(tmp_path, capsys):
     def arguments(name, max_steps):
         return [*TINY, "--output", str(tmp_path / name), "--max-steps", str(max_steps)]
@@ -234,6 +235,7 @@ def test_a_killed_run_resumes_to_the_same_end(tmp_path, capsys):
     assert steps(tmp_path / "cut", "mmd/upper") == list(range(0, end + 1, 4))
 
 
+@pytest.mark.slow
 def test_the_lightning_example_stops_by_the_rule(tmp_path):
     done = run_python("examples/lightning_gan.py", "--output", tmp_path)
     assert "converged at step" in done.stderr

@@ -198,6 +198,7 @@ def test_a_thousand_columns():
     assert len(labels) < 10
 
 
+@pytest.mark.slow
 def test_the_ctgan_example(tmp_path):
     done = run_python(ROOT / "examples/ctgan_table.py", "--rows=600", "--epochs=4", "--every=2", cwd=tmp_path)
     assert "KS or TV" in done.stdout

@@ -45,7 +45,7 @@ def mmd2(
     and Fu, "Finite-Sample Unbiased Variance of MMD under Unbalanced Sampling".
 
     Args:
-        x: A tensor or array of shape (n,) or (n, ...), of any real dtype, with n ≥ 4.
+        x: A tensor or array of shape (n,) or (n, ...), of any real dtype, with n ≥ 4. All values must be finite.
         y: The same, with m ≥ 4 samples.
         kernel: "laplace" is exp(−‖x − y‖/σ), and "gaussian" is exp(−‖x − y‖²/2σ²). "polynomial" is KID's kernel
             (x·y/d + 1)³ for samples of d values. It has no bandwidth, so the estimate's `bandwidth` is d. It needs the

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 import pyarrow
 
-from mmd_monitor._command.arguments import main
+from mmd_monitor.__main__ import main
 from validation.tables import table
 
 from .timing import duration, in_turn, ratio

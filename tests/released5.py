@@ -13,7 +13,7 @@ import torch
 from PIL import Image
 
 from mmd_monitor import MMDMonitor, Reference
-from mmd_monitor._command.arguments import main
+from mmd_monitor.__main__ import main
 
 from .helpers import normal
 from .released import lightning_run

@@ -8,7 +8,7 @@ import pytest
 import torch
 
 from mmd_monitor import MMDMonitor, PlateauRule, Reference, Report, ThresholdRule
-from mmd_monitor._command.arguments import main
+from mmd_monitor.__main__ import main
 from mmd_monitor.warnings import ChangedFeaturesWarning
 
 from . import released2, released3, released4, released5, released6, released7, released8

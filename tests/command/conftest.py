@@ -2,7 +2,7 @@ import json
 
 import pytest
 
-from mmd_monitor._command.arguments import main
+from mmd_monitor.__main__ import main
 
 
 @pytest.fixture(autouse=True)

@@ -12,8 +12,8 @@ from PIL import Image
 from scipy import sparse
 
 from mmd_monitor import Reference
+from mmd_monitor.__main__ import main
 from mmd_monitor._command import files
-from mmd_monitor._command.arguments import main
 from mmd_monitor._common import checks
 
 from ..helpers import ROOT, full_disk, normal, run_python

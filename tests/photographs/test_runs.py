@@ -16,7 +16,7 @@ from torch.utils.data import DataLoader
 
 from examples import lightning_images
 from mmd_monitor import Encoder, MMDMonitor, Reference
-from mmd_monitor._command.arguments import main
+from mmd_monitor.__main__ import main
 from mmd_monitor._common import checks
 from mmd_monitor._reading import encoder as encoder_module
 from mmd_monitor.lightning import MMDCallback

@@ -9,7 +9,7 @@ import torch
 from torch.utils.data import DataLoader
 
 from mmd_monitor import MMDMonitor, Reference
-from mmd_monitor._command.arguments import main
+from mmd_monitor.__main__ import main
 from mmd_monitor.lightning import MMDCallback
 from mmd_monitor.warnings import ScheduleWarning, WindowWarning
 

@@ -10,7 +10,7 @@ from PIL import Image
 from transformers import AutoImageProcessor, AutoModel
 
 from mmd_monitor import Encoder
-from mmd_monitor._command.arguments import main
+from mmd_monitor.__main__ import main
 
 from ..helpers import ROOT, causes
 from ..test_docs import snippets

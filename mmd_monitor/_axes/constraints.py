@@ -157,15 +157,10 @@ class _Verifier(Detector):
 
 
 def _variables(held_out: HeldOut) -> list[_Variables]:
-    structure, schema = held_out.structure, held_out.reader.schema
-    if schema.kinds is not None:
-        unused = set(schema.unused)
-        kinds = [(i, name, kind) for i, (name, kind) in enumerate(schema.kinds.items()) if name not in unused]
-        numbers = [(i, repr(name), kind == "time") for i, name, kind in kinds if kind != "category"]
-    elif structure.kind is DataKind.SCALARS:
+    structure = held_out.structure
+    numbers = [(place, name, clock is not None) for place, name, clock in held_out.numeric_columns]
+    if structure.kind is DataKind.SCALARS:
         numbers = [(0, "the value", False)]
-    else:
-        numbers = [(i, f"column {i}", False) for i in structure.columns.tolist()]
     found = []
     if numbers:
         places, names, times = map(list, zip(*numbers, strict=True))

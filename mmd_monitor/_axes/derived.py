@@ -28,18 +28,6 @@ _MOST_COLUMNS = 256  # The most columns that are examined.
 _FLOAT32 = 3e-7  # A value that has passed through float32 and some arithmetic is off by at most this share.
 
 
-def _numeric_columns(held_out: HeldOut) -> list[tuple[int, str, str | None]]:
-    """Returns each numeric column's place in a block, its name in messages, and its entry in `Schema.clocks`."""
-    schema = held_out.reader.schema
-    if schema.kinds is None:
-        return [(i, f"column {i}", None) for i in held_out.structure.columns.tolist()[:_MOST_COLUMNS]]
-    unused, kinds = set(schema.unused), enumerate(schema.kinds.items())
-    kept = [(i, name, kind) for i, (name, kind) in kinds if name not in unused and kind != "category"]
-    return [(i, repr(name), schema.clocks.get(name, "duration") if kind == "time" else None) for i, name, kind in kept][
-        :_MOST_COLUMNS
-    ]
-
-
 def _cells(block: Block, places: Tensor) -> Tensor:
     """Returns some columns, shaped (columns, rows), with NaN for a blank."""
     values = block.values.T[places].double()
@@ -74,7 +62,11 @@ class Rounding(Detector):
 
     @classmethod
     def fit(cls, held_out: HeldOut) -> list[Detector]:
-        columns, rows, found = _numeric_columns(held_out), held_out.rows[: 8 * _TRIED_VALUES].to("cpu"), []
+        columns, rows, found = (
+            held_out.numeric_columns[:_MOST_COLUMNS],
+            held_out.rows[: 8 * _TRIED_VALUES].to("cpu"),
+            [],
+        )
         for (place, name, clock), cells in zip(columns, _cells(rows, indices([c[0] for c in columns])), strict=True):
             distinct = cells[cells.abs() > 0].unique()
             distinct = distinct[:: len(distinct) // _TRIED_VALUES + 1]
@@ -93,13 +85,10 @@ class Rounding(Detector):
         axes = []
         for name, steps, is_time in zip(self.names, self.steps.tolist(), self.is_time.tolist(), strict=True):
             words = [f"a whole {_TIME_STEPS[s]}" if is_time else f"{s:,.12g}" for s in steps if not math.isnan(s)]
-            off = (
-                f"not {words[0]}"
-                if is_time
-                else "not a whole number"
-                if steps[0] == 1
-                else f"not a multiple of {words[0]}"
-            )
+            if is_time:
+                off = f"not {words[0]}"
+            else:
+                off = "not a whole number" if steps[0] == 1 else f"not a multiple of {words[0]}"
             axes.append(_axis(name, "rounding", RULE, [off, *(f"rounded to {step}" for step in words)]))
         return axes
 
@@ -175,7 +164,7 @@ class Calendar(Detector):
     @classmethod
     def fit(cls, held_out: HeldOut) -> list[Detector]:
         found: list[Detector] = []
-        dates = [column for column in _numeric_columns(held_out) if column[2] in ("date", "utc")]
+        dates = [column for column in held_out.numeric_columns[:_MOST_COLUMNS] if column[2] in ("date", "utc")]
         for place, name, clock in dates[:_MOST_DATES]:
             seconds = _cells(held_out.rows.to("cpu"), indices([place]))[0]
             seconds = seconds[seconds.isfinite()]
@@ -244,7 +233,7 @@ class LinearRelations(Detector):
 
     @classmethod
     def fit(cls, held_out: HeldOut) -> list[Detector]:
-        columns = _numeric_columns(held_out)
+        columns = held_out.numeric_columns[:_MOST_COLUMNS]
         cells = _cells(held_out.rows[:_MOST_FITTED].to("cpu"), indices([place for place, _, _ in columns]))
         # A column that is often blank would leave too few whole rows, and a constant one is watched by its own axis.
         is_usable = (cells.isnan().double().mean(1) < 0.2) & (

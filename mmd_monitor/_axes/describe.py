@@ -196,7 +196,7 @@ def _quantiles(ordered: Tensor, count: int = _QUANTILES) -> Tensor:
     return ordered[(2 * torch.arange(count, device="cpu") + 1) * len(ordered) // (2 * count)]
 
 
-def _tamed_quantiles(x: Tensor, y: Tensor, units: Units) -> Tensor:
+def _clipped_quantiles(x: Tensor, y: Tensor, units: Units) -> Tensor:
     """The quantiles of both sides, shaped (2, quantiles), on a scale on which a few far values cannot decide."""
     both = torch.stack([_quantiles(x), _quantiles(y)])
     low, centre, high = (x[int(share * len(x))] for share in (0.05, 0.5, 0.95))
@@ -204,14 +204,14 @@ def _tamed_quantiles(x: Tensor, y: Tensor, units: Units) -> Tensor:
 
 
 def _distance_terms(x: Tensor, y: Tensor, units: Units) -> tuple[float, float, float]:
-    quantiles = _tamed_quantiles(x, y, units)
+    quantiles = _clipped_quantiles(x, y, units)
     spreads, means = torch.std_mean(quantiles, 1, correction=0)
     shift, spread = float(means.diff()) ** 2, float(spreads.diff()) ** 2
     return shift, spread, max(float(quantiles.diff(dim=0).square().mean()) - shift - spread, 0.0)
 
 
 def _describe_shift(axis: Axis, x: Tensor, y: Tensor, units: Units) -> Finding:
-    is_higher = bool(_tamed_quantiles(x, y, units).mean(1).diff() > 0)
+    is_higher = bool(_clipped_quantiles(x, y, units).mean(1).diff() > 0)
     name, real, generated = "median", float(_quantiles(x, 1)), float(_quantiles(y, 1))
     if (generated - real) * (1 if is_higher else -1) <= _TIES * units.spread:  # A median may rest on a tie.
         name, real, generated = "mean", float(x.mean()), float(y.mean())
@@ -226,7 +226,7 @@ def _describe_shift(axis: Axis, x: Tensor, y: Tensor, units: Units) -> Finding:
 
 def _describe_spread(axis: Axis, x: Tensor, y: Tensor, units: Units) -> Finding:
     """Quotes the range of the middle values, since one far value can decide a standard deviation."""
-    is_wider = bool(_tamed_quantiles(x, y, units).std(1).diff() > 0)
+    is_wider = bool(_clipped_quantiles(x, y, units).std(1).diff() > 0)
     for end in (0.05, 0.01, 0.0):  # The first range that shows the difference is quoted.
         real, generated = ([float(side[int(end * len(side))]), float(side[~int(end * len(side))])] for side in (x, y))
         wider, narrower = (generated, real) if is_wider else (real, generated)

@@ -241,6 +241,19 @@ class HeldOut:
         return self.structure.grid if pixels is None else grid_of(list(pixels.shape[1:]), 0)
 
     @property
+    def numeric_columns(self) -> list[tuple[int, str, str | None]]:
+        """Each numeric column's place in a block, its name in messages, and for times its entry in `Schema.clocks`."""
+        schema = self.reader.schema
+        if schema.kinds is None:
+            return [(i, f"column {i}", None) for i in self.structure.columns.tolist()]
+        unused = set(schema.unused)
+        return [
+            (i, repr(name), schema.clocks.get(name, "duration") if kind == "time" else None)
+            for i, (name, kind) in enumerate(schema.kinds.items())
+            if name not in unused and kind != "category"
+        ]
+
+    @property
     def channel_names(self) -> list[str]:
         """The user's names of the channels in `structure`, if they have any."""
         return self.reader.access.channel_names

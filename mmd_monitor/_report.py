@@ -367,7 +367,7 @@ def with_error(value: float, error: float) -> str:
 
 def messages(findings: Sequence[Finding]) -> str:
     """The first few findings as one line for a log."""
-    more = f" There are {len(findings) - _QUOTED} more findings." if len(findings) > _QUOTED else ""
+    more = f" There are {len(findings)} findings in all." if len(findings) > _QUOTED else ""
     return " ".join(finding.message for finding in findings[:_QUOTED]) + more
 
 

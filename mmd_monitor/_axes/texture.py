@@ -48,7 +48,7 @@ STEPS = _role(
     blunt=False,
 )
 SKEW = _role(
-    "Rises and falls {} are too lopsided.",
+    "Rises and falls {} are too asymmetric.",
     lower=("texture", "Rises and falls {} are the wrong way round, or too much alike."),
 )
 SPIKES = _role(
@@ -60,7 +60,7 @@ BAND = _role(
     "The power {} is wrong.", ("texture", "There is too much power {}."), ("texture", "There is too little power {}.")
 )
 DIRECTION = _role(
-    "Rises and falls{} are too lopsided.",
+    "Rises and falls{} are too asymmetric.",
     lower=("texture", "Rises and falls{} are the wrong way round, or too much alike."),
 )
 BURSTS = _role(

@@ -108,7 +108,7 @@ def _whole(scaler: Scaler, real: Points) -> View:
     def inputs(points: Points) -> Tensor:
         return torch.cat([points.compact, *(part(points) for part in beside.values())], 1)[:, None]
 
-    return View(inputs, parts, "the sample as a whole")
+    return View(inputs, parts, "all their values together")
 
 
 def _classes(points: Points) -> Tensor:

@@ -159,7 +159,7 @@ class History:
 
     def restore_best(self) -> Report:
         if self.weights is None:
-            raise RuntimeError("the monitor keeps no weights. Pass model= to MMDMonitor, or load best_model_path.")
+            raise RuntimeError("the monitor keeps no weights. Pass model= when you create it.")
         if self.best is None or self._kept is None:
             raise RuntimeError("there are no best weights yet: no evaluation of model has had a finite bound.")
         self.weights.load(self._kept, self._own)

@@ -107,14 +107,14 @@ class TimeShare:
         if share <= _SHARE or self._spent < _LEAST_SECONDS or self._count < _LEAST_EVALUATIONS:
             return None
         remedies = [
-            *["precision=0.15, which draws fewer samples while the answer is plain"] * (options.precision is None),
-            f"a larger every than {options.every}",
-            f"a smaller num_samples than {options.num_samples}, which raises the noise floor",
-            *["images=False"] * bool(options.images),
+            *["pass precision=0.15, which draws fewer samples while the answer is clear"] * (options.precision is None),
+            f"set every above {options.every}",
+            f"set num_samples below {options.num_samples}, which raises the noise floor",
+            *["pass images=False"] * bool(options.images),
         ]
         return (
             f"evaluations have taken {share:.0%} of the run's time, {self._spent / self._count:.2g} s each. "
-            f"These would help: {'; '.join(remedies)}."
+            f"To save time, do one of these: {'; '.join(remedies)}."
         )
 
 

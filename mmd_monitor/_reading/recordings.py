@@ -269,7 +269,7 @@ class RecordingReader:
             )
         if stack.shape[2] > max(stack.shape[1], self.windowing.window):
             raise ValueError(
-                f"a real recording is read as {stack.shape[1]:,} steps of {stack.shape[2]:,} channels, from the shape "
+                f"a real recording is read as {stack.shape[2]:,} channels of length {stack.shape[1]:,}, from the shape "
                 f"{shape}. If the steps come last, swap the last two dimensions. If each row is a recording, pass a "
                 "list of the rows."
             )

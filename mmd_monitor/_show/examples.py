@@ -309,7 +309,7 @@ class Examples:
     def _name(self, is_real: bool, position: int) -> str:
         files: Sequence[str] = self.reference._file_names if is_real else self.evaluation.file_names
         if self.reference._settings.window is not None:
-            return f"from step {position}"
+            return f"from time step {position}"
         return files[position] if position < len(files) else f"row {position}"
 
 

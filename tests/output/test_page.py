@@ -147,7 +147,7 @@ def test_images_are_shown_as_they_are_with_the_lost_class(digits, page):
 def test_a_replayed_window_stands_beside_its_place_in_the_recording(page):
     recording = normal(12_000, 2).cumsum(0).diff(dim=0, n=1).unfold(0, 4, 1).mean(2)
     found = page(Reference(recording, window=24), recording[5000:7000].numpy())["Copies"]
-    copies, originals = found.numbers("generated from step"), found.numbers("real from step")
+    copies, originals = found.numbers("generated from time step"), found.numbers("real from time step")
     assert [original - copy for copy, original in zip(copies, originals, strict=True)] == [5000] * 6
     assert len(found.images) == 12
 

@@ -64,7 +64,7 @@ def beats(device: str, data: Path) -> str:
 
     monitor = partial(MMDMonitor, real, lambda n: generated[:n], epsilon=0.01, batch_size=4096)
     alone, audited = map(duration, in_turn(monitor, lambda: monitor().audit()))
-    text = table(["axes", "count", "set-up", "`compare`", "eummd's time over ours", "KID's time over ours"], rows)
+    text = table(["axes", "count", "set-up", "`compare`", "eummd's time ÷ ours", "KID's time ÷ ours"], rows)
     more = f"KID takes {duration(against_kid[0])}. A default monitor sets up in {alone}, or {audited} with an audit."
     return f"{text}\n\n{more}"
 
@@ -99,4 +99,4 @@ def p_value(device: str) -> str:
         two_sample(x.double().numpy(), y.double().numpy(), "mmdagg")  # It is timed once, since it takes so long.
         theirs = time.perf_counter() - start
     row = [duration(own), duration(theirs), f"{theirs / np.median(own):,.0f}×"]
-    return table(["mmd-monitor", "MMDAgg", "its time over ours"], [row])
+    return table(["mmd-monitor", "MMDAgg", "its time ÷ ours"], [row])

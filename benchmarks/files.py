@@ -33,7 +33,7 @@ def files(_device: str) -> str:
     for name, frame, options in cases:
         from_csv, from_parquet = _times(frame, options)
         rows.append([name, f"{len(frame):,}", duration(from_parquet), ratio(from_csv, from_parquet)])
-    return table(["real table", "rows", "the run on Parquet", "the run on CSV over that"], rows)
+    return table(["real table", "rows", "the run on Parquet", "CSV ÷ Parquet"], rows)
 
 
 def _times(frame: pd.DataFrame, options: dict[str, Any]) -> np.ndarray:

@@ -59,4 +59,4 @@ def release(device: str, data: Path) -> str:
                 calls = (partial(reference.compare, samples) for reference in references)
                 times[f"`compare` of 4,096 {kind}"] = in_turn(*calls, seconds=15)
             rows += [[name, work, *map(duration, own), ratio(*own)] for work, own in times.items()]
-    return table(["real data", "work", f"release `{RELEASE}`", "now", "its time over ours"], rows)
+    return table(["real data", "work", f"release `{RELEASE}`", "now", "its time ÷ ours"], rows)

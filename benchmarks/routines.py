@@ -28,7 +28,7 @@ def routines(device: str) -> str:
     for name, replaced, theirs, ours in cases:
         times = in_turn(theirs, ours, seconds=2)
         rows.append([name, replaced, duration(times[1]), ratio(*times)])
-    return table(["work", "against", "our time", "its time over ours"], rows)
+    return table(["work", "against", "our time", "its time ÷ ours"], rows)
 
 
 def _sorting(length: int, device: str) -> tuple[str, str, Call, Call]:

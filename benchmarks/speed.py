@@ -52,7 +52,7 @@ def peer(device: str) -> str:
         torch.set_num_threads(1)
         ratios = [f"**{ratio(*first)}**", ratio(*double), ratio(*threaded)]
         rows.append([f"`{work}`", f"{n:,}", f"{m:,}", duration(first[1]), *ratios])
-    return table(["work", "n", "m", "ours", "eummd's over ours", "in float64", "on two threads"], rows)
+    return table(["work", "n", "m", "ours", "eummd's time ÷ ours", "in float64", "on two threads"], rows)
 
 
 def spread(device: str) -> str:

@@ -137,7 +137,9 @@ def kid_errors(data: Photographs, encoder: CachingEncoder) -> str:
             rows.append(
                 [name, f"{size:,}", f"{kid:.3g}", f"{spread:.3g}", f"{ours / spread:.2f}", f"{theirs / spread:.1f}"]
             )
-    return table(["samples", "n = m", "KID", "true spread", "`kid_std` over that", "torchmetrics' ± over that"], rows)
+    return table(
+        ["samples", "n = m", "KID", "true spread", "`kid_std` ÷ true spread", "torchmetrics' ± ÷ true spread"], rows
+    )
 
 
 def _torchmetrics_std(draw: Callable[[], list[Tensor]]) -> float:

@@ -155,7 +155,7 @@ def missed_shifts(draws: int = 200) -> str:
         setting = Setting(functools.partial(torch.randn, n, columns), functools.partial(_shifted, m, columns, shift))
         found = rejected(reports(setting, draws), 0.01)
         rows.append([f"{n:,}", f"{m:,}", columns, shift, f"{found:.0%}", f"{floor / reference.noise_floor(m):.2f}"])
-    return table(["real rows", "samples", "columns", "stated shift", "found", "stated floor over `noise_floor`"], rows)
+    return table(["real rows", "samples", "columns", "stated shift", "found", "stated floor ÷ `noise_floor`"], rows)
 
 
 def main() -> None:

@@ -34,7 +34,7 @@ def savings(folder: Path) -> str:
         )
         share = np.mean([drawn(report) for report in short.history]) / WHOLE
         rows.append([name, f"{share:.0%}", f"{whole.history[found].score / whole.history[best].score:.2f}×"])
-    return table(["run", "samples drawn", "score at `best`, over that with all samples"], rows)
+    return table(["run", "samples drawn", "score at `best` ÷ that with all samples"], rows)
 
 
 def risks(draws: int = 2000, shifts: tuple[float, ...] = (1.0, 0.6, 0.45, 0.3)) -> str:

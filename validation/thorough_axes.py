@@ -65,7 +65,7 @@ def main() -> None:
         "axes",
         "count",
         "largest bias, in standard errors",
-        "mean V̂ over the variance",
+        "mean V̂ ÷ true variance",
         "`upper` misses",
         "`safe_upper` misses",
     ]

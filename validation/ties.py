@@ -74,7 +74,7 @@ def errors_and_ties(draws: int = 200) -> str:
         rows.append([name, f"{ratio:.2f}", f"{np.mean(split_pairs):.1%}", f"{np.mean(split_tens):.1%}"])
     header = [
         "data",
-        "`score_std` over the true deviation",
+        "`score_std` ÷ true deviation",
         "two equal generators are not tied",
         "ten are not all tied",
     ]

@@ -161,7 +161,7 @@ BAD = [
     (lambda: quick([SQUARE]).compare(SQUARE), "could be 4,000 windows of one channel, or one recording"),
     (lambda: quick(LIST).compare(np.zeros((50, 70))), "could be 50 recordings of 70 steps, or 70 of 50"),
     (lambda: quick(SQUARE[:, :3]).compare(np.zeros((9, 3, WINDOW))), "Swap its last two dimensions"),
-    (lambda: quick(SQUARE[:, :3].T), "3 steps of 4,000 channels"),
+    (lambda: quick(SQUARE[:, :3].T), "4,000 channels of length 3"),
     (lambda: quick(np.append(series(900, 0), np.inf)), "Replace it by NaN"),
     (lambda: quick(series(900, 0), time="t"), "real is not a table"),
     (lambda: quick([]), "real is empty"),

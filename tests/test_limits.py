@@ -33,7 +33,7 @@ def test_an_absurd_option_is_refused_with_its_limit(make, option):
 
 
 def test_the_docs_have_every_limit():
-    table = (ROOT / "docs/api.md").read_text(encoding="utf-8").split("## Limits")[1]
+    table = (ROOT / "docs/data.md").read_text(encoding="utf-8").split("## Limits on sizes")[1]
     assert all(f"{limit:,}" in table for limit in LIMITS.values())
 
 

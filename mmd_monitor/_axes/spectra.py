@@ -189,4 +189,9 @@ class SpectralChange:
         if len(channels) == len(self.real):
             return (), ""
         subjects = tuple(map(self.names.subject, channels))
-        return subjects, f" in {self.names.words(channels[0])}" + f" and {len(subjects) - 1} more" * (len(subjects) > 1)
+        where = f" in {self.names.words(channels[0])}"
+        if len(channels) == 2:
+            where += f" and {self.names.words(channels[1])}"
+        elif len(channels) > 2:
+            where += f" and {len(channels) - 1} other channels"
+        return subjects, where

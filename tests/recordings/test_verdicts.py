@@ -78,6 +78,20 @@ def test_findings_speak_of_hertz():
     assert report.findings[0].message == "The samples have a tone near 125 Hz."
 
 
+@pytest.mark.parametrize(
+    ("strengths", "where"),
+    [
+        ([0, 1, 0, 0], " in channel 1"),
+        ([0, 1, 0, 1], " in channel 1 and channel 3"),
+        ([1, 1, 0, 1], " in channel 0 and 2 other channels"),
+    ],
+)
+def test_a_finding_names_the_channels_that_have_a_tone(strengths, where):
+    hum = 0.5 * np.sin(2 * np.pi * 0.25 * np.arange(4000))[:, None] * strengths
+    report = Reference(series(12_000, 0, channels=4), window=64).compare(series(4000, 1, channels=4) + hum)
+    assert report.findings[0].message.endswith(f"{where}.")
+
+
 @pytest.mark.parametrize("noise", [0, 0.03])
 def test_a_replay_is_copied_at_any_offset(reference, noise):
     starts = np.random.default_rng(0).integers(5000 - WINDOW, size=500)

@@ -66,7 +66,7 @@ def test_a_wide_table_forms_no_matrix_of_all_pairs_and_still_sees_dependence():
     assert reference.compare(fresh.assign(g2901=np.roll(fresh.g2901, 1))).axes["g2901|others"].lower() > 0.05
 
 
-def test_one_hot_labels_are_read_in_parts_and_as_their_classes():
+def test_one_hot_labels_are_read_as_their_classes_without_a_wide_copy():
     samples, classes = normal(3000, 4), torch.randint(2000, (3000,))
     one_hot = torch.nn.functional.one_hot(classes, 2000).bool()
     with Calls() as calls:

@@ -20,8 +20,6 @@ from .tables import Frame, TextCodes
 _WHOLE = re.compile(r"0|[1-9][0-9]{0,6}")  # A text that matches is the same label as the integer it spells.
 _EXACT = 2**24  # float32 holds every integer up to here.
 _NEGATIVE = 1000  # This many codes just below `_EXACT` stand for negative labels, such as −1 for "none".
-# One-hot rows are converted in parts of this many values, since each temporarily takes eight bytes.
-_BLOCK_VALUES = 2**20
 
 
 def label_codes(found: Conditions, name: str, texts: TextCodes, schema: Schema) -> Tensor:
@@ -35,8 +33,7 @@ def label_codes(found: Conditions, name: str, texts: TextCodes, schema: Schema) 
     if isinstance(found, np.ndarray) and found.dtype.kind not in "biuf":
         return _text_codes([texts.decoded(cell) for cell in found.reshape(len(found)).tolist()], texts)
     labels = as_tensor(f"the labels of {name}", found).reshape(len(found), -1)
-    rows = max(_BLOCK_VALUES // labels.shape[1], 1)
-    return torch.cat([_number_codes(part, name) for part in labels.split(rows)])
+    return (_whole(labels[:, 0], name) % _EXACT).float() if labels.shape[1] == 1 else _row_codes(labels, name)
 
 
 def _label_array(frame: Frame, real_names: list[str] | None) -> np.ndarray:
@@ -54,7 +51,7 @@ def _text_codes(cells: list[Any], texts: TextCodes) -> Tensor:
     return torch.tensor(list(map(code, cells, texts.codes(cells))), dtype=torch.float32, device="cpu")
 
 
-def _number_codes(labels: Tensor, name: str) -> Tensor:
+def _whole(labels: Tensor, name: str) -> Tensor:
     if labels.is_floating_point() and not (labels == labels.round()).all():
         if labels.isnan().any():
             raise ValueError(
@@ -64,13 +61,21 @@ def _number_codes(labels: Tensor, name: str) -> Tensor:
             f"the labels of {name} are not whole numbers, texts or one-hot rows. If they are a condition of "
             "another kind, such as a number or an embedding, pass condition= in place of labels=."
         )
-    labels = labels.long()
-    if labels.shape[1] == 1:
-        return (labels[:, 0] % _EXACT).float()
-    # A one-hot row gets its position. Any other row, such as one of several attributes, is a class of its own.
-    mixed = (labels * (torch.arange(1, labels.shape[1] + 1, device=labels.device) ** 3 * 2654435761 % 16777213)).sum(1)
-    one_hot = ((labels != 0).sum(1) == 1) & (labels.sum(1) == 1)
-    return torch.where(one_hot, labels.argmax(1), -1 - mixed % _EXACT).float()
+    return labels.long()
+
+
+def _row_codes(labels: Tensor, name: str) -> Tensor:
+    """A one-hot row gets its position. Any other row, such as one of several attributes, is a class of its own."""
+    # Only the entries that are not zero are converted, since one-hot rows may have thousands of columns.
+    rows, columns = labels.nonzero(as_tuple=True)
+    entries = _whole(labels[rows, columns], name)
+
+    def row_sums(terms: Tensor) -> Tensor:
+        return terms.new_zeros(len(labels)).index_add_(0, rows, terms)
+
+    hashes = row_sums(entries * ((columns + 1) ** 3 * 2654435761 % 16777213))
+    is_one_hot = (row_sums(torch.ones_like(entries)) == 1) & (row_sums(entries) == 1)
+    return torch.where(is_one_hot, row_sums(columns), -1 - hashes % _EXACT).float()
 
 
 def label_names(codes: list[float], texts: TextCodes) -> list[str]:

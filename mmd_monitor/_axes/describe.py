@@ -12,6 +12,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from .._common.checks import MIN_SAMPLES
+from .._common.tensors import indices
 from .._estimate.ranks import TAIL_SHARES, AxisTests, Resolution, deviance_residuals
 from .._reading.schema import Schema
 from .._reading.tables import LARGEST
@@ -132,8 +133,7 @@ def describe_values(axis: Axis, real: Tensor, generated: Tensor, units: Units) -
     shape /= 2  # This term holds most of the sampling noise.
 
     low, high, deviance = _worst_range(x, y, units)
-    rest_x, rest_y = (side[(side < low) | (side > high)] for side in (x, y))
-    is_confined = min(len(rest_x), len(rest_y)) > 1 and _is_gone(_worst_range(rest_x, rest_y, units)[2], deviance)
+    is_confined = _is_confined(x, y, low, high, deviance, units)
     in_range = _describe_range(axis, x, y, low, high, units, is_confined)
     if in_range.share is None:  # The range is neither missing nor a range of outliers.
         is_the_fault = False
@@ -154,6 +154,15 @@ def describe_values(axis: Axis, real: Tensor, generated: Tensor, units: Units) -
         return Explanation(in_range, SPECIFIC)
     describe = _describe_shift if shift > spread else _describe_spread
     return Explanation(describe(axis, x, y, units))
+
+
+def _is_confined(x: Tensor, y: Tensor, low: float, high: float, deviance: float, units: Units) -> bool:
+    """Whether a range is far too rare or far too common, and the two sides are alike outside it."""
+    rest_x, rest_y = (side[(side < low) | (side > high)] for side in (x, y))
+    fewer, more = sorted([(len(x) - len(rest_x)) / len(x), (len(y) - len(rest_y)) / len(y)])
+    if fewer * _EXTREME > more or min(len(rest_x), len(rest_y)) < 2:
+        return False
+    return _is_gone(_worst_range(rest_x, rest_y, units)[2], deviance)
 
 
 def _is_gone(deviance: float, before: float) -> bool:
@@ -240,10 +249,16 @@ def _describe_spread(axis: Axis, x: Tensor, y: Tensor, units: Units) -> Finding:
     return Finding("spread", axis.subjects, f"{axis.words} varies too {'much' if is_wider else 'little'}: {figures}.")
 
 
+def _cuts(ordered: Tensor) -> Tensor:
+    """The values at which a range may begin or end."""
+    from_start = [int(share * len(ordered)) for share in TAIL_SHARES]
+    from_end = [-1 - place for place in from_start]
+    return torch.cat([_quantiles(ordered, _CUTS), ordered[indices(from_start + from_end)]])
+
+
 def _worst_range(x: Tensor, y: Tensor, units: Units) -> tuple[float, float, float]:
     """Returns the ends of the range whose share differs most clearly between the sides, and its deviance."""
-    tails = [side[int(share * len(side)) ^ end][None] for side in (x, y) for share in TAIL_SHARES for end in (0, -1)]
-    cuts = torch.cat([_quantiles(x, _CUTS), _quantiles(y, _CUTS), *tails]).unique()
+    cuts = torch.cat([_cuts(x), _cuts(y)]).unique()
     edges = torch.stack([cuts - _TIES * units.spread, cuts + _TIES * units.spread], 1).view(-1).sort().values
     edges = pad(pad(edges, (1, 0), value=-math.inf), (0, 1), value=math.inf)
     first, last = torch.triu_indices(len(edges), len(edges), 1, device="cpu")

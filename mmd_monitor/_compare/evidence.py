@@ -38,7 +38,7 @@ if TYPE_CHECKING:
 # The default axes have no p-values. There, a finding needs an MMD² of this many times the noise that the axis has when
 # both sides are alike. That is about four standard errors of a difference in means.
 _CLEAR = 10
-_EXPLAINED = 100  # The most axes that get figures in their messages. Each takes about a millisecond.
+_EXPLAINED = 100  # The most axes that get figures in their messages. Each takes 2 to 4 milliseconds.
 # The strength of a tail is a quarter of its share, up to the MMD² of a shift by about 0.3 standard deviations.
 _TAIL_WEIGHT, _STRONGEST_TAIL = 0.25, 0.02
 # A fault in one column moves the joint axes too, and they can rise a few times as high as the column's own axis.

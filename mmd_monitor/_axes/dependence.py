@@ -101,7 +101,7 @@ class Dependence(Detector):
         inputs = inputs.sub_(self.mean.to(inputs.dtype)).T.contiguous()
         given = self.given.to(inputs.dtype) @ inputs
         gains = _information(self._whiten(inputs), given, self.offsets, self.owners, len(self.names))
-        return gains.clamp_(min=-_WORST).asinh_()
+        return _asinh(gains.clamp_(min=-_WORST))
 
     @functools.cached_property
     def _whiten(self) -> _Sparse:
@@ -124,6 +124,11 @@ class _Sparse:
 def _inputs(points: Points, members: Tensor, bent: Tensor) -> Tensor:
     inputs = torch.cat([points.scaled.index_select(1, members), points.scaled[:, bent].abs()], 1)
     return inputs.double() if inputs.shape[1] <= _EXACT_INPUTS else inputs
+
+
+def _asinh(values: Tensor) -> Tensor:
+    """On a CPU, this formula is several times as fast as `torch.asinh`."""
+    return values.square().add_(1).sqrt_().add_(values.abs()).log_().copysign_(values)
 
 
 def _information(alone: Tensor, given: Tensor, offsets: Tensor, owners: Tensor, count: int) -> Tensor:

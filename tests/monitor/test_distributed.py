@@ -130,6 +130,7 @@ def test_rank_0_alone_can_sample_a_ddp_model_without_changing_the_run(ranks):
         assert_same_weights(seen["watched"], seen["unwatched"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("strategy", "package"), [("ddp", "pytorch_lightning"), ("ddp_spawn", "lightning.pytorch")])
 def test_lightning(strategy, package, tmp_path):
     run_python("-m", "tests.ranks", tmp_path, strategy, LIGHTNING_PACKAGE=package, **LOOPBACK)

@@ -12,6 +12,8 @@ from mmd_monitor import MMDMonitor
 
 from ..helpers import assert_same_weights, normal, torchrun
 
+pytestmark = pytest.mark.slow
+
 KINDS = ["FSDP2", "FSDP2 method", "FSDP1", "FSDP1 method", "FSDP1 flat method", "Lightning FSDP1", "Lightning FSDP2"]
 KINDS += ["FSDP1 short of memory", "FSDP2 short of memory"]
 

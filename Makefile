@@ -3,11 +3,14 @@ PYTHON ?= python3
 VENV ?= .venv
 # Development runs on one known torch. The package itself accepts a range.
 TORCH ?= torch==2.13.0
+# The version of every package that these targets install. `make lock` renews the file.
+CONSTRAINTS ?= constraints.txt
 BIN := $(VENV)/bin
+INSTALL := $(BIN)/python -m pip install --quiet --constraint $(CONSTRAINTS)
 LOWEST ?= .venv-lowest
 LOWEST_PYTHON ?= python3.10
 
-.PHONY: demo docs test test-stacks test-lowest format reproduce reliability faults verdicts generators photographs recordings bench
+.PHONY: demo docs test test-stacks test-lowest lock format reproduce reliability faults verdicts generators photographs recordings bench
 
 demo: $(VENV)/.example
 	$(BIN)/python -m examples.timegan_ecg configs/quick.yaml $(ARGS)
@@ -28,6 +31,13 @@ test-stacks: $(VENV)/.dev-stacks
 # It has an environment of its own, since the lowest torch has no CPU-only build on PyPI and takes several gigabytes.
 test-lowest: $(LOWEST)/.dev
 	$(LOWEST)/bin/pytest -q -n 2 --dist loadfile --ignore tests/stacks $(ARGS)
+
+# Resolves the newest versions that pyproject.toml allows, for every system and every supported Python.
+lock: | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --upgrade uv
+	echo "$(TORCH)" | $(BIN)/uv pip compile - pyproject.toml benchmarks/requirements.txt --all-extras --upgrade \
+		--universal --python-version 3.10 --system-certs --no-annotate --quiet \
+		--custom-compile-command "make lock" --output-file constraints.txt
 
 format: $(VENV)/.dev
 	$(BIN)/ruff format .
@@ -68,8 +78,8 @@ bench: $(VENV)/.bench
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
-$(VENV)/.example $(VENV)/.docs $(VENV)/.dev $(VENV)/.dev-stacks: $(VENV)/.%: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet "$(TORCH)" --editable ".[$*]"
+$(VENV)/.example $(VENV)/.docs $(VENV)/.dev $(VENV)/.dev-stacks: $(VENV)/.%: pyproject.toml $(CONSTRAINTS) | $(BIN)/python
+	$(INSTALL) "$(TORCH)" --editable ".[$*]"
 	touch $@
 
 # Each "name>=version" in pyproject.toml becomes "name==version". setuptools is left out, as it only builds.
@@ -81,5 +91,5 @@ $(LOWEST)/.dev: pyproject.toml
 	touch $@
 
 $(VENV)/.bench: benchmarks/requirements.txt $(VENV)/.dev
-	$(BIN)/python -m pip install --quiet "$(TORCH)" --requirement $<
+	$(INSTALL) "$(TORCH)" --requirement $<
 	touch $@

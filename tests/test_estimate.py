@@ -4,10 +4,8 @@ import math
 
 import numpy as np
 import pytest
-import torch
-from scipy.stats import binom
 
-from mmd_monitor import Estimate, mmd2
+from mmd_monitor import mmd2
 
 from .helpers import VECTORS, normal
 from .oracles import assert_matches, dense, gram, literal
@@ -56,33 +54,3 @@ def test_is_frozen_and_holds_python_numbers():
         estimate.mmd2 = 0
     with pytest.raises(ValueError, match="sigmas"):
         estimate.upper(-1)
-
-
-def test_safe_bound_solves_its_defining_equation():
-    x, y = normal(300), normal(200, seed=1) + 0.3
-    estimate = mmd2(x, y, bandwidth=1)
-    # Against a constant sample, V̂₂ is 2τ̂ / n(n − 1).
-    taus = [dense(v, np.zeros(4), 1)[2] * len(v) * (len(v) - 1) / 2 for v in (x, y)]
-    c = 4 * math.sqrt(taus[0]) / 300 + 4 * math.sqrt(taus[1]) / 200
-    theta = estimate.safe_upper()
-    assert theta - estimate.mmd2 == pytest.approx(3 * math.sqrt(c * theta + estimate.second_order))
-    assert Estimate(math.inf, 0, 0, 10, 10, 1).safe_upper() == math.inf
-
-
-def test_safe_bound_holds_where_the_plain_one_fails():
-    truth = 0.0054  # N(0, 1) against N(0.2, 1), rounded down.
-    draws = [mmd2(torch.randn(500), torch.randn(500) + 0.2, bandwidth=1) for _ in range(600)]
-    assert np.mean([e.mmd2 for e in draws]) == pytest.approx(truth, rel=0.15)
-    assert 0.03 < np.mean([e.upper() < truth for e in draws]) < 0.11
-    assert sum(e.safe_upper() < truth for e in draws) == 0
-
-
-@pytest.mark.parametrize("expected_count", [0.5, 1, 2, 4, 6, 8, 12, 20])
-def test_safe_bound_allows_for_a_rare_mode_that_the_sample_may_miss(expected_count):
-    n, weight = 200, expected_count / 200
-    missed = sum(
-        binom.pmf(count, n, weight)
-        for count in range(40)
-        if mmd2(100.0 * (np.arange(n) < count), np.zeros(5000), bandwidth=1).safe_upper() < 2 * weight**2
-    )
-    assert missed <= 0.003

@@ -63,26 +63,22 @@ class Estimate:
         return self.mmd2 + check_number("sigmas", sigmas, allow_zero=True) * self.std
 
     def safe_upper(self, sigmas: float = 3) -> float:
-        """A wider bound than `upper`, which rarely lies below the true MMD².
+        """A bound that is at least `upper`, and rarely lies below the true MMD².
 
-        It is the largest true value that lies within `sigmas` of its own standard errors of the estimate.
-        V̂₁ shrinks with the estimate, so `upper` is too narrow just when the estimate is luckily
-        low. At a true value θ the variance is at most cθ + V₂, with c = 4√τ_P/n + 4√τ_Q/m, and
-        solving θ − t = z·√(cθ + V₂) for θ gives
+        V̂₁ shrinks with the estimate, so `upper` is too narrow just when the estimate t is luckily low. But MMD is a
+        norm, so its error is nearly normal, with a variance of at most s² = √τ_P/n + √τ_Q/m whatever the true value.
+        t + s² estimates the square of that norm before its bias is removed, which gives the bound
 
-            t + z²c/2 + z·√(c·t + V̂₂ + z²c²/4).
+            (√max(t + s², 0) + z·s)².
         """
         z = check_number("sigmas", sigmas, allow_zero=True)
         # A sample that holds little of a rare mode underestimates τ, down to zero. √τ is about twice the
         # mode's weight, so this floor allows for z² points of it. It stays under an ordinary √τ, near 0.3.
-        c = sum(
-            4 * max(math.sqrt(max(tau, 0.0)), 2 * z * z * self._weight / max(size, 100)) / size
+        variance = sum(
+            max(math.sqrt(max(tau, 0.0)), 2 * z * z * self._weight / max(size, 100)) / size
             for tau, size in ((self._tau_x, self.n), (self._tau_y, self.m))
         )
-        if math.isinf(self.mmd2):
-            return self.mmd2
-        spread = c * self.mmd2 + self.second_order + (z * c) ** 2 / 4
-        return self.mmd2 + z * z * c / 2 + z * math.sqrt(max(spread, 0.0))
+        return max(self.upper(z), (math.sqrt(max(self.mmd2 + variance, 0.0)) + z * math.sqrt(variance)) ** 2)
 
 
 def weighted(estimate: Estimate, weight: float) -> Estimate:

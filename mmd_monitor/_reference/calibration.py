@@ -43,20 +43,36 @@ def null_draws(index: KernelIndex, embedding: EmbeddingIndex | None) -> list[lis
     return draws if embedding is None else [*draws, embedding.null_draws(count, _DRAW_SIZE)]
 
 
-def noise_floor(draws: list[list[Estimate]], independent: list[float], m: int, sigmas: float, safe: bool) -> float:
-    """A perfect generator's median bound on its worst axis. `independent` is each axis's effective real sample size.
+def noise_floor(
+    draws: list[list[Estimate]], independent: list[float], n: int, m: int, sigmas: float, safe: bool
+) -> float:
+    """A perfect generator's median bound on its worst axis. `independent` is each axis's effective real sample size."""
+    bound = Estimate.safe_upper if safe else Estimate.upper
+    by_axis = (_at_full_size(own, worth, n, m) for own, worth in zip(draws, independent, strict=True))
+    return max(statistics.median(max(bound(e, sigmas) for e in draw) for draw in zip(*by_axis, strict=True)), 0.0)
 
-    When the distributions are equal, MMD² and its standard deviation both scale as 1/n + 1/m.
+
+def _at_full_size(draws: list[Estimate], independent: float, n: int, m: int) -> list[Estimate]:
+    """Scales the null draws of one axis to n real rows, which are worth `independent`, and m samples.
+
+    When the distributions are equal, MMD² and its standard deviation both scale as 1/n + 1/m. τ does not depend on the
+    sizes. It comes from all draws together, since a single one holds too little of a rare value.
     """
-
-    def bound(e: Estimate, n: float) -> float:
-        scale = (1 / n + 1 / m) * _DRAW_SIZE / 2
-        if not safe:
-            return scale * e.upper(sigmas)
-        scaled = replace(e, mmd2=scale * e.mmd2, second_order=scale**2 * e.second_order, n=round(n), m=m)
-        return scaled.safe_upper(sigmas)
-
-    return max(statistics.median(max(map(bound, draw, independent)) for draw in zip(*draws, strict=True)), 0.0)
+    scale = (1 / independent + 1 / m) * _DRAW_SIZE / 2
+    tau = statistics.fmean(e._tau_x + e._tau_y for e in draws) / 2
+    return [
+        replace(
+            e,
+            mmd2=scale * e.mmd2,
+            first_order=scale**2 * e.first_order,
+            second_order=scale**2 * e.second_order,
+            n=n,
+            m=m,
+            _tau_x=tau * (n / independent) ** 2,
+            _tau_y=tau,
+        )
+        for e in draws
+    ]
 
 
 def floor_advice(constant: float, epsilon: float, n: int, m: int) -> str:

@@ -248,12 +248,12 @@ class Reference:
         Args:
             num_samples: The number of generated samples in each evaluation.
             sigmas: The number of standard errors in the bound.
-            safe: Whether the bound is `safe_upper` and not `upper`.
+            safe: Whether the bound is `safe_upper` and not `upper`. Pass True to choose ε for a `ThresholdRule`.
         """
         asked = (check_integer("num_samples", num_samples, MIN_SAMPLES), sigmas, safe)
         if asked not in self._floors:
             independent = self._index.independent + ([] if self._embedding is None else [self._embedding.independent])
-            self._floors[asked] = noise_floor(self._null_draws, independent, *asked)
+            self._floors[asked] = noise_floor(self._null_draws, independent, self.n, *asked)
         return self._floors[asked]
 
     @functools.cached_property

@@ -1,3 +1,4 @@
+import io
 import json
 import os
 import socket
@@ -96,3 +97,8 @@ def full_disk():
         yield
     finally:
         resource.setrlimit(resource.RLIMIT_FSIZE, usual)
+
+
+def through_a_file(state):
+    torch.save(state, buffer := io.BytesIO())
+    return torch.load(io.BytesIO(buffer.getvalue()), weights_only=True)

@@ -32,8 +32,17 @@ def plain_run(folder):
     torch.manual_seed(0)
     real, model = 1 + normal(3000, 5) * torch.linspace(0.5, 2, 5), nn.Linear(8, 5)
     optimizer = torch.optim.Adam(model.parameters(), 0.03)
-    options = {"epsilon": 0.03, "every": 10, "num_samples": 700, "model": model, "writer": folder, "seed": 3}
-    with MMDMonitor(Reference(real, slices=2), lambda n: model(torch.randn(n, 8)), **options) as monitor:
+    options = {
+        "stop": ThresholdRule(0.03, safe=False),
+        "every": 10,
+        "num_samples": 700,
+        "model": model,
+        "writer": folder,
+        "seed": 3,
+    }
+    with MMDMonitor(
+        Reference(real, slices=2, thorough=False), lambda n: model(torch.randn(n, 8)), **options
+    ) as monitor:
         while not monitor.step():
             fake = model(torch.randn(256, 8))
             optimizer.zero_grad()

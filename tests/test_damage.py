@@ -107,8 +107,8 @@ def old_run():
 def test_the_callback_refuses_damage_before_training_starts():
     state = torch.load(FIXTURES / "format4/lightning.ckpt", weights_only=True)["callbacks"]["MMDCallback[mmd]"]
     state["monitor"] = fed_monitor(1).state_dict()
-    state["monitor"]["reference"]["values"][0, :50] = 0
-    with pytest.raises(ValueError, match="'values' does not match its checksum"):
+    state["monitor"]["identity"]["fingerprint"][0] = 0
+    with pytest.raises(ValueError, match="'identity' does not match its checksum"):
         (callback := MMDCallback()).load_state_dict(state)
     assert (callback.state_dict(), callback.best_model_path) == ({}, "")
 

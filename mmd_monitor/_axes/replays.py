@@ -23,7 +23,7 @@ from .describe import percent
 from .detector import Detector
 from .geometry import NEIGHBOURS, Excluded, SearchTree, principal_components
 
-_MOST_VALUES = 2**22  # The most real values to search. They take 16 MB in a saved reference and in a monitor's state.
+_MOST_VALUES = 2**22  # The most real values to search. They take 16 MB in a saved reference.
 _MOST_PIECES = 2**19  # The most pieces in the tree. They take 64 MB of memory, and a second or two to index.
 _MOST_STRIDE = 8  # Pieces start at most this many steps apart, since a window is looked up once for each of them.
 # A long window is averaged down to about this many steps. That takes out most of any noise on a copy, and leaves

@@ -120,6 +120,10 @@ def _reference_from_7(state: State) -> State:
     return {**state, "windowing": None, "starts": None}
 
 
+def _reference_from_8(state: State) -> State:
+    return state
+
+
 def _monitor_from_1(state: State) -> State:
     return {**state, "settings": {**state["settings"], "precision": None}, "said": []}
 
@@ -155,7 +159,7 @@ def _monitor_from_2(state: State) -> State:
 
 
 def _monitor_from_3(state: State) -> State:
-    """Converts texts to findings, and gives the fed samples one mark for each learned constraint."""
+    """Converts texts to findings."""
     packed = state["reports"]
     rare = {i: rest for i, *rest in json.loads(packed["rare"])}  # A report's faults, its critic and the critic's note.
     places = {name: i for i, name in enumerate(packed["axes"])}
@@ -175,9 +179,7 @@ def _monitor_from_3(state: State) -> State:
         "findings": json.dumps(findings),
         "critics": json.dumps([[i, critic, note] for i, (_, critic, note) in rare.items()]),
     }
-    reference = upgraded("Reference", state["reference"])
-    windows = {rank: _window_from_3(window, reference) for rank, window in state["windows"].items()}
-    return {**state, "reports": reports, "windows": windows}
+    return {**state, "reports": reports}
 
 
 def _monitor_from_4(state: State) -> State:
@@ -200,22 +202,13 @@ def _monitor_from_7(state: State) -> State:
     return {**state, "reports": {**state["reports"], "independent_samples": absent, "notes": notes}}
 
 
-def _window_from_3(window: torch.Tensor, reference: State) -> torch.Tensor:
-    """Converts the marks of fed samples. Format 3 stored the 1-based number of the first broken learned constraint."""
-    if not window.numel():
-        return window
-    start = len(reference["bandwidths"])
-    parts = [window[:start]]
-    for name, fields in reference["axes"]["detectors"]:
-        if name == "constraints":
-            rules = torch.arange(len(fields["ordered"]) + len(fields["whole"]), device=window.device)
-            parts.append((window[start] == rules[:, None] + 1).to(window.dtype))
-            start += 1
-        elif name in ("copies", "redrawn"):  # These come before the constraints.
-            count = 1 if fields.get("mirrors") is None else 1 + len(fields["mirrors"])
-            parts.append(window[start : start + count])
-            start += count
-    return torch.cat([*parts, window[start:]])
+def _monitor_from_8(state: State) -> State:
+    """Formats 1 to 8 hold a whole reference, which `_monitor/legacy.py` replaces.
+
+    `safe` was False unless the user asked for it. So False says nothing about the program, and is left out.
+    """
+    rules = [{k: v for k, v in rule.items() if (k, v) != ("safe", False)} for rule in state["settings"]["stop"]]
+    return {**state, "settings": {**state["settings"], "stop": rules}, "start": 0}
 
 
 def report_fields(pickled: State) -> dict[str, Any]:
@@ -268,6 +261,7 @@ _CONVERSIONS: dict[str, Sequence[Callable[[State], State]]] = {
         _reference_from_5,
         _reference_from_6,
         _reference_from_7,
+        _reference_from_8,
     ),
     "MMDMonitor": (
         _monitor_from_1,
@@ -277,6 +271,7 @@ _CONVERSIONS: dict[str, Sequence[Callable[[State], State]]] = {
         _monitor_from_5,
         _monitor_from_6,
         _monitor_from_7,
+        _monitor_from_8,
     ),
 }
 

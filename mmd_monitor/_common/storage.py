@@ -28,7 +28,7 @@ from .isolation import is_out_of_memory
 from .legacy import numpy_texts_allowed, upgraded
 from .tensors import is_shard
 
-FORMAT = 8  # Raise this when a layout changes, and convert the older layout in `legacy.py`.
+FORMAT = 9  # Raise this when a layout changes, and convert the older layout in `legacy.py`.
 
 
 # A float64 tensor is stored as int64 bits under this key. MPS has no float64, and `map_location="mps"` would otherwise

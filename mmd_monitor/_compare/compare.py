@@ -15,13 +15,14 @@ from torch import Tensor
 from .._axes.plan import Projections
 from .._common.checks import LIMITS, ProgressLine, check_count
 from .._common.isolation import in_callers_precision, private_rng
-from .._common.tensors import all_finite, check_finite
+from .._common.tensors import all_finite, check_finite, private_generator
 from .._estimate import Estimate
 from .._reading.loaders import Source, has_length
 from .._reading.schema import Block
 from .._reading.sources import source_of
 from .._reading.windows import generated_windows
 from .._report import SIGNIFICANT, Finding, Report
+from .._scaling.split import fit_scaler
 from ..warnings import RepeatedBatchWarning
 from .comparison import Comparison, moments_of
 from .critic import LEAST_GROUPS, LEAST_ROWS, train_critic
@@ -225,9 +226,14 @@ def with_critic(
         return without_critic(report, f"it takes {LEAST_GROUPS} blocks of generated recordings"), start
     if not (math.isfinite(report.upper) and rows.values.isfinite().all()):
         return without_critic(report, "the samples hold NaN or infinity"), start
-    scaler = reference._detectors.on(torch.device("cpu")).scaler
+    scaler, grid = reference._detectors.on(torch.device("cpu")).scaler, reference._retained.grid
     try:
-        grid, names = reference._retained.grid, reference._reader.access.channel_names
+        if not scaler.is_scaled:  # The paper's axes work on unscaled values, but a network cannot.
+            generator, settings = private_generator(seed), dataclasses.replace(reference._settings, thorough=True)
+            shuffled = real[torch.randperm(len(real), generator=generator, device="cpu")]
+            structure, scaler = fit_scaler(shuffled, len(real), reference._reader, settings, generator)
+            grid = structure.grid
+        names = reference._reader.access.channel_names
         estimate, reliance, subjects, weights = train_critic(scaler, grid, real, rows, seed, start, names)
     except (RuntimeError, MemoryError) as error:  # The axes' verdict holds without the critic.
         return without_critic(report, f"its training failed with {type(error).__name__}: {error}"), start

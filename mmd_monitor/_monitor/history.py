@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import dataclasses
+import itertools
 import json
 import math
+import sys
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -35,6 +37,7 @@ _FIGURES = {
 
 
 class _PackedReport(NamedTuple):
+    axes: str  # JSON: the aspect of each axis, by its name.
     estimates: np.ndarray  # (axes, fields)
     findings: str  # JSON: for each finding, its number among the distinct findings, then the numbers of its axes.
 
@@ -50,12 +53,11 @@ class _Packer:
         self._table: dict[Finding, int] = {}  # The distinct findings, without axes. Most recur throughout a run.
 
     def pack(self, reports: Sequence[Report]) -> dict[str, Any]:
-        packed, names = self._packed(reports), list(reports[0].axes) if reports else []
-        numbers = np.array([each.estimates for each in packed]).reshape(len(reports), len(names), len(_KEYS))
+        packed = self._packed(reports)
+        stretches = itertools.groupby(packed, attrgetter("axes"))
         critics = [[i, r.critic, r.critic_note] for i, r in enumerate(reports) if r.critic_note is not None]
         return {
-            "axes": names,
-            "estimates": {key: _collapsed(numbers[..., i]) for i, key in enumerate(_KEYS)},  # (reports, axes)
+            "stretches": [_stretch(axes, [each.estimates for each in own]) for axes, own in stretches],
             **{key: _optional([getattr(r, name) for r in reports]) for key, name in _FIGURES.items()},
             "planned": _optional([r.planned_samples for r in reports]),
             "finding_table": json.dumps([[f.kind, f.subjects, f.message, f.share, f.counted] for f in self._table]),
@@ -70,30 +72,46 @@ class _Packer:
             number = self._table.setdefault(dataclasses.replace(finding, axes=()), len(self._table))
             findings.append([number, *(places[name] for name in finding.axes)])
         estimates = np.array([*map(attrgetter(*_FIELDS), report.axes.values())], np.float64)
-        return _PackedReport(estimates, json.dumps(findings, separators=(",", ":")))
+        axes = sys.intern(json.dumps(report._aspect_of, separators=(",", ":")))  # All reports share one copy.
+        return _PackedReport(axes, estimates, json.dumps(findings, separators=(",", ":")))
 
 
-def _unpack(steps: Sequence[int], packed: Mapping[str, Any], aspects: tuple[str, ...]) -> list[Report]:
-    names, shape = packed["axes"], (len(steps), len(packed["axes"]))
-    columns = [_listed(packed["estimates"][key].expand(shape), whole=key in ("n", "m")) for key in _KEYS]
+def _stretch(axes: str, estimates: list[np.ndarray]) -> dict[str, Any]:
+    """Packs the estimates of successive reports that have the same axes. Those can change only at a resume."""
+    numbers = np.array(estimates)  # (reports, axes, fields)
+    columns = {key: _collapsed(numbers[..., i]) for i, key in enumerate(_KEYS)}
+    return {"axes": axes, "count": len(estimates), "estimates": columns}
+
+
+def _unpack_stretch(stretch: Mapping[str, Any]) -> list[tuple[dict[str, Estimate], tuple[str, ...]]]:
+    """Returns the estimates of each report by axis, and the aspects of those axes."""
+    aspect_of = json.loads(stretch["axes"])
+    shape, aspects = (stretch["count"], len(aspect_of)), tuple(aspect_of.values())
+    columns = [_listed(stretch["estimates"][key].expand(shape), whole=key in ("n", "m")) for key in _KEYS]
+    rows = zip(*columns, strict=True)
+    return [(dict(zip(aspect_of, map(Estimate, *row), strict=True)), aspects) for row in rows]
+
+
+def _unpack(steps: Sequence[int], packed: Mapping[str, Any]) -> list[Report]:
+    estimates = [each for stretch in packed["stretches"] for each in _unpack_stretch(stretch)]
     figures = {name: _listed(packed[key], whole=False) for key, name in _FIGURES.items()}
     planned = _listed(packed["planned"], whole=True)
     table, findings = json.loads(packed["finding_table"]), json.loads(packed["findings"])
     notes = json.loads(packed["notes"])
     critics = {i: (fields and Estimate(*fields), note) for i, fields, note in json.loads(packed["critics"])}
 
-    def finding(number: int, *axes: int) -> Finding:
+    def finding(names: list[str], number: int, *axes: int) -> Finding:
         kind, subjects, message, share, counted = table[number]
         return Finding(kind, tuple(subjects), message, share, tuple(names[i] for i in axes), counted)
 
     reports = []
-    for i, step in enumerate(steps):
-        critic, note = critics.get(i, (None, None))
+    for i, (step, (axes, aspects)) in enumerate(zip(steps, estimates, strict=True)):
+        (critic, note), names = critics.get(i, (None, None)), list(axes)
         reports.append(
             Report(
-                dict(zip(names, map(Estimate, *(column[i] for column in columns)), strict=True)),
+                axes,
                 step,
-                findings=tuple(finding(*numbers) for numbers in findings[i]),
+                findings=tuple(finding(names, *numbers) for numbers in findings[i]),
                 notes=tuple(notes[i]),
                 critic=critic,
                 critic_note=note,
@@ -132,6 +150,7 @@ class History:
     _best: int | None = None
     _kept: Mapping[str, Any] | None = None
     _own: bool = True  # Whether this rank saved the weights in `_kept`.
+    start: int = 0  # The first report on the present real data. A resume with strict=False can change that data.
     best_value: float = math.inf  # The ranking value of the best report.
     latest_value: float = math.inf  # The ranking value of the latest report.
     _packer: _Packer = field(default_factory=_Packer)
@@ -142,6 +161,11 @@ class History:
     @property
     def best(self) -> Report | None:
         return None if self._best is None else self.reports[self._best]
+
+    @property
+    def rival(self) -> Report | None:
+        """The report that a new one must beat. One on other real data cannot be compared, and so is no rival."""
+        return None if self._best is None or self._best < self.start else self.best
 
     @property
     def last_whole(self) -> Report | None:
@@ -169,6 +193,7 @@ class History:
         records = []
         for report in self.reports:
             shared = ({} if report.copied is None else {"copied": report.copied}) | {"score": report.score}
+            shared["score_std"] = report.score_std
             for axis, e in report.axes.items():
                 band = {
                     "mmd2": e.mmd2,
@@ -194,21 +219,17 @@ class History:
             "ranked": [ranking.name, self.best_value, self.latest_value],
             "history": [report.step for report in self.reports],
             "reports": self._packer.pack(self.reports),
+            "start": self.start,
             "best": self._best,
             "best_weights": self._kept,
         }
 
     @classmethod
-    def from_state(
-        cls, weights: Weights | None, state: Mapping[str, Any], aspects: tuple[str, ...], own: bool
-    ) -> History:
-        """`aspects` has the aspect of each axis, and `own` says whether this rank saved the state."""
-        kept, reports = state["best_weights"], _unpack(state["history"], state["reports"], aspects)
+    def from_state(cls, weights: Weights | None, state: Mapping[str, Any], own: bool) -> History:
+        """`own` says whether this rank saved the state."""
+        kept, reports = state["best_weights"], _unpack(state["history"], state["reports"])
         check_intact(state["best"] in (None, *range(len(reports))), "its best evaluation is not in its history")
-        check_intact(
-            len(state["reports"]["axes"]) in (0, len(aspects)), "its history has other axes than its reference"
-        )
-        return cls(weights, reports, state["best"], kept and on_cpu(kept), own)
+        return cls(weights, reports, state["best"], kept and on_cpu(kept), own, state["start"])
 
 
 class Diagnostics:
@@ -271,6 +292,12 @@ def by_score(report: Report) -> float:
     return score_of(report._scored_aspects.values(), sigmas=1) + copy_penalty(report)
 
 
+def _on_axes(report: Report, names: list[str]) -> Report:
+    aspect_of = report._aspect_of
+    axes, aspects = {name: report.axes[name] for name in names}, tuple(aspect_of[name] for name in names)
+    return dataclasses.replace(report, axes=axes, _aspect_names=aspects)
+
+
 _MEASURES = {"score": by_score, "bound": by_bound}
 
 
@@ -296,6 +323,11 @@ class Ranking:
             return value < math.inf
         if self.name not in _MEASURES:
             return value < best_value
+        if new.axes.keys() != best.axes.keys():  # The best report is from before a resume that changed the axes.
+            shared = [name for name in new.axes if name in best.axes]
+            if not shared:
+                return True
+            value, best_value = (self.value(_on_axes(report, shared)) for report in (new, best))
         # Once the axes pass, reports differ on them only by noise, so the critic and the counted checks decide.
         if critic_objects(best, self._epsilon) or (critic_objects(new, self._epsilon) and best.critic is None):
             return new.critic is not None and (best.critic is None or new.critic.mmd2 < best.critic.mmd2)

@@ -21,7 +21,6 @@ _FIRST_SIZE = 256  # The first round's size. With fewer samples, `std` is too no
 class Decision(NamedTuple):
     report: Report
     reason: str | None = None  # The reason to stop, if a rule has fired.
-    met: float | None = None  # The ε that the report has met.
     value: float = math.inf  # The value that the report is ranked by.
     is_best: bool = False  # Whether the report is the best so far.
     wants_critic: bool = False  # If True, nothing is decided yet. Ask again with the critic's result in the report.
@@ -34,12 +33,9 @@ class Judge:
         plateaus = (Plateau(rule) if isinstance(rule, PlateauRule) else rule for rule in self._rules)
         self._plateaus = [rule for rule in plateaus if isinstance(rule, Plateau)]
         self._auto = next((rule for rule in self._rules if isinstance(rule, AutoRule)), None)
-        self.calls_critic = self._auto is not None and reference._settings.thorough
-        usual = "score" if self.calls_critic else "bound"
+        usual = "score" if reference._settings.thorough else "bound"
         deciding = self.threshold if self._auto is None else self._auto.threshold
         self.ranking = Ranking(options.best_by or usual, deciding.epsilon if deciding else 0.0)
-        # A run from format 1 or 2 keeps drawing as many samples as it did before.
-        self._waits_for_score = reference._reader.schema.first_format > 2
         self._read, self._past_warmup = 0, list[Report]()
 
     def sizes(self) -> list[int]:
@@ -49,33 +45,29 @@ class Judge:
         return [*(size for i in doublings if (size := _FIRST_SIZE << i) < whole), whole]
 
     def whole(self, history: History, report: Report, has_critic: bool = False) -> Decision:
-        judged = [*self._seen_by_rules(history.reports), report] if self._is_past_warmup(report) else []
+        judged = [*self._seen_by_rules(history), report] if self._is_past_warmup(report) else []
         if judged and not has_critic and self._auto is not None and self._auto.wants_critic(judged):
             return Decision(report, wants_critic=True)
-        met = next((rule.epsilon for rule in thresholds(self._rules) if judged and rule(judged)), None)
         reason, value = first_reason(self._rules, judged) if judged else None, self.ranking.value(report)
-        return Decision(
-            report, reason, met, value, self.ranking.prefers(report, value, history.best, history.best_value)
-        )
+        return Decision(report, reason, value, self.ranking.prefers(report, value, history.rival, history.best_value))
 
     def early(self, history: History, report: Report) -> Decision | None:
         """Returns a decision if the samples so far give a clear answer, else None. Rules fire only on full samples."""
         worst, epsilon = report.axes[report.worst], self.threshold.epsilon if self.threshold else 0.0
         precision = self._options.precision or 0.0
         plain = worst.lower() > epsilon and worst.std <= precision * worst.mmd2
-        if plain and self._waits_for_score:
-            plain = self.ranking.is_settled(report, history.best_value, precision)
+        plain = plain and self.ranking.is_settled(report, history.best_value, precision)
         if not (plain or math.isinf(worst.mmd2)):
             return None
-        if any(plateau.is_near(self._seen_by_rules(history.reports)) for plateau in self._plateaus):
+        if any(plateau.is_near(self._seen_by_rules(history)) for plateau in self._plateaus):
             return None
         decision = self.whole(history, report)
         return None if decision.reason else decision
 
-    def _seen_by_rules(self, history: Sequence[Report]) -> list[Report]:
-        """Returns the reports after the warmup. The cache assumes one history, which only grows."""
-        self._past_warmup += filter(self._is_past_warmup, history[self._read :])
-        self._read = len(history)
+    def _seen_by_rules(self, history: History) -> list[Report]:
+        """Returns the reports on this real data after the warmup. The cache assumes one history, which only grows."""
+        self._past_warmup += filter(self._is_past_warmup, history.reports[max(self._read, history.start) :])
+        self._read = len(history.reports)
         return self._past_warmup
 
     def _is_past_warmup(self, report: Report) -> bool:
@@ -178,9 +170,11 @@ class AutoRule:
 
     def _an_axis_improves(self, history: Sequence[Report], window: int) -> bool:
         """Whether the MMD² of one of the worst axes, or the share of samples that fail counted checks, still falls."""
-        last, levels = history[-1], np.concatenate(self._axis_levels(history)).reshape(len(history), -1)
-        worst = np.argsort([-estimate.mmd2 for estimate in last.axes.values()], kind="stable")[:_FOLLOWED]
-        curves = [*levels.T[worst], np.array(self._counted_levels(history))]
+        last, levels = history[-1], self._axis_levels(history)
+        worst = sorted(last.axes, key=lambda name: -last.axes[name].mmd2)[:_FOLLOWED]
+        # A resumed run may have axes that its earlier reports lack. Those count as unchanged.
+        curves = [np.array([own.get(name, levels[-1][name]) for own in levels]) for name in worst]
+        curves.append(np.array(self._counted_levels(history)))
         # An axis that is under ε, or far better than the worst one, no longer matters.
         least = max(math.log(self.threshold.epsilon), self._level(by_bound(last)) - 4)
         return any(
@@ -198,8 +192,8 @@ class AutoRule:
     def _value(self, _earlier: list[float], report: Report) -> float:
         return self._measure(report)
 
-    def _levels(self, _earlier: list[np.ndarray], report: Report) -> np.ndarray:
-        return np.array([self._level(estimate.mmd2) for estimate in report.axes.values()])
+    def _levels(self, _earlier: list[dict[str, float]], report: Report) -> dict[str, float]:
+        return {name: self._level(estimate.mmd2) for name, estimate in report.axes.items()}
 
     def _counted_level(self, _earlier: list[float], report: Report) -> float:
         return self._level(sum(finding.share or 0.0 for finding in report.failed_checks if finding.kind != "copies"))

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+import dataclasses
 import functools
 import itertools
 import math
 import operator
 import os
 import time
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from typing import TYPE_CHECKING, Any, TypeVar
 
@@ -23,7 +24,7 @@ from .._compare.compare import check_samples, make_report
 from .._compare.samples import Evaluation, PreviewSamples
 from .._reading.encoder import Encoder
 from .._reading.functions import weight_device
-from .._reference.identity import changes, reads_alike
+from .._reference.identity import Identity
 from .._reference.options import ReferenceOptions, lists_reference_options, with_encoder
 from .._reference.reference import Reference
 from .._report import Report
@@ -31,8 +32,18 @@ from .._rules import Stop, ThresholdRule, as_rules
 from ..warnings import NonFiniteWarning, ScheduleWarning
 from .history import Diagnostics, History
 from .judge import Decision, Judge
+from .legacy import with_rules_completed, without_reference
 from .logs import Entry, Output, RunLog
-from .options import BestBy, Options, TimeShare, agreed_reference, check_against_reference, warn_of_weak_settings
+from .options import (
+    BestBy,
+    Options,
+    TimeShare,
+    agreed_reference,
+    build_reference,
+    check_against_reference,
+    check_epsilon,
+    from_rank_zero,
+)
 from .peers import Peers, Weights
 from .sampling import FREE_MEMORY, Auditor, Sampling, stored_window
 
@@ -73,9 +84,9 @@ class MMDMonitor:
             its standard error is under this share of its MMD². Use 0.15 for a slow sampler.
         log: A function for any other logger. It is called as `log(scalars, step=step)` on rank 0 at each evaluation.
         best_by: What the best evaluation is lowest in: "score", "bound" or a function from a report to a number. The
-            default is "score" under stop="auto" on the thorough axes, and "bound" otherwise.
+            default is "score", or "bound" with `thorough=False`.
         verbose: Whether to print one line for each evaluation, with its score, its bound and its first finding.
-        **options: Any option of `Reference`, such as `thorough`, `features` or `labels`.
+        **options: Any option of `Reference`, such as `features`, `labels` or `window`.
 
     Examples:
         >>> import torch
@@ -86,6 +97,8 @@ class MMDMonitor:
     """
 
     _announces = True  # Whether to announce a stop as soon as a rule fires. Lightning may have to keep training.
+    # Reads the real data again, for stored state that needs other axes. It lets go of that data at the first step.
+    _build_again: Callable[[bool], Reference] | None = None
 
     @lists_reference_options()
     def __init__(
@@ -124,15 +137,15 @@ class MMDMonitor:
         def build() -> Reference:
             given = with_encoder(options)
             check_against_reference(real, given)
-            if isinstance(real, Reference):
-                return real
             place = weight_device(model) if isinstance(given.get("features"), Encoder) else None
             if place is not None and place.type not in ("cpu", "meta") and given.get("device") is None:
                 given["device"] = place  # The real images are then encoded where the generator runs.
-            return Reference(real, seed=seed, **given)
+            if not isinstance(real, Iterator):
+                self._build_again = functools.partial(build_reference, real, given, seed)
+            return build_reference(real, given, seed)
 
         self._start(build, sampler, model, own, Peers(sync, model))
-        self._warn_of_weak_settings()
+        self._check_epsilon()
 
     @full_precision
     def _start(
@@ -153,16 +166,16 @@ class MMDMonitor:
         self._use(reference, Judge(self._options, reference))
         self._step, self._is_checked = 0, False
         self._stop_reason: str | None = None
-        self._second_opinion: str | None = None  # Held until the stop is announced.
+        self._keeps_principal_axes = False  # Whether the run began on them while they were the default.
         self._diagnostics = Diagnostics()
 
     def _use(self, reference: Reference, judge: Judge) -> None:
         self._reference, self._judge = reference, judge
         self._auditor = Auditor(reference, self._sampling, self._options, self._peers)
 
-    def _warn_of_weak_settings(self) -> None:
+    def _check_epsilon(self) -> None:
         if self._peers.rank == 0:
-            warn_of_weak_settings(self._reference, self._judge.threshold, self._options.num_samples)
+            check_epsilon(self._reference, self._judge.threshold, self._options.num_samples)
 
     @property
     def reference(self) -> Reference:
@@ -216,12 +229,13 @@ class MMDMonitor:
         self._evaluate(generated, scheduled=False)
         return self._history.reports[-1]
 
+    @full_precision
     def audit(self) -> Report:
-        """Compares fresh samples on the thorough axes, and trains a critic. The rules and `best` ignore the report.
-
-        It needs a sampler. A monitor on the default axes uses about 16,000 real rows for it.
-        """
-        return self._audit(None)
+        """Compares fresh samples, and trains a critic on them. It needs a sampler. The rules and `best` ignore it."""
+        self._auditor.count += 1
+        seed = (self._options.seed, "audit", self._step, self._auditor.count, self._peers.rank)
+        with private_rng(*seed), self._scored_weights():
+            return self._auditor.audit(self._step)
 
     def restore_best(self) -> Report:
         """Loads into `model` the weights that it had at `best`, and returns that report."""
@@ -274,20 +288,22 @@ class MMDMonitor:
     def state_dict(self, *, gather: bool = False) -> dict[str, Any]:
         """Returns all that is needed to resume, in a form that `torch.load(weights_only=True)` accepts.
 
+        It holds no real rows, and none of their projections.
+
         Args:
             gather: Whether to include the batches that other ranks fed to `update`. Then every rank
                 must make this call. Without it, those ranks resume with an empty window.
         """
         own = {self._peers.rank: self._sampling.window.projections(self._reference).stacked().to("cpu", copy=True)}
         windows = self._peers.all_gather(lambda: own) if gather and not self._sampling.has_sampler else [own]
-        lasting = {"copies", "faults"} if self._second_opinion else {"copies", "faults", "second_opinion"}
         return versioned(
             "MMDMonitor",
             settings=self._options.deciding(),
-            reference=self._reference._state(),
+            identity=self._reference._identity.state(),
+            keeps_principal_axes=self._keeps_principal_axes,
             step=self._step,
             stop_reason=self._stop_reason,
-            said=sorted(self._log.said & lasting),
+            said=sorted(self._log.said & {"copies", "faults"}),
             windows={rank: values for window in windows for rank, values in window.items()},
             critic=self._auditor.critic_weights,
             batch_limit=self._sampling.limit.most,
@@ -297,46 +313,58 @@ class MMDMonitor:
 
     @full_precision
     def load_state_dict(self, state: Mapping[str, Any], *, strict: bool = True) -> None:
-        """Continues from `state_dict()`, against the reference that is stored in it.
+        """Continues from `state_dict()`, against the reference that this monitor has built from the real data.
 
         Args:
-            strict: Whether to refuse state from other data or settings. With False, this monitor's
-                rules and schedule apply from here on, and its own real data is not used.
+            strict: Whether to refuse state from other data or settings. With False, this monitor's data, rules and
+                schedule apply from here on.
         """
-        current, settings, record = self._reference, self._options.deciding(), self._options.best_by_record
+        settings, record, current = self._options.deciding(), self._options.best_by_record, self._reference._identity
         with opened("MMDMonitor", state) as state:
-            reference = Reference._from_state(state["reference"], current._reader, current._device)
-            found = differences(state["settings"], settings) + changes(reference, current)
-            if strict and found:
+            state = without_reference(state, self._reference)
+            saved, keeps_principal_axes = Identity(**state["identity"]), bool(state["keeps_principal_axes"])
+            if keeps_principal_axes:
+                current = dataclasses.replace(current, settings={**current.settings, "thorough": False})
+            saved_settings = with_rules_completed(state["settings"], settings)
+            if strict and (found := differences(saved_settings, settings) + saved.changes_to(current)):
                 raise StateError(
                     f"the state does not belong to this monitor: {'; '.join(found)}. Resume with the same "
-                    "data and settings, or pass strict=False to go on against the stored reference."
+                    "data and settings, or pass strict=False to go on with the new ones."
                 )
-            is_own = list(state["windows"]) == [self._peers.rank]
-            history = History.from_state(self._history.weights, state, reference._aspects, is_own)
+            history = History.from_state(self._history.weights, state, list(state["windows"]) == [self._peers.rank])
+            if not saved.has_data_of(current):
+                history.start = len(history.reports)
             step, said, critic = operator.index(state["step"]), set(state["said"]), list(state["critic"])
-            reason = state["stop_reason"] if state["settings"]["stop"] == settings["stop"] else None
+            is_same_run = saved_settings["stop"] == settings["stop"] and history.start < len(history.reports)
+            reason = state["stop_reason"] if is_same_run else None
             has_other_function = callable(self._options.best_by) and not record.resume(state["best_by"])
             ranked = None if has_other_function else state["ranked"]
-            batch_limit = state["batch_limit"] if strict else None
             check_intact(ranked is None or len(ranked) == 3, "its ranking is cut short")
-            fed = stored_window(reference, state["windows"].get(self._peers.rank))
+            batch_limit, window = state["batch_limit"] if strict else None, state["windows"].get(self._peers.rank)
+            check_intact(window is None or window.ndim == 2, "its fed samples are no table")
+        reference = self._principal_reference() if keeps_principal_axes else self._reference
+        has_same_axes = saved.has_axes_of(reference._identity)  # Else what was computed on the old ones is of no use.
+        fed = stored_window(reference, window) if has_same_axes else None
         judge = Judge(self._options, reference)
         with private_rng(self._options.seed, "resume"):
             history.rank_by(judge.ranking, ranked)
 
         # Nothing below can fail, so state that is refused leaves this monitor as it was.
-        if reads_alike(reference, current):
-            reference._retained, reference._shown = current._retained, current._shown
-            reference._file_names = current._file_names
         self._use(reference, judge)
         self._history, self._step, self._stop_reason = history, step, reason
-        self._diagnostics, self._second_opinion = Diagnostics(), None
-        self._auditor.critic_weights, self._sampling.limit.most = critic, batch_limit
+        self._diagnostics, self._keeps_principal_axes = Diagnostics(), keeps_principal_axes
+        self._auditor.critic_weights, self._sampling.limit.most = critic * has_same_axes, batch_limit
         self._sampling.window.clear()
         if fed is not None:
             self._sampling.window.add(fed)
         self._log.resume(said)
+
+    def _principal_reference(self) -> Reference:
+        """The reference with the paper's axes. If the real data cannot be read again, its retained rows stand in."""
+        if not self._reference._settings.thorough:
+            return self._reference
+        build = self._build_again or functools.partial(build_reference, self._reference, {}, self._options.seed)
+        return from_rank_zero(lambda: build(True), self._reference, self._peers)
 
     def close(self) -> None:
         """Closes the writer, if the monitor opened it, and warns if nothing was ever evaluated."""
@@ -397,9 +425,7 @@ class MMDMonitor:
             self._write(decision.report, projections, preview)
             if scheduled:
                 self._watch_the_time(started)
-            if decision.met is not None and not self._judge.calls_critic and self._log.first_time("second_opinion"):
-                self._second_opinion = self._auditor.second_opinion(lambda: self._audit(generated), decision.met)
-            if self.should_stop and self._announces and (self._second_opinion or not had_stopped):
+            if self.should_stop and self._announces and not had_stopped:
                 self._announce()
         return True
 
@@ -451,13 +477,6 @@ class MMDMonitor:
             few = f"{source} fewer than {MIN_SAMPLES} samples"
             warn(f"step {self._step} is not evaluated: {few}.", ScheduleWarning)
 
-    @full_precision
-    def _audit(self, generated: Any) -> Report:
-        reference = self._auditor.prepare(generated)
-        seed = (self._options.seed, "audit", self._step, self._auditor.count, self._peers.rank)
-        with private_rng(*seed), self._scored_weights():
-            return self._auditor.audit(reference, generated, self._step)
-
     def _write(self, report: Report, projections: Projections, preview: PreviewSamples) -> None:
         finite = math.isfinite(report.upper)
         if finite:
@@ -481,13 +500,12 @@ class MMDMonitor:
 
     def _announce(self) -> None:
         self._log.say("stop", self._stop_reason, self._step)
-        self._log.say("second_opinion", self._second_opinion, self._step)
-        self._second_opinion = None
 
     @full_precision
     def _check_first_step(self, probe: bool) -> None:
         """Raises early what would otherwise fail at the first evaluation. With `probe`, it also tries the sampler."""
         options, peers, sampling = self._options, self._peers, self._sampling
+        self._build_again = None
         peers.check_unchanged()
         if not sampling.has_sampler:
             if self._step < options.warmup:

@@ -21,12 +21,12 @@ import torch
 from .._common.checks import MIN_SAMPLES, check_flag, check_integer, check_number, check_size, takes, warn
 from .._common.storage import differences
 from .._reference.calibration import floor_advice
-from .._reference.identity import Identity, same_data
+from .._reference.identity import Identity
 from .._reference.options import ReferenceOptions, check_options
 from .._reference.reference import Reference
 from .._report import Report
 from .._rules import Rule, ThresholdRule, describe
-from ..warnings import LowVarianceWarning, NoiseFloorWarning
+from ..warnings import NoiseFloorWarning
 from .logs import Console, LogFunction, Output
 from .peers import Peers
 from .tensorboard import TensorBoardLog, check_writer
@@ -133,7 +133,15 @@ def check_against_reference(real: Any, given: ReferenceOptions) -> None:
 def _checked_values(given: ReferenceOptions) -> dict[str, Any]:
     """Returns the options by name, with their defaults filled in, in the form in which a `Reference` holds them."""
     checked = check_options(given, seed=0)
-    return {**vars(checked.settings), **vars(checked.access), "thorough": checked.thorough}
+    return {**vars(checked.settings), **vars(checked.access), "thorough": given.get("thorough")}
+
+
+def build_reference(real: Any, options: ReferenceOptions, seed: int, on_principal_axes: bool = False) -> Reference:
+    """Returns the reference of a run. With `on_principal_axes`, it has the paper's axes, whatever the options say."""
+    if isinstance(real, Reference):
+        return real._on_principal_axes() if on_principal_axes and real._settings.thorough else real
+    options = {**options, "thorough": False} if on_principal_axes else options
+    return Reference(real, seed=seed, **options)
 
 
 def agreed_reference(build: Callable[[], Reference], options: Options, peers: Peers) -> tuple[Reference, Options]:
@@ -152,7 +160,7 @@ def agreed_reference(build: Callable[[], Reference], options: Options, peers: Pe
         shared = ("every", "num_samples", "warmup", "precision")
         if changes := differences(settings, {name: theirs[name] for name in shared}):
             raise ValueError(f"from rank 0 to rank {rank}, {' and '.join(changes)}. Pass every rank the same.")
-    if peers.rank == 0 and not all(same_data(identity, theirs) for _, theirs in others):
+    if peers.rank == 0 and not all(identity.has_data_of(theirs) for _, theirs in others):
         warn("the ranks hold different real data, and only rank 0's is used. Give every rank the whole set.")
     return from_rank_zero(lambda: built[0], built[0], peers), dataclasses.replace(options, seed=settings["seed"])
 
@@ -176,26 +184,20 @@ def from_rank_zero(build: Callable[[], Reference], like: Reference, peers: Peers
     return own[0]
 
 
-def warn_of_weak_settings(reference: Reference, rule: ThresholdRule | None, num_samples: int) -> None:
-    if rule is not None:
-        floor = reference.noise_floor(num_samples, sigmas=rule.sigmas, safe=rule.safe)
-        if rule.epsilon < floor:
-            advice = "Raise epsilon, or use more groups of real rows."
-            if reference._index.effective_groups is None:
-                advice = floor_advice(
-                    floor / (1 / reference.n + 1 / num_samples), rule.epsilon, reference.n, num_samples
-                )
-            warn(
-                f"epsilon = {rule.epsilon:g} is under the noise floor: even a perfect generator would get a "
-                f"bound of about {floor:.2g}. {advice}",
-                NoiseFloorWarning,
-            )
-    if not reference._settings.thorough and reference.explained_variance < 0.1:
-        warn(
-            f"the components explain only {reference.explained_variance:.1%} of the real data's variance, so many "
-            "faults can go unseen. Pass thorough=True, raise components=, or pass features=.",
-            LowVarianceWarning,
-        )
+def check_epsilon(reference: Reference, rule: ThresholdRule | None, num_samples: int) -> None:
+    """Warns if even a perfect generator could not meet the rule."""
+    if rule is None or rule.epsilon >= (
+        floor := reference.noise_floor(num_samples, sigmas=rule.sigmas, safe=rule.safe)
+    ):
+        return
+    advice = " ".join(["Raise epsilon, or use more groups of real rows.", *reference._notes])
+    if reference._index.effective_groups is None:
+        advice = floor_advice(floor / (1 / reference.n + 1 / num_samples), rule.epsilon, reference.n, num_samples)
+    warn(
+        f"epsilon = {rule.epsilon:g} is under the noise floor: even a perfect generator would get a "
+        f"{'safe ' * rule.safe}bound of about {floor:.2g}. {advice}",
+        NoiseFloorWarning,
+    )
 
 
 # What a function holds in a longer list, or behind more references than this, is data and no setting.

@@ -59,11 +59,11 @@ def _numbered(blocks: Iterable[Block], numbers: Tensor | None) -> Iterator[Block
         done += len(block)
 
 
-def rows_in_memory(block: Block, device: torch.device, recordings: Recordings | None = None) -> Rows:
+def rows_in_memory(block: Block, device: torch.device) -> Rows:
     def fetch(numbers: Tensor, reader: Reader) -> Iterator[Block]:
         return (block[part].to(device) for part in numbers.split(reader.block_rows(block.width)))
 
-    return Rows(torch.arange(len(block), device="cpu"), block[:MIN_SAMPLES].to(device), fetch, block.groups, recordings)
+    return Rows(torch.arange(len(block), device="cpu"), block[:MIN_SAMPLES].to(device), fetch, block.groups)
 
 
 @contextmanager

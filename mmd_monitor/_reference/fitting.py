@@ -20,7 +20,6 @@ from .._estimate.index import KernelIndex, build_index
 from .._estimate.matrix import EmbeddingIndex
 from .._estimate.scan import keep_heap
 from .._reading.reader import Reader
-from .._reading.recordings import Recordings
 from .._reading.rows import Rows, check_block
 from .._reading.schema import Block, RandomSubset, Schema, ValueProfile
 from .._reading.tables import TextCodes
@@ -48,15 +47,11 @@ def fit(
     profile: ValueProfile,
     settings: Settings,
     watch: Callable[[Block], None] | None = None,
-    population: int | None = None,
-    most_scored: int | None = None,
 ) -> tuple[Parts, Tensor]:
     """Fits a reference, reading each row once. Returns its parts and `Fingerprint.sketches()`.
 
     Args:
         watch: Called with each held-out block.
-        population: The number of real rows, if `rows` are only a random part of them.
-        most_scored: The most rows to index.
     """
     device = float64_device(reader.access.device or rows.first.values.device)
     generator = private_generator(settings.seed)
@@ -67,7 +62,7 @@ def fit(
     split = split_rows(rows.numbers, rows.first, settings, generator, rows.groups)
     blocks = list(_read(rows, split.held_out, reader, device, watch))
     fitted_on = blocks or [rows.first.bare().to(device)]
-    held_out = HeldOut(fitted_on, split, reader, settings, generator, population, rows.recordings)
+    held_out = HeldOut(fitted_on, split, reader, settings, generator, rows.recordings)
     reader, population, grid = held_out.reader, held_out.population, held_out.structure.grid
 
     # Step 3: fit the axes and the checks. The checks then observe every real row.
@@ -91,7 +86,7 @@ def fit(
 
     # Step 4: project the scored rows, and index their values.
     width = 0 if detectors.embedding is None else rows.first.values.shape[1]
-    share = scored_share(split, len(bandwidths), settings.thorough, most_scored, width)
+    share = scored_share(split, len(bandwidths), settings.thorough, width)
     real = RealValues(detectors, share, generator)
     for block in _read(rows, split.scored, reader, device):
         real.add(observe(block, scored=True))
@@ -101,8 +96,6 @@ def fit(
         scored = scored._replace(total=len(rows.recordings.values), starts=rows.starts)
     summary = (real.explained_variance(), fingerprint.summary())
     embedding, retained = real.embedding_index(), retainer.retained(population, grid)
-    if not settings.thorough:  # An audit will need them to look for copies.
-        retained = retained._replace(recordings=rows.recordings)
     parts = Parts(settings, reader, profile, detectors.finish(), index, embedding, scored, *summary, retained)
     return parts, fingerprint.sketches()
 
@@ -218,13 +211,12 @@ class RowRetainer:
 
 
 class RetainedRows(NamedTuple):
-    """The real rows or a random part of them, in their order. They serve the critic, the metrics and an audit."""
+    """The real rows or a random part of them, in their order. They serve the critic, the metrics and the page."""
 
     rows: Block
     population: int  # The number of all real rows.
     grid: Tensor | None  # See `Structure`.
     is_scored: Tensor | None  # False for a held-out row. Formats 3 to 6 lack it, and hold only scored rows.
-    recordings: Recordings | None = None  # What the rows were cut from, if they are windows. It is never stored.
 
     def for_critic(self) -> Block:
         """The critic must not learn from rows that the scaler was fitted on."""

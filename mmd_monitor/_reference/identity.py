@@ -6,16 +6,17 @@ import dataclasses
 import math
 from collections.abc import Mapping
 from contextlib import suppress
-from typing import TYPE_CHECKING, Any, NamedTuple
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor
 
 from .._axes.custom import ExtraAxes
 from .._common.checks import warn
-from .._common.storage import differences
-from .._estimate.index import KernelIndex
-from .._reading.functions import NAMED_FUNCTIONS, same_signature
+from .._common.storage import Stored, differences
+from .._common.tensors import private_generator, standard_normal
+from .._reading.functions import NAMED_FUNCTIONS, OPTIONAL_FUNCTIONS, same_signature
 from .._reading.reader import Reader
 from ..warnings import ChangedFeaturesWarning
 
@@ -24,102 +25,93 @@ if TYPE_CHECKING:
 
 _ROUNDING = 1e-4  # Summing in another order changes float32 features by less than this share of their spread.
 _REDUCED_PRECISION = 0.03  # TF32 and half precision move a network's features by less than this share of their spread.
-_CHANGED_AXIS = 1e-4  # An MMD² far above what rounding causes, and a fiftieth of the smallest automatic ε.
+# Two splits of the same data score different rows. On an extra axis, they never differ by this many standard errors in
+# the mean, or by this factor in the spread, once a twentieth of the values at each end is cut off.
+_SIGMAS, _RESCALED, _TRIMMED = 5, 1.5, 20
 
 
-class Identity(NamedTuple):
+@dataclass(frozen=True)
+class Identity(Stored):
+    """A few numbers and names from which a reference is recognised. None of them is a real value."""
+
+    settings: dict[str, Any]  # Its options, and which of the user's functions and keys it has.
     fingerprint: list[float]  # The number of rows, then the features' means and deviations along fixed directions.
+    left_out: list[str]  # The columns that the fingerprint does not cover.
     computed: bool  # Whether `features` computed the rows from tensors.
-    sums: tuple[float, float] | None  # The sum and sum of squares of some raw sample values. Format 1 lacks them.
+    sums: tuple[float, float] | None  # If so, the sum and the sum of squares of some raw values. Format 1 lacks them.
+    extra_axes: dict[str, list[float]]  # The mean and the deviation of the scored rows on each of the user's axes.
+    fit: list[float]  # The number of scored rows and of axes, and a checksum of the axes that tolerates rounding.
+
+    @classmethod
+    def of(cls, reference: Reference) -> Identity:
+        reader, index, profile = reference._reader, reference._index, reference._profile
+        settings = {
+            **dataclasses.asdict(reference._settings),
+            **{f"the use of {option}": getattr(reader.access, option) is not None for option in OPTIONAL_FUNCTIONS},
+            "the use of groups": index.effective_groups is not None,
+            **{option: sorted(getattr(reader.access, option)) for option in NAMED_FUNCTIONS},
+        }
+        sums = profile.sums if profile.rows and reader.computes_features else None
+        # The means change if a component changes its sign, which the bandwidths do not.
+        bandwidths = torch.tensor(index.bandwidths, dtype=torch.float64, device="cpu")
+        terms = index.values.mean(1, dtype=torch.float64).cpu() / bandwidths + bandwidths.log()
+        checksum = float(terms @ standard_normal(private_generator(0), len(terms))) / math.sqrt(len(terms))
+        fit, left_out = [reference.n, len(reference.axes), checksum], reader.schema.unused
+        return cls(
+            settings, reference._fingerprint, left_out, reader.computes_features, sums, _extra_moments(reference), fit
+        )
+
+    def has_data_of(self, other: Identity) -> bool:
+        """Whether both identify the same data.
+
+        Another device may round computed features coarsely. In that case, the raw samples must agree closely.
+        """
+        (count, *these), (other_count, *those) = self.fingerprint, other.fingerprint
+        if count != other_count or len(these) != len(those):
+            return False
+        if self.left_out != other.left_out:  # The fingerprints cover different columns, so only the count can tell.
+            return True
+        gap, size = max(abs(a - b) for a, b in zip(these, those, strict=True)), max(map(abs, these))
+        if gap <= _ROUNDING * these[-1] + 1e-12 * size:
+            return True
+        if not self.computed or gap > _REDUCED_PRECISION * (these[-1] + size / 10):
+            return False
+        if self.sums is None or other.sums is None:
+            return True
+        (total, squares), (other_total, other_squares) = self.sums, other.sums
+        close = abs(total - other_total) <= _ROUNDING * math.sqrt(squares) + 1e-9 * abs(total)
+        return close and math.isclose(squares, other_squares, rel_tol=_ROUNDING / 100)
+
+    def has_axes_of(self, other: Identity) -> bool:
+        """Whether a sample has the same projections on both. The same data in another order is split differently."""
+        return self.fit[:2] == other.fit[:2] and abs(self.fit[2] - other.fit[2]) <= _ROUNDING
+
+    def changes_to(self, current: Identity) -> list[str]:
+        """Describes each difference in the data or the options. The list is empty if there is none."""
+        found = differences(self.settings, current.settings)
+        for name in sorted(self.extra_axes.keys() & current.extra_axes.keys()):
+            (mean, spread), (other_mean, other_spread) = self.extra_axes[name], current.extra_axes[name]
+            error = math.sqrt(spread**2 / self.fit[0] + other_spread**2 / current.fit[0])
+            is_rescaled = max(spread, other_spread) > _RESCALED * min(spread, other_spread) + _ROUNDING * abs(mean)
+            if is_rescaled or abs(mean - other_mean) > _SIGMAS * error + _ROUNDING * abs(mean):
+                found.append(f"extra_axes[{name!r}] gives other values on the real data")
+        if not self.has_data_of(current):
+            before, now = self.fingerprint[0], current.fingerprint[0]
+            detail = "their values differ" if before == now else f"{before:,} samples against {now:,}"
+            found.append(f"it was made from different real data or features ({detail})")
+        return found
 
 
-def same_data(first: Identity, second: Identity) -> bool:
-    """Whether both identify the same data.
-
-    Another device may round computed features coarsely. In that case, the raw samples must agree closely.
-    """
-    (count, *these), (other, *those) = first.fingerprint, second.fingerprint
-    if count != other or len(these) != len(those):
-        return False
-    gap, size = max(abs(a - b) for a, b in zip(these, those, strict=True)), max(map(abs, these))
-    if gap <= _ROUNDING * these[-1] + 1e-12 * size:
-        return True
-    if not first.computed or gap > _REDUCED_PRECISION * (these[-1] + size / 10):
-        return False
-    if first.sums is None or second.sums is None:
-        return True
-    (total, squares), (other_total, other_squares) = first.sums, second.sums
-    close = abs(total - other_total) <= _ROUNDING * math.sqrt(squares) + 1e-9 * abs(total)
-    return close and math.isclose(squares, other_squares, rel_tol=_ROUNDING / 100)
-
-
-def changes(saved: Reference, current: Reference) -> list[str]:
-    """Describes each difference between the two references. The list is empty if they match."""
-    settings = dataclasses.asdict(current._settings)
-    if current._reader.schema.columns is not None and saved._reader.schema.columns is None:
-        del settings["thorough"]  # Format 1 read a DataFrame as an array, and such a run goes on as it began.
-    found = differences(dataclasses.asdict(saved._settings), settings)
-    if (saved._index.effective_groups is None) != (current._index.effective_groups is None):
-        found.append(f"it was made {'without' if saved._index.effective_groups is None else 'with'} groups")
-    found += differences(_function_names(saved), _function_names(current))
-    found += [f"extra_axes[{name!r}] gives other values on the real data" for name in _changed_axes(saved, current)]
-    if not (same_data(saved._identity, current._identity) or _read_otherwise(saved, current)):
-        before, now = saved._fingerprint[0], current._fingerprint[0]
-        detail = "their values differ" if before == now else f"{before:,} samples against {now:,}"
-        found.append(f"it was made from different real data or features ({detail})")
-    return found
-
-
-def _function_names(reference: Reference) -> dict[str, list[str]]:
-    return {option: sorted(getattr(reference._reader.access, option)) for option in NAMED_FUNCTIONS}
-
-
-def _changed_axes(saved: Reference, current: Reference) -> list[str]:
-    """The extra axes on which the real values are clearly not those that the saved reference has indexed."""
-    then, now, changed = _extra_values(saved), _extra_values(current), []
-    for name in sorted(then.keys() & now.keys()):
-        bandwidth = saved._index.bandwidths[saved.axes.index(name)]
-        (estimate,) = KernelIndex(then[name], [bandwidth]).compare(now[name])
-        if estimate.lower() > _CHANGED_AXIS:
-            changed.append(name)
-    return changed
-
-
-def _extra_values(reference: Reference) -> dict[str, Tensor]:
-    """The real values on each extra axis, shaped (1, rows), in the user's units."""
-    values = reference._index.values
-    return {
-        name: values[None, reference.axes.index(name)].cpu().double() + offset
-        for detector in reference._detectors.detectors
-        if isinstance(detector, ExtraAxes)
-        for name, offset in zip(detector.names, detector.offsets.cpu(), strict=True)
-    }
-
-
-def reads_alike(first: Reference, second: Reference) -> bool:
-    """Whether the real rows of one reference can be used in place of the other's."""
-    layouts = [(schema.kinds, schema.unused, schema.shape) for schema in (first._reader.schema, second._reader.schema)]
-    return (
-        _function_names(first) == _function_names(second)
-        and first._settings == second._settings
-        and layouts[0] == layouts[1]
-        and same_data(first._identity, second._identity)
-    )
-
-
-def _read_otherwise(saved: Reference, current: Reference) -> bool:
-    """Whether the data seems to be the same, but an earlier format converted it to different numbers."""
-    then, now = saved._reader.schema, current._reader.schema
-    same_size = (then.shape, saved._fingerprint[0]) == (now.shape, current._fingerprint[0])
-    if then.first_format > 4 or not (now.is_table and same_size):
-        return False
-    if then.first_format > 2:  # Formats 3 and 4 took dates for categories if a few texts were among them.
-        kinds = then.kinds or {}
-        return any(kind == "time" and kinds.get(name) == "category" for name, kind in (now.kinds or {}).items())
-    if not then.is_table:  # Format 1 read all columns as one array.
-        return bool(now.unused)
-    met_bytes = any(texts.met_bytes for texts in current._reader.texts.values())
-    return then.columns == now.columns and (met_bytes or (then.kinds, then.unused) != (now.kinds, now.unused))
+def _extra_moments(reference: Reference) -> dict[str, list[float]]:
+    """Returns `Identity.extra_axes`, in the user's units. The outer values are cut off, so that none can decide."""
+    moments, cut = {}, reference.n // _TRIMMED
+    for detector in reference._detectors.detectors:
+        if isinstance(detector, ExtraAxes):
+            for name, offset in zip(detector.names, detector.offsets.cpu(), strict=True):
+                values = reference._index.values[reference.axes.index(name)].cpu().double() + offset
+                values = values.clamp(values[cut], values[~cut])
+                moments[name] = [float(values.mean()), float(values.std())]
+    return moments
 
 
 def signatures_of(reader: Reader) -> dict[str, Any]:

@@ -149,7 +149,6 @@ class Reference:
         self._checks = GeneratedDataChecks(parts.reader, parts.profile, parts.settings.kind)
         self._command_options: dict[str, Any] = {}  # How the command has read the real files.
         self._floors: dict[tuple[int, float, bool], float] = {}
-        # These three are real data, so a monitor's state leaves them out.
         self._retained, self._shown, self._file_names = parts.retained, ShownSamples(), list[str]()
         self._real_features: RealFeatures | None = None
 
@@ -381,10 +380,9 @@ class Reference:
     def __repr__(self) -> str:
         return f"Reference(n={self.n}, axes={self.axes})"
 
-    @property
+    @functools.cached_property
     def _identity(self) -> Identity:
-        sums = self._profile.sums if self._profile.rows else None
-        return Identity(self._fingerprint, self._reader.computes_features, sums)
+        return Identity.of(self)
 
     def _state(self, **more: Any) -> dict[str, Any]:
         rows = {"numbers": None, "row_count": 0, "starts": None} if self._scored is None else self._scored.state()
@@ -407,14 +405,12 @@ class Reference:
         with opened("Reference", stored) as state:
             return Reference._of(stored_parts(state, like, device))
 
-    def _for_audit(self, most_scored: int) -> Reference:
-        """A reference with the thorough axes, fitted on the real rows that this one has retained."""
+    def _on_principal_axes(self) -> Reference:
+        """A reference with the paper's axes, fitted on the real rows that this one has retained."""
         if self._retained is None:
-            raise RuntimeError(
-                "this reference was read from stored state, which holds no real rows for the thorough axes. "
-                "Build it from the real data, or save one that was made with thorough=True."
-            )
-        settings = dataclasses.replace(self._settings, thorough=True, residual=True, bandwidth=None, fit_fraction=0.2)
-        rows = rows_in_memory(self._retained.rows, self._device, self._retained.recordings)
-        population = self._retained.population
-        return Reference._of(fit(rows, self._reader, self._profile, settings, None, population, most_scored)[0])
+            raise RuntimeError("this reference holds no real rows to fit other axes on. Build it from the real data.")
+        rows = self._retained.rows
+        rows = rows if self._reader.access.groups is not None else dataclasses.replace(rows, groups=None)
+        settings = dataclasses.replace(self._settings, thorough=False)
+        parts = fit(rows_in_memory(rows, self._device), self._reader, self._profile, settings)[0]
+        return Reference._of(dataclasses.replace(parts, fingerprint=self._fingerprint, retained=self._retained))

@@ -46,7 +46,7 @@ _WIDE_POINTS = 3 * 2**23  # Overrides `_LEAST_SCORED` if even those rows would t
 # The most projections with the thorough axes: 45,000 rows of a series. Twice as many would lower the usual
 # noise floor by 4%.
 _THOROUGH_POINTS = 3 * 2**20
-# The most scored embeddings, and their most values: 64 MB, which a monitor's state holds too. Each costs time in every
+# The most scored embeddings, and their most values: 64 MB. Each costs time in every
 # comparison, and more would lower the usual noise floor by a fifth at most.
 _MOST_EMBEDDINGS, _EMBEDDING_VALUES = 2**14, 2**24
 _LEAST_HELD_GROUPS = 2  # One to fit on, and one for the bandwidths.
@@ -118,7 +118,7 @@ def _split_groups(numbers: Tensor, groups: Tensor, fraction: float, most: int, g
     return Split(numbers, numbers[held][fitted], numbers[~held], True, True, numbers[held][~fitted], effective_groups)
 
 
-def scored_share(split: Split, axes: int, thorough: bool, most: int | None, embedding_width: int = 0) -> float:
+def scored_share(split: Split, axes: int, thorough: bool, embedding_width: int = 0) -> float:
     """The share of `split.scored` whose projections are kept. `embedding_width` is 0 unless whole rows are kept too."""
     if not split.thinned:
         return 1.0
@@ -130,7 +130,7 @@ def scored_share(split: Split, axes: int, thorough: bool, most: int | None, embe
         rows = min(rows, max(round(_ROWS_OF_A_GROUP * split.effective_groups), 2 * _LEAST_SCORED))
     if embedding_width:
         rows = min(rows, _MOST_EMBEDDINGS, max(_EMBEDDING_VALUES // embedding_width, _LEAST_SCORED // 2))
-    return min(rows, most or rows) / len(split.scored)
+    return rows / len(split.scored)
 
 
 def _check_enough(enough: bool, count: int, least: int, fraction: float) -> None:
@@ -140,6 +140,22 @@ def _check_enough(enough: bool, count: int, least: int, fraction: float) -> None
             f"real has {count} samples, too few to fit on {least} and score {MIN_SAMPLES}. With "
             f"fit_fraction={fraction:g}, pass at least {needed}, or change fit_fraction or components."
         )
+
+
+def fit_scaler(
+    rows: Block, population: int, reader: Reader, settings: Settings, generator: torch.Generator
+) -> tuple[Structure, Scaler]:
+    """Finds the kind of data and fits its scaler, on `rows` in random order out of `population` real ones."""
+    schema = reader.schema
+    if schema.is_table:
+        return unexamined(DataKind.TABLE), TableScaler.fit(rows, schema, settings.thorough, len(rows) / population)
+    if (windowing := reader.access.windowing) is not None and reader.access.features is None:
+        structure = series_of(windowing.window, windowing.channels or 1)
+    else:
+        structure = structure_of(rows.values, schema.feature_shape, reader.computes_features)
+    if settings.kind is not None:
+        structure = as_kind(structure, DataKind(settings.kind), rows.values)
+    return structure, ArrayScaler.fit(rows.values, structure, generator)
 
 
 # `HeldOut.rows` is limited to 128 MB if rows are very wide, but always keeps enough rows to fit on.
@@ -153,7 +169,6 @@ class HeldOut:
     Args:
         blocks: The held-out rows.
         generator: The source of every random choice.
-        population: The number of distinct real rows, if `split` covers only a random part of them.
         recordings: What the rows were cut from, if they are windows.
 
     Attributes:
@@ -169,29 +184,16 @@ class HeldOut:
         reader: Reader,
         settings: Settings,
         generator: torch.Generator,
-        population: int | None = None,
         recordings: Recordings | None = None,
     ) -> None:
         self.recordings = recordings
         self.blocks, self.split, self.settings, self.generator = blocks, split, settings, generator
-        self.population = population or len(split.numbers.unique_consecutive())
-        self.structure, self.scaler = self._fit_scaler(reader)
-        self.reader = reader.with_schema(unused=self.scaler.left_out(list(reader.schema.kinds or ())))
-
-    def _fit_scaler(self, reader: Reader) -> tuple[Structure, Scaler]:
-        schema, thorough = reader.schema, self.settings.thorough
-        if schema.is_table:
-            share = len(self.rows) / len(self.split.numbers)
-            return unexamined(DataKind.TABLE), TableScaler.fit(self.rows, schema, thorough, share)
-        if not thorough:
-            return unexamined(DataKind.VECTORS), IdentityScaler()
-        if (windowing := reader.access.windowing) is not None and reader.access.features is None:
-            structure = series_of(windowing.window, windowing.channels or 1)
+        self.population = len(split.numbers.unique_consecutive())
+        if reader.schema.is_table or settings.thorough:
+            self.structure, self.scaler = fit_scaler(self.rows, len(split.numbers), reader, settings, generator)
         else:
-            structure = structure_of(self.rows.values, schema.feature_shape, reader.computes_features)
-        if self.settings.kind is not None:
-            structure = as_kind(structure, DataKind(self.settings.kind), self.rows.values)
-        return structure, ArrayScaler.fit(self.rows.values, structure, self.generator)
+            self.structure, self.scaler = unexamined(DataKind.VECTORS), IdentityScaler()
+        self.reader = reader.with_schema(unused=self.scaler.left_out(list(reader.schema.kinds or ())))
 
     @functools.cached_property
     def rows(self) -> Block:

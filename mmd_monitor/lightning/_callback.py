@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 import os
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any, Literal
 
@@ -17,7 +17,7 @@ from .._common.modules import untouched_modules
 from .._common.storage import opened, versioned
 from .._monitor.logs import Output
 from .._monitor.monitor import MMDMonitor
-from .._monitor.options import BestBy, Options, check_against_reference
+from .._monitor.options import BestBy, Options, build_reference, check_against_reference
 from .._monitor.peers import Peers, Weights
 from .._reading.functions import weight_device
 from .._reading.reader import Reader
@@ -190,12 +190,14 @@ class MMDCallback(Callback):
         build = functools.partial(self._reference, trainer, pl_module)
         monitor = _TrainerMonitor(trainer, build, sampler, model, self._options, peers, self._checkpoint, outputs)
         monitor._step = batches_done(trainer)
+        monitor._build_again = None if isinstance(self._real, Iterator) else build
         self._monitor, self._trainer = monitor, trainer
-        monitor._warn_of_weak_settings()
         self._checkpoint.taken = peers.all_gather(lambda: self._checkpoint.check(trainer))[0]
         if loaded is not None:
             monitor.load_state_dict(loaded["monitor"], strict=self._strict)
             self._react(trainer, monitor, self._stopped and may_stop(trainer, in_batch=False))
+        monitor._build_again = None
+        monitor._check_epsilon()
 
     def on_train_batch_end(self, trainer: Any, pl_module: Any, outputs: Any, batch: Any, batch_idx: int) -> None:
         monitor, step = self._monitor, batches_done(trainer)
@@ -235,7 +237,9 @@ class MMDCallback(Callback):
                     ScheduleWarning,
                 )
         if self._handover.in_worker and trainer.is_global_zero:
-            self._handover.send(self.state_dict())
+            # The main process has built no reference. This state goes to it alone, and into no checkpoint.
+            reference = None if self._monitor is None else self._monitor.reference._state()
+            self._handover.send({**self.state_dict(), "reference": reference})
 
     def on_exception(self, trainer: Any, pl_module: Any, exception: BaseException) -> None:
         self._failed, self._testing = True, False
@@ -253,7 +257,7 @@ class MMDCallback(Callback):
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         with opened("MMDCallback", state_dict) as state:
-            with opened("MMDMonitor", state["monitor"]) as monitor, opened("Reference", monitor["reference"]):
+            with opened("MMDMonitor", state["monitor"]):
                 pass  # Damage is found now, although the monitor can load its state only when training starts.
             if self._testing:  # Testing a checkpoint must not roll the run back, or make the next fit resume.
                 if self.monitor is None and exists(state["best_model_path"]):
@@ -284,7 +288,7 @@ class MMDCallback(Callback):
                 "may be far worse. Give the module a method sample(n), or pass sampler=."
             )
 
-    def _reference(self, trainer: Any, pl_module: Any) -> Reference:
+    def _reference(self, trainer: Any, pl_module: Any, on_principal_axes: bool = False) -> Reference:
         real, options = self._real, self._reference_options.copy()
         if isinstance(real, Reference):
             runs_on = weight_device(real._reader.access.placed_features)
@@ -293,12 +297,11 @@ class MMDCallback(Callback):
                     f"the features of this Reference run on the CPU, which is slow, while training runs on "
                     f"{pl_module.device}. Move their module, or build or load the Reference with device=."
                 )
-            return real
         if real is None:
             real, options["max_stream"] = training_data(trainer, self._reader.access.key, options["max_stream"])
         if self._reader.access.features is not None and self._reader.access.device is None:
             options["device"] = pl_module.device
-        return Reference(real, seed=self._options.seed, **options)
+        return build_reference(real, options, self._options.seed, on_principal_axes)
 
     def _watched(self, pl_module: nn.Module) -> nn.Module:
         if not isinstance(self._model, str):
@@ -359,7 +362,7 @@ class MMDCallback(Callback):
         """After `ddp_spawn`, rebuilds rank 0's final state in the main process."""
         state = self._handover.receive()
         if state is not None:
-            reference = Reference._from_state(state["monitor"]["reference"], self._reader, torch.device("cpu"))
+            reference = Reference._from_state(state["reference"], self._reader, torch.device("cpu"))
             module = getattr(self._home_trainer, "lightning_module", None)
             model = None if module is None else self._watched(module)
             self._monitor = _TrainerMonitor(

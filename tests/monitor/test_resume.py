@@ -1,24 +1,19 @@
 import io
 
+import numpy as np
 import pytest
 import torch
 from torch import nn
-from torch.utils.data import DataLoader
 from torch.utils.tensorboard import SummaryWriter
 
 from mmd_monitor import MMDMonitor, PlateauRule, Reference, ThresholdRule
 
-from ..helpers import ROOT, curve, full_disk, normal, steps
+from ..helpers import curve, full_disk, normal, steps, through_a_file
 
 pytestmark = pytest.mark.usefixtures("quick_critic")
 
 REAL = normal(600, 3)
 SHIFTS = [2.0, 1.0, 0.5, 0.25] + [0.0] * 20
-
-
-def through_a_file(state):
-    torch.save(state, buffer := io.BytesIO())
-    return torch.load(io.BytesIO(buffer.getvalue()), weights_only=True)
 
 
 class Run:
@@ -59,15 +54,50 @@ def test_a_resumed_run_equals_an_uninterrupted_one(cut, fed, stop):
     assert resumed.model.bias == whole.model.bias
 
 
-def test_the_same_data_in_another_order_resumes_against_the_stored_split():
-    def stream():
-        return iter(DataLoader(REAL, batch_size=50, shuffle=True))
+@pytest.mark.parametrize("fed", [False, True])
+def test_the_same_data_in_another_order_resumes_with_its_history_and_its_best(fed):
+    first, resumed = Run(fed), Run(fed, real=REAL.flip(0))
+    resumed.monitor.load_state_dict(through_a_file(first.go(1, 7).state_dict()))
+    assert (resumed.monitor.history, resumed.monitor.best) == (first.monitor.history, first.monitor.best)
+    monitor = resumed.go(8)
+    assert monitor.stop_reason.startswith("converged")
+    # The samples that were fed before the resume were projected on other axes.
+    assert monitor.history[3].axes["pc1"].m == (70 if fed else 250)
 
-    whole = Run(real=list(stream()))
-    state = through_a_file(whole.go(1, 5).state_dict())
-    resumed = Run(real=list(stream()))
-    resumed.monitor.load_state_dict(state)
-    assert resumed.go(6).history == whole.go(6).history
+
+def test_a_best_on_other_axes_is_compared_on_those_that_both_have():
+    def sampler(n):
+        return torch.randn(n, 3) + shift
+
+    shift, first = 0.5, MMDMonitor(REAL, sampler, every=1, thorough=True, extra_axes={"noise": lambda x: x[:, 0] * 0})
+    first.step()
+    # The axis that is always zero has lowered the first score, and must not protect it.
+    resumed = MMDMonitor(REAL, sampler, every=1, thorough=True)
+    resumed.load_state_dict(first.state_dict(), strict=False)
+    for shift, best in ((0.7, 1), (0.42, 3)):
+        resumed.step()
+        assert resumed.best.step == best, shift
+    assert resumed.best.score > first.best.score
+
+
+def test_on_other_real_data_the_best_and_the_rules_start_afresh():
+    state, moved = Run(stop=PlateauRule(3)).go(1, 14).state_dict(), Run(real=REAL + 5, stop=PlateauRule(3))
+    moved.monitor.load_state_dict(state, strict=False)
+    assert moved.monitor.best.step <= 14
+    assert (moved.go(15, 18).best.step > 14, moved.monitor.stop_reason) == (True, None)
+
+
+@pytest.mark.parametrize("thorough", [True, False])
+@pytest.mark.parametrize("shape", [(20_000, 32), (3000, 3, 16, 16), (5000,)], ids=str)
+def test_state_is_small_and_holds_no_real_value(shape, thorough):
+    real = normal(*shape)
+    monitor = MMDMonitor(real, lambda n: 1.5 * torch.randn(n, *shape[1:]), thorough=thorough, num_samples=500)
+    monitor.evaluate()
+    torch.save(monitor.state_dict(), file := io.BytesIO())
+    assert file.tell() < 40_000
+    known = torch.cat([real.flatten()[:2000], monitor.reference._index.values.flatten()[:2000]])
+    assert sum(np.float32(x).tobytes() in file.getvalue() for x in known.tolist()) < 3
+    assert not any(np.float64(x).tobytes() in file.getvalue() for x in known.tolist())
 
 
 def test_state_is_a_snapshot():
@@ -111,8 +141,9 @@ def test_other_data_or_settings_are_refused_unless_asked_for(change, message):
     with pytest.raises(ValueError, match=message):
         monitor.load_state_dict(state)
     assert monitor.history == []
+    reference = monitor.reference
     monitor.load_state_dict(state, strict=False)
-    assert (len(monitor.history), monitor.reference.axes, monitor.reference.n) == (2, ("pc1", "pc2", "residual"), 480)
+    assert (len(monitor.history), monitor.reference) == (2, reference)
 
 
 def test_newer_foreign_and_damaged_state_is_refused():
@@ -156,20 +187,3 @@ def test_a_full_disk_is_named_and_keeps_the_old_file(tmp_path):
         smaller.save(path)
     assert Reference.load(path).n == 480
     assert list(tmp_path.iterdir()) == [path]
-
-
-def test_format_1_still_opens(tmp_path):
-    """The fixture is a format-1 state in mid-patience and mid-window, with how that run went on. Never rewrite it."""
-    fixture = torch.load(ROOT / "tests/fixtures/format1/state.pt", weights_only=True)
-    model = nn.Linear(1, 1)
-    monitor = MMDMonitor(fixture["real"], stop=ThresholdRule(0.3, patience=2), every=2, num_samples=50, model=model)
-    monitor.load_state_dict(fixture["callback"]["monitor"])
-    assert monitor.restore_best().step == 4
-    assert model.bias == 4
-    monitor.update(fixture["next_batch"])
-    assert monitor.step()
-    assert [report.upper for report in monitor.history] == pytest.approx(fixture["uppers"])
-    assert monitor.history[0].axes["pc1"].safe_upper() == pytest.approx(fixture["first_safe_upper"])
-
-    torch.save(fixture["callback"]["monitor"]["reference"], tmp_path / "reference.pt")
-    assert Reference.load(tmp_path / "reference.pt").n == 80

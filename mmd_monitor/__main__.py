@@ -34,7 +34,12 @@ def _parser() -> argparse.ArgumentParser:
     add("generated", metavar="GENERATED", nargs="+", help="the same, except a saved reference")
     add("--html", metavar="FILE", help="write a page to look at and share; it contains real samples")
     add("--check", action="store_true", help="exit with 1 if a verdict is 'different', as it is for copies too")
-    add("--epsilon", type=positive_number, metavar="E", help="exit with 1 unless each bound is under E, such as 0.01")
+    add(
+        "--epsilon",
+        type=positive_number,
+        metavar="E",
+        help="exit with 1 unless each safe bound is under E, such as 0.01; copies and other counted faults fail too",
+    )
     add("--json", action="store_true", help="print only a list, with one object for each generated path")
     add("--plot", metavar="FILE", help="write the diagnostic figure of the best one, as .png, .pdf or .svg")
     add("--save", metavar="FILE", help="write the prepared real side, to be given as REAL next time")

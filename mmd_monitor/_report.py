@@ -11,7 +11,7 @@ from dataclasses import KW_ONLY, dataclass, field
 from statistics import NormalDist, fmean
 from typing import TYPE_CHECKING, Any, Literal, NamedTuple, get_args
 
-from ._common.checks import check_number
+from ._common.checks import check_number, listed
 from ._estimate import Estimate
 
 if TYPE_CHECKING:
@@ -58,7 +58,7 @@ _ASPECT_BY_NAME = {
 # An embedding's score follows the MMD² on all dimensions, and what the user has asked to watch. The other aspects would
 # mislead: featureless samples lie near the centre of the features, which distances to real rows reward.
 _SCORED_ON_EMBEDDINGS = ("embedding", "labels", "custom")
-_UNCORRELATED = re.compile(r"pc\d+|residual")  # The default axes that measure orthogonal parts of a sample.
+_UNCORRELATED = re.compile(r"pc\d+|residual")  # The paper's axes that measure orthogonal parts of a sample.
 
 Fault = namedtuple("Fault", ["text", "share"])  # Reports that format 3 pickled name this class. Nothing else uses it.
 
@@ -127,10 +127,10 @@ class Report:
     Attributes:
         axes: The estimate on each axis, by name.
         step: The training step, or None outside a monitor.
-        copied: The estimated share of generated samples that are near copies of real rows. None unless thorough.
+        copied: The estimated share of generated samples that are near copies of real rows. None with `thorough=False`.
         findings: Everything that was found to be wrong, with the most likely cause first.
         p_value: The chance that a perfect generator would look at least this different, over all axes together.
-            None unless thorough.
+            None with `thorough=False`.
         critic: The estimate on the output of a network that was trained to tell the two sides apart, if one was. It is
             not part of `axes` or `upper`.
         critic_note: What that network relied on. If one was wanted and none could be trained, the reason for that.
@@ -188,7 +188,7 @@ class Report:
 
     @property
     def verdict(self) -> Verdict | None:
-        """Whether the samples differ from the real data. It is None on the default axes, which have no p-value.
+        """Whether the samples differ from the real data. It is None with `thorough=False`, which has no p-value.
 
         "indistinguishable" means that `p_value` is at least 0.01. "close" means that it is lower, but `upper` is under
         0.005. If neither holds, or if a counted check fails, the verdict is "different".
@@ -226,7 +226,7 @@ class Report:
         """The standard error of `score`.
 
         The thorough axes measure it, with the correlation between axes. Otherwise it follows from the axes' own errors:
-        the default components are taken to be uncorrelated, and any other axis to be fully correlated.
+        the paper's components are taken to be uncorrelated, and any other axis to be fully correlated.
         """
         if self._score_std is not None:
             return self._score_std
@@ -334,8 +334,8 @@ class SampleScores:
         generated: One value for each sample. It is higher if the sample is less like the real data.
         real: One value for each real row, in the order of the real data. It is higher if the samples miss that row's
             part of the data more. It is NaN if the row is not scored.
-        copy_of: For each sample, the position of the real row that it copies, or −1. The default axes do not look for
-            copies, and give only −1.
+        copy_of: For each sample, the position of the real row that it copies, or −1. With `thorough=False`, it is
+            always −1.
         starts: With `window`, the position of each generated window's first step, and else None.
 
     With `window`, a sample is a window, and a position counts the steps of all recordings, or the rows of their table.
@@ -369,6 +369,13 @@ def messages(findings: Sequence[Finding]) -> str:
     """The first few findings as one line for a log."""
     more = f" There are {len(findings)} findings in all." if len(findings) > _QUOTED else ""
     return " ".join(finding.message for finding in findings[:_QUOTED]) + more
+
+
+def what_was_watched(report: Report) -> str:
+    """For a report on the paper's axes, a space and a sentence that names them. For any other, an empty text."""
+    if report.copied is not None:
+        return ""
+    return f" Only {listed(report.axes)} watched (thorough=False), so copies and many other faults would go unseen."
 
 
 class Words(NamedTuple):
@@ -415,7 +422,7 @@ def _verdict_in_words(report: Report) -> str:
     if report.p_value is None:
         if report.findings:
             return "The samples differ from the real data."
-        return "No clear difference was found. For a verdict with a p-value, build the reference with thorough=True."
+        return f"No clear difference was found.{what_was_watched(report)}"
     p_value = f"p = {report.p_value:.2g}" if report.p_value >= 1e-4 else "p < 0.0001"
     if report.verdict == "indistinguishable":
         return f"The samples are indistinguishable from the real data ({p_value})."

@@ -32,20 +32,21 @@ Stop = Literal["auto"] | Rule | Sequence[Rule | Literal["auto"]] | None
 
 @dataclass(frozen=True)
 class ThresholdRule:
-    """Stops when MMD² + sigmas · std < epsilon on every axis, unless a counted check fails, as it does for copies.
+    """Stops when the bound is under epsilon on every axis, unless a counted check fails, as it does for copies.
 
     Args:
         epsilon: The tolerance. See `Reference.noise_floor` and `Reference.epsilon_for_shift`.
         sigmas: The number of standard errors in the bound.
         patience: How many evaluations in a row must pass.
-        safe: Whether to use `Estimate.safe_upper`, which is wider and rarely lies below the truth.
+        safe: Whether the bound is `Estimate.safe_upper`, which rarely lies below the true MMD². With False, it is the
+            paper's MMD² + sigmas · std, which is never higher, and often too low when MMD² is small.
     """
 
     epsilon: float
     _: KW_ONLY
     sigmas: float = 3
     patience: int = 1
-    safe: bool = False
+    safe: bool = True
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "epsilon", check_number("epsilon", self.epsilon))
@@ -253,13 +254,11 @@ def as_rules(epsilon: float | None, stop: Stop) -> list[Rule | str]:
     return rules
 
 
-def first_reason(rules: Sequence[Rule], history: Sequence[Report]) -> str | None:
-    for rule in rules:
-        reason = rule(history)
-        if reason:
-            # A rule may return True instead of a reason.
-            return str(reason) if isinstance(reason, str) else f"{_name(rule)} fired at step {history[-1].step}"
-    return None
+def reason_of(rule: Rule, history: Sequence[Report]) -> str | None:
+    if not (reason := rule(history)):
+        return None
+    # A rule may return True instead of a reason.
+    return str(reason) if isinstance(reason, str) else f"{_name(rule)} fired at step {history[-1].step}"
 
 
 def describe(rule: Rule | str) -> dict[str, Any]:

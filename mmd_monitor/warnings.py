@@ -11,14 +11,6 @@ class MonitorWarning(UserWarning):
     """Every warning of this library."""
 
 
-class ScaleWarning(MonitorWarning):
-    """Some columns or channels are too small for the default axes to see."""
-
-
-class LowVarianceWarning(MonitorWarning):
-    """The components explain little of the real data."""
-
-
 class RangeWarning(MonitorWarning):
     """Real and generated values lie in different ranges."""
 

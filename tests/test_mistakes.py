@@ -38,8 +38,6 @@ def seeded(n):
 
 WALK = normal(3000, 2).cumsum(0)
 MISTAKES = [
-    (kinds.ScaleWarning, "column 3, column 4 are", lambda: run(normal(900, 5) * torch.tensor([1e4, 1e4, 1e3, 12, 1]))),
-    (kinds.ScaleWarning, "channel 1 is", lambda: run(normal(900, 24, 2).cumsum(1) * torch.tensor([1e3, 1]))),
     (kinds.RangeWarning, r"[0, 255], but generated ones in [0, 1]", lambda: run((255 * images(300)).byte(), images)),
     (kinds.RangeWarning, r"in [-1, 1]", lambda: run(images(300), lambda n: 2 * images(n) - 1)),
     (kinds.RangeWarning, r"in [0, 1]", lambda: run(2 * images(300) - 1, images)),

@@ -39,7 +39,7 @@ _ARRAYS = _ANY - {DataKind.TABLE}
 _SIGNALS = {DataKind.SERIES, DataKind.IMAGES}
 _WITH_COLUMNS = {DataKind.VECTORS, *_SIGNALS}  # A flat series or image may have columns beside it.
 
-DEFAULT: list[type[Detector]] = [Principal, Labels, Condition, Gaps, Intervals, Lengths, ExtraAxes, Constraints]
+PAPER: list[type[Detector]] = [Principal, Labels, Condition, Gaps, Intervals, Lengths, ExtraAxes, Constraints]
 # Detectors share one random generator. Put a new one just before `ExtraAxes`, so that it changes no other's draws.
 THOROUGH: list[tuple[type[Detector], set[DataKind]]] = [
     (ScaledPrincipal, _ANY),
@@ -110,7 +110,7 @@ class DetectorSet:
     @classmethod
     def fit(cls, held_out: HeldOut) -> DetectorSet:
         thorough = [detector for detector, kinds in THOROUGH if held_out.structure.kind in kinds]
-        chosen = thorough if held_out.settings.thorough else DEFAULT
+        chosen = thorough if held_out.settings.thorough else PAPER
         return cls(held_out.scaler, [fitted for detector in chosen for fitted in detector.fit(held_out)])
 
     def fit_kernels(self, held_out: HeldOut) -> tuple[list[float], list[float]]:

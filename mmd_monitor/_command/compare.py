@@ -22,6 +22,7 @@ from .._reading.encoder import Encoder
 from .._reading.functions import Access
 from .._reference.reference import Reference
 from .._report import RankedCandidate, Report, messages
+from .._rules import ThresholdRule, rule_bound
 from . import BadInput, Problems, about, in_words, tell
 from .files import SAMPLES, Opener, is_reference
 
@@ -170,7 +171,7 @@ def _built(opener: Opener, encoder: Encoder | None) -> Reference:
     options, data = opener.options, opener.open(opener.options.real, None)
     given = {"groups": options.groups, "kind": options.kind, "features": encoder, **_keys(options)}
     given |= {name: getattr(options, name) for name in _FOR_RECORDINGS}
-    reference = Reference(data, thorough=True, device=_device(encoder is not None), seed=options.seed or 0, **given)
+    reference = Reference(data, device=_device(encoder is not None), seed=options.seed or 0, **given)
     remembered = {name: getattr(options, name) for name in _REMEMBERED}
     reference._command_options = {**remembered, "conventions": opener.conventions}
     return reference
@@ -205,10 +206,8 @@ def _loaded(opener: Opener, encoder: Encoder | None) -> Reference:
             raise ValueError(f"this reference was saved without --{flag} {given}. Give the real data itself.")
     if options.seed not in (None, reference._settings.seed):
         tell(f"--seed has no effect on a saved reference. This one was made with --seed {reference._settings.seed}.")
-    if not reference._settings.thorough:
-        if options.check:
-            raise ValueError("this reference has only the default axes, so --check has no verdict. Give the real data.")
-        tell(f"{options.real}: this reference has only the default axes, which miss a lot. Give the real data itself.")
+    if options.check and not reference._settings.thorough:
+        raise ValueError("this reference has only the paper's axes, so --check has no verdict. Give the real data.")
     return reference
 
 
@@ -221,14 +220,14 @@ def _prepared_for_metrics(reference: Reference) -> RealFeatures:
 
 def _passes(path: str, report: Report, reference: Reference, options: Namespace) -> bool:
     """Applies --epsilon and --check, and says why the samples fail."""
-    epsilon, passes = options.epsilon, True
-    if epsilon is not None and report.upper >= epsilon:
-        floor = reference.noise_floor(report.axes[report.worst].m)
-        noise = f" With so few samples, even a perfect generator gets about {floor:.2g}." * (floor > epsilon / 2)
-        tell(f"{path}: the bound, {report.upper:.3g}, is not under epsilon = {epsilon:g}.{noise}")
-        passes = False
-    elif epsilon is not None and report.failed_checks and not options.check:
-        tell(f"{path}: the bound is under epsilon, but a counted check fails. {messages(report.failed_checks)}")
+    rule = None if options.epsilon is None else ThresholdRule(options.epsilon)
+    passes = rule is None or rule([report]) is not None
+    if rule is not None and (bound := rule_bound(rule, report)[0]) >= rule.epsilon:
+        floor = reference.noise_floor(report.axes[report.worst].m, safe=True)
+        noise = f" With so few samples, even a perfect generator gets about {floor:.2g}." * (floor > rule.epsilon / 2)
+        tell(f"{path}: the safe bound, {bound:.3g}, is not under epsilon = {rule.epsilon:g}.{noise}")
+    elif not passes:
+        tell(f"{path}: --epsilon fails, although the bound is under it. {messages(report.failed_checks)}")
     if options.check and report.verdict == "different":
         tell(f"{path}: --check fails, since the samples are different from the real data. {messages(report.findings)}")
         passes = False

@@ -62,7 +62,7 @@ def project(
 ) -> Projections:
     """Projects one batch. `asked` is the count that a sampler was given.
 
-    On the default axes, this does not wait for the device.
+    On the paper's axes, this does not wait for the device.
     """
     reader = reference._reader
     batches = [batch] if reader.access.windowing is None else generated_windows(batch, reader, True, asked)

@@ -35,7 +35,7 @@ from .samples import PreviewSamples
 if TYPE_CHECKING:
     from .._reference.reference import Reference
 
-# The default axes have no p-values. There, a finding needs an MMD² of this many times the noise that the axis has when
+# The paper's axes have no p-values. There, a finding needs an MMD² of this many times the noise that the axis has when
 # both sides are alike. That is about four standard errors of a difference in means.
 _CLEAR = 10
 _EXPLAINED = 100  # The most axes that get figures in their messages. Each takes 2 to 4 milliseconds.

@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from .._reference.reference import Reference
-from .._report import CLOSE, Report, messages
-from .._rules import HistoryCache, Plateau, PlateauRule, Point, Rule, StallDetector, ThresholdRule, first_reason
+from .._report import CLOSE, Report, messages, what_was_watched
+from .._rules import HistoryCache, Plateau, PlateauRule, Point, Rule, StallDetector, ThresholdRule, reason_of
 from .history import History, Ranking, by_bound, by_score, critic_objects
 from .options import Options
 
@@ -48,7 +48,7 @@ class Judge:
         judged = [*self._seen_by_rules(history), report] if self._is_past_warmup(report) else []
         if judged and not has_critic and self._auto is not None and self._auto.wants_critic(judged):
             return Decision(report, wants_critic=True)
-        reason, value = first_reason(self._rules, judged) if judged else None, self.ranking.value(report)
+        reason, value = self._reason(judged) if judged else None, self.ranking.value(report)
         return Decision(report, reason, value, self.ranking.prefers(report, value, history.rival, history.best_value))
 
     def early(self, history: History, report: Report) -> Decision | None:
@@ -63,6 +63,14 @@ class Judge:
             return None
         decision = self.whole(history, report)
         return None if decision.reason else decision
+
+    def _reason(self, judged: list[Report]) -> str | None:
+        """The reason of the first rule that fires. On the paper's axes, a built-in rule also says what it watched."""
+        for rule in self._rules:
+            if reason := reason_of(rule, judged):
+                watched = what_was_watched(judged[-1]) * isinstance(rule, ThresholdRule | Plateau | AutoRule)
+                return f"{reason.removesuffix('.')}.{watched}" if watched else reason
+        return None
 
     def _seen_by_rules(self, history: History) -> list[Report]:
         """Returns the reports on this real data after the warmup. The cache assumes one history, which only grows."""
@@ -273,7 +281,8 @@ def resolved(rules: Sequence[Rule | str], reference: Reference, num_samples: int
 
     def auto() -> AutoRule:
         epsilon = max(CLOSE, float(f"{_FLOORS * reference.noise_floor(num_samples):.2g}"))
-        return AutoRule(ThresholdRule(epsilon, patience=2), reference._settings.thorough)
+        # This ε is no claim about the true MMD². The verdict and the critic guard the stop, so the usual bound serves.
+        return AutoRule(ThresholdRule(epsilon, patience=2, safe=False), reference._settings.thorough)
 
     return [auto() if isinstance(rule, str) else Plateau(rule) if type(rule) is PlateauRule else rule for rule in rules]
 

@@ -91,7 +91,7 @@ class MMDMonitor:
     Examples:
         >>> import torch
         >>> real = torch.randn(5000, 4, generator=torch.Generator().manual_seed(0))
-        >>> monitor = MMDMonitor(real, lambda n: torch.randn(n, 4), epsilon=0.01, every=2)
+        >>> monitor = MMDMonitor(real, lambda n: torch.randn(n, 4), epsilon=0.02, every=2)
         >>> monitor.step(), monitor.step()
         (False, True)
     """
@@ -490,7 +490,7 @@ class MMDMonitor:
             )
 
     def _floor(self) -> float:
-        rule = self._judge.threshold or ThresholdRule(1)
+        rule = self._judge.threshold or ThresholdRule(1, safe=False)
         return self._reference.noise_floor(self._options.num_samples, sigmas=rule.sigmas, safe=rule.safe)
 
     def _picture(self) -> np.ndarray:

@@ -62,7 +62,7 @@ DEFAULTS: ReferenceOptions = {
     "device": None,
     "key": None,
     "max_stream": 1_000_000,
-    "thorough": None,
+    "thorough": True,
     "labels": None,
     "groups": None,
     "condition": None,
@@ -95,7 +95,6 @@ def lists_reference_options(**other_defaults: Any) -> Callable[[_Function], _Fun
 class CheckedOptions(NamedTuple):
     settings: Settings
     access: Access
-    thorough: bool | None  # None means that it is chosen from the schema of the real data.
     max_stream: int
 
 
@@ -122,7 +121,7 @@ def _check_windowing(options: ReferenceOptions) -> Windowing | None:
     return Windowing(check_integer("window", window, 2), None if time is None else str(time))
 
 
-def _check_settings(options: ReferenceOptions, windowing: Windowing | None, seed: int) -> Settings:
+def _check_settings(options: ReferenceOptions, windowing: Windowing | None, seed: int, thorough: bool) -> Settings:
     settings = Settings(
         components=check_size("components", options["components"], 1),
         residual=bool(options["residual"]),
@@ -130,6 +129,7 @@ def _check_settings(options: ReferenceOptions, windowing: Windowing | None, seed
         bandwidth=check_bandwidth(options["bandwidth"]),
         fit_fraction=check_number("fit_fraction", options["fit_fraction"], allow_zero=True),
         seed=check_integer("seed", seed),
+        thorough=thorough,
         kind=options["kind"],
         window=None if windowing is None else windowing.window,
         time=None if windowing is None else windowing.time,
@@ -152,7 +152,10 @@ def check_options(given: ReferenceOptions, seed: int) -> CheckedOptions:
     if isinstance(features, Encoder) and options["kind"] in (None, "images"):
         options["kind"] = "embedding"  # It describes the encoder's result.
     windowing = _check_windowing(options)
-    settings = _check_settings(options, windowing, seed)
+    thorough = check_flag("thorough", given.get("thorough"))
+    if thorough is None:  # Only the paper's method fits on all rows, so fit_fraction=0 asks for it.
+        thorough = options["fit_fraction"] != 0 or options["kind"] is not None
+    settings = _check_settings(options, windowing, seed, thorough)
     access = Access(
         features=features,
         key=options["key"],
@@ -164,12 +167,9 @@ def check_options(given: ReferenceOptions, seed: int) -> CheckedOptions:
         constraints=check_functions("constraints", options["constraints"]),
         windowing=windowing,
     )
-    thorough = check_flag("thorough", options["thorough"])
-    if thorough is None and (settings.kind is not None or windowing is not None):
-        thorough = True
     if (thorough or windowing or access.beside("real")) and not settings.fit_fraction:
         raise ValueError(
-            "thorough, kind, window, labels, groups, condition and an encoder need held-out rows, but fit_fraction "
-            "is 0. Leave it out."
+            "thorough=True, kind, window, labels, groups, condition and an encoder need held-out rows, but "
+            "fit_fraction is 0. Leave it out, or pass thorough=False alone for the paper's method."
         )
-    return CheckedOptions(settings, access, thorough, check_integer("max_stream", options["max_stream"], MIN_SAMPLES))
+    return CheckedOptions(settings, access, check_integer("max_stream", options["max_stream"], MIN_SAMPLES))

@@ -13,7 +13,7 @@ from .._common.tensors import private_generator
 from .._compare.generated_checks import JOINED_CONDITION
 from .._reading.recordings import Recordings
 from .._reading.schema import Block, Schema
-from .._scaling.arrays import beside_an_image, structure_of
+from .._scaling.arrays import beside_an_image
 from .._scaling.scaler import names_subjects
 from ..warnings import (
     ConditionWarning,
@@ -21,7 +21,6 @@ from ..warnings import (
     GroupsWarning,
     IgnoredColumnWarning,
     NeedsFeaturesWarning,
-    ScaleWarning,
 )
 from .independence import (
     ALIKE,
@@ -107,17 +106,14 @@ class RealDataChecks:
 
 
 def _check_settings(reference: Reference, features: Tensor, rows: int) -> None:
-    """Warns if `fit_fraction` or the default axes do not suit this data. `features` holds some of its `rows`."""
-    reader, settings, width = reference._reader, reference._settings, features[0].numel()
+    """Warns if `fit_fraction` does not suit this data. `features` holds some of its `rows`."""
+    settings, width = reference._settings, features[0].numel()
     if not settings.fit_fraction and rows < min(5 * width, 1000):
         warn(
             f"with fit_fraction=0, the axes are fitted on the same {rows} rows of {width:,} values that are scored, "
             "so even a perfect generator gets a bound far above the floor. Leave fit_fraction out.",
             FitFractionWarning,
         )
-    is_embedding = settings.kind == "embedding" or (reader.access.features is not None and width > _FEW_FEATURES)
-    if not (settings.thorough or is_embedding) and len(features) >= _SPREAD_ROWS and width > 1:
-        _check_scales(*_spreads(features, reader.schema, settings.components))
 
 
 def _check_identifiers(schema: Schema, cells: Tensor, has_groups: bool) -> bool:
@@ -172,46 +168,6 @@ def _check_sample_type(samples: Tensor, warnings: WarnOnce) -> None:
     if samples.ndim == 2 and (extra := beside_an_image(samples[:_IMAGE_ROWS].double())):
         values = "1 more value" if len(extra) == 1 else f"{len(extra)} more values"
         warnings.warn(f"each sample is an image and {values}. {JOINED_CONDITION}", ConditionWarning)
-
-
-def _check_scales(spreads: dict[str, float], own_components: int) -> None:
-    """Warns about columns whose scale is too small for the default axes.
-
-    The `own_components` largest columns each have a component, so only the next largest can hide the others.
-    """
-    order = sorted(spreads, key=spreads.__getitem__, reverse=True)
-    if not order:
-        return
-    largest, rival = order[0], order[min(own_components, len(order) - 1)]
-    visible = max(spreads[rival] / _INVISIBLE, spreads[largest] / _UNDER_ANY_BANDWIDTH)
-    if small := [name for name, spread in spreads.items() if 1e-12 * spreads[largest] < spread < visible]:
-        warn(
-            f"{listed(small)} invisible to the default axes, since {largest} varies "
-            f"{spreads[largest] / spreads[small[0]]:,.0f} times as much as {small[0]}. Any values there would "
-            "pass. Pass thorough=True, or features= that bring all to one scale.",
-            ScaleWarning,
-        )
-
-
-def _spreads(features: Tensor, schema: Schema, components: int) -> tuple[dict[str, float], int]:
-    """Returns each column's or channel's standard deviation, and how many of the largest have their own component."""
-    rows = features.flatten(1).double()
-    if schema.kinds is not None:
-        pairs = zip(schema.kinds, rows.std(0).tolist(), strict=True)
-        return {repr(name): spread for name, spread in pairs if name not in schema.unused}, components
-    some = rows[:: rows.numel() // 2**16 + 1] if len(rows) > 4 * _SPREAD_ROWS else rows[:_SPREAD_ROWS]
-    structure, variances = structure_of(some, schema.feature_shape), rows.var(0)
-    if structure.channel_dim is not None:
-        spreads = variances.view(structure.shape).movedim(structure.channel_dim, 0).flatten(1).mean(1).sqrt()
-        return {f"channel {i}": spread for i, spread in enumerate(spreads.tolist())}, 0
-    columns = structure.columns.tolist()
-    if len(columns) == len(variances):
-        return {f"column {i}": float(variances[i].sqrt()) for i in columns}, components
-    # Next to a signal, a mostly constant value is more likely the signal's border than a separate column.
-    busy = (rows != rows.sort(0).values[len(rows) // 2]).double().mean(0) > 0.5
-    found = {f"column {i}": float(variances[i].sqrt()) for i in columns if busy[i]}
-    variances[structure.columns] = 0
-    return {**found, "the rest": float(variances.max().sqrt())}, 0
 
 
 def are_token_ids(samples: Tensor) -> bool:

@@ -49,16 +49,15 @@ if TYPE_CHECKING:
 class Reference:
     """The real data, prepared once so that each comparison with generated samples is fast.
 
-    A reference compares the two sides on axes. An axis is a function from a sample to one number. The default axes are
-    the principal components "pc1" and "pc2", and "residual", which is the distance from their plane. Scalar samples
-    have the one axis "value". With `thorough=True`, there are dozens of axes, and a report has a verdict.
+    A reference compares the two sides on dozens of axes, and searches for copies and other faults. An axis is a
+    function from a sample to one number, such as a principal component, a column, or the power at some frequencies.
 
     Args:
         real: A tensor, an array, a DataFrame, a Dataset, a DataLoader or an iterable of batches.
         seed: Seeds the split of the real rows, the random directions, and any randomness in reading `real`.
-        thorough: Whether to use the thorough axes and the counted checks, such as the search for copies. They find many
-            faults that the default axes miss. None means True for a table and when you pass `kind`, `window` or an
-            encoder, and False otherwise.
+        thorough: False selects the paper's method. It compares only the principal components "pc1" and "pc2", and
+            "residual", which is the distance from their plane. That is much faster, but it misses copies and many other
+            faults, and gives no verdict.
         kind: What the samples are: "vectors", "series", "images" or "embedding". It replaces the library's guess. With
             `features`, it describes the result of that function.
         features: Compares features of the samples in place of their values. For photographs, pass an `Encoder` or the
@@ -79,14 +78,14 @@ class Reference:
             It gets the samples before `features`: a tensor, or for a table a frame of the real data's library.
         constraints: Rules that samples must keep, by name. Each function maps such a batch to one boolean for each
             sample, which is True where the sample is valid.
-        components: The number of principal components. The thorough axes have at least 8.
+        components: The number of principal components. Unless `thorough` is False, there are at least 8.
         residual: Whether to add an axis for the distance from those components, if any dimensions are left.
         slices: The number of axes along random directions among the components, which can show dependence. With 0,
-            the thorough axes have 8.
+            there are 8, or none if `thorough` is False.
         bandwidth: The Laplace kernel's σ on every axis, or "median" for each axis's median distance.
         fit_fraction: The share of the real rows that the axes and bandwidths are fitted on, up to 10,000 rows or
             512 MB. These rows are left out of the comparison, because fitted rows look more spread out than fresh ones.
-            With 0, all rows are both fitted and scored, as in the paper. Only the default axes allow that.
+            With 0, all rows are both fitted and scored, as in the paper. That implies `thorough=False`.
         device: The device for the reference and for `features`. The default is the device of the real features. If the
             module of `features` is on the CPU, the library runs a copy of it on this device.
         max_stream: The most samples to read from an iterable that has no length. With `window`, it allows as many steps
@@ -95,18 +94,16 @@ class Reference:
     Examples:
         >>> rng = torch.Generator().manual_seed(0)
         >>> reference = Reference(torch.randn(2000, 8, generator=rng))
-        >>> reference.axes
-        ('pc1', 'pc2', 'residual')
-        >>> reference.compare(torch.randn(1000, 8, generator=rng)).upper < 0.02
-        True
-        >>> reference.compare(torch.randn(1000, 8, generator=rng) * 2).upper > 0.2
-        True
+        >>> reference.compare(torch.randn(1000, 8, generator=rng)).verdict
+        'indistinguishable'
+        >>> reference.compare(torch.randn(1000, 8, generator=rng) * 2).verdict
+        'different'
     """
 
     @lists_reference_options()
     @full_precision
     def __init__(self, real: Any, *, seed: int = 0, **options: Unpack[ReferenceOptions]) -> None:
-        settings, access, thorough, max_stream = check_options(options, seed)
+        settings, access, max_stream = check_options(options, seed)
         profile, checks, shown = ValueProfile(), RealDataChecks(), ShownSamples()
 
         def observe(block: Block, reader: Reader) -> None:
@@ -119,10 +116,8 @@ class Reference:
             open_rows(real, Reader(access), settings.kind, max_stream, observe) as (reader, rows),  # Step 1.
         ):
             schema = reader.schema
-            if thorough is None:
-                thorough = (schema.columns is not None or schema.is_table) and settings.fit_fraction > 0
             watch = functools.partial(checks.add, feature_shape=schema.feature_shape)
-            parts, sketches = fit(rows, reader, profile, dataclasses.replace(settings, thorough=thorough), watch)
+            parts, sketches = fit(rows, reader, profile, settings, watch)
         self._assign(parts)
         self._shown, self._file_names = shown, file_names(real)
         checks.run(self, sketches, rows.recordings)

@@ -202,7 +202,7 @@ def series_of(steps: int, channels: int) -> Structure:
 
 
 def unexamined(kind: DataKind) -> Structure:
-    """Returns an empty structure. A table describes its own columns, and the default axes treat samples as vectors."""
+    """Returns an empty structure. A table describes its own columns, and the paper's axes treat samples as vectors."""
     return Structure(kind, [], indices([]), indices([]))
 
 

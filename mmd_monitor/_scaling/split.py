@@ -27,7 +27,7 @@ class Settings:
     bandwidth: float | None  # None for the median.
     fit_fraction: float
     seed: int
-    thorough: bool = False
+    thorough: bool = False  # Format 1 has only the paper's axes, and lacks this field.
     kind: str | None = None  # What the user says the data is. None leaves it to a guess.
     window: int | None = None
     time: str | None = None

@@ -50,7 +50,6 @@ def pairs(kind, n, ignores=False):
     return follow(ask(n) if ignores else asked), asked
 
 
-@pytest.mark.filterwarnings("ignore::mmd_monitor.warnings.LowVarianceWarning")
 @pytest.mark.parametrize("kind", KINDS)
 def test_following_passes_and_ignoring_fails_in_those_words(kind):
     reference = Reference(pairs(kind, 5000), condition=1, thorough=kind not in ("a number beside an image", "a sine"))

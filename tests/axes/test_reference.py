@@ -18,7 +18,6 @@ SPREAD = torch.tensor([5.0, 3, 1, 0.5, 0.5, 0.5])
 @pytest.mark.parametrize("m", [200, 50], ids=["table read by column", "by row"])
 @pytest.mark.parametrize("d", [6, 1100], ids=["exact", "subspace iteration"])
 @pytest.mark.filterwarnings("ignore::mmd_monitor.warnings.FitFractionWarning")
-@pytest.mark.filterwarnings("ignore::mmd_monitor.warnings.ScaleWarning")
 def test_axes_match_scikit_learn(d, m, device):
     scale = torch.cat([SPREAD, torch.full((d - 6,), 0.02)])
     x, y = normal(300, d) * scale + 7, normal(m, d, seed=1) * scale * 1.2 + 7

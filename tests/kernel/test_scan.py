@@ -19,7 +19,7 @@ from ..oracles import assert_matches, dense
 def both_paths(x, y, bandwidth):
     return [
         mmd2(x, y, bandwidth=bandwidth, method="scan"),
-        Reference(x, bandwidth=bandwidth).compare(y).axes["value"],
+        Reference(x, bandwidth=bandwidth, thorough=False).compare(y).axes["value"],
     ]
 
 

@@ -26,7 +26,6 @@ def ranks(folder):
     return seen_by_ranks(folder)
 
 
-@pytest.mark.filterwarnings("ignore::mmd_monitor.warnings.ScaleWarning")
 def test_ranks_share_the_samples_and_get_the_report_of_the_pooled_ones(ranks):
     first, second = (seen["shared"] for seen in ranks)
     assert (len(first["drawn"]), len(second["drawn"])) == (151, 150)

@@ -17,8 +17,6 @@ from ..helpers import ROOT, normal
 from ..oracles import dense
 from .models import scenes
 
-pytestmark = pytest.mark.filterwarnings("ignore::mmd_monitor.warnings.ScaleWarning")
-
 
 def features(n, seed, d=12):
     return (normal(n, d, seed=seed) @ normal(d, d, seed=99) / 2 + 1).relu()

@@ -324,16 +324,18 @@ class Ranking:
         if self.name not in _MEASURES:
             return value < best_value
         if new.axes.keys() != best.axes.keys():  # The best report is from before a resume that changed the axes.
-            shared = [name for name in new.axes if name in best.axes]
-            if not shared:
-                return True
-            value, best_value = (self.value(_on_axes(report, shared)) for report in (new, best))
+            value, best_value = self._on_shared_axes(new, best)
         # Once the axes pass, reports differ on them only by noise, so the critic and the counted checks decide.
         if critic_objects(best, self._epsilon) or (critic_objects(new, self._epsilon) and best.critic is None):
             return new.critic is not None and (best.critic is None or new.critic.mmd2 < best.critic.mmd2)
         if self._passes(new) != self._passes(best) and any(map(self._is_faulted, (new, best))):
             return self._passes(new)
         return value < best_value
+
+    def _on_shared_axes(self, new: Report, best: Report) -> tuple[float, float]:
+        """The values of both reports on the axes that both have. Without any, the new one is the better."""
+        shared = [name for name in new.axes if name in best.axes]
+        return (self.value(_on_axes(new, shared)), self.value(_on_axes(best, shared))) if shared else (0.0, math.inf)
 
     def is_settled(self, short: Report, best_value: float, precision: float) -> bool:
         """Whether the partial evaluation `short` gives the score to within `precision`, or shows it is no new best."""

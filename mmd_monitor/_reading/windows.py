@@ -14,19 +14,18 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._common.checks import LIMITS, MIN_SAMPLES, warn
+from .._common.checks import LIMITS, MIN_SAMPLES
 from .._common.tensors import (
     as_float,
-    effective_count,
     indices,
     private_generator,
     random_subset,
     rank_shares,
-    standard_normal,
     take_rows,
 )
 from ..warnings import WindowWarning
 from .loaders import Source
+from .overlap import chains_of, step_codes
 from .reader import Batch, Reader
 from .recordings import RecordingReader, Recordings
 from .schema import Origins, Windowing
@@ -34,7 +33,7 @@ from .schema import Origins, Windowing
 # A usual block is four windows long. Longer blocks are fewer, and shorter ones depend more on their neighbours.
 BLOCK_WINDOWS, _LEAST_BLOCK_WINDOWS = 4, 2
 _LEAST_BLOCKS = 6  # Two blocks are held out, and a variance needs four.
-_FEW_BLOCKS = 12  # Blocks are not made so long that fewer remain, since their variance could hardly be measured.
+FEW_BLOCKS = 12  # Blocks are not made so long that fewer remain, since their variance could hardly be measured.
 _MANY_RECORDINGS = 50  # So many recordings need no cutting: each is a block, and their differences count in the error.
 # Neighbouring blocks are taken to be independent up to this correlation. It makes a variance 30% too low at most.
 _UNRELATED = 0.15
@@ -178,12 +177,6 @@ def _check_real(recordings: Recordings, window: int) -> None:
     lengths = recordings.lengths
     if not (lengths >= window).any():
         raise ValueError(_too_short(recordings, window, "real"))
-    if short := int((lengths < window).sum()):
-        warn(
-            f"{short:,} of {len(lengths):,} real recordings are shorter than the window of {window:,} steps, so "
-            "their values are not compared. A shorter window would include them.",
-            WindowWarning,
-        )
     _refuse_infinity(recordings, "real")
 
 
@@ -217,10 +210,10 @@ def _block_length(recordings: Recordings, windowing: Windowing) -> int:
     total, longest = int(lengths.sum()), max(int(lengths.max()), BLOCK_WINDOWS * window)
     if _has_subjects(recordings) or lengths.sum() ** 2 >= _MANY_RECORDINGS * lengths.double().square().sum():
         return longest
-    length = max(min(BLOCK_WINDOWS * window, total // _FEW_BLOCKS), _LEAST_BLOCK_WINDOWS * window)
+    length = max(min(BLOCK_WINDOWS * window, total // FEW_BLOCKS), _LEAST_BLOCK_WINDOWS * window)
     while length < longest and _neighbours_are_alike(recordings, windowing, blocks_of(recordings, window, length)):
         longer = blocks_of(recordings, window, 2 * length).lengths.double()
-        if longer.sum() ** 2 < (_FEW_BLOCKS - 0.5) * longer.square().sum():
+        if longer.sum() ** 2 < (FEW_BLOCKS - 0.5) * longer.square().sum():
             break
         length *= 2
     return length
@@ -303,13 +296,6 @@ def _length_entries(lengths: Tensor, window: int, rows: int) -> Tensor:
     return entries
 
 
-_KEY_STEPS = 4  # Windows are matched by this many steps, and then compared in full.
-_TRIED_MATCHES = 4  # Rounded values match by chance too, so this many matches of each window are compared in full.
-_LEAST_DISTINCT = 5  # A stretch with fewer distinct values agrees with many others by chance.
-_TRIED_WINDOWS = 128  # If none of this many windows overlaps another, hardly any do.
-_LEAST_OVERLAPPING = 0.1  # A smaller share of overlapping windows hardly changes an error.
-
-
 def _groups_by_overlap(windows: Tensor, block: int) -> Tensor:
     """Returns a group for each of (n, steps, channels) windows, which the user may have cut from one recording.
 
@@ -317,47 +303,6 @@ def _groups_by_overlap(windows: Tensor, block: int) -> Tensor:
     each get a group of their own.
     """
     rows = torch.arange(len(windows), device="cpu")
-    if windows.shape[1] < 2 * _KEY_STEPS:
+    if (chains := chains_of(step_codes(windows, 1))) is None:
         return rows
-    windows = as_float(windows.cpu()).nan_to_num(0, 0, 0)
-    tried = random_subset(len(windows), _TRIED_WINDOWS)
-    if (_followers(windows, tried)[1] > 0).double().mean() < _LEAST_OVERLAPPING:
-        return rows
-    last, distance = map(torch.cat, zip(*(_followers(windows, part) for part in rows.split(1024)), strict=True))
-    has_follower = distance > 0
-    for _ in range(len(windows).bit_length()):  # Each round doubles how far `last` has followed the chain.
-        last, distance = last[last], distance + distance[last]
-    # A chain without an end is an exact cycle. It may be a generator's fault, and must not widen the error.
-    keys = torch.where(has_follower[last], -1 - rows, last + len(rows) * (distance // block))
-    groups = keys.unique(return_inverse=True)[1]
-    return groups if effective_count(groups) < (1 - _LEAST_OVERLAPPING) * len(rows) else rows
-
-
-def _followers(windows: Tensor, chosen: Tensor) -> tuple[Tensor, Tensor]:
-    """For each chosen window, returns the one that starts soonest within it, and how many steps later that is.
-
-    A window without a follower is its own, at a distance of zero.
-    """
-    steps, own = windows.shape[1], windows[chosen]
-    weights = standard_normal(private_generator(0), _KEY_STEPS, windows.shape[2])
-
-    def keys_of(part: Tensor) -> Tensor:
-        count = part.shape[1] - _KEY_STEPS + 1
-        return torch.stack([(part[:, i : i + count].double() * weights[i]).sum(2) for i in range(_KEY_STEPS)]).sum(0)
-
-    heads, order = keys_of(windows[:, :_KEY_STEPS])[:, 0].sort()
-    keys = keys_of(own)[:, 1 : steps // 2 + 1].contiguous()
-    at = torch.searchsorted(heads, keys).clamp_(max=len(heads) - 1)
-    is_match = heads[at] == keys
-    followers, distances = chosen.clone(), torch.zeros_like(chosen)
-    places = torch.arange(steps, device="cpu")
-    for _ in range(_TRIED_MATCHES):
-        (open_rows,) = (is_match.any(1) & (distances == 0)).nonzero(as_tuple=True)
-        first = is_match[open_rows].int().argmax(1)
-        is_match[open_rows, first] = False
-        candidates, later = order[at[open_rows, first]], places + first[:, None] + 1
-        rest = own[open_rows[:, None], later.clamp(max=steps - 1)]
-        agrees = ((rest == windows[candidates]).all(2) | (later >= steps)).all(1)
-        agrees &= 1 + (rest.flatten(1).sort().values.diff() != 0).sum(1) >= _LEAST_DISTINCT
-        followers[open_rows[agrees]], distances[open_rows[agrees]] = candidates[agrees], first[agrees] + 1
-    return followers, distances
+    return (chains.series + len(rows) * (chains.distance // block)).unique(return_inverse=True)[1]

@@ -3,7 +3,7 @@
 Examples:
     >>> import warnings
     >>> with warnings.catch_warnings():
-    ...     warnings.simplefilter("ignore", OverlapWarning)
+    ...     warnings.simplefilter("ignore", RangeWarning)
 """
 
 
@@ -24,27 +24,15 @@ class SoftOutputWarning(MonitorWarning):
 
 
 class RepeatedBatchWarning(MonitorWarning):
-    """The sampler returns the same batch each time."""
-
-
-class OverlapWarning(MonitorWarning):
-    """Real samples are overlapping windows of one series, or its successive steps."""
-
-
-class RepeatedRowsWarning(MonitorWarning):
-    """Most real rows occur several times."""
+    """The sampler returns the same batch each time, so only one batch is compared."""
 
 
 class GroupsWarning(MonitorWarning):
-    """Real rows come in groups and `groups` was not given, or the groups or the blocks of recordings are few."""
+    """The groups, or the independent blocks of recordings, are so few that only large faults can be seen."""
 
 
 class ConditionWarning(MonitorWarning):
-    """What was passed as labels, or joined to the samples, looks like a condition."""
-
-
-class NeedsFeaturesWarning(MonitorWarning):
-    """The samples are token ids or point clouds, which cannot be compared value by value."""
+    """A part of each sample looks like a condition."""
 
 
 class PhaseWarning(MonitorWarning):
@@ -52,7 +40,7 @@ class PhaseWarning(MonitorWarning):
 
 
 class MaskWarning(MonitorWarning):
-    """A masked array has masked values."""
+    """A masked array has masked values, whose samples are left out or count against the generator."""
 
 
 class AmbiguousDateWarning(MonitorWarning):
@@ -68,15 +56,7 @@ class ListWarning(MonitorWarning):
 
 
 class WindowWarning(MonitorWarning):
-    """Some recordings are shorter than `window` or may be misread, or `update()` got more samples than are kept."""
-
-
-class FitFractionWarning(MonitorWarning):
-    """`fit_fraction=0` biases the bounds on so few, wide rows."""
-
-
-class ChangedFeaturesWarning(MonitorWarning):
-    """`features` does not compute what it did when the reference was saved."""
+    """Some recordings are shorter than `window`, or generated rows are not in the order of their times."""
 
 
 class IgnoredColumnWarning(MonitorWarning):

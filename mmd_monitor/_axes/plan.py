@@ -28,6 +28,7 @@ from .detector import WEIGHING_ROWS, Axis, AxisValues, Detector, Explanation, Fa
 from .distribution import Neighbours, NeighboursAndOutliers, Principal, Regions, ScaledPrincipal, WholeEmbedding
 from .marginals import Cells, Channels, Columns
 from .missing import LostCategories, LostClusters
+from .order import Order
 from .recordings import Gaps, Intervals, Lengths
 from .replays import Replays
 from .texture import Peaks, Texture
@@ -75,7 +76,7 @@ THOROUGH: list[tuple[type[Detector], set[DataKind]]] = [
     (Constraints, _ANY),
 ]
 # Classes that differ only in how they are fitted share a stored name, and any of them can rebuild the state.
-_BY_STORED_NAME = {detector.stored_name: detector for detector, _ in THOROUGH}
+_BY_STORED_NAME = {detector.stored_name: detector for detector, _ in THOROUGH} | {Order.stored_name: Order}
 
 
 @dataclass
@@ -104,14 +105,16 @@ class DetectorSet:
         self._with_axes = _with_rows(detectors, [len(detector.axes) for detector in detectors])
         self._with_marks = _with_rows(detectors, [detector.mark_count for detector in detectors])
         self.embedding = next((detector for detector in detectors if isinstance(detector, WholeEmbedding)), None)
+        self.order = next((detector for detector in detectors if isinstance(detector, Order)), None)
         self._has_windows = any(isinstance(detector, Gaps) for detector in detectors)
         self._on_device: dict[torch.device, DetectorSet] = {}
 
     @classmethod
-    def fit(cls, held_out: HeldOut) -> DetectorSet:
+    def fit(cls, held_out: HeldOut, order: Order | None) -> DetectorSet:
         thorough = [detector for detector, kinds in THOROUGH if held_out.structure.kind in kinds]
         chosen = thorough if held_out.settings.thorough else PAPER
-        return cls(held_out.scaler, [fitted for detector in chosen for fitted in detector.fit(held_out)])
+        fitted = [each for detector in chosen for each in detector.fit(held_out)]
+        return cls(held_out.scaler, fitted if order is None else [*fitted, order])
 
     def fit_kernels(self, held_out: HeldOut) -> tuple[list[float], list[float]]:
         """The bandwidth and the weight of each axis's kernel."""
@@ -259,6 +262,15 @@ class DetectorSet:
             return []
         marks = marks.cpu()
         return [note for detector, rows in self._with_marks for note in detector.notes(marks[rows])]
+
+    def blocks(self, projections: Projections) -> Tensor | None:
+        """Returns each sample's block, numbered from zero on the CPU, or None if all samples are independent."""
+        if self.order is not None and projections.marks is not None:
+            return self.order.blocks(projections.values, projections.marks[-1:])  # It is the last detector.
+        if projections.origins is None or not projections.origins[0].any():
+            return None
+        first_rows = torch.arange(len(projections), device="cpu") - projections.origins[0].cpu().long()
+        return first_rows.unique(return_inverse=True)[1]
 
     def lengths(self, marks: Tensor | None) -> tuple[Tensor, Tensor] | None:
         """The lengths of the real and of the generated recordings, if the data is recordings."""

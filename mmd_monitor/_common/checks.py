@@ -148,11 +148,11 @@ class WarnOnce:
             warn(message, kind)
 
 
-def listed(names: Iterable[str]) -> str:
-    """Up to eight names and the verb that follows them, as in "'a', 'b' are"."""
+def listed(names: Iterable[str], most: int = 8) -> str:
+    """Up to `most` names and the verb that follows them, as in "'a', 'b' are"."""
     names = list(names)
-    more = f" and {len(names) - 8} more" if len(names) > 8 else ""
-    return f"{', '.join(names[:8])}{more} {'is' if len(names) == 1 else 'are'}"
+    more = f" and {len(names) - most} more" if len(names) > most else ""
+    return f"{', '.join(names[:most])}{more} {'is' if len(names) == 1 else 'are'}"
 
 
 def unquoted(words: str) -> str:

@@ -121,7 +121,7 @@ def _reference_from_7(state: State) -> State:
 
 
 def _reference_from_8(state: State) -> State:
-    return state
+    return {**state, "notes": []}
 
 
 def _monitor_from_1(state: State) -> State:

@@ -93,7 +93,9 @@ class Comparison:
     @classmethod
     def of(cls, reference: Reference, projections: Projections) -> Comparison:
         vectors = None if projections.vectors is None else projections.vectors.T.to(reference._device)
-        return cls(reference, projections.values.to(reference._device), vectors, _block_labels(projections))
+        return cls(
+            reference, projections.values.to(reference._device), vectors, reference._detectors.blocks(projections)
+        )
 
     @functools.cached_property
     def ordered(self) -> Tensor:
@@ -139,8 +141,8 @@ class Comparison:
         if (count := self.independent_samples) is None or count >= _FEW_INDEPENDENT:
             return []
         return [
-            f"The generated data is worth only about {max(count, 1):.0f} independent windows, so even a large fault "
-            "can pass. Longer or more generated recordings would help."
+            f"The generated data is worth only about {max(count, 1):.0f} independent samples, so even a large fault "
+            "can pass. More generated data would help."
         ]
 
     @property
@@ -197,19 +199,10 @@ def extreme_tails(tests: AxisTests, level: float) -> dict[int, Tail]:
     return found
 
 
-def _block_labels(projections: Projections) -> Tensor | None:
-    """Returns each sample's block, numbered from zero on the CPU, or None if all samples are independent."""
-    if projections.origins is None or not projections.origins[0].any():
-        return None
-    first_rows = torch.arange(len(projections), device="cpu") - projections.origins[0].cpu().long()
-    return first_rows.unique(return_inverse=True)[1]
-
-
 def _enough_groups(reference: Reference, blocks: Tensor) -> Tensor:
     """Returns `blocks` itself if there are enough of them, and else equal parts of the samples in their order."""
     windowing, count = reference._reader.access.windowing, effective_count(blocks)
-    assert windowing is not None
-    usual_blocks = int(count * windowing.block / (BLOCK_WINDOWS * windowing.window))
+    usual_blocks = 0 if windowing is None else int(count * windowing.block / (BLOCK_WINDOWS * windowing.window))
     parts = min(max(usual_blocks, _FEWEST_PARTS), _MOST_PARTS, len(blocks))
     return blocks if round(count) >= parts else blocks.argsort(stable=True).argsort() * parts // len(blocks)
 

@@ -105,12 +105,24 @@ class Reader:
         return self.access.features is not None and self.schema.columns is None
 
     @property
+    def compares_cells(self) -> bool:
+        """Whether the compared values are the cells of the user's table."""
+        return self.schema.is_table and self.access.features is None
+
+    @property
     def runs_no_function(self) -> bool:
         """Whether a generated array is read without any of the user's code."""
         return not self.access.has_functions and self.access.labels is None and self.access.condition is None
 
     def with_schema(self, **changes: Any) -> Reader:
         return dataclasses.replace(self, schema=dataclasses.replace(self.schema, **changes))
+
+    def without_columns(self, unused: list[str]) -> Reader:
+        """Returns a reader that leaves these columns out. Its schema keeps no cell of them, or of the groups."""
+        private, schema = {*unused, *columns_named(self.access.groups)}, self.schema
+        categories = {name: own for name, own in schema.categories.items() if name not in private}
+        spellings = {name: own for name, own in schema.spellings.items() if name not in private}
+        return self.with_schema(unused=unused, categories=categories, spellings=spellings)
 
     def signature(self, name: str, samples: Tensor) -> Tensor | None:
         """Returns the signature of one of the `Access.measuring` functions on these samples."""

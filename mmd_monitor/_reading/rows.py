@@ -45,7 +45,11 @@ class Rows(NamedTuple):
 
     def read(self, numbers: Tensor, reader: Reader) -> Iterator[Block]:
         """Yields the rows with these sorted numbers, as blocks whose `numbers` field is set."""
-        return _numbered(self.fetch(numbers, reader) if len(numbers) else (), numbers)
+        for block in _numbered(self.fetch(numbers, reader) if len(numbers) else (), numbers):
+            if block.groups is None and self.groups is not None:  # The library has found them itself.
+                assert block.numbers is not None
+                block.groups = self.groups[torch.searchsorted(self.numbers, block.numbers)].to(block.values.device)
+            yield block
 
 
 def _numbered(blocks: Iterable[Block], numbers: Tensor | None) -> Iterator[Block]:

@@ -37,6 +37,7 @@ class Schema(Stored):
     label_spellings: list[str] = field(default_factory=list)
     condition_spellings: list[list[str]] = field(default_factory=list)  # In the order of `condition_kinds`.
     unused: list[str] = field(default_factory=list)  # The columns that are left out, such as identifiers.
+    subject: str | None = None  # The one among them that the library has taken for the groups of the rows.
     label_columns: list[str] | None = None  # The names of one-hot labels that come as a frame.
     condition_width: int = 0  # The number of values in one encoded condition.
     condition_kinds: list[str] | None = None  # The kind of each column of a condition that is not all numbers.

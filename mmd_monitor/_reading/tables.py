@@ -285,9 +285,12 @@ def encoded(
     kinds, unused, columns = schema.kinds or {}, set(schema.unused), _columns_of(table, schema, side)
     values = np.zeros((2, len(kinds), len(table)))
     for i, (name, kind) in enumerate(kinds.items()):
-        if name not in columns or name in unused:
+        if name not in columns or (name in unused and name != schema.subject):
             continue
         given, places = columns[name]
+        if name == schema.subject:  # It only says which rows belong together, so its cells may be of any type.
+            values[0, i] = TextCodes().codes(given)[places] / 2**32
+            continue
         if kind == "category":
             cells = given if side == "real" else respelled(given, schema.spellings.get(name, []))
             codes = texts.setdefault(name, TextCodes(schema.first_format > 2)).codes(cells)

@@ -12,9 +12,10 @@ from torch import Tensor
 
 from .._axes.copies import MOST_ROWS
 from .._axes.distribution import Principal
+from .._axes.order import Order
 from .._axes.plan import DetectorSet
 from .._common.storage import check_intact
-from .._common.tensors import check_finite, float64_device, private_generator, random_subset, standard_normal
+from .._common.tensors import check_finite, float64_device, indices, private_generator, random_subset, standard_normal
 from .._compare.samples import CRITIC_ROWS, ScoredRows
 from .._estimate.index import KernelIndex, build_index
 from .._estimate.matrix import EmbeddingIndex
@@ -25,6 +26,7 @@ from .._reading.schema import Block, RandomSubset, Schema, ValueProfile
 from .._reading.tables import TextCodes
 from .._scaling.scaler import Points
 from .._scaling.split import LEAST_CAP, HeldOut, Settings, Split, scored_share, split_rows
+from .real_checks import RealDataChecks
 
 
 @dataclasses.dataclass(frozen=True)
@@ -39,6 +41,7 @@ class Parts:
     explained_variance: float
     fingerprint: list[float]
     retained: RetainedRows | None = None
+    notes: list[str] = dataclasses.field(default_factory=list)  # What the set-up has found out about the real rows.
 
 
 def fit(
@@ -46,12 +49,13 @@ def fit(
     reader: Reader,
     profile: ValueProfile,
     settings: Settings,
-    watch: Callable[[Block], None] | None = None,
+    order: Order | None = None,
+    checks: RealDataChecks | None = None,
 ) -> tuple[Parts, Tensor]:
     """Fits a reference, reading each row once. Returns its parts and `Fingerprint.sketches()`.
 
     Args:
-        watch: Called with each held-out block.
+        order: It is given if the library has found the groups of `rows` itself.
     """
     device = float64_device(reader.access.device or rows.first.values.device)
     generator = private_generator(settings.seed)
@@ -60,19 +64,28 @@ def fit(
 
     # Step 2: split the rows, and fit the scaling on the held-out ones.
     split = split_rows(rows.numbers, rows.first, settings, generator, rows.groups)
-    blocks = list(_read(rows, split.held_out, reader, device, watch))
+    blocks = list(_read(rows, split.held_out, reader, device, None if checks is None else checks.add))
+    if checks is not None:
+        checks.check_head()
     fitted_on = blocks or [rows.first.bare().to(device)]
     held_out = HeldOut(fitted_on, split, reader, settings, generator, rows.recordings)
     reader, population, grid = held_out.reader, held_out.population, held_out.structure.grid
 
     # Step 3: fit the axes and the checks. The checks then observe every real row.
-    detectors = DetectorSet.fit(held_out)
+    detectors = DetectorSet.fit(held_out, order)
+    profile = ValueProfile() if reader.compares_cells else profile
     bandwidths, weights = detectors.fit_kernels(held_out)
     fingerprint = Fingerprint(reader.schema, device)
     is_embedding = settings.kind == "embedding" or detectors.embedding is not None
     retainer = RowRetainer(split, rows.first, is_embedding, settings.seed)
 
     def observe(block: Block, scored: bool) -> Points:
+        if reader.schema.unused:  # Some rows were read before it was known which columns are left out.
+            block = _without_unused(block, reader.schema)
+        if reader.compares_cells:
+            profile.observe(dataclasses.replace(block, samples=block.values))
+        if checks is not None:
+            checks.add_labels(block)
         points = detectors.scaler(block)
         fingerprint.add(block)
         retainer.add(block)
@@ -110,6 +123,15 @@ def _read(
         yield block.bare().to(device)
 
 
+def _without_unused(block: Block, schema: Schema) -> Block:
+    """Puts zeros into the columns that are left out, so that nothing that is kept or saved holds their cells."""
+    assert block.blanks is not None
+    unused = set(schema.unused)
+    places = indices([i for i, name in enumerate(schema.kinds or ()) if name in unused]).to(block.values.device)
+    values, blanks = (part.index_fill(1, places, 0) for part in (block.values, block.blanks))
+    return dataclasses.replace(block, values=values, blanks=blanks)
+
+
 def stored_parts(state: Mapping[str, Any], like: Reader, device: torch.device) -> Parts:
     """Rebuilds the parts from opened state. They take the user's functions from the reader `like`."""
     access = like.access.for_state(state)
@@ -127,6 +149,7 @@ def stored_parts(state: Mapping[str, Any], like: Reader, device: torch.device) -
         None if state["numbers"] is None else ScoredRows(values, state["numbers"], state["row_count"], state["starts"]),
         state["explained_variance"],
         state["fingerprint"],
+        notes=state["notes"],
     )
 
 
@@ -231,9 +254,11 @@ class RetainedRows(NamedTuple):
         if not is_embedding:
             order = torch.randperm(len(self.rows), generator=private_generator(0), device="cpu")
             kept = order < max(_SAVED_BYTES // self.rows.row_bytes, LEAST_CAP)
-        is_scored = None if self.is_scored is None else self.is_scored[kept]
+        rows, is_scored = self.rows[kept], None if self.is_scored is None else self.is_scored[kept]
+        if rows.groups is not None:  # They are checksums of the user's ids, from which short ids could be recovered.
+            rows = dataclasses.replace(rows, groups=rows.groups.unique(return_inverse=True)[1])
         return {
-            "rows": self.rows[kept].tensors(),
+            "rows": rows.tensors(),
             "population": self.population,
             "grid": self.grid,
             "is_scored": is_scored,

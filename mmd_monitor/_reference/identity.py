@@ -13,12 +13,10 @@ import torch
 from torch import Tensor
 
 from .._axes.custom import ExtraAxes
-from .._common.checks import warn
 from .._common.storage import Stored, differences
 from .._common.tensors import private_generator, standard_normal
 from .._reading.functions import NAMED_FUNCTIONS, OPTIONAL_FUNCTIONS, same_signature
 from .._reading.reader import Reader
-from ..warnings import ChangedFeaturesWarning
 
 if TYPE_CHECKING:
     from .reference import Reference
@@ -48,7 +46,7 @@ class Identity(Stored):
         settings = {
             **dataclasses.asdict(reference._settings),
             **{f"the use of {option}": getattr(reader.access, option) is not None for option in OPTIONAL_FUNCTIONS},
-            "the use of groups": index.effective_groups is not None,
+            "the use of groups": index.effective_groups is not None and reference._detectors.order is None,
             **{option: sorted(getattr(reader.access, option)) for option in NAMED_FUNCTIONS},
         }
         sums = profile.sums if profile.rows and reader.computes_features else None
@@ -130,7 +128,7 @@ def signatures_of(reader: Reader) -> dict[str, Any]:
 
 
 def check_signatures(reader: Reader, signatures: Mapping[str, Tensor], samples: Tensor, device: str) -> Tensor:
-    """Warns of each function that has changed. Returns the samples on a device on which the functions take them."""
+    """Refuses a function that has changed. Returns the samples on a device on which the functions take them."""
     for name, then in signatures.items():
         problem = None
         # A plain function may hold tensors on the device that it had then, or on the one that is asked for now.
@@ -144,8 +142,8 @@ def check_signatures(reader: Reader, signatures: Mapping[str, Tensor], samples: 
             samples, problem = moved, None if same_signature(then, now) else changed
             break
         if problem:
-            remedy = (
-                "Pass the same function with the same weights, and its device as device=, or build the reference again."
+            raise ValueError(
+                f"{name} {problem}. Pass the same function with the same weights, and its device as device=, or build "
+                "the reference again."
             )
-            warn(f"{name} {problem}. {remedy}", ChangedFeaturesWarning)
     return samples

@@ -1,124 +1,280 @@
-"""Warnings about real rows that depend on each other: repeats, overlaps, runs of one subject, and steps in time."""
+"""Finds real rows that depend on each other, and puts them into groups, which the error bands then count.
+
+Rows depend on each other if they repeat, overlap, follow each other in time, or belong to one subject.
+"""
 
 from __future__ import annotations
 
 import math
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
+from .._axes.order import LEAST_ROWS, Memory, Order, memory_of, standardised
 from .._axes.recordings import GAPS
-from .._common.checks import warn
-from .._common.tensors import private_generator, rank_shares, standard_normal
-from .._reading.recordings import Recordings
+from .._common.tensors import effective_count, random_subset, rank_shares
+from .._compare.samples import ScoredRows
+from .._reading.overlap import chains_of, overlapping_dim, step_codes
+from .._reading.reader import Reader
+from .._reading.rows import Rows
 from .._reading.schema import Block
-from .._reading.windows import BLOCK_WINDOWS
-from ..warnings import (
-    GroupsWarning,
-    OverlapWarning,
-    RepeatedRowsWarning,
-)
+from .._reading.windows import BLOCK_WINDOWS, FEW_BLOCKS
+from .._scaling.scaler import names_subjects
 
 if TYPE_CHECKING:
     from .reference import Reference
 
 _FEW_GROUPS = 50  # With fewer groups the noise floor is over 0.03, so a shift of a third of a deviation passes.
 _LONG_GAPS = 0.03  # If more windows than this are all gaps, they are likely what makes neighbouring blocks alike.
-ALIKE = 0.3  # Neighbouring rows with a rank correlation above this are not independent.
 _FEWEST_GROUPS = 20  # Fewer runs of similar rows are more likely the classes of a sorted data set.
-LEAST_ROWS = 200  # Fewer rows do not show a pattern reliably.
-_LEAST_WINDOW, _LEAST_DISTINCT = 6, 20  # Fewer steps, or fewer rows, can be equal by chance.
-_OVERLAP_STEPS = 16  # This many successive values are never equal by chance.
-_RUN_ROWS = 2**17  # This many rows hold twenty runs of the longest ECG records.
-_RUN_VALUES = 2**18  # This many steps are searched for an overlap in milliseconds.
-_PAIRS = 4096  # This many pairs of rows give a correlation to within 0.02.
-_ORDERED_ROWS, _ORDERED_COLUMNS = 4096, 256  # This much shows an order in time, within milliseconds.
-# In a series, successive rows differ by under 70% as much as rows that are 8 steps apart. In sorted data they do not.
-_SMOOTHER, _LATER = 0.7, 8
-_TRIED_RECORDINGS = 1024  # This many recordings, and as many steps of each, are searched for an overlap.
+_LEAST_DISTINCT = 20  # Fewer rows can be equal by chance.
+# A block is this many times as long as the dependence reaches. Its neighbours then lower a variance by a sixth at most.
+_REACHES = 4
+# The fewest blocks. With 12, a halved spread was found in 1 of 16 short series, and with 25 in most, at the same rate
+# of false alarms. Runs of similar rows are taken for subjects only if they give this many, which takes about 75 runs.
+# Fewer runs are more likely classes, or the few subjects that the data is about.
+_MANY_BLOCKS = 25
+_RUNS = 0.3  # Many tables have a weaker correlation of neighbours only because they are sorted by some name.
+# An id with at most this many values is a code, such as a region or a product line, that a generator should reproduce.
+_FEW_SUBJECTS = 30
+_LEAST_SHARED = 0.02  # The least share of a column's variance that must lie between subjects. Less changes no band.
+_EXAMINED_ROWS, _EXAMINED_COLUMNS = 2**16, 256  # This much of a table shows its ids, in a fraction of a second.
+_HEAD_CELLS = 2**20  # Up to 4,096 first rows, which show whether a table holds a series for each subject.
+_ORDERED_ROWS = 4096  # This many rows show an order in time, within milliseconds.
+# In a series, successive rows differ by under 70% as much as rows that are 8 steps apart, in the mean square, and by
+# under 75% in the median. In sorted data they do not.
+_SMOOTHER, _SMOOTHER_MEDIAN, _LATER = 0.7, 0.75, 8
+_WINDOW = "Their order is not compared. For that, pass window= the number of steps to compare at a time."
+_ORDER = "The order of a subject's rows is not compared. For that, pass window= with groups= and time=."
 
 
-def check_repeated_rows(sketches: Tensor, rows: Tensor) -> bool:
-    """Warns if most rows repeat. Like the next checks, returns whether it warned of dependent rows."""
-    distinct = distinct_among_repeats(sketches, rows)
-    if distinct is not None:
-        warn(
-            f"the {len(sketches):,} real rows mostly repeat: only {distinct:,} are distinct. The bands take each "
-            "for independent, so the noise floor is higher than stated, and a copy of such a row does not count as "
-            "one. Pass each row once.",
-            RepeatedRowsWarning,
-        )
-    return distinct is not None
+class Dependence(NamedTuple):
+    """What was found among the real rows."""
+
+    cause: str  # A sentence, without its full stop.
+    rows: Rows | None = None  # The rows with their groups. It is None if they stay as they are.
+    order: Order | None = None
+    advice: str = ""
+
+    def note(self, is_allowed_for: bool) -> str:
+        effect = ""
+        if self.rows is not None and self.rows.groups is not None:
+            count = len(self.rows.groups.unique())
+            effect = f", so the error bands count {count:,} groups of them and not single rows"
+            if not is_allowed_for:
+                effect = ", but the paper's method takes each for independent, so its bands are too narrow"
+        return f"{self.cause}{effect}. {self.advice}".strip()
 
 
-def check_overlap(samples: Tensor) -> bool:
-    overlap = windows_overlap(samples)
-    if overlap:
-        warn(
-            "real samples overlap, as sliding windows do. The bands take each for independent, so they are "
-            "too narrow, and the noise floor is higher than stated. Pass the uncut recordings with window=, or "
-            "pass groups= the series that each is from.",
-            OverlapWarning,
-        )
-    return overlap
+STEPS_IN_TIME = Dependence("The real rows look like successive steps in time", advice=_WINDOW)
 
 
-def check_runs(sketches: Tensor) -> bool:
-    if found := come_in_runs(sketches):
-        warn(
-            "neighbouring real rows are much alike, as those of one patient, speaker or customer are. The bands "
-            "take each for independent, so a perfect generator of new subjects cannot pass. Pass groups=. If the "
-            "rows are the steps of a series, pass window=. If they are only sorted, or the known subjects are all "
-            "that matters, shuffle them where they are stored: a DataLoader's shuffle=True does not count.",
-            GroupsWarning,
-        )
+def find_subjects(rows: Rows, reader: Reader) -> tuple[Reader, Dependence | None]:
+    """Looks for ids in a table. Returns a reader that leaves them out, and the groups of the coarsest one."""
+    kinds = reader.schema.kinds or {}
+    names = list(kinds)
+    head = rows.read(rows.numbers[: _HEAD_CELLS // max(len(names), _EXAMINED_COLUMNS) + 2], reader)
+    series = long_form(torch.cat([block.values.cpu() for block in head]))
+    places = [i for i, name in enumerate(names) if kinds[name] in ("integer", "category") and names_subjects(name)]
+    if series is not None and series[0] not in places and kinds[names[series[0]]] == "integer":
+        places.append(series[0])
+    ids = _ids_among(places, rows, reader) if places else {}
+    if not ids or rows.groups is not None:
+        reader = reader.with_schema(unused=[names[i] for i in ids])
+        if series is None or rows.groups is not None:
+            return reader, None
+        subject, time = (repr(names[i]) for i in series)
+        return reader, Dependence(f"The real table holds a series over {time} for each {subject}", advice=_ORDER)
+    place = min(ids, key=lambda place: effective_count(ids[place]))
+    reader = reader.with_schema(unused=[names[i] for i in ids], subject=names[place])
+    order = Order(math.ceil(_REACHES * len(rows.numbers) / effective_count(ids[place])), column=place)
+    cause = f"The real rows with the same {names[place]!r} are alike"
+    return reader, Dependence(cause, rows._replace(groups=ids[place]), order, _ORDER)
+
+
+def _ids_among(places: list[int], rows: Rows, reader: Reader) -> dict[int, Tensor]:
+    """Returns the group of each row for each of these columns that is an id of subjects."""
+    others = [i for i in range(rows.first.values.shape[1]) if i not in places]
+    others = [others[i] for i in random_subset(len(others), _EXAMINED_COLUMNS)]
+    cells = torch.cat([block.values[:, places + others].cpu() for block in rows.read(rows.numbers, reader)])
+    if not others or len(cells) != len(rows.numbers):  # A collate function may drop rows.
+        return {}
+    found = {}
+    for i, place in enumerate(places):
+        groups = cells[:, i].unique(return_inverse=True)[1]
+        is_many = int(groups.max()) >= _FEW_SUBJECTS and effective_count(groups) >= _FEWEST_GROUPS
+        examined = groups.argsort(stable=True)[
+            : max(_EXAMINED_ROWS, _FEW_SUBJECTS * len(groups) // int(groups.max() + 1))
+        ]
+        if is_many and _are_alike(standardised(cells[examined, len(places) :].T).double(), groups[examined]):
+            found[place] = groups
     return found
 
 
-def check_time_order(reference: Reference) -> None:
-    reader, retained = reference._reader, reference._retained
-    is_row = reader.access.features is None and len(reader.schema.feature_shape) < 2 and not reference._settings.kind
-    if is_row and retained is not None and are_steps_in_time(retained.rows[:_ORDERED_ROWS]):
-        warn(
-            "the real rows look like successive steps in time, but each is compared on its own. So samples in any "
-            "order would pass, and the bands are too narrow. To compare how the series moves, pass window= the "
-            "number of steps to compare at a time.",
-            OverlapWarning,
-        )
+def _are_alike(scaled: Tensor, groups: Tensor) -> bool:
+    """Whether the rows of a group are more alike than those of groups with neighbouring numbers, in some column.
+
+    Rows with the same amount, such as a user's share of the CPU, are alike too, but no more than those with the next
+    amount. `scaled` is shaped (columns, rows).
+    """
+    sizes = groups.bincount().double()
+    repeats = len(groups) - len(sizes)
+    if repeats < _FEW_SUBJECTS or len(sizes) < _FEWEST_GROUPS:
+        return False
+    means = scaled.new_zeros(len(scaled), len(sizes)).index_add_(1, groups, scaled) / sizes
+    within = (scaled - means[:, groups]).square().sum(1) / repeats
+    between, by_chance = means.diff().square(), within[:, None] * (1 / sizes[1:] + 1 / sizes[:-1])
+    # One large step between two amounts must not decide, so each ratio counts up to three standard errors.
+    ratio = (between / by_chance).nan_to_num(0).clamp(max=9).mean(1)
+    is_significant = ratio > 1 + 5 * math.sqrt(3 / len(sizes) + 2 / repeats)
+    return bool((is_significant & ((between - by_chance).mean(1) / 2 > _LEAST_SHARED)).any())
 
 
-def check_group_count(reference: Reference) -> None:
-    count = reference._index.effective_groups
-    if count is not None and count < _FEW_GROUPS:
-        warn(
-            f"the scored real rows are worth only {count:.0f} groups, so little can be told: a perfect generator "
-            f"gets a bound of about {reference.noise_floor(4096):.2g}, and the bands themselves are rough. More "
-            "subjects would help, and more rows of the same ones would not.",
-            GroupsWarning,
-        )
+def long_form(cells: Tensor) -> tuple[int, int] | None:
+    """Returns the subject column and the time column if the rows, in order, hold a series for each subject."""
+    steps = cells[:, :_EXAMINED_COLUMNS].diff(dim=0)
+    for subject in ((steps != 0).double().mean(0) < 0.5).nonzero()[:, 0].tolist():
+        changes = steps[:, subject] != 0
+        if _FEWEST_GROUPS // 2 <= int(changes.sum()) == len(cells[:, subject].unique()) - 1:
+            restarts = (steps[~changes] > 0).all(0) & ((steps[changes] < 0).double().mean(0) > 0.5)
+            if restarts.any():
+                return subject, int(restarts.int().argmax())
+    return None
 
 
-def check_recordings(reference: Reference, recordings: Recordings) -> None:
-    for note in reference._notes:
-        warn(note[0].lower() + note[1:], GroupsWarning)
-    lengths, values = recordings.lengths, recordings.values
-    if len(lengths) >= _LEAST_DISTINCT and bool((lengths == lengths[0]).all()):
-        stack = values.reshape(len(lengths), -1, values.shape[1])[:_TRIED_RECORDINGS, :_TRIED_RECORDINGS]
-        if windows_overlap(stack.cpu().double().nan_to_num()):
-            warn(
-                "the real recordings overlap, as windows that were cut from one recording do. The bands take each "
-                "for independent, so they are too narrow. With window=, pass the uncut recordings as real.",
-                OverlapWarning,
-            )
+def find_repeats(rows: Rows, sketches: Tensor, some: Tensor) -> Dependence | None:
+    """Groups equal rows, if most rows occur several times. `some` holds a few whole rows.
 
-
-def few_blocks(reference: Reference) -> str | None:
-    """Returns a sentence if the real recordings are worth only a few independent windows on some axis."""
-    windowing, index = reference._reader.access.windowing, reference._index
-    if windowing is None or index.effective_groups is None:
+    Args:
+        sketches: One number for each row, in order, which is equal for equal rows.
+    """
+    offsets = sketches - sketches[0]
+    grain = (1e-10 * offsets.abs().max()).clamp(min=1e-300)
+    _, equal, counts = (offsets / grain).round().unique(return_inverse=True, return_counts=True)
+    if (counts > 1).double().mean() < 0.5 or some[0].numel() < 2 or len(sketches) != len(rows.numbers):
         return None
-    count, axes = index.effective_groups, reference._detectors.axes
+    # Independent draws of discrete data repeat too, but in such data half of a row does not determine the rest.
+    distinct = some.flatten(1).unique(dim=0)
+    halves = (len(half.unique(dim=0)) for half in distinct.tensor_split(2, 1))
+    if len(distinct) < _LEAST_DISTINCT or min(halves) <= 0.9 * len(distinct):
+        return None
+    # The last of equal rows is read in place of each, so the search for copies knows that they are one row.
+    numbers = torch.zeros_like(counts).scatter_reduce_(0, equal, rows.numbers, "amax")[equal].sort().values
+    return Dependence("Most real rows occur several times", rows._replace(numbers=numbers, groups=numbers), Order(1))
+
+
+def find_overlap(rows: Rows, reader: Reader, scored: ScoredRows, some: Tensor) -> Dependence | None:
+    """Groups samples that are overlapping windows into stretches of their series. `some` holds a few of them."""
+    if (dim := overlapping_dim(some)) is None:
+        return None
+    shape, parts = list(some.shape[1:]), []
+    for part in rows.read(rows.numbers, reader):
+        samples = part.values if part.samples is None else part.samples
+        if samples[0].numel() != some[0].numel():  # `features` may take samples of many sizes.
+            return None
+        parts.append(step_codes(samples.reshape(-1, *shape), dim))
+    codes = torch.cat(parts)
+    if len(codes) != len(rows.numbers) or (chains := chains_of(codes)) is None:
+        return None
+    order = chains.order()
+    strides = -chains.distance[order].diff()
+    if not (strides > 0).any():
+        return None
+    # The windows of a short series overlap only each other, so a block needs no more of them than a series has.
+    overlapping = min(
+        codes.shape[1] / float(strides[strides > 0].double().mean()), len(codes) / effective_count(chains.series)
+    )
+    places = order.argsort()
+    reach = max(_memory(rows, scored, places).reach * len(codes) / scored.values.shape[1], overlapping)
+    # However short the series is, a block spans two windows, or most of its rows would overlap those of others.
+    block = max(_block_rows(reach, len(codes)), min(math.ceil(2 * overlapping), len(codes) // FEW_BLOCKS))
+    cause = "The real samples are overlapping windows of longer series"
+    return Dependence(cause, rows._replace(groups=_blocks(places, block)), Order(block, dim, shape))
+
+
+def find_runs(rows: Rows, scored: ScoredRows, are_steps: bool, may_be_classes: bool) -> Dependence | None:
+    """Groups rows that are like their neighbours into blocks.
+
+    Much data is only sorted, and a few blocks would let large faults pass. So few blocks take clear evidence of time.
+
+    Args:
+        are_steps: The result of `are_steps_in_time`.
+        may_be_classes: Whether this kind of data is often stored class by class, with hundreds of classes.
+    """
+    places = torch.searchsorted(rows.numbers, rows.numbers)  # The repeats of a row stay together.
+    memory, count = _memory(rows, scored, places), len(places)
+    reach = memory.reach * count / scored.values.shape[1]
+    are_runs = memory.strength > _RUNS and not may_be_classes
+    if reach and (are_steps or (are_runs and _REACHES * reach * _MANY_BLOCKS <= count)):
+        block = _block_rows(reach, count)
+        cause = "The real rows follow each other in time, or come subject by subject"
+        return Dependence(cause, rows._replace(groups=_blocks(places, block)), Order(block), _WINDOW * are_steps)
+    if are_steps:
+        return STEPS_IN_TIME
+    if not (are_runs and reach * _FEWEST_GROUPS <= count):
+        return None
+    advice = "The result is about these subjects. To judge a generator of new ones, pass groups=."
+    return Dependence("The real rows come in long runs of similar ones, as those of a few subjects do", advice=advice)
+
+
+def are_steps_in_time(rows: Block) -> bool:
+    """Whether columns change gradually from row to row within each group. Counters and sort keys do not count."""
+    values, groups = rows.values[:_ORDERED_ROWS, :_EXAMINED_COLUMNS], rows.groups
+    if groups is not None:  # The rows of several recordings may take turns.
+        groups, order = groups[:_ORDERED_ROWS].sort(stable=True)
+        values = values[order]
+    ranks = rank_shares(values).sub_(0.5)
+
+    def changes(lag: int) -> Tensor:
+        all_changes = ranks[lag:] - ranks[:-lag]
+        return all_changes if groups is None else all_changes[groups[lag:] == groups[:-lag]]
+
+    if (pairs := len(changes(_LATER))) < LEAST_ROWS:
+        return False
+    near, second, far = (changes(lag).square().mean(0) for lag in (1, 2, _LATER))
+    limit = min(_SMOOTHER, 1 - 7 / math.sqrt(pairs))  # By chance, the ratio varies by about 1.5 / √pairs.
+    is_gradual = (near < second) & (near < limit * far.minimum(2 * ranks.square().mean(0)))
+    goes_both_ways = torch.minimum((changes(1) > 0).double().mean(0), (changes(1) < 0).double().mean(0)) > 0.15
+    # Classes that take turns can make a single column of many look gradual.
+    if int((is_gradual & goes_both_ways).sum()) <= int(goes_both_ways.sum()) // 5:
+        return False
+    # The jumps between sorted classes look gradual too in a mean, but not in a median.
+    near, far = (changes(lag)[:, goes_both_ways].abs().median(0).values for lag in (1, _LATER))
+    return bool((near / far).nanmedian() < _SMOOTHER_MEDIAN)
+
+
+def _memory(rows: Rows, scored: ScoredRows, places: Tensor) -> Memory:
+    """The dependence among the scored rows. `places` has the place of each of `rows` in the order to examine."""
+    own, order = places[torch.searchsorted(rows.numbers, scored.numbers.long())].sort()
+    order = order[pad(own.diff() != 0, (1, 0), value=True)]  # A row that a sampler draws again is no neighbour.
+    is_in_order = len(order) == len(own) and bool((order.diff() > 0).all())
+    return memory_of(scored.values if is_in_order else scored.values[:, order.to(scored.values.device)])
+
+
+def _block_rows(reach: float, count: int) -> int:
+    return max(min(math.ceil(_REACHES * reach), count // _MANY_BLOCKS), 1)
+
+
+def _blocks(places: Tensor, block: int) -> Tensor:
+    """Cuts the places into equal blocks of at least `block` rows."""
+    return places * (len(places) // block) // len(places)
+
+
+def few_groups(reference: Reference) -> str | None:
+    """Returns a sentence if the real rows are worth only a few independent ones on some axis."""
+    windowing, index = reference._reader.access.windowing, reference._index
+    if (count := index.effective_groups) is None:
+        return None
+    if windowing is None:
+        if count >= _FEW_GROUPS:
+            return None
+        return (
+            f"The scored real rows are worth only {count:.0f} groups, so a fault that differs from group to group can "
+            "be seen only if it is large. More subjects or a longer series would help."
+        )
+    axes = reference._detectors.axes
     fewest = min(own for own, axis in zip(index.independent, axes, strict=True) if not axis.role.is_flag)
     is_lengthened = windowing.block > BLOCK_WINDOWS * windowing.window
     if max(fewest, count) >= _FEW_GROUPS and not (is_lengthened and count < _FEWEST_GROUPS):
@@ -133,89 +289,3 @@ def few_blocks(reference: Reference) -> str | None:
         f"The real data {cause}, so its scored part has only {count:.0f} independent blocks. Slow properties, such as "
         f"the level, can be compared only roughly. {remedy}."
     )
-
-
-def come_in_runs(sketches: Tensor) -> bool:
-    """Whether neighbouring rows are alike, but rows a twentieth of the data apart are not. `sketches` is in order."""
-    sketches = sketches[1:][sketches[:, 0].diff() != 0][:_RUN_ROWS]  # A row that a sampler draws again is no run.
-    if len(sketches) < LEAST_ROWS:
-        return False
-    here = torch.arange(0, len(sketches) - len(sketches) // _FEWEST_GROUPS, len(sketches) // _PAIRS | 1, device="cpu")
-    own, following, distant = (centred_ranks(sketches[here + lag]) for lag in (0, 1, len(sketches) // _FEWEST_GROUPS))
-    near, far = correlation(own, following), correlation(own, distant)
-    return near > ALIKE and abs(far) < near / 4
-
-
-def are_steps_in_time(rows: Block) -> bool:
-    """Whether columns change gradually from row to row within each group. Counters and sort keys do not count."""
-    values, groups = rows.values[:, :_ORDERED_COLUMNS], rows.groups
-    if groups is not None:  # The rows of several recordings may take turns.
-        groups, order = groups.sort(stable=True)
-        values = values[order]
-    ranks = centred_ranks(values)
-
-    def changes(lag: int) -> Tensor:
-        all_changes = ranks[lag:] - ranks[:-lag]
-        return all_changes if groups is None else all_changes[groups[lag:] == groups[:-lag]]
-
-    if (pairs := len(changes(_LATER))) < LEAST_ROWS:
-        return False
-    near, second, far = (changes(lag).square().mean(0) for lag in (1, 2, _LATER))
-    limit = min(_SMOOTHER, 1 - 7 / math.sqrt(pairs))  # By chance, the ratio varies by about 1.5 / √pairs.
-    is_gradual = (near < second) & (near < limit * far.minimum(2 * ranks.square().mean(0)))
-    goes_both_ways = torch.minimum((changes(1) > 0).double().mean(0), (changes(1) < 0).double().mean(0)) > 0.15
-    # Classes that take turns can make a single column of many look gradual.
-    return int((is_gradual & goes_both_ways).sum()) > int(goes_both_ways.sum()) // 5
-
-
-def distinct_among_repeats(sketches: Tensor, some: Tensor) -> int | None:
-    """Returns the number of distinct rows if most occur several times, else None. `some` holds a few whole rows."""
-    offsets = sketches - sketches[0]
-    grain = (1e-10 * offsets.abs().max()).clamp(min=1e-300)
-    counts = (offsets / grain).round().unique(return_counts=True)[1]
-    if (counts > 1).double().mean() < 0.5 or some[0].numel() < 2:
-        return None
-    # Independent draws of discrete data repeat too, but in such data half of a row does not determine the rest.
-    distinct = some.flatten(1).unique(dim=0)
-    halves = (len(half.unique(dim=0)) for half in distinct.tensor_split(2, 1))
-    return len(counts) if len(distinct) >= _LEAST_DISTINCT and min(halves) > 0.9 * len(distinct) else None
-
-
-def windows_overlap(samples: Tensor) -> bool:
-    """Whether samples start with values that another sample holds a few steps later, along any dimension."""
-    dims = (dim for dim in range(1, samples.ndim) if samples.shape[dim] >= _LEAST_WINDOW)
-    return any(_overlap(samples.movedim(dim, -1).reshape(len(samples), -1, samples.shape[dim])) for dim in dims)
-
-
-def _overlap(series: Tensor) -> bool:
-    """Whether the windows in `series`, shaped (rows, channels, steps), overlap more often than by chance."""
-    steps = series.shape[2]
-    series, length = series[: _RUN_VALUES // steps + 2, :4].double(), min(steps // 2, _OVERLAP_STEPS)
-    pieces = series.unfold(2, length, 1)[:, :, : steps // 2 + 1]
-    keys = (pieces * standard_normal(private_generator(0), series.shape[1], 1, length)).sum((1, 3))
-    varied = (pieces[:, :, 0].flatten(1).sort().values.diff() != 0).sum(1) >= min(length - 1, 5)
-    starts = keys[varied, 0]
-    # Rows that start alike show how often such pieces agree by chance, and a row may repeat itself.
-    chance = (len(starts) - len(starts.unique())) * keys.shape[1] + (keys[varied, 1:] == starts[:, None]).sum()
-    return bool(torch.isin(starts, keys[:, 1:]).sum() >= 5 + 3 * chance)
-
-
-def long_form(cells: Tensor) -> tuple[int, int] | None:
-    """Returns the subject column and the time column if the rows, in order, hold a series for each subject."""
-    steps = cells[:, :256].diff(dim=0)
-    for subject in ((steps != 0).double().mean(0) < 0.5).nonzero()[:, 0].tolist():
-        changes = steps[:, subject] != 0
-        if _FEWEST_GROUPS // 2 <= int(changes.sum()) == len(cells[:, subject].unique()) - 1:
-            restarts = (steps[~changes] > 0).all(0) & ((steps[changes] < 0).double().mean(0) > 0.5)
-            if restarts.any():
-                return subject, int(restarts.int().argmax())
-    return None
-
-
-def centred_ranks(values: Tensor) -> Tensor:
-    """Returns the ranks along the first dimension, scaled and centred to lie between −0.5 and 0.5."""
-    return rank_shares(values.reshape(len(values), -1)).sub_(0.5).reshape(values.shape)
-
-
-def correlation(first: Tensor, second: Tensor) -> float:
-    return float((first * second).mean() / (first.square().mean() * second.square().mean()).sqrt().clamp(min=1e-300))

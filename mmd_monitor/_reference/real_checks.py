@@ -1,173 +1,134 @@
-"""Warnings about real data that cannot be compared well as it is. The checks run once, mostly on a few rows."""
+"""Refuses real data that cannot be compared as it is. The checks run once, mostly on a few rows."""
 
 from __future__ import annotations
 
 import math
-from typing import TYPE_CHECKING
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from .._common.checks import WarnOnce, listed, warn
-from .._common.tensors import private_generator
+from .._axes.order import LEAST_ROWS
+from .._common.checks import warn
+from .._common.tensors import private_generator, rank_shares
 from .._compare.generated_checks import JOINED_CONDITION
+from .._reading.overlap import overlapping_dim
+from .._reading.reader import Reader
 from .._reading.recordings import Recordings
-from .._reading.schema import Block, Schema
+from .._reading.rows import Rows
+from .._reading.schema import Block
 from .._scaling.arrays import beside_an_image
-from .._scaling.scaler import names_subjects
-from ..warnings import (
-    ConditionWarning,
-    FitFractionWarning,
-    GroupsWarning,
-    IgnoredColumnWarning,
-    NeedsFeaturesWarning,
-)
-from .independence import (
-    ALIKE,
-    LEAST_ROWS,
-    centred_ranks,
-    check_group_count,
-    check_overlap,
-    check_recordings,
-    check_repeated_rows,
-    check_runs,
-    check_time_order,
-    correlation,
-    long_form,
-)
-
-if TYPE_CHECKING:
-    from .reference import Reference
+from .._scaling.split import Settings
+from ..warnings import ConditionWarning, WindowWarning
 
 _HEAD_ROWS, _HEAD_VALUES = 1024, 2**19  # The most data kept. On this much, all checks together take milliseconds.
-_SPREAD_ROWS = 50  # Fewer rows do not show a column's spread.
+_FEWEST_ROWS = 50  # So many rows are kept however wide they are, since fewer show no pattern.
 _LEAST_LABELS = 40  # Among fewer labels, even real classes occur only once or twice.
 _IMAGE_ROWS = 128  # This many rows show whether flat samples are images.
-_FEW_FEATURES = 32  # More features come from a network, where some units are nearly constant by nature.
-_INVISIBLE = 25  # A column whose spread is this many times smaller than the largest moves no default axis.
-_UNDER_ANY_BANDWIDTH = 5000  # A bandwidth is at least a thousandth of the widest, and a fifth of one does not show.
 _UNORDERED = 0.25  # Neighbouring tokens correlate by less than this. Pixels, sound and counts correlate by more.
+_ALIKE = 0.3  # The sizes of the two halves of a point cloud correlate by more than this.
 _LEAST_VOCABULARY = 20  # Fewer distinct integers are more likely the levels of a scale.
 _LEAST_TOKENS, _LEAST_POINTS = 8, 32  # A shorter sequence or a smaller point cloud shows no pattern.
-_ORDER = "The order of a subject's rows is not watched. For that, pass window= with groups= and time=."
+_LEAST_RECORDINGS, _TRIED_RECORDINGS = 20, 1024  # The fewest and the most that are searched for an overlap.
+_OVERRIDE = "To compare the values as they are, pass kind='vectors' or kind='series'."
+
+
+class Head(NamedTuple):
+    """The first held-out rows, on the CPU."""
+
+    features: Tensor
+    samples: Tensor  # The same as `features`, unless those were computed and the samples are still known.
 
 
 class RealDataChecks:
-    """Keeps the first real rows that it is given, and warns about them once the reference is fitted."""
+    """Keeps the first real rows that it is given and all labels, and raises an error if they cannot be compared."""
 
-    def __init__(self) -> None:
+    def __init__(self, reader: Reader, settings: Settings, rows: Rows) -> None:
+        self._reader, self._settings, self._count = reader, settings, len(rows.numbers)
+        self._are_windows = rows.recordings is not None
         self._features: list[Tensor] = []
         self._samples: list[Tensor] = []
         self._labels: list[Tensor] = []
 
-    def add(self, block: Block, feature_shape: tuple[int, ...]) -> None:
-        if block.labels is not None:
-            self._labels.append(block.labels.cpu())
-        features = block.values.reshape(-1, *feature_shape)
+    def add(self, block: Block) -> None:
+        features = block.values.reshape(-1, *self._reader.schema.feature_shape)
         samples = features if block.samples is None else block.samples
         for kept, part in ((self._features, features), (self._samples, samples)):
-            room = min(_HEAD_ROWS, max(_HEAD_VALUES // part[0].numel(), _SPREAD_ROWS)) - sum(map(len, kept))
+            room = min(_HEAD_ROWS, max(_HEAD_VALUES // part[0].numel(), _FEWEST_ROWS)) - sum(map(len, kept))
             if room > 0 and (not kept or kept[0].shape[1:] == part.shape[1:]):
                 kept.append(part[:room].to("cpu", copy=True))
 
-    def run(self, reference: Reference, sketches: Tensor, recordings: Recordings | None = None) -> None:
-        """Runs the checks. `sketches` has one or two numbers for each real row, in order, equal for equal rows."""
-        schema, access, profile = reference._reader.schema, reference._reader.access, reference._profile
-        if access.features is None and schema.sample_dtype == "int64" and max(-profile.low, profile.high) > 2**53:
-            warn("real holds integers beyond 2⁵³, which float64 rounds. Subtract one offset from both sides.")
-        if not self._features:
+    def add_labels(self, block: Block) -> None:
+        if block.labels is not None and not self._are_windows:
+            self._labels.append(block.labels.cpu())
+
+    def head(self) -> Head | None:
+        return Head(torch.cat(self._features), torch.cat(self._samples)) if self._features else None
+
+    def check_head(self) -> None:
+        """Runs the checks that need only the held-out rows, so that a refusal does not wait for the fit."""
+        schema, settings = self._reader.schema, self._settings
+        if self._are_windows or (head := self.head()) is None:
             return
-        if recordings is not None:
-            check_recordings(reference, recordings)
+        if not settings.fit_fraction and self._count < min(5 * (width := head.features[0].numel()), 1000):
+            raise ValueError(
+                f"with fit_fraction=0, the axes would be fitted on the same {self._count} rows of {width:,} values "
+                "that are scored, so even a perfect generator would fail. Leave fit_fraction out."
+            )
+        if schema.is_table or self._reader.access.features is not None:
             return
-        features, samples = torch.cat(self._features), torch.cat(self._samples)
-        if not self._check_dependence(reference, sketches, features, samples):
-            check_time_order(reference)
-        _check_settings(reference, features, len(sketches))
+        if schema.sample_dtype == "int64" and head.samples.double().abs().max() > 2**53:
+            raise ValueError(
+                "real holds integers beyond 2⁵³, which float64 rounds. Subtract an offset from both sides."
+            )
+        if settings.kind is None:  # A stream's samples have become floats.
+            _check_sample_type(head.samples.to(getattr(torch, schema.sample_dtype)))
 
-    def _check_dependence(self, reference: Reference, sketches: Tensor, features: Tensor, samples: Tensor) -> bool:
-        """Warns of rows that depend on each other, and of odd samples or labels. Returns whether rows are dependent."""
-        reader, kind = reference._reader, reference._settings.kind
-        has_groups = reference._index.effective_groups is not None
-        is_dependent = check_repeated_rows(sketches[:, 0], features)
-        if reader.schema.is_table:
-            is_dependent |= _check_identifiers(reader.schema, features, has_groups)
-        elif kind != "embedding":
-            is_dependent |= not has_groups and check_overlap(samples)  # The windows of one group may overlap.
-            if reader.access.features is None and kind is None:
-                _check_sample_type(samples, reader.warnings)
-        if self._labels:
-            _check_labels(torch.cat(self._labels), reader.warnings)
-        if has_groups:
-            check_group_count(reference)
-        elif not is_dependent and not self._labels:  # Rows that are sorted by their class come in runs too.
-            is_dependent = check_runs(sketches)
-        return is_dependent
+    def check_labels(self) -> None:
+        """Refuses labels that are mostly too rare to be classes. Only texts and rows that are not one-hot count."""
+        codes = torch.cat(self._labels) if self._labels else torch.zeros(0, device="cpu")
+        counts = codes[codes < 0].unique(return_counts=True)[1]
+        if len(codes) >= _LEAST_LABELS and (counts <= 2).sum() > max(len(codes) / 4, 0.8 * len(counts)):
+            raise ValueError(
+                "most labels occur only once or twice, so they are no classes, and a generator that ignores them "
+                "would pass. Pass rows of attributes, or the embeddings of texts, as condition= and not as labels=."
+            )
 
 
-def _check_settings(reference: Reference, features: Tensor, rows: int) -> None:
-    """Warns if `fit_fraction` does not suit this data. `features` holds some of its `rows`."""
-    settings, width = reference._settings, features[0].numel()
-    if not settings.fit_fraction and rows < min(5 * width, 1000):
-        warn(
-            f"with fit_fraction=0, the axes are fitted on the same {rows} rows of {width:,} values that are scored, "
-            "so even a perfect generator gets a bound far above the floor. Leave fit_fraction out.",
-            FitFractionWarning,
-        )
+def check_recordings(recordings: Recordings, settings: Settings) -> list[str]:
+    """Refuses recordings that overlap. Returns a note if some are too short to be compared."""
+    lengths, values = recordings.lengths, recordings.values
+    if len(lengths) >= _LEAST_RECORDINGS and bool((lengths == lengths[0]).all()):
+        stack = values.reshape(len(lengths), -1, values.shape[1])[:_TRIED_RECORDINGS, :_TRIED_RECORDINGS]
+        if overlapping_dim(stack.cpu().double().nan_to_num()) == 1:
+            raise ValueError(
+                "the real recordings overlap, as windows that were cut from one recording do. Leave out window= to "
+                "compare these windows, or pass the uncut recordings as real."
+            )
+    if not (short := int((lengths < (settings.window or 0)).sum())):
+        return []
+    note = (
+        f"{short:,} of {len(lengths):,} real recordings are shorter than the window of {settings.window:,} steps, so "
+        "their values are not compared. A shorter window would include them."
+    )
+    warn(note, WindowWarning)
+    return [note]
 
 
-def _check_identifiers(schema: Schema, cells: Tensor, has_groups: bool) -> bool:
-    names = list(schema.kinds or ())
-    ids = [] if has_groups else [name for name in schema.unused if names_subjects(name)]
-    repeated = [name for name in ids if len(cells[:, names.index(name)].unique()) < 0.98 * len(cells)]
-    if ignored := [repr(name) for name in schema.unused if name not in repeated]:
-        warn(
-            f"{listed(ignored)} left out: nearly every row has a value of its own, as in an identifier "
-            "or free text. Drop such a column, or turn it into floats or a few categories to have it compared.",
-            IgnoredColumnWarning,
-        )
-    if repeated:
-        warn(
-            f"{listed(map(repr, repeated))} left out: an id that repeats is neither an amount nor a category. Pass "
-            f"groups={repeated[0]!r}, so that the bands count subjects and not rows, or rename it to have it "
-            f"compared. {_ORDER}",
-            GroupsWarning,
-        )
-        return True
-    if not has_groups and (columns := long_form(cells)):
-        subject, time = (names[i] for i in columns)
-        warn(f"the table holds a series over {time!r} for each {subject!r}. {_ORDER}", GroupsWarning)
-        return True
-    return False
-
-
-def _check_labels(codes: Tensor, warnings: WarnOnce) -> None:
-    """Warns if most labels are too rare to be classes. Only texts and non-one-hot rows (negative codes) count."""
-    counts = codes[codes < 0].unique(return_counts=True)[1]
-    if len(codes) >= _LEAST_LABELS and (counts <= 2).sum() > max(len(codes) / 4, 0.8 * len(counts)):
-        warnings.warn(
-            "most labels occur only once or twice, so they are no classes, and a generator that ignores them "
-            "would pass. Pass rows of attributes, or the embeddings of texts, as condition= and not as labels=.",
-            ConditionWarning,
-        )
-
-
-def _check_sample_type(samples: Tensor, warnings: WarnOnce) -> None:
+def _check_sample_type(samples: Tensor) -> None:
     if not samples.is_floating_point() and samples.element_size() > 1 and are_token_ids(samples):
-        warn(
-            "the samples look like token ids, which are compared as amounts, so that nonsense would pass. Pass "
-            "features= that embed them, such as counts of their n-grams or a language model's hidden state.",
-            NeedsFeaturesWarning,
+        raise ValueError(
+            "the samples look like token ids. Compared as amounts, nonsense would pass. Pass features= that embed "
+            f"them, such as counts of their n-grams or a language model's hidden state. {_OVERRIDE}"
         )
-    elif samples.is_floating_point() and are_point_clouds(samples):
-        warn(
-            "the samples look like point clouds, which are compared point by point in their order, so that wrong "
-            "shapes would pass and sorted ones fail. Pass features= that ignore the order, such as quantiles.",
-            NeedsFeaturesWarning,
+    if samples.is_floating_point() and are_point_clouds(samples):
+        raise ValueError(
+            "the samples look like point clouds. Compared point by point in their order, wrong shapes would pass and "
+            f"sorted ones would fail. Pass features= that ignore the order, such as quantiles. {_OVERRIDE}"
         )
     if samples.ndim == 2 and (extra := beside_an_image(samples[:_IMAGE_ROWS].double())):
         values = "1 more value" if len(extra) == 1 else f"{len(extra)} more values"
-        warnings.warn(f"each sample is an image and {values}. {JOINED_CONDITION}", ConditionWarning)
+        warn(f"each sample is an image and {values}. {JOINED_CONDITION}", ConditionWarning)
 
 
 def are_token_ids(samples: Tensor) -> bool:
@@ -220,4 +181,13 @@ def are_point_clouds(samples: Tensor) -> bool:
     if any(abs(correlation(x[:, lag:], x[:, :-lag])) > noise for x in (centred, sizes) for lag in (1, 2)):
         return False
     halves = (centred_ranks(half.abs().mean(1)) for half in centred.chunk(2, 1))
-    return correlation(*halves) > ALIKE + 3 / math.sqrt(len(clouds))
+    return correlation(*halves) > _ALIKE + 3 / math.sqrt(len(clouds))
+
+
+def centred_ranks(values: Tensor) -> Tensor:
+    """Returns the ranks along the first dimension, scaled and centred to lie between −0.5 and 0.5."""
+    return rank_shares(values.reshape(len(values), -1)).sub_(0.5).reshape(values.shape)
+
+
+def correlation(first: Tensor, second: Tensor) -> float:
+    return float((first * second).mean() / (first.square().mean() * second.square().mean()).sqrt().clamp(min=1e-300))

@@ -16,8 +16,8 @@ from torch import Tensor
 from typing_extensions import Unpack
 
 from .._axes.detector import resolution_of
-from .._common.checks import MIN_SAMPLES, check_file, check_integer, check_number
-from .._common.isolation import full_precision, private_rng
+from .._common.checks import MIN_SAMPLES, check_file, check_integer, check_number, listed, warn
+from .._common.isolation import full_precision
 from .._common.storage import opened, read_state, versioned, write_state
 from .._common.tensors import fast_mode
 from .._compare.compare import compare_all
@@ -31,19 +31,24 @@ from .._estimate.ranks import Resolution
 from .._reading.batches import Key
 from .._reading.functions import NAMED_FUNCTIONS, Access, Functions
 from .._reading.reader import Reader
-from .._reading.rows import open_rows, rows_in_memory
-from .._reading.schema import Block, ValueProfile
+from .._reading.rows import rows_in_memory
+from .._reading.schema import Block
 from .._reading.sources import are_candidates, file_names
 from .._report import RankedCandidate, Report, SampleScores
+from ..warnings import GroupsWarning, IgnoredColumnWarning
 from .calibration import noise_floor, null_draws, shift_mmd2
 from .fitting import Parts, RetainedRows, fit, stored_parts
 from .identity import Identity, check_signatures, signatures_of
-from .independence import few_blocks
+from .independence import few_groups
 from .options import ReferenceOptions, check_options, lists_reference_options
-from .real_checks import RealDataChecks
+from .setup import set_up
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+_WHY_LEFT_OUT = (
+    "Such a column holds identifiers or free text. To have it compared, turn it into floats or a few categories."
+)
 
 
 class Reference:
@@ -103,24 +108,14 @@ class Reference:
     @lists_reference_options()
     @full_precision
     def __init__(self, real: Any, *, seed: int = 0, **options: Unpack[ReferenceOptions]) -> None:
-        settings, access, max_stream = check_options(options, seed)
-        profile, checks, shown = ValueProfile(), RealDataChecks(), ShownSamples()
-
-        def observe(block: Block, reader: Reader) -> None:
-            profile.observe(block)
-            if reader.computes_features:  # Otherwise the retained rows can be shown.
-                shown.add(dataclasses.replace(block, pixels=None), reader)
-
-        with (
-            private_rng(settings.seed, "real"),
-            open_rows(real, Reader(access), settings.kind, max_stream, observe) as (reader, rows),  # Step 1.
-        ):
-            schema = reader.schema
-            watch = functools.partial(checks.add, feature_shape=schema.feature_shape)
-            parts, sketches = fit(rows, reader, profile, settings, watch)
+        parts, shown = set_up(real, *check_options(options, seed))
         self._assign(parts)
         self._shown, self._file_names = shown, file_names(real)
-        checks.run(self, sketches, rows.recordings)
+        if self._detectors.order is None and (note := few_groups(self)):
+            warn(note[0].lower() + note[1:], GroupsWarning)
+        schema = self._reader.schema
+        if ignored := [repr(name) for name in schema.unused if name != schema.subject]:
+            warn(f"{listed(ignored)} left out. {_WHY_LEFT_OUT}", IgnoredColumnWarning)
 
     @staticmethod
     def _of(parts: Parts) -> Reference:
@@ -132,7 +127,7 @@ class Reference:
         self._settings, self._reader, self._profile = parts.settings, parts.reader, parts.profile
         self._detectors, self._index, self._embedding = parts.detectors, parts.index, parts.embedding
         self._explained_variance, self._fingerprint = parts.explained_variance, parts.fingerprint
-        self._scored = parts.scored
+        self._scored, self._set_up_notes = parts.scored, parts.notes
         self._device = parts.index.values.device
         self._names = tuple(axis.name for axis in parts.detectors.axes)
         self._aspects = tuple(axis.role.aspect for axis in parts.detectors.axes)
@@ -263,7 +258,9 @@ class Reference:
     @functools.cached_property
     def _notes(self) -> list[str]:
         """What every report should say about the real data."""
-        return list(filter(None, [few_blocks(self)]))
+        unused = self._reader.schema.unused
+        left_out = f"{listed(map(repr, unused), most=len(unused))} not compared. {_WHY_LEFT_OUT}" if unused else None
+        return list(filter(None, [left_out, *self._set_up_notes, few_groups(self)]))
 
     @functools.cached_property
     def _has_columns(self) -> bool:
@@ -391,6 +388,7 @@ class Reference:
             embedding=None if self._embedding is None else self._embedding.state(),
             explained_variance=self._explained_variance,
             fingerprint=self._fingerprint,
+            notes=self._set_up_notes,
             **more,
         )
 

@@ -293,12 +293,13 @@ def _levels(columns: list[Tensor]) -> tuple[Tensor, Tensor, Tensor]:
 
 
 _NAMED_AS_KEY = re.compile(r"(?i:(^|[\W_])(id|index|key|no|number)$)|[a-z]I[dD]$|^Unnamed")
-_SUBJECTS = "entity|customer|client|patient|subject|participant|user|speaker|person|account|session|visitor|member"
-_NAMED_AS_SUBJECT = re.compile(
-    rf"(?i:(^|[\W_])(id|uu?id|guid)$|^id[\W_]|^({_SUBJECTS})([\W_]?(id|no|nr|number|key))?$)|[a-z]I[dD]$"
+_SUBJECTS = (
+    "entity|customer|client|patient|subject|subj|participant|user|speaker|person|account|session|visitor|member|"
+    "household|student|employee|device"
 )
-# An id with at most this many values is a code, such as a region or product line, that a generator should reproduce.
-_FEW_SUBJECTS = 30
+_NAMED_AS_SUBJECT = re.compile(
+    rf"(?i:(^|[\W_])(p?id|uu?id|guid)$|^id[\W_]|^({_SUBJECTS})([\W_]?(id|no|nr|number|key))?$)|[a-z]I[dD]$"
+)
 # A column is mostly unique if a value recurs in fewer other rows of the whole table than this, on average.
 _LEAST_REPEATS = 0.7
 
@@ -311,14 +312,12 @@ def identifies(name: str, kind: str, cells: Tensor, thorough: bool, share: float
     if len(cells) < 8 or not (kind == "category" or (kind == "integer" and thorough)):
         return False
     counts = cells.unique(return_counts=True)[1]
-    if thorough and names_subjects(name) and len(counts) > _FEW_SUBJECTS:
-        return True
     once, twice = (int((counts == times).sum()) for times in (1, 2))
     if kind == "category":
         return once / len(cells) > (0.5 if len(cells) >= 50 else 0.9) and not (thorough and _recur(once, twice, share))
     # Measurements in so narrow a range would often coincide, so all-distinct values indicate an identifier.
     crowded = len(cells) ** 2 / 2 > 5 * float(cells.max() - cells.min())
-    return once == len(cells) and (crowded or bool(_NAMED_AS_KEY.search(name)))
+    return once == len(cells) and (crowded or bool(_NAMED_AS_KEY.search(name)) or names_subjects(name))
 
 
 def _recur(once: int, twice: int, share: float) -> bool:

@@ -193,7 +193,7 @@ class HeldOut:
             self.structure, self.scaler = fit_scaler(self.rows, len(split.numbers), reader, settings, generator)
         else:
             self.structure, self.scaler = unexamined(DataKind.VECTORS), IdentityScaler()
-        self.reader = reader.with_schema(unused=self.scaler.left_out(list(reader.schema.kinds or ())))
+        self.reader = reader.without_columns(self.scaler.left_out(list(reader.schema.kinds or ())))
 
     @functools.cached_property
     def rows(self) -> Block:

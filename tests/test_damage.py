@@ -10,10 +10,9 @@ from torch.utils._pytree import tree_leaves, tree_map_only
 
 from mmd_monitor import MMDMonitor, Reference
 from mmd_monitor.lightning import MMDCallback
-from mmd_monitor.warnings import ChangedFeaturesWarning
 
 from . import released4
-from .helpers import ROOT, normal, recorded
+from .helpers import ROOT, normal
 
 FIXTURES = ROOT / "tests/fixtures"
 
@@ -133,15 +132,8 @@ def test_saving_and_loading_show_the_functions_only_real_rows(tmp_path):
     Reference.load(tmp_path / "first.pt", **options).save(tmp_path / "second.pt")
     assert set(map(tuple, seen)) <= set(map(tuple, real.tolist()))
     for other, words in ((lambda rows: rows.float(), "no longer computes"), (lambda rows: rows[:, 5], "fails on")):
-        with pytest.warns(ChangedFeaturesWarning, match=words):
+        with pytest.raises(ValueError, match=words):
             Reference.load(tmp_path / "second.pt", **{**options, "features": other})
-
-
-def test_a_format_4_signature_still_tells_a_changed_function():
-    for features, count in ((torch.tanh, 0), (torch.sigmoid, 1)):
-        with recorded(ChangedFeaturesWarning) as caught:
-            Reference.load(FIXTURES / "format4/features.pt", features=features)
-        assert len(caught) == count
 
 
 def test_a_sparse_buffer_of_the_best_weights_has_a_checksum_too():

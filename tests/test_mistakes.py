@@ -1,7 +1,9 @@
-"""Each mistake gets one warning of its own kind. Any other warning of ours fails a test."""
+"""Each mistake is refused, or gets one warning of its own kind. Any other warning of ours fails a test."""
 
+import math
 import warnings
 
+import numpy as np
 import pytest
 import torch
 from sklearn.datasets import load_digits
@@ -44,14 +46,9 @@ MISTAKES = [
     (kinds.RangeWarning, r"in [0, 255]", lambda: Reference(images(300)).compare(255 * images(50))),
     (kinds.SoftOutputWarning, "column 2", lambda: run(table(900), lambda n: table(n, hard=False).clamp(0, 1))),
     (kinds.SoftOutputWarning, "column 4", lambda: run(table(900), lambda n: table(n, hard=False))),
-    (kinds.RepeatedBatchWarning, "only 64 distinct", lambda: run(normal(900, 4), seeded)),
-    (kinds.OverlapWarning, "overlap", lambda: run(WALK[:, 0].unfold(0, 24, 1))),
-    (kinds.OverlapWarning, "overlap", lambda: run(WALK.unfold(0, 24, 4).mT[torch.randperm(745)])),
-    (kinds.RepeatedRowsWarning, "only 300 are distinct", lambda: run(normal(300, 4).repeat(10, 1))),
+    (kinds.RepeatedBatchWarning, "only 64 samples", lambda: run(normal(900, 4), seeded)),
     (kinds.MissingKeyWarning, "only item 0", lambda: run(TensorDataset(normal(300, 3), normal(300, 24, 2)))),
     (kinds.ListWarning, "stack them", lambda: run(list(normal(300, 24, 6)))),
-    (kinds.WindowWarning, "last 256", lambda: run(normal(300, 3)).update(normal(900, 3))),
-    (kinds.FitFractionWarning, "same 15 rows", lambda: Reference(images(15), fit_fraction=0)),
 ]
 
 
@@ -66,16 +63,90 @@ def test_a_mistake_is_told_once_and_can_be_filtered(kind, words, mistake):
         mistake()
 
 
+def sentences(n):
+    vocabulary = normal(500).argsort()
+    return vocabulary[(torch.randint(500, (n, 1)) + 37 * torch.randint(4, (n, 32)).cumsum(1)) % 500]
+
+
+def clouds(n):
+    return nn.functional.normalize(torch.randn(n, 128, 3), dim=2) * (0.5 + torch.rand(n, 1, 3))
+
+
+def masked(share):
+    return np.ma.masked_where(normal(300, 4, seed=1).numpy() > share, normal(300, 4).numpy())
+
+
+# Each entry has the words of the error, a call that would give a wrong result, and the same call with a remedy.
+REFUSED = [
+    (
+        "token ids.*features=.*kind=",
+        lambda: Reference(sentences(1500)),
+        lambda: Reference(sentences(300), kind="series"),
+    ),
+    (
+        "token ids",
+        lambda: Reference(iter(sentences(1500).split(100)), thorough=False),
+        lambda: Reference(sentences(1500), features=lambda ids: ids.diff() % 500),
+    ),
+    ("point clouds.*features=.*kind=", lambda: Reference(clouds(400)), lambda: Reference(clouds(400), kind="vectors")),
+    ("same 15 rows", lambda: Reference(images(15), fit_fraction=0), lambda: Reference(normal(15, 2), fit_fraction=0)),
+    (
+        "within each are related",
+        lambda: Reference(list(normal(300, 24, 2).cumsum(1))),
+        lambda: Reference(normal(300, 24, 2).cumsum(1)),
+    ),
+    (
+        "many lengths.*window=",
+        lambda: Reference([normal(30 + i, 2, seed=i).cumsum(0) for i in range(30)]),
+        lambda: Reference([normal(30 + i, 2, seed=i).cumsum(0) for i in range(30)], window=8, thorough=False),
+    ),
+    ("too many to leave out", lambda: Reference(masked(0.0)), lambda: Reference(masked(0.0).filled(0))),
+    (
+        "recordings overlap",
+        lambda: Reference(WALK.unfold(0, 24, 1).mT, window=24),
+        lambda: Reference(WALK.unfold(0, 24, 24).mT, window=24, thorough=False),
+    ),
+]
+
+
+@pytest.mark.filterwarnings("ignore::mmd_monitor.warnings.GroupsWarning")
+@pytest.mark.parametrize(("words", "wrong", "mended"), REFUSED, ids=[entry[0] for entry in REFUSED])
+def test_data_that_would_give_a_wrong_result_is_refused_with_a_remedy_that_works(words, wrong, mended):
+    with pytest.raises(ValueError, match=words):
+        wrong()
+    assert mended().n
+
+
+def test_a_repeated_batch_counts_once():
+    with pytest.warns(kinds.RepeatedBatchWarning):
+        report = run(normal(900, 4), seeded).history[-1]
+    assert (report.axes["pc1"].m, report.verdict) == (64, "indistinguishable")
+
+
+def test_a_sorted_batch_that_is_too_large_for_update_is_kept_from_end_to_end():
+    monitor, fresh = run(normal(900, 3)), normal(2000, 3, seed=1)
+    monitor.update(fresh[fresh[:, 0].argsort()])
+    report = monitor.evaluate()
+    assert (report.axes["pc1"].m, report.verdict) == (256, "indistinguishable")
+
+
+def test_a_samplers_masked_values_count_against_it_and_end_no_run():
+    with pytest.warns(kinds.MonitorWarning) as caught:
+        monitor = run(normal(300, 4), lambda n: masked(2.0)[:n])
+    assert caught[0].category is kinds.MaskWarning
+    assert monitor.history[-1].upper == math.inf
+
+
 def test_a_range_is_told_at_the_first_step():
     with pytest.warns(kinds.RangeWarning):
         MMDMonitor((255 * images(300)).byte(), images).step()
 
 
-def test_changed_features_are_noticed_on_loading(tmp_path):
+def test_changed_features_are_refused_on_loading(tmp_path):
     net = nn.Sequential(nn.Linear(4, 8), nn.Dropout(), nn.Tanh())
     Reference(normal(300, 4), features=net).save(tmp_path / "r.pt")
     Reference.load(tmp_path / "r.pt", features=net)
-    with pytest.warns(kinds.ChangedFeaturesWarning):
+    with pytest.raises(ValueError, match="no longer computes"):
         Reference.load(tmp_path / "r.pt", features=nn.Linear(4, 8))
 
 

@@ -9,7 +9,6 @@ import torch
 
 from mmd_monitor import MMDMonitor, PlateauRule, Reference, Report, ThresholdRule
 from mmd_monitor.__main__ import main
-from mmd_monitor.warnings import ChangedFeaturesWarning
 
 from . import released2, released3, released4, released5, released6, released7, released8
 from .helpers import ROOT, causes, normal, through_a_file
@@ -211,7 +210,7 @@ def test_format_5_opens_with_its_spellings_its_batch_limit_and_its_examples():
     assert_same_records(monitor.records(), stored["records"])
     reference = Reference.load(FORMAT_5 / "features.pt", features=torch.tanh)
     assert reference.compare(normal(50, 3, seed=1)).upper == pytest.approx(stored["upper"], rel=1e-4)
-    with pytest.warns(ChangedFeaturesWarning):
+    with pytest.raises(ValueError, match="no longer computes"):
         Reference.load(FORMAT_5 / "features.pt", features=torch.sigmoid)
 
 

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from .._axes.plan import Projections
-from .._common.checks import LIMITS, ProgressLine, check_count
+from .._common.checks import LIMITS, MIN_SAMPLES, ProgressLine, check_count
 from .._common.isolation import in_callers_precision, private_rng
 from .._common.tensors import all_finite, check_finite, private_generator
 from .._estimate import Estimate
@@ -156,11 +156,13 @@ def make_report(
     moments = moments_of(values, batch_size)
     if moments.repeats:
         reference._reader.warnings.warn(
-            f"the sampler returns the same batch each time, so an evaluation has only {batch_size} distinct "
-            "samples and its band is too narrow. Draw fresh noise, with no fixed seed: the monitor seeds it.",
+            f"the sampler returns the same batch each time, so an evaluation compares only {batch_size} samples. "
+            "Draw fresh noise, with no fixed seed: the monitor seeds it.",
             RepeatedBatchWarning,
             "repeats",
         )
+        first = projections[: max(batch_size, MIN_SAMPLES)]  # The repeats would only make the band too narrow.
+        return make_report(reference, first, step, preview, 0, planned, previous)
     if not (all(map(math.isfinite, moments.means)) or all_finite(values)):
         return _infinite_report(reference, values.shape[1], step, planned)
 
@@ -201,6 +203,7 @@ def _infinite_report(reference: Reference, m: int, step: int | None, planned: in
         findings=(Finding("other", (), "The samples contain NaN or infinity.", axes=reference.axes),),
         p_value=zero,
         planned_samples=planned,
+        notes=tuple(reference._notes),
         _aspect_names=reference._aspects,
     )
 

@@ -16,6 +16,7 @@ from .._axes.plan import Projections
 from .._common.checks import ProgressLine
 from .._common.isolation import BatchLimit, callers_precision, is_out_of_memory, private_rng
 from .._common.modules import untouched_modules
+from .._common.tensors import random_subset
 from .._compare.compare import (
     check_samples,
     join,
@@ -29,7 +30,7 @@ from .._compare.compare import (
 from .._compare.samples import CriticSamples, PreviewSamples
 from .._reference.reference import Reference
 from .._report import Report
-from ..warnings import ScheduleWarning, WindowWarning
+from ..warnings import ScheduleWarning
 from .options import Options
 from .peers import Peers, Weights
 
@@ -99,13 +100,6 @@ class Sampling:
                 )
                 return
         window.add(projections)
-        if len(projections) > window.size:
-            reader.warnings.warn(
-                f"one update() held {len(projections):,} samples, and only the last {window.size:,} are kept. If they "
-                "are sorted, that misleads. Raise num_samples, or pass them to evaluate().",
-                WindowWarning,
-                "too many",
-            )
 
     def try_sampler(self, reference: Reference) -> None:
         """Calls the sampler once, so that a wrong shape or range shows before the first evaluation."""
@@ -201,8 +195,12 @@ class FedSamples:
         self.preview = PreviewSamples()  # Holds samples of the latest batch.
 
     def add(self, projections: Projections) -> None:
-        # Keep a copy, since scalar samples are their own projection and the loop may reuse their memory.
-        part = projections[max(len(projections) - self.size, 0) :].clone()
+        # A batch that is too large may be sorted, so samples from all over it are kept. The windows of a block must
+        # stay side by side, so of those the last ones are kept.
+        count = len(projections)
+        is_spread = count > self.size and (projections.origins is None or not projections.origins[0].any())
+        part = projections[random_subset(count, self.size) if is_spread else slice(max(count - self.size, 0), None)]
+        part = part.clone()  # Scalar samples are their own projection, and the loop may reuse their memory.
         self._parts.append(part)
         self._count += len(part)
         self.used = True

@@ -324,7 +324,7 @@ def _field(batch: Any, key: Key, option: str, name: str) -> Any:
     )
 
 
-_LEAST_LEFT = 32  # Masked rows are dropped only if at least this many rows, and at least half of all rows, remain.
+_LEAST_JUDGED = 32  # In a smaller batch, most rows can be masked by chance.
 
 
 def unmasked(samples: Any, side: str, schema: Schema, warnings: WarnOnce, droppable: bool) -> tuple[Any, Tensor | None]:
@@ -336,14 +336,18 @@ def unmasked(samples: Any, side: str, schema: Schema, warnings: WarnOnce, droppa
         return samples.data, None
     # A position that is masked in every sample, like land on a sea chart, does not count as a missing value.
     whole = np.asarray(~(mask & ~mask.all(0)).any(1))
-    drops = droppable and max(len(samples) / 2, _LEAST_LEFT) <= whole.sum() < len(samples)
-    if not whole.all() and len(samples) > MIN_SAMPLES:
-        fate = "They are left out" if drops else "Those count as zero, which may well mislead"
-        warnings.warn(
-            f"{1 - whole.mean():.0%} of the samples in {side} have masked values. {fate}. To compare the gaps too, "
-            "pass pandas.DataFrame(array), in which they are blanks, or fill both sides alike with "
-            "array.filled(value).",
-            MaskWarning,
-            (side, drops),
-        )
-    return samples.filled(0), torch.from_numpy(whole.nonzero()[0]) if drops else None
+    if whole.all() or len(samples) <= MIN_SAMPLES:
+        return samples.filled(0), None
+    found = f"{1 - whole.mean():.0%} of the samples in {side} have masked values"
+    remedy = (
+        "To compare the gaps too, pass pandas.DataFrame(array), in which they are blanks, or fill both sides alike "
+        "with array.filled(value)."
+    )
+    if not droppable:  # A sampler must return as many samples as it was asked for, and an error would end the run.
+        warnings.warn(f"{found}, which count as NaN. {remedy}", MaskWarning, (side, droppable))
+        is_gap = (mask & ~mask.all(0)).reshape(samples.shape)
+        return np.where(is_gap, np.float32("nan"), samples.filled(0)), None
+    if len(samples) >= _LEAST_JUDGED and whole.mean() < 0.5:
+        raise ValueError(f"{found}, which is too many to leave out. {remedy}")
+    warnings.warn(f"{found}, and are left out. {remedy}", MaskWarning, (side, droppable))
+    return samples.filled(0), torch.from_numpy(whole.nonzero()[0])

@@ -242,10 +242,9 @@ class RecordingReader:
         window, channels, shape = self.windowing.window, self.windowing.channels, (rows, columns)
         if channels is None:
             if columns == window:
-                warn(
-                    f"real has the shape {shape}, and is read as one recording with {columns} channels. If its rows "
-                    "are windows already, leave window= out. If it is one recording, pass [real] to say so.",
-                    WindowWarning,
+                raise ValueError(
+                    f"real has the shape {shape}, which could be {rows:,} windows, or one recording of {columns} "
+                    "channels. If its rows are windows, leave window= out. If it is one recording, pass it in a list."
                 )
             return False
         if channels == columns == window:
@@ -359,16 +358,18 @@ class RecordingReader:
         return torch.from_numpy(owners)
 
     def _check_index(self, data: Any) -> None:
-        """Warns if the rows of a pandas frame or series are not in the order of its index of dates."""
+        """Refuses a pandas frame or series whose rows are not in the order of its dates. That ends no run."""
         index = getattr(data, "index", None)
         has_dates = type(index).__name__ in ("DatetimeIndex", "PeriodIndex", "TimedeltaIndex")
         is_one = self.windowing.time is None and not self.windowing.groups
         if has_dates and is_one and not getattr(index, "is_monotonic_increasing", True):
-            self._reader.warnings.warn(
-                f"the rows of {self._side} are read in their order, which is not that of their index of times. Call "
-                "sort_index(), or make the index a column with reset_index() and name it as time=.",
-                WindowWarning,
+            message = (
+                f"the rows of {self._side} are not in the order of their index of times. Call sort_index(), or make "
+                "the index a column with reset_index() and name it as time=."
             )
+            if not self._in_run:
+                raise ValueError(message)
+            self._reader.warnings.warn(f"{message} They are compared in the order given.", WindowWarning)
 
     def _check_times(self, recordings: Recordings) -> None:
         if (times := recordings.times) is None or not len(times):

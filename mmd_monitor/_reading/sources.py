@@ -3,24 +3,31 @@
 from __future__ import annotations
 
 import copy
+import math
 import os
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
+from itertools import islice
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.utils.data import DataLoader
 
-from .._common.tensors import is_scipy_sparse
+from .._common.tensors import as_tensor, random_subset, rank_shares
 from ..warnings import ListWarning
 from .batches import Key, as_table, common_mode, is_picture, is_whole
 from .functions import Side
 from .images import refuse_file_names
 from .loaders import Source, has_length, loader_source
+from .overlap import overlapping_dim
 from .reader import Batch, Reader
 
 _LONG_LIST = 20  # A shorter list of arrays is too short to be a data set of single samples.
+# The most arrays of a list, and rows of each, that are examined, and the most values and columns among them.
+_LOOKED_AT, _LOOKED_AT_VALUES, _LOOKED_AT_COLUMNS = 1024, 2**19, 32
+_RELATED = 0.1  # A lower correlation among the rows of an array is too weak to tell a sample from a batch.
 _CELLS = ("Value", "ClassLabel")
 
 
@@ -143,7 +150,8 @@ def source_of(data: Any, reader: Reader, name: Side) -> Source:
     if isinstance(data, list | tuple):
         if reader.access.encoder is not None:
             refuse_file_names(data, name)
-        _check_list(data, reader, name)
+        if name == "real":  # Once the shape of a real sample is known, a list has only one reading.
+            return _list_source(data, reader)
     return Source(data)
 
 
@@ -185,49 +193,65 @@ def _paths_in(data: Any) -> list[Any]:
     return [pair[0] for pair in pairs if isinstance(pair, tuple) and pair]
 
 
-def _check_list(items: Sequence[Any], reader: Reader, name: Side) -> None:
-    """Warns if a list that is about to be read as batches may be meant as samples, or as the parts of a sample."""
-    shapes = [_shape(item, reader.access.key) for item in items]
-    lengths = {shape[0] for shape in shapes if shape}
-    # The last batch of a list is often shorter, and `array_split` gives two lengths that differ by one.
-    is_ragged = all(shapes) and len(lengths) > 2 and max(map(len, shapes)) < 3 and reader.access.features is None
-    if is_ragged and (name == "real" or len(items) >= _LONG_LIST):
-        reader.warnings.warn(
-            f"{name} is a list of {len(shapes):,} arrays of different lengths, and each is read as a batch, so the "
-            "order of its rows is not watched. If each is one sequence, pass window= the number of steps to compare "
-            f"at a time. If they are batches, pass iter({name}) to say so.",
-            ListWarning,
-            name,
-        )
-        return
-    if len(items) < _LONG_LIST:
-        _check_short_list(items, reader, name)
-        return
-    if not all(shapes) or (len(set(shapes[:-1])) == 1 and shapes[-1][0] < shapes[0][0]):
-        return  # Only a list of batches ends in a short one.
-    reader.warnings.warn(
-        f"{name} is a list of {len(shapes):,} arrays of shape {shapes[0]}, and each is read as a batch. If each "
-        f"is one sample, {'stack' if len(set(shapes)) == 1 else 'pad them to one length and stack'} them. If "
-        f"each is a recording, pass window=. If they are batches, pass iter({name}) to say so.",
-        ListWarning,
-        name,
-    )
-
-
-def _check_short_list(items: Sequence[Any], reader: Reader, name: Side) -> None:
+def _list_source(items: Sequence[Any], reader: Reader) -> Source:
+    """Opens a list of real arrays as batches, unless the arrays show that each is one sample, or a part of them all."""
+    arrays = [_array_in(item, reader.access.key) for item in items]
+    shapes = [tuple(getattr(array, "shape", ())) for array in arrays]
+    if not all(shapes):
+        return Source(items)
+    lengths, forms = {shape[0] for shape in shapes}, set(shapes)
     are_floats = {"float" in str(getattr(item, "dtype", "float")) for item in items}
-    if len(are_floats) > 1 and len({item.shape[0] if is_scipy_sparse(item) else len(item) for item in items}) == 1:
-        reader.warnings.warn(
-            f"{name} is a list of floats and of integers, and each item is read as a batch of samples. If they are "
-            "the parts of a sample, such as images and their masks, join them with torch.cat(parts, 1).",
-            ListWarning,
+    if len(items) < _LONG_LIST and len(are_floats) > 1 and len(lengths) == 1:
+        raise ValueError(
+            "real is a list of floats and of integers. If they are the parts of a sample, such as images and their "
+            "masks, join them with torch.cat(parts, 1). If they are batches, pass iter(real) to say so."
         )
+    # The last batch of a list is often shorter, and `array_split` gives two lengths that differ by one.
+    is_ragged = len(lengths) > 2 and max(map(len, shapes)) < 3 and reader.access.features is None
+    ends_short = len(set(shapes[:-1])) == 1 and shapes[-1][0] < shapes[0][0]
+    if not is_ragged and (len(items) < _LONG_LIST or ends_short):
+        return Source(items)
+
+    some = _stacked(arrays, shapes)
+    if len(forms) == 1 and some is not None and overlapping_dim(some) is not None:  # No two batches overlap.
+        return source_of(DataLoader(items, reader.dataset_rows), reader, "real")  # type: ignore[arg-type]
+    found = f"real is a list of {len(items):,} arrays of {f'shape {shapes[0]}' if len(forms) == 1 else 'many lengths'}"
+    remedy = (
+        f"If each is one sample, {'stack' if len(forms) == 1 else 'pad them to one length and stack'} them. If each "
+        "is a recording, pass window=. If they are batches, pass iter(real) to say so."
+    )
+    if some is not None and _has_inner_order(some):
+        raise ValueError(f"{found}, and the rows within each are related, as those of a batch are not. {remedy}")
+    reader.warnings.warn(f"{found}, and each is read as a batch. {remedy}", ListWarning)
+    return Source(items)
 
 
-def _shape(batch: Any, key: Any) -> tuple[int, ...]:
-    """The shape of an array, or of the one that a simple key finds. Empty for anything else."""
+def _stacked(arrays: list[Any], shapes: list[tuple[int, ...]]) -> Tensor | None:
+    """Stacks the first rows of the first arrays on the CPU. Returns None if they are not arrays of similar rows."""
+    length = min(sorted(shape[0] for shape in shapes)[len(shapes) // 2], _LOOKED_AT)
+    count = min(_LOOKED_AT, max(_LOOKED_AT_VALUES // max(length * math.prod(shapes[0][1:]), 1), _LONG_LIST))
+    long_enough = (array for array, shape in zip(arrays, shapes, strict=True) if shape[0] >= length)
+    with suppress(TypeError, ValueError, RuntimeError):
+        return torch.stack([as_tensor("real", array[:length]).cpu().double() for array in islice(long_enough, count)])
+    return None
+
+
+def _has_inner_order(stack: Tensor) -> bool:
+    """Whether neighbouring rows of an array are alike, or a row's place in its array tells something about it."""
+    count, length = stack.shape[:2]
+    if length < 2:
+        return False
+    values = stack.reshape(count * length, -1).nan_to_num(0, 0, 0)
+    ranks = (rank_shares(values[:, random_subset(values.shape[1], _LOOKED_AT_COLUMNS)]) - 0.5).view(count, length, -1)
+    variance = ranks.square().mean().clamp(min=1e-12)
+    neighbours, places = (ranks[:, 1:] * ranks[:, :-1]).mean() / variance, ranks.mean(0).square().mean() / variance
+    return bool(neighbours > _RELATED + 4 / math.sqrt(count * (length - 1)) or places > _RELATED + 4 / count)
+
+
+def _array_in(batch: Any, key: Any) -> Any:
+    """Returns an array itself, or the one that a simple key finds. For anything else, the result has no shape."""
     if isinstance(batch, Mapping) and not callable(key):
         batch = batch.get(key)
     elif isinstance(batch, list | tuple) and batch and not all(getattr(item, "ndim", 0) for item in batch):
         batch = batch[0]  # A scalar label shows that this is one sample and not a batch.
-    return () if hasattr(type(batch), "columns") else tuple(getattr(batch, "shape", ()))
+    return None if hasattr(type(batch), "columns") else batch

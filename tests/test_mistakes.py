@@ -65,7 +65,7 @@ def test_a_mistake_is_told_once_and_can_be_filtered(kind, words, mistake):
 
 def sentences(n):
     vocabulary = normal(500).argsort()
-    return vocabulary[(torch.randint(500, (n, 1)) + 37 * torch.randint(4, (n, 32)).cumsum(1)) % 500]
+    return vocabulary[(torch.randint(500, (n, 1)) + 37 * torch.randint(1, 5, (n, 32)).cumsum(1)) % 500]
 
 
 def clouds(n):

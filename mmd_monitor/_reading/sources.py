@@ -199,19 +199,11 @@ def _list_source(items: Sequence[Any], reader: Reader) -> Source:
     shapes = [tuple(getattr(array, "shape", ())) for array in arrays]
     if not all(shapes):
         return Source(items)
-    lengths, forms = {shape[0] for shape in shapes}, set(shapes)
-    are_floats = {"float" in str(getattr(item, "dtype", "float")) for item in items}
-    if len(items) < _LONG_LIST and len(are_floats) > 1 and len(lengths) == 1:
-        raise ValueError(
-            "real is a list of floats and of integers. If they are the parts of a sample, such as images and their "
-            "masks, join them with torch.cat(parts, 1). If they are batches, pass iter(real) to say so."
-        )
-    # The last batch of a list is often shorter, and `array_split` gives two lengths that differ by one.
-    is_ragged = len(lengths) > 2 and max(map(len, shapes)) < 3 and reader.access.features is None
-    ends_short = len(set(shapes[:-1])) == 1 and shapes[-1][0] < shapes[0][0]
-    if not is_ragged and (len(items) < _LONG_LIST or ends_short):
+    _refuse_parts(items, shapes)
+    if _are_plainly_batches(shapes, has_features=reader.access.features is not None):
         return Source(items)
 
+    forms = set(shapes)
     some = _stacked(arrays, shapes)
     if len(forms) == 1 and some is not None and overlapping_dim(some) is not None:  # No two batches overlap.
         return source_of(DataLoader(items, reader.dataset_rows), reader, "real")  # type: ignore[arg-type]
@@ -224,6 +216,22 @@ def _list_source(items: Sequence[Any], reader: Reader) -> Source:
         raise ValueError(f"{found}, and the rows within each are related, as those of a batch are not. {remedy}")
     reader.warnings.warn(f"{found}, and each is read as a batch. {remedy}", ListWarning)
     return Source(items)
+
+
+def _refuse_parts(items: Sequence[Any], shapes: list[tuple[int, ...]]) -> None:
+    are_floats = {"float" in str(getattr(item, "dtype", "float")) for item in items}
+    if len(items) < _LONG_LIST and len(are_floats) > 1 and len({shape[0] for shape in shapes}) == 1:
+        raise ValueError(
+            "real is a list of floats and of integers. If they are the parts of a sample, such as images and their "
+            "masks, join them with torch.cat(parts, 1). If they are batches, pass iter(real) to say so."
+        )
+
+
+def _are_plainly_batches(shapes: list[tuple[int, ...]], has_features: bool) -> bool:
+    """The last batch of a list is often shorter, and `array_split` gives two lengths that differ by one."""
+    if len({shape[0] for shape in shapes}) > 2 and max(map(len, shapes)) < 3 and not has_features:
+        return False  # They may be sequences of any length.
+    return len(shapes) < _LONG_LIST or (len(set(shapes[:-1])) == 1 and shapes[-1][0] < shapes[0][0])
 
 
 def _stacked(arrays: list[Any], shapes: list[tuple[int, ...]]) -> Tensor | None:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import itertools
+import math
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NamedTuple
 
@@ -15,7 +16,15 @@ from .._axes.distribution import Principal
 from .._axes.order import Order
 from .._axes.plan import DetectorSet
 from .._common.storage import check_intact
-from .._common.tensors import check_finite, float64_device, indices, private_generator, random_subset, standard_normal
+from .._common.tensors import (
+    check_finite,
+    float64_device,
+    hash_integers,
+    indices,
+    private_generator,
+    random_subset,
+    standard_normal,
+)
 from .._compare.samples import CRITIC_ROWS, ScoredRows
 from .._estimate.index import KernelIndex, build_index
 from .._estimate.matrix import EmbeddingIndex
@@ -52,7 +61,7 @@ def fit(
     order: Order | None = None,
     checks: RealDataChecks | None = None,
 ) -> tuple[Parts, Tensor]:
-    """Fits a reference, reading each row once. Returns its parts and `Fingerprint.sketches()`.
+    """Fits a reference, reading each row once. Returns its parts and `Fingerprint.keys()`.
 
     Args:
         order: It is given if the library has found the groups of `rows` itself.
@@ -110,7 +119,7 @@ def fit(
     summary = (real.explained_variance(), fingerprint.summary())
     embedding, retained = real.embedding_index(), retainer.retained(population, grid)
     parts = Parts(settings, reader, profile, detectors.finish(), index, embedding, scored, *summary, retained)
-    return parts, fingerprint.sketches()
+    return parts, fingerprint.keys()
 
 
 def _read(
@@ -269,6 +278,10 @@ class RetainedRows(NamedTuple):
         return cls(Block(**state["rows"]), state["population"], state["grid"], state.get("is_scored"))
 
 
+_HASHED_VALUES = 16  # Hashing this many values of each row costs about as much as its sketch.
+_ROUNDED_BITS = 18  # Without these last bits, a sketch has ten digits, which the order of summing does not change.
+
+
 class Fingerprint:
     """Identifies a data set by its projections on two fixed directions, in whatever order it was read."""
 
@@ -277,10 +290,16 @@ class Fingerprint:
         directions, unused = standard_normal(private_generator(0), d, min(d, 2)), set(schema.unused)
         directions[[i for i, name in enumerate(schema.kinds or ()) if name in unused]] = 0
         self._directions, self._parts = directions.to(device), list[Tensor]()
-        self._numbers: list[Tensor] = []
+        self._keys, self._numbers = list[Tensor](), list[Tensor]()
 
     def add(self, block: Block) -> None:
-        _append_joined(self._parts, block.values.double() @ self._directions)
+        sketches = block.values.double() @ self._directions
+        _append_joined(self._parts, sketches)
+        # A sketch covers all values, but is rounded, and one huge value hides the others. So some values count exactly.
+        some = block.values[:, :: math.ceil(block.values.shape[1] / _HASHED_VALUES)].double() + 0.0
+        bits = torch.cat([some.view(torch.int64), sketches[:, :1].contiguous().view(torch.int64) >> _ROUNDED_BITS], 1)
+        weights = hash_integers(torch.arange(1, bits.shape[1] + 1, device=bits.device)) | 1
+        _append_joined(self._keys, ((bits ^ (bits >> 32)) * weights).sum(1).cpu())
         if block.numbers is not None:
             _append_joined(self._numbers, block.numbers.cpu())
 
@@ -288,6 +307,6 @@ class Fingerprint:
         sketches = torch.cat(self._parts)
         return [len(sketches), *sketches.mean(0).tolist(), *sketches.std(0).tolist()]
 
-    def sketches(self) -> Tensor:
-        """One or two numbers for each row, which are equal for equal rows, in the order of the data."""
-        return torch.cat(self._parts).cpu()[torch.cat(self._numbers).argsort(stable=True)]
+    def keys(self) -> Tensor:
+        """A whole number for each row, which is equal for equal rows, in the order of the data."""
+        return torch.cat(self._keys)[torch.cat(self._numbers).argsort(stable=True)]

@@ -77,25 +77,36 @@ def find_subjects(rows: Rows, reader: Reader) -> tuple[Reader, Dependence | None
     names = list(kinds)
     head = rows.read(rows.numbers[: _HEAD_CELLS // max(len(names), _EXAMINED_COLUMNS) + 2], reader)
     series = long_form(torch.cat([block.values.cpu() for block in head]))
-    places = [i for i, name in enumerate(names) if kinds[name] in ("integer", "category") and names_subjects(name)]
-    if series is not None and series[0] not in places and kinds[names[series[0]]] == "integer":
-        places.append(series[0])
-    ids = _ids_among(places, rows, reader) if places else {}
-    if not ids or rows.groups is not None:
-        reader = reader.with_schema(unused=[names[i] for i in ids])
-        if series is None or rows.groups is not None:
-            return reader, None
-        subject, time = (repr(names[i]) for i in series)
-        return reader, Dependence(f"The real table holds a series over {time} for each {subject}", advice=_ORDER)
-    place = min(ids, key=lambda place: effective_count(ids[place]))
-    reader = reader.with_schema(unused=[names[i] for i in ids], subject=names[place])
-    order = Order(math.ceil(_REACHES * len(rows.numbers) / effective_count(ids[place])), column=place)
-    cause = f"The real rows with the same {names[place]!r} are alike"
-    return reader, Dependence(cause, rows._replace(groups=ids[place]), order, _ORDER)
+    ids = _ids_among(_possible_ids(kinds, series), rows, reader)
+    reader = reader.with_schema(unused=[names[i] for i in ids])
+    if rows.groups is not None:
+        return reader, None
+    if ids:
+        place = min(ids, key=lambda place: effective_count(ids[place]))
+        order = Order(math.ceil(_REACHES * len(rows.numbers) / effective_count(ids[place])), column=place)
+        cause = f"The real rows with the same {names[place]!r} are alike"
+        found = Dependence(cause, rows._replace(groups=ids[place]), order, _ORDER)
+        return reader.with_schema(subject=names[place]), found
+    if series is None:
+        return reader, None
+    subject, time = (repr(names[i]) for i in series)
+    return reader, Dependence(f"The real table holds a series over {time} for each {subject}", advice=_ORDER)
+
+
+def _possible_ids(kinds: dict[str, str], series: tuple[int, int] | None) -> list[int]:
+    """The places of the columns that are named like ids, and of a number that separates the series of a long table."""
+    return [
+        i
+        for i, (name, kind) in enumerate(kinds.items())
+        if (kind in ("integer", "category") and names_subjects(name))
+        or (kind == "integer" and series and i == series[0])
+    ]
 
 
 def _ids_among(places: list[int], rows: Rows, reader: Reader) -> dict[int, Tensor]:
     """Returns the group of each row for each of these columns that is an id of subjects."""
+    if not places:
+        return {}
     others = [i for i in range(rows.first.values.shape[1]) if i not in places]
     others = [others[i] for i in random_subset(len(others), _EXAMINED_COLUMNS)]
     cells = torch.cat([block.values[:, places + others].cpu() for block in rows.read(rows.numbers, reader)])
@@ -144,21 +155,15 @@ def long_form(cells: Tensor) -> tuple[int, int] | None:
     return None
 
 
-def find_repeats(rows: Rows, sketches: Tensor, some: Tensor) -> Dependence | None:
-    """Groups equal rows, if most rows occur several times. `some` holds a few whole rows.
-
-    Args:
-        sketches: One number for each row, in order, which is equal for equal rows.
-    """
-    offsets = sketches - sketches[0]
-    grain = (1e-10 * offsets.abs().max()).clamp(min=1e-300)
-    _, equal, counts = (offsets / grain).round().unique(return_inverse=True, return_counts=True)
-    if (counts > 1).double().mean() < 0.5 or some[0].numel() < 2 or len(sketches) != len(rows.numbers):
+def find_repeats(rows: Rows, keys: Tensor, some: Tensor) -> Dependence | None:
+    """Groups equal rows, if most rows occur several times. `keys` has a hash of each row, and `some` a few rows."""
+    _, equal, counts = keys.unique(return_inverse=True, return_counts=True)
+    if (counts > 1).double().mean() < 0.5 or some[0].numel() < 2 or len(keys) != len(rows.numbers):
         return None
     # Independent draws of discrete data repeat too, but in such data half of a row does not determine the rest.
     distinct = some.flatten(1).unique(dim=0)
     halves = (len(half.unique(dim=0)) for half in distinct.tensor_split(2, 1))
-    if len(distinct) < _LEAST_DISTINCT or min(halves) <= 0.9 * len(distinct):
+    if min(len(distinct), len(counts)) < _LEAST_DISTINCT or min(halves) <= 0.9 * len(distinct):
         return None
     # The last of equal rows is read in place of each, so the search for copies knows that they are one row.
     numbers = torch.zeros_like(counts).scatter_reduce_(0, equal, rows.numbers, "amax")[equal].sort().values
@@ -215,8 +220,8 @@ def find_runs(rows: Rows, scored: ScoredRows, are_steps: bool, may_be_classes: b
         return STEPS_IN_TIME
     if not (are_runs and reach * _FEWEST_GROUPS <= count):
         return None
-    advice = "The result is about these subjects. To judge a generator of new ones, pass groups=."
-    return Dependence("The real rows come in long runs of similar ones, as those of a few subjects do", advice=advice)
+    advice = "The result is about the subjects in this data. To judge a generator of new ones, pass groups=."
+    return Dependence("The real rows are alike over long stretches, as those of one subject are", advice=advice)
 
 
 def are_steps_in_time(rows: Block) -> bool:

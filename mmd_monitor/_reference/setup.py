@@ -48,11 +48,11 @@ def set_up(real: Any, settings: Settings, access: Access, max_stream: int) -> tu
         findings = [found] if found else []
         rows, order = (found.rows or rows, found.order) if found else (rows, None)
         checks = RealDataChecks(reader, settings, rows)
-        parts, sketches = fit(rows, reader, profile, settings, order, checks)
+        parts, keys = fit(rows, reader, profile, settings, order, checks)
         is_first_pass = False
         checks.check_labels()
 
-        if rows.recordings is None and order is None and (found := _dependence(rows, reader, parts, sketches, checks)):
+        if rows.recordings is None and order is None and (found := _dependence(rows, reader, parts, keys, checks)):
             findings.append(found)
             if found.rows is not None and settings.thorough:
                 del parts  # They may hold a gigabyte.
@@ -61,9 +61,7 @@ def set_up(real: Any, settings: Settings, access: Access, max_stream: int) -> tu
     return dataclasses.replace(parts, notes=notes), shown
 
 
-def _dependence(
-    rows: Rows, reader: Reader, parts: Parts, sketches: Tensor, checks: RealDataChecks
-) -> Dependence | None:
+def _dependence(rows: Rows, reader: Reader, parts: Parts, keys: Tensor, checks: RealDataChecks) -> Dependence | None:
     """Looks for rows that depend on each other, in what a first fit has gathered."""
     assert parts.scored is not None
     assert parts.retained is not None
@@ -74,11 +72,16 @@ def _dependence(
     are_steps = is_row and are_steps_in_time(retained.rows)
     if rows.groups is not None:  # The user's groups allow for all dependence within them.
         return STEPS_IN_TIME if are_steps else None
-    is_image = retained.grid is not None and retained.grid.ndim > 2
-    may_be_classes = is_image or kind == "embedding" or parts.embedding is not None or access.labels is not None
     may_overlap = not reader.schema.is_table and kind != "embedding"
     return (
-        find_repeats(rows, sketches[:, 0], head.features)
+        find_repeats(rows, keys, head.features)
         or (find_overlap(rows, reader, parts.scored, head.samples) if may_overlap else None)
-        or find_runs(rows, parts.scored, are_steps, may_be_classes)
+        or find_runs(rows, parts.scored, are_steps, _may_be_classes(parts))
     )
+
+
+def _may_be_classes(parts: Parts) -> bool:
+    """Whether the data is of a kind that is often stored class by class: images, embeddings or labelled rows."""
+    grid = None if parts.retained is None else parts.retained.grid
+    is_embedding = parts.settings.kind == "embedding" or parts.embedding is not None
+    return is_embedding or (grid is not None and grid.ndim > 2) or parts.reader.access.labels is not None

@@ -102,10 +102,21 @@ def in_turns(classes):
         3 * normal(48, 8, seed=1).repeat_interleave(60, 0) + normal(2880, 8),
         in_turns(7),
         in_turns(30),
+        normal(3000, 40).index_fill(0, torch.tensor(5), 1e15),
         load_digits().data,
         diamonds[::6],
     ],
-    ids=["series", "sorted", "10 classes", "48 classes", "7 in turns", "30 in turns", "digits", "diamonds"],
+    ids=[
+        "series",
+        "sorted",
+        "10 classes",
+        "48 classes",
+        "7 in turns",
+        "30 in turns",
+        "an outlier",
+        "digits",
+        "diamonds",
+    ],
 )
 def test_independent_rows_count_singly_in_any_order(real):
     assert Reference(real)._index.effective_groups is None

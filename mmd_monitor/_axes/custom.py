@@ -43,6 +43,7 @@ class ExtraAxes(Detector):
     offsets: Tensor  # (axes, 1): subtracted from each function's values. It is usually zero.
     stand_ins: Tensor  # (axes, 1): the value that replaces NaN or infinity.
     rows: int = 0
+    totals: Tensor | None = None  # (2, axes): the sums of all real rows' values and squares. Formats 4 to 8 lack it.
 
     @classmethod
     def fit(cls, held_out: HeldOut) -> list[Detector]:
@@ -61,7 +62,17 @@ class ExtraAxes(Detector):
         return [fitted.to(held_out.rows.extra.device)]
 
     def observe(self, points: Points, scored: bool) -> None:
-        self.rows += len(points)
+        values = self.project(points)
+        totals = torch.stack([values.sum(1), values.square().sum(1)])
+        self.rows, self.totals = self.rows + len(points), totals if self.totals is None else self.totals + totals
+
+    def moments(self) -> dict[str, list[float]]:
+        """The mean and the standard deviation of each function over all real rows."""
+        if self.totals is None:
+            return {}
+        mean, square = self.totals.cpu() / self.rows
+        both = torch.stack([mean + self.offsets.cpu()[:, 0], (square - mean**2).clamp(min=0).sqrt()], 1)
+        return dict(zip(self.names, both.tolist(), strict=True))
 
     @property
     def axes(self) -> list[Axis]:

@@ -23,9 +23,6 @@ if TYPE_CHECKING:
 
 _ROUNDING = 1e-4  # Summing in another order changes float32 features by less than this share of their spread.
 _REDUCED_PRECISION = 0.03  # TF32 and half precision move a network's features by less than this share of their spread.
-# Two splits of the same data score different rows. On an extra axis, they never differ by this many standard errors in
-# the mean, or by this factor in the spread, once a twentieth of the values at each end is cut off.
-_SIGMAS, _RESCALED, _TRIMMED = 5, 1.5, 20
 
 
 @dataclass(frozen=True)
@@ -37,7 +34,7 @@ class Identity(Stored):
     left_out: list[str]  # The columns that the fingerprint does not cover.
     computed: bool  # Whether `features` computed the rows from tensors.
     sums: tuple[float, float] | None  # If so, the sum and the sum of squares of some raw values. Format 1 lacks them.
-    extra_axes: dict[str, list[float]]  # The mean and the deviation of the scored rows on each of the user's axes.
+    extra_axes: dict[str, list[float]]  # The mean and the deviation of the real rows on each of the user's axes.
     fit: list[float]  # The number of scored rows and of axes, and a checksum of the axes that tolerates rounding.
 
     @classmethod
@@ -55,9 +52,8 @@ class Identity(Stored):
         terms = index.values.mean(1, dtype=torch.float64).cpu() / bandwidths + bandwidths.log()
         checksum = float(terms @ standard_normal(private_generator(0), len(terms))) / math.sqrt(len(terms))
         fit, left_out = [reference.n, len(reference.axes), checksum], reader.schema.unused
-        return cls(
-            settings, reference._fingerprint, left_out, reader.computes_features, sums, _extra_moments(reference), fit
-        )
+        extra = next((each.moments() for each in reference._detectors.detectors if isinstance(each, ExtraAxes)), {})
+        return cls(settings, reference._fingerprint, left_out, reader.computes_features, sums, extra, fit)
 
     def has_data_of(self, other: Identity) -> bool:
         """Whether both identify the same data.
@@ -89,27 +85,14 @@ class Identity(Stored):
         found = differences(self.settings, current.settings)
         for name in sorted(self.extra_axes.keys() & current.extra_axes.keys()):
             (mean, spread), (other_mean, other_spread) = self.extra_axes[name], current.extra_axes[name]
-            error = math.sqrt(spread**2 / self.fit[0] + other_spread**2 / current.fit[0])
-            is_rescaled = max(spread, other_spread) > _RESCALED * min(spread, other_spread) + _ROUNDING * abs(mean)
-            if is_rescaled or abs(mean - other_mean) > _SIGMAS * error + _ROUNDING * abs(mean):
+            gap = max(abs(mean - other_mean), abs(spread - other_spread))
+            if gap > 10 * _ROUNDING * (spread + abs(mean)):  # A function may round more than a sum does.
                 found.append(f"extra_axes[{name!r}] gives other values on the real data")
         if not self.has_data_of(current):
             before, now = self.fingerprint[0], current.fingerprint[0]
             detail = "their values differ" if before == now else f"{before:,} samples against {now:,}"
             found.append(f"it was made from different real data or features ({detail})")
         return found
-
-
-def _extra_moments(reference: Reference) -> dict[str, list[float]]:
-    """Returns `Identity.extra_axes`, in the user's units. The outer values are cut off, so that none can decide."""
-    moments, cut = {}, reference.n // _TRIMMED
-    for detector in reference._detectors.detectors:
-        if isinstance(detector, ExtraAxes):
-            for name, offset in zip(detector.names, detector.offsets.cpu(), strict=True):
-                values = reference._index.values[reference.axes.index(name)].cpu().double() + offset
-                values = values.clamp(values[cut], values[~cut])
-                moments[name] = [float(values.mean()), float(values.std())]
-    return moments
 
 
 def signatures_of(reader: Reader) -> dict[str, Any]:

@@ -32,7 +32,8 @@ def _parser() -> argparse.ArgumentParser:
     add = compare.add_argument
     add("real", metavar="REAL", help=f"a {_FILE_TYPES}, or a saved reference")
     add("generated", metavar="GENERATED", nargs="+", help="the same, except a saved reference")
-    add("--html", metavar="FILE", help="write a page to look at and share; it contains real samples")
+    add("--html", metavar="FILE", help="write a page to look at and share")
+    add("--real-samples", action="store_true", help="show some real samples on that page, and the copies of them")
     add("--check", action="store_true", help="exit with 1 if a verdict is 'different', as it is for copies too")
     add(
         "--epsilon",
@@ -41,7 +42,7 @@ def _parser() -> argparse.ArgumentParser:
         help="exit with 1 unless each safe bound is under E, such as 0.01; copies and other counted faults fail too",
     )
     add("--json", action="store_true", help="print only a list, with one object for each generated path")
-    add("--plot", metavar="FILE", help="write the diagnostic figure of the best one, as .png, .pdf or .svg")
+    add("--plot", metavar="FILE", help="write the diagnostic figure, with real samples, as .png, .pdf or .svg")
     add("--save", metavar="FILE", help="write the prepared real side, to be given as REAL next time")
     add("--features", metavar="MODEL", help="compare images by a pretrained model, such as facebook/dinov2-small")
     add("--metrics", action="store_true", help="add the Fréchet distance, KID, precision, recall, density and coverage")

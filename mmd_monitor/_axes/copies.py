@@ -116,12 +116,23 @@ class Copies(Detector):
         """
         if not self.reach:
             return points.compact.new_zeros(self.mark_count, len(points))
+        ratio, nearest = self._ratios_of_views(points, scaler)
+        flags = (ratio <= self.threshold) & self.single[nearest]
+        marks = torch.where(ratio <= NEARLY_EXACT * self.threshold, -1 - nearest, 1 + nearest)
+        return marks * (flags & (flags.cumsum(0) == 1))
+
+    def _ratios_of_views(self, points: Points, scaler: Scaler) -> tuple[Tensor, Tensor]:
+        """Returns the results of `_ratios`, shaped (views, rows)."""
         orders = () if self.mirrors is None else self.mirrors
         views = [points.compact, *(scaler.reordered(points, order) for order in orders)]
         ratio, nearest = self._ratios(torch.cat([_reduced(view, self.basis) for view in views]).nan_to_num_(0, 0, 0))
-        flags = ((ratio <= self.threshold) & self.single[nearest]).view(len(views), -1)
-        marks = torch.where(ratio <= NEARLY_EXACT * self.threshold, -1 - nearest, 1 + nearest)
-        return marks.view(len(views), -1) * (flags & (flags.cumsum(0) == 1))
+        return ratio.view(len(views), -1), nearest.view(len(views), -1)
+
+    def may_be_real(self, points: Points, scaler: Scaler, marks: Tensor) -> Tensor:
+        """Unlike a mark, this flags a sample that equals a repeated real row too."""
+        if len(self.rows) <= NEIGHBOURS:
+            return torch.ones(len(points), dtype=torch.bool, device="cpu")
+        return (self._ratios_of_views(points, scaler)[0] <= self.threshold).any(0)
 
     def copied(self, marks: Tensor, independence: float) -> float:
         shares = (beyond_chance(view != 0, self.own_share, self.calibrated_on) for view in marks)
@@ -218,6 +229,9 @@ class PartialCopies(Detector):
 
     def originals(self, marks: Tensor) -> Tensor:
         return _numbers_at(self.numbers, marks[0] * bool(self.copied(marks, 1.0)))
+
+    def may_be_real(self, points: Points, scaler: Scaler, marks: Tensor) -> Tensor:
+        return marks[0] != 0
 
 
 class _CellCollector(Detector):

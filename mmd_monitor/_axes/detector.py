@@ -266,6 +266,10 @@ class Detector(Stored):
         """Returns the real row that each sample copies or −1, or None if this detector does not look for copies."""
         return None
 
+    def may_be_real(self, points: Points, scaler: Scaler, marks: Tensor) -> Tensor | None:
+        """Flags each sample that could show a real row, or returns None if this detector does not look for copies."""
+        return None
+
     def notes(self, marks: Tensor) -> list[str]:
         """Returns sentences about what this detector could not compare, for `Report.notes`."""
         return []

@@ -288,6 +288,16 @@ class DetectorSet:
                 found = torch.where(own < 0, found, own)  # The later check compares cells exactly.
         return found
 
+    def may_be_real(self, block: Block, marks: Tensor | None) -> Tensor:
+        """Flags each of these samples, which are on the CPU, that could show a real row. With no search, all could."""
+        local, found = self.on(torch.device("cpu")), list[Tensor]()
+        points = local.scaler(block)
+        for detector, rows in local._with_marks:
+            assert marks is not None
+            if (own := detector.may_be_real(points, local.scaler, marks[rows].cpu())) is not None:
+                found.append(own)
+        return torch.stack(found).any(0) if found else torch.ones(len(block), dtype=torch.bool, device="cpu")
+
     def state(self, device: torch.device | str = "cpu") -> dict[str, Any]:
         return {
             "scaler": self.scaler.state(device),

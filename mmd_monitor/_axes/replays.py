@@ -163,6 +163,9 @@ class Replays(Detector):
         starts = (marks[0].abs() if self.copied(marks, 1.0) else (-marks[0]).clamp(min=0)).long() - 1
         return starts if self.positions is None else torch.where(starts < 0, -1, self.positions.cpu()[starts])
 
+    def may_be_real(self, points: Points, scaler: Scaler, marks: Tensor) -> Tensor:
+        return (marks[0] != 0) | (not self.reach)  # Without any reach, no window was looked up.
+
     def window_at(self, position: int) -> Tensor | None:
         """Returns the real window that starts at a position, shaped (steps, channels), if it is in `signal`."""
         starts = [position] if self.positions is None else (self.positions == position).nonzero()[:, 0].tolist()

@@ -94,13 +94,16 @@ def _write_pictures(reference: Reference, contest: Contest, options: Namespace, 
         from .._show.page import write_page
 
         with problems.survived(options.html):
-            write_page(options.html, reference, best, name, contest.ranking() if len(contest.reports) > 1 else ())
+            ranking = contest.ranking() if len(contest.reports) > 1 else ()
+            write_page(options.html, reference, best, name, ranking, real_samples=options.real_samples)
 
 
 def _tell_of_unused_options(opener: Opener) -> None:
     for name, use in _READING_OPTIONS.items():
         if getattr(opener.options, name) is not None and name not in opener.used:
             tell(f"--{name} has no effect on these files. {use}")
+    if opener.options.real_samples and not opener.options.html:
+        tell("--real-samples has no effect without --html.")
 
 
 def _print_results(

@@ -17,7 +17,7 @@ from torch import nn
 from typing_extensions import Unpack
 
 from .._axes.plan import Projections
-from .._common.checks import MIN_SAMPLES, check_callable, check_count, check_file, warn
+from .._common.checks import MIN_SAMPLES, check_callable, check_count, check_file, check_flag, warn
 from .._common.isolation import full_precision, is_out_of_memory, private_rng
 from .._common.storage import StateError, check_intact, differences, opened, versioned
 from .._compare.compare import check_samples, make_report
@@ -33,7 +33,7 @@ from ..warnings import NonFiniteWarning, ScheduleWarning
 from .history import Diagnostics, History
 from .judge import Decision, Judge
 from .legacy import with_rules_completed, without_reference
-from .logs import Entry, Output, RunLog
+from .logs import Entry, Output, RunLog, logged_axes
 from .options import (
     BestBy,
     Options,
@@ -248,12 +248,15 @@ class MMDMonitor:
         return self._history.records()
 
     def plot(self, ax: Axes | None = None) -> Figure:
-        """Draws the bands, ε, and the best and stopping steps, on `ax` or a new figure. Needs matplotlib."""
-        from .._show.figures import plot_bands
+        """Draws the score with its band, above the bound against ε, on a new figure or in the place of `ax`.
+
+        It marks the best step and the stop. It needs matplotlib.
+        """
+        from .._show.figures import plot_run
 
         if not self.history:
             raise RuntimeError("there is nothing to plot before the first evaluation. Call evaluate() first.")
-        return plot_bands(self.history, self._judge.threshold, self.best, self.should_stop, ax)
+        return plot_run(self.history, self._judge.threshold, self.best, self.should_stop, ax)
 
     @full_precision
     def plot_diagnostics(self) -> Figure:
@@ -264,21 +267,22 @@ class MMDMonitor:
         return self._diagnostics.plot(self._reference, self.best)
 
     @full_precision
-    def save_report(self, path: str | os.PathLike[str]) -> None:
+    def save_report(self, path: str | os.PathLike[str], *, real_samples: bool = False) -> None:
         """Writes the run as one HTML page to look at and share. Needs matplotlib. Only rank 0 writes.
 
         The page shows the best evaluation, the score over the steps and the reason for the stop. It draws no new
         samples, so it can be written at any time. After a resume, it shows the latest evaluation until there is a new
-        best one. It is under 1 MB, and contains some real samples.
+        best one. It is under 1 MB. Unless `real_samples` is True, it shows no real samples and no copies of them.
         """
         from .._show.page import Run, write_page
 
-        path = check_file(path)
+        path, real_samples = check_file(path), bool(check_flag("real_samples", real_samples))
         if not (history := self.history):
             raise RuntimeError("there is nothing to report before the first evaluation. Call evaluate() first.")
         if self._peers.rank == 0:
             run = Run(history, self.best, self._judge.ranking.name, self._best_checkpoint(), self._stop_reason)
-            write_page(path, self._reference, self._diagnostics.best_or_latest() or self.best or history[-1], run=run)
+            shown = self._diagnostics.best_or_latest() or self.best or history[-1]
+            write_page(path, self._reference, shown, run=run, real_samples=real_samples)
 
     def _best_checkpoint(self) -> str:
         """The path of the best evaluation's checkpoint. Only Lightning writes one."""
@@ -482,7 +486,8 @@ class MMDMonitor:
         if finite:
             self._diagnostics.add(Evaluation(report, projections, preview), is_best=report is self.best)
         picture = self._picture if self._options.images and finite else None
-        self._log.write(Entry(self._step, report, self._judge.threshold, self._floor, picture, report is self.best))
+        is_best, axes = report is self.best, logged_axes(self._history.reports)
+        self._log.write(Entry(self._step, report, self._judge.threshold, self._floor, picture, is_best, axes))
         if not finite and self._peers.rank == 0:
             warn(
                 f"the generated samples at step {self._step} contain NaN or infinity, so their bound is infinite.",

@@ -16,7 +16,7 @@ from torch import Tensor
 from typing_extensions import Unpack
 
 from .._axes.detector import resolution_of
-from .._common.checks import MIN_SAMPLES, check_file, check_integer, check_number, listed, warn
+from .._common.checks import MIN_SAMPLES, check_file, check_flag, check_integer, check_number, listed, warn
 from .._common.isolation import full_precision
 from .._common.storage import opened, read_state, versioned, write_state
 from .._common.tensors import fast_mode
@@ -294,24 +294,26 @@ class Reference:
         return plot_diagnostics(self, self._evaluate(generated, keep_samples=True))
 
     @full_precision
-    def save_report(self, generated: Any, path: str | os.PathLike[str]) -> None:
+    def save_report(self, generated: Any, path: str | os.PathLike[str], *, real_samples: bool = False) -> None:
         """Compares the samples, and writes the result as one HTML page to look at and share. Needs matplotlib.
 
-        The page is under 1 MB, and has no script and no link to another file. It contains some real samples.
+        The page is under 1 MB, and has no script and no link to another file.
 
         Args:
             generated: The samples, in any form that `compare` takes. A dict of several generators' samples, as `rank`
                 takes it, adds their ranking, and the rest of the page is then about the best one.
             path: The file to write, such as "report.html". An earlier file of that name is replaced.
+            real_samples: Whether the page shows some real samples. By default it shows the real data only in aggregate
+                and by row number, and leaves out generated samples that are copies.
         """
         from .._show.page import write_page
 
-        path = check_file(path)
+        path, real_samples = check_file(path), bool(check_flag("real_samples", real_samples))
         if not are_candidates(generated, self._reader):
-            write_page(path, self, self._evaluate(generated, keep_samples=True))
+            write_page(path, self, self._evaluate(generated, keep_samples=True), real_samples=real_samples)
             return
         contest = self._rank(generated, keep_samples=True)
-        write_page(path, self, *contest.best(), contest.ranking())
+        write_page(path, self, *contest.best(), contest.ranking(), real_samples=real_samples)
 
     @full_precision
     def save(self, path: str | os.PathLike[str]) -> None:

@@ -1,4 +1,4 @@
-"""Draws real beside generated data: histograms, bars, scatters, spectra and single samples.
+"""Draws real beside generated data: histograms, bars, pairs of columns, spectra, percentiles and single samples.
 
 The diagnostic figure and the page are both made of these. No pyplot is used, so no window opens.
 """
@@ -10,8 +10,10 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
+import torch
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis as Ruler
+from matplotlib.colors import LinearSegmentedColormap
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 from torch import Tensor
 
@@ -29,10 +31,12 @@ if TYPE_CHECKING:
 
 REAL, GENERATED = "#0072b2", "#d55e00"  # Colour-blind readers can tell these apart.
 _MOST_BINS, _FEWEST_BINS = 50, 12
+_MOST_CELLS, _FEWEST_CELLS = 32, 6  # Along each side of a grid. More cells would come close to showing single rows.
 _UNSEEN = 0.002  # This share of the values may lie beyond each end of a chart.
 _FAR = 10  # A chart reaches at most this many widths of the real values beyond them. Those then fill two bins.
 _MOST_BARS = 12  # More bars, or more labels on one side of a scatter, would not be legible.
 _POINTS = 1000  # A scatter has this many points of each side. More would hide each other.
+_MOST_STEPS = 256  # A chart of percentiles has no room for more steps.
 _SHARE_FORMAT = FuncFormatter(lambda share, _: f"{100 * share:.3g}%")
 
 
@@ -195,17 +199,34 @@ def _level_text(variable: Variable, level: int, longest: int) -> str:
         return as_text(words, longest)
 
 
-def draw_scatters(panels: Sequence[Axes], x: Variable, y: Variable) -> None:
-    """Draws the real and the generated rows, each in one of two panels that share their limits."""
-    random = np.random.default_rng(0)
-    count = min(len(x.real), len(x.generated), _POINTS)
+def draw_pairs(panels: Sequence[Axes], x: Variable, y: Variable, shows_rows: bool) -> None:
+    """Draws the real and the generated rows, each in one of two panels that share their limits.
+
+    Args:
+        shows_rows: Whether each row is a point. If not, the rows are counted in the cells of a grid.
+    """
+    random, fewest = np.random.default_rng(0), min(len(x.real), len(x.generated))
+    count = min(fewest, _POINTS)
     for ax, (side, across, colour), (_, up, _) in zip(panels, x.sides(), y.sides(), strict=True):
-        rows = random.permutation(len(across))[:count]
+        rows = random.permutation(len(across))[: count if shows_rows else None]
         points = _positions(ax.xaxis, x, across[rows], random), _positions(ax.yaxis, y, up[rows], random)
-        ax.scatter(*points, s=5 if count > 300 else 12, color=colour, alpha=0.5, linewidths=0, rasterized=True)
+        if shows_rows:
+            ax.scatter(*points, s=5 if count > 300 else 12, color=colour, alpha=0.5, linewidths=0, rasterized=True)
+        else:
+            grid = [_cell_edges(variable, fewest) for variable in (x, y)]
+            counts = np.histogram2d(*points, bins=grid)[0].T
+            shades = LinearSegmentedColormap.from_list(side, ["white", colour])
+            ax.pcolormesh(*grid, np.sqrt(counts), cmap=shades, vmin=0, rasterized=True)  # The root shows rare cells.
         ax.set_title(side, color=colour, fontsize=10)
         ax.label_outer()
         ax.tick_params("x", labelrotation=60 * bool(x.levels))
+
+
+def _cell_edges(variable: Variable, rows: int) -> np.ndarray:
+    """One cell for each level, or else so many that a cell of the grid holds about four rows."""
+    if variable.levels:
+        return np.arange(min(int(_level_shares(variable).any(0).sum()), _MOST_BARS) + 1) - 0.5
+    return np.linspace(*variable.view(), min(max(math.isqrt(rows // 4), _FEWEST_CELLS), _MOST_CELLS) + 1)
 
 
 def _positions(ruler: Ruler, variable: Variable, values: np.ndarray, random: np.random.Generator) -> np.ndarray:
@@ -226,6 +247,36 @@ def draw_spectra(ax: Axes, spectra: Spectra) -> None:
     ax.semilogy(spectra.frequencies, spectra.generated, color=GENERATED, label="generated")
     of_channel = f" of {as_text(spectra.channel, 20)}" * bool(spectra.channel)
     ax.set(xlabel=spectra.unit, ylabel=f"mean power{of_channel}")
+
+
+def draw_percentiles(ax: Axes, sides: Sequence[np.ndarray | None], channel: str, sample_rate: float | None) -> None:
+    """Draws the median and two bands of the real and of the generated series, each shaped (samples, steps)."""
+    for side, series, colour in zip(("real", "generated"), sides, (REAL, GENERATED), strict=True):
+        if series is None:
+            continue
+        steps = np.arange(0, series.shape[1], math.ceil(series.shape[1] / _MOST_STEPS))
+        shares = torch.tensor([0.05, 0.25, 0.5, 0.75, 0.95], dtype=torch.float64, device="cpu")
+        low, lower, middle, upper, high = torch.from_numpy(series[:, steps]).nanquantile(shares, 0).numpy()
+        times = steps / (sample_rate or 1)
+        for ends in ((low, high), (lower, upper)):
+            ax.fill_between(times, *ends, color=colour, alpha=0.17, linewidth=0)
+        ax.plot(times, middle, color=colour, linewidth=1.2, label=side)
+    ax.set(xlabel="seconds" if sample_rate else "step", ylabel=as_text(channel, 24))
+    ax.margins(x=0)
+
+
+def draw_mean_images(panels: Sequence[Axes], sides: Sequence[np.ndarray | None]) -> None:
+    """Draws the mean of each side's images, and then their standard deviation, in four panels."""
+    spreads = [None if images is None else images.std(0) for images in sides]
+    largest = max(float(spread.max()) for spread in spreads if spread is not None) or 1.0
+    pictures = [None if images is None else images.mean(0) for images in sides]
+    pictures += [None if spread is None else spread / largest for spread in spreads]
+    titles = [f"{what} of\n{side}" for what in ("mean", "spread") for side in ("real", "generated")]
+    for ax, picture, title, colour in zip(panels, pictures, titles, 2 * (REAL, GENERATED), strict=True):
+        ax.set_axis_off()
+        if picture is not None:
+            ax.imshow(picture, cmap="gray", vmin=0, vmax=1)
+            ax.set_title(title, color=colour, fontsize=10)
 
 
 def series_limits(galleries: Sequence[Gallery], channels: list[int]) -> list[tuple[float, float]]:

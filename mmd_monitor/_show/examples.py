@@ -31,6 +31,7 @@ if TYPE_CHECKING:
     from .._reference.reference import Reference
 
 _CANDIDATES = 384  # Varied examples are chosen among this many rows with the highest scores.
+_LEAST_SUMMARISED = 20  # The 5th and 95th percentiles of fewer rows would be their extremes.
 _STRUCTURE_ROWS = 256  # This many samples show whether they are series or images.
 
 
@@ -143,7 +144,7 @@ def _grid(reference: Reference, samples: Tensor) -> Tensor | None:
 class Example(NamedTuple):
     is_real: bool
     caption: str  # Its file name or its position, and its class.
-    values: np.ndarray | None  # From `Layout.values`. It is None for a real row that was not kept.
+    values: np.ndarray | None  # From `Layout.values`. It is None for a row that was not kept, or must not be shown.
 
 
 class Gallery(NamedTuple):
@@ -155,12 +156,17 @@ class Gallery(NamedTuple):
 class Examples:
     """Picks examples from the rows that were kept of each side.
 
+    Args:
+        shows_real: If False, a real row is given only by its number, and so is a sample that could be a copy of one.
+
     Attributes:
         generated: The samples that were kept, on the CPU.
         real: The real rows that were kept, if there are any.
+        is_hidden: For each of `generated`, whether it must not be shown.
     """
 
-    def __init__(self, reference: Reference, evaluation: Evaluation, generated: Block) -> None:
+    def __init__(self, reference: Reference, evaluation: Evaluation, generated: Block, shows_real: bool) -> None:
+        self.shows_real = shows_real
         self.reference, self.evaluation, self.generated = reference, evaluation, generated.to("cpu")
         self.real = None if reference._retained is None else reference._retained.rows
         if reference._reader.computes_features:
@@ -174,14 +180,32 @@ class Examples:
             own = reference._detectors.project(generated)
             self._projections = Projections.join([own, evaluation.projections])
             self._places = torch.arange(len(own), device="cpu")
+        self.is_hidden = torch.zeros(len(self.generated), dtype=torch.bool, device="cpu")
+        if not shows_real:  # If the generator copies, its noisier copies escape the search, so all samples are hidden.
+            marks = self._projections[self._places].marks
+            self.is_hidden = reference._detectors.may_be_real(self.generated, marks) | bool(evaluation.report.copied)
+
+    def both_sides(self, most: int) -> list[np.ndarray | None]:
+        """Returns the values of up to `most` real rows and of as many samples, for a summary of each side.
+
+        A side with only a few rows gives None, since their summary would show them.
+        """
+        sides = (self.real, self.generated[(~self.is_hidden).nonzero()[:, 0]])
+        return [
+            None
+            if side is None or len(side) < _LEAST_SUMMARISED
+            else self.layout.values(side[random_subset(len(side), most)])
+            for side in sides
+        ]
 
     def at_random(self, count: int) -> list[Gallery]:
-        real = [] if self.real is None else self._real_rows(random_subset(len(self.real), count))
-        generated = self._generated_rows(random_subset(len(self.generated), count))
+        real = [] if self.real is None or not self.shows_real else self._real_rows(random_subset(len(self.real), count))
+        (shown,) = (~self.is_hidden).nonzero(as_tuple=True)
+        generated = self._generated_rows(shown[random_subset(len(shown), count)])
         return [Gallery("Real", real), Gallery("Generated", generated)]
 
     def least_real(self, count: int, varied: bool = False) -> Gallery:
-        scores = self._scores.generated[self._places]
+        scores = self._scores.generated[self._places].masked_fill(self.is_hidden, math.nan)
         rows = self._varied(self.generated, scores, count) if varied else _highest(scores, count)
         return Gallery("The least real samples", self._generated_rows(rows))
 
@@ -215,7 +239,7 @@ class Examples:
             if examples := self._highest_real(_clearest(self._missed_by(finding)), count):
                 real = Gallery("Real samples of the kind that is too rare", examples)
         elif (scores := self._shown_by(finding)) is not None:
-            rows = _highest(_clearest(scores), count)
+            rows = _highest(_clearest(scores).masked_fill(self.is_hidden, math.nan), count)
             generated = Gallery("Generated samples that show it most clearly", self._generated_rows(rows))
         return [real, generated]
 
@@ -283,19 +307,23 @@ class Examples:
         if len(rows := (self._real_positions == position).nonzero()[:1, 0]):
             return self._real_rows(rows)[0]
         replays = next((each for each in self.reference._detectors.detectors if isinstance(each, Replays)), None)
-        window = None if replays is None else replays.window_at(position)
+        window = replays.window_at(position) if replays is not None and self.shows_real else None
         return Example(True, self._name(True, position), None if window is None else window.T.double().numpy())
 
     def _real_rows(self, rows: Tensor) -> list[Example]:
         assert self.real is not None
-        return self._examples(True, self.real[rows], self._real_positions[rows] if len(self._real_positions) else None)
+        positions = self._real_positions[rows] if len(self._real_positions) else None
+        if self.shows_real:
+            return self._examples(True, self.real[rows], positions)
+        return [] if positions is None else [Example(True, self._name(True, each), None) for each in positions.tolist()]
 
     def _generated_rows(self, rows: Tensor) -> list[Example]:
         block = self.generated[rows]
         positions = block.numbers
         if positions is not None and self._projections.origins is not None:
             positions = self._projections.origins[1].cpu().long()[positions]
-        return self._examples(False, block, positions)
+        examples = zip(self._examples(False, block, positions), self.is_hidden[rows].tolist(), strict=True)
+        return [example._replace(values=None) if is_hidden else example for example, is_hidden in examples]
 
     def _examples(self, is_real: bool, block: Block, positions: Tensor | None) -> list[Example]:
         if not len(block):
@@ -310,7 +338,8 @@ class Examples:
         files: Sequence[str] = self.reference._file_names if is_real else self.evaluation.file_names
         if self.reference._settings.window is not None:
             return f"from time step {position}"
-        return files[position] if position < len(files) else f"row {position}"
+        has_name = position < len(files) and (self.shows_real or not is_real)  # A file may be named after a person.
+        return files[position] if has_name else f"row {position}"
 
 
 def lead_axis(reference: Reference, finding: Finding) -> int | None:

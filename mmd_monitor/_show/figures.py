@@ -14,6 +14,7 @@ from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
+from mpl_toolkits.axes_grid1 import make_axes_locatable
 from torch import Tensor
 
 from .._compare.samples import Evaluation
@@ -30,26 +31,47 @@ _COLOURS = [REAL, "#e69f00", "#009e73", "#cc79a7", "#56b4e9", GENERATED, "#7b329
 _NAMED = 8  # The most axes that the legend names, one for each colour.
 
 
-def plot_bands(
+def plot_run(
     history: Sequence[Report], rule: ThresholdRule | None, best: Report | None, stopped: bool, ax: Axes | None
 ) -> Figure:
-    ax = ax or Figure(figsize=(8, 4.2), layout="constrained").add_subplot()
-    steps = np.array([report.step for report in history])
-    names = list(history[0].axes)
-    # (axis, step, [lower, MMD², upper]), with gaps where the samples were not finite.
-    bands = np.array([[[(e := r.axes[name]).lower(), e.mmd2, e.upper()] for r in history] for name in names])
-    bands[~np.isfinite(bands)] = np.nan
-
-    _draw_bands(ax, steps, dict(zip(names, bands, strict=True)), history[0]._aspect_of)
-    _mark_rule(ax, history, rule)
-    _mark_events(ax, history, best, best.upper if best else 0.0, stopped)
-    _scale_around_zero(ax, bands, rule.epsilon if rule else math.nan)
-    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
-    ax.set(xlabel="step", ylabel="MMD² ± 3 std")
-    ax.grid(alpha=0.25)
-    ax.legend(loc="upper left", bbox_to_anchor=(1.01, 1), frameon=False)
+    """Draws the score above the bound. The two panels share the place of `ax`, which becomes the lower one."""
+    if ax is None:
+        top, ax = Figure(figsize=(8, 6.4), layout="constrained").subplots(2, sharex=True)
+    else:
+        top = make_axes_locatable(ax).append_axes("top", "100%", pad=0.15, sharex=ax)
+    assert ax is not None
+    draw_scores(top, history, best, stopped)
+    top.set_xlabel("")
+    top.tick_params(labelbottom=False)
+    _draw_bounds(ax, history, rule, stopped)
+    for panel in (top, ax):
+        panel.grid(alpha=0.25)
+        panel.legend(loc="upper left", bbox_to_anchor=(1.01, 1), frameon=False)
     figure: Any = ax.figure
     return figure
+
+
+def _draw_bounds(ax: Axes, history: Sequence[Report], rule: ThresholdRule | None, stopped: bool) -> None:
+    """Draws the bound that the rule compares with ε, and under it the bands of the axes."""
+    steps, names = np.array([report.step for report in history]), list(history[-1].axes)
+    # (axis, step, [lower, MMD², upper]), with gaps where the samples were not finite, or a resume added the axis.
+    bands = np.array([[_band_of(report, name) for report in history] for name in names])
+    bounds = np.array([report.upper if rule is None else rule_bound(rule, report)[0] for report in history])
+    bands[~np.isfinite(bands)], bounds[np.isinf(bounds)] = np.nan, np.nan
+
+    ax.plot(steps, bounds, "k.-", linewidth=1.6, markersize=3, label="safe bound" if rule and rule.safe else "bound")
+    if rule is not None:
+        ax.axhline(rule.epsilon, color="black", linestyle="--", linewidth=1, label=f"ε = {rule.epsilon:g}")
+    _draw_bands(ax, steps, dict(zip(names, bands, strict=True)), history[-1]._aspect_of)
+    if stopped:
+        ax.axvline(steps[-1], color="crimson", linestyle=":")
+    _scale_around_zero(ax, bands, bounds, rule.epsilon if rule else math.nan)
+    ax.set(xlabel="step", ylabel="MMD² ± 3 std")
+
+
+def _band_of(report: Report, axis: str) -> list[float]:
+    estimate = report.axes.get(axis)
+    return [math.nan] * 3 if estimate is None else [estimate.lower(), estimate.mmd2, estimate.upper()]
 
 
 def draw_scores(ax: Axes, history: Sequence[Report], best: Report | None, stopped: bool) -> None:
@@ -71,7 +93,9 @@ def _draw_bands(ax: Axes, steps: np.ndarray, bands: dict[str, np.ndarray], aspec
         )
         quiet = by_bound[_NAMED - 2 :]
         rest, label = np.array([bands[name] for name in quiet]), f"{len(quiet)} other axes"
-        ax.fill_between(steps, rest[..., 0].min(0), rest[..., 2].max(0), color="0.85", label=label, zorder=0)
+        ax.fill_between(
+            steps, np.fmin.reduce(rest[..., 0]), np.fmax.reduce(rest[..., 2]), color="0.85", label=label, zorder=0
+        )
         bands, slices = {name: band for name, band in bands.items() if name in by_bound[: _NAMED - 2]}, []
     colours = itertools.cycle(_COLOURS)
     for name, band in bands.items():
@@ -88,15 +112,6 @@ def _draw_band(ax: Axes, steps: np.ndarray, band: np.ndarray, colour: str, label
         ax.vlines(steps, band[:, 0], band[:, 2], color=colour, alpha=0.4, linewidth=6)
 
 
-def _mark_rule(ax: Axes, history: Sequence[Report], rule: ThresholdRule | None) -> None:
-    if rule is None:
-        return
-    ax.axhline(rule.epsilon, color="black", linestyle="--", linewidth=1, label=f"ε = {rule.epsilon:g}")
-    if rule.safe or rule.sigmas != 3:
-        steps, bounds = [report.step or 0 for report in history], [rule_bound(rule, report)[0] for report in history]
-        ax.plot(steps, bounds, "k", linewidth=1, label="rule's bound")
-
-
 def _mark_events(ax: Axes, history: Sequence[Report], best: Report | None, height: float, stopped: bool) -> None:
     steps, broken = np.array([report.step for report in history]), np.isinf([report.upper for report in history])
     if best is not None:
@@ -108,15 +123,13 @@ def _mark_events(ax: Axes, history: Sequence[Report], best: Report | None, heigh
         ax.plot(steps[broken], top, "rx", transform=ax.get_xaxis_transform(), label="NaN or infinity")
 
 
-def _scale_around_zero(ax: Axes, bands: np.ndarray, epsilon: float) -> None:
+def _scale_around_zero(ax: Axes, bands: np.ndarray, bounds: np.ndarray, epsilon: float) -> None:
     """Sets a logarithmic y scale that turns linear near zero, where the lower bounds go negative."""
     if np.isnan(bands).all():
         return
-    # The lowest of the steps' worst upper bounds, or ε if that is lower.
-    smallest = np.nanmin([*bands[..., 2].max(0), epsilon])
-    linear = 10.0 ** math.floor(math.log10(max(smallest, 1e-8) / 2))
+    linear = 10.0 ** math.floor(math.log10(max(np.nanmin([*bounds, epsilon]), 1e-8) / 2))
     ax.set_yscale("symlog", linthresh=linear, linscale=0.5)
-    top = np.nanmax([np.nanmax(bands), epsilon, linear])
+    top = np.nanmax([*bounds, np.nanmax(bands), epsilon, linear])
     ax.set_ylim(min(np.nanmin(bands) * 1.3, -linear / 5), 1.6 * top)
 
 
@@ -139,7 +152,7 @@ def plot_diagnostics(reference: Reference, evaluation: Evaluation, heading: str 
     shown = names if len(names) <= _ALL_AXES else _most_telling(report, names)
     worst = max(names, key=lambda name: report.axes[name].upper())
     spectra = reference._detectors.spectra(names.index(worst), kept)
-    examples = None if kept is None else Examples(reference, evaluation, kept)
+    examples = None if kept is None else Examples(reference, evaluation, kept, shows_real=True)
     galleries, channels = ([], []) if examples is None else _extremes(examples)
 
     columns = min(len(shown), 4)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import base64
+import functools
 import io
 import os
 import warnings
@@ -24,7 +25,18 @@ from .._compare.samples import Evaluation
 from .._reading.images import THUMBNAIL
 from .._report import Finding, RankedCandidate, Report, in_words, render
 from .._scaling.arrays import DataKind
-from .charts import draw_bars, draw_histograms, draw_scatters, draw_series, draw_spectra, series_limits, variables_of
+from .charts import (
+    Variable,
+    draw_bars,
+    draw_histograms,
+    draw_mean_images,
+    draw_pairs,
+    draw_percentiles,
+    draw_series,
+    draw_spectra,
+    series_limits,
+    variables_of,
+)
 from .examples import Example, Examples, Gallery, lead_axis
 from .figures import draw_scores, pixels
 
@@ -34,6 +46,8 @@ if TYPE_CHECKING:
 _MOST_BYTES = 950_000  # Pictures of findings are added while the page stays under this size.
 _MOST_LISTED, _MOST_PICTURED, _MOST_RANKED = 60, 30, 100  # Nobody reads further, and each picture takes time.
 _CHART_SIZE, _DOTS = (5.4, 2.9), 150  # In inches, and in dots per inch. The text is then legible on a phone.
+_STRIP_SIZE = (5.4, 1.9)  # Four images side by side.
+_SUMMARIES, _SUMMARISED_ROWS = 2, 1024  # Two charts fill a row, and this many samples give steady percentiles.
 _LARGEST_CHART, _LARGEST_PNG = 100_000, 4000  # Bytes. A larger drawing becomes a PNG, and a larger image a JPEG.
 _NARROW, _WIDE, _MOST_CHANNELS = 6, 10, 4  # The columns that fit half the page and all of it, and channels in a tile.
 _SMALL_SHARE = 0.05  # A fault in a smaller share of the samples shows only on a logarithmic scale.
@@ -71,6 +85,7 @@ class _ShownGallery(NamedTuple):
     header: list[str]  # The names of a table's columns.
     has_pairs: bool
     has_captions: bool
+    is_list: bool  # Whether its items are given only by their captions.
 
 
 class _Exhibit(NamedTuple):
@@ -78,6 +93,11 @@ class _Exhibit(NamedTuple):
 
     galleries: list[_ShownGallery]
     legend: str
+
+
+class _Summary(NamedTuple):
+    chart: str
+    legend: str = ""
 
 
 class _ShownFinding(NamedTuple):
@@ -93,19 +113,22 @@ def write_page(
     name: str = "",
     ranking: Sequence[RankedCandidate] = (),
     run: Run | None = None,
+    *,
+    real_samples: bool,
 ) -> None:
     """Writes the page whole or not at all.
 
     Args:
         shown: What the page is about. A report alone gives a page without samples.
         name: What the user calls those samples, such as their file.
+        real_samples: Whether the page may show single real rows, and samples that copy them.
     """
     report = shown if isinstance(shown, Report) else shown.report
     findings = [_ShownFinding(finding.message) for finding in report.findings[:_MOST_LISTED]]
     tied = {entry.name for entry in ranking if entry.tied}
     content: dict[str, Any] = {"report": report, "words": in_words(report), "name": name, "findings": findings}
     content |= {"ranking": ranking, "tied": tied if len(tied) > 1 else (), "most_ranked": _MOST_RANKED, "run": run}
-    content |= _footer(reference, report)
+    content |= {"real_samples": real_samples, **_footer(reference, report)}
     with _own_style():
         if run is not None:
             content["checkpoint"] = os.path.basename(run.checkpoint)
@@ -113,7 +136,7 @@ def write_page(
         if isinstance(shown, Report) or (kept := shown.samples.contents()) is None:
             content["limits"] = ["No samples are shown, since a monitor's stored state holds none."]
         else:
-            pictures = _Pictures(Examples(reference, shown, kept))
+            pictures = _Pictures(Examples(reference, shown, kept, real_samples))
             content |= pictures.overview()
             size = len(render("page.html", **content).encode(errors="replace"))
             for i, finding in enumerate(report.findings[:_MOST_PICTURED]):
@@ -169,19 +192,52 @@ class _Pictures:
         subjects = [name for finding in self._report.findings for name in finding.subjects]
         extremes = [examples.least_real(count), examples.most_missed(count)]
         copies = examples.copies(count)
-        has_originals, limits = any(each.is_real and each.values is not None for each in copies.examples), []
-        if examples.real is None:
-            limits.append("The reference holds no real samples to show. Build it from the real data to see some.")
-        if (kept := len(examples.generated)) < (m := len(self._projections)):
-            limits.append(f"The examples on this page are chosen among {kept:,} of the {m:,} generated samples.")
+        at_random = examples.at_random(count)
         return {
             "kind": self._layout.kind.value,
-            "at_random": self._exhibit(examples.at_random(count), subjects, _NARROW),
-            "extremes": self._exhibit([each for each in extremes if each.examples], subjects, _WIDE),
-            "copies": self._exhibit([copies], subjects, _WIDE) if copies.examples else None,
-            "limits": limits,
-            "has_real_samples": examples.real is not None or has_originals,
+            "summaries": [] if examples.shows_real else self._summaries(subjects),
+            "at_random": self._exhibit(at_random, subjects, _NARROW if examples.shows_real else _WIDE),
+            "extremes": self._exhibit(extremes, subjects, _WIDE),
+            "copies": self._exhibit([copies], subjects, _WIDE),
+            "limits": self._limits(),
         }
+
+    def _limits(self) -> list[str]:
+        examples, limits = self._examples, []
+        if examples.real is None:
+            limits.append("The reference holds no real samples to show. Build it from the real data to see some.")
+        if examples.is_hidden.all():
+            cause = (
+                "the paper's method does not search for copies" if self._report.copied is None else "some are copies"
+            )
+            limits.append(f"No generated samples are shown either, since {cause}.")
+        elif (kept := len(examples.generated)) < (m := len(self._projections)):
+            limits.append(f"The examples on this page are chosen among {kept:,} of the {m:,} generated samples.")
+        return limits
+
+    def _summaries(self, subjects: Sequence[str]) -> list[_Summary]:
+        """Returns charts of both sides as a whole, which stand in for the real samples."""
+        layout, reference = self._layout, self._reference
+        if layout.kind is DataKind.TABLE:
+            axes = reference._detectors.axes
+            columns = [i for i, axis in enumerate(axes) if axis.column is not None] or list(range(len(axes)))
+            variables = (Variable.of_axis(reference, self._projections.values, i) for i in columns[:_SUMMARIES])
+            return [_Summary(_distribution(variable, logarithmic=False)) for variable in variables]
+        sides = self._examples.both_sides(_SUMMARISED_ROWS)
+        if all(side is None for side in sides):
+            return []
+        if layout.kind is DataKind.IMAGES:
+            return [_Summary(_chart(lambda *panels: draw_mean_images(panels, sides), panels=4, size=_STRIP_SIZE))]
+        summaries = []
+        for channel in layout.chosen(subjects, _SUMMARIES):
+            own, rate = [None if side is None else side[:, channel] for side in sides], reference._settings.sample_rate
+            chart = _chart(
+                functools.partial(draw_percentiles, sides=own, channel=layout.names[channel], sample_rate=rate)
+            )
+            summaries.append(
+                _Summary(chart, "Each line is a median. Its bands hold the middle 50% and 90% of the series.")
+            )
+        return summaries
 
     def of_finding(self, finding: Finding) -> _ShownFinding:
         """A table's row says little beside a chart, unless the finding is about single samples."""
@@ -201,14 +257,14 @@ class _Pictures:
                 return _chart(lambda ax: draw_spectra(ax, spectra))
         variables = variables_of(self._reference, self._projections, finding, self._layout.kind is DataKind.TABLE)
         if len(variables) == 2:
-            return _chart(lambda *panels: draw_scatters(panels, *variables), panels=2)
-        if not variables:
-            return ""
-        if variables[0].levels:
-            return _chart(lambda ax: draw_bars(ax, variables[0]))
-        return _chart(lambda ax: draw_histograms(ax, variables[0], logarithmic=is_rare))
+            x, y = variables
+            return _chart(lambda *panels: draw_pairs(panels, x, y, self._examples.shows_real), panels=2)
+        return _distribution(variables[0], logarithmic=is_rare) if variables else ""
 
-    def _exhibit(self, galleries: list[Gallery], subjects: Sequence[str], most_columns: int) -> _Exhibit:
+    def _exhibit(self, galleries: list[Gallery], subjects: Sequence[str], most_columns: int) -> _Exhibit | None:
+        galleries = [gallery for gallery in galleries if gallery.examples]
+        if not galleries:
+            return None
         layout, is_table = self._layout, self._layout.kind is DataKind.TABLE
         places = layout.chosen(subjects, most_columns if is_table else _MOST_CHANNELS)
         header = [layout.names[i] for i in places] if is_table else []
@@ -217,8 +273,9 @@ class _Pictures:
         for title, examples, has_pairs in galleries:
             items = [self._item(example, places, limits) for example in examples]
             has_captions = has_pairs or any(example.caption for example in examples)
-            shown.append(_ShownGallery(title, items, header, has_pairs, has_captions))
-        return _Exhibit(shown, self._legend(places))
+            is_list = all(example.values is None for example in examples)
+            shown.append(_ShownGallery(title, items, header, has_pairs, has_captions, is_list))
+        return _Exhibit(shown, "" if all(each.is_list for each in shown) else self._legend(places))
 
     def _item(self, example: Example, places: list[int], limits: Sequence[tuple[float, float]]) -> _Item:
         item, layout = _Item("real" if example.is_real else "generated", example.caption), self._layout
@@ -251,9 +308,15 @@ def _is_about_power(finding: Finding, role: Role) -> bool:
     return finding.kind in ("tone", "noise", "smooth", "spread")
 
 
-def _chart(draw: Callable[..., None], panels: int = 1) -> str:
+def _distribution(variable: Variable, logarithmic: bool) -> str:
+    if variable.levels:
+        return _chart(lambda ax: draw_bars(ax, variable))
+    return _chart(lambda ax: draw_histograms(ax, variable, logarithmic))
+
+
+def _chart(draw: Callable[..., None], panels: int = 1, size: tuple[float, float] = _CHART_SIZE) -> str:
     """Calls `draw` with the panels of a new figure, and returns that as an address that holds it."""
-    figure = Figure(figsize=_CHART_SIZE, dpi=_DOTS, layout="constrained")
+    figure = Figure(figsize=size, dpi=_DOTS, layout="constrained")
     draw(*figure.subplots(1, panels, sharex=True, sharey=True, squeeze=False).flat)
     if panels == 1:
         figure.legend(loc="outside upper center", ncols=3)

@@ -46,7 +46,7 @@ def table():
 @pytest.fixture
 def page(tmp_path):
     def write(reference, generated):
-        reference.save_report(generated, tmp_path / "report.html")
+        reference.save_report(generated, tmp_path / "report.html", real_samples=True)
         return Page(tmp_path / "report.html")
 
     return write
@@ -70,7 +70,8 @@ def test_the_top_has_the_verdict_the_findings_and_rows_of_both_sides(table, page
             assert (city, day) == (row.city, row.day.date().isoformat())
     footer = found["About"].text
     assert "1,000 generated samples were compared with 2,400 real ones, out of 3,000" in footer
-    assert all(words in footer for words in ("seed is 0", mmd_monitor.__version__, "contains real samples"))
+    assert all(words in footer for words in ("seed is 0", mmd_monitor.__version__))
+    assert "contains real samples" in found.top.text
 
 
 def test_samples_without_a_fault_get_no_finding(table, page):

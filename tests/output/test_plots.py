@@ -13,7 +13,7 @@ from ..oracles import gram
 
 
 def test_band_plot_shows_every_bound_epsilon_and_the_marked_steps():
-    monitor = MMDMonitor(Reference(normal(8000, 4), slices=3), epsilon=0.004)
+    monitor = MMDMonitor(Reference(normal(8000, 4), slices=3, thorough=False), epsilon=0.01)
     with pytest.raises(RuntimeError, match="nothing to plot"):
         monitor.plot()
     for step, shift in enumerate([3, 1, float("nan"), 0.3, 0], 1):
@@ -26,23 +26,18 @@ def test_band_plot_shows_every_bound_epsilon_and_the_marked_steps():
             monitor.evaluate()
     figure = monitor.plot()
     figure.savefig(io.BytesIO())
-    (ax,) = figure.axes
-    labels = [text.get_text() for text in ax.get_legend().get_texts()]
-    assert labels == [
-        "pc1",
-        "pc2",
-        "residual",
-        "slices",
-        "ε = 0.004",
-        "best: step 5",
-        "stop: step 5",
-        "NaN or infinity",
-    ]
+    top, ax = figure.axes
+    labels = [[text.get_text() for text in panel.get_legend().get_texts()] for panel in (top, ax)]
+    assert labels[0] == ["score ± 3 standard errors", "best: step 5", "stop: step 5", "NaN or infinity"]
+    assert labels[1] == ["safe bound", "ε = 0.01", "pc1", "pc2", "residual", "slices"]
+    last = monitor.history[-1]
+    assert top.lines[0].get_ydata()[-1] == last.score
+    assert ax.lines[0].get_ydata()[-1] == max(estimate.safe_upper() for estimate in last.axes.values())
     rows = [row for row in monitor.records() if row["step"] != 3]
     low, high = ax.get_ylim()
     assert low < min(row["lower"] for row in rows) < 0
     assert high > max(row["upper"] for row in rows)
-    heights = ax.transAxes.inverted().transform(ax.transData.transform([(1, 10.0**-k) for k in range(4)]))[:, 1]
+    heights = ax.transAxes.inverted().transform(ax.transData.transform([(1, 10.0**-k) for k in range(3)]))[:, 1]
     assert np.all(-np.diff(heights) > 0.1)  # Each decade gets a tenth of the height or more.
 
     mine = Figure().add_subplot()
@@ -60,7 +55,7 @@ def test_witness_matches_its_definition_and_is_positive_where_there_is_too_much(
 
 @pytest.mark.parametrize("scale", [0, 1, 1e30])
 def test_diagnostics_have_two_panels_an_axis(scale):
-    monitor = MMDMonitor(Reference(normal(300, 4), slices=2))
+    monitor = MMDMonitor(Reference(normal(300, 4), slices=2, thorough=False))
     monitor.evaluate(normal(200, 4, seed=1) * scale)
     figure = monitor.plot_diagnostics()
     figure.savefig(io.BytesIO(), dpi=30)
@@ -95,7 +90,7 @@ def test_series_are_drawn_as_curves_and_many_axes_stay_legible():
     monitor.evaluate(normal(500, 24, 2, seed=1))
     curves = [ax for ax in monitor.plot_diagnostics().axes if [len(line.get_ydata()) for line in ax.lines] == [24]]
     assert len(curves) == 2 * 16
-    labels = [text.get_text() for text in monitor.plot().axes[0].get_legend().get_texts()]
+    labels = [text.get_text() for text in monitor.plot().axes[1].get_legend().get_texts()]
     assert len(labels) < 10
     assert monitor.history[0].worst in labels
 

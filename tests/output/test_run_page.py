@@ -72,7 +72,7 @@ def test_a_run_with_only_nan_and_one_with_fed_batches_get_pages(tmp_path):
     for batch in (normal(200, 3, seed=1), normal(200, 3, seed=2), real[500:700]):
         fed.update(batch)
         fed.step()
-    fed.save_report(tmp_path / "run.html")
+    fed.save_report(tmp_path / "run.html", real_samples=True)
     rows = Page(tmp_path / "run.html")["Copies"].rows[1:]
     assert [row[0] for row in rows[1::2]] == [f"real row {i}" for i in range(500, 505)]
     assert all(copy[1:] == original[1:] for copy, original in zip(rows[::2], rows[1::2], strict=True))
@@ -87,7 +87,8 @@ def test_verbose_prints_one_line_for_each_evaluation(capsys):
         assert len(lines) == 4 * verbose
     for line, report in zip(lines, monitor.history, strict=True):
         assert line.startswith(f"gan: step {report.step}: score {report.score:.5f} ± ")
-        assert f"bound {report.upper:.3g} (epsilon 0.02), {report.verdict}" in line
+        bound = max(estimate.safe_upper() for estimate in report.axes.values())
+        assert f"bound {bound:.3g} (epsilon 0.02), {report.verdict}" in line
     assert ["best so far" in line for line in lines] == [True, True, False, True]
     assert lines[0].endswith(monitor.history[0].findings[0].message)
 

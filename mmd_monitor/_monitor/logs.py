@@ -23,7 +23,10 @@ if TYPE_CHECKING:
 
 Spelling = Callable[[str], str]
 
-SUMMARY, ASPECTS = "0_log10", "0_aspects"  # The digit sorts these tags before those of the axes.
+# The digit sorts these tags before those of the axes, and TensorBoard's first tab opens on the first ones.
+OVERVIEW, ASPECTS, SUMMARY = "0", "0_aspects", "0_log10"
+# The most tags of a run, unless the user's own axes need more. A list of hundreds hides the few that matter.
+_MOST_TAGS, _MOST_WORST_AXES = 90, 6
 _OF_A_RUN = ("upper", "epsilon", "rule_bound", "copied", "floor", "score", "critic")
 _OF_AN_AXIS = ("mmd2", "lower", "upper", "std")
 _LOGGING_PACKAGES = ("wandb", "mlflow", "accelerate", "lightning", "lightning_fabric", "pytorch_lightning")
@@ -60,14 +63,32 @@ def for_mlflow_logger(name: str) -> str:
 def axis_tags(axes: tuple[str, ...], spelling: Spelling) -> dict[str, str]:
     """Returns a unique tag for each axis. A valid name is kept, and a changed name gets a number if it collides."""
     spelled = {axis: spelling(axis) for axis in axes}
-    tags = {axis: name for axis, name in spelled.items() if name == axis != SUMMARY}
-    taken = {SUMMARY, *tags}
+    tags = {axis: name for axis, name in spelled.items() if name == axis and name not in (OVERVIEW, ASPECTS, SUMMARY)}
+    taken = {OVERVIEW, ASPECTS, SUMMARY, *tags}
     for axis, name in spelled.items():
         if axis not in tags:
             numbered = itertools.chain([name], (f"{name}_{i}" for i in itertools.count(2)))
             tags[axis] = next(itertools.filterfalse(taken.__contains__, numbered))
             taken.add(tags[axis])
     return tags
+
+
+def logged_axes(history: Sequence[Report]) -> list[str]:
+    """The axes of the latest report that get curves of their own: "pc1", "pc2", the user's, and a few of the worst.
+
+    The worst axis changes as a run goes on. So the 1st, 2nd, 4th, 8th, … evaluations each add their worst one, and an
+    axis that has been added stays. That follows from the history alone, so a resumed run logs the same axes.
+    """
+    latest = history[-1]
+    chosen = {axis for axis, aspect in latest._aspect_of.items() if aspect == "custom" or axis in ("pc1", "pc2")}
+    # The run has nine tags, the overview three and the logarithms seven. Each aspect has six.
+    room = (_MOST_TAGS - 19 - 6 * len(latest.aspects)) // len(_OF_AN_AXIS) - len(chosen)
+    if len(latest.axes) - len(chosen) <= min(room, _MOST_WORST_AXES):
+        return list(latest.axes)
+    for turn in range(min(max(room, 1), _MOST_WORST_AXES, len(history).bit_length())):
+        bounds = {axis: estimate.upper() for axis, estimate in history[2**turn - 1].axes.items() if axis not in chosen}
+        chosen |= {max(bounds, key=bounds.__getitem__)} if bounds else set()
+    return [axis for axis in latest.axes if axis in chosen]
 
 
 class Entry(NamedTuple):
@@ -79,6 +100,7 @@ class Entry(NamedTuple):
     floor: Callable[[], float]  # Computed on demand, so an output without scalars does not pay for it.
     picture: Callable[[], np.ndarray] | None
     is_best: bool
+    axes: Sequence[str]  # The result of `logged_axes`.
 
     def line(self) -> str:
         """The evaluation in one line, with its figures first so that successive lines can be compared."""
@@ -92,8 +114,8 @@ class Entry(NamedTuple):
 
     def scalars(self, tag: str, spelling: Spelling = as_is) -> dict[str, float]:
         values, tag, tags = {}, spelling(tag), axis_tags(tuple(self.report.axes), spelling)
-        for name, estimate in self.report.axes.items():
-            axis = tags[name]
+        for name in self.axes:
+            axis, estimate = tags[name], self.report.axes[name]
             values[f"{tag}/{axis}/mmd2"] = estimate.mmd2
             values[f"{tag}/{axis}/lower"] = estimate.lower()
             values[f"{tag}/{axis}/upper"] = estimate.upper()
@@ -114,16 +136,21 @@ class Entry(NamedTuple):
         if self.report.copied is not None:
             values[f"{tag}/copied"] = self.report.copied
         values[f"{tag}/floor"] = floor = self.floor()
+        values |= {f"{tag}/{OVERVIEW}/{name}": value for name, value in self._overview().items()}
         least = max(floor, 1e-6) / 10
         return values | {f"{tag}/{SUMMARY}/{k}": math.log10(max(v, least)) for k, v in self._summary(floor).items()}
+
+    def _overview(self) -> dict[str, float]:
+        """What a user should see first. The numbers put the charts into this order."""
+        report, rule = self.report, self.threshold
+        values = {"1_score": report.score, "2_bound": report.upper if rule is None else rule_bound(rule, report)[0]}
+        return values if report.copied is None else {**values, "3_copied": report.copied}
 
     def _summary(self, floor: float) -> dict[str, float]:
         worst, rule = self.report.axes[self.report.worst], self.threshold
         values = {"bound": worst.upper(), "lower": worst.lower(), "floor": floor}
         if rule is not None:
             values.update(bound=rule_bound(rule, self.report)[0], epsilon=rule.epsilon)
-        for axis, aspect in self.report._aspect_of.items():
-            values[aspect] = max(values.get(aspect, 0.0), self.report.axes[axis].upper())
         lower, score, upper = score_band(self.report)
         return {**values, "score": score, "score_lower": lower, "score_upper": upper, **self._aspects()}
 
@@ -191,7 +218,7 @@ class LogFunction(Output):
     def __init__(self, log: Callable[..., object], tag: str) -> None:
         self._log, self._tag, self._failures = log, tag, Failures()
         self._spelling: Spelling = as_is
-        self._names_accepted = False
+        self._accepted: set[str] = set()  # The names that the function has taken. A run adds some as it goes.
         self._wandb_step = -1  # The last step that was used in place of the monitor's.
 
     def write(self, entry: Entry) -> None:
@@ -224,15 +251,15 @@ class LogFunction(Output):
             self._log(scalars | more, step=step)
         except Exception as error:
             plain = entry.scalars(self._tag, for_mlflow)
-            may_be_the_names = not (self._names_accepted or isinstance(error, OSError))
-            if not may_be_the_names or self._spelling is not as_is or plain.keys() == scalars.keys():
+            may_be_the_names = not (scalars.keys() - plain.keys() <= self._accepted or isinstance(error, OSError))
+            if not may_be_the_names or self._spelling is not as_is:
                 raise
             try:
                 self._log(scalars | more, step=step)  # A refusal of the names would come again.
             except Exception:
                 self._log(plain | more, step=step)
                 self._spelling = for_mlflow
-        self._names_accepted = True
+        self._accepted |= scalars.keys()
 
 
 def _loggers_behind(log: Any) -> set[str]:

@@ -9,7 +9,7 @@ import struct
 import textwrap
 import threading
 import weakref
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, ClassVar
 
@@ -18,7 +18,6 @@ from ..warnings import OutputWarning
 from .logs import SUMMARY, Entry, Failures, Output, Spelling, as_is, axis_tags, for_tensorboardx
 
 Layout = dict[str, dict[str, list[Any]]]
-_MOST_CHARTS = 64  # More charts would slow a browser down. The other axes are in the Scalars tab.
 
 
 def check_writer(writer: Any) -> None:
@@ -39,7 +38,8 @@ class TensorBoardLog(Output):
         self._folder = None if self._path is None else Folder.at(self._path)
         self._writer: Any = writer if self._folder is None else None
         self._tag, self._clock = tag, clock
-        self._has_layout, self._failures, self._background = False, Failures(), _Background()
+        self._failures, self._background = Failures(), _Background()
+        self._charted: Sequence[str] = ()  # The axes in the layout that was last written.
         self._logged: dict[int, float] = {}  # The bounds that the folder held when the run was resumed.
         self._logged_until, self._told = -1, False
 
@@ -61,7 +61,7 @@ class TensorBoardLog(Output):
             return
         with self._failures.survived("write to TensorBoard"):
             scalars, pixels = entry.scalars(self._tag, self._spelling), picture and picture()
-            layout = None if self._has_layout else self._layout(entry)
+            layout = None if self._charted == entry.axes else self._layout(entry)
 
             def add(writer: Any) -> None:
                 for name, value in scalars.items():
@@ -73,7 +73,7 @@ class TensorBoardLog(Output):
                     writer.add_image(f"{self._tag}/diagnostics", pixels, step, dataformats="HWC")
 
             self._send(add)
-            self._has_layout = True
+            self._charted = entry.axes
             if self._folder is not None and self._folder.has_another_writer():
                 self._failures.tell(
                     "another writer",
@@ -151,9 +151,7 @@ class TensorBoardLog(Output):
         bounds = [f"^{re.escape(tag)}/{name}$" for name in ("upper", "rule_bound", "epsilon")]
         charts = {"worst bound": ["Multiline", bounds]}
         tags = axis_tags(tuple(report.axes), self._spelling)
-        charted = set(sorted(report.axes, key=lambda axis: -report.axes[axis].upper())[:_MOST_CHARTS])
-        charted |= {axis for axis, aspect in report._aspect_of.items() if aspect == "custom"}
-        for axis in filter(charted.__contains__, reversed(report.axes)):
+        for axis in reversed(entry.axes):
             charts[as_is(axis)] = ["Margin", [f"{tag}/{tags[axis]}/{name}" for name in ("mmd2", "lower", "upper")]]
 
         # A run shows only its last layout, so ours must repeat what others have added. The files

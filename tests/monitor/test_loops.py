@@ -183,7 +183,7 @@ def logged_names(fails):
             raise error
         seen[step] = set(scalars)
 
-    monitor = MMDMonitor(table(600), table, every=1, num_samples=64, log=log)
+    monitor = MMDMonitor(table(600), table, every=1, num_samples=64, log=log, extra_axes={"a|sum": lambda x: x.a + x.b})
     with recorded(OutputWarning):
         monitor.step(), monitor.step(), monitor.step()
     return seen
@@ -194,9 +194,9 @@ def logged_names(fails):
 def test_a_passing_error_in_log_renames_no_curve(error, failing):
     seen = logged_names(lambda names, step, call: error if call == failing else None)
     assert 3 in seen
-    assert all("mmd/a|others/mmd2" in names for names in seen.values())
+    assert all("mmd/a|sum/mmd2" in names for names in seen.values())
 
 
 def test_a_log_that_refuses_the_names_gets_plain_ones():
     seen = logged_names(lambda names, step, call: ValueError("bad name") if "|" in "".join(names) else None)
-    assert ["mmd/a_others/mmd2" in names for names in seen.values()] == [True] * 3
+    assert ["mmd/a_sum/mmd2" in names for names in seen.values()] == [True] * 3

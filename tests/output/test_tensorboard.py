@@ -6,6 +6,7 @@ from contextlib import nullcontext
 
 import pytest
 import torch
+from torch.nn.functional import avg_pool2d
 from torch.utils.tensorboard import SummaryWriter
 
 from mmd_monitor import MMDMonitor, ThresholdRule
@@ -16,7 +17,9 @@ from ..helpers import curve, events, full_disk, layout, normal, recorded, steps
 
 
 def watch(writer, count=3, **options):
-    monitor = MMDMonitor(normal(500, 4), lambda n: torch.randn(n, 4) + 1, every=10, writer=writer, **options)
+    monitor = MMDMonitor(
+        normal(500, 4), lambda n: torch.randn(n, 4) + 1, every=10, writer=writer, thorough=False, **options
+    )
     for _ in range(10 * count):
         monitor.step()
     return monitor
@@ -96,8 +99,29 @@ def test_the_first_categories_answer_three_questions(tmp_path):
     assert list(found) == ["mmd: is it getting better", "mmd: what holds it back", "mmd: is it close enough", "mmd"]
     logged = {tag for tag, _, _ in events(tmp_path)}
     bands = [band for charts in found.values() for chart in charts.values() for band in chart.margin.series]
-    assert len(bands) == len(monitor.reference.axes) + 5
+    assert len(bands) == 3 + 5
     assert {tag for band in bands for tag in (band.value, band.lower, band.upper)} <= logged
+
+
+def test_a_long_run_logs_at_most_90_tags_and_keeps_each_curve_whole(tmp_path):
+    def sampler(n):  # The worst axis changes at every evaluation.
+        images = avg_pool2d(torch.randn(n, 3, 13, 13), 2, 1)
+        images[:, len(monitor.history) % 3] *= 1 + (len(monitor.history) % 5) / 4
+        return images + len(monitor.history) % 2, torch.arange(n) % 4
+
+    real = avg_pool2d(normal(1000, 3, 13, 13), 2, 1), torch.arange(1000) % 4
+    options = {"labels": 1, "extra_axes": {"peak": lambda x: x.amax((1, 2, 3))}, "epsilon": 0.1, "num_samples": 200}
+    with MMDMonitor(real, sampler, every=1, writer=tmp_path, **options) as monitor:
+        for _ in range(33):
+            monitor.step()
+    tags = sorted({tag for tag, _, value in events(tmp_path) if value.HasField("simple_value")})
+    assert (len(tags) <= 90, len(monitor.reference.axes) > 50) == (True, True)
+    assert tags[:2] == ["mmd/0/1_score", "mmd/0/2_bound"]
+    for axis in ("pc1", "pc2", "peak", monitor.history[0].worst):
+        assert steps(tmp_path, f"mmd/{axis}/upper") == list(range(1, 34))
+    assert steps(tmp_path, f"mmd/{monitor.history[31].worst}/upper")[-2:] == [32, 33]
+    assert monitor.history[31].worst in layout(tmp_path)["mmd"]
+    assert {row["axis"] for row in monitor.records()} == set(monitor.reference.axes)
 
 
 def test_a_new_run_logs_to_a_folder_that_was_deleted_under_an_open_monitor(tmp_path):

@@ -41,7 +41,9 @@ def plain(folder):
 
     gather = dist.all_gather_object
     dist.all_gather_object = lambda results, value: (sent.append(value[0]), gather(results, value))
-    with MMDMonitor(real, sample, epsilon=0.05, every=1, num_samples=301, writer=folder / f"log{rank}", seed=rank) as m:
+    with MMDMonitor(
+        real, sample, epsilon=0.05, every=1, num_samples=301, writer=folder / f"log{rank}", seed=rank, thorough=False
+    ) as m:
         seen["shared"] = {"stop": m.step(), "records": m.records(), "drawn": drawn[0], "real": real}
     seen["sent"] = [list(value.shape) for value in sent if torch.is_tensor(value)]
     audit = m.audit()
@@ -49,7 +51,9 @@ def plain(folder):
 
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        shards = MMDMonitor(normal(300, 3, seed=rank), lambda n: torch.randn(n, 3) / (1 - rank), epsilon=0.1, every=1)
+        shards = MMDMonitor(
+            normal(300, 3, seed=rank), lambda n: torch.randn(n, 3) / (1 - rank), epsilon=0.1, every=1, thorough=False
+        )
         seen["nan"] = (shards.step(), shards.history[0].upper)
         seen["basis"] = shards.reference.compare(normal(50, 3, seed=7)).upper
     seen["warnings"] = [str(warning.message) for warning in caught]
@@ -59,8 +63,8 @@ def plain(folder):
             raise KeyError("a bug")
         return sample(n)
 
-    seen["probe"] = failure(MMDMonitor(real, fragile).step)
-    seen["sampler"] = failure(MMDMonitor(real, fragile).evaluate)
+    seen["probe"] = failure(MMDMonitor(real, fragile, thorough=False).step)
+    seen["sampler"] = failure(MMDMonitor(real, fragile, thorough=False).evaluate)
 
     def short_of_memory(fits, other=None, batch_size=64):
         """Rank 1 has memory for `fits` samples. Returns the sizes that were asked for, and those of the reports."""
@@ -72,7 +76,7 @@ def plain(folder):
                 raise torch.OutOfMemoryError("no room")
             return torch.randn(n, 3) if rank or other is None else other()
 
-        monitor = MMDMonitor(normal(300, 3), sampler, every=1, num_samples=128, batch_size=batch_size)
+        monitor = MMDMonitor(normal(300, 3), sampler, every=1, num_samples=128, batch_size=batch_size, thorough=False)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             monitor.step()
@@ -82,10 +86,10 @@ def plain(folder):
 
     seen["tight"], seen["full"] = short_of_memory(20), short_of_memory(0, batch_size=64 - 60 * rank)
     seen["memory and bug"] = failure(lambda: short_of_memory(0, other=lambda: 1 / 0))
-    seen["real"] = failure(lambda: MMDMonitor(real / (1 - rank), sample))
-    seen["every"] = failure(lambda: MMDMonitor(real, sample, every=1 + rank))
+    seen["real"] = failure(lambda: MMDMonitor(real / (1 - rank), sample, thorough=False))
+    seen["every"] = failure(lambda: MMDMonitor(real, sample, every=1 + rank, thorough=False))
     seen["clock"] = MMDMonitor(
-        real, sample, stop=lambda history: "rank 0 says so" if rank == 0 else None, every=1
+        real, sample, stop=lambda history: "rank 0 says so" if rank == 0 else None, every=1, thorough=False
     ).step()
 
     offsets = [2.0, 0.5, 0.0]
@@ -95,6 +99,7 @@ def plain(folder):
         every=1,
         epsilon=0.01,
         precision=0.15,
+        thorough=False,
     )
     seen["precision"] = [
         (sparing.step(), sparing.history[-1].axes["pc1"].m, sparing.history[-1].upper) for _ in offsets
@@ -109,7 +114,9 @@ def plain(folder):
         def sampler(n):  # Only rank 1's samples are wrong.
             return torch.rand(n, 3) - 0.1 * rank
 
-        monitor = MMDMonitor(torch.rand(2000, 3), sampler, epsilon=1, every=1, num_samples=2000, **functions)
+        monitor = MMDMonitor(
+            torch.rand(2000, 3), sampler, epsilon=1, every=1, num_samples=2000, thorough=False, **functions
+        )
         return monitor.step(), [(f.kind, f.subjects, f.share) for f in monitor.history[0].findings]
 
     functions = {"extra_axes": {"sum": lambda x: x.sum(1)}, "constraints": {"positive": lambda x: (x > 0).all(1)}}
@@ -126,7 +133,9 @@ def plain(folder):
     seen["recordings"] = [(report.verdict, report.copied) for report in cut.history]
 
     def fed(first, last, state=None):
-        monitor = MMDMonitor(normal(300, 3), stop=ThresholdRule(0.2, patience=2), every=2, num_samples=100)
+        monitor = MMDMonitor(
+            normal(300, 3), stop=ThresholdRule(0.2, patience=2), every=2, num_samples=100, thorough=False
+        )
         if state:
             monitor.load_state_dict(state)
         for step in range(first, last + 1):
@@ -142,7 +151,9 @@ def plain(folder):
         torch.manual_seed(0)
         net = DistributedDataParallel(nn.Sequential(nn.Linear(3, 3), nn.BatchNorm1d(3)))
         optimizer = torch.optim.SGD(net.parameters(), 0.1)
-        monitor = watch and MMDMonitor(normal(99, 3), lambda n: net(torch.randn(n, 3)), every=1, model=net, sync=False)
+        monitor = watch and MMDMonitor(
+            normal(99, 3), lambda n: net(torch.randn(n, 3)), every=1, model=net, sync=False, thorough=False
+        )
         for step in range(3):
             net(normal(8, 3, seed=2 * step + rank)).pow(3).mean().backward()
             optimizer.step()

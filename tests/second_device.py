@@ -20,9 +20,8 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from mmd_monitor import Encoder, MMDMonitor, Reference, median_bandwidth, mmd2
 from mmd_monitor._compare import critic
 from mmd_monitor._reference import calibration
-from mmd_monitor.warnings import ChangedFeaturesWarning
 
-from .helpers import normal, recorded
+from .helpers import normal
 from .photographs.models import save_model, scenes
 
 torch.utils.backend_registration._setup_privateuseone_for_python_backend("card")
@@ -143,12 +142,14 @@ def paths(real, generated):
 
     def signature():
         weights = torch.arange(1.0, 4).to(real)
-        with tempfile.TemporaryDirectory() as folder, recorded(ChangedFeaturesWarning) as caught:
+        with tempfile.TemporaryDirectory() as folder:
             Reference(x, features=lambda rows: rows * weights).save(f"{folder}/saved.pt")
             Reference.load(f"{folder}/saved.pt", features=lambda rows: rows * weights)
-            assert not caught
-            Reference.load(f"{folder}/saved.pt", features=lambda rows: -rows * weights)
-        return "no longer computes" in str(caught[0].message)
+            try:
+                Reference.load(f"{folder}/saved.pt", features=lambda rows: -rows * weights)
+            except ValueError as error:
+                return "no longer computes" in str(error)
+        return False
 
     def mapped():
         first, second = sampled(thorough=True), sampled(thorough=True)

@@ -9,7 +9,7 @@ import torch
 from torch.nn.functional import avg_pool2d
 from torch.utils.data import TensorDataset
 
-from mmd_monitor import MMDMonitor, Reference
+from mmd_monitor import Reference
 
 from .helpers import ROOT, normal
 from .released2 import table
@@ -73,10 +73,8 @@ def reports(kind):
     draw, options = KINDS[kind]
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        default, thorough = (Reference(draw(1500, 0), thorough=flag, **options) for flag in (False, True))
-        found = {"default": default.compare(draw(400, 1)), "thorough": thorough.compare(draw(400, 1))}
-        if kind in ("series", "a labelled table"):
-            found["audit"] = MMDMonitor(default, lambda n: draw(n, 1), num_samples=400).audit()
+        paper, thorough = (Reference(draw(1500, 0), thorough=flag, **options) for flag in (False, True))
+        found = {"paper": paper.compare(draw(400, 1)), "thorough": thorough.compare(draw(400, 1))}
     return {
         **{name: summary(report) for name, report in found.items()},
         "warnings": sorted(w.category.__name__ for w in caught if "mmd-monitor" in str(w.message)),

@@ -45,16 +45,16 @@ def deterministic():
 def everything(x, y, wide):
     """One call of each computation, on (n, 3), (m, 3) and (n, 1100)."""
     far = torch.cat([y[:, 0], y[:3, 0] * 1e6])
-    monitor = MMDMonitor(Reference(x, slices=2), every=1)
+    monitor = MMDMonitor(Reference(x, slices=2, thorough=False), every=1)
     monitor.update(y)
     return [
         mmd2(x[:, 0], far),
         mmd2(x, y),
         mmd2(x, y, method="rff", num_features=16),
         median_bandwidth(x[:, 0]),
-        Reference(x[:, 0]).compare(far),
-        Reference(wide).compare(wide),
-        Reference(iter(x.split(50))).compare(y),
+        Reference(x[:, 0], thorough=False).compare(far),
+        Reference(wide, thorough=False).compare(wide),
+        Reference(iter(x.split(50)), thorough=False).compare(y),
         monitor.reference.noise_floor(),
         monitor.reference.epsilon_for_shift(),
         monitor.evaluate(),
@@ -106,7 +106,7 @@ def test_the_scan_is_neither_a_loop_over_samples_nor_quadratic():
 
 
 def test_a_step_that_does_not_evaluate_touches_no_tensor():
-    monitor = MMDMonitor(normal(200, 3), lambda n: torch.randn(n, 3), every=100)
+    monitor = MMDMonitor(normal(200, 3), lambda n: torch.randn(n, 3), every=100, thorough=False)
     monitor.step()
     with Calls() as calls:
         for _ in range(98):
@@ -115,7 +115,7 @@ def test_a_step_that_does_not_evaluate_touches_no_tensor():
 
 
 def test_update_never_waits():
-    monitor, batch = MMDMonitor(normal(200, 3), num_samples=64), normal(50, 3)
+    monitor, batch = MMDMonitor(normal(200, 3), num_samples=64, thorough=False), normal(50, 3)
     with Calls() as calls:
         for _ in range(3):
             monitor.update(batch)
@@ -125,7 +125,7 @@ def test_update_never_waits():
 
 @pytest.mark.parametrize(("slices", "num_samples", "scale"), [(0, 256, 1), (30, 4096, 1), (30, 4096, 1e9)])
 def test_an_evaluation_waits_at_most_four_times(slices, num_samples, scale):
-    reference = Reference(normal(500, 3), slices=slices)
+    reference = Reference(normal(500, 3), slices=slices, thorough=False)
     monitor = MMDMonitor(reference, lambda n: torch.randn(n, 3) * scale, num_samples=num_samples, batch_size=64)
     with Calls() as calls:
         monitor.evaluate()
@@ -171,7 +171,10 @@ def test_a_cuda_generator_is_swapped_and_never_seeded(monkeypatch):
     monkeypatch.setattr(torch.cuda, "is_initialized", lambda: True)
     monkeypatch.setattr(torch.cuda, "default_generators", (generator,))
     monitor = MMDMonitor(
-        normal(99, 3), lambda n: seeds.append(generator.state["seed"]) or torch.randn(n, 3), num_samples=64
+        normal(99, 3),
+        lambda n: seeds.append(generator.state["seed"]) or torch.randn(n, 3),
+        num_samples=64,
+        thorough=False,
     )
     monitor.evaluate(), monitor.evaluate()
     assert len({1, *seeds}) == 3

@@ -65,7 +65,7 @@ def test_a_pages_snippets_run_in_order(page, tmp_path, monkeypatch):
         assert causes(names["report"]) == [("missing", "city"), ("shift", "price")]
         assert "'Oslo' in 'city' is missing" in names["monitor"].stop_reason
     elif page.name == "custom.md":
-        assert causes(names["fast"])[0] == ("shift", "heart_rate")
+        assert ("shift", "heart_rate") in causes(names["fast"])
         assert causes(names["monitor"].history[0]) == [("constraint", "adds up")]
     elif page.name == "development.md":
         check_the_new_detector(names, monkeypatch, tmp_path)

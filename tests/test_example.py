@@ -196,7 +196,7 @@ def test_the_supervised_loss_looks_one_step_ahead():
 def test_a_run_that_stops_saves_its_results_and_never_overwrites(tmp_path, capsys):
     (tmp_path / "run").mkdir()
     (tmp_path / "run" / "earlier").touch()
-    options = ["--output", str(tmp_path / "run"), "--epsilon", "2.5", "--paper-figures", "true"]
+    options = ["--output", str(tmp_path / "run"), "--epsilon", "2.5", "--thorough", "false", "--paper-figures", "true"]
     assert main([*TINY, *options]) == 0
     printed, folder = capsys.readouterr().out, tmp_path / "run-2"
     assert "Stopped by the rule" in printed
@@ -210,7 +210,17 @@ def test_a_run_that_stops_saves_its_results_and_never_overwrites(tmp_path, capsy
 @pytest.mark.slow
 def test_a_killed_run_resumes_to_the_same_end(tmp_path, capsys):
     def arguments(name, max_steps):
-        return [*TINY, "--output", str(tmp_path / name), "--max-steps", str(max_steps)]
+        return [
+            *TINY,
+            "--output",
+            str(tmp_path / name),
+            "--max-steps",
+            str(max_steps),
+            "--auto",
+            "false",
+            "--epsilon",
+            "0.04",
+        ]
 
     def saved(name):
         return torch.load(tmp_path / name / "checkpoint.pt", weights_only=True)

@@ -103,7 +103,7 @@ def test_only_printing_shortens_the_findings():
 )
 def test_the_default_axes_have_findings(kind, change):
     scales = torch.tensor([9, 5, 1, 1, 1, 1, 1, 1]) / 3
-    reference, fresh = Reference(normal(5000, 8) * scales), normal(4000, 8, seed=1) * scales
+    reference, fresh = Reference(normal(5000, 8) * scales, thorough=False), normal(4000, 8, seed=1) * scales
     assert causes(reference.compare(change(fresh))) == [(kind,)]
     assert reference.compare(fresh).findings == ()
 

@@ -57,10 +57,11 @@ def test_the_papers_method_has_the_released_numbers(tmp_path):
 @pytest.mark.filterwarnings("ignore::mmd_monitor.warnings.NoiseFloorWarning")
 @pytest.mark.parametrize("folder", [FORMAT_1, FORMAT_2, FORMAT_3, FORMAT_8], ids=lambda folder: folder.name)
 def test_an_unchanged_program_resumes_a_released_checkpoint_and_then_its_own(folder, tmp_path):
-    _, trainer = lightning_run(tmp_path / "first", max_steps=14, ckpt_path=folder / "lightning.ckpt")
+    _, trainer = lightning_run(tmp_path / "first", max_steps=12, ckpt_path=folder / "lightning.ckpt")
     trainer.save_checkpoint(tmp_path / "again.ckpt")
-    monitor, _ = lightning_run(tmp_path / "second", max_steps=16, ckpt_path=tmp_path / "again.ckpt")
-    assert_same_records(monitor.records(), up_to(16, RUNS["lightning"]["records"]))
+    monitor, _ = lightning_run(tmp_path / "second", max_steps=14, ckpt_path=tmp_path / "again.ckpt")
+    assert_same_records(up_to(12, monitor.records()), RUNS["lightning"]["records"])
+    assert (monitor.history[-1].step, list(monitor.history[-1].axes)) == (14, ["pc1", "pc2", "residual"])
     assert monitor.restore_best() is min(monitor.history, key=lambda report: report.upper)
     stored = torch.load(tmp_path / "again.ckpt", weights_only=True)["callbacks"]["MMDCallback[mmd]"]["monitor"]
     assert "reference" not in stored

@@ -14,15 +14,15 @@ def fires_at(rule, values, **options):
 
 
 def test_threshold_needs_the_bound_strictly_below_on_every_axis():
-    assert ThresholdRule(0.01)([report(1, 0.0069)])
-    assert not ThresholdRule(0.01)([report(1, 0.0071)])
-    assert not ThresholdRule(0.5)([report(1, 0.5, std=0)])
+    assert ThresholdRule(0.01, safe=False)([report(1, 0.0069)])
+    assert not ThresholdRule(0.01, safe=False)([report(1, 0.0071)])
+    assert not ThresholdRule(0.5, safe=False)([report(1, 0.5, std=0)])
     assert not ThresholdRule(0.01)([report(1, 0.0, residual=0.2)])
-    assert ThresholdRule(0.01, sigmas=1)([report(1, 0.0085)])
+    assert ThresholdRule(0.01, sigmas=1, safe=False)([report(1, 0.0085)])
 
 
 def test_threshold_says_why_in_one_line():
-    reason = ThresholdRule(0.01)([report(1500, 0.001, residual=0.005)])
+    reason = ThresholdRule(0.01, safe=False)([report(1500, 0.001, residual=0.005)])
     assert reason == "converged at step 1500: the worst axis, residual, has bound 0.008 < epsilon = 0.01"
 
 
@@ -30,12 +30,12 @@ def test_patience_counts_passes_in_a_row():
     assert fires_at(ThresholdRule(0.01, patience=3), [0, 0, 1, 0, 0, math.inf, 0, 0, 0]) == 9
 
 
-def test_safe_uses_the_safe_bound():
+def test_the_default_is_the_safe_bound():
     estimate = mmd2(normal(500), normal(500, seed=1))
     history, between = [Report({"value": estimate}, 1)], (estimate.upper() + estimate.safe_upper()) / 2
-    assert ThresholdRule(between)(history)
-    assert not ThresholdRule(between, safe=True)(history)
-    assert "safe bound" in ThresholdRule(2 * between, safe=True)(history)
+    assert ThresholdRule(between, safe=False)(history)
+    assert not ThresholdRule(between)(history)
+    assert "safe bound" in ThresholdRule(2 * between)(history)
 
 
 def test_plateau_waits_patience_evaluations_after_the_last_real_gain():

@@ -39,7 +39,10 @@ def test_a_flags_weight_does_not_count():
 
 def test_each_kind_of_data_has_its_aspects(reference):
     assert list(reference.compare(walks(99)).aspects) == ["coverage", "fidelity", "texture", "marginal"]
-    assert list(Reference(normal(999, 3)).compare(normal(99, 3, seed=1)).aspects) == ["coverage", "fidelity"]
+    assert list(Reference(normal(999, 3), thorough=False).compare(normal(99, 3, seed=1)).aspects) == [
+        "coverage",
+        "fidelity",
+    ]
 
 
 def test_a_report_without_a_list_of_aspects_gets_them_from_its_names():
@@ -76,8 +79,8 @@ RIVALS = [(0.3, 0.8), (0.5, 0.0)]
     [
         ({"stop": "auto"}, 2),
         ({"stop": "auto", "best_by": "bound"}, 1),
-        ({}, 1),
-        ({"best_by": "score"}, 2),
+        ({}, 2),
+        ({"epsilon": 0.05}, 2),
         ({"best_by": lambda report: -report.step}, 2),
         ({"best_by": lambda report: math.nan if report.step == 2 else 1}, 1),
     ],

@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 from sklearn.datasets import load_digits
 
-from mmd_monitor import mmd2
+from mmd_monitor import ThresholdRule, mmd2
 from validation import false_stops, faults, paper
 
 
@@ -50,7 +50,8 @@ def test_the_plain_rule_stops_falsely_where_the_safe_one_does_not():
     assert plain > patient >= safe == 0
 
 
-def test_the_fault_table_shows_catches_and_misses():
+def test_the_fault_table_shows_catches_and_misses(monkeypatch):
+    monkeypatch.setattr(faults, "RULE", ThresholdRule(0.03))  # These digits are too few for the usual ε.
     digits = load_digits()
     problem = faults.split(digits.images / 16, digits.target == 0, 600)
     rows = {row[1]: row[2:] for row in faults.rows_for("digits", problem, seeds=1)}

@@ -39,7 +39,7 @@ def test_the_verdict_follows_from_the_p_value_the_bound_and_the_checks(p_value, 
 
 
 def test_the_default_axes_have_no_verdict_and_samples_with_nan_are_different():
-    assert Reference(normal(500, 3)).compare(normal(500, 3, seed=1)).p_value is None
+    assert Reference(normal(500, 3), thorough=False).compare(normal(500, 3, seed=1)).p_value is None
     broken = MMDMonitor(normal(500, 3), thorough=True).evaluate(normal(99, 3) / 0)
     assert (broken.p_value, broken.verdict, broken.score_std) == (0, "different", math.inf)
     assert json.loads(json.dumps(broken.to_dict(), allow_nan=False))["score_std"] is None
@@ -170,7 +170,7 @@ def test_a_critics_finding_lowers_the_p_value():
 
 def test_the_figures_are_logged_and_an_axis_of_the_same_name_keeps_its_tags(tmp_path):
     real, generated = (pd.DataFrame(normal(500, 2, seed=s).numpy() + s / 3, columns=["p_value", "x"]) for s in (0, 1))
-    with MMDMonitor(real, writer=tmp_path) as monitor:
+    with MMDMonitor(real, writer=tmp_path, extra_axes={"p_value": lambda rows: rows.x}) as monitor:
         made = monitor.evaluate(generated)
     assert curve(tmp_path, "mmd/p_value/mmd2")
     for tag, value in {"p_value_": made.p_value, "score_std": made.score_std}.items():

@@ -119,7 +119,7 @@ def test_columns_of_a_table_as_the_condition():
 
 
 def test_labels_that_are_no_classes_point_to_condition():
-    with pytest.warns(ConditionWarning, match="condition="):
+    with pytest.raises(ValueError, match="condition="):
         Reference(pairs("40 attributes", 2000), labels=1)
     with pytest.raises(ValueError, match="condition="):
         Reference(pairs("a sine", 200), labels=1)

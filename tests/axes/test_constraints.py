@@ -68,10 +68,18 @@ def test_groups_that_break_it_as_a_whole_count_as_one_row_each():
     def alarms(reference):
         return sum(bool(reference(patients(80, 0.1)).compare(flagged(4000, 0.1)).failed_checks) for _ in range(30))
 
-    assert alarms(lambda real: Reference(real, constraints=POSITIVE, groups=1)) == 0
-    assert alarms(lambda real: Reference(real[0][torch.randperm(1600)], constraints=POSITIVE)) > 0
-    assert Reference(patients(80, 0.1), constraints=POSITIVE, groups=1).compare(flagged(4000, 0.4)).failed_checks
-    assert Reference(patients(80, 0.0), constraints=POSITIVE, groups=1).compare(flagged(4000, 0.02)).failed_checks
+    assert alarms(lambda real: Reference(real, constraints=POSITIVE, groups=1, thorough=False)) == 0
+    assert alarms(lambda real: Reference(real[0][torch.randperm(1600)], constraints=POSITIVE, thorough=False)) > 0
+    assert (
+        Reference(patients(80, 0.1), constraints=POSITIVE, groups=1, thorough=False)
+        .compare(flagged(4000, 0.4))
+        .failed_checks
+    )
+    assert (
+        Reference(patients(80, 0.0), constraints=POSITIVE, groups=1, thorough=False)
+        .compare(flagged(4000, 0.02))
+        .failed_checks
+    )
 
 
 @pytest.mark.parametrize("counts", [(80, 4096, 0, 500), (3, 100, 1, 900), (900, 2000, 400, 1000), (7, 7, 0, 4)])
@@ -135,7 +143,9 @@ def test_a_generated_column_gets_the_real_categories_in_their_order():
 
 
 def test_auto_reaches_a_plateau_that_names_the_constraint():
-    monitor = MMDMonitor(flagged(3000, 0), lambda n: flagged(n, 0.02), stop="auto", every=1, constraints=POSITIVE)
+    monitor = MMDMonitor(
+        flagged(3000, 0), lambda n: flagged(n, 0.02), stop="auto", every=1, constraints=POSITIVE, thorough=False
+    )
     assert any(monitor.step() for _ in range(80))
     assert monitor.stop_reason.startswith("plateau")
     assert "'positive' is broken" in monitor.stop_reason

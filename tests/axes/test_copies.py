@@ -27,7 +27,7 @@ def test_blurred_and_shrunken_samples_are_no_copies(reference, digits):
     fresh = digits[0][3500:]
     for generated in (avg_pool2d(fresh, 3, 1, 1), fresh.lerp(fresh.mean(0), 0.2), fresh.lerp(fresh.mean(0), 0.8)):
         assert reference.compare(generated).copied < 0.02
-    assert Reference(fresh).compare(fresh).copied is None
+    assert Reference(fresh, thorough=False).compare(fresh).copied is None
 
 
 def test_all_of_mitbih(mitdb):

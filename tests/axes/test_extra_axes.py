@@ -10,7 +10,6 @@ from torch import nn
 from torch.utils.data import DataLoader, TensorDataset
 
 from mmd_monitor import MMDMonitor, Reference, mmd2
-from mmd_monitor.warnings import ChangedFeaturesWarning
 
 from ..helpers import causes, curve, layout, normal
 
@@ -90,7 +89,7 @@ def test_an_axis_holds_a_run_counts_for_the_score_and_has_a_chart(tmp_path):
         def sampler(n):
             return signed(n, kept=len(monitor.history) >= 2)
 
-        with MMDMonitor(signed(4000), sampler, epsilon=0.01, every=1, slices=70, **options) as monitor:
+        with MMDMonitor(signed(4000), sampler, epsilon=0.01, every=1, slices=70, thorough=False, **options) as monitor:
             any(monitor.step() for _ in range(5))
         return monitor.history
 
@@ -115,7 +114,7 @@ def test_nan_on_generated_samples_is_a_finding_and_ends_no_run(share):
     def log_of_product(x):
         return product(x).log()
 
-    monitor = MMDMonitor(signed(3000), epsilon=9, extra_axes={"log": log_of_product})
+    monitor = MMDMonitor(signed(3000), epsilon=9, extra_axes={"log": log_of_product}, thorough=False)
     generated = signed(2000)
     generated[: round(2000 * share), 5] *= -1
     report = monitor.evaluate(generated)
@@ -256,7 +255,7 @@ def test_a_saved_reference_takes_the_functions_again(thorough, tmp_path):
         Reference.load(path, extra_axes={"product": product})
     with pytest.raises(ValueError, match=r"without constraints\['new'\]"):
         Reference.load(path, **FUNCTIONS | {"constraints": FUNCTIONS["constraints"] | {"new": product}})
-    with pytest.warns(ChangedFeaturesWarning, match=r"extra_axes\['first'\] no longer"):
+    with pytest.raises(ValueError, match=r"extra_axes\['first'\] no longer"):
         Reference.load(path, **FUNCTIONS | {"extra_axes": {"product": product, "first": lambda x: x[:, 1]}})
 
 
@@ -278,7 +277,7 @@ def test_a_fed_run_with_labels_and_groups_resumes(thorough, tmp_path):
     assert [report.to_dict() for report in resumed.history] == [report.to_dict() for report in whole.history]
     assert {("constraint", "positive"), ("outliers", "product")} <= set(causes(resumed.history[-1]))
 
-    with pytest.raises(ValueError, match=r"built with constraints\['positive'\]"):
+    with pytest.raises(ValueError, match=r"constraints was \['near', 'positive'\] and is \[\]"):
         monitor(constraints=None).load_state_dict(state)
     for changed in (lambda x: x[:, 1], lambda x: (x[:, 0] / 2).round() * 2, lambda x: x[:, 0] + 1e6):
         with pytest.raises(ValueError, match=r"extra_axes\['first'\] gives other values"):
@@ -289,14 +288,14 @@ def test_a_fed_run_with_labels_and_groups_resumes(thorough, tmp_path):
         extended.load_state_dict(state)
     extended.load_state_dict(state, strict=False)
     extended.update(batches[3]), extended.step()
-    assert extended.history[-1].to_dict() == whole.history[-1].to_dict()
+    assert (extended.history[0], "another" in extended.history[-1].axes) == (whole.history[0], True)
 
 
 def test_an_audit_and_the_figures_have_the_axis():
     monitor = MMDMonitor(signed(2000), lambda n: signed(n, kept=False), num_samples=999, **FUNCTIONS)
     assert {("positive",), ("product",)} <= {finding.subjects for finding in monitor.audit().findings}
     monitor.evaluate()
-    assert "product" in [text.get_text() for text in monitor.plot().axes[0].get_legend().get_texts()]
+    assert "product" in [text.get_text() for text in monitor.plot().axes[1].get_legend().get_texts()]
     assert any("is too low" in ax.get_title() for ax in monitor.plot_diagnostics().axes)
 
 

@@ -90,7 +90,7 @@ def test_it_is_stored_and_resumed(grouped, tmp_path):
     reference.save(tmp_path / "real.pt")
     loaded, samples = Reference.load(tmp_path / "real.pt"), new(500)
     assert (loaded.compare(samples), loaded.noise_floor()) == (reference.compare(samples), reference.noise_floor())
-    with pytest.raises(ValueError, match="made with groups"):
+    with pytest.raises(ValueError, match="the use of groups was True"):
         MMDMonitor(rows[torch.randperm(len(rows))], thorough=True).load_state_dict(MMDMonitor(reference).state_dict())
 
 
@@ -113,20 +113,18 @@ def test_every_form_gives_one_reference(form):
     assert Reference(real, **options).compare(samples).upper == pytest.approx(expected)
 
 
-def test_a_tables_column_of_ids_is_no_axis_and_without_groups_it_is_pointed_out():
+def test_a_tables_column_of_ids_is_no_axis_with_or_without_groups():
     rows, ids = subjects(200, 5, d=2)
     table = pd.DataFrame({"a": rows[:, 0], "b": rows[:, 1], "patient_id": np.char.mod("P%d", ids.numpy())})
     assert not any("patient" in name for name in Reference(table, groups="patient_id").axes)
-    with pytest.warns(GroupsWarning, match="groups='patient_id'"):
-        assert not any("patient" in name for name in Reference(table).axes)
+    assert not any("patient" in name for name in Reference(table).axes)
 
 
-def test_rows_in_groups_get_a_warning_but_sorted_ones_do_not():
-    rows, _ = subjects(60, 50)
-    with pytest.warns(GroupsWarning, match="Pass groups="):
-        Reference(rows)
-    Reference(rows[rows[:, 0].argsort()])
-    Reference(subjects(10, 300)[0])
+def test_a_few_long_runs_get_a_note_but_sorted_rows_do_not():
+    rows, _ = subjects(40, 75)
+    assert "pass groups=" in Reference(rows).compare(rows[:50]).notes[0]
+    for independent in (rows[rows[:, 0].argsort()], subjects(10, 300)[0]):
+        assert Reference(independent).compare(rows[:50]).notes == ()
 
 
 def test_few_groups_are_told_and_too_few_refused():

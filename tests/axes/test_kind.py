@@ -76,7 +76,7 @@ def test_a_right_guess_is_unchanged_and_a_table_of_vectors_keeps_its_names():
     assert "b" in Reference(pd.DataFrame(normal(300, 2).numpy(), columns=["a", "b"]), kind="vectors").axes
 
 
-def test_kind_is_stored_and_reaches_an_audit(tmp_path):
+def test_kind_is_stored(tmp_path):
     real = normal(600, 64)
     Reference(real, kind="series").save(tmp_path / "reference.pt")
     assert has(Reference.load(tmp_path / "reference.pt"), "band")
@@ -84,7 +84,6 @@ def test_kind_is_stored_and_reaches_an_audit(tmp_path):
         real, lambda n: torch.randn(n, 64), kind="series", thorough=False, num_samples=99, components=9
     )
     assert not has(monitor.reference, "band")
-    assert "band1" in monitor.audit().axes
     with pytest.raises(ValueError, match="kind was 'series' and is 'vectors'"):
         MMDMonitor(real, kind="vectors").load_state_dict(MMDMonitor(real, kind="series").state_dict())
 

@@ -62,11 +62,11 @@ def test_the_kind_of_data(samples, kind):
     assert structure_of(samples.reshape(300, -1), samples.shape[1:]).kind is kind
 
 
-def test_the_default_plan_fits_the_papers_axes_and_bandwidths():
+def test_the_papers_plan_fits_the_papers_axes_and_bandwidths():
     rows, reader = normal(300, 3) * torch.tensor([9, 3, 1]), Reader(Access(), Schema([3]))
     split = split_rows(torch.arange(1500), Block(rows), SETTINGS, torch.Generator())
     held_out = HeldOut(Block(rows).split(70), split, reader, SETTINGS, torch.Generator())
-    bandwidths, weights = DetectorSet.fit(held_out).fit_kernels(held_out)
+    bandwidths, weights = DetectorSet.fit(held_out, None).fit_kernels(held_out)
     along = (rows[:, :1], rows[:, 1:2], rows[:, 2:].abs())
     assert bandwidths == pytest.approx([float(torch.pdist(values).median()) for values in along], rel=0.1)
     assert weights == [1, 1, 1]

@@ -20,7 +20,7 @@ def test_every_visible_fault_in_digits_fails_and_held_out_digits_pass(digits):
     real, generated = faults.split(images.numpy(), labels.numpy() == 0, 1500)(np.random.default_rng(0))
     reference = Reference(real, thorough=True)
     assert [name for name, samples in generated.items() if passes(reference, samples)] == [faults.HARMLESS]
-    assert passes(Reference(real), generated["white noise around 2 components"])
+    assert passes(Reference(real, thorough=False), generated["white noise around 2 components"])
 
 
 def test_the_grid_of_gaussians():
@@ -79,7 +79,6 @@ def test_a_hundred_samples_pass_at_their_own_floor(kind):
     assert sum(map(bool, outcomes)) >= 4
 
 
-@pytest.mark.filterwarnings("ignore::mmd_monitor.warnings.RepeatedRowsWarning")
 def test_real_rows_that_repeat_do_not_fail_fresh_ones():
     assert passes(Reference(normal(3000, 20).repeat(3, 1), thorough=True), normal(4096, 20, seed=1))
 
@@ -134,7 +133,7 @@ def test_a_thorough_reference_is_stored_whole_and_a_default_one_without_rows(tmp
     reference = Reference(real, thorough=True)
     reference.save(tmp_path / "thorough.pt")
     assert Reference.load(tmp_path / "thorough.pt").compare(generated) == reference.compare(generated)
-    Reference(real).save(tmp_path / "default.pt")
+    Reference(real, thorough=False).save(tmp_path / "default.pt")
     assert (tmp_path / "default.pt").stat().st_size < real.nbytes / 8
 
 

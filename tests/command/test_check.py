@@ -30,14 +30,20 @@ def test_check_fails_on_a_difference_a_counted_fault_and_copies(name, why, compa
     assert f"{name}.npy: --check fails" in compare.told
     assert why in compare.told
     assert "fresh.npy" not in compare.told
-    compare("real.npy", f"{name}.npy", "--epsilon", "5")
+
+
+@pytest.mark.parametrize(("name", "status"), [("larger", 0), ("broken", 1), ("copied", 1)])
+def test_epsilon_tolerates_a_small_difference_but_no_counted_fault(name, status, compare):
+    np.save("larger", 1.3 * np.load("fresh.npy"))
+    (report,) = compare("real.npy", f"{name}.npy", "--epsilon", "0.1", status=status)
+    assert (report["verdict"], report["upper"] < 0.1) == ("different", True)
 
 
 def test_check_passes_fresh_samples_but_never_without_a_verdict(compare):
     compare("real.npy", "fresh.npy", "--check")
     compare("real.npy", "fresh.npy", "--check", "--epsilon", "1e-6", status=1)
     compare("real.npy", "fresh.npy", "absent.npy", "--check", status=2)
-    Reference(np.load("real.npy")).save("default.pt")
+    Reference(np.load("real.npy"), thorough=False).save("default.pt")
     assert "--check has no verdict" in compare("default.pt", "shifted.npy", "--check", status=2)
 
 

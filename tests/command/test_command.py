@@ -29,7 +29,7 @@ def test_it_ranks_plots_and_sets_the_exit_status(compare, capsys, tmp_path):
         assert [result[key] for key in ("path", "upper", "score", "copied")] == [path, report.upper, report.score, 0]
         assert list(result["axes"]) == list(report.axes)
     assert compare("real.pt", *sets, "--epsilon", "0.03", status=1) == found
-    assert main(["compare", "real.pt", "copy.npy", *sets, "--epsilon", "9", "--plot", "best.png"]) == 0
+    assert main(["compare", "real.pt", "copy.npy", *sets, "--epsilon", "9", "--plot", "best.png"]) == 1
     out, err = capsys.readouterr()
     assert [line.split()[-1] for line in out.splitlines()[-3:]] == ["./good.npy", "off.npy", "copy.npy"]
     assert "near copies" in err

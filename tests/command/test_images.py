@@ -68,6 +68,6 @@ def test_another_bit_depth_is_named_on_either_side(factor, folder, compare):
 
 
 def test_the_page_names_the_files_of_copies_and_their_originals(folder, compare, tmp_path):
-    compare(folder("real", REAL), folder("made", [*MADE[:40], *REAL[60:]]), "--html", "report.html")
+    compare(folder("real", REAL), folder("made", [*MADE[:40], *REAL[60:]]), "--html", "report.html", "--real-samples")
     names = re.findall(r"generated (\d+).png real (\d+).png", Page(tmp_path / "report.html")["Copies"].text)
     assert [int(original) - int(copy) for copy, original in names] == [20] * 8

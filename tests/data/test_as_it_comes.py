@@ -1,6 +1,7 @@
 """Data as files and other libraries leave it gives the verdict of the same data made clean."""
 
 import io
+import re
 
 import datasets
 import numpy as np
@@ -110,8 +111,8 @@ def test_thousands_of_categories_are_compared(rows):
 
 def test_a_long_table_is_pointed_to_window():
     row = np.arange(4000)
-    with pytest.warns(kinds.GroupsWarning, match="over 'week' for each 'shop'.*window="):
-        Reference(pd.DataFrame({"shop": row // 40, "week": row % 40, "sales": normal(4000)}))
+    table = pd.DataFrame({"shop": row // 40, "week": row % 40, "sales": normal(4000)})
+    assert re.search("over 'week' for each 'shop'.*window=", Reference(table).compare(table[:50]).notes[0])
 
 
 def test_masked_rows_are_left_out_and_a_fixed_mask_is_no_gap():
@@ -149,7 +150,7 @@ def test_no_part_of_an_image_and_its_mask_goes_unwatched_in_silence():
     images = normal(300, 1, 3, 3)
     with pytest.warns(kinds.MissingKeyWarning, match="mask"):
         Reference(TensorDataset(images, (images > 0).long()))
-    with pytest.warns(kinds.ListWarning, match="masks"):
+    with pytest.raises(ValueError, match="masks"):
         Reference([images, (images > 0).long()])
 
 
@@ -179,8 +180,8 @@ def ellipsoids():
         (lambda: ellipsoids().mT, "point clouds"),
     ],
 )
-def test_what_needs_features_says_so(make, what):
-    with pytest.warns(kinds.NeedsFeaturesWarning, match=what):
+def test_what_needs_features_is_refused(make, what):
+    with pytest.raises(ValueError, match=what):
         Reference(make())
 
 
@@ -196,9 +197,8 @@ def test_what_needs_features_says_so(make, what):
         lambda: torch.randn(500, 128, 3).cumsum(1),
     ],
 )
-def test_pixels_sound_counts_and_series_get_no_such_warning(make, recwarn):
-    Reference(make())
-    assert not [caught for caught in recwarn if caught.category is kinds.NeedsFeaturesWarning]
+def test_pixels_sound_counts_and_series_are_accepted(make):
+    assert Reference(make(), thorough=False).n
 
 
 def test_windows_that_share_one_phase_are_told_only_against_ones_that_do_not():

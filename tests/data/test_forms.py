@@ -86,12 +86,12 @@ def test_hdf5_is_read_in_blocks(tmp_path):
     with h5py.File(tmp_path / "real.h5", "w") as file:
         stored = file.create_dataset("x", data=values)
         tracemalloc.start()
-        reference = Reference(stored, features=lambda batch: batch[:, :8].float())
+        reference = Reference(stored, features=lambda batch: batch[:, :8].float(), thorough=False)
         peak = tracemalloc.get_traced_memory()[1]
         tracemalloc.stop()
     assert peak < values.nbytes / 2
     assert reference.compare(values[:99]).upper == pytest.approx(
-        Reference(values[:, :8]).compare(values[:99, :8]).upper
+        Reference(values[:, :8], thorough=False).compare(values[:99, :8]).upper
     )
 
 

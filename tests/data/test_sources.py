@@ -77,10 +77,10 @@ FORMS = {
 def test_forms_agree(form):
     real, key = FORMS[form]()
     state = torch.get_rng_state()
-    reference = Reference(real, key=key)
+    reference = Reference(real, key=key, thorough=False)
     assert torch.equal(state, torch.get_rng_state())
     assert reference.n == 162
-    assert reference.compare(Y).upper == pytest.approx(Reference(X).compare(Y).upper, rel=1e-9)
+    assert reference.compare(Y).upper == pytest.approx(Reference(X, thorough=False).compare(Y).upper, rel=1e-9)
 
 
 def test_a_class_sorted_stream_is_fitted_on_all_its_classes(monkeypatch):
@@ -96,7 +96,7 @@ def test_a_class_sorted_stream_is_fitted_on_all_its_classes(monkeypatch):
             assert sum(ref() is not None for ref in alive) <= 2
             yield batch
 
-    reference = Reference(stream(0))
+    reference = Reference(stream(0), thorough=False)
     assert reference.explained_variance > 0.9
     alive.clear()
     assert reference.compare(stream(100)).upper < 0.01
@@ -112,10 +112,9 @@ def test_a_row_that_is_drawn_repeatedly_is_fitted_or_scored_but_not_both():
     assert abs(Reference(loader).compare(torch.zeros(10, 200)).axes["pc1"].mmd2) < 1e-9
 
 
-@pytest.mark.filterwarnings("ignore::mmd_monitor.warnings.RepeatedRowsWarning")
 def test_an_endless_stream_is_capped():
     with pytest.warns(UserWarning, match="first 500 samples"):
-        assert Reference(itertools.cycle(X.split(64)), max_stream=500).n == 400
+        assert Reference(itertools.cycle(X.split(64)), max_stream=500, thorough=False).n == 400
     assert Reference(iter(X[:200].split(50)), max_stream=200).n == 160  # It ends by itself, so no warning.
 
 

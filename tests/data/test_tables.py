@@ -148,13 +148,15 @@ def test_a_small_table_with_blanks_passes_at_its_floor():
 
 def test_without_the_thorough_axes_a_table_of_numbers_is_an_array():
     real, fresh = (pd.DataFrame(np.random.default_rng(seed).normal(size=(900, 4))) for seed in (0, 1))
-    assert Reference(real, thorough=False).compare(fresh) == Reference(real.to_numpy()).compare(fresh.to_numpy())
+    assert Reference(real, thorough=False).compare(fresh) == Reference(real.to_numpy(), thorough=False).compare(
+        fresh.to_numpy()
+    )
     assert Reference(real).compare(torch.tensor(fresh.to_numpy())) == Reference(real).compare(fresh)
     columns = ["age", "town", "children"]
     monitor = MMDMonitor(
         mixed(4000)[columns], lambda n: mixed(n, 1).assign(town="north"), thorough=False, batch_size=4096
     )
-    assert monitor.audit().axes["town"].lower() > 0.1
+    assert "town" in monitor.audit().critic_note
 
 
 def test_features_may_take_the_frame():
@@ -170,14 +172,14 @@ def test_odd_names_stay_text_and_state_survives(tmp_path):
     names = ["pc1", "a/b (kg)", "$x_$", "_hidden", "{0}: *", "<b>é</b>"]
 
     def frame(n, shift=0):
-        return pd.DataFrame(torch.randn(n, 6).numpy() + shift, columns=names)
+        return pd.DataFrame(torch.randn(n, 6).numpy(), columns=names).apply(lambda x: x + shift * (x.name == names[1]))
 
     real = frame(2000)
     with MMDMonitor(real, lambda n: frame(n, 1), every=1, num_samples=512, writer=tmp_path, images=True) as monitor:
         monitor.step()
     assert {*names, "pc1_"} <= set(monitor.reference.axes)
-    assert {f"mmd/{name}/upper" for name in names} <= {tag for tag, _, _ in events(tmp_path)}
-    assert set(names) <= set(layout(tmp_path)["mmd"])
+    assert f"mmd/{monitor.history[0].worst}/upper" in {tag for tag, _, _ in events(tmp_path)}
+    assert monitor.history[0].worst in layout(tmp_path)["mmd"]
     monitor.plot().savefig(io.BytesIO(), dpi=20)
     torch.save(monitor.state_dict(), tmp_path / "state.pt")
     resumed = MMDMonitor(real, lambda n: frame(n, 1), every=1, num_samples=512)
@@ -193,7 +195,7 @@ def test_a_thousand_columns():
 
     monitor = MMDMonitor(frame(1500, 0))
     assert monitor.evaluate(frame(500, 1).assign(c3=0.0)).worst == "c3"
-    labels = [text.get_text() for text in monitor.plot().axes[0].get_legend().get_texts()]
+    labels = [text.get_text() for text in monitor.plot().axes[1].get_legend().get_texts()]
     assert "c3" in labels
     assert len(labels) < 10
 

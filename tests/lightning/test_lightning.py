@@ -39,7 +39,7 @@ def kit(request):
 
 
 def watch(**options):
-    return MMDCallback(**{"every": 2, "num_samples": 300, **options})
+    return MMDCallback(thorough=False, **{"every": 2, "num_samples": 300, **options})
 
 
 def evaluated(callback):
@@ -107,7 +107,9 @@ def test_reads_the_whole_training_set_and_changes_nothing(kit, own_generator, tm
 
     callback = watch(checkpoint_dir=tmp_path)
     assert_same_weights(weights([callback]), weights([]))
-    assert callback.monitor.reference.compare(REAL + 1).upper == pytest.approx(Reference(REAL).compare(REAL + 1).upper)
+    assert callback.monitor.reference.compare(REAL + 1).upper == pytest.approx(
+        Reference(REAL, thorough=False).compare(REAL + 1).upper
+    )
 
 
 def test_a_training_subset_stays_a_subset(kit):

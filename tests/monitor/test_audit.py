@@ -20,7 +20,7 @@ def test_an_audit_leaves_no_trace_and_computes_no_real_features():
     rows.clear()
     before = torch.get_rng_state()
     first, second = monitor.audit(), monitor.audit()
-    assert first.critic.lower() > 0
+    assert (first.verdict, first.critic is None) == ("different", False)
     assert first != second
     assert (sum(rows), monitor.history, monitor.best) == (1000, [], None)
     assert torch.equal(before, torch.get_rng_state())

@@ -7,7 +7,7 @@ from mmd_monitor import Estimate, MMDMonitor, PlateauRule, Reference
 
 from ..helpers import normal
 
-REAL = Reference(normal(8000, 2) * torch.tensor([2, 1]))
+REAL = Reference(normal(8000, 2) * torch.tensor([2, 1]), thorough=False)
 
 
 def run(shifts, **options):
@@ -75,7 +75,7 @@ def test_it_resumes_exactly():
 
 
 def test_the_plateau_rule_sees_steady_progress_on_a_small_real_set():
-    reference = Reference(normal(300))
+    reference = Reference(normal(300), thorough=False)
     history = [reference.compare(torch.randn(4096) + 0.6 - 0.01 * i) for i in range(25)]
     assert history[0].axes["value"].std > 2 * torch.tensor([r.axes["value"].mmd2 for r in history]).diff().std()
     assert not any(PlateauRule()(history[:end]) for end in range(1, 26))

@@ -75,11 +75,11 @@ def test_auto_goes_on_while_the_critic_falls_keeps_that_checkpoint_and_resumes(b
     assert second.history[-1].critic is None
 
 
-def test_other_rules_stop_and_the_second_opinion_reports_it(bits, caplog):
+def test_other_rules_wait_for_no_critic_and_an_audit_trains_one(bits):
     monitor = MMDMonitor(bits, functools.partial(hidden, kept=False), epsilon=0.01, every=1)
     assert monitor.step()
     assert monitor.history[0].critic is None
-    assert "second opinion: a critic tells" in caplog.messages[-1]
+    assert monitor.audit().critic.lower() > 0.01
 
 
 def test_it_is_seeded_and_leaves_no_trace(bits, tmp_path):

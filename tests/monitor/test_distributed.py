@@ -32,7 +32,7 @@ def test_ranks_share_the_samples_and_get_the_report_of_the_pooled_ones(ranks):
     assert not torch.equal(first["drawn"][0], second["drawn"][0])
     assert (first["records"], first["stop"]) == (second["records"], True)
     assert second["stop"]
-    pooled = Reference(first["real"]).compare(torch.cat([first["drawn"], second["drawn"]]))
+    pooled = Reference(first["real"], thorough=False).compare(torch.cat([first["drawn"], second["drawn"]]))
     assert [row["mmd2"] for row in first["records"]] == pytest.approx([e.mmd2 for e in pooled.axes.values()])
 
 

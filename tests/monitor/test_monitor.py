@@ -27,7 +27,9 @@ class Shift(nn.Module):
 
 def watch(model=None, **options):
     model = model or Shift()
-    return MMDMonitor(REAL, model.sample, **{"model": model, "every": 1, "num_samples": 1000, **options})
+    return MMDMonitor(
+        REAL, model.sample, **{"model": model, "every": 1, "num_samples": 1000, "thorough": False, **options}
+    )
 
 
 def test_counts_steps_and_evaluates_at_multiples():
@@ -45,9 +47,10 @@ def test_stops_by_the_latest_verdict_and_says_why_once(caplog):
     assert [monitor.step(), monitor.step()] == [False, False]
     model.offset.data.zero_()
     assert [monitor.step() for _ in range(4)] == [False, True, True, True]
-    assert re.fullmatch(
-        r"converged at step 6: the worst axis, \w+, has bound \S+ < epsilon = 0.02", monitor.stop_reason
+    assert re.match(
+        r"converged at step 6: the worst axis, \w+, has safe bound \S+ < epsilon = 0.02", monitor.stop_reason
     )
+    assert "Only pc1, pc2, residual are watched" in monitor.stop_reason
     assert [record.message[:24] for record in caplog.records] == ["mmd: converged at step 4"]
     model.offset.data.fill_(1)
     assert [monitor.step(), monitor.step()] == [True, False]
@@ -196,7 +199,7 @@ def test_update_beside_a_sampler_is_refused():
 )
 def test_the_floor_warning_gives_advice_that_works(n, m, advice):
     with pytest.warns(UserWarning, match="under the noise floor") as caught:
-        monitor = MMDMonitor(torch.randn(n, 4), Shift().sample, epsilon=0.004, num_samples=m, every=1)
+        monitor = MMDMonitor(torch.randn(n, 4), Shift().sample, epsilon=0.004, num_samples=m, every=1, thorough=False)
     (message,) = [str(warning.message) for warning in caught]
     assert advice in message
     assert caught[0].filename == __file__
@@ -205,12 +208,21 @@ def test_the_floor_warning_gives_advice_that_works(n, m, advice):
         m = int(found[1])
     if found := re.search(r"([\d,]+) scored", message):
         n = round(int(found[1].replace(",", "")) / 0.8)
-    assert 0.002 < Reference(torch.randn(n, 4)).noise_floor(m) < 0.004
+    assert 0.002 < Reference(torch.randn(n, 4), thorough=False).noise_floor(m, safe=True) < 0.004
 
 
-def test_warns_when_the_components_explain_little():
-    with pytest.warns(UserWarning, match=r"explain only \d\.\d%"):
-        MMDMonitor(normal(500, 100))
+def test_with_only_epsilon_a_run_stops_on_right_samples_and_on_no_others():
+    def walks(n):
+        return torch.randn(n, 48).cumsum(1)
+
+    def smoothed(n):
+        x = walks(n)
+        x[:, 1:-1] = x[:, 1:-1].lerp((x[:, :-2] + x[:, 2:]) / 2, 0.15)
+        return x
+
+    reference = Reference(real := walks(6000))
+    samplers = (walks, smoothed, lambda n: real[torch.randint(len(real), (n,))])
+    assert [MMDMonitor(reference, each, epsilon=0.01, every=1).step() for each in samplers] == [True, False, False]
 
 
 def test_records_load_into_pandas():
@@ -218,6 +230,7 @@ def test_records_load_into_pandas():
     monitor.step(), monitor.step()
     table = pd.DataFrame(monitor.records())
     assert table.groupby("step").upper.max().tolist() == [report.upper for report in monitor.history]
+    assert table.groupby("step").score_std.first().tolist() == [report.score_std for report in monitor.history]
     assert table.axis.tolist() == ["pc1", "pc2", "residual"] * 2
 
 

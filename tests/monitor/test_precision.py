@@ -13,7 +13,7 @@ from ..helpers import normal
 
 @pytest.fixture(scope="module")
 def reference():
-    return Reference(normal(10_000, 3))
+    return Reference(normal(10_000, 3), thorough=False)
 
 
 def scripted(reference, offsets, **options):
@@ -36,7 +36,7 @@ def test_a_plain_answer_takes_few_samples_and_a_pass_takes_all(reference):
     assert [monitor.step() for _ in range(3)] == [False, False, True]
     first, second, third = sizes(monitor)
     assert 256 == first < second < third == 3000
-    assert sum(asked) == first + second + 2 * third  # The second opinion draws its own.
+    assert sum(asked) == first + second + third
     for report in monitor.history[:2]:
         worst = report.axes[report.worst]
         assert worst.lower() > 0.01
@@ -124,7 +124,7 @@ def test_slow_work_shows_progress_on_a_terminal_only(terminal, monkeypatch):
     screen.isatty = lambda: terminal
     monkeypatch.setattr("sys.stderr", screen)
     monkeypatch.setattr("time.monotonic", lambda: next(clock))
-    MMDMonitor(normal(2000, 3), lambda n: torch.randn(n, 3), features=torch.tanh).evaluate()
+    MMDMonitor(normal(2000, 3), lambda n: torch.randn(n, 3), features=torch.tanh, thorough=False).evaluate()
     shown = screen.getvalue()
     assert ("reading the real data, " in shown, "drawing samples, 50%" in shown, bool(shown)) == (terminal,) * 3
     assert "\n" not in shown

@@ -78,8 +78,7 @@ def test_fresh_rows_pass_and_the_noise_floor_is_theirs(reference):
 def test_rows_that_a_sampler_repeats_are_no_difference():
     real = features(1500, 0)
     loader = DataLoader(real, batch_size=500, sampler=WeightedRandomSampler(torch.ones(1500), 4000))
-    with pytest.warns(match="mostly repeat"):
-        reference = Reference(loader, kind="embedding")
+    reference = Reference(loader, kind="embedding")
     assert reference.compare(features(3000, 1)).verdict == "indistinguishable"
 
 
@@ -141,7 +140,7 @@ def test_wide_computed_features_get_the_axis_and_a_users_axis_keeps_its_name():
     assert reference.axes[-2:] == ("embedding", "embedding_")
     terms = [max(report.aspects[name].mmd2, 0) + 0.001 for name in ("embedding", "custom")]
     assert report.score == pytest.approx(np.sqrt(np.prod(terms)))
-    assert "embedding" not in Reference(features(300, 0), features=torch.tanh).axes
+    assert "embedding" not in Reference(features(300, 0), features=torch.tanh, thorough=False).axes
 
 
 def test_fed_embeddings_resume_and_a_saved_reference_scores_alike(tmp_path):

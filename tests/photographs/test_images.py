@@ -216,7 +216,7 @@ def test_the_loss_of_smooth_photographs_is_one_missing_part_and_no_tone(model):
 
 
 def test_a_page_shows_whole_photographs_and_the_originals_of_copies(reference, tmp_path):
-    reference.save_report(iter([FRESH[:60], REAL[200:240]]), tmp_path / "report.html")
+    reference.save_report(iter([FRESH[:60], REAL[200:240]]), tmp_path / "report.html", real_samples=True)
     page = Page(tmp_path / "report.html")
     copies, originals = page["Copies"].numbers("generated row"), page["Copies"].numbers("real row")
     assert [original - copy for copy, original in zip(copies, originals, strict=True)] == [140] * 8

@@ -123,7 +123,7 @@ def test_a_resumed_monitor_has_metrics_and_a_reference_without_its_rows_names_th
     monitor = MMDMonitor(real, kind="embedding")
     monitor.load_state_dict(MMDMonitor(real, kind="embedding").state_dict())
     assert monitor.reference.metrics(generated) == pytest.approx(peers(real, generated), rel=1e-7)
-    Reference(real).save(tmp_path / "reference.pt")
+    Reference(real, thorough=False).save(tmp_path / "reference.pt")
     for path in (tmp_path / "reference.pt", ROOT / "tests/fixtures/format6/clocks.pt"):
         with pytest.raises(RuntimeError, match="Build it again from the real data"):
             Reference.load(path).metrics(generated)

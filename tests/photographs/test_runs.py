@@ -20,7 +20,6 @@ from mmd_monitor.__main__ import main
 from mmd_monitor._common import checks
 from mmd_monitor._reading import encoder as encoder_module
 from mmd_monitor.lightning import MMDCallback
-from mmd_monitor.warnings import ChangedFeaturesWarning
 
 from ..helpers import ROOT, assert_same_weights
 from ..lightning_models import QUIET, Model, pl
@@ -46,7 +45,7 @@ def test_a_saved_reference_knows_its_encoder(tmp_path, monkeypatch):
     with pytest.raises(ValueError, match="built with the encoder"):
         Reference.load(tmp_path / "reference.pt", features=torch.tanh)
     save_model(moved, seed=1)
-    with pytest.warns(ChangedFeaturesWarning):
+    with pytest.raises(ValueError, match="no longer computes"):
         Reference.load(tmp_path / "reference.pt", features=moved)
 
 
@@ -63,7 +62,7 @@ def test_a_monitor_with_an_encoder_leaves_the_random_numbers_alone_and_resumes(m
     second.load_state_dict(first.state_dict())
     first.step(), second.step()
     assert second.history == first.history
-    with pytest.raises(ValueError, match="built with size=None"):
+    with pytest.raises(ValueError, match="different real data or features"):
         monitor(Encoder(model, size=8)).load_state_dict(first.state_dict())
     assert MMDMonitor(first.reference, features=model).reference is first.reference
 

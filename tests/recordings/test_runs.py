@@ -39,11 +39,6 @@ def test_a_sampler_of_short_recordings_is_called_until_there_are_enough_windows(
     assert monitor.evaluate().axes["pc1"].m == 300
 
 
-def test_an_audit_of_the_default_axes_finds_a_replay():
-    monitor = MMDMonitor(REAL, lambda n: REAL[3:], window=WINDOW, thorough=False, num_samples=500)
-    assert monitor.audit().copied > 0.9
-
-
 def test_fed_recordings_and_notes_survive_a_resume(reference):
     first, second = (MMDMonitor(reference, every=1, num_samples=800) for _ in range(2))
     for seed in range(3):

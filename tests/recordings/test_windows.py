@@ -15,9 +15,8 @@ from torch.utils.data import DataLoader, TensorDataset
 from mmd_monitor import Reference
 from mmd_monitor._reading.recordings import Recordings
 from mmd_monitor._reading.windows import blocks_of, draw_starts, fill_gaps
-from mmd_monitor.warnings import GroupsWarning, ListWarning, MonitorWarning, OverlapWarning, WindowWarning
+from mmd_monitor.warnings import GroupsWarning, WindowWarning
 
-from ..helpers import recorded
 from .data import WINDOW, patients, sequences, series, windows
 
 
@@ -113,12 +112,12 @@ def test_rows_may_come_in_any_order_and_times_in_any_type():
     assert found.axes["interval"].mmd2 == pytest.approx(expected.axes["interval"].mmd2, abs=1e-5)
 
 
-def test_an_index_of_dates_that_is_out_of_order_is_told():
+def test_an_index_of_dates_that_is_out_of_order_is_refused():
     prices = pd.Series(series(4000, 0), pd.date_range("2000", periods=4000))
     reference = quick(prices)
     for backwards in (prices[::-1], prices[::-1].to_frame()):
         reference._checks.start_afresh()
-        with pytest.warns(WindowWarning, match="sort_index"):
+        with pytest.raises(ValueError, match="sort_index"):
             reference.compare(backwards)
 
 
@@ -196,27 +195,20 @@ def test_short_recordings_are_counted_on_both_sides():
 WALK = series(3000, 0, channels=2).cumsum(0)
 LONG = patients(60, 0).sort_values("hour")
 LEADS_HERE = {
-    "overlapping windows": (OverlapWarning, torch.from_numpy(series(3000, 0)).unfold(0, 24, 1), {}),
-    "a ragged list": (ListWarning, sequences(6, 0), {}),
-    "a series": (GroupsWarning, series(3000, 0), {}),
-    "prices": (OverlapWarning, pd.DataFrame(WALK, columns=["open", "close"]), {}),
-    "a long table": (MonitorWarning, LONG, {}),
-    "a long table with groups": (OverlapWarning, patients(90, 0).sort_values("hour"), {"groups": "patient"}),
-    "windows with window=": (OverlapWarning, torch.from_numpy(WALK).unfold(0, 16, 1).mT, {"window": 16}),
+    "a series": (series(3000, 0), {}),
+    "prices": (pd.DataFrame(WALK, columns=["open", "close"]), {}),
+    "a long table": (LONG, {}),
+    "a long table with groups": (patients(90, 0).sort_values("hour"), {"groups": "patient"}),
 }
 
 
 @pytest.mark.parametrize("case", LEADS_HERE)
 def test_data_in_time_order_is_pointed_to_window(case):
-    kind, real, options = LEADS_HERE[case]
-    with recorded(kind) as caught:
-        Reference(real, thorough=False, **options)
-    assert any("window=" in str(warning.message) for warning in caught)
+    real, options = LEADS_HERE[case]
+    assert "window=" in " ".join(Reference(real, **options).compare(real[:100]).notes)
 
 
 @pytest.mark.parametrize("order", [np.random.default_rng(0).permutation(3000), WALK[:, 0].argsort()])
 def test_shuffled_or_sorted_rows_are_not(order):
     rows = np.stack([WALK[:, 0] / WALK[:, 0].std(), series(3000, 1, memory=0)], 1)
-    with recorded(MonitorWarning) as caught:
-        Reference(rows[order])
-    assert not caught
+    assert Reference(rows[order]).compare(rows[:100]).notes == ()

@@ -50,6 +50,8 @@ reliability: $(VENV)/.example
 	$(BIN)/python -m validation.false_stops
 	$(BIN)/python -m validation.groups
 	$(BIN)/python -m validation.thorough_axes
+	$(BIN)/python -m validation.dependent_rows
+	$(BIN)/python -m validation.floors $(ARGS)
 
 faults: $(VENV)/.dev
 	$(BIN)/python -m validation.faults $(ARGS)

@@ -44,8 +44,9 @@ def beats(device: str, data: Path) -> str:
         return float(kid.compute()[0])
 
     rows = []
-    builders = {"default": partial(Reference, real), "`slices=30`": partial(Reference, real, slices=30)}
-    builders["`thorough=True`, with copies"] = partial(Reference, real, thorough=True)
+    paper = partial(Reference, real, thorough=False)
+    builders = {"`thorough=False`": paper, "the same with `slices=30`": partial(paper, slices=30)}
+    builders["default, with copies"] = partial(Reference, real)
     for (name, build), set_up in zip(builders.items(), in_turn(*builders.values()), strict=True):
         reference = build()
         xs, ys = reference._index.values[:, torch.randperm(reference.n)], project(reference, generated).values
@@ -65,7 +66,7 @@ def beats(device: str, data: Path) -> str:
     monitor = partial(MMDMonitor, real, lambda n: generated[:n], epsilon=0.01, batch_size=4096)
     alone, audited = map(duration, in_turn(monitor, lambda: monitor().audit()))
     text = table(["axes", "count", "set-up", "`compare`", "eummd's time ÷ ours", "KID's time ÷ ours"], rows)
-    more = f"KID takes {duration(against_kid[0])}. A default monitor sets up in {alone}, or {audited} with an audit."
+    more = f"KID takes {duration(against_kid[0])}. A monitor sets up in {alone}, or {audited} with an audit."
     return f"{text}\n\n{more}"
 
 
@@ -80,7 +81,7 @@ def growth(device: str) -> str:
     ):
         for rows, columns in sizes:
             real, start = make(rows, columns, 0), time.perf_counter()
-            reference = Reference(real, thorough=True)
+            reference = Reference(real)
             set_up, times = time.perf_counter() - start, in_turn(partial(reference.compare, make(4096, columns, 1)))
             counts = (f"{count:,}" for count in (rows, columns, len(reference.axes), reference.n))
             results.append([make.__name__, *counts, duration(set_up), duration(times)])
@@ -93,7 +94,7 @@ def p_value(device: str) -> str:
 
     torch.manual_seed(0)
     x, y = mixture(2000), mixture(2000, 1.3)
-    (own,) = in_turn(lambda: Reference(x.to(device), thorough=True).compare(y.to(device)).p_value)
+    (own,) = in_turn(lambda: Reference(x.to(device)).compare(y.to(device)).p_value)
     with threadpool_limits(1):
         start = time.perf_counter()
         two_sample(x.double().numpy(), y.double().numpy(), "mmdagg")  # It is timed once, since it takes so long.

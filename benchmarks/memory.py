@@ -72,7 +72,7 @@ def memory(device: str) -> str:
     rows.append(["`mmd2`, n = m = 20,000, d = 64", duration(seconds), f"{peak / 1e6:.0f} MB above the inputs"])
     for thorough in (False, True):
         seconds, peak = isolated(_image_stream, device, thorough)
-        work = "the same, thorough" if thorough else "`Reference`, a one-pass stream of 50,000 images of 3×64×64"
+        work = "the same, by default" if thorough else "`thorough=False`, a stream of 50,000 images of 3×64×64"
         rows.append([work, duration(seconds), f"{peak / 1e9:.2f} GB in all"])
     return table(["work", "time", "peak"], rows)
 

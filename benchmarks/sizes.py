@@ -27,9 +27,7 @@ def _evaluations(device: str, count: int) -> str:
     """A run that stalls and is not stopped, which is the rule's slowest case."""
     logging.disable()
     real, file = normal(500, 64, device=device), io.BytesIO()
-    monitor = MMDMonitor(
-        real, lambda n: torch.randn(n, 64, device=device) + 1, stop="auto", thorough=True, every=1, num_samples=256
-    )
+    monitor = MMDMonitor(real, lambda n: torch.randn(n, 64, device=device) + 1, stop="auto", every=1, num_samples=256)
     times = [_timed(monitor.step)[1] for _ in range(count)]
     torch.save(monitor.state_dict(), file)
     _, loading = _timed(lambda: monitor.load_state_dict(torch.load(io.BytesIO(file.getvalue()), weights_only=True)))
@@ -62,7 +60,7 @@ def _measured(job: Callable[[str, int], str], device: str, size: int) -> tuple[s
 def sizes(device: str) -> str:
     rows = []
     for name, job, usual in (
-        ('thorough evaluations of 64 columns, with `stop="auto"`', _evaluations, 200),
+        ('evaluations of 64 columns, with `stop="auto"`', _evaluations, 200),
         ("columns in a frame of 300 rows", _columns, 2_000),
         ("classes in 30,000 one-hot labels", _classes, 1_000),
     ):

@@ -30,7 +30,7 @@ PEER_CASES = [  # (work, n, m)
 def ours(work: str, x: Tensor, y: Tensor, bandwidth: float = 1) -> Callable[[], Estimate]:
     if work == "mmd2":
         return partial(mmd2, x, y, bandwidth=bandwidth)
-    reference = Reference(x, bandwidth=bandwidth)
+    reference = Reference(x, bandwidth=bandwidth, thorough=False)
     return lambda: reference.compare(y).axes["value"]
 
 

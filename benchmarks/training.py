@@ -24,7 +24,7 @@ from validation.tables import table
 
 from .timing import duration, in_turn, normal
 
-_SETTINGS: list[dict[str, Any]] = [{}, {"precision": 0.15}, {"thorough": True}, {"thorough": True, "precision": 0.15}]
+_SETTINGS: list[dict[str, Any]] = [{"thorough": False}, {"thorough": False, "precision": 0.15}, {}, {"precision": 0.15}]
 
 
 def overhead(device: str) -> str:
@@ -32,13 +32,16 @@ def overhead(device: str) -> str:
         normal(109_398, 64, device=device) / torch.arange(1, 65, device=device),
         normal(4096, 64, device=device),
     )
-    idle = MMDMonitor(real, lambda n: batch[:n], every=10**9)
+    idle = MMDMonitor(real, lambda n: batch[:n], every=10**9, thorough=False)
     idle.step()
     seconds = min(timeit.repeat(idle.step, number=10**6, repeat=5)) / 10**6
     fed = MMDMonitor(idle.reference)
     rows = [
         ["a `step()` that does not evaluate", f"{1e6 * seconds:.2f} µs"],
-        ["`update()` with 128 samples of 64 values", duration(in_turn(lambda: fed.update(batch[:128]), seconds=1))],
+        [
+            "`update()` with 128 samples of 64 values, with `thorough=False`",
+            duration(in_turn(lambda: fed.update(batch[:128]), seconds=1)),
+        ],
     ]
     return table(["work", "time"], rows)
 
@@ -81,7 +84,18 @@ def shares(device: str, data: Path) -> str:
                 monitor.close()
         rows.append([name, 500, *(f"{seconds / (seconds + training):.1%}" for seconds in [*spent, spent[-1] + audit])])
     torch.set_flush_denormal(False)
-    return table(["run", "`every`", "default", "`precision=0.15`", "`thorough=True`", "both", "and a critic"], rows)
+    return table(
+        [
+            "run",
+            "`every`",
+            "`thorough=False`",
+            "with `precision=0.15`",
+            "default",
+            "with `precision=0.15`",
+            "and a critic",
+        ],
+        rows,
+    )
 
 
 def _ecg(device: str, data: Path, setting: dict[str, Any]) -> str:

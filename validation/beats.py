@@ -23,7 +23,7 @@ from .tables import DOCS, publish, table
 
 def models(generator: BeatGenerator, folder: Path) -> str:
     flow = trained("flow on beats", folder)
-    reference = Reference(flow.real, thorough=True)
+    reference = Reference(flow.real)
     _, best = replay(reference, flow.samplers, best_by="score")
     rows = []
     for name, sampler in (("TimeGAN", generator.sample), ("flow", flow.samplers[best])):
@@ -44,7 +44,7 @@ def by_record(beats: Tensor, records: Tensor) -> str:
     fresh = beats[new][torch.randperm(int(new.sum()))[:4096]]
     generators = (fresh, fresh + 0.05 * torch.randn_like(fresh))
     for name, groups in (("by row", None), ("`groups=` the record", 1)):
-        reference = Reference((beats[~new], records[~new]) if groups else beats[~new], groups=groups, thorough=True)
+        reference = Reference((beats[~new], records[~new]) if groups else beats[~new], groups=groups)
         reports = [reference.compare(samples) for samples in generators]
         rows.append([name, f"{reference.noise_floor():.4f}", *(f"{report.upper:.3g}" for report in reports)])
     return table(["split", "noise floor", "new patients", "the same with noise of 0.05"], rows)

@@ -82,8 +82,8 @@ def main() -> None:
         for seed in SEEDS:
             torch.manual_seed(seed)
             real, faulty, right = draw(5000, 0), draw(4096, 0.02), draw(4096, 0)
-            told = Reference(real, thorough=True, constraints={name: is_valid})
-            without += not ThresholdRule(0.01)([Reference(real, thorough=True).compare(faulty)])
+            told = Reference(real, constraints={name: is_valid})
+            without += not ThresholdRule(0.01)([Reference(real).compare(faulty)])
             found += any(finding.subjects == (name,) for finding in told.compare(faulty).failed_checks)
             alarms += bool(told.compare(right).failed_checks)
         rows.append([name, *(f"{count} of {len(SEEDS)}" for count in (without, found, alarms))])

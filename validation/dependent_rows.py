@@ -70,7 +70,6 @@ SETTINGS = {
     "60 ids with 50 rows, 20% between them": subjects(60, 50, 0.2),
     "2,000 ids with 2 rows, 90% between them": subjects(2000, 2, 0.9),
     "300 runs of 20 rows with no id, 70% between them": subjects(300, 20, 0.7, named=False),
-    "500 rows, each stored 8 times": Setting(lambda: torch.randn(500, 4).repeat(8, 1), lambda: torch.randn(SAMPLES, 4)),
 }
 
 

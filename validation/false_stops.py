@@ -98,7 +98,7 @@ def stops(sizes: Sequence[tuple[int, int]] = ((500, 500), (500, 4096), (5000, 40
         rules = [ThresholdRule(epsilon, safe=safe, patience=k) for safe in (False, True) for k in (1, 3)]
         stopped = []
         for _ in range(runs):
-            reference = Reference(p.draw(rng, n), bandwidth=1)
+            reference = Reference(p.draw(rng, n), bandwidth=1, thorough=False)
             history = [reference.compare(q.draw(rng, m)) for _ in range(100)]
             stopped.append([any(rule(history[:end]) for end in range(1, 101)) for rule in rules])
         rows.append([name, f"{n:,}, {m:,}", *(f"{share:.1%}" for share in np.mean(stopped, 0))])

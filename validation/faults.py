@@ -12,14 +12,15 @@ from sklearn.decomposition import PCA
 
 from examples.timegan_ecg.data import mitbih_beats
 from mmd_monitor import Reference, ThresholdRule
+from mmd_monitor._rules import rule_bound
 
 from .corpora import beats_folder, mnist
 from .tables import excerpt, publish, table
 
 Problem = Callable[[np.random.Generator], tuple[np.ndarray, dict[str, np.ndarray]]]
 SETTINGS: dict[str, dict[str, Any]] = {
+    "`thorough=False`": {"thorough": False},
     "default": {},
-    "`thorough=True`": {"thorough": True},
 }
 HARMLESS = "held-out real sample"
 RULE = ThresholdRule(0.01)
@@ -90,10 +91,11 @@ def rows_for(name: str, problem: Problem, seeds: int = 5) -> list[list[str]]:
     def cell(fault: str, setting: str) -> str:
         found = reports[fault, setting]
         passed, copied = sum(bool(RULE([report])) for report in found), np.median([r.copied or 0 for r in found])
-        text = f"{np.median([report.upper for report in found]):.4f}{f', copied {copied:.2f}' * bool(copied)}"
+        bounds = [rule_bound(RULE, report)[0] for report in found]
+        text = f"{np.median(bounds):.4f}{f', copied {copied:.2f}' * bool(copied)}"
         if fault == HARMLESS:
             return f"{text}, passes {passed}/{seeds}"
-        counted = ", counted" * (max(report.upper for report in found) < RULE.epsilon and not copied)
+        counted = ", counted" * (max(bounds) < RULE.epsilon and not copied)
         return f"**{text}, missed {passed}/{seeds}**" if passed else text + counted
 
     return [[name * (fault == HARMLESS), fault, *(cell(fault, setting) for setting in SETTINGS)] for fault in faults]

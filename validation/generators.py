@@ -42,7 +42,7 @@ def rankings(folder: Path) -> str:
     rows, correlations, figure = [], [], Figure(figsize=(11, 1.25 * len(UNSEEN)), layout="constrained")
     for name, panels in zip(UNSEEN, figure.subplots(len(UNSEEN), 4, sharex="row", sharey="row"), strict=True):
         run = trained(name, folder)
-        monitor, best = replay(run.real, run.samplers, thorough=True, best_by="score")
+        monitor, best = replay(run.real, run.samplers)
         judged, history = joint_ranks(run.measures), monitor.history
         curves = [[r.score for r in history], [r.upper for r in history], [each["KID"] for each in run.measures]]
         picks = {"score": best, "bound": int(np.argmin(curves[1])), "KID": int(np.argmin(curves[2]))}
@@ -57,7 +57,7 @@ def rankings(folder: Path) -> str:
     rows += [
         [name, *(f"{rho:.2f}" for rho in f(correlations, 0))] for name, f in (("mean", np.mean), ("worst", np.min))
     ]
-    return table(["run", "score", "thorough bound", "KID"], rows)
+    return table(["run", "score", "bound", "KID"], rows)
 
 
 def _draw(ax: Any, samples: Any, title: str) -> None:
@@ -86,8 +86,8 @@ def memorising(rows: int = 1500) -> tuple[Tensor, list[nn.Module]]:
 def copies() -> str:
     real, models = memorising()
     rows = []
-    for name, thorough in (("default bound", False), ("thorough bound", True)):
-        monitor, best = replay(real, models, thorough=thorough)
+    for name, thorough in (("bound with `thorough=False`", False), ("bound", True)):
+        monitor, best = replay(real, models, thorough=thorough, best_by="bound")
         rows.append([name, *(f"{r.upper:.3f}{' (`best`)' * (i == best)}" for i, r in enumerate(monitor.history))])
     rows.append(["`copied`", *(f"{report.copied:.2f}" for report in monitor.history)])
     return table(["step", *map(str, _STEPS)], rows)

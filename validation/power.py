@@ -45,9 +45,7 @@ def reports(setting: Setting, draws: int) -> list[Report]:
     found = []
     for seed in range(FIRST_SEED, FIRST_SEED + draws):
         torch.manual_seed(seed)
-        found.append(
-            Reference(setting.real(), thorough=True, seed=seed, **setting.options).compare(setting.generated())
-        )
+        found.append(Reference(setting.real(), seed=seed, **setting.options).compare(setting.generated()))
     return found
 
 
@@ -133,7 +131,7 @@ def _shifted(m: int, columns: int, shift: float) -> Tensor:
 def _stated(n: int, m: int, columns: int) -> tuple[Reference, float, float]:
     """A reference of normal values, and the shift and the noise floor that a perfect generator's report states."""
     torch.manual_seed(FIRST_SEED)
-    reference = Reference(torch.randn(n, columns), thorough=True, kind="vectors")
+    reference = Reference(torch.randn(n, columns), kind="vectors")
     words = str(reference.compare(torch.randn(m, columns))).split()
     shift, floor = (float(words[i + 1]) for i, word in enumerate(words) if word == "about")
     return reference, shift, floor

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from mmd_monitor import MMDMonitor, Reference, Report
+from mmd_monitor import MMDMonitor, Reference, Report, ThresholdRule
 
 from .corpora import beats_folder
 from .generators import replay
@@ -28,7 +28,7 @@ def savings(folder: Path) -> str:
     rows = []
     for name in UNSEEN:
         run = trained(name, folder)
-        reference, options = Reference(run.real, thorough=True), {"epsilon": 1e-2, "best_by": "score"}
+        reference, options = Reference(run.real), {"stop": ThresholdRule(1e-2, safe=False)}
         (whole, best), (short, found) = (
             replay(reference, run.samplers, **options, precision=p) for p in (None, PRECISION)
         )
@@ -40,10 +40,11 @@ def savings(folder: Path) -> str:
 def risks(draws: int = 2000, shifts: tuple[float, ...] = (1.0, 0.6, 0.45, 0.3)) -> str:
     """Gaussians, with ε at 2% under the true MMD² for the false stops, and at 0.01 for the rest."""
     torch.manual_seed(0)
-    reference, rows = Reference(torch.randn(200_000), bandwidth=1), []
+    reference, rows = Reference(torch.randn(200_000), bandwidth=1, thorough=False), []
 
     def run(shift: float, epsilon: float, precision: float | None) -> list[Report]:
-        monitor = MMDMonitor(reference, lambda n: torch.randn(n) + shift, epsilon=epsilon, precision=precision, every=1)
+        rule = ThresholdRule(epsilon, safe=False)  # The usual bound passes most easily.
+        monitor = MMDMonitor(reference, lambda n: torch.randn(n) + shift, stop=rule, precision=precision, every=1)
         for _ in range(draws):
             monitor.step()
         return monitor.history

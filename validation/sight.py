@@ -41,7 +41,7 @@ def references(make: Callable[[], Problem], seeds: range) -> Iterator[tuple[Prob
     for seed in seeds:
         torch.manual_seed(seed)
         problem = make()
-        yield problem, Reference(problem.draw(problem.rows), thorough=True, seed=seed, **problem.options)
+        yield problem, Reference(problem.draw(problem.rows), seed=seed, **problem.options)
 
 
 def measure(kinds: dict[str, Callable[[], Problem]], seeds: range) -> tuple[str, str]:

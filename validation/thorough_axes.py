@@ -32,7 +32,7 @@ def measure(draws: int, n: int = 500, m: int = 300, pool: int = 50_000) -> dict[
     MMD² is the truth.
     """
     torch.manual_seed(0)
-    reference = Reference(draw(10_000, False), thorough=True)
+    reference = Reference(draw(10_000, False))
     x, y = (project(reference, draw(pool, faulty)).values for faulty in (False, True))
 
     def compare(real: Tensor, generated: Tensor) -> np.ndarray:

@@ -32,7 +32,7 @@ def series(n: int, fault: float = 0.0) -> Tensor:
 
 
 def _setting(draw: Callable[..., Tensor], n: int, fault: float, **options: Any) -> Setting:
-    return Setting(functools.partial(draw, n), functools.partial(draw, 1000, fault), {"thorough": True, **options})
+    return Setting(functools.partial(draw, n), functools.partial(draw, 1000, fault), {**options})
 
 
 SETTINGS = {
@@ -41,10 +41,8 @@ SETTINGS = {
     "vectors, far off": _setting(vectors, 2000, 1),
     "100 vectors, slightly off": _setting(vectors, 100, 0.15),
     "noisy series": _setting(series, 1000, 0.2),
-    "60 groups of 30": Setting(
-        lambda: grouped(60, 30, 1), lambda: grouped(1000, 1, 1)[0] * 1.3, {"thorough": True, "groups": 1}
-    ),
-    "vectors, slightly off, default axes": _setting(vectors, 2000, 0.15, thorough=False),
+    "60 groups of 30": Setting(lambda: grouped(60, 30, 1), lambda: grouped(1000, 1, 1)[0] * 1.3, {"groups": 1}),
+    "vectors, slightly off, `thorough=False`": _setting(vectors, 2000, 0.15, thorough=False),
 }
 
 
@@ -86,7 +84,7 @@ def single_samples(folder: Path) -> str:
     torch.manual_seed(FIRST_SEED)
     strips = ecg_strips(folder)[0]
     real, generated = strips[torch.randperm(len(strips))[:14_096]].split(10_000)
-    reference = Reference(real, thorough=True)
+    reference = Reference(real)
     faults: dict[str, Callable[[Tensor], Tensor]] = {
         "noise of 0.05 mV": lambda x: x + 0.05 * torch.randn(x.shape),
         "smoothing over 5 steps": lambda x: F.avg_pool1d(x[:, None], 5, 1, 2, count_include_pad=False)[:, 0],

@@ -26,7 +26,7 @@ def false_verdicts(data_sets: Iterable[tuple[str, Any]], seeds: int) -> list[obj
         counts["sets"] += 1
         for seed in range(seeds):
             real, other = halves(data, np.random.default_rng(seed))
-            report = Reference(real, thorough=True, seed=seed).compare(other)
+            report = Reference(real, seed=seed).compare(other)
             counts.update(all=1, low=(report.p_value or 0) < 0.05, false=report.verdict != "indistinguishable")
             counts.update(counted=bool(report.failed_checks))
             if report.verdict != "indistinguishable":
@@ -44,7 +44,7 @@ def first_findings(data_sets: Iterable[tuple[str, Any]], seeds: int) -> str:
     for name, data in data_sets:
         for seed in range(seeds):
             real, other = halves(data, rng := np.random.default_rng([seed, len(data)]))
-            reference = Reference(real, thorough=True, seed=seed)
+            reference = Reference(real, seed=seed)
             for fault in (table_faults if isinstance(data, pd.DataFrame) else signal_faults)(other, rng):
                 findings = reference.compare(fault.samples).findings
                 is_right = any(f.kind in fault.kinds and fault.subject in (None, *f.subjects) for f in findings[:1])

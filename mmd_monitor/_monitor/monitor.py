@@ -97,7 +97,7 @@ class MMDMonitor:
     """
 
     _announces = True  # Whether to announce a stop as soon as a rule fires. Lightning may have to keep training.
-    # Reads the real data again, for stored state that needs other axes. It lets go of that data at the first step.
+    # Reads the real data again, for stored state that needs other axes. It lets go of that data once the run begins.
     _build_again: Callable[[bool], Reference] | None = None
 
     @lists_reference_options()
@@ -380,6 +380,9 @@ class MMDMonitor:
                 ScheduleWarning,
             )
 
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_build_again": None}  # The real data may be a loader that cannot be pickled.
+
     def __enter__(self: _Self) -> _Self:
         return self
 
@@ -408,7 +411,7 @@ class MMDMonitor:
     def _evaluate(self, generated: Any, scheduled: bool) -> bool:
         """Runs one evaluation: compare, decide, keep and log. Returns False if it had to be skipped."""
         started, preview, had_stopped = time.perf_counter(), PreviewSamples(), self.should_stop
-        step, history, peers = self._step, self._history, self._peers
+        step, history, peers, self._build_again = self._step, self._history, self._peers, None
         # The rules and the writer also run in this block, so that nothing draws from the training's generators.
         with private_rng(self._options.seed, step, history.counts[step], peers.rank):
             with self._scored_weights():

@@ -4,14 +4,13 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from .._common.tensors import random_subset, sort_rows
-from .._reading.overlap import chains_of, step_codes
-from .._reading.schema import Block
+from .._reading.overlap import Overlap, chains_of
 from .._scaling.scaler import Points, Scaler
 from .detector import Detector
 
@@ -98,9 +97,8 @@ class Order(Detector):
     """
 
     stored_name = "order"
-    block: int  # The rows of a usual real group. With 1, samples are always taken to be independent.
-    dim: int | None = None  # If the rows are overlapping windows, the dimension of their steps.
-    shape: list[int] | None = None  # The shape of those windows.
+    block: int = 0  # The rows of a real block. It is 0 if the groups are no blocks.
+    overlap: dict[str, Any] | None = None  # If the rows are overlapping windows, the fields of their `Overlap`.
     column: int | None = None  # If the rows belong to subjects, the place of their id in a block.
 
     @property
@@ -108,24 +106,19 @@ class Order(Detector):
         return 1
 
     def mark(self, points: Points, scaler: Scaler) -> Tensor:
-        """How many places each sample has to move, so that its batch is in order."""
-        order = self._order(points.block)
-        shifts = torch.zeros(len(points), device="cpu") if order is None else order.argsort() - order.sort().values
-        return shifts.to(points.compact.device)[None]
-
-    def _order(self, block: Block) -> Tensor | None:
+        """Each sample's place in the order of its batch, minus its row. The samples of one subject share a place."""
+        places = rows = torch.arange(len(points), device="cpu")
         if self.column is not None:
-            return block.values[:, self.column].cpu().argsort(stable=True)
-        samples = block.values if block.samples is None else block.samples
-        if self.dim is None or self.shape is None or samples[0].numel() != math.prod(self.shape):
-            return None
-        chains = chains_of(step_codes(samples.reshape(-1, *self.shape), self.dim))
-        return None if chains is None else chains.order()
+            subjects = points.block.values[:, self.column].cpu().unique(return_inverse=True)[1]
+            places = rows.scatter_reduce(0, subjects, rows, "amin", include_self=False)[subjects]
+        elif self.overlap is not None and (codes := Overlap(**self.overlap).codes(points.block)) is not None:
+            places = rows if (chains := chains_of(codes)) is None else chains.order().argsort()
+        return (places - rows).to(points.compact.device)[None]
 
     def blocks(self, values: Tensor, marks: Tensor) -> Tensor | None:
-        """Returns each sample's block, numbered from zero on the CPU, or None if the samples are independent."""
-        rows = torch.arange(values.shape[1], device="cpu")
-        order = (rows + marks[0].cpu().long()).argsort(stable=True)
-        if self.block == 1 or not neighbours_are_alike(values[:, order.to(values.device)]):
+        """Returns each sample's group, numbered from zero on the CPU, or None if the samples are independent."""
+        places = torch.arange(values.shape[1], device="cpu") + marks[0].cpu().long()
+        order = places.argsort(stable=True)
+        if (self.column is None and not self.block) or not neighbours_are_alike(values[:, order.to(values.device)]):
             return None
-        return order.argsort() // self.block
+        return order.argsort() // self.block if self.block else places.unique(return_inverse=True)[1]

@@ -164,7 +164,7 @@ class Replays(Detector):
         return starts if self.positions is None else torch.where(starts < 0, -1, self.positions.cpu()[starts])
 
     def may_be_real(self, points: Points, scaler: Scaler, marks: Tensor) -> Tensor:
-        return (marks[0] != 0) | (not self.reach)  # Without any reach, no window was looked up.
+        return (marks[0] != 0) | (not self.reach or self.coverage < 1)  # Then not every real window was searched.
 
     def window_at(self, position: int) -> Tensor | None:
         """Returns the real window that starts at a position, shaped (steps, channels), if it is in `signal`."""

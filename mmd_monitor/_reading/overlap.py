@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from .._common.tensors import hash_integers, private_generator, random_subset, standard_normal
+from .schema import Block
 
 _LEAST_STEPS = 6  # Fewer steps can be equal by chance.
 _PIECE_STEPS = 16  # This many successive values are never equal by chance.
@@ -51,6 +53,28 @@ def step_codes(samples: Tensor, dim: int) -> Tensor:
     """Returns a hash of each step of each sample, shaped (rows, steps), on the CPU. `dim` counts the steps."""
     bits = (_by_step(samples, dim).cpu().double().nan_to_num(0, 0, 0) + 0.0).contiguous().view(torch.int64)
     return hash_integers(bits + torch.arange(bits.shape[2], device="cpu")).sum(2).int()  # Adding 0 has cleared a −0.
+
+
+class Overlap(NamedTuple):
+    """Where rows overlap."""
+
+    shape: list[int]  # Of one sample, or of one condition.
+    dim: int  # The dimension of a batch that counts the steps.
+    is_condition: bool  # A forecast of a few steps is too short to show an overlap, but the past that it follows does.
+
+    def codes(self, block: Block) -> Tensor | None:
+        """The `step_codes` of these rows, or None if they have another size, as the samples of `features` may."""
+        values = block.condition if self.is_condition else block.values if block.samples is None else block.samples
+        if values is None or values[0].numel() != math.prod(self.shape):
+            return None
+        return step_codes(values.reshape(-1, *self.shape), self.dim)
+
+
+def overlap_in(samples: Tensor, conditions: Tensor | None) -> Overlap | None:
+    for values, is_condition in ((samples, False), (conditions, True)):
+        if values is not None and (dim := overlapping_dim(values)) is not None:
+            return Overlap(list(values.shape[1:]), dim, is_condition)
+    return None
 
 
 class Chains(NamedTuple):

@@ -16,7 +16,7 @@ from .._axes.order import LEAST_ROWS, Memory, Order, memory_of, standardised
 from .._axes.recordings import GAPS
 from .._common.tensors import effective_count, random_subset, rank_shares
 from .._compare.samples import ScoredRows
-from .._reading.overlap import chains_of, overlapping_dim, step_codes
+from .._reading.overlap import Overlap, chains_of
 from .._reading.reader import Reader
 from .._reading.rows import Rows
 from .._reading.schema import Block
@@ -62,7 +62,7 @@ class Dependence(NamedTuple):
         effect = ""
         if self.rows is not None and self.rows.groups is not None:
             count = len(self.rows.groups.unique())
-            effect = f", so the error bands count {count:,} groups of them and not single rows"
+            effect = f", so the error bands treat the real data as {count:,} independent groups"
             if not is_allowed_for:
                 effect = ", but the paper's method takes each for independent, so its bands are too narrow"
         return f"{self.cause}{effect}. {self.advice}".strip()
@@ -83,9 +83,9 @@ def find_subjects(rows: Rows, reader: Reader) -> tuple[Reader, Dependence | None
         return reader, None
     if ids:
         place = min(ids, key=lambda place: effective_count(ids[place]))
-        order = Order(math.ceil(_REACHES * len(rows.numbers) / effective_count(ids[place])), column=place)
         cause = f"The real rows with the same {names[place]!r} are alike"
-        found = Dependence(cause, rows._replace(groups=ids[place]), order, _ORDER)
+        advice = f"That column itself is not compared. If it is no id of subjects, rename it. {_ORDER}"
+        found = Dependence(cause, rows._replace(groups=ids[place]), Order(column=place), advice)
         return reader.with_schema(subject=names[place]), found
     if series is None:
         return reader, None
@@ -98,8 +98,7 @@ def _possible_ids(kinds: dict[str, str], series: tuple[int, int] | None) -> list
     return [
         i
         for i, (name, kind) in enumerate(kinds.items())
-        if (kind in ("integer", "category") and names_subjects(name))
-        or (kind == "integer" and series and i == series[0])
+        if (kind != "time" and names_subjects(name)) or (kind == "integer" and series and i == series[0])
     ]
 
 
@@ -112,10 +111,11 @@ def _ids_among(places: list[int], rows: Rows, reader: Reader) -> dict[int, Tenso
     cells = torch.cat([block.values[:, places + others].cpu() for block in rows.read(rows.numbers, reader)])
     if not others or len(cells) != len(rows.numbers):  # A collate function may drop rows.
         return {}
-    found = {}
+    found, kinds = {}, list((reader.schema.kinds or {}).values())
     for i, place in enumerate(places):
         groups = cells[:, i].unique(return_inverse=True)[1]
-        is_many = int(groups.max()) >= _FEW_SUBJECTS and effective_count(groups) >= _FEWEST_GROUPS
+        is_code = kinds[place] == "category" or cells[:, i].equal(cells[:, i].round())  # A blank makes integers floats.
+        is_many = is_code and int(groups.max()) >= _FEW_SUBJECTS and effective_count(groups) >= _FEWEST_GROUPS
         examined = groups.argsort(stable=True)[
             : max(_EXAMINED_ROWS, _FEW_SUBJECTS * len(groups) // int(groups.max() + 1))
         ]
@@ -162,24 +162,20 @@ def find_repeats(rows: Rows, keys: Tensor, some: Tensor) -> Dependence | None:
         return None
     # Independent draws of discrete data repeat too, but in such data half of a row does not determine the rest.
     distinct = some.flatten(1).unique(dim=0)
-    halves = (len(half.unique(dim=0)) for half in distinct.tensor_split(2, 1))
-    if min(len(distinct), len(counts)) < _LEAST_DISTINCT or min(halves) <= 0.9 * len(distinct):
+    ways = (distinct.tensor_split(2, 1), (distinct[:, ::2], distinct[:, 1::2]))
+    determined = max(min(len(half.unique(dim=0)) for half in halves) for halves in ways)
+    if min(len(distinct), len(counts)) < _LEAST_DISTINCT or determined <= 0.9 * len(distinct):
         return None
     # The last of equal rows is read in place of each, so the search for copies knows that they are one row.
     numbers = torch.zeros_like(counts).scatter_reduce_(0, equal, rows.numbers, "amax")[equal].sort().values
-    return Dependence("Most real rows occur several times", rows._replace(numbers=numbers, groups=numbers), Order(1))
+    return Dependence("Most real rows occur several times", rows._replace(numbers=numbers, groups=numbers), Order())
 
 
-def find_overlap(rows: Rows, reader: Reader, scored: ScoredRows, some: Tensor) -> Dependence | None:
-    """Groups samples that are overlapping windows into stretches of their series. `some` holds a few of them."""
-    if (dim := overlapping_dim(some)) is None:
+def find_overlap(rows: Rows, reader: Reader, scored: ScoredRows, overlap: Overlap) -> Dependence | None:
+    """Groups samples that are overlapping windows into stretches of their series."""
+    parts = [codes for block in rows.read(rows.numbers, reader) if (codes := overlap.codes(block)) is not None]
+    if not parts:
         return None
-    shape, parts = list(some.shape[1:]), []
-    for part in rows.read(rows.numbers, reader):
-        samples = part.values if part.samples is None else part.samples
-        if samples[0].numel() != some[0].numel():  # `features` may take samples of many sizes.
-            return None
-        parts.append(step_codes(samples.reshape(-1, *shape), dim))
     codes = torch.cat(parts)
     if len(codes) != len(rows.numbers) or (chains := chains_of(codes)) is None:
         return None
@@ -196,7 +192,7 @@ def find_overlap(rows: Rows, reader: Reader, scored: ScoredRows, some: Tensor) -
     # However short the series is, a block spans two windows, or most of its rows would overlap those of others.
     block = max(_block_rows(reach, len(codes)), min(math.ceil(2 * overlapping), len(codes) // FEW_BLOCKS))
     cause = "The real samples are overlapping windows of longer series"
-    return Dependence(cause, rows._replace(groups=_blocks(places, block)), Order(block, dim, shape))
+    return Dependence(cause, rows._replace(groups=_blocks(places, block)), Order(block, overlap._asdict()))
 
 
 def find_runs(rows: Rows, scored: ScoredRows, are_steps: bool, may_be_classes: bool) -> Dependence | None:
@@ -276,8 +272,8 @@ def few_groups(reference: Reference) -> str | None:
         if count >= _FEW_GROUPS:
             return None
         return (
-            f"The scored real rows are worth only {count:.0f} groups, so a fault that differs from group to group can "
-            "be seen only if it is large. More subjects or a longer series would help."
+            f"Only about {count:.0f} groups of real rows are compared, so a fault can be missed unless it is large. "
+            "More subjects or a longer series would help."
         )
     axes = reference._detectors.axes
     fewest = min(own for own, axis in zip(index.independent, axes, strict=True) if not axis.role.is_flag)

@@ -38,6 +38,7 @@ class Head(NamedTuple):
 
     features: Tensor
     samples: Tensor  # The same as `features`, unless those were computed and the samples are still known.
+    conditions: Tensor | None
 
 
 class RealDataChecks:
@@ -48,12 +49,14 @@ class RealDataChecks:
         self._are_windows = rows.recordings is not None
         self._features: list[Tensor] = []
         self._samples: list[Tensor] = []
+        self._conditions: list[Tensor] = []
         self._labels: list[Tensor] = []
 
     def add(self, block: Block) -> None:
         features = block.values.reshape(-1, *self._reader.schema.feature_shape)
         samples = features if block.samples is None else block.samples
-        for kept, part in ((self._features, features), (self._samples, samples)):
+        parts = [(self._features, features), (self._samples, samples)]
+        for kept, part in parts if block.condition is None else [*parts, (self._conditions, block.condition)]:
             room = min(_HEAD_ROWS, max(_HEAD_VALUES // part[0].numel(), _FEWEST_ROWS)) - sum(map(len, kept))
             if room > 0 and (not kept or kept[0].shape[1:] == part.shape[1:]):
                 kept.append(part[:room].to("cpu", copy=True))
@@ -63,7 +66,8 @@ class RealDataChecks:
             self._labels.append(block.labels.cpu())
 
     def head(self) -> Head | None:
-        return Head(torch.cat(self._features), torch.cat(self._samples)) if self._features else None
+        conditions = torch.cat(self._conditions) if self._conditions else None
+        return Head(torch.cat(self._features), torch.cat(self._samples), conditions) if self._features else None
 
     def check_head(self) -> None:
         """Runs the checks that need only the held-out rows, so that a refusal does not wait for the fit."""

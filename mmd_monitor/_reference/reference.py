@@ -47,7 +47,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _WHY_LEFT_OUT = (
-    "Such a column holds identifiers or free text. To have it compared, turn it into floats or a few categories."
+    "Such a column holds identifiers or free text. To have it compared, turn it into an amount or a few categories."
 )
 
 
@@ -113,9 +113,8 @@ class Reference:
         self._shown, self._file_names = shown, file_names(real)
         if self._detectors.order is None and (note := few_groups(self)):
             warn(note[0].lower() + note[1:], GroupsWarning)
-        schema = self._reader.schema
-        if ignored := [repr(name) for name in schema.unused if name != schema.subject]:
-            warn(f"{listed(ignored)} left out. {_WHY_LEFT_OUT}", IgnoredColumnWarning)
+        if self._left_out:
+            warn(f"{listed(self._left_out)} left out. {_WHY_LEFT_OUT}", IgnoredColumnWarning)
 
     @staticmethod
     def _of(parts: Parts) -> Reference:
@@ -255,11 +254,16 @@ class Reference:
         """The number of independent rows that the scored rows are worth on a usual axis."""
         return self.n * float(self._resolution.worth.median())
 
+    @property
+    def _left_out(self) -> list[str]:
+        """The quoted names of the columns that are not compared. An id that gives the groups has a note of its own."""
+        return [repr(name) for name in self._reader.schema.unused if name != self._reader.schema.subject]
+
     @functools.cached_property
     def _notes(self) -> list[str]:
         """What every report should say about the real data."""
-        unused = self._reader.schema.unused
-        left_out = f"{listed(map(repr, unused), most=len(unused))} not compared. {_WHY_LEFT_OUT}" if unused else None
+        names = self._left_out
+        left_out = f"{listed(names, most=len(names))} not compared. {_WHY_LEFT_OUT}" if names else None
         return list(filter(None, [left_out, *self._set_up_notes, few_groups(self)]))
 
     @functools.cached_property

@@ -10,6 +10,7 @@ from torch import Tensor
 from .._common.isolation import private_rng
 from .._compare.samples import ShownSamples
 from .._reading.functions import Access
+from .._reading.overlap import overlap_in
 from .._reading.reader import Reader
 from .._reading.rows import Rows, open_rows
 from .._reading.schema import Block, ValueProfile
@@ -72,10 +73,10 @@ def _dependence(rows: Rows, reader: Reader, parts: Parts, keys: Tensor, checks: 
     are_steps = is_row and are_steps_in_time(retained.rows)
     if rows.groups is not None:  # The user's groups allow for all dependence within them.
         return STEPS_IN_TIME if are_steps else None
-    may_overlap = not reader.schema.is_table and kind != "embedding"
+    overlap = None if kind == "embedding" else overlap_in(head.samples, head.conditions)
     return (
         find_repeats(rows, keys, head.features)
-        or (find_overlap(rows, reader, parts.scored, head.samples) if may_overlap else None)
+        or (overlap and find_overlap(rows, reader, parts.scored, overlap))
         or find_runs(rows, parts.scored, are_steps, _may_be_classes(parts))
     )
 

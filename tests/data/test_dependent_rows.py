@@ -56,8 +56,14 @@ def test_overlapping_windows_are_found_in_any_form(form):
 
 @pytest.mark.parametrize(
     ("change", "options"),
-    [(lambda x: x.mT, {}), (lambda x: x[..., 0], {}), (lambda x: x, {"features": lambda x: x.mean(1)})],
-    ids=["channels first", "flat", "features"],
+    [
+        (lambda x: x.mT, {}),
+        (lambda x: x[..., 0], {}),
+        (lambda x: x, {"features": lambda x: x.mean(1)}),
+        (lambda x: pd.DataFrame(x[..., 0].numpy()), {}),
+        (lambda x: (x[:, -1], x[:, :-1]), {"condition": 1}),
+    ],
+    ids=["channels first", "flat", "features", "frame", "forecast"],
 )
 def test_overlapping_windows_are_found_in_any_layout(change, options):
     reference = Reference(change(WINDOWS.dependent()), **options)
@@ -134,10 +140,34 @@ def test_an_amount_with_the_name_of_an_id_is_compared(related):
     assert any("user" in cause for cause in causes(reference.compare(load(1).assign(user=-999))))
 
 
+def test_a_blank_id_does_not_turn_the_groups_off():
+    real = visits(100, 20, 0.7).astype(float)
+    real.iloc[0, -1] = np.nan
+    assert not is_wrong(Reference(real), visits(1000, 1, 0.7))
+
+
+def test_samples_that_have_the_real_ids_cannot_hide_a_fault():
+    def sales(n, seed):
+        products = np.random.default_rng(seed).integers(50, size=n)
+        prices = normal(50, seed=9).exp().numpy()[products] * (normal(n, seed=seed) / 10).exp().numpy()
+        return pd.DataFrame({"product_id": products, "price": prices, "weight": normal(n, seed=seed + 5)})
+
+    reference, fresh = Reference(sales(5000, 0)), sales(2000, 1)
+    assert [is_wrong(reference, fresh.assign(price=factor * fresh.price)) for factor in (1, 4)] == [False, True]
+
+
+def test_repeated_rows_are_found_whatever_the_order_of_their_columns():
+    def rows(n, seed):
+        return torch.cat([normal(n, 2, seed=seed), (normal(n, 2, seed=seed + 5) > 0).float()], 1)
+
+    report = Reference(rows(400, 0).repeat(8, 1)).compare(rows(2000, 1))
+    assert (report.verdict, "several times" in report.notes[0]) == ("indistinguishable", True)
+
+
 def test_ids_may_be_texts_and_the_samples_need_none():
     real = visits(200, 3, 0.8).assign(patient_id=lambda rows: "p" + rows.patient_id.astype(str))
     report = Reference(real).compare(visits(1000, 1, 0.8).drop(columns="patient_id"))
-    assert (report.verdict, "200 groups" in report.notes[1]) == ("indistinguishable", True)
+    assert (report.verdict, "200 independent groups" in report.notes[0]) == ("indistinguishable", True)
 
 
 @pytest.mark.parametrize("form", [lambda x: x, lambda x: iter([x[:400], x[400:]])], ids=["frame", "chunks"])
@@ -151,7 +181,7 @@ def test_each_column_that_is_left_out_is_named_and_none_of_its_cells_is_saved(fo
     with pytest.warns(IgnoredColumnWarning):
         Reference(form(real), **functions).save(tmp_path / "reference.pt")
     notes = Reference.load(tmp_path / "reference.pt", **functions).compare(visits(300, 1, 0.7)).notes
-    assert all(repr(name) in notes[0] for name in [*ids, "mail", "patient_id"])
+    assert all(repr(name) in " ".join(notes) for name in [*ids, "mail", "patient_id"])
     content = (tmp_path / "reference.pt").read_bytes()
     assert b"example.org" not in content
     for cell in np.concatenate([patients, *ids.values()])[::7].tolist() + [each.max() for each in ids.values()]:

@@ -12,6 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._axes.copies import MOST_ROWS
 from .._axes.describe import Units
 from .._axes.detector import FailedCheck, Part
 from .._axes.plan import Projections
@@ -181,9 +182,11 @@ class Examples:
             self._projections = Projections.join([own, evaluation.projections])
             self._places = torch.arange(len(own), device="cpu")
         self.is_hidden = torch.zeros(len(self.generated), dtype=torch.bool, device="cpu")
-        if not shows_real:  # If the generator copies, its noisier copies escape the search, so all samples are hidden.
+        if not shows_real:
+            # If the generator copies, its noisier copies escape the search. So do copies of rows that it leaves out.
+            is_unsafe = bool(evaluation.report.copied) or reference._fingerprint[0] > MOST_ROWS
             marks = self._projections[self._places].marks
-            self.is_hidden = reference._detectors.may_be_real(self.generated, marks) | bool(evaluation.report.copied)
+            self.is_hidden = reference._detectors.may_be_real(self.generated, marks) | is_unsafe
 
     def both_sides(self, most: int) -> list[np.ndarray | None]:
         """Returns the values of up to `most` real rows and of as many samples, for a summary of each side.
@@ -228,7 +231,7 @@ class Examples:
         examples = []
         for original in sorted(copy_of, key=lambda original: (distances[original], copy_of[original]))[:count]:
             examples += [*self._generated_rows(indices([copy_of[original]])), self._real_at(original)]
-        return Gallery("Each copy is followed by its original", examples, has_pairs=True)
+        return Gallery("Each copy with its original", examples, has_pairs=True)
 
     def of_finding(self, finding: Finding, count: int) -> list[Gallery]:
         """Returns the examples that show a finding, beside a random choice from the other side."""

@@ -207,10 +207,7 @@ class _Pictures:
         if examples.real is None:
             limits.append("The reference holds no real samples to show. Build it from the real data to see some.")
         if examples.is_hidden.all():
-            cause = (
-                "the paper's method does not search for copies" if self._report.copied is None else "some are copies"
-            )
-            limits.append(f"No generated samples are shown either, since {cause}.")
+            limits.append("No generated samples are shown either, since each of them could equal a real one.")
         elif (kept := len(examples.generated)) < (m := len(self._projections)):
             limits.append(f"The examples on this page are chosen among {kept:,} of the {m:,} generated samples.")
         return limits

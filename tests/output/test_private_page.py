@@ -7,6 +7,8 @@ import torch
 
 from mmd_monitor import MMDMonitor, Reference
 from mmd_monitor.__main__ import main
+from mmd_monitor._axes import copies
+from mmd_monitor._show import examples
 
 from ..helpers import normal
 from .pages import Page
@@ -59,6 +61,13 @@ def test_a_single_copy_is_named_and_not_shown(page):
     found = page(Reference(pd.concat([odd, REAL[1:]])), pd.concat([shop(500, 1), odd], ignore_index=True))
     assert (real_rows_on(found), found["Copies"].text.count("generated row 500, real row 0")) == (0, 1)
     assert len(found.top.rows) == 6
+
+
+def test_no_sample_is_shown_if_only_a_part_of_the_real_rows_is_searched(page, monkeypatch):
+    for module in (copies, examples):
+        monkeypatch.setattr(module, "MOST_ROWS", 500)
+    found = page(Reference(REAL), pd.concat([shop(500, 1), REAL[:3]], ignore_index=True))
+    assert (found.top.rows, "could equal a real one" in found.top.text) == ([], True)
 
 
 def test_images_get_their_means_and_no_real_one(digits, page):

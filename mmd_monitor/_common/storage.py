@@ -152,11 +152,18 @@ def opened(kind: str, state: Any) -> Iterator[Mapping[str, Any]]:
         )
     if version not in range(1, FORMAT + 1):
         raise StateError(f"the state has the unknown format {version!r}. Load an intact copy.")
-    try:
+    with damage_named(kind):
         if version > 4 or "checksums" in state:
             for name, checksum in state["checksums"].items():
                 check_intact(_checksum(state[name]) == checksum, f"{name!r} does not match its checksum")
         yield upgraded(kind, {name: _unpacked(entry) for name, entry in state.items()})
+
+
+@contextmanager
+def damage_named(kind: str) -> Iterator[None]:
+    """Takes an error in a block that reads opened state for damage, and says so."""
+    try:
+        yield
     except StateError:
         raise
     except KeyError as error:

@@ -45,8 +45,9 @@ def _read_otherwise(saved: Reference, current: Reference) -> bool:
     """Whether the data seems to be the same, but an earlier format converted it to different numbers."""
     then, now = saved._reader.schema, current._reader.schema
     same_size = (then.shape, saved._fingerprint[0]) == (now.shape, current._fingerprint[0])
-    if then.first_format > 4 or not (now.is_table and same_size):
+    if not (then.is_table and now.is_table and same_size and then.columns == now.columns):
         return False
-    # Format 2 read bytes by their `repr`. Formats 2 to 4 took some texts of numbers and dates for categories.
+    # Format 2 read bytes by their `repr`, and formats 2 to 4 took some texts of numbers and dates for categories.
     met_bytes = then.first_format == 2 and any(texts.met_bytes for texts in current._reader.texts.values())
-    return then.is_table and then.columns == now.columns and (met_bytes or then.kinds != now.kinds)
+    has_other_kinds = then.first_format <= 4 and then.kinds != now.kinds
+    return met_bytes or has_other_kinds or then.unused != now.unused  # Formats 3 to 8 left out columns by their name.

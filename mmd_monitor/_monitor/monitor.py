@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import dataclasses
 import functools
 import itertools
 import math
@@ -19,7 +18,7 @@ from typing_extensions import Unpack
 from .._axes.plan import Projections
 from .._common.checks import MIN_SAMPLES, check_callable, check_count, check_file, check_flag, warn
 from .._common.isolation import full_precision, is_out_of_memory, private_rng
-from .._common.storage import StateError, check_intact, differences, opened, versioned
+from .._common.storage import StateError, check_intact, damage_named, differences, opened, versioned
 from .._compare.compare import check_samples, make_report
 from .._compare.samples import Evaluation, PreviewSamples
 from .._reading.encoder import Encoder
@@ -323,12 +322,13 @@ class MMDMonitor:
             strict: Whether to refuse state from other data or settings. With False, this monitor's data, rules and
                 schedule apply from here on.
         """
-        settings, record, current = self._options.deciding(), self._options.best_by_record, self._reference._identity
+        settings, record = self._options.deciding(), self._options.best_by_record
         with opened("MMDMonitor", state) as state:
             state = without_reference(state, self._reference)
-            saved, keeps_principal_axes = Identity(**state["identity"]), bool(state["keeps_principal_axes"])
-            if keeps_principal_axes:
-                current = dataclasses.replace(current, settings={**current.settings, "thorough": False})
+            keeps_principal_axes = bool(state["keeps_principal_axes"])
+        reference = self._principal_reference() if keeps_principal_axes else self._reference
+        with damage_named("MMDMonitor"):
+            saved, current = Identity(**state["identity"]), reference._identity
             saved_settings = with_rules_completed(state["settings"], settings)
             if strict and (found := differences(saved_settings, settings) + saved.changes_to(current)):
                 raise StateError(
@@ -346,8 +346,7 @@ class MMDMonitor:
             check_intact(ranked is None or len(ranked) == 3, "its ranking is cut short")
             batch_limit, window = state["batch_limit"] if strict else None, state["windows"].get(self._peers.rank)
             check_intact(window is None or window.ndim == 2, "its fed samples are no table")
-        reference = self._principal_reference() if keeps_principal_axes else self._reference
-        has_same_axes = saved.has_axes_of(reference._identity)  # Else what was computed on the old ones is of no use.
+        has_same_axes = saved.has_axes_of(current)  # Else what was computed on the old ones is of no use.
         fed = stored_window(reference, window) if has_same_axes else None
         judge = Judge(self._options, reference)
         with private_rng(self._options.seed, "resume"):

@@ -31,7 +31,6 @@ class Identity(Stored):
 
     settings: dict[str, Any]  # Its options, and which of the user's functions and keys it has.
     fingerprint: list[float]  # The number of rows, then the features' means and deviations along fixed directions.
-    left_out: list[str]  # The columns that the fingerprint does not cover.
     computed: bool  # Whether `features` computed the rows from tensors.
     sums: tuple[float, float] | None  # If so, the sum and the sum of squares of some raw values. Format 1 lacks them.
     extra_axes: dict[str, list[float]]  # The mean and the deviation of the real rows on each of the user's axes.
@@ -51,9 +50,9 @@ class Identity(Stored):
         bandwidths = torch.tensor(index.bandwidths, dtype=torch.float64, device="cpu")
         terms = index.values.mean(1, dtype=torch.float64).cpu() / bandwidths + bandwidths.log()
         checksum = float(terms @ standard_normal(private_generator(0), len(terms))) / math.sqrt(len(terms))
-        fit, left_out = [reference.n, len(reference.axes), checksum], reader.schema.unused
+        fit = [reference.n, len(reference.axes), checksum]
         extra = next((each.moments() for each in reference._detectors.detectors if isinstance(each, ExtraAxes)), {})
-        return cls(settings, reference._fingerprint, left_out, reader.computes_features, sums, extra, fit)
+        return cls(settings, reference._fingerprint, reader.computes_features, sums, extra, fit)
 
     def has_data_of(self, other: Identity) -> bool:
         """Whether both identify the same data.
@@ -63,8 +62,6 @@ class Identity(Stored):
         (count, *these), (other_count, *those) = self.fingerprint, other.fingerprint
         if count != other_count or len(these) != len(those):
             return False
-        if self.left_out != other.left_out:  # The fingerprints cover different columns, so only the count can tell.
-            return True
         gap, size = max(abs(a - b) for a, b in zip(these, those, strict=True)), max(map(abs, these))
         if gap <= _ROUNDING * these[-1] + 1e-12 * size:
             return True

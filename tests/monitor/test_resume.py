@@ -1,6 +1,7 @@
 import io
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 from torch import nn
@@ -144,6 +145,14 @@ def test_other_data_or_settings_are_refused_unless_asked_for(change, message):
     reference = monitor.reference
     monitor.load_state_dict(state, strict=False)
     assert (len(monitor.history), monitor.reference) == (2, reference)
+
+
+@pytest.mark.filterwarnings("ignore::mmd_monitor.warnings.IgnoredColumnWarning")
+def test_another_table_of_the_same_size_is_refused_whichever_columns_are_left_out():
+    first = pd.DataFrame(REAL.numpy(), columns=["a", "b", "id"])
+    state = MMDMonitor(first.assign(id=np.arange(600))).state_dict()
+    with pytest.raises(ValueError, match="different real data"):
+        MMDMonitor(first * 100).load_state_dict(state)
 
 
 def test_newer_foreign_and_damaged_state_is_refused():

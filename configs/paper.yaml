@@ -1,4 +1,4 @@
-# The model of mitbih.yaml on the paper's schedule: 20,000 joint steps without a stop, and the paper's figures.
+# The model of mitbih.yaml on the paper's schedule: 20,000 joint steps without a stop, on the paper's axes, with its figures.
 dataset: mitbih
 output: runs/paper
 moment_weight: 10
@@ -8,3 +8,4 @@ max_steps: 20000
 epsilon: null
 every: 1000
 paper_figures: true
+thorough: false

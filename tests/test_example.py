@@ -79,7 +79,11 @@ def test_config_reads_comments_in_legacy_code_pages(tmp_path, encoding, words):
 def test_shipped_configs_load():
     configs = {path.stem: parse_arguments([str(path)])[0] for path in (ROOT / "configs").glob("*.yaml")}
     assert configs["quick"].dataset == "toy"
-    assert configs["mitbih"].epsilon <= 0.02
+    assert {name: config.thorough for name, config in configs.items()} == {
+        "quick": True,
+        "mitbih": True,
+        "paper": False,
+    }
     assert (configs["paper"].max_steps, configs["paper"].epsilon) == (20000, None)
 
 

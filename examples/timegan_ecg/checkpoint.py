@@ -13,7 +13,8 @@ import torch
 from .config import Config, ConfigError
 
 _FORMAT = 1
-_MAY_CHANGE = ("data", "url", "output", "device", "threads", "max_steps")
+# The monitor itself checks `thorough`, and keeps a run on the axes that it began with.
+_MAY_CHANGE = ("data", "url", "output", "device", "threads", "max_steps", "thorough")
 
 
 def run_folder(output: str, resume: bool) -> Path:
@@ -56,7 +57,7 @@ class Checkpoint:
         if state["format_version"] != _FORMAT:
             raise ConfigError(f"{self._path} comes from a newer release of the example. Update your clone.")
         for name, value in state["config"].items():
-            if self._config[name] != value:
+            if name not in _MAY_CHANGE and self._config[name] != value:
                 raise ConfigError(f"the run to resume had {name} = {value}, not {self._config[name]}. Pass the same.")
         for name, part in self._parts.items():
             part.load_state_dict(state["parts"][name])

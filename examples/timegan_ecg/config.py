@@ -43,8 +43,9 @@ class Config:
     autoencoder_steps: int = _setting(2000, "the length of phase 1")
     supervisor_steps: int = _setting(300, "the length of phase 2")
     max_steps: int = _setting(3000, "the most steps of phase 3")
-    epsilon: float | None = _setting(0.04, "stop when every axis's bound is below this; null never stops")
-    thorough: bool = _setting(False, "stop by the thorough axes, and not only ask them for a second opinion")
+    epsilon: float | None = _setting(0.04, "stop when every axis's safe bound is below this; null turns that off")
+    auto: bool = _setting(False, "also stop by the rule 'auto': when the beats are right, or have stopped improving")
+    thorough: bool = _setting(True, "false watches only the paper's three axes")
     every: int = _setting(50, "steps between evaluations, and between checkpoints", 1)
     num_samples: int = _setting(4096, "generated beats in each evaluation", 4)
     precision: float | None = _setting(None, "draw fewer beats while MMD² is known to this share, such as 0.15")
@@ -59,7 +60,7 @@ def parse_arguments(arguments: Sequence[str] | None = None) -> tuple[Config, boo
     """Returns the settings, and whether to resume."""
     parser = argparse.ArgumentParser(
         prog="python -m examples.timegan_ecg",
-        description="Train a TimeGAN on ECG beats until MMD² + 3 std falls below epsilon.",
+        description="Train a TimeGAN on ECG beats until the monitor stops it.",
         allow_abbrev=False,
     )
     parser.add_argument("config", type=Path, help="a YAML file, such as configs/quick.yaml")

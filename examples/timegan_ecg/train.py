@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import time
-import warnings
 from pathlib import Path
+from typing import Literal
 
 import torch
 from torch import Tensor
@@ -13,8 +13,7 @@ from torch.utils.tensorboard import SummaryWriter
 from tqdm import tqdm
 from tqdm.contrib.logging import logging_redirect_tqdm
 
-from mmd_monitor import MMDMonitor
-from mmd_monitor.warnings import GroupsWarning
+from mmd_monitor import MMDMonitor, Rule, ThresholdRule
 
 from .checkpoint import Checkpoint
 from .config import Config
@@ -34,12 +33,11 @@ def train(config: Config, real: Tensor, folder: Path, resume: bool) -> MMDMonito
     generator = average.module
     assert isinstance(generator, BeatGenerator)
 
-    with SummaryWriter(folder) as writer, logging_redirect_tqdm(), warnings.catch_warnings():
-        warnings.simplefilter("ignore", GroupsWarning)  # The aim here is the beats of these patients, not of new ones.
+    with SummaryWriter(folder) as writer, logging_redirect_tqdm():
         monitor = MMDMonitor(
             real,
             generator.sample,
-            epsilon=config.epsilon,
+            stop=_rules(config),
             every=config.every,
             num_samples=config.num_samples,
             model=generator,
@@ -78,7 +76,7 @@ def train(config: Config, real: Tensor, folder: Path, resume: bool) -> MMDMonito
                     paper.measure(step, generator)
                 checkpoint.save(start + step)
                 for name, loss in losses.items():
-                    writer.add_scalar(f"loss/{name}", loss, step)
+                    writer.add_scalar(f"training_loss/{name}", loss, step)
                 writer.flush()
 
         if not monitor.history:
@@ -87,7 +85,7 @@ def train(config: Config, real: Tensor, folder: Path, resume: bool) -> MMDMonito
             with _progress("3/3 joint", max(done - start, 0), config.max_steps) as bar:
                 for step in bar:
                     finish_step(step, gan.joint_step(batch()))
-                    bar.set_postfix(bound=monitor.history[-1].upper, refresh=False)
+                    bar.set_postfix(score=monitor.history[-1].score, refresh=False)
                     if monitor.should_stop:
                         break
 
@@ -96,8 +94,6 @@ def train(config: Config, real: Tensor, folder: Path, resume: bool) -> MMDMonito
     monitor.save_report(folder / "report.html")
     if monitor.best is not None:
         monitor.restore_best()
-        if not config.thorough:
-            print(f"A second opinion on the best generator, from the thorough axes:\n{monitor.audit()}")
         torch.save(generator.state_dict(), folder / "generator.pt")
         plot_beats(pick(real, SHOWN), draw(generator, SHOWN, seed=0)).savefig(folder / "beats.png", dpi=110)
         monitor.reference.plot(draw(generator, config.num_samples, seed=0)).savefig(folder / "witness.png", dpi=110)
@@ -106,20 +102,29 @@ def train(config: Config, real: Tensor, folder: Path, resume: bool) -> MMDMonito
     return monitor
 
 
+def _rules(config: Config) -> list[Rule | Literal["auto"]]:
+    rules: list[Rule | Literal["auto"]] = [] if config.epsilon is None else [ThresholdRule(config.epsilon)]
+    return [*rules, "auto"] if config.auto else rules
+
+
 def _progress(name: str, done: int, total: int) -> tqdm:
     return tqdm(range(done + 1, total + 1), name, total, initial=min(done, total), mininterval=1, disable=done >= total)
 
 
 def _summarise(monitor: MMDMonitor, config: Config, seconds: float) -> None:
     first, best = monitor.history[0], monitor.best
-    if monitor.should_stop:
-        print(f"Stopped by the rule at step {monitor.history[-1].step}, after {seconds:.0f} s.")
-    elif config.epsilon is None:
+    if monitor.stop_reason is not None:
+        has_converged = monitor.stop_reason.startswith("converged")
+        why = "The beats are within the tolerance" if has_converged else "The score makes no lasting progress"
+        print(f"Stopped by the rule at step {monitor.history[-1].step}, after {seconds:.0f} s. {why}.")
+    elif not _rules(config):
         print(f"Finished all {config.max_steps} steps, after {seconds:.0f} s.")
     else:
         print(
-            f"Ran out of steps: after {config.max_steps} of them and {seconds:.0f} s, no bound was below "
-            f"epsilon = {config.epsilon:g}. Go on with --resume and a larger --max-steps."
+            f"Ran out of steps: no rule has fired in {config.max_steps} of them and {seconds:.0f} s. "
+            "Go on with --resume and a larger --max-steps."
         )
     if best is not None:
-        print(f"The bound was {first.upper:.3f} at the start, and {best.upper:.4f} at step {best.step}.\n{best}")
+        print(f"The score was {first.score:.3g} at the start, and {best.score:.3g} at the best step, {best.step}.")
+        print(f"The bound was {first.upper:.3g} at the start, and {best.upper:.3g} at that step.")
+        print(f"\n{'What still differs' if best.findings else 'The report'} at step {best.step}:\n{best}\n")

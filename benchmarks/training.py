@@ -48,9 +48,8 @@ def overhead(device: str) -> str:
 
 def shares(device: str, data: Path) -> str:
     """The monitor's share of a run, with its set-up, sampling and logging."""
-    rows = [
-        ["TimeGAN, `configs/mitbih.yaml`", 200, *(_ecg(device, data, setting) for setting in _SETTINGS[:2]), "", "", ""]
-    ]
+    timegan = [_ecg(device, data, {"max_steps": 2000, **setting}) for setting in _SETTINGS[2:]]
+    rows = [["TimeGAN, `configs/mitbih.yaml`", 200, "", "", *timegan, ""]]
     real = mnist()[0][:3500]
     torch.set_flush_denormal(True)
     torch.manual_seed(0)

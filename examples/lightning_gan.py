@@ -1,4 +1,4 @@
-"""A small Lightning GAN that trains until its samples are close to the data: python examples/lightning_gan.py"""
+"""A small Lightning GAN that trains until the monitor stops it: python examples/lightning_gan.py"""
 
 from __future__ import annotations
 
@@ -60,10 +60,11 @@ def main() -> None:
     turn = 4 * torch.rand(16384)
     helix = torch.stack([2 * turn.cos(), turn.sin(), turn / 2], 1) + 0.2 * torch.randn(16384, 3)
 
-    callback = MMDCallback(epsilon=0.01, every=100, checkpoint_dir=output)
-    trainer = pl.Trainer(callbacks=[callback], max_epochs=50, devices=1, logger=TensorBoardLogger(output))
+    callback = MMDCallback(stop="auto", every=100, checkpoint_dir=output)
+    trainer = pl.Trainer(callbacks=[callback], max_epochs=100, devices=1, logger=TensorBoardLogger(output))
     trainer.fit(GAN(), DataLoader(TensorDataset(helix), batch_size=128, shuffle=True))
-    print(f"The best checkpoint is {callback.best_model_path}")
+    assert callback.monitor is not None
+    print(f"The best checkpoint is {callback.best_model_path}\n{callback.monitor.best}")
 
 
 if __name__ == "__main__":

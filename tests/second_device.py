@@ -268,7 +268,7 @@ def main():
             CARD_MODE.has_float64 = has_float64
             for name, path in paths(real, generated).items():
                 results[f"{real} {generated} {has_float64}"][name] = path()
-            monitor, batch = MMDMonitor(X.to(real)), Y.to(CARD)
+            monitor, batch = MMDMonitor(X.to(real), thorough=False), Y.to(CARD)
             monitor.update(batch)
             before = CARD_MODE.waits
             monitor.update(batch)

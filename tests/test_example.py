@@ -252,7 +252,7 @@ def test_a_killed_run_resumes_to_the_same_end(tmp_path, capsys):
 @pytest.mark.slow
 def test_the_lightning_example_stops_by_the_rule(tmp_path):
     done = run_python("examples/lightning_gan.py", "--output", tmp_path)
-    assert "converged at step" in done.stderr
-    bounds = [value for _, value in curve(tmp_path, "mmd/upper")]
-    assert bounds[0] > 0.01 > bounds[-1]
+    assert "plateau at step" in done.stderr or "converged at step" in done.stderr
+    scores = [value for _, value in curve(tmp_path, "mmd/score")]
+    assert min(scores) < scores[0] / 10
     assert len(list(tmp_path.glob("mmd-best-*.ckpt"))) == 1

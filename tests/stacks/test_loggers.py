@@ -7,6 +7,7 @@ import pytest
 import torch
 
 from mmd_monitor import MMDMonitor
+from mmd_monitor._monitor import logs
 from mmd_monitor.lightning import MMDCallback
 from mmd_monitor.warnings import OutputWarning
 
@@ -19,6 +20,13 @@ ODD += ["", ".", "x" * 300, "x" * 301]
 
 def odd_table(n):
     return pd.DataFrame(torch.randn(n, len(ODD)).cumsum(1).numpy(), columns=ODD)
+
+
+@pytest.fixture
+def every_axis(monkeypatch):
+    """Any column can become the worst axis and be logged, so these tests log them all."""
+    monkeypatch.setattr(logs, "_MOST_TAGS", 1000)
+    monkeypatch.setattr(logs, "_MOST_WORST_AXES", 1000)
 
 
 def watch(**options):
@@ -78,7 +86,7 @@ def assert_mlflow_has_every_axis(client, run_id, monitor):
 
 
 @pytest.mark.parametrize("route", ["direct", "asynchronous", "wrapped asynchronous", "unknown"])
-def test_mlflow_with_column_names_that_it_refuses(route, tmp_path, monkeypatch):
+def test_mlflow_with_column_names_that_it_refuses(route, tmp_path, monkeypatch, every_axis):
     import mlflow
 
     monkeypatch.setenv("MLFLOW_ENABLE_ASYNC_LOGGING", str("asynchronous" in route))
@@ -98,7 +106,7 @@ def test_mlflow_with_column_names_that_it_refuses(route, tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("route", ["Trainer", "Fabric"])
-def test_lightnings_mlflow_logger_with_such_names(route, tmp_path):
+def test_lightnings_mlflow_logger_with_such_names(route, tmp_path, every_axis):
     from lightning.fabric import Fabric
 
     logger = pl.loggers.MLFlowLogger(tracking_uri=(tmp_path / "mlruns").as_uri())
@@ -114,7 +122,7 @@ def test_lightnings_mlflow_logger_with_such_names(route, tmp_path):
 
 
 @pytest.mark.parametrize("package", ["tensorboardX", "torch.utils.tensorboard"])
-def test_no_two_columns_share_a_tag_in_tensorboard(package, tmp_path):
+def test_no_two_columns_share_a_tag_in_tensorboard(package, tmp_path, every_axis):
     with importlib.import_module(package).SummaryWriter(str(tmp_path)) as writer:
         MMDMonitor(odd_table(1000), odd_table, every=1, num_samples=64, writer=writer).step()
     tags = [tag for tag, _, _ in events(tmp_path)]

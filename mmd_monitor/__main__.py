@@ -43,7 +43,7 @@ def _parser() -> argparse.ArgumentParser:
     )
     add("--json", action="store_true", help="print only a list, with one object for each generated path")
     add("--plot", metavar="FILE", help="write the diagnostic figure, with real samples, as .png, .pdf or .svg")
-    add("--save", metavar="FILE", help="write the prepared real side, to be given as REAL next time")
+    add("--save", metavar="FILE", help="write the prepared real side, with real rows, to be given as REAL next time")
     add("--features", metavar="MODEL", help="compare images by a pretrained model, such as facebook/dinov2-small")
     add("--metrics", action="store_true", help="add the Fréchet distance, KID, precision, recall, density and coverage")
     kinds = ("vectors", "series", "images", "embedding")

@@ -74,6 +74,7 @@ class Reference:
         labels: Where a batch of either side holds the class labels. It is given as `key` is, or as a column's name.
         condition: Where a batch of either side holds what each sample was asked to follow. It is given as `labels` is.
         groups: Where a real batch holds the patient, speaker or customer of each row. It is given as `labels` is.
+            Without it, the library looks for dependent rows itself, and says in `report.notes` what it has found.
         window: Says that the data is recordings, and how many steps of them to compare at a time. `real` is then one
             recording of shape (steps,) or (steps, channels), a list of recordings, or a table whose `groups` column
             separates them. NaN marks a gap.
@@ -87,7 +88,8 @@ class Reference:
         residual: Whether to add an axis for the distance from those components, if any dimensions are left.
         slices: The number of axes along random directions among the components, which can show dependence. With 0,
             there are 8, or none if `thorough` is False.
-        bandwidth: The Laplace kernel's σ on every axis, or "median" for each axis's median distance.
+        bandwidth: The Laplace kernel's σ on every axis, or "median" for each axis's median distance. It is in
+            the units of the scaled data, except on your own axes and with `thorough=False`.
         fit_fraction: The share of the real rows that the axes and bandwidths are fitted on, up to 10,000 rows or
             512 MB. These rows are left out of the comparison, because fitted rows look more spread out than fresh ones.
             With 0, all rows are both fitted and scored, as in the paper. That implies `thorough=False`.
@@ -231,12 +233,13 @@ class Reference:
 
     @full_precision
     def noise_floor(self, num_samples: int = 4096, *, sigmas: float = 3, safe: bool = False) -> float:
-        """Returns the bound that a perfect generator usually gets, which is its median. Keep ε well above it.
+        """Returns the bound that a perfect generator usually gets, which is its median.
 
         Args:
             num_samples: The number of generated samples in each evaluation.
             sigmas: The number of standard errors in the bound.
-            safe: Whether the bound is `safe_upper` and not `upper`. Pass True to choose ε for a `ThresholdRule`.
+            safe: Which bound to describe. False is for `report.upper`. True is for the safe bound, whose floor is about
+                twice as high. `epsilon=` and `ThresholdRule` use that bound, so keep ε well above its floor.
         """
         asked = (check_integer("num_samples", num_samples, MIN_SAMPLES), sigmas, safe)
         if asked not in self._floors:
@@ -323,8 +326,8 @@ class Reference:
     def save(self, path: str | os.PathLike[str]) -> None:
         """Writes the reference to a file, so that a later run does not need the real data or its features.
 
-        Functions and keys are not stored. With `features` or `extra_axes`, four real samples are, so that `load` can
-        tell whether those functions have changed.
+        The file holds real rows, so guard it as you guard the data. Functions and keys are not stored. With `features`
+        or `extra_axes`, `load` uses four real samples to tell whether those functions have changed.
         """
         is_embedding, rows = self._settings.kind == "embedding" or self._embedding is not None, None
         if self._retained is not None and (self._settings.thorough or is_embedding):  # For the critic and the metrics.

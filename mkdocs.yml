@@ -71,6 +71,7 @@ nav:
       - api.md
       - method.md
       - development.md
+      - CHANGELOG.md
   - Measurements:
       - faults.md
       - reliability.md

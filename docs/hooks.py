@@ -8,9 +8,10 @@ from mkdocs.structure.files import File
 
 
 def on_files(files, config):
-    """The README is the site's home page."""
-    readme = Path(config.docs_dir).with_name("README.md").read_text(encoding="utf-8")
-    files.append(File.generated(config, "index.md", content=readme.replace("](docs/", "](")))
+    """The README is the site's home page, and the changelog is a page too."""
+    for name, page in (("README.md", "index.md"), ("CHANGELOG.md", "CHANGELOG.md")):
+        text = Path(config.docs_dir).with_name(name).read_text(encoding="utf-8")
+        files.append(File.generated(config, page, content=text.replace("](docs/", "](")))
     return files
 
 

@@ -128,7 +128,7 @@ def test_a_few_long_runs_get_a_note_but_sorted_rows_do_not():
 
 
 def test_few_groups_are_told_and_too_few_refused():
-    with pytest.warns(GroupsWarning, match="only 16 groups"):
+    with pytest.warns(GroupsWarning, match="only about 16 groups"):
         Reference(subjects(20), groups=1)
     with pytest.raises(ValueError, match="5 groups, too few"):
         Reference(subjects(5), groups=1)

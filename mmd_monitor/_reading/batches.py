@@ -335,7 +335,8 @@ def unmasked(samples: Any, side: str, schema: Schema, warnings: WarnOnce, droppa
     if schema.first_format < 3 or not mask.any():
         return samples.data, None
     # A position that is masked in every sample, like land on a sea chart, does not count as a missing value.
-    whole = np.asarray(~(mask & ~mask.all(0)).any(1))
+    is_gap = mask & ~mask.all(0)
+    whole = np.asarray(~is_gap.any(1))
     if whole.all() or len(samples) <= MIN_SAMPLES:
         return samples.filled(0), None
     found = f"{1 - whole.mean():.0%} of the samples in {side} have masked values"
@@ -345,8 +346,7 @@ def unmasked(samples: Any, side: str, schema: Schema, warnings: WarnOnce, droppa
     )
     if not droppable:  # A sampler must return as many samples as it was asked for, and an error would end the run.
         warnings.warn(f"{found}, which count as NaN. {remedy}", MaskWarning, (side, droppable))
-        is_gap = (mask & ~mask.all(0)).reshape(samples.shape)
-        return np.where(is_gap, np.float32("nan"), samples.filled(0)), None
+        return np.where(is_gap.reshape(samples.shape), np.float32("nan"), samples.filled(0)), None
     if len(samples) >= _LEAST_JUDGED and whole.mean() < 0.5:
         raise ValueError(f"{found}, which is too many to leave out. {remedy}")
     warnings.warn(f"{found}, and are left out. {remedy}", MaskWarning, (side, droppable))

@@ -181,12 +181,12 @@ class Examples:
             own = reference._detectors.project(generated)
             self._projections = Projections.join([own, evaluation.projections])
             self._places = torch.arange(len(own), device="cpu")
-        self.is_hidden = torch.zeros(len(self.generated), dtype=torch.bool, device="cpu")
-        if not shows_real:
-            # If the generator copies, its noisier copies escape the search. So do copies of rows that it leaves out.
-            is_unsafe = bool(evaluation.report.copied) or reference._fingerprint[0] > MOST_ROWS
-            marks = self._projections[self._places].marks
-            self.is_hidden = reference._detectors.may_be_real(self.generated, marks) | is_unsafe
+        # If the generator copies, its noisier copies escape the search. So do copies of rows that are not searched.
+        may_miss_copies = bool(evaluation.report.copied) or reference._fingerprint[0] > MOST_ROWS
+        if shows_real or may_miss_copies:
+            self.is_hidden = torch.full((len(self.generated),), not shows_real, device="cpu")
+        else:
+            self.is_hidden = reference._detectors.may_be_real(self.generated, self._projections[self._places].marks)
 
     def both_sides(self, most: int) -> list[np.ndarray | None]:
         """Returns the values of up to `most` real rows and of as many samples, for a summary of each side.

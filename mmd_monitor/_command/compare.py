@@ -221,16 +221,23 @@ def _prepared_for_metrics(reference: Reference) -> RealFeatures:
     return features
 
 
+def _meets_epsilon(path: str, report: Report, reference: Reference, epsilon: float) -> bool:
+    """Applies the monitor's rule, and says why the samples fail."""
+    rule = ThresholdRule(epsilon)
+    if rule([report]) is not None:
+        return True
+    if (bound := rule_bound(rule, report)[0]) >= epsilon:
+        floor = reference.noise_floor(report.axes[report.worst].m, safe=True)
+        noise = f" With so few samples, even a perfect generator gets about {floor:.2g}." * (floor > epsilon / 2)
+        tell(f"{path}: the safe bound, {bound:.3g}, is not under epsilon = {epsilon:g}.{noise}")
+    else:
+        tell(f"{path}: --epsilon fails, although the bound is under it. {messages(report.failed_checks)}")
+    return False
+
+
 def _passes(path: str, report: Report, reference: Reference, options: Namespace) -> bool:
     """Applies --epsilon and --check, and says why the samples fail."""
-    rule = None if options.epsilon is None else ThresholdRule(options.epsilon)
-    passes = rule is None or rule([report]) is not None
-    if rule is not None and (bound := rule_bound(rule, report)[0]) >= rule.epsilon:
-        floor = reference.noise_floor(report.axes[report.worst].m, safe=True)
-        noise = f" With so few samples, even a perfect generator gets about {floor:.2g}." * (floor > rule.epsilon / 2)
-        tell(f"{path}: the safe bound, {bound:.3g}, is not under epsilon = {rule.epsilon:g}.{noise}")
-    elif not passes:
-        tell(f"{path}: --epsilon fails, although the bound is under it. {messages(report.failed_checks)}")
+    passes = options.epsilon is None or _meets_epsilon(path, report, reference, options.epsilon)
     if options.check and report.verdict == "different":
         tell(f"{path}: --check fails, since the samples are different from the real data. {messages(report.findings)}")
         passes = False

@@ -139,7 +139,7 @@ def _checked_values(given: ReferenceOptions) -> dict[str, Any]:
 def build_reference(real: Any, options: ReferenceOptions, seed: int, on_principal_axes: bool = False) -> Reference:
     """Returns the reference of a run. With `on_principal_axes`, it has the paper's axes, whatever the options say."""
     if isinstance(real, Reference):
-        return real._on_principal_axes() if on_principal_axes and real._settings.thorough else real
+        return real._on_principal_axes() if on_principal_axes else real
     options = {**options, "thorough": False} if on_principal_axes else options
     return Reference(real, seed=seed, **options)
 
@@ -186,9 +186,10 @@ def from_rank_zero(build: Callable[[], Reference], like: Reference, peers: Peers
 
 def check_epsilon(reference: Reference, rule: ThresholdRule | None, num_samples: int) -> None:
     """Warns if even a perfect generator could not meet the rule."""
-    if rule is None or rule.epsilon >= (
-        floor := reference.noise_floor(num_samples, sigmas=rule.sigmas, safe=rule.safe)
-    ):
+    if rule is None:
+        return
+    floor = reference.noise_floor(num_samples, sigmas=rule.sigmas, safe=rule.safe)
+    if rule.epsilon >= floor:
         return
     advice = " ".join(["Raise epsilon, or use more groups of real rows.", *reference._notes])
     if reference._index.effective_groups is None:

@@ -213,8 +213,9 @@ class FedSamples:
 
 def stored_window(reference: Reference, window: Tensor | None) -> Projections | None:
     """Returns the projections in a stored window of `update`, or None if it holds none that fit this reference."""
-    fits = window is not None and window.numel() and len(window) == len(join(reference, []).stacked())
-    return unstack(reference, window) if window is not None and fits else None
+    if window is None or not window.numel() or len(window) != len(join(reference, []).stacked()):
+        return None
+    return unstack(reference, window)
 
 
 class Auditor:

@@ -46,7 +46,7 @@ def set_up(real: Any, settings: Settings, access: Access, max_stream: int) -> tu
         found: Dependence | None = None
         if reader.compares_cells and settings.thorough:
             reader, found = find_subjects(rows, reader)
-        findings = [found] if found else []
+        dependences = [found] if found else []
         rows, order = (found.rows or rows, found.order) if found else (rows, None)
         checks = RealDataChecks(reader, settings, rows)
         parts, keys = fit(rows, reader, profile, settings, order, checks)
@@ -54,11 +54,11 @@ def set_up(real: Any, settings: Settings, access: Access, max_stream: int) -> tu
         checks.check_labels()
 
         if rows.recordings is None and order is None and (found := _dependence(rows, reader, parts, keys, checks)):
-            findings.append(found)
+            dependences.append(found)
             if found.rows is not None and settings.thorough:
                 del parts  # They may hold a gigabyte.
                 parts, _ = fit(found.rows, reader, profile, settings, found.order)
-    notes += [each.note(is_allowed_for=settings.thorough) for each in findings]
+    notes += [each.note(is_allowed_for=settings.thorough) for each in dependences]
     return dataclasses.replace(parts, notes=notes), shown
 
 

@@ -46,8 +46,8 @@ _WIDE_POINTS = 3 * 2**23  # Overrides `_LEAST_SCORED` if even those rows would t
 # The most projections with the thorough axes: 45,000 rows of a series. Twice as many would lower the usual
 # noise floor by 4%.
 _THOROUGH_POINTS = 3 * 2**20
-# The most scored embeddings, and their most values: 64 MB. Each costs time in every
-# comparison, and more would lower the usual noise floor by a fifth at most.
+# The most scored embeddings, and their most values: 64 MB. Each costs time in every comparison, and more would lower
+# the usual noise floor by a fifth at most.
 _MOST_EMBEDDINGS, _EMBEDDING_VALUES = 2**14, 2**24
 _LEAST_HELD_GROUPS = 2  # One to fit on, and one for the bandwidths.
 # Scored rows per group. More add little information, and with groups each row costs time in every comparison.

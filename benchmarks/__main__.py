@@ -10,7 +10,7 @@ import torch
 
 from validation.tables import publish
 
-from . import axes, files, memory, metrics, release, routines, sizes, speed, training
+from . import axes, files, memory, metrics, routines, sizes, speed, training
 
 PARTS = {
     "peer": speed.peer,
@@ -26,7 +26,7 @@ PARTS = {
     "metrics": metrics.metrics,
     "overhead": training.overhead,
 }
-ON_BEATS = {"beats": axes.beats, "release": release.release, "shares": training.shares, "recordings": memory.recordings}
+ON_BEATS = {"beats": axes.beats, "shares": training.shares, "recordings": memory.recordings}
 
 
 def main() -> None:

@@ -11,7 +11,7 @@ from torch.utils._pytree import tree_leaves, tree_map_only
 from mmd_monitor import MMDMonitor, Reference
 from mmd_monitor.lightning import MMDCallback
 
-from . import released4
+from . import released3
 from .helpers import ROOT, normal
 
 FIXTURES = ROOT / "tests/fixtures"
@@ -100,11 +100,11 @@ def test_old_state_without_checksums_is_validated_before_anything_is_replaced(na
 
 @pytest.fixture(scope="module")
 def old_run():
-    return released4.fed_monitor(), torch.load(FIXTURES / "format4/runs.pt", weights_only=True)["state"]
+    return released3.fed_monitor(), torch.load(FIXTURES / "format3/fed.pt", weights_only=True)["state"]
 
 
 def test_the_callback_refuses_damage_before_training_starts():
-    state = torch.load(FIXTURES / "format4/lightning.ckpt", weights_only=True)["callbacks"]["MMDCallback[mmd]"]
+    state = torch.load(FIXTURES / "format3/lightning.ckpt", weights_only=True)["callbacks"]["MMDCallback[mmd]"]
     state["monitor"] = fed_monitor(1).state_dict()
     state["monitor"]["identity"]["fingerprint"][0] = 0
     with pytest.raises(ValueError, match="'identity' does not match its checksum"):

@@ -115,7 +115,7 @@ def test_they_work_after_saving_and_after_a_resume(tmp_path):
 
 
 def test_an_older_reference_says_what_it_lacks():
-    reference = Reference.load(ROOT / "tests/fixtures/format5/features.pt", features=torch.tanh)
+    reference = Reference.load(ROOT / "tests/fixtures/format2/columns.pt")
     for call in (reference.sample_scores, lambda samples: reference.rank({"a": samples})):
         with pytest.raises(RuntimeError, match="Build the reference again"):
             call(normal(50, 3))

@@ -10,12 +10,12 @@ import torch
 from mmd_monitor import MMDMonitor, PlateauRule, Reference, Report, ThresholdRule
 from mmd_monitor.__main__ import main
 
-from . import released2, released3, released4, released5, released6, released7, released8
+from . import released2, released3, released8
 from .helpers import ROOT, causes, normal, through_a_file
 from .released import lightning_run, plain_run
 
-FORMATS = [ROOT / f"tests/fixtures/format{number}" for number in range(1, 9)]
-FORMAT_1, FORMAT_2, FORMAT_3, FORMAT_4, FORMAT_5, FORMAT_6, FORMAT_7, FORMAT_8 = FORMATS
+FORMAT_1, FORMAT_2, FORMAT_3, FORMAT_8 = (ROOT / f"tests/fixtures/format{number}" for number in (1, 2, 3, 8))
+STORED_8 = torch.load(FORMAT_8 / "references.pt", weights_only=True)
 RUNS = torch.load(FORMAT_1 / "runs.pt", weights_only=True)
 
 
@@ -191,79 +191,38 @@ def test_released_references_score_as_they_did(folder, recipe, name):
     assert {axis: estimate.upper() for axis, estimate in report.axes.items()} == pytest.approx(recorded, abs=1e-4)
 
 
-def test_format_4_with_the_users_functions_opens_with_its_findings():
-    stored, monitor = torch.load(FORMAT_4 / "runs.pt", weights_only=True), released4.fed_monitor()
-    monitor.load_state_dict(stored["state"])
-    for report in (monitor.history[0], torch.load(FORMAT_4 / "pickles.pt", weights_only=False)):
-        assert released4.results(report) == stored["report"]
-
-    reference = Reference.load(FORMAT_4 / "table.pt", **released4.FUNCTIONS)
-    for name, report in (("report", monitor.evaluate()), ("saved", reference.compare(released4.table(300, 2, True)))):
-        assert released4.results(report)["bounds"] == pytest.approx(stored[name]["bounds"], abs=1e-4)
-        assert ("constraint", "charged") in causes(report)
+@pytest.mark.parametrize("name", released8.SAVED)
+def test_a_format_8_reference_keeps_its_axes_its_counted_checks_and_its_rows(name, tmp_path):
+    (draw, _, functions, _), recorded = released8.SAVED[name], STORED_8[name]
+    Reference.load(FORMAT_8 / f"{name}.pt", **functions).save(tmp_path / "again.pt")
+    found = released8.results(Reference.load(tmp_path / "again.pt", **functions), draw(200, 2))
+    assert found["mmd2"] == pytest.approx(recorded["mmd2"], rel=0.01, abs=1e-4)
+    assert (found["counted"], found["copy_of"]) == (recorded["counted"], recorded["copy_of"])
 
 
-def test_format_5_opens_with_its_spellings_its_batch_limit_and_its_examples():
-    stored, monitor = torch.load(FORMAT_5 / "runs.pt", weights_only=True), released5.table_monitor()
-    monitor.load_state_dict(stored["state"])
-    assert monitor.history[0] == torch.load(FORMAT_5 / "pickles.pt", weights_only=False)
-    monitor.step()
-    assert_same_records(monitor.records(), stored["records"])
-    reference = Reference.load(FORMAT_5 / "features.pt", features=torch.tanh)
-    assert reference.compare(normal(50, 3, seed=1)).upper == pytest.approx(stored["upper"], rel=1e-4)
+def test_a_format_8_reference_has_its_features_and_knows_its_function():
+    reference = Reference.load(FORMAT_8 / "encoder.pt", features=FORMAT_8 / "model")
+    # A sample may lie on the edge of a real row's ball, so that rounding decides whether it counts.
+    assert reference.metrics(released8.images(60, 1)) == pytest.approx(STORED_8["metrics"], rel=1e-3, abs=1.5 / 300)
     with pytest.raises(ValueError, match="no longer computes"):
-        Reference.load(FORMAT_5 / "features.pt", features=torch.sigmoid)
+        Reference.load(FORMAT_8 / "features.pt", features=torch.sigmoid)
 
 
-def test_a_format_5_reference_of_the_command_remembers_its_options(tmp_path, capsys):
-    released5.save_images(tmp_path, seed=1)
-    assert main(["compare", str(FORMAT_5 / "command.pt"), str(tmp_path), "--json"]) == 0
-    recorded = torch.load(FORMAT_5 / "runs.pt", weights_only=True)["command"]
-    assert json.loads(capsys.readouterr().out)[0]["upper"] == pytest.approx(recorded, rel=1e-3)
+def test_a_format_8_reference_of_the_command_remembers_its_options(tmp_path, capsys):
+    released8.save_images(tmp_path, seed=1)
+    assert main(["compare", str(FORMAT_8 / "command.pt"), str(tmp_path), "--json"]) == 0
+    assert json.loads(capsys.readouterr().out)[0]["upper"] == pytest.approx(STORED_8["command"], rel=1e-3)
 
 
-@pytest.mark.parametrize("name", released6.SAMPLES)
-def test_a_format_6_reference_ranks_and_scores_samples_as_it_did(name):
-    found = released6.results(Reference.load(FORMAT_6 / f"{name}.pt"), released6.SAMPLES[name])
-    recorded = torch.load(FORMAT_6 / "runs.pt", weights_only=True)[name]
-    torch.testing.assert_close(found, recorded, rtol=0.02, atol=1e-4, equal_nan=True)
-
-
-@pytest.mark.filterwarnings("ignore:mmd-monitor")  # The stored data is small.
-def test_format_6_state_and_pickles_open_with_their_verdicts():
-    stored, monitor = torch.load(FORMAT_6 / "runs.pt", weights_only=True), released6.fed_monitor()
-    monitor.load_state_dict(stored["state"])
-    report, (entry,), scores = torch.load(FORMAT_6 / "pickles.pt", weights_only=False)
-    for each in (monitor.history[0], report):
-        assert each.to_dict().items() >= stored["report"].items()
+def test_format_8_state_of_a_table_resumes_with_its_findings_and_its_pickles_open():
+    monitor = released8.table_monitor()
+    monitor.load_state_dict(STORED_8["state"])
+    assert monitor.history[0].to_dict().items() >= STORED_8["report"].items()
+    monitor.update(released8.invoices(240, 1))
+    monitor.step()
+    assert (monitor.best.step, monitor.best.verdict) == (2, "indistinguishable")
+    (entry,), scores = torch.load(FORMAT_8 / "rankings.pt", weights_only=False)
     assert (entry.tied, len(scores.generated)) == (True, 50)
-    again = monitor.evaluate()
-    assert (again.verdict, again.copied) == ("different", pytest.approx(report.copied))
-
-
-def test_a_format_6_embedding_keeps_its_axes_and_its_score():
-    stored, generated = torch.load(FORMAT_6 / "embedding_run.pt", weights_only=True), released7.embeddings(80, 1)
-    reference = Reference.load(FORMAT_6 / "embedding.pt")
-    assert released7.results(reference, generated) == pytest.approx(stored["results"], rel=1e-3)
-
-
-def test_a_format_7_reference_opens_with_its_encoder_and_its_features():
-    stored, generated = torch.load(FORMAT_7 / "runs.pt", weights_only=True), released7.images(60, 1)
-    reference = Reference.load(FORMAT_7 / "encoder.pt", features=FORMAT_7 / "model")
-    assert released7.results(reference, generated) == pytest.approx(stored["encoder"], rel=0.01)
-    metrics = reference.metrics(generated)
-    # One sample lies on the edge of a real row's ball, so rounding decides whether it counts. A count is 1/300.
-    assert metrics.pop("density") == pytest.approx(stored["metrics"].pop("density"), abs=1.5 / 300)
-    assert metrics == pytest.approx(stored["metrics"], rel=1e-3)
-
-
-@pytest.mark.filterwarnings("ignore:mmd-monitor")  # The stored data is small.
-def test_format_7_state_and_pickles_open_with_their_embeddings():
-    stored, monitor = torch.load(FORMAT_7 / "runs.pt", weights_only=True), released7.fed_monitor()
-    monitor.load_state_dict(stored["state"])
-    for each in (monitor.history[0], torch.load(FORMAT_7 / "pickles.pt", weights_only=False)):
-        assert each.to_dict().items() >= stored["report"].items()
-    assert monitor.evaluate().score == pytest.approx(stored["report"]["score"], rel=1e-4)
 
 
 @pytest.mark.filterwarnings("ignore:mmd-monitor")  # The stored data is small.

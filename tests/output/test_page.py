@@ -243,7 +243,7 @@ def test_a_loaded_reference_shows_what_it_has(table, page, tmp_path):
     table.save(tmp_path / "table.pt")
     found = page(Reference.load(tmp_path / "table.pt"), shop(600, 1).assign(city="Bergen"))
     assert [row[4] for row in found.top.rows[1:6]] == REAL.city[found.top.numbers()[:5]].tolist()
-    old = Reference.load(ROOT / "tests/fixtures/format5/features.pt", features=torch.tanh)
+    old = Reference.load(ROOT / "tests/fixtures/format2/columns.pt")
     found = page(old, normal(200, 3) + 2)
     assert "holds no real samples" in found.top.text
     assert old.compare(normal(200, 3) + 2).findings[0].message in found.top.text

@@ -124,7 +124,7 @@ def test_a_resumed_monitor_has_metrics_and_a_reference_without_its_rows_names_th
     monitor.load_state_dict(MMDMonitor(real, kind="embedding").state_dict())
     assert monitor.reference.metrics(generated) == pytest.approx(peers(real, generated), rel=1e-7)
     Reference(real, thorough=False).save(tmp_path / "reference.pt")
-    for path in (tmp_path / "reference.pt", ROOT / "tests/fixtures/format6/clocks.pt"):
+    for path in (tmp_path / "reference.pt", ROOT / "tests/fixtures/format2/columns.pt"):
         with pytest.raises(RuntimeError, match="Build it again from the real data"):
             Reference.load(path).metrics(generated)
 

@@ -23,7 +23,6 @@ from mmd_monitor.lightning import MMDCallback
 
 from ..helpers import ROOT, assert_same_weights
 from ..lightning_models import QUIET, Model, pl
-from ..released6 import clocks
 from .models import in_8_bits, save_model, scenes
 
 
@@ -167,8 +166,8 @@ def test_the_command_names_its_own_remedies(model, tmp_path, monkeypatch, capsys
     assert "--features: '/no/such' is neither" in told("unit.pt", "unit.pt", "--features", "/no/such", status=2).err
     assert "not comparable with FID" in told("unit.pt", "unit.pt", "--metrics", status=0).err
 
-    torch.save(clocks(50, 1), "clocks.pt")
-    old = told(str(ROOT / "tests/fixtures/format6/clocks.pt"), "clocks.pt", "--metrics", status=2)
+    torch.save(torch.randn(50, 3), "columns.pt")
+    old = told(str(ROOT / "tests/fixtures/format2/columns.pt"), "columns.pt", "--metrics", status=2)
     assert "Build it again" in old.err
     assert "score" in old.out
     monkeypatch.setitem(sys.modules, "transformers", None)

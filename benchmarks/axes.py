@@ -15,7 +15,7 @@ from torch import nn
 
 from examples.timegan_ecg.data import mitbih_beats
 from mmd_monitor import MMDMonitor, Reference
-from mmd_monitor._compare.compare import project
+from mmd_monitor._compare.project import project
 from validation.power import mixture
 from validation.tables import table
 

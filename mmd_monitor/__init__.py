@@ -8,12 +8,12 @@ from . import _report
 from . import warnings as warnings
 
 if _typing.TYPE_CHECKING:
+    from ._data.encoder import Encoder as Encoder
     from ._estimate import Estimate as Estimate
     from ._estimate.statistic import median_bandwidth as median_bandwidth
     from ._estimate.statistic import mmd2 as mmd2
     from ._monitor.monitor import MMDMonitor as MMDMonitor
-    from ._reading.encoder import Encoder as Encoder
-    from ._reference.reference import Reference as Reference
+    from ._reference import Reference as Reference
     from ._report import Finding as Finding
     from ._report import Report as Report
     from ._rules import PlateauRule as PlateauRule
@@ -23,12 +23,12 @@ if _typing.TYPE_CHECKING:
 __version__ = "0.9.0"
 # They are imported when one is first used, so that the command's --help does not wait for torch.
 _MODULES = {
-    "Encoder": "_reading.encoder",
+    "Encoder": "_data.encoder",
     "Estimate": "_estimate",
     "Finding": "_report",
     "MMDMonitor": "_monitor.monitor",
     "PlateauRule": "_rules",
-    "Reference": "_reference.reference",
+    "Reference": "_reference",
     "Report": "_report",
     "Rule": "_rules",
     "ThresholdRule": "_rules",

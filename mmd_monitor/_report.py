@@ -164,7 +164,7 @@ class Report:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         if "findings" not in state:  # An earlier release pickled it.
-            from ._common.legacy import report_fields
+            from ._store.migrations import report_fields
 
             state = report_fields(state)
             state["findings"] = [Finding(*fields) for fields in state["findings"]]

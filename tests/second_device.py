@@ -19,7 +19,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 from mmd_monitor import Encoder, MMDMonitor, Reference, median_bandwidth, mmd2
 from mmd_monitor._compare import critic
-from mmd_monitor._reference import calibration
+from mmd_monitor._model import calibration
 
 from .helpers import normal
 from .photographs.models import save_model, scenes

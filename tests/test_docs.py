@@ -10,7 +10,7 @@ import torch
 
 import mmd_monitor
 from mmd_monitor import MMDMonitor, Reference
-from mmd_monitor._axes import plan
+from mmd_monitor._model import plan
 from mmd_monitor.lightning import MMDCallback
 
 from .helpers import ROOT, causes, run_python, steps, torchrun

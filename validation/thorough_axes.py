@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from mmd_monitor import Reference
-from mmd_monitor._compare.compare import project
+from mmd_monitor._compare.project import project
 from mmd_monitor._estimate.index import KernelIndex
 
 from .tables import publish, table

@@ -1,1 +1,1 @@
-"""Step 3: fit the axes and the counted checks."""
+"""The families of axes. An axis maps each sample to one number."""

@@ -9,12 +9,12 @@ import torch
 from torch import Tensor
 from torch.nn.functional import adaptive_avg_pool1d
 
-from .._common.storage import Stored
-from .._reading.labels import label_names
+from .._common.stored import Stored
+from .._data.labels import label_names
+from .._data.scaler import Points, condition_scales, scaled_condition
+from .._data.split import HeldOut
 from .._report import Finding
-from .._scaling.scaler import Points, condition_scales, scaled_condition
-from .._scaling.split import HeldOut
-from .detector import Axis, AxisValues, Detector, Explanation, Reading, Role
+from .family import Axis, AxisValues, Detector, Explanation, Reading, Role
 from .geometry import closeness, cluster
 
 # The classifier's inputs. With these features it needs no training loop, and fits in milliseconds.

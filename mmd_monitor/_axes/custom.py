@@ -12,13 +12,13 @@ from torch import Tensor
 
 from .._common.checks import warn
 from .._common.tensors import effective_count, indices
-from .._reading.schema import Schema
-from .._reading.tables import LARGEST
+from .._data.scaler import Points, Scaler, scales
+from .._data.schema import Schema
+from .._data.split import HeldOut
+from .._data.tables import LARGEST
 from .._report import Finding
-from .._scaling.scaler import Points, Scaler, scales
-from .._scaling.split import HeldOut
 from .describe import Quantity, Units, describe_present, percent
-from .detector import CHANCE, VALUE, Axis, AxisValues, Detector, Explanation, FailedCheck, Part
+from .family import CHANCE, VALUE, Axis, AxisValues, Detector, Explanation, FailedCheck, Part
 
 _FAR = 20.37  # NaN is put this many spreads above the real values. It is not round, so that no true value equals it.
 _OFFSET_SPREADS = 100  # Values this many spreads from zero are centred, or float32 would lose their differences.

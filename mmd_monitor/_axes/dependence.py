@@ -11,10 +11,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import adaptive_avg_pool1d, embedding_bag
 
-from .._scaling.arrays import LEAST_STEPS
-from .._scaling.scaler import Layout, Points
-from .._scaling.split import HeldOut
-from .detector import Axis, ChannelNames, Detector, Role
+from .._data.arrays import LEAST_STEPS
+from .._data.scaler import Layout, Points
+from .._data.split import HeldOut
+from .family import Axis, ChannelNames, Detector, Role
 
 # With up to this many columns, absolute values are inputs too. They reveal curves and changes of spread.
 _BENT_COLUMNS = 200

@@ -15,11 +15,11 @@ from torch import Tensor
 
 from .._common.checks import unquoted
 from .._common.tensors import indices
-from .._reading.schema import Block
-from .._scaling.scaler import Points, scales
-from .._scaling.split import HeldOut
+from .._data.scaler import Points, scales
+from .._data.schema import Block
+from .._data.split import HeldOut
 from .describe import describe_levels
-from .detector import Axis, AxisValues, ChannelNames, Detector, Explanation, Role
+from .family import Axis, AxisValues, ChannelNames, Detector, Explanation, Role
 
 # Most generators break such a rule in every sample, from the first step to the last. The wide kernel keeps that from
 # hiding their progress in the bound and the score. The rank test and the tails do not depend on the kernel.

@@ -13,12 +13,12 @@ from torch.nn.functional import pad
 
 from .._common.checks import MIN_SAMPLES
 from .._common.tensors import indices
+from .._data.scaler import Scaler, soft_clip, unclipped
+from .._data.schema import Schema
+from .._data.tables import LARGEST
 from .._estimate.ranks import TAIL_SHARES, AxisTests, Resolution, deviance_residuals
-from .._reading.schema import Schema
-from .._reading.tables import LARGEST
 from .._report import Finding, FindingKind
-from .._scaling.scaler import Scaler, soft_clip, unclipped
-from .detector import CHANCE, FEW_SAMPLES, SPECIFIC, TESTED, Axis, Explanation
+from .family import CHANCE, FEW_SAMPLES, SPECIFIC, TESTED, Axis, Explanation
 
 _QUANTILES = 1000  # This many quantiles stand for each side. A fault in 0.5% of the samples then moves five of them.
 _MOST_ROWS = 50_000  # More real values would change no digit of a message.

@@ -8,11 +8,12 @@ import torch
 from torch import Tensor
 
 from .._common.tensors import standard_normal
+from .._data.scaler import Points
+from .._data.split import HeldOut
 from .._estimate.matrix import EmbeddingIndex, gaussian_gram
-from .._scaling.scaler import Points
-from .._scaling.split import HeldOut
-from .detector import COMPONENT, Axis, Detector, Role, exact_bandwidths, quick_bandwidths
+from .family import COMPONENT, Axis, Detector, Role
 from .geometry import NEIGHBOURS, SAME, cluster, distinct_rows, nearest, principal_components
+from .kernels import exact_bandwidths, quick_bandwidths
 
 _SCALED_COMPONENTS, _SCALED_SLICES = 8, 8  # Each extra axis raises the noise floor, and later components show little.
 _SCALED_RANKS = (8, 32)  # The residual after 8 components detects blur, and the residual after 32 detects fine noise.

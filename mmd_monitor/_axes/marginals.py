@@ -9,13 +9,13 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from .._reading.schema import Schema
+from .._data.arrays import ArrayScaler
+from .._data.scaler import FAR_BLANK, MOST_UNSEEN, Points, Scaler, TableScaler
+from .._data.schema import Schema
+from .._data.split import HeldOut
 from .._report import Finding
-from .._scaling.arrays import ArrayScaler
-from .._scaling.scaler import FAR_BLANK, MOST_UNSEEN, Points, Scaler, TableScaler
-from .._scaling.split import HeldOut
 from .describe import Quantity, Units, describe_present, describe_values, percent
-from .detector import DESCRIBED, VALUE, Axis, AxisValues, ChannelNames, Detector, Explanation, Role
+from .family import DESCRIBED, VALUE, Axis, AxisValues, ChannelNames, Detector, Explanation, Role
 
 
 @dataclass

@@ -11,14 +11,14 @@ import torch
 from torch import Tensor
 
 from .._common.tensors import random_subset
+from .._data.scaler import Points, Scaler, scales
+from .._data.schema import Block, Origins, Schema
+from .._data.split import HeldOut
 from .._estimate.index import KernelIndex
 from .._estimate.ranks import AxisTests, Resolution
-from .._reading.schema import Block, Origins, Schema
 from .._report import CLOSE, Finding, FindingKind
-from .._scaling.scaler import Points, Scaler, scales
-from .._scaling.split import HeldOut
 from .describe import Quantity, Units, describe_values, percent
-from .detector import (
+from .family import (
     CHANCE,
     DESCRIBED,
     VAGUE,

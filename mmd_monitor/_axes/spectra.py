@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from .._report import Finding, FindingKind
-from .detector import CHANCE, DESCRIBED, ChannelNames, Explanation, Spectra
+from .family import CHANCE, DESCRIBED, ChannelNames, Explanation, Spectra
 
 _TONE = 1.2  # A frequency is named if it stands out by this factor, and by more than chance.
 _TONE_WIDTH = 3  # With the Hann window, a tone has died away this many frequency bins from its peak.

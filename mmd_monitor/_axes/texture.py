@@ -14,11 +14,11 @@ import torch
 from torch import Tensor
 from torch.nn.functional import adaptive_avg_pool1d, adaptive_max_pool1d
 
+from .._data.arrays import LEAST_STEPS
+from .._data.scaler import Points
+from .._data.split import HeldOut
 from .._report import Finding
-from .._scaling.arrays import LEAST_STEPS
-from .._scaling.scaler import Points
-from .._scaling.split import HeldOut
-from .detector import DESCRIBED, TESTED, Axis, AxisValues, ChannelNames, Detector, Explanation, Reading, Role, Spectra
+from .family import DESCRIBED, TESTED, Axis, AxisValues, ChannelNames, Detector, Explanation, Reading, Role, Spectra
 from .recordings import complete_rows
 from .spectra import SpectralChange, rounded
 

@@ -9,7 +9,7 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
-from .._common.checks import is_disk_full
+from .._common.files import is_disk_full
 from ..warnings import MonitorWarning
 
 _PACKAGES = {"pandas": "pandas", "pyarrow": "pyarrow", "PIL": "pillow", "matplotlib": "matplotlib", "scipy": "scipy"}

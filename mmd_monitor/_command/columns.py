@@ -13,7 +13,7 @@ import pyarrow
 import pyarrow.compute as pc
 
 from .._common.checks import warn
-from .._reading.cells import (
+from .._data.cells import (
     BLANK_TEXTS,
     MAYBE_DATE,
     NAMED_AS_CODE,

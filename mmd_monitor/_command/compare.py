@@ -13,16 +13,16 @@ from typing import Any
 
 import torch
 
-from .._common.checks import shown_in_logs
-from .._common.storage import read_state
+from .._common.progress import shown_in_logs
 from .._compare.influence import Contest
 from .._compare.metrics import AllFeatures, RealFeatures
+from .._data.encoder import Encoder
+from .._data.functions import Access
 from .._monitor.history import by_score
-from .._reading.encoder import Encoder
-from .._reading.functions import Access
-from .._reference.reference import Reference
+from .._reference import Reference
 from .._report import RankedCandidate, Report, messages
 from .._rules import ThresholdRule, rule_bound
+from .._store.envelope import read_state
 from . import BadInput, Problems, about, in_words, tell
 from .files import SAMPLES, Opener, is_reference
 

@@ -23,7 +23,7 @@ import pyarrow
 import pyarrow.compute as pc
 import pyarrow.csv
 
-from .._reading.cells import BLANK_TEXTS, is_marker
+from .._data.cells import BLANK_TEXTS, is_marker
 from . import tell
 from .columns import RealTable, is_numeral, rough_value, typed
 

@@ -18,8 +18,8 @@ from typing import IO, Any
 import numpy as np
 import torch
 
-from .._reading.reader import Reader
-from .._reading.schema import Schema
+from .._data.reader import Reader
+from .._data.schema import Schema
 
 SAMPLES = "the samples"  # The key of the samples in a batch that has other parts too.
 _IN_MEMORY = 2**27  # Bytes. A larger entry of an archive is unpacked into a temporary file.

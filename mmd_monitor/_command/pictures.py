@@ -11,9 +11,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from PIL import ExifTags, Image, ImageOps
 
-from .._common.checks import ProgressLine
-from .._reading.batches import common_mode
-from .._reading.schema import Schema
+from .._common.progress import ProgressLine
+from .._data.batches import common_mode
+from .._data.schema import Schema
 from . import tell
 
 _SUFFIXES = (".png", ".jpg", ".jpeg", ".jfif", ".bmp", ".gif", ".tif", ".tiff", ".webp", ".ppm", ".pgm")

@@ -3,18 +3,11 @@
 from __future__ import annotations
 
 import ast
-import errno
 import inspect
 import math
 import numbers
-import os
-import sys
-import time
 import warnings
-from collections.abc import Callable, Collection, Hashable, Iterable, Iterator
-from contextlib import contextmanager
-from contextvars import ContextVar
-from pathlib import Path
+from collections.abc import Collection, Hashable, Iterable
 from typing import Any
 
 from ..warnings import MonitorWarning
@@ -69,19 +62,6 @@ def check_flag(name: str, value: Any) -> bool | None:
 def check_choice(name: str, value: Any, choices: Collection[str]) -> None:
     if not isinstance(value, str) or value not in choices:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, but got {value!r}.")
-
-
-def check_file(path: Any) -> Path:
-    """Refuses a path that cannot name a file, before any slow work is done for it."""
-    if not isinstance(path, str | os.PathLike):
-        raise TypeError(f"path must be the name of a file, such as 'report.html', but got {type(path).__name__}.")
-    if (file := Path(path).expanduser()).is_dir():
-        raise IsADirectoryError(f"{file} is a folder. Pass the name of a file, such as {str(file / 'report.html')!r}.")
-    return file
-
-
-def is_disk_full(error: OSError) -> bool:
-    return error.errno in (errno.ENOSPC, errno.EFBIG, errno.EDQUOT)
 
 
 def check_callable(name: str, value: Any, usage: str, arguments: int = 1) -> None:
@@ -158,86 +138,3 @@ def listed(names: Iterable[str], most: int = 8) -> str:
 def unquoted(words: str) -> str:
     """Removes the quotes that a message puts around a name: "'price'" gives price, and "column 3" is unchanged."""
     return str(ast.literal_eval(words)) if words.startswith(("'", '"')) else words
-
-
-Progress = Callable[[float], None]
-# Seconds before the line appears (when a user starts to wonder), and between updates (slow enough to read).
-_DELAY, _INTERVAL = 2.0, 0.2
-_LOG_INTERVAL = 5.0  # Seconds between lines in a log file, where a line cannot be overwritten.
-_in_logs = ContextVar("in_logs", default=False)
-
-
-@contextmanager
-def shown_in_logs() -> Iterator[None]:
-    """Shows progress even if standard error is not a terminal. A command should do that, and a library should not."""
-    token = _in_logs.set(True)
-    try:
-        yield
-    finally:
-        _in_logs.reset(token)
-
-
-def _is_watched() -> bool:
-    """Whether standard error is a terminal or a notebook's cell. Both can overwrite a line."""
-    return sys.stderr.isatty() or type(sys.stderr).__module__.startswith("ipykernel")
-
-
-def _is_first_rank() -> bool:
-    import torch.distributed as dist  # The command's --help imports this module, and must not wait for torch.
-
-    return not (dist.is_available() and dist.is_initialized() and dist.get_rank())
-
-
-class ProgressLine:
-    """A progress line on a terminal or in a notebook. It appears only if the work is slow, and is erased at the end."""
-
-    def __init__(self, work: str, total: int = 0) -> None:
-        self.total, self._work = total, work
-        self.done, self._width, self._due = 0, 0, time.monotonic() + _DELAY
-
-    def add(self, count: int) -> None:
-        self.done += count
-        if time.monotonic() >= self._due:
-            self._due = time.monotonic() + _INTERVAL
-            share = f"{min(self.done / self.total, 1):.0%}" if self.total else f"{self.done:,} samples"
-            self._show(f"mmd-monitor: {self._work}, {share}")
-
-    def set_share(self, share: float) -> None:
-        """Sets how much of the work is done, from 0 to 1. It is for work that has no count of samples."""
-        self.total = 100
-        self.add(round(100 * share) - self.done)
-
-    def __enter__(self) -> ProgressLine:
-        return self
-
-    def __exit__(self, *_exception: object) -> None:
-        if self._width:
-            self._show("")
-
-    def _show(self, line: str) -> None:
-        try:
-            if _is_watched() and _is_first_rank():
-                print(f"\r{line:{self._width or 1}}", end="" if line else "\r", file=sys.stderr, flush=True)
-                self._width = len(line)
-            elif _in_logs.get():
-                print(line, file=sys.stderr, flush=True)
-                self._due = time.monotonic() + _LOG_INTERVAL
-        except (AttributeError, OSError, ValueError):  # There is no standard error, or it has closed.
-            self._width = 0
-
-
-def as_progress(progress: bool | Progress) -> Progress:
-    """Returns a function of the fraction done. True prints a percentage on standard error."""
-    if callable(progress):
-        return progress
-    if not isinstance(progress, bool):
-        check_callable("progress", progress, "progress(fraction_done), or True")
-    shown = -1
-
-    def show(fraction: float) -> None:
-        nonlocal shown
-        if progress and int(100 * fraction) > shown:
-            shown = int(100 * fraction)
-            print(f"\rmmd2: {shown:3d}%", end="\n" if shown == 100 else "", file=sys.stderr, flush=True)
-
-    return show

@@ -1,1 +1,1 @@
-"""Step 5: compare generated samples with the reference, and say what is wrong."""
+"""Projects generated samples, and measures how they differ from the real data. The results are numbers."""

@@ -12,14 +12,15 @@ import torch
 from torch import Tensor
 from torch.nn.functional import one_hot, softplus
 
-from .._axes.detector import ChannelNames, quick_bandwidths
+from .._axes.family import ChannelNames
 from .._axes.geometry import row_keys
+from .._axes.kernels import quick_bandwidths
 from .._common.checks import unquoted
 from .._common.tensors import hash_integers, private_generator, random_indices
+from .._data.scaler import Points, Scaler, condition_scales, scaled_condition
+from .._data.schema import Block
 from .._estimate import Estimate
 from .._estimate.index import GroupedKernelIndex, build_index
-from .._reading.schema import Block
-from .._scaling.scaler import Points, Scaler, condition_scales, scaled_condition
 
 _WIDTHS = (128, 64)  # The hidden layers. They are wide enough to learn the parity of six bits.
 # A batch has this many rows from each side. Training takes about a second.
@@ -143,8 +144,12 @@ def _evenly(count: int, most: int) -> Tensor:
     return torch.linspace(0, count - 1, min(count, most), dtype=torch.float64, device="cpu").round().long()
 
 
-LEAST_ROWS = 40  # The fewest rows on each side. A tenth of them select the weights, and a variance needs four rows.
-LEAST_GROUPS = 8  # The fewest blocks of generated recordings. Half of them are scored, and a variance needs four.
+LEAST_CRITIC_ROWS = (
+    40  # The fewest rows on each side. A tenth of them select the weights, and a variance needs four rows.
+)
+LEAST_CRITIC_GROUPS = (
+    8  # The fewest blocks of generated recordings. Half of them are scored, and a variance needs four.
+)
 # The first 10% of the rows are for validation, those up to 50% are for training, and the rest are scored.
 _VALIDATED, _TRAINED = 0.1, 0.5
 _MOST_VALIDATED = 1024  # More validation rows would only slow each validation.

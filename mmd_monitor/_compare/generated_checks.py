@@ -8,12 +8,12 @@ from torch import Tensor
 
 from .._common.checks import listed, warn
 from .._common.tensors import indices, private_generator, standard_normal
-from .._reading.functions import same_signature
-from .._reading.images import channels_first
-from .._reading.reader import Reader
-from .._reading.schema import UNREADABLE, Block, ValueProfile
-from .._reading.tables import LARGEST
-from .._scaling.arrays import LEAST_STEPS
+from .._data.arrays import LEAST_STEPS
+from .._data.functions import same_signature
+from .._data.images import channels_first
+from .._data.reader import Reader
+from .._data.schema import UNREADABLE, Block, ValueProfile
+from .._data.tables import LARGEST
 from ..warnings import ConditionWarning, NonFiniteWarning, PhaseWarning, RangeWarning, SoftOutputWarning
 
 _FAR_ABOVE_ONE = 8  # Real values that reach this high cannot be meant for a generator that fills 0 to 1.

@@ -10,16 +10,16 @@ from typing import TYPE_CHECKING, NamedTuple
 import torch
 from torch import Tensor
 
-from .._axes.plan import Projections
 from .._common.tensors import order_of_rows, random_subset, sort_rows
 from .._estimate.index import GroupedKernelIndex, kernel_sums
 from .._estimate.scan import rate_of
+from .._model.plan import Projections
 from .._report import RankedCandidate, Report, SampleScores, copy_penalty, log_slope
-from .comparison import Comparison
+from .measurements import Comparison
 from .samples import Evaluation
 
 if TYPE_CHECKING:
-    from .._reference.reference import Reference
+    from .._reference import Reference
 
 # A variance is measured on this many rows of each side, and a mean kernel on half as many quantiles. That gives a
 # standard error to within about 5%, in a few milliseconds. A ranking is made only once, and takes more rows.

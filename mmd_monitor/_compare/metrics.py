@@ -17,17 +17,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._common.checks import ProgressLine, listed, warn
+from .._common.checks import listed, warn
+from .._common.progress import ProgressLine
 from .._common.tensors import check_finite
+from .._data.schema import Block, Schema
 from .._estimate import from_sums
 from .._estimate.matrix import check_polynomial_sums, polynomial_kernel, sums_from_rows
-from .._reading.schema import Block, Schema
 from ..warnings import PartialMetricsWarning
-from .compare import check_samples, read_all
+from .project import check_samples, read_all
 from .samples import PreviewSamples
 
 if TYPE_CHECKING:
-    from .._reference.reference import Reference
+    from .._reference import Reference
 
 NEIGHBOURS = 5  # A row's ball reaches to its k-th nearest neighbour on its own side. Naeem et al. recommend this k.
 _BLOCK = 1024  # Rows in a block. A block of pairs then takes 4 MB, which a CPU's cache holds.

@@ -9,11 +9,11 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._axes.plan import Projections
 from .._common.tensors import hash_integers, private_generator
-from .._reading.images import channels_first
-from .._reading.reader import Reader
-from .._reading.schema import Block, Origins
+from .._data.images import channels_first
+from .._data.reader import Reader
+from .._data.schema import Block, Origins
+from .._model.plan import Projections
 from .._report import Report
 
 _MOST_ROWS, _LEAST_ROWS = 384, 16  # Limits on the preview samples. A figure shows the eight most informative of them.

@@ -11,8 +11,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._common.checks import Progress, ProgressLine
-from .._common.storage import Stored
+from .._common.progress import Progress, ProgressLine
+from .._common.stored import Stored
 from .._common.tensors import private_generator, random_indices, random_subset, standard_normal
 from . import Estimate, from_sums, weighted, with_groups
 from .index import group_jackknife

@@ -9,8 +9,9 @@ from typing import Any, Literal
 import torch
 from torch import Tensor
 
-from .._common.checks import as_progress, check_bandwidth, check_choice, check_count, check_integer, check_size
+from .._common.checks import check_bandwidth, check_choice, check_count, check_integer, check_size
 from .._common.isolation import full_precision
+from .._common.progress import as_progress
 from .._common.tensors import (
     as_float,
     as_tensor,

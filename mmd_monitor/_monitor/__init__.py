@@ -1,1 +1,1 @@
-"""Step 6: evaluate during training, decide when to stop, and log."""
+"""The run: evaluates during training, decides when to stop, and logs."""

@@ -17,10 +17,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._common.storage import check_intact
+from .._common.stored import check_intact
 from .._compare.samples import Evaluation
 from .._estimate import Estimate
-from .._reference.reference import Reference
+from .._reference import Reference
 from .._report import Finding, Report, copy_penalty, score_of
 from .._rules import HistoryCache
 from .peers import Weights, on_cpu

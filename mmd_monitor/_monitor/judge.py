@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._reference.reference import Reference
+from .._reference import Reference
 from .._report import CLOSE, Report, messages, what_was_watched
 from .._rules import HistoryCache, Plateau, PlateauRule, Point, Rule, StallDetector, ThresholdRule, reason_of
 from .history import History, Ranking, by_bound, by_score, critic_objects

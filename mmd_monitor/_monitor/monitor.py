@@ -15,23 +15,26 @@ from typing import TYPE_CHECKING, Any, TypeVar
 from torch import nn
 from typing_extensions import Unpack
 
-from .._axes.plan import Projections
-from .._common.checks import MIN_SAMPLES, check_callable, check_count, check_file, check_flag, warn
+from .._common.checks import MIN_SAMPLES, check_callable, check_count, check_flag, warn
+from .._common.files import check_file
 from .._common.isolation import full_precision, is_out_of_memory, private_rng
-from .._common.storage import StateError, check_intact, damage_named, differences, opened, versioned
-from .._compare.compare import check_samples, make_report
+from .._common.stored import StateError, check_intact, differences
+from .._compare.project import check_samples
 from .._compare.samples import Evaluation, PreviewSamples
-from .._reading.encoder import Encoder
-from .._reading.functions import weight_device
-from .._reference.identity import Identity
-from .._reference.options import ReferenceOptions, lists_reference_options, with_encoder
-from .._reference.reference import Reference
+from .._data.encoder import Encoder
+from .._data.functions import weight_device
+from .._explain.report import make_report
+from .._model.identity import Identity
+from .._model.options import ReferenceOptions, lists_reference_options, with_encoder
+from .._model.plan import Projections
+from .._reference import Reference
 from .._report import Report
 from .._rules import Stop, ThresholdRule, as_rules
+from .._store.envelope import damage_named, opened, versioned
+from .._store.monitors import with_rules_completed, without_reference
 from ..warnings import NonFiniteWarning, ScheduleWarning
 from .history import Diagnostics, History
 from .judge import Decision, Judge
-from .legacy import with_rules_completed, without_reference
 from .logs import Entry, Output, RunLog, logged_axes
 from .options import (
     BestBy,

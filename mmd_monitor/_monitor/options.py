@@ -19,11 +19,11 @@ import numpy as np
 import torch
 
 from .._common.checks import MIN_SAMPLES, check_flag, check_integer, check_number, check_size, takes, warn
-from .._common.storage import differences
-from .._reference.calibration import floor_advice
-from .._reference.identity import Identity
-from .._reference.options import ReferenceOptions, check_options
-from .._reference.reference import Reference
+from .._common.stored import differences
+from .._model.calibration import floor_advice
+from .._model.identity import Identity
+from .._model.options import ReferenceOptions, check_options
+from .._reference import Reference
 from .._report import Report
 from .._rules import Rule, ThresholdRule, describe
 from ..warnings import NoiseFloorWarning

@@ -12,23 +12,15 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .._axes.plan import Projections
-from .._common.checks import ProgressLine
 from .._common.isolation import BatchLimit, callers_precision, is_out_of_memory, private_rng
 from .._common.modules import untouched_modules
+from .._common.progress import ProgressLine
 from .._common.tensors import random_subset
-from .._compare.compare import (
-    check_samples,
-    join,
-    make_report,
-    project,
-    project_all,
-    unstack,
-    with_critic,
-    without_critic,
-)
+from .._compare.project import check_samples, join, project, project_all, unstack
 from .._compare.samples import CriticSamples, PreviewSamples
-from .._reference.reference import Reference
+from .._explain.report import make_report, with_critic, without_critic
+from .._model.plan import Projections
+from .._reference import Reference
 from .._report import Report
 from ..warnings import ScheduleWarning
 from .options import Options

@@ -18,16 +18,16 @@ from matplotlib.ticker import FuncFormatter, MaxNLocator
 from torch import Tensor
 
 from .._axes.describe import Quantity, Units, percent
-from .._axes.detector import Spectra
-from .._axes.plan import Projections
+from .._axes.family import Spectra
 from .._common.checks import unquoted
-from .._compare.causes import most_changed_pair
-from .._compare.comparison import Comparison
+from .._compare.measurements import Comparison
+from .._explain.causes import most_changed_pair
+from .._model.plan import Projections
 from .._report import Finding
 from .examples import Gallery, lead_axis
 
 if TYPE_CHECKING:
-    from .._reference.reference import Reference
+    from .._reference import Reference
 
 REAL, GENERATED = "#0072b2", "#d55e00"  # Colour-blind readers can tell these apart.
 _MOST_BINS, _FEWEST_BINS = 50, 12

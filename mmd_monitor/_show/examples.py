@@ -12,24 +12,24 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._axes.copies import MOST_ROWS
 from .._axes.describe import Units
-from .._axes.detector import FailedCheck, Part
-from .._axes.plan import Projections
-from .._axes.replays import Replays
+from .._axes.family import FailedCheck, Part
+from .._checks.copies import MOST_ROWS
+from .._checks.replays import Replays
 from .._common.checks import unquoted
 from .._common.tensors import indices, random_subset
 from .._compare.influence import sample_scores, scores_on_axis
 from .._compare.samples import Evaluation
-from .._reading.images import channels_first
-from .._reading.labels import label_names
-from .._reading.schema import Block
+from .._data.arrays import DataKind, as_kind, grid_of, series_of, structure_of
+from .._data.images import channels_first
+from .._data.labels import label_names
+from .._data.scaler import TableScaler
+from .._data.schema import Block
+from .._model.plan import Projections
 from .._report import Finding, SampleScores
-from .._scaling.arrays import DataKind, as_kind, grid_of, series_of, structure_of
-from .._scaling.scaler import TableScaler
 
 if TYPE_CHECKING:
-    from .._reference.reference import Reference
+    from .._reference import Reference
 
 _CANDIDATES = 384  # Varied examples are chosen among this many rows with the highest scores.
 _LEAST_SUMMARISED = 20  # The 5th and 95th percentiles of fewer rows would be their extremes.

@@ -18,14 +18,14 @@ from mpl_toolkits.axes_grid1 import make_axes_locatable
 from torch import Tensor
 
 from .._compare.samples import Evaluation
+from .._data.arrays import DataKind
 from .._report import Report, score_band
 from .._rules import ThresholdRule, rule_bound
-from .._scaling.arrays import DataKind
 from .charts import GENERATED, REAL, Variable, as_text, draw_histograms, draw_series, draw_spectra, series_limits
 from .examples import Examples, Gallery
 
 if TYPE_CHECKING:
-    from .._reference.reference import Reference
+    from .._reference import Reference
 
 _COLOURS = [REAL, "#e69f00", "#009e73", "#cc79a7", "#56b4e9", GENERATED, "#7b3294", "#8c564b"]
 _NAMED = 8  # The most axes that the legend names, one for each colour.

@@ -18,13 +18,13 @@ from matplotlib.figure import Figure
 from PIL import Image
 
 from .. import __version__
-from .._axes.detector import Role
+from .._axes.family import Role
 from .._axes.texture import BURSTS, DIRECTION, PEAK, SKEW, SPIKES
-from .._common.storage import write_whole
+from .._common.files import write_whole
 from .._compare.samples import Evaluation
-from .._reading.images import THUMBNAIL
+from .._data.arrays import DataKind
+from .._data.images import THUMBNAIL
 from .._report import Finding, RankedCandidate, Report, in_words, render
-from .._scaling.arrays import DataKind
 from .charts import (
     Variable,
     draw_bars,
@@ -41,7 +41,7 @@ from .examples import Example, Examples, Gallery, lead_axis
 from .figures import draw_scores, pixels
 
 if TYPE_CHECKING:
-    from .._reference.reference import Reference
+    from .._reference import Reference
 
 _MOST_BYTES = 950_000  # Pictures of findings are added while the page stays under this size.
 _MOST_LISTED, _MOST_PICTURED, _MOST_RANKED = 60, 30, 100  # Nobody reads further, and each picture takes time.

@@ -14,16 +14,16 @@ from typing_extensions import Unpack
 
 from .._common.checks import check_callable, warn
 from .._common.modules import untouched_modules
-from .._common.storage import opened, versioned
+from .._data.functions import weight_device
+from .._data.reader import Reader
+from .._model.options import ReferenceOptions, check_options, lists_reference_options, with_encoder
 from .._monitor.logs import Output
 from .._monitor.monitor import MMDMonitor
 from .._monitor.options import BestBy, Options, build_reference, check_against_reference
 from .._monitor.peers import Peers, Weights
-from .._reading.functions import weight_device
-from .._reading.reader import Reader
-from .._reference.options import ReferenceOptions, check_options, lists_reference_options, with_encoder
-from .._reference.reference import Reference
+from .._reference import Reference
 from .._rules import Rule, as_rules
+from .._store.envelope import opened, versioned
 from ..warnings import ScheduleWarning
 from ._trainer import (
     BestCheckpoint,

@@ -24,16 +24,16 @@ from fsspec.core import url_to_fs
 from torch.utils.data import DataLoader
 
 from .._common.checks import class_names, warn
+from .._common.files import commit
 from .._common.modules import untouched_modules
-from .._common.storage import commit
+from .._data.batches import Key
+from .._data.functions import Access
+from .._data.loaders import has_length
+from .._data.reader import Reader
+from .._data.sources import batches_of
 from .._monitor.logs import Entry, Failures, Output, as_is, for_mlflow_logger
 from .._monitor.peers import Peers
 from .._monitor.tensorboard import TensorBoardLog
-from .._reading.batches import Key
-from .._reading.functions import Access
-from .._reading.loaders import has_length
-from .._reading.reader import Reader
-from .._reading.sources import batches_of
 from ..warnings import OutputWarning
 
 

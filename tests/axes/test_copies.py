@@ -4,7 +4,7 @@ from torch.nn.functional import avg_pool2d
 
 from examples.timegan_ecg.data import mitbih_beats
 from mmd_monitor import MMDMonitor, Reference
-from mmd_monitor._axes import copies
+from mmd_monitor._checks import copies
 from validation.generators import memorising, replay
 
 from ..helpers import normal

@@ -6,16 +6,16 @@ from dataclasses import dataclass
 import pytest
 import torch
 
-from mmd_monitor._axes.plan import DetectorSet
 from mmd_monitor._common.tensors import Rowwise
-from mmd_monitor._reading.functions import Access
-from mmd_monitor._reading.loaders import Spool
-from mmd_monitor._reading.reader import Reader
-from mmd_monitor._reading.rows import rows_in_memory
-from mmd_monitor._reading.schema import Block, Schema
-from mmd_monitor._reference.fitting import Fingerprint, RowRetainer
-from mmd_monitor._scaling.arrays import ArrayScaler, DataKind, structure_of
-from mmd_monitor._scaling.split import HeldOut, Settings, Split, split_rows
+from mmd_monitor._data.arrays import ArrayScaler, DataKind, structure_of
+from mmd_monitor._data.functions import Access
+from mmd_monitor._data.loaders import Spool
+from mmd_monitor._data.reader import Reader
+from mmd_monitor._data.rows import rows_in_memory
+from mmd_monitor._data.schema import Block, Schema
+from mmd_monitor._data.split import HeldOut, Settings, Split, split_rows
+from mmd_monitor._model.fit import Fingerprint, RowRetainer
+from mmd_monitor._model.plan import DetectorSet
 
 from ..helpers import normal
 

@@ -17,7 +17,7 @@ from torch.utils.data import (
 )
 
 from mmd_monitor import Reference
-from mmd_monitor._reading import rows as real_rows
+from mmd_monitor._data import rows as real_rows
 
 from ..helpers import normal
 

@@ -7,7 +7,7 @@ import torch
 
 from mmd_monitor import MMDMonitor, Reference
 from mmd_monitor.__main__ import main
-from mmd_monitor._axes import copies
+from mmd_monitor._checks import copies
 from mmd_monitor._show import examples
 
 from ..helpers import normal

@@ -10,7 +10,7 @@ from torchmetrics.image.kid import poly_mmd
 
 from mmd_monitor import Encoder, MMDMonitor, Reference, mmd2
 from mmd_monitor._compare import metrics
-from mmd_monitor._reference import fitting
+from mmd_monitor._model import fit
 from mmd_monitor.warnings import PartialMetricsWarning, RangeWarning
 
 from ..helpers import ROOT, normal
@@ -89,7 +89,7 @@ def test_kid_std_is_the_spread_of_kid():
 def test_the_real_images_are_encoded_once_and_a_saved_reference_keeps_their_features(model, tmp_path, monkeypatch):
     real, generated, encoder = scenes(300), scenes(100, 1, classes=[0, 1]), Encoder(model)
     expected = peers(encoder(real), encoder(generated))
-    monkeypatch.setattr(fitting, "_SAVED_BYTES", 0)
+    monkeypatch.setattr(fit, "_SAVED_BYTES", 0)
     Reference(real, features=encoder).save(tmp_path / "reference.pt")
     reference, counts, forward = Reference.load(tmp_path / "reference.pt"), [], Encoder._forward
     monkeypatch.setattr(Encoder, "_forward", lambda self, x: counts.append(len(x)) or forward(self, x))
@@ -111,7 +111,7 @@ def test_a_table_of_numbers_has_metrics_and_another_gets_an_error():
 
 
 def test_a_reference_that_keeps_only_some_rows_says_so(monkeypatch):
-    monkeypatch.setattr(fitting, "_RETAINED_BYTES", 0)
+    monkeypatch.setattr(fit, "_RETAINED_BYTES", 0)
     real, generated = features(400, 0), features(100, 1)
     with pytest.warns(PartialMetricsWarning, match="only 256 random rows of the 400"):
         Reference(real).metrics(generated)

@@ -18,7 +18,7 @@ from examples import lightning_images
 from mmd_monitor import Encoder, MMDMonitor, Reference
 from mmd_monitor.__main__ import main
 from mmd_monitor._common import checks
-from mmd_monitor._reading import encoder as encoder_module
+from mmd_monitor._data import encoder as encoder_module
 from mmd_monitor.lightning import MMDCallback
 
 from ..helpers import ROOT, assert_same_weights

@@ -5,7 +5,7 @@ import pytest
 import torch
 
 from mmd_monitor import Reference
-from mmd_monitor._axes import replays
+from mmd_monitor._checks import replays
 from mmd_monitor.warnings import GroupsWarning, PartialCopySearchWarning
 
 from ..helpers import causes

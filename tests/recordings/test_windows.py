@@ -13,8 +13,8 @@ from torch.nn.utils.rnn import pack_sequence
 from torch.utils.data import DataLoader, TensorDataset
 
 from mmd_monitor import Reference
-from mmd_monitor._reading.recordings import Recordings
-from mmd_monitor._reading.windows import blocks_of, draw_starts, fill_gaps
+from mmd_monitor._data.recordings import Recordings
+from mmd_monitor._data.windows import blocks_of, draw_starts, fill_gaps
 from mmd_monitor.warnings import GroupsWarning, WindowWarning
 
 from .data import WINDOW, patients, sequences, series, windows

@@ -1,0 +1,269 @@
+"""The protocol that all axes and counted checks follow, and the kernel that each axis gets."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, ClassVar, NamedTuple
+
+from torch import Tensor
+
+from .._common.checks import unquoted
+from .._common.stored import Stored
+from .._data.scaler import Points, Scaler
+from .._data.schema import Schema
+from .._data.split import HeldOut
+from .._report import AspectName, Finding, FindingKind
+
+if TYPE_CHECKING:
+    from .describe import Quantity
+
+CHANCE = 1e-3  # The highest probability that a check fails a perfect generator, over all of its tests together.
+LEAST_SHARE = 0.005  # A smaller share of bad samples fails no check, since a user would simply drop them.
+FEW_SAMPLES = 0.25  # A fault in a larger share of the samples is no matter of outliers or of a tail.
+# A mean shifted by 0.15 standard deviations, or a spread scaled by 1.25, gives an MMD² near 0.005.
+_MOVED, _RESCALED = 0.15, 1.25
+
+# The clarity of a message. Within a topic, a vaguer message leads only if its axis is so much stronger.
+TESTED = 64.0  # A test supports this account against the alternatives, as for a tone or a column's shift.
+DESCRIBED = 2.0  # It says what was measured, with figures.
+SPECIFIC = 1.0  # It says in which direction the mean or the spread is wrong.
+BLUNT = 1 / 4  # Any gross fault in the topic moves this axis.
+VAGUE = 1 / 16  # It says only that the distribution is wrong.
+
+
+Reading = tuple[FindingKind, str]  # The kind of a finding, and its message with {} for the axis's `words`.
+
+
+class Role(NamedTuple):
+    """What an axis is for. This decides its kernel, and how a difference on it is put into words."""
+
+    aspect: AspectName
+    other: Reading  # The fallback, used when none of the next four readings applies.
+    higher: Reading | None = None  # The generated mean is higher than the real one.
+    lower: Reading | None = None
+    wider: Reading | None = None  # The means agree, but the generated standard deviation is larger.
+    narrower: Reading | None = None
+    few_higher: Reading | None = None  # A few samples lie far above the real values.
+    few_lower: Reading | None = None
+    for_columns: Role | None = None  # The readings for a table, if these speak of noise or detail.
+    width: float = 1.0  # The bandwidth, in median distances.
+    # If real samples rarely differ on the axis, the kernel is weighted up until its √τ reaches this.
+    noise: float = 0.0
+    discrete: bool = False  # Whether the values are whole numbers that are either equal or not.
+    is_flag: bool = False  # Whether the values are 0 and 1, so that a message can give their shares.
+    is_rule: bool = False  # Whether the axis's `levels` say how a sample keeps a rule that real rows keep.
+    topic: str = ""  # Axes with one topic make one finding. Without a topic, axes with the same subjects do.
+    blunt: bool = False  # Whether any large fault in its topic moves the axis, so the topic's other axes say more.
+    indirect: int = 0  # 0 if the axis points to a cause directly. Higher means that other faults move it more.
+
+    def reading(self, shift: float, ratio: float) -> Reading:
+        """Returns the reading for a mean shifted by `shift` real standard deviations and a spread scaled by `ratio`."""
+        moved = 0 if self.discrete else _MOVED
+        cases = (
+            (self.narrower, ratio < 0.5 / _RESCALED and abs(shift) < 1),  # A collapse moves the mean a little too.
+            (self.higher, shift > moved),
+            (self.lower, shift < -moved),
+            (self.wider, ratio > _RESCALED),
+            (self.narrower, ratio < 1 / _RESCALED),
+        )
+        return next((reading for reading, applies in cases if reading and applies), self.other)
+
+
+# The roles that several detectors share. Every other role is in its detector's file.
+_SHIFTED: Reading = ("shift", "The samples are shifted, or a part of the data on one side is missing or too rare.")
+_FAR_OUT: Reading = ("outliers", "Some samples lie far out from the rest of the data.")
+COMPONENT = Role(
+    "coverage",
+    ("shape", "Some parts of the data are too rare among the samples, and others are too common."),
+    higher=_SHIFTED,
+    lower=_SHIFTED,
+    wider=("spread", "The samples are more spread out than the real data."),
+    narrower=("spread", "The samples have less variety than the real data."),
+    few_higher=_FAR_OUT,
+    few_lower=_FAR_OUT,
+    indirect=1,
+)
+VALUE = Role(
+    "marginal",
+    ("shape", "{} has the wrong distribution."),
+    higher=("shift", "{} is too high."),
+    lower=("shift", "{} is too low."),
+    wider=("spread", "{} varies too much."),
+    narrower=("spread", "{} varies too little."),
+    noise=0.2,
+)
+
+
+class Axis(NamedTuple):
+    name: str
+    role: Role
+    words: str = ""  # What messages call the axis, such as "'price'" or "near 0.2 cycles a step".
+    subjects: tuple[str, ...] = ()  # The names of the columns, channels or classes that it is about.
+    given: bool = False  # Whether the name is the user's, which no other axis may then have.
+    unit: float = 1.0  # The spread of its real values, if they are not scaled to about one.
+    column: int | None = None  # If the axis is one column, its place among the scaler's values or columns.
+    levels: tuple[str, ...] = ()  # For a discrete axis, words for each value that can follow "is".
+
+    @property
+    def has_own_figures(self) -> bool:
+        """Whether its values can be put into the user's terms."""
+        return bool(self.levels) or self.role.aspect == "custom" or (self.column is not None and not self.role.discrete)
+
+    @property
+    def lists_values(self) -> bool:
+        """Whether the axis is a column or the label itself."""
+        return self.column is not None or (bool(self.levels) and not self.role.is_rule)
+
+    @classmethod
+    def about(cls, name: str, role: Role, *columns: str) -> Axis:
+        """An axis about some columns, each written as a message writes it: "'price'" or "column 3"."""
+        return cls(name, role, " and ".join(columns), tuple(map(unquoted, columns)))
+
+
+class ChannelNames(NamedTuple):
+    """Words for the channels of a series or an image: the user's names if there are any, and else their numbers."""
+
+    names: list[str]
+
+    def prefix(self, channel: int) -> str:
+        """What the names of the channel's axes start with."""
+        return self.names[channel] if self.names else f"channel{channel}"
+
+    def pair_prefix(self, first: int, second: int) -> str:
+        return f"{self.prefix(first)}-{self.names[second] if self.names else second}"
+
+    def label(self, channel: int) -> str:
+        """What follows the word "channels" in a message."""
+        return repr(self.names[channel]) if self.names else str(channel)
+
+    def words(self, channel: int) -> str:
+        return repr(self.names[channel]) if self.names else f"channel {channel}"
+
+    def subject(self, channel: int) -> str:
+        return unquoted(self.words(channel))
+
+
+class AxisValues(NamedTuple):
+    """What a detector gets to explain a difference. The tensors hold the rows of its own axes."""
+
+    wanted: list[int]  # The rows that need an explanation.
+    real: Tensor  # Each row is sorted.
+    generated: Tensor
+    points: Points | None  # A few of the generated samples, if any are at hand.
+    scaler: Scaler
+    schema: Schema
+
+
+class Explanation(NamedTuple):
+    finding: Finding  # Its `axes` are left empty.
+    clarity: float = TESTED
+
+
+class Part(NamedTuple):
+    """A part of the data that a finding is about. It is given by the two masks, or else by `holds`."""
+
+    samples: Tensor | None = None  # True for each generated sample in the part.
+    real: Tensor | None = None  # True for each real row in the part.
+    holds: Callable[[Tensor], Tensor] | None = None  # Says for values on the finding's axis whether they are in it.
+
+
+class FailedCheck(NamedTuple):
+    finding: Finding
+    part: Part | None = None  # Its `real` has an entry for each position in the real data.
+
+
+class Spectra(NamedTuple):
+    """The real and the generated mean periodogram, for the channel in which they differ most."""
+
+    frequencies: Tensor
+    real: Tensor
+    generated: Tensor
+    unit: str
+    channel: str
+
+
+class Detector(Stored):
+    """A fitted object that gives axes, a counted check, or both. A subclass overrides only what it needs.
+
+    An axis maps each sample to one number, whose real and generated distributions are compared by MMD². A counted
+    check gives each sample a few whole numbers, its marks, and counts them. That finds what MMD² misses: copies, and
+    faults in a small share of the samples.
+
+    A detector is made in three steps: `fit` on the held-out rows, `observe` on every real row, and `finish`. What
+    `finish` returns is a dataclass of tensors and plain values, from which it is stored and rebuilt.
+    """
+
+    stored_name: ClassVar[str]
+
+    @classmethod
+    def fit(cls, held_out: HeldOut) -> list[Detector]:
+        """Usually returns one detector. The list is empty if the detector does not apply to this data."""
+        raise NotImplementedError
+
+    def observe(self, points: Points, scored: bool) -> None:
+        """Receives a block of real rows. `scored` is False for held-out rows. This must not change the axes."""
+
+    def finish(self) -> Detector | None:
+        """Returns the detector to keep, which may be another object, or None if there is nothing to watch."""
+        return self
+
+    @property
+    def axes(self) -> list[Axis]:
+        return []
+
+    def project(self, points: Points) -> Tensor:
+        """The values on each axis, shaped (axes, rows)."""
+        raise NotImplementedError
+
+    def bandwidths(self, held_out: HeldOut) -> list[float] | None:
+        """The bandwidth of each axis, or None to have them chosen by the axes' roles."""
+        return None
+
+    def explain(self, values: AxisValues) -> dict[int, Explanation]:
+        """Returns accounts that need more than one axis's values, by the axis's place among this detector's."""
+        return {}
+
+    def quantity(self, place: int, values: Tensor, scaler: Scaler, schema: Schema) -> Quantity | None:
+        """Says how a chart can show one of the axes in the user's units. `values` has the rows of all of them."""
+        return None
+
+    def spectra(self, points: Points) -> Spectra | None:
+        """The spectra for a chart, if this detector measures any."""
+        return None
+
+    @property
+    def mark_count(self) -> int:
+        """How many marks a sample gets."""
+        return 0
+
+    def mark(self, points: Points, scaler: Scaler) -> Tensor:
+        """Returns the samples' marks: whole numbers under 2²⁴, shaped (mark_count, rows)."""
+        raise NotImplementedError
+
+    def findings(self, marks: Tensor, failed_before: Sequence[Finding], independence: float) -> list[FailedCheck]:
+        """Returns what the marks of all generated samples show. Each finding is `counted`, and rules out convergence.
+
+        A finding's `axes` may name axes that measure the same thing. Those then give no finding of their own. Nor do
+        the axes whose difference goes away without the finding's part.
+
+        Args:
+            failed_before: The failed checks of the run's previous evaluation.
+            independence: How many independent samples one sample is worth. It is under 1 for windows of a recording.
+        """
+        return []
+
+    def copied(self, marks: Tensor, independence: float) -> float | None:
+        """Returns the share of generated samples that are copies, or None if this detector does not look for copies."""
+        return None
+
+    def originals(self, marks: Tensor) -> Tensor | None:
+        """Returns the real row that each sample copies or −1, or None if this detector does not look for copies."""
+        return None
+
+    def may_be_real(self, points: Points, scaler: Scaler, marks: Tensor) -> Tensor | None:
+        """Flags each sample that could show a real row, or returns None if this detector does not look for copies."""
+        return None
+
+    def notes(self, marks: Tensor) -> list[str]:
+        """Returns sentences about what this detector could not compare, for `Report.notes`."""
+        return []

@@ -1,0 +1,217 @@
+"""Learns rules that every real row obeys: a sign, whole numbers, or an order between two columns or channels."""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._axes.family import CHANCE, LEAST_SHARE, ChannelNames, Detector, FailedCheck, Part
+from .._common.checks import unquoted
+from .._common.tensors import indices
+from .._data.arrays import DataKind
+from .._data.scaler import Points, Scaler
+from .._data.schema import Block
+from .._data.split import HeldOut
+from .._report import Finding
+
+_ROUNDING = 1e-6  # Relative tolerance. A sum or a change of precision can make two equal values differ by this much.
+_UNSEEN = 0.1  # A pixel or a signal that rests at zero may cross it by this share of its spread without being noticed.
+_COARSE = 8  # A signal with a wider spread has whole numbers only because it is rounded, as 8-bit pixels are.
+_LARGEST_WHOLE = 2**22  # Above this, float32 can hardly represent fractions.
+# The most columns to compare in pairs, and how many of the tightest orders to keep.
+_MOST_ORDERED, _MOST_PAIRS = 256, 256
+# How many differences are computed to propose rules. The pass over all real rows removes the wrong proposals.
+_TRIED_VALUES = 2**24
+_UNNAMED = ("the value", "a value")  # What messages call a scalar sample, and a value of a signal with one channel.
+_ZERO = -1  # The variable index that stands for zero, so that a sign rule is an order rule against zero.
+
+
+class _Variables(NamedTuple):
+    """Columns, or channels with all their steps or pixels."""
+
+    places: Tensor  # (variables, length): indices into a block's values.
+    names: list[str]
+    times: list[bool]
+    is_signal: bool = False
+
+
+@dataclass
+class LearnedConstraints(Detector):
+    """Counts samples that break rules which are proposed from the held-out rows and which no real row breaks."""
+
+    stored_name = "constraints"
+    places: Tensor
+    names: list[str]
+    times: list[bool]
+    ordered: Tensor  # (rules, 2): the first variable is never above the second.
+    slack: Tensor  # (rules, 1): the tolerance of each order rule.
+    whole: Tensor  # The variables that hold whole numbers.
+    tried: int = 0  # The number of proposed rules.
+    witnesses: float = 0.0  # The effective number of independent real rows that confirmed the rules.
+
+    @classmethod
+    def fit(cls, held_out: HeldOut) -> list[Detector]:
+        proposed = (_propose(variables, held_out.rows) for variables in _variables(held_out))
+        return [_Verifier(rules, held_out) for rules in proposed if rules.tried]
+
+    def broken(self, block: Block) -> Tensor:
+        """Returns (rows, rules), True where a row breaks a rule. Order rules come first, then whole-number rules."""
+        x = _values(block, self.places)
+        signs = (self.ordered == _ZERO).any(1)
+        first, second = self.ordered[~signs].T
+        differences = x[:, first] - x[:, second]
+        if block.gaps is None:
+            ends = tuple(x.aminmax(dim=2))
+        else:  # A gap must not hide the other steps of its window.
+            ends = (x.nan_to_num(math.inf).amin(2), x.nan_to_num(-math.inf).amax(2))
+            differences.nan_to_num_(-math.inf)
+        low, high = (torch.cat([end, torch.zeros_like(end[:, :1])], 1) for end in ends)
+        excess = x.new_empty(len(x), len(signs))
+        excess[:, signs] = high[:, self.ordered[signs, 0]] - low[:, self.ordered[signs, 1]]
+        excess[:, ~signs] = differences.amax(2)
+        return torch.cat([excess > self.slack.T, (x[:, self.whole].frac().abs() > 0).any(2)], 1)
+
+    @property
+    def mark_count(self) -> int:
+        return len(self.ordered) + len(self.whole)
+
+    def mark(self, points: Points, scaler: Scaler) -> Tensor:
+        """For each rule, 1 where a sample breaks it."""
+        return self.broken(points.block).T
+
+    def findings(self, marks: Tensor, failed_before: Sequence[Finding], independence: float) -> list[FailedCheck]:
+        marks = self._with_equalities(marks)
+        m, counts = marks.shape[1], marks.sum(1, dtype=torch.float64).tolist()
+        # If both sides had one distribution, a row that breaks a rule would be generated with probability m / (m + n).
+        chance = m * independence / (m * independence + self.witnesses)
+        least = max(math.log(CHANCE / self.tried) / math.log(chance) / independence, LEAST_SHARE * m)
+        variables = {rule: self._variables_of(rule) for rule, count in enumerate(counts) if count >= least}
+        findings, reported = [], torch.zeros(len(self.names), m if variables else 0, dtype=torch.bool, device="cpu")
+        for rule in sorted(variables, key=lambda rule: (len(variables[rule]), -counts[rule])):
+            own, broken = variables[rule], marks[rule] > 0
+            # One wrong value can break many orders, so report an order only if enough unreported samples break it.
+            if len(own) == 1 or int((broken & ~reported[own].any(0)).sum()) >= least:
+                reported[own] |= broken
+                findings.append(FailedCheck(self._finding(rule, counts[rule] / m), Part(broken)))
+        return findings
+
+    @functools.cached_property
+    def _opposites(self) -> dict[int, int]:
+        """Maps each order rule to its reverse, if that holds too. The two variables are then always equal."""
+        rules = {(first, second): rule for rule, (first, second) in enumerate(self.ordered.tolist())}
+        return {rule: rules[second, first] for (first, second), rule in rules.items() if (second, first) in rules}
+
+    def _with_equalities(self, marks: Tensor) -> Tensor:
+        """Two opposite orders are one rule. The first takes the marks of both."""
+        marks = marks.clone() if self._opposites else marks
+        for rule, opposite in self._opposites.items():
+            if rule < opposite:
+                marks[rule], marks[opposite] = torch.maximum(marks[rule], marks[opposite]), 0
+        return marks
+
+    def _variables_of(self, rule: int) -> list[int]:
+        """The one or two variables that a rule is about. For an order, the one that is too low comes first."""
+        if rule >= len(self.ordered):
+            return [int(self.whole[rule - len(self.ordered)])]
+        return [variable for variable in self.ordered[rule].tolist()[::-1] if variable != _ZERO]
+
+    def _finding(self, rule: int, share: float) -> Finding:
+        names = [self.names[variable] for variable in self._variables_of(rule)]
+        if rule >= len(self.ordered):
+            breach = "not a whole number"
+        elif rule in self._opposites:
+            names, breach = names[::-1], f"not equal to {names[0]}"
+        elif len(names) == 1:
+            breach = "negative" if self.ordered[rule, 0] == _ZERO else "positive"
+        else:
+            breach = f"{'before' if self.times[self._variables_of(rule)[0]] else 'under'} {names[1]}"
+        subjects = tuple(unquoted(name) for name in names if name not in _UNNAMED)
+        words = names[0].capitalize() if names[0] in _UNNAMED else names[0]
+        message = f"{words} is {breach} in {share:.1%} of the samples, and in no real one."
+        return Finding("constraint", subjects, message, share, tuple(f"{s}|unseen" for s in subjects), counted=True)
+
+
+class _Verifier(Detector):
+    """Drops the proposed rules that any real row breaks."""
+
+    def __init__(self, rules: LearnedConstraints, held_out: HeldOut) -> None:
+        self._rules, self._independence, self._scored = rules, held_out.split.independence, 0
+        self._broken = torch.zeros(rules.tried, dtype=torch.bool, device=rules.places.device)
+
+    def observe(self, points: Points, scored: bool) -> None:
+        self._broken |= self._rules.broken(points.block).any(0)
+        self._scored += scored * len(points)
+
+    def finish(self) -> Detector | None:
+        rules = self._rules
+        orders, wholes = (~self._broken).tensor_split([len(rules.ordered)])
+        rules.ordered, rules.slack, rules.whole = rules.ordered[orders], rules.slack[orders], rules.whole[wholes]
+        rules.witnesses = self._scored * self._independence
+        return None if self._broken.all() else rules
+
+
+def _variables(held_out: HeldOut) -> list[_Variables]:
+    structure = held_out.structure
+    numbers = [(place, name, clock is not None) for place, name, clock in held_out.numeric_columns]
+    if structure.kind is DataKind.SCALARS:
+        numbers = [(0, "the value", False)]
+    found = []
+    if numbers:
+        places, names, times = map(list, zip(*numbers, strict=True))
+        found.append(_Variables(indices(places)[:, None], names, times))
+    if (grid := structure.grid) is not None and grid.numel() > len(numbers):
+        channels = ChannelNames(held_out.channel_names)
+        names = list(map(channels.words, range(len(grid)))) if len(grid) > 1 or channels.names else ["a value"]
+        is_signal = structure.kind is DataKind.IMAGES or len(grid) == 1
+        found.append(_Variables(grid.flatten(1), names, [False] * len(grid), is_signal))
+    return found
+
+
+def _values(block: Block, places: Tensor) -> Tensor:
+    """Returns the values shaped (rows, variables, length). A blank or a gap becomes NaN, which breaks no rule."""
+    values = block.values if block.blanks is None else block.values.masked_fill(block.blanks > 0, math.nan)
+    if block.gaps is not None and block.gaps[0].numel() == values.shape[1]:
+        values = values.masked_fill(block.gaps.flatten(1), math.nan)
+    return values.index_select(1, places.view(-1)).view(len(values), *places.shape)
+
+
+def _propose(variables: _Variables, rows: Block) -> LearnedConstraints:
+    places = variables.places
+    x = _values(rows[: max(_TRIED_VALUES // 4 // places.numel(), 16)].to("cpu"), places).double()
+    low, high = x.nan_to_num(math.inf).amin((0, 2)), x.nan_to_num(-math.inf).amax((0, 2))
+    spread = (x - x.nanmean((0, 2), keepdim=True)).square().nanmean((0, 2)).sqrt().nan_to_num()
+    size, times = torch.maximum(low.abs(), high.abs()), torch.tensor(variables.times, device="cpu")
+    amounts = (high > low) & ~times  # A constant needs no rule: its axis detects any other value.
+
+    unseen = _UNSEEN * spread * variables.is_signal
+    rules = [(_ZERO, i, float(unseen[i] * (low[i] < unseen[i]))) for i in _where(amounts & (low >= 0))]
+    rules += [(i, _ZERO, float(unseen[i] * (high[i] > -unseen[i]))) for i in _where(amounts & (high <= 0))]
+    # Skip pairs whose ranges do not overlap. Their order holds trivially, and only an outlier breaks it.
+    some = slice(_MOST_ORDERED)
+    possible = (high[some, None] > low[some]) & (times[some, None] == times[some])
+    for a, b in _ordered_pairs(x[:, some], possible, spread):
+        rules.append((a, b, float(unseen[a] + _ROUNDING * size[a] * ~times[a])))
+
+    are_counts = (spread < _COARSE) | (places.shape[1] == 1)
+    whole = amounts & are_counts & (size < _LARGEST_WHOLE) & ~(x.frac().abs() > 0).any(2).any(0)
+    ordered, slack = indices([end for rule in rules for end in rule[:2]]), x.new_tensor([rule[2] for rule in rules])
+    fields = (ordered.view(-1, 2), slack[:, None], whole.nonzero()[:, 0], len(rules) + int(whole.sum()))
+    return LearnedConstraints(places, variables.names, variables.times, *fields).to(rows.values.device)
+
+
+def _ordered_pairs(x: Tensor, possible: Tensor, spread: Tensor) -> list[list[int]]:
+    x = x.movedim(1, 0).flatten(1)[:, : max(_TRIED_VALUES // possible.numel(), 64)]
+    excess = torch.stack([(row - x).nan_to_num(-math.inf).amax(1) for row in x])
+    pairs = (possible & (excess <= 0) & excess.isfinite()).fill_diagonal_(False).nonzero()
+    room = -excess[pairs[:, 0], pairs[:, 1]] / spread[pairs].sum(1)
+    return pairs[room.argsort(stable=True)[:_MOST_PAIRS]].tolist()
+
+
+def _where(flags: Tensor) -> list[int]:
+    return flags.nonzero()[:, 0].tolist()

@@ -1,0 +1,1 @@
+"""Fits the axes and the checks on the real data. The result is a `Fitted`, which never changes."""

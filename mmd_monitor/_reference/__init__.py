@@ -1,1 +1,0 @@
-"""Step 4: index the real projections. The result is the `Reference`."""

@@ -15,7 +15,8 @@ from torch import nn
 
 from examples.timegan_ecg.data import mitbih_beats
 from mmd_monitor import MMDMonitor, Reference
-from mmd_monitor._compare.project import project
+from mmd_monitor._compare.project import project_all, to_all
+from mmd_monitor._reference import fitted_of
 from validation.power import mixture
 from validation.tables import table
 
@@ -49,10 +50,13 @@ def beats(device: str, data: Path) -> str:
     builders["default, with copies"] = partial(Reference, real)
     for (name, build), set_up in zip(builders.items(), in_turn(*builders.values()), strict=True):
         reference = build()
-        xs, ys = reference._index.values[:, torch.randperm(reference.n)], project(reference, generated).values
+        xs, ys = (
+            fitted_of(reference).index.values[:, torch.randperm(reference.n)],
+            project_all(fitted_of(reference), generated, to_all()).values,
+        )
         calls = [
             partial(eummd.eummd, x.double().cpu().numpy(), y.double().cpu().numpy(), beta=1 / sigma, pval=False)
-            for x, y, sigma in zip(xs, ys, reference._index.bandwidths, strict=False)
+            for x, y, sigma in zip(xs, ys, fitted_of(reference).index.bandwidths, strict=False)
         ]
         if not math.isclose(calls[0]()["stat"], reference.compare(generated).axes["pc1"].mmd2, abs_tol=1e-9):
             raise AssertionError(f"eummd and compare disagree with {name}.")

@@ -1,11 +1,11 @@
 """How far a generative model's samples are from the real data, how sure that is, and when to stop."""
 
 import importlib as _importlib
-import sys as _sys
 import typing as _typing
 
-from . import _report
 from . import warnings as warnings
+from ._store import pickles as _pickles  # noqa: F401
+from ._version import __version__ as __version__
 
 if _typing.TYPE_CHECKING:
     from ._data.encoder import Encoder as Encoder
@@ -20,7 +20,6 @@ if _typing.TYPE_CHECKING:
     from ._rules import Rule as Rule
     from ._rules import ThresholdRule as ThresholdRule
 
-__version__ = "0.9.0"
 # They are imported when one is first used, so that the command's --help does not wait for torch.
 _MODULES = {
     "Encoder": "_data.encoder",
@@ -36,7 +35,6 @@ _MODULES = {
     "mmd2": "_estimate.statistic",
 }
 __all__ = list(_MODULES)
-_sys.modules[f"{__name__}._aspects"] = _report  # Aspects that format 3 pickled name this module.
 
 if not _typing.TYPE_CHECKING:
 

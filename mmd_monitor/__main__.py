@@ -8,8 +8,8 @@ import math
 import sys
 from collections.abc import Sequence
 
-from . import __version__
 from ._command import BadInput, tell
+from ._version import __version__
 
 _FILE_TYPES = ".npy, .npz, .pt, .csv, .tsv or .parquet file, or a folder of images"
 

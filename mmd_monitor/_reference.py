@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-import dataclasses
 import functools
-import itertools
 import os
 from collections.abc import Callable, Mapping
 from contextlib import nullcontext
@@ -15,41 +13,32 @@ import torch
 from torch import Tensor
 from typing_extensions import Unpack
 
-from ._axes.kernels import resolution_of
-from ._common.checks import MIN_SAMPLES, check_flag, check_integer, check_number, listed, warn
+from ._checks.order import Order
+from ._common.checks import MIN_SAMPLES, check_flag, check_integer, check_number, warn
 from ._common.files import check_file
 from ._common.isolation import full_precision
 from ._common.tensors import fast_mode
-from ._compare.generated_checks import GeneratedDataChecks
 from ._compare.influence import Contest, sample_scores
-from ._compare.measurements import moments_of
+from ._compare.measurements import Evaluation, Measurements
 from ._compare.metrics import RealFeatures, read_features, real_features
-from ._compare.project import compare_all
-from ._compare.samples import Evaluation, PreviewSamples, ShownSamples
+from ._compare.mistakes import is_check_due
 from ._data.batches import Key
-from ._data.functions import NAMED_FUNCTIONS, Access, Functions
-from ._data.reader import Reader
-from ._data.rows import rows_in_memory
-from ._data.schema import Block
-from ._data.sources import are_candidates, file_names
+from ._data.functions import Functions
+from ._data.sources import are_candidates
 from ._estimate import Estimate
-from ._estimate.ranks import Resolution
+from ._explain.notes import few_groups, left_out
+from ._explain.report import evaluate
 from ._model.calibration import noise_floor, null_draws, shift_mmd2
-from ._model.fit import Parts, RetainedRows, fit, stored_parts
-from ._model.identity import Identity, check_signatures, signatures_of
-from ._model.independence import few_groups
+from ._model.fitted import Fitted
 from ._model.options import ReferenceOptions, check_options, lists_reference_options
 from ._model.setup import set_up
 from ._report import RankedCandidate, Report, SampleScores
-from ._store.envelope import opened, read_state, versioned, write_state
+from ._store.envelope import read_state
+from ._store.references import from_saved, save
 from .warnings import GroupsWarning, IgnoredColumnWarning
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-_WHY_LEFT_OUT = (
-    "Such a column holds identifiers or free text. To have it compared, turn it into an amount or a few categories."
-)
 
 
 class Reference:
@@ -111,60 +100,44 @@ class Reference:
     @lists_reference_options()
     @full_precision
     def __init__(self, real: Any, *, seed: int = 0, **options: Unpack[ReferenceOptions]) -> None:
-        parts, shown = set_up(real, *check_options(options, seed))
-        self._assign(parts)
-        self._shown, self._file_names = shown, file_names(real)
-        if self._detectors.order is None and (note := few_groups(self)):
+        self._hold(fitted := set_up(real, *check_options(options, seed)))
+        if not fitted.projector.checks_of(Order) and (note := few_groups(fitted)):
             warn(note[0].lower() + note[1:], GroupsWarning)
-        if self._left_out:
-            warn(f"{listed(self._left_out)} left out. {_WHY_LEFT_OUT}", IgnoredColumnWarning)
+        if note := left_out(fitted):
+            warn(note, IgnoredColumnWarning)
 
-    @staticmethod
-    def _of(parts: Parts) -> Reference:
-        reference = Reference.__new__(Reference)
-        reference._assign(parts)
-        return reference
-
-    def _assign(self, parts: Parts) -> None:
-        self._settings, self._reader, self._profile = parts.settings, parts.reader, parts.profile
-        self._detectors, self._index, self._embedding = parts.detectors, parts.index, parts.embedding
-        self._explained_variance, self._fingerprint = parts.explained_variance, parts.fingerprint
-        self._scored, self._set_up_notes = parts.scored, parts.notes
-        self._device = parts.index.values.device
-        self._names = tuple(axis.name for axis in parts.detectors.axes)
-        self._aspects = tuple(axis.role.aspect for axis in parts.detectors.axes)
-        if parts.embedding is not None:  # This axis comes last, so that the others are numbered as in the index.
-            names = ("embedding" + "_" * count for count in itertools.count())
-            self._names += (next(name for name in names if name not in self._names),)
-            self._aspects += ("embedding",)
-        self._moments = moments_of(parts.index.values)
-        self._checks = GeneratedDataChecks(parts.reader, parts.profile, parts.settings.kind)
-        self._command_options: dict[str, Any] = {}  # How the command has read the real files.
+    def _hold(self, fitted: Fitted) -> None:
+        self._fitted, self._comparisons = fitted, 0
         self._floors: dict[tuple[int, float, bool], float] = {}
-        self._retained, self._shown, self._file_names = parts.retained, ShownSamples(), list[str]()
-        self._real_features: RealFeatures | None = None
+
+    def _evaluate(self, generated: Any, to_show: bool = False) -> Evaluation:
+        self._comparisons += 1
+        return evaluate(
+            self._fitted, generated, is_checked=is_check_due(self._fitted, self._comparisons), to_show=to_show
+        )
 
     @property
     def axes(self) -> tuple[str, ...]:
         """The names of the axes."""
-        return self._names
+        return tuple(self._fitted.aspects)
 
     @property
     def n(self) -> int:
         """The number of real rows that samples are compared with. The rows that the axes are fitted on do not count."""
-        return self._index.values.shape[1]
+        return self._fitted.n
 
     @property
     def explained_variance(self) -> float:
         """The share of the scored rows' variance that lies along the components."""
-        return self._explained_variance
+        return self._fitted.explained_variance
 
-    @full_precision
     def compare(self, generated: Any) -> Report:
         """Compares generated samples with the real data. They may have any form that `real` may have."""
-        plain = type(generated) is Tensor and self._reader.runs_no_function and self._device.type == "cpu"
-        with fast_mode(generated) if plain else nullcontext():
-            return compare_all(self, generated)[1]
+        is_plain = (
+            type(generated) is Tensor and self._fitted.reader.runs_no_function and self._fitted.device.type == "cpu"
+        )
+        with fast_mode(generated) if is_plain else nullcontext():
+            return self._evaluate(generated).report
 
     @full_precision
     def rank(self, candidates: Mapping[str, Any]) -> list[RankedCandidate]:
@@ -179,15 +152,15 @@ class Reference:
         if not isinstance(candidates, Mapping) or not candidates:
             found = "an empty one" if isinstance(candidates, Mapping) else type(candidates).__name__
             raise TypeError(f"rank takes a dict from names to samples, such as {{'a': x, 'b': y}}, but got {found}.")
-        return self._rank(candidates, keep_samples=False).ranking()
+        return self._contest(candidates, to_show=False).ranking()
 
-    def _rank(self, candidates: Mapping[str, Any], keep_samples: bool) -> Contest:
+    def _contest(self, candidates: Mapping[str, Any], to_show: bool) -> Contest:
         self._check_has_rows("a ranking")
-        contest = Contest(self)
+        contest = Contest(self._fitted)
         for name, generated in candidates.items():
-            self._checks.start_afresh()  # Each candidate gets its own warnings.
+            self._fitted.reader.warnings.forget()  # Each candidate gets its own warnings.
             try:
-                contest.add(name, self._evaluate(generated, keep_samples))
+                contest.add(name, evaluate(self._fitted, generated, to_show=to_show))
             except (TypeError, ValueError) as error:
                 if type(error) not in (TypeError, ValueError):  # The user's own code has raised it.
                     raise
@@ -198,7 +171,15 @@ class Reference:
     def sample_scores(self, generated: Any) -> SampleScores:
         """Says which samples are least like the real data, which real rows are most missed, and which are copied."""
         self._check_has_rows("sample_scores")
-        return sample_scores(self, *compare_all(self, generated))
+        report, projections, *_ = self._evaluate(generated)
+        return sample_scores(Measurements(self._fitted, projections), report)
+
+    def _check_has_rows(self, method: str) -> None:
+        if not len(self._fitted.scored.numbers):
+            raise RuntimeError(
+                f"{method} needs to know which real row each stored value came from, and the early release that "
+                "stored this reference did not record that. Build the reference again from the real data."
+            )
 
     @full_precision
     def metrics(self, generated: Any) -> dict[str, float]:
@@ -208,29 +189,11 @@ class Reference:
             "fd", the Fréchet distance; "kid", the unbiased MMD² under KID's kernel on all rows; "kid_std", its standard
             error; and "precision", "recall", "density" and "coverage", with 5 nearest neighbours.
         """
-        real = self._features_for_metrics()
-        return real.metrics(read_features(self, generated).blocks())
+        return self._real_features.metrics(read_features(self._fitted, generated).blocks())
 
-    @full_precision
-    def _features_for_metrics(self) -> RealFeatures:
-        if self._real_features is None:
-            self._real_features = real_features(self)
-        return self._real_features
-
-    @full_precision
-    def _evaluate(self, generated: Any, keep_samples: bool, *also: Callable[[Block], None]) -> Evaluation:
-        """Compares, and can keep samples to show. The functions `also` get each block of samples."""
-        shown = ShownSamples()
-        preview = PreviewSamples(*also, *[functools.partial(shown.add, reader=self._reader)] * keep_samples)
-        projections, report = compare_all(self, generated, preview)
-        return Evaluation(report, projections, shown, file_names(generated))
-
-    def _check_has_rows(self, method: str) -> None:
-        if self._scored is None:
-            raise RuntimeError(
-                f"{method} needs to know which real row each stored value came from, and this reference was stored by "
-                "a release before 0.6, which did not record that. Build the reference again from the real data."
-            )
+    @functools.cached_property
+    def _real_features(self) -> RealFeatures:
+        return real_features(self._fitted)
 
     @full_precision
     def noise_floor(self, num_samples: int = 4096, *, sigmas: float = 3, safe: bool = False) -> float:
@@ -244,46 +207,12 @@ class Reference:
         """
         asked = (check_integer("num_samples", num_samples, MIN_SAMPLES), sigmas, safe)
         if asked not in self._floors:
-            independent = self._index.independent + ([] if self._embedding is None else [self._embedding.independent])
-            self._floors[asked] = noise_floor(self._null_draws, independent, self.n, *asked)
+            self._floors[asked] = noise_floor(self._fitted, self._null_draws, *asked)
         return self._floors[asked]
 
     @functools.cached_property
-    def _resolution(self) -> Resolution:
-        numbers = None if self._scored is None else self._scored.numbers
-        return resolution_of(self._index, self._detectors.axes, self._detectors.scaler.is_scaled, numbers)
-
-    @functools.cached_property
-    def _independent(self) -> float:
-        """The number of independent rows that the scored rows are worth on a usual axis."""
-        return self.n * float(self._resolution.worth.median())
-
-    @property
-    def _left_out(self) -> list[str]:
-        """The quoted names of the columns that are not compared. An id that gives the groups has a note of its own."""
-        return [repr(name) for name in self._reader.schema.unused if name != self._reader.schema.subject]
-
-    @functools.cached_property
-    def _notes(self) -> list[str]:
-        """What every report should say about the real data."""
-        names = self._left_out
-        left_out = f"{listed(names, most=len(names))} not compared. {_WHY_LEFT_OUT}" if names else None
-        return list(filter(None, [left_out, *self._set_up_notes, few_groups(self)]))
-
-    @functools.cached_property
-    def _has_columns(self) -> bool:
-        """Whether a sample is a row of columns, so that it has no noise or detail to speak of."""
-        schema, axes = self._reader.schema, self._detectors.axes
-        has_texture = any(axis.role.aspect == "texture" for axis in axes)
-        return (
-            schema.is_table
-            or schema.columns is not None
-            or (not has_texture and any(a.column is not None for a in axes))
-        )
-
-    @functools.cached_property
     def _null_draws(self) -> list[list[Estimate]]:
-        return null_draws(self._index, self._embedding)
+        return null_draws(self._fitted)
 
     @full_precision
     def epsilon_for_shift(self, shift: float = 0.1) -> float:
@@ -292,14 +221,14 @@ class Reference:
         The result is the MMD² of that shift on the built-in axis where it is smallest, so a larger shift along any one
         axis exceeds it. On heavy-tailed or mostly-zero data, it is capped near the value for Gaussian data.
         """
-        return shift_mmd2(self._index, check_number("shift", shift), self._detectors.axes)
+        return shift_mmd2(self._fitted.index, check_number("shift", shift), self._fitted.axes)
 
     @full_precision
     def plot(self, generated: Any) -> Figure:
         """Draws the densities on the worst axes, and the samples that differ most. Needs matplotlib."""
         from ._show.figures import plot_diagnostics
 
-        return plot_diagnostics(self, self._evaluate(generated, keep_samples=True))
+        return plot_diagnostics(self._fitted, self._evaluate(generated, to_show=True))
 
     @full_precision
     def save_report(self, generated: Any, path: str | os.PathLike[str], *, real_samples: bool = False) -> None:
@@ -317,11 +246,12 @@ class Reference:
         from ._show.page import write_page
 
         path, real_samples = check_file(path), bool(check_flag("real_samples", real_samples))
-        if not are_candidates(generated, self._reader):
-            write_page(path, self, self._evaluate(generated, keep_samples=True), real_samples=real_samples)
+        if not are_candidates(generated, self._fitted.reader):
+            write_page(path, self._fitted, self._evaluate(generated, to_show=True), real_samples=real_samples)
             return
-        contest = self._rank(generated, keep_samples=True)
-        write_page(path, self, *contest.best(), contest.ranking(), real_samples=real_samples)
+        contest = self._contest(generated, to_show=True)
+        assert contest.best is not None
+        write_page(path, self._fitted, *contest.best, contest.ranking(), real_samples=real_samples)
 
     @full_precision
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -330,14 +260,9 @@ class Reference:
         The file holds real rows, so guard it as you guard the data. Functions and keys are not stored. With `features`
         or `extra_axes`, `load` uses four real samples to tell whether those functions have changed.
         """
-        is_embedding, rows = self._settings.kind == "embedding" or self._embedding is not None, None
-        if self._retained is not None and (self._settings.thorough or is_embedding):  # For the critic and the metrics.
-            rows = self._retained.state(is_embedding)
-        state = self._state(retained=rows, command=self._command_options, **signatures_of(self._reader))
-        write_state(state, Path(path))
+        save(self._fitted, Path(path))
 
     @classmethod
-    @full_precision
     def load(
         cls,
         path: str | os.PathLike[str],
@@ -358,62 +283,18 @@ class Reference:
         given: ReferenceOptions = {"features": features, "device": device, "key": key, "labels": labels}
         given |= {"groups": groups, "condition": condition, "extra_axes": extra_axes, "constraints": constraints}
         access = check_options(given, seed=0).access
-        return Reference._from_saved(read_state(path), access)
-
-    @staticmethod
-    def _from_saved(saved: Any, access: Access) -> Reference:
-        """Rebuilds a reference from the content of a file that `save` wrote."""
-        place = torch.empty(0, device=access.device or "cpu").device  # A missing device must not look like damage.
-        with opened("Reference", saved) as state:
-            reference = Reference._of(stored_parts(state, Reader(access), place))
-            reference._retained = state["retained"] and RetainedRows.from_state(state["retained"])
-            signatures, examples = state["signatures"], state["examples"]
-            reference._command_options = state["command"]
-        for option in NAMED_FUNCTIONS:
-            if new := [name for name in getattr(access, option) if name not in state[option]]:
-                raise ValueError(
-                    f"the reference was built without {option}[{new[0]!r}], which needs the real data. Leave it out, "
-                    "or build the reference again."
-                )
-        if examples is not None:
-            reference._reader.examples = check_signatures(reference._reader, signatures, **examples)
-        return reference
+        return reference_of(from_saved(read_state(path), access))
 
     def __repr__(self) -> str:
         return f"Reference(n={self.n}, axes={self.axes})"
 
-    @functools.cached_property
-    def _identity(self) -> Identity:
-        return Identity.of(self)
 
-    def _state(self, **more: Any) -> dict[str, Any]:
-        rows = {"numbers": None, "row_count": 0, "starts": None} if self._scored is None else self._scored.state()
-        return versioned(
-            "Reference",
-            settings=dataclasses.asdict(self._settings),
-            **self._reader.access.state(),
-            profile={**self._reader.schema.state(), **self._profile.state()},
-            axes=self._detectors.state(),
-            **(self._index.state() | rows),
-            embedding=None if self._embedding is None else self._embedding.state(),
-            explained_variance=self._explained_variance,
-            fingerprint=self._fingerprint,
-            notes=self._set_up_notes,
-            **more,
-        )
+def reference_of(fitted: Fitted) -> Reference:
+    reference = Reference.__new__(Reference)
+    reference._hold(fitted)
+    return reference
 
-    @staticmethod
-    def _from_state(stored: Mapping[str, Any], like: Reader, device: torch.device) -> Reference:
-        """Rebuilds a reference from `_state()`. It takes the user's functions from the reader `like`."""
-        with opened("Reference", stored) as state:
-            return Reference._of(stored_parts(state, like, device))
 
-    def _on_principal_axes(self) -> Reference:
-        """A reference with the paper's axes, fitted on the real rows that this one has retained."""
-        if self._retained is None:
-            raise RuntimeError("this reference holds no real rows to fit other axes on. Build it from the real data.")
-        rows = self._retained.rows
-        rows = rows if self._reader.access.groups is not None else dataclasses.replace(rows, groups=None)
-        settings = dataclasses.replace(self._settings, thorough=False)
-        parts = fit(rows_in_memory(rows, self._device), self._reader, self._profile, settings)[0]
-        return Reference._of(dataclasses.replace(parts, fingerprint=self._fingerprint, retained=self._retained))
+def fitted_of(reference: Reference) -> Fitted:
+    """What the monitor and the command work with. Users need only the facade."""
+    return reference._fitted

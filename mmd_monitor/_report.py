@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 import math
 import re
-from collections import Counter, namedtuple
+from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
 from statistics import NormalDist, fmean
@@ -59,8 +59,6 @@ _ASPECT_BY_NAME = {
 # mislead: featureless samples lie near the centre of the features, which distances to real rows reward.
 _SCORED_ON_EMBEDDINGS = ("embedding", "labels", "custom")
 _UNCORRELATED = re.compile(r"pc\d+|residual")  # The paper's axes that measure orthogonal parts of a sample.
-
-Fault = namedtuple("Fault", ["text", "share"])  # Reports that format 3 pickled name this class. Nothing else uses it.
 
 
 @dataclass(frozen=True)
@@ -161,15 +159,6 @@ class Report:
             message = f"{self.copied:.0%} of the samples are near copies of real rows."
             findings.insert(0, Finding("copies", (), message, self.copied, counted=True))
         object.__setattr__(self, "findings", tuple(findings))
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        if "findings" not in state:  # An earlier release pickled it.
-            from ._store.migrations import report_fields
-
-            state = report_fields(state)
-            state["findings"] = [Finding(*fields) for fields in state["findings"]]
-        vars(self).update(state)
-        self.__post_init__()
 
     @property
     def worst(self) -> str:

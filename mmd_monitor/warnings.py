@@ -35,10 +35,6 @@ class ConditionWarning(MonitorWarning):
     """A part of each sample looks like a condition."""
 
 
-class PhaseWarning(MonitorWarning):
-    """Real windows all start at one phase of a cycle, and generated ones at any."""
-
-
 class MaskWarning(MonitorWarning):
     """A masked array has masked values, whose samples are left out or count against the generator."""
 

@@ -122,8 +122,7 @@ def test_the_code_that_the_development_page_names_exists():
 
 
 def check_the_new_detector(names, monkeypatch, tmp_path):
-    monkeypatch.setattr(plan, "THOROUGH", [*plan.THOROUGH, (names["Largest"], set(plan.DataKind))])
-    monkeypatch.setitem(plan._BY_STORED_NAME, "largest", names["Largest"])
+    monkeypatch.setattr(plan, "FAMILIES", [*plan.FAMILIES, (names["Largest"], set(plan.DataKind))])
     Reference(torch.randn(2000, 200), thorough=True).save(tmp_path / "reference.pt")
     reference, fresh = Reference.load(tmp_path / "reference.pt"), torch.randn(1000, 200)
     assert not reference.compare(fresh).findings

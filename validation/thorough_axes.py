@@ -10,8 +10,9 @@ import torch
 from torch import Tensor
 
 from mmd_monitor import Reference
-from mmd_monitor._compare.project import project
+from mmd_monitor._compare.project import project_all, to_all
 from mmd_monitor._estimate.index import KernelIndex
+from mmd_monitor._reference import fitted_of
 
 from .tables import publish, table
 
@@ -33,10 +34,12 @@ def measure(draws: int, n: int = 500, m: int = 300, pool: int = 50_000) -> dict[
     """
     torch.manual_seed(0)
     reference = Reference(draw(10_000, False))
-    x, y = (project(reference, draw(pool, faulty)).values for faulty in (False, True))
+    x, y = (project_all(fitted_of(reference), draw(pool, faulty), to_all()).values for faulty in (False, True))
 
     def compare(real: Tensor, generated: Tensor) -> np.ndarray:
-        estimates = KernelIndex(real, reference._index.bandwidths, reference._index.weights).compare(generated)
+        estimates = KernelIndex(
+            real, fitted_of(reference).index.bandwidths, fitted_of(reference).index.weights
+        ).compare(generated)
         return np.array([(e.mmd2, e.variance, e.upper(), e.safe_upper()) for e in estimates]).T
 
     truth = compare(x, y)[0]

@@ -15,6 +15,7 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from mmd_monitor import Reference
+from mmd_monitor._reference import fitted_of
 
 from .corpora import beats_folder, ecg_strips
 from .power import FIRST_SEED, Setting, grouped
@@ -48,8 +49,8 @@ SETTINGS = {
 
 def with_other_scored_rows(real: Any, fresh: Any, reference: Reference) -> Any:
     """Replaces the scored rows. The axes are fitted on the other rows, so they stay the same."""
-    assert reference._scored is not None
-    scored = reference._scored.numbers.long()
+    assert fitted_of(reference).scored is not None
+    scored = fitted_of(reference).scored.numbers.long()
     values, others = (each[0] if isinstance(each, tuple) else each for each in (real, fresh))
     values = values.index_copy(0, scored, others[scored])
     return (values, real[1]) if isinstance(real, tuple) else values

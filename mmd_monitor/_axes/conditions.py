@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -14,7 +13,7 @@ from .._data.labels import label_names
 from .._data.scaler import Points, condition_scales, scaled_condition
 from .._data.split import HeldOut
 from .._report import Finding
-from .family import Axis, AxisValues, Detector, Explanation, Reading, Role
+from .family import Axis, AxisFamily, AxisValues, Explanation, Reading, Role
 from .geometry import closeness, cluster
 
 # The classifier's inputs. With these features it needs no training loop, and fits in milliseconds.
@@ -48,7 +47,7 @@ CLASS = Role(
 
 
 @dataclass
-class Labels(Detector):
+class Labels(AxisFamily):
     """Axes for the label, a fitted classifier's margin for that label, and a low-margin flag for each large class.
 
     The classifier is a linear discriminant on the components and on closeness to some cluster centres.
@@ -68,7 +67,7 @@ class Labels(Detector):
     cuts: Tensor  # For each of those classes, the margin below which a sample is flagged.
 
     @classmethod
-    def fit(cls, held_out: HeldOut) -> list[Detector]:
+    def fit(cls, held_out: HeldOut) -> list[AxisFamily]:
         if held_out.reader.access.labels is None:
             return []
         points = held_out.points
@@ -79,19 +78,21 @@ class Labels(Detector):
             min(_LABEL_COMPONENTS, len(rows) // 4),
             max(min(_LABEL_CENTRES, len(rows) // _CLASS_ROWS), 1),
         )
-        mean, basis, centres, distances = cluster(rows, components, count, held_out.generator, divisor=_half_white)
+        mean, basis, centres, distances = cluster(
+            rows, components, count, held_out.new_generator(), divisor=_half_white
+        )
         scores, unit = (rows - mean) @ basis, float(distances.square().mean()) or 1.0
         weights, offsets = _discriminant(_features(scores, centres, unit), classes, counts)
 
         names = label_names(codes.tolist(), held_out.reader.label_texts)
         large = counts.argsort(descending=True, stable=True)[:_MOST_AXES]
         large = large[counts[large] >= max(_LEAST_SHARE * len(rows), _CLASS_ROWS)].sort().values
-        detector = cls(codes, names, mean, basis, centres, unit, weights, offsets, offsets, large[:0], offsets[:0])
-        margin = detector.project(points)[1]
-        detector.expected = torch.zeros_like(offsets).index_add_(0, classes, margin) / counts
-        detector.large = large
-        detector.cuts = margin.new_tensor([float(margin[classes == c].quantile(_LOW)) for c in large.tolist()])
-        return [detector]
+        family = cls(codes, names, mean, basis, centres, unit, weights, offsets, offsets, large[:0], offsets[:0])
+        margin = family.project(points)[1]
+        family.expected = torch.zeros_like(offsets).index_add_(0, classes, margin) / counts
+        family.large = large
+        family.cuts = margin.new_tensor([float(margin[classes == c].quantile(_LOW)) for c in large.tolist()])
+        return [family]
 
     @property
     def axes(self) -> list[Axis]:
@@ -245,25 +246,21 @@ JOINED = Role(
 
 
 @dataclass
-class Condition(Detector):
+class Condition(AxisFamily):
     """Measures how well each sample keeps the real canonical correlations between sample and condition features."""
 
     stored_name = "condition"
     centre: Tensor  # The centre and the spread scale the condition.
     spread: Tensor
-    of_sample: Any  # An `Expansion`, or its state.
-    of_condition: Any
+    of_sample: Expansion
+    of_condition: Expansion
     # (2, features + 1, pairs): maps each side's features to its canonical variates. The last row is the bias.
     maps: Tensor
     correlations: Tensor
     joined: Tensor | None = None  # The columns of the sample that stand in for a condition.
 
-    def __post_init__(self) -> None:
-        if isinstance(self.of_sample, dict):
-            self.of_sample, self.of_condition = Expansion(**self.of_sample), Expansion(**self.of_condition)
-
     @classmethod
-    def fit(cls, held_out: HeldOut) -> list[Detector]:
+    def fit(cls, held_out: HeldOut) -> list[AxisFamily]:
         if held_out.reader.access.condition is None:
             return []
         assert held_out.points.block.condition is not None
@@ -272,10 +269,9 @@ class Condition(Detector):
     @classmethod
     def _fit(cls, held_out: HeldOut, condition: Tensor, joined: Tensor | None) -> Condition:
         centre, spread = condition_scales(condition)
-        detector = cls(centre, spread, None, None, centre, centre, joined)
-        sides = detector._sides(held_out.points)
+        sides = _sides(held_out.points, centre, spread, joined)
         fitted = [side[: len(side) * 3 // 4] for side in sides]
-        detector.of_sample, detector.of_condition = expansions = [Expansion.fit(x, held_out.generator) for x in fitted]
+        of_sample, of_condition = expansions = [Expansion.fit(x, held_out.new_generator()) for x in fitted]
         others = [expansion(rows) for expansion, rows in zip(expansions, fitted, strict=True)][::-1]
         for expansion, rows, other in zip(expansions, fitted, others, strict=True):
             expansion.singled = expansion.singled if len(expansion.singled) else _most_related(rows, other)
@@ -287,8 +283,8 @@ class Condition(Detector):
         trials = [
             _canonical(x, c, len(fitted[0]), width) for x in (straight[0], whole[0]) for c in (straight[1], whole[1])
         ]
-        detector.maps, detector.correlations = max(trials, key=lambda trial: -float((-trial[1].square()).log1p().sum()))
-        return detector
+        maps, correlations = max(trials, key=lambda trial: -float((-trial[1].square()).log1p().sum()))
+        return cls(centre, spread, of_sample, of_condition, maps, correlations, joined)
 
     @property
     def axes(self) -> list[Axis]:
@@ -301,7 +297,7 @@ class Condition(Detector):
         return [Axis("columns|rest", JOINED, words, columns)]
 
     def project(self, points: Points) -> Tensor:
-        sample, condition = self._sides(points)
+        sample, condition = _sides(points, self.centre, self.spread, self.joined)
         functions, r = (self.of_sample(sample), self.of_condition(condition)), self.correlations
         v, u = (torch.addmm(own[-1], x, own[: x.shape[1]]) for x, own in zip(functions, self.maps, strict=True))
         errors = (v - r * u) / (1 - r.square()).sqrt()
@@ -311,27 +307,28 @@ class Condition(Detector):
         asked = functions[1].T[: min(self.of_condition.basis.shape[1], _ASKED)]
         return torch.cat([asked, fit[: len(r)], errors.T[:_ERRORS].asinh()])
 
-    def _sides(self, points: Points) -> tuple[Tensor, Tensor]:
-        if self.joined is None:
-            assert points.block.condition is not None
-            return points.scaled, scaled_condition(points.block.condition, self.centre, self.spread)
-        condition = scaled_condition(points.block.values[:, self.joined], self.centre, self.spread)
-        return points.scaled.index_fill(1, self.joined, 0), condition
-
 
 class JoinedColumns(Condition):
     """Treats the few columns that are joined to a signal as its condition.
 
-    They hardly change any distance, so no other detector sees whether the signal follows them.
+    They hardly change any distance, so no other axis sees whether the signal follows them.
     """
 
     @classmethod
-    def fit(cls, held_out: HeldOut) -> list[Detector]:
+    def fit(cls, held_out: HeldOut) -> list[AxisFamily]:
         values, columns = held_out.points.block.values, held_out.structure.columns
         if not 0 < len(columns) < values.shape[1] / 2:
             return []
-        detector = cls._fit(held_out, values[:, columns].double(), columns.to(values.device))
-        return [detector] if len(detector.correlations) else []
+        family = cls._fit(held_out, values[:, columns].double(), columns.to(values.device))
+        return [family] if len(family.correlations) else []
+
+
+def _sides(points: Points, centre: Tensor, spread: Tensor, joined: Tensor | None) -> tuple[Tensor, Tensor]:
+    """The scaled samples and their scaled conditions."""
+    if joined is None:
+        assert points.block.condition is not None
+        return points.scaled, scaled_condition(points.block.condition, centre, spread)
+    return points.scaled.index_fill(1, joined, 0), scaled_condition(points.block.values[:, joined], centre, spread)
 
 
 def _standard(rows: Tensor) -> tuple[Tensor, Tensor]:

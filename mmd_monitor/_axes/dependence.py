@@ -12,9 +12,10 @@ from torch import Tensor
 from torch.nn.functional import adaptive_avg_pool1d, embedding_bag
 
 from .._data.arrays import LEAST_STEPS
-from .._data.scaler import Layout, Points
+from .._data.names import Names, column_names
+from .._data.scaler import ColumnLayout, Points
 from .._data.split import HeldOut
-from .family import Axis, ChannelNames, Detector, Role
+from .family import Axis, AxisFamily, Role
 
 # With up to this many columns, absolute values are inputs too. They reveal curves and changes of spread.
 _BENT_COLUMNS = 200
@@ -37,7 +38,7 @@ DEPENDENCE = Role(
 
 
 @dataclass
-class Dependence(Detector):
+class Dependence(AxisFamily):
     """Gives each predictable column an axis: log p(cell | others) − log p(cell) under a Gaussian model.
 
     This is the best statistic for telling real rows from rows in which that column is shuffled.
@@ -51,36 +52,39 @@ class Dependence(Detector):
     given: Tensor  # (terms, inputs): whitens their residuals after prediction from the other columns.
     offsets: Tensor  # (terms, 1): a column's offsets sum to the log ratio of the determinants of those two whitenings.
     owners: Tensor  # (terms,): the axis that each term belongs to.
-    names: list[str]
-    subjects: list[str]
+    places: list[int]  # The column of each axis.
+    names: dict[int, str]  # The user's names of those columns, if they have any.
 
     @classmethod
-    def fit(cls, held_out: HeldOut) -> list[Detector]:
+    def fit(cls, held_out: HeldOut) -> list[AxisFamily]:
         points, layout = held_out.points, held_out.scaler.layout()
-        count = len(layout.names)
+        count = len(layout.places)
         size = max(count, 1) if count <= _MOST_COLUMNS else _STRETCH
         fitted = (cls._fit(points, layout.part(start, start + size)) for start in range(0, count, size))
-        return [detector for detector in fitted if detector is not None]
+        return [family for family in fitted if family is not None]
 
     @classmethod
-    def _fit(cls, points: Points, layout: Layout) -> Dependence | None:
-        names, subjects, members, owners, _ = layout
-        if len(names) < 2:
+    def _fit(cls, points: Points, layout: ColumnLayout) -> Dependence | None:
+        names, places, members, owners, _ = layout
+        if len(places) < 2:
             return None
         rows = points.scaled[:, members]
         varied = ((rows != rows.amin(0)) & (rows != rows.amax(0))).any(0)
-        bends = varied & (len(names) <= min(_BENT_COLUMNS, len(rows) // 50))
+        bends = varied & (len(places) <= min(_BENT_COLUMNS, len(rows) // 50))
         bent, owners = members[bends], torch.cat([owners, owners[bends]])
         inputs = _inputs(points, members, bent)
         fitted, tried = (inputs - (mean := inputs.mean(0))).tensor_split([len(inputs) * 3 // 4])
 
         alone, _ = _whitening(fitted.T @ fitted / len(fitted), owners)
-        whiten, tried = _Sparse(alone), tried.T.contiguous()
-        given, offsets, best = torch.zeros_like(alone), alone.new_zeros(len(alone), 1), alone.new_zeros(len(names))
+        whiten, tried = _SparseProduct(alone), tried.T.contiguous()
+        given, offsets, best = torch.zeros_like(alone), alone.new_zeros(len(alone), 1), alone.new_zeros(len(places))
         for precision in _precisions(whiten(fitted.T).T, owners):  # Each column takes the model that predicts it best.
             root, spectrum = _whitening(precision, owners)
-            rows, logs = _Sparse(root)(whiten(precision).T), spectrum.log()[:, None] / 2  # The matrices are symmetric.
-            gains = _information(whiten(tried), rows @ tried, logs, owners, len(names)).clamp_(-_WORST, _WORST)
+            rows, logs = (
+                _SparseProduct(root)(whiten(precision).T),
+                spectrum.log()[:, None] / 2,
+            )  # The matrices are symmetric.
+            gains = _information(whiten(tried), rows @ tried, logs, owners, len(places)).clamp_(-_WORST, _WORST)
             gain, error = gains.mean(1), gains.std(1, correction=0) / tried.shape[1] ** 0.5
             better = (gain > (3 * error).clamp(min=_LEAST_INFORMATION)) & (gain > best)
             best = torch.where(better, gain, best)
@@ -88,27 +92,28 @@ class Dependence(Detector):
         chosen = best.nonzero()[:, 0]
         if not len(chosen):
             return None
-        terms, kept = torch.isin(owners, chosen), chosen.tolist()
+        terms, kept = torch.isin(owners, chosen), [places[i] for i in chosen.tolist()]
         model = (alone[terms].float(), given[terms].float(), offsets[terms], torch.searchsorted(chosen, owners[terms]))
-        return cls(members, bent, mean, *model, [names[i] for i in kept], [subjects[i] for i in kept])
+        return cls(members, bent, mean, *model, kept, {place: names.given[place] for place in kept if names.given})
 
     @property
     def axes(self) -> list[Axis]:
-        return [Axis.about(f"{n}|others", DEPENDENCE, s) for n, s in zip(self.names, self.subjects, strict=True)]
+        names = column_names(self.names)
+        return [Axis.about(f"{names.prefix(i)}|others", DEPENDENCE, names, i) for i in self.places]
 
     def project(self, points: Points) -> Tensor:
         inputs = _inputs(points, self.members, self.bent)
         inputs = inputs.sub_(self.mean.to(inputs.dtype)).T.contiguous()
         given = self.given.to(inputs.dtype) @ inputs
-        gains = _information(self._whiten(inputs), given, self.offsets, self.owners, len(self.names))
+        gains = _information(self._whiten(inputs), given, self.offsets, self.owners, len(self.places))
         return _asinh(gains.clamp_(min=-_WORST))
 
     @functools.cached_property
-    def _whiten(self) -> _Sparse:
-        return _Sparse(self.alone)
+    def _whiten(self) -> _SparseProduct:
+        return _SparseProduct(self.alone)
 
 
-class _Sparse:
+class _SparseProduct:
     """Multiplies by a matrix that has only a few entries in each row, as the whitening of single columns has."""
 
     def __init__(self, matrix: Tensor) -> None:
@@ -187,7 +192,7 @@ CURVE = Role(
 
 
 @dataclass
-class Curves(Detector):
+class Curves(AxisFamily):
     """Gives each pair of columns with a nonlinear dependence an axis: log p(a, b) − log p(a) p(b) on a grid.
 
     This is the best statistic for telling real rows from shuffled ones.
@@ -197,11 +202,10 @@ class Curves(Detector):
     members: Tensor  # (pairs, 2): indices into the scaled values.
     edges: Tensor  # (2 × pairs, bins − 1)
     logs: Tensor  # (pairs, bins, bins)
-    names: list[str]
-    subjects: list[list[str]]  # The two columns of each pair, as messages write them.
+    names: list[str]  # Of the columns, if they have any.
 
     @classmethod
-    def fit(cls, held_out: HeldOut) -> list[Detector]:
+    def fit(cls, held_out: HeldOut) -> list[AxisFamily]:
         layout = held_out.scaler.layout()
         count = min(layout.numbers, _PAIRED_COLUMNS)
         columns = held_out.points.scaled[:_MOST_ROWS, layout.members[:count]].T.cpu().contiguous()
@@ -214,13 +218,13 @@ class Curves(Detector):
         counts = torch.stack([each.bincount(minlength=bins * bins).view(bins, bins) for each in cells]).float()
         expected = counts.sum(1, keepdim=True) * counts.sum(2, keepdim=True) / columns.shape[1]
         logs = ((counts + 1) / (expected + 1)).log()
-        names = [f"{layout.names[a]}|{layout.names[b]}" for a, b in pairs]
-        subjects = [[layout.subjects[a], layout.subjects[b]] for a, b in pairs]
-        return [cls(layout.members.cpu()[places], edges, logs, names, subjects).to(layout.members.device)]
+        names = [layout.names.given[i] for i in range(count) if layout.names.given]
+        return [cls(layout.members.cpu()[places], edges, logs, names)]
 
     @property
     def axes(self) -> list[Axis]:
-        return [Axis.about(name, CURVE, *pair) for name, pair in zip(self.names, self.subjects, strict=True)]
+        names, pairs = column_names(self.names), self.members.tolist()
+        return [Axis.about(f"{names.prefix(a)}|{names.prefix(b)}", CURVE, names, a, b) for a, b in pairs]
 
     def project(self, points: Points) -> Tensor:
         return self.logs.flatten(1).gather(1, _cells(points.scaled.T[self.members.view(-1)], self.edges))
@@ -279,7 +283,7 @@ LEAD = Role("texture", ("dependence", "The lag between {} is wrong."), topic="la
 
 
 @dataclass
-class Delays(Detector):
+class Delays(AxisFamily):
     """Axes for each channel's correlation with its most related channel at the real lag, and that peak's asymmetry."""
 
     stored_name = "delays"
@@ -289,7 +293,7 @@ class Delays(Detector):
     names: list[str] = field(default_factory=list)  # Of the channels, if they have any.
 
     @classmethod
-    def fit(cls, held_out: HeldOut) -> list[Detector]:
+    def fit(cls, held_out: HeldOut) -> list[AxisFamily]:
         grid = held_out.structure.grid
         if grid is None or grid.ndim != 2 or len(grid) < 2 or grid.shape[1] < LEAST_STEPS:
             return []
@@ -311,7 +315,7 @@ class Delays(Detector):
         count = min(len(self.pairs), _MOST_DELAY_AXES)
         firsts = (self.pairs[i * len(self.pairs) // count] for i in range(count))
         such = "channels" if count == len(self.pairs) else "channels such as"
-        names = ChannelNames(self.names)
+        names = Names(self.names)
         bundles = [
             (
                 names.pair_prefix(a, b),

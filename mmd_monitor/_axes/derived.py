@@ -13,13 +13,13 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .._common.checks import unquoted
 from .._common.tensors import indices
+from .._data.names import Names, column_names
 from .._data.scaler import Points, scales
 from .._data.schema import Block
 from .._data.split import HeldOut
 from .describe import describe_levels
-from .family import Axis, AxisValues, ChannelNames, Detector, Explanation, Role
+from .family import Axis, AxisFamily, AxisValues, Explanation, Role
 
 # Most generators break such a rule in every sample, from the first step to the last. The wide kernel keeps that from
 # hiding their progress in the bound and the score. The rank test and the tails do not depend on the kernel.
@@ -34,10 +34,9 @@ def _cells(block: Block, places: Tensor) -> Tensor:
     return values if block.blanks is None else values.masked_fill(block.blanks.T[places] > 0, math.nan)
 
 
-def _axis(words: str, suffix: str, role: Role, levels: list[str]) -> Axis:
-    """An axis about the column that messages call `words`."""
-    name = unquoted(words) if words[0] in "'\"" else words.replace(" ", "")
-    return Axis(f"{name}|{suffix}", role, words, (unquoted(words),), levels=tuple(levels))
+def _axis(given: dict[int, str], place: int, suffix: str, role: Role, levels: list[str]) -> Axis:
+    names = column_names(given)
+    return Axis.about(f"{names.prefix(place)}|{suffix}", role, names, place)._replace(levels=tuple(levels))
 
 
 _MOST_ROUNDED = 64  # Each rounded column adds an axis. A generator that loses the rounding usually loses it everywhere.
@@ -51,45 +50,40 @@ _TIME_STEPS = {86_400: "day", 3600: "hour", 900: "quarter of an hour", 60: "minu
 
 
 @dataclass
-class Rounding(Detector):
+class Rounding(AxisFamily):
     """Gives each rounded column an axis: 0 off its grid, 1 on it, and higher on coarser grids."""
 
     stored_name = "rounding"
     places: Tensor
-    names: list[str]
+    names: dict[int, str]  # The user's names of those columns, if they have any.
     steps: Tensor  # (columns, 1 + coarser): each step is a multiple of the one before it. Unused ones are NaN.
     is_time: Tensor
 
     @classmethod
-    def fit(cls, held_out: HeldOut) -> list[Detector]:
-        columns, rows, found = (
-            held_out.numeric_columns[:_MOST_COLUMNS],
-            held_out.rows[: 8 * _TRIED_VALUES].to("cpu"),
-            [],
-        )
-        for (place, name, clock), cells in zip(columns, _cells(rows, indices([c[0] for c in columns])), strict=True):
+    def fit(cls, held_out: HeldOut) -> list[AxisFamily]:
+        clocks, ladders = held_out.numeric_columns, dict[int, list[float]]()
+        places, rows = list(clocks)[:_MOST_COLUMNS], held_out.rows[: 8 * _TRIED_VALUES].to("cpu")
+        for place, cells in zip(places, _cells(rows, indices(places)), strict=True):
             distinct = cells[cells.abs() > 0].unique()
             distinct = distinct[:: len(distinct) // _TRIED_VALUES + 1]
-            if len(distinct) >= _LEAST_VALUES and (steps := _steps_of(distinct, clock is not None)):
-                found.append((place, name, (steps + [math.nan] * _COARSER)[: 1 + _COARSER], clock is not None))
-            if len(found) == _MOST_ROUNDED:
+            if len(distinct) >= _LEAST_VALUES and (steps := _steps_of(distinct, clocks[place] is not None)):
+                ladders[place] = (steps + [math.nan] * _COARSER)[: 1 + _COARSER]
+            if len(ladders) == _MOST_ROUNDED:
                 break
-        if not found:
-            return []
-        places, names, ladders, is_time = map(list, zip(*found, strict=True))
-        fields = (torch.tensor(ladders, dtype=torch.float64, device="cpu"), torch.tensor(is_time, device="cpu"))
-        return [cls(indices(places), names, *fields).to(held_out.rows.values.device)]
+        all_steps = torch.tensor(list(ladders.values()), dtype=torch.float64, device="cpu")
+        is_time = torch.tensor([clocks[place] is not None for place in ladders], device="cpu")
+        return [cls(indices(list(ladders)), held_out.names_at(ladders), all_steps, is_time)] if ladders else []
 
     @property
     def axes(self) -> list[Axis]:
         axes = []
-        for name, steps, is_time in zip(self.names, self.steps.tolist(), self.is_time.tolist(), strict=True):
+        for place, steps, is_time in zip(self.places.tolist(), self.steps.tolist(), self.is_time.tolist(), strict=True):
             words = [f"a whole {_TIME_STEPS[s]}" if is_time else f"{s:,.12g}" for s in steps if not math.isnan(s)]
             if is_time:
                 off = f"not {words[0]}"
             else:
                 off = "not a whole number" if steps[0] == 1 else f"not a multiple of {words[0]}"
-            axes.append(_axis(name, "rounding", RULE, [off, *(f"rounded to {step}" for step in words)]))
+            axes.append(_axis(self.names, place, "rounding", RULE, [off, *(f"rounded to {step}" for step in words)]))
         return axes
 
     def project(self, points: Points) -> Tensor:
@@ -148,7 +142,7 @@ _MOST_DATES = 8  # The most columns of dates that get these axes.
 
 
 @dataclass
-class Calendar(Detector):
+class Calendar(AxisFamily):
     """Gives a column of dates an axis for its weekday, its hour or its day of the month.
 
     The levels are in the order of their real frequency, so that those which real dates avoid form the upper tail.
@@ -156,16 +150,16 @@ class Calendar(Detector):
 
     stored_name = "calendar"
     place: Tensor  # (1,)
-    name: str
+    names: dict[int, str]
     cycle: str  # A key of `_CYCLES`.
     ranks: Tensor  # The level of each position in the cycle.
     is_utc: bool
 
     @classmethod
-    def fit(cls, held_out: HeldOut) -> list[Detector]:
-        found: list[Detector] = []
-        dates = [column for column in held_out.numeric_columns[:_MOST_COLUMNS] if column[2] in ("date", "utc")]
-        for place, name, clock in dates[:_MOST_DATES]:
+    def fit(cls, held_out: HeldOut) -> list[AxisFamily]:
+        found: list[AxisFamily] = []
+        dates = [(place, clock) for place, clock in held_out.numeric_columns.items() if clock in ("date", "utc")]
+        for place, clock in dates[:_MOST_DATES]:
             seconds = _cells(held_out.rows.to("cpu"), indices([place]))[0]
             seconds = seconds[seconds.isfinite()]
             days = float(seconds.max() - seconds.min()) / _DAY if len(seconds) else 0.0
@@ -179,15 +173,13 @@ class Calendar(Detector):
                 }
                 if is_watched[cycle]:
                     ranks = counts.argsort(descending=True, stable=True).argsort()
-                    found.append(
-                        cls(indices([place]), name, cycle, ranks, clock == "utc").to(held_out.rows.values.device)
-                    )
+                    found.append(cls(indices([place]), held_out.names_at([place]), cycle, ranks, clock == "utc"))
         return found
 
     @property
     def axes(self) -> list[Axis]:
         levels = [_CYCLES[self.cycle][i] + " in UTC" * self.is_utc for i in self.ranks.argsort().tolist()]
-        return [_axis(self.name, self.cycle, CALENDAR, levels)]
+        return [_axis(self.names, int(self.place), self.cycle, CALENDAR, levels)]
 
     def project(self, points: Points) -> Tensor:
         seconds = _cells(points.block, self.place)
@@ -220,21 +212,21 @@ _WRITTEN = 4  # The most terms that a message writes out.
 
 
 @dataclass
-class LinearRelations(Detector):
+class LinearRelations(AxisFamily):
     """Flags the samples in which a column is not the weighted sum of other columns that it is in the real data."""
 
     stored_name = "relations"
     places: Tensor
-    names: list[str]
+    names: dict[int, str]  # The user's names of those columns, if they have any.
     targets: list[int]  # For each relation, the column that is the sum.
     weights: Tensor  # (relations, columns): weights · row + offset is zero. A target's weight is −1.
     offsets: Tensor  # (relations, 1)
     tolerances: Tensor  # (relations, 1)
 
     @classmethod
-    def fit(cls, held_out: HeldOut) -> list[Detector]:
-        columns = held_out.numeric_columns[:_MOST_COLUMNS]
-        cells = _cells(held_out.rows[:_MOST_FITTED].to("cpu"), indices([place for place, _, _ in columns]))
+    def fit(cls, held_out: HeldOut) -> list[AxisFamily]:
+        columns = indices(list(held_out.numeric_columns)[:_MOST_COLUMNS])
+        cells = _cells(held_out.rows[:_MOST_FITTED].to("cpu"), columns)
         # A column that is often blank would leave too few whole rows, and a constant one is watched by its own axis.
         is_usable = (cells.isnan().double().mean(1) < 0.2) & (
             cells.nan_to_num(math.inf).amin(1) < cells.nan_to_num(-math.inf).amax(1)
@@ -252,19 +244,21 @@ class LinearRelations(Detector):
         offsets = -(weights @ cells).mean(1, keepdim=True)
         errors = (weights @ cells + offsets).abs().amax(1)
         tolerances = torch.maximum(3 * errors, _FINEST * spread[targets])[:, None]
-        places, names, _ = map(list, zip(*(columns[i] for i in usable.tolist()), strict=True))
-        return [cls(indices(places), names, targets, weights, offsets, tolerances).to(held_out.rows.values.device)]
+        return [
+            cls(columns[usable], held_out.names_at(columns[usable].tolist()), targets, weights, offsets, tolerances)
+        ]
 
     @property
     def axes(self) -> list[Axis]:
-        axes = []
+        axes, names, places = [], column_names(self.names), self.places.tolist()
         for i, target in enumerate(self.targets):
-            terms = {name: weight for name, weight in zip(self.names, self.weights[i].tolist(), strict=True) if weight}
-            del terms[self.names[target]]
+            terms = {place: weight for place, weight in zip(places, self.weights[i].tolist(), strict=True) if weight}
+            del terms[places[target]]
             offset = float(self.offsets[i]) * bool(self.offsets[i].abs() > self.tolerances[i])
-            formula = _formula(terms, offset)
-            axis = _axis(self.names[target], "sum", RULE._replace(aspect="fidelity"), [formula, f"not {formula}"])
-            axes.append(axis._replace(subjects=(*axis.subjects, *map(unquoted, terms))))
+            formula = _formula({names.words(place): weight for place, weight in terms.items()}, offset)
+            role, levels = RULE._replace(aspect="fidelity"), [formula, f"not {formula}"]
+            axis = _axis(self.names, places[target], "sum", role, levels)
+            axes.append(axis._replace(subjects=(*axis.subjects, *map(names.subject, terms))))
         return axes
 
     def project(self, points: Points) -> Tensor:
@@ -317,7 +311,7 @@ _FLAT = 0.02  # Where real series may stand still, a step back by this share of 
 
 
 @dataclass
-class SmallestStep(Detector):
+class SmallestStep(AxisFamily):
     """Gives a channel that only rises or only falls, such as a clock, an axis for its smallest step."""
 
     stored_name = "smallest_step"
@@ -328,7 +322,7 @@ class SmallestStep(Detector):
     names: list[str] = dataclasses.field(default_factory=list)  # Of all channels, if they have any.
 
     @classmethod
-    def fit(cls, held_out: HeldOut) -> list[Detector]:
+    def fit(cls, held_out: HeldOut) -> list[AxisFamily]:
         grid = held_out.structure.grid
         assert grid is not None
         steps = held_out.rows.values[:_MOST_SERIES].cpu()[:, grid].diff()
@@ -340,18 +334,17 @@ class SmallestStep(Detector):
         back = torch.where((least > 0).double().mean(0) >= _KEPT, 0, -_FLAT * usual)
         limits = torch.stack([torch.where(least.amin(0) > 0, least.amin(0) / 2, back), back])[:, kept, None]
         channels = kept.tolist() if len(grid) > 1 or held_out.channel_names else [-1]
-        detector = cls(grid[kept], channels, signs[kept, None], limits, held_out.channel_names)
-        return [detector.to(held_out.rows.values.device)]
+        return [cls(grid[kept], channels, signs[kept, None], limits, held_out.channel_names)]
 
     @property
     def axes(self) -> list[Axis]:
-        axes, names = [], ChannelNames(self.names)
+        axes, names = [], Names(self.names)
         for channel, sign in zip(self.channels, self.signs[:, 0].tolist(), strict=True):
             way, back = ("rising", "falling") if sign > 0 else ("falling", "rising")
             levels = (f"{way} throughout", f"hardly {way} at some step", f"{back} at some step")
             axis = Axis("smallest_step", RULE, "The series")
             if channel >= 0:
-                axis = Axis.about(f"{names.prefix(channel)}_smallest_step", RULE, names.words(channel))
+                axis = Axis.about(f"{names.prefix(channel)}_smallest_step", RULE, names, channel)
             axes.append(axis._replace(levels=levels))
         return axes
 

@@ -2,23 +2,20 @@
 
 from __future__ import annotations
 
-import datetime
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from .._common.checks import MIN_SAMPLES
+from .._common.checks import MIN_SAMPLES, joined_by
 from .._common.tensors import indices
-from .._data.scaler import Scaler, soft_clip, unclipped
-from .._data.schema import Schema
-from .._data.tables import LARGEST
+from .._data.scaler import soft_clip
 from .._estimate.ranks import TAIL_SHARES, AxisTests, Resolution, deviance_residuals
 from .._report import Finding, FindingKind
 from .family import CHANCE, FEW_SAMPLES, SPECIFIC, TESTED, Axis, Explanation
+from .units import TIES, Units, against
 
 _QUANTILES = 1000  # This many quantiles stand for each side. A fault in 0.5% of the samples then moves five of them.
 _MOST_ROWS = 50_000  # More real values would change no digit of a message.
@@ -27,95 +24,12 @@ _LEFT = 1 / 4  # A range of values is the whole fault if no other range has this
 _BY_CHANCE = 12  # Among all ranges, the worst often reaches this deviance by chance.
 _EXTREME = 5  # A range or a level that is this many times too rare is missing. As much too common, it holds outliers.
 _CUTS = 16  # The ranges that are tried begin and end at this many quantiles of each side, and at those of the tails.
-_TIES = 1e-4  # Values that are closer than this many spreads differ only by rounding.
 _FEW_VALUES = 12  # A column with at most this many distinct values is a flag or a code.
 # Samples are rounded if their steps are this many times the smallest real one, and are whole to within this share.
 _COARSER, _ON_GRID = 1.9, 0.02
 _SIGMAS = 2  # Once an axis is known to differ, a share counts as different from this many standard errors on.
 _LISTED = 2  # A message lists this many levels of an axis.
-_FEW_YEARS = 1e8  # Seconds. Where it is not recorded whether times are dates or durations, larger ones are dates.
-_DAY, _LAST_SECOND = 86_400, 6e10  # Python's dates end about that long before and after 1970.
-_FLOAT32 = 1e-6  # A value that has been scaled in float32 and restored is right to within this share of the spread.
 _SMALL_SHARE = 0.05  # A fault in a smaller share of the values is no shift and no change of spread.
-
-
-class Units(NamedTuple):
-    """How to turn the values on an axis into the user's units, and those into text."""
-
-    centre: float
-    spread: float
-    is_scaled: bool = True  # If not, the values are in the user's units, less `centre`.
-    clock: str | None = None  # For a column of times, its entry in `Schema.clocks`.
-
-    @classmethod
-    def of_column(cls, axis: Axis, scaler: Scaler, schema: Schema) -> Units:
-        assert axis.column is not None
-        centre, spread = scaler.scale_of(axis.column)
-        if not axis.subjects or (schema.kinds or {}).get(name := axis.subjects[0]) != "time":
-            return cls(centre, spread)
-        guess = "date" if abs(centre) + spread > _FEW_YEARS else "duration"
-        return cls(centre, spread, clock=schema.clocks.get(name, guess))
-
-    def restore(self, values: Tensor) -> Tensor:
-        values = values.cpu().double()
-        return self.centre + (unclipped(values) * self.spread if self.is_scaled else values)
-
-    def scale(self, values: Tensor) -> Tensor:
-        """The inverse of `restore`."""
-        if not self.is_scaled:
-            return values - self.centre
-        return soft_clip(values, values.new_tensor(self.centre), values.new_tensor(self.spread)).double()
-
-    def text(self, value: float, other: float = math.inf) -> str:
-        """Writes `value` to about a thirtieth of the spread, or finely enough to tell it from `other`."""
-        known = _FLOAT32 * (self.spread + abs(value - self.centre))  # No digit is written that scaling has lost.
-        step = max(min(self.spread / 30, abs(value - other) / 3), known)
-        if self.clock is not None and abs(value) < _LAST_SECOND:
-            return self._time(value, max(step, _TIES * self.spread))
-        value = round(value, min(max(math.ceil(-math.log10(step)), 0), math.floor(-math.log10(known)))) + 0.0
-        if abs(value) > 0.99 * LARGEST:  # Larger values, and infinity, are read as this one.
-            return f"beyond {math.copysign(LARGEST, value):g}"
-        if abs(value) >= 1e15:
-            return f"{value:.3g}"
-        return f"{value:,.15g}" if abs(value) >= 1e4 else f"{value:.15g}"
-
-    def _time(self, seconds: float, step: float) -> str:
-        unit = 60 if step > 60 else 1 if step > 0.1 else 1e-3
-        duration = datetime.timedelta(seconds=abs(round(seconds / unit) * unit))
-        if self.clock == "duration":
-            return f"{'-' * (seconds < 0)}{duration}"
-        moment = datetime.datetime(1970, 1, 1) + (duration if seconds > 0 else -duration)
-        if step >= _DAY or moment.time() == datetime.time():
-            return moment.date().isoformat()
-        return moment.isoformat(" ", "minutes" if step > 60 else "seconds") + " UTC" * (self.clock == "utc")
-
-    def span(self, low: float, high: float) -> str:
-        """Words for a range, which follow "is". An end may be infinite."""
-        lower, higher = ("earlier", "later") if self.clock in ("date", "utc") else ("less", "more")
-        if math.isinf(low) or math.isinf(high):
-            return f"{self.text(high)} or {lower}" if math.isinf(low) else f"{self.text(low)} or {higher}"
-        if high - low <= 2 * _TIES * self.spread:
-            return self.text(low, low)
-        return f"between {self.text(low, high)} and {self.text(high, low)}"
-
-
-class Quantity(NamedTuple):
-    """What an axis measures, in the user's terms."""
-
-    label: str
-    units: Units
-    is_blank: Tensor | None = None  # True for each row whose value on the axis only stands in for a blank.
-
-
-def percent(share: float) -> str:
-    """A share with enough digits that it reads as 0% or 100% only if it is that."""
-    rest = min(share, 1 - share)
-    decimals = 0 if rest == 0 or rest >= 0.095 else max(math.ceil(-math.log10(100 * rest)), 1)
-    return f"{share:.{decimals}%}"
-
-
-def against(generated: float, real: float) -> str:
-    return f"{percent(generated)} of the samples, against {percent(real)} in the real data"
 
 
 def describe_values(axis: Axis, real: Tensor, generated: Tensor, units: Units) -> Explanation:
@@ -171,7 +85,7 @@ def _is_gone(deviance: float, before: float) -> bool:
 
 def _describe_rounding(axis: Axis, x: Tensor, y: Tensor, units: Units) -> Finding | None:
     """Returns a finding if the samples lie on a coarser grid, and match the real values rounded to it."""
-    gaps, real_gaps = (own[own > 2 * _TIES * units.spread] for own in (y.diff(), x.diff()))
+    gaps, real_gaps = (own[own > 2 * TIES * units.spread] for own in (y.diff(), x.diff()))
     if not 0 < 2 * len(gaps) < min(len(y), len(real_gaps)):  # Rounded samples have far fewer distinct values.
         return None
     step, origin = float(gaps.min()), y[len(y) // 2]
@@ -195,7 +109,7 @@ def describe_present(axis: Axis, real: Tensor, generated: Tensor, units: Units, 
         return None
     x, y = units.restore(real), units.restore(generated).sort().values
     if deviance_residuals(x.new_tensor(n - len(x)), y.new_tensor(m - len(y)), n, m).abs() > _SIGMAS:
-        resolution = Resolution(*x.new_tensor([_TIES * units.spread, units.spread / 10, 1]).view(3, 1, 1))
+        resolution = Resolution(*x.new_tensor([TIES * units.spread, units.spread / 10, 1]).view(3, 1, 1))
         if AxisTests(x[None], y[None], resolution).p_value >= CHANCE:
             return None
     return describe_values(axis, real, generated, units)
@@ -222,7 +136,7 @@ def _distance_terms(x: Tensor, y: Tensor, units: Units) -> tuple[float, float, f
 def _describe_shift(axis: Axis, x: Tensor, y: Tensor, units: Units) -> Finding:
     is_higher = bool(_clipped_quantiles(x, y, units).mean(1).diff() > 0)
     name, real, generated = "median", float(_quantiles(x, 1)), float(_quantiles(y, 1))
-    if (generated - real) * (1 if is_higher else -1) <= _TIES * units.spread:  # A median may rest on a tie.
+    if (generated - real) * (1 if is_higher else -1) <= TIES * units.spread:  # A median may rest on a tie.
         name, real, generated = "mean", float(x.mean()), float(y.mean())
     ways = ("early", "late") if units.clock in ("date", "utc") else ("low", "high")
     figures = f"{name} {units.text(generated, real)}, against {units.text(real, generated)} in the real data"
@@ -259,7 +173,7 @@ def _cuts(ordered: Tensor) -> Tensor:
 def _worst_range(x: Tensor, y: Tensor, units: Units) -> tuple[float, float, float]:
     """Returns the ends of the range whose share differs most clearly between the sides, and its deviance."""
     cuts = torch.cat([_cuts(x), _cuts(y)]).unique()
-    edges = torch.stack([cuts - _TIES * units.spread, cuts + _TIES * units.spread], 1).view(-1).sort().values
+    edges = torch.stack([cuts - TIES * units.spread, cuts + TIES * units.spread], 1).view(-1).sort().values
     edges = pad(pad(edges, (1, 0), value=-math.inf), (0, 1), value=math.inf)
     first, last = torch.triu_indices(len(edges), len(edges), 1, device="cpu")
     below_x, below_y = (torch.searchsorted(side, edges).double() for side in (x, y))
@@ -272,7 +186,7 @@ def _worst_range(x: Tensor, y: Tensor, units: Units) -> tuple[float, float, floa
     low, high = edges[first[best]], edges[last[best]]
     if not in_y[best]:  # A range without samples reaches as far as the next ones.
         padded, place = pad(pad(y, (1, 0), value=-math.inf), (0, 1), value=math.inf), int(below_y[first[best]])
-        low, high = min(low, padded[place] + _TIES * units.spread), max(high, padded[place + 1] - _TIES * units.spread)
+        low, high = min(low, padded[place] + TIES * units.spread), max(high, padded[place + 1] - TIES * units.spread)
     return float(low), float(high), float(deviances[best])
 
 
@@ -285,7 +199,7 @@ def _describe_range(
         return Finding("shape", axis.subjects, f"{axis.words} has the wrong distribution.")
     first, last = float(inside.min()), float(inside.max())
     is_bottom, is_top = bool(low <= min(x[0], y[0])), bool(high >= max(x[-1], y[-1]))
-    if last - first > 2 * _TIES * units.spread and is_bottom != is_top:
+    if last - first > 2 * TIES * units.spread and is_bottom != is_top:
         first, last = -math.inf if is_bottom else first, math.inf if is_top else last
 
     kind: FindingKind = "shape"
@@ -325,4 +239,4 @@ def describe_levels(axis: Axis, real: Tensor, generated: Tensor) -> Explanation:
 def _listed(levels: Sequence[str]) -> str:
     if len(levels) > _LISTED + 1:
         levels = [*levels[:_LISTED], f"one of {len(levels) - _LISTED} other such values"]
-    return " or ".join(filter(None, [", ".join(levels[:-1]), levels[-1]]))
+    return joined_by("or", levels)

@@ -7,11 +7,12 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from .._common.stored import Stored
 from .._common.tensors import standard_normal
 from .._data.scaler import Points
 from .._data.split import HeldOut
 from .._estimate.matrix import EmbeddingIndex, gaussian_gram
-from .family import COMPONENT, Axis, Detector, Role
+from .family import COMPONENT, Axis, AxisFamily, Role
 from .geometry import NEIGHBOURS, SAME, cluster, distinct_rows, nearest, principal_components
 from .kernels import exact_bandwidths, quick_bandwidths
 
@@ -35,7 +36,7 @@ DETAIL = Role(
 
 
 @dataclass
-class Principal(Detector):
+class Principal(AxisFamily):
     """Principal components, the distance from their subspace, and random directions within it."""
 
     stored_name = "principal"
@@ -47,7 +48,7 @@ class Principal(Detector):
     scaled: bool  # Whether it was fitted on scaled samples.
 
     @classmethod
-    def fit(cls, held_out: HeldOut) -> list[Detector]:
+    def fit(cls, held_out: HeldOut) -> list[AxisFamily]:
         settings, blocks = held_out.settings, held_out.every_row
         if settings.slices and settings.components < 2 and blocks[0].shape[1] > 1:
             raise ValueError("slices are directions within the components, so they need components=2 or more.")
@@ -61,8 +62,9 @@ class Principal(Detector):
             return cls(zeros, zeros.new_zeros(1, 0), 0, [], zeros.new_zeros(0, 0), scaled)
         components, ranks = min(components, d), [rank for rank in ranks if rank < d and held_out.settings.residual]
         mean = torch.stack([block.sum(0, dtype=torch.float64) for block in blocks]).sum(0) / count
-        basis = principal_components(blocks, mean, max([components, *ranks]), held_out.generator, scaled)
-        directions = standard_normal(held_out.generator, slices, components).to(mean.device)
+        generator = held_out.new_generator()
+        basis = principal_components(blocks, mean, max([components, *ranks]), generator, scaled)
+        directions = standard_normal(generator, slices, components).to(mean.device)
         if slices:  # Weighting by the inverse spread makes every component count alike in a slice.
             scores = torch.cat([(block.double() - mean) @ basis[:, :components] for block in blocks]).T
             directions /= scores.new_tensor(quick_bandwidths(scores) if scaled else exact_bandwidths(scores, 0))
@@ -105,7 +107,7 @@ class ScaledPrincipal(Principal):
     """The variant for the thorough axes, with more components, residuals and slices."""
 
     @classmethod
-    def fit(cls, held_out: HeldOut) -> list[Detector]:
+    def fit(cls, held_out: HeldOut) -> list[AxisFamily]:
         rows, asked = held_out.points.compact, held_out.settings.components
         most = max(len(rows) - 2, 1)
         components, slices = max(asked, min(_SCALED_COMPONENTS, most)), held_out.settings.slices or _SCALED_SLICES
@@ -133,7 +135,7 @@ REGION = Role(
 
 
 @dataclass
-class Regions(Detector):
+class Regions(AxisFamily):
     """One axis for each k-means cell: 1 inside it and 0 outside. A lost mode empties a cell, whatever its direction."""
 
     stored_name = "regions"
@@ -141,12 +143,12 @@ class Regions(Detector):
     offsets: Tensor  # (k, 1)
 
     @classmethod
-    def fit(cls, held_out: HeldOut) -> list[Detector]:
+    def fit(cls, held_out: HeldOut) -> list[AxisFamily]:
         rows = held_out.points.compact[:_MOST_ROWS].double()
         count = min(_REGIONS, len(rows) // _LEAST_ROWS)
         if count < 2:
             return []
-        mean, basis, centres, _ = cluster(rows, _COMPONENTS, count, held_out.generator, is_scaled=True)
+        mean, basis, centres, _ = cluster(rows, _COMPONENTS, count, held_out.new_generator(), is_scaled=True)
         normals = centres @ basis.T
         offsets = -normals @ mean - centres.square().sum(1) / 2
         return [cls(normals, offsets[:, None])] if len(centres) > 1 else []
@@ -202,7 +204,7 @@ OUTLIERS = Role(
 
 
 @dataclass
-class Neighbours(Detector):
+class Neighbours(AxisFamily):
     """Axes for d₁ and d₁/d₈, where dₖ is the distance to the k-th nearest anchor, a held-out row.
 
     The ratio does not depend on the local density.
@@ -213,9 +215,9 @@ class Neighbours(Detector):
     far: float | None = None  # A sample whose d₁ exceeds this is an outlier.
 
     @classmethod
-    def fit(cls, held_out: HeldOut) -> list[Detector]:
+    def fit(cls, held_out: HeldOut) -> list[AxisFamily]:
         rows = held_out.points.compact
-        anchors = rows[distinct_rows(rows, held_out.generator)[0][:_ANCHORS]]
+        anchors = rows[distinct_rows(rows, held_out.new_generator())[0][:_ANCHORS]]
         return [cls(anchors, cls._far(anchors))] if len(anchors) > 2 else []
 
     @classmethod
@@ -260,35 +262,34 @@ _FARTHEST = 100  # In bandwidths. A value is clipped here, so that its square ca
 
 
 @dataclass
-class WholeEmbedding(Detector):
+class WholeEmbedding(Stored):
     """Prepares embeddings for the one axis that is no single number: the Gaussian kernel on all their dimensions.
 
     The features keep their own scales, as they do in the Fréchet distance. The bandwidth is their median distance.
     """
 
-    stored_name = "embedding"
     centre: Tensor
     bandwidth: float
     weight: float
     freedom: float  # See `EmbeddingIndex`.
 
     @classmethod
-    def fit(cls, held_out: HeldOut) -> list[Detector]:
+    def fit(cls, held_out: HeldOut) -> WholeEmbedding:
         rows = held_out.rows.values[:_KERNEL_ROWS].cpu().double()
         distances = torch.pdist(rows)
         distances = distances[distances > SAME * distances.max()]
-        detector = cls(rows.median(0).values, float(distances.median()) if len(distances) else 1.0, 1.0, 1.0)
+        prepared = cls(rows.median(0).values, float(distances.median()) if len(distances) else 1.0, 1.0, 1.0)
 
-        vectors = detector.vectors(rows)
+        vectors = prepared.vectors(rows)
         kernel = gaussian_gram(vectors, vectors).double()
         kernel = kernel - kernel.mean(0) - kernel.mean(1, keepdim=True) + kernel.mean()
         largest = float(torch.linalg.eigvalsh(kernel)[-1]) / len(rows)
         tau = float(kernel.fill_diagonal_(0).square().sum()) / (len(rows) * (len(rows) - 1))
         if len(distances) and tau > 0:
-            detector.weight = min(max(_EMBEDDING_NOISE / tau**0.5, 1.0), _MOST_EMBEDDING_WEIGHT)
+            prepared.weight = min(max(_EMBEDDING_NOISE / tau**0.5, 1.0), _MOST_EMBEDDING_WEIGHT)
             # Without a difference, the kernel's largest eigenvalue decides how fast the tail of MMD² falls.
-            detector.freedom = max(tau / largest**2, 1.0)
-        return [detector.to(held_out.rows.values.device)]
+            prepared.freedom = max(tau / largest**2, 1.0)
+        return prepared.to(held_out.rows.values.device)
 
     def vectors(self, values: Tensor) -> Tensor:
         """Returns rows of features as `gaussian_gram` takes them."""

@@ -1,21 +1,19 @@
-"""The protocol that all axes and counted checks follow, and the kernel that each axis gets."""
+"""What an axis is, and the base class of all families of axes."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, ClassVar, NamedTuple
+from collections.abc import Callable
+from typing import ClassVar, NamedTuple
 
 from torch import Tensor
 
-from .._common.checks import unquoted
 from .._common.stored import Stored
+from .._data.names import Names
 from .._data.scaler import Points, Scaler
 from .._data.schema import Schema
 from .._data.split import HeldOut
 from .._report import AspectName, Finding, FindingKind
-
-if TYPE_CHECKING:
-    from .describe import Quantity
+from .units import Quantity
 
 CHANCE = 1e-3  # The highest probability that a check fails a perfect generator, over all of its tests together.
 LEAST_SHARE = 0.005  # A smaller share of bad samples fails no check, since a user would simply drop them.
@@ -69,7 +67,7 @@ class Role(NamedTuple):
         return next((reading for reading, applies in cases if reading and applies), self.other)
 
 
-# The roles that several detectors share. Every other role is in its detector's file.
+# The roles that several families share. Every other role is in its family's file.
 _SHIFTED: Reading = ("shift", "The samples are shifted, or a part of the data on one side is missing or too rare.")
 _FAR_OUT: Reading = ("outliers", "Some samples lie far out from the rest of the data.")
 COMPONENT = Role(
@@ -115,41 +113,18 @@ class Axis(NamedTuple):
         return self.column is not None or (bool(self.levels) and not self.role.is_rule)
 
     @classmethod
-    def about(cls, name: str, role: Role, *columns: str) -> Axis:
-        """An axis about some columns, each written as a message writes it: "'price'" or "column 3"."""
-        return cls(name, role, " and ".join(columns), tuple(map(unquoted, columns)))
-
-
-class ChannelNames(NamedTuple):
-    """Words for the channels of a series or an image: the user's names if there are any, and else their numbers."""
-
-    names: list[str]
-
-    def prefix(self, channel: int) -> str:
-        """What the names of the channel's axes start with."""
-        return self.names[channel] if self.names else f"channel{channel}"
-
-    def pair_prefix(self, first: int, second: int) -> str:
-        return f"{self.prefix(first)}-{self.names[second] if self.names else second}"
-
-    def label(self, channel: int) -> str:
-        """What follows the word "channels" in a message."""
-        return repr(self.names[channel]) if self.names else str(channel)
-
-    def words(self, channel: int) -> str:
-        return repr(self.names[channel]) if self.names else f"channel {channel}"
-
-    def subject(self, channel: int) -> str:
-        return unquoted(self.words(channel))
+    def about(cls, name: str, role: Role, names: Names, *places: int) -> Axis:
+        """An axis about some columns or channels."""
+        return cls(name, role, " and ".join(map(names.words, places)), tuple(map(names.subject, places)))
 
 
 class AxisValues(NamedTuple):
-    """What a detector gets to explain a difference. The tensors hold the rows of its own axes."""
+    """What a family gets to explain a difference. The tensors hold the rows of its own axes."""
 
     wanted: list[int]  # The rows that need an explanation.
     real: Tensor  # Each row is sorted.
     generated: Tensor
-    points: Points | None  # A few of the generated samples, if any are at hand.
+    points: Callable[[], Points | None]  # Gives a few of the generated samples, if any are at hand.
     scaler: Scaler
     schema: Schema
 
@@ -159,57 +134,22 @@ class Explanation(NamedTuple):
     clarity: float = TESTED
 
 
-class Part(NamedTuple):
-    """A part of the data that a finding is about. It is given by the two masks, or else by `holds`."""
+class AxisFamily(Stored):
+    """Some axes that are fitted and computed together. A subclass needs `fit`, `axes` and `project`.
 
-    samples: Tensor | None = None  # True for each generated sample in the part.
-    real: Tensor | None = None  # True for each real row in the part.
-    holds: Callable[[Tensor], Tensor] | None = None  # Says for values on the finding's axis whether they are in it.
-
-
-class FailedCheck(NamedTuple):
-    finding: Finding
-    part: Part | None = None  # Its `real` has an entry for each position in the real data.
-
-
-class Spectra(NamedTuple):
-    """The real and the generated mean periodogram, for the channel in which they differ most."""
-
-    frequencies: Tensor
-    real: Tensor
-    generated: Tensor
-    unit: str
-    channel: str
-
-
-class Detector(Stored):
-    """A fitted object that gives axes, a counted check, or both. A subclass overrides only what it needs.
-
-    An axis maps each sample to one number, whose real and generated distributions are compared by MMD². A counted
-    check gives each sample a few whole numbers, its marks, and counts them. That finds what MMD² misses: copies, and
-    faults in a small share of the samples.
-
-    A detector is made in three steps: `fit` on the held-out rows, `observe` on every real row, and `finish`. What
-    `finish` returns is a dataclass of tensors and plain values, from which it is stored and rebuilt.
+    It is a dataclass of tensors and plain values, from which it is stored and rebuilt.
     """
 
     stored_name: ClassVar[str]
 
     @classmethod
-    def fit(cls, held_out: HeldOut) -> list[Detector]:
-        """Usually returns one detector. The list is empty if the detector does not apply to this data."""
+    def fit(cls, held_out: HeldOut) -> list[AxisFamily]:
+        """Usually returns one family. The list is empty if it does not apply to this data."""
         raise NotImplementedError
-
-    def observe(self, points: Points, scored: bool) -> None:
-        """Receives a block of real rows. `scored` is False for held-out rows. This must not change the axes."""
-
-    def finish(self) -> Detector | None:
-        """Returns the detector to keep, which may be another object, or None if there is nothing to watch."""
-        return self
 
     @property
     def axes(self) -> list[Axis]:
-        return []
+        raise NotImplementedError
 
     def project(self, points: Points) -> Tensor:
         """The values on each axis, shaped (axes, rows)."""
@@ -219,51 +159,14 @@ class Detector(Stored):
         """The bandwidth of each axis, or None to have them chosen by the axes' roles."""
         return None
 
+    def completed(self, real: Tensor) -> AxisFamily:
+        """Returns the family to keep, given the scored rows' sorted values on its axes. Those must not change."""
+        return self
+
     def explain(self, values: AxisValues) -> dict[int, Explanation]:
-        """Returns accounts that need more than one axis's values, by the axis's place among this detector's."""
+        """Returns accounts that need more than one axis's values, by the axis's place in this family."""
         return {}
 
     def quantity(self, place: int, values: Tensor, scaler: Scaler, schema: Schema) -> Quantity | None:
         """Says how a chart can show one of the axes in the user's units. `values` has the rows of all of them."""
         return None
-
-    def spectra(self, points: Points) -> Spectra | None:
-        """The spectra for a chart, if this detector measures any."""
-        return None
-
-    @property
-    def mark_count(self) -> int:
-        """How many marks a sample gets."""
-        return 0
-
-    def mark(self, points: Points, scaler: Scaler) -> Tensor:
-        """Returns the samples' marks: whole numbers under 2²⁴, shaped (mark_count, rows)."""
-        raise NotImplementedError
-
-    def findings(self, marks: Tensor, failed_before: Sequence[Finding], independence: float) -> list[FailedCheck]:
-        """Returns what the marks of all generated samples show. Each finding is `counted`, and rules out convergence.
-
-        A finding's `axes` may name axes that measure the same thing. Those then give no finding of their own. Nor do
-        the axes whose difference goes away without the finding's part.
-
-        Args:
-            failed_before: The failed checks of the run's previous evaluation.
-            independence: How many independent samples one sample is worth. It is under 1 for windows of a recording.
-        """
-        return []
-
-    def copied(self, marks: Tensor, independence: float) -> float | None:
-        """Returns the share of generated samples that are copies, or None if this detector does not look for copies."""
-        return None
-
-    def originals(self, marks: Tensor) -> Tensor | None:
-        """Returns the real row that each sample copies or −1, or None if this detector does not look for copies."""
-        return None
-
-    def may_be_real(self, points: Points, scaler: Scaler, marks: Tensor) -> Tensor | None:
-        """Flags each sample that could show a real row, or returns None if this detector does not look for copies."""
-        return None
-
-    def notes(self, marks: Tensor) -> list[str]:
-        """Returns sentences about what this detector could not compare, for `Report.notes`."""
-        return []

@@ -91,7 +91,7 @@ def independent_rows(index: KernelIndex, axes: list[Axis]) -> Tensor:
     return independent.masked_fill(is_rare, 0).clamp(min=groups)
 
 
-def resolution_of(index: KernelIndex, axes: list[Axis], is_scaled: bool, numbers: Tensor | None) -> Resolution:
+def resolution_of(index: KernelIndex, axes: list[Axis], is_scaled: bool, numbers: Tensor) -> Resolution:
     """Returns how finely each axis can be tested. `numbers` are the positions of the real rows, which may repeat."""
     n = index.values.shape[1]
     distances = [bandwidth / axis.role.width for bandwidth, axis in zip(index.bandwidths, axes, strict=True)]
@@ -99,7 +99,7 @@ def resolution_of(index: KernelIndex, axes: list[Axis], is_scaled: bool, numbers
     tolerance = torch.maximum(_TOLERANCE * distance, _FLOAT32 * unit * is_scaled)
 
     if index.effective_groups is None:
-        independent = torch.full_like(distance, n if numbers is None else effective_count(numbers))
+        independent = torch.full_like(distance, effective_count(numbers) if len(numbers) else n)
     else:
         independent = independent_rows(index, axes)
     return Resolution(tolerance[:, None], (_MARGIN * distance).maximum(tolerance)[:, None], independent[:, None] / n)

@@ -10,28 +10,30 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from .._data.arrays import ArrayScaler
+from .._data.names import Names, column_names
 from .._data.scaler import FAR_BLANK, MOST_UNSEEN, Points, Scaler, TableScaler
 from .._data.schema import Schema
 from .._data.split import HeldOut
 from .._report import Finding
-from .describe import Quantity, Units, describe_present, describe_values, percent
-from .family import DESCRIBED, VALUE, Axis, AxisValues, ChannelNames, Detector, Explanation, Role
+from .describe import describe_present, describe_values
+from .family import DESCRIBED, VALUE, Axis, AxisFamily, AxisValues, Explanation, Role
+from .units import Quantity, Units, percent
 
 
 @dataclass
-class Columns(Detector):
+class Columns(AxisFamily):
     stored_name = "columns"
     columns: Tensor
 
     @classmethod
-    def fit(cls, held_out: HeldOut) -> list[Detector]:
+    def fit(cls, held_out: HeldOut) -> list[AxisFamily]:
         scaler = held_out.scaler
         assert isinstance(scaler, ArrayScaler)
         return [cls(scaler.columns)] if len(scaler.columns) else []
 
     @property
     def axes(self) -> list[Axis]:
-        return [Axis.about(f"column{i}", VALUE, f"column {i}")._replace(column=i) for i in self.columns.tolist()]
+        return [Axis.about(f"column{i}", VALUE, column_names([]), i)._replace(column=i) for i in self.columns.tolist()]
 
     def project(self, points: Points) -> Tensor:
         return points.scaled.T[self.columns]
@@ -58,7 +60,7 @@ ROUGHNESS = Role(
 
 
 @dataclass
-class Channels(Detector):
+class Channels(AxisFamily):
     """Axes for each channel's mean, spread and mean step between adjacent values. Padding is left out."""
 
     stored_name = "channels"
@@ -67,7 +69,7 @@ class Channels(Detector):
     names: list[str] = field(default_factory=list)  # Of the channels, if they have any.
 
     @classmethod
-    def fit(cls, held_out: HeldOut) -> list[Detector]:
+    def fit(cls, held_out: HeldOut) -> list[AxisFamily]:
         scaler = held_out.scaler
         assert isinstance(scaler, ArrayScaler)
         return [] if scaler.channel_dim is None else [cls(scaler.shape, scaler.channel_dim, held_out.channel_names)]
@@ -75,8 +77,8 @@ class Channels(Detector):
     @property
     def axes(self) -> list[Axis]:
         kinds = (("", VALUE), ("_range", RANGE), ("_steps", ROUGHNESS))
-        channels, names = range(self.shape[self.dim]), ChannelNames(self.names)
-        return [Axis.about(names.prefix(i) + end, role, names.words(i)) for end, role in kinds for i in channels]
+        channels, names = range(self.shape[self.dim]), Names(self.names)
+        return [Axis.about(names.prefix(i) + end, role, names, i) for end, role in kinds for i in channels]
 
     def project(self, points: Points) -> Tensor:
         values = points.scaled.view(-1, *self.shape).movedim(self.dim + 1, 0).flatten(2)
@@ -94,7 +96,7 @@ class Channels(Detector):
         found = {}
         for i in values.wanted:
             if i < self.shape[self.dim] and (values.generated[i].abs() < _LINEAR_MEAN).float().mean() > 0.5:
-                axis = self.axes[i]._replace(words=f"The mean of {ChannelNames(self.names).words(i)}")
+                axis = self.axes[i]._replace(words=f"The mean of {Names(self.names).words(i)}")
                 units = self._units(i, values.scaler)
                 found[i] = Explanation(
                     describe_values(axis, values.real[i], values.generated[i], units).finding, DESCRIBED
@@ -103,7 +105,7 @@ class Channels(Detector):
 
     def quantity(self, place: int, values: Tensor, scaler: Scaler, schema: Schema) -> Quantity:
         measure, channel = divmod(place, self.shape[self.dim])
-        name, units = ChannelNames(self.names).subject(channel), self._units(channel, scaler)
+        name, units = Names(self.names).subject(channel), self._units(channel, scaler)
         words = ("mean", "mean deviation", "mean step")[measure]
         return Quantity(f"{words} of {name} in a sample", units._replace(centre=0.0) if measure else units)
 
@@ -160,7 +162,7 @@ UNSEEN = Role(
 
 
 @dataclass
-class Cells(Detector):
+class Cells(AxisFamily):
     """Gives each column of a table an axis, plus flags for faults that affect too few rows to show on that axis.
 
     The flags mark blanks, values that the real column lacks, and each rare category.
@@ -172,11 +174,11 @@ class Cells(Detector):
     blanks: Tensor  # The columns with real blanks.
     rare: Tensor  # (2, r): the column and the level of each rare category.
     texts: list[str]  # The text of each rare category.
-    # For each category column, the `levels` of its axis. Formats 2 to 5 lack them.
-    levels: list[list[str]] = field(default_factory=list)
+    # For each category column, the `levels` of its axis.
+    levels: list[list[str]]
 
     @classmethod
-    def fit(cls, held_out: HeldOut) -> list[Detector]:
+    def fit(cls, held_out: HeldOut) -> list[AxisFamily]:
         scaler, cells = held_out.scaler, held_out.points.cells
         assert isinstance(scaler, TableScaler)
         assert cells is not None
@@ -197,9 +199,8 @@ class Cells(Detector):
         names, size = self.names, self._bundle_size
         axes = [Axis(name, VALUE, repr(name), (name,), given=True, column=i) for i, name in enumerate(names)]
         for i in range(self.numbers, len(names)):
-            levels = tuple(self.levels[i - self.numbers]) if self.levels else ()
-            axes[i] = axes[i]._replace(role=CATEGORY, levels=levels)
-        axes += [Axis.about(f"{names[i]}|blank", BLANKS, repr(names[i])) for i in self.blanks.tolist()]
+            axes[i] = axes[i]._replace(role=CATEGORY, levels=tuple(self.levels[i - self.numbers]))
+        axes += [Axis.about(f"{names[i]}|blank", BLANKS, Names(names), i) for i in self.blanks.tolist()]
         for bundle in (names[i : i + size] for i in range(0, len(names), size)):
             span = bundle[0] if len(bundle) == 1 else f"{bundle[0]}…{bundle[-1]}"
             # A bundle's axis cannot tell which column is wrong.
@@ -234,7 +235,7 @@ class Cells(Detector):
                     continue
 
             if i == column:
-                units = Units.of_column(axes[i], values.scaler, values.schema)
+                units = Units.of_column(i, values.scaler, values.schema)
                 only_blanks = Explanation(Finding("shape", (name,), f"{name!r} has the wrong share of blanks."), 0.0)
                 found[i] = describe_present(axes[i], real, generated, units, n, m) or only_blanks
             elif column not in flags:
@@ -251,7 +252,7 @@ class Cells(Detector):
         flagged, is_blank = self.blanks.tolist(), _is_far_blank(values[place])
         if place in flagged:
             is_blank = values[len(self.names) + flagged.index(place)] > 0
-        return Quantity(self.names[place], Units.of_column(self.axes[place], scaler, schema), is_blank)
+        return Quantity(self.names[place], Units.of_column(place, scaler, schema), is_blank)
 
     def _column_of_unseen(self, axis: int) -> int | None:
         """The column of numbers whose flag for unseen values is this axis, if it is one."""

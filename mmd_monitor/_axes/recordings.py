@@ -1,36 +1,23 @@
-"""What recordings have beside their values: gaps, intervals between rows, and lengths."""
+"""What recordings have beside their values: gaps, and intervals between rows."""
 
 from __future__ import annotations
 
 import dataclasses
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
 from .._common.tensors import random_subset
+from .._data.names import Names
 from .._data.scaler import Points, Scaler, scales
-from .._data.schema import Block, Origins, Schema
+from .._data.schema import Block, Schema
 from .._data.split import HeldOut
-from .._estimate.index import KernelIndex
-from .._estimate.ranks import AxisTests, Resolution
-from .._report import CLOSE, Finding, FindingKind
-from .describe import Quantity, Units, describe_values, percent
-from .family import (
-    CHANCE,
-    DESCRIBED,
-    VAGUE,
-    VALUE,
-    Axis,
-    AxisValues,
-    ChannelNames,
-    Detector,
-    Explanation,
-    FailedCheck,
-    Role,
-)
+from .._report import Finding, FindingKind
+from .describe import describe_values
+from .family import DESCRIBED, VAGUE, VALUE, Axis, AxisFamily, AxisValues, Explanation, Role
+from .units import Quantity, Units, percent
 
 GAPS = Role("marginal", ("shape", "The samples have the wrong gaps."), topic="gaps")
 _ALL_GAPS, _GAP_COUNT = 0, 1  # The places of the first two axes. Those of single channels follow.
@@ -53,7 +40,7 @@ def has_enough(is_complete: Tensor) -> bool:
 
 
 @dataclass
-class Gaps(Detector):
+class Gaps(AxisFamily):
     """Axes for the share of a window's values that are missing, and for the number of separate gaps."""
 
     stored_name = "gaps"
@@ -61,14 +48,14 @@ class Gaps(Detector):
     names: list[str]
 
     @classmethod
-    def fit(cls, held_out: HeldOut) -> list[Detector]:
+    def fit(cls, held_out: HeldOut) -> list[AxisFamily]:
         windowing = held_out.reader.access.windowing
         return [] if windowing is None else [cls(windowing.channels or 1, windowing.names)]
 
     @property
     def axes(self) -> list[Axis]:
-        names = ChannelNames(self.names)
-        own = [Axis.about(f"{names.prefix(i)}_gaps", GAPS, names.words(i)) for i in self._own_channels]
+        names = Names(self.names)
+        own = [Axis.about(f"{names.prefix(i)}_gaps", GAPS, names, i) for i in self._own_channels]
         return [axis._replace(unit=_GAP_UNIT) for axis in (Axis("gaps", GAPS), Axis("gap_count", GAPS), *own)]
 
     @property
@@ -126,7 +113,7 @@ def _gaps_of_wrong_length(real: list[float], generated: list[float]) -> Finding:
     return Finding("shape", (), message)
 
 
-def _spreads(values: Tensor) -> Tensor:
+def spreads_of(values: Tensor) -> Tensor:
     """The spread of each row. A regular interval or length has none, and a tenth of it then tells wrong from right."""
     return torch.where(values.amax(1) > values.amin(1), scales(values)[1], values[:, 0] / 10)
 
@@ -137,7 +124,7 @@ _GOLDEN = (math.sqrt(5) - 1) / 2  # Its multiples cover the range from 0 to 1 ev
 
 
 @dataclass
-class Intervals(Detector):
+class Intervals(AxisFamily):
     """Axes for the interval between a window's first two rows, and for the time from its first row to its last."""
 
     stored_name = "intervals"
@@ -147,13 +134,13 @@ class Intervals(Detector):
     quantiles: Tensor  # (2, quantiles): the real values on each axis.
 
     @classmethod
-    def fit(cls, held_out: HeldOut) -> list[Detector]:
+    def fit(cls, held_out: HeldOut) -> list[AxisFamily]:
         windowing, intervals = held_out.reader.access.windowing, held_out.rows.intervals
         if windowing is None or windowing.time is None or intervals is None:
             return []
         is_duration = windowing.time in windowing.table_schema.clocks
-        spreads = _spreads(intervals.T.cpu())
-        return [_IntervalCollector(cls(windowing.time, is_duration, spreads.tolist(), intervals.T[:, :0]))]
+        spreads = spreads_of(intervals.T.cpu())
+        return [cls(windowing.time, is_duration, spreads.tolist(), intervals.T[:, :0])]
 
     @property
     def axes(self) -> list[Axis]:
@@ -164,13 +151,16 @@ class Intervals(Detector):
         ]
 
     def project(self, points: Points) -> Tensor:
-        """Samples without times get the real quantiles, so that these axes show nothing. `notes` says so."""
+        """Samples without times get the real quantiles, so that these axes show nothing. `HasTimes` says so."""
         assert points.block.intervals is not None
         values = points.block.intervals.T
         if not self.quantiles.shape[1]:
             return values
         shares = torch.arange(values.shape[1], dtype=values.dtype, device=values.device).mul_(_GOLDEN).frac_()
         return torch.where(values.isnan(), self.quantiles[:, (shares * self.quantiles.shape[1]).long()], values)
+
+    def completed(self, real: Tensor) -> AxisFamily:
+        return dataclasses.replace(self, quantiles=real[:, random_subset(real.shape[1], _QUANTILES)].to(self.quantiles))
 
     def explain(self, values: AxisValues) -> dict[int, Explanation]:
         found = {}
@@ -184,97 +174,3 @@ class Intervals(Detector):
     def quantity(self, place: int, values: Tensor, scaler: Scaler, schema: Schema) -> Quantity:
         units = Units(0.0, self.units[place], is_scaled=False, clock="duration" if self.is_duration else None)
         return Quantity(f"{('interval between rows', 'span of a window')[place]} in {self.name}", units)
-
-    @property
-    def mark_count(self) -> int:
-        return 1
-
-    def mark(self, points: Points, scaler: Scaler) -> Tensor:
-        """1 for a sample without times."""
-        assert points.block.intervals is not None
-        return points.block.intervals.T[:1].isnan()
-
-    def notes(self, marks: Tensor) -> list[str]:
-        message = f"The generated data has no column {self.name!r}, so the intervals between rows were not compared."
-        return [message] if marks.any() else []
-
-
-class _IntervalCollector(Detector):
-    """Stands in for `Intervals` until the quantiles of the scored rows are known."""
-
-    def __init__(self, detector: Intervals) -> None:
-        self._detector, self._parts = detector, list[Tensor]()
-
-    @property
-    def axes(self) -> list[Axis]:
-        return self._detector.axes
-
-    def project(self, points: Points) -> Tensor:
-        return self._detector.project(points)
-
-    def observe(self, points: Points, scored: bool) -> None:
-        self._parts += [self.project(points)] if scored else []
-
-    def finish(self) -> Detector:
-        ordered = torch.cat(self._parts, 1).sort().values
-        return dataclasses.replace(self._detector, quantiles=ordered[:, random_subset(ordered.shape[1], _QUANTILES)])
-
-
-_MANY_RECORDINGS = 20  # Fewer recordings do not show a distribution of lengths.
-_MOST_LENGTHS = 2**14  # More real lengths would add little to those of an evaluation.
-
-
-@dataclass
-class Lengths(Detector):
-    """Compares the lengths of the recordings, including those that are too short for a window.
-
-    This is a counted check and no axis, since it does not apply to every form of generated data.
-    """
-
-    stored_name = "lengths"
-    window: int
-    lengths: Tensor  # Some real lengths, sorted.
-    count: int  # The number of real recordings.
-    too_short: int  # How many of them are shorter than the window.
-
-    @classmethod
-    def fit(cls, held_out: HeldOut) -> list[Detector]:
-        if (windowing := held_out.reader.access.windowing) is None or held_out.recordings is None:
-            return []
-        lengths = held_out.recordings.lengths.sort().values
-        some = lengths[random_subset(len(lengths), _MOST_LENGTHS)].float()
-        return [cls(windowing.window, some, len(lengths), int((lengths < windowing.window).sum()))]
-
-    @property
-    def mark_count(self) -> int:
-        return 3
-
-    def mark(self, points: Points, scaler: Scaler) -> Tensor:
-        origins = Origins.of(points.block)
-        return torch.stack([origins.length, origins.recordings, origins.too_short])
-
-    def findings(self, marks: Tensor, failed_before: Sequence[Finding], independence: float) -> list[FailedCheck]:
-        real, generated = self.both_sides(marks)
-        if min(len(real), len(generated)) < _MANY_RECORDINGS or bool((generated == self.window).all()):
-            return []
-        spread = float(_spreads(real[None]))
-        resolution = Resolution(*real.new_tensor([0.5, 0.5, 1]).view(3, 1, 1))
-        differs = AxisTests(real[None], generated[None], resolution).p_value < CHANCE
-        if not differs or KernelIndex(real[None], [spread]).compare(generated[None])[0].upper() < CLOSE:
-            return []
-        axis = Axis("length", VALUE, "The length of the recordings, in steps,", ("length",))
-        finding, _ = describe_values(axis, real, generated, Units(0.0, spread, is_scaled=False))
-        return [FailedCheck(dataclasses.replace(finding, counted=True))]
-
-    def both_sides(self, marks: Tensor) -> tuple[Tensor, Tensor]:
-        """The real and the generated lengths, sorted."""
-        return self.lengths.cpu().double(), (marks[0][marks[0] > 0] - 1).double().sort().values
-
-    def notes(self, marks: Tensor) -> list[str]:
-        sides = (("real", self.too_short, self.count), ("generated", int(marks[2].sum()), int(marks[1].sum())))
-        return [
-            f"{too_short:,} of {count:,} {side} recordings are shorter than the window of {self.window:,} steps, so "
-            "their values were not compared."
-            for side, too_short, count in sides
-            if too_short
-        ]

@@ -4,14 +4,16 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from .._data.names import Names
 from .._report import Finding, FindingKind
-from .family import CHANCE, DESCRIBED, ChannelNames, Explanation, Spectra
+from .family import CHANCE, DESCRIBED, Explanation
 
 _TONE = 1.2  # A frequency is named if it stands out by this factor, and by more than chance.
 _TONE_WIDTH = 3  # With the Hann window, a tone has died away this many frequency bins from its peak.
@@ -56,7 +58,7 @@ class SpectralChange:
     length: int
     unit: str
     rate: float
-    names: ChannelNames
+    names: Names
 
     def __post_init__(self) -> None:
         self.frequencies = torch.arange(1, self.length // 2 + 1, device="cpu") / self.length * self.rate
@@ -195,3 +197,13 @@ class SpectralChange:
         elif len(channels) > 2:
             where += f" and {len(channels) - 1} other channels"
         return subjects, where
+
+
+class Spectra(NamedTuple):
+    """The real and the generated mean periodogram, for the channel in which they differ most."""
+
+    frequencies: Tensor
+    real: Tensor
+    generated: Tensor
+    unit: str
+    channel: str

@@ -15,12 +15,13 @@ from torch import Tensor
 from torch.nn.functional import adaptive_avg_pool1d, adaptive_max_pool1d
 
 from .._data.arrays import LEAST_STEPS
+from .._data.names import Names
 from .._data.scaler import Points
 from .._data.split import HeldOut
 from .._report import Finding
-from .family import DESCRIBED, TESTED, Axis, AxisValues, ChannelNames, Detector, Explanation, Reading, Role, Spectra
+from .family import DESCRIBED, TESTED, Axis, AxisFamily, AxisValues, Explanation, Reading, Role
 from .recordings import complete_rows
-from .spectra import SpectralChange, rounded
+from .spectra import Spectra, SpectralChange, rounded
 
 _MOST_LAGS, _IMAGE_LAGS = 5, 3  # Longer lags see shapes, which the components see too.
 # Frequency bands for a series and for an image. A wide band dilutes a faint tone. An image averages over its lines.
@@ -83,7 +84,7 @@ class _Measures(NamedTuple):
 
 
 @dataclass
-class Texture(Detector):
+class Texture(AxisFamily):
     """Axes along one direction for the steps at a few lags, and for the periodogram relative to the real one."""
 
     stored_name = "texture"
@@ -104,7 +105,7 @@ class Texture(Detector):
     skips_gaps: bool = False  # Whether the spectra are those of the windows without gaps.
 
     @classmethod
-    def fit(cls, held_out: HeldOut) -> list[Detector]:
+    def fit(cls, held_out: HeldOut) -> list[AxisFamily]:
         if (grid := held_out.signal_grid) is None:
             return []
         points, complete = held_out.points, complete_rows(held_out.points.block)
@@ -115,10 +116,10 @@ class Texture(Detector):
             cls._fit(rows, _lines(grid, dim).to(rows.device), word) for dim, word in zip(dims, words, strict=False)
         ]
         if grid.ndim == 2 and fitted:  # A series has one direction.
-            detector = fitted[0]
-            detector.names, detector.sample_rate = held_out.channel_names, held_out.sample_rate
-            detector.skips_gaps = complete is not None
-            detector.fitted_rows = max(min(len(rows), round(held_out.separate_share * len(points))), 1)
+            family = fitted[0]
+            family.names, family.sample_rate = held_out.channel_names, held_out.sample_rate
+            family.skips_gaps = complete is not None
+            family.fitted_rows = max(min(len(rows), round(held_out.separate_share * len(points))), 1)
         return [*fitted]
 
     @classmethod
@@ -127,12 +128,12 @@ class Texture(Detector):
         usual = torch.stack([(x[..., lag:] - x[..., :-lag]).square().mean((0, 2, 3)) for lag in lags], 1)
         memory = (x[..., 1:] * x[..., :-1]).mean((0, 2, 3)) / x.square().mean((0, 2, 3)).clamp(min=1e-12)
         usual = usual.clamp(min=1e-6)  # A constant channel has no scale of its own.
-        detector = cls(lines, direction, lags, usual, memory[:, None, None], usual, usual, len(rows), usual, usual)
-        measures = detector._measure(rows)
-        detector.spectrum = measures.power.mean(0)
-        detector.usual_logs = (measures.power / detector.spectrum).log().mean(0)
-        detector.skew_weights, detector.burst_weights = _matched(measures.skew), _matched(measures.bursts).abs()
-        return detector
+        family = cls(lines, direction, lags, usual, memory[:, None, None], usual, usual, len(rows), usual, usual)
+        measures = family._measure(rows)
+        family.spectrum = measures.power.mean(0)
+        family.usual_logs = (measures.power / family.spectrum).log().mean(0)
+        family.skew_weights, family.burst_weights = _matched(measures.skew), _matched(measures.bursts).abs()
+        return family
 
     @property
     def axes(self) -> list[Axis]:
@@ -173,7 +174,7 @@ class Texture(Detector):
 
     def explain(self, values: AxisValues) -> dict[int, Explanation]:
         """Spikes, a tone, noise or smoothing move many axes, and are reported as their cause."""
-        change = None if values.points is None else self._change(values.points)
+        change = None if (points := values.points()) is None else self._change(points)
         explanation = self._spikes(values) or (change and change.explanation())
         if not explanation:
             return {}
@@ -198,7 +199,7 @@ class Texture(Detector):
             points = points[complete]
         power, real = self._power(_centred(points.signal, self.lines)).cpu(), self.spectrum.cpu()
         logs, (_, lines, length) = self.usual_logs.cpu() + real.log(), self.lines.shape
-        words = (self._frequency_unit, self.sample_rate or 1.0, ChannelNames(self.names))
+        words = (self._frequency_unit, self.sample_rate or 1.0, Names(self.names))
         return SpectralChange(power, real, logs, self.fitted_rows, lines, length, *words)
 
     def _measure(self, scaled: Tensor) -> _Measures:
@@ -254,7 +255,7 @@ class Texture(Detector):
         channels = len(self.lines)
         if channels == 1 or self.direction:
             return [("", "", ())]
-        count, names, bundles = min(channels, _MOST_BUNDLES), ChannelNames(self.names), []
+        count, names, bundles = min(channels, _MOST_BUNDLES), Names(self.names), []
         for i in range(count):
             first, last = i * channels // count, math.ceil((i + 1) * channels / count) - 1
             subjects = tuple(map(names.subject, range(first, last + 1)))
@@ -313,7 +314,7 @@ PEAK = Role(
 
 
 @dataclass
-class Peaks(Detector):
+class Peaks(AxisFamily):
     """An axis for a sample's largest standardised second difference. A single wrong value moves it."""
 
     stored_name = "peaks"
@@ -322,22 +323,22 @@ class Peaks(Detector):
     factors: Tensor  # (channels, lines, length − 2): one over the real spread at each position.
 
     @classmethod
-    def fit(cls, held_out: HeldOut) -> list[Detector]:
+    def fit(cls, held_out: HeldOut) -> list[AxisFamily]:
         grid = held_out.signal_grid
         if grid is None or grid.shape[-1] < LEAST_STEPS:
             return []
         rows = held_out.points[: max(_FIT_VALUES // grid.numel(), 32)].signal
-        detector = cls(grid.reshape(len(grid), -1, grid.shape[-1]).contiguous().to(rows.device), None, rows[:0])
+        family = cls(grid.reshape(len(grid), -1, grid.shape[-1]).contiguous().to(rows.device), None, rows[:0])
         # Noise under `_SMALL_STEP` of the usual step is ignored.
-        least = _SMALL_STEP**2 * rows[:, detector.grid].diff().square().mean((0, 2, 3))[:, None, None] + 1e-6
+        least = _SMALL_STEP**2 * rows[:, family.grid].diff().square().mean((0, 2, 3))[:, None, None] + 1e-6
         if grid.ndim > 2 and 1 < len(grid) <= _MIXED_CHANNELS:
-            bends = detector._bends(rows).transpose(0, 1).flatten(1).cpu().double()
+            bends = family._bends(rows).transpose(0, 1).flatten(1).cpu().double()
             values, vectors = torch.linalg.eigh(bends @ bends.T / bends.shape[1])
             gains = (values[-1] / (values + _RIDGE * values[-1])).sqrt().nan_to_num(1.0)
-            detector.mixing, least = (gains[:, None] * vectors.T).to(rows), least.mean() / _RIDGE**0.5
-        variances = detector._bends(rows).square().mean(0)
-        detector.factors = (variances + _POOLED * variances.mean((1, 2), keepdim=True) + least).rsqrt()
-        return [detector]
+            family.mixing, least = (gains[:, None] * vectors.T).to(rows), least.mean() / _RIDGE**0.5
+        variances = family._bends(rows).square().mean(0)
+        family.factors = (variances + _POOLED * variances.mean((1, 2), keepdim=True) + least).rsqrt()
+        return [family]
 
     @property
     def axes(self) -> list[Axis]:

@@ -2,23 +2,26 @@
 
 from __future__ import annotations
 
+import dataclasses
 import functools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from .._axes.family import CHANCE, LEAST_SHARE, ChannelNames, Detector, FailedCheck, Part
-from .._common.checks import unquoted
+from .._axes.family import CHANCE, LEAST_SHARE
 from .._common.tensors import indices
 from .._data.arrays import DataKind
+from .._data.names import Names
 from .._data.scaler import Points, Scaler
 from .._data.schema import Block
-from .._data.split import HeldOut
+from .._data.split import HeldOut, Split
+from .._estimate.ranks import fisher_bound
 from .._report import Finding
+from .check import Accumulator, Check, FailedCheck, Part
 
 _ROUNDING = 1e-6  # Relative tolerance. A sum or a change of precision can make two equal values differ by this much.
 _UNSEEN = 0.1  # A pixel or a signal that rests at zero may cross it by this share of its spread without being noticed.
@@ -28,7 +31,6 @@ _LARGEST_WHOLE = 2**22  # Above this, float32 can hardly represent fractions.
 _MOST_ORDERED, _MOST_PAIRS = 256, 256
 # How many differences are computed to propose rules. The pass over all real rows removes the wrong proposals.
 _TRIED_VALUES = 2**24
-_UNNAMED = ("the value", "a value")  # What messages call a scalar sample, and a value of a signal with one channel.
 _ZERO = -1  # The variable index that stands for zero, so that a sign rule is an order rule against zero.
 
 
@@ -36,18 +38,19 @@ class _Variables(NamedTuple):
     """Columns, or channels with all their steps or pixels."""
 
     places: Tensor  # (variables, length): indices into a block's values.
-    names: list[str]
+    names: Names
     times: list[bool]
     is_signal: bool = False
 
 
 @dataclass
-class LearnedConstraints(Detector):
+class LearnedConstraints(Check):
     """Counts samples that break rules which are proposed from the held-out rows and which no real row breaks."""
 
     stored_name = "constraints"
     places: Tensor
-    names: list[str]
+    noun: str  # What the variables are: "column", "channel", or "value" if a sample has only one.
+    names: Any  # The user's names, as `Names` takes them. Columns are known by their place, channels by their index.
     times: list[bool]
     ordered: Tensor  # (rules, 2): the first variable is never above the second.
     slack: Tensor  # (rules, 1): the tolerance of each order rule.
@@ -56,9 +59,28 @@ class LearnedConstraints(Detector):
     witnesses: float = 0.0  # The effective number of independent real rows that confirmed the rules.
 
     @classmethod
-    def fit(cls, held_out: HeldOut) -> list[Detector]:
+    def fit(cls, held_out: HeldOut) -> list[Accumulator]:
         proposed = (_propose(variables, held_out.rows) for variables in _variables(held_out))
-        return [_Verifier(rules, held_out) for rules in proposed if rules.tried]
+        return [rules._verified(held_out.split) for rules in proposed if rules.tried]
+
+    def _verified(self, split: Split) -> Accumulator:
+        """Drops the proposed rules that any real row breaks."""
+        is_broken = torch.zeros(self.tried, dtype=torch.bool, device=self.places.device)
+
+        def add(points: Points, scored: bool) -> None:
+            is_broken.logical_or_(self.broken(points.block).any(0))
+
+        def finish() -> Check | None:
+            orders, wholes = (~is_broken).tensor_split([len(self.ordered)])
+            kept: dict[str, Any] = {
+                "ordered": self.ordered[orders],
+                "slack": self.slack[orders],
+                "whole": self.whole[wholes],
+            }
+            witnesses = len(split.scored) * split.independence
+            return None if is_broken.all() else dataclasses.replace(self, **kept, witnesses=witnesses)
+
+        return Accumulator(finish, add)
 
     def broken(self, block: Block) -> Tensor:
         """Returns (rows, rules), True where a row breaks a rule. Order rules come first, then whole-number rules."""
@@ -87,18 +109,20 @@ class LearnedConstraints(Detector):
 
     def findings(self, marks: Tensor, failed_before: Sequence[Finding], independence: float) -> list[FailedCheck]:
         marks = self._with_equalities(marks)
-        m, counts = marks.shape[1], marks.sum(1, dtype=torch.float64).tolist()
-        # If both sides had one distribution, a row that breaks a rule would be generated with probability m / (m + n).
-        chance = m * independence / (m * independence + self.witnesses)
-        least = max(math.log(CHANCE / self.tried) / math.log(chance) / independence, LEAST_SHARE * m)
-        variables = {rule: self._variables_of(rule) for rule, count in enumerate(counts) if count >= least}
-        findings, reported = [], torch.zeros(len(self.names), m if variables else 0, dtype=torch.bool, device="cpu")
-        for rule in sorted(variables, key=lambda rule: (len(variables[rule]), -counts[rule])):
+        m, counts = marks.shape[1], marks.sum(1, dtype=torch.float64)
+
+        def is_too_many(count: Tensor) -> Tensor:
+            p_values = fisher_bound(count * independence, m * independence, 0, self.witnesses)
+            return (p_values < CHANCE / self.tried) & (count >= LEAST_SHARE * m)
+
+        variables = {rule: self._variables_of(rule) for rule in _where(is_too_many(counts))}
+        findings, reported = [], torch.zeros(len(self.places), m if variables else 0, dtype=torch.bool, device="cpu")
+        for rule in sorted(variables, key=lambda rule: (len(variables[rule]), -float(counts[rule]))):
             own, broken = variables[rule], marks[rule] > 0
             # One wrong value can break many orders, so report an order only if enough unreported samples break it.
-            if len(own) == 1 or int((broken & ~reported[own].any(0)).sum()) >= least:
+            if len(own) == 1 or is_too_many((broken & ~reported[own].any(0)).sum()):
                 reported[own] |= broken
-                findings.append(FailedCheck(self._finding(rule, counts[rule] / m), Part(broken)))
+                findings.append(FailedCheck(self._finding(rule, float(counts[rule]) / m), Part(broken)))
         return findings
 
     @functools.cached_property
@@ -122,52 +146,29 @@ class LearnedConstraints(Detector):
         return [variable for variable in self.ordered[rule].tolist()[::-1] if variable != _ZERO]
 
     def _finding(self, rule: int, share: float) -> Finding:
-        names = [self.names[variable] for variable in self._variables_of(rule)]
+        variables, names = self._variables_of(rule), Names(self.names, self.noun)
+        places = [int(self.places[variable]) for variable in variables] if self.noun == "column" else variables
         if rule >= len(self.ordered):
             breach = "not a whole number"
         elif rule in self._opposites:
-            names, breach = names[::-1], f"not equal to {names[0]}"
-        elif len(names) == 1:
+            places, breach = places[::-1], f"not equal to {names.words(places[0])}"
+        elif len(places) == 1:
             breach = "negative" if self.ordered[rule, 0] == _ZERO else "positive"
         else:
-            breach = f"{'before' if self.times[self._variables_of(rule)[0]] else 'under'} {names[1]}"
-        subjects = tuple(unquoted(name) for name in names if name not in _UNNAMED)
-        words = names[0].capitalize() if names[0] in _UNNAMED else names[0]
+            breach = f"{'before' if self.times[variables[0]] else 'under'} {names.words(places[1])}"
+        subjects = () if self.noun == "value" else tuple(map(names.subject, places))
+        words = names.words(places[0]) if subjects else "A value"
         message = f"{words} is {breach} in {share:.1%} of the samples, and in no real one."
         return Finding("constraint", subjects, message, share, tuple(f"{s}|unseen" for s in subjects), counted=True)
 
 
-class _Verifier(Detector):
-    """Drops the proposed rules that any real row breaks."""
-
-    def __init__(self, rules: LearnedConstraints, held_out: HeldOut) -> None:
-        self._rules, self._independence, self._scored = rules, held_out.split.independence, 0
-        self._broken = torch.zeros(rules.tried, dtype=torch.bool, device=rules.places.device)
-
-    def observe(self, points: Points, scored: bool) -> None:
-        self._broken |= self._rules.broken(points.block).any(0)
-        self._scored += scored * len(points)
-
-    def finish(self) -> Detector | None:
-        rules = self._rules
-        orders, wholes = (~self._broken).tensor_split([len(rules.ordered)])
-        rules.ordered, rules.slack, rules.whole = rules.ordered[orders], rules.slack[orders], rules.whole[wholes]
-        rules.witnesses = self._scored * self._independence
-        return None if self._broken.all() else rules
-
-
 def _variables(held_out: HeldOut) -> list[_Variables]:
-    structure = held_out.structure
-    numbers = [(place, name, clock is not None) for place, name, clock in held_out.numeric_columns]
-    if structure.kind is DataKind.SCALARS:
-        numbers = [(0, "the value", False)]
-    found = []
-    if numbers:
-        places, names, times = map(list, zip(*numbers, strict=True))
-        found.append(_Variables(indices(places)[:, None], names, times))
-    if (grid := structure.grid) is not None and grid.numel() > len(numbers):
-        channels = ChannelNames(held_out.channel_names)
-        names = list(map(channels.words, range(len(grid)))) if len(grid) > 1 or channels.names else ["a value"]
+    structure, clocks, found = held_out.structure, held_out.numeric_columns, []
+    if clocks:
+        names = Names(held_out.names_at(clocks), "value" if structure.kind is DataKind.SCALARS else "column")
+        found.append(_Variables(indices(list(clocks))[:, None], names, [each is not None for each in clocks.values()]))
+    if (grid := structure.grid) is not None and grid.numel() > len(clocks):
+        names = Names(held_out.channel_names, "channel" if len(grid) > 1 or held_out.channel_names else "value")
         is_signal = structure.kind is DataKind.IMAGES or len(grid) == 1
         found.append(_Variables(grid.flatten(1), names, [False] * len(grid), is_signal))
     return found
@@ -202,7 +203,8 @@ def _propose(variables: _Variables, rows: Block) -> LearnedConstraints:
     whole = amounts & are_counts & (size < _LARGEST_WHOLE) & ~(x.frac().abs() > 0).any(2).any(0)
     ordered, slack = indices([end for rule in rules for end in rule[:2]]), x.new_tensor([rule[2] for rule in rules])
     fields = (ordered.view(-1, 2), slack[:, None], whole.nonzero()[:, 0], len(rules) + int(whole.sum()))
-    return LearnedConstraints(places, variables.names, variables.times, *fields).to(rows.values.device)
+    given, noun = variables.names
+    return LearnedConstraints(places, noun, given, variables.times, *fields).to(rows.values.device)
 
 
 def _ordered_pairs(x: Tensor, possible: Tensor, spread: Tensor) -> list[list[int]]:

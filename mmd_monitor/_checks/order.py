@@ -9,10 +9,10 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._axes.family import Detector
 from .._common.tensors import random_subset, sort_rows
 from .._data.overlap import Overlap, chains_of
 from .._data.scaler import Points, Scaler
+from .check import Check
 
 LEAST_ROWS = 200  # Fewer rows do not show a pattern reliably.
 _MOST_AXES, _MOST_VALUES = 256, 2**20  # On this much, the first look at the neighbours takes a few milliseconds.
@@ -89,7 +89,7 @@ def memory_of(values: Tensor) -> Memory:
 
 
 @dataclass
-class Order(Detector):
+class Order(Check):
     """Says that the library has found the real rows' groups itself, and finds such groups among the samples too.
 
     A generator of independent samples needs none. But a perfect one may also return a series, or several rows for each
@@ -100,10 +100,6 @@ class Order(Detector):
     block: int = 0  # The rows of a real block. It is 0 if the groups are no blocks.
     overlap: dict[str, Any] | None = None  # If the rows are overlapping windows, the fields of their `Overlap`.
     column: int | None = None  # If the rows belong to subjects, the place of their id in a block.
-
-    @property
-    def mark_count(self) -> int:
-        return 1
 
     def mark(self, points: Points, scaler: Scaler) -> Tensor:
         """Each sample's place in the order of its batch, minus its row. The samples of one subject share a place."""

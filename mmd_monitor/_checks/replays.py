@@ -10,9 +10,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool1d
 
-from .._axes.describe import percent
-from .._axes.family import Detector
 from .._axes.geometry import NEIGHBOURS, Excluded, SearchTree, principal_components
+from .._axes.units import percent
 from .._common.checks import warn
 from .._common.tensors import as_float, private_generator, random_subset, take_rows
 from .._data.recordings import Recordings
@@ -21,7 +20,8 @@ from .._data.split import HeldOut
 from .._data.windows import blocks_of, draw_starts, fill_gaps, windows_at
 from .._report import PLAINLY_COPIED
 from ..warnings import PartialCopySearchWarning
-from .copies import CALIBRATION_ROWS, NEARLY_EXACT, QUANTILE, beyond_chance
+from .check import Accumulator
+from .copies import CALIBRATION_ROWS, NEARLY_EXACT, QUANTILE, CopySearch
 
 _MOST_VALUES = 2**22  # The most real values to search. They take 16 MB in a saved reference.
 _MOST_PIECES = 2**19  # The most pieces in the tree. They take 64 MB of memory, and a second or two to index.
@@ -44,7 +44,7 @@ _HIGHEST_THRESHOLD = 0.9  # A window that stands still has a ρ of 1, and must n
 
 
 @dataclass
-class Replays(Detector):
+class Replays(CopySearch):
     """Flags a window as a copy if its ρ = d₁ / mean(d₂ … d₈) is lower than that of nearly every real window.
 
     dₖ is the distance to the k-th nearest real window, which may start at any step. Candidates come from a tree of
@@ -57,15 +57,10 @@ class Replays(Detector):
     spread: Tensor
     window: int
     coverage: float  # The share of all real windows that lie in `signal`.
-    positions: Tensor | None  # Each step's position in the real data, unless that is its position in `signal`.
-    threshold: float = 0.0
-    own_share: float = 0.0  # The share of real windows that look like copies of other real windows.
-    calibrated_on: int = 1  # The number of windows behind `own_share` that do not overlap.
-    reach: float = 0.0  # The share of windows above `own_share` that is flagged if a generator only copies.
     own_levels: Tensor | None = None  # For some real windows, the level of the distance to the nearest other one.
 
     @classmethod
-    def fit(cls, held_out: HeldOut) -> list[Detector]:
+    def fit(cls, held_out: HeldOut) -> list[Accumulator]:
         windowing, recordings = held_out.reader.access.windowing, held_out.recordings
         if windowing is None or recordings is None:
             return []
@@ -79,11 +74,11 @@ class Replays(Detector):
         is_in_place = len(steps) == len(recordings.values) and recordings.positions is None
         coverage = searched.window_count(window) / recordings.window_count(window)
         signal = ((values - centre) / spread).float()
-        detector = cls(signal, centre, spread, window, coverage, None if is_in_place else positions)
-        detector._calibrate(searched)
-        for note in detector.notes(signal[:0]):
+        check = cls(signal, centre, spread, window, coverage, numbers=None if is_in_place else positions)
+        check._calibrate(searched)
+        for note in check.notes(signal[:0]):
             warn(note[0].lower() + note[1:], PartialCopySearchWarning)
-        return [detector]
+        return [Accumulator(lambda: check)]
 
     def _calibrate(self, searched: Recordings) -> None:
         count = min(CALIBRATION_ROWS, max(4 * _PART_VALUES // (self.window * self.signal.shape[1]), 1024))
@@ -129,21 +124,19 @@ class Replays(Detector):
         return 2
 
     def mark(self, points: Points, scaler: Scaler) -> Tensor:
-        """The first mark is 0, or one more than the start of the copied window. The second is the level of d₁.
-
-        The first is negative if the copy is nearly exact.
-        """
+        """The first mark names the start of the copied window in `signal`. The second is the level of d₁."""
         block = points.block
         if not self.reach or block.samples is None or block.gaps is None:
             return points.compact.new_zeros(2, len(points))
         windows = (as_float(block.samples).to(self.centre).reshape(block.gaps.shape) - self.centre) / self.spread
         ratios, starts, levels = self._ratios(windows.float().masked_fill(block.gaps, math.nan))
-        marks = torch.where(ratios <= NEARLY_EXACT * self.threshold, -1 - starts, 1 + starts)
-        return torch.stack([marks * (ratios <= self.threshold), levels])
+        return torch.stack([self._marks(ratios, starts), levels])
+
+    def _views(self, marks: Tensor) -> Tensor:
+        return marks[:1]
 
     def copied(self, marks: Tensor, independence: float) -> float:
-        excess = beyond_chance(marks[0] != 0, self.own_share, self.calibrated_on, independence)
-        share = excess / self.reach if self.reach else 0.0
+        share = self._share_beyond_chance(marks[0], independence)
         return min(max(share, self._share_with_same_noise(marks)) if share >= PLAINLY_COPIED else share, 1.0)
 
     def _share_with_same_noise(self, marks: Tensor) -> float:
@@ -158,17 +151,12 @@ class Replays(Detector):
         # If only a part is searched, the copies of the other parts lie further away than real windows do.
         return (generated - real) / (1 - real) if real < _MOST_AT_THAT_DISTANCE and self.coverage == 1 else 0.0
 
-    def originals(self, marks: Tensor) -> Tensor:
-        # A few fresh windows are flagged by chance. Unless there are more than that, only nearly exact copies count.
-        starts = (marks[0].abs() if self.copied(marks, 1.0) else (-marks[0]).clamp(min=0)).long() - 1
-        return starts if self.positions is None else torch.where(starts < 0, -1, self.positions.cpu()[starts])
-
     def may_be_real(self, points: Points, scaler: Scaler, marks: Tensor) -> Tensor:
         return (marks[0] != 0) | (not self.reach or self.coverage < 1)  # Then not every real window was searched.
 
     def window_at(self, position: int) -> Tensor | None:
         """Returns the real window that starts at a position, shaped (steps, channels), if it is in `signal`."""
-        starts = [position] if self.positions is None else (self.positions == position).nonzero()[:, 0].tolist()
+        starts = [position] if self.numbers is None else (self.numbers == position).nonzero()[:, 0].tolist()
         return (self.signal[starts[0] :][: self.window] * self.spread + self.centre).cpu() if starts else None
 
     def notes(self, marks: Tensor) -> list[str]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import errno
 import importlib
 import json
@@ -15,14 +16,17 @@ import torch
 
 from .._common.progress import shown_in_logs
 from .._compare.influence import Contest
-from .._compare.metrics import AllFeatures, RealFeatures
+from .._compare.metrics import AllFeatures, RealFeatures, real_features
 from .._data.encoder import Encoder
 from .._data.functions import Access
+from .._explain.report import evaluate
+from .._model.fitted import Fitted
 from .._monitor.history import by_score
-from .._reference import Reference
+from .._reference import Reference, fitted_of, reference_of
 from .._report import RankedCandidate, Report, messages
 from .._rules import ThresholdRule, rule_bound
 from .._store.envelope import read_state
+from .._store.references import from_saved
 from . import BadInput, Problems, about, in_words, tell
 from .files import SAMPLES, Opener, is_reference
 
@@ -50,52 +54,54 @@ def run(options: Namespace) -> int:
             encoder = None if options.features is None else Encoder(options.features)
         with about(options.real):
             reference = _loaded(opener, encoder) if is_reference(options.real) else _built(opener, encoder)
+        fitted = fitted_of(reference)
         if options.save:
             with problems.survived(options.save):
                 reference.save(options.save)
-        contest, metrics = _compare_each(reference, opener, problems)
+        contest, metrics = _compare_each(fitted, opener, problems)
         if not contest.reports:
             return 2
-        _write_pictures(reference, contest, options, problems)
+        _write_pictures(fitted, contest, options, problems)
 
     results = [(path, contest.reports[path]) for path in options.generated if path in contest.reports]
     if is_whole := len(results) == len(options.generated):
         _tell_of_unused_options(opener)
-    has_ranking = len(options.generated) > 1 and reference._scored is not None
+    has_ranking = len(options.generated) > 1 and len(fitted.scored.numbers)
     _print_results(results, contest if has_ranking else None, metrics, options)
     passes = [_passes(path, report, reference, options) for path, report in results]
     return int(not all(passes)) if is_whole and not problems.count else 2
 
 
-def _compare_each(reference: Reference, opener: Opener, problems: Problems) -> tuple[Contest, dict[str, Metrics]]:
-    options, contest, metrics, real_features = opener.options, Contest(reference), {}, None
+def _compare_each(fitted: Fitted, opener: Opener, problems: Problems) -> tuple[Contest, dict[str, Metrics]]:
+    options, contest, metrics, real = opener.options, Contest(fitted), {}, None
     if options.metrics:
         with problems.survived(options.real):
-            real_features = _prepared_for_metrics(reference)
+            real = _prepared_for_metrics(fitted)
     for path in filter(os.path.exists, dict.fromkeys(options.generated)):
         with problems.survived(path):
-            reference._checks.start_afresh()  # Each file gets its own warnings.
-            data, keep_samples = opener.open(path, reference._reader), bool(options.plot or options.html)
-            features = AllFeatures(reference._reader.schema)  # The metrics use what the comparison has computed.
-            contest.add(path, reference._evaluate(data, keep_samples, *[features.add] * (real_features is not None)))
-            if real_features is not None:
-                metrics[path] = real_features.metrics(features.blocks())
+            fitted.reader.warnings.forget()  # Each file gets its own warnings.
+            data, to_show = opener.open(path, fitted.reader), bool(options.plot or options.html)
+            features = AllFeatures(fitted.reader.schema)  # The metrics use what the comparison has computed.
+            contest.add(path, evaluate(fitted, data, *[features.add] * (real is not None), to_show=to_show))
+            if real is not None:
+                metrics[path] = real.metrics(features.blocks())
     return contest, metrics
 
 
-def _write_pictures(reference: Reference, contest: Contest, options: Namespace, problems: Problems) -> None:
-    best, name = contest.best()
+def _write_pictures(fitted: Fitted, contest: Contest, options: Namespace, problems: Problems) -> None:
+    assert contest.best is not None
+    best, name = contest.best
     if options.plot:
         from .._show.figures import plot_diagnostics
 
         with problems.survived(options.plot):
-            plot_diagnostics(reference, best).savefig(options.plot)
+            plot_diagnostics(fitted, best).savefig(options.plot)
     if options.html:
         from .._show.page import write_page
 
         with problems.survived(options.html):
             ranking = contest.ranking() if len(contest.reports) > 1 else ()
-            write_page(options.html, reference, best, name, ranking, real_samples=options.real_samples)
+            write_page(options.html, fitted, best, name, ranking, real_samples=options.real_samples)
 
 
 def _tell_of_unused_options(opener: Opener) -> None:
@@ -176,14 +182,15 @@ def _built(opener: Opener, encoder: Encoder | None) -> Reference:
     given |= {name: getattr(options, name) for name in _FOR_RECORDINGS}
     reference = Reference(data, device=_device(encoder is not None), seed=options.seed or 0, **given)
     remembered = {name: getattr(options, name) for name in _REMEMBERED}
-    reference._command_options = {**remembered, "conventions": opener.conventions}
-    return reference
+    return reference_of(
+        dataclasses.replace(fitted_of(reference), file_options={**remembered, "conventions": opener.conventions})
+    )
 
 
 def _loaded(opener: Opener, encoder: Encoder | None) -> Reference:
     """Loads a saved reference, and fills in the options that it remembers."""
     options, content = opener.options, read_state(opener.options.real)
-    saved = content.get("command", {})  # Formats 1 to 4 remember nothing.
+    saved = content.get("command", {})
     opener.conventions = saved.get("conventions", {})
     for name in _REMEMBERED:
         then, now = saved.get(name), getattr(options, name)
@@ -198,25 +205,25 @@ def _loaded(opener: Opener, encoder: Encoder | None) -> Reference:
             tell(f"{options.real}: this reference was saved with --{name} {then}, and {now} is used in its place.")
 
     device = _device(content.get("encoder") is not None)
-    reference = Reference._from_saved(content, Access(encoder, device=device, **_keys(options)))
-    if (encoder := reference._reader.access.encoder) is not None:
+    fitted = from_saved(content, Access(encoder, device=device, **_keys(options)))
+    if (encoder := fitted.reader.access.encoder) is not None:
         options.features, options.kind = encoder.name, None if options.kind == "images" else options.kind
-    if options.groups and reference._index.effective_groups is None:
+    if options.groups and fitted.index.effective_groups is None:
         raise ValueError("this reference was saved without --groups. Give the real data itself.")
     for name in ("kind", *_FOR_RECORDINGS):
-        if (given := getattr(options, name)) not in (None, getattr(reference._settings, name)):
+        if (given := getattr(options, name)) not in (None, getattr(fitted.settings, name)):
             flag = name.replace("_", "-")
             raise ValueError(f"this reference was saved without --{flag} {given}. Give the real data itself.")
-    if options.seed not in (None, reference._settings.seed):
-        tell(f"--seed has no effect on a saved reference. This one was made with --seed {reference._settings.seed}.")
-    if options.check and not reference._settings.thorough:
+    if options.seed not in (None, fitted.settings.seed):
+        tell(f"--seed has no effect on a saved reference. This one was made with --seed {fitted.settings.seed}.")
+    if options.check and not fitted.settings.thorough:
         raise ValueError("this reference has only the paper's axes, so --check has no verdict. Give the real data.")
-    return reference
+    return reference_of(fitted)
 
 
-def _prepared_for_metrics(reference: Reference) -> RealFeatures:
-    features = reference._features_for_metrics()
-    if len(reference._reader.schema.feature_shape) > 1:
+def _prepared_for_metrics(fitted: Fitted) -> RealFeatures:
+    features = real_features(fitted)
+    if len(fitted.reader.schema.feature_shape) > 1:
         tell("the metrics are of the raw values, and not comparable with FID. For photographs, pass --features.")
     return features
 
@@ -247,15 +254,12 @@ def _passes(path: str, report: Report, reference: Reference, options: Namespace)
 def _as_object(
     path: str, report: Report, ranked: RankedCandidate | None, metrics: dict[str, float] | None
 ) -> dict[str, Any]:
-    """Returns `report.to_dict()` and the path. "faults" and "readings" repeat finding messages for older programs."""
     return {
         "path": path,
         **report.to_dict(),
         "tied": None if ranked is None else ranked.tied,
         "rank_p_value": None if ranked is None else ranked.p_value,
         "metrics": metrics,
-        "faults": [finding.message for finding in report.failed_checks],
-        "readings": {axis: finding.message for finding in report.findings for axis in finding.axes},
     }
 
 

@@ -61,10 +61,12 @@ class Opener:
             table = _parquet(path)
             return table.rename_columns(_matched(table.column_names, wanted))
         if Path(path).is_dir():
-            from .pictures import Pictures
+            from .pictures import ImageFolder
 
             self.used.add("size")
-            return Pictures(Path(path), SAMPLES, beside, options.size, real, for_encoder=options.features is not None)
+            return ImageFolder(
+                Path(path), SAMPLES, beside, options.size, real, for_encoder=options.features is not None
+            )
         if name.endswith(_TEXT):
             return self._delimited(Path(path), wanted, real)
         has_recordings = options.window is not None or (reader is not None and reader.access.windowing is not None)
@@ -93,10 +95,10 @@ class Opener:
 
         options, known = self.options, None
         if real is not None:
-            # Before format 5, a schema lacks the spellings by which the library matches categories that stay text.
-            kinds = (real.kinds or {}) if real.first_format > 4 else {}
             dates = self.conventions.get("dates") or next(filter(None, map(date_order, real.formats.values())), None)
-            known = RealTable(real.columns or [], kinds, real.spellings, {**self.conventions, "dates": dates})
+            known = RealTable(
+                real.columns or [], real.kinds or {}, real.spellings, {**self.conventions, "dates": dates}
+            )
         table = read_table(path, options.encoding, options.decimal, options.dates, options.header, known)
         self.used |= {name for name, value in table.attrs.items() if value == getattr(options, name, None)}
         if real is None:

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from PIL import ExifTags, Image, ImageOps
 
-from .._common.progress import ProgressLine
+from .._common.progress import progress_line
 from .._data.batches import common_mode
 from .._data.schema import Schema
 from . import tell
@@ -25,7 +25,7 @@ class _Header(NamedTuple):
     size: tuple[int, int]
 
 
-class Pictures:
+class ImageFolder:
     """A data set of dicts, with each image under `key`, and the name of its folder under "folder".
 
     Args:
@@ -76,12 +76,12 @@ class Pictures:
     def _headers(self) -> dict[_Header, Path]:
         """Maps each combination of mode and size in the folder to one image that has it."""
         found: dict[_Header, Path] = {}
-        with ProgressLine(f"looking through {self._root}", len(self)) as progress:
+        with progress_line(f"looking through {self._root}", len(self)) as progress:
             for path in self._paths:
                 with self._opened(path) as image:
                     size = _upright(image).size if self._size is None and _is_turned(image) else image.size
                     found.setdefault(_Header(image.mode, size), path)
-                progress.add(1)
+                progress.update(1)
         return found
 
     @contextmanager

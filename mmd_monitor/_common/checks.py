@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-import ast
 import inspect
 import math
 import numbers
 import warnings
-from collections.abc import Collection, Hashable, Iterable
+from collections.abc import Collection, Hashable, Iterable, Sequence
 from typing import Any
 
 from ..warnings import MonitorWarning
@@ -135,6 +134,6 @@ def listed(names: Iterable[str], most: int = 8) -> str:
     return f"{', '.join(names[:most])}{more} {'is' if len(names) == 1 else 'are'}"
 
 
-def unquoted(words: str) -> str:
-    """Removes the quotes that a message puts around a name: "'price'" gives price, and "column 3" is unchanged."""
-    return str(ast.literal_eval(words)) if words.startswith(("'", '"')) else words
+def joined_by(word: str, items: Sequence[str]) -> str:
+    """Writes a list such as "a, b and c"."""
+    return f" {word} ".join(filter(None, [", ".join(items[:-1]), items[-1]]))

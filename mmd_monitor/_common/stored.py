@@ -2,9 +2,10 @@
 
 import dataclasses
 from collections.abc import Mapping
-from typing import Any, ClassVar, TypeVar
+from typing import Any, ClassVar, TypeVar, get_args, get_type_hints
 
 import torch
+from torch import Tensor
 
 _Stored = TypeVar("_Stored", bound="Stored")
 
@@ -20,25 +21,30 @@ class Stored:
 
     @classmethod
     def among(cls: type[_Stored], state: Mapping[str, Any]) -> _Stored:
-        """Builds an instance from `state`, ignoring entries that are not fields."""
-        return cls(**{field.name: state[field.name] for field in dataclasses.fields(cls) if field.name in state})
+        """Builds an instance from `state`, ignoring entries that are not fields. It is the inverse of `state`."""
+        types = get_type_hints(cls)
+
+        def built(name: str) -> Any:
+            kind = next((k for k in (types[name], *get_args(types[name])) if Stored in getattr(k, "__mro__", ())), None)
+            return state[name] if kind is None or state[name] is None else kind.among(state[name])
+
+        return cls(**{field.name: built(field.name) for field in dataclasses.fields(cls) if field.name in state})
 
     def to(self: _Stored, device: torch.device) -> _Stored:
         """Returns a copy on `device`. If nothing has to move, it returns itself, and so keeps what it has cached."""
-        state = self.state(device)
-        return self if all(value is getattr(self, name) for name, value in state.items()) else type(self)(**state)
+        held = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+        moved = {name: part.to(device) for name, part in held.items() if isinstance(part, Tensor | Stored)}
+        return self if all(part is held[name] for name, part in moved.items()) else dataclasses.replace(self, **moved)
 
-    def state(self, device: torch.device | str = "cpu") -> dict[str, Any]:
-        def moved(value: Any) -> Any:
-            if isinstance(value, Stored):
-                return value.state(device)
-            return value.to(device) if torch.is_tensor(value) else value
+    def state(self) -> dict[str, Any]:
+        def stored(value: Any) -> Any:
+            return value.state() if isinstance(value, Stored) else value.cpu() if torch.is_tensor(value) else value
 
-        return {field.name: moved(getattr(self, field.name)) for field in dataclasses.fields(self)}
+        return {field.name: stored(getattr(self, field.name)) for field in dataclasses.fields(self)}
 
 
 def check_intact(condition: bool, problem: str) -> None:
-    """Within `opened`, refuses the state unless `condition` holds. Formats 1 to 4 have no checksums, and need this."""
+    """Within `opened`, refuses the state unless `condition` holds. Early formats have no checksums, and need this."""
     if not condition:
         raise ValueError(problem)
 

@@ -231,3 +231,13 @@ class Rowwise:
             return torch.cat([field.to(last.device) for field in fields], cls.row_dim)
 
         return cls(*map(joined, zip(*(vars(part).values() for part in parts), strict=True)))
+
+
+_SMALL_BYTES = 2**20  # Smaller parts are joined. Copying this much per block is cheap next to reading the block.
+
+
+def append_joined(parts: list[Tensor], part: Tensor, dim: int = 0) -> None:
+    """Appends `part`, joining small parts. Otherwise each would fragment freed memory that the next block needs."""
+    if parts and parts[-1].nbytes < _SMALL_BYTES:
+        part = torch.cat([parts.pop(), part], dim)
+    parts.append(part)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import functools
 import itertools
 import math
@@ -12,13 +13,14 @@ import torch
 from torch import Tensor
 from torch.nn.functional import one_hot, softplus
 
-from .._axes.family import ChannelNames
 from .._axes.geometry import row_keys
 from .._axes.kernels import quick_bandwidths
-from .._common.checks import unquoted
+from .._common.checks import joined_by
 from .._common.tensors import hash_integers, private_generator, random_indices
+from .._data.names import Names
+from .._data.reservoir import Reservoir
 from .._data.scaler import Points, Scaler, condition_scales, scaled_condition
-from .._data.schema import Block
+from .._data.schema import Block, Origins
 from .._estimate import Estimate
 from .._estimate.index import GroupedKernelIndex, build_index
 
@@ -28,7 +30,7 @@ _TRAINING_STEPS, _BATCH, _RATE = 800, 128, 0.015
 _VALIDATION_INTERVAL = 50  # Training steps between two validations, which select the best weights.
 # The L1 penalty on the first layer. Without it, a rule among a few of many columns needs ten times as many rows.
 _SPARSITY = 6e-4
-_MOMENTUM, _SCALE_MOMENTUM = 0.9, 0.99  # Adam's β₁ and β₂. The memory is short because there are few steps.
+_BETAS = (0.9, 0.99)  # Adam's memory is short because there are few steps.
 
 
 class Network:
@@ -48,29 +50,26 @@ class Network:
 
     def train(self, draw: Callable[[int], tuple[Tensor, Tensor]], separation: Callable[[], float]) -> float:
         """Trains, keeps the best weights, and returns their `separation`. `draw` gives real and generated rows."""
-        best, kept = separation(), self.weights
-        mean, square = torch.zeros_like(kept), torch.zeros_like(kept)
+        best, kept = separation(), self.weights.clone()
+        optimizer, first = (
+            torch.optim.Adam([self.weights], _RATE, _BETAS, fused=True),
+            slice(math.prod(self._shapes[0])),
+        )
         for step in range(1, _TRAINING_STEPS + 1):
-            gradient = self._gradient(*draw(_BATCH))
-            mean.lerp_(gradient, 1 - _MOMENTUM)
-            square.lerp_(gradient.square_(), 1 - _SCALE_MOMENTUM)
-            scale = (square / (1 - _SCALE_MOMENTUM**step)).sqrt_().add_(1e-8)
-            self.weights = self.weights.addcdiv(mean, scale, value=-_RATE / (1 - _MOMENTUM**step))
+            real, generated = draw(_BATCH)
+            with torch.enable_grad():
+                self.weights.requires_grad_(True)
+                scores = self(torch.cat([real, generated]))
+                (gradient,) = torch.autograd.grad(
+                    softplus(torch.cat([scores[:_BATCH], -scores[_BATCH:]])).mean(), self.weights
+                )
+            gradient[first].add_(self.weights[first].sign(), alpha=_SPARSITY)
+            self.weights.grad = gradient
+            optimizer.step()
             if step % _VALIDATION_INTERVAL == 0 and (found := separation()) > best:
-                best, kept = found, self.weights
+                best, kept = found, self.weights.clone()
         self.weights = kept
         return best
-
-    def _gradient(self, real: Tensor, generated: Tensor) -> Tensor:
-        with torch.enable_grad():
-            self.weights.requires_grad_(True)
-            scores = self(torch.cat([real, generated]))
-            loss = softplus(torch.cat([scores[: len(real)], -scores[len(real) :]])).mean()
-            (gradient,) = torch.autograd.grad(loss, self.weights)
-            self.weights.requires_grad_(False)
-        first = slice(math.prod(self._shapes[0]))
-        gradient[first].add_(self.weights[first].sign(), alpha=_SPARSITY)
-        return gradient
 
 
 _STEPS, _SIDE = 5, 3  # The patch size for a series and for an image. A rule is harder to find in a larger patch.
@@ -83,11 +82,11 @@ _MOST_NAMED = 256  # The most columns to test for reliance. Each one costs a pas
 
 class View(NamedTuple):
     inputs: Callable[[Points], Tensor]  # Shaped (rows, patches, values).
-    parts: dict[str, Tensor]  # The indices of the inputs that come from each column or channel.
+    parts: dict[tuple[str, str | None], Tensor]  # The inputs from each column or channel, by its words and its subject.
     words: str  # What messages call this view.
 
 
-def views_of(scaler: Scaler, real: Points, grid: Tensor | None, names: ChannelNames) -> list[View]:
+def views_of(scaler: Scaler, real: Points, grid: Tensor | None, names: Names) -> list[View]:
     d = real.scaled.shape[1]
     # The test for ordered values can miss an order, so try patches on any array. If there is none, only time is lost.
     grid = torch.arange(d, device="cpu")[None] if grid is None and real.cells is None else grid
@@ -96,15 +95,18 @@ def views_of(scaler: Scaler, real: Points, grid: Tensor | None, names: ChannelNa
 
 def _whole(scaler: Scaler, real: Points) -> View:
     layout, d = scaler.layout(), real.compact.shape[1]
-    named = d == real.scaled.shape[1] and len(layout.names) <= _MOST_NAMED
-    parts = {name: layout.members[layout.owners == i] for i, name in enumerate(layout.subjects if named else ())}
+    named = d == real.scaled.shape[1] and len(layout.places) <= _MOST_NAMED
+    parts: dict[tuple[str, str | None], Tensor] = {
+        (layout.names.words(place), layout.names.subject(place)): layout.members[layout.owners == i]
+        for i, place in enumerate(layout.places if named else ())
+    }
     beside: dict[str, Callable[[Points], Tensor]] = {}
     if real.block.labels is not None:
         beside["the labels"] = _classes
     if real.block.condition is not None:
         beside["the condition"] = functools.partial(_condition, *condition_scales(real.block.condition))
     for name, part in beside.items():
-        parts[name] = torch.arange(d, d := d + part(real[:1]).shape[1], device="cpu")
+        parts[name, None] = torch.arange(d, d := d + part(real[:1]).shape[1], device="cpu")
 
     def inputs(points: Points) -> Tensor:
         return torch.cat([points.compact, *(part(points) for part in beside.values())], 1)[:, None]
@@ -123,7 +125,7 @@ def _condition(centre: Tensor, spread: Tensor, points: Points) -> Tensor:
     return values[:, _evenly(values.shape[1], _CONDITION_VALUES)]
 
 
-def _patches(grid: Tensor, names: ChannelNames) -> list[View]:
+def _patches(grid: Tensor, names: Names) -> list[View]:
     size, least = (_STEPS, _LEAST_STEPS) if grid.ndim == 2 else (_SIDE, 2 * _SIDE)
     dims = [dim for dim in range(1, grid.ndim) if grid.shape[dim] >= least]
     if not dims:
@@ -135,7 +137,8 @@ def _patches(grid: Tensor, names: ChannelNames) -> list[View]:
     patches = patches.reshape(len(channels), -1, size ** len(dims)).transpose(0, 1).flatten(1)
     patches = patches[_evenly(len(patches), _MOST_PATCHES)]
     places = torch.arange(patches.shape[1], device="cpu").view(len(channels), -1)
-    parts = {names.words(i): own for i, own in zip(channels.tolist(), places, strict=True) if len(channels) > 1}
+    own = zip(channels.tolist(), places, strict=True) if len(channels) > 1 else ()
+    parts: dict[tuple[str, str | None], Tensor] = {(names.words(i), names.subject(i)): each for i, each in own}
     words = f"{size} successive steps" if grid.ndim == 2 else f"{size}×{size} neighbouring pixels"
     return [View(lambda points: points.scaled[:, patches], parts, f"patterns within {words}")]
 
@@ -144,12 +147,13 @@ def _evenly(count: int, most: int) -> Tensor:
     return torch.linspace(0, count - 1, min(count, most), dtype=torch.float64, device="cpu").round().long()
 
 
-LEAST_CRITIC_ROWS = (
-    40  # The fewest rows on each side. A tenth of them select the weights, and a variance needs four rows.
-)
+LEAST_CRITIC_ROWS = 40  # On each side. A tenth of them select the weights, and a variance needs four rows.
 LEAST_CRITIC_GROUPS = (
     8  # The fewest blocks of generated recordings. Half of them are scored, and a variance needs four.
 )
+
+CRITIC_ROWS = 16_384  # A critic gets at most this many rows of each side, since it learns hardly more from more.
+_CRITIC_BYTES = 2**27  # Wide samples give it fewer rows.
 # The first 10% of the rows are for validation, those up to 50% are for training, and the rest are scored.
 _VALIDATED, _TRAINED = 0.1, 0.5
 _MOST_VALIDATED = 1024  # More validation rows would only slow each validation.
@@ -168,7 +172,17 @@ class Critique(NamedTuple):
     weights: list[Tensor]  # The network's weights for each view.
 
 
-class _Parts(NamedTuple):
+def rows_for_critic() -> Reservoir:
+    def kept(rows: Block) -> Block:
+        rows = rows.without_pixels().to("cpu")
+        if rows.origins is None:
+            return rows
+        return dataclasses.replace(rows, groups=rows.positions - Origins.of(rows).rows_back)  # The windows' blocks.
+
+    return Reservoir(CRITIC_ROWS, _CRITIC_BYTES, least=10 * LEAST_CRITIC_ROWS, change=kept)
+
+
+class _Folds(NamedTuple):
     """The real or the generated inputs, split into validation, training and scored rows."""
 
     validation: Tensor
@@ -196,7 +210,7 @@ def train_critic(
     with torch.inference_mode(False), torch.no_grad():
         generator, sides = private_generator(seed), [scaler(block.clone()) for block in (real, generated)]
         draws = _draws(sides, generator)
-        views = itertools.zip_longest(views_of(scaler, sides[0], grid, ChannelNames(list(names))), start)
+        views = itertools.zip_longest(views_of(scaler, sides[0], grid, Names(list(names))), start)
         critics = [_Critic(view, sides, draws, generator, weights) for view, weights in views]
         critic = max(critics, key=lambda each: each.separation)
         return Critique(critic.estimate(), *critic.reliance(generator), [each.network.weights for each in critics])
@@ -275,8 +289,8 @@ class _Critic:
         named = [name for name, loss in losses.items() if loss > _RELIED * worst]
         if not 0 < len(named) <= _MOST_RELIED or worst < _RELIED * self.separation:
             return self._view.words, ()
-        listed = " and ".join(filter(None, [", ".join(named[:-1]), named[-1]]))
-        subjects = tuple(unquoted(name) for name in named if name not in ("the labels", "the condition"))
+        listed = joined_by("and", [words for words, _ in named])
+        subjects = tuple(subject for _, subject in named if subject is not None)
         return listed if sides[0].shape[1] == 1 else f"{self._view.words} in {listed}", subjects
 
     def _scores(self, inputs: Tensor) -> Tensor:
@@ -288,12 +302,12 @@ class _Critic:
         return float(y.mean() - x.mean()) / math.sqrt(float(x.var() + y.var()) + 1e-12)
 
 
-def _divided(inputs: Tensor, draws: Tensor, groups: Tensor | None) -> _Parts:
+def _divided(inputs: Tensor, draws: Tensor, groups: Tensor | None) -> _Folds:
     draws, order = draws.sort(stable=True)
     ends = torch.searchsorted(draws, draws.new_tensor([_VALIDATED, _TRAINED])).tolist()
     most = _MOST_VALIDATED if inputs.shape[1] == 1 else _MOST_VALIDATED // 4
     validation, trained, scored = inputs[order].tensor_split([min(max(min(ends[0], ends[1] // 2), 2), most), ends[1]])
-    return _Parts(validation, trained, scored, None if groups is None else groups[order[ends[1] :]])
+    return _Folds(validation, trained, scored, None if groups is None else groups[order[ends[1] :]])
 
 
 def _whitening(rows: Tensor) -> tuple[Tensor, Tensor]:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable, Iterator
 from statistics import NormalDist
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -13,13 +13,9 @@ from torch import Tensor
 from .._common.tensors import order_of_rows, random_subset, sort_rows
 from .._estimate.index import GroupedKernelIndex, kernel_sums
 from .._estimate.scan import rate_of
-from .._model.plan import Projections
+from .._model.fitted import Fitted
 from .._report import RankedCandidate, Report, SampleScores, copy_penalty, log_slope
-from .measurements import Comparison
-from .samples import Evaluation
-
-if TYPE_CHECKING:
-    from .._reference import Reference
+from .measurements import Evaluation, Measurements
 
 # A variance is measured on this many rows of each side, and a mean kernel on half as many quantiles. That gives a
 # standard error to within about 5%, in a few milliseconds. A ranking is made only once, and takes more rows.
@@ -40,25 +36,24 @@ class Influence(NamedTuple):
     generated_variance: float
 
 
-def _influence_on_score(comparison: Comparison, report: Report, rows: int) -> Influence:
+def _influence_on_score(measured: Measurements, report: Report, rows: int) -> Influence:
     """Sums the witness functions of all axes, each weighted by the derivative of the score's logarithm."""
-    reference, values, embedding = comparison.reference, comparison.values, comparison.embedding
-    groups = None if comparison.blocks is None else comparison.blocks.groups
-    assert reference._scored is not None
-    n, m = reference.n, values.shape[1]
-    has_groups = reference._index.effective_groups is not None  # The variance between groups needs whole groups.
+    fitted, values, embedding = measured.fitted, measured.values, measured.embedding
+    groups = None if measured.blocks is None else measured.blocks.groups
+    n, m = fitted.n, values.shape[1]
+    has_groups = fitted.index.effective_groups is not None  # The variance between groups needs whole groups.
     some_real, some_samples = (
         random_subset(n, n if has_groups else rows),
         random_subset(m, rows if groups is None else m),
     )
-    real = reference._scored.values.index_select(1, some_real.to(reference._device))
+    real = fitted.scored.values.index_select(1, some_real.to(fitted.device))
     points = torch.cat([real, values[:, some_samples].to(real.dtype)], 1)
     scored = report._scored_aspects
-    weights, aspects = _mean_by_aspect(reference, scored), list(scored.values())
+    weights, aspects = _mean_by_aspect(fitted, scored), list(scored.values())
     witness = weights.new_zeros(len(aspects), points.shape[1])
     if list(scored) != ["embedding"]:  # Otherwise no other axis counts in the score.
-        x, y = (_quantiles(side, rows // 2) for side in (reference._index.values, comparison.ordered))
-        for axes, to_real, to_generated in _mean_kernels(reference._index.bandwidths, points, x, y):
+        x, y = (_quantiles(side, rows // 2) for side in (fitted.index.values, measured.ordered))
+        for axes, to_real, to_generated in _mean_kernels(fitted.index.bandwidths, points, x, y):
             witness += weights[:, axes] @ (to_generated - to_real)
     witness = witness.cpu()
     if embedding is not None:
@@ -70,15 +65,15 @@ def _influence_on_score(comparison: Comparison, report: Report, rows: int) -> In
     def generated_variance(terms: Tensor) -> Tensor:
         return terms.var(1) / m if groups is None else _variance_between(groups, terms)
 
-    errors = (_variance_of_mean(reference, of_real) + generated_variance(of_generated)).sqrt().tolist()
+    errors = (_variance_of_mean(fitted, of_real) + generated_variance(of_generated)).sqrt().tolist()
     slopes = [log_slope(aspect.mmd2, error) / len(aspects) for aspect, error in zip(aspects, errors, strict=True)]
     slope = of_real.new_tensor(slopes)
     return Influence(slope @ of_real, float(generated_variance((slope @ of_generated)[None])))
 
 
-def score_std(comparison: Comparison, report: Report) -> float:
-    real, generated_variance = _influence_on_score(comparison, report, _ROWS)
-    return report.score * math.sqrt(float(_variance_of_mean(comparison.reference, real[None])) + generated_variance)
+def score_std(measured: Measurements, report: Report) -> float:
+    real, generated_variance = _influence_on_score(measured, report, _ROWS)
+    return report.score * math.sqrt(float(_variance_of_mean(measured.fitted, real[None])) + generated_variance)
 
 
 def _quantiles(ordered: Tensor, count: int) -> Tensor:
@@ -86,11 +81,11 @@ def _quantiles(ordered: Tensor, count: int) -> Tensor:
     return ordered if size <= count else ordered[:, (2 * torch.arange(count, device="cpu") + 1) * size // (2 * count)]
 
 
-def _mean_by_aspect(reference: Reference, aspects: Iterable[str]) -> Tensor:
+def _mean_by_aspect(fitted: Fitted, aspects: Iterable[str]) -> Tensor:
     """Returns the matrix (aspects, axes) that takes the mean over each aspect's axes. It is zero for "embedding"."""
-    members = [[axis.role.aspect == name for axis in reference._detectors.axes] for name in aspects]
+    members = [[axis.role.aspect == name for axis in fitted.axes] for name in aspects]
     weights = torch.tensor(members, dtype=torch.float64, device="cpu")
-    return (weights / weights.sum(1, keepdim=True).clamp(min=1)).to(reference._device)
+    return (weights / weights.sum(1, keepdim=True).clamp(min=1)).to(fitted.device)
 
 
 def _mean_kernels(
@@ -108,10 +103,10 @@ def _mean_kernels(
         yield axes, to_x, to_y
 
 
-def _variance_of_mean(reference: Reference, terms: Tensor) -> Tensor:
+def _variance_of_mean(fitted: Fitted, terms: Tensor) -> Tensor:
     """For each row of `terms`, which has an entry for some real rows, the variance of its mean over all real rows."""
-    if not isinstance(index := reference._index, GroupedKernelIndex):
-        return terms.var(1) / reference._independent
+    if not isinstance(index := fitted.index, GroupedKernelIndex):
+        return terms.var(1) / fitted.independent
     return _variance_between(index.groups.cpu(), terms)
 
 
@@ -125,25 +120,20 @@ def _variance_between(groups: Tensor, terms: Tensor) -> Tensor:
 class Contest:
     """Ranks several generators by their score plus their share of copies. It keeps the samples of only the best."""
 
-    def __init__(self, reference: Reference) -> None:
+    def __init__(self, fitted: Fitted) -> None:
         self.reports: dict[str, Report] = {}
-        self._reference, self._influences = reference, dict[str, Influence]()
-        self._best: tuple[Evaluation, str] | None = None
+        self.best: tuple[Evaluation, str] | None = None
+        self._fitted, self._influences = fitted, dict[str, Influence]()
 
     def add(self, name: str, evaluation: Evaluation) -> None:
-        report, reference = evaluation.report, self._reference
-        if self._best is None or _ranked_value(report) < _ranked_value(self._best[0].report):
-            self._best = evaluation, name
-        self.reports[name] = report
-        if reference._scored is not None:
-            self._influences[name] = _influence_on_ranking(reference, evaluation.projections, report)
-
-    def best(self) -> tuple[Evaluation, str]:
-        assert self._best is not None
-        return self._best
+        self.reports[name] = report = evaluation.report
+        if self.best is None or _ranked_value(report) < _ranked_value(self.best[0].report):
+            self.best = evaluation, name
+        if len(self._fitted.scored.numbers):  # Without the rows there is no test, and no candidate is tied.
+            self._influences[name] = _influence_on_ranking(Measurements(self._fitted, evaluation.projections), report)
 
     def ranking(self) -> list[RankedCandidate]:
-        """Sorts the candidates, and tests each against the first. Formats 1 to 5 allow no test, so none is tied."""
+        """Sorts the candidates, and tests each against the first."""
         ordered = sorted(self.reports, key=lambda name: _ranked_value(self.reports[name]))
         return [RankedCandidate(name, self.reports[name], self._p_value(name, ordered[0])) for name in ordered]
 
@@ -152,7 +142,7 @@ class Contest:
         if gap <= 0 or not self._influences:
             return float(gap <= 0)
         own, first = self._influences[name], self._influences[best]
-        variance = float(_variance_of_mean(self._reference, (own.real - first.real)[None]))
+        variance = float(_variance_of_mean(self._fitted, (own.real - first.real)[None]))
         error = _SAFETY * math.sqrt(variance + own.generated_variance + first.generated_variance)
         # The first was chosen by its score, so the test allows for every pair that could have been compared.
         return min(2 * math.comb(len(self.reports), 2) * NormalDist().cdf(-gap / error), 1.0) if error else 0.0
@@ -162,45 +152,47 @@ def _ranked_value(report: Report) -> float:
     return report.score + copy_penalty(report)
 
 
-def _influence_on_ranking(reference: Reference, projections: Projections, report: Report) -> Influence:
-    influence = _influence_on_score(Comparison.of(reference, projections), report, _RANKING_ROWS)
+def _influence_on_ranking(measured: Measurements, report: Report) -> Influence:
+    influence = _influence_on_score(measured, report, _RANKING_ROWS)
     copied, value = copy_penalty(report), _ranked_value(report)
     share = report.score / value  # The score's share of the value, and so of its logarithm's error.
-    variance = share**2 * influence.generated_variance + copied * max(1 - copied, 0.01) / len(projections) / value**2
+    variance = (
+        share**2 * influence.generated_variance + copied * max(1 - copied, 0.01) / len(measured.projections) / value**2
+    )
     return Influence(share * influence.real, variance)
 
 
-def _log_ratios(reference: Reference, points: Tensor, values: Tensor, axes: slice) -> Iterator[tuple[slice, Tensor]]:
+def _log_ratios(fitted: Fitted, points: Tensor, values: Tensor, axes: slice) -> Iterator[tuple[slice, Tensor]]:
     """Yields some of the `axes` at a time, with the logarithm of the generated over the real density at each point.
 
     Both `points` and the samples' `values` are shaped (all axes, rows). The densities are the two mean kernels.
     """
-    points, ordered = points[axes].to(reference._device), sort_rows(values[axes].to(reference._device))
-    one_row = 1 / min(reference.n, values.shape[1])
+    points, ordered = points[axes].to(fitted.device), sort_rows(values[axes].to(fitted.device))
+    one_row = 1 / min(fitted.n, values.shape[1])
     # A rule's kernel is wide only so that it moves the bound little. Here, a sample that breaks it should stand out.
-    kernels = zip(reference._index.bandwidths[axes], reference._detectors.axes[axes], strict=True)
+    kernels = zip(fitted.index.bandwidths[axes], fitted.axes[axes], strict=True)
     bandwidths = [bandwidth / axis.role.width if axis.role.is_rule else bandwidth for bandwidth, axis in kernels]
-    for some, to_real, to_generated in _mean_kernels(bandwidths, points, reference._index.values[axes], ordered):
+    for some, to_real, to_generated in _mean_kernels(bandwidths, points, fitted.index.values[axes], ordered):
         yield some, ((to_generated + one_row) / (to_real + one_row)).log_()
 
 
-def scores_on_axis(reference: Reference, points: Tensor, values: Tensor, axis: int) -> Tensor:
+def scores_on_axis(fitted: Fitted, points: Tensor, values: Tensor, axis: int) -> Tensor:
     """Says for each point how much more common its value on one axis is among the samples than in the real data."""
-    _, logs = next(_log_ratios(reference, points, values, slice(axis, axis + 1)))
+    _, logs = next(_log_ratios(fitted, points, values, slice(axis, axis + 1)))
     return logs[0].cpu().float()
 
 
-def _point_scores(reference: Reference, points: Tensor, values: Tensor, report: Report) -> Tensor:
+def _point_scores(fitted: Fitted, points: Tensor, values: Tensor, report: Report) -> Tensor:
     """Says for each point how much more common its like is among the samples than in the real data.
 
     The score takes the ratio of the densities and not their difference, so that a few samples far from all real ones
     stand out. Its logarithm is squared, keeping its sign, so that one telling axis outweighs the noise of many.
     """
     slopes = [log_slope(aspect.mmd2, aspect.std) for aspect in report.aspects.values()]
-    by_aspect = _mean_by_aspect(reference, report.aspects)
+    by_aspect = _mean_by_aspect(fitted, report.aspects)
     weights = by_aspect.new_tensor(slopes) @ by_aspect / sum(slopes)
     scores = weights.new_zeros(points.shape[1])
-    for axes, logs in _log_ratios(reference, points, values, slice(None)):
+    for axes, logs in _log_ratios(fitted, points, values, slice(None)):
         scores += weights[axes] @ (logs * logs.abs())
     return scores.cpu().float()
 
@@ -213,20 +205,20 @@ def _with_witness(scores: Tensor, witness: Tensor) -> Tensor:
     return scores + (witness * (scores.std() / witness.std().clamp(min=1e-12))).float()
 
 
-def sample_scores(reference: Reference, projections: Projections, report: Report) -> SampleScores:
-    values, scored, embedding = projections.values, reference._scored, Comparison.of(reference, projections).embedding
-    generated = _point_scores(reference, values, values, report)
-    generated = generated if embedding is None else _with_witness(generated, embedding.generated)
+def sample_scores(measured: Measurements, report: Report) -> SampleScores:
+    fitted, values, embedding, origins = (
+        measured.fitted,
+        measured.values,
+        measured.embedding,
+        measured.projections.origins,
+    )
+    generated, real = (_point_scores(fitted, points, values, report) for points in (values, fitted.scored.values))
+    if embedding is not None:
+        generated, real = _with_witness(generated, embedding.generated), _with_witness(real, embedding.real)
     # The samples that fail a counted check, such as a constraint, come before all others.
     lift = 2 * float(generated.max() - generated.min()) or 1.0
-    for finding, part in reference._detectors.count(projections.marks, ())[1]:
+    for finding, part in measured.failed_checks:
         if finding.kind != "missing" and part is not None and part.samples is not None:
             generated += lift * part.samples
-    starts = None if projections.origins is None else projections.origins[1].cpu()
-    if scored is None:  # Formats 1 to 5 do not say which row a value came from.
-        return SampleScores(generated, generated[:0], torch.full((len(generated),), -1, device="cpu"), starts)
-    real = _point_scores(reference, scored.values, values, report)
-    real = real if embedding is None else _with_witness(real, embedding.real)
-    return SampleScores(
-        generated, scored.by_position(-real, math.nan), reference._detectors.originals(projections), starts
-    )
+    starts = None if origins is None else origins[1].cpu()
+    return SampleScores(generated, fitted.scored.by_position(-real, math.nan), measured.originals(), starts)

@@ -1,67 +1,37 @@
-"""Measures generated samples on a reference's axes: estimates, p-values and tails, also for dependent windows."""
+"""Measures generated samples on the fitted axes: estimates, p-values, tails and counts."""
 
 from __future__ import annotations
 
+import dataclasses
 import functools
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from .._axes.family import CHANCE, FEW_SAMPLES, LEAST_SHARE, Axis
+from .._axes.family import CHANCE, FEW_SAMPLES, LEAST_SHARE
 from .._axes.kernels import independent_rows
+from .._checks.check import FailedCheck
+from .._checks.copies import CopySearch
+from .._checks.order import Order
 from .._common.tensors import effective_count, sort_rows
+from .._data.schema import Block
 from .._data.windows import BLOCK_WINDOWS
 from .._estimate import Estimate
 from .._estimate.index import GroupedKernelIndex
 from .._estimate.matrix import EmbeddingTest
 from .._estimate.ranks import AxisTests
-from .._model.plan import Projections
-from .._report import CLOSE
-
-if TYPE_CHECKING:
-    from .._reference import Reference
+from .._model.fitted import Fitted
+from .._model.projector import Projections
+from .._report import CLOSE, Finding, Report
 
 # Few blocks are cut into parts. Otherwise one long recording would count as a single draw on every axis, and no fault
 # in it could be significant. There are at least 8 parts, and up to 16 where drift has made the blocks long.
 _FEWEST_PARTS, _MOST_PARTS = 8, 16
-_FEW_INDEPENDENT = 30  # With fewer independent samples, a shift of a whole standard deviation can be missed.
-# Up to this many values, one call of `std_mean` is fastest. For more, its cost per value is too high.
-_FEW_VALUES = 2**13
-_REPEATS_SEEN = 512  # Comparing this many samples with the first batch rules out chance.
 ROUNDING = 1e-6  # On a constant axis, rounding alone can give an MMD² up to this, with a band of no width.
 # A tail fails if it is this many times too common or too rare. A shift or a change of spread that is close does less.
 _TAIL_RATIO = 3
-
-
-class Moments(NamedTuple):
-    """The mean and the standard deviation of some samples on each axis."""
-
-    means: list[float]
-    spreads: list[float]
-    repeats: bool  # Whether the samples are one batch, over and over.
-
-
-def moments_of(values: Tensor, batch_size: int = 0) -> Moments:
-    """Returns the moments of `values`, shaped (axes, rows), and whether their batches of `batch_size` are all equal.
-
-    Both come from one call, so that it waits for the device only once.
-    """
-    if values.numel() <= _FEW_VALUES:
-        spread, mean = torch.std_mean(values, 1, correction=0)
-    else:
-        mean = values.mean(1)
-        spread = torch.linalg.vector_norm(values - mean[:, None], dim=1) / values.shape[1] ** 0.5
-    if not 1 < batch_size <= values.shape[1] // 2:
-        means, spreads = torch.stack([mean, spread]).tolist()
-        return Moments(means, spreads, False)
-    count = max(min(values.shape[1], _REPEATS_SEEN) // batch_size, 2)
-    batches = values[:, : count * batch_size].unflatten(1, (count, batch_size))
-    # If all samples are equal, the generator has collapsed. That does not count as a repeated batch.
-    same = (batches == batches[:, :1]).all() & (batches[:, 0] != batches[:, 0, :1]).any()
-    means, spreads, repeats = torch.stack([mean, spread, same.to(values.dtype).expand_as(mean)]).tolist()
-    return Moments(means, spreads, bool(repeats[0]))
 
 
 class Tail(NamedTuple):
@@ -76,26 +46,30 @@ class Tail(NamedTuple):
         return values >= self.start if self.is_upper else values <= self.start
 
 
-@dataclass
-class Comparison:
-    """The generated samples' values on a reference's axes. Each measure on them is computed when it is first needed.
+class Evaluation(NamedTuple):
+    """A report, and what is needed to show it."""
+
+    report: Report
+    projections: Projections
+    samples: Block | None  # Some of the samples. If they have `numbers`, those are their places among the projections.
+    file_names: Sequence[str] = ()  # Of all samples, if they came from files.
+
+
+class Measurements:
+    """All that is measured on some finite projections. Each measure is computed when it is first needed.
+
+    Args:
+        failed_before: The failed checks of the run's previous evaluation.
 
     Attributes:
-        values: (axes, samples), all finite, on the reference's device.
-        vectors: (samples, features), if whole embeddings are compared.
-        block_of: The block of each sample, if they are windows that depend on each other.
+        values: (axes, samples), on the device of the real values.
     """
 
-    reference: Reference
-    values: Tensor
-    vectors: Tensor | None
-    block_of: Tensor | None
-
-    @classmethod
-    def of(cls, reference: Reference, projections: Projections) -> Comparison:
-        vectors = None if projections.vectors is None else projections.vectors.T.to(reference._device)
-        return cls(
-            reference, projections.values.to(reference._device), vectors, reference._detectors.blocks(projections)
+    def __init__(self, fitted: Fitted, projections: Projections, failed_before: Sequence[Finding] = ()) -> None:
+        self.fitted, self.axes, self._failed_before = fitted, fitted.axes, failed_before
+        self.values = projections.values.to(fitted.device)
+        self.projections = dataclasses.replace(
+            projections, marks=None if projections.marks is None else projections.marks.cpu()
         )
 
     @functools.cached_property
@@ -104,28 +78,58 @@ class Comparison:
 
     @functools.cached_property
     def blocks(self) -> GeneratedBlocks | None:
-        return None if self.block_of is None else GeneratedBlocks(self.reference, self.values, self.block_of)
+        """The groups of the samples, or None if all samples are independent."""
+        blocks, origins = None, self.projections.origins
+        for order, rows in self.fitted.projector.checks_of(Order):
+            blocks = order.blocks(self.values, self.projections.marks_at(rows))
+        if origins is not None and origins[0].any():
+            first_rows = torch.arange(len(self.projections), device="cpu") - origins[0].cpu().long()
+            blocks = first_rows.unique(return_inverse=True)[1]
+        return None if blocks is None else GeneratedBlocks(self.fitted, self.values, blocks)
+
+    @functools.cached_property
+    def failed_checks(self) -> list[FailedCheck]:
+        checks, marks = self.fitted.projector.checks[::-1], self.projections.marks_at  # The user's own come first.
+        return [
+            each
+            for check, rows in checks
+            for each in check.findings(marks(rows), self._failed_before, self.independence)
+        ]
+
+    @property
+    def copied(self) -> float | None:
+        """The share of the samples that are copies, or None if none are sought."""
+        searches, marks = self.fitted.projector.checks_of(CopySearch), self.projections.marks_at
+        return max((search.copied(marks(rows), self.independence) for search, rows in searches), default=None)
+
+    def originals(self) -> Tensor:
+        """The position in the real data of the row that each sample copies, or −1."""
+        found = torch.full((len(self.projections),), -1, device="cpu")
+        for search, rows in self.fitted.projector.checks_of(CopySearch):
+            own = search.originals(self.projections.marks_at(rows))
+            found = torch.where(own < 0, found, own)  # The later search compares cells exactly.
+        return found
 
     @functools.cached_property
     def estimates(self) -> list[Estimate]:
         """The estimate on each of `axes`, which do not include that of whole embeddings."""
         if self.blocks is not None:
             return self.blocks.estimates()
-        is_sorted = self.reference._settings.thorough  # The tests need the sorted values anyway.
-        return self.reference._index.compare(self.ordered if is_sorted else self.values, is_sorted)
+        is_sorted = self.fitted.settings.thorough  # The tests need the sorted values anyway.
+        return self.fitted.index.compare(self.ordered if is_sorted else self.values, is_sorted)
 
     @functools.cached_property
     def embedding(self) -> EmbeddingTest | None:
         """The result on the axis of whole embeddings, if there is one."""
-        if (index := self.reference._embedding) is None or self.vectors is None:
+        if (index := self.fitted.embedding) is None or self.projections.vectors is None:
             return None
-        test = index.compare(self.vectors)
+        test = index.compare(vectors := self.projections.vectors.T.to(self.fitted.device))
         if self.blocks is None:
             return test
         # Windows of one block depend on each other, so the estimate and its p-value come from one window of each.
         sizes = self.blocks.groups.bincount()
         middles = self.blocks.groups.argsort(stable=True)[sizes.cumsum(0) - (sizes + 1) // 2]
-        independent = index.compare(self.vectors[middles])
+        independent = index.compare(vectors[middles])
         return test._replace(estimate=independent.estimate, p_value=independent.p_value)
 
     @property
@@ -137,16 +141,7 @@ class Comparison:
         """How many independent samples all the windows are worth on a usual axis. None if samples are independent."""
         return None if self.blocks is None else self.values.shape[1] * float(self.blocks.worth.median())
 
-    @property
-    def notes(self) -> list[str]:
-        if (count := self.independent_samples) is None or count >= _FEW_INDEPENDENT:
-            return []
-        return [
-            f"The generated data is worth only about {max(count, 1):.0f} independent samples, so even a large fault "
-            "can pass. More generated data would help."
-        ]
-
-    @property
+    @functools.cached_property
     def independence(self) -> float:
         """A lower bound on how many independent samples one sample is worth."""
         return 1.0 if self.blocks is None else effective_count(self.blocks.groups) / self.values.shape[1]
@@ -155,13 +150,9 @@ class Comparison:
         """How many independent samples one sample is worth on these axes, or None if the samples are independent."""
         return None if self.blocks is None else self.blocks.worth[axes]
 
-    @property
-    def axes(self) -> list[Axis]:
-        return self.reference._detectors.axes
-
     @functools.cached_property
     def tests(self) -> AxisTests:
-        return AxisTests(self.reference._index.values, self.ordered, self.reference._resolution, self.sample_worth())
+        return AxisTests(self.fitted.index.values, self.ordered, self.fitted.resolution, self.sample_worth())
 
     @property
     def p_value(self) -> float:
@@ -200,9 +191,9 @@ def extreme_tails(tests: AxisTests, level: float) -> dict[int, Tail]:
     return found
 
 
-def _enough_groups(reference: Reference, blocks: Tensor) -> Tensor:
+def _enough_groups(fitted: Fitted, blocks: Tensor) -> Tensor:
     """Returns `blocks` itself if there are enough of them, and else equal parts of the samples in their order."""
-    windowing, count = reference._reader.access.windowing, effective_count(blocks)
+    windowing, count = fitted.reader.access.windowing, effective_count(blocks)
     usual_blocks = 0 if windowing is None else int(count * windowing.block / (BLOCK_WINDOWS * windowing.window))
     parts = min(max(usual_blocks, _FEWEST_PARTS), _MOST_PARTS, len(blocks))
     return blocks if round(count) >= parts else blocks.argsort(stable=True).argsort() * parts // len(blocks)
@@ -220,17 +211,17 @@ class GeneratedBlocks:
         worth: (axes, 1): how many independent samples one window is worth on each axis.
     """
 
-    def __init__(self, reference: Reference, values: Tensor, blocks: Tensor) -> None:
-        real = reference._index
+    def __init__(self, fitted: Fitted, values: Tensor, blocks: Tensor) -> None:
+        real = fitted.index
         assert isinstance(real, GroupedKernelIndex)
-        self.groups, self._real = _enough_groups(reference, blocks), real
+        self.groups, self._real = _enough_groups(fitted, blocks), real
         self._are_parts = self.groups is not blocks
         self._index = GroupedKernelIndex(values, self.groups, real.bandwidths, real.weights)
-        independent = independent_rows(self._index, reference._detectors.axes)[:, None]
+        independent = independent_rows(self._index, fitted.axes)[:, None]
         # The parts of a block may depend on each other. But a perfect generator's block is worth what a real one is.
         self._share_of_real = effective_count(blocks) / real.effective_groups
         if self._are_parts:
-            independent = independent.minimum(reference._resolution.worth * reference.n * self._share_of_real)
+            independent = independent.minimum(fitted.resolution.worth * fitted.n * self._share_of_real)
         self.worth = independent / len(blocks)
 
     def estimates(self) -> list[Estimate]:

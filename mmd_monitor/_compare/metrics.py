@@ -11,24 +11,24 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Callable, Iterator, Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from .._common.checks import listed, warn
-from .._common.progress import ProgressLine
+from .._common.isolation import full_precision
+from .._common.progress import progress_line
 from .._common.tensors import check_finite
+from .._data.reservoir import rows_to_preview
 from .._data.schema import Block, Schema
 from .._estimate import from_sums
 from .._estimate.matrix import check_polynomial_sums, polynomial_kernel, sums_from_rows
+from .._model.fitted import Fitted
 from ..warnings import PartialMetricsWarning
-from .project import check_samples, read_all
-from .samples import PreviewSamples
-
-if TYPE_CHECKING:
-    from .._reference import Reference
+from .mistakes import check_samples
+from .project import read_all, to_all
 
 NEIGHBOURS = 5  # A row's ball reaches to its k-th nearest neighbour on its own side. Naeem et al. recommend this k.
 _BLOCK = 1024  # Rows in a block. A block of pairs then takes 4 MB, which a CPU's cache holds.
@@ -42,10 +42,11 @@ _LARGE_VALUE = 30  # The squared kernel grows as the twelfth power of the values
 _RESOLVED = 1e-3  # float32 is used only if the balls' squared radii are at least this share of the squared norms.
 
 
-def real_features(reference: Reference) -> RealFeatures:
+@full_precision
+def real_features(fitted: Fitted) -> RealFeatures:
     """Prepares the reference's retained rows for the metrics."""
-    retained = reference._retained
-    if retained is None or retained.is_scored is None:
+    retained = fitted.retained
+    if retained is None:
         raise RuntimeError(
             "metrics need all real rows, and this reference was read from stored state that does not hold them. Build "
             "it again from the real data. With kind='embedding' or an encoder, save() then stores them."
@@ -57,17 +58,15 @@ def real_features(reference: Reference) -> RealFeatures:
             "an encoder, a reference keeps and saves up to 1 GB of features.",
             PartialMetricsWarning,
         )
-    return RealFeatures(_features_of(retained.rows, reference._reader.schema, "real"), reference._device)
+    return RealFeatures(_features_of(retained.rows, fitted.reader.schema, "real"), fitted.device)
 
 
-def read_features(reference: Reference, generated: Any) -> AllFeatures:
+def read_features(fitted: Fitted, generated: Any) -> AllFeatures:
     """Reads generated data without projecting it."""
-    schema, shape = reference._reader.schema, reference._reader.schema.feature_shape
-    is_lasting = isinstance(generated, Tensor | np.ndarray) and reference._reader.runs_no_function
-    features = AllFeatures(schema, is_lasting)
-    preview = PreviewSamples(features.add)
-    read_all(reference, generated, lambda block: preview.add(block, shape), math.prod(shape))
-    check_samples(reference, preview)
+    is_lasting = isinstance(generated, Tensor | np.ndarray) and fitted.reader.runs_no_function
+    features, preview = AllFeatures(fitted.reader.schema, is_lasting), rows_to_preview()
+    read_all(fitted, generated, to_all(features.add, preview.add), math.prod(fitted.reader.schema.feature_shape))
+    check_samples(fitted, preview)
     return features
 
 
@@ -111,7 +110,7 @@ class AllFeatures:
         return [_features_of(block, self._schema, "generated") for block in self._blocks]
 
 
-class _Rows(NamedTuple):
+class _Centred(NamedTuple):
     """One block of rows, centred on the real mean."""
 
     place: slice  # Where they are among the rows of their side.
@@ -120,7 +119,7 @@ class _Rows(NamedTuple):
     along_centre: Tensor  # Each centred row's product with the centre.
 
 
-class _Side(NamedTuple):
+class _Within(NamedTuple):
     """What the pairs within one side give."""
 
     radii: Tensor  # The squared distance from each row to its k-th nearest neighbour.
@@ -188,7 +187,7 @@ class RealFeatures:
         roots = torch.linalg.eigvalsh(self._root.T @ covariance @ self._root).clamp(min=0).sqrt()
         return max(float((mean - self._mean).square().sum() + self._trace + covariance.trace() - 2 * roots.sum()), 0.0)
 
-    def _within(self, blocks: list[Tensor], side: str) -> _Side:
+    def _within(self, blocks: list[Tensor], side: str) -> _Within:
         count = sum(map(len, blocks))
         nearest = torch.full((count, NEIGHBOURS), torch.inf, dtype=self._dtype, device=self._device)
         sums, squares = self._mean.new_zeros(count), self._mean.new_zeros(())
@@ -200,11 +199,11 @@ class RealFeatures:
                 _keep_nearest(nearest[rows.place], distances if dim else distances.T)
                 sums[rows.place] += kernel.sum(dim)
                 squares += kernel.view(-1) @ kernel.view(-1)
-        return _Side(nearest[:, -1].clone(), sums, squares)
+        return _Within(nearest[:, -1].clone(), sums, squares)
 
     def _pairs(
         self, first: list[Tensor], second: list[Tensor] | None, what: str
-    ) -> Iterator[tuple[_Rows, _Rows, Tensor, Tensor]]:
+    ) -> Iterator[tuple[_Centred, _Centred, Tensor, Tensor]]:
         """Yields pairs of blocks, their squared distances and their kernel. Without `second`, they are of `first`."""
         centre = self._mean.to(self._dtype)
         of_centre = float(centre.double().square().sum())
@@ -212,7 +211,7 @@ class RealFeatures:
         # Distances between the sides are rounded up, so that a row on the edge of a ball is always outside it.
         margin = 1.0 if second is None else 1 + _ROUNDINGS * torch.finfo(self._dtype).eps
         rows_of, columns_of = _centring(first, centre), _centring(second or first, centre)
-        with ProgressLine(f"comparing all pairs of {what} rows", total) as progress:
+        with progress_line(f"comparing all pairs of {what} rows", total) as progress:
             for i, a in enumerate(map(rows_of, range(len(first)))):
                 for j in range(i, len(first)) if second is None else range(len(second)):
                     b = a if second is None and i == j else columns_of(j)
@@ -220,16 +219,16 @@ class RealFeatures:
                     distances = torch.add(margin * b.norms, products, alpha=-2).add_(margin * a.norms[:, None])
                     kernel = polynomial_kernel(products, a.along_centre, b.along_centre, of_centre, len(centre))
                     yield a, b, distances, kernel
-                    progress.add(1)
+                    progress.update(1)
 
 
-def _centring(blocks: Sequence[Tensor], centre: Tensor) -> Callable[[int], _Rows]:
+def _centring(blocks: Sequence[Tensor], centre: Tensor) -> Callable[[int], _Centred]:
     """Returns a function that centres the block with a given index. Keeping all results would double the memory."""
     starts = [0, *itertools.accumulate(map(len, blocks))]
 
-    def centred(i: int) -> _Rows:
+    def centred(i: int) -> _Centred:
         rows = (blocks[i].to(centre.device) - centre).to(centre.dtype)
-        return _Rows(slice(starts[i], starts[i + 1]), rows, torch.linalg.vecdot(rows, rows), rows @ centre)
+        return _Centred(slice(starts[i], starts[i + 1]), rows, torch.linalg.vecdot(rows, rows), rows @ centre)
 
     return centred
 

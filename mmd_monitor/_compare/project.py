@@ -1,127 +1,87 @@
-"""Projects generated samples onto the axes, builds a report from the projections, and adds the critic's result."""
+"""Reads generated samples, and projects them. The projections are all that a comparison needs of them."""
 
-from __future__ import annotations
-
-import math
 from collections.abc import Callable
 from contextlib import nullcontext
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from torch import Tensor
 
-from .._common.checks import LIMITS, check_count
-from .._common.isolation import in_callers_precision, private_rng
-from .._common.progress import ProgressLine
-from .._common.tensors import check_finite
-from .._data.loaders import Source, has_length
+from .._common.checks import LIMITS
+from .._common.isolation import private_rng
+from .._common.progress import progress_line
 from .._data.schema import Block
-from .._data.sources import source_of
-from .._data.windows import generated_windows
-from .._explain.report import make_report
-from .._model.plan import Projections
-from .._report import Report
-from .samples import PreviewSamples
+from .._data.sources import open_batch, open_source
+from .._model.fitted import Fitted
+from .._model.projector import Projections
+from .mistakes import check_cells
 
-if TYPE_CHECKING:
-    from .._reference import Reference
+Keep = Callable[[Block], None]  # Gets each block of samples, to keep some of them.
 
 
-def compare_all(
-    reference: Reference, generated: Any, preview: PreviewSamples | None = None
-) -> tuple[Projections, Report]:
-    """Runs one comparison outside a training run, where NaN in the samples is an error."""
-    is_checked = reference._checks.due()
-    if preview is None and (is_checked or reference._settings.thorough):
-        preview = PreviewSamples()
-    projections = project_all(reference, generated, preview)
-    if is_checked and preview is not None:
-        check_samples(reference, preview)
-    check_count("generated", len(projections))
-    report = make_report(reference, projections, None, preview)
-    if math.isinf(report.axes[reference.axes[0]].mmd2):
-        check_finite("generated", projections.values)
-    return projections, report
+def to_all(*keepers: Keep) -> Keep:
+    def keep(block: Block) -> None:
+        for keeper in keepers:
+            keeper(block)
+
+    return keep
 
 
-def check_samples(reference: Reference, preview: PreviewSamples) -> None:
-    """Warns if these generated samples show a mistake in the set-up."""
-    reference._checks.run(preview.contents(), None if reference._retained is None else reference._retained.rows)
-
-
-def project(
-    reference: Reference, batch: Any, preview: PreviewSamples | None = None, asked: int | None = None
-) -> Projections:
-    """Projects one batch. `asked` is the count that a sampler was given.
+def project_batch(fitted: Fitted, batch: Any, keep: Keep, asked: int | None = None) -> Projections:
+    """Projects one batch of a run. `asked` is the count that a sampler was given.
 
     On the paper's axes, this does not wait for the device.
     """
-    reader = reference._reader
-    batches = [batch] if reader.access.windowing is None else generated_windows(batch, reader, True, asked)
-    blocks = (block for part in batches for block in reader.blocks(part, "generated", asked))
-    return join(reference, [_project(reference, block, preview) for block in blocks])
+    reader = fitted.reader
+    if (plain := reader.plain_block(batch)) is not None:
+        return _project(fitted, plain, keep, in_run=True)
+    blocks = reader.blocks(open_batch(batch, reader, asked), "generated")
+    return fitted.join([_project(fitted, block, keep, in_run=True) for block in blocks])
 
 
-def project_all(
-    reference: Reference, generated: Any, preview: PreviewSamples | None = None, expected: int = 0
-) -> Projections:
-    """Projects data in any supported format.
+def project_all(fitted: Fitted, generated: Any, keep: Keep, expected: int = 0) -> Projections:
+    """Projects data of any form.
 
     Args:
         expected: The samples in an evaluation of a run, or 0 outside a run. Data without a length may have that many.
     """
-    reader, parts = reference._reader, list[Projections]()
-    if reader.is_block(generated):  # None of the user's code runs, so the random generators need no saving.
-        return _project(reference, reader.as_block(generated), preview)
+    if (plain := fitted.reader.plain_block(generated)) is not None:
+        return _project(fitted, plain, keep, expected > 0)
+    parts, width = list[Projections](), sum(fitted.projector.stacked_rows[::2])
 
     def add(block: Block) -> None:
-        parts.append(_project(reference, block, preview, in_run=expected > 0).clone())
+        parts.append(_project(fitted, block, keep, expected > 0).clone())
 
-    width = len(reference.axes) + (0 if reference._embedding is None else reference._embedding.rows.shape[1])
-    read_all(reference, generated, add, width, expected)
-    return join(reference, parts)
+    read_all(fitted, generated, add, width, expected)
+    return fitted.join(parts)
 
 
-def read_all(reference: Reference, generated: Any, add: Callable[[Block], None], width: int, least: int = 0) -> None:
-    """Reads data in any supported format, and calls `add` with each block, which keeps `width` values of each sample.
+def read_all(fitted: Fitted, generated: Any, add: Keep, width: int, least: int = 0) -> None:
+    """Reads data of any form, and calls `add` with each block, which keeps `width` values of each sample.
 
     Data without a length may be endless, so it raises an error beyond a limit, which is at least `least` samples.
     """
-    reader = reference._reader
-    limit = max(min(LIMITS["generated"], LIMITS["projections"] // width), least)
-    plain = isinstance(generated, Tensor | np.ndarray) and reader.runs_no_function
-    with nullcontext() if plain else private_rng(reference._settings.seed, "generated"):
-        if reader.access.windowing is None:
-            source = source_of(generated, reader, "generated")
-            endless = not (has_length(generated) or has_length(source.batches))
-        else:
-            source, endless = Source(generated_windows(generated, reader, in_run=least > 0)), False
-        total = 0 if source.numbers is None else len(source.numbers)
-        with ProgressLine("reading the generated samples", total) as progress:
-            for count, batch in enumerate(in_callers_precision(source.batches), 1):
-                for block in reader.blocks(batch, "generated"):
+    reader, limit = fitted.reader, max(min(LIMITS["generated"], LIMITS["projections"] // width), least)
+    is_plain = isinstance(generated, Tensor | np.ndarray) and reader.runs_no_function
+    with nullcontext() if is_plain else private_rng(fitted.settings.seed, "generated"):
+        source, done = open_source(generated, reader, "generated", in_run=least > 0), 0
+        with progress_line(
+            "reading the generated samples", 0 if source.numbers is None else len(source.numbers)
+        ) as line:
+            for count, batch in enumerate(source.batches, 1):
+                for block in reader.blocks([batch], "generated"):
                     add(block)
-                    progress.add(len(block))
-                if endless and max(count, progress.done) > limit:  # Empty batches may be endless too.
+                    line.update(len(block))
+                    done += len(block)
+                if source.may_be_endless and max(count, done) > limit:  # Empty batches may be endless too.
                     raise ValueError(
                         f"generated has no length, and goes on past the limit of {limit:,} samples. Take a part "
                         "with itertools.islice, or pass a list or a Dataset, which may have any length."
                     )
 
 
-def _project(reference: Reference, block: Block, preview: PreviewSamples | None, in_run: bool = True) -> Projections:
+def _project(fitted: Fitted, block: Block, keep: Keep, in_run: bool) -> Projections:
     if block.blanks is not None:
-        reference._checks.check_cells(block, in_run)
-    if preview is not None:
-        preview.add(block, reference._reader.schema.feature_shape)
-    return reference._detectors.project(block)
-
-
-def join(reference: Reference, parts: list[Projections]) -> Projections:
-    """Concatenates projections on the generated samples' device, since a move to the CPU would wait for it."""
-    return Projections.join(parts) if parts else reference._detectors.no_projections(reference._index.values)
-
-
-def unstack(reference: Reference, stacked: Tensor) -> Projections:
-    """The inverse of `Projections.stacked`, on the reference's device."""
-    return reference._detectors.unstacked(stacked.to(reference._device))
+        check_cells(fitted, block, in_run)
+    keep(block)
+    return fitted.projector(block)

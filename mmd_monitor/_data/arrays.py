@@ -12,7 +12,8 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from .._common.tensors import indices, rank_shares, sort_rows, standard_normal
-from .scaler import Layout, Points, Scaler, count_sketch, rows_for_scales, scales, soft_clip
+from .names import column_names
+from .scaler import ColumnLayout, Points, Scaler, count_sketch, rows_for_scales, scales, soft_clip
 from .schema import Block
 
 LEAST_STEPS = 8  # The minimum length of a series or an image's side. Anything shorter has hardly any texture.
@@ -309,9 +310,6 @@ class ArrayScaler(Scaler):
     def scale_of(self, place: int) -> tuple[float, float]:
         return float(self.centre[place]), float(self.spread[place])
 
-    def layout(self) -> Layout:
-        numbers = self.columns.tolist()
-        owners = torch.arange(len(numbers), device=self.columns.device)
-        return Layout(
-            [f"column{i}" for i in numbers], [f"column {i}" for i in numbers], self.columns, owners, len(numbers)
-        )
+    def layout(self) -> ColumnLayout:
+        owners = torch.arange(len(self.columns), device=self.columns.device)
+        return ColumnLayout(column_names([]), self.columns.tolist(), self.columns, owners, len(owners))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence, Sized
 from typing import Any
 
 import numpy as np
@@ -332,7 +332,7 @@ def unmasked(samples: Any, side: str, schema: Schema, warnings: WarnOnce, droppa
     if not isinstance(samples, np.ma.MaskedArray) or not samples.ndim:
         return samples, None
     mask = np.ma.getmaskarray(samples).reshape(len(samples), -1)
-    if schema.first_format < 3 or not mask.any():
+    if schema.is_verbatim or not mask.any():
         return samples.data, None
     # A position that is masked in every sample, like land on a sea chart, does not count as a missing value.
     is_gap = mask & ~mask.all(0)
@@ -351,3 +351,10 @@ def unmasked(samples: Any, side: str, schema: Schema, warnings: WarnOnce, droppa
         raise ValueError(f"{found}, which is too many to leave out. {remedy}")
     warnings.warn(f"{found}, and are left out. {remedy}", MaskWarning, (side, droppable))
     return samples.filled(0), torch.from_numpy(whole.nonzero()[0])
+
+
+def has_length(data: Any) -> bool:
+    try:
+        return isinstance(data, Sized) and len(data) >= 0
+    except (TypeError, NotImplementedError):  # A DataLoader over a dataset that has no length.
+        return False

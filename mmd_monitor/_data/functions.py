@@ -83,7 +83,7 @@ class Access:
 
     def for_state(self, state: Mapping[str, Any]) -> Access:
         """Returns the functions that a stored reference needs. Raises if one is missing, and drops extra named ones."""
-        windowing = state["windowing"] and Windowing(**state["windowing"])
+        windowing = state["windowing"] and Windowing.among(state["windowing"])
         if windowing != self.windowing:
             return dataclasses.replace(self, windowing=windowing).for_state(state)
         if state["encoder"] is None:

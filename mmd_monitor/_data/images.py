@@ -16,7 +16,7 @@ from .._common.checks import WarnOnce, warn
 from .._common.stored import Stored
 from .._common.tensors import as_tensor
 from ..warnings import ImageWarning, RangeWarning
-from .batches import as_pixels, is_picture
+from .batches import as_pixels, has_length, is_picture
 
 Range = tuple[float, float]  # The values of black and of white.
 Size = tuple[int, int]  # Height and width.
@@ -240,3 +240,27 @@ def resized(images: Tensor, size: Size) -> Tensor:
         return images
     local = images.cpu() if images.device.type == "mps" else images  # Older torch lacks this filter on MPS.
     return interpolate(local, size, mode="bicubic", antialias=True).to(images.device)
+
+
+def file_names(data: Any) -> list[str]:
+    """Returns the file name of each sample, relative to the folder that holds them all. It is empty if there are none.
+
+    PIL images that were opened from files have names, and so do datasets like torchvision's `ImageFolder`.
+    """
+    paths = _paths_in(data)
+    if not paths or len(paths) != len(data) or not all(path and isinstance(path, str | os.PathLike) for path in paths):
+        return []
+    names = [os.fspath(path).replace(os.sep, "/") for path in paths]
+    folder, last = min(names).rpartition("/")[0], max(names)  # What these two share, all share.
+    while folder and not last.startswith(f"{folder}/"):
+        folder = folder.rpartition("/")[0]
+    return [name.removeprefix(f"{folder}/") for name in names]
+
+
+def _paths_in(data: Any) -> list[Any]:
+    if isinstance(data, list | tuple):
+        return [getattr(image, "filename", None) for image in data] if data and is_picture(data[0]) else []
+    pairs = getattr(data, "__dict__", {}).get("samples")
+    if not (isinstance(pairs, list) and has_length(data)):
+        return []
+    return [pair[0] for pair in pairs if isinstance(pair, tuple) and pair]

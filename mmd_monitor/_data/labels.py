@@ -139,8 +139,7 @@ def _columns(condition: Conditions, schema: Schema) -> list[np.ndarray]:
     """
     names = schema.condition_columns
     if isinstance(condition, Frame):
-        if names is None and schema.condition_kinds is not None and schema.first_format < 5:
-            names = condition.names  # These formats did not store the names.
+        names = condition.names if names == [] else names
         own = names if names is not None and all(name in condition for name in names) else condition.names
         columns = [condition.column(name) for name in own]
     else:
@@ -152,7 +151,7 @@ def _columns(condition: Conditions, schema: Schema) -> list[np.ndarray]:
 
 
 def _condition_values(condition: Conditions, schema: Schema, side: str) -> Tensor:
-    if _is_numeric(condition) and (schema.condition_kinds is None or schema.first_format < 5):
+    if _is_numeric(condition) and (schema.condition_kinds is None or schema.condition_columns == []):
         values = as_tensor(f"the condition of {side}", condition)
         return values.reshape(len(values), -1).to(float64_device(values.device)).double()
     columns = _columns(condition, schema)

@@ -25,7 +25,7 @@ from torch.utils.data import (
 )
 
 from .._common.checks import warn
-from .batches import collate, is_whole
+from .batches import Key, collate, has_length, is_whole
 from .functions import Side
 from .images import are_image_rows
 from .reader import BATCH_ROWS, Batch, Reader
@@ -39,13 +39,7 @@ class Source(NamedTuple):
     numbers: Tensor | None = None  # The sorted row numbers, if the data can also be read by row number.
     read: Callable[[Tensor], Iterator[Any]] | None = None  # Yields the batches that hold the given rows.
     whole: Batch | None = None  # All the data as one batch, if it was given as one.
-
-
-def has_length(data: Any) -> bool:
-    try:
-        return isinstance(data, Sized) and len(data) >= 0
-    except (TypeError, NotImplementedError):  # A DataLoader over a dataset that has no length.
-        return False
+    may_be_endless: bool = False
 
 
 def capped(blocks: Iterator[Block], cap: int) -> Iterator[Block]:
@@ -253,3 +247,41 @@ def _may_hold_state(value: Any) -> bool:
         return False
     is_dataset = hasattr(kind, "__getitem__") and not isinstance(value, Iterable)
     return isinstance(value, DataLoader | Dataset | Sampler) or is_dataset or callable(value)
+
+
+_CELLS = ("Value", "ClassLabel")
+
+
+def _is(data: Any, name: str) -> bool:
+    return any(kind.__name__ == name and kind.__module__.startswith("datasets.") for kind in type(data).__mro__)
+
+
+def plain_hugging_face(data: Any, key: Key) -> Any:
+    """Prepares a Hugging Face `Dataset` for reading, and returns any other data unchanged.
+
+    A dataset of several scalar columns becomes an Arrow table. Any other gets a format whose rows can be collated.
+    """
+    if not _is(data, "Dataset") or data.format["type"] == "custom":
+        return data
+    columns = data.column_names if data.format["output_all_columns"] else data.format["columns"] or data.column_names
+    if key is None and len(columns) > 1 and all(type(data.features[name]).__name__ in _CELLS for name in columns):
+        return data.with_format("arrow")[:].select(columns)
+    return data.with_format(None) if data.format["type"] in ("pandas", "arrow", "polars") else data
+
+
+def hugging_face_stream(data: Any, reader: Reader, name: Side) -> Source | None:
+    """Opens a Hugging Face `IterableDataset` on which `batch()` was called. Returns None for other data.
+
+    Such a dataset yields batches instead of rows, and only its private attributes show that.
+    """
+    if not _is(data, "IterableDataset"):
+        return None
+    step = getattr(data, "_ex_iterable", None)
+    while step is not None:
+        function = getattr(step, "function", None)
+        function = getattr(function, "func", function)
+        is_theirs = getattr(function, "__module__", "").startswith("datasets.")
+        if is_theirs and getattr(function, "__name__", "").lstrip("_").startswith("batch"):
+            return Source(copy.copy(data))  # Iterating changes the dataset's position, which a checkpoint may store.
+        step = getattr(step, "ex_iterable", None)
+    return None

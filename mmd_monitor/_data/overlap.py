@@ -70,7 +70,7 @@ class Overlap(NamedTuple):
         return step_codes(values.reshape(-1, *self.shape), self.dim)
 
 
-def overlap_in(samples: Tensor, conditions: Tensor | None) -> Overlap | None:
+def overlap_in(samples: Tensor | None, conditions: Tensor | None) -> Overlap | None:
     for values, is_condition in ((samples, False), (conditions, True)):
         if values is not None and (dim := overlapping_dim(values)) is not None:
             return Overlap(list(values.shape[1:]), dim, is_condition)

@@ -4,8 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import functools
-import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -19,15 +18,8 @@ from .._common.tensors import as_float, same_shape, take_rows
 from .batches import (
     Samples,
     Unloaded,
-    as_samples,
-    as_table,
-    beside_samples,
     columns_named,
     in_mode_of,
-    is_picture,
-    is_whole,
-    samples_in,
-    unmasked,
 )
 from .functions import (
     Access,
@@ -39,12 +31,9 @@ from .functions import (
 )
 from .images import (
     ENCODED_ROWS,
-    are_single_images,
     channels_first,
-    in_many_shapes,
-    in_one_size,
 )
-from .labels import Conditions, encode_condition, groups_in, label_codes
+from .labels import Conditions, encode_condition
 from .schema import Block, Schema
 from .tables import Frame, TextCodes, encoded, native_frame, with_categories
 
@@ -88,7 +77,7 @@ class Batch(NamedTuple):
 
 @dataclass
 class Reader:
-    """Reads real and generated batches alike, by one schema. With the default schema it can only unpack them."""
+    """Reads real and generated batches alike, by one schema."""
 
     access: Access
     schema: Schema = field(default_factory=Schema)
@@ -150,79 +139,6 @@ class Reader:
         width = 2 * len(samples.names) + 1
         return max(self.block_rows(width), min(_TABLE_ROWS, _TABLE_VALUES // width))
 
-    def are_samples(self, items: Any, asked: int | None = None) -> bool:
-        """Whether `items` is a list of single samples: each has a sample's shape, or there are `asked` of them."""
-        key, known = self.access.key, self.schema.input_shape
-        if not _are_arrays(items) or self.access.beside("generated") or isinstance(key, int) or callable(key):
-            return False
-        batched = known is not None and same_shape(tuple(items[0].shape[1:]), tuple(known))
-        if len(items) == asked:
-            return not (batched and items[0].shape[0] == asked)  # Else it is a tuple that starts with the samples.
-        return not batched and all(list(item.shape) == known for item in items)
-
-    def are_images(self, items: Any) -> bool:
-        """Whether `items` is a list of single images for an encoder, each as an array."""
-        return self.access.encoder is not None and are_single_images(items)
-
-    def unpack(self, batch: Any, side: Side, asked: int | None = None) -> Batch:
-        """Splits a batch into its samples and other parts. `asked` is the sample count requested from a sampler."""
-        if isinstance(batch, Batch):
-            return batch
-        access = self.access
-        batch = as_table(batch) if access.key is None else batch
-        found = self._find_samples(batch, side, asked)
-        found, present = unmasked(found, side, self.schema, self.warnings, droppable=asked is None)
-        resized = self._in_one_size(found, side)
-        pictures = isinstance(found, list | tuple) and bool(found) and is_picture(found[0])
-        samples = as_samples(found if resized is None else resized, side)
-        unpacked = self._with_other_parts(Batch(samples, pictures=pictures, resized=resized is not None), batch, side)
-        if isinstance(samples, Frame):
-            unpacked = self._without_named_columns(unpacked, samples)
-        return unpacked if present is None else unpacked.rows(present)
-
-    def _find_samples(self, batch: Any, side: Side, asked: int | None) -> Any:
-        key = self.access.key
-        if self.are_images(batch) or (side != "real" and self.are_samples(batch, asked)):
-            return batch
-        if callable(key) and is_whole(batch) and self._holds_more_than_samples(batch, side):
-            return key(batch)  # One array holds the samples and the rest side by side.
-        return samples_in(batch, key, side, self.warnings, self.access.beside("real"))
-
-    def _with_other_parts(self, unpacked: Batch, batch: Any, side: Side) -> Batch:
-        access, count = self.access, len(unpacked.samples)
-        if access.labels is not None:
-            labels = beside_samples(batch, access.labels, "labels", side)
-            codes = label_codes(labels, side, self.label_texts, self.schema)
-            unpacked = unpacked._replace(
-                labels=codes, label_columns=labels.names if isinstance(labels, Frame) else None
-            )
-        if access.condition is not None:
-            unpacked = unpacked._replace(condition=beside_samples(batch, access.condition, "condition", side))
-        if access.groups is not None and side == "real":
-            unpacked = unpacked._replace(groups=groups_in(batch, access.groups, side))
-        for name in ("labels", "condition", "groups"):
-            if (part := getattr(unpacked, name)) is not None and len(part) != count:
-                raise ValueError(f"a batch of {side} has {count} samples and {len(part)} {name}. Give each one.")
-        return unpacked
-
-    def _without_named_columns(self, unpacked: Batch, frame: Frame) -> Batch:
-        """The columns of the labels, the groups and the condition are no samples, but the user's functions get them."""
-        named = {column for key in self.access.beside("real") for column in columns_named(key)}
-        samples = frame.select([column for column in frame.names if column not in named])
-        return unpacked._replace(
-            samples=samples, frame=frame if self.access.extra_axes or self.access.constraints else None
-        )
-
-    def _in_one_size(self, found: Any, side: Side) -> Tensor | None:
-        """Resizes and stacks images of many shapes for an encoder. Returns None for any other samples."""
-        encoder, form = self.access.encoder, self.access.images
-        if encoder is None or (images := in_many_shapes(found, side)) is None:
-            return None
-        if form is not None and side != "real":
-            for image in images:
-                form.check_size(image, self.warnings)
-        return in_one_size(images, encoder._input_size if form is None else form.size)
-
     def _pixels(self, samples: Tensor | Frame, side: Side) -> Tensor | None:
         """Checks an encoder's images against the real ones, and returns `Block.pixels`."""
         if (form := self.access.images) is None:
@@ -235,14 +151,6 @@ class Reader:
             form.check_channels(images, self.warnings)
         return form.pixels(images)
 
-    def _holds_more_than_samples(self, array: Any, side: Side) -> bool:
-        """Whether the array has a condition or groups beside its samples. Generated ones may or may not have groups."""
-        if callable(self.access.condition):
-            return True
-        known = self.schema.input_shape
-        is_wider = known is not None and math.prod(np.shape(array)[1:]) > math.prod(known)
-        return callable(self.access.groups) and (side == "real" or is_wider)
-
     def split(self, batch: Batch, size: int | None = None) -> Iterator[Batch]:
         """Yields the batch in parts of `size` rows, or else of one block each, loaded into memory."""
         count, size = len(batch.samples), size or self.rows_at_once(batch.samples)
@@ -250,12 +158,20 @@ class Reader:
             is_whole_batch = count <= size and not isinstance(batch.samples, Unloaded)
             yield batch if is_whole_batch else batch.rows(slice(start, start + size))
 
-    def blocks(self, batch: Any, side: Side, asked: int | None = None) -> Iterator[Block]:
-        if side != "real" and self.is_block(batch):  # This is the common case, and it can skip the steps below.
-            yield self.as_block(batch)
-            return
-        for part in self.split(self.unpack(batch, side, asked)):
-            yield from self.read_in_parts(part, side)
+    def blocks(self, batches: Iterable[Batch], side: Side) -> Iterator[Block]:
+        return (block for batch in batches for part in self.split(batch) for block in self.read_in_parts(part, side))
+
+    def plain_block(self, batch: Any) -> Block | None:
+        """The block of a generated batch that needs no more than flattening, which is the common case, or else None."""
+        is_plain = self.runs_no_function and self.schema.kinds is None and self.access.windowing is None
+        if not (is_plain and type(batch) is Tensor and batch.layout == torch.strided and not batch.is_nested):
+            return None
+        shape = batch.shape
+        fits = bool(shape) and list(shape[1:]) == self.schema.shape and 0 < shape.numel() <= _BLOCK_VALUES
+        if not (fits and batch.dtype.is_floating_point):
+            return None
+        batch = batch.detach() if batch.requires_grad else batch
+        return Block(as_float(batch if batch.ndim == 2 else batch.reshape(shape[0], -1)), samples=batch)
 
     def read_in_parts(self, part: Batch, side: Side) -> list[Block]:
         """Converts one part from `split` to a block, or to several if the user's functions run out of memory."""
@@ -312,21 +228,6 @@ class Reader:
             return samples.reshape(len(samples), *schema.input_shape).clone()
         return samples.clone()
 
-    def is_block(self, batch: Any) -> bool:
-        """Whether a generated batch needs no more than flattening."""
-        plain = self.runs_no_function and self.schema.kinds is None and self.access.windowing is None
-        if not (plain and type(batch) is Tensor and batch.layout == torch.strided and not batch.is_nested):
-            return False
-        shape = batch.shape
-        fits = bool(shape) and list(shape[1:]) == self.schema.shape and 0 < shape.numel() <= _BLOCK_VALUES
-        return fits and batch.dtype.is_floating_point
-
-    @staticmethod
-    def as_block(batch: Tensor) -> Block:
-        """Makes a block of a batch for which `is_block` is true."""
-        batch = batch.detach() if batch.requires_grad else batch
-        return Block(as_float(batch if batch.ndim == 2 else batch.reshape(batch.shape[0], -1)), samples=batch)
-
     def _conformed(self, part: Batch, side: Side) -> Tensor | Frame:
         """The samples with their columns, or the dimensions of their images, in the order of the real ones."""
         samples, schema = part.samples, self.schema
@@ -378,7 +279,3 @@ class Reader:
             f"{side} samples have shape {shape}, but real samples have shape {known}. "
             f"Generate batches of shape ({wanted}), or pass features= to bring both to one shape.{advice}"
         )
-
-
-def _are_arrays(items: Any) -> bool:
-    return isinstance(items, list | tuple) and bool(items) and all(getattr(item, "ndim", 0) for item in items)

@@ -28,15 +28,15 @@ from .batches import (
     beside_samples,
     collate,
     columns_named,
+    has_length,
     is_whole,
     samples_in,
 )
 from .functions import Side
 from .labels import groups_in, label_codes
-from .loaders import has_length, loader_source
+from .loaders import loader_source, plain_hugging_face
 from .reader import Reader
 from .schema import Schema, Windowing
-from .sources import plain_hugging_face
 from .tables import LARGEST, Frame, encoded, with_column_kinds
 
 
@@ -343,7 +343,7 @@ class RecordingReader:
                 "with pandas.to_datetime, or dt.to_timestamp() for periods."
             )
         groups = columns_named(self._access.groups)
-        return dataclasses.replace(self.windowing, channels=len(names), names=names, groups=groups, table=table.state())
+        return dataclasses.replace(self.windowing, channels=len(names), names=names, groups=groups, table=table)
 
     def _owners(self, frame: Frame) -> Tensor:
         """Numbers the recording of each row from zero. A generated table without the `groups` column is one."""

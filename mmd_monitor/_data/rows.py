@@ -14,19 +14,18 @@ import torch
 from torch import Tensor
 
 from .._common.checks import LIMITS, MIN_SAMPLES, check_count, listed
-from .._common.isolation import in_callers_precision
-from .._common.progress import ProgressLine
+from .._common.progress import progress_line
 from .._common.tensors import all_finite, random_subset
-from .batches import Unloaded, columns_named
+from .batches import Unloaded, columns_named, has_length
 from .cells import spellings_of
 from .functions import Access, first_features
 from .images import SURVEYED_ROWS, ImageForm, channels_first
 from .labels import with_condition
-from .loaders import Source, Spool, capped, has_length
+from .loaders import Source, Spool, capped
 from .reader import Batch, Reader
 from .recordings import Recordings
 from .schema import Block, Schema
-from .sources import source_of
+from .sources import open_source
 from .tables import Frame, with_column_kinds
 from .windows import real_windows
 
@@ -48,8 +47,7 @@ class Rows(NamedTuple):
         """Yields the rows with these sorted numbers, as blocks whose `numbers` field is set."""
         for block in _numbered(self.fetch(numbers, reader) if len(numbers) else (), numbers):
             if block.groups is None and self.groups is not None:  # The library has found them itself.
-                assert block.numbers is not None
-                block.groups = self.groups[torch.searchsorted(self.numbers, block.numbers)].to(block.values.device)
+                block.groups = self.groups[torch.searchsorted(self.numbers, block.positions)].to(block.values.device)
             yield block
 
 
@@ -81,34 +79,34 @@ def open_rows(
     """
     recordings = starts = None
     if reader.access.windowing is None:
-        source = source_of(real, reader, "real")
+        source = open_source(real, reader, "real")
     else:
         reader, source, recordings, starts = real_windows(real, reader, max_stream)
     if reader.access.encoder is not None:
         reader, source = _with_image_form(reader, source)
-    batches, numbers, read, whole = source
-    with ProgressLine("reading the real data", 0 if numbers is None else len(numbers)) as progress:
+    batches, numbers, read, whole, _ = source
+    with progress_line("reading the real data", 0 if numbers is None else len(numbers)) as progress:
 
         def observed(blocks: Iterable[Block], numbers: Tensor | None = None) -> Iterator[Block]:
             for block in _numbered(blocks, numbers):
-                progress.add(len(block))
+                progress.update(len(block))
                 observe(block, fitted)
                 yield block
 
         if numbers is not None and read is not None:
             check_count("real", len(numbers))
-            fitted, blocks = infer_schema(reader, in_callers_precision(read(numbers[:MIN_SAMPLES])), kind, whole)
+            fitted, blocks = infer_schema(reader, read(numbers[:MIN_SAMPLES]), kind, whole)
             first = next(blocks)
-            groups = None if first.groups is None else _groups(read(numbers), fitted)
+            groups = None if first.groups is None else _groups(read(numbers))
             if groups is None or len(groups) == len(numbers):  # Else a collate function drops rows.
 
                 def fetch(part: Tensor, reader: Reader) -> Iterator[Block]:
-                    return observed(_blocks(read(part), reader), part)
+                    return observed(reader.blocks(read(part), "real"), part)
 
                 yield fitted, Rows(numbers, first, fetch, groups, recordings, starts)
                 return
         with tempfile.SpooledTemporaryFile(_SPOOL_IN_MEMORY) as file:
-            fitted, blocks = infer_schema(reader, in_callers_precision(batches), kind)
+            fitted, blocks = infer_schema(reader, batches, kind)
             spool = Spool(observed(blocks) if has_length(real) else capped(observed(blocks), max_stream), file)
             check_count("real", len(spool))
             numbers = torch.arange(len(spool), device="cpu")
@@ -117,7 +115,7 @@ def open_rows(
 
 
 def infer_schema(
-    reader: Reader, batches: Iterable[Any], kind: str | None, whole: Batch | None = None
+    reader: Reader, batches: Iterable[Batch], kind: str | None, whole: Batch | None = None
 ) -> tuple[Reader, Iterator[Block]]:
     """Returns a reader with the schema of these real batches, and all their blocks. No batch is read twice.
 
@@ -125,7 +123,7 @@ def infer_schema(
         kind: What the user says the data is. A table of series, images or embeddings is read as an array.
         whole: All the real data, if it is in memory. The kinds of its columns then come from all its rows.
     """
-    access, source = reader.access, (reader.unpack(batch, "real") for batch in batches)
+    access, source = reader.access, iter(batches)
     ahead = _first_batches(source, access)
     parts = (part for batch in itertools.chain(ahead, source) for part in reader.split(batch))
     first = next(parts, None)
@@ -222,8 +220,8 @@ def _with_image_form(reader: Reader, source: Source) -> tuple[Reader, Source]:
     else:
         batches = iter(source.batches)
         source = Source(itertools.chain(seen, batches))  # The batches that are read here come first.
-    for batch in in_callers_precision(batches):
-        parts = reader.split(reader.unpack(batch, "real"))
+    for batch in batches:
+        parts = reader.split(batch)
         seen += parts if source.read else map(Batch.copied, parts)  # A stream may reuse the memory of its batches.
         if sum(len(part.samples) for part in seen) >= SURVEYED_ROWS:
             break
@@ -234,15 +232,9 @@ def _with_image_form(reader: Reader, source: Source) -> tuple[Reader, Source]:
     return dataclasses.replace(reader, access=dataclasses.replace(reader.access, images=form)), source
 
 
-def _groups(batches: Iterable[Any], reader: Reader) -> Tensor:
+def _groups(batches: Iterable[Batch]) -> Tensor:
     """Returns each row's group code. This is a separate pass without `features`, as the split needs them first."""
-    codes = (reader.unpack(batch, "real").groups for batch in in_callers_precision(batches))
-    return torch.cat([part for part in codes if part is not None])
-
-
-def _blocks(batches: Iterable[Any], reader: Reader) -> Iterator[Block]:
-    for batch in in_callers_precision(batches):
-        yield from reader.blocks(batch, "real")
+    return torch.cat([batch.groups for batch in batches if batch.groups is not None])
 
 
 def check_block(block: Block, rows: Rows, reader: Reader) -> None:
@@ -252,9 +244,9 @@ def check_block(block: Block, rows: Rows, reader: Reader) -> None:
     count, first = 0, ""
     for part in rows.read(rows.numbers, reader):
         bad = (~part.values.isfinite()).nonzero().tolist()
-        if bad and not first and part.numbers is not None:
+        if bad and not first:
             row, column = bad[0]
-            first = f", the first in row {int(part.numbers[row])}{_place(column, reader.schema.feature_shape)}"
+            first = f", the first in row {int(part.positions[row])}{_place(column, reader.schema.feature_shape)}"
         count += len(bad)
     raise ValueError(
         f"{'real' if reader.access.features is None else 'the result of features on real'} contains NaN or infinity: "

@@ -12,6 +12,7 @@ from torch.nn.functional import pad
 
 from .._common.stored import Stored
 from .._common.tensors import Rowwise, indices, private_generator, sort_rows, standard_normal
+from .names import Names, column_names
 from .schema import UNREADABLE, Block, Schema
 
 _PIXEL_SPREAD = 64  # The usual standard deviation of the 8-bit values of photographs.
@@ -42,20 +43,20 @@ class Points(Rowwise):
         return self.scaled if pixels is None else pixels.flatten(1) / _PIXEL_SPREAD - 2
 
 
-class Layout(NamedTuple):
+class ColumnLayout(NamedTuple):
     """Which scaled values make up each column."""
 
-    names: list[str]  # Each column's name in the names of axes.
-    subjects: list[str]  # Each column's name in findings.
+    names: Names
+    places: list[int]  # Each column's place in `names`.
     members: Tensor  # Indices into the scaled values.
     owners: Tensor  # The column that each member belongs to.
-    numbers: int  # The number of numeric columns. They come first, in `members` too, and each has one number.
+    numbers: int  # The number of numeric columns. They come first, and each has one member, which is its place.
 
-    def part(self, start: int, end: int) -> Layout:
+    def part(self, start: int, end: int) -> ColumnLayout:
         """Returns the layout of the columns from `start` up to `end`."""
         inside = (self.owners >= start) & (self.owners < end)
-        names, subjects = self.names[start:end], self.subjects[start:end]
-        return Layout(names, subjects, self.members[inside], self.owners[inside] - start, max(self.numbers - start, 0))
+        members, owners = self.members[inside], self.owners[inside] - start
+        return ColumnLayout(self.names, self.places[start:end], members, owners, max(self.numbers - start, 0))
 
 
 class Scaler(Stored):
@@ -69,7 +70,7 @@ class Scaler(Stored):
     def __call__(self, block: Block) -> Points:
         raise NotImplementedError
 
-    def layout(self) -> Layout:
+    def layout(self) -> ColumnLayout:
         raise NotImplementedError
 
     def scale_of(self, place: int) -> tuple[float, float]:
@@ -241,11 +242,13 @@ class TableScaler(Scaler):
     def scale_of(self, place: int) -> tuple[float, float]:
         return float(self.centre[place]), float(self.spread[place])
 
-    def layout(self) -> Layout:
+    def layout(self) -> ColumnLayout:
         columns, count = torch.arange(len(self.names), device="cpu"), len(self.centre)
         owners = [columns[:count], self.flagged.cpu(), columns[count:].repeat_interleave(self.widths.cpu())]
         members = torch.arange(len(self.signs), device=self.used.device)
-        return Layout(self.names, list(map(repr, self.names)), members, torch.cat(owners).to(members.device), count)
+        return ColumnLayout(
+            column_names(self.names), columns.tolist(), members, torch.cat(owners).to(members.device), count
+        )
 
     def codes(self, column: int) -> list[int]:
         """The checksums of the texts of a category column's levels, from level 1 on."""

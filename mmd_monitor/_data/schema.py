@@ -10,8 +10,7 @@ import torch
 from torch import Tensor
 
 from .._common.stored import Stored
-from .._common.tensors import Rowwise, indices, private_generator
-from .._store.envelope import FORMAT
+from .._common.tensors import Rowwise, indices
 
 
 @dataclass(frozen=True)
@@ -31,7 +30,7 @@ class Schema(Stored):
     takes_frame: bool = False  # Whether `features` gets that frame as it is, and not as a tensor.
     kinds: dict[str, str] | None = None  # If a table is compared: "number", "integer", "time" or "category", by column.
     formats: dict[str, str] = field(default_factory=dict)  # How to parse each column of numbers or dates held as text.
-    # What each column of times holds: "date", "utc" for dates with a time zone, or "duration". Formats 1 to 5 lack it.
+    # What each column of times holds: "date", "utc" for dates with a time zone, or "duration".
     clocks: dict[str, str] = field(default_factory=dict)
     # The real categories that spell a number, a boolean or a blank. A generated cell that spells the same is that one.
     spellings: dict[str, list[str]] = field(default_factory=dict)  # By column.
@@ -42,9 +41,10 @@ class Schema(Stored):
     label_columns: list[str] | None = None  # The names of one-hot labels that come as a frame.
     condition_width: int = 0  # The number of values in one encoded condition.
     condition_kinds: list[str] | None = None  # The kind of each column of a condition that is not all numbers.
-    condition_columns: list[str] | None = None  # The names of a condition's columns, in the real frame's order.
-    # The storage format version that made the schema. A loaded reference reads data by that version's rules.
-    first_format: int = FORMAT
+    # The names of a condition's columns, in the real frame's order. If it is empty, each frame's own names count.
+    condition_columns: list[str] | None = None
+    # Whether bytes are known by their `repr`, and masks are ignored. Some stored references read their rows so.
+    is_verbatim: bool = False
 
     @property
     def feature_shape(self) -> tuple[int, ...]:
@@ -66,7 +66,7 @@ class Windowing(Stored):
     is_flat: bool = False  # Whether a recording has the shape (steps,), so that windows have the shape (n, window).
     names: list[str] = field(default_factory=list)  # The channels' names, if the recordings are a table.
     groups: list[str] = field(default_factory=list)  # The columns that separate the recordings of that table.
-    table: dict[str, Any] | None = None  # The state of the `Schema` of its channels, followed by its times.
+    table: Schema | None = None  # Of its channels, followed by its times.
     block: int = 0  # The steps in a block, which is a stretch that hardly depends on its neighbours.
     medians: list[float] = field(default_factory=list)  # By channel. They fill a window that is all gaps.
     interval: float = 1.0  # The median time between two rows.
@@ -74,7 +74,7 @@ class Windowing(Stored):
     @property
     def table_schema(self) -> Schema:
         """The schema in `table`. It is empty if the real recordings are arrays."""
-        return Schema(**self.table or {})
+        return self.table or Schema()
 
 
 UNREADABLE = 2  # Marks a generated cell that holds neither a blank nor a value of its column's kind.
@@ -105,6 +105,12 @@ class Block(Rowwise):
     def without_pixels(self) -> Block:
         """Returns the bare block without its pixels too, for keeping many rows."""
         return replace(self, samples=None, pixels=None)
+
+    @property
+    def positions(self) -> Tensor:
+        """`numbers` on the CPU, for rows that are known to have them."""
+        assert self.numbers is not None
+        return self.numbers.cpu().long()
 
     @property
     def width(self) -> int:
@@ -176,40 +182,3 @@ class ValueProfile(Stored):
         """Returns the positions in `flags` where both 0 and 1 occur in at least 5 rows and 0.5% of all rows."""
         pairs = zip(self.flags or (), self.ones or (), strict=True)
         return [i for i, ones in pairs if min(ones, self.rows - ones) >= max(self.rows / 200, 5)]
-
-
-class RandomSubset:
-    """Keeps a random subset of at most `most` distinct rows out of `numbers`, on the CPU and in row order."""
-
-    def __init__(self, numbers: Tensor, most: int, seed: int) -> None:
-        distinct = numbers.unique_consecutive()
-        if len(distinct) > most:
-            order = torch.randperm(len(distinct), generator=private_generator(seed + 1), device="cpu")
-            distinct = distinct[order < most]
-        self._numbers, self._filled = distinct, torch.zeros(len(distinct), dtype=torch.bool, device="cpu")
-        self._rows: Block | None = None
-
-    def wanted(self, block: Block) -> slice | Tensor:
-        """Returns which rows of the block belong to the subset."""
-        (wanted,) = (self._numbers[self._places(block)] == _numbers_of(block)).nonzero(as_tuple=True)
-        return slice(None) if len(wanted) == len(block) else wanted
-
-    def put(self, block: Block) -> None:
-        """Stores a block of rows that `wanted` has selected."""
-        places, block = self._places(block), block.to("cpu")
-        if self._rows is None:
-            self._rows = block.map(lambda part: part.new_empty(len(self._numbers), *part.shape[1:]))
-        self._rows.put(places, block)
-        self._filled[places] = True
-
-    def rows(self) -> Block:
-        assert self._rows is not None
-        return self._rows if self._filled.all() else self._rows[self._filled]
-
-    def _places(self, block: Block) -> Tensor:
-        return torch.searchsorted(self._numbers, _numbers_of(block)).clamp_(max=len(self._numbers) - 1)
-
-
-def _numbers_of(block: Block) -> Tensor:
-    assert block.numbers is not None
-    return block.numbers.cpu()

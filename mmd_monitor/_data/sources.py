@@ -1,11 +1,10 @@
-"""Opens arrays, tables, data sets, loaders and iterables as a source of batches."""
+"""The door for all data. It decides the form of an input once, and from then on there are only `Batch` objects."""
 
 from __future__ import annotations
 
-import copy
 import math
 import os
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from itertools import islice
 from typing import Any
@@ -15,67 +14,34 @@ import torch
 from torch import Tensor
 from torch.utils.data import DataLoader
 
+from .._common.isolation import in_callers_precision
 from .._common.tensors import as_tensor, random_subset, rank_shares
 from ..warnings import ListWarning
-from .batches import Key, as_table, common_mode, is_picture, is_whole
+from .batches import Key, as_table, common_mode, has_length, is_picture, is_whole
 from .functions import Side
 from .images import refuse_file_names
-from .loaders import Source, has_length, loader_source
+from .loaders import Source, hugging_face_stream, loader_source, plain_hugging_face
 from .overlap import overlapping_dim
 from .reader import Batch, Reader
+from .unpacking import are_images, are_samples, unpack
+from .windows import generated_windows
 
 _LONG_LIST = 20  # A shorter list of arrays is too short to be a data set of single samples.
 # The most arrays of a list, and rows of each, that are examined, and the most values and columns among them.
 _LOOKED_AT, _LOOKED_AT_VALUES, _LOOKED_AT_COLUMNS = 1024, 2**19, 32
 _RELATED = 0.1  # A lower correlation among the rows of an array is too weak to tell a sample from a batch.
-_CELLS = ("Value", "ClassLabel")
-
-
-def _is(data: Any, name: str) -> bool:
-    return any(kind.__name__ == name and kind.__module__.startswith("datasets.") for kind in type(data).__mro__)
-
-
-def plain_hugging_face(data: Any, key: Key) -> Any:
-    """Prepares a Hugging Face `Dataset` for reading, and returns any other data unchanged.
-
-    A dataset of several scalar columns becomes an Arrow table. Any other gets a format whose rows can be collated.
-    """
-    if not _is(data, "Dataset") or data.format["type"] == "custom":
-        return data
-    columns = data.column_names if data.format["output_all_columns"] else data.format["columns"] or data.column_names
-    if key is None and len(columns) > 1 and all(type(data.features[name]).__name__ in _CELLS for name in columns):
-        return data.with_format("arrow")[:].select(columns)
-    return data.with_format(None) if data.format["type"] in ("pandas", "arrow", "polars") else data
-
-
-def hugging_face_stream(data: Any, reader: Reader, name: Side) -> Source | None:
-    """Opens a Hugging Face `IterableDataset` on which `batch()` was called. Returns None for other data.
-
-    Such a dataset yields batches instead of rows, and only its private attributes show that.
-    """
-    if not _is(data, "IterableDataset"):
-        return None
-    step = getattr(data, "_ex_iterable", None)
-    while step is not None:
-        function = getattr(step, "function", None)
-        function = getattr(function, "func", function)
-        is_theirs = getattr(function, "__module__", "").startswith("datasets.")
-        if is_theirs and getattr(function, "__name__", "").lstrip("_").startswith("batch"):
-            return Source(copy.copy(data))  # Iterating changes the dataset's position, which a checkpoint may store.
-        step = getattr(step, "ex_iterable", None)
-    return None
 
 
 def _is_batch(data: Any, reader: Reader, name: Side) -> bool:
     """Whether `data` is a single batch."""
-    if is_whole(data) or isinstance(data, Mapping) or reader.are_images(data):
+    if is_whole(data) or isinstance(data, Mapping) or are_images(reader, data):
         return True
     if not isinstance(data, Iterable):
         return isinstance(reader.access.key, str) and hasattr(data, reader.access.key)
     beside = reader.access.beside(name)
     if beside and isinstance(data, list | tuple) and len(data) > 1 and is_whole(data[0]):
         return _has_parts(data, beside, reader)
-    return name != "real" and (_has_groups(data, reader) or reader.are_samples(data))
+    return name != "real" and (_has_groups(data, reader) or are_samples(reader, data))
 
 
 def _has_groups(data: Any, reader: Reader) -> bool:
@@ -119,7 +85,7 @@ def _batch_source(data: Any, reader: Reader, name: Side) -> Source | None:
             return ([data[i].convert(mode) if mode else data[i] for i in part] for part in parts)
 
         return Source(pictures(numbers), numbers, pictures)
-    batch = reader.unpack(data, name)
+    batch = unpack(reader, data, name)
 
     def read(numbers: Tensor) -> Iterator[Batch]:
         return map(batch.rows, numbers.split(reader.rows_at_once(batch.samples)))
@@ -127,18 +93,35 @@ def _batch_source(data: Any, reader: Reader, name: Side) -> Source | None:
     return Source([batch], torch.arange(len(batch.samples), device="cpu"), read, batch)
 
 
-# Each function returns None for data that it does not handle. Data that none handles is an iterable of batches.
-_OPENERS: tuple[Callable[[Any, Reader, Side], Source | None], ...] = (hugging_face_stream, loader_source, _batch_source)
+def open_source(data: Any, reader: Reader, side: Side, in_run: bool = False) -> Source:
+    """Opens data of any form but real recordings. `in_run` says whether a training run waits for the result."""
+    if reader.access.windowing is not None:
+        return Source(generated_windows(data, reader, in_run))
+    source = packed_source(data, reader, side)
+    if source.whole is not None:
+        return source
+
+    def unpacked(batches: Iterable[Any]) -> Iterator[Batch]:
+        return (unpack(reader, batch, side) for batch in in_callers_precision(batches))
+
+    read, is_endless = source.read, not (has_length(data) or has_length(source.batches))
+    return Source(
+        unpacked(source.batches), source.numbers, read and (lambda rows: unpacked(read(rows))), None, is_endless
+    )
 
 
-def batches_of(data: Any, reader: Reader, name: Side) -> Iterable[Any]:
-    """Returns the batches of data of any supported type."""
-    return source_of(data, reader, name).batches
+def open_batch(batch: Any, reader: Reader, asked: int | None) -> Iterable[Batch]:
+    """Opens one generated batch of a training run. `asked` is the count that a sampler was given."""
+    if reader.access.windowing is not None:
+        return generated_windows(batch, reader, True, asked)
+    return [unpack(reader, batch, "generated", asked)]
 
 
-def source_of(data: Any, reader: Reader, name: Side) -> Source:
+def packed_source(data: Any, reader: Reader, name: Side) -> Source:
+    """Like `open_source`, but several batches stay as the user made them."""
     data = plain_hugging_face(data, reader.access.key)
-    for opener in _OPENERS:
+    # Each function returns None for data that it does not handle. Data that none handles is an iterable of batches.
+    for opener in (hugging_face_stream, loader_source, _batch_source):
         if (source := opener(data, reader, name)) is not None:
             return source
     if isinstance(data, str | bytes | os.PathLike) or not isinstance(data, Iterable):
@@ -169,30 +152,6 @@ def are_candidates(data: Any, reader: Reader) -> bool:
     return not is_numbers and set(map(str, data)).isdisjoint(columns)
 
 
-def file_names(data: Any) -> list[str]:
-    """Returns the file name of each sample, relative to the folder that holds them all. It is empty if there are none.
-
-    PIL images that were opened from files have names, and so do datasets like torchvision's `ImageFolder`.
-    """
-    paths = _paths_in(data)
-    if not paths or len(paths) != len(data) or not all(path and isinstance(path, str | os.PathLike) for path in paths):
-        return []
-    names = [os.fspath(path).replace(os.sep, "/") for path in paths]
-    folder, last = min(names).rpartition("/")[0], max(names)  # What these two share, all share.
-    while folder and not last.startswith(f"{folder}/"):
-        folder = folder.rpartition("/")[0]
-    return [name.removeprefix(f"{folder}/") for name in names]
-
-
-def _paths_in(data: Any) -> list[Any]:
-    if isinstance(data, list | tuple):
-        return [getattr(image, "filename", None) for image in data] if data and is_picture(data[0]) else []
-    pairs = getattr(data, "__dict__", {}).get("samples")
-    if not (isinstance(pairs, list) and has_length(data)):
-        return []
-    return [pair[0] for pair in pairs if isinstance(pair, tuple) and pair]
-
-
 def _list_source(items: Sequence[Any], reader: Reader) -> Source:
     """Opens a list of real arrays as batches, unless the arrays show that each is one sample, or a part of them all."""
     arrays = [_array_in(item, reader.access.key) for item in items]
@@ -206,7 +165,7 @@ def _list_source(items: Sequence[Any], reader: Reader) -> Source:
     forms = set(shapes)
     some = _stacked(arrays, shapes)
     if len(forms) == 1 and some is not None and overlapping_dim(some) is not None:  # No two batches overlap.
-        return source_of(DataLoader(items, reader.dataset_rows), reader, "real")  # type: ignore[arg-type]
+        return packed_source(DataLoader(items, reader.dataset_rows), reader, "real")  # type: ignore[arg-type]
     found = f"real is a list of {len(items):,} arrays of {f'shape {shapes[0]}' if len(forms) == 1 else 'many lengths'}"
     remedy = (
         f"If each is one sample, {'stack' if len(forms) == 1 else 'pad them to one length and stack'} them. If each "

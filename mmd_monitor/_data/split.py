@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -27,7 +28,7 @@ class Settings:
     bandwidth: float | None  # None for the median.
     fit_fraction: float
     seed: int
-    thorough: bool = False  # Format 1 has only the paper's axes, and lacks this field.
+    thorough: bool
     kind: str | None = None  # What the user says the data is. None leaves it to a guess.
     window: int | None = None
     time: str | None = None
@@ -164,11 +165,10 @@ _FRESH_ROWS = 1024  # This many rows give a median distance to within about 2%.
 
 
 class HeldOut:
-    """Everything that a detector may use to fit itself. The constructor fits the scaler.
+    """Everything that an axis family or a check may use to fit itself. The constructor fits the scaler.
 
     Args:
         blocks: The held-out rows.
-        generator: The source of every random choice.
         recordings: What the rows were cut from, if they are windows.
 
     Attributes:
@@ -187,12 +187,13 @@ class HeldOut:
         recordings: Recordings | None = None,
     ) -> None:
         self.recordings = recordings
-        self.blocks, self.split, self.settings, self.generator = blocks, split, settings, generator
+        self.blocks, self.split, self.settings = blocks, split, settings
         self.population = len(split.numbers.unique_consecutive())
         if reader.schema.is_table or settings.thorough:
             self.structure, self.scaler = fit_scaler(self.rows, len(split.numbers), reader, settings, generator)
         else:
             self.structure, self.scaler = unexamined(DataKind.VECTORS), IdentityScaler()
+        self._random_state = generator.get_state()
         self.reader = reader.without_columns(self.scaler.left_out(list(reader.schema.kinds or ())))
 
     @functools.cached_property
@@ -243,17 +244,26 @@ class HeldOut:
         return self.structure.grid if pixels is None else grid_of(list(pixels.shape[1:]), 0)
 
     @property
-    def numeric_columns(self) -> list[tuple[int, str, str | None]]:
-        """Each numeric column's place in a block, its name in messages, and for times its entry in `Schema.clocks`."""
+    def numeric_columns(self) -> dict[int, str | None]:
+        """For each numeric column's place in a block, its entry in `Schema.clocks` if it holds times."""
         schema = self.reader.schema
         if schema.kinds is None:
-            return [(i, f"column {i}", None) for i in self.structure.columns.tolist()]
+            return dict.fromkeys(self.structure.columns.tolist())
         unused = set(schema.unused)
-        return [
-            (i, repr(name), schema.clocks.get(name, "duration") if kind == "time" else None)
+        return {
+            i: schema.clocks.get(name, "duration") if kind == "time" else None
             for i, (name, kind) in enumerate(schema.kinds.items())
             if name not in unused and kind != "category"
-        ]
+        }
+
+    def names_at(self, places: Iterable[int]) -> dict[int, str]:
+        """The user's names of the columns at these places in a block. An array has none."""
+        names = list(self.reader.schema.kinds or ())
+        return {place: names[place] for place in places if names}
+
+    def new_generator(self) -> torch.Generator:
+        """A source of random numbers. Each family and check takes its own, so that their order does not matter."""
+        return torch.Generator("cpu").set_state(self._random_state)
 
     @property
     def channel_names(self) -> list[str]:

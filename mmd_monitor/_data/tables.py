@@ -247,7 +247,7 @@ class TextCodes:
     def __init__(self, decodes: bool = True) -> None:
         self.seen: dict[int, str] = {}
         self.met_bytes = False
-        self._decodes = decodes  # Whether bytes are decoded to text. Storage format 2 uses their `repr` instead.
+        self._decodes = decodes  # Whether bytes are decoded to text. If not, their `repr` stands for them.
 
     def codes(self, cells: Sequence[Any] | np.ndarray) -> np.ndarray:
         """Returns each cell's code: from 1 to 2³², or 0 for a blank."""
@@ -293,7 +293,7 @@ def encoded(
             continue
         if kind == "category":
             cells = given if side == "real" else respelled(given, schema.spellings.get(name, []))
-            codes = texts.setdefault(name, TextCodes(schema.first_format > 2)).codes(cells)
+            codes = texts.setdefault(name, TextCodes(not schema.is_verbatim)).codes(cells)
             values[0, i] = codes[places] / 2**32
             values[1, i] = values[0, i] == 0
             continue

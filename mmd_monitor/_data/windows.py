@@ -47,24 +47,24 @@ _MOST_STEPS = 10 * LIMITS["generated"]  # The most steps of a generated iterable
 _CLOCK_ERROR = 0.01
 
 
-class Blocks(NamedTuple):
-    """Stretches of the recordings that hold at least one window each."""
+class Stretches(NamedTuple):
+    """The blocks of the recordings, which hold at least one window each."""
 
     firsts: Tensor
     lengths: Tensor
     recordings: Tensor  # The recording that each block is in.
 
 
-def blocks_of(recordings: Recordings, window: int, length: int) -> Blocks:
+def blocks_of(recordings: Recordings, window: int, length: int) -> Stretches:
     """Cuts each recording into equal blocks of at least `length` steps. A shorter recording is one block."""
     counts = (recordings.lengths // length).clamp(min=1) * (recordings.lengths >= window)
     owners = torch.repeat_interleave(counts)
     places = torch.arange(len(owners), device="cpu") - (counts.cumsum(0) - counts)[owners]
     first, end = ((places + i) * recordings.lengths[owners] // counts[owners] for i in (0, 1))
-    return Blocks(recordings.firsts[owners] + first, end - first, owners)
+    return Stretches(recordings.firsts[owners] + first, end - first, owners)
 
 
-def draw_starts(blocks: Blocks, window: int, count: int) -> tuple[Tensor, Tensor]:
+def draw_starts(blocks: Stretches, window: int, count: int) -> tuple[Tensor, Tensor]:
     """Returns the first step and the block of up to `count` windows, in order.
 
     The possible starts are cut into equal parts, and one start is drawn from each. That covers the data evenly, and
@@ -126,7 +126,7 @@ def _cut(recordings: Recordings, windowing: Windowing, starts: Tensor) -> Batch:
     )
 
 
-def _windows_to_draw(blocks: Blocks, windowing: Windowing, limits: tuple[int, int]) -> int:
+def _windows_to_draw(blocks: Stretches, windowing: Windowing, limits: tuple[int, int]) -> int:
     window, (least, most) = windowing.window, limits
     useful = int(blocks.lengths.sum()) * _WINDOWS_PER_WINDOW // window
     return max(min(useful, most, _MOST_VALUES // (window * (windowing.channels or 1))), least)
@@ -219,7 +219,7 @@ def _block_length(recordings: Recordings, windowing: Windowing) -> int:
     return length
 
 
-def _neighbours_are_alike(recordings: Recordings, windowing: Windowing, blocks: Blocks) -> bool:
+def _neighbours_are_alike(recordings: Recordings, windowing: Windowing, blocks: Stretches) -> bool:
     """Whether the level, the spread or the roughness of a channel is correlated from one block to the next."""
     pairs = (blocks.recordings.diff() == 0).nonzero()[:, 0]
     if len(pairs) < _LEAST_BLOCKS:

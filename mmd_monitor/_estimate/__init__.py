@@ -138,7 +138,7 @@ def with_groups_on_both_sides(estimate: Estimate, x: GroupTerms, y: GroupTerms) 
     )
 
 
-class Side(NamedTuple):
+class SampleSums(NamedTuple):
     """One sample's kernel sums. K is its own Gram matrix with a zero diagonal, C the cross matrix."""
 
     total: float  # 1ᵀK1
@@ -149,15 +149,15 @@ class Side(NamedTuple):
 
 
 def from_sums(sums: Sequence[float], n: int, m: int, bandwidth: float) -> Estimate:
-    """Builds the estimate from x's `Side`, y's `Side`, 1ᵀC1 and ‖C‖², in that order."""
-    x, y = Side(*sums[:5]), Side(*sums[5:10])
+    """Builds the estimate from x's `SampleSums`, y's `SampleSums`, 1ᵀC1 and ‖C‖², in that order."""
+    x, y = SampleSums(*sums[:5]), SampleSums(*sums[5:10])
     cross, cross_frobenius = sums[10:]
 
     # Every name below is a mean over distinct indices, so it is unbiased for its expectation.
     pairs_x, pairs_y = n * (n - 1), m * (m - 1)
     cross_pair = (cross**2 - x.cross_rows - y.cross_rows + cross_frobenius) / (pairs_x * pairs_y)  # k(x,y) k(x',y')
 
-    def terms(own: Side, size: int, other: int) -> tuple[float, float, float, float]:
+    def terms(own: SampleSums, size: int, other: int) -> tuple[float, float, float, float]:
         two = size * (size - 1)
         three, four = two * (size - 2), two * (size - 2) * (size - 3)
         star = (own.rows - own.frobenius) / three  # k(x,x') k(x,x'')

@@ -33,6 +33,9 @@ class KernelIndex:
         weights: A factor on each axis's kernel.
     """
 
+    groups: Tensor | None = None  # Each row's group, numbered from zero, if the rows have groups.
+    effective_groups: float | None = None  # Then, how many groups of equal size those are worth.
+
     def __init__(self, values: Tensor, bandwidths: list[float], weights: list[float] | None = None) -> None:
         if values.device.type == "cpu" and values.numel() >= RADIX_LENGTH:
             keep_heap()
@@ -47,20 +50,11 @@ class KernelIndex:
         shape = (len(values), values.shape[1] + 1, 8)
         table = torch.from_numpy(np.empty(shape)) if values.is_cpu else values.new_empty(shape, dtype=torch.float64)
         keeps_buffers = values.is_cpu and len(values) <= self._together
-        self._parts = [_Gaps(self.values[axes], bandwidths[axes], table[axes], keeps_buffers) for axes in parts]
+        self._parts = [_GapSums(self.values[axes], bandwidths[axes], table[axes], keeps_buffers) for axes in parts]
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Rebuilds the index on unpickling, since pickle would write its whole storage once for each view."""
         return KernelIndex, (self.values, self.bandwidths, self.weights)
-
-    def state(self) -> dict[str, Any]:
-        """Returns the arguments from which `build_index` rebuilds this index."""
-        return {"values": self.values.cpu(), "groups": None, "bandwidths": self.bandwidths, "weights": self.weights}
-
-    @property
-    def effective_groups(self) -> float | None:
-        """The effective number of equal-sized groups among the real rows, or None if the rows have no groups."""
-        return None
 
     @property
     def independent(self) -> list[float]:
@@ -95,7 +89,7 @@ class _Terms:
         self.places, self.sums, self.squares = self.gaps[:2], self.gaps[2:].unflatten(0, (3, 2)), self.gaps[4:6]
 
 
-class _Gaps:
+class _GapSums:
     """The sums at each gap of sorted real values (A, n).
 
     Between two neighbouring real points, any kernel sum over the real points on one side is that
@@ -179,12 +173,15 @@ class GroupedKernelIndex(KernelIndex):
         groups: (n,), equal for the rows of one group.
     """
 
+    groups: Tensor
+    effective_groups: float
+
     def __init__(
         self, values: Tensor, groups: Tensor, bandwidths: list[float], weights: list[float] | None = None
     ) -> None:
         super().__init__(values, bandwidths, weights)
         self.rows, self.groups = values, groups.to(values.device).unique(return_inverse=True)[1]
-        self._sizes = self.groups.bincount().double()
+        self._sizes, self.effective_groups = self.groups.bincount().double(), effective_count(self.groups)
         self._shares = self._sizes / len(self.groups)
         self._rate = self._sizes.new_tensor([[rate_of(sigma)] for sigma in bandwidths])
         parts = (self._tabulate(axes) for axes in self._some_axes())
@@ -192,13 +189,6 @@ class GroupedKernelIndex(KernelIndex):
 
     def __reduce__(self) -> tuple[Any, ...]:
         return GroupedKernelIndex, (self.rows, self.groups, self.bandwidths, self.weights)
-
-    def state(self) -> dict[str, Any]:
-        return {**super().state(), "values": self.rows.cpu(), "groups": self.groups.cpu()}
-
-    @property
-    def effective_groups(self) -> float:
-        return effective_count(self.groups)
 
     @property
     def independent(self) -> list[float]:

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._common.progress import Progress, ProgressLine
+from .._common.progress import Progress, by_share, progress_line
 from .._common.stored import Stored
 from .._common.tensors import private_generator, random_indices, random_subset, standard_normal
 from . import Estimate, from_sums, weighted, with_groups
@@ -221,8 +221,8 @@ class EmbeddingIndex(Stored):
     def build(
         cls, rows: Tensor, groups: Tensor | None, bandwidth: float, weight: float, freedom: float
     ) -> EmbeddingIndex:
-        with ProgressLine("indexing the real embeddings") as line:
-            sums, squares = block_rows(rows, rows[:0], gaussian_gram, BLOCK, line.set_share)
+        with progress_line("indexing the real embeddings", 1) as line:
+            sums, squares = block_rows(rows, rows[:0], gaussian_gram, BLOCK, by_share(line))
         index = cls(rows, bandwidth, weight, freedom, sums[0].clone(), float(squares[0, 0]))
         if groups is not None:
             index._add_groups(groups.to(rows.device).unique(return_inverse=True)[1])
@@ -230,8 +230,8 @@ class EmbeddingIndex(Stored):
 
     def compare(self, y: Tensor) -> EmbeddingTest:
         n, m = len(self.rows), len(y)
-        with ProgressLine("comparing the embeddings") as line:
-            sums, squares = block_rows(self.rows, y, gaussian_gram, BLOCK, line.set_share, with_x=False)
+        with progress_line("comparing the embeddings", 1) as line:
+            sums, squares = block_rows(self.rows, y, gaussian_gram, BLOCK, by_share(line), with_x=False)
         sums[0, :n], squares[0, 0] = self.sums, self.squares
         estimate = from_sums(sums_from_rows(sums, squares, n).tolist(), n, m, self.bandwidth)
         real, generated = sums[1, :n] / m - self.sums / (n - 1), sums[1, n:] / (m - 1) - sums[0, n:] / n

@@ -218,16 +218,22 @@ def _count_tails(real: Tensor, generated: Tensor, resolution: Resolution, sample
     )
 
 
-def fisher_bound(count: Tensor, size: Tensor, other_count: Tensor, other_size: Tensor) -> Tensor:
+def fisher_bound(
+    count: Tensor | float, size: Tensor | float, other_count: Tensor | float, other_size: Tensor | float
+) -> Tensor:
     """An upper bound on Fisher's one-sided p-value for `count` of `size` rows against `other_count` of `other_size`.
 
-    The terms of the hypergeometric tail fall faster than a geometric series, so the first two bound their sum. The
-    bound is tight where the p-value is small, and the counts need not be whole numbers.
+    It is the test of every count in the library. The terms of the hypergeometric tail fall faster than a geometric
+    series, so the first two bound their sum. The bound is tight where the p-value is small, and the counts need not be
+    whole numbers. So dependent rows are allowed for by scaling their counts down.
     """
 
     def log_choose(total: Tensor, chosen: Tensor) -> Tensor:
         return (total + 1).lgamma() - (chosen + 1).lgamma() - (total - chosen + 1).lgamma()
 
+    count, size, other_count, other_size = (
+        torch.as_tensor(each, dtype=torch.float64, device="cpu") for each in (count, size, other_count, other_size)
+    )
     ways = log_choose(size, count) + log_choose(other_size, other_count)
     first = (ways - log_choose(size + other_size, count + other_count)).exp()
     ratio = (size - count) * other_count / ((count + 1) * (other_size - other_count + 1))

@@ -6,22 +6,21 @@ import dataclasses
 import math
 from collections.abc import Callable
 from statistics import NormalDist
-from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
 
-from .._axes.describe import Units
-from .._axes.family import CHANCE, FEW_SAMPLES, TESTED, Axis, Part
+from .._axes.family import CHANCE, FEW_SAMPLES, TESTED, Axis
 from .._axes.recordings import GAPS, has_enough
+from .._axes.units import Units
+from .._checks.check import Part
+from .._checks.missing import missing_part
 from .._common.tensors import indices, random_subset, rank_shares, sort_rows
-from .._compare.measurements import Comparison, extreme_tails
+from .._compare.measurements import Measurements, extreme_tails
 from .._estimate.ranks import AxisTests
+from .._model.fitted import Fitted
 from .._report import CLOSE, SIGNIFICANT, Finding
-from .evidence import Evidence, Source
-
-if TYPE_CHECKING:
-    from .._reference import Reference
+from .evidence import Basis, Evidence
 
 _RETESTED_ROWS = 16_384  # A second test uses this many real rows. More would add little to 4,096 samples.
 # A larger missing part says nothing about a cause, since hardly any difference survives its removal. Nor do more than
@@ -32,19 +31,18 @@ _CELLS, _MOST_LEVELS = 50, 256  # An axis is cut into this many cells, unless it
 _FAR_OFF = 3  # A cell belongs to a part if it is this many times too rare, or too common.
 
 
-def part_of(comparison: Comparison, evidence: Evidence) -> Part | None:
+def part_of(measured: Measurements, evidence: Evidence) -> Part | None:
     """Returns the real rows and the samples in the part of the data that a finding is about, if it is about one."""
-    part, axis, scored = evidence.part, evidence.axis, comparison.reference._scored
+    part, axis, scored = evidence.part, evidence.axis, measured.fitted.scored
     if part is None and axis is not None and evidence.finding.kind in ("missing", "outliers"):
-        real, generated = comparison.reference._index.values[axis], comparison.values[axis]
+        real, generated = measured.fitted.index.values[axis], measured.values[axis]
         sides = (real, generated) if evidence.finding.kind == "missing" else (generated, real)
-        part = Part(holds=_lacking(*sides, float(comparison.reference._resolution.tolerance[axis])))
-    if part is None or (scored is None and evidence.finding.kind == "missing"):
+        part = Part(holds=_lacking(*sides, float(measured.fitted.resolution.tolerance[axis])))
+    if part is None or (not len(scored.numbers) and evidence.finding.kind == "missing"):
         return None
     if part.holds is not None:
-        rows = None if scored is None else part.holds(scored.values[axis].cpu())
-        return Part(part.holds(comparison.values[axis].cpu()), rows)
-    return Part(part.samples, None if part.real is None or scored is None else part.real[scored.numbers.long()])
+        return Part(part.holds(measured.values[axis].cpu()), part.holds(scored.values[axis].cpu()))
+    return Part(part.samples, None if part.real is None else part.real[scored.numbers.long()])
 
 
 def _lacking(side: Tensor, other: Tensor, tolerance: float) -> Callable[[Tensor], Tensor]:
@@ -63,16 +61,18 @@ def _lacking(side: Tensor, other: Tensor, tolerance: float) -> Callable[[Tensor]
     return lambda values: is_lacking[cells_of(values)]
 
 
-def explained_by(comparison: Comparison, part: Part, axes: list[int]) -> set[int]:
+def explained_by(measured: Measurements, part: Part, axes: list[int]) -> set[int]:
     """Returns those of the `axes` that no longer differ once `part` is taken out of both sides."""
-    real_share, share = (0.0 if mask is None else float(mask.double().mean()) for mask in (part.real, part.samples))
+    real_share, share = (
+        0.0 if mask is None else float(mask.double().mean().nan_to_num()) for mask in (part.real, part.samples)
+    )
     # A share p has an MMD² of at most 2p², so an axis with far more need not be tested.
     most = 4 * max(real_share, share) ** 2 + CLOSE
-    axes = [i for i in axes if comparison.estimates[i].lower() / comparison.estimates[i]._weight < most]
+    axes = [i for i in axes if measured.estimates[i].lower() / measured.estimates[i]._weight < most]
     if not axes or real_share > _LARGEST_MISSING or share > FEW_SAMPLES:
         return set()
-    after = _tests_without(comparison, part, axes)
-    still_extreme, before = extreme_tails(after, SIGNIFICANT), comparison.tests.effects
+    after = _tests_without(measured, part, axes)
+    still_extreme, before = extreme_tails(after, SIGNIFICANT), measured.tests.effects
     return {
         axis
         for i, axis in enumerate(axes)
@@ -80,30 +80,29 @@ def explained_by(comparison: Comparison, part: Part, axes: list[int]) -> set[int
     }
 
 
-def _tests_without(comparison: Comparison, part: Part, axes: list[int]) -> AxisTests:
-    reference, chosen = comparison.reference, indices(axes)
-    real, generated = reference._index.values[chosen], comparison.values[chosen]
-    resolution = reference._resolution.of(axes)
-    if part.real is not None and reference._scored is not None and part.real.any():
+def _tests_without(measured: Measurements, part: Part, axes: list[int]) -> AxisTests:
+    fitted, chosen = measured.fitted, indices(axes)
+    real, generated = fitted.index.values[chosen], measured.values[chosen]
+    resolution = fitted.resolution.of(axes)
+    if part.real is not None and part.real.any():
         kept = (~part.real).nonzero()[:, 0]
         some = kept[random_subset(len(kept), _RETESTED_ROWS)]
-        real = sort_rows(reference._scored.values[chosen[:, None], some])
+        real = sort_rows(fitted.scored.values[chosen[:, None], some])
         resolution = resolution._replace(worth=(resolution.worth * len(kept) / len(some)).clamp(max=1))
     if part.samples is not None:
         generated = generated[:, (~part.samples).nonzero()[:, 0]]
-    return AxisTests(real, sort_rows(generated), resolution, comparison.sample_worth(axes))
+    return AxisTests(real, sort_rows(generated), resolution, measured.sample_worth(axes))
 
 
-def differ_without_gaps(comparison: Comparison) -> set[int]:
+def differ_without_gaps(measured: Measurements) -> set[int]:
     """Returns the axes that differ among the windows without gaps. It is empty if a side has too few of those."""
-    reference, scored = comparison.reference, comparison.reference._scored
-    assert scored is not None
-    axis = next(i for i, each in enumerate(comparison.axes) if each.role is GAPS)
-    in_real, in_generated = scored.values[axis] == 0, comparison.values[axis] == 0
+    fitted, scored = measured.fitted, measured.fitted.scored
+    axis = next(i for i, each in enumerate(measured.axes) if each.role is GAPS)
+    in_real, in_generated = scored.values[axis] == 0, measured.values[axis] == 0
     if not (has_enough(in_real) and has_enough(in_generated)):
         return set()
-    real, generated = sort_rows(scored.values[:, in_real]), sort_rows(comparison.values[:, in_generated])
-    tests = AxisTests(real, generated, reference._resolution, comparison.sample_worth())
+    real, generated = sort_rows(scored.values[:, in_real]), sort_rows(measured.values[:, in_generated])
+    tests = AxisTests(real, generated, fitted.resolution, measured.sample_worth())
     return {i for i, p_value in enumerate(tests.p_values) if p_value * tests.count < SIGNIFICANT}
 
 
@@ -115,11 +114,11 @@ _GAIN = 0.7  # A further condition must leave at most this share of the rows tha
 _MOST_DESCRIBED = 256  # The most columns that are tried for a description.
 
 
-def with_description(comparison: Comparison, finding: Finding, part: Part) -> Finding:
+def with_description(measured: Measurements, finding: Finding, part: Part) -> Finding:
     """Adds to a finding about a missing part which columns or classes set that part apart, if a few do."""
-    reference, scored = comparison.reference, comparison.reference._scored
-    named = _describing_axes(comparison.axes)
-    if scored is None or part.real is None or not named or not part.real.any():
+    fitted, scored = measured.fitted, measured.fitted.scored
+    named = _describing_axes(measured.axes)
+    if part.real is None or part.samples is None or not named or not part.real.any():
         return finding
     members = part.real.nonzero()[:, 0]
     inside, everything = (
@@ -130,20 +129,20 @@ def with_description(comparison: Comparison, finding: Finding, part: Part) -> Fi
     low, high = inside.sort().values[:, [end, ~end]].T
     fits = (everything >= low[:, None]) & (everything <= high[:, None])
     # A category is no range, so it can describe the part only by one level.
-    fits[torch.tensor([comparison.axes[i].role.discrete for i in named], device="cpu") & (low != high)] = True
+    fits[torch.tensor([measured.axes[i].role.discrete for i in named], device="cpu") & (low != high)] = True
 
     left, conditions, subjects = torch.ones_like(fits[0]), list[str](), list[str]()
     while len(conditions) < _MOST_CONDITIONS and (counts := (fits & left).sum(1)).min() < _GAIN * left.sum():
         best = int(counts.argmin())
         left &= fits[best]
-        axis = comparison.axes[named[best]]
-        value = _range_in_words(reference, axis, float(low[best]), float(high[best]))
+        axis = measured.axes[named[best]]
+        value = _range_in_words(fitted, axis, float(low[best]), float(high[best]))
         conditions.append(f"{axis.words} is {value}")
         subjects += axis.subjects if axis.column is not None else [value]
     if not conditions or part.real.double().mean() * _COVERED ** len(conditions) < _PRECISE * left.double().mean():
         return finding
-    head, _, figures = finding.message.partition(": ")
-    message = f"{head}, mostly where {' and '.join(conditions)}: {figures}"
+    where = f", mostly where {' and '.join(conditions)}"
+    message = missing_part(float(part.real.double().mean()), int(part.samples.sum()), len(part.samples), where).message
     return dataclasses.replace(finding, subjects=tuple(subjects), message=message)
 
 
@@ -154,12 +153,13 @@ def _describing_axes(axes: list[Axis]) -> list[int]:
     return (label + columns)[:_MOST_DESCRIBED]
 
 
-def _range_in_words(reference: Reference, axis: Axis, low: float, high: float) -> str:
+def _range_in_words(fitted: Fitted, axis: Axis, low: float, high: float) -> str:
     if axis.levels:
         return axis.levels[min(max(int(low), 0), len(axis.levels) - 1)]
-    if low == high == 0 and f"{axis.name}|blank" in reference.axes:
+    if low == high == 0 and f"{axis.name}|blank" in fitted.aspects:
         return "blank"  # A blank is scaled to zero.
-    units = Units.of_column(axis, reference._detectors.scaler, reference._reader.schema)
+    assert axis.column is not None
+    units = Units.of_column(axis.column, fitted.projector.scaler, fitted.reader.schema)
     return units.span(*units.restore(torch.tensor([low, high], dtype=torch.float64, device="cpu")).tolist())
 
 
@@ -176,22 +176,22 @@ _BY_CHANCE = 4  # A squared z-score up to this is common by chance, so only the 
 _ALONE = 0.8  # A column is named alone if no single partner accounts for this share of its change.
 
 
-def wrong_dependence(comparison: Comparison, evidence: list[Evidence]) -> Evidence | None:
+def wrong_dependence(measured: Measurements, evidence: list[Evidence]) -> Evidence | None:
     """Finds the column whose removal takes most of the difference out of the correlations between columns.
 
     The correlations are those of each side's own ranks, so a shift or a change of scale does not move them.
     """
-    scored, axes = comparison.reference._scored, comparison.axes
+    scored, axes = measured.fitted.scored, measured.axes
     joint = sorted((each for each in evidence if each.indirect), key=lambda each: (not each.is_clear, -each.strength))
     faulty = {each.finding.subjects for each in evidence if _is_own_fault(each)}
     columns = [i for i, axis in enumerate(axes) if axis.column is not None and axis.subjects not in faulty]
-    if scored is None or len(columns) < 2 or min(len(scored.numbers), comparison.values.shape[1]) < _LEAST_ROWS:
+    if len(columns) < 2 or min(len(scored.numbers), measured.values.shape[1]) < _LEAST_ROWS:
         return None
     if not (suspects := _suspects([axes[i] for i in columns], joint)):
         return None
 
     # Something is known to differ. If no column accounts for that yet, a weaker test will do.
-    change = _CorrelationChange(comparison, scored.values, columns, suspects)
+    change = _CorrelationChange(measured, scored.values, columns, suspects)
     if not change.is_significant(CHANCE if faulty else 2 * SIGNIFICANT):
         return None
     by_pair = (change.by_pair() - _BY_CHANCE).clamp(min=0)
@@ -205,7 +205,7 @@ def wrong_dependence(comparison: Comparison, evidence: list[Evidence]) -> Eviden
         dataclasses.replace(finding, axes=joint[0].finding.axes),
         min(joint[0].strength, change.largest**2),
     )
-    return Evidence(finding, strength, 1, clarity=TESTED, axis=joint[0].axis, source=Source.CORRELATIONS)
+    return Evidence(finding, strength, 1, clarity=TESTED, axis=joint[0].axis, basis=Basis.CORRELATIONS)
 
 
 def _is_own_fault(evidence: Evidence) -> bool:
@@ -221,14 +221,14 @@ def _suspects(columns: list[Axis], joint: list[Evidence]) -> list[int]:
     return list(dict.fromkeys(place[name] for name in named if name in place))[: _MOST_SUSPECTS // 4]
 
 
-def most_changed_pair(comparison: Comparison, subjects: tuple[str, ...]) -> tuple[int, int] | None:
+def most_changed_pair(measured: Measurements, subjects: tuple[str, ...]) -> tuple[int, int] | None:
     """Returns the axes of the two columns whose dependence has changed most. The first is one of `subjects`, if any."""
-    scored, axes = comparison.reference._scored, comparison.axes
+    scored, axes = measured.fitted.scored, measured.axes
     columns = [i for i, axis in enumerate(axes) if axis.column is not None and axis.subjects]
     suspects = [i for i, axis in enumerate(columns) if not subjects or axes[axis].subjects[0] in subjects]
-    if scored is None or len(columns) < 2 or not suspects:
+    if len(scored.numbers) < _LEAST_ROWS or len(columns) < 2 or not suspects:
         return None
-    by_pair = _CorrelationChange(comparison, scored.values, columns, suspects[:_MOST_SUSPECTS]).by_pair()
+    by_pair = _CorrelationChange(measured, scored.values, columns, suspects[:_MOST_SUSPECTS]).by_pair()
     if by_pair.max() <= _BY_CHANCE:
         return (columns[0], columns[1]) if len(columns) == 2 else None
     row, partner = divmod(int(by_pair.argmax()), len(columns))
@@ -260,12 +260,12 @@ class _CorrelationChange:
     for the levels of a category.
     """
 
-    def __init__(self, comparison: Comparison, real_rows: Tensor, columns: list[int], suspects: list[int]) -> None:
+    def __init__(self, measured: Measurements, real_rows: Tensor, columns: list[int], suspects: list[int]) -> None:
         chosen, self._suspects, self._count = indices(columns), indices(suspects), len(columns)
         sides = [
-            side[chosen[:, None], random_subset(side.shape[1], _ROWS)].cpu() for side in (real_rows, comparison.values)
+            side[chosen[:, None], random_subset(side.shape[1], _ROWS)].cpu() for side in (real_rows, measured.values)
         ]
-        is_category = torch.tensor([comparison.axes[i].role.discrete for i in columns], device="cpu")
+        is_category = torch.tensor([measured.axes[i].role.discrete for i in columns], device="cpu")
         ordered, gap = sides[0].sort().values, math.ceil(_TIED * sides[0].shape[1])
         is_untied = (ordered[:, gap:] > ordered[:, :-gap]).all(1) & ~is_category
         untied, categories = is_untied.nonzero()[:, 0], is_category.nonzero()[:, 0]
@@ -274,8 +274,8 @@ class _CorrelationChange:
         self._rows = torch.isin(self._owners, self._suspects)
 
         (real, real_noise), (generated, noise) = (_correlations(each[self._rows], each) for each in self._features)
-        worth = float(comparison.reference._resolution.worth[chosen].min())
-        m = min(sides[1].shape[1], comparison.independence * comparison.values.shape[1])
+        worth = float(measured.fitted.resolution.worth[chosen].min())
+        m = min(sides[1].shape[1], measured.independence * measured.values.shape[1])
         variances = real_noise / min(sides[0].shape[1], worth * real_rows.shape[1]) + noise / m
         varies = self._features[0].any(1) & self._features[1].any(1)
         is_pair = (self._owners[self._rows, None] != self._owners) & varies[self._rows, None] & varies

@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 import math
 from collections.abc import Hashable
 from enum import Enum, auto
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 from torch import Tensor
 
-from .._axes.describe import against, percent
+from .._axes.describe import describe_levels, describe_values
 from .._axes.family import (
     BLUNT,
     CHANCE,
@@ -20,20 +21,21 @@ from .._axes.family import (
     TESTED,
     VAGUE,
     Axis,
+    AxisValues,
     Explanation,
-    Part,
     Reading,
 )
+from .._axes.units import Units, against, percent
+from .._checks.check import Part
 from .._checks.missing import missing_part
-from .._compare.measurements import ROUNDING, Comparison, Moments, Tail
-from .._compare.samples import PreviewSamples
+from .._compare.measurements import ROUNDING, Measurements, Tail
+from .._data.reservoir import Reservoir
+from .._data.scaler import Points
 from .._estimate import Estimate
 from .._estimate.matrix import EmbeddingTest
 from .._estimate.ranks import fisher_bound
+from .._model.fitted import Fitted, Moments
 from .._report import CLOSE, SIGNIFICANT, Finding
-
-if TYPE_CHECKING:
-    from .._reference import Reference
 
 # The paper's axes have no p-values. There, a finding needs an MMD² of this many times the noise that the axis has when
 # both sides are alike. That is about four standard errors of a difference in means.
@@ -47,7 +49,7 @@ _RULE = 8.0  # The clarity of a broken rule. It comes after a shift of its colum
 OTHER_FEATURES: Reading = ("other", "The features of the samples are distributed differently from real ones.")
 
 
-class Source(Enum):
+class Basis(Enum):
     AXIS = auto()
     CHECK = auto()  # A counted check that names what is wrong.
     CLUSTERS = auto()  # A counted check that finds a missing part, and cannot name it.
@@ -77,7 +79,7 @@ class Evidence(NamedTuple):
     is_clear: bool = True
     axis: int | None = None
     part: Part | None = None
-    source: Source = Source.AXIS
+    basis: Basis = Basis.AXIS
 
     @property
     def priority(self) -> float:
@@ -97,28 +99,53 @@ class Evidence(NamedTuple):
         return self.finding.counted or self.strength >= CLOSE
 
 
-def read_axes(comparison: Comparison, moments: Moments, preview: PreviewSamples | None) -> list[Evidence]:
+def read_axes(measured: Measurements, moments: Moments, preview: Reservoir) -> list[Evidence]:
     """Returns the evidence of each axis that may differ. `preview` holds a few of the samples themselves."""
-    reference, is_thorough = comparison.reference, comparison.reference._settings.thorough
-    differing = _by_p_values(comparison) if is_thorough else _by_bands(comparison.estimates)
+    is_thorough = measured.fitted.settings.thorough
+    differing = _by_p_values(measured) if is_thorough else _by_bands(measured.estimates)
     if not differing:
         return []
-    tails = comparison.failed_tails if is_thorough else {}
-    wanted = sorted(differing, key=lambda i: (i not in tails, comparison.axes[i].role.indirect, -comparison.size(i)))
-    some = None if preview is None else preview.contents()
-    explanations = reference._detectors.explain(
-        wanted[:_EXPLAINED], reference._index.values, comparison.values, some, reference._reader.schema
-    )
+    tails = measured.failed_tails if is_thorough else {}
+    wanted = sorted(differing, key=lambda i: (i not in tails, measured.axes[i].role.indirect, -measured.size(i)))
+    explanations = _explanations(measured, wanted[:_EXPLAINED], preview)
     evidence = []
     for i, is_clear in differing.items():
-        axis, role = comparison.axes[i], comparison.axes[i].role
-        finding, clarity = explanations.get(i) or _read_moments(comparison, i, moments)
+        axis, role = measured.axes[i], measured.axes[i].role
+        finding, clarity = explanations.get(i) or _read_moments(measured, i, moments)
         topic, clarity = role.topic or axis.subjects or axis.name, _RULE if role.is_rule else clarity
-        own = Evidence(finding, comparison.size(i), role.indirect, topic, clarity, role.aspect, is_clear, i)
+        own = Evidence(finding, measured.size(i), role.indirect, topic, clarity, role.aspect, is_clear, i)
         if i in tails:
-            own = _with_tail(own, axis, tails[i], comparison.values.shape[1], is_explained=i in explanations)
+            own = _with_tail(own, axis, tails[i], measured.values.shape[1], is_explained=i in explanations)
         evidence.append(own._replace(finding=dataclasses.replace(own.finding, axes=(axis.name,))))
     return evidence
+
+
+def _explanations(measured: Measurements, wanted: list[int], preview: Reservoir) -> dict[int, Explanation]:
+    """Returns accounts with figures, by axis: those of the axes' families, or else those of their columns or levels."""
+    fitted, real, generated, found = (
+        measured.fitted,
+        measured.fitted.index.values,
+        measured.values,
+        dict[int, Explanation](),
+    )
+    local, schema = fitted.projector.on(fitted.device), fitted.reader.schema
+
+    @functools.cache
+    def points() -> Points | None:
+        return local.scaler(preview.rows().bare().to(fitted.device)) if preview else None
+
+    for family, rows in local.families:
+        if own := [i - rows.start for i in wanted if rows.start <= i < rows.stop]:
+            values = AxisValues(own, real[rows], generated[rows], points, local.scaler, schema)
+            found |= {rows.start + i: explanation for i, explanation in family.explain(values).items()}
+    for i in wanted:
+        if i in found or not (axis := fitted.axes[i]).has_own_figures:
+            continue
+        if axis.column is not None and not axis.levels:
+            found[i] = describe_values(axis, real[i], generated[i], Units.of_column(axis.column, local.scaler, schema))
+        elif axis.levels and (axis.subjects or axis.role.is_rule):
+            found[i] = describe_levels(axis, real[i], generated[i])
+    return found
 
 
 def _by_bands(estimates: list[Estimate]) -> dict[int, bool]:
@@ -130,15 +157,15 @@ def _by_bands(estimates: list[Estimate]) -> dict[int, bool]:
     }
 
 
-def _by_p_values(comparison: Comparison) -> dict[int, bool]:
+def _by_p_values(measured: Measurements) -> dict[int, bool]:
     """The axes that would differ if each were the only one, and for each whether chance is ruled out."""
-    tests, tails = comparison.tests, comparison.failed_tails
+    tests, tails = measured.tests, measured.failed_tails
     clear = {i: p * tests.count < SIGNIFICANT or i in tails for i, p in enumerate(tests.p_values) if p < SIGNIFICANT}
     if tests.p_value >= SIGNIFICANT:
         return clear
     # Something is known to differ. If no axis says what, the likeliest one is taken, and a direct one if it can be.
-    direct = [i for i, axis in enumerate(comparison.axes) if not axis.role.indirect and axis.column is not None]
-    if not any(is_clear and not comparison.axes[i].role.indirect for i, is_clear in clear.items()) and direct:
+    direct = [i for i, axis in enumerate(measured.axes) if not axis.role.indirect and axis.column is not None]
+    if not any(is_clear and not measured.axes[i].role.indirect for i, is_clear in clear.items()) and direct:
         likeliest = min(direct, key=tests.p_values.__getitem__)
         if tests.p_values[likeliest] * len(direct) < 2 * SIGNIFICANT:
             clear[likeliest] = True
@@ -147,18 +174,18 @@ def _by_p_values(comparison: Comparison) -> dict[int, bool]:
     return clear
 
 
-def _read_moments(comparison: Comparison, i: int, generated: Moments) -> Explanation:
+def _read_moments(measured: Measurements, i: int, generated: Moments) -> Explanation:
     """Reads an axis that has no units from the shift of its mean and the ratio of its spreads."""
-    axis, real = comparison.axes[i], comparison.reference._moments
+    axis, real = measured.axes[i], measured.fitted.moments
     # Where all real values are equal, any difference is a large one.
-    unit = real.spreads[i] or comparison.estimates[i].bandwidth / 10
+    unit = real.spreads[i] or measured.estimates[i].bandwidth / 10
     shift, ratio = (generated.means[i] - real.means[i]) / unit, generated.spreads[i] / unit
     role = axis.role
-    if role.for_columns is not None and comparison.reference._has_columns:
+    if role.for_columns is not None and measured.fitted.has_columns:
         role = role.for_columns
     kind, message = reading = role.reading(shift, ratio if real.spreads[i] else 1 + ratio)
     is_guess = kind in ("noise", "smooth") or reading is role.other
-    if comparison.embedding is not None and role.for_columns is not None and is_guess:
+    if measured.embedding is not None and role.for_columns is not None and is_guess:
         kind, message = OTHER_FEATURES  # Distances between features say nothing about noise or detail.
     message, share = message.format(axis.words), None
     if role.is_flag:
@@ -197,17 +224,15 @@ _BEYOND = 0.99  # A sample whose witness value is above this share of the real o
 _LAST = 5  # An `indirect` above that of any axis.
 
 
-def read_embedding(comparison: Comparison) -> list[Evidence]:
+def read_embedding(measured: Measurements) -> list[Evidence]:
     """Returns the evidence of the test of whole embeddings, if there is such a test and it shows a difference."""
-    test, axes = comparison.embedding, comparison.reference.axes[-1:]
+    test, axes = measured.embedding, tuple(measured.fitted.aspects)[-1:]
     if test is None or test.p_value >= SIGNIFICANT:
         return []
     is_clear, (kind, message) = 2 * test.p_value < SIGNIFICANT, OTHER_FEATURES
     vague = Finding(kind, (), message, axes=axes)
-    evidence = Evidence(
-        vague, test.estimate.mmd2, _LAST, axes[0], VAGUE, "embedding", is_clear, source=Source.EMBEDDING
-    )
-    if not is_clear or (account := _unlike_real(test) or _rare_part(comparison.reference, test)) is None:
+    evidence = Evidence(vague, test.estimate.mmd2, _LAST, axes[0], VAGUE, "embedding", is_clear, basis=Basis.EMBEDDING)
+    if not is_clear or (account := _unlike_real(test) or _rare_part(measured.fitted, test)) is None:
         return [evidence]
     # A tested account comes before the components and the clusters, since its fault moves those too.
     finding, part = account
@@ -232,7 +257,7 @@ def _unlike_real(test: EmbeddingTest) -> tuple[Finding, None] | None:
     return Finding("outliers", (), message, share), None
 
 
-def _rare_part(reference: Reference, test: EmbeddingTest) -> tuple[Finding, Part] | None:
+def _rare_part(fitted: Fitted, test: EmbeddingTest) -> tuple[Finding, Part] | None:
     """Finds a part of the real data that is far too rare, if the samples are even elsewhere.
 
     A missing part empties the low end of the witness values, and leaves the rest in proportion. Samples that have moved
@@ -240,16 +265,15 @@ def _rare_part(reference: Reference, test: EmbeddingTest) -> tuple[Finding, Part
     """
     if (1 - _share_below(test, 1 - _HIGH_END)) / _HIGH_END > _EVEN * (1 - _share_below(test, 0.5)) / 0.5:
         return None
-    n, m = reference._independent, len(test.generated)
+    n, m = fitted.independent, len(test.generated)
     shares = test.real.new_tensor(_PART_SHARES)
     found = shares.new_tensor([_share_below(test, share) for share in _PART_SHARES])
-    p_values = len(shares) * fisher_bound(shares * n, shares.new_tensor(n), found * m, shares.new_tensor(m))
+    p_values = len(shares) * fisher_bound(shares * n, n, found * m, m)
     p_values = p_values.masked_fill(found * _RARE > shares, 1)
     if p_values.min() >= SIGNIFICANT:
         return None
     clearest, fails = int(p_values.argmin()), bool(((found * _FAILS <= shares) & (p_values < CHANCE)).any())
     finding = missing_part(_PART_SHARES[clearest], round(float(found[clearest]) * m), m)
     end = _quantile(test, _PART_SHARES[clearest])
-    assert reference._scored is not None
-    part = Part(test.generated < end, reference._scored.by_position(test.real < end, False))
+    part = Part(test.generated < end, fitted.scored.by_position(test.real < end, False))
     return dataclasses.replace(finding, counted=fails), part

@@ -7,11 +7,12 @@ import math
 from collections import defaultdict
 from collections.abc import Hashable
 
-from .._axes.family import COMPONENT, TESTED, FailedCheck, Part
-from .._compare.measurements import Comparison
+from .._axes.family import COMPONENT, TESTED
+from .._checks.check import FailedCheck, Part
+from .._compare.measurements import Measurements
 from .._report import CLOSE, Finding
 from .causes import differ_without_gaps, explained_by, part_of, with_description, wrong_dependence
-from .evidence import Evidence, Source
+from .evidence import Basis, Evidence
 
 # When classes of digits are missing, the texture axes move about as much as the components. Noise and blur move them
 # over five times as much. So below this ratio, a difference in texture counts as a side effect.
@@ -23,25 +24,26 @@ _OVERLAP = 0.6  # A missing cluster is no fault of its own if this share of it l
 _ORDERED_COLUMNS = 64  # This many findings about columns are put before their side effects, which bounds the time.
 
 
-def find_causes(comparison: Comparison, from_axes: list[Evidence], failed: list[FailedCheck]) -> tuple[Finding, ...]:
+def find_causes(measured: Measurements, from_axes: list[Evidence]) -> tuple[Finding, ...]:
     """Makes one finding of all the evidence for one fault, and puts the most likely cause first."""
-    if not failed and (not from_axes or len(comparison.axes) == 1):  # There is nothing to merge.
+    failed = measured.failed_checks
+    if not failed and (not from_axes or len(measured.axes) == 1):  # There is nothing to merge.
         return tuple(evidence.finding for evidence in from_axes if evidence.is_clear)
     if any(evidence.topic == "gaps" and evidence.is_clear for evidence in from_axes):
-        from_axes, failed = _without_effects_of_gaps(comparison, from_axes, failed)
+        from_axes, failed = _without_effects_of_gaps(measured, from_axes, failed)
 
-    candidates = _by_subject(comparison, from_axes, failed)
-    candidates = _in_order(comparison, _without_effects_of_parts(comparison, candidates))
-    return tuple(_described(comparison, evidence) for evidence in _without_side_effects(candidates))
+    candidates = _by_subject(measured, from_axes, failed)
+    candidates = _in_order(measured, _without_effects_of_parts(measured, candidates))
+    return tuple(_described(measured, evidence) for evidence in _without_side_effects(candidates))
 
 
-def _by_subject(comparison: Comparison, from_axes: list[Evidence], failed: list[FailedCheck]) -> list[Evidence]:
+def _by_subject(measured: Measurements, from_axes: list[Evidence], failed: list[FailedCheck]) -> list[Evidence]:
     """Joins each counted check with its own axes, and the other axes by their topics."""
-    candidates = _from_checks(comparison, failed, from_axes)
+    candidates = _from_checks(measured, failed, from_axes)
     taken = {axis for evidence in candidates for axis in evidence.finding.axes}
     suspects = {evidence.finding.subjects for evidence in candidates}
     candidates += _by_topic([evidence for evidence in from_axes if evidence.finding.axes[0] not in taken], suspects)
-    dependence = wrong_dependence(comparison, from_axes)
+    dependence = wrong_dependence(measured, from_axes)
     return candidates if dependence is None else [*candidates, dependence]
 
 
@@ -57,11 +59,11 @@ def _without_side_effects(candidates: list[Evidence]) -> list[Evidence]:
     return [_joined([cause, *side_effects]) if each is cause else each for each in clear if id(each) not in joined]
 
 
-def _described(comparison: Comparison, evidence: Evidence) -> Finding:
+def _described(measured: Measurements, evidence: Evidence) -> Finding:
     """Returns the finding. If it is about a missing part without a name, it says where that part lies."""
     finding = evidence.finding
-    part = part_of(comparison, evidence) if _is_unnamed_part(finding) else None
-    return finding if part is None else with_description(comparison, finding, part)
+    part = part_of(measured, evidence) if _is_unnamed_part(finding) else None
+    return finding if part is None else with_description(measured, finding, part)
 
 
 def _is_unnamed_part(finding: Finding) -> bool:
@@ -69,10 +71,10 @@ def _is_unnamed_part(finding: Finding) -> bool:
 
 
 def _without_effects_of_gaps(
-    comparison: Comparison, from_axes: list[Evidence], failed: list[FailedCheck]
+    measured: Measurements, from_axes: list[Evidence], failed: list[FailedCheck]
 ) -> tuple[list[Evidence], list[FailedCheck]]:
     """Drops what wrong gaps may have caused, since a filled gap is smoother than the signal around it."""
-    differing = differ_without_gaps(comparison)
+    differing = differ_without_gaps(measured)
     gapped = {name for evidence in from_axes if evidence.topic == "gaps" for name in evidence.finding.subjects}
 
     def stands(evidence: Evidence) -> bool:
@@ -85,7 +87,7 @@ def _without_effects_of_gaps(
     return list(filter(stands, from_axes)), named
 
 
-def _from_checks(comparison: Comparison, failed: list[FailedCheck], from_axes: list[Evidence]) -> list[Evidence]:
+def _from_checks(measured: Measurements, failed: list[FailedCheck], from_axes: list[Evidence]) -> list[Evidence]:
     """Returns the evidence of each failed check, with the axes that measure the same thing."""
     by_name = {evidence.finding.axes[0]: evidence for evidence in from_axes}
     by_subjects: dict[tuple[str, ...], list[Evidence]] = defaultdict(list)
@@ -101,7 +103,7 @@ def _from_checks(comparison: Comparison, failed: list[FailedCheck], from_axes: l
         evidence, own = _from_check(check, by_subjects[finding.subjects], missing_share[finding.subjects])
         own = [by_name[axis] for axis in finding.axes if axis in by_name] + own
         if finding.kind == "missing" and finding.subjects:
-            columns = (e.axis for e in own if e.axis is not None and comparison.axes[e.axis].lists_values)
+            columns = (e.axis for e in own if e.axis is not None and measured.axes[e.axis].lists_values)
             evidence = evidence._replace(axis=next(columns, None))
         found.append(_with_axes(evidence, own))
     return found
@@ -110,7 +112,7 @@ def _from_checks(comparison: Comparison, failed: list[FailedCheck], from_axes: l
 def _from_check(check: FailedCheck, alike: list[Evidence], missing_share: float) -> tuple[Evidence, list[Evidence]]:
     """Returns the evidence of one check, and which of the axes with the same subjects say the same."""
     finding, part = check
-    evidence = Evidence(finding, finding.share or 0.0, clarity=TESTED, part=part, source=Source.CHECK)
+    evidence = Evidence(finding, finding.share or 0.0, clarity=TESTED, part=part, basis=Basis.CHECK)
     if finding.kind != "missing":  # A shifted column breaks constraints too, so they are indirect.
         same = [each for each in alike if _says_the_same(each.finding, finding)]
         # Channels that break an order, or are no longer equal, also follow each other less closely.
@@ -120,7 +122,7 @@ def _from_check(check: FailedCheck, alike: list[Evidence], missing_share: float)
         same = [each for each in alike if each.aspect != "custom" and not each.moves_all_values]
         return evidence._replace(strength=missing_share), same
     # A missing share p gives an MMD² of at most 2p². Any gross fault empties some clusters.
-    return Evidence(finding, 2 * missing_share**2, indirect=1, part=part, source=Source.CLUSTERS), []
+    return Evidence(finding, 2 * missing_share**2, indirect=1, part=part, basis=Basis.CLUSTERS), []
 
 
 def _with_axes(evidence: Evidence, own: list[Evidence]) -> Evidence:
@@ -151,12 +153,12 @@ def _by_topic(from_axes: list[Evidence], suspects: set[tuple[str, ...]]) -> list
     return joined
 
 
-def _without_effects_of_parts(comparison: Comparison, candidates: list[Evidence]) -> list[Evidence]:
+def _without_effects_of_parts(measured: Measurements, candidates: list[Evidence]) -> list[Evidence]:
     """Joins to each finding about a part of the data the findings that go away when that part is left out."""
     for cause in sorted(filter(_is_about_a_part, candidates), key=_trial_order)[:_TRIED_PARTS]:
         others = [each for each in candidates if _may_be_an_effect(each) and each is not cause]
-        if others and any(each is cause for each in candidates) and (part := part_of(comparison, cause)):
-            candidates = _with_effects(candidates, cause, _effects_of(comparison, cause, part, others))
+        if others and any(each is cause for each in candidates) and (part := part_of(measured, cause)):
+            candidates = _with_effects(candidates, cause, _effects_of(measured, cause, part, others))
     return candidates
 
 
@@ -167,13 +169,13 @@ def _is_about_a_part(evidence: Evidence) -> bool:
 
 def _trial_order(evidence: Evidence) -> tuple[float, ...]:
     """The parts that are known best are tried first."""
-    is_named, is_axis = evidence.source is Source.CHECK, evidence.source is Source.AXIS
+    is_named, is_axis = evidence.basis is Basis.CHECK, evidence.basis is Basis.AXIS
     return not is_named, evidence.indirect, is_axis, not evidence.finding.counted, -evidence.strength
 
 
 def _may_be_an_effect(evidence: Evidence) -> bool:
     """A check that names its fault, and an axis that the user has named, always keep their own findings."""
-    return evidence.is_clear and evidence.source is not Source.CHECK and evidence.aspect != "custom"
+    return evidence.is_clear and evidence.basis is not Basis.CHECK and evidence.aspect != "custom"
 
 
 def _with_effects(candidates: list[Evidence], cause: Evidence, effects: list[Evidence]) -> list[Evidence]:
@@ -184,42 +186,42 @@ def _with_effects(candidates: list[Evidence], cause: Evidence, effects: list[Evi
     return [joined if each is cause else each for each in candidates if id(each) not in taken]
 
 
-def _effects_of(comparison: Comparison, cause: Evidence, part: Part, others: list[Evidence]) -> list[Evidence]:
+def _effects_of(measured: Measurements, cause: Evidence, part: Part, others: list[Evidence]) -> list[Evidence]:
     if cause.finding.kind != "missing":  # A few samples cannot move a correlation. Many are a symptom of it.
-        others = [evidence for evidence in others if evidence.source is not Source.CORRELATIONS]
-    gone = explained_by(comparison, part, sorted({e.axis for e in others if e.axis is not None}))
+        others = [evidence for evidence in others if evidence.basis is not Basis.CORRELATIONS]
+    gone = explained_by(measured, part, sorted({e.axis for e in others if e.axis is not None}))
     effects = [evidence for evidence in others if evidence.axis in gone]
     # One column's own fault is a simpler account than an unnamed part that happens to hold its wrong values.
     if cause.indirect and not cause.finding.subjects and sum(map(_names_one_fault, effects)) == 1:
         return []
-    return effects + [evidence for evidence in others if _lies_within(comparison, evidence, part)]
+    return effects + [evidence for evidence in others if _lies_within(measured, evidence, part)]
 
 
 def _names_one_fault(evidence: Evidence) -> bool:
     return not evidence.indirect and (evidence.clarity == TESTED or evidence.aspect == "marginal")
 
 
-def _lies_within(comparison: Comparison, evidence: Evidence, part: Part) -> bool:
+def _lies_within(measured: Measurements, evidence: Evidence, part: Part) -> bool:
     """Whether the evidence is about a missing part without a name that mostly lies in `part`."""
-    own = part_of(comparison, evidence) if _is_unnamed_part(evidence.finding) else None
+    own = part_of(measured, evidence) if _is_unnamed_part(evidence.finding) else None
     if own is None or own.real is None or part.real is None:
         return False
     return bool(part.real[own.real].double().mean() >= _OVERLAP)
 
 
-def _in_order(comparison: Comparison, candidates: list[Evidence]) -> list[Evidence]:
+def _in_order(measured: Measurements, candidates: list[Evidence]) -> list[Evidence]:
     """Sorts the evidence by its priority, except that a finding about columns comes before its side effects."""
     coverage = max((e.strength for e in candidates if e.aspect == "coverage"), default=0.0)
     for i, evidence in enumerate(candidates):
         # Behind an encoder, size alone decides, since one class of photographs can seem to have a tone.
-        is_slight = evidence.clarity != TESTED if comparison.embedding is None else evidence.strength < _FROM_CONTENT
+        is_slight = evidence.clarity != TESTED if measured.embedding is None else evidence.strength < _FROM_CONTENT
         may_follow = evidence.topic == "texture" and is_slight and not evidence.finding.counted
         if may_follow and evidence.strength < _TEXTURE_RATIO * coverage:
             candidates[i] = evidence._replace(indirect=COMPONENT.indirect + 1)
 
     def is_about_columns(e: Evidence) -> bool:
-        is_column = e.aspect == "marginal" and not e.indirect and e.matters and comparison.reference._has_columns
-        return e.is_clear and (is_column or e.source is Source.CORRELATIONS)
+        is_column = e.aspect == "marginal" and not e.indirect and e.matters and measured.fitted.has_columns
+        return e.is_clear and (is_column or e.basis is Basis.CORRELATIONS)
 
     columns = sorted(filter(is_about_columns, candidates), key=lambda e: -e.priority)[:_ORDERED_COLUMNS]
 
@@ -233,21 +235,21 @@ def _in_order(comparison: Comparison, candidates: list[Evidence]) -> list[Eviden
 
 def _may_cause(column: Evidence, other: Evidence) -> bool:
     """Whether a finding about columns is a likely cause of `other`, however much stronger that is."""
-    if other.source is Source.CHECK or other.finding.kind == "constraint":
-        is_large = column.source is Source.CORRELATIONS or (column.moves_all_values and column.strength >= CLOSE)
+    if other.basis is Basis.CHECK or other.finding.kind == "constraint":
+        is_large = column.basis is Basis.CORRELATIONS or (column.moves_all_values and column.strength >= CLOSE)
         return is_large and not set(column.finding.subjects).isdisjoint(other.finding.subjects)
-    return other.indirect > 0 and other.source is not Source.CORRELATIONS
+    return other.indirect > 0 and other.basis is not Basis.CORRELATIONS
 
 
 def _follows(other: Evidence, cause: Evidence) -> bool:
     """Whether `other` is likely a side effect of the leading `cause`."""
-    if other is cause or other.source is Source.CHECK or other.finding.kind == "constraint":
+    if other is cause or other.basis is Basis.CHECK or other.finding.kind == "constraint":
         return False
-    if other.source is Source.CLUSTERS:
+    if other.basis is Basis.CLUSTERS:
         return other.indirect > 0 and _empties_clusters(cause, other.finding.share or 0.0)
-    if other.source is Source.CORRELATIONS:  # A small missing part cannot undo the dependence in all the rest.
+    if other.basis is Basis.CORRELATIONS:  # A small missing part cannot undo the dependence in all the rest.
         return cause.finding.kind == "missing" and other.strength < CLOSE + 4 * (cause.finding.share or 1.0)
-    if other.source is Source.EMBEDDING:
+    if other.basis is Basis.EMBEDDING:
         return _explains_embedding(cause, other)
     return _axis_follows(other, cause)
 
@@ -255,7 +257,7 @@ def _follows(other: Evidence, cause: Evidence) -> bool:
 def _empties_clusters(cause: Evidence, share: float) -> bool:
     """A fault that moves all samples empties some clusters. But a missing share p has an MMD² of up to 2p² itself."""
     is_larger = not cause.indirect and cause.strength > max(CLOSE, 2 * share**2)
-    return is_larger or cause.moves_all_values or cause.source is Source.CORRELATIONS or cause.finding.kind == "missing"
+    return is_larger or cause.moves_all_values or cause.basis is Basis.CORRELATIONS or cause.finding.kind == "missing"
 
 
 def _explains_embedding(cause: Evidence, other: Evidence) -> bool:

@@ -1,37 +1,63 @@
-"""Builds a report from projections, and adds the critic's result."""
+"""Runs a comparison, builds its report, and adds the critic's result."""
 
 from __future__ import annotations
 
 import dataclasses
 import math
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from .._common.checks import MIN_SAMPLES
-from .._common.tensors import all_finite, private_generator
-from .._compare.critic import LEAST_CRITIC_GROUPS, LEAST_CRITIC_ROWS, train_critic
+from .._common.checks import MIN_SAMPLES, check_count
+from .._common.isolation import full_precision
+from .._common.tensors import all_finite, check_finite, private_generator, random_subset
+from .._compare.critic import CRITIC_ROWS, LEAST_CRITIC_GROUPS, LEAST_CRITIC_ROWS, train_critic
 from .._compare.influence import score_std
-from .._compare.measurements import Comparison, moments_of
-from .._compare.samples import PreviewSamples
+from .._compare.measurements import Evaluation, Measurements
+from .._compare.mistakes import check_samples
+from .._compare.project import Keep, project_all, to_all
+from .._data.images import file_names
+from .._data.reservoir import Reservoir, rows_to_preview, rows_to_show
 from .._data.schema import Block
 from .._data.split import fit_scaler
 from .._estimate import Estimate
-from .._model.plan import Projections
-from .._reference import Reference
+from .._model.fitted import Fitted, moments_of
+from .._model.projector import Projections
 from .._report import SIGNIFICANT, Finding, Report
 from ..warnings import RepeatedBatchWarning
 from .evidence import read_axes, read_embedding
 from .findings import find_causes
+from .notes import notes_on_real, notes_on_samples
+
+
+@full_precision
+def evaluate(fitted: Fitted, generated: Any, *also: Keep, is_checked: bool = True, to_show: bool = False) -> Evaluation:
+    """Runs one comparison outside a training run, where NaN in the samples is an error.
+
+    Args:
+        also: Functions that get each block of samples.
+        is_checked: Whether to look for mistakes in the set-up.
+        to_show: Whether to keep samples for a figure or a page.
+    """
+    preview, shown = rows_to_preview(), rows_to_show(fitted.reader)
+    keepers = [*also, *[preview.add] * (is_checked or fitted.settings.thorough), *[shown.add] * to_show]
+    projections = project_all(fitted, generated, to_all(*keepers))
+    if is_checked:
+        check_samples(fitted, preview)
+    check_count("generated", len(projections))
+    report = make_report(fitted, projections, None, preview)
+    if math.isinf(report.axes[fitted.axes[0].name].mmd2):
+        check_finite("generated", projections.values)
+    return Evaluation(report, projections, shown.rows() if shown else None, file_names(generated) if to_show else ())
 
 
 def make_report(
-    reference: Reference,
+    fitted: Fitted,
     projections: Projections,
     step: int | None,
-    preview: PreviewSamples | None,
+    preview: Reservoir,
     batch_size: int = 0,
-    planned: int | None = None,
     previous: Report | None = None,
 ) -> Report:
     """Compares projections with the real ones. If they are not all finite, every bound is infinite.
@@ -39,62 +65,53 @@ def make_report(
     Args:
         preview: Some of the samples themselves, which help to explain a difference.
         batch_size: The sampler's batch size, if there is a sampler.
-        planned: The size of a whole evaluation, if these samples are fewer.
         previous: The run's previous evaluation.
     """
-    values = projections.values.to(reference._device)
+    values = projections.values.to(fitted.device)
     moments = moments_of(values, batch_size)
     if moments.repeats:
-        reference._reader.warnings.warn(
+        fitted.reader.warnings.warn(
             f"the sampler returns the same batch each time, so an evaluation compares only {batch_size} samples. "
             "Draw fresh noise, with no fixed seed: the monitor seeds it.",
             RepeatedBatchWarning,
             "repeats",
         )
         first = projections[: max(batch_size, MIN_SAMPLES)]  # The repeats would only make the band too narrow.
-        return make_report(reference, first, step, preview, 0, planned, previous)
+        return make_report(fitted, first, step, preview, 0, previous)
     if not (all(map(math.isfinite, moments.means)) or all_finite(values)):
-        return _infinite_report(reference, values.shape[1], step, planned)
-
-    comparison, thorough = Comparison.of(reference, projections), reference._settings.thorough
-    failed_before = previous.failed_checks if previous else ()
-    copied, failed = reference._detectors.count(projections.marks, failed_before, comparison.independence)
+        return _infinite_report(fitted, values.shape[1], step)
+    measured = Measurements(fitted, projections, previous.failed_checks if previous else ())
+    thorough = fitted.settings.thorough
     findings: tuple[Finding, ...] = ()
-    if not thorough or failed or comparison.failed_tails or comparison.p_value < SIGNIFICANT:
-        evidence = read_axes(comparison, moments, preview) + read_embedding(comparison)
-        findings = find_causes(comparison, evidence, failed)
+    if not thorough or measured.failed_checks or measured.failed_tails or measured.p_value < SIGNIFICANT:
+        findings = find_causes(measured, read_axes(measured, moments, preview) + read_embedding(measured))
     report = Report(
-        dict(zip(reference.axes, comparison.all_estimates, strict=True)),
+        dict(zip(fitted.aspects, measured.all_estimates, strict=True)),
         step,
-        copied,
+        measured.copied,
         findings=findings,
-        p_value=comparison.p_value if thorough else None,
-        planned_samples=planned,
-        notes=(*reference._notes, *reference._detectors.notes(projections.marks), *comparison.notes),
-        _aspect_names=reference._aspects,
-        _independent=reference._independent if thorough else None,
-        _independent_samples=comparison.independent_samples,
+        p_value=measured.p_value if thorough else None,
+        notes=(*notes_on_real(fitted), *notes_on_samples(measured)),
+        _aspect_names=tuple(fitted.aspects.values()),
+        _independent=fitted.independent if thorough else None,
+        _independent_samples=measured.independent_samples,
     )
-    if not thorough or reference._scored is None:
-        return report
-    return dataclasses.replace(report, _score_std=score_std(comparison, report))
+    is_measurable = thorough and len(fitted.scored.numbers)
+    return dataclasses.replace(report, _score_std=score_std(measured, report)) if is_measurable else report
 
 
-def _infinite_report(reference: Reference, m: int, step: int | None, planned: int | None) -> Report:
-    bandwidths = reference._index.bandwidths + (
-        [] if reference._embedding is None else [reference._embedding.bandwidth]
-    )
-    estimates = (Estimate(math.inf, 0.0, 0.0, reference.n, m, sigma) for sigma in bandwidths)
-    zero = 0.0 if reference._settings.thorough else None
+def _infinite_report(fitted: Fitted, m: int, step: int | None) -> Report:
+    bandwidths = fitted.index.bandwidths + ([] if fitted.embedding is None else [fitted.embedding.bandwidth])
+    estimates = (Estimate(math.inf, 0.0, 0.0, fitted.n, m, sigma) for sigma in bandwidths)
+    zero = 0.0 if fitted.settings.thorough else None
     return Report(
-        dict(zip(reference.axes, estimates, strict=True)),
+        dict(zip(fitted.aspects, estimates, strict=True)),
         step,
         copied=zero,
-        findings=(Finding("other", (), "The samples contain NaN or infinity.", axes=reference.axes),),
+        findings=(Finding("other", (), "The samples contain NaN or infinity.", axes=tuple(fitted.aspects)),),
         p_value=zero,
-        planned_samples=planned,
-        notes=tuple(reference._notes),
-        _aspect_names=reference._aspects,
+        notes=tuple(notes_on_real(fitted)),
+        _aspect_names=tuple(fitted.aspects.values()),
     )
 
 
@@ -103,15 +120,16 @@ def without_critic(report: Report, why: str) -> Report:
 
 
 def with_critic(
-    report: Report, reference: Reference, generated: list[Block], seed: int, start: list[Tensor]
+    report: Report, fitted: Fitted, generated: list[Block], seed: int, start: list[Tensor]
 ) -> tuple[Report, list[Tensor]]:
     """Returns the report with the critic's result, and the critic's weights.
 
     `critic_note` says what the critic relied on, or why there is no critic.
     """
-    if reference._retained is None:
+    if fitted.retained is None:
         return without_critic(report, "the stored reference holds no real rows for it"), start
-    real = reference._retained.for_critic()
+    (scored,) = fitted.retained.is_scored.nonzero(as_tuple=True)  # The scaler was fitted on the other rows.
+    real = fitted.retained.rows[scored[random_subset(len(scored), CRITIC_ROWS)]]
     if min(len(real), sum(map(len, generated))) < LEAST_CRITIC_ROWS:
         return without_critic(report, f"it takes {LEAST_CRITIC_ROWS} samples on each side"), start
     rows = Block.join(generated)
@@ -119,14 +137,14 @@ def with_critic(
         return without_critic(report, f"it takes {LEAST_CRITIC_GROUPS} blocks of generated recordings"), start
     if not (math.isfinite(report.upper) and rows.values.isfinite().all()):
         return without_critic(report, "the samples hold NaN or infinity"), start
-    scaler, grid = reference._detectors.on(torch.device("cpu")).scaler, reference._retained.grid
+    scaler, grid = fitted.projector.on("cpu").scaler, fitted.retained.grid
     try:
         if not scaler.is_scaled:  # The paper's axes work on unscaled values, but a network cannot.
-            generator, settings = private_generator(seed), dataclasses.replace(reference._settings, thorough=True)
+            generator, settings = private_generator(seed), dataclasses.replace(fitted.settings, thorough=True)
             shuffled = real[torch.randperm(len(real), generator=generator, device="cpu")]
-            structure, scaler = fit_scaler(shuffled, len(real), reference._reader, settings, generator)
+            structure, scaler = fit_scaler(shuffled, len(real), fitted.reader, settings, generator)
             grid = structure.grid
-        names = reference._reader.access.channel_names
+        names = fitted.reader.access.channel_names
         estimate, reliance, subjects, weights = train_critic(scaler, grid, real, rows, seed, start, names)
     except (RuntimeError, MemoryError) as error:  # The axes' verdict holds without the critic.
         return without_critic(report, f"its training failed with {type(error).__name__}: {error}"), start

@@ -15,7 +15,7 @@ from .._common.tensors import private_generator, random_indices
 from .._data.scaler import NORMAL_IQR
 from .._estimate import Estimate
 from .._estimate.index import KernelIndex
-from .._estimate.matrix import EmbeddingIndex
+from .fitted import Fitted
 
 # The number and size of the null draws. 101 draws give the median to within 10%, and from 256 samples on the bound
 # scales as theory predicts.
@@ -26,8 +26,9 @@ _ALL_DRAWS, _LEAST_DRAWS = 6400, 7
 _GAUSSIAN, _SLACK = 1000, 1.25
 
 
-def null_draws(index: KernelIndex, embedding: EmbeddingIndex | None) -> list[list[Estimate]]:
+def null_draws(fitted: Fitted) -> list[list[Estimate]]:
     """For each axis, estimates between pairs of small samples, both drawn from the real values."""
+    index, embedding = fitted.index, fitted.embedding
     # The worst of many axes varies little from draw to draw, so fewer draws are enough.
     generator, count = private_generator(0), min(max(_ALL_DRAWS // len(index.values), _LEAST_DRAWS) | 1, _DRAWS)
     draws, together = [], max(_DRAWS // count, 1)
@@ -44,10 +45,9 @@ def null_draws(index: KernelIndex, embedding: EmbeddingIndex | None) -> list[lis
     return draws if embedding is None else [*draws, embedding.null_draws(count, _DRAW_SIZE)]
 
 
-def noise_floor(
-    draws: list[list[Estimate]], independent: list[float], n: int, m: int, sigmas: float, safe: bool
-) -> float:
-    """A perfect generator's median bound on its worst axis. `independent` is each axis's effective real sample size."""
+def noise_floor(fitted: Fitted, draws: list[list[Estimate]], m: int, sigmas: float, safe: bool) -> float:
+    """A perfect generator's median bound on its worst axis, from the `null_draws`."""
+    n, independent = fitted.n, fitted.index.independent + ([fitted.embedding.independent] if fitted.embedding else [])
     bound = Estimate.safe_upper if safe else Estimate.upper
     by_axis = (_at_full_size(own, worth, n, m) for own, worth in zip(draws, independent, strict=True))
     return max(statistics.median(max(bound(e, sigmas) for e in draw) for draw in zip(*by_axis, strict=True)), 0.0)

@@ -1,56 +1,42 @@
-"""Makes the parts of a `Reference`, either in one pass over the real rows or from stored state."""
+"""Makes a `Fitted` in one pass over the real rows."""
 
 from __future__ import annotations
 
 import dataclasses
 import itertools
 import math
-from collections.abc import Callable, Iterator, Mapping
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterator
 
 import torch
 from torch import Tensor
 
 from .._axes.distribution import Principal
+from .._axes.kernels import WEIGHING_ROWS, kernels_by_role
 from .._checks.copies import MOST_ROWS
 from .._checks.order import Order
-from .._common.stored import check_intact
 from .._common.tensors import (
+    append_joined,
     check_finite,
     float64_device,
     hash_integers,
     indices,
     private_generator,
-    random_subset,
     standard_normal,
 )
-from .._compare.samples import CRITIC_ROWS, ScoredRows
 from .._data.reader import Reader
+from .._data.reservoir import Reservoir
 from .._data.rows import Rows, check_block
 from .._data.scaler import Points
-from .._data.schema import Block, RandomSubset, Schema, ValueProfile
-from .._data.split import LEAST_CAP, HeldOut, Settings, Split, scored_share, split_rows
-from .._data.tables import TextCodes
-from .._estimate.index import KernelIndex, build_index
+from .._data.schema import Block, Schema, ValueProfile
+from .._data.split import LEAST_CAP, HeldOut, Settings, scored_share, split_rows
+from .._data.tables import LARGEST
+from .._estimate.index import build_index
 from .._estimate.matrix import EmbeddingIndex
 from .._estimate.scan import keep_heap
-from .plan import DetectorSet
+from .fitted import Fitted, RetainedRows, ScoredRows
+from .plan import fit_plan
+from .projector import Projector
 from .real_checks import RealDataChecks
-
-
-@dataclasses.dataclass(frozen=True)
-class Parts:
-    settings: Settings
-    reader: Reader
-    profile: ValueProfile
-    detectors: DetectorSet
-    index: KernelIndex
-    embedding: EmbeddingIndex | None
-    scored: ScoredRows | None  # Formats 1 to 5 lack it.
-    explained_variance: float
-    fingerprint: list[float]
-    retained: RetainedRows | None = None
-    notes: list[str] = dataclasses.field(default_factory=list)  # What the set-up has found out about the real rows.
 
 
 def fit(
@@ -60,18 +46,17 @@ def fit(
     settings: Settings,
     order: Order | None = None,
     checks: RealDataChecks | None = None,
-) -> tuple[Parts, Tensor]:
-    """Fits a reference, reading each row once. Returns its parts and `Fingerprint.keys()`.
+) -> tuple[Fitted, Tensor]:
+    """Fits everything, reading each row once. Returns the result and `Fingerprint.keys()`.
 
     Args:
         order: It is given if the library has found the groups of `rows` itself.
     """
     device = float64_device(reader.access.device or rows.first.values.device)
     generator = private_generator(settings.seed)
-    if settings.thorough:
-        keep_heap()
+    keep_heap()
 
-    # Step 2: split the rows, and fit the scaling on the held-out ones.
+    # Split the rows, and fit the scaling on the held-out ones.
     split = split_rows(rows.numbers, rows.first, settings, generator, rows.groups)
     blocks = list(_read(rows, split.held_out, reader, device, None if checks is None else checks.add))
     if checks is not None:
@@ -80,13 +65,13 @@ def fit(
     held_out = HeldOut(fitted_on, split, reader, settings, generator, rows.recordings)
     reader, population, grid = held_out.reader, held_out.population, held_out.structure.grid
 
-    # Step 3: fit the axes and the checks. The checks then observe every real row.
-    detectors = DetectorSet.fit(held_out, order)
+    # Fit the axes. The checks then see every real row.
+    families, accumulators, embedding = fit_plan(held_out)
+    projector = Projector(held_out.scaler, families, [], embedding).on(device)
     profile = ValueProfile() if reader.compares_cells else profile
-    bandwidths, weights = detectors.fit_kernels(held_out)
-    fingerprint = Fingerprint(reader.schema, device)
-    is_embedding = settings.kind == "embedding" or detectors.embedding is not None
-    retainer = RowRetainer(split, rows.first, is_embedding, settings.seed)
+    bandwidths, weights = _kernels(projector, held_out)
+    fingerprint = Fingerprint(reader, device)
+    retained = _reservoir(population, rows.first, settings.kind == "embedding" or embedding is not None)
 
     def observe(block: Block, scored: bool) -> Points:
         if reader.schema.unused:  # Some rows were read before it was known which columns are left out.
@@ -95,10 +80,11 @@ def fit(
             profile.observe(dataclasses.replace(block, samples=block.values))
         if checks is not None:
             checks.add_labels(block)
-        points = detectors.scaler(block)
+        points = projector.scaler(block)
         fingerprint.add(block)
-        retainer.add(block)
-        detectors.observe(points, scored)
+        retained.add(block.without_pixels())
+        for accumulator in accumulators:
+            accumulator.add(points, scored)
         return points
 
     unused = () if split.unused is None else _read(rows, split.unused, reader, device)
@@ -106,20 +92,45 @@ def fit(
         observe(block, scored=False)
     del blocks, fitted_on, held_out  # They may hold half a gigabyte.
 
-    # Step 4: project the scored rows, and index their values.
-    width = 0 if detectors.embedding is None else rows.first.values.shape[1]
-    share = scored_share(split, len(bandwidths), settings.thorough, width)
-    real = RealValues(detectors, share, generator)
+    # Project the scored rows, and index their values.
+    width = 0 if embedding is None else rows.first.values.shape[1]
+    real = RealValues(projector, scored_share(split, len(bandwidths), settings.thorough, width), generator)
     for block in _read(rows, split.scored, reader, device):
         real.add(observe(block, scored=True))
     index = build_index(real.values(), real.groups(), bandwidths, weights)
-    scored = ScoredRows(real.values(), real.numbers(), int(rows.numbers.max()) + 1)
-    if rows.starts is not None and rows.recordings is not None:
-        scored = scored._replace(total=len(rows.recordings.values), starts=rows.starts)
-    summary = (real.explained_variance(), fingerprint.summary())
-    embedding, retained = real.embedding_index(), retainer.retained(population, grid)
-    parts = Parts(settings, reader, profile, detectors.finish(), index, embedding, scored, *summary, retained)
-    return parts, fingerprint.keys()
+    total = int(rows.numbers.max()) + 1 if rows.recordings is None else len(rows.recordings.values)
+    families = [family.completed(index.values[own]) for family, own in projector.families]
+    finished = list(filter(None, [*(accumulator.finish() for accumulator in accumulators), order]))
+    kept = retained.rows()
+    return Fitted(
+        settings,
+        reader,
+        profile,
+        Projector(projector.scaler, families, finished, embedding),
+        index,
+        real.embedding_index(),
+        ScoredRows(real.values(), real.numbers(), total, rows.starts),
+        real.explained_variance(),
+        *fingerprint.summary(),
+        RetainedRows(kept, population, grid, torch.isin(kept.positions, split.scored)),
+    ), fingerprint.keys()
+
+
+_KERNEL_POINTS = 2**21  # The most projections for choosing the kernels. It binds only with hundreds of axes.
+
+
+def _kernels(projector: Projector, held_out: HeldOut) -> tuple[list[float], list[float]]:
+    """The bandwidth and the weight of each axis's kernel."""
+    own = [(family, family.bandwidths(held_out)) for family, _ in projector.families]
+    others, by_role = Projector(projector.scaler, [family for family, given in own if given is None], [], None), []
+    if others.families:
+        points = held_out.all_points[: max(_KERNEL_POINTS // len(others.axes), WEIGHING_ROWS)]
+        parts = points.split(held_out.reader.block_rows(points.block.width))
+        by_role = kernels_by_role(torch.cat([others.values(part) for part in parts], 1), others.axes, held_out)
+    kernels, chosen = [], iter(by_role)
+    for family, given in own:
+        kernels += [next(chosen) for _ in family.axes] if given is None else [(each, 1.0) for each in given]
+    return [bandwidth for bandwidth, _ in kernels], [weight for _, weight in kernels]
 
 
 def _read(
@@ -141,46 +152,22 @@ def _without_unused(block: Block, schema: Schema) -> Block:
     return dataclasses.replace(block, values=values, blanks=blanks)
 
 
-def stored_parts(state: Mapping[str, Any], like: Reader, device: torch.device) -> Parts:
-    """Rebuilds the parts from opened state. They take the user's functions from the reader `like`."""
-    access = like.access.for_state(state)
-    schema, values = Schema.among(state["profile"]), state["values"].to(float64_device(device))
-    detectors, label_texts = DetectorSet.from_state(state["axes"]), TextCodes(schema.first_format > 2)
-    sizes = {len(values), len(detectors.axes), len(state["bandwidths"]), len(state["weights"])}
-    check_intact(values.ndim == 2 and len(sizes) == 1, "its parts differ in their number of axes")
-    return Parts(
-        Settings(**state["settings"]),
-        dataclasses.replace(like, access=access, schema=schema, texts={}, label_texts=label_texts),
-        ValueProfile.among(state["profile"]),
-        detectors,
-        build_index(values, state["groups"], state["bandwidths"], state["weights"]),
-        state["embedding"] and EmbeddingIndex(**state["embedding"]).to(values.device),
-        None if state["numbers"] is None else ScoredRows(values, state["numbers"], state["row_count"], state["starts"]),
-        state["explained_variance"],
-        state["fingerprint"],
-        notes=state["notes"],
-    )
-
-
 _RETAINED_BYTES = 2**27  # Memory for retained rows: small next to a training run, yet 16,000 rows of 2,000 features.
 _EMBEDDING_BYTES = 2**30  # The metrics need every row of an embedding. This holds 130,000 rows of 2,048 features.
-_SAVED_BYTES = 2**25  # The size of the retained rows in a saved reference. The rows for finding copies get as much.
-_SMALL_BYTES = 2**20  # Smaller parts are joined. Copying this much per block is cheap next to reading the block.
 
 
-def _append_joined(parts: list[Tensor], part: Tensor, dim: int = 0) -> None:
-    """Appends `part`, joining small parts. Otherwise each would fragment freed memory that the next block needs."""
-    if parts and parts[-1].nbytes < _SMALL_BYTES:
-        part = torch.cat([parts.pop(), part], dim)
-    parts.append(part)
+def _reservoir(population: int, first: Block, is_embedding: bool) -> Reservoir:
+    most = max(_RETAINED_BYTES // first.row_bytes, LEAST_CAP)
+    most = max(_EMBEDDING_BYTES // first.row_bytes, most) if is_embedding else min(most, MOST_ROWS)
+    return Reservoir(min(most, population), change=lambda rows: rows.to("cpu"))
 
 
 class RealValues:
     """Collects the values on each axis for a random `share` of the rows."""
 
-    def __init__(self, axes: DetectorSet, share: float, generator: torch.Generator) -> None:
+    def __init__(self, axes: Projector, share: float, generator: torch.Generator) -> None:
         self._axes, self._share, self._generator = axes, share, generator
-        self._principal = next(detector for detector in axes.detectors if isinstance(detector, Principal))
+        self._principal = next(family for family, _ in axes.families if isinstance(family, Principal))
         self._parts, self._groups, self._numbers = list[Tensor](), list[Tensor](), list[Tensor]()
         self._vectors: list[Tensor] = []
         self._scatter = self._principal.mean.new_zeros(())
@@ -190,13 +177,12 @@ class RealValues:
             draws = torch.rand(len(points), generator=self._generator, dtype=torch.float32, device="cpu")
             points = points[draws < self._share]
         if len(points):
-            _append_joined(self._parts, self._axes.values(points), dim=1)
-            assert points.block.numbers is not None
-            _append_joined(self._numbers, points.block.numbers.cpu().int())
+            append_joined(self._parts, self._axes.values(points), dim=1)
+            append_joined(self._numbers, points.block.positions.int())
             if points.block.groups is not None:
-                _append_joined(self._groups, points.block.groups)
+                append_joined(self._groups, points.block.groups)
             if self._axes.embedding is not None:
-                _append_joined(self._vectors, self._axes.embedding.vectors(points.block.values))
+                append_joined(self._vectors, self._axes.embedding.vectors(points.block.values))
             self._scatter += torch.linalg.vector_norm(points.compact - self._principal.mean) ** 2
 
     def values(self) -> Tensor:
@@ -225,59 +211,6 @@ class RealValues:
         return min(float(self.values()[:count].square().sum()) / scatter, 1.0) if count and scatter > 0 else 1.0
 
 
-class RowRetainer:
-    """Keeps the real rows as they were read, or a random subset if they are too many."""
-
-    def __init__(self, split: Split, first: Block, is_embedding: bool, seed: int) -> None:
-        most = max(_RETAINED_BYTES // first.row_bytes, LEAST_CAP)
-        most = max(_EMBEDDING_BYTES // first.row_bytes, most) if is_embedding else min(most, MOST_ROWS)
-        self._subset, self._scored = RandomSubset(split.numbers, most, seed), split.scored
-
-    def add(self, block: Block) -> None:
-        self._subset.put(block.without_pixels()[self._subset.wanted(block)])
-
-    def retained(self, population: int, grid: Tensor | None) -> RetainedRows:
-        rows = self._subset.rows()
-        assert rows.numbers is not None
-        return RetainedRows(rows, population, grid, torch.isin(rows.numbers, self._scored))
-
-
-class RetainedRows(NamedTuple):
-    """The real rows or a random part of them, in their order. They serve the critic, the metrics and the page."""
-
-    rows: Block
-    population: int  # The number of all real rows.
-    grid: Tensor | None  # See `Structure`.
-    is_scored: Tensor | None  # False for a held-out row. Formats 3 to 6 lack it, and hold only scored rows.
-
-    def for_critic(self) -> Block:
-        """The critic must not learn from rows that the scaler was fitted on."""
-        if self.is_scored is None:
-            return self.rows
-        scored = self.is_scored.nonzero()[:, 0]
-        return self.rows[scored[random_subset(len(scored), CRITIC_ROWS)]]
-
-    def state(self, is_embedding: bool) -> dict[str, Any]:
-        """Embeddings are slow to compute again, so all of them are stored."""
-        kept: slice | Tensor = slice(None)
-        if not is_embedding:
-            order = torch.randperm(len(self.rows), generator=private_generator(0), device="cpu")
-            kept = order < max(_SAVED_BYTES // self.rows.row_bytes, LEAST_CAP)
-        rows, is_scored = self.rows[kept], None if self.is_scored is None else self.is_scored[kept]
-        if rows.groups is not None:  # They are checksums of the user's ids, from which short ids could be recovered.
-            rows = dataclasses.replace(rows, groups=rows.groups.unique(return_inverse=True)[1])
-        return {
-            "rows": rows.tensors(),
-            "population": self.population,
-            "grid": self.grid,
-            "is_scored": is_scored,
-        }
-
-    @classmethod
-    def from_state(cls, state: Mapping[str, Any]) -> RetainedRows:
-        return cls(Block(**state["rows"]), state["population"], state["grid"], state.get("is_scored"))
-
-
 _HASHED_VALUES = 16  # Hashing this many values of each row costs about as much as its sketch.
 _ROUNDED_BITS = 18  # Without these last bits, a sketch has ten digits, which the order of summing does not change.
 
@@ -285,7 +218,8 @@ _ROUNDED_BITS = 18  # Without these last bits, a sketch has ten digits, which th
 class Fingerprint:
     """Identifies a data set by its projections on two fixed directions, in whatever order it was read."""
 
-    def __init__(self, schema: Schema, device: torch.device) -> None:
+    def __init__(self, reader: Reader, device: torch.device) -> None:
+        schema, self._extra_names, self._extra = reader.schema, sorted(reader.access.extra_axes), list[Tensor]()
         d = torch.Size(schema.feature_shape).numel()
         directions, unused = standard_normal(private_generator(0), d, min(d, 2)), set(schema.unused)
         directions[[i for i, name in enumerate(schema.kinds or ()) if name in unused]] = 0
@@ -294,18 +228,23 @@ class Fingerprint:
 
     def add(self, block: Block) -> None:
         sketches = block.values.double() @ self._directions
-        _append_joined(self._parts, sketches)
+        append_joined(self._parts, sketches)
         # A sketch covers all values, but is rounded, and one huge value hides the others. So some values count exactly.
         some = block.values[:, :: math.ceil(block.values.shape[1] / _HASHED_VALUES)].double() + 0.0
         bits = torch.cat([some.view(torch.int64), sketches[:, :1].contiguous().view(torch.int64) >> _ROUNDED_BITS], 1)
         weights = hash_integers(torch.arange(1, bits.shape[1] + 1, device=bits.device)) | 1
-        _append_joined(self._keys, ((bits ^ (bits >> 32)) * weights).sum(1).cpu())
-        if block.numbers is not None:
-            _append_joined(self._numbers, block.numbers.cpu())
+        append_joined(self._keys, ((bits ^ (bits >> 32)) * weights).sum(1).cpu())
+        append_joined(self._numbers, block.positions)
+        if block.extra is not None:
+            append_joined(self._extra, block.extra.clamp(-LARGEST, LARGEST))
 
-    def summary(self) -> list[float]:
-        sketches = torch.cat(self._parts)
-        return [len(sketches), *sketches.mean(0).tolist(), *sketches.std(0).tolist()]
+    def summary(self) -> tuple[list[float], dict[str, list[float]]]:
+        """Returns the fields `fingerprint` and `extra_axes` of `Identity`."""
+        sketches, extra = torch.cat(self._parts), torch.cat(self._extra).T if self._extra else ()
+        moments = {
+            name: [float(own.mean()), float(own.std())] for name, own in zip(self._extra_names, extra, strict=True)
+        }
+        return [len(sketches), *sketches.mean(0).tolist(), *sketches.std(0).tolist()], moments
 
     def keys(self) -> Tensor:
         """A whole number for each row, which is equal for equal rows, in the order of the data."""

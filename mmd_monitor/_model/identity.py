@@ -7,19 +7,17 @@ import math
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from .._axes.custom import ExtraAxes
+from .._checks.order import Order
 from .._common.stored import Stored, differences
 from .._common.tensors import private_generator, standard_normal
 from .._data.functions import NAMED_FUNCTIONS, OPTIONAL_FUNCTIONS, same_signature
 from .._data.reader import Reader
-
-if TYPE_CHECKING:
-    from .._reference import Reference
+from .fitted import Fitted
 
 _ROUNDING = 1e-4  # Summing in another order changes float32 features by less than this share of their spread.
 _REDUCED_PRECISION = 0.03  # TF32 and half precision move a network's features by less than this share of their spread.
@@ -32,17 +30,17 @@ class Identity(Stored):
     settings: dict[str, Any]  # Its options, and which of the user's functions and keys it has.
     fingerprint: list[float]  # The number of rows, then the features' means and deviations along fixed directions.
     computed: bool  # Whether `features` computed the rows from tensors.
-    sums: tuple[float, float] | None  # If so, the sum and the sum of squares of some raw values. Format 1 lacks them.
+    sums: tuple[float, float] | None  # If so, the sum and the sum of squares of some raw values.
     extra_axes: dict[str, list[float]]  # The mean and the deviation of the real rows on each of the user's axes.
     fit: list[float]  # The number of scored rows and of axes, and a checksum of the axes that tolerates rounding.
 
     @classmethod
-    def of(cls, reference: Reference) -> Identity:
-        reader, index, profile = reference._reader, reference._index, reference._profile
+    def of(cls, fitted: Fitted) -> Identity:
+        reader, index, profile = fitted.reader, fitted.index, fitted.profile
         settings = {
-            **dataclasses.asdict(reference._settings),
+            **dataclasses.asdict(fitted.settings),
             **{f"the use of {option}": getattr(reader.access, option) is not None for option in OPTIONAL_FUNCTIONS},
-            "the use of groups": index.effective_groups is not None and reference._detectors.order is None,
+            "the use of groups": index.effective_groups is not None and not fitted.projector.checks_of(Order),
             **{option: sorted(getattr(reader.access, option)) for option in NAMED_FUNCTIONS},
         }
         sums = profile.sums if profile.rows and reader.computes_features else None
@@ -50,9 +48,8 @@ class Identity(Stored):
         bandwidths = torch.tensor(index.bandwidths, dtype=torch.float64, device="cpu")
         terms = index.values.mean(1, dtype=torch.float64).cpu() / bandwidths + bandwidths.log()
         checksum = float(terms @ standard_normal(private_generator(0), len(terms))) / math.sqrt(len(terms))
-        fit = [reference.n, len(reference.axes), checksum]
-        extra = next((each.moments() for each in reference._detectors.detectors if isinstance(each, ExtraAxes)), {})
-        return cls(settings, reference._fingerprint, reader.computes_features, sums, extra, fit)
+        fit = [fitted.n, len(fitted.aspects), checksum]
+        return cls(settings, fitted.fingerprint, reader.computes_features, sums, fitted.extra_moments, fit)
 
     def has_data_of(self, other: Identity) -> bool:
         """Whether both identify the same data.

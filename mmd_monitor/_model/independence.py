@@ -12,23 +12,20 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from .._axes.recordings import GAPS
 from .._checks.order import LEAST_ROWS, Memory, Order, memory_of, standardised
 from .._common.tensors import effective_count, random_subset, rank_shares
-from .._compare.samples import ScoredRows
 from .._data.overlap import Overlap, chains_of
 from .._data.reader import Reader
 from .._data.rows import Rows
 from .._data.scaler import names_subjects
 from .._data.schema import Block
-from .._data.windows import BLOCK_WINDOWS, FEW_BLOCKS
+from .._data.windows import FEW_BLOCKS
+from .fitted import ScoredRows
 
 if TYPE_CHECKING:
-    from .._reference import Reference
+    pass
 
-_FEW_GROUPS = 50  # With fewer groups the noise floor is over 0.03, so a shift of a third of a deviation passes.
-_LONG_GAPS = 0.03  # If more windows than this are all gaps, they are likely what makes neighbouring blocks alike.
-_FEWEST_GROUPS = 20  # Fewer runs of similar rows are more likely the classes of a sorted data set.
+FEWEST_GROUPS = 20  # Fewer runs of similar rows are more likely the classes of a sorted data set.
 _LEAST_DISTINCT = 20  # Fewer rows can be equal by chance.
 # A block is this many times as long as the dependence reaches. Its neighbours then lower a variance by a sixth at most.
 _REACHES = 4
@@ -50,7 +47,7 @@ _WINDOW = "Their order is not compared. For that, pass window= the number of ste
 _ORDER = "The order of a subject's rows is not compared. For that, pass window= with groups= and time=."
 
 
-class Dependence(NamedTuple):
+class Grouping(NamedTuple):
     """What was found among the real rows."""
 
     cause: str  # A sentence, without its full stop.
@@ -68,10 +65,10 @@ class Dependence(NamedTuple):
         return f"{self.cause}{effect}. {self.advice}".strip()
 
 
-STEPS_IN_TIME = Dependence("The real rows look like successive steps in time", advice=_WINDOW)
+STEPS_IN_TIME = Grouping("The real rows look like successive steps in time", advice=_WINDOW)
 
 
-def find_subjects(rows: Rows, reader: Reader) -> tuple[Reader, Dependence | None]:
+def find_subjects(rows: Rows, reader: Reader) -> tuple[Reader, Grouping | None]:
     """Looks for ids in a table. Returns a reader that leaves them out, and the groups of the coarsest one."""
     kinds = reader.schema.kinds or {}
     names = list(kinds)
@@ -85,12 +82,12 @@ def find_subjects(rows: Rows, reader: Reader) -> tuple[Reader, Dependence | None
         place = min(ids, key=lambda place: effective_count(ids[place]))
         cause = f"The real rows with the same {names[place]!r} are alike"
         advice = f"That column itself is not compared. If it is no id of subjects, rename it. {_ORDER}"
-        found = Dependence(cause, rows._replace(groups=ids[place]), Order(column=place), advice)
+        found = Grouping(cause, rows._replace(groups=ids[place]), Order(column=place), advice)
         return reader.with_schema(subject=names[place]), found
     if series is None:
         return reader, None
     subject, time = (repr(names[i]) for i in series)
-    return reader, Dependence(f"The real table holds a series over {time} for each {subject}", advice=_ORDER)
+    return reader, Grouping(f"The real table holds a series over {time} for each {subject}", advice=_ORDER)
 
 
 def _possible_ids(kinds: dict[str, str], series: tuple[int, int] | None) -> list[int]:
@@ -115,7 +112,7 @@ def _ids_among(places: list[int], rows: Rows, reader: Reader) -> dict[int, Tenso
     for i, place in enumerate(places):
         groups = cells[:, i].unique(return_inverse=True)[1]
         is_code = kinds[place] == "category" or cells[:, i].equal(cells[:, i].round())  # A blank makes integers floats.
-        is_many = is_code and int(groups.max()) >= _FEW_SUBJECTS and effective_count(groups) >= _FEWEST_GROUPS
+        is_many = is_code and int(groups.max()) >= _FEW_SUBJECTS and effective_count(groups) >= FEWEST_GROUPS
         examined = groups.argsort(stable=True)[
             : max(_EXAMINED_ROWS, _FEW_SUBJECTS * len(groups) // int(groups.max() + 1))
         ]
@@ -132,7 +129,7 @@ def _are_alike(scaled: Tensor, groups: Tensor) -> bool:
     """
     sizes = groups.bincount().double()
     repeats = len(groups) - len(sizes)
-    if repeats < _FEW_SUBJECTS or len(sizes) < _FEWEST_GROUPS:
+    if repeats < _FEW_SUBJECTS or len(sizes) < FEWEST_GROUPS:
         return False
     means = scaled.new_zeros(len(scaled), len(sizes)).index_add_(1, groups, scaled) / sizes
     within = (scaled - means[:, groups]).square().sum(1) / repeats
@@ -148,14 +145,14 @@ def long_form(cells: Tensor) -> tuple[int, int] | None:
     steps = cells[:, :_EXAMINED_COLUMNS].diff(dim=0)
     for subject in ((steps != 0).double().mean(0) < 0.5).nonzero()[:, 0].tolist():
         changes = steps[:, subject] != 0
-        if _FEWEST_GROUPS // 2 <= int(changes.sum()) == len(cells[:, subject].unique()) - 1:
+        if FEWEST_GROUPS // 2 <= int(changes.sum()) == len(cells[:, subject].unique()) - 1:
             restarts = (steps[~changes] > 0).all(0) & ((steps[changes] < 0).double().mean(0) > 0.5)
             if restarts.any():
                 return subject, int(restarts.int().argmax())
     return None
 
 
-def find_repeats(rows: Rows, keys: Tensor, some: Tensor) -> Dependence | None:
+def find_repeats(rows: Rows, keys: Tensor, some: Tensor) -> Grouping | None:
     """Groups equal rows, if most rows occur several times. `keys` has a hash of each row, and `some` a few rows."""
     _, equal, counts = keys.unique(return_inverse=True, return_counts=True)
     if (counts > 1).double().mean() < 0.5 or some[0].numel() < 2 or len(keys) != len(rows.numbers):
@@ -168,10 +165,10 @@ def find_repeats(rows: Rows, keys: Tensor, some: Tensor) -> Dependence | None:
         return None
     # The last of equal rows is read in place of each, so the search for copies knows that they are one row.
     numbers = torch.zeros_like(counts).scatter_reduce_(0, equal, rows.numbers, "amax")[equal].sort().values
-    return Dependence("Most real rows occur several times", rows._replace(numbers=numbers, groups=numbers), Order())
+    return Grouping("Most real rows occur several times", rows._replace(numbers=numbers, groups=numbers), Order())
 
 
-def find_overlap(rows: Rows, reader: Reader, scored: ScoredRows, overlap: Overlap) -> Dependence | None:
+def find_overlap(rows: Rows, reader: Reader, scored: ScoredRows, overlap: Overlap) -> Grouping | None:
     """Groups samples that are overlapping windows into stretches of their series."""
     parts = [codes for block in rows.read(rows.numbers, reader) if (codes := overlap.codes(block)) is not None]
     if not parts:
@@ -192,10 +189,10 @@ def find_overlap(rows: Rows, reader: Reader, scored: ScoredRows, overlap: Overla
     # However short the series is, a block spans two windows, or most of its rows would overlap those of others.
     block = max(_block_rows(reach, len(codes)), min(math.ceil(2 * overlapping), len(codes) // FEW_BLOCKS))
     cause = "The real samples are overlapping windows of longer series"
-    return Dependence(cause, rows._replace(groups=_blocks(places, block)), Order(block, overlap._asdict()))
+    return Grouping(cause, rows._replace(groups=_blocks(places, block)), Order(block, overlap._asdict()))
 
 
-def find_runs(rows: Rows, scored: ScoredRows, are_steps: bool, may_be_classes: bool) -> Dependence | None:
+def find_runs(rows: Rows, scored: ScoredRows, are_steps: bool, may_be_classes: bool) -> Grouping | None:
     """Groups rows that are like their neighbours into blocks.
 
     Much data is only sorted, and a few blocks would let large faults pass. So few blocks take clear evidence of time.
@@ -211,20 +208,21 @@ def find_runs(rows: Rows, scored: ScoredRows, are_steps: bool, may_be_classes: b
     if reach and (are_steps or (are_runs and _REACHES * reach * _MANY_BLOCKS <= count)):
         block = _block_rows(reach, count)
         cause = "The real rows follow each other in time, or come subject by subject"
-        return Dependence(cause, rows._replace(groups=_blocks(places, block)), Order(block), _WINDOW * are_steps)
+        return Grouping(cause, rows._replace(groups=_blocks(places, block)), Order(block), _WINDOW * are_steps)
     if are_steps:
         return STEPS_IN_TIME
-    if not (are_runs and reach * _FEWEST_GROUPS <= count):
+    if not (are_runs and reach * FEWEST_GROUPS <= count):
         return None
     advice = "The result is about the subjects in this data. To judge a generator of new ones, pass groups=."
-    return Dependence("The real rows are alike over long stretches, as those of one subject are", advice=advice)
+    return Grouping("The real rows are alike over long stretches, as those of one subject are", advice=advice)
 
 
 def are_steps_in_time(rows: Block) -> bool:
     """Whether columns change gradually from row to row within each group. Counters and sort keys do not count."""
-    values, groups = rows.values[:_ORDERED_ROWS, :_EXAMINED_COLUMNS], rows.groups
+    first = rows.positions.argsort()[:_ORDERED_ROWS]
+    values, groups = rows.values[:, :_EXAMINED_COLUMNS][first], rows.groups
     if groups is not None:  # The rows of several recordings may take turns.
-        groups, order = groups[:_ORDERED_ROWS].sort(stable=True)
+        groups, order = groups[first].sort(stable=True)
         values = values[order]
     ranks = rank_shares(values).sub_(0.5)
 
@@ -261,32 +259,3 @@ def _block_rows(reach: float, count: int) -> int:
 def _blocks(places: Tensor, block: int) -> Tensor:
     """Cuts the places into equal blocks of at least `block` rows."""
     return places * (len(places) // block) // len(places)
-
-
-def few_groups(reference: Reference) -> str | None:
-    """Returns a sentence if the real rows are worth only a few independent ones on some axis."""
-    windowing, index = reference._reader.access.windowing, reference._index
-    if (count := index.effective_groups) is None:
-        return None
-    if windowing is None:
-        if count >= _FEW_GROUPS:
-            return None
-        return (
-            f"Only about {count:.0f} groups of real rows are compared, so a fault can be missed unless it is large. "
-            "More subjects or a longer series would help."
-        )
-    axes = reference._detectors.axes
-    fewest = min(own for own, axis in zip(index.independent, axes, strict=True) if not axis.role.is_flag)
-    is_lengthened = windowing.block > BLOCK_WINDOWS * windowing.window
-    if max(fewest, count) >= _FEW_GROUPS and not (is_lengthened and count < _FEWEST_GROUPS):
-        return None
-    gaps = index.values[next(i for i, axis in enumerate(axes) if axis.role is GAPS)]
-    cause, remedy = "is short for this window", "More recordings would help"
-    if is_lengthened and float((gaps == 1).double().mean()) > _LONG_GAPS:
-        cause, remedy = "has long gaps", "Cut the recordings at those gaps, and pass the pieces as a list"
-    elif is_lengthened:
-        cause = "drifts, or differs from recording to recording"
-    return (
-        f"The real data {cause}, so its scored part has only {count:.0f} independent blocks. Slow properties, such as "
-        f"the level, can be compared only roughly. {remedy}."
-    )

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
+import functools
 import math
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -11,17 +11,17 @@ from torch import Tensor
 from .._checks.order import LEAST_ROWS
 from .._common.checks import warn
 from .._common.tensors import private_generator, rank_shares
-from .._compare.generated_checks import JOINED_CONDITION
 from .._data.arrays import beside_an_image
 from .._data.overlap import overlapping_dim
 from .._data.reader import Reader
 from .._data.recordings import Recordings
+from .._data.reservoir import Reservoir
 from .._data.rows import Rows
 from .._data.schema import Block
 from .._data.split import Settings
 from ..warnings import ConditionWarning, WindowWarning
 
-_HEAD_ROWS, _HEAD_VALUES = 1024, 2**19  # The most data kept. On this much, all checks together take milliseconds.
+_HEAD_ROWS, _HEAD_BYTES = 1024, 2**22  # The most data kept. On this much, all checks together take milliseconds.
 _FEWEST_ROWS = 50  # So many rows are kept however wide they are, since fewer show no pattern.
 _LEAST_LABELS = 40  # Among fewer labels, even real classes occur only once or twice.
 _IMAGE_ROWS = 128  # This many rows show whether flat samples are images.
@@ -33,48 +33,38 @@ _LEAST_RECORDINGS, _TRIED_RECORDINGS = 20, 1024  # The fewest and the most that 
 _OVERRIDE = "To compare the values as they are, pass kind='vectors' or kind='series'."
 
 
-class Head(NamedTuple):
-    """The first held-out rows, on the CPU."""
-
-    features: Tensor
-    samples: Tensor  # The same as `features`, unless those were computed and the samples are still known.
-    conditions: Tensor | None
-
-
 class RealDataChecks:
     """Keeps the first real rows that it is given and all labels, and raises an error if they cannot be compared."""
 
     def __init__(self, reader: Reader, settings: Settings, rows: Rows) -> None:
         self._reader, self._settings, self._count = reader, settings, len(rows.numbers)
         self._are_windows = rows.recordings is not None
-        self._features: list[Tensor] = []
-        self._samples: list[Tensor] = []
-        self._conditions: list[Tensor] = []
+        self._first = Reservoir(_HEAD_ROWS, _HEAD_BYTES, _FEWEST_ROWS, lambda rows: rows.to("cpu"))
         self._labels: list[Tensor] = []
 
     def add(self, block: Block) -> None:
-        features = block.values.reshape(-1, *self._reader.schema.feature_shape)
-        samples = features if block.samples is None else block.samples
-        parts = [(self._features, features), (self._samples, samples)]
-        for kept, part in parts if block.condition is None else [*parts, (self._conditions, block.condition)]:
-            room = min(_HEAD_ROWS, max(_HEAD_VALUES // part[0].numel(), _FEWEST_ROWS)) - sum(map(len, kept))
-            if room > 0 and (not kept or kept[0].shape[1:] == part.shape[1:]):
-                kept.append(part[:room].to("cpu", copy=True))
+        # If the samples are no longer known, their features stand in for them.
+        samples = (
+            block.values.reshape(-1, *self._reader.schema.feature_shape) if block.samples is None else block.samples
+        )
+        for rows in (slice(1), slice(1, None)):  # The size of the first row decides how many there is room for.
+            self._first.add(Block(block.values, samples=samples, condition=block.condition)[rows][: self._first.room])
+
+    @functools.cached_property
+    def head(self) -> Block | None:
+        """The first held-out rows, on the CPU."""
+        return self._first.rows() if self._first else None
 
     def add_labels(self, block: Block) -> None:
         if block.labels is not None and not self._are_windows:
             self._labels.append(block.labels.cpu())
 
-    def head(self) -> Head | None:
-        conditions = torch.cat(self._conditions) if self._conditions else None
-        return Head(torch.cat(self._features), torch.cat(self._samples), conditions) if self._features else None
-
     def check_head(self) -> None:
         """Runs the checks that need only the held-out rows, so that a refusal does not wait for the fit."""
         schema, settings = self._reader.schema, self._settings
-        if self._are_windows or (head := self.head()) is None:
+        if self._are_windows or (head := self.head) is None or head.samples is None:
             return
-        if not settings.fit_fraction and self._count < min(5 * (width := head.features[0].numel()), 1000):
+        if not settings.fit_fraction and self._count < min(5 * (width := head.values.shape[1]), 1000):
             raise ValueError(
                 f"with fit_fraction=0, the axes would be fitted on the same {self._count} rows of {width:,} values "
                 "that are scored, so even a perfect generator would fail. Leave fit_fraction out."
@@ -132,7 +122,11 @@ def _check_sample_type(samples: Tensor) -> None:
         )
     if samples.ndim == 2 and (extra := beside_an_image(samples[:_IMAGE_ROWS].double())):
         values = "1 more value" if len(extra) == 1 else f"{len(extra)} more values"
-        warn(f"each sample is an image and {values}. {JOINED_CONDITION}", ConditionWarning)
+        warn(
+            f"each sample is an image and {values}. If that part is a condition, keep it apart from the samples and "
+            "pass condition=. Joined to them, it counts for little, and a real one makes a sample look like a copy.",
+            ConditionWarning,
+        )
 
 
 def are_token_ids(samples: Tensor) -> bool:

@@ -18,9 +18,9 @@ import torch
 from torch import Tensor
 
 from .._common.stored import check_intact
-from .._compare.samples import Evaluation
+from .._compare.measurements import Evaluation
 from .._estimate import Estimate
-from .._reference import Reference
+from .._model.fitted import Fitted
 from .._report import Finding, Report, copy_penalty, score_of
 from .._rules import HistoryCache
 from .peers import Weights, on_cpu
@@ -249,7 +249,7 @@ class Diagnostics:
     def best_or_latest(self) -> Evaluation | None:
         return self._best or self._shown
 
-    def plot(self, reference: Reference, best: Report | None) -> Figure:
+    def plot(self, fitted: Fitted, best: Report | None) -> Figure:
         from .._show.figures import plot_diagnostics
 
         if self._shown is None:
@@ -261,7 +261,7 @@ class Diagnostics:
         title = f"step {report.step}, the {'best' if report is best else 'latest'} evaluation"
         if best is not None and best is not report:
             title += f" (the best is at step {best.step})"
-        return plot_diagnostics(reference, self._shown, title)
+        return plot_diagnostics(fitted, self._shown, title)
 
 
 def critic_objects(report: Report, epsilon: float) -> bool:

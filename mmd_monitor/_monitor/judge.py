@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._reference import Reference
+from .._reference import Reference, fitted_of
 from .._report import CLOSE, Report, messages, what_was_watched
 from .._rules import HistoryCache, Plateau, PlateauRule, Point, Rule, StallDetector, ThresholdRule, reason_of
 from .history import History, Ranking, by_bound, by_score, critic_objects
@@ -33,7 +33,7 @@ class Judge:
         plateaus = (Plateau(rule) if isinstance(rule, PlateauRule) else rule for rule in self._rules)
         self._plateaus = [rule for rule in plateaus if isinstance(rule, Plateau)]
         self._auto = next((rule for rule in self._rules if isinstance(rule, AutoRule)), None)
-        usual = "score" if reference._settings.thorough else "bound"
+        usual = "score" if fitted_of(reference).settings.thorough else "bound"
         deciding = self.threshold if self._auto is None else self._auto.threshold
         self.ranking = Ranking(options.best_by or usual, deciding.epsilon if deciding else 0.0)
         self._read, self._past_warmup = 0, list[Report]()
@@ -282,7 +282,7 @@ def resolved(rules: Sequence[Rule | str], reference: Reference, num_samples: int
     def auto() -> AutoRule:
         epsilon = max(CLOSE, float(f"{_FLOORS * reference.noise_floor(num_samples):.2g}"))
         # This ε is no claim about the true MMD². The verdict and the critic guard the stop, so the usual bound serves.
-        return AutoRule(ThresholdRule(epsilon, patience=2, safe=False), reference._settings.thorough)
+        return AutoRule(ThresholdRule(epsilon, patience=2, safe=False), fitted_of(reference).settings.thorough)
 
     return [auto() if isinstance(rule, str) else Plateau(rule) if type(rule) is PlateauRule else rule for rule in rules]
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import functools
 import itertools
 import math
@@ -19,19 +20,20 @@ from .._common.checks import MIN_SAMPLES, check_callable, check_count, check_fla
 from .._common.files import check_file
 from .._common.isolation import full_precision, is_out_of_memory, private_rng
 from .._common.stored import StateError, check_intact, differences
-from .._compare.project import check_samples
-from .._compare.samples import Evaluation, PreviewSamples
+from .._compare.measurements import Evaluation
+from .._compare.mistakes import check_samples, is_check_due
 from .._data.encoder import Encoder
 from .._data.functions import weight_device
+from .._data.reservoir import Reservoir, rows_to_preview
 from .._explain.report import make_report
 from .._model.identity import Identity
 from .._model.options import ReferenceOptions, lists_reference_options, with_encoder
-from .._model.plan import Projections
-from .._reference import Reference
+from .._model.projector import Projections
+from .._reference import Reference, fitted_of
 from .._report import Report
 from .._rules import Stop, ThresholdRule, as_rules
-from .._store.envelope import damage_named, opened, versioned
-from .._store.monitors import with_rules_completed, without_reference
+from .._store.envelope import damage_named, versioned
+from .._store.monitors import opened_monitor
 from ..warnings import NonFiniteWarning, ScheduleWarning
 from .history import Diagnostics, History
 from .judge import Decision, Judge
@@ -172,8 +174,9 @@ class MMDMonitor:
         self._diagnostics = Diagnostics()
 
     def _use(self, reference: Reference, judge: Judge) -> None:
-        self._reference, self._judge = reference, judge
-        self._auditor = Auditor(reference, self._sampling, self._options, self._peers)
+        self._reference, self._fitted, self._judge = reference, fitted_of(reference), judge
+        self._identity = Identity.of(self._fitted)
+        self._auditor = Auditor(self._fitted, self._sampling, self._options, self._peers)
 
     def _check_epsilon(self) -> None:
         if self._peers.rank == 0:
@@ -221,7 +224,7 @@ class MMDMonitor:
         """Feeds a generated batch to a monitor that has no sampler. Only its projections are kept."""
         if self._sampling.has_sampler:
             raise RuntimeError("this monitor has a sampler, so it would ignore update(). Use one or the other.")
-        self._sampling.feed(self._reference, batch, self._step)
+        self._sampling.feed(self._fitted, batch, self._step)
 
     def evaluate(self, generated: Any = None) -> Report:
         """Evaluates now, on `generated` or else on the sampler or the fed batches.
@@ -266,7 +269,7 @@ class MMDMonitor:
 
         It shows the latest finite evaluation, or the best one after `restore_best()`. Its title says which.
         """
-        return self._diagnostics.plot(self._reference, self.best)
+        return self._diagnostics.plot(self._fitted, self.best)
 
     @full_precision
     def save_report(self, path: str | os.PathLike[str], *, real_samples: bool = False) -> None:
@@ -284,7 +287,7 @@ class MMDMonitor:
         if self._peers.rank == 0:
             run = Run(history, self.best, self._judge.ranking.name, self._best_checkpoint(), self._stop_reason)
             shown = self._diagnostics.best_or_latest() or self.best or history[-1]
-            write_page(path, self._reference, shown, run=run, real_samples=real_samples)
+            write_page(path, self._fitted, shown, run=run, real_samples=real_samples)
 
     def _best_checkpoint(self) -> str:
         """The path of the best evaluation's checkpoint. Only Lightning writes one."""
@@ -300,12 +303,12 @@ class MMDMonitor:
             gather: Whether to include the batches that other ranks fed to `update`. Then every rank
                 must make this call. Without it, those ranks resume with an empty window.
         """
-        own = {self._peers.rank: self._sampling.window.projections(self._reference).stacked().to("cpu", copy=True)}
+        own = {self._peers.rank: self._sampling.window.projections(self._fitted).stacked().to("cpu", copy=True)}
         windows = self._peers.all_gather(lambda: own) if gather and not self._sampling.has_sampler else [own]
         return versioned(
             "MMDMonitor",
             settings=self._options.deciding(),
-            identity=self._reference._identity.state(),
+            identity=self._identity.state(),
             keeps_principal_axes=self._keeps_principal_axes,
             step=self._step,
             stop_reason=self._stop_reason,
@@ -313,7 +316,6 @@ class MMDMonitor:
             windows={rank: values for window in windows for rank, values in window.items()},
             critic=self._auditor.critic_weights,
             batch_limit=self._sampling.limit.most,
-            best_by=self._options.best_by_record.state(),
             **self._history.state(self._judge.ranking),
         )
 
@@ -325,15 +327,12 @@ class MMDMonitor:
             strict: Whether to refuse state from other data or settings. With False, this monitor's data, rules and
                 schedule apply from here on.
         """
-        settings, record = self._options.deciding(), self._options.best_by_record
-        with opened("MMDMonitor", state) as state:
-            state = without_reference(state, self._reference)
+        with opened_monitor(state, self._fitted, settings := self._options.deciding()) as state:
             keeps_principal_axes = bool(state["keeps_principal_axes"])
         reference = self._principal_reference() if keeps_principal_axes else self._reference
         with damage_named("MMDMonitor"):
-            saved, current = Identity(**state["identity"]), reference._identity
-            saved_settings = with_rules_completed(state["settings"], settings)
-            if strict and (found := differences(saved_settings, settings) + saved.changes_to(current)):
+            saved, current = Identity(**state["identity"]), Identity.of(fitted_of(reference))
+            if strict and (found := differences(state["settings"], settings) + saved.changes_to(current)):
                 raise StateError(
                     f"the state does not belong to this monitor: {'; '.join(found)}. Resume with the same "
                     "data and settings, or pass strict=False to go on with the new ones."
@@ -342,15 +341,14 @@ class MMDMonitor:
             if not saved.has_data_of(current):
                 history.start = len(history.reports)
             step, said, critic = operator.index(state["step"]), set(state["said"]), list(state["critic"])
-            is_same_run = saved_settings["stop"] == settings["stop"] and history.start < len(history.reports)
+            is_same_run = state["settings"]["stop"] == settings["stop"] and history.start < len(history.reports)
             reason = state["stop_reason"] if is_same_run else None
-            has_other_function = callable(self._options.best_by) and not record.resume(state["best_by"])
-            ranked = None if has_other_function else state["ranked"]
+            ranked = state["ranked"]
             check_intact(ranked is None or len(ranked) == 3, "its ranking is cut short")
             batch_limit, window = state["batch_limit"] if strict else None, state["windows"].get(self._peers.rank)
             check_intact(window is None or window.ndim == 2, "its fed samples are no table")
         has_same_axes = saved.has_axes_of(current)  # Else what was computed on the old ones is of no use.
-        fed = stored_window(reference, window) if has_same_axes else None
+        fed = stored_window(fitted_of(reference), window) if has_same_axes else None
         judge = Judge(self._options, reference)
         with private_rng(self._options.seed, "resume"):
             history.rank_by(judge.ranking, ranked)
@@ -367,7 +365,7 @@ class MMDMonitor:
 
     def _principal_reference(self) -> Reference:
         """The reference with the paper's axes. If the real data cannot be read again, its retained rows stand in."""
-        if not self._reference._settings.thorough:
+        if not self._fitted.settings.thorough:
             return self._reference
         build = self._build_again or functools.partial(build_reference, self._reference, {}, self._options.seed)
         return from_rank_zero(lambda: build(True), self._reference, self._peers)
@@ -412,7 +410,7 @@ class MMDMonitor:
     @full_precision
     def _evaluate(self, generated: Any, scheduled: bool) -> bool:
         """Runs one evaluation: compare, decide, keep and log. Returns False if it had to be skipped."""
-        started, preview, had_stopped = time.perf_counter(), PreviewSamples(), self.should_stop
+        started, preview, had_stopped = time.perf_counter(), rows_to_preview(), self.should_stop
         step, history, peers, self._build_again = self._step, self._history, self._peers, None
         # The rules and the writer also run in this block, so that nothing draws from the training's generators.
         with private_rng(self._options.seed, step, history.counts[step], peers.rank):
@@ -447,30 +445,31 @@ class MMDMonitor:
         """Returns a context in which the model holds the weights to score. Under Lightning, these may be averaged."""
         return nullcontext()
 
-    def _compare(self, generated: Any, preview: PreviewSamples) -> tuple[Projections, Decision | None]:
+    def _compare(self, generated: Any, preview: Reservoir) -> tuple[Projections, Decision | None]:
         """Gathers samples until the judge has enough. With too few samples there is no decision."""
-        reference, judge, whole = self._reference, self._judge, self._options.num_samples
+        fitted, judge, whole = self._fitted, self._judge, self._options.num_samples
         drawn = generated is None and self._sampling.has_sampler
         sizes = judge.sizes() if drawn else [whole]
         previous = self._history.last_whole
 
         def decide(projections: Projections, size: int) -> Decision | None:
-            planned = whole if size < whole else None
             batch_size = min(self._sampling.batch_size, self._peers.share(sizes[0])) if drawn else 0
-            report = make_report(reference, projections, self._step, preview, batch_size, planned, previous)
-            return judge.early(self._history, report) if planned else judge.whole(self._history, report)
+            report = make_report(fitted, projections, self._step, preview, batch_size, previous)
+            if size < whole:
+                return judge.early(self._history, dataclasses.replace(report, planned_samples=whole))
+            return judge.whole(self._history, report)
 
         parts, decision = [], None
         for done, size in itertools.pairwise([0, *sizes]):
-            parts.append(self._sampling.gather(reference, generated, preview, size - done))
+            parts.append(self._sampling.gather(fitted, generated, preview.add, size - done))
             projections = Projections.join(parts)
             if len(projections) < MIN_SAMPLES:
                 break
             # One rank decides, since devices may round differently and a rule may read the clock.
             if decision := self._peers.run_on_rank_zero(functools.partial(decide, projections, size)):
                 break
-        if reference._checks.due() and self._peers.rank == 0:
-            check_samples(reference, preview)
+        if is_check_due(fitted, len(self._history.reports) + 1) and self._peers.rank == 0:
+            check_samples(fitted, preview)
         if decision is not None and decision.wants_critic:
             report = self._auditor.with_critic(decision.report, generated)
             decision = self._peers.run_on_rank_zero(lambda: judge.whole(self._history, report, has_critic=True))
@@ -486,10 +485,12 @@ class MMDMonitor:
             few = f"{source} fewer than {MIN_SAMPLES} samples"
             warn(f"step {self._step} is not evaluated: {few}.", ScheduleWarning)
 
-    def _write(self, report: Report, projections: Projections, preview: PreviewSamples) -> None:
+    def _write(self, report: Report, projections: Projections, preview: Reservoir) -> None:
         finite = math.isfinite(report.upper)
         if finite:
-            self._diagnostics.add(Evaluation(report, projections, preview), is_best=report is self.best)
+            # With several ranks or fed batches, the places of these samples among the projections are not known.
+            samples = dataclasses.replace(preview.rows(), numbers=None) if preview else None
+            self._diagnostics.add(Evaluation(report, projections, samples), is_best=report is self.best)
         picture = self._picture if self._options.images and finite else None
         is_best, axes = report is self.best, logged_axes(self._history.reports)
         self._log.write(Entry(self._step, report, self._judge.threshold, self._floor, picture, is_best, axes))
@@ -526,5 +527,5 @@ class MMDMonitor:
                     "update(generated) before step(). If generated batches start later, set warmup=."
                 )
         elif probe:
-            sampling.try_sampler(self._reference)
+            sampling.try_sampler(self._fitted)
         self._is_checked = True

@@ -3,29 +3,23 @@
 from __future__ import annotations
 
 import dataclasses
-import functools
 import importlib
-import inspect
-import math
-import numbers
-import operator
 import time
-import zlib
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Literal
 
-import numpy as np
-import torch
-
 from .._common.checks import MIN_SAMPLES, check_flag, check_integer, check_number, check_size, takes, warn
 from .._common.stored import differences
+from .._explain.notes import notes_on_real
 from .._model.calibration import floor_advice
 from .._model.identity import Identity
 from .._model.options import ReferenceOptions, check_options
-from .._reference import Reference
+from .._model.setup import refit_on_principal_axes
+from .._reference import Reference, fitted_of, reference_of
 from .._report import Report
 from .._rules import Rule, ThresholdRule, describe
+from .._store.references import from_state, state_of
 from ..warnings import NoiseFloorWarning
 from .logs import Console, LogFunction, Output
 from .peers import Peers
@@ -58,8 +52,9 @@ class Options:
         self.seed = check_integer("seed", self.seed)
         self.verbose = bool(check_flag("verbose", self.verbose))
         check_writer(self.writer)
-        check_best_by(self.best_by)
-        self.best_by_record = FunctionRecord(self.best_by)
+        if self.best_by not in (None, "score", "bound") and not takes(self.best_by, 1):
+            kind = ValueError if isinstance(self.best_by, str) else TypeError
+            raise kind(f"best_by must be 'score', 'bound' or a function of a report, but got {self.best_by!r}.")
         if self.precision is not None:
             self.precision = check_number("precision", self.precision)
             if self.precision >= 1:
@@ -124,7 +119,7 @@ def check_against_reference(real: Any, given: ReferenceOptions) -> None:
     if not isinstance(real, Reference):
         return
     defaults = _checked_values({})
-    own = {**vars(real._settings), **vars(real._reader.access)}
+    own = {**vars(fitted_of(real).settings), **vars(fitted_of(real).reader.access)}
     for name in given:
         if name in own and asked[name] not in (defaults[name], own[name]):
             raise ValueError(f"real is a Reference, which has its own {name}. Pass {name}= to Reference instead.")
@@ -139,7 +134,7 @@ def _checked_values(given: ReferenceOptions) -> dict[str, Any]:
 def build_reference(real: Any, options: ReferenceOptions, seed: int, on_principal_axes: bool = False) -> Reference:
     """Returns the reference of a run. With `on_principal_axes`, it has the paper's axes, whatever the options say."""
     if isinstance(real, Reference):
-        return real._on_principal_axes() if on_principal_axes else real
+        return reference_of(refit_on_principal_axes(fitted_of(real))) if on_principal_axes else real
     options = {**options, "thorough": False} if on_principal_axes else options
     return Reference(real, seed=seed, **options)
 
@@ -153,7 +148,7 @@ def agreed_reference(build: Callable[[], Reference], options: Options, peers: Pe
 
     def prepare() -> tuple[dict[str, Any], Identity]:
         built.append(build())
-        return options.deciding(), built[0]._identity
+        return options.deciding(), Identity.of(fitted_of(built[0]))
 
     (settings, identity), *others = peers.all_gather(prepare)
     for rank, (theirs, _) in enumerate(others, 1):
@@ -173,11 +168,11 @@ def from_rank_zero(build: Callable[[], Reference], like: Reference, peers: Peers
 
     def send() -> dict[str, Any]:
         own.append(build())  # Rank 0 keeps its own, which has real rows for the critic.
-        return own[0]._state()
+        return state_of(fitted_of(own[0]))
 
     def receive() -> None:
         if peers.rank:
-            own.append(Reference._from_state(state, like._reader, like._device))
+            own.append(reference_of(from_state(state, fitted_of(like).reader, fitted_of(like).device)))
 
     state = peers.run_on_rank_zero(send)
     peers.all_gather(receive)  # If one rank lacks a function, all ranks raise the error.
@@ -191,94 +186,11 @@ def check_epsilon(reference: Reference, rule: ThresholdRule | None, num_samples:
     floor = reference.noise_floor(num_samples, sigmas=rule.sigmas, safe=rule.safe)
     if rule.epsilon >= floor:
         return
-    advice = " ".join(["Raise epsilon, or use more groups of real rows.", *reference._notes])
-    if reference._index.effective_groups is None:
+    advice = " ".join(["Raise epsilon, or use more groups of real rows.", *notes_on_real(fitted_of(reference))])
+    if fitted_of(reference).index.groups is None:
         advice = floor_advice(floor / (1 / reference.n + 1 / num_samples), rule.epsilon, reference.n, num_samples)
     warn(
         f"epsilon = {rule.epsilon:g} is under the noise floor: even a perfect generator would get a "
         f"{'safe ' * rule.safe}bound of about {floor:.2g}. {advice}",
         NoiseFloorWarning,
     )
-
-
-# What a function holds in a longer list, or behind more references than this, is data and no setting.
-_MOST_ITEMS, _DEEPEST = 32, 7
-
-
-def check_best_by(best_by: Any) -> None:
-    if isinstance(best_by, str) and best_by not in ("score", "bound"):
-        raise ValueError(f"best_by must be 'score', 'bound' or a function of a report, but got {best_by!r}.")
-    if not (best_by is None or isinstance(best_by, str) or takes(best_by, 1)):
-        raise TypeError(f"best_by must be 'score', 'bound' or a function of a report, but got {best_by!r}.")
-
-
-class FunctionRecord:
-    """Tells whether `best_by` is the function that a stored run had.
-
-    Only a changed function values the stored best report again. To do so always would be wrong for one that reads more
-    than the report, such as the current validation loss. So the function's code is compared, and the plain values that
-    it reads. A value that has changed during the run is no setting, and is left out.
-    """
-
-    def __init__(self, best_by: BestBy) -> None:
-        self._function, self._varying = best_by, set[str]()
-        self._first = dict(_outline(best_by))
-
-    def state(self) -> dict[str, int | None]:
-        now = dict(_outline(self._function))
-        places = {**self._first, **now}
-        self._varying |= {place for place in places if self._first.get(place) != now.get(place)}
-        return {**places, **dict.fromkeys(sorted(self._varying))}
-
-    def resume(self, stored: Mapping[str, int | None]) -> bool:
-        """Returns whether the function is the same as in `stored`, which is a result of `state`."""
-        self._varying |= {place for place, checksum in stored.items() if checksum is None}
-        return all(stored.get(place) in (None, checksum) for place, checksum in self._first.items())
-
-
-def _outline(value: Any, place: str = "", names: tuple[str, ...] = ()) -> Iterator[tuple[str, int]]:
-    """Yields the place and a checksum of each piece of code and each plain value that a function holds.
-
-    Args:
-        names: The names that the function's code uses. An object's other attributes do not matter.
-    """
-    if type(value) in (torch.Tensor, np.ndarray) and math.prod(value.shape) <= _MOST_ITEMS:
-        value = value.tolist()
-    is_plain = value is None or isinstance(value, str | bytes | numbers.Number | operator.attrgetter)
-    yield place, zlib.crc32((ascii(value) if is_plain else type(value).__name__).encode())
-    if place.count("/") < _DEEPEST:
-        parts, names = _parts_of(value, names, is_root=not place)
-        for name, part in parts.items():
-            yield from _outline(part, f"{place}/{name}", names)
-
-
-def _parts_of(value: Any, names: tuple[str, ...], is_root: bool) -> tuple[Mapping[Any, Any], tuple[str, ...]]:
-    """Returns what a value holds, and the names that matter within that."""
-    if inspect.iscode(value):
-        return {"code": value.co_code, "names": " ".join(value.co_names), **dict(enumerate(value.co_consts))}, names
-    if inspect.isfunction(value):
-        return _parts_of_function(value), _names_in(value)
-    if inspect.ismethod(value):
-        return {"method": value.__func__, "self": value.__self__}, _names_in(value)
-    if isinstance(value, functools.partial):
-        return {"function": value.func, "arguments": value.args, **value.keywords}, _names_in(value.func)
-    if isinstance(value, list | tuple | dict) and len(value) <= _MOST_ITEMS:
-        return value if isinstance(value, dict) else dict(enumerate(value)), names
-    if not hasattr(value, "__dict__") or inspect.ismodule(value) or inspect.isclass(value):
-        return {}, names
-    call = inspect.getattr_static(value, "__call__", None) if is_root else None
-    names += _names_in(call)
-    return {"": call, **{name: part for name, part in vars(value).items() if name in names}}, names
-
-
-def _parts_of_function(function: Any) -> dict[str, Any]:
-    own = {"code": function.__code__, "defaults": function.__defaults__}
-    try:
-        variables = inspect.getclosurevars(function)
-    except ValueError:  # It names a variable that has no value yet.
-        return own
-    return {**variables.globals, **variables.nonlocals, **(function.__kwdefaults__ or {}), "": own}
-
-
-def _names_in(function: Any) -> tuple[str, ...]:
-    return tuple(getattr(getattr(function, "__code__", None), "co_names", ()))

@@ -14,13 +14,15 @@ from torch import Tensor, nn
 
 from .._common.isolation import BatchLimit, callers_precision, is_out_of_memory, private_rng
 from .._common.modules import untouched_modules
-from .._common.progress import ProgressLine
+from .._common.progress import progress_line
 from .._common.tensors import random_subset
-from .._compare.project import check_samples, join, project, project_all, unstack
-from .._compare.samples import CriticSamples, PreviewSamples
+from .._compare.critic import rows_for_critic
+from .._compare.mistakes import check_samples
+from .._compare.project import Keep, project_all, project_batch, to_all
+from .._data.reservoir import Reservoir, rows_to_preview
 from .._explain.report import make_report, with_critic, without_critic
-from .._model.plan import Projections
-from .._reference import Reference
+from .._model.fitted import Fitted
+from .._model.projector import Projections
 from .._report import Report
 from ..warnings import ScheduleWarning
 from .options import Options
@@ -51,38 +53,39 @@ class Sampling:
         """The most samples that this rank asks the sampler for at a time."""
         return self.limit.capped(self._options.batch_size)
 
-    def gather(self, reference: Reference, generated: Any, preview: PreviewSamples, total: int) -> Projections:
-        """Projects up to `total` samples over all ranks, or all of `generated`. Some local samples go to `preview`."""
+    def gather(self, fitted: Fitted, generated: Any, keep: Keep, total: int) -> Projections:
+        """Projects up to `total` samples over all ranks, or all of `generated`. `keep` gets the local samples."""
 
         def collect() -> Projections:
             if generated is not None:
-                return project_all(reference, generated, preview, total)
-            preview.take(self.window.preview)
-            return self.window.projections(reference)
+                return project_all(fitted, generated, keep, total)
+            if self.window.preview:
+                keep(self.window.preview.rows())
+            return self.window.projections(fitted)
 
         def from_all_ranks(work: Callable[[], Projections]) -> Projections:
             if self._peers.size == 1:
-                return work().to(reference._device)
-            return unstack(reference, torch.cat(self._peers.all_gather(lambda: work().stacked().cpu()), 1))
+                return work().to(fitted.device)
+            return fitted.unstack(torch.cat(self._peers.all_gather(lambda: work().stacked().cpu()), 1))
 
         if generated is not None or not self.has_sampler:
             return from_all_ranks(collect)
         usual = self.limit.capped(min(self._largest_batch, math.ceil(total / self._peers.drawing)))
 
         def draw(most: int) -> Projections:
-            return from_all_ranks(lambda: self._draw(reference, preview, total, most, is_retry=most < usual))
+            return from_all_ranks(lambda: self._draw(fitted, keep, total, most, is_retry=most < usual))
 
         return self.limit.run(draw, usual)
 
-    def feed(self, reference: Reference, batch: Any, step: int) -> None:
+    def feed(self, fitted: Fitted, batch: Any, step: int) -> None:
         """Adds a batch from `update` to the window."""
-        window, reader = self.window, reference._reader
-        window.preview = PreviewSamples()
+        window, reader = self.window, fitted.reader
+        window.preview = rows_to_preview()
         plain = not reader.access.has_functions
         asked = None if reader.access.windowing is None else max(window.size // _FED_BATCHES, 1)
         with nullcontext() if plain else private_rng(self._options.seed, "update", step, self._peers.rank):
             try:
-                projections = project(reference, batch, window.preview, asked)
+                projections = project_batch(fitted, batch, window.preview.add, asked)
             except Exception as error:
                 if not is_out_of_memory(error):
                     raise
@@ -93,20 +96,20 @@ class Sampling:
                 return
         window.add(projections)
 
-    def try_sampler(self, reference: Reference) -> None:
+    def try_sampler(self, fitted: Fitted) -> None:
         """Calls the sampler once, so that a wrong shape or range shows before the first evaluation."""
-        options, peers, preview = self._options, self._peers, PreviewSamples()
+        options, peers, preview = self._options, self._peers, rows_to_preview()
         # Without `precision`, a sampler may be one that can only return whole batches.
         each = options.batch_size if options.precision is None else min(options.batch_size, _PROBE)
         total = min(sum(peers.all_gather(lambda: each)[: peers.drawing]), options.num_samples)
         with private_rng(options.seed, "probe"):
             try:
-                self.gather(reference, None, preview, total)
+                self.gather(fitted, None, preview.add, total)
             except Exception as error:
                 if not is_out_of_memory(error):  # The first evaluation will try again, and warn.
                     raise
             if peers.rank == 0:
-                check_samples(reference, preview)
+                check_samples(fitted, preview)
 
     def why_not_fresh(self, generated: Any) -> str | None:
         """Returns the reason why no fresh samples can be drawn, or None if they can."""
@@ -116,9 +119,7 @@ class Sampling:
             return "the samples came from an iterator, which cannot be read again"
         return None
 
-    def _draw(
-        self, reference: Reference, preview: PreviewSamples, total: int, most: int, is_retry: bool
-    ) -> Projections:
+    def _draw(self, fitted: Fitted, keep: Keep, total: int, most: int, is_retry: bool) -> Projections:
         """Asks the sampler for this rank's share of `total` samples, in batches of at most `most`."""
         count, sampler, weights = self._peers.share(total), self._sampler, self._weights
         assert sampler is not None
@@ -130,8 +131,8 @@ class Sampling:
                 samples = call() if weights is None else weights.call(call)
             if n < 1:
                 return
-            parts.append(project(reference, samples, preview, asked=n).clone())
-            if len(parts[-1]) != n and reference._settings.window is None:  # Recordings may hold fewer windows.
+            parts.append(project_batch(fitted, samples, keep, asked=n).clone())
+            if len(parts[-1]) != n and fitted.settings.window is None:  # Recordings may hold fewer windows.
                 returned = f"the sampler was asked for {n} samples and returned {len(parts[-1])}."
                 if is_retry:  # A sampler need not be able to make any other batch than the one that the user chose.
                     raise MemoryError(f"a smaller batch does not help: {returned}")
@@ -143,20 +144,20 @@ class Sampling:
         # A sharded model's forward pass is a collective. So every rank makes the same number of calls, and after each
         # one learns whether another rank has failed.
         in_step = self._peers.drawing > 1 and weights is not None and weights.sharded
-        with untouched_modules(model, method), ProgressLine("drawing samples", count) as progress:
+        with untouched_modules(model, method), progress_line("drawing samples", count) as progress:
             for start in range(0, self._peers.largest_share(total), size):
                 work = functools.partial(draw_batch, n := min(size, count - start))
                 if in_step:
                     self._peers.all_gather(work)
                 else:
                     work()
-                progress.add(max(n, 0))
+                progress.update(max(n, 0))
             # Recordings may hold fewer windows than were asked for. A sharded model cannot make calls on its own.
             for _ in range(0 if in_step else _MORE_CALLS * len(parts)):
                 if (missing := count - sum(map(len, parts))) <= 0 or not len(parts[-1]):
                     break
                 draw_batch(min(size, missing))
-        return join(reference, parts)
+        return fitted.join(parts)
 
 
 def _call_sampler(sampler: Callable[[int], Any], n: int) -> Any:
@@ -184,7 +185,7 @@ class FedSamples:
     def clear(self) -> None:
         self._parts: deque[Projections] = deque()
         self._count = 0
-        self.preview = PreviewSamples()  # Holds samples of the latest batch.
+        self.preview = rows_to_preview()  # Holds samples of the latest batch.
 
     def add(self, projections: Projections) -> None:
         # A batch that is too large may be sorted, so samples from all over it are kept. The windows of a block must
@@ -199,15 +200,15 @@ class FedSamples:
         while self._parts and self._count - len(self._parts[0]) >= self.size:
             self._count -= len(self._parts.popleft())
 
-    def projections(self, reference: Reference) -> Projections:
-        return join(reference, list(self._parts))[max(self._count - self.size, 0) :]
+    def projections(self, fitted: Fitted) -> Projections:
+        return fitted.join(list(self._parts))[max(self._count - self.size, 0) :]
 
 
-def stored_window(reference: Reference, window: Tensor | None) -> Projections | None:
+def stored_window(fitted: Fitted, window: Tensor | None) -> Projections | None:
     """Returns the projections in a stored window of `update`, or None if it holds none that fit this reference."""
-    if window is None or not window.numel() or len(window) != len(join(reference, []).stacked()):
+    if window is None or not window.numel() or len(window) != len(fitted.join([]).stacked()):
         return None
-    return unstack(reference, window)
+    return fitted.unstack(window)
 
 
 class Auditor:
@@ -219,31 +220,33 @@ class Auditor:
             fault that is fading.
     """
 
-    def __init__(self, reference: Reference, sampling: Sampling, options: Options, peers: Peers) -> None:
+    def __init__(self, fitted: Fitted, sampling: Sampling, options: Options, peers: Peers) -> None:
         self.count = 0
         self.critic_weights: list[Tensor] = []
-        self._reference, self._sampling, self._options, self._peers = reference, sampling, options, peers
+        self._fitted, self._sampling, self._options, self._peers = fitted, sampling, options, peers
 
     def audit(self, step: int) -> Report:
         """Returns a report on fresh samples, with a newly trained critic."""
         if obstacle := self._sampling.why_not_fresh(None):
             raise RuntimeError(f"an audit needs fresh samples, but {obstacle}. Pass sampler=.")
-        reference, samples = self._reference, CriticSamples()
-        projections = self._sampling.gather(reference, None, samples, self._options.num_samples)
-        return self._train_critic(lambda: make_report(reference, projections, step, samples), samples, [])[0]
+        fitted, preview, samples = self._fitted, rows_to_preview(), rows_for_critic()
+        projections = self._sampling.gather(fitted, None, to_all(preview.add, samples.add), self._options.num_samples)
+        return self._train_critic(lambda: make_report(fitted, projections, step, preview), samples, [])[0]
 
     def with_critic(self, report: Report, generated: Any) -> Report:
         """Returns `report` with the result of the run's critic added, or with the reason why no critic was trained."""
         if obstacle := self._sampling.why_not_fresh(generated):
             return without_critic(report, obstacle)
-        samples = CriticSamples()
-        self._sampling.gather(self._reference, generated, samples, self._options.num_samples)
+        samples = rows_for_critic()
+        self._sampling.gather(self._fitted, generated, samples.add, self._options.num_samples)
         checked, self.critic_weights = self._train_critic(lambda: report, samples, self.critic_weights)
         return checked
 
     def _train_critic(
-        self, report: Callable[[], Report], samples: CriticSamples, start: list[Tensor]
+        self, report: Callable[[], Report], samples: Reservoir, start: list[Tensor]
     ) -> tuple[Report, list[Tensor]]:
-        blocks = [block for own in self._peers.all_gather(samples.blocks) for block in own]
-        reference, seed = self._reference, self._options.seed
-        return self._peers.run_on_rank_zero(lambda: with_critic(report(), reference, blocks, seed, start))
+        blocks = [
+            each for each in self._peers.all_gather(lambda: samples.rows() if samples else None) if each is not None
+        ]
+        fitted, seed = self._fitted, self._options.seed
+        return self._peers.run_on_rank_zero(lambda: with_critic(report(), fitted, blocks, seed, start))

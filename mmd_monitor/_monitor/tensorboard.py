@@ -17,7 +17,7 @@ from .._common.checks import warn
 from ..warnings import OutputWarning
 from .logs import SUMMARY, Entry, Failures, Output, Spelling, as_is, axis_tags, for_tensorboardx
 
-Layout = dict[str, dict[str, list[Any]]]
+Charts = dict[str, dict[str, list[Any]]]
 
 
 def check_writer(writer: Any) -> None:
@@ -146,7 +146,7 @@ class TensorBoardLog(Output):
         self._send(lambda _: None)
         return str(self._writer.get_logdir() if hasattr(self._writer, "get_logdir") else self._writer.logdir)
 
-    def _layout(self, entry: Entry) -> Layout:
+    def _layout(self, entry: Entry) -> Charts:
         tag, report = self._written(self._tag), entry.report
         bounds = [f"^{re.escape(tag)}/{name}$" for name in ("upper", "rule_bound", "epsilon")]
         charts = {"worst bound": ["Multiline", bounds]}
@@ -156,7 +156,7 @@ class TensorBoardLog(Output):
 
         # A run shows only its last layout, so ours must repeat what others have added. The files
         # know of every earlier layout, and the writer or folder remembers ours in case it is remote.
-        layout: Layout = vars(self._folder or self._writer).setdefault("_mmd_monitor_layout", {})
+        layout: Charts = vars(self._folder or self._writer).setdefault("_mmd_monitor_layout", {})
         with self._failures.survived("read the run's Custom Scalars layout"):
             layout.update(_stored_layout(self._flushed_folder()))
         # A browser keeps the order of categories, but reverses the bands within one.
@@ -204,7 +204,7 @@ class _Background:
             raise failures.pop()
 
 
-def _summary_charts(entry: Entry, tag: str) -> Layout:
+def _summary_charts(entry: Entry, tag: str) -> Charts:
     """Returns the overview charts. Their scale is logarithmic, so that a flag axis's bound of 100 hides nothing."""
     at = f"{tag}/{SUMMARY}"
     progress = {"log10 of the score": ["Margin", [f"{at}/score", f"{at}/score_lower", f"{at}/score_upper"]]}
@@ -225,10 +225,10 @@ def _summary_charts(entry: Entry, tag: str) -> Layout:
     return {"is it getting better": progress, "what holds it back": aspects, "is it close enough": bands}
 
 
-def _stored_layout(folder: str) -> Layout:
+def _stored_layout(folder: str) -> Charts:
     from tensorboard.plugins.custom_scalar import layout_pb2, metadata
 
-    layout: Layout = {}
+    layout: Charts = {}
     for _, value in find(folder, metadata.CONFIG_SUMMARY_TAG):
         for category in layout_pb2.Layout.FromString(value.tensor.string_val[0]).category:
             charts = layout[category.title] = {}

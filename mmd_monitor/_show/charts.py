@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -17,17 +17,17 @@ from matplotlib.colors import LinearSegmentedColormap
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 from torch import Tensor
 
-from .._axes.describe import Quantity, Units, percent
-from .._axes.family import Spectra
-from .._common.checks import unquoted
-from .._compare.measurements import Comparison
+from .._axes.spectra import Spectra
+from .._axes.texture import Texture
+from .._axes.units import Quantity, Units, percent
+from .._checks.recordings import Lengths
+from .._compare.measurements import Measurements
+from .._data.schema import Block
 from .._explain.causes import most_changed_pair
-from .._model.plan import Projections
+from .._model.fitted import Fitted
+from .._model.projector import Projections
 from .._report import Finding
 from .examples import Gallery, lead_axis
-
-if TYPE_CHECKING:
-    from .._reference import Reference
 
 REAL, GENERATED = "#0072b2", "#d55e00"  # Colour-blind readers can tell these apart.
 _MOST_BINS, _FEWEST_BINS = 50, 12
@@ -50,16 +50,15 @@ class Variable(NamedTuple):
     levels: tuple[str, ...] = ()  # Words for the values 0, 1, 2, …, if they are categories.
 
     @classmethod
-    def of_axis(cls, reference: Reference, values: Tensor, index: int) -> Variable:
+    def of_axis(cls, fitted: Fitted, values: Tensor, index: int) -> Variable:
         """`values` has the samples' values on all axes."""
-        detectors, schema, axis = reference._detectors, reference._reader.schema, reference._detectors.axes[index]
-        has_rows = reference._scored is not None  # Otherwise each axis is sorted on its own, and blanks are unknown.
-        sides = []
-        for side in (reference._index.values if reference._scored is None else reference._scored.values, values):
+        axis, sides = fitted.axes[index], []
+        # Without the scored rows, each axis is sorted on its own, and the real blanks are unknown.
+        for side in (fitted.scored.values if len(fitted.scored.numbers) else fitted.index.values, values):
             plain = Quantity(axis.words.strip("'") if axis.levels else axis.name, cls._field_defaults["units"])
-            label, units, is_blank = detectors.quantity(index, side, schema) or plain
+            label, units, is_blank = _quantity(fitted, index, side) or plain
             restored = units.restore(side[index])
-            if is_blank is not None and (has_rows or side is values):
+            if is_blank is not None and side is not fitted.index.values:
                 restored = restored.masked_fill(is_blank.cpu(), math.nan)
             sides.append(restored.numpy())
         return cls(label, sides[0], sides[1], units, axis.levels)
@@ -92,24 +91,46 @@ class Variable(NamedTuple):
             ruler.set_major_formatter(FuncFormatter(lambda value, _: self.units.text(value).replace(" ", "\n", 1)))
 
 
-def variables_of(reference: Reference, projections: Projections, finding: Finding, is_table: bool) -> list[Variable]:
+def _quantity(fitted: Fitted, index: int, values: Tensor) -> Quantity | None:
+    """Says how to show an axis in the user's units, if it has any. `values` is shaped (all axes, rows)."""
+    (family, rows), axis = fitted.projector.family_of(index), fitted.axes[index]
+    scaler, schema = fitted.projector.scaler, fitted.reader.schema
+    if quantity := family.quantity(index - rows.start, values[rows], scaler, schema):
+        return quantity
+    if axis.column is None or axis.role.discrete:
+        return None
+    return Quantity(axis.subjects[0] if axis.subjects else "value", Units.of_column(axis.column, scaler, schema))
+
+
+def spectra_of(fitted: Fitted, index: int, some: Block | None) -> Spectra | None:
+    """The spectra of the real samples and of `some`, if the axis with this index measures texture."""
+    if some is None or fitted.axes[index].role.topic != "texture":
+        return None
+    local = fitted.projector.on(some.values.device)
+    families = [local.family_of(index)[0], *(family for family, _ in local.families)]
+    return next((each.spectra(local.scaler(some)) for each in families if isinstance(each, Texture)), None)
+
+
+def variables_of(fitted: Fitted, projections: Projections, finding: Finding, is_table: bool) -> list[Variable]:
     """Returns the one or two quantities that a finding is about, if it is about any."""
-    lengths = reference._detectors.lengths(projections.marks)
-    if lengths is not None and finding.subjects == ("length",) and not finding.axes:
-        return [Variable("length of a recording, in steps", lengths[0].numpy(), lengths[1].numpy())]
-    comparison, lead = Comparison.of(reference, projections), lead_axis(reference, finding)
-    axes = _named_axes(comparison, finding, lead)
+    for lengths, rows in (
+        fitted.projector.checks_of(Lengths) if finding.subjects == ("length",) and not finding.axes else ()
+    ):
+        real, generated = lengths.both_sides(projections.marks_at(rows))
+        return [Variable("length of a recording, in steps", real.numpy(), generated.numpy())]
+    measured, lead = Measurements(fitted, projections), lead_axis(fitted, finding)
+    axes = _named_axes(measured, finding, lead)
     if not axes and is_table and finding.kind not in ("copies", "constraint"):
-        axes = list(most_changed_pair(comparison, finding.subjects) or ([] if lead is None else [lead]))
-    variables = [Variable.of_axis(reference, comparison.values, axis) for axis in axes]
-    if len(variables) == 1 and lead is not None and comparison.axes[lead].role.is_flag:
+        axes = list(most_changed_pair(measured, finding.subjects) or ([] if lead is None else [lead]))
+    variables = [Variable.of_axis(fitted, measured.values, axis) for axis in axes]
+    if len(variables) == 1 and lead is not None and measured.axes[lead].role.is_flag:
         return [variables[0].blanks_if_they_differ((finding.share or 0.0) / 2)]
     return variables
 
 
-def _named_axes(comparison: Comparison, finding: Finding, lead: int | None) -> list[int]:
+def _named_axes(measured: Measurements, finding: Finding, lead: int | None) -> list[int]:
     """The axes of the two columns that a finding names, or else one axis that shows it in the user's terms."""
-    reference, axes = comparison.reference, comparison.axes
+    fitted, axes = measured.fitted, measured.axes
     places = {axis.subjects: i for i, axis in enumerate(axes) if axis.column is not None}
     columns = [places[name,] for name in finding.subjects if (name,) in places]
     if len(columns) > 1:
@@ -118,7 +139,7 @@ def _named_axes(comparison: Comparison, finding: Finding, lead: int | None) -> l
         return []
     if lead is None:
         return columns
-    has_units = axes[lead].levels or reference._detectors.quantity(lead, comparison.values, reference._reader.schema)
+    has_units = axes[lead].levels or _quantity(fitted, lead, measured.values)
     return [lead] if has_units else columns
 
 
@@ -192,11 +213,7 @@ def draw_bars(ax: Axes, variable: Variable) -> None:
 
 
 def _level_text(variable: Variable, level: int, longest: int) -> str:
-    words = variable.levels[level]
-    try:
-        return as_text(unquoted(words), longest)
-    except (SyntaxError, ValueError, TypeError):  # A class or a formula may start with a quote, and be no quotation.
-        return as_text(words, longest)
+    return as_text(variable.levels[level].strip("'"), longest)
 
 
 def draw_pairs(panels: Sequence[Axes], x: Variable, y: Variable, shows_rows: bool) -> None:

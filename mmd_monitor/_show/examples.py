@@ -6,30 +6,27 @@ import functools
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from .._axes.describe import Units
-from .._axes.family import FailedCheck, Part
-from .._checks.copies import MOST_ROWS
+from .._axes.units import Units
+from .._checks.check import Part
+from .._checks.copies import MOST_ROWS, CopySearch
 from .._checks.replays import Replays
-from .._common.checks import unquoted
 from .._common.tensors import indices, random_subset
 from .._compare.influence import sample_scores, scores_on_axis
-from .._compare.samples import Evaluation
+from .._compare.measurements import Evaluation, Measurements
 from .._data.arrays import DataKind, as_kind, grid_of, series_of, structure_of
 from .._data.images import channels_first
 from .._data.labels import label_names
 from .._data.scaler import TableScaler
 from .._data.schema import Block
-from .._model.plan import Projections
+from .._model.fitted import Fitted
+from .._model.projector import Projections
 from .._report import Finding, SampleScores
-
-if TYPE_CHECKING:
-    from .._reference import Reference
 
 _CANDIDATES = 384  # Varied examples are chosen among this many rows with the highest scores.
 _LEAST_SUMMARISED = 20  # The 5th and 95th percentiles of fewer rows would be their extremes.
@@ -37,7 +34,7 @@ _STRUCTURE_ROWS = 256  # This many samples show whether they are series or image
 
 
 @dataclass
-class Layout:
+class SampleLayout:
     """How the samples of one reference are shown.
 
     Attributes:
@@ -46,36 +43,36 @@ class Layout:
         grid: Where those channels, or the colours of an image, are in a flat sample. See `Structure.grid`.
     """
 
-    reference: Reference
+    fitted: Fitted
     kind: DataKind
     names: list[str]
     grid: Tensor | None = None
 
     @classmethod
-    def of(cls, reference: Reference, like: Block) -> Layout:
-        reader, schema = reference._reader, reference._reader.schema
+    def of(cls, fitted: Fitted, like: Block) -> SampleLayout:
+        reader, schema = fitted.reader, fitted.reader.schema
         if reader.access.images is not None:
-            return cls(reference, DataKind.IMAGES, [])
+            return cls(fitted, DataKind.IMAGES, [])
         if schema.kinds is not None and not reader.computes_features:
-            return cls(reference, DataKind.TABLE, list(schema.kinds))
-        samples = _samples(reference, like)
-        if (grid := _grid(reference, samples)) is None:
+            return cls(fitted, DataKind.TABLE, list(schema.kinds))
+        samples = _samples(fitted, like)
+        if (grid := _grid(fitted, samples)) is None:
             count, has_names = samples[0].numel(), reader.access.features is None and schema.columns
             names = schema.columns if has_names else [f"column {i}" for i in range(count)] if count > 1 else ["value"]
-            return cls(reference, DataKind.TABLE, list(names or ()))
+            return cls(fitted, DataKind.TABLE, list(names or ()))
         if grid.ndim > 2:
-            return cls(reference, DataKind.IMAGES, [], grid)
+            return cls(fitted, DataKind.IMAGES, [], grid)
         names = reader.access.windowing.names if reader.access.windowing is not None else []
         numbered = [f"channel {i}" for i in range(len(grid))] if len(grid) > 1 else [""]
-        return cls(reference, DataKind.SERIES, names or numbered, grid)
+        return cls(fitted, DataKind.SERIES, names or numbered, grid)
 
     def values(self, block: Block) -> np.ndarray:
         """Returns images between 0 and 1, series shaped (channels, steps), or rows. NaN is a gap or a blank."""
-        samples, form = _samples(self.reference, block), self.reference._reader.access.images
+        samples, form = _samples(self.fitted, block), self.fitted.reader.access.images
         if form is not None:
             return (form.thumbnails(channels_first(samples, "a sample")) / 255).movedim(1, 3).numpy()
         flat = samples.reshape(len(samples), -1).double()
-        for mask in (block.gaps, None if self.reference._reader.computes_features else block.blanks):
+        for mask in (block.gaps, None if self.fitted.reader.computes_features else block.blanks):
             if mask is not None and mask.numel() == flat.numel():
                 flat = flat.masked_fill(mask.reshape(flat.shape) > 0, math.nan)
         if self.grid is None:
@@ -85,23 +82,23 @@ class Layout:
     def _images(self, images: Tensor) -> Tensor:
         while images.ndim > 4:  # A video or a volume is shown by its middle frame.
             images = images[:, :, images.shape[2] // 2]
-        low, high = self.reference._profile.low, self.reference._profile.high
-        if self.reference._reader.computes_features or not math.isfinite(high - low):  # Each side may have its range.
+        low, high = self.fitted.profile.low, self.fitted.profile.high
+        if self.fitted.reader.computes_features or not math.isfinite(high - low):  # Each side may have its range.
             low, high = map(float, images.nan_to_num(0, 0, 0).aminmax())
         images = ((images - low) / (high - low or 1)).nan_to_num(0).clamp(0, 1)
         return images[:, :3].movedim(1, 3) if images.shape[1] in (3, 4) else images[:, 0]
 
     def chosen(self, subjects: Iterable[str], most: int) -> list[int]:
         """Returns the places of up to `most` channels or columns. If there are more, `subjects` come first."""
-        unused = set(self.reference._reader.schema.unused)
+        unused = set(self.fitted.reader.schema.unused)
         places = {name: i for i, name in enumerate(self.names) if name not in unused}
         first = [places[name] for name in subjects if name in places] if len(places) > most else []
         return list(dict.fromkeys([*first, *places.values()]))[:most]
 
     def cell(self, column: int, value: float) -> str:
         """Writes one value of a row."""
-        name, schema = self.names[column], self.reference._reader.schema
-        kind = None if self.reference._reader.computes_features else (schema.kinds or {}).get(name)
+        name, schema = self.names[column], self.fitted.reader.schema
+        kind = None if self.fitted.reader.computes_features else (schema.kinds or {}).get(name)
         if math.isnan(value):
             return ""
         if kind == "category":
@@ -112,31 +109,31 @@ class Layout:
 
     def _category(self, name: str, code: int) -> str:
         """A loaded reference has not seen the real texts, but its axes have words for the common ones."""
-        if (text := self.reference._reader.seen(name).get(code)) is not None:
+        if (text := self.fitted.reader.seen(name).get(code)) is not None:
             return text
-        detectors = self.reference._detectors
-        axis = next((axis for axis in detectors.axes if axis.lists_values and axis.subjects == (name,)), None)
-        if axis is None or axis.column is None or not isinstance(detectors.scaler, TableScaler):
+        projector = self.fitted.projector
+        axis = next((axis for axis in projector.axes if axis.lists_values and axis.subjects == (name,)), None)
+        if axis is None or axis.column is None or not isinstance(projector.scaler, TableScaler):
             return "…"
-        return unquoted(dict(zip(detectors.scaler.codes(axis.column), axis.levels[1:-1], strict=False)).get(code, "…"))
+        return dict(zip(projector.scaler.codes(axis.column), axis.levels[1:-1], strict=False)).get(code, "…").strip("'")
 
 
-def _samples(reference: Reference, block: Block) -> Tensor:
+def _samples(fitted: Fitted, block: Block) -> Tensor:
     """The samples before `features` if they are arrays, and else the values that are compared."""
-    if reference._reader.computes_features and block.samples is not None:
+    if fitted.reader.computes_features and block.samples is not None:
         return block.samples
-    return block.values.reshape(-1, *reference._reader.schema.feature_shape)
+    return block.values.reshape(-1, *fitted.reader.schema.feature_shape)
 
 
-def _grid(reference: Reference, samples: Tensor) -> Tensor | None:
+def _grid(fitted: Fitted, samples: Tensor) -> Tensor | None:
     """Where the steps or the pixels are. The thorough axes know that, unless they have seen only features."""
-    reader, settings = reference._reader, reference._settings
+    reader, settings = fitted.reader, fitted.settings
     if (windowing := reader.access.windowing) is not None:
         return series_of(windowing.window, windowing.channels or 1).grid
     if reader.schema.pictures and samples.ndim == 4:
         return grid_of(list(samples.shape[1:]), 0 if samples.shape[1] <= 4 else 2)
-    if settings.thorough and reference._retained is not None and not reader.computes_features:
-        return reference._retained.grid
+    if settings.thorough and fitted.retained is not None and not reader.computes_features:
+        return fitted.retained.grid
     rows = samples[random_subset(len(samples), _STRUCTURE_ROWS)].reshape(-1, samples[0].numel()).double().nan_to_num()
     guess, kind = structure_of(rows, tuple(samples.shape[1:])), None if reader.computes_features else settings.kind
     return (guess if kind is None else as_kind(guess, DataKind(kind), rows)).grid
@@ -145,7 +142,9 @@ def _grid(reference: Reference, samples: Tensor) -> Tensor | None:
 class Example(NamedTuple):
     is_real: bool
     caption: str  # Its file name or its position, and its class.
-    values: np.ndarray | None  # From `Layout.values`. It is None for a row that was not kept, or must not be shown.
+    values: (
+        np.ndarray | None
+    )  # From `SampleLayout.values`. It is None for a row that was not kept, or must not be shown.
 
 
 class Gallery(NamedTuple):
@@ -166,27 +165,33 @@ class Examples:
         is_hidden: For each of `generated`, whether it must not be shown.
     """
 
-    def __init__(self, reference: Reference, evaluation: Evaluation, generated: Block, shows_real: bool) -> None:
+    def __init__(self, fitted: Fitted, evaluation: Evaluation, generated: Block, shows_real: bool) -> None:
         self.shows_real = shows_real
-        self.reference, self.evaluation, self.generated = reference, evaluation, generated.to("cpu")
-        self.real = None if reference._retained is None else reference._retained.rows
-        if reference._reader.computes_features:
-            self.real = reference._shown.contents()
-        if self.real is not None and _samples(reference, self.real[:1]).numel() != self._sample_size:
-            self.real = None if reference._reader.access.images is None else self.real
-        self.layout = Layout.of(reference, self.generated if self.real is None else self.real)
+        self.fitted, self.evaluation, self.generated = fitted, evaluation, generated.to("cpu")
+        self.real = None if fitted.retained is None else fitted.retained.rows
+        if fitted.reader.computes_features:
+            self.real = fitted.shown
+        if self.real is not None and _samples(fitted, self.real[:1]).numel() != self._sample_size:
+            self.real = None if fitted.reader.access.images is None else self.real
+        self.layout = SampleLayout.of(fitted, self.generated if self.real is None else self.real)
 
         self._projections, self._places = evaluation.projections, self.generated.numbers
         if self._places is None:  # A monitor does not know which projections are those of the kept samples.
-            own = reference._detectors.project(generated)
+            own = fitted.projector(generated)
             self._projections = Projections.join([own, evaluation.projections])
             self._places = torch.arange(len(own), device="cpu")
+        self.measured = Measurements(fitted, self._projections, evaluation.report.failed_checks)
         # If the generator copies, its noisier copies escape the search. So do copies of rows that are not searched.
-        may_miss_copies = bool(evaluation.report.copied) or reference._fingerprint[0] > MOST_ROWS
-        if shows_real or may_miss_copies:
-            self.is_hidden = torch.full((len(self.generated),), not shows_real, device="cpu")
-        else:
-            self.is_hidden = reference._detectors.may_be_real(self.generated, self._projections[self._places].marks)
+        local = fitted.projector.on("cpu")
+        searches, may_miss_copies = (
+            local.checks_of(CopySearch),
+            evaluation.report.copied or fitted.fingerprint[0] > MOST_ROWS,
+        )
+        self.is_hidden = torch.full((len(self.generated),), not shows_real, device="cpu")
+        if searches and not (shows_real or may_miss_copies):
+            points, marks = local.scaler(self.generated), self._projections[self._places].marks_at
+            flags = [search.may_be_real(points, local.scaler, marks(rows)) for search, rows in searches]
+            self.is_hidden = torch.stack(flags).any(0)
 
     def both_sides(self, most: int) -> list[np.ndarray | None]:
         """Returns the values of up to `most` real rows and of as many samples, for a summary of each side.
@@ -248,50 +253,48 @@ class Examples:
 
     def _shown_by(self, finding: Finding) -> Tensor | None:
         """Scores the kept samples by how clearly they show a finding, if anything tells."""
-        part, axis, values = self._part(finding), lead_axis(self.reference, finding), self._projections.values
+        part, axis, values = self._part(finding), lead_axis(self.fitted, finding), self._projections.values
         if part.samples is not None:
             return part.samples[self._places].float()
         if axis is not None:
-            return scores_on_axis(self.reference, values[:, self._places], values, axis)
+            return scores_on_axis(self.fitted, values[:, self._places], values, axis)
         return self._scores.generated[self._places] if finding.axes else None
 
     def _missed_by(self, finding: Finding) -> Tensor:
         """Scores each position in the real data by how clearly it lies in a missing part."""
-        axis, scored, values = lead_axis(self.reference, finding), self.reference._scored, self._projections.values
-        if scored is None:
-            return self._scores.real
+        axis, scored, values = lead_axis(self.fitted, finding), self.fitted.scored, self._projections.values
         if (rows := self._part(finding).real) is not None:
             in_part = scored.by_position(rows[scored.numbers.long()], False)
             return self._scores.real.masked_fill(~in_part, math.nan)
         if axis is None:
             return self._scores.real
-        return scored.by_position(-scores_on_axis(self.reference, scored.values, values, axis), math.nan)
+        return scored.by_position(-scores_on_axis(self.fitted, scored.values, values, axis), math.nan)
 
     def _part(self, finding: Finding) -> Part:
         """The part of the data that the finding's counted check has marked. It is empty without such a check."""
-        alike = [c for c in self._failed if (c.finding.kind, c.finding.subjects) == (finding.kind, finding.subjects)]
+        alike = [
+            c
+            for c in self.measured.failed_checks
+            if (c.finding.kind, c.finding.subjects) == (finding.kind, finding.subjects)
+        ]
         closest = min(alike, key=lambda check: abs((check.finding.share or 0) - (finding.share or 0)), default=None)
         return (closest and closest.part) or Part()
 
     @functools.cached_property
-    def _failed(self) -> list[FailedCheck]:
-        return self.reference._detectors.count(self._projections.marks, self.evaluation.report.failed_checks)[1]
-
-    @functools.cached_property
     def _scores(self) -> SampleScores:
-        return sample_scores(self.reference, self._projections, self.evaluation.report)
+        return sample_scores(self.measured, self.evaluation.report)
 
     @property
     def _sample_size(self) -> int:
-        return _samples(self.reference, self.generated[:1]).numel()
+        return _samples(self.fitted, self.generated[:1]).numel()
 
     @functools.cached_property
     def _real_positions(self) -> Tensor:
         """The position in the real data of each kept row. It is empty if the reference does not know them."""
-        scored = self.reference._scored
-        if self.real is None or self.real.numbers is None or scored is None:
+        scored = self.fitted.scored
+        if self.real is None or not len(scored.numbers):
             return indices([])
-        return self.real.numbers.long() if scored.starts is None else scored.starts[self.real.numbers.long()]
+        return scored.positions(self.real.positions)
 
     def _highest_real(self, scores: Tensor, count: int) -> list[Example]:
         """`scores` has a value or NaN for each position in the real data."""
@@ -304,12 +307,12 @@ class Examples:
         return rows[varied(self._points(block[rows]), scores[rows], count)] if len(rows) else rows
 
     def _points(self, block: Block) -> Tensor:
-        return self.reference._detectors.on(torch.device("cpu")).scaler(block).compact
+        return self.fitted.projector.on("cpu").scaler(block).compact
 
     def _real_at(self, position: int) -> Example:
         if len(rows := (self._real_positions == position).nonzero()[:1, 0]):
             return self._real_rows(rows)[0]
-        replays = next((each for each in self.reference._detectors.detectors if isinstance(each, Replays)), None)
+        replays = next((each for each, _ in self.fitted.projector.checks_of(Replays)), None)
         window = replays.window_at(position) if replays is not None and self.shows_real else None
         return Example(True, self._name(True, position), None if window is None else window.T.double().numpy())
 
@@ -333,22 +336,22 @@ class Examples:
             return []
         names = [""] * len(block) if positions is None else [self._name(is_real, each) for each in positions.tolist()]
         if block.labels is not None:
-            classes = label_names(block.labels.tolist(), self.reference._reader.label_texts)
+            classes = label_names(block.labels.tolist(), self.fitted.reader.label_texts)
             names = [", ".join(filter(None, [name, f"class {own}"])) for name, own in zip(names, classes, strict=True)]
         return [Example(is_real, *example) for example in zip(names, self.layout.values(block), strict=True)]
 
     def _name(self, is_real: bool, position: int) -> str:
-        files: Sequence[str] = self.reference._file_names if is_real else self.evaluation.file_names
-        if self.reference._settings.window is not None:
+        files: Sequence[str] = self.fitted.file_names if is_real else self.evaluation.file_names
+        if self.fitted.settings.window is not None:
             return f"from time step {position}"
         has_name = position < len(files) and (self.shows_real or not is_real)  # A file may be named after a person.
         return files[position] if has_name else f"row {position}"
 
 
-def lead_axis(reference: Reference, finding: Finding) -> int | None:
+def lead_axis(fitted: Fitted, finding: Finding) -> int | None:
     """The index of the axis that a finding was read from, unless that is the axis of whole embeddings."""
-    index = reference.axes.index(finding.axes[0]) if finding.axes else None
-    return index if index is not None and index < len(reference._detectors.axes) else None
+    index = list(fitted.aspects).index(finding.axes[0]) if finding.axes else None
+    return index if index is not None and index < len(fitted.axes) else None
 
 
 def _clearest(scores: Tensor) -> Tensor:

@@ -6,7 +6,7 @@ import itertools
 import math
 import textwrap
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import torch
@@ -17,15 +17,23 @@ from matplotlib.ticker import MaxNLocator
 from mpl_toolkits.axes_grid1 import make_axes_locatable
 from torch import Tensor
 
-from .._compare.samples import Evaluation
+from .._compare.measurements import Evaluation
 from .._data.arrays import DataKind
+from .._model.fitted import Fitted
 from .._report import Report, score_band
 from .._rules import ThresholdRule, rule_bound
-from .charts import GENERATED, REAL, Variable, as_text, draw_histograms, draw_series, draw_spectra, series_limits
+from .charts import (
+    GENERATED,
+    REAL,
+    Variable,
+    as_text,
+    draw_histograms,
+    draw_series,
+    draw_spectra,
+    series_limits,
+    spectra_of,
+)
 from .examples import Examples, Gallery
-
-if TYPE_CHECKING:
-    from .._reference import Reference
 
 _COLOURS = [REAL, "#e69f00", "#009e73", "#cc79a7", "#56b4e9", GENERATED, "#7b3294", "#8c564b"]
 _NAMED = 8  # The most axes that the legend names, one for each colour.
@@ -146,13 +154,13 @@ _SAMPLES = 8  # This many samples fit side by side.
 _MOST_CHANNELS = 12  # The most channels that are drawn, which is as many as a clinical ECG has.
 
 
-def plot_diagnostics(reference: Reference, evaluation: Evaluation, heading: str = "") -> Figure:
-    report, kept = evaluation.report, evaluation.samples.contents()
-    names = [axis.name for axis in reference._detectors.axes]  # The axis of whole embeddings cannot be drawn.
+def plot_diagnostics(fitted: Fitted, evaluation: Evaluation, heading: str = "") -> Figure:
+    report, kept = evaluation.report, evaluation.samples
+    names = [axis.name for axis in fitted.axes]  # The axis of whole embeddings cannot be drawn.
     shown = names if len(names) <= _ALL_AXES else _most_telling(report, names)
     worst = max(names, key=lambda name: report.axes[name].upper())
-    spectra = reference._detectors.spectra(names.index(worst), kept)
-    examples = None if kept is None else Examples(reference, evaluation, kept, shows_real=True)
+    spectra = spectra_of(fitted, names.index(worst), kept)
+    examples = None if kept is None else Examples(fitted, evaluation, kept, shows_real=True)
     galleries, channels = ([], []) if examples is None else _extremes(examples)
 
     columns = min(len(shown), 4)
@@ -163,7 +171,7 @@ def plot_diagnostics(reference: Reference, evaluation: Evaluation, heading: str 
     if spectra is not None:
         draw_spectra(ax := lower.pop().add_subplot(), spectra)
         ax.legend(frameon=False)
-    _draw_axes(upper, reference, evaluation, shown, columns)
+    _draw_axes(upper, fitted, evaluation, shown, columns)
     if examples is not None and galleries:
         _draw_galleries(lower, examples, galleries, channels)
     copies = [finding.message for finding in report.findings if finding.kind == "copies"]
@@ -190,19 +198,19 @@ def _most_telling(report: Report, names: list[str]) -> list[str]:
     return list(dict.fromkeys([*leading, *by_bound]))[:_SOME_AXES]
 
 
-def _draw_axes(figure: Any, reference: Reference, evaluation: Evaluation, names: list[str], columns: int) -> None:
+def _draw_axes(figure: Any, fitted: Fitted, evaluation: Evaluation, names: list[str], columns: int) -> None:
     """Draws each axis's histograms above its witness function."""
     report, values, rows = evaluation.report, evaluation.projections.values, math.ceil(len(names) / columns)
     messages = {finding.axes[0]: finding.message for finding in reversed(report.findings) if finding.axes}
     grid = figure.add_gridspec(2 * rows, columns, height_ratios=[3, 2] * rows)
     # Rows that depend on each other have more sampling noise than their number suggests.
-    n, m = reference.n, values.shape[1]
+    n, m = fitted.n, values.shape[1]
     widening = math.sqrt((1 / (report._independent or n) + 1 / (report._independent_samples or m)) / (1 / n + 1 / m))
     for place, name in enumerate(names):
-        (row, column), i, estimate = divmod(place, columns), reference.axes.index(name), report.axes[name]
+        (row, column), i, estimate = divmod(place, columns), list(fitted.aspects).index(name), report.axes[name]
         top = figure.add_subplot(grid[2 * row, column])
         bottom = figure.add_subplot(grid[2 * row + 1, column], sharex=top)
-        variable = Variable.of_axis(reference, values, i)
+        variable = Variable.of_axis(fitted, values, i)
         draw_histograms(top, variable)
         title = f"{as_text(name, 24)}: MMD² {estimate.mmd2:.2g} ± {3 * estimate.std:.2g} (3 std)"
         lines = (as_text(line, 60) for line in textwrap.wrap(messages.get(name, ""), 46))
@@ -212,7 +220,7 @@ def _draw_axes(figure: Any, reference: Reference, evaluation: Evaluation, names:
         top.legend(frameon=False, fontsize=8)
 
         at = torch.linspace(*variable.view(), _GRID, dtype=torch.float64, device="cpu")
-        x, y = (side[i].cpu().double() for side in (reference._index.values, values))
+        x, y = (side[i].cpu().double() for side in (fitted.index.values, values))
         witness, error = witness_function(x, y, variable.units.scale(at), estimate.bandwidth)
         _draw_witness(bottom, at.numpy(), witness.numpy(), widening * error.numpy())
         variable.label_ruler(bottom.xaxis)
@@ -232,7 +240,7 @@ def _draw_witness(ax: Axes, at: np.ndarray, witness: np.ndarray, error: np.ndarr
 
 def _draw_galleries(figures: Sequence[Any], examples: Examples, galleries: list[Gallery], channels: list[int]) -> None:
     """Draws each gallery in one of the subfigures, with a column of panels for each sample."""
-    layout, sample_rate = examples.layout, examples.reference._settings.sample_rate
+    layout, sample_rate = examples.layout, examples.fitted.settings.sample_rate
     is_series = layout.kind is DataKind.SERIES
     samples = [[each.values for each in gallery.examples if each.values is not None] for gallery in galleries]
     limits = series_limits(galleries, channels) if is_series else []

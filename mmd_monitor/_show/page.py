@@ -10,21 +10,22 @@ import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import matplotlib.style
 import numpy as np
 from matplotlib.figure import Figure
 from PIL import Image
 
-from .. import __version__
 from .._axes.family import Role
 from .._axes.texture import BURSTS, DIRECTION, PEAK, SKEW, SPIKES
 from .._common.files import write_whole
-from .._compare.samples import Evaluation
+from .._compare.measurements import Evaluation
 from .._data.arrays import DataKind
 from .._data.images import THUMBNAIL
+from .._model.fitted import Fitted
 from .._report import Finding, RankedCandidate, Report, in_words, render
+from .._version import __version__
 from .charts import (
     Variable,
     draw_bars,
@@ -35,13 +36,11 @@ from .charts import (
     draw_series,
     draw_spectra,
     series_limits,
+    spectra_of,
     variables_of,
 )
 from .examples import Example, Examples, Gallery, lead_axis
 from .figures import draw_scores, pixels
-
-if TYPE_CHECKING:
-    from .._reference import Reference
 
 _MOST_BYTES = 950_000  # Pictures of findings are added while the page stays under this size.
 _MOST_LISTED, _MOST_PICTURED, _MOST_RANKED = 60, 30, 100  # Nobody reads further, and each picture takes time.
@@ -108,7 +107,7 @@ class _ShownFinding(NamedTuple):
 
 def write_page(
     path: str | os.PathLike[str],
-    reference: Reference,
+    fitted: Fitted,
     shown: Evaluation | Report,
     name: str = "",
     ranking: Sequence[RankedCandidate] = (),
@@ -128,15 +127,15 @@ def write_page(
     tied = {entry.name for entry in ranking if entry.tied}
     content: dict[str, Any] = {"report": report, "words": in_words(report), "name": name, "findings": findings}
     content |= {"ranking": ranking, "tied": tied if len(tied) > 1 else (), "most_ranked": _MOST_RANKED, "run": run}
-    content |= {"real_samples": real_samples, **_footer(reference, report)}
+    content |= {"real_samples": real_samples, **_footer(fitted, report)}
     with _own_style():
         if run is not None:
             content["checkpoint"] = os.path.basename(run.checkpoint)
             content["run_chart"] = _chart(lambda ax: draw_scores(ax, run.history, run.best, bool(run.stop_reason)))
-        if isinstance(shown, Report) or (kept := shown.samples.contents()) is None:
+        if isinstance(shown, Report) or (kept := shown.samples) is None:
             content["limits"] = ["No samples are shown, since a monitor's stored state holds none."]
         else:
-            pictures = _Pictures(Examples(reference, shown, kept, real_samples))
+            pictures = _Pictures(Examples(fitted, shown, kept, real_samples))
             content |= pictures.overview()
             size = len(render("page.html", **content).encode(errors="replace"))
             for i, finding in enumerate(report.findings[:_MOST_PICTURED]):
@@ -153,18 +152,18 @@ def _size_of(finding: _ShownFinding) -> int:
     return len(finding.chart) + sum(len(item.picture) + 600 + 200 * len(item.cells) for item in items) + 4000
 
 
-def _footer(reference: Reference, report: Report) -> dict[str, Any]:
-    access, m, retained = reference._reader.access, report.axes[report.worst].m, reference._retained
+def _footer(fitted: Fitted, report: Report) -> dict[str, Any]:
+    access, m, retained = fitted.reader.access, report.axes[report.worst].m, fitted.retained
     what = "samples" if access.windowing is None else f"windows of {access.windowing.window:,} steps"
-    total = f", out of {retained.population:,}" if retained is not None and retained.population > reference.n else ""
+    total = f", out of {retained.population:,}" if retained is not None and retained.population > fitted.n else ""
     encoder = "No encoder was used." if access.features is None else "The features are the user's own function."
     if access.encoder is not None:  # The rest of a folder's path is of no use to the reader, and may be private.
         name = access.encoder.name
         size = "×".join(map(str, access.encoder._input_size))
         encoder = f"The encoder is {os.path.basename(name) if os.path.isabs(name) else name}, at {size} pixels."
     return {
-        "sizes": f"{m:,} generated {what} were compared with {reference.n:,} real ones{total}.",
-        "seed": reference._settings.seed,
+        "sizes": f"{m:,} generated {what} were compared with {fitted.n:,} real ones{total}.",
+        "seed": fitted.settings.seed,
         "encoder": encoder,
         "version": __version__,
     }
@@ -181,7 +180,7 @@ class _Pictures:
     """Draws the pictures of one evaluation."""
 
     def __init__(self, examples: Examples) -> None:
-        self._examples, self._layout, self._reference = examples, examples.layout, examples.reference
+        self._examples, self._layout, self._fitted = examples, examples.layout, examples.fitted
         self._report, self._projections = examples.evaluation.report, examples.evaluation.projections
         is_tall = self._layout.kind is DataKind.SERIES and len(self._layout.names) > 2
         self._count = 3 if is_tall else {DataKind.IMAGES: 8, DataKind.SERIES: 6}.get(self._layout.kind, 5)
@@ -214,11 +213,11 @@ class _Pictures:
 
     def _summaries(self, subjects: Sequence[str]) -> list[_Summary]:
         """Returns charts of both sides as a whole, which stand in for the real samples."""
-        layout, reference = self._layout, self._reference
+        layout, fitted = self._layout, self._fitted
         if layout.kind is DataKind.TABLE:
-            axes = reference._detectors.axes
+            axes = fitted.axes
             columns = [i for i, axis in enumerate(axes) if axis.column is not None] or list(range(len(axes)))
-            variables = (Variable.of_axis(reference, self._projections.values, i) for i in columns[:_SUMMARIES])
+            variables = (Variable.of_axis(fitted, self._projections.values, i) for i in columns[:_SUMMARIES])
             return [_Summary(_distribution(variable, logarithmic=False)) for variable in variables]
         sides = self._examples.both_sides(_SUMMARISED_ROWS)
         if all(side is None for side in sides):
@@ -227,7 +226,7 @@ class _Pictures:
             return [_Summary(_chart(lambda *panels: draw_mean_images(panels, sides), panels=4, size=_STRIP_SIZE))]
         summaries = []
         for channel in layout.chosen(subjects, _SUMMARIES):
-            own, rate = [None if side is None else side[:, channel] for side in sides], reference._settings.sample_rate
+            own, rate = [None if side is None else side[:, channel] for side in sides], fitted.settings.sample_rate
             chart = _chart(
                 functools.partial(draw_percentiles, sides=own, channel=layout.names[channel], sample_rate=rate)
             )
@@ -247,12 +246,12 @@ class _Pictures:
 
     def _chart_of(self, finding: Finding) -> str:
         """Returns the chart that shows a finding, or "" if only examples do."""
-        lead, is_rare = lead_axis(self._reference, finding), 0 < (finding.share or 0) < _SMALL_SHARE
-        if lead is not None and _is_about_power(finding, self._reference._detectors.axes[lead].role):
+        lead, is_rare = lead_axis(self._fitted, finding), 0 < (finding.share or 0) < _SMALL_SHARE
+        if lead is not None and _is_about_power(finding, self._fitted.axes[lead].role):
             some = self._examples.generated[:_SPECTRUM_ROWS]
-            if spectra := self._reference._detectors.spectra(lead, some):
+            if spectra := spectra_of(self._fitted, lead, some):
                 return _chart(lambda ax: draw_spectra(ax, spectra))
-        variables = variables_of(self._reference, self._projections, finding, self._layout.kind is DataKind.TABLE)
+        variables = variables_of(self._fitted, self._projections, finding, self._layout.kind is DataKind.TABLE)
         if len(variables) == 2:
             x, y = variables
             return _chart(lambda *panels: draw_pairs(panels, x, y, self._examples.shows_real), panels=2)
@@ -282,7 +281,7 @@ class _Pictures:
             return item._replace(cells=[layout.cell(i, example.values[i]) for i in places])
         if layout.kind is DataKind.IMAGES:
             return item._replace(picture=_image(example.values))
-        rate = self._reference._settings.sample_rate
+        rate = self._fitted.settings.sample_rate
         return item._replace(picture=_curves(example.values[places], example.is_real, limits, rate))
 
     def _legend(self, places: list[int]) -> str:
@@ -292,7 +291,7 @@ class _Pictures:
             what = "columns" if layout.kind is DataKind.TABLE else "channels"
             sentences.append(f"{len(places)} of {total:,} {what} are shown.")
         if layout.kind is DataKind.SERIES:
-            sentences.append(f"Time is in {'seconds' if self._reference._settings.sample_rate else 'steps'}.")
+            sentences.append(f"Time is in {'seconds' if self._fitted.settings.sample_rate else 'steps'}.")
             if any(names):
                 sentences.append(f"The curves show{', from top to bottom,' * (len(names) > 1)} {', '.join(names)}.")
         return " ".join(sentences)

@@ -1,4 +1,4 @@
-"""Stored state: its format version, its content, and how it is written to and read from a file.
+"""The envelope of all stored state: its kind, its format and its checksums, and how it is written and read.
 
 State holds only tensors, dicts, lists, strings, numbers and None, so that `weights_only=True` loads it. Each of
 its entries has a checksum, since `torch.load` verifies none.
@@ -28,7 +28,7 @@ from .._common.stored import StateError, check_intact
 from .._common.tensors import is_shard
 from .migrations import numpy_texts_allowed, upgraded
 
-FORMAT = 9  # Raise this when a layout changes, and convert the older layout in `legacy.py`.
+FORMAT = 9  # Raise this when a layout changes, and convert the older layout in `migrations.py`.
 
 
 # A float64 tensor is stored as int64 bits under this key. MPS has no float64, and `map_location="mps"` would otherwise
@@ -121,10 +121,10 @@ def opened(kind: str, state: Any) -> Iterator[Mapping[str, Any]]:
             f"the state has format {version}, which is newer than this release's format {FORMAT}. "
             "Upgrade mmd-monitor to load it."
         )
-    if version not in range(1, FORMAT + 1):
+    if version not in (1, 2, 3, 8, FORMAT):
         raise StateError(f"the state has the unknown format {version!r}. Load an intact copy.")
     with damage_named(kind):
-        if version > 4 or "checksums" in state:
+        if version > 3 or "checksums" in state:
             for name, checksum in state["checksums"].items():
                 check_intact(_checksum(state[name]) == checksum, f"{name!r} does not match its checksum")
         yield upgraded(kind, {name: _unpacked(entry) for name, entry in state.items()})
@@ -164,7 +164,7 @@ def read_state(path: str | os.PathLike[str]) -> Any:
 
 
 def _verify_archive(file: IO[bytes]) -> None:
-    """Reads each entry of the zip archive, which makes Python verify its CRC-32. It protects formats 1 to 4 too."""
+    """Reads each entry of the zip archive, which makes Python verify its CRC-32. It protects formats 1 to 3 too."""
     with zipfile.ZipFile(file) as archive:
         for entry in archive.infolist():
             if entry.CRC:  # It is zero if the user has turned torch's checksums off.

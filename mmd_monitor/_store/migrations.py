@@ -1,40 +1,23 @@
-"""Everything about the stored formats of earlier releases. Each function converts plain data to the next format."""
+"""Converts the state of earlier releases. Each function takes plain data to the next released format."""
 
 from __future__ import annotations
 
 import _codecs
 import json
 import pickle
-import re
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 import torch
+from torch import Tensor
 
-from .._common.checks import unquoted
+from .._checks.missing import CODES
+from .._common.tensors import indices, private_generator
+from .pickles import findings_in_texts
 
 State = Mapping[str, Any]
-
-_ESTIMATE_KEYS = ("mmd2", "first_order", "second_order", "n", "m", "bandwidth", "tau_x", "tau_y", "weight", "generated")
-_QUOTED = r"""(?<!\w)(?:'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*")"""  # A name as `repr` writes it.
-_NAME = rf"{_QUOTED}|\b(?:column|channel) \d+"
-# The kind of finding for an old text. The first pattern that it contains decides.
-_KINDS = [
-    ("constraint", "and in no real one"),
-    ("texture", "volatility|lopsided|wrong way round|resonance|spectrum|power|^changes|lag between|move together"),
-    ("missing", "is lost|has lost|too rare|missing or too|rarest|outliers are missing"),
-    ("labels", "label|class|their condition|the conditions"),
-    ("tone", "a tone"),
-    ("dependence", "depends on|go together|does not go with"),
-    ("noise", "too noisy|too rough"),
-    ("smooth", "too smooth"),
-    ("shift", "too high|too low"),
-    ("spread", "varies too|too spread out|too little variety"),
-    ("outliers", "unlike any|far from all|column lacks"),
-    ("shape", "wrong distribution|wrong share|too common|blanks|overweight"),
-]
 
 
 def upgraded(kind: str, state: State) -> State:
@@ -42,8 +25,8 @@ def upgraded(kind: str, state: State) -> State:
 
     State that is nested in it has a version of its own, and is converted when it is opened.
     """
-    for convert in _CONVERSIONS.get(kind, ())[state["format_version"] - 1 :]:
-        state = {**convert(state), "format_version": state["format_version"] + 1}
+    for version, convert in _CONVERSIONS.get(kind, {}).items():
+        state = convert(state) if version >= state["format_version"] else state
     return state
 
 
@@ -57,6 +40,7 @@ def _reference_from_1(state: State) -> State:
         "weights": [1.0] * len(state["bandwidths"]),
         "profile": {name: state[name] for name in ("shape", "input_dtype")},
         "has_labels": False,
+        "settings": {**state["settings"], "thorough": False},
     }
 
 
@@ -72,56 +56,109 @@ def _reference_from_2(state: State) -> State:
 
 
 def _reference_from_3(state: State) -> State:
-    stored = map(dict, [*state["axes"]["families"], *state["axes"]["checks"]])
-    detectors = [[fields.pop("kind"), fields] for fields in stored]
-    for name, fields in detectors:
-        if name == "curves":  # Format 3 stored each pair of columns as one phrase.
-            fields["subjects"] = [re.findall(_NAME, phrase) for phrase in fields["subjects"]]
+    profile, signature = {**state["profile"], "first_format": state["profile"]["edition"]}, state.get("signature")
+    detectors = [[fields["kind"], fields] for fields in [*state["axes"]["families"], *state["axes"]["checks"]]]
     return {
         **state,
+        **dict.fromkeys(["encoder", "images", "embedding", "windowing", "starts", "numbers"]),
+        **{"extra_axes": [], "constraints": [], "command": {}, "row_count": 0},
         "axes": {"scaler": state["axes"]["space"] or {}, "detectors": detectors},
-        "profile": {**state["profile"], "first_format": state["profile"]["edition"]},
-        "extra_axes": [],
-        "constraints": [],
-        "signatures": {} if state.get("signature") is None else {"features": state["signature"]},
+        "profile": profile,
         "retained": state.get("spare"),
+        "signatures": {} if signature is None else {"features": signature},
+        "examples": None if signature is None else {"samples": _probe(profile), "device": "cpu"},
     }
 
 
-def _reference_from_4(state: State) -> State:
-    """Formats 2 to 4 tried the functions on a fixed random batch, and stored a signature only if that was accepted."""
-    profile, examples = state["profile"], None
-    if state.get("signatures"):
-        generator, shape = torch.Generator("cpu").manual_seed(0), (4, *profile["input_shape"])
-        noise = torch.rand(shape, generator=generator, dtype=torch.float64, device="cpu")
-        batch = (profile["low"] + noise * (profile["high"] - profile["low"])).to(
-            getattr(torch, profile["sample_dtype"])
-        )
-        examples = {"samples": batch, "device": "cpu"}
-    return {**state, "examples": examples, "command": {}}
-
-
-def _reference_from_5(state: State) -> State:
-    """Formats 1 to 5 do not record which row each real value came from. Their extra axes hold sums that are unused."""
-    detectors = [
-        [name, {key: value for key, value in fields.items() if (name, key) != ("extra_axes", "sums")}]
-        for name, fields in state["axes"]["detectors"]
-    ]
-    return {**state, "axes": {**state["axes"], "detectors": detectors}, "numbers": None, "row_count": 0}
-
-
-def _reference_from_6(state: State) -> State:
-    """Formats 1 to 6 have no encoder and no axis for a whole embedding."""
-    return {**state, "encoder": None, "images": None, "embedding": None}
-
-
-def _reference_from_7(state: State) -> State:
-    """Formats 1 to 7 have no recordings."""
-    return {**state, "windowing": None, "starts": None}
+def _probe(profile: State) -> Tensor:
+    """The fixed random batch on which formats 2 and 3 tried `features`."""
+    noise = torch.rand((4, *profile["input_shape"]), generator=private_generator(0), dtype=torch.float64, device="cpu")
+    return (profile["low"] + noise * (profile["high"] - profile["low"])).to(getattr(torch, profile["sample_dtype"]))
 
 
 def _reference_from_8(state: State) -> State:
-    return {**state, "notes": []}
+    """Sorts the detectors into families of axes and checks."""
+    state = state if state["numbers"] is not None else _without_rows(state)
+    families, checks, embedding = [], [], None
+    for name, fields in state["axes"]["detectors"]:
+        fields = {**fields, **_plain_names(name, fields, state)}
+        if name == "embedding":
+            embedding = fields
+        elif name in ("copies", "redrawn", "constraints", "levels", "modes", "lengths", "user_constraints"):
+            checks.append([name, fields])
+        elif name == "replays":
+            checks.append([name, {**fields, "numbers": fields["positions"]}])
+        else:
+            families.append([name, fields])
+        if name == "intervals":
+            checks.append(["has_times", fields])
+        elif name == "extra_axes":
+            count = len(fields["names"])
+            checks.append(
+                ["finite_extra_axes", {**fields, "real_shares": [0] * count, "real_rows": [fields["rows"]] * count}]
+            )
+    axes = {"scaler": state["axes"]["scaler"], "families": families, "checks": checks, "embedding": embedding}
+    return {**state, "axes": axes, "notes": [], "extra_moments": {}}
+
+
+def _without_rows(state: State) -> State:
+    """Completes a reference that formats 1 to 3 have made. They did not record which row each real value came from."""
+    profile, scaler, retained = dict(state["profile"]), state["axes"]["scaler"], state.get("retained")
+    detectors = [[name, dict(fields)] for name, fields in state["axes"]["detectors"]]
+    for name, fields in detectors:
+        if name in ("copies", "redrawn"):
+            fields["numbers"] = indices([-1] * len(fields["rows" if name == "copies" else "hashes"]))
+        elif name == "modes":
+            fields["cells"] = indices([])
+        elif name == "cells":
+            fields["levels"] = [[]] * len(fields["names"])
+    profile["clocks"] = {  # Dates lie further from 1970 than most durations last.
+        name: "date" if abs(centre) > 1e8 else "duration"
+        for name, centre in zip(scaler.get("names", ()), scaler.get("centre", ()), strict=False)
+        if profile["kinds"][name] == "time"
+    }
+    profile |= {"is_verbatim": profile["first_format"] == 2, "condition_columns": profile.get("condition_kinds") and []}
+    if retained is not None:
+        retained = {
+            **retained,
+            "is_scored": torch.ones(len(retained["rows"]["values"]), dtype=torch.bool, device="cpu"),
+        }
+    axes = {"scaler": scaler, "detectors": detectors}
+    return {**state, "axes": axes, "profile": profile, "retained": retained, "numbers": indices([])}
+
+
+def _plain_names(name: str, fields: State, state: State) -> State:
+    """Up to format 8, a detector held its columns' names as messages write them. Now it holds the names themselves."""
+    in_block, in_scaler = list(state["profile"].get("kinds") or ()), state["axes"]["scaler"].get("names", [])
+
+    def at(places: Tensor) -> dict[int, str]:
+        return {place: in_block[place] for place in places.view(-1).tolist() if in_block}
+
+    if name == "dependence":
+        return _plain_dependence(fields["names"], in_scaler)
+    if name == "constraints":
+        is_column, channels = fields["places"].shape[1] == 1, (state["windowing"] or {}).get("names", [])
+        noun = "value" if fields["names"] in (["the value"], ["a value"]) else "column" if is_column else "channel"
+        return {"noun": noun, "names": at(fields["places"]) if is_column else channels}
+    if name == "levels":
+        return {"names": at(fields["columns"]), **_plain_levels(fields)}
+    if name in ("rounding", "relations", "calendar"):
+        return {"names": at(fields["place" if name == "calendar" else "places"])}
+    return {"names": in_scaler} if name == "curves" else {}
+
+
+def _plain_dependence(prefixes: list[str], names: list[str]) -> State:
+    places = [names.index(own) if names else int(own.removeprefix("column")) for own in prefixes]
+    return {"places": places, "names": {place: names[place] for place in places if names}}
+
+
+def _plain_levels(fields: State) -> State:
+    words = fields["names"]
+    texts = {
+        key: text.removeprefix("class ").removesuffix(f" in {words[key // CODES]}")
+        for key, text in fields["texts"].items()
+    }
+    return {"has_labels": len(words) > len(fields["columns"]), "texts": texts}
 
 
 def _monitor_from_1(state: State) -> State:
@@ -147,7 +184,18 @@ def _monitor_from_2(state: State) -> State:
         "axes": names,
         "estimates": {
             key: array([[e[key] for e in row] for row in estimates]).view(len(reports), len(names))
-            for key in _ESTIMATE_KEYS
+            for key in (
+                "mmd2",
+                "first_order",
+                "second_order",
+                "n",
+                "m",
+                "bandwidth",
+                "tau_x",
+                "tau_y",
+                "weight",
+                "generated",
+            )
         },
         "copied": array([report.get("copied") for report in reports]),
         "planned": array([report.get("planned") for report in reports]),
@@ -169,41 +217,26 @@ def _monitor_from_3(state: State) -> State:
     for i, row in enumerate(rows):
         readings = dict(packed["phrases"][number] for number in row if number >= 0)
         own = []
-        for kind, subjects, message, share, axes, counted in _findings(readings, rare[i][0] if i in rare else ()):
+        for kind, subjects, message, share, axes, counted in findings_in_texts(
+            readings, rare[i][0] if i in rare else ()
+        ):
             own.append([len(table), *(places[axis] for axis in axes)])
             table.append([kind, subjects, message, share, counted])
         findings.append(own)
+    absent = torch.full((len(findings),), torch.nan, dtype=torch.float64, device="cpu")
     reports = {
         **packed,
+        **dict.fromkeys(("p_value", "score_std", "independent", "independent_samples"), absent),
+        "notes": json.dumps([[]] * len(findings)),
         "finding_table": json.dumps(table),
         "findings": json.dumps(findings),
         "critics": json.dumps([[i, critic, note] for i, (_, critic, note) in rare.items()]),
     }
-    return {**state, "reports": reports}
-
-
-def _monitor_from_4(state: State) -> State:
-    return {**state, "batch_limit": None, "best_by": {}}
-
-
-def _monitor_from_5(state: State) -> State:
-    absent = torch.full((len(state["history"]),), torch.nan, dtype=torch.float64, device="cpu")
-    figures = dict.fromkeys(("p_value", "score_std", "independent"), absent)
-    return {**state, "reports": {**state["reports"], **figures}}
-
-
-def _monitor_from_6(state: State) -> State:
-    return state
-
-
-def _monitor_from_7(state: State) -> State:
-    absent = torch.full((len(state["history"]),), torch.nan, dtype=torch.float64, device="cpu")
-    notes = json.dumps([[] for _ in state["history"]])
-    return {**state, "reports": {**state["reports"], "independent_samples": absent, "notes": notes}}
+    return {**state, "reports": reports, "batch_limit": None}
 
 
 def _monitor_from_8(state: State) -> State:
-    """Formats 1 to 8 hold a whole reference, which `_monitor/legacy.py` replaces.
+    """Formats 1 to 8 hold a whole reference, which `monitors.py` replaces.
 
     `safe` was False unless the user asked for it. So False says nothing about the program, and is left out.
     """
@@ -211,68 +244,9 @@ def _monitor_from_8(state: State) -> State:
     return {**state, "settings": {**state["settings"], "stop": rules}, "start": 0}
 
 
-def report_fields(pickled: State) -> dict[str, Any]:
-    """The fields of a `Report` that format 1, 2 or 3 pickled. Each finding is a tuple of its fields."""
-    return {
-        **{name: pickled.get(name) for name in ("axes", "step", "copied", "critic")},
-        "findings": _findings(pickled.get("_readings") or {}, pickled.get("_faults", ())),
-        "critic_note": pickled.get("_critique"),
-        "planned_samples": pickled.get("_planned"),
-        "_aspect_names": pickled.get("_groups"),
-    }
-
-
-def _findings(readings: Mapping[str, str], faults: Sequence[Sequence[Any]]) -> list[tuple[Any, ...]]:
-    """Converts an old report's texts to findings: one text for each of up to six axes, and one per counted fault."""
-
-    def finding(text: str, share: float | None, axes: tuple[str, ...], counted: bool) -> tuple[Any, ...]:
-        words = re.sub(_QUOTED, "_", text)  # A column's name must not decide the kind.
-        kind = next((kind for kind, pattern in _KINDS if re.search(pattern, words)), "other")
-        names = _names_in(text)
-        is_category = len(names) == 2 and words.startswith("_ in _")  # Its subject is the column alone.
-        return kind, tuple(names[1:] if is_category else names), f"{text}.", share, axes, counted
-
-    axes_by_text: dict[str, list[str]] = {}
-    for axis, text in readings.items():
-        axes_by_text.setdefault(text, []).append(axis)
-    return [
-        *(finding(text, share, (), True) for text, share in faults),
-        *(finding(text, None, tuple(axes), False) for text, axes in axes_by_text.items()),
-    ]
-
-
-def _names_in(text: str) -> list[str]:
-    """The columns, channels and classes that an old text names."""
-    if pair := re.search(r"^the lag between channels (?:such as )?(\d+) and (\d+)", text):
-        return [f"channel {number}" for number in pair.groups()]
-    if label := re.search(
-        r"^(?:samples of |samples do not .* in )?class (.+?)(?: is lost:| is too rare| do not|$)", text
-    ):
-        return [label[1]]
-    return [unquoted(name) for name in re.findall(_NAME, text)]
-
-
-_CONVERSIONS: dict[str, Sequence[Callable[[State], State]]] = {
-    "Reference": (
-        _reference_from_1,
-        _reference_from_2,
-        _reference_from_3,
-        _reference_from_4,
-        _reference_from_5,
-        _reference_from_6,
-        _reference_from_7,
-        _reference_from_8,
-    ),
-    "MMDMonitor": (
-        _monitor_from_1,
-        _monitor_from_2,
-        _monitor_from_3,
-        _monitor_from_4,
-        _monitor_from_5,
-        _monitor_from_6,
-        _monitor_from_7,
-        _monitor_from_8,
-    ),
+_CONVERSIONS: dict[str, dict[int, Callable[[State], State]]] = {
+    "Reference": {1: _reference_from_1, 2: _reference_from_2, 3: _reference_from_3, 8: _reference_from_8},
+    "MMDMonitor": {1: _monitor_from_1, 2: _monitor_from_2, 3: _monitor_from_3, 8: _monitor_from_8},
 }
 
 

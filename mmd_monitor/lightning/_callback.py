@@ -21,9 +21,10 @@ from .._monitor.logs import Output
 from .._monitor.monitor import MMDMonitor
 from .._monitor.options import BestBy, Options, build_reference, check_against_reference
 from .._monitor.peers import Peers, Weights
-from .._reference import Reference
+from .._reference import Reference, fitted_of, reference_of
 from .._rules import Rule, as_rules
 from .._store.envelope import opened, versioned
+from .._store.references import from_state, state_of
 from ..warnings import ScheduleWarning
 from ._trainer import (
     BestCheckpoint,
@@ -134,7 +135,9 @@ class MMDCallback(Callback):
         options = with_encoder(options)
         check_against_reference(real, options)
         self._reference_options: ReferenceOptions = {"max_stream": _MAX_STREAM, **options}
-        self._reader = real._reader if isinstance(real, Reference) else Reader(check_options(options, seed).access)
+        self._reader = (
+            fitted_of(real).reader if isinstance(real, Reference) else Reader(check_options(options, seed).access)
+        )
         self._real, self._sampler, self._output_key, self._model = real, sampler, output_key, model
         self._sync, self._strict = sync, strict
         self._checkpoint = BestCheckpoint(checkpoint_dir, tag)
@@ -238,7 +241,7 @@ class MMDCallback(Callback):
                 )
         if self._handover.in_worker and trainer.is_global_zero:
             # The main process has built no reference. This state goes to it alone, and into no checkpoint.
-            reference = None if self._monitor is None else self._monitor.reference._state()
+            reference = None if self._monitor is None else state_of(fitted_of(self._monitor.reference))
             self._handover.send({**self.state_dict(), "reference": reference})
 
     def on_exception(self, trainer: Any, pl_module: Any, exception: BaseException) -> None:
@@ -291,7 +294,7 @@ class MMDCallback(Callback):
     def _reference(self, trainer: Any, pl_module: Any, on_principal_axes: bool = False) -> Reference:
         real, options = self._real, self._reference_options.copy()
         if isinstance(real, Reference):
-            runs_on = weight_device(real._reader.access.placed_features)
+            runs_on = weight_device(fitted_of(real).reader.access.placed_features)
             if pl_module.device.type != "cpu" and runs_on == torch.device("cpu"):
                 warn(
                     f"the features of this Reference run on the CPU, which is slow, while training runs on "
@@ -362,7 +365,7 @@ class MMDCallback(Callback):
         """After `ddp_spawn`, rebuilds rank 0's final state in the main process."""
         state = self._handover.receive()
         if state is not None:
-            reference = Reference._from_state(state["reference"], self._reader, torch.device("cpu"))
+            reference = reference_of(from_state(state["reference"], self._reader, torch.device("cpu")))
             module = getattr(self._home_trainer, "lightning_module", None)
             model = None if module is None else self._watched(module)
             self._monitor = _TrainerMonitor(

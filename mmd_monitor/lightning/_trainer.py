@@ -26,11 +26,10 @@ from torch.utils.data import DataLoader
 from .._common.checks import class_names, warn
 from .._common.files import commit
 from .._common.modules import untouched_modules
-from .._data.batches import Key
+from .._data.batches import Key, has_length
 from .._data.functions import Access
-from .._data.loaders import has_length
 from .._data.reader import Reader
-from .._data.sources import batches_of
+from .._data.sources import packed_source
 from .._monitor.logs import Entry, Failures, Output, as_is, for_mlflow_logger
 from .._monitor.peers import Peers
 from .._monitor.tensorboard import TensorBoardLog
@@ -137,7 +136,7 @@ def training_data(trainer: Any, key: Key, max_stream: int) -> tuple[Any, int]:
         return loader, max_stream
 
     def transformed() -> Iterator[Any]:
-        for batch in batches_of(loader, Reader(Access(key=key)), "real"):
+        for batch in packed_source(loader, Reader(Access(key=key)), "real").batches:
             with untouched_modules():
                 batch = trainer.precision_plugin.convert_input(batch)
                 batch = trainer.lightning_module._on_before_batch_transfer(batch, dataloader_idx=0)

@@ -8,7 +8,7 @@ import torch
 from scipy.stats import fisher_exact
 
 from mmd_monitor import MMDMonitor, Reference
-from mmd_monitor._axes.custom import chance_of_so_many
+from mmd_monitor._estimate.ranks import fisher_bound
 from mmd_monitor.warnings import GroupsWarning, MonitorWarning
 from validation.constraints import PROBLEMS
 
@@ -86,7 +86,7 @@ def test_groups_that_break_it_as_a_whole_count_as_one_row_each():
 def test_the_test_is_fishers(counts):
     count, m, real_count, n = counts
     expected = fisher_exact([[count, m - count], [real_count, n - real_count]], alternative="greater").pvalue
-    assert chance_of_so_many(*counts) == pytest.approx(expected, rel=1e-6)
+    assert expected * (1 - 1e-6) <= fisher_bound(*counts) <= 1.1 * expected
 
 
 def test_each_broken_constraint_is_a_finding_and_a_blank_result_breaks_one():

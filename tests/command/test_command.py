@@ -14,7 +14,6 @@ from scipy import sparse
 from mmd_monitor import Reference
 from mmd_monitor.__main__ import main
 from mmd_monitor._command import files
-from mmd_monitor._common import checks
 
 from ..helpers import ROOT, full_disk, normal, run_python
 
@@ -188,7 +187,7 @@ def test_a_missing_reader_gives_its_install_command(compare, monkeypatch):
 
 
 def test_slow_work_shows_its_progress_in_a_log(monkeypatch, capsys):
-    monkeypatch.setattr(checks, "_DELAY", 0)
+    monkeypatch.setattr("mmd_monitor._common.progress._DELAY", 0)
     np.save("real.npy", normal(60, 2))
     main(["compare", "real.npy", "real.npy"])
     assert "reading the generated samples, 100%" in capsys.readouterr().err

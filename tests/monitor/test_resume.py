@@ -8,6 +8,7 @@ from torch import nn
 from torch.utils.tensorboard import SummaryWriter
 
 from mmd_monitor import MMDMonitor, PlateauRule, Reference, ThresholdRule
+from mmd_monitor._reference import fitted_of
 
 from ..helpers import curve, full_disk, normal, steps, through_a_file
 
@@ -96,7 +97,7 @@ def test_state_is_small_and_holds_no_real_value(shape, thorough):
     monitor.evaluate()
     torch.save(monitor.state_dict(), file := io.BytesIO())
     assert file.tell() < 40_000
-    known = torch.cat([real.flatten()[:2000], monitor.reference._index.values.flatten()[:2000]])
+    known = torch.cat([real.flatten()[:2000], fitted_of(monitor.reference).index.values.flatten()[:2000]])
     assert sum(np.float32(x).tobytes() in file.getvalue() for x in known.tolist()) < 3
     assert not any(np.float64(x).tobytes() in file.getvalue() for x in known.tolist())
 

@@ -10,7 +10,6 @@ import torch
 
 import mmd_monitor
 from mmd_monitor import Reference
-from mmd_monitor._compare import samples
 
 from ..helpers import ROOT, causes, full_disk, normal
 from .pages import Page
@@ -231,7 +230,7 @@ def test_odd_values_get_a_page(real, generated, thorough, page):
 
 
 def test_of_many_samples_a_part_is_kept_with_its_row_numbers(page, monkeypatch):
-    monkeypatch.setattr(samples, "_SHOWN_BYTES", 10_000)
+    monkeypatch.setattr("mmd_monitor._data.reservoir._SHOWN_BYTES", 10_000)
     generated = normal(5000, 2, seed=1) + 1
     found = page(Reference(normal(1000, 2), features=torch.tanh), iter(generated.split(700)))
     assert re.search(r"chosen among \d{3} of the 5,000", found.top.text)

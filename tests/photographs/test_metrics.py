@@ -89,7 +89,7 @@ def test_kid_std_is_the_spread_of_kid():
 def test_the_real_images_are_encoded_once_and_a_saved_reference_keeps_their_features(model, tmp_path, monkeypatch):
     real, generated, encoder = scenes(300), scenes(100, 1, classes=[0, 1]), Encoder(model)
     expected = peers(encoder(real), encoder(generated))
-    monkeypatch.setattr(fit, "_SAVED_BYTES", 0)
+    monkeypatch.setattr("mmd_monitor._store.references._SAVED_BYTES", 0)
     Reference(real, features=encoder).save(tmp_path / "reference.pt")
     reference, counts, forward = Reference.load(tmp_path / "reference.pt"), [], Encoder._forward
     monkeypatch.setattr(Encoder, "_forward", lambda self, x: counts.append(len(x)) or forward(self, x))

@@ -17,7 +17,6 @@ from torch.utils.data import DataLoader
 from examples import lightning_images
 from mmd_monitor import Encoder, MMDMonitor, Reference
 from mmd_monitor.__main__ import main
-from mmd_monitor._common import checks
 from mmd_monitor._data import encoder as encoder_module
 from mmd_monitor.lightning import MMDCallback
 
@@ -67,8 +66,7 @@ def test_a_monitor_with_an_encoder_leaves_the_random_numbers_alone_and_resumes(m
 
 
 def test_slow_encoding_shows_its_progress(model, monkeypatch, capsys):
-    monkeypatch.setattr(checks, "_DELAY", 0)
-    monkeypatch.setattr(checks, "_INTERVAL", 0)
+    monkeypatch.setattr("mmd_monitor._common.progress._DELAY", 0)
     monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
     Reference(scenes(400), features=model).metrics(scenes(200, 1))
     shown = capsys.readouterr().err

@@ -15,6 +15,7 @@ from torch.utils.data import DataLoader, TensorDataset
 from mmd_monitor import Reference
 from mmd_monitor._data.recordings import Recordings
 from mmd_monitor._data.windows import blocks_of, draw_starts, fill_gaps
+from mmd_monitor._reference import fitted_of
 from mmd_monitor.warnings import GroupsWarning, WindowWarning
 
 from .data import WINDOW, patients, sequences, series, windows
@@ -43,7 +44,7 @@ def test_windows_are_distinct_and_stay_inside_their_block_and_recording(lengths,
 def test_fitted_and_scored_windows_share_no_step():
     steps = np.arange(4000.0)
     reference = quick(np.stack([series(4000, 0), steps], 1), features=lambda x: x[:, 0] * torch.tensor([1, 1e-9]))
-    retained = reference._retained
+    retained = fitted_of(reference).retained
     starts = (retained.rows.values[:, 1] * 1e9).round()
     scored, fitted = starts[retained.is_scored], starts[~retained.is_scored]
     assert min(len(scored), len(fitted)) > 500
@@ -116,7 +117,7 @@ def test_an_index_of_dates_that_is_out_of_order_is_refused():
     prices = pd.Series(series(4000, 0), pd.date_range("2000", periods=4000))
     reference = quick(prices)
     for backwards in (prices[::-1], prices[::-1].to_frame()):
-        reference._checks.start_afresh()
+        fitted_of(reference).reader.warnings.forget()
         with pytest.raises(ValueError, match="sort_index"):
             reference.compare(backwards)
 

@@ -72,7 +72,7 @@ def _parser() -> argparse.ArgumentParser:
         choices=("yes", "no"),
         help="whether a CSV starts with the names of its columns, in place of a guess",
     )
-    add("--encoding", metavar="NAME", help="of a CSV that is not Unicode; the default is cp1252")
+    add("--encoding", metavar="NAME", help="of all CSV files, if that is not UTF-8; such as cp1252 or utf-16")
     return parser
 
 

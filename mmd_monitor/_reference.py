@@ -14,7 +14,7 @@ from torch import Tensor
 from typing_extensions import Unpack
 
 from ._checks.order import Order
-from ._common.checks import MIN_SAMPLES, check_flag, check_integer, check_number, warn
+from ._common.checks import MIN_SAMPLES, OptionError, check_flag, check_integer, check_number, warn
 from ._common.files import check_file
 from ._common.isolation import full_precision
 from ._common.tensors import fast_mode
@@ -162,7 +162,7 @@ class Reference:
             try:
                 contest.add(name, evaluate(self._fitted, generated, to_show=to_show))
             except (TypeError, ValueError) as error:
-                if type(error) not in (TypeError, ValueError):  # The user's own code has raised it.
+                if type(error) not in (TypeError, ValueError, OptionError):  # The user's own code has raised it.
                     raise
                 raise type(error)(f"candidate {name!r}: {error}") from error
         return contest

@@ -160,12 +160,12 @@ class Report:
             findings.insert(0, Finding("copies", (), message, self.copied, counted=True))
         object.__setattr__(self, "findings", tuple(findings))
 
-    @property
+    @functools.cached_property
     def worst(self) -> str:
         """The name of the axis with the largest MMD² + 3·std."""
         return max(self.axes, key=lambda name: self.axes[name].upper())
 
-    @property
+    @functools.cached_property
     def upper(self) -> float:
         """The bound: the largest MMD² + 3·std over the axes. It is infinite if the samples held NaN or infinity."""
         return max(estimate.upper() for estimate in self.axes.values())
@@ -205,12 +205,12 @@ class Report:
             if own
         }
 
-    @property
+    @functools.cached_property
     def score(self) -> float:
         """One figure for comparing checkpoints on one reference. Lower is better. It is infinite if `upper` is."""
         return score_of(self._scored_aspects.values())
 
-    @property
+    @functools.cached_property
     def score_std(self) -> float:
         """The standard error of `score`.
 

@@ -1,21 +1,19 @@
-"""The stopping rules, and helpers that track progress over a history. They read only a report's public fields."""
+"""The stopping rules, and the test for a plateau. They read only a report's public fields."""
 
 from __future__ import annotations
 
 import dataclasses
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
-from statistics import median
-from typing import Any, Generic, Literal, NamedTuple, Protocol, TypeVar
+from typing import Any, Literal, Protocol
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from ._common.checks import check_integer, check_number, takes
 from ._estimate import Estimate
-from ._report import Report, messages
-
-_Entry = TypeVar("_Entry")
+from ._report import Report, copy_penalty, messages
 
 
 class Rule(Protocol):
@@ -75,7 +73,7 @@ def rule_bound(rule: ThresholdRule, report: Report) -> tuple[float, str]:
 
 @dataclass(frozen=True)
 class PlateauRule:
-    """Stops when the worst axis has not improved by more than sampling noise for a while.
+    """Stops when the score has not improved by more than sampling noise for a while.
 
     Each evaluation is compared with the last one that was a significant improvement, so slow, steady
     progress adds up. A clear trend since then counts as well. A plateau says that more training is unlikely
@@ -83,7 +81,7 @@ class PlateauRule:
 
     Args:
         patience: How many evaluations in a row may pass without such an improvement.
-        sigmas: An improvement is significant if MMD² falls by this many standard errors of the difference.
+        sigmas: An improvement is significant if the score falls by this many standard errors of the difference.
     """
 
     patience: int = 10
@@ -94,144 +92,68 @@ class PlateauRule:
         _check_shared_options(self)
 
     def __call__(self, history: Sequence[Report]) -> str | None:
-        return Plateau(self)(history)
-
-
-class HistoryCache(Generic[_Entry]):
-    """Computes one entry for each report of a run, once, so that a rule stays fast as the history grows.
-
-    Args:
-        compute: Makes a report's entry, and may use the entries of the reports before it.
-    """
-
-    def __init__(self, compute: Callable[[list[_Entry], Report], _Entry]) -> None:
-        self._compute = compute
-        self._reports: list[Report] = []
-        self._entries: list[_Entry] = []
-
-    def __call__(self, history: Sequence[Report]) -> list[_Entry]:
-        """The entries of `history`, whose last reports may differ from those of the previous call."""
-        known = min(len(self._reports), len(history))
-        while known and self._reports[known - 1] is not history[known - 1]:
-            known -= 1
-        del self._reports[known:], self._entries[known:]
-        for report in history[known:]:
-            self._entries.append(self._compute(self._entries, report))
-            self._reports.append(report)
-        return self._entries
-
-
-class Point(NamedTuple):
-    """A value on a curve that should fall, and its sampling variance if that is known."""
-
-    value: float
-    variance: float = 0.0
-
-
-class _CurveState(NamedTuple):
-    point: Point | None = None  # None where the report has no value on this curve.
-    record: Point | None = None  # The last significant improvement so far.
-    record_index: int = 0  # The index of `record` in the history.
-
-
-class StallDetector:
-    """Follows one curve over a run, and knows when it last improved significantly.
-
-    Each point is compared with the last significant improvement and not with the point before it, so that slow and
-    steady progress adds up.
-
-    Args:
-        measure: A report's point on the curve, or None if it has none.
-        improves: Whether a new point is significantly better than the record, which is the second argument.
-        smoothing: The curve is the running median of this many points.
-    """
-
-    def __init__(
-        self, measure: Callable[[Report], Point | None], improves: Callable[[Point, Point], bool], smoothing: int = 1
-    ) -> None:
-        self._measure, self._improves, self._smoothing = measure, improves, smoothing
-        self._states = HistoryCache(self._next_state)
-
-    def last_improvement(self, history: Sequence[Report]) -> int | None:
-        """Returns the history index of the last significant improvement, or None if the curve has no point yet."""
-        state = self._states(history)[-1]
-        return None if state.record is None else state.record_index
-
-    def points(self, history: Sequence[Report]) -> dict[int, Point]:
-        """The points before smoothing, by their index in the history."""
-        return {i: state.point for i, state in enumerate(self._states(history)) if state.point is not None}
-
-    def _next_state(self, earlier: list[_CurveState], report: Report) -> _CurveState:
-        last, point = earlier[-1] if earlier else _CurveState(), self._measure(report)
-        if point is None:
-            return last._replace(point=None)
-        recent = earlier[max(len(earlier) - self._smoothing + 1, 0) :]
-        smooth = point._replace(value=median([*(state.point.value for state in recent if state.point), point.value]))
-        if len(earlier) < self._smoothing:  # The median's window is still filling, so this only sets the baseline.
-            return _CurveState(point, smooth, 0)
-        if last.record is None or self._improves(smooth, last.record):
-            return _CurveState(point, smooth, len(earlier))
-        return last._replace(point=point)
-
-
-class Plateau:
-    """Applies a `PlateauRule` to one run, with a cache so that each report is read only once."""
-
-    def __init__(self, rule: PlateauRule) -> None:
-        self._rule = rule
-        self._all = StallDetector(_worst_axis, self._improves)
-        self._latest_whole = StallDetector(_worst_axis, self._improves)
-
-    def __call__(self, history: Sequence[Report]) -> str | None:
-        patience = self._rule.patience
-        since = self._stalled_since(self._all, history, patience)
-        if since is None:
+        if not history or (waited := evaluations_without_gain(self, history)) < self.patience:
             return None
         # Evaluations that stopped sampling early are noisy and could hide progress, so the later full ones must agree.
         start = max((i + 1 for i, report in enumerate(history) if report.planned_samples), default=0)
-        if start and self._stalled_since(self._latest_whole, history[start:], patience) is None:
+        if start and evaluations_without_gain(self, history[start:]) < self.patience:
             return None
         last = history[-1]
         return (
-            f"plateau at step {last.step}: no improvement beyond sampling noise in the {len(history) - 1 - since} "
-            f"evaluations since step {history[since].step}; the worst axis, {last.worst}, has bound {last.upper:.4g}"
+            f"plateau at step {last.step}: no improvement beyond sampling noise in the {waited} evaluations since "
+            f"step {history[-1 - waited].step}; the worst axis, {last.worst}, has bound {last.upper:.4g}"
             f"{'. ' + messages(last.failed_checks) if last.failed_checks else ''}"
         )
 
-    def is_near(self, history: Sequence[Report]) -> bool:
-        """Whether a plateau may be forming, which is when half of the rule's patience has passed."""
-        return self._stalled_since(self._all, history, max(self._rule.patience // 2, 1)) is not None
 
-    def _improves(self, new: Point, record: Point) -> bool:
-        return new.value < record.value - self._rule.sigmas * math.sqrt(record.variance + new.variance)
+def evaluations_without_gain(rule: PlateauRule, history: Sequence[Report]) -> int:
+    def error(report: Report) -> float:
+        """All evaluations share the real side, so its part of the error cancels in their difference."""
+        worst = report.axes[report.worst]
+        is_noisy = worst.std > 0 and math.isfinite(report.score)
+        return report.score_std / report.score * math.sqrt(worst.generated_variance) / worst.std if is_noisy else 0.0
 
-    def _stalled_since(self, curve: StallDetector, history: Sequence[Report], patience: int) -> int | None:
-        """The index of the last improvement, if that is `patience` evaluations old and no trend has followed it."""
-        since = curve.last_improvement(history) if history else None
-        if since is None or len(history) - 1 - since < patience:
-            return None
-        values, variances = zip(*list(curve.points(history).values())[since:], strict=True)
-        return None if _steadily_falling(np.array(values), np.array(variances), self._rule.sigmas + 1) else since
+    return stalled_for(log_scores(history), list(map(error, history)), rule.sigmas)
 
 
-def _worst_axis(report: Report) -> Point:
-    """Returns the worst axis's MMD² and its generated-side variance.
+def log_scores(history: Sequence[Report]) -> list[float]:
+    """The curve on which progress is measured. Copies count against a score, and an infinite one is merely high."""
+    return [math.log(min(report.score + copy_penalty(report), 1e3)) for report in history]
 
-    Two evaluations share the real sample, so its error cancels in their difference and is left out.
+
+def stalled_for(
+    curve: Sequence[float], errors: Sequence[float] = (), sigmas: float = 0, least: float = 0, smoothing: int = 1
+) -> int:
+    """Returns how many points of a curve have come since its last significant fall. This is the one test of a plateau.
+
+    Each point is compared with the last significant fall and not with the point before it, so that slow and steady
+    progress adds up. A clear trend since then counts as a fall too.
+
+    Args:
+        errors: The standard error of each point, if they are known. A fall must exceed `sigmas` errors, and `least`.
+        smoothing: A point is the running median of this many, which ignores a lucky dip.
     """
-    worst = report.axes[report.worst]
-    return Point(worst.mmd2, worst.generated_variance)
+    if len(curve) <= smoothing:
+        return max(len(curve) - 1, 0)
+    smooth, errors = np.median(sliding_window_view(curve, smoothing), 1).tolist(), errors or [0.0] * len(curve)
+    record = 0
+    for i, level in enumerate(smooth):
+        if level < smooth[record] - max(least, sigmas * math.hypot(errors[i], errors[record])):
+            record = i
+    waited = len(smooth) - 1 - record if record else len(curve) - 1
+    return 0 if _is_falling(np.array(curve), waited + 1, max(sigmas, 1), least / 2) else waited
 
 
-def _steadily_falling(values: np.ndarray, noises: np.ndarray, sigmas: float) -> bool:
-    """Whether a line fitted to `values` falls by more than their sampling variances or their scatter explain."""
-    count = len(values)
-    if count < 5 or not np.isfinite(values).all():
+def _is_falling(curve: np.ndarray, window: int, sigmas: float, least: float) -> bool:
+    """Whether the window's second half is lower than every earlier stretch of that length, by more than the scatter.
+
+    So a curve that only recovers from a spike does not count as falling.
+    """
+    if window < 5:  # Fewer points show no trend.
         return False
-    time, values = np.arange(count) - (count - 1) / 2, values - values.mean()
-    slope = time @ values / (time @ time)
-    scatter = np.square(values - slope * time).sum() / (count - 2)
-    return bool(-slope > sigmas * math.sqrt(max(scatter, noises.mean()) / (time @ time)))
+    half = window // 2
+    means, scatter = np.convolve(curve, np.full(half, 1 / half), "valid"), np.diff(curve[-window:]).std() / math.sqrt(2)
+    return bool(means[:-half].min() - means[-1] > max(least, sigmas * scatter * math.sqrt(2 / half), 1e-9))
 
 
 def _check_shared_options(rule: ThresholdRule | PlateauRule) -> None:

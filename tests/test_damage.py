@@ -38,7 +38,7 @@ def test_a_damaged_reference_is_refused_or_unharmed(stored, tmp_path):
     Reference(normal(300, 4), thorough=True).save(path)
     content = (path if stored == "now" else FIXTURES / stored).read_bytes()
     path.write_bytes(content)
-    samples = normal(100, *Reference.load(path)._reader.schema.feature_shape)
+    samples = normal(100, 4 if stored == "now" else 2)
     expected, refused = Reference.load(path).compare(samples), 0
     for copy in damaged_copies(content):
         path.write_bytes(copy)

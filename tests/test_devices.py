@@ -127,6 +127,7 @@ def test_update_never_waits():
 def test_an_evaluation_waits_at_most_four_times(slices, num_samples, scale):
     reference = Reference(normal(500, 3), slices=slices, thorough=False)
     monitor = MMDMonitor(reference, lambda n: torch.randn(n, 3) * scale, num_samples=num_samples, batch_size=64)
+    monitor.evaluate()  # The first one also fills some caches.
     with Calls() as calls:
         monitor.evaluate()
     assert 1 <= calls.waits() <= 4

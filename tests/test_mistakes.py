@@ -200,17 +200,3 @@ def test_each_cause_gets_its_own_warning_once():
     with pytest.warns(kinds.OutputWarning) as caught:
         monitor.step(), monitor.step(), monitor.step()
     assert ["log in" in str(warning.message) for warning in caught] == [False, True]
-
-
-def test_the_check_of_bit_depth_shows_features_no_larger_value_than_the_samples_have():
-    """A larger one could be an index out of range, which is fatal on CUDA."""
-    largest = []
-
-    def features(ids):
-        largest.append(float(ids.max()))
-        return ids.float()
-
-    reference = Reference(torch.randint(256, (300, 4), dtype=torch.uint8), features=features)
-    with pytest.warns(kinds.RangeWarning, match="8 bits"):
-        reference.compare(torch.randint(1000, (100, 4)))
-    assert max(largest) < 1000

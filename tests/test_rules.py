@@ -48,8 +48,8 @@ def test_slow_steady_progress_adds_up():
     assert fires_at(PlateauRule(4), [0.5 - 0.001 * i for i in range(100)]) is None
 
 
-def test_plateau_follows_the_worst_axis():
-    assert fires_at(PlateauRule(2), [0.5, 0.4, 0.3, 0.2], residual=0.9) == 3
+def test_plateau_follows_the_score_and_not_a_stuck_axis():
+    assert fires_at(PlateauRule(2), [0.5, 0.4, 0.3, 0.2, 0.2, 0.2], residual=0.9) == 6
 
 
 def test_plateau_fires_on_real_sampling_noise_and_never_says_converged():

@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 import os
-import re
 import sys
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
+from .._common.checks import OptionError
 from .._common.files import is_disk_full
 from ..warnings import MonitorWarning
 
@@ -43,14 +43,13 @@ def about(path: str) -> Iterator[None]:
     except OSError as error:
         raise BadInput(f"{path}: {in_words(error)}") from error
     except (ValueError, TypeError, RuntimeError, MemoryError) as error:
-        raise BadInput(
-            f"{path}: {_with_flags(str(error)) or 'there is not enough memory. Pass fewer samples.'}"
-        ) from error
+        text = error.spelled("--{}") if isinstance(error, OptionError) else str(error)
+        raise BadInput(f"{path}: {text or 'there is not enough memory. Pass fewer samples.'}") from error
     except Exception as error:  # A library that reads a damaged file may raise anything.
         raise BadInput(f"{path}: it could not be used ({type(error).__name__}: {error}). Check the file.") from error
     for warning in caught:
         if issubclass(warning.category, MonitorWarning):
-            tell(f"{path}: {_with_flags(str(warning.message).removeprefix('mmd-monitor: '))}")
+            tell(f"{path}: {str(warning.message).removeprefix('mmd-monitor: ')}")
 
 
 class Problems:
@@ -73,15 +72,3 @@ def in_words(error: OSError) -> str:
     if is_disk_full(error):
         return f"the disk is full or a quota is reached ({os.strerror(error.errno or 0)}). Free some space."
     return f"{error.strerror or error}. Check the path and its permissions."
-
-
-def _with_flags(text: str) -> str:
-    """Rewrites a library message to name the command's flags instead of Python arguments."""
-    text = re.sub(r"Generate batches of shape (\(.*?\)), or pass features=[^.]*", r"Save them in the shape \1", text)
-    text = re.sub(r"(in the shape \(n, \d, (\d+), \2\))", r"\1, or as a folder of images with --size \2", text)
-    text = re.sub(r"Pass features=Encoder\(.*?\)\)", "Save them in one of those ranges", text)
-    text = re.sub(r", (and|or) pass [\w ]+ as (features=)?Encoder\(.*?\)\)?[^.]*", "", text)
-    text = re.sub(r"\b(key|labels|groups|condition|kind|features)=(?=')", r"--\1 ", text)
-    text = text.replace("Leave out features=", "Leave out --features")  # Elsewhere it may stand for a function.
-    text = re.sub(r"\bwindow=(?=\d)", "--window ", text)
-    return re.sub(r"\b(key|labels|groups|condition|kind|window|time)=", r"--\1", text)

@@ -1,9 +1,6 @@
-"""Gives the columns of a CSV their types, by the file's own conventions for numbers and dates."""
-
-from __future__ import annotations
+"""Gives the columns of a CSV their types. It settles the file's own conventions, and `cells.py` reads the rest."""
 
 import re
-import unicodedata
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -22,14 +19,12 @@ from .._data.cells import (
     TRUTHS,
     Parsed,
     is_marker,
+    numeral,
     parsed,
     parsing_of,
-    plain_numeral,
 )
 
 Texts = Any  # An Arrow array of texts, with null for a blank.
-
-_DECORATION = re.compile(r"[$€£%]|(?<=\d)[ '’](?=\d{3}(?!\d))|^\s+|\s+(?=[$€£%]?$)|(?<=[$€£])\s+")
 _MOST_ODD = 3  # A column with more distinct non-numeric texts than this holds categories.
 _HEAD = 100  # This many cells usually show what a column is not, which spares a pass over all of it.
 
@@ -43,30 +38,8 @@ class RealTable(NamedTuple):
     conventions: Mapping[str, Any]  # The real file's "delimiter", "decimal" and "dates".
 
 
-class _Numerals(NamedTuple):
-    """A column that holds mostly numbers."""
-
-    texts: Texts  # Without currency signs and the like. Null for any cell that is no numeral.
-    decimal: str | None  # "point" or "comma", or None if both fit.
-    odd: list[str]  # The distinct texts that are neither a numeral nor a blank.
-    values: np.ndarray | None = None  # The numbers, if they are known already.
-
-
 def is_numeral(text: str) -> bool:
-    return any(spelling.fullmatch(_bare(text)) for spelling in NUMERALS.values())
-
-
-def rough_value(text: str) -> float:
-    """Returns the number that a text spells, or NaN. If the text has a single mark, that is a decimal one."""
-    bare = _bare(text)
-    fitting = [decimal for decimal, pattern in NUMERALS.items() if pattern.fullmatch(bare)]
-    return float(plain_numeral(bare, fitting[-1] if "," in bare else fitting[0])) if fitting else np.nan
-
-
-def _bare(text: str) -> str:
-    """Strips currency, percent signs and spaces between thousands, and rewrites "(5)" or "5-" as "-5"."""
-    text = _DECORATION.sub("", text if text.isascii() else unicodedata.normalize("NFKC", text)).replace("−", "-")
-    return f"-{text.strip('()-')}" if text.endswith("-") or (text.startswith("(") and text.endswith(")")) else text
+    return any(numeral(text, decimal) for decimal in NUMERALS)
 
 
 def typed(
@@ -74,18 +47,21 @@ def typed(
 ) -> pandas.DataFrame:
     """Returns the table. Its `attrs` hold the "delimiter", "decimal" and "dates" that it was read with."""
     _, kinds, spellings, inherited = real or RealTable([], {}, {}, {})
-    # With another delimiter, another program has saved the file, and may have used another decimal mark.
-    real_decimal = inherited.get("decimal") if inherited.get("delimiter") == delimiter else None
     columns = {name: _with_nulls(cells, spellings.get(name, [])) for name, cells in columns.items()}
-    numerals = {name: _numerals(name, cells, kinds.get(name)) for name, cells in columns.items()}
-    usual = _usual_decimal(list(numerals.values()), delimiter, decimal)
-
+    marks = {
+        name: _decimal_mark(name, cells) for name, cells in columns.items() if _has_numbers(cells, kinds.get(name))
+    }
+    # A column that leaves the mark open takes that of the other columns, the user's, or that of the real file. With
+    # another delimiter, another program has saved that file.
+    shown = set(filter(None, marks.values()))
+    usual = shown.pop() if len(shown) == 1 else decimal or ("point" if delimiter in ", " else None)
+    of_real = inherited.get("decimal") if inherited.get("delimiter") == delimiter else None
     found, conventions = {}, {"delimiter": delimiter, "decimal": usual}
     for name, cells in columns.items():
         if kinds.get(name) == "category":  # pandas writes a code as 7.0 if its column has a blank.
             found[name] = _objects(pc.replace_substring_regex(cells, r"^(-?\d+)\.0$", r"\1"))
-        elif own := numerals[name]:
-            found[name] = _numbers(name, cells, own, own.decimal or usual or real_decimal, kinds.get(name))
+        elif name in marks:
+            found[name] = _numbers(name, cells, marks[name] or usual or of_real, is_known=name in kinds)
         elif (truths := _truths(cells)) is not None:
             found[name] = truths
         else:
@@ -96,10 +72,58 @@ def typed(
     return table
 
 
-def _usual_decimal(columns: list[_Numerals | None], delimiter: str, given: str | None) -> str | None:
-    """The decimal mark for a column that leaves it open: that of the other columns, or else the user's."""
-    shown = {own.decimal for own in columns if own and own.decimal}
-    return next(iter(shown)) if len(shown) == 1 else given or ("point" if delimiter in ", " else None)
+def _has_numbers(cells: Texts, kind: str | None) -> bool:
+    """`kind` is that of the real column, if it is known."""
+    head = [text for text in _head(cells) if not is_marker(text)]
+    count = sum(map(is_numeral, head))
+    return kind != "category" and count > 0 and (kind in ("number", "integer") or len(head) - count <= _MOST_ODD)
+
+
+def _decimal_mark(name: str, cells: Texts) -> str | None:
+    """Returns "point" or "comma", or None if all numbers fit both."""
+
+    def example(mark: str, sign: str) -> str | None:
+        """The first number that only this mark can explain."""
+        for some in (cells[:_HEAD], cells):
+            some = some.filter(pc.match_substring(some, sign))
+            for cell in some.filter(pc.invert(pc.match_substring_regex(some, r"^[1-9]\d{0,2}[.,]\d{3}$"))):
+                if [each for each in NUMERALS if numeral(cell.as_py(), each)] == [mark]:
+                    return cell.as_py()
+        return None
+
+    examples = {"point": example("point", "."), "comma": example("comma", ",")}
+    if all(examples.values()):
+        raise ValueError(
+            f"column {name!r} has both {examples['point']} and {examples['comma']}. Keep to one decimal mark."
+        )
+    return next((mark for mark, example in examples.items() if example), None)
+
+
+def _numbers(name: str, cells: Texts, decimal: str | None, is_known: bool) -> np.ndarray:
+    """Returns the column as numbers. With codes or odd texts it stays text, which the library then judges."""
+    if decimal is None and (unsure := cells.filter(pc.match_substring_regex(cells, r"\d[.,]\d"))[:1].to_pylist()):
+        raise ValueError(
+            f"{unsure[0]} in column {name!r} may have decimals or thousands. Pass --decimal point or comma."
+        )
+    # As a number, a code would lose its leading zeros, or its last digits.
+    if not is_known and (
+        NAMED_AS_CODE.search(name) or pc.any(pc.match_substring_regex(cells, r"^(0\d+|\d{16,})$")).as_py()
+    ):
+        return _objects(cells)
+    plain = pc.replace_substring(pc.replace_substring(cells, ".", "_"), ",", ".") if decimal == "comma" else cells
+    if (values := _cast(plain, pyarrow.float64())) is None:  # Only then is each distinct cell read in Python.
+        distinct = pc.unique(cells.drop_null())
+        texts = [
+            None if is_marker(text) else numeral(text, decimal or "point") or text for text in distinct.to_pylist()
+        ]
+        plain = pyarrow.array(texts, cells.type).take(pc.index_in(cells, distinct))
+        if (values := _cast(plain, pyarrow.float64())) is None:
+            if not is_known and parsing_of(name, _objects(plain)):
+                odd = next(text for text in texts if text and not is_numeral(text))
+                warn(f"column {name!r} holds numbers, so {odd!r} and its like are read as blanks.")
+            return _objects(plain)
+    is_whole = (np.abs(values) < 2**53).all() and (values == values.round()).all()
+    return values.astype(np.int64) if is_whole else values
 
 
 def _with_nulls(cells: Texts, categories: list[str]) -> Texts:
@@ -122,95 +146,6 @@ def _cast(cells: Texts, kind: Any) -> np.ndarray | None:
         return _objects(pc.cast(cells, kind))
     except pyarrow.ArrowInvalid:
         return None
-
-
-def _numerals(name: str, cells: Texts, kind: str | None) -> _Numerals | None:
-    """Returns the column's numerals, or None if it is not numeric. `kind` is that of the real column, if known."""
-    head, is_numeric = _head(cells), kind in ("number", "integer")
-    most_odd = len(cells) if is_numeric else _MOST_ODD
-    if kind == "category" or not head or sum(not (is_numeral(t) or is_marker(t)) for t in head) > most_odd:
-        return None
-    return _plain_numerals(cells, head) or _mixed_numerals(name, cells, most_odd, is_numeric)
-
-
-def _plain_numerals(cells: Texts, head: list[str]) -> _Numerals | None:
-    """Reads a column that Arrow can cast to floats, which needs no regular expression."""
-    if (values := _cast(cells, pyarrow.float64())) is None:
-        return None
-    if not all(NUMERALS["comma"].fullmatch(text) for text in head if "." in text):
-        return _Numerals(cells, "point", [], values)
-    return None if pc.any(pc.match_substring(cells, ".")).as_py() else _Numerals(cells, None, [], values)
-
-
-def _mixed_numerals(name: str, cells: Texts, most_odd: int, is_numeric: bool) -> _Numerals | None:
-    """Reads a column that may have marks for thousands, currency signs, and up to `most_odd` other texts."""
-    fits, decorated, odd = _fits(cells), {}, []
-    for text in pc.unique(cells.filter(pc.invert(pc.or_(*fits.values())))).to_pylist():
-        if is_numeral(text):
-            decorated[text] = _bare(text)
-        elif not is_marker(text):
-            odd.append(text)
-            if len(odd) > most_odd:
-                return None
-    if decorated:
-        places = pc.index_in(cells, pyarrow.array(list(decorated), cells.type))
-        cells = pc.coalesce(pyarrow.array(list(decorated.values()), cells.type).take(places), cells)
-        fits = _fits(cells)
-    texts = pc.if_else(pc.or_(*fits.values()), cells, None)
-    if texts.null_count == len(texts) or (odd and not is_numeric and len(pc.unique(texts.drop_null())) <= len(odd)):
-        return None
-    return _Numerals(texts, _decimal_mark(name, texts, fits), odd)
-
-
-def _decimal_mark(name: str, texts: Texts, fits: dict[str, Any]) -> str | None:
-    misfits = {decimal: texts.filter(pc.invert(fit)).drop_null()[:1].to_pylist() for decimal, fit in fits.items()}
-    if all(misfits.values()):
-        raise ValueError(
-            f"column {name!r} has both {misfits['point'][0]} and {misfits['comma'][0]}. Keep to one decimal mark."
-        )
-    fitting = [decimal for decimal, misfit in misfits.items() if not misfit]
-    return fitting[0] if len(fitting) == 1 else None
-
-
-def _fits(cells: Texts) -> dict[str, Any]:
-    """For each decimal mark, whether each cell is a numeral with it."""
-    return {mark: pc.match_substring_regex(cells, f"^(?:{each.pattern})$") for mark, each in NUMERALS.items()}
-
-
-def _numbers(name: str, cells: Texts, numerals: _Numerals, decimal: str | None, kind: str | None) -> np.ndarray:
-    """Returns the column as numbers. With codes or odd texts it stays text, which the library then judges."""
-    texts = numerals.texts
-    if decimal is None and (unsure := texts.filter(pc.match_substring_regex(texts, "[.,]"))[:1].to_pylist()):
-        raise ValueError(
-            f"{unsure[0]} in column {name!r} may have decimals or thousands. Pass --decimal point or comma."
-        )
-    if kind is None and _holds_codes(name, texts):
-        return _objects(cells)
-    if (values := numerals.values) is None:
-        texts = pc.utf8_ltrim(pc.replace_substring(texts, "." if decimal == "comma" else ",", ""), "+")
-        texts = pc.replace_substring(texts, ",", ".")
-        values = _objects(pc.cast(texts, pyarrow.float64()))
-    if kind is None and (np.abs(values) >= 2**53).any() and pc.all(pc.utf8_is_digit(texts)).as_py():
-        return _objects(cells)  # As floats, such long codes would lose their last digits.
-    if not numerals.odd:
-        is_whole = (np.abs(values) < 2**53).all() and (values == values.round()).all()
-        return values.astype(np.int64) if is_whole else values
-    mixed = _objects(pc.coalesce(texts, cells))
-    return mixed if kind is not None or _has_stray_texts(name, cells, mixed, numerals.odd) else _objects(cells)
-
-
-def _holds_codes(name: str, texts: Texts) -> bool:
-    has_leading_zero = pc.and_(pc.utf8_is_digit(texts), pc.and_(pc.starts_with(texts, "0"), pc.not_equal(texts, "0")))
-    return bool(NAMED_AS_CODE.search(name) or pc.any(has_leading_zero).as_py())
-
-
-def _has_stray_texts(name: str, cells: Texts, mixed: np.ndarray, odd: list[str]) -> bool:
-    """Whether a real column holds numbers beside its `odd` texts, and not categories. If so, it warns."""
-    if parsing_of(name, mixed) is None:
-        return False
-    count = pc.sum(pc.is_in(cells, pyarrow.array(odd, cells.type))).as_py()
-    warn(f"column {name!r} holds numbers, so {odd[0]!r} and its like are read as blanks, in {count:,} rows.")
-    return True
 
 
 def _truths(cells: Texts) -> np.ndarray | None:

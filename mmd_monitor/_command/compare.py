@@ -41,7 +41,7 @@ _READING_OPTIONS = {
     "decimal": "It applies to a CSV whose numbers leave the decimal mark open.",
     "dates": "It applies to a CSV whose dates leave the order of day and month open.",
     "header": "It applies to a CSV.",
-    "encoding": "It applies to a CSV that is not Unicode.",
+    "encoding": "It applies to a CSV.",
 }
 
 

@@ -1,8 +1,7 @@
-"""Detects the layout of a CSV as people really save it, from its first and last lines. pyarrow parses the rest."""
+"""Reads a CSV as people really save it. Its first and last lines show where the table is, and pyarrow parses that."""
 
 from __future__ import annotations
 
-import codecs
 import csv
 import functools
 import gzip
@@ -10,7 +9,6 @@ import io
 import itertools
 import re
 import unicodedata
-import zlib
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
@@ -23,15 +21,16 @@ import pyarrow
 import pyarrow.compute as pc
 import pyarrow.csv
 
-from .._data.cells import BLANK_TEXTS, is_marker
+from .._data.cells import BLANK_TEXTS, is_marker, numeral
 from . import tell
-from .columns import RealTable, is_numeral, rough_value, typed
+from .columns import RealTable, is_numeral, typed
 
-_DELIMITERS = "\t;|, "  # If several fit, the first wins, because the later ones also occur within cells.
 # The layout is detected from 400 lines. Of a wide table, 30 lines are enough once they fill a quarter of a megabyte.
 _MOST_LINES, _LEAST_LINES, _SNIFFED_BYTES = 400, 30, 2**18
+
+_SNIFFED_LINES = 30
+_QUOTED = re.compile(r'"[^"]*"')
 _BLOCK_BYTES = 2**24  # pyarrow parses a block at a time, and each row must fit in one.
-_BOMS = {codecs.BOM_UTF32_LE: "utf-32", codecs.BOM_UTF16_LE: "utf-16", codecs.BOM_UTF16_BE: "utf-16"}
 _LINE = re.compile(rb"[^\r\n]*(?:\r\n?|\n)|[^\r\n]+")
 _INDEX = re.compile(r"|Unnamed: \d+(\.\d+)?")
 _TOTAL = re.compile(r"(?i)(grand )?totals?:?|sum|summe|gesamt")
@@ -59,7 +58,7 @@ def read_table(
     Args:
         real: What is known of the real table, if this is a generated one.
     """
-    data, encoding = _as_utf8(path, encoding)
+    data = _text_of(path, encoding).encode()
     csv.field_size_limit(2**31 - 1)  # With a wrong delimiter, a whole line is one field.
     lines = _first_lines(data)
     stated = re.match(r'"?sep=(.)"?\r?\n', "".join(lines[:1]))
@@ -82,29 +81,17 @@ def read_table(
     return table
 
 
-def _as_utf8(path: Path, encoding: str | None) -> tuple[bytes, str | None]:
-    """Returns the text in UTF-8, and `encoding` unless the file is evidently in another one."""
-    data = path.read_bytes()
+def _text_of(path: Path, encoding: str | None) -> str:
     try:
-        data = gzip.decompress(data) if data.startswith(b"\x1f\x8b") else data
-    except (EOFError, zlib.error, gzip.BadGzipFile) as error:
-        raise ValueError(f"it cannot be unpacked ({error}). Copy it again.") from error
-    if data.isascii() and b"\0" not in data:  # A large file usually is, and is then not copied.
-        return data.rstrip(b"\x1a"), encoding
-    unicode = next((name for mark, name in _BOMS.items() if data.startswith(mark)), "utf-8-sig")
-    try:
-        text = data.decode(unicode)
-        encoding = encoding if text.isascii() or "utf" in (encoding or "").lower() else None
-    except UnicodeDecodeError:
-        try:
-            text = data.decode(encoding or "cp1252")
-        except (UnicodeDecodeError, LookupError) as error:
-            raise ValueError(f"its text cannot be decoded ({error}). Save it as UTF-8, or pass --encoding.") from error
-        if encoding is None:
-            tell(f"{path}: this is not Unicode, and is read as cp1252. If that is wrong, pass --encoding.")
-    if "\0" in text:
-        raise ValueError("it is not text, or UTF-16 without its mark. Save it as a CSV in UTF-8.")
-    return unicodedata.normalize("NFC", text).replace("\xa0", " ").rstrip("\x1a").encode(), encoding
+        with (gzip.open if path.suffix.lower() == ".gz" else open)(
+            path, "rt", encoding=encoding or "utf-8", newline=""
+        ) as file:
+            text = file.read()
+    except (UnicodeError, LookupError) as error:
+        raise ValueError(
+            f"it is no text in {encoding or 'UTF-8'} ({error}). Pass its --encoding, such as cp1252 or utf-16."
+        ) from error
+    return unicodedata.normalize("NFC", text.removeprefix("\ufeff")).replace("\xa0", " ")
 
 
 def _first_lines(data: bytes) -> list[str]:
@@ -134,16 +121,18 @@ def _delimiter(lines: list[str], decimal: str | None) -> str:
         if decimal is None and _ONE_NUMBER.fullmatch(lines[0]) and any(re.search(r",0\d", line) for line in lines):
             raise ValueError(_ONE_OR_TWO)
 
-    def evenness(delimiter: str) -> int:
-        rows = [row.cells for row in _rows(lines, delimiter)]
-        if not rows or (delimiter == " " and not all(map(is_numeral, rows[-1]))):
-            return 0  # A space is a delimiter only between numbers, as numpy.savetxt writes them.
-        width, count = Counter(map(len, rows)).most_common(1)[0]
-        return round(10 * count / len(rows)) * (width > 1)
-
-    scores = {delimiter: evenness(delimiter) for delimiter in _DELIMITERS}
-    best = max(scores, key=scores.__getitem__)
-    return best if scores[best] else "\t"
+    # The last of these lines are rows of data, whatever titles come before them.
+    rows = [line for line in lines if line.strip() and not line.startswith("# ")][-_SNIFFED_LINES:]
+    sniffer = csv.Sniffer()
+    sniffer.preferred = list(
+        "\t;|, "
+    )  # If several fit, the first wins, because the later ones also occur within cells.
+    # A space is a delimiter only between numbers, as numpy.savetxt writes them.
+    allowed = "\t;|," + " " * all(map(is_numeral, "".join(rows[-1:]).split()))
+    for some in (rows, rows[len(rows) // 2 :][:1]):  # If rows differ in length, one decides, and the others are named.
+        with suppress(csv.Error):
+            return sniffer.sniff(_QUOTED.sub("", "".join(some)).replace("'", ""), allowed).delimiter
+    return "\t"  # There is only one column.
 
 
 def _usual_width(rows: list[Row]) -> int:
@@ -216,8 +205,12 @@ def _differs_from_rows(first: list[str], later: list[Row]) -> bool:
     if not below or not places:
         return False
     has_index = not first[0] and len({cells[0] for cells in below if re.fullmatch(r"[^.,]+", cells[0])}) == len(below)
-    values = np.array([[rough_value(cells[i]) for i in places] for cells in [first, *below[: _LEAST_LINES * 4]]])
+    values = np.array([[_rough_value(cells[i]) for i in places] for cells in [first, *below[: _LEAST_LINES * 4]]])
     return has_index or _stands_out(values[0], values[1:])
+
+
+def _rough_value(text: str) -> float:
+    return float(numeral(text, "comma" if "," in text else "point") or numeral(text) or "nan")
 
 
 def _stands_out(first: np.ndarray, below: np.ndarray) -> bool:

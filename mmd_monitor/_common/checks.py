@@ -5,6 +5,7 @@ from __future__ import annotations
 import inspect
 import math
 import numbers
+import string
 import warnings
 from collections.abc import Collection, Hashable, Iterable, Sequence
 from typing import Any
@@ -22,6 +23,22 @@ LIMITS = {
     "generated": 1_000_000,  # Samples from an iterable that has no length.
     "projections": 2**28,  # The values of those samples on all axes: 1 or 2 GB.
 }
+
+
+class OptionError(ValueError):
+    """Bad input whose remedy names options. It carries them as data, so that the command can write them as flags.
+
+    Args:
+        remedy: A template in which each field is the name of an option, as in "Pass {window}.".
+    """
+
+    def __init__(self, problem: str, remedy: str = "") -> None:
+        self.problem, self.remedy = problem, remedy
+        super().__init__(self.spelled("{}="))
+
+    def spelled(self, form: str) -> str:
+        options = {name: form.format(name) for _, name, _, _ in string.Formatter().parse(self.remedy) if name}
+        return f"{self.problem} {self.remedy.format_map(options)}".strip()
 
 
 def check_integer(name: str, value: Any, minimum: int | None = None) -> int:

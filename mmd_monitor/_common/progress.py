@@ -5,7 +5,7 @@ from __future__ import annotations
 import sys
 import threading
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 
 import torch.distributed as dist
@@ -15,6 +15,7 @@ from .checks import check_callable
 
 Progress = Callable[[float], None]
 _DELAY = 2.0  # Seconds before the line appears, which is when a user starts to wonder.
+_INTERVAL = 0.2  # Seconds between updates. A log, in which no line is overwritten, gets fewer.
 _in_logs = ContextVar("in_logs", default=False)
 
 
@@ -35,12 +36,14 @@ class _Bar(tqdm):
 
 def progress_line(work: str, total: float = 0) -> tqdm:
     """A progress line on a terminal or in a notebook. It appears only if the work is slow, and is erased at the end."""
-    is_watched = getattr(sys.stderr, "isatty", bool)() or type(sys.stderr).__module__.startswith("ipykernel")
+    is_watched = False
+    with suppress(AttributeError, ValueError):  # There may be no standard error, or it may have closed.
+        is_watched = sys.stderr.isatty() or type(sys.stderr).__module__.startswith("ipykernel")
     is_first_rank = not (dist.is_available() and dist.is_initialized() and dist.get_rank())
     shape = "{desc}, {percentage:.0f}%" if total else "{desc}, {n:,} samples"
     options = {
         "delay": _DELAY,
-        "mininterval": 0.2 if is_watched else 5,
+        "mininterval": _INTERVAL * (1 if is_watched else 25),
         "disable": not (is_first_rank and (is_watched or _in_logs.get())),
     }
     return _Bar(desc=f"mmd-monitor: {work}", total=total or None, bar_format=shape, leave=False, **options)

@@ -7,10 +7,12 @@ from typing import Any, ClassVar, TypeVar, get_args, get_type_hints
 import torch
 from torch import Tensor
 
+from .checks import OptionError
+
 _Stored = TypeVar("_Stored", bound="Stored")
 
 
-class StateError(ValueError):
+class StateError(OptionError):
     """State is refused, and the message says why. Within `opened`, any other error is taken for damage."""
 
 

@@ -208,9 +208,8 @@ class Rowwise:
     def put(self: _Self, places: Tensor, rows: _Self) -> None:
         """Overwrites the rows at `places`."""
         for name, part in self.tensors().items():
-            part.movedim(self.row_dim, 0)[places.to(part.device)] = (
-                getattr(rows, name).movedim(self.row_dim, 0).to(part)
-            )
+            own, signed = getattr(rows, name).to(part), _SIGNED.get(part.dtype, part.dtype)
+            part.view(signed).index_copy_(self.row_dim, places.to(part.device), own.view(signed))
 
     def split(self: _Self, size: int) -> list[_Self]:
         return [self[start : start + size] for start in range(0, len(self), size)]

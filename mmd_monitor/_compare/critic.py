@@ -7,11 +7,12 @@ import functools
 import itertools
 import math
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 from torch.nn.functional import one_hot, softplus
+from torch.optim.adam import adam
 
 from .._axes.geometry import row_keys
 from .._axes.kernels import quick_bandwidths
@@ -26,11 +27,12 @@ from .._estimate.index import GroupedKernelIndex, build_index
 
 _WIDTHS = (128, 64)  # The hidden layers. They are wide enough to learn the parity of six bits.
 # A batch has this many rows from each side. Training takes about a second.
-_TRAINING_STEPS, _BATCH, _RATE = 800, 128, 0.015
+_TRAINING_STEPS, _BATCH = 800, 128
 _VALIDATION_INTERVAL = 50  # Training steps between two validations, which select the best weights.
 # The L1 penalty on the first layer. Without it, a rule among a few of many columns needs ten times as many rows.
 _SPARSITY = 6e-4
-_BETAS = (0.9, 0.99)  # Adam's memory is short because there are few steps.
+# Adam's memory is short because there are few steps.
+_ADAM: dict[str, Any] = {"lr": 0.015, "beta1": 0.9, "beta2": 0.99, "eps": 1e-8, "weight_decay": 0}
 
 
 class Network:
@@ -51,10 +53,8 @@ class Network:
     def train(self, draw: Callable[[int], tuple[Tensor, Tensor]], separation: Callable[[], float]) -> float:
         """Trains, keeps the best weights, and returns their `separation`. `draw` gives real and generated rows."""
         best, kept = separation(), self.weights.clone()
-        optimizer, first = (
-            torch.optim.Adam([self.weights], _RATE, _BETAS, fused=True),
-            slice(math.prod(self._shapes[0])),
-        )
+        mean, square, count = torch.zeros_like(kept), torch.zeros_like(kept), kept.new_zeros(())
+        first = slice(math.prod(self._shapes[0]))
         for step in range(1, _TRAINING_STEPS + 1):
             real, generated = draw(_BATCH)
             with torch.enable_grad():
@@ -63,9 +63,10 @@ class Network:
                 (gradient,) = torch.autograd.grad(
                     softplus(torch.cat([scores[:_BATCH], -scores[_BATCH:]])).mean(), self.weights
                 )
+                self.weights.requires_grad_(False)
             gradient[first].add_(self.weights[first].sign(), alpha=_SPARSITY)
-            self.weights.grad = gradient
-            optimizer.step()
+            # The function is used in place of the class, which would call the user's global optimizer hooks.
+            adam([self.weights], [gradient], [mean], [square], [], [count], amsgrad=False, maximize=False, **_ADAM)
             if step % _VALIDATION_INTERVAL == 0 and (found := separation()) > best:
                 best, kept = found, self.weights.clone()
         self.weights = kept

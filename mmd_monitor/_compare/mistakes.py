@@ -123,9 +123,10 @@ def filled_range(generated: Tensor) -> tuple[tuple[int, int] | None, float, floa
     An untrained generator neither fills such a range nor stays within one.
     """
     values = generated.flatten().float()
-    least, most, edge = torch.stack([*values.aminmax(), (values.abs() > 0.8).float().mean()]).tolist()
+    shares = [flags.float().mean() for flags in (values.abs() > 0.8, values < 0)]
+    least, most, edge, negative = torch.stack([*values.aminmax(), *shares]).tolist()
     if 0 <= least <= most <= 1 and most > 0.4 and (generated[0].numel() >= 16 or edge > 0.01):
         return (0, 1), least, most
-    if -1 <= least < -0.8 and most <= 1 and edge > 0.02 and len(values) >= 2000:
+    if -1 <= least < -0.8 and most <= 1 and edge > 0.02 and negative > 0.1 and len(values) >= 2000:
         return (-1, 1), least, most
     return (0, 255) if least >= 0 and 100 < most <= 255 else None, least, most

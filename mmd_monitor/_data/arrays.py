@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from .._common.checks import OptionError
 from .._common.tensors import indices, rank_shares, sort_rows, standard_normal
 from .names import column_names
 from .scaler import ColumnLayout, Points, Scaler, count_sketch, rows_for_scales, scales, soft_clip
@@ -191,9 +192,9 @@ def as_kind(guess: Structure, kind: DataKind, rows: Tensor) -> Structure:
     side = math.isqrt(count)
     if kind is DataKind.IMAGES and (len(sizes) == 2 or (len(sizes) == 1 and side * side == count)):
         return Structure(kind, sizes, none, none, None, grid_of(sizes if len(sizes) == 2 else [side, side], None))
-    raise ValueError(
-        f"kind={kind.value!r} needs samples of shape {_SHAPES[kind]}, but they have the shape {tuple(sizes)}. "
-        "Reshape both sides, or pass another kind."
+    raise OptionError(
+        f"the kind {kind.value!r} needs samples of shape {_SHAPES[kind]}, but they have the shape {tuple(sizes)}.",
+        "Reshape both sides, or change {kind}.",
     )
 
 

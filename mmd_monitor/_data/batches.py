@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.nn.utils.rnn import PackedSequence, unpack_sequence
 from torch.utils.data import default_collate
 
-from .._common.checks import MIN_SAMPLES, WarnOnce, check_callable
+from .._common.checks import MIN_SAMPLES, OptionError, WarnOnce, check_callable
 from .._common.tensors import as_tensor, is_scipy_sparse, take_rows
 from ..warnings import MaskWarning, MissingKeyWarning
 from .schema import Schema
@@ -184,9 +184,9 @@ def as_pixels(images: Sequence[Any]) -> list[Tensor]:
 
 def _stacked(samples: Sequence[Tensor], name: str) -> Tensor:
     if other := next((sample.shape for sample in samples if sample.shape != samples[0].shape), None):
-        raise ValueError(
-            f"{name} has samples of different shapes, {tuple(samples[0].shape)} and {tuple(other)}. Pad, crop or "
-            "resize them to one shape, and both sides alike. For sequences of any length, pass window=."
+        raise OptionError(
+            f"{name} has samples of different shapes, {tuple(samples[0].shape)} and {tuple(other)}.",
+            "Pad, crop or resize them to one shape, and both sides alike. For sequences of any length, pass {window}.",
         )
     return torch.stack(list(samples))
 
@@ -292,9 +292,9 @@ def _column_or_field(batch: Any, key: Key, option: str, name: str) -> Any:
             raise ValueError(f"{option} is {key!r}, but {name} has the columns {frame.names[:20]}. Name one of them.")
         return frame.column(str(key)) if isinstance(key, str | int) else frame.select(columns_named(key)).native
     if is_whole(batch):
-        raise ValueError(
-            f"{option} is {key!r}, but a batch of {name} holds samples alone. Pass the {option} with them, as a pair "
-            f"(samples, {option}) or in a dict, or leave out {option}=."
+        raise OptionError(
+            f"{option} is {key!r}, but a batch of {name} holds samples alone.",
+            f"Pass the {option} with them, as a pair (samples, {option}) or in a dict, or leave out {{{option}}}.",
         )
     return _field(batch, key, option, name)
 

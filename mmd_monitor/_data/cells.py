@@ -6,6 +6,7 @@ import datetime
 import decimal
 import numbers
 import re
+import unicodedata
 import warnings
 from collections import Counter
 from collections.abc import Callable
@@ -24,7 +25,6 @@ NUMERALS = {
     "comma": re.compile(r"[-+]?(([1-9]\d{0,2}(\.\d{3})+|\d+)(,\d*)?|,\d+)([eE][-+]?\d+)?"),
 }
 TRUTHS = {"true": 1.0, "false": 0.0}  # In any letter case.
-_CURRENCY_OR_PERCENT = re.compile(r"^([-+]?)[$€£]|%$")
 
 
 def is_marker(cell: Any) -> bool:
@@ -101,7 +101,7 @@ def parsing_of(name: str, cells: np.ndarray) -> Parsed | None:
     texts = {str(cell).strip(): n for cell, n in counts.items() if not (is_blank(cell) or is_marker(cell))}
     if not texts or any(isinstance(cell, bool) for cell in counts):
         return None
-    numerals = [text for text in texts if _numeral(text)]
+    numerals = [text for text in texts if numeral(text)]
     if not _covers(texts, numerals):
         return _as_dates(texts)
     return _as_numbers(name, numerals, has_markers=any(map(is_marker, counts)))
@@ -140,22 +140,11 @@ def _covers(texts: dict[str, int], read: list[str]) -> bool:
     return len(read) > _FEW_VALUES and len(texts) - len(read) <= _ODD_TEXTS and odd < _ODD_SHARE * sum(texts.values())
 
 
-def plain_numeral(text: str, decimal: str) -> str:
-    """Rewrites a text that matches `NUMERALS[decimal]` so that Python's `float` can parse it."""
-    return text.replace(",", "") if decimal == "point" else text.replace(".", "").replace(",", ".")
-
-
-def _numeral(text: str) -> str | None:
-    """Returns a text such as "$1,200.50" as "1200.50", or None if the text is not a number."""
-    bare = _CURRENCY_OR_PERCENT.sub(r"\1", text)
-    return plain_numeral(bare, "point") if NUMERALS["point"].fullmatch(bare) else None
-
-
 def _number(text: str) -> float:
     try:
         return float(text)
     except ValueError:
-        return TRUTHS.get(text.lower(), float(_numeral(text) or np.nan))
+        return TRUTHS.get(text.lower(), float(numeral(text) or np.nan))
 
 
 def readable(cells: np.ndarray, kind: str) -> tuple[np.ndarray, np.ndarray]:
@@ -269,3 +258,19 @@ def _pandas() -> Any:
     if int(pandas.__version__.partition(".")[0]) < 2:
         raise ImportError("reading dates that are held as text needs pandas 2 or later. Run: pip install -U pandas")
     return pandas
+
+
+_DECORATION = re.compile(r"[$€£%]|(?<=\d)[ '’](?=\d{3}(?!\d))|^\s+|\s+(?=[$€£%]?$)|(?<=[$€£])\s+")
+
+
+def _bare(text: str) -> str:
+    """Strips currency, percent signs and spaces between thousands, and rewrites "(5)" or "5-" as "-5"."""
+    text = _DECORATION.sub("", text if text.isascii() else unicodedata.normalize("NFKC", text)).replace("−", "-")
+    return f"-{text.strip('()-')}" if text.endswith("-") or (text.startswith("(") and text.endswith(")")) else text
+
+
+def numeral(text: str, decimal: str = "point") -> str | None:
+    """Returns a text such as "$1,200.50" as "1200.50", or None if it is no number with this decimal mark."""
+    if not NUMERALS[decimal].fullmatch(bare := _bare(text)):
+        return None
+    return bare.replace(",", "") if decimal == "point" else bare.replace(".", "").replace(",", ".")

@@ -157,7 +157,7 @@ def stored_encoder(stored: Mapping[str, Any], form: ImageForm, given: Any) -> En
     # A model may have moved between folders and the hub, but two ids are two models.
     ids = {name for name in (stored["name"], getattr(given, "name", "")) if not os.path.isabs(name)}
     if not isinstance(given, Encoder) or len(ids) > 1:
-        raise StateError(f"the reference was built with the encoder {stored['name']!r}. Leave out features=.")
+        raise StateError(f"the reference was built with the encoder {stored['name']!r}.", "Leave out {features}.")
     if given.size not in (None, stored["size"]) or given.value_range not in (None, form.value_range):
         raise StateError(
             f"the reference was built with size={stored['size']} and value_range={form.value_range}, and not with "

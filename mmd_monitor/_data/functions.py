@@ -98,7 +98,7 @@ class Access:
         for option in OPTIONAL_FUNCTIONS:
             if state[f"has_{option}"] != (getattr(self, option) is not None):
                 had, remedy = ("with", "Pass the same") if state[f"has_{option}"] else ("without", "Leave out")
-                raise StateError(f"the reference was built {had} {option}. {remedy} {option}=.")
+                raise StateError(f"the reference was built {had} {option}.", f"{remedy} {{{option}}}.")
         needed: dict[str, Any] = {}
         for option in NAMED_FUNCTIONS:
             given = getattr(self, option)

@@ -90,8 +90,8 @@ class ImageForm(Stored):
     def check_real(self, images: Tensor) -> None:
         if self._is_outside(images):
             raise ValueError(
-                f"some real images {self._against_range(images)}. Give all images one range, and pass it as "
-                "features=Encoder(name, value_range=(black, white))."
+                f"some real images {self._against_range(images)}. Give all images one range. An Encoder takes any "
+                "as its value_range."
             )
 
     def check_size(self, images: Tensor, warnings: WarnOnce) -> None:
@@ -166,8 +166,9 @@ def _inferred_range(low: float, high: float) -> Range:
         if black - margin <= low and high <= white + margin and (low < reached if reached < 0 else high > reached):
             return black, white
     raise ValueError(
-        f"the images have values from {low:.3g} to {high:.3g}, which is not clearly 0 to 255, 0 to 1, or −1 to 1. Pass "
-        "features=Encoder(name, value_range=(black, white)). If each channel is normalised, undo that first."
+        f"the images have values from {low:.3g} to {high:.3g}, which is not clearly 0 to 255, 0 to 1, or −1 to 1. "
+        "Scale them to one of those ranges, or give an Encoder their value_range. If each channel is normalised, undo "
+        "that first."
     )
 
 

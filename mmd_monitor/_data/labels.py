@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._common.checks import OptionError
 from .._common.tensors import as_float, as_tensor, float64_device, hash_integers
 from .batches import Key, beside_samples
 from .cells import kind_of, readable, respelled, spellings_of
@@ -57,9 +58,9 @@ def _whole(labels: Tensor, name: str) -> Tensor:
             raise ValueError(
                 f"some labels of {name} are blank or NaN. Drop those samples, or give them a class of their own."
             )
-        raise ValueError(
-            f"the labels of {name} are not whole numbers, texts or one-hot rows. If they are a condition of "
-            "another kind, such as a number or an embedding, pass condition= in place of labels=."
+        raise OptionError(
+            f"the labels of {name} are not whole numbers, texts or one-hot rows.",
+            "If they are a condition of another kind, such as a number, pass {condition} in place of {labels}.",
         )
     return labels.long()
 

@@ -277,5 +277,5 @@ class Reader:
         advice = " If real is a list of single samples, stack it." if shape[1:] == known else ""
         return (
             f"{side} samples have shape {shape}, but real samples have shape {known}. "
-            f"Generate batches of shape ({wanted}), or pass features= to bring both to one shape.{advice}"
+            f"Give the samples the shape ({wanted}), or compare their features.{advice}"
         )

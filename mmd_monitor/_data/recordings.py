@@ -16,7 +16,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 from torch.nn.utils.rnn import PackedSequence, unpack_sequence
 
-from .._common.checks import listed, warn
+from .._common.checks import OptionError, listed, warn
 from .._common.isolation import in_callers_precision
 from .._common.tensors import as_float, as_tensor, indices, take_rows
 from ..warnings import WindowWarning
@@ -216,7 +216,7 @@ class RecordingReader:
         shape, channels = tuple(array.shape), self.windowing.channels
         if array.ndim > 3:
             raise ValueError(
-                f"{self._side} has the shape {shape}, but with window= a recording has the shape (steps,) or (steps, "
+                f"{self._side} has the shape {shape}, but a recording has the shape (steps,) or (steps, "
                 "channels). Flatten the values of each step into channels."
             )
         if array.ndim == 2 and is_stacked is None:
@@ -242,9 +242,10 @@ class RecordingReader:
         window, channels, shape = self.windowing.window, self.windowing.channels, (rows, columns)
         if channels is None:
             if columns == window:
-                raise ValueError(
+                raise OptionError(
                     f"real has the shape {shape}, which could be {rows:,} windows, or one recording of {columns} "
-                    "channels. If its rows are windows, leave window= out. If it is one recording, pass it in a list."
+                    "channels.",
+                    "If its rows are windows, leave out {window}. If it is one recording, pass it in a list.",
                 )
             return False
         if channels == columns == window:
@@ -262,9 +263,9 @@ class RecordingReader:
 
     def _learn_channels(self, stack: Tensor, is_flat: bool, shape: tuple[int, ...]) -> None:
         if self.windowing.time is not None:
-            raise ValueError(
-                f"time is {self.windowing.time!r}, which names a column, but real is not a table. Pass a DataFrame, "
-                "or leave time= out."
+            raise OptionError(
+                f"time is {self.windowing.time!r}, which names a column, but real is not a table.",
+                "Pass a table, or leave out {time}.",
             )
         if stack.shape[2] > max(stack.shape[1], self.windowing.window):
             raise ValueError(
@@ -333,9 +334,9 @@ class RecordingReader:
         table = with_column_kinds(Schema(), [frame.select([*names, *filter(None, [time])])])
         kinds = table.kinds or {}
         if others := [repr(name) for name in names if kinds[name] not in ("number", "integer")]:
-            raise ValueError(
-                f"with window=, each column is a channel of numbers, but {listed(others)} not numeric. Name such a "
-                "column as time=, groups=, labels= or condition=, or drop it, or encode it as numbers."
+            raise OptionError(
+                f"each column of a recording is a channel of numbers, but {listed(others)} not numeric.",
+                "Name such a column as {time}, {groups}, {labels} or {condition}, or drop it, or encode it as numbers.",
             )
         if time is not None and kinds[time] == "category":
             raise ValueError(
@@ -382,12 +383,12 @@ class RecordingReader:
         is_repeat = pad(times.diff() == 0, (1, 0)).index_fill_(0, recordings.firsts, False)
         if len(repeats := is_repeat.nonzero()[:, 0]):
             first, second = recordings.position_of(indices([int(repeats[0]) - 1, int(repeats[0])])).tolist()
-            remedy = "If the table holds several recordings, pass groups= the column that separates them"
-            if self.windowing.groups:
-                remedy = f"Check that {', '.join(map(repr, self.windowing.groups))} separates the recordings"
-            raise ValueError(
+            remedy = "If the table holds several recordings, pass {groups} with the column that separates them."
+            remedy = "Check that {groups} separates the recordings." if self.windowing.groups else remedy
+            raise OptionError(
                 f"{self._side} has repeated times: {len(repeats):,} rows have the same {name} as another row of their "
-                f"recording, such as rows {first} and {second}. {remedy}. Otherwise drop or average the repeats."
+                f"recording, such as rows {first} and {second}.",
+                f"{remedy} Otherwise drop or average the repeats.",
             )
 
 

@@ -1,5 +1,6 @@
 """Keeps some rows of a stream of blocks, in bounded memory."""
 
+import copy
 import dataclasses
 import math
 from collections.abc import Callable
@@ -24,9 +25,9 @@ class Reservoir:
     """
 
     def __init__(
-        self, most: int, most_bytes: float = math.inf, least: int = 1, change: Callable[[Block], Block] | None = None
+        self, most: int, most_bytes: float = math.inf, least: int = 1, change: Callable[[Block], Block] = copy.copy
     ) -> None:
-        self._most, self._most_bytes, self._least, self._change = most, most_bytes, least, change or (lambda rows: rows)
+        self._most, self._most_bytes, self._least, self._change = most, most_bytes, least, change
         self._kept: Block | None = None
         self._position = self._count = 0  # How many rows have come, and how many of them could have been kept.
         self._random = np.random.default_rng(0)

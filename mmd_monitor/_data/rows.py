@@ -13,7 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._common.checks import LIMITS, MIN_SAMPLES, check_count, listed
+from .._common.checks import LIMITS, MIN_SAMPLES, OptionError, check_count, listed
 from .._common.progress import progress_line
 from .._common.tensors import all_finite, random_subset
 from .batches import Unloaded, columns_named, has_length
@@ -181,9 +181,9 @@ def _with_compared(schema: Schema, features: Tensor | Frame, chunks: list[Any], 
     if kind in (None, "vectors"):
         return with_column_kinds(schema, [chunk for chunk in chunks if isinstance(chunk, Frame)])
     if others := [repr(name) for name in features.names if features.kind(name) not in ("number", "integer")]:
-        raise ValueError(
-            f"kind={kind!r} takes each row of the table as one array of numbers, but {listed(others)} not numeric. "
-            "Drop such columns, name them as labels=, groups= or condition=, or leave kind out."
+        raise OptionError(
+            f"for the kind {kind!r}, each row of a table is one array of numbers, but {listed(others)} not numeric.",
+            "Drop such columns, name them as {labels}, {groups} or {condition}, or leave out {kind}.",
         )
     return dataclasses.replace(schema, shape=[len(features.names)])
 
@@ -248,10 +248,11 @@ def check_block(block: Block, rows: Rows, reader: Reader) -> None:
             row, column = bad[0]
             first = f", the first in row {int(part.positions[row])}{_place(column, reader.schema.feature_shape)}"
         count += len(bad)
-    raise ValueError(
+    raise OptionError(
         f"{'real' if reader.access.features is None else 'the result of features on real'} contains NaN or infinity: "
-        f"{count:,} value{'' if count == 1 else 's'}{first}. Drop or repair those samples, or pass a DataFrame, in "
-        "which a blank is a value like any other. For recordings with gaps, pass window=."
+        f"{count:,} value{'' if count == 1 else 's'}{first}.",
+        "Drop or repair those samples, or pass a table, in which a blank is a value like any other. For recordings "
+        "with gaps, pass {window}.",
     )
 
 

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._common.checks import MIN_SAMPLES
+from .._common.checks import MIN_SAMPLES, OptionError
 from .._common.tensors import effective_count, private_generator
 from .arrays import ArrayScaler, DataKind, Structure, as_kind, grid_of, series_of, structure_of, unexamined
 from .reader import Reader
@@ -109,9 +109,9 @@ def _split_groups(numbers: Tensor, groups: Tensor, fraction: float, most: int, g
     needed = int((sizes[order].cumsum(0) < _LEAST_FOR_MODELS).sum()) + 1
     count = max(min(round(fraction * len(sizes)), most), needed, _LEAST_HELD_GROUPS)
     if len(sizes) < count + MIN_SAMPLES:
-        raise ValueError(
-            f"real has {len(sizes)} group{'s' * (len(sizes) > 1)}, too few to fit on {count} and score {MIN_SAMPLES}. "
-            "Pass more. Without groups=, the verdict is about these subjects alone, and not about new ones."
+        raise OptionError(
+            f"real has {len(sizes)} group{'s' * (len(sizes) > 1)}, too few to fit on {count} and score {MIN_SAMPLES}.",
+            "Pass more. Without {groups}, the verdict is about these subjects alone, and not about new ones.",
         )
     held = (order.argsort() < count)[groups]
     fitted = torch.randperm(int(held.sum()), generator=generator, device="cpu") < max(most, min(2 * most, _MOST_FITTED))

@@ -159,9 +159,9 @@ def real_windows(real: Any, reader: Reader, max_stream: int) -> tuple[Reader, So
         groups = recordings.subjects[blocks.recordings[groups]]
     if len(groups.unique()) < _LEAST_BLOCKS:
         raise ValueError(
-            f"real has {len(recordings.values):,} steps, too few for window={windowing.window}: an error bar needs "
-            f"{_LEAST_BLOCKS} separate stretches of {_LEAST_BLOCK_WINDOWS} windows each, or as many recordings. Pass "
-            "a shorter window, or more data."
+            f"real has {len(recordings.values):,} steps, too few for a window of {windowing.window}: an error bar "
+            f"needs {_LEAST_BLOCKS} separate stretches of {_LEAST_BLOCK_WINDOWS} windows each, or as many recordings. "
+            "Pass a shorter window, or more data."
         )
     reader = dataclasses.replace(reader, access=dataclasses.replace(reader.access, windowing=windowing))
 

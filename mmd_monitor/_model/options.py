@@ -12,6 +12,7 @@ from torch import nn
 
 from .._common.checks import (
     MIN_SAMPLES,
+    OptionError,
     check_bandwidth,
     check_choice,
     check_flag,
@@ -112,10 +113,12 @@ def _check_windowing(options: ReferenceOptions) -> Windowing | None:
         )
     if window is None:
         if time is not None:
-            raise ValueError("time orders the rows of recordings, which needs window= too. Pass the steps in a window.")
+            raise OptionError("time orders the rows of recordings.", "Pass the steps in a window as {window} too.")
         return None
     if isinstance(options["features"], Encoder):
-        raise ValueError("window= is for recordings, but an encoder takes images. Leave out one of them.")
+        raise OptionError(
+            "windows are for recordings, but an encoder takes images.", "Leave out {window} or {features}."
+        )
     if options["features"] is None and options["kind"] not in (None, "series"):
         raise ValueError(f"windows of recordings are series, but kind is {options['kind']!r}. Leave kind out.")
     return Windowing(check_integer("window", window, 2), None if time is None else str(time))

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .._checks.order import LEAST_ROWS
-from .._common.checks import warn
+from .._common.checks import OptionError, warn
 from .._common.tensors import private_generator, rank_shares
 from .._data.arrays import beside_an_image
 from .._data.overlap import overlapping_dim
@@ -30,7 +30,7 @@ _ALIKE = 0.3  # The sizes of the two halves of a point cloud correlate by more t
 _LEAST_VOCABULARY = 20  # Fewer distinct integers are more likely the levels of a scale.
 _LEAST_TOKENS, _LEAST_POINTS = 8, 32  # A shorter sequence or a smaller point cloud shows no pattern.
 _LEAST_RECORDINGS, _TRIED_RECORDINGS = 20, 1024  # The fewest and the most that are searched for an overlap.
-_OVERRIDE = "To compare the values as they are, pass kind='vectors' or kind='series'."
+_OVERRIDE = "To compare the values as they are, set {kind} to 'vectors' or 'series'."
 
 
 class RealDataChecks:
@@ -83,9 +83,10 @@ class RealDataChecks:
         codes = torch.cat(self._labels) if self._labels else torch.zeros(0, device="cpu")
         counts = codes[codes < 0].unique(return_counts=True)[1]
         if len(codes) >= _LEAST_LABELS and (counts <= 2).sum() > max(len(codes) / 4, 0.8 * len(counts)):
-            raise ValueError(
+            raise OptionError(
                 "most labels occur only once or twice, so they are no classes, and a generator that ignores them "
-                "would pass. Pass rows of attributes, or the embeddings of texts, as condition= and not as labels=."
+                "would pass.",
+                "Pass rows of attributes, or the embeddings of texts, as {condition} and not as {labels}.",
             )
 
 
@@ -95,9 +96,9 @@ def check_recordings(recordings: Recordings, settings: Settings) -> list[str]:
     if len(lengths) >= _LEAST_RECORDINGS and bool((lengths == lengths[0]).all()):
         stack = values.reshape(len(lengths), -1, values.shape[1])[:_TRIED_RECORDINGS, :_TRIED_RECORDINGS]
         if overlapping_dim(stack.cpu().double().nan_to_num()) == 1:
-            raise ValueError(
-                "the real recordings overlap, as windows that were cut from one recording do. Leave out window= to "
-                "compare these windows, or pass the uncut recordings as real."
+            raise OptionError(
+                "the real recordings overlap, as windows that were cut from one recording do.",
+                "Leave out {window} to compare these windows, or pass the uncut recordings as real.",
             )
     if not (short := int((lengths < (settings.window or 0)).sum())):
         return []
@@ -111,14 +112,16 @@ def check_recordings(recordings: Recordings, settings: Settings) -> list[str]:
 
 def _check_sample_type(samples: Tensor) -> None:
     if not samples.is_floating_point() and samples.element_size() > 1 and are_token_ids(samples):
-        raise ValueError(
+        raise OptionError(
             "the samples look like token ids. Compared as amounts, nonsense would pass. Pass features= that embed "
-            f"them, such as counts of their n-grams or a language model's hidden state. {_OVERRIDE}"
+            "them, such as counts of their n-grams or a language model's hidden state.",
+            _OVERRIDE,
         )
     if samples.is_floating_point() and are_point_clouds(samples):
-        raise ValueError(
+        raise OptionError(
             "the samples look like point clouds. Compared point by point in their order, wrong shapes would pass and "
-            f"sorted ones would fail. Pass features= that ignore the order, such as quantiles. {_OVERRIDE}"
+            "sorted ones would fail. Pass features= that ignore the order, such as quantiles.",
+            _OVERRIDE,
         )
     if samples.ndim == 2 and (extra := beside_an_image(samples[:_IMAGE_ROWS].double())):
         values = "1 more value" if len(extra) == 1 else f"{len(extra)} more values"

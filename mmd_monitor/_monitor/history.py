@@ -22,7 +22,6 @@ from .._compare.measurements import Evaluation
 from .._estimate import Estimate
 from .._model.fitted import Fitted
 from .._report import Finding, Report, copy_penalty, score_of
-from .._rules import HistoryCache
 from .peers import Weights, on_cpu
 
 if TYPE_CHECKING:
@@ -49,11 +48,12 @@ class _Packer:
     """
 
     def __init__(self) -> None:
-        self._packed = HistoryCache(self._pack_report)
+        self._packed: list[_PackedReport] = []
         self._table: dict[Finding, int] = {}  # The distinct findings, without axes. Most recur throughout a run.
 
     def pack(self, reports: Sequence[Report]) -> dict[str, Any]:
-        packed = self._packed(reports)
+        packed = self._packed
+        packed += map(self._pack_report, reports[len(packed) :])
         stretches = itertools.groupby(packed, attrgetter("axes"))
         critics = [[i, r.critic, r.critic_note] for i, r in enumerate(reports) if r.critic_note is not None]
         return {
@@ -66,7 +66,7 @@ class _Packer:
             "critics": json.dumps(critics, default=dataclasses.astuple),
         }
 
-    def _pack_report(self, _earlier: list[_PackedReport], report: Report) -> _PackedReport:
+    def _pack_report(self, report: Report) -> _PackedReport:
         places, findings = {name: i for i, name in enumerate(report.axes)}, []
         for finding in report.findings:
             number = self._table.setdefault(dataclasses.replace(finding, axes=()), len(self._table))

@@ -1,4 +1,4 @@
-"""The outputs of a run: each evaluation's scalars under names that the logger accepts, and messages for the user."""
+"""The outputs of a run: each evaluation's scalars, and messages for the user."""
 
 from __future__ import annotations
 
@@ -8,7 +8,6 @@ import logging
 import math
 import re
 import sys
-import unicodedata
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
@@ -21,55 +20,40 @@ from ..warnings import OutputWarning
 if TYPE_CHECKING:
     import numpy as np
 
-Spelling = Callable[[str], str]
 
 # The digit sorts these tags before those of the axes, and TensorBoard's first tab opens on the first ones.
 OVERVIEW, ASPECTS, SUMMARY = "0", "0_aspects", "0_log10"
 # The most tags of a run, unless the user's own axes need more. A list of hundreds hides the few that matter.
 _MOST_TAGS, _MOST_WORST_AXES = 90, 6
-_OF_A_RUN = ("upper", "epsilon", "rule_bound", "copied", "floor", "score", "critic")
+_OF_A_RUN = ("upper", "epsilon", "rule_bound", "copied", "floor", "score", "score_std", "p_value", "critic", "step")
 _OF_AN_AXIS = ("mmd2", "lower", "upper", "std")
-_LOGGING_PACKAGES = ("wandb", "mlflow", "accelerate", "lightning", "lightning_fabric", "pytorch_lightning")
 # The longest name, in bytes. MLflow allows 250 characters for a tag, and file systems 255 bytes for a name.
 _LONGEST = 200
 
 
-def as_is(name: str) -> str:
-    """Replaces only what UTF-8 cannot encode, since an event file accepts any other text."""
-    return name.encode(errors="replace").decode()
+def spelled(name: str) -> str:
+    """Returns the name as every logger accepts it: letters, digits, dashes, single dots and underscores."""
+    return re.sub(r"[^\w.-]|^\.|\.(?=\.|$)", "_", name).encode(errors="replace")[:_LONGEST].decode(errors="ignore")
 
 
-def for_tensorboardx(name: str) -> str:
-    return re.sub(r"[^-/\w.]", "_", name)
-
-
-def for_mlflow(name: str) -> str:
-    """Returns a name that MLflow accepts, since one invalid name makes it refuse the whole call.
-
-    MLflow may store a tag as a path, so no tag may be both a file and a folder.
-    """
-    name = re.sub(r"[^\w./ -]|\.(?=[./]|$)", "_", name).encode()[:_LONGEST].decode(errors="ignore")
-    first, *rest = (part if part.strip(".") else "_" for part in name.split("/"))
-    return "/".join([first + "_" * (first in _OF_A_RUN), *(part + "_" * (part in _OF_AN_AXIS) for part in rest)])
-
-
-def for_mlflow_logger(name: str) -> str:
-    """Like `for_mlflow`, but writes non-ASCII letters as code points, since Lightning's `MLFlowLogger` drops them."""
-    bare = "".join(sign for sign in unicodedata.normalize("NFKD", name) if not unicodedata.combining(sign))
-    return for_mlflow("".join(f"u{ord(sign):04x}" if sign.isalnum() and not sign.isascii() else sign for sign in bare))
+def spelled_tag(tag: str) -> str:
+    """The user's `tag` for a logger that may refuse punctuation. Its spaces and slashes stay."""
+    return re.sub(r"[^\w./ -]", "_", tag)
 
 
 @functools.lru_cache(maxsize=8)
-def axis_tags(axes: tuple[str, ...], spelling: Spelling) -> dict[str, str]:
-    """Returns a unique tag for each axis. A valid name is kept, and a changed name gets a number if it collides."""
-    spelled = {axis: spelling(axis) for axis in axes}
-    tags = {axis: name for axis, name in spelled.items() if name == axis and name not in (OVERVIEW, ASPECTS, SUMMARY)}
-    taken = {OVERVIEW, ASPECTS, SUMMARY, *tags}
-    for axis, name in spelled.items():
-        if axis not in tags:
-            numbered = itertools.chain([name], (f"{name}_{i}" for i in itertools.count(2)))
-            tags[axis] = next(itertools.filterfalse(taken.__contains__, numbered))
-            taken.add(tags[axis])
+def axis_tags(axes: tuple[str, ...]) -> dict[str, str]:
+    """Returns each axis's part of its tags, which gets a number if it collides.
+
+    MLflow stores a tag as a path, so no axis may be named like a tag of the run. Lightning's `MLFlowLogger` drops all
+    that is not ASCII, so the tags must differ without that too.
+    """
+    tags, taken, counter = {}, {"", ".", "..", OVERVIEW, ASPECTS, SUMMARY, *_OF_A_RUN}, itertools.count(2)
+    for axis in sorted(axes, key=lambda axis: not (axis.isascii() and spelled(axis) == axis)):
+        tags[axis] = spelled(axis)
+        while (bare := tags[axis].encode("ascii", "ignore").decode()) in taken:
+            tags[axis] = f"{spelled(axis)}_{next(counter)}"
+        taken.add(bare)
     return tags
 
 
@@ -112,53 +96,36 @@ class Entry(NamedTuple):
         line = f"step {self.step}: {', '.join(filter(None, figures))}{', best so far' * self.is_best}."
         return " ".join([line, *(report.findings[0].message.split() if report.findings else ())])
 
-    def scalars(self, tag: str, spelling: Spelling = as_is) -> dict[str, float]:
-        values, tag, tags = {}, spelling(tag), axis_tags(tuple(self.report.axes), spelling)
+    def scalars(self, tag: str) -> dict[str, float]:
+        report, rule, floor, tags = self.report, self.threshold, self.floor(), axis_tags(tuple(self.report.axes))
+        worst, bound = report.axes[report.worst], report.upper if rule is None else rule_bound(rule, report)[0]
+        values: dict[str, float | None] = {}
         for name in self.axes:
-            axis, estimate = tags[name], self.report.axes[name]
-            values[f"{tag}/{axis}/mmd2"] = estimate.mmd2
-            values[f"{tag}/{axis}/lower"] = estimate.lower()
-            values[f"{tag}/{axis}/upper"] = estimate.upper()
-            values[f"{tag}/{axis}/std"] = estimate.std
-        values[f"{tag}/upper"], values[f"{tag}/score"] = self.report.upper, self.report.score
-        for name, value in (("score_std", self.report.score_std), ("p_value", self.report.p_value)):
-            if (
-                value is not None
-            ):  # An axis of this name keeps its tags, and MLflow allows no file beside such a folder.
-                values[f"{tag}/{name}{'_' * (name in tags.values())}"] = value
-        values |= {f"{tag}/{ASPECTS}/{name}": value for name, value in self._aspects().items()}
-        if self.report.critic is not None:
-            values[f"{tag}/critic"] = self.report.critic.mmd2
-        if (rule := self.threshold) is not None:
-            values[f"{tag}/epsilon"] = rule.epsilon
-            if rule.safe or rule.sigmas != 3:
-                values[f"{tag}/rule_bound"] = rule_bound(rule, self.report)[0]
-        if self.report.copied is not None:
-            values[f"{tag}/copied"] = self.report.copied
-        values[f"{tag}/floor"] = floor = self.floor()
-        values |= {f"{tag}/{OVERVIEW}/{name}": value for name, value in self._overview().items()}
+            estimate = report.axes[name]
+            own = (estimate.mmd2, estimate.lower(), estimate.upper(), estimate.std)
+            values |= {f"{tags[name]}/{end}": value for end, value in zip(_OF_AN_AXIS, own, strict=True)}
+        values |= {name: getattr(report, name) for name in ("upper", "score", "score_std", "p_value", "copied")}
+        values |= {
+            "floor": floor,
+            "critic": report.critic.mmd2 if report.critic else None,
+            "epsilon": rule.epsilon if rule else None,
+        }
+        values["rule_bound"] = bound if rule is not None and (rule.safe or rule.sigmas != 3) else None
+        # What a user should see first. The numbers put the charts into this order.
+        values |= {
+            f"{OVERVIEW}/1_score": report.score,
+            f"{OVERVIEW}/2_bound": bound,
+            f"{OVERVIEW}/3_copied": report.copied,
+        }
+        aspects: dict[str, float] = {}
+        for name, aspect in report.aspects.items():
+            aspects |= {f"{name}_mmd2": aspect.mmd2, f"{name}_lower": aspect.lower(), f"{name}_upper": aspect.upper()}
+        values |= {f"{ASPECTS}/{name}": value for name, value in aspects.items()}
+        summary = {"bound": bound, "lower": worst.lower(), "floor": floor} | ({"epsilon": rule.epsilon} if rule else {})
+        summary |= dict(zip(("score_lower", "score", "score_upper"), score_band(report), strict=True)) | aspects
         least = max(floor, 1e-6) / 10
-        return values | {f"{tag}/{SUMMARY}/{k}": math.log10(max(v, least)) for k, v in self._summary(floor).items()}
-
-    def _overview(self) -> dict[str, float]:
-        """What a user should see first. The numbers put the charts into this order."""
-        report, rule = self.report, self.threshold
-        values = {"1_score": report.score, "2_bound": report.upper if rule is None else rule_bound(rule, report)[0]}
-        return values if report.copied is None else {**values, "3_copied": report.copied}
-
-    def _summary(self, floor: float) -> dict[str, float]:
-        worst, rule = self.report.axes[self.report.worst], self.threshold
-        values = {"bound": worst.upper(), "lower": worst.lower(), "floor": floor}
-        if rule is not None:
-            values.update(bound=rule_bound(rule, self.report)[0], epsilon=rule.epsilon)
-        lower, score, upper = score_band(self.report)
-        return {**values, "score": score, "score_lower": lower, "score_upper": upper, **self._aspects()}
-
-    def _aspects(self) -> dict[str, float]:
-        values: dict[str, float] = {}
-        for name, aspect in self.report.aspects.items():
-            values |= {f"{name}_mmd2": aspect.mmd2, f"{name}_lower": aspect.lower(), f"{name}_upper": aspect.upper()}
-        return values
+        values |= {f"{SUMMARY}/{name}": math.log10(max(value, least)) for name, value in summary.items()}
+        return {f"{tag}/{name}": value for name, value in values.items() if value is not None}
 
 
 class Output(Protocol):
@@ -205,80 +172,43 @@ class Failures:
         try:
             yield
         except Exception as error:
-            message = f"could not {action} ({type(error).__name__}: {error}). Training goes on."
-            self.tell(re.sub(r"\S*\d\S*", "", message), message)  # A step, a time or a request's id is no new cause.
+            self.tell(
+                f"{action}: {type(error)}", f"could not {action} ({type(error).__name__}: {error}). Training goes on."
+            )
 
     def tell(self, cause: str, message: str) -> None:
         self._once.warn(message, OutputWarning, cause)
 
 
 class LogFunction(Output):
-    """Calls `log(scalars, step=step)`, adapting names and steps for loggers that would silently drop them."""
+    """Calls `log(scalars, step=step)`. wandb silently drops a step that it has passed, so it gets a later one."""
 
     def __init__(self, log: Callable[..., object], tag: str) -> None:
-        self._log, self._tag, self._failures = log, tag, Failures()
-        self._spelling: Spelling = as_is
-        self._accepted: set[str] = set()  # The names that the function has taken. A run adds some as it goes.
+        self._log, self._tag, self._failures = log, spelled_tag(tag), Failures()
         self._wandb_step = -1  # The last step that was used in place of the monitor's.
 
     def write(self, entry: Entry) -> None:
         with self._failures.survived("call log"):
-            loggers = _loggers_behind(self._log)
-            is_unknown = not loggers
-            if "MLFlowLogger" in loggers:
-                self._spelling = for_mlflow_logger
-            elif loggers & {"mlflow", "MLflowTracker"} or (is_unknown and _mlflow_is_active()):
-                self._spelling = for_mlflow
-
-            earliest = _wandb_step() if is_unknown or loggers & {"wandb", "WandBTracker"} else None
-            if earliest is None or entry.step >= max(earliest, self._wandb_step + 1):
-                self._call(entry, entry.step, {})
-            elif not is_unknown:
-                self._wandb_step = max(earliest, self._wandb_step + 1)
-                self._call(entry, self._wandb_step, {f"{self._tag}/step": entry.step})
-            else:  # The user's own function may use the step in any way, so it gets the true one.
-                self._call(entry, entry.step, {})
-                if _wandb_step() == earliest:
-                    self._failures.tell(
-                        "wandb",
-                        f"wandb is at step {earliest}. If log passes step {entry.step} on to wandb, that is dropped. "
-                        "Pass log=wandb.log itself, which then logs at wandb's step, or leave commit=True out.",
-                    )
-
-    def _call(self, entry: Entry, step: int, more: dict[str, float]) -> None:
-        scalars = entry.scalars(self._tag, self._spelling)
-        try:
-            self._log(scalars | more, step=step)
-        except Exception as error:
-            plain = entry.scalars(self._tag, for_mlflow)
-            may_be_the_names = not (scalars.keys() - plain.keys() <= self._accepted or isinstance(error, OSError))
-            if not may_be_the_names or self._spelling is not as_is:
-                raise
-            try:
-                self._log(scalars | more, step=step)  # A refusal of the names would come again.
-            except Exception:
-                self._log(plain | more, step=step)
-                self._spelling = for_mlflow
-        self._accepted |= scalars.keys()
+            scalars, earliest = entry.scalars(self._tag), _wandb_step()
+            is_behind = earliest is not None and entry.step < max(earliest, self._wandb_step + 1)
+            if is_behind and _is_wandb(self._log):
+                self._wandb_step = max(earliest or 0, self._wandb_step + 1)
+                self._log(scalars | {f"{self._tag}/step": entry.step}, step=self._wandb_step)
+                return
+            self._log(scalars, step=entry.step)  # The user's own function may use the step in any way.
+            if is_behind and _wandb_step() == earliest:
+                self._failures.tell(
+                    "wandb",
+                    f"wandb is at step {earliest}. If log passes step {entry.step} on to wandb, that is dropped. "
+                    "Pass log=wandb.log itself, which then logs at wandb's step, or leave commit=True out.",
+                )
 
 
-def _loggers_behind(log: Any) -> set[str]:
-    """The package of a logging library's function, and the classes of its loggers. Empty for a user's own function."""
-    while isinstance(log, functools.partial):
-        log = log.func
-    package = (getattr(log, "__module__", None) or "").partition(".")[0]
-    if package not in _LOGGING_PACKAGES:
-        return set()
-    owner = getattr(log, "__self__", None)
-    # accelerate passes each call on to its trackers, and Fabric to its loggers.
-    loggers = [owner, *getattr(owner, "trackers", ()), *getattr(owner, "loggers", ())]
-    return {package, *(type(logger).__name__ for logger in loggers)}
-
-
-def _mlflow_is_active() -> bool:
-    with suppress(Exception):
-        return sys.modules["mlflow"].active_run() is not None
-    return False
+def _is_wandb(log: Any) -> bool:
+    """Whether this is a function of wandb, or one of accelerate that passes each call on to wandb."""
+    log = log.func if isinstance(log, functools.partial) else log
+    trackers = getattr(getattr(log, "__self__", None), "trackers", ())
+    return str(getattr(log, "__module__", "")).startswith("wandb") or any(each.name == "wandb" for each in trackers)
 
 
 def _wandb_step() -> int | None:

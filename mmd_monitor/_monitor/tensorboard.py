@@ -15,7 +15,7 @@ from typing import Any, ClassVar
 
 from .._common.checks import warn
 from ..warnings import OutputWarning
-from .logs import SUMMARY, Entry, Failures, Output, Spelling, as_is, axis_tags, for_tensorboardx
+from .logs import SUMMARY, Entry, Failures, Output, axis_tags, spelled
 
 Charts = dict[str, dict[str, list[Any]]]
 
@@ -23,6 +23,11 @@ Charts = dict[str, dict[str, list[Any]]]
 def check_writer(writer: Any) -> None:
     if not (writer is None or isinstance(writer, str | os.PathLike) or hasattr(writer, "add_scalar")):
         raise TypeError(f"writer must be a folder or a SummaryWriter, but got {type(writer).__name__}.")
+
+
+def _as_utf8(text: str) -> str:
+    """Replaces only what UTF-8 cannot encode, since an event file accepts any other text."""
+    return text.encode(errors="replace").decode()
 
 
 class TensorBoardLog(Output):
@@ -37,7 +42,10 @@ class TensorBoardLog(Output):
         self._path = os.fspath(writer) if isinstance(writer, str | os.PathLike) else None
         self._folder = None if self._path is None else Folder.at(self._path)
         self._writer: Any = writer if self._folder is None else None
-        self._tag, self._clock = tag, clock
+        self._title = self._tag = _as_utf8(tag)
+        if "tensorboardX" in str(type(writer).__mro__):  # It replaces most punctuation in a tag, but not in a layout.
+            self._tag = "/".join(map(spelled, tag.strip("/").split("/")))
+        self._clock = clock
         self._failures, self._background = Failures(), _Background()
         self._charted: Sequence[str] = ()  # The axes in the layout that was last written.
         self._logged: dict[int, float] = {}  # The bounds that the folder held when the run was resumed.
@@ -50,7 +58,7 @@ class TensorBoardLog(Output):
         """
 
         with self._failures.survived("read the earlier TensorBoard log"):
-            found = find(self._flushed_folder(), self._written(f"{self._tag}/upper"))
+            found = find(self._flushed_folder(), f"{self._tag}/upper")
             self._logged = {step: value.simple_value for step, value in found}
             self._logged_until, self._told = max(self._logged, default=-1), False
 
@@ -60,7 +68,7 @@ class TensorBoardLog(Output):
             self._check_repeated(step, report.upper)
             return
         with self._failures.survived("write to TensorBoard"):
-            scalars, pixels = entry.scalars(self._tag, self._spelling), picture and picture()
+            scalars, pixels = entry.scalars(self._tag), picture and picture()
             layout = None if self._charted == entry.axes else self._layout(entry)
 
             def add(writer: Any) -> None:
@@ -126,19 +134,10 @@ class TensorBoardLog(Output):
                 writer.file_writer = writer.all_writers = None
             raise
 
-    @property
-    def _spelling(self) -> Spelling:
-        """tensorboardX replaces most punctuation in a tag, but not in a layout."""
-        strict = any(kind.__module__.startswith("tensorboardX") for kind in type(self._writer).__mro__)
-        return for_tensorboardx if strict else as_is
-
-    def _written(self, name: str) -> str:
-        return as_is(name) if self._spelling is as_is else self._spelling(name).lstrip("/")
-
     def _add_text(self, writer: Any, topic: str, text: str, step: int) -> None:
         """The text is indented, so that Markdown shows every character of a column's name unchanged."""
         if hasattr(writer, "add_text"):
-            writer.add_text(f"{self._tag}/{topic}", as_is(textwrap.indent(text, "    ")), step)
+            writer.add_text(f"{self._tag}/{topic}", _as_utf8(textwrap.indent(text, "    ")), step)
 
     def _flushed_folder(self) -> str:
         if self._path is not None:  # The monitors flush after each write.
@@ -147,12 +146,12 @@ class TensorBoardLog(Output):
         return str(self._writer.get_logdir() if hasattr(self._writer, "get_logdir") else self._writer.logdir)
 
     def _layout(self, entry: Entry) -> Charts:
-        tag, report = self._written(self._tag), entry.report
+        tag, report = self._tag, entry.report
         bounds = [f"^{re.escape(tag)}/{name}$" for name in ("upper", "rule_bound", "epsilon")]
         charts = {"worst bound": ["Multiline", bounds]}
-        tags = axis_tags(tuple(report.axes), self._spelling)
+        tags = axis_tags(tuple(report.axes))
         for axis in reversed(entry.axes):
-            charts[as_is(axis)] = ["Margin", [f"{tag}/{tags[axis]}/{name}" for name in ("mmd2", "lower", "upper")]]
+            charts[_as_utf8(axis)] = ["Margin", [f"{tag}/{tags[axis]}/{name}" for name in ("mmd2", "lower", "upper")]]
 
         # A run shows only its last layout, so ours must repeat what others have added. The files
         # know of every earlier layout, and the writer or folder remembers ours in case it is remote.
@@ -160,9 +159,9 @@ class TensorBoardLog(Output):
         with self._failures.survived("read the run's Custom Scalars layout"):
             layout.update(_stored_layout(self._flushed_folder()))
         # A browser keeps the order of categories, but reverses the bands within one.
-        layout.update({f"{self._tag}: {title}": part for title, part in _summary_charts(entry, tag).items() if part})
-        layout.pop(self._tag, None)
-        layout[self._tag] = charts
+        layout.update({f"{self._title}: {title}": part for title, part in _summary_charts(entry, tag).items() if part})
+        layout.pop(self._title, None)
+        layout[self._title] = charts
         return layout
 
 

@@ -37,7 +37,7 @@ def _without_reference(state: State, current: Fitted) -> State:
         "keeps_principal_axes": not saved.settings.thorough,
         "reports": {**reports, "stretches": stretches},
         # The thorough checks are fitted otherwise now, so the marks of fed samples are of no use.
-        "windows": dict.fromkeys(state["windows"]) if saved.settings.thorough else state["windows"],
+        "windows": dict.fromkeys(state["windows"].keys()) if saved.settings.thorough else state["windows"],
     }
 
 

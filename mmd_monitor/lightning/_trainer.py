@@ -30,7 +30,7 @@ from .._data.batches import Key, has_length
 from .._data.functions import Access
 from .._data.reader import Reader
 from .._data.sources import packed_source
-from .._monitor.logs import Entry, Failures, Output, as_is, for_mlflow_logger
+from .._monitor.logs import Entry, Failures, Output, spelled_tag
 from .._monitor.peers import Peers
 from .._monitor.tensorboard import TensorBoardLog
 from ..warnings import OutputWarning
@@ -206,13 +206,12 @@ def _base(callback: Any) -> Any:
 
 class _Metrics(Output):
     def __init__(self, logger: Any, tag: str, clock: Clock) -> None:
-        self._logger, self._tag, self._clock = logger, tag, clock
+        self._logger, self._tag, self._clock = logger, spelled_tag(tag), clock
         self._failures = Failures()
-        self._spelling = for_mlflow_logger if "MLFlowLogger" in class_names(logger) else as_is
 
     def write(self, entry: Entry) -> None:
         with self._failures.survived(f"write to {type(self._logger).__name__}"):
-            self._logger.log_metrics(entry.scalars(self._tag, self._spelling), step=self._clock())
+            self._logger.log_metrics(entry.scalars(self._tag), step=self._clock())
             self._logger.save()
 
 

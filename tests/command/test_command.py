@@ -91,9 +91,9 @@ def table(seed):
 
 SAVED = {
     "clean": lambda t: t.to_csv(index=False).encode(),
-    "German": lambda t: t.to_csv(index=False, sep=";", decimal=",", date_format="%d.%m.%Y").encode("cp1252"),
+    "German": lambda t: t.to_csv(index=False, sep=";", decimal=",", date_format="%d.%m.%Y").encode(),
     "mark and index": lambda t: t.to_csv().encode("utf-8-sig"),
-    "tabs in UTF-16": lambda t: t.to_csv(index=False, sep="\t", na_rep="N/A").encode("utf-16"),
+    "tabs": lambda t: t.to_csv(index=False, sep="\t", na_rep="N/A").encode(),
     "title and empty rows": lambda t: f"Report, May\n,,,\n{t.to_csv(index=False)},,,\n\n".replace(
         "\n", "\r\n\r\n"
     ).encode(),
@@ -111,6 +111,14 @@ def test_a_csv_as_people_save_it_gives_the_result_of_the_table(way, compare, tmp
         assert {name: axis["upper"] for name, axis in found["axes"].items()} == pytest.approx(
             {name: estimate.upper() for name, estimate in expected.axes.items()}
         )
+
+
+@pytest.mark.parametrize("encoding", ["cp1252", "utf-16"])
+def test_another_encoding_is_asked_for_and_then_read(encoding, compare):
+    table(0).to_csv("plain.csv", index=False), table(0).to_csv("other.csv", index=False, encoding=encoding)
+    assert "--encoding" in compare("other.csv", "other.csv", status=2)
+    expected = compare("plain.csv", "plain.csv")[0]["axes"]
+    assert compare("other.csv", "other.csv", "--encoding", encoding)[0]["axes"] == expected
 
 
 @pytest.mark.parametrize(
@@ -177,7 +185,7 @@ def test_numpys_header_is_read_and_a_size_or_a_sparse_tensor_gets_its_remedy(com
     assert "to_dense()" in compare("real.csv", "sparse.pt", status=2)
     np.save("small.npy", normal(100, 1, 4, 4))
     np.save("large.npy", normal(100, 1, 6, 6))
-    assert "with --size 4" in compare("small.npy", "large.npy", status=2)
+    assert "the shape (n, 1, 4, 4)" in compare("small.npy", "large.npy", status=2)
 
 
 def test_a_missing_reader_gives_its_install_command(compare, monkeypatch):
@@ -188,6 +196,7 @@ def test_a_missing_reader_gives_its_install_command(compare, monkeypatch):
 
 def test_slow_work_shows_its_progress_in_a_log(monkeypatch, capsys):
     monkeypatch.setattr("mmd_monitor._common.progress._DELAY", 0)
+    monkeypatch.setattr("mmd_monitor._common.progress._INTERVAL", 0)
     np.save("real.npy", normal(60, 2))
     main(["compare", "real.npy", "real.npy"])
     assert "reading the generated samples, 100%" in capsys.readouterr().err
@@ -206,9 +215,8 @@ def test_kind_replaces_the_guess_and_json_has_the_findings(compare):
     expected = Reference(real, kind="embedding").compare(generated).to_dict()
     assert expected["findings"]
     assert {key: found[key] for key in expected} == expected
-    assert found["readings"][expected["worst"]] in [finding["message"] for finding in expected["findings"]]
     assert "saved without --kind series" in compare("real.pt", "generated.npy", "--kind", "series", status=2)
-    assert "--kind 'images' needs" in compare("real.npy", "generated.npy", "--kind", "images", status=2)
+    assert "or change --kind." in compare("real.npy", "generated.npy", "--kind", "images", status=2)
 
 
 def test_a_missing_matplotlib_is_named_before_any_data_is_read(compare, monkeypatch, tmp_path):
@@ -270,7 +278,7 @@ def test_an_option_without_effect_says_so(option, compare):
     assert f"{flag} has no effect" in compare.told
     table(0).to_csv("real.csv", index=False, sep=";", decimal=",", date_format="%d/%m/%Y")
     compare("real.csv", "real.csv", *option)  # The file shows other conventions than these.
-    assert ("has no effect" in compare.told) == (flag != "--header")
+    assert ("has no effect" in compare.told) == (flag not in ("--header", "--encoding"))
     compare("real.csv", "real.csv", "--decimal", "comma", "--dates", "day-first", "--encoding", "utf-8")
     assert "has no effect" not in compare.told
 

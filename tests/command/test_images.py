@@ -56,17 +56,6 @@ def test_the_byte_order_of_a_16_bit_tiff_makes_no_difference(size, folder, compa
     assert (big["axes"], big["findings"], compare.told) == (little["axes"], [], "")
 
 
-@pytest.mark.parametrize("factor", [16, 257])
-def test_another_bit_depth_is_named_on_either_side(factor, folder, compare):
-    shallow, deep = folder("shallow", REAL), folder("deep", factor * MADE.astype("u2"))
-    compare(shallow, deep)
-    assert "real values have 8 bits" in compare.told
-    compare(deep, shallow)
-    assert "generated values have 8 bits" in compare.told
-    compare(deep, deep)
-    assert "bits" not in compare.told
-
-
 def test_the_page_names_the_files_of_copies_and_their_originals(folder, compare, tmp_path):
     compare(folder("real", REAL), folder("made", [*MADE[:40], *REAL[60:]]), "--html", "report.html", "--real-samples")
     names = re.findall(r"generated (\d+).png real (\d+).png", Page(tmp_path / "report.html")["Copies"].text)

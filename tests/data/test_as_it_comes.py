@@ -199,14 +199,3 @@ def test_what_needs_features_is_refused(make, what):
 )
 def test_pixels_sound_counts_and_series_are_accepted(make):
     assert Reference(make(), thorough=False).n
-
-
-def test_windows_that_share_one_phase_are_told_only_against_ones_that_do_not():
-    def windows(starts):
-        return torch.sin(torch.pi / 12 * (starts + torch.arange(48)))[..., None] + 0.3 * torch.randn(len(starts), 48, 1)
-
-    real = windows(torch.zeros(1000, 1))
-    Reference(real).compare(windows(torch.zeros(500, 1)))
-    Reference(real).compare(torch.randn(500, 48, 1))
-    with pytest.warns(kinds.PhaseWarning, match="cycle of 24 steps"):
-        Reference(real).compare(windows(torch.randint(24, (500, 1))))

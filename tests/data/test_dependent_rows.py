@@ -9,6 +9,7 @@ from sklearn.datasets import load_digits
 from torch.utils.data import DataLoader, TensorDataset
 
 from mmd_monitor import MMDMonitor, Reference
+from mmd_monitor._reference import fitted_of
 from mmd_monitor.warnings import IgnoredColumnWarning
 from validation.dependent_rows import faulty, series, steps_as_rows, subjects, visits, windows
 
@@ -125,7 +126,7 @@ def in_turns(classes):
     ],
 )
 def test_independent_rows_count_singly_in_any_order(real):
-    assert Reference(real)._index.effective_groups is None
+    assert fitted_of(Reference(real)).index.groups is None
 
 
 @pytest.mark.parametrize("related", [0.0, 1.0])

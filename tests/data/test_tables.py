@@ -130,7 +130,7 @@ def test_a_missing_column_and_a_changed_type_are_named(reference):
 
 def test_identifiers_and_free_text_are_left_out():
     real = mixed(5000).assign(row=range(5000), note=[f"seen on day {i}" for i in range(5000)])
-    with pytest.warns(IgnoredColumnWarning, match="'row', 'note' are left out"):
+    with pytest.warns(IgnoredColumnWarning, match="'row', 'note' are not compared"):
         reference = Reference(real)
     assert reference.compare(mixed(4096, 1)).upper < 0.01
     with pytest.raises(ValueError, match="nothing to compare"):

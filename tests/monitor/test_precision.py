@@ -123,7 +123,7 @@ def test_slow_work_shows_progress_on_a_terminal_only(terminal, monkeypatch):
     screen, clock = io.StringIO(), itertools.count()
     screen.isatty = lambda: terminal
     monkeypatch.setattr("sys.stderr", screen)
-    monkeypatch.setattr("time.monotonic", lambda: next(clock))
+    monkeypatch.setattr("tqdm.std.time", lambda: next(clock))
     MMDMonitor(normal(2000, 3), lambda n: torch.randn(n, 3), features=torch.tanh, thorough=False).evaluate()
     shown = screen.getvalue()
     assert ("reading the real data, " in shown, "drawing samples, 50%" in shown, bool(shown)) == (terminal,) * 3

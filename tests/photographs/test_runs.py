@@ -67,6 +67,7 @@ def test_a_monitor_with_an_encoder_leaves_the_random_numbers_alone_and_resumes(m
 
 def test_slow_encoding_shows_its_progress(model, monkeypatch, capsys):
     monkeypatch.setattr("mmd_monitor._common.progress._DELAY", 0)
+    monkeypatch.setattr("mmd_monitor._common.progress._INTERVAL", 0)
     monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
     Reference(scenes(400), features=model).metrics(scenes(200, 1))
     shown = capsys.readouterr().err
@@ -159,7 +160,7 @@ def test_the_command_names_its_own_remedies(model, tmp_path, monkeypatch, capsys
     monkeypatch.chdir(tmp_path)
     for name, images in (("unit", scenes(60)), ("odd", 16 * scenes(60)), ("bytes", in_8_bits(scenes(60)))):
         torch.save(images, f"{name}.pt")
-    assert "Save them in one of those ranges." in told("odd.pt", "odd.pt", "--features", model, status=2).err
+    assert "Scale them to one of those ranges" in told("odd.pt", "odd.pt", "--features", model, status=2).err
     assert "Scale them to that range.\n" in told("bytes.pt", "unit.pt", "--features", model, status=0).err
     assert "--features: '/no/such' is neither" in told("unit.pt", "unit.pt", "--features", "/no/such", status=2).err
     assert "not comparable with FID" in told("unit.pt", "unit.pt", "--metrics", status=0).err

@@ -12,6 +12,7 @@ from statistics import NormalDist, fmean
 from typing import TYPE_CHECKING, Any, Literal, NamedTuple, get_args
 
 from ._common.checks import check_number, listed
+from ._common.constants import CLOSE, NEGLIGIBLE, PLAINLY_COPIED, SIGNIFICANT, TIED
 from ._estimate import Estimate
 
 if TYPE_CHECKING:
@@ -38,11 +39,6 @@ FindingKind = Literal[
 
 Verdict = Literal["indistinguishable", "close", "different"]
 
-SIGNIFICANT = 0.01  # Under this p-value, the samples differ from the real data.
-CLOSE = 0.005  # A bound under this is close. It is about the MMD² of a shift by 0.14 standard deviations.
-PLAINLY_COPIED = 0.05  # From this share of near copies on, a generator cannot converge. Fresh samples stay under 0.02.
-_TIED = 0.05  # From this p-value on, a candidate is tied with the best one.
-_NEGLIGIBLE = 0.001  # An aspect's MMD² hardly counts below this, which is about one axis's noise at the usual sizes.
 _PRINTED_ROWS = 6  # A printed report shows this many findings and axes, so that it can be read at a glance.
 # The rank test has two bandwidths, and needs a shift this many times as large as a t-test would.
 _TESTS_OF_AN_AXIS, _INEFFICIENCY = 2, 1.05
@@ -106,7 +102,7 @@ class Aspect:
 
 def score_of(aspects: Iterable[Aspect], sigmas: float = 0) -> float:
     """The geometric mean, in which halving any aspect counts the same. Each is first raised by `sigmas` errors."""
-    return math.exp(fmean(math.log(max(aspect.mmd2 + sigmas * aspect.std, 0) + _NEGLIGIBLE) for aspect in aspects))
+    return math.exp(fmean(math.log(max(aspect.mmd2 + sigmas * aspect.std, 0) + NEGLIGIBLE) for aspect in aspects))
 
 
 def log_slope(mmd2: float, std: float) -> float:
@@ -114,8 +110,8 @@ def log_slope(mmd2: float, std: float) -> float:
 
     It is the mean slope over one standard error to each side, since near zero the slope changes within that range.
     """
-    mmd2, std = max(mmd2, 0), max(std, _NEGLIGIBLE / 1000)
-    return math.log((mmd2 + std + _NEGLIGIBLE) / (max(mmd2 - std, 0) + _NEGLIGIBLE)) / (2 * std)
+    mmd2, std = max(mmd2, 0), max(std, NEGLIGIBLE / 1000)
+    return math.log((mmd2 + std + NEGLIGIBLE) / (max(mmd2 - std, 0) + NEGLIGIBLE)) / (2 * std)
 
 
 @dataclass(frozen=True)
@@ -308,7 +304,7 @@ class RankedCandidate:
     @property
     def tied(self) -> bool:
         """Whether it may be as good as the first candidate, which is when `p_value` is at least 0.05."""
-        return self.p_value >= _TIED
+        return self.p_value >= TIED
 
     def __repr__(self) -> str:
         score = with_error(self.report.score, self.report.score_std)

@@ -9,6 +9,7 @@ from torch import Tensor
 from torch.nn.functional import adaptive_avg_pool1d
 
 from .._common.stored import Stored
+from .._common.tensors import per_block
 from .._data.labels import label_names
 from .._data.scaler import Points, condition_scales, scaled_condition
 from .._data.split import HeldOut
@@ -24,7 +25,6 @@ _CLASS_ROWS = 20  # The fewest rows for a centre, or for a class's own axis.
 _LEAST_SHARE, _MOST_AXES = 0.02, 32
 _LOW = 0.1  # This share of a class's real samples counts as a poor fit, so the share has room to rise tenfold.
 _TYPICAL = 0.15  # If the margins exceed the real ones by this many standard deviations, no worst class is named.
-_BLOCK_LOGITS = 2**20  # 8 MB at a time.
 
 CLASSES = Role(
     "labels", ("labels", "The labels have other shares than the real ones: draw them as those occur."), discrete=True
@@ -104,7 +104,7 @@ class Labels(AxisFamily):
         labels = points.block.labels.float().contiguous()
         classes = torch.searchsorted(self.codes, labels).clamp_(max=len(self.codes) - 1)
         features = _features((points.compact - self.mean) @ self.basis, self.centres, self.unit)
-        margins, size = [], _BLOCK_LOGITS // len(self.codes) + 1
+        margins, size = [], per_block(16 * len(self.codes), features.device)
         for part, own in zip(features.split(size), classes[:, None].split(size), strict=True):
             logits = torch.addmm(self.offsets, part, self.weights.T)
             margins.append(logits.gather(1, own)[:, 0])

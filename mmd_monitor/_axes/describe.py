@@ -10,11 +10,12 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from .._common.checks import MIN_SAMPLES, joined_by
+from .._common.constants import CHANCE, FEW_SAMPLES, SPECIFIC, TAIL_SHARES, TESTED
 from .._common.tensors import indices
 from .._data.scaler import soft_clip
-from .._estimate.ranks import TAIL_SHARES, AxisTests, Resolution, deviance_residuals
+from .._estimate.ranks import AxisTests, Resolution, deviance_residuals
 from .._report import Finding, FindingKind
-from .family import CHANCE, FEW_SAMPLES, SPECIFIC, TESTED, Axis, Explanation
+from .family import Axis, Explanation
 from .units import TIES, Units, against
 
 _QUANTILES = 1000  # This many quantiles stand for each side. A fault in 0.5% of the samples then moves five of them.

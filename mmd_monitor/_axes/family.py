@@ -7,6 +7,7 @@ from typing import ClassVar, NamedTuple
 
 from torch import Tensor
 
+from .._common.constants import TESTED
 from .._common.stored import Stored
 from .._data.names import Names
 from .._data.scaler import Points, Scaler
@@ -15,18 +16,8 @@ from .._data.split import HeldOut
 from .._report import AspectName, Finding, FindingKind
 from .units import Quantity
 
-CHANCE = 1e-3  # The highest probability that a check fails a perfect generator, over all of its tests together.
-LEAST_SHARE = 0.005  # A smaller share of bad samples fails no check, since a user would simply drop them.
-FEW_SAMPLES = 0.25  # A fault in a larger share of the samples is no matter of outliers or of a tail.
 # A mean shifted by 0.15 standard deviations, or a spread scaled by 1.25, gives an MMD² near 0.005.
 _MOVED, _RESCALED = 0.15, 1.25
-
-# The clarity of a message. Within a topic, a vaguer message leads only if its axis is so much stronger.
-TESTED = 64.0  # A test supports this account against the alternatives, as for a tone or a column's shift.
-DESCRIBED = 2.0  # It says what was measured, with figures.
-SPECIFIC = 1.0  # It says in which direction the mean or the spread is wrong.
-BLUNT = 1 / 4  # Any gross fault in the topic moves this axis.
-VAGUE = 1 / 16  # It says only that the distribution is wrong.
 
 
 Reading = tuple[FindingKind, str]  # The kind of a finding, and its message with {} for the axis's `words`.

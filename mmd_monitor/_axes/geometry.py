@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from .._common.tensors import standard_normal
+from .._common.tensors import per_block, standard_normal
 from .._estimate.scan import sort
 
 _EXACT_DIMENSIONS = 1024  # Up to this many dimensions, the covariance matrix is small enough to decompose.
@@ -25,7 +25,6 @@ _ROUNDS = 15  # Rounds of k-means. The clusters need not be optimal, only fixed.
 _CLUSTERED_ROWS = 4000  # The most rows that k-means uses. More would hardly move the centres.
 NEIGHBOURS = 8  # Enough for a steady local scale, and few enough to stay local.
 SAME = 1e-5  # Rows this close, in units of spread per value, differ only by rounding.
-_BLOCK_DISTANCES = 2**19  # Distances computed at a time. This many fit a CPU's cache.
 # Scores per bundle in `lowest`. A minimum costs a tenth of `topk` per value, but larger bundles leave more to search.
 BUNDLE = 8
 # Positions that fit the last seven bits of a squared distance. Those bits only break ties beyond five digits.
@@ -129,7 +128,7 @@ def nearest(rows: Tensor, among: Tensor, count: int) -> tuple[Tensor, Tensor]:
     """Returns each row's distances to its `count` nearest rows of `among`, in ascending order, and their indices."""
     centre = among.mean(0)
     targets = as_targets(among - centre, len(among))
-    size = _BLOCK_DISTANCES * (1 if rows.device.type == "cpu" else 64) // max(len(among), count * rows.shape[1])
+    size = per_block(32 * max(len(among), count * rows.shape[1]), rows.device)
     found = [
         exact_distances(block, among, lowest(as_queries(block - centre) @ targets, count))
         for block in rows.split(max(size, 64))
@@ -186,7 +185,9 @@ def row_keys(rows: Tensor, generator: torch.Generator) -> Tensor:
     """An integer for each row, on the CPU, which is equal for equal rows."""
     weights = torch.rand(rows.shape[1], generator=generator, dtype=torch.float64, device="cpu").add_(1)
     # Each row is summed in the same order, which a matrix product does not promise. Adding 0 clears a −0.
-    return torch.cat([(part.cpu().double() * weights).sum(1).add_(0.0) for part in rows.split(4096)]).view(torch.int64)
+    return torch.cat(
+        [(part.cpu().double() * weights).sum(1).add_(0.0) for part in rows.split(per_block(16 * rows.shape[1]))]
+    ).view(torch.int64)
 
 
 def distinct_rows(rows: Tensor, generator: torch.Generator) -> tuple[Tensor, Tensor]:
@@ -203,7 +204,6 @@ _CELL_ROWS = 1024  # Rows are split in halves until a cell has at most this many
 _MANY_LEVELS = 6
 # The cuts use this many leading components, where they are least likely to separate a copy from its original.
 _DIRECTIONS = 8
-SEARCHED_ROWS = 1024  # Rows searched at a time, so that their scores against a cell fit in the CPU cache.
 _BARRED = 1e30  # The score of an excluded neighbour, which is then chosen only if there are too few others.
 
 
@@ -234,7 +234,9 @@ class SearchTree:
         for level in range(levels):
             directions[level % min(_DIRECTIONS, rows.shape[1]), level] = 1
         directions = directions.to(rows.device)
-        scores = torch.cat([part.double() @ directions for part in rows.split(SEARCHED_ROWS)]).T.contiguous()
+        scores = torch.cat(
+            [part.double() @ directions for part in rows.split(per_block(16 * rows.shape[1], rows.device))]
+        ).T.contiguous()
         cells, cuts = [torch.arange(len(rows), device=rows.device)], []
         for level in range(levels):
             halves: list[Tensor] = []
@@ -256,7 +258,7 @@ class SearchTree:
         edges = torch.searchsorted(cells, torch.arange(len(self.starts), device=rows.device)).tolist()
         ordered, (centres, targets) = rows[order], self._cells
         queries, starts = as_queries(ordered - centres.index_select(0, cells)), cells.new_tensor(self.starts)[cells]
-        found, size = [], SEARCHED_ROWS * (1 if rows.device.type == "cpu" else 64)
+        found, size = [], per_block(16 * _CELL_ROWS, rows.device)
         for first in range(0, len(rows), size):
             last = min(first + size, len(rows))
             squares = queries.new_empty(last - first, targets[0].shape[1])

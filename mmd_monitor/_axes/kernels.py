@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor
 
+from .._common.constants import MOST_WEIGHT
 from .._common.tensors import effective_count, indices, sort_rows
 from .._data.split import HeldOut
 from .._estimate.index import KernelIndex
@@ -15,7 +16,6 @@ from .family import Axis
 # The least bandwidth, as a share of the widest axis's. It keeps rounding error from counting as distance.
 BANDWIDTH_FLOOR = 1e-3
 _QUICK_ROWS, _QUICK_PAIRS = 1024, 4  # This many rows, with this many pairs each, estimate a median to within about 3%.
-_MOST_WEIGHT = 50  # The largest kernel weight. With it, a flag that is wrong in 1% of the samples has an MMD² of 0.01.
 _WEIGHING_POINTS = 2**19  # The number of values used to choose the weights. Indexing them takes a fifth of a second.
 WEIGHING_ROWS = 1500  # The fewest rows used for that. They can show a share that is rare enough for the largest weight.
 _DISCRETE = 0.1  # At this bandwidth, the kernel of two different whole numbers is under 5e-5.
@@ -59,7 +59,7 @@ def kernels_by_role(values: Tensor, axes: list[Axis], held_out: HeldOut) -> list
         _DISCRETE * axis.role.width if axis.role.discrete else fixed / axis.unit if fixed else axis.role.width * median
         for axis, median in zip(axes, quick_bandwidths(values[:, : held_out.fresh]), strict=True)
     ]
-    weights, most = [1.0] * len(roles), max(min(_MOST_WEIGHT, held_out.independent / 30), 1.0)
+    weights, most = [1.0] * len(roles), max(min(MOST_WEIGHT, held_out.independent / 30), 1.0)
     varies = (values.amax(1) - values.amin(1) > BANDWIDTH_FLOOR).tolist()
     lifted = [i for i, role in enumerate(roles) if role.noise and (role.discrete or varies[i])]
     some = values[indices(lifted), : max(_WEIGHING_POINTS // max(len(lifted), 1), WEIGHING_ROWS)]

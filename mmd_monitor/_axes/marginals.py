@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from .._common.constants import DESCRIBED
 from .._data.arrays import ArrayScaler
 from .._data.names import Names, column_names
 from .._data.scaler import FAR_BLANK, MOST_UNSEEN, Points, Scaler, TableScaler
@@ -16,7 +17,7 @@ from .._data.schema import Schema
 from .._data.split import HeldOut
 from .._report import Finding
 from .describe import describe_present, describe_values
-from .family import DESCRIBED, VALUE, Axis, AxisFamily, AxisValues, Explanation, Role
+from .family import VALUE, Axis, AxisFamily, AxisValues, Explanation, Role
 from .units import Quantity, Units, percent
 
 

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from .._common.constants import DESCRIBED, VAGUE
 from .._common.tensors import random_subset
 from .._data.names import Names
 from .._data.scaler import Points, Scaler, scales
@@ -16,7 +17,7 @@ from .._data.schema import Block, Schema
 from .._data.split import HeldOut
 from .._report import Finding, FindingKind
 from .describe import describe_values
-from .family import DESCRIBED, VAGUE, VALUE, Axis, AxisFamily, AxisValues, Explanation, Role
+from .family import VALUE, Axis, AxisFamily, AxisValues, Explanation, Role
 from .units import Quantity, Units, percent
 
 GAPS = Role("marginal", ("shape", "The samples have the wrong gaps."), topic="gaps")

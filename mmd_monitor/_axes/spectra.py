@@ -11,9 +11,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from .._common.constants import CHANCE, DESCRIBED
 from .._data.names import Names
 from .._report import Finding, FindingKind
-from .family import CHANCE, DESCRIBED, Explanation
+from .family import Explanation
 
 _TONE = 1.2  # A frequency is named if it stands out by this factor, and by more than chance.
 _TONE_WIDTH = 3  # With the Hann window, a tone has died away this many frequency bins from its peak.

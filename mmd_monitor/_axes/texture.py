@@ -14,12 +14,13 @@ import torch
 from torch import Tensor
 from torch.nn.functional import adaptive_avg_pool1d, adaptive_max_pool1d
 
+from .._common.constants import DESCRIBED, TESTED
 from .._data.arrays import LEAST_STEPS
 from .._data.names import Names
 from .._data.scaler import Points
 from .._data.split import HeldOut
 from .._report import Finding
-from .family import DESCRIBED, TESTED, Axis, AxisFamily, AxisValues, Explanation, Reading, Role
+from .family import Axis, AxisFamily, AxisValues, Explanation, Reading, Role
 from .recordings import complete_rows
 from .spectra import Spectra, SpectralChange, rounded
 

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._axes.family import CHANCE, LEAST_SHARE
+from .._common.constants import CHANCE, LEAST_SHARE
 from .._common.tensors import indices
 from .._data.arrays import DataKind
 from .._data.names import Names

@@ -9,8 +9,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .._axes.geometry import NEIGHBOURS, SAME, SEARCHED_ROWS, Excluded, SearchTree, distinct_rows, principal_components
-from .._common.tensors import hash_integers, indices
+from .._axes.geometry import NEIGHBOURS, SAME, Excluded, SearchTree, distinct_rows, principal_components
+from .._common.constants import COPY_CHANCE, COPY_QUANTILE, NEARLY_EXACT
+from .._common.tensors import hash_integers, indices, per_block
 from .._data.arrays import DataKind
 from .._data.reservoir import Reservoir
 from .._data.scaler import Points, Scaler
@@ -22,17 +23,14 @@ from .check import Accumulator, Check
 _WIDTH = 64  # Rows are compared on this many components, which leaves out most of any noise on a copy.
 _BASIS_ROWS = 4096  # This many rows give those components well enough.
 MOST_ROWS = 2**17  # The most real rows to keep. They take 34 MB.
-# The threshold is this quantile of the real rows' ρ. A higher one would find noisier copies, but its false flags would
-# hide a small share of copies.
-QUANTILE = 0.002
-NEARLY_EXACT = 0.02  # Hardly any fresh sample has a ρ under this share of the threshold, unless it equals a real row.
 CALIBRATION_ROWS = 8192  # The most rows used to set the threshold. Sixteen of them lie below the quantile.
-_CHANCE = 1e-4  # The level of the test for copies. None of a run's hundreds of evaluations should fail it by chance.
 
 
 def _reduced(rows: Tensor, basis: Tensor) -> Tensor:
     # In float32, equal rows could come out unequal.
-    return torch.cat([(part.double() @ basis).float() for part in rows.split(SEARCHED_ROWS)])
+    return torch.cat(
+        [(part.double() @ basis).float() for part in rows.split(per_block(16 * rows.shape[1], rows.device))]
+    )
 
 
 @dataclass(kw_only=True)
@@ -75,7 +73,7 @@ class CopySearch(Check):
         """The share of copies that one view shows, or 0 if chance allows as many flags."""
         flagged, pairs = float((view != 0).double().mean()), self.calibrated_on / 2  # Real rows are flagged in pairs.
         m = independence * len(view)
-        is_clear = self.reach and fisher_bound(flagged * m, m, self.own_share * pairs, pairs) < _CHANCE
+        is_clear = self.reach and fisher_bound(flagged * m, m, self.own_share * pairs, pairs) < COPY_CHANCE
         return (flagged - self.own_share) / self.reach if is_clear else 0.0
 
 
@@ -133,7 +131,7 @@ class Copies(CopySearch):
         ratio, nearest = self._ratios(self.rows[chosen], Excluded(owners[chosen], owners))
         # If one of two equal real rows is left out, the other becomes unique, so the first looks like its copy.
         kept, twins = int(counts.sum()), 2 * int((counts == 2).sum())
-        self.threshold = float(ratio.sort().values[int(QUANTILE * len(ratio))])
+        self.threshold = float(ratio.sort().values[int(COPY_QUANTILE * len(ratio))])
         close = ((ratio <= self.threshold) & self.single[nearest] & self.single[chosen]).sum() + 1
         self.own_share = (twins + float(close) * len(self.rows) / (len(chosen) + 1)) / kept
         self.calibrated_on = len(chosen)

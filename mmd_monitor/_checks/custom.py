@@ -10,19 +10,15 @@ import torch
 from torch import Tensor
 
 from .._axes.custom import columns_of, undefined_in
-from .._axes.family import CHANCE
 from .._axes.units import percent
 from .._common.checks import warn
+from .._common.constants import CHANCE, STILL_FAILING
 from .._common.tensors import append_joined, effective_count
 from .._data.scaler import Points, Scaler
 from .._data.split import HeldOut
 from .._estimate.ranks import fisher_bound
 from .._report import Finding
 from .check import Accumulator, Check, FailedCheck, Part
-
-# A check that has just failed keeps failing up to this level. Else a share near the limit of the test would pass on the
-# first lucky draw of a long run.
-_STILL_FAILING = 0.03
 
 
 @dataclass
@@ -77,7 +73,7 @@ class Constraints(Check):
         for name, own, real_share, rows in zip(self.names, marks > 0, self.real_shares, self.real_rows, strict=True):
             count, has_failed = int(own.sum()), any(finding.subjects == (name,) for finding in failed_before)
             p_value = fisher_bound(count * independence, m * independence, real_share * rows, rows)
-            if p_value < (_STILL_FAILING if has_failed else CHANCE / len(self.names)):
+            if p_value < (STILL_FAILING if has_failed else CHANCE / len(self.names)):
                 findings.append(FailedCheck(self._finding(name, count / m, real_share), Part(own)))
         return findings
 

@@ -12,9 +12,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from .._axes.family import CHANCE
 from .._axes.geometry import cluster
 from .._axes.units import percent
+from .._common.constants import CHANCE, LOST, LOST_VARIETY, VARIETY_SIGMAS
 from .._common.tensors import indices
 from .._data.labels import label_names
 from .._data.names import column_names
@@ -26,7 +26,6 @@ from .._report import Finding
 from .check import Accumulator, Check, FailedCheck, Part
 
 CODES = 2**24  # Every mark is less than this.
-_LOST = 5  # A value that is this many times too rare counts as lost. A smaller shortfall is left to MMD².
 _UNMERGED = 2**20  # The most codes to buffer before their counts are merged: 16 MB.
 
 
@@ -47,7 +46,7 @@ def lost(real: Tensor, generated: Tensor, n: int, m: int, independence: float, s
     p_values = fisher_bound(
         real * independence, n * independence, generated * sample_independence, m * sample_independence
     )
-    return (generated * _LOST * n <= real * m) & (p_values < CHANCE / len(real))
+    return (generated * LOST * n <= real * m) & (p_values < CHANCE / len(real))
 
 
 def _shortfall(generated: int, share: float, m: int) -> str:
@@ -56,7 +55,7 @@ def _shortfall(generated: int, share: float, m: int) -> str:
 
 def missing_part(share: float, generated: int, m: int, where: str = "") -> Finding:
     """The finding for a part that holds `share` of the real data, and `generated` of m samples."""
-    fault = "missing" if generated * _LOST <= share * m else "too rare"
+    fault = "missing" if generated * LOST <= share * m else "too rare"
     message = (
         f"A part that holds {percent(share)} of the real data is {fault}{where}: {_shortfall(generated, share, m)}."
     )
@@ -66,8 +65,6 @@ def missing_part(share: float, generated: int, m: int, where: str = "") -> Findi
 _FEW_VALUES = 12  # A numeric column with at most this many distinct values is a flag or a code.
 _MOST_COLUMNS = 128  # Each column adds a mark to every sample. The columns with the rarest levels are kept.
 _LEAST_NAMED = 3  # A level with fewer real rows can never be called lost, so its text is not stored.
-# Values count as lost if under 70% of the expected distinct values occur, and the gap is at least 5 standard errors.
-_VARIETY, _SIGMAS = 0.7, 5
 
 
 @dataclass
@@ -150,7 +147,7 @@ class LostCategories(Check):
         """Compares the numbers of distinct values in equally many rows of each side."""
         size = min(int(counts.sum()), len(generated))
         due, found = _distinct(counts, size), _distinct(generated.unique(return_counts=True)[1], size)
-        if found > _VARIETY * due or due - found < _SIGMAS * math.sqrt(due / independence):
+        if found > LOST_VARIETY * due or due - found < VARIETY_SIGMAS * math.sqrt(due / independence):
             return []
         counted = f"{size:,} samples have {found:,.0f} distinct ones; expected about {due:,.0f}"
         return [

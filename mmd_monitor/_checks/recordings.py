@@ -10,16 +10,17 @@ import torch
 from torch import Tensor
 
 from .._axes.describe import describe_values
-from .._axes.family import CHANCE, VALUE, Axis
+from .._axes.family import VALUE, Axis
 from .._axes.recordings import spreads_of
 from .._axes.units import Units
+from .._common.constants import CHANCE, CLOSE
 from .._common.tensors import random_subset
 from .._data.scaler import Points, Scaler
 from .._data.schema import Origins
 from .._data.split import HeldOut
 from .._estimate.index import KernelIndex
 from .._estimate.ranks import AxisTests, Resolution
-from .._report import CLOSE, Finding
+from .._report import Finding
 from .check import Accumulator, Check, FailedCheck
 
 _MANY_RECORDINGS = 20  # Fewer recordings do not show a distribution of lengths.

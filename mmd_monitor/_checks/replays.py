@@ -13,15 +13,15 @@ from torch.nn.functional import avg_pool1d
 from .._axes.geometry import NEIGHBOURS, Excluded, SearchTree, principal_components
 from .._axes.units import percent
 from .._common.checks import warn
-from .._common.tensors import as_float, private_generator, random_subset, take_rows
+from .._common.constants import COPY_QUANTILE, NEARLY_EXACT, PLAINLY_COPIED
+from .._common.tensors import as_float, per_block, private_generator, random_subset, take_rows
 from .._data.recordings import Recordings
 from .._data.scaler import Points, Scaler
 from .._data.split import HeldOut
 from .._data.windows import blocks_of, draw_starts, fill_gaps, windows_at
-from .._report import PLAINLY_COPIED
 from ..warnings import PartialCopySearchWarning
 from .check import Accumulator
-from .copies import CALIBRATION_ROWS, NEARLY_EXACT, QUANTILE, CopySearch
+from .copies import CALIBRATION_ROWS, CopySearch
 
 _MOST_VALUES = 2**22  # The most real values to search. They take 16 MB in a saved reference.
 _MOST_PIECES = 2**19  # The most pieces in the tree. They take 64 MB of memory, and a second or two to index.
@@ -34,7 +34,6 @@ _WIDTH = 32  # Pieces are compared on this many principal components.
 _LEAST_LOOKUPS = 3  # Noise can move a piece into the wrong cell of the tree, but hardly three pieces of one window.
 _CANDIDATES = 24  # The real windows that each generated one is compared with in full.
 _STRETCH_WINDOWS = 8  # If only a part is searched, it consists of stretches of this many windows from all over.
-_PART_VALUES = 2**21  # Values gathered at a time: 8 MB.
 _ROUNDING = 1e-5  # Windows that are this close, in standard deviations, differ only by rounding.
 _LEVELS = 32  # A distance is marked in this many levels for each doubling.
 # Noise of one size moves nearly all copies of a window of 64 values equally far, to within 30%, which is 12 levels.
@@ -81,7 +80,7 @@ class Replays(CopySearch):
         return [Accumulator(lambda: check)]
 
     def _calibrate(self, searched: Recordings) -> None:
-        count = min(CALIBRATION_ROWS, max(4 * _PART_VALUES // (self.window * self.signal.shape[1]), 1024))
+        count = min(CALIBRATION_ROWS, max(2 * _MOST_VALUES // (self.window * self.signal.shape[1]), 1024))
         starts = draw_starts(blocks_of(searched, self.window, len(self.signal)), self.window, count)[0]
         starts = starts.to(self.signal.device)
         windows = windows_at(self.signal, starts, self.window)
@@ -89,7 +88,7 @@ class Replays(CopySearch):
         self.own_levels = levels.float()
         # Real windows that recur exactly count in `own_share`. They must not pull the threshold down to zero.
         inexact = ratios[ratios > NEARLY_EXACT].sort().values
-        self.threshold = float(inexact[int(QUANTILE * len(inexact))]) if len(inexact) else NEARLY_EXACT
+        self.threshold = float(inexact[int(COPY_QUANTILE * len(inexact))]) if len(inexact) else NEARLY_EXACT
         self.threshold = min(self.threshold, _HIGHEST_THRESHOLD)
         self.own_share = (float((ratios <= self.threshold).sum()) + 1) / (len(ratios) + 1)
         self.calibrated_on = max(min(len(ratios), 2 * len(self.signal) // self.window), 1)
@@ -108,7 +107,7 @@ class Replays(CopySearch):
         """
         filled = fill_gaps(windows, [0.0] * windows.shape[2]).nan_to_num(0, 0, 0)
         starts = self._index.candidates(filled, own_starts).sort().values
-        size = max(_PART_VALUES // (starts.shape[1] * _COARSE_STEPS * windows.shape[2]), 1)
+        size = per_block(8 * starts.shape[1] * _COARSE_STEPS * windows.shape[2], windows.device)
         parts = zip(windows.split(size), starts.split(size), strict=True)
         distances = torch.cat([self._index.distances(*part) for part in parts])
         is_unusable = torch.cat([torch.zeros_like(starts[:, :1], dtype=torch.bool), starts.diff() == 0], 1)
@@ -214,7 +213,7 @@ class _PieceIndex:
         some, generator = pieces[random_subset(len(pieces), 4096)].flatten(1), private_generator(0)
         basis = principal_components([some], some.double().mean(0), min(_WIDTH, some.shape[1]), generator)
         self._basis = basis.float()
-        parts = pieces.split(max(_PART_VALUES // some.shape[1], 1))
+        parts = pieces.split(per_block(8 * some.shape[1], signal.device))
         scores = torch.cat([part.flatten(1) @ self._basis for part in parts])
         self._tree, order = SearchTree.build(scores, generator)
         self._starts = order * self._stride

@@ -84,6 +84,16 @@ def fast_mode(like: Tensor) -> AbstractContextManager[Any]:
     return torch.inference_mode() if like.is_cpu and not torch.is_inference_mode_enabled() else nullcontext()
 
 
+# The working memory for one block, in bytes. A CPU's last cache holds this much. On an accelerator each call costs
+# more than a cache miss, so blocks are larger, yet small beside a training run.
+MEMORY_BUDGETS = {"cpu": 2**24, "accelerator": 2**28}
+
+
+def per_block(item_bytes: int, device: torch.device | None = None) -> int:
+    """How many items to work on at a time, if each takes this many bytes with its temporaries."""
+    return max(MEMORY_BUDGETS["cpu" if device is None or device.type == "cpu" else "accelerator"] // item_bytes, 1)
+
+
 def is_shard(value: Any) -> bool:
     """Whether `value` is a `DTensor`, of which each rank holds a part."""
     return isinstance(value, Tensor) and hasattr(value, "full_tensor")

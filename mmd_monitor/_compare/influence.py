@@ -10,7 +10,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._common.tensors import order_of_rows, random_subset, sort_rows
+from .._common.constants import TIE_SAFETY
+from .._common.tensors import order_of_rows, per_block, random_subset, sort_rows
 from .._estimate.index import GroupedKernelIndex, kernel_sums
 from .._estimate.scan import rate_of
 from .._model.fitted import Fitted
@@ -20,8 +21,6 @@ from .measurements import Evaluation, Measurements
 # A variance is measured on this many rows of each side, and a mean kernel on half as many quantiles. That gives a
 # standard error to within about 5%, in a few milliseconds. A ranking is made only once, and takes more rows.
 _ROWS, _RANKING_ROWS = 384, 4096
-_SAFETY = 1.1  # The error of a difference is itself an estimate, to first order. This factor keeps the stated level.
-_PART_POINTS = 2**18  # Axes are processed together up to this many points, which bounds the memory.
 
 
 class Influence(NamedTuple):
@@ -94,7 +93,7 @@ def _mean_kernels(
     """Yields some axes at a time, with each point's mean kernel to the sorted values `x` and to `y` on them."""
     rates = [[rate_of(bandwidth)] for bandwidth in bandwidths]
     rate = torch.tensor(rates, dtype=torch.float64, device=points.device)
-    size = max(_PART_POINTS // max(points.shape[1], x.shape[1], y.shape[1]), 1)
+    size = per_block(64 * max(points.shape[1], x.shape[1], y.shape[1]), points.device)
     for axes in (slice(start, start + size) for start in range(0, len(points), size)):
         order = order_of_rows(points[axes])  # Searching for sorted points takes a third of the time.
         own = points[axes].gather(1, order).double()
@@ -143,7 +142,7 @@ class Contest:
             return float(gap <= 0)
         own, first = self._influences[name], self._influences[best]
         variance = float(_variance_of_mean(self._fitted, (own.real - first.real)[None]))
-        error = _SAFETY * math.sqrt(variance + own.generated_variance + first.generated_variance)
+        error = TIE_SAFETY * math.sqrt(variance + own.generated_variance + first.generated_variance)
         # The first was chosen by its score, so the test allows for every pair that could have been compared.
         return min(2 * math.comb(len(self.reports), 2) * NormalDist().cdf(-gap / error), 1.0) if error else 0.0
 

@@ -10,11 +10,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._axes.family import CHANCE, FEW_SAMPLES, LEAST_SHARE
 from .._axes.kernels import independent_rows
 from .._checks.check import FailedCheck
 from .._checks.copies import CopySearch
 from .._checks.order import Order
+from .._common.constants import CHANCE, CLOSE, FEW_SAMPLES, LEAST_SHARE, ROUNDING, TAIL_RATIO
 from .._common.tensors import effective_count, sort_rows
 from .._data.schema import Block
 from .._data.windows import BLOCK_WINDOWS
@@ -24,14 +24,11 @@ from .._estimate.matrix import EmbeddingTest
 from .._estimate.ranks import AxisTests
 from .._model.fitted import Fitted
 from .._model.projector import Projections
-from .._report import CLOSE, Finding, Report
+from .._report import Finding, Report
 
 # Few blocks are cut into parts. Otherwise one long recording would count as a single draw on every axis, and no fault
 # in it could be significant. There are at least 8 parts, and up to 16 where drift has made the blocks long.
 _FEWEST_PARTS, _MOST_PARTS = 8, 16
-ROUNDING = 1e-6  # On a constant axis, rounding alone can give an MMD² up to this, with a band of no width.
-# A tail fails if it is this many times too common or too rare. A shift or a change of spread that is close does less.
-_TAIL_RATIO = 3
 
 
 class Tail(NamedTuple):
@@ -182,7 +179,7 @@ def extreme_tails(tests: AxisTests, level: float) -> dict[int, Tail]:
     """For each axis that has one, its clearest tail with a far wrong share. `level` is the error rate for an axis."""
     tails = tests.tails
     more, fewer = torch.maximum(tails.real, tails.generated), torch.minimum(tails.real, tails.generated)
-    is_extreme = (more >= _TAIL_RATIO * fewer) & (more - fewer >= LEAST_SHARE)
+    is_extreme = (more >= TAIL_RATIO * fewer) & (more - fewer >= LEAST_SHARE)
     p_values, best = tails.p_values.masked_fill(~is_extreme, 1).min(1)
     found = {}
     for axis in (p_values < level / tails.p_values.shape[1]).nonzero()[:, 0].tolist():

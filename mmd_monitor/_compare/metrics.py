@@ -24,14 +24,13 @@ from .._common.tensors import check_finite
 from .._data.reservoir import rows_to_preview
 from .._data.schema import Block, Schema
 from .._estimate import from_sums
-from .._estimate.matrix import check_polynomial_sums, polynomial_kernel, sums_from_rows
+from .._estimate.matrix import check_polynomial_sums, gram_side, polynomial_kernel, sums_from_rows
 from .._model.fitted import Fitted
 from ..warnings import PartialMetricsWarning
 from .mistakes import check_samples
 from .project import read_all, to_all
 
 NEIGHBOURS = 5  # A row's ball reaches to its k-th nearest neighbour on its own side. Naeem et al. recommend this k.
-_BLOCK = 1024  # Rows in a block. A block of pairs then takes 4 MB, which a CPU's cache holds.
 _STRIP = 256  # Rows of the covariance matrix in one product. Fewer would slow the product down.
 _MOST_FEATURES = 8192  # The Fréchet distance needs the covariance matrix, which then takes half a gigabyte.
 # Up to this many multiplications among the real rows, products are computed in float64. That takes under a second.
@@ -89,7 +88,7 @@ def _features_of(block: Block, schema: Schema, side: str) -> Tensor:
 
 
 class AllFeatures:
-    """Keeps the features of every sample, in blocks of about `_BLOCK` rows.
+    """Keeps the features of every sample, in blocks of about `gram_side` rows.
 
     Args:
         is_lasting: Whether the blocks are views of one array that will not change. They are then not copied.
@@ -101,10 +100,10 @@ class AllFeatures:
 
     def add(self, block: Block) -> None:
         block = Block(block.values, block.blanks)
-        if self._blocks and len(self._blocks[-1]) + len(block) <= _BLOCK:
+        if self._blocks and len(self._blocks[-1]) + len(block) <= gram_side(block.values):
             self._blocks.append(Block.join([self._blocks.pop(), block]))
         else:
-            self._blocks += (block if self._is_lasting else block.clone()).split(_BLOCK)
+            self._blocks += (block if self._is_lasting else block.clone()).split(gram_side(block.values))
 
     def blocks(self) -> list[Tensor]:
         return [_features_of(block, self._schema, "generated") for block in self._blocks]
@@ -138,7 +137,7 @@ class RealFeatures:
                 f"metrics take up to {_MOST_FEATURES:,} features, but a sample has {d:,} values. For images, pass an "
                 "encoder, as in features='facebook/dinov2-small'."
             )
-        self._blocks = list(rows.split(_BLOCK))
+        self._blocks = list(rows.split(gram_side(rows)))
         self._mean, covariance = _moments(self._blocks, device)
         self._trace, self._root = float(covariance.trace()), _root_of(covariance)
 

@@ -12,12 +12,10 @@ from torch.nn.utils.rnn import PackedSequence, unpack_sequence
 from torch.utils.data import default_collate
 
 from .._common.checks import MIN_SAMPLES, OptionError, WarnOnce, check_callable
-from .._common.tensors import as_tensor, is_scipy_sparse, take_rows
+from .._common.tensors import as_tensor, is_scipy_sparse, per_block, take_rows
 from ..warnings import MaskWarning, MissingKeyWarning
 from .schema import Schema
 from .tables import Frame
-
-_SPAN_VALUES = 2**22  # The most values in one read from a file: 32 MB, so a seek costs little in comparison.
 
 
 class OnDisk:
@@ -32,7 +30,7 @@ class OnDisk:
     def __getitem__(self, rows: slice | Tensor) -> Tensor:
         if isinstance(rows, slice):
             return as_tensor(self._name, self._array[rows])
-        span = max(_SPAN_VALUES // self.shape[1:].numel(), 1)
+        span = per_block(4 * self.shape[1:].numel())
         parts = rows.split((rows // span).unique_consecutive(return_counts=True)[1].tolist())
         return torch.cat([take_rows(self[int(part[0]) : int(part[-1]) + 1], part - part[0]) for part in parts])
 

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._common.tensors import hash_integers, private_generator, random_subset, standard_normal
+from .._common.tensors import hash_integers, per_block, private_generator, random_subset, standard_normal
 from .schema import Block
 
 _LEAST_STEPS = 6  # Fewer steps can be equal by chance.
@@ -19,7 +19,6 @@ _TRIED_MATCHES = 4  # Rounded values match by chance too, so this many matches o
 _LEAST_DISTINCT = 5  # A stretch with fewer distinct steps agrees with many others by chance.
 _TRIED_WINDOWS = 128  # If none of this many windows overlaps another, hardly any do.
 _LEAST_OVERLAPPING = 0.1  # A smaller share of overlapping windows hardly changes an error.
-_PART_STEPS = 2**20  # The steps that are matched at a time, which take 8 MB.
 
 
 def overlapping_dim(samples: Tensor) -> int | None:
@@ -96,7 +95,7 @@ def chains_of(codes: Tensor) -> Chains | None:
     rows, heads = torch.arange(count, device="cpu"), _keys(codes[:, :_KEY_STEPS])[:, 0].sort()
     if (_followers(codes, *heads, random_subset(count, _TRIED_WINDOWS))[1] > 0).double().mean() < _LEAST_OVERLAPPING:
         return None
-    parts = (_followers(codes, *heads, part) for part in rows.split(max(_PART_STEPS // steps, 1)))
+    parts = (_followers(codes, *heads, part) for part in rows.split(per_block(16 * steps)))
     last, distance = map(torch.cat, zip(*parts, strict=True))
     has_follower = distance > 0
     for _ in range(count.bit_length()):  # Each round doubles how far `last` has followed the chain.

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from .._common.checks import WarnOnce
 from .._common.isolation import BatchLimit
-from .._common.tensors import as_float, same_shape, take_rows
+from .._common.tensors import as_float, per_block, same_shape, take_rows
 from .batches import (
     Samples,
     Unloaded,
@@ -38,7 +38,6 @@ from .schema import Block, Schema
 from .tables import Frame, TextCodes, encoded, native_frame, with_categories
 
 BATCH_ROWS = 256  # Rows per call of `features` and per batch from a dataset. Most networks have memory for this many.
-_BLOCK_VALUES = 2**21  # Values per block when there is no `features`. That is 16 MB in float64.
 _TABLE_ROWS = 4096  # The minimum rows in a table's block, since every block costs one call per column.
 _TABLE_VALUES = 2**24 + _TABLE_ROWS  # Limits a block's memory. It overrides `_TABLE_ROWS` beyond 2,048 columns.
 
@@ -131,7 +130,7 @@ class Reader:
 
     def block_rows(self, width: int) -> int:
         """How many rows of `width` values make a block."""
-        return max(_BLOCK_VALUES // width, 1) if self.access.features is None else self.dataset_rows
+        return per_block(8 * width) if self.access.features is None else self.dataset_rows
 
     def rows_at_once(self, samples: Samples) -> int:
         if not isinstance(samples, Frame) or self.access.features is not None:
@@ -167,7 +166,7 @@ class Reader:
         if not (is_plain and type(batch) is Tensor and batch.layout == torch.strided and not batch.is_nested):
             return None
         shape = batch.shape
-        fits = bool(shape) and list(shape[1:]) == self.schema.shape and 0 < shape.numel() <= _BLOCK_VALUES
+        fits = bool(shape) and list(shape[1:]) == self.schema.shape and 0 < shape.numel() <= per_block(8)
         if not (fits and batch.dtype.is_floating_point):
             return None
         batch = batch.detach() if batch.requires_grad else batch

@@ -11,12 +11,11 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from .._common.tensors import effective_count, fast_mode, sort_rows
+from .._common.tensors import effective_count, fast_mode, per_block, sort_rows
 from . import Estimate, GroupTerms, from_sums, weighted, with_groups, with_groups_on_both_sides
 from .scan import RADIX_LENGTH, OwnSums, decay, inclusive_sums, keep_heap, rate_of, running_sums, scan_sums, side_sums
 
-_JOINT_POINTS = 2**17  # Points indexed at a time: short axes together, long ones singly, to stay in the cache.
-_CACHED_POINTS = 2**17  # Up to this many points, a look-up's temporaries fit a CPU's last-level cache.
+_POINT_BYTES = 128  # The working memory for each point of an axis that is indexed or looked up.
 # The number of axes looked up at a time. The most bound the memory. A CPU takes fewer long ones, to stay in its cache.
 _MOST_AXES, _FEWEST_AXES = 128, 16
 # Up to this many points, a look-up's buffers are kept: making their views takes a tenth of its time, and keeping them
@@ -43,7 +42,7 @@ class KernelIndex:
         self.bandwidths, self.weights = bandwidths, weights or [1.0] * len(bandwidths)
         self._together = _MOST_AXES
         if values.is_cpu:
-            self._together = min(max(_JOINT_POINTS // 2 // values.shape[1], _FEWEST_AXES), _MOST_AXES)
+            self._together = min(max(per_block(2 * _POINT_BYTES * values.shape[1]), _FEWEST_AXES), _MOST_AXES)
         parts = (slice(i, i + self._together) for i in range(0, len(values), self._together))
         # A gap's eight numbers share a cache line, so that a look-up costs one miss. NumPy asks the system for huge
         # pages, which are far quicker to fill.
@@ -67,7 +66,7 @@ class KernelIndex:
         large = y.device.type == "cpu" and y.numel() >= RADIX_LENGTH
         if large:
             keep_heap()
-        if large and m >= max(RADIX_LENGTH, 2 * n if y.numel() <= _CACHED_POINTS else n // 2):
+        if large and m >= max(RADIX_LENGTH, 2 * n if y.numel() <= per_block(_POINT_BYTES) else n // 2):
             # With so many values, one radix sort of both samples costs less than m look-ups.
             sums = [scan_sums(*axis) for axis in zip(self.values, y, self.bandwidths, strict=True)]
         else:
@@ -104,7 +103,7 @@ class _GapSums:
         self._signed_rate = torch.stack([-self._rate, self._rate])
         self._gaps = table
         self._buffers: dict[torch.Size, _Terms] = {}
-        together = max(_JOINT_POINTS // n, 1)
+        together = per_block(_POINT_BYTES * n, device)
         parts = (slice(i, i + together) for i in range(0, axes, together))
         self._own = torch.cat([self._tabulate(values[part].double(), part) for part in parts]).tolist()
 
@@ -163,7 +162,6 @@ def _arranged(real: list[float], totals: Sequence[float]) -> list[float]:
 
 _APART = 60  # The distance between two groups in the scan, in bandwidths. The kernel is then under 1e-26.
 _BINS = 48  # Histogram bins per axis. This many quantiles give the second-order noise to within a few percent.
-_PART_POINTS = 2**18  # Axes are processed together up to this many points, which stay in the cache.
 
 
 class GroupedKernelIndex(KernelIndex):
@@ -222,7 +220,7 @@ class GroupedKernelIndex(KernelIndex):
         return torch.cat(spreads)
 
     def _some_axes(self) -> list[slice]:
-        size = max(_PART_POINTS // len(self.groups), 1)
+        size = per_block(_POINT_BYTES // 2 * len(self.groups), self.rows.device)
         return [slice(i, i + size) for i in range(0, len(self.rows), size)]
 
     def _by_group(self, values: Tensor) -> Tensor:
@@ -310,7 +308,6 @@ def kernel_sums(x: Tensor, y: Tensor, rate: Tensor) -> Tensor:
 _FEW_HALVINGS, _MOST_HALVINGS = 3, 5
 _FINER = 2  # Grid cells per point when there is a single row. The finer grid saves one search step.
 _SEARCHED_VALUES = 2048  # Up to this many values, one `searchsorted` costs less than the calls of the search steps.
-_GRID_POINTS = 2**17  # Short axes are gridded together up to this many points, which stay in the cache.
 
 
 class GridSearch:
@@ -343,7 +340,7 @@ class GridSearch:
         self._last = self._first[:, 0] + n
 
         starts, self._halvings = self._first.new_empty(axes, width - n + cell_count), 0
-        for i in range(0, axes, together := max(_GRID_POINTS // n, 1)):
+        for i in range(0, axes, together := per_block(_POINT_BYTES * n)):
             rows = slice(i, i + together)
             cells = _cells(points[rows], self._low[rows], self._high[rows], self._scale[rows]).long()
             counts = cells.new_zeros(len(cells), starts.shape[1]).scatter_add_(

@@ -13,11 +13,10 @@ from torch import Tensor
 
 from .._common.progress import Progress, by_share, progress_line
 from .._common.stored import Stored
-from .._common.tensors import private_generator, random_indices, random_subset, standard_normal
+from .._common.tensors import per_block, private_generator, random_indices, random_subset, standard_normal
 from . import Estimate, from_sums, weighted, with_groups
 from .index import group_jackknife
 
-BLOCK = 768  # A block of the Gram matrix then takes 5 MB, which a CPU's cache holds.
 # ‖a‖² + ‖b‖² − 2a·b has an error near 1e-16 of its first two terms. Where the result is below this
 # share of them, fewer than twelve digits are left, and the distance is taken from a − b instead.
 _CANCELLATION = 1e-4
@@ -25,18 +24,23 @@ _CANCELLATION = 1e-4
 Gram = Callable[[Tensor, Tensor], Tensor]
 
 
+def gram_side(like: Tensor) -> int:
+    """The rows and the columns of one block of a Gram matrix."""
+    return math.isqrt(per_block(28, like.device))
+
+
 def matrix_sums(x: Tensor, y: Tensor, kernel: str, bandwidth: float, progress: Progress) -> Tensor:
     """Returns the twelve kernel sums of x (n, d) and y (m, d)."""
 
     if kernel == "polynomial":
-        centre = x[:BLOCK].double().mean(0)
-        return block_sums(x, y, functools.partial(_polynomial_gram, centre), BLOCK, progress)
+        centre = x[: gram_side(x)].double().mean(0)
+        return block_sums(x, y, functools.partial(_polynomial_gram, centre), gram_side(x), progress)
 
     def gram(a: Tensor, b: Tensor) -> Tensor:
         squares = _squared_distances(a, b, bandwidth)
         return (squares.sqrt_().neg_() if kernel == "laplace" else squares.mul_(-0.5)).exp_()
 
-    return block_sums(x, y, gram, BLOCK, progress)
+    return block_sums(x, y, gram, gram_side(x), progress)
 
 
 def _polynomial_gram(centre: Tensor, a: Tensor, b: Tensor) -> Tensor:
@@ -130,9 +134,6 @@ def _squared_distances(a: Tensor, b: Tensor, bandwidth: float) -> Tensor:
     return squares
 
 
-_BLOCK_VALUES = 2**21  # Feature values held at a time: 16 MB.
-
-
 def rff_sums(
     x: Tensor, y: Tensor, kernel: str, bandwidth: float, num_features: int, seed: int, progress: Progress
 ) -> Tensor:
@@ -152,7 +153,7 @@ def rff_sums(
         return torch.cat([angles.cos(), angles.sin()], 1).div_(math.sqrt(num_features))
 
     n, width = len(x), 2 * num_features
-    size = min(max(_BLOCK_VALUES // width, 128), 1024)
+    size = min(max(per_block(8 * width, x.device), 128), 1024)
     if n + len(y) < width:
         # With fewer points than features, the Gram matrices are smaller than the covariances.
         return block_sums(x, y, lambda a, b: features(a) @ features(b).T, size, progress)
@@ -222,7 +223,7 @@ class EmbeddingIndex(Stored):
         cls, rows: Tensor, groups: Tensor | None, bandwidth: float, weight: float, freedom: float
     ) -> EmbeddingIndex:
         with progress_line("indexing the real embeddings", 1) as line:
-            sums, squares = block_rows(rows, rows[:0], gaussian_gram, BLOCK, by_share(line))
+            sums, squares = block_rows(rows, rows[:0], gaussian_gram, gram_side(rows), by_share(line))
         index = cls(rows, bandwidth, weight, freedom, sums[0].clone(), float(squares[0, 0]))
         if groups is not None:
             index._add_groups(groups.to(rows.device).unique(return_inverse=True)[1])
@@ -231,7 +232,7 @@ class EmbeddingIndex(Stored):
     def compare(self, y: Tensor) -> EmbeddingTest:
         n, m = len(self.rows), len(y)
         with progress_line("comparing the embeddings", 1) as line:
-            sums, squares = block_rows(self.rows, y, gaussian_gram, BLOCK, by_share(line), with_x=False)
+            sums, squares = block_rows(self.rows, y, gaussian_gram, gram_side(y), by_share(line), with_x=False)
         sums[0, :n], squares[0, 0] = self.sums, self.squares
         estimate = from_sums(sums_from_rows(sums, squares, n).tolist(), n, m, self.bandwidth)
         real, generated = sums[1, :n] / m - self.sums / (n - 1), sums[1, n:] / (m - 1) - sums[0, n:] / n
@@ -298,11 +299,13 @@ class EmbeddingIndex(Stored):
         self.groups, self.others = groups, torch.zeros_like(own_means)
         among = across = 0.0
         # A block has whole groups with about a third of the usual rows, since it spans all columns.
-        blocks = ((sizes.cumsum(0) - sizes) // (BLOCK // 3)).unique_consecutive(return_counts=True)[1].tolist()
+        blocks = (
+            ((sizes.cumsum(0) - sizes) // (gram_side(groups) // 3)).unique_consecutive(return_counts=True)[1].tolist()
+        )
         for chosen in torch.arange(len(sizes), device=groups.device).split(blocks):
             members = ((groups >= chosen[0]) & (groups <= chosen[-1])).nonzero()[:, 0]
             kernel = means.new_zeros(len(chosen), n)
-            for part in members.split(BLOCK // 3):
+            for part in members.split(gram_side(groups) // 3):
                 kernel.index_add_(0, groups[part] - chosen[0], gaussian_gram(self.rows[part], self.rows).double())
             is_other = chosen[:, None] != groups
             self.others[chosen] = (kernel * is_other).sum(1)

@@ -12,17 +12,14 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from .._common.constants import RANK_BANDWIDTHS, TAIL_SHARES, TAILS_WEIGHT
+from .._common.tensors import per_block
+
 # Each axis is cut into this many cells with equal shares of the pooled values. More cells add no power.
 _MOST_CELLS, _FEWEST_CELLS = 48, 4
 _EXPECTED = 5  # The usual rule for a chi-squared test: a cell should expect at least this many rows of each side.
-# The kernel's bandwidths, for ranks between 0 and 1. The first detects a shift, and the second a local fault.
-_BANDWIDTHS = (0.3, 0.03)
 # The ratio of two cumulants is a little under the largest eigenvalue. With this factor, p-values hold down to 1e-6.
 _TAIL_SAFETY = 1.03
-_PART_AXES = 128  # The number of axes whose kernel matrices are in memory at a time.
-TAIL_SHARES = (0.0, 0.001, 0.005, 0.02, 0.05)  # A tail begins where this share of the real values lies beyond it.
-# The tails' share of the overall error rate. They need little, since a fault in a tail gives a very small p-value.
-_TAILS_WEIGHT = 0.1
 
 
 class Resolution(NamedTuple):
@@ -74,13 +71,14 @@ class AxisTests:
         cells = min(max(int(fewest) // _EXPECTED, _FEWEST_CELLS), _MOST_CELLS)
         edges = _cell_edges(_pooled_quantiles(real, generated, cells), resolution.tolerance)
         in_real, in_generated = worth * _histogram(real, edges), sample_worth * _histogram(generated, edges)
-        parts = map(rank_test, in_real.split(_PART_AXES), in_generated.split(_PART_AXES))
+        together = per_block(56 * _MOST_CELLS**2)
+        parts = map(rank_test, in_real.split(together), in_generated.split(together))
         by_bandwidth, effects = map(torch.cat, zip(*parts, strict=True))
         self.effects: list[float] = effects.tolist()
         self.tails = _count_tails(real, generated, resolution, sample_worth)
 
         # Each test gets a part of its axis's error rate, and its p-value is divided by that part.
-        parts_of_rate = [(by_bandwidth, 1 - _TAILS_WEIGHT), (self.tails.p_values, _TAILS_WEIGHT)]
+        parts_of_rate = [(by_bandwidth, 1 - TAILS_WEIGHT), (self.tails.p_values, TAILS_WEIGHT)]
         weighted = torch.cat([p_values * (p_values.shape[1] / part) for p_values, part in parts_of_rate], 1)
         self.p_values: list[float] = weighted.amin(1).clamp(max=1).tolist()
         lowest = torch.minimum(real[:, 0], generated[:, 0]).cpu()
@@ -113,7 +111,7 @@ def rank_test(real: Tensor, generated: Tensor) -> tuple[Tensor, Tensor]:
     residuals = deviance_residuals(real, generated, n, m)
 
     # The kernel is centred under the pooled shares, and scaled so that it acts on standard normal residuals.
-    rates = -1 / shares.new_tensor(_BANDWIDTHS).view(-1, 1, 1, 1)
+    rates = -1 / shares.new_tensor(RANK_BANDWIDTHS).view(-1, 1, 1, 1)
     ranks, shares, weights, rates = (part.float() for part in (ranks, shares, weights, rates))
     kernel = ((ranks[:, :, None] - ranks[:, None]).abs_() * rates).exp_().mul_(weights[:, :, None] * weights[:, None])
     kernel -= kernel @ shares[:, :, None]

@@ -12,6 +12,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from .._common.tensors import per_block
+
 # float64 overflows at 2¹⁰²⁴. The rest of that range is left to the weights and their sum.
 _MAX_EXPONENT = 880
 NARROW = _MAX_EXPONENT / 2  # The fast path needs every point within this many kernel half-lives of the median.
@@ -167,8 +169,6 @@ def _doubling(z: Tensor, weights: Tensor, rate: Tensor) -> Tensor:
     return pad(sums, (1, 0))
 
 
-# Chunks bound the memory. Shorter ones would fit the CPU's cache, but cost more in calls than that saves.
-_CPU_CHUNK, _DEVICE_CHUNK = 2**16, 2**21
 _LONG = 2**15  # Below this many points, the calls cost more than the arithmetic.
 
 
@@ -212,7 +212,7 @@ def scan_sums(x: Tensor, y: Tensor, bandwidth: float) -> list[float]:
 def _split(points: Tensor, from_x: Tensor, radius: float) -> Iterator[tuple[Tensor, Tensor]]:
     """Cuts sorted points into chunks of about equal length, and cuts off the few that lie far from the median."""
     length, on_cpu = len(points), points.device.type == "cpu"
-    count = math.ceil(length / (_CPU_CHUNK if on_cpu else _DEVICE_CHUNK))
+    count = math.ceil(length / per_block(256, points.device))
     cuts = {length * i // count for i in range(count + 1)}
     if on_cpu and length > _LONG:
         # An outlier would send its whole chunk down the slower path for wide data.

@@ -10,23 +10,20 @@ from statistics import NormalDist
 import torch
 from torch import Tensor
 
-from .._axes.family import CHANCE, FEW_SAMPLES, TESTED, Axis
+from .._axes.family import Axis
 from .._axes.recordings import GAPS, has_enough
 from .._axes.units import Units
 from .._checks.check import Part
 from .._checks.missing import missing_part
+from .._common.constants import CHANCE, CLOSE, EXPLAINED_AWAY, FEW_SAMPLES, LARGEST_MISSING, SIGNIFICANT, TESTED
 from .._common.tensors import indices, random_subset, rank_shares, sort_rows
 from .._compare.measurements import Measurements, extreme_tails
 from .._estimate.ranks import AxisTests
 from .._model.fitted import Fitted
-from .._report import CLOSE, SIGNIFICANT, Finding
+from .._report import Finding
 from .evidence import Basis, Evidence
 
 _RETESTED_ROWS = 16_384  # A second test uses this many real rows. More would add little to 4,096 samples.
-# A larger missing part says nothing about a cause, since hardly any difference survives its removal. Nor do more than
-# a few samples: a skewed column that is shifted looks right without the samples that have become negative.
-_LARGEST_MISSING = 0.6
-_LEFT = 1 / 3  # An axis's difference has gone away if under this share of its MMD² is left.
 _CELLS, _MOST_LEVELS = 50, 256  # An axis is cut into this many cells, unless it has at most this many values.
 _FAR_OFF = 3  # A cell belongs to a part if it is this many times too rare, or too common.
 
@@ -69,14 +66,15 @@ def explained_by(measured: Measurements, part: Part, axes: list[int]) -> set[int
     # A share p has an MMD² of at most 2p², so an axis with far more need not be tested.
     most = 4 * max(real_share, share) ** 2 + CLOSE
     axes = [i for i in axes if measured.estimates[i].lower() / measured.estimates[i]._weight < most]
-    if not axes or real_share > _LARGEST_MISSING or share > FEW_SAMPLES:
+    if not axes or real_share > LARGEST_MISSING or share > FEW_SAMPLES:
         return set()
     after = _tests_without(measured, part, axes)
     still_extreme, before = extreme_tails(after, SIGNIFICANT), measured.tests.effects
     return {
         axis
         for i, axis in enumerate(axes)
-        if i not in still_extreme and (after.p_values[i] > SIGNIFICANT or after.effects[i] < _LEFT * before[axis])
+        if i not in still_extreme
+        and (after.p_values[i] > SIGNIFICANT or after.effects[i] < EXPLAINED_AWAY * before[axis])
     }
 
 

@@ -12,40 +12,39 @@ from typing import NamedTuple
 from torch import Tensor
 
 from .._axes.describe import describe_levels, describe_values
-from .._axes.family import (
-    BLUNT,
-    CHANCE,
-    DESCRIBED,
-    FEW_SAMPLES,
-    SPECIFIC,
-    TESTED,
-    VAGUE,
-    Axis,
-    AxisValues,
-    Explanation,
-    Reading,
-)
+from .._axes.family import Axis, AxisValues, Explanation, Reading
 from .._axes.units import Units, against, percent
 from .._checks.check import Part
 from .._checks.missing import missing_part
-from .._compare.measurements import ROUNDING, Measurements, Tail
+from .._common.constants import (
+    BLUNT,
+    BROKEN_RULE,
+    CHANCE,
+    CLEAR_NOISES,
+    CLOSE,
+    DESCRIBED,
+    FEW_SAMPLES,
+    INDIRECT_DISCOUNT,
+    LOST_PART,
+    RARE_PART,
+    ROUNDING,
+    SIGNIFICANT,
+    SPECIFIC,
+    STRONGEST_TAIL,
+    TAIL_STRENGTH,
+    TESTED,
+    VAGUE,
+)
+from .._compare.measurements import Measurements, Tail
 from .._data.reservoir import Reservoir
 from .._data.scaler import Points
 from .._estimate import Estimate
 from .._estimate.matrix import EmbeddingTest
 from .._estimate.ranks import fisher_bound
 from .._model.fitted import Fitted, Moments
-from .._report import CLOSE, SIGNIFICANT, Finding
+from .._report import Finding
 
-# The paper's axes have no p-values. There, a finding needs an MMD² of this many times the noise that the axis has when
-# both sides are alike. That is about four standard errors of a difference in means.
-_CLEAR = 10
 _EXPLAINED = 100  # The most axes that get figures in their messages. Each takes 2 to 4 milliseconds.
-# The strength of a tail is a quarter of its share, up to the MMD² of a shift by about 0.3 standard deviations.
-_TAIL_WEIGHT, _STRONGEST_TAIL = 0.25, 0.02
-# A fault in one column moves the joint axes too, and they can rise a few times as high as the column's own axis.
-_DISCOUNT = 4
-_RULE = 8.0  # The clarity of a broken rule. It comes after a shift of its column, since that breaks rules too.
 OTHER_FEATURES: Reading = ("other", "The features of the samples are distributed differently from real ones.")
 
 
@@ -83,10 +82,10 @@ class Evidence(NamedTuple):
 
     @property
     def priority(self) -> float:
-        return self.strength / _DISCOUNT**self.indirect
+        return self.strength / INDIRECT_DISCOUNT**self.indirect
 
     def with_priority(self, priority: float) -> Evidence:
-        return self._replace(strength=priority * _DISCOUNT**self.indirect)
+        return self._replace(strength=priority * INDIRECT_DISCOUNT**self.indirect)
 
     @property
     def moves_all_values(self) -> bool:
@@ -112,7 +111,7 @@ def read_axes(measured: Measurements, moments: Moments, preview: Reservoir) -> l
     for i, is_clear in differing.items():
         axis, role = measured.axes[i], measured.axes[i].role
         finding, clarity = explanations.get(i) or _read_moments(measured, i, moments)
-        topic, clarity = role.topic or axis.subjects or axis.name, _RULE if role.is_rule else clarity
+        topic, clarity = role.topic or axis.subjects or axis.name, BROKEN_RULE if role.is_rule else clarity
         own = Evidence(finding, measured.size(i), role.indirect, topic, clarity, role.aspect, is_clear, i)
         if i in tails:
             own = _with_tail(own, axis, tails[i], measured.values.shape[1], is_explained=i in explanations)
@@ -151,7 +150,7 @@ def _explanations(measured: Measurements, wanted: list[int], preview: Reservoir)
 def _by_bands(estimates: list[Estimate]) -> dict[int, bool]:
     """The axes whose bands lie above zero, and for each whether chance is ruled out."""
     return {
-        i: estimate.mmd2 > _CLEAR * math.sqrt(max(estimate.second_order, 0.0))
+        i: estimate.mmd2 > CLEAR_NOISES * math.sqrt(max(estimate.second_order, 0.0))
         for i, estimate in enumerate(estimates)
         if estimate.mmd2 > max(3 * estimate.std, ROUNDING)
     }
@@ -210,14 +209,12 @@ def _with_tail(evidence: Evidence, axis: Axis, tail: Tail, m: int, is_explained:
             evidence = evidence._replace(clarity=BLUNT, indirect=max(evidence.indirect, 1), topic=axis.name)
     return evidence._replace(
         finding=dataclasses.replace(finding, counted=True, share=finding.share or share),
-        strength=max(evidence.strength, min(_TAIL_WEIGHT * share, _STRONGEST_TAIL)),
+        strength=max(evidence.strength, min(TAIL_STRENGTH * share, STRONGEST_TAIL)),
         part=Part(holds=tail.holds),
     )
 
 
 _PART_SHARES = (0.4, 0.2, 0.1, 0.05)  # The sizes of a missing part that are tried, as shares of the real rows.
-# A part is named if it is 1.5 times too rare, and fails a counted check from 2 on. A shift that is close gives 1.35.
-_RARE, _FAILS = 1.5, 2
 # The samples are even outside a part if their highest tenth is at most 1.2 times as crowded as their higher half.
 _HIGH_END, _EVEN = 0.1, 1.2
 _BEYOND = 0.99  # A sample whose witness value is above this share of the real ones is unlike nearly all real rows.
@@ -269,10 +266,10 @@ def _rare_part(fitted: Fitted, test: EmbeddingTest) -> tuple[Finding, Part] | No
     shares = test.real.new_tensor(_PART_SHARES)
     found = shares.new_tensor([_share_below(test, share) for share in _PART_SHARES])
     p_values = len(shares) * fisher_bound(shares * n, n, found * m, m)
-    p_values = p_values.masked_fill(found * _RARE > shares, 1)
+    p_values = p_values.masked_fill(found * RARE_PART > shares, 1)
     if p_values.min() >= SIGNIFICANT:
         return None
-    clearest, fails = int(p_values.argmin()), bool(((found * _FAILS <= shares) & (p_values < CHANCE)).any())
+    clearest, fails = int(p_values.argmin()), bool(((found * LOST_PART <= shares) & (p_values < CHANCE)).any())
     finding = missing_part(_PART_SHARES[clearest], round(float(found[clearest]) * m), m)
     end = _quantile(test, _PART_SHARES[clearest])
     part = Part(test.generated < end, fitted.scored.by_position(test.real < end, False))

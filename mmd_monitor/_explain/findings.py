@@ -7,10 +7,11 @@ import math
 from collections import defaultdict
 from collections.abc import Hashable
 
-from .._axes.family import COMPONENT, TESTED
+from .._axes.family import COMPONENT
 from .._checks.check import FailedCheck, Part
+from .._common.constants import CLOSE, TESTED
 from .._compare.measurements import Measurements
-from .._report import CLOSE, Finding
+from .._report import Finding
 from .causes import differ_without_gaps, explained_by, part_of, with_description, wrong_dependence
 from .evidence import Basis, Evidence
 

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from .._common.checks import MIN_SAMPLES, check_count
+from .._common.constants import SIGNIFICANT
 from .._common.isolation import full_precision
 from .._common.tensors import all_finite, check_finite, private_generator, random_subset
 from .._compare.critic import CRITIC_ROWS, LEAST_CRITIC_GROUPS, LEAST_CRITIC_ROWS, train_critic
@@ -24,7 +25,7 @@ from .._data.split import fit_scaler
 from .._estimate import Estimate
 from .._model.fitted import Fitted, moments_of
 from .._model.projector import Projections
-from .._report import SIGNIFICANT, Finding, Report
+from .._report import Finding, Report
 from ..warnings import RepeatedBatchWarning
 from .evidence import read_axes, read_embedding
 from .findings import find_causes

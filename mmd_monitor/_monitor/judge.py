@@ -7,8 +7,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+from .._common.constants import AUTO_FLOORS, AUTO_PATIENCE, AUTO_SMOOTHING, CLOSE, LEAST_CRITIC_GAIN, LEAST_GAIN
 from .._reference import Reference, fitted_of
-from .._report import CLOSE, Report, messages, what_was_watched
+from .._report import Report, messages, what_was_watched
 from .._rules import PlateauRule, ThresholdRule, evaluations_without_gain, log_scores, reason_of, stalled_for
 from .history import History, Ranking, critic_objects
 from .options import Options
@@ -80,15 +81,8 @@ class Judge:
         return (report.step or 0) >= self._options.warmup
 
 
-_FLOORS = 3  # The automatic ε, in noise floors. A perfect generator nearly always passes at this level.
-# The fewest evaluations without progress that make a plateau. GANs can stall for ten, and longer at the start.
-_WAIT = 20
-_SMOOTHING = 5  # Progress is the running median of this many evaluations, which ignores a lucky dip.
-_GAIN = 0.05  # The smallest drop in the log of the score that counts as progress. Less is within sampling noise.
 # The gap between critics doubles up to 8 evaluations, or up to a twelfth of the run if that is longer.
 _LONGEST_GAP, _GAPS_IN_A_RUN = 8, 12
-# The smallest relative drop that counts as progress. Two critics of the same samples differ by about this much.
-_CRITIC_GAIN = 0.1
 
 
 @dataclass(frozen=True)
@@ -100,7 +94,7 @@ class AutoRule:
 
     @classmethod
     def of(cls, reference: Reference, num_samples: int) -> AutoRule:
-        epsilon = max(CLOSE, float(f"{_FLOORS * reference.noise_floor(num_samples):.2g}"))
+        epsilon = max(CLOSE, float(f"{AUTO_FLOORS * reference.noise_floor(num_samples):.2g}"))
         # This ε is no claim about the true MMD². The verdict and the critic guard the stop, so the usual bound serves.
         return cls(ThresholdRule(epsilon, patience=2, safe=False), fitted_of(reference).settings.thorough)
 
@@ -115,8 +109,8 @@ class AutoRule:
         )
 
     def __call__(self, history: Sequence[Report]) -> str | None:
-        last, window, objected = history[-1], max(_WAIT, len(history) // 3), self._objections(history)
-        waited = stalled_for([math.log(mmd2) for mmd2 in objected.values()], least=_CRITIC_GAIN)
+        last, window, objected = history[-1], max(AUTO_PATIENCE, len(history) // 3), self._objections(history)
+        waited = stalled_for([math.log(mmd2) for mmd2 in objected.values()], least=LEAST_CRITIC_GAIN)
         critic_improves = bool(objected) and len(history) - 1 - list(objected)[-1 - waited] < window
         if critic_objects(last, self.threshold.epsilon):
             stalled = f"every axis passes, but {objection(last)}, and that has not fallen in {window} evaluations"
@@ -152,7 +146,7 @@ class AutoRule:
     def _converged(self, reason: str, checked: Report, last: Report) -> str:
         epsilon = self.threshold.epsilon
         loose = (
-            f", at {_FLOORS} noise floors. With so few samples, a shift of about {2 * epsilon**0.5:.1g} standard "
+            f", at {AUTO_FLOORS} noise floors. With so few samples, a shift of about {2 * epsilon**0.5:.1g} standard "
             "deviations could pass too: more real samples (or groups) and a larger num_samples would show finer faults"
         )
         critic = _why_no_critic(checked)
@@ -165,9 +159,9 @@ class AutoRule:
 
     def _plateau(self, history: Sequence[Report]) -> str | None:
         epsilon, last, curve = self.threshold.epsilon, history[-1], log_scores(history)
-        waited = stalled_for(curve, least=_GAIN, smoothing=_SMOOTHING)
+        waited = stalled_for(curve, least=LEAST_GAIN, smoothing=AUTO_SMOOTHING)
         # A run that has never improved may still be starting, so it gets twice the time.
-        window = max(_WAIT * (2 if waited == len(history) - 1 else 1), len(history) // 3)
+        window = max(AUTO_PATIENCE * (2 if waited == len(history) - 1 else 1), len(history) // 3)
         may_converge = last.upper < epsilon and not last.failed_checks and last.verdict != "different"
         if waited < window or may_converge:
             return None

@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from mmd_monitor import mmd2
-from mmd_monitor._estimate import matrix
+from mmd_monitor._common.tensors import MEMORY_BUDGETS
 
 from ..helpers import VECTORS, normal
 from ..oracles import assert_matches, dense, literal
@@ -33,7 +33,7 @@ def test_methods_match_the_authors_outputs(case):
 def test_matrix_matches_gram_matrices_across_blocks(n, m, d, kernel, seed):
     x, y = normal(n, d, seed=seed), normal(m, d, seed=seed + 1) + 0.4
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(matrix, "BLOCK", 7)
+        patch.setitem(MEMORY_BUDGETS, "cpu", 28 * 7**2)
         assert_matches(mmd2(x, y, kernel=kernel, bandwidth=1.5, method="matrix"), dense(x, y, 1.5, kernel))
 
 
@@ -134,7 +134,7 @@ def test_bad_input_is_named(arguments, error, message):
 
 @pytest.mark.parametrize("offset", [0, 3])
 def test_the_polynomial_kernel_matches_its_definition(offset, monkeypatch):
-    monkeypatch.setattr(matrix, "BLOCK", 4)
+    monkeypatch.setitem(MEMORY_BUDGETS, "cpu", 28 * 4**2)
     x, y = normal(6, 3).double() + offset, 1.5 * normal(5, 3, seed=1).double() + offset
     assert parts(mmd2(x, y, kernel="polynomial")) == pytest.approx(literal(x, y, 1, "polynomial"), rel=1e-8)
     whole = [(10 * side).long() for side in (x, y)]

@@ -66,7 +66,7 @@ HARD = {
 @pytest.mark.filterwarnings("ignore:overflow")
 @pytest.mark.parametrize(
     "limits",
-    [{}, {"_CPU_CHUNK": 37, "_DEVICE_CHUNK": 37}, {"_LONG": 8}, {"_LONGEST_SORT": 64, "_PIECE": 50, "_LONG": 8}],
+    [{}, {"per_block": lambda *_: 37}, {"_LONG": 8}, {"_LONGEST_SORT": 64, "_PIECE": 50, "_LONG": 8}],
     ids=["one chunk", "many chunks", "outliers cut off", "sorted in pieces"],
 )
 @pytest.mark.parametrize("name", HARD)

@@ -7,7 +7,7 @@ from scipy.stats import spearmanr
 from torch.utils.data import DataLoader, WeightedRandomSampler
 
 from mmd_monitor import MMDMonitor, Reference
-from mmd_monitor._estimate import matrix
+from mmd_monitor._common.tensors import MEMORY_BUDGETS
 from mmd_monitor._estimate.matrix import EmbeddingIndex
 
 from ..helpers import causes, normal
@@ -30,7 +30,7 @@ def reference():
 
 
 def test_the_estimate_is_the_papers_matrix_form(monkeypatch):
-    monkeypatch.setattr(matrix, "BLOCK", 50)
+    monkeypatch.setitem(MEMORY_BUDGETS, "cpu", 28 * 50**2)
     real, generated = 1000 + features(200, 0).double(), 1000 + 1.2 * features(130, 1).double()
     reference = Reference(real, kind="embedding")
     report, scored = reference.compare(generated), ~reference.sample_scores(generated).real.isnan()
@@ -44,7 +44,7 @@ def test_the_estimate_is_the_papers_matrix_form(monkeypatch):
 
 
 def test_with_groups_only_pairs_from_different_groups_count(monkeypatch):
-    monkeypatch.setattr(matrix, "BLOCK", 21)
+    monkeypatch.setitem(MEMORY_BUDGETS, "cpu", 28 * 21**2)
     groups = torch.randint(12, (90,))
     x, y = 0.1 * (normal(12, 30)[groups] + normal(90, 30, seed=1)), 0.16 * normal(40, 30, seed=2)
     found = EmbeddingIndex.build(x, groups, 1.0, 1.0, 1.0).compare(y).estimate

@@ -9,6 +9,7 @@ from torchmetrics.image.fid import _compute_fid
 from torchmetrics.image.kid import poly_mmd
 
 from mmd_monitor import Encoder, MMDMonitor, Reference, mmd2
+from mmd_monitor._common.tensors import MEMORY_BUDGETS
 from mmd_monitor._compare import metrics
 from mmd_monitor._model import fit
 from mmd_monitor.warnings import PartialMetricsWarning, RangeWarning
@@ -32,7 +33,7 @@ def peers(real, generated):
 
 @pytest.mark.parametrize("options", [{}, {"thorough": True}, {"kind": "embedding"}, {"features": torch.clone}])
 def test_all_real_rows_give_the_peers_figures(options, monkeypatch):
-    monkeypatch.setattr(metrics, "_BLOCK", 97)
+    monkeypatch.setitem(MEMORY_BUDGETS, "cpu", 28 * 97**2)
     monkeypatch.setattr(metrics, "_STRIP", 5)
     real, generated = features(390, 0), 0.9 * features(294, 1) + 0.2
     reference, expected = Reference(real, **options), peers(real, generated)

@@ -91,7 +91,7 @@ class ImageForm(Stored):
         if self._is_outside(images):
             raise ValueError(
                 f"some real images {self._against_range(images)}. Give all images one range. An Encoder takes any "
-                "as its value_range."
+                "as value_range=."
             )
 
     def check_size(self, images: Tensor, warnings: WarnOnce) -> None:
@@ -167,8 +167,8 @@ def _inferred_range(low: float, high: float) -> Range:
             return black, white
     raise ValueError(
         f"the images have values from {low:.3g} to {high:.3g}, which is not clearly 0 to 255, 0 to 1, or −1 to 1. "
-        "Scale them to one of those ranges, or give an Encoder their value_range. If each channel is normalised, undo "
-        "that first."
+        "Scale them to one of those ranges, or give an Encoder their value_range=. If each channel is normalised, "
+        "undo that first."
     )
 
 

@@ -20,8 +20,8 @@ from .evidence import Basis, Evidence
 _TEXTURE_RATIO = 2
 # Photographs of other classes move a texture axis by up to 0.04. Slight blur, noise or a checkerboard give over 0.4.
 _FROM_CONTENT = 0.1
-_TRIED_PARTS = 3  # The most parts that are tried as the cause of other findings. Each takes a few milliseconds.
 _OVERLAP = 0.6  # A missing cluster is no fault of its own if this share of it lies in another missing part.
+_TRIED_PARTS = 3  # The most parts that are tried as the cause of other findings. Each takes a few milliseconds.
 _ORDERED_COLUMNS = 64  # This many findings about columns are put before their side effects, which bounds the time.
 
 
@@ -65,10 +65,6 @@ def _described(measured: Measurements, evidence: Evidence) -> Finding:
     finding = evidence.finding
     part = part_of(measured, evidence) if _is_unnamed_part(finding) else None
     return finding if part is None else with_description(measured, finding, part)
-
-
-def _is_unnamed_part(finding: Finding) -> bool:
-    return finding.kind == "missing" and not finding.subjects and finding.share is not None
 
 
 def _without_effects_of_gaps(
@@ -156,10 +152,15 @@ def _by_topic(from_axes: list[Evidence], suspects: set[tuple[str, ...]]) -> list
 
 def _without_effects_of_parts(measured: Measurements, candidates: list[Evidence]) -> list[Evidence]:
     """Joins to each finding about a part of the data the findings that go away when that part is left out."""
-    for cause in sorted(filter(_is_about_a_part, candidates), key=_trial_order)[:_TRIED_PARTS]:
-        others = [each for each in candidates if _may_be_an_effect(each) and each is not cause]
+    parts = sorted(
+        filter(_is_about_a_part, candidates), key=lambda each: (each.basis is not Basis.CHECK, -each.priority)
+    )
+    for cause in parts[:_TRIED_PARTS]:
+        others = [each for each in candidates if _may_be_an_effect(each, cause)]
         if others and any(each is cause for each in candidates) and (part := part_of(measured, cause)):
-            candidates = _with_effects(candidates, cause, _effects_of(measured, cause, part, others))
+            gone = explained_by(measured, part, sorted({each.axis for each in others if each.axis is not None}))
+            effects = [each for each in others if each.axis in gone or _lies_within(measured, each, part)]
+            candidates = _with_effects(candidates, cause, effects)
     return candidates
 
 
@@ -168,15 +169,16 @@ def _is_about_a_part(evidence: Evidence) -> bool:
     return evidence.is_clear and bool(evidence.part or is_share)
 
 
-def _trial_order(evidence: Evidence) -> tuple[float, ...]:
-    """The parts that are known best are tried first."""
-    is_named, is_axis = evidence.basis is Basis.CHECK, evidence.basis is Basis.AXIS
-    return not is_named, evidence.indirect, is_axis, not evidence.finding.counted, -evidence.strength
-
-
-def _may_be_an_effect(evidence: Evidence) -> bool:
+def _may_be_an_effect(evidence: Evidence, cause: Evidence) -> bool:
     """A check that names its fault, and an axis that the user has named, always keep their own findings."""
-    return evidence.is_clear and evidence.basis is not Basis.CHECK and evidence.aspect != "custom"
+    if evidence.basis is Basis.CORRELATIONS:  # A few samples cannot move a correlation. Many are a symptom of it.
+        return cause.finding.kind == "missing"
+    return (
+        evidence is not cause
+        and evidence.is_clear
+        and evidence.basis is not Basis.CHECK
+        and evidence.aspect != "custom"
+    )
 
 
 def _with_effects(candidates: list[Evidence], cause: Evidence, effects: list[Evidence]) -> list[Evidence]:
@@ -187,27 +189,16 @@ def _with_effects(candidates: list[Evidence], cause: Evidence, effects: list[Evi
     return [joined if each is cause else each for each in candidates if id(each) not in taken]
 
 
-def _effects_of(measured: Measurements, cause: Evidence, part: Part, others: list[Evidence]) -> list[Evidence]:
-    if cause.finding.kind != "missing":  # A few samples cannot move a correlation. Many are a symptom of it.
-        others = [evidence for evidence in others if evidence.basis is not Basis.CORRELATIONS]
-    gone = explained_by(measured, part, sorted({e.axis for e in others if e.axis is not None}))
-    effects = [evidence for evidence in others if evidence.axis in gone]
-    # One column's own fault is a simpler account than an unnamed part that happens to hold its wrong values.
-    if cause.indirect and not cause.finding.subjects and sum(map(_names_one_fault, effects)) == 1:
-        return []
-    return effects + [evidence for evidence in others if _lies_within(measured, evidence, part)]
-
-
-def _names_one_fault(evidence: Evidence) -> bool:
-    return not evidence.indirect and (evidence.clarity == TESTED or evidence.aspect == "marginal")
-
-
 def _lies_within(measured: Measurements, evidence: Evidence, part: Part) -> bool:
     """Whether the evidence is about a missing part without a name that mostly lies in `part`."""
     own = part_of(measured, evidence) if _is_unnamed_part(evidence.finding) else None
     if own is None or own.real is None or part.real is None:
         return False
     return bool(part.real[own.real].double().mean() >= _OVERLAP)
+
+
+def _is_unnamed_part(finding: Finding) -> bool:
+    return finding.kind == "missing" and not finding.subjects and finding.share is not None
 
 
 def _in_order(measured: Measurements, candidates: list[Evidence]) -> list[Evidence]:
@@ -246,19 +237,11 @@ def _follows(other: Evidence, cause: Evidence) -> bool:
     """Whether `other` is likely a side effect of the leading `cause`."""
     if other is cause or other.basis is Basis.CHECK or other.finding.kind == "constraint":
         return False
-    if other.basis is Basis.CLUSTERS:
-        return other.indirect > 0 and _empties_clusters(cause, other.finding.share or 0.0)
-    if other.basis is Basis.CORRELATIONS:  # A small missing part cannot undo the dependence in all the rest.
-        return cause.finding.kind == "missing" and other.strength < CLOSE + 4 * (cause.finding.share or 1.0)
+    if other.basis is Basis.CORRELATIONS:
+        return False
     if other.basis is Basis.EMBEDDING:
         return _explains_embedding(cause, other)
     return _axis_follows(other, cause)
-
-
-def _empties_clusters(cause: Evidence, share: float) -> bool:
-    """A fault that moves all samples empties some clusters. But a missing share p has an MMD² of up to 2p² itself."""
-    is_larger = not cause.indirect and cause.strength > max(CLOSE, 2 * share**2)
-    return is_larger or cause.moves_all_values or cause.basis is Basis.CORRELATIONS or cause.finding.kind == "missing"
 
 
 def _explains_embedding(cause: Evidence, other: Evidence) -> bool:

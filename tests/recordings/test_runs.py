@@ -99,7 +99,7 @@ def test_the_command_reads_long_tables_and_ragged_archives(tmp_path, monkeypatch
     assert report["findings"][0]["subjects"] == ["fever"]
     assert compare("real.pt", "hot.csv") == report
     assert "saved without --window 8" in compare("real.pt", "hot.csv", "--window", "8", status=2)
-    assert "needs --window too" in compare("real.csv", "hot.csv", "--time", "hour", status=2)
+    assert "as --window too" in compare("real.csv", "hot.csv", "--time", "hour", status=2)
 
     np.savez("real.npz", *sequences(80, 1))
     np.save("windows.npy", windows(200, 2))

@@ -149,7 +149,7 @@ TWICE = pd.DataFrame({"t": np.arange(4000) // 2, "x": series(4000, 0)})
 BAD = [
     (lambda: quick(LIST, window=60), "longer than every real recording: the longest has 49 steps. Pass a shorter"),
     (lambda: quick(LIST).compare(np.zeros(9)), "longer than every generated recording"),
-    (lambda: quick(series(100, 0)), "too few for window=16"),
+    (lambda: quick(series(100, 0)), "too few for a window of 16"),
     (
         lambda: quick(TWICE, time="t"),
         "2,000 rows have the same 't' as another row of their recording, such as rows 0 and 1",
@@ -171,7 +171,7 @@ BAD = [
         "generated contains infinity, for example at step 30",
     ),
     (lambda: quick((LIST, np.zeros(7)), labels=1), "7 labels, but the number of its recordings is 80"),
-    (lambda: Reference(TWICE, time="t"), "needs window= too"),
+    (lambda: Reference(TWICE, time="t"), "as window= too"),
     (lambda: quick(LIST, window=1), "window must be at least 2"),
     (lambda: quick(LIST, sample_rate=0), "sample_rate must be positive"),
     (lambda: quick(LIST, kind="images"), "Leave kind out"),

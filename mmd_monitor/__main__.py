@@ -1,7 +1,5 @@
 """The command `mmd-monitor`, or `python -m mmd_monitor`. Slow imports wait until the arguments have been parsed."""
 
-from __future__ import annotations
-
 import argparse
 import io
 import math

@@ -21,13 +21,12 @@ from ._common.tensors import fast_mode
 from ._compare.influence import Contest, sample_scores
 from ._compare.measurements import Evaluation, Measurements
 from ._compare.metrics import RealFeatures, read_features, real_features
-from ._compare.mistakes import is_check_due
+from ._compare.project import is_check_due
 from ._data.batches import Key
 from ._data.functions import Functions
 from ._data.sources import are_candidates
 from ._estimate import Estimate
-from ._explain.notes import few_groups, left_out
-from ._explain.report import evaluate
+from ._explain.report import evaluate, few_groups, left_out
 from ._model.calibration import noise_floor, null_draws, shift_mmd2
 from ._model.fitted import Fitted
 from ._model.options import ReferenceOptions, check_options, lists_reference_options

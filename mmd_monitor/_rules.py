@@ -1,7 +1,5 @@
 """The stopping rules, and the test for a plateau. They read only a report's public fields."""
 
-from __future__ import annotations
-
 import dataclasses
 import math
 from collections.abc import Sequence

@@ -1,7 +1,5 @@
 """The user's own axes. The reader has run their functions, and each block holds the results."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import torch

@@ -12,8 +12,8 @@ from torch import Tensor
 from torch.nn.functional import adaptive_avg_pool1d, embedding_bag
 
 from .._data.arrays import LEAST_STEPS
-from .._data.names import Names, column_names
 from .._data.scaler import ColumnLayout, Points
+from .._data.schema import Names, column_names
 from .._data.split import HeldOut
 from .family import Axis, AxisFamily, Role
 

@@ -4,8 +4,6 @@ Each maps a sample to a level, which says how the sample keeps a rule. The tests
 of rule needs only a new axis.
 """
 
-from __future__ import annotations
-
 import dataclasses
 import math
 from dataclasses import dataclass
@@ -14,9 +12,8 @@ import torch
 from torch import Tensor
 
 from .._common.tensors import indices
-from .._data.names import Names, column_names
 from .._data.scaler import Points, scales
-from .._data.schema import Block
+from .._data.schema import Block, Names, column_names
 from .._data.split import HeldOut
 from .describe import describe_levels
 from .family import Axis, AxisFamily, AxisValues, Explanation, Role

@@ -1,7 +1,5 @@
 """Says how the values of one column differ from the real ones, with figures in the user's units."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from .._common.stored import Stored
 from .._common.tensors import standard_normal
+from .._data.arrays import DataKind
 from .._data.scaler import Points
 from .._data.split import HeldOut
 from .._estimate.matrix import EmbeddingIndex, gaussian_gram
@@ -49,10 +50,15 @@ class Principal(AxisFamily):
 
     @classmethod
     def fit(cls, held_out: HeldOut) -> list[AxisFamily]:
-        settings, blocks = held_out.settings, held_out.every_row
-        if settings.slices and settings.components < 2 and blocks[0].shape[1] > 1:
+        settings, scaled = held_out.settings, held_out.scaler.is_scaled
+        blocks = [held_out.points.compact] if scaled else held_out.every_row
+        count, d, components, slices = sum(map(len, blocks)), blocks[0].shape[1], settings.components, settings.slices
+        ranks = [components, *(rank for rank in _SCALED_RANKS if scaled and components < rank <= count - 2)]
+        if scaled:  # The thorough axes have more components, residuals and slices.
+            components, slices = max(components, min(_SCALED_COMPONENTS, count - 2)), slices or _SCALED_SLICES
+        elif slices and components < 2 and d > 1:
             raise ValueError("slices are directions within the components, so they need components=2 or more.")
-        return [cls._fit(blocks, settings.components, settings.slices, [settings.components], held_out)]
+        return [cls._fit(blocks, components, slices, ranks, held_out)]
 
     @classmethod
     def _fit(cls, blocks: list[Tensor], components: int, slices: int, ranks: list[int], held_out: HeldOut) -> Principal:
@@ -72,7 +78,9 @@ class Principal(AxisFamily):
         return cls(mean, basis, components, ranks, directions, scaled)
 
     def bandwidths(self, held_out: HeldOut) -> list[float] | None:
-        """Returns the user's bandwidth, or else the paper's: the exact median distance among all held-out rows."""
+        """On the paper's axes, the user's bandwidth, or else the exact median distance among all held-out rows."""
+        if self.scaled:
+            return None
         if held_out.settings.bandwidth is not None:
             return [held_out.settings.bandwidth] * len(self.axes)
         blocks = held_out.every_row
@@ -101,21 +109,6 @@ class Principal(AxisFamily):
         if len(self.slices):
             parts.append(self.slices @ parts[0])
         return torch.cat(parts)
-
-
-class ScaledPrincipal(Principal):
-    """The variant for the thorough axes, with more components, residuals and slices."""
-
-    @classmethod
-    def fit(cls, held_out: HeldOut) -> list[AxisFamily]:
-        rows, asked = held_out.points.compact, held_out.settings.components
-        most = max(len(rows) - 2, 1)
-        components, slices = max(asked, min(_SCALED_COMPONENTS, most)), held_out.settings.slices or _SCALED_SLICES
-        ranks = [asked, *(rank for rank in _SCALED_RANKS if asked < rank <= most)]
-        return [cls._fit([rows], components, slices, ranks, held_out)]
-
-    def bandwidths(self, held_out: HeldOut) -> list[float] | None:
-        return None
 
 
 _REGIONS = 12  # Each region holds about 8% of the data. A smaller share hardly shows in MMD².
@@ -212,17 +205,19 @@ class Neighbours(AxisFamily):
 
     stored_name = "neighbours"
     anchors: Tensor
-    far: float | None = None  # A sample whose d₁ exceeds this is an outlier.
+    far: float | None = None  # A sample whose d₁ exceeds this is flagged. A few outliers hardly move the other axes.
 
     @classmethod
     def fit(cls, held_out: HeldOut) -> list[AxisFamily]:
         rows = held_out.points.compact
         anchors = rows[distinct_rows(rows, held_out.new_generator())[0][:_ANCHORS]]
-        return [cls(anchors, cls._far(anchors))] if len(anchors) > 2 else []
-
-    @classmethod
-    def _far(cls, anchors: Tensor) -> float | None:
-        return None
+        if len(anchors) < 3:
+            return []
+        if held_out.structure.kind is DataKind.TABLE:  # Its columns have their own flags for outliers.
+            return [cls(anchors)]
+        return [
+            cls(anchors, _FAR * float(_distances(anchors, anchors)[0].sort().values[int(_FAR_QUANTILE * len(anchors))]))
+        ]
 
     @property
     def axes(self) -> list[Axis]:
@@ -233,15 +228,6 @@ class Neighbours(AxisFamily):
         first, last = _distances(points.compact, self.anchors)
         flags = [] if self.far is None else [(first > self.far).to(first.dtype)]
         return torch.stack([first, first / last.clamp(min=1e-30), *flags])
-
-
-class NeighboursAndOutliers(Neighbours):
-    """Adds a flag for samples whose d₁ exceeds nearly every real row's. A few outliers hardly move the other axes."""
-
-    @classmethod
-    def _far(cls, anchors: Tensor) -> float | None:
-        own, _ = _distances(anchors, anchors)
-        return _FAR * float(own.sort().values[int(_FAR_QUANTILE * len(own))])
 
 
 def _distances(rows: Tensor, anchors: Tensor) -> tuple[Tensor, Tensor]:

@@ -9,9 +9,8 @@ from torch import Tensor
 
 from .._common.constants import TESTED
 from .._common.stored import Stored
-from .._data.names import Names
 from .._data.scaler import Points, Scaler
-from .._data.schema import Schema
+from .._data.schema import Names, Schema
 from .._data.split import HeldOut
 from .._report import AspectName, Finding, FindingKind
 from .units import Quantity

@@ -1,7 +1,5 @@
 """Axes for single columns and channels, so that a fault in one of them shows whatever the others do."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass, field
 
@@ -11,9 +9,8 @@ from torch.nn.functional import pad
 
 from .._common.constants import DESCRIBED
 from .._data.arrays import ArrayScaler
-from .._data.names import Names, column_names
 from .._data.scaler import FAR_BLANK, MOST_UNSEEN, Points, Scaler, TableScaler
-from .._data.schema import Schema
+from .._data.schema import Names, Schema, column_names
 from .._data.split import HeldOut
 from .._report import Finding
 from .describe import describe_present, describe_values

@@ -1,7 +1,5 @@
 """What recordings have beside their values: gaps, and intervals between rows."""
 
-from __future__ import annotations
-
 import dataclasses
 import math
 from dataclasses import dataclass
@@ -11,9 +9,8 @@ from torch import Tensor
 
 from .._common.constants import DESCRIBED, VAGUE
 from .._common.tensors import random_subset
-from .._data.names import Names
 from .._data.scaler import Points, Scaler, scales
-from .._data.schema import Block, Schema
+from .._data.schema import Block, Names, Schema
 from .._data.split import HeldOut
 from .._report import Finding, FindingKind
 from .describe import describe_values

@@ -12,7 +12,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from .._common.constants import CHANCE, DESCRIBED
-from .._data.names import Names
+from .._data.schema import Names
 from .._report import Finding, FindingKind
 from .family import Explanation
 

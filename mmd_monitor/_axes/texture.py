@@ -16,8 +16,8 @@ from torch.nn.functional import adaptive_avg_pool1d, adaptive_max_pool1d
 
 from .._common.constants import DESCRIBED, TESTED
 from .._data.arrays import LEAST_STEPS
-from .._data.names import Names
 from .._data.scaler import Points
+from .._data.schema import Names
 from .._data.split import HeldOut
 from .._report import Finding
 from .family import Axis, AxisFamily, AxisValues, Explanation, Reading, Role

@@ -1,7 +1,5 @@
 """Counted checks for classes, categories and small clusters that a generator has lost."""
 
-from __future__ import annotations
-
 import dataclasses
 import functools
 import math
@@ -17,8 +15,8 @@ from .._axes.units import percent
 from .._common.constants import CHANCE, LOST, LOST_VARIETY, VARIETY_SIGMAS
 from .._common.tensors import indices
 from .._data.labels import label_names
-from .._data.names import column_names
 from .._data.scaler import Points, Scaler
+from .._data.schema import column_names
 from .._data.split import HeldOut
 from .._data.tables import TextCodes
 from .._estimate.ranks import fisher_bound

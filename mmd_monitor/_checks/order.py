@@ -1,7 +1,5 @@
 """Rows that depend on their neighbours in some order: how far that reaches, and the same order among the samples."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
 from typing import Any, NamedTuple

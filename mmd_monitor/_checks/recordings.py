@@ -1,7 +1,5 @@
 """The counted checks of recordings: their lengths, and whether they have times."""
 
-from __future__ import annotations
-
 import dataclasses
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -13,6 +11,7 @@ from .._axes.describe import describe_values
 from .._axes.family import VALUE, Axis
 from .._axes.recordings import spreads_of
 from .._axes.units import Units
+from .._common.checks import warn
 from .._common.constants import CHANCE, CLOSE
 from .._common.tensors import random_subset
 from .._data.scaler import Points, Scaler
@@ -21,6 +20,7 @@ from .._data.split import HeldOut
 from .._estimate.index import KernelIndex
 from .._estimate.ranks import AxisTests, Resolution
 from .._report import Finding
+from ..warnings import WindowWarning
 from .check import Accumulator, Check, FailedCheck
 
 _MANY_RECORDINGS = 20  # Fewer recordings do not show a distribution of lengths.
@@ -47,6 +47,8 @@ class Lengths(Check):
         lengths = held_out.recordings.lengths.sort().values
         some = lengths[random_subset(len(lengths), _MOST_LENGTHS)].float()
         check = cls(windowing.window, some, len(lengths), int((lengths < windowing.window).sum()))
+        for note in check.notes(torch.zeros(3, 0, device="cpu")):
+            warn(f"{note} A shorter window would include them.", WindowWarning)
         return [Accumulator(lambda: check)]
 
     @property

@@ -1,7 +1,5 @@
 """The command `mmd-monitor`, for samples on disk. This module turns an error into a line that names its file."""
 
-from __future__ import annotations
-
 import os
 import sys
 import warnings

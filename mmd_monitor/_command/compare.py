@@ -1,7 +1,5 @@
 """`mmd-monitor compare`."""
 
-from __future__ import annotations
-
 import dataclasses
 import errno
 import importlib

@@ -1,7 +1,5 @@
 """Reads a CSV as people really save it. Its first and last lines show where the table is, and pyarrow parses that."""
 
-from __future__ import annotations
-
 import csv
 import functools
 import gzip

@@ -1,7 +1,5 @@
 """Opens a path as data that a `Reference` accepts."""
 
-from __future__ import annotations
-
 import dataclasses
 import functools
 import pickle

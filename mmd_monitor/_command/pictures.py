@@ -1,7 +1,5 @@
 """A folder of images, which are read as they are needed."""
 
-from __future__ import annotations
-
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager

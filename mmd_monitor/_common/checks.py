@@ -1,7 +1,5 @@
 """What the library tells its user: errors for bad options, warnings, and the progress of slow work."""
 
-from __future__ import annotations
-
 import inspect
 import math
 import numbers

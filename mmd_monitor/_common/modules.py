@@ -1,7 +1,5 @@
 """Running the user's modules without leaving a trace in them."""
 
-from __future__ import annotations
-
 import sys
 import threading
 import warnings

@@ -1,7 +1,5 @@
 """Shows the progress of slow work."""
 
-from __future__ import annotations
-
 import sys
 import threading
 from collections.abc import Callable, Iterator

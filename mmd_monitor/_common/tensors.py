@@ -1,7 +1,5 @@
 """Tensor helpers: input conversion and checks, private random draws, hashing, and the `Rowwise` base class."""
 
-from __future__ import annotations
-
 import math
 import warnings
 from collections.abc import Callable, Sequence

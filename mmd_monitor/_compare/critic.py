@@ -1,7 +1,5 @@
 """The critic: a small network, trained to tell generated from real samples. It finds faults that no axis covers."""
 
-from __future__ import annotations
-
 import dataclasses
 import functools
 import itertools
@@ -18,10 +16,9 @@ from .._axes.geometry import row_keys
 from .._axes.kernels import quick_bandwidths
 from .._common.checks import joined_by
 from .._common.tensors import hash_integers, private_generator, random_indices
-from .._data.names import Names
 from .._data.reservoir import Reservoir
 from .._data.scaler import Points, Scaler, condition_scales, scaled_condition
-from .._data.schema import Block, Origins
+from .._data.schema import Block, Names, Origins
 from .._estimate import Estimate
 from .._estimate.index import GroupedKernelIndex, build_index
 

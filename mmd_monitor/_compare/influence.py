@@ -1,7 +1,5 @@
 """What each row and sample adds to the score. That gives the score's error, ties, and scores for single samples."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterable, Iterator
 from statistics import NormalDist

@@ -27,8 +27,7 @@ from .._estimate import from_sums
 from .._estimate.matrix import check_polynomial_sums, gram_side, polynomial_kernel, sums_from_rows
 from .._model.fitted import Fitted
 from ..warnings import PartialMetricsWarning
-from .mistakes import check_samples
-from .project import read_all, to_all
+from .project import check_samples, read_all, to_all
 
 NEIGHBOURS = 5  # A row's ball reaches to its k-th nearest neighbour on its own side. Naeem et al. recommend this k.
 _STRIP = 256  # Rows of the covariance matrix in one product. Fewer would slow the product down.

@@ -13,9 +13,8 @@ from torch.nn.functional import pad
 
 from .._common.checks import OptionError
 from .._common.tensors import indices, rank_shares, sort_rows, standard_normal
-from .names import column_names
 from .scaler import ColumnLayout, Points, Scaler, count_sketch, rows_for_scales, scales, soft_clip
-from .schema import Block
+from .schema import Block, column_names
 
 LEAST_STEPS = 8  # The minimum length of a series or an image's side. Anything shorter has hardly any texture.
 _WINDOW = 256  # This many neighbouring values are enough to detect an order, and correlating them takes milliseconds.

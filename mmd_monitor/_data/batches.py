@@ -1,7 +1,5 @@
 """Finds the samples in a batch of any type, and the labels, groups or condition that come with them."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Collection, Mapping, Sequence, Sized
 from typing import Any
 
@@ -18,37 +16,27 @@ from .schema import Schema
 from .tables import Frame
 
 
-class OnDisk:
-    """An HDF5 or Zarr array. It is read in contiguous spans, because these formats read scattered rows slowly."""
+class Unloaded:
+    """An HDF5 or Zarr array, or a SciPy sparse matrix. Only the rows that are asked for become a tensor."""
 
     def __init__(self, array: Any, name: str) -> None:
-        self._array, self._name, self.shape = array, name, torch.Size(array.shape)
+        self._array, self._name, self.shape = (
+            array.tocsr() if is_scipy_sparse(array) else array,
+            name,
+            torch.Size(array.shape),
+        )
 
     def __len__(self) -> int:
         return self.shape[0]
 
     def __getitem__(self, rows: slice | Tensor) -> Tensor:
-        if isinstance(rows, slice):
-            return as_tensor(self._name, self._array[rows])
-        span = per_block(4 * self.shape[1:].numel())
+        if isinstance(rows, slice) or is_scipy_sparse(self._array):
+            return as_tensor(self._name, self._array[rows if isinstance(rows, slice) else rows.numpy()])
+        span = per_block(4 * self.shape[1:].numel())  # A file is read in contiguous spans, as scattered rows are slow.
         parts = rows.split((rows // span).unique_consecutive(return_counts=True)[1].tolist())
         return torch.cat([take_rows(self[int(part[0]) : int(part[-1]) + 1], part - part[0]) for part in parts])
 
 
-class Sparse:
-    """A SciPy sparse matrix. Only the rows that are asked for are made dense."""
-
-    def __init__(self, matrix: Any, name: str) -> None:
-        self._matrix, self._name, self.shape = matrix.tocsr(), name, torch.Size(matrix.shape)
-
-    def __len__(self) -> int:
-        return self.shape[0]
-
-    def __getitem__(self, rows: slice | Tensor) -> Tensor:
-        return as_tensor(self._name, self._matrix[rows if isinstance(rows, slice) else rows.numpy()])
-
-
-Unloaded = OnDisk | Sparse  # Taking rows of these gives a tensor.
 Samples = Tensor | Frame | Unloaded
 
 
@@ -123,10 +111,8 @@ def as_samples(value: Any, name: str) -> Samples:
         return as_tensor(name, value)
     if (frame := Frame.of(value)) is not None:
         return frame
-    if _is_on_disk(value):
-        return OnDisk(value, name)
-    if is_scipy_sparse(value) and value.ndim == 2:
-        return Sparse(value, name)
+    if _is_on_disk(value) or (is_scipy_sparse(value) and value.ndim == 2):
+        return Unloaded(value, name)
     if isinstance(value, Transposed):
         return torch.stack([as_tensor(name, as_samples(item, name)) for item in value], 1)
     if isinstance(value, PackedSequence | Tensor):

@@ -1,7 +1,5 @@
 """Converts a column's cells to numbers, either by their type or by parsing numbers and dates stored as text."""
 
-from __future__ import annotations
-
 import datetime
 import decimal
 import numbers

@@ -1,7 +1,5 @@
 """`Encoder`: a pretrained image model as `features`, with the preprocessing that the model expects."""
 
-from __future__ import annotations
-
 import json
 import math
 import os

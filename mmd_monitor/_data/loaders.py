@@ -1,9 +1,8 @@
 """Reads datasets, loaders and streams by row number, without disturbing the training that uses them."""
 
-from __future__ import annotations
-
 import copy
 import inspect
+import pickle
 import random
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sized
 from itertools import chain, islice
@@ -53,25 +52,24 @@ def capped(blocks: Iterator[Block], cap: int) -> Iterator[Block]:
         left -= len(block)
 
 
-class _Written(NamedTuple):
-    """Where a tensor is in the file."""
-
-    offset: int
-    shape: torch.Size
-    dtype: torch.dtype
-    device: torch.device
-
-
 class Spool:
     """Buffers a stream's blocks in a file. The stream may be sorted by class, so held-out rows must span all of it."""
 
     def __init__(self, blocks: Iterator[Block], file: IO[bytes]) -> None:
-        self._file, self._starts = file, [0]
-        self._blocks: list[dict[str, _Written]] = []
-        groups = []
+        self._file, self._starts, groups = file, [0], []
+        self._places: list[tuple[int, torch.device]] = []
         for block in blocks:
             groups += [] if block.groups is None else [block.groups.cpu()]
-            self._blocks.append({name: self._write(part) for name, part in block.bare().tensors().items()})
+            self._places.append((file.tell(), block.values.device))
+            try:
+                pickle.dump(
+                    {name: part.cpu().numpy() for name, part in block.bare().tensors().items()}, file, protocol=5
+                )
+            except OSError as error:
+                raise OSError(
+                    f"real can only be iterated, and buffering it in a temporary file failed after {len(self):,} "
+                    f"samples: {error}. Point TMPDIR at a larger disk, or pass a Dataset, which needs no buffer."
+                ) from error
             self._starts.append(len(self) + len(block))
         self.groups = torch.cat(groups) if groups else None
 
@@ -80,25 +78,11 @@ class Spool:
 
     def read(self, numbers: Tensor) -> Iterator[Block]:
         edges = torch.searchsorted(numbers, numbers.new_tensor(self._starts)).tolist()
-        for fields, first, start, end in zip(self._blocks, self._starts, edges, edges[1:], strict=False):
+        for (offset, device), first, start, end in zip(self._places, self._starts, edges, edges[1:], strict=False):
             if end > start:
-                yield Block(**{name: self._read(at, numbers[start:end] - first) for name, at in fields.items()})
-
-    def _write(self, values: Tensor) -> _Written:
-        written = _Written(self._file.tell(), values.shape, values.dtype, values.device)
-        try:
-            self._file.write(values.cpu().contiguous().numpy().data)
-        except OSError as error:
-            raise OSError(
-                f"real can only be iterated, and buffering it in a temporary file failed after {len(self):,} "
-                f"samples: {error}. Point TMPDIR at a larger disk, or pass a Dataset, which needs no buffer."
-            ) from error
-        return written
-
-    def _read(self, at: _Written, rows: Tensor) -> Tensor:
-        self._file.seek(at.offset)
-        content = bytearray(self._file.read(at.shape.numel() * at.dtype.itemsize))
-        return torch.frombuffer(content, dtype=at.dtype).view(at.shape)[rows].to(at.device)
+                self._file.seek(offset)
+                block = Block(**{name: torch.from_numpy(part) for name, part in pickle.load(self._file).items()})
+                yield block[numbers[start:end] - first].to(device)
 
 
 _NUMPY_AND_PYTHON_RNGS = (np.random.Generator, np.random.RandomState, random.Random)

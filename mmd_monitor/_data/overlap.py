@@ -1,7 +1,5 @@
 """Recognises samples that were cut as overlapping windows from longer series, and puts them back in their order."""
 
-from __future__ import annotations
-
 import math
 from typing import NamedTuple
 

@@ -1,7 +1,5 @@
 """Opens the real data: infers its schema, and reads it by row number, so that it need not all be in memory."""
 
-from __future__ import annotations
-
 import dataclasses
 import itertools
 import tempfile

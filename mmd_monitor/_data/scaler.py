@@ -12,8 +12,7 @@ from torch.nn.functional import pad
 
 from .._common.stored import Stored
 from .._common.tensors import Rowwise, indices, private_generator, sort_rows, standard_normal
-from .names import Names, column_names
-from .schema import UNREADABLE, Block, Schema
+from .schema import UNREADABLE, Block, Names, Schema, column_names
 
 _PIXEL_SPREAD = 64  # The usual standard deviation of the 8-bit values of photographs.
 

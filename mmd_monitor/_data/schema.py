@@ -1,8 +1,9 @@
-"""The schema of the real data, and the blocks of rows into which real and generated data are read."""
+"""The schema of the real data, the names of its columns, and the blocks of rows into which all data is read."""
 
 from __future__ import annotations
 
 import math
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
@@ -182,3 +183,33 @@ class ValueProfile(Stored):
         """Returns the positions in `flags` where both 0 and 1 occur in at least 5 rows and 0.5% of all rows."""
         pairs = zip(self.flags or (), self.ones or (), strict=True)
         return [i for i, ones in pairs if min(ones, self.rows - ones) >= max(self.rows / 200, 5)]
+
+
+class Names(NamedTuple):
+    """The user's names by their place. If there are none, the places are numbered."""
+
+    given: Sequence[str] | Mapping[int, str]
+    noun: str = "channel"
+
+    def subject(self, place: int) -> str:
+        """The name in `Finding.subjects`, such as "price" or "column 3"."""
+        return self.given[place] if self.given else f"{self.noun} {place}"
+
+    def words(self, place: int) -> str:
+        """The name in a message, such as "'price'" or "column 3"."""
+        return repr(self.given[place]) if self.given else self.subject(place)
+
+    def label(self, place: int) -> str:
+        """What follows the word "channels" in a message."""
+        return repr(self.given[place]) if self.given else str(place)
+
+    def prefix(self, place: int) -> str:
+        """What the names of its axes start with."""
+        return self.given[place] if self.given else f"{self.noun}{place}"
+
+    def pair_prefix(self, first: int, second: int) -> str:
+        return f"{self.prefix(first)}-{self.given[second] if self.given else second}"
+
+
+def column_names(given: Sequence[str] | Mapping[int, str]) -> Names:
+    return Names(given, "column")

@@ -1,7 +1,5 @@
 """Splitting the real rows: most are scored, and the rest are held out to fit the scaling, the axes and the checks."""
 
-from __future__ import annotations
-
 import functools
 import math
 from collections.abc import Iterable

@@ -4,8 +4,6 @@ The windows of one block depend on each other, so each block is a group: the est
 crosses the end of its block, so a held-out window never overlaps a scored one.
 """
 
-from __future__ import annotations
-
 import dataclasses
 import math
 from collections.abc import Iterator

@@ -1,7 +1,5 @@
 """`Estimate`: MMD² and its variance, computed from twelve kernel sums (Zhong et al., section 3.1)."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace

@@ -1,7 +1,5 @@
 """Kernel sums of scalar samples under the Laplace kernel, by a sort and a scan (Zhong et al., section 3.2)."""
 
-from __future__ import annotations
-
 import functools
 import itertools
 import math

@@ -1,7 +1,5 @@
 """`mmd2`, the two-sample statistic, and the median heuristic for its bandwidth."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 from typing import Any, Literal

@@ -1,7 +1,5 @@
 """Tests of causes: whether a difference goes away without some rows, and which columns it is about."""
 
-from __future__ import annotations
-
 import dataclasses
 import math
 from collections.abc import Callable

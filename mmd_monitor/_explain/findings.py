@@ -1,7 +1,5 @@
 """Merges the evidence of axes and counted checks into a few findings, with the most likely cause first."""
 
-from __future__ import annotations
-
 import dataclasses
 import math
 from collections import defaultdict

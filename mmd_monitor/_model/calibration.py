@@ -1,7 +1,5 @@
 """Putting ε on a scale: the bound of a perfect generator, and the MMD² of a known shift."""
 
-from __future__ import annotations
-
 import math
 import statistics
 from dataclasses import replace

@@ -1,7 +1,5 @@
 """Makes a `Fitted` in one pass over the real rows."""
 
-from __future__ import annotations
-
 import dataclasses
 import itertools
 import math

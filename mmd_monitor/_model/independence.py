@@ -3,8 +3,6 @@
 Rows depend on each other if they repeat, overlap, follow each other in time, or belong to one subject.
 """
 
-from __future__ import annotations
-
 import math
 from typing import TYPE_CHECKING, NamedTuple
 

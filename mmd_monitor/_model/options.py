@@ -1,7 +1,5 @@
 """The options of a `Reference`, declared once. `MMDMonitor` and `MMDCallback` take the same ones."""
 
-from __future__ import annotations
-
 import inspect
 import os
 from collections.abc import Callable

@@ -4,15 +4,14 @@ from .._axes.conditions import Condition, JoinedColumns, Labels
 from .._axes.custom import ExtraAxes
 from .._axes.dependence import Curves, Delays, Dependence
 from .._axes.derived import Calendar, LinearRelations, Rounding, SmallestStep
-from .._axes.distribution import Neighbours, NeighboursAndOutliers, Principal, Regions, ScaledPrincipal, WholeEmbedding
+from .._axes.distribution import Neighbours, Principal, Regions, WholeEmbedding
 from .._axes.family import AxisFamily
 from .._axes.marginals import Cells, Channels, Columns
 from .._axes.recordings import Gaps, Intervals
 from .._axes.texture import Peaks, Texture
 from .._checks.check import Accumulator, Check
-from .._checks.constraints import LearnedConstraints
+from .._checks.constraints import Constraints, FiniteExtraAxes, LearnedConstraints
 from .._checks.copies import Copies, PartialCopies
-from .._checks.custom import Constraints, FiniteExtraAxes
 from .._checks.missing import LostCategories, LostClusters
 from .._checks.recordings import HasTimes, Lengths
 from .._checks.replays import Replays
@@ -26,10 +25,9 @@ _WITH_COLUMNS = {DataKind.VECTORS, *_SIGNALS}  # A flat series or image may have
 
 # A report lists the axes in this order.
 FAMILIES: list[tuple[type[AxisFamily], set[DataKind]]] = [
-    (ScaledPrincipal, _ANY),
+    (Principal, _ANY),
     (Regions, _ANY),
-    (NeighboursAndOutliers, _ARRAYS),
-    (Neighbours, {DataKind.TABLE}),  # A table's columns have their own flags for outliers.
+    (Neighbours, _ANY),
     (Columns, _WITH_COLUMNS),
     (Channels, _SIGNALS),
     (Cells, {DataKind.TABLE}),

@@ -1,7 +1,5 @@
 """Refuses real data that cannot be compared as it is. The checks run once, mostly on a few rows."""
 
-from __future__ import annotations
-
 import functools
 import math
 
@@ -19,7 +17,7 @@ from .._data.reservoir import Reservoir
 from .._data.rows import Rows
 from .._data.schema import Block
 from .._data.split import Settings
-from ..warnings import ConditionWarning, WindowWarning
+from ..warnings import ConditionWarning
 
 _HEAD_ROWS, _HEAD_BYTES = 1024, 2**22  # The most data kept. On this much, all checks together take milliseconds.
 _FEWEST_ROWS = 50  # So many rows are kept however wide they are, since fewer show no pattern.
@@ -90,8 +88,8 @@ class RealDataChecks:
             )
 
 
-def check_recordings(recordings: Recordings, settings: Settings) -> list[str]:
-    """Refuses recordings that overlap. Returns a note if some are too short to be compared."""
+def check_recordings(recordings: Recordings) -> None:
+    """Refuses recordings that overlap."""
     lengths, values = recordings.lengths, recordings.values
     if len(lengths) >= _LEAST_RECORDINGS and bool((lengths == lengths[0]).all()):
         stack = values.reshape(len(lengths), -1, values.shape[1])[:_TRIED_RECORDINGS, :_TRIED_RECORDINGS]
@@ -100,14 +98,6 @@ def check_recordings(recordings: Recordings, settings: Settings) -> list[str]:
                 "the real recordings overlap, as windows that were cut from one recording do.",
                 "Leave out {window} to compare these windows, or pass the uncut recordings as real.",
             )
-    if not (short := int((lengths < (settings.window or 0)).sum())):
-        return []
-    note = (
-        f"{short:,} of {len(lengths):,} real recordings are shorter than the window of {settings.window:,} steps, so "
-        "their values are not compared. A shorter window would include them."
-    )
-    warn(note, WindowWarning)
-    return [note]
 
 
 def _check_sample_type(samples: Tensor) -> None:

@@ -1,7 +1,5 @@
 """Sets up a `Fitted`: reads the real data, checks it, fits it, and fits again if its rows are dependent."""
 
-from __future__ import annotations
-
 import dataclasses
 from typing import Any
 
@@ -45,7 +43,8 @@ def set_up(real: Any, settings: Settings, access: Access, max_stream: int) -> Fi
         private_rng(settings.seed, "real"),
         open_rows(real, Reader(access), settings.kind, max_stream, observe) as (reader, rows),
     ):
-        notes = [] if rows.recordings is None else check_recordings(rows.recordings, settings)
+        if rows.recordings is not None:
+            check_recordings(rows.recordings)
         found: Grouping | None = None
         if reader.compares_cells and settings.thorough:
             reader, found = find_subjects(rows, reader)
@@ -61,7 +60,7 @@ def set_up(real: Any, settings: Settings, access: Access, max_stream: int) -> Fi
             if found.rows is not None and settings.thorough:
                 del fitted  # It may hold a gigabyte.
                 fitted, _ = fit(found.rows, reader, profile, settings, found.order)
-    notes += [each.note(is_allowed_for=settings.thorough) for each in groupings]
+    notes = [each.note(is_allowed_for=settings.thorough) for each in groupings]
     return dataclasses.replace(fitted, notes=notes, shown=shown.rows() if shown else None, file_names=file_names(real))
 
 

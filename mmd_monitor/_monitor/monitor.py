@@ -21,7 +21,7 @@ from .._common.files import check_file
 from .._common.isolation import full_precision, is_out_of_memory, private_rng
 from .._common.stored import StateError, check_intact, differences
 from .._compare.measurements import Evaluation
-from .._compare.mistakes import check_samples, is_check_due
+from .._compare.project import check_samples, is_check_due
 from .._data.encoder import Encoder
 from .._data.functions import weight_device
 from .._data.reservoir import Reservoir, rows_to_preview

@@ -1,7 +1,5 @@
 """Setting a monitor up: its options, its reference on all ranks, and early warnings about its settings."""
 
-from __future__ import annotations
-
 import dataclasses
 import importlib
 import time
@@ -11,7 +9,7 @@ from typing import Any, Literal
 
 from .._common.checks import MIN_SAMPLES, check_flag, check_integer, check_number, check_size, takes, warn
 from .._common.stored import differences
-from .._explain.notes import notes_on_real
+from .._explain.report import notes_on_real
 from .._model.calibration import floor_advice
 from .._model.identity import Identity
 from .._model.options import ReferenceOptions, check_options

@@ -1,7 +1,5 @@
 """The processes of a `torch.distributed` job, and a model whose weights may be sharded over them."""
 
-from __future__ import annotations
-
 import copy
 import functools
 import gc

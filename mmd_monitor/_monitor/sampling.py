@@ -1,7 +1,5 @@
 """Gets generated samples for an evaluation, and fresh ones for the slow checks: the critic and an audit."""
 
-from __future__ import annotations
-
 import functools
 import math
 from collections import deque
@@ -17,8 +15,7 @@ from .._common.modules import untouched_modules
 from .._common.progress import progress_line
 from .._common.tensors import random_subset
 from .._compare.critic import rows_for_critic
-from .._compare.mistakes import check_samples
-from .._compare.project import Keep, project_all, project_batch, to_all
+from .._compare.project import Keep, check_samples, project_all, project_batch, to_all
 from .._data.reservoir import Reservoir, rows_to_preview
 from .._explain.report import make_report, with_critic, without_critic
 from .._model.fitted import Fitted

@@ -1,8 +1,5 @@
 """The figures for Python: the bands and the score over a run, and the diagnostic figure of one comparison."""
 
-from __future__ import annotations
-
-import itertools
 import math
 import textwrap
 from collections.abc import Sequence
@@ -17,8 +14,11 @@ from matplotlib.ticker import MaxNLocator
 from mpl_toolkits.axes_grid1 import make_axes_locatable
 from torch import Tensor
 
+from .._common.tensors import sort_rows
 from .._compare.measurements import Evaluation
 from .._data.arrays import DataKind
+from .._estimate.index import kernel_sums
+from .._estimate.scan import rate_of
 from .._model.fitted import Fitted
 from .._report import Report, score_band
 from .._rules import ThresholdRule, rule_bound
@@ -36,7 +36,6 @@ from .charts import (
 from .examples import Examples, Gallery
 
 _COLOURS = [REAL, "#e69f00", "#009e73", "#cc79a7", "#56b4e9", GENERATED, "#7b3294", "#8c564b"]
-_NAMED = 8  # The most axes that the legend names, one for each colour.
 
 
 def plot_run(
@@ -86,7 +85,7 @@ def draw_scores(ax: Axes, history: Sequence[Report], best: Report | None, stoppe
     """Draws the score with its band over the steps."""
     bands = np.array([score_band(report) for report in history])
     bands[~np.isfinite(bands)] = np.nan
-    _draw_band(ax, np.array([report.step for report in history]), bands, REAL, "score ± 3 standard errors", layer=2)
+    _draw_band(ax, np.array([report.step for report in history]), bands, REAL, "score ± 3 standard errors")
     _mark_events(ax, history, best, best.score if best else 0.0, stopped)
     ax.set(xlabel="step", ylabel="score (lower is better)", yscale="linear" if best is None else "log")
     ax.xaxis.set_major_locator(MaxNLocator(5, integer=True))
@@ -94,28 +93,18 @@ def draw_scores(ax: Axes, history: Sequence[Report], best: Report | None, stoppe
 
 def _draw_bands(ax: Axes, steps: np.ndarray, bands: dict[str, np.ndarray], aspects: dict[str, str]) -> None:
     """Draws each axis's band. Of many axes, all but the user's and the worst share one grey band and legend entry."""
-    slices = [name for name in bands if name.startswith("slice") and aspects[name] == "coverage"]
-    if len(bands) - len(slices) > _NAMED:
-        by_bound = sorted(
-            bands, key=lambda name: (aspects[name] != "custom", -np.nan_to_num(bands[name][-5:, 2]).mean())
-        )
-        quiet = by_bound[_NAMED - 2 :]
-        rest, label = np.array([bands[name] for name in quiet]), f"{len(quiet)} other axes"
-        ax.fill_between(
-            steps, np.fmin.reduce(rest[..., 0]), np.fmax.reduce(rest[..., 2]), color="0.85", label=label, zorder=0
-        )
-        bands, slices = {name: band for name, band in bands.items() if name in by_bound[: _NAMED - 2]}, []
-    colours = itertools.cycle(_COLOURS)
-    for name, band in bands.items():
-        if name in slices:
-            _draw_band(ax, steps, band, "0.6", "slices" if name == slices[0] else None, layer=1)
-        else:
-            _draw_band(ax, steps, band, next(colours), as_text(name), layer=2)
+    by_bound = sorted(bands, key=lambda name: (aspects[name] != "custom", -np.nan_to_num(bands[name][-5:, 2]).mean()))
+    if quiet := by_bound[len(_COLOURS) - 2 :] * (len(bands) > len(_COLOURS)):
+        lower, _, upper = np.array([bands[name] for name in quiet]).T
+        label = f"{len(quiet)} other axes"
+        ax.fill_between(steps, np.fmin.reduce(lower, 1), np.fmax.reduce(upper, 1), color="0.85", label=label, zorder=0)
+    for name, colour in zip((name for name in bands if name not in quiet), _COLOURS, strict=False):
+        _draw_band(ax, steps, bands[name], colour, as_text(name))
 
 
-def _draw_band(ax: Axes, steps: np.ndarray, band: np.ndarray, colour: str, label: str | None, layer: int) -> None:
-    ax.fill_between(steps, band[:, 0], band[:, 2], color=colour, alpha=0.2, linewidth=0, zorder=layer)
-    ax.plot(steps, band[:, 1], ".-", color=colour, label=label, linewidth=1.3, markersize=3, zorder=layer)
+def _draw_band(ax: Axes, steps: np.ndarray, band: np.ndarray, colour: str, label: str) -> None:
+    ax.fill_between(steps, band[:, 0], band[:, 2], color=colour, alpha=0.2, linewidth=0)
+    ax.plot(steps, band[:, 1], ".-", color=colour, label=label, linewidth=1.3, markersize=3)
     if len(steps) == 1:
         ax.vlines(steps, band[:, 0], band[:, 2], color=colour, alpha=0.4, linewidth=6)
 
@@ -262,11 +251,8 @@ def witness_function(x: Tensor, y: Tensor, points: Tensor, bandwidth: float) -> 
     """Returns the witness function mean k(y, t) − mean k(x, t) at each point t, and its standard error."""
 
     def moments(values: Tensor) -> tuple[Tensor, Tensor]:
-        first, second = torch.zeros_like(points), torch.zeros_like(points)
-        for part in values.split(4096):
-            kernel = (points[:, None] - part).abs_().div_(-bandwidth).exp_()
-            first += kernel.sum(1) / len(values)
-            second += kernel.square_().sum(1) / len(values)
+        rate = points.new_tensor([[rate_of(bandwidth)]])  # The square of the kernel has twice its rate.
+        first, second = (kernel_sums(points[None], sort_rows(values[None]), i * rate)[0] / len(values) for i in (1, 2))
         return first, (second - first**2).clamp(min=0) / (len(values) - 1)
 
     (mean_x, variance_x), (mean_y, variance_y) = moments(x), moments(y)

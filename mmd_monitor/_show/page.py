@@ -1,7 +1,5 @@
 """Writes a report as one HTML file, with all its pictures inside it."""
 
-from __future__ import annotations
-
 import base64
 import functools
 import io

@@ -4,8 +4,6 @@ State holds only tensors, dicts, lists, strings, numbers and None, so that `weig
 its entries has a checksum, since `torch.load` verifies none.
 """
 
-from __future__ import annotations
-
 import io
 import numbers
 import os

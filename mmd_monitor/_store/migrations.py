@@ -1,7 +1,5 @@
 """Converts the state of earlier releases. Each function takes plain data to the next released format."""
 
-from __future__ import annotations
-
 import _codecs
 import json
 import pickle

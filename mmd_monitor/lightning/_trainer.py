@@ -1,7 +1,5 @@
 """What the callback needs of a Trainer: its steps, data, averaged weights, loggers and checkpoints."""
 
-from __future__ import annotations
-
 import importlib
 import inspect
 import io

@@ -32,7 +32,7 @@ class GroupsWarning(MonitorWarning):
 
 
 class ConditionWarning(MonitorWarning):
-    """A part of each sample looks like a condition."""
+    """Each flat sample is an image and a few more values, which look like a condition."""
 
 
 class MaskWarning(MonitorWarning):

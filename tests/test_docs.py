@@ -68,7 +68,7 @@ def test_a_pages_snippets_run_in_order(page, tmp_path, monkeypatch):
         assert ("shift", "heart_rate") in causes(names["fast"])
         assert causes(names["monitor"].history[0]) == [("constraint", "adds up")]
     elif page.name == "development.md":
-        check_the_new_detector(names, monkeypatch, tmp_path)
+        check_the_new_axis_and_check(names, monkeypatch, tmp_path)
     elif page.name in ("README.md", "monitor.md"):
         assert "converged" in names["monitor"].stop_reason
     elif page.name == "html.md":
@@ -121,12 +121,15 @@ def test_the_code_that_the_development_page_names_exists():
         assert re.search(rf"^class {owner}\b(?:(?!^class ).)*?def {member}\(", code, re.DOTALL | re.MULTILINE), member
 
 
-def check_the_new_detector(names, monkeypatch, tmp_path):
+def check_the_new_axis_and_check(names, monkeypatch, tmp_path):
     monkeypatch.setattr(plan, "FAMILIES", [*plan.FAMILIES, (names["Largest"], set(plan.DataKind))])
-    Reference(torch.randn(2000, 200), thorough=True).save(tmp_path / "reference.pt")
+    monkeypatch.setattr(plan, "CHECKS", [*plan.CHECKS, (names["FlatSamples"], set(plan.DataKind))])
+    Reference(torch.randn(2000, 200)).save(tmp_path / "reference.pt")
     reference, fresh = Reference.load(tmp_path / "reference.pt"), torch.randn(1000, 200)
     assert not reference.compare(fresh).findings
     assert reference.compare(fresh.clamp(-2.4, 2.4)).findings[0].message == "The peaks are too low."
+    fresh[:30] = 0.5
+    assert reference.compare(fresh).findings[0].message == "3.0% of the samples are flat."
 
 
 @pytest.mark.slow

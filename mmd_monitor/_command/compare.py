@@ -23,10 +23,10 @@ from .._monitor.history import by_score
 from .._reference import Reference, fitted_of, reference_of
 from .._report import RankedCandidate, Report, messages
 from .._rules import ThresholdRule, rule_bound
-from .._store.envelope import read_state
+from .._store.envelope import is_reference, read_state
 from .._store.references import from_saved
 from . import BadInput, Problems, about, in_words, tell
-from .files import SAMPLES, Opener, is_reference
+from .files import SAMPLES, Opener
 
 _FIGURES = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
 _PAGES = (".html", ".htm")
@@ -274,7 +274,7 @@ def _as_text(results: list[tuple[str, Report]], ranked: dict[str, RankedCandidat
     if len(tied) > 1:
         ranking.append("The files marked 1= are tied: their scores differ by no more than sampling noise.")
     elif not ranked:
-        ranking.append("Ties are not marked, since this reference was saved by a release before 0.6.")
+        ranking.append("Ties are not marked, since this reference was saved by an early release.")
     return "\n\n".join([*(f"{path}\n{report}" for path, report in results), "\n".join(ranking)])
 
 

@@ -18,22 +18,12 @@ import torch
 
 from .._data.reader import Reader
 from .._data.schema import Schema
+from .._store.envelope import is_reference
 
 SAMPLES = "the samples"  # The key of the samples in a batch that has other parts too.
 _IN_MEMORY = 2**27  # Bytes. A larger entry of an archive is unpacked into a temporary file.
 _TORCH = (".pt", ".pth")
 _TEXT = (".csv", ".tsv", ".txt", ".csv.gz", ".tsv.gz")
-
-
-def is_reference(path: str) -> bool:
-    if not zipfile.is_zipfile(path):
-        return False
-    try:
-        with zipfile.ZipFile(path) as archive:
-            pickles = [name for name in archive.namelist() if name.endswith("/data.pkl")]
-            return bool(pickles) and b"mmd_monitor.Reference" in archive.open(pickles[0]).read(64)
-    except zipfile.BadZipFile:
-        return False
 
 
 class Opener:

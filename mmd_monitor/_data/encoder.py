@@ -18,7 +18,7 @@ from .batches import as_samples, is_picture
 from .images import ENCODED_ROWS, ImageForm, Range, Size, channels_first, in_many_shapes, in_one_size, resized
 
 
-class _Family(NamedTuple):
+class _ModelType(NamedTuple):
     """How one type of model is loaded and run, and the normalisation that its authors use."""
 
     model_class: str
@@ -29,17 +29,17 @@ class _Family(NamedTuple):
 
 
 _ANY_SIZE = {"interpolate_pos_encoding": True}
-_CLIP = _Family(
+_CLIP = _ModelType(
     "CLIPVisionModelWithProjection",
     (0.48145466, 0.4578275, 0.40821073),
     (0.26862954, 0.26130258, 0.27577711),
     call_options=_ANY_SIZE,
 )
-_FAMILIES = {  # By the "model_type" in config.json.
-    "dinov2": _Family("Dinov2Model"),
-    "dinov2_with_registers": _Family("Dinov2WithRegistersModel"),
-    "vit": _Family("ViTModel", (0.5,) * 3, (0.5,) * 3, {"add_pooling_layer": False}, _ANY_SIZE),
-    "resnet": _Family("ResNetModel", load_options={"attn_implementation": "eager"}),
+_MODEL_TYPES = {  # By the "model_type" in config.json.
+    "dinov2": _ModelType("Dinov2Model"),
+    "dinov2_with_registers": _ModelType("Dinov2WithRegistersModel"),
+    "vit": _ModelType("ViTModel", (0.5,) * 3, (0.5,) * 3, {"add_pooling_layer": False}, _ANY_SIZE),
+    "resnet": _ModelType("ResNetModel", load_options={"attn_implementation": "eager"}),
     "clip": _CLIP,
     "clip_vision_model": _CLIP,
 }
@@ -72,8 +72,8 @@ class Encoder:
         self.size = None if size is None else check_integer("size", size, 1)
 
         _transformers()
-        self._config, self._family = _vision_config(self.name)
-        self._mean, self._std, own_size = _preprocessing(self.name, self._config, self._family)
+        self._config, self._model_type = _vision_config(self.name)
+        self._mean, self._std, own_size = _preprocessing(self.name, self._config, self._model_type)
         self._input_size: Size = own_size if self.size is None else (self.size, self.size)
         if min(self._input_size) < (patch := self._config.get("patch_size", 1)):
             raise ValueError(f"size is {size}, but {self.name!r} cuts images into patches of {patch} pixels. Raise it.")
@@ -116,7 +116,7 @@ class Encoder:
             self._model = (self._load() if self._model is None else self._model).to(images.device)
         mean, std = (images.new_tensor(each).view(-1, 1, 1) for each in (self._mean, self._std))
         with torch.no_grad():
-            output = self._model(pixel_values=(images - mean) / std, return_dict=True, **self._family.call_options)
+            output = self._model(pixel_values=(images - mean) / std, return_dict=True, **self._model_type.call_options)
         for name in ("image_embeds", "pooler_output"):
             if output.get(name) is not None:
                 return output[name].flatten(1)
@@ -124,9 +124,9 @@ class Encoder:
 
     def _load(self) -> nn.Module:
         """Builds the model from a class that `transformers` ships, so nothing that the files name is ever run."""
-        transformers, family = _transformers(), self._family
-        model_class, verbosity = getattr(transformers, family.model_class), transformers.logging.get_verbosity()
-        options = {"attn_implementation": "sdpa", **family.load_options, "output_loading_info": True}
+        transformers, model_type = _transformers(), self._model_type
+        model_class, verbosity = getattr(transformers, model_type.model_class), transformers.logging.get_verbosity()
+        options = {"attn_implementation": "sdpa", **model_type.load_options, "output_loading_info": True}
         transformers.logging.set_verbosity_error()  # It would list the unused weights, such as a classifier's.
         try:
             with private_rng("encoder"), torch.device("cpu"):
@@ -187,37 +187,39 @@ def _transformers() -> Any:
     return transformers
 
 
-def _vision_config(name: str) -> tuple[dict[str, Any], _Family]:
+def _vision_config(name: str) -> tuple[dict[str, Any], _ModelType]:
     config = _read_json(name, "config.json", is_needed=True)
     if config is None:
         raise ValueError(f"{name!r} has no config.json. Name a model that transformers has saved.")
     kind = config.get("model_type", "unknown")
-    if (family := _FAMILIES.get(kind)) is None or "quantization_config" in config:
+    if (model_type := _MODEL_TYPES.get(kind)) is None or "quantization_config" in config:
         raise ValueError(
-            f"{name!r} is a{' quantised' * (family is not None)} model of the type {kind!r}. Name a plain DINOv2, ViT, "
-            "ResNet or CLIP model, or pass your own function as features."
+            f"{name!r} is a{' quantised' * (model_type is not None)} model of the type {kind!r}. Name a plain "
+            "DINOv2, ViT, ResNet or CLIP model, or pass your own function as features."
         )
     if kind == "clip":  # Only the whole model's projection_dim is reliable.
         config = {**config.get("vision_config", {}), "projection_dim": config.get("projection_dim", 512)}
     elif config.get("architectures") == ["CLIPVisionModel"]:
-        family = family._replace(model_class="CLIPVisionModel")
+        model_type = model_type._replace(model_class="CLIPVisionModel")
     # These entries can name code to download, or other files to read.
-    return {key: value for key, value in config.items() if "implementation" not in key and key != "auto_map"}, family
+    return {
+        key: value for key, value in config.items() if "implementation" not in key and key != "auto_map"
+    }, model_type
 
 
-def _preprocessing(name: str, config: Mapping[str, Any], family: _Family) -> tuple[Any, Any, Size]:
+def _preprocessing(name: str, config: Mapping[str, Any], model_type: _ModelType) -> tuple[Any, Any, Size]:
     """Returns the mean and the standard deviation that the model's input is normalised by, and its size."""
     settings = _read_json(name, "preprocessor_config.json")
     if settings is None:
         warn(
             f"no preprocessor_config.json was found for {name!r}, so images are normalised as is usual for its type of "
-            f"model, with the mean {family.mean}. If that is wrong, save the model's image processor beside it.",
+            f"model, with the mean {model_type.mean}. If that is wrong, save the model's image processor beside it.",
             ImageWarning,
         )
         settings = {"size": min(config.get("image_size", _USUAL_SIDE), _USUAL_SIDE)}
     if settings.get("do_normalize") is False:
         return 0.0, 1.0, _own_size(settings)
-    return settings.get("image_mean", family.mean), settings.get("image_std", family.std), _own_size(settings)
+    return settings.get("image_mean", model_type.mean), settings.get("image_std", model_type.std), _own_size(settings)
 
 
 def _own_size(preprocessing: Mapping[str, Any]) -> Size:

@@ -177,3 +177,14 @@ def _load(file: IO[bytes]) -> Any:
         file.seek(0)
     with numpy_texts_allowed():
         return torch.load(file, map_location="cpu", weights_only=True)
+
+
+def is_reference(path: str) -> bool:
+    if not zipfile.is_zipfile(path):
+        return False
+    try:
+        with zipfile.ZipFile(path) as archive:
+            pickles = [name for name in archive.namelist() if name.endswith("/data.pkl")]
+            return bool(pickles) and b"mmd_monitor.Reference" in archive.open(pickles[0]).read(64)
+    except zipfile.BadZipFile:
+        return False

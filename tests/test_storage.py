@@ -1,6 +1,7 @@
 """Whatever is written can be read with `weights_only=True`."""
 
 import copy
+import dataclasses
 import datetime
 import decimal
 import enum
@@ -130,9 +131,13 @@ def test_the_history_is_stored_whole_and_small(thorough):
     resumed.load_state_dict(reloaded(monitor.state_dict()))
     assert len({report.axes["pc1"].m for report in monitor.history}) > 1
     for found, expected in zip(resumed.history, monitor.history, strict=True):
-        assert repr([vars(found), *map(vars, found.axes.values())]) == repr(
-            [vars(expected), *map(vars, expected.axes.values())]
-        )
+        assert stored(found) == stored(expected)
+
+
+def stored(report):
+    """All fields as text, in which NaN equals NaN."""
+    parts = [report, *report.axes.values()]
+    return repr([getattr(part, field.name) for part in parts for field in dataclasses.fields(part)])
 
 
 def noise(n):

@@ -143,7 +143,7 @@ def test_a_close_convergence_names_what_remains():
 @pytest.mark.parametrize(("best", "is_recent"), [(39, True), (0, False)])
 def test_a_plateau_does_not_deny_that_its_best_evaluation_is_recent(best, is_recent):
     history = [report(step, 0.098 if step == best else 0.1) for step in range(41)]
-    reason = AutoRule(ThresholdRule(0.005, patience=2), thorough=True)(history)
+    reason = AutoRule(ThresholdRule(0.005, patience=2), asks_critic=True)(history)
     assert "no lasting progress in 40 evaluations" in reason
     assert f"The best score, at step {best}," in reason
     assert ("That evaluation is recent, but" in reason) == is_recent
@@ -173,7 +173,7 @@ def test_the_figures_are_logged_and_an_axis_of_the_same_name_keeps_its_tags(tmp_
     with MMDMonitor(real, writer=tmp_path, extra_axes={"p_value": lambda rows: rows.x}) as monitor:
         made = monitor.evaluate(generated)
     assert curve(tmp_path, "mmd/p_value/mmd2")
-    for tag, value in {"p_value_": made.p_value, "score_std": made.score_std}.items():
+    for tag, value in {"p_value": made.p_value, "score_std": made.score_std}.items():
         assert curve(tmp_path, f"mmd/{tag}") == [(0, pytest.approx(value))]
     lower, score, upper = (curve(tmp_path, f"mmd/0_log10/score{end}")[0][1] for end in ("_lower", "", "_upper"))
     assert [score - lower, upper - score] == pytest.approx(

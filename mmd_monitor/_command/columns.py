@@ -1,7 +1,7 @@
 """Gives the columns of a CSV their types. It settles the file's own conventions, and `cells.py` reads the rest."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -51,10 +51,8 @@ def typed(
     marks = {
         name: _decimal_mark(name, cells) for name, cells in columns.items() if _has_numbers(cells, kinds.get(name))
     }
-    # A column that leaves the mark open takes that of the other columns, the user's, or that of the real file. With
-    # another delimiter, another program has saved that file.
-    shown = set(filter(None, marks.values()))
-    usual = shown.pop() if len(shown) == 1 else decimal or ("point" if delimiter in ", " else None)
+    usual = _usual_mark(marks.values(), delimiter, decimal)
+    # With another delimiter, another program has saved the real file, and may have used another mark.
     of_real = inherited.get("decimal") if inherited.get("delimiter") == delimiter else None
     found, conventions = {}, {"delimiter": delimiter, "decimal": usual}
     for name, cells in columns.items():
@@ -70,6 +68,12 @@ def typed(
     table = pandas.DataFrame(found, copy=False)
     table.attrs = dict(conventions)
     return table
+
+
+def _usual_mark(marks: Iterable[str | None], delimiter: str, given: str | None) -> str | None:
+    """The decimal mark for a column that leaves it open: that of the other columns, or else the user's."""
+    shown = set(filter(None, marks))
+    return shown.pop() if len(shown) == 1 else given or ("point" if delimiter in ", " else None)
 
 
 def _has_numbers(cells: Texts, kind: str | None) -> bool:
@@ -105,25 +109,34 @@ def _numbers(name: str, cells: Texts, decimal: str | None, is_known: bool) -> np
         raise ValueError(
             f"{unsure[0]} in column {name!r} may have decimals or thousands. Pass --decimal point or comma."
         )
-    # As a number, a code would lose its leading zeros, or its last digits.
-    if not is_known and (
-        NAMED_AS_CODE.search(name) or pc.any(pc.match_substring_regex(cells, r"^(0\d+|\d{16,})$")).as_py()
-    ):
+    if not is_known and _holds_codes(name, cells):
         return _objects(cells)
     plain = pc.replace_substring(pc.replace_substring(cells, ".", "_"), ",", ".") if decimal == "comma" else cells
     if (values := _cast(plain, pyarrow.float64())) is None:  # Only then is each distinct cell read in Python.
-        distinct = pc.unique(cells.drop_null())
-        texts = [
-            None if is_marker(text) else numeral(text, decimal or "point") or text for text in distinct.to_pylist()
-        ]
-        plain = pyarrow.array(texts, cells.type).take(pc.index_in(cells, distinct))
+        plain = _plain_numerals(cells, decimal or "point")
         if (values := _cast(plain, pyarrow.float64())) is None:
-            if not is_known and parsing_of(name, _objects(plain)):
-                odd = next(text for text in texts if text and not is_numeral(text))
-                warn(f"column {name!r} holds numbers, so {odd!r} and its like are read as blanks.")
-            return _objects(plain)
+            return _objects(plain) if is_known else _with_stray_texts(name, _objects(plain))
     is_whole = (np.abs(values) < 2**53).all() and (values == values.round()).all()
     return values.astype(np.int64) if is_whole else values
+
+
+def _with_stray_texts(name: str, cells: np.ndarray) -> np.ndarray:
+    """Returns the cells, and warns if so few are text that the column will count as numbers."""
+    if parsing_of(name, cells):
+        odd = next(text for text in cells if text and not is_numeral(text))
+        warn(f"column {name!r} holds numbers, so {odd!r} and its like are read as blanks.")
+    return cells
+
+
+def _holds_codes(name: str, cells: Texts) -> bool:
+    """As a number, a code would lose its leading zeros, or its last digits."""
+    return bool(NAMED_AS_CODE.search(name) or pc.any(pc.match_substring_regex(cells, r"^(0\d+|\d{16,})$")).as_py())
+
+
+def _plain_numerals(cells: Texts, decimal: str) -> Texts:
+    distinct = pc.unique(cells.drop_null())
+    texts = [None if is_marker(text) else numeral(text, decimal) or text for text in distinct.to_pylist()]
+    return pyarrow.array(texts, cells.type).take(pc.index_in(cells, distinct))
 
 
 def _with_nulls(cells: Texts, categories: list[str]) -> Texts:

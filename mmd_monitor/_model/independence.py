@@ -4,7 +4,7 @@ Rows depend on each other if they repeat, overlap, follow each other in time, or
 """
 
 import math
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -19,9 +19,6 @@ from .._data.scaler import names_subjects
 from .._data.schema import Block
 from .._data.windows import FEW_BLOCKS
 from .fitted import ScoredRows
-
-if TYPE_CHECKING:
-    pass
 
 FEWEST_GROUPS = 20  # Fewer runs of similar rows are more likely the classes of a sorted data set.
 _LEAST_DISTINCT = 20  # Fewer rows can be equal by chance.

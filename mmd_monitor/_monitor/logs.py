@@ -41,18 +41,25 @@ def spelled_tag(tag: str) -> str:
     return re.sub(r"[^\w./ -]", "_", tag)
 
 
+def as_utf8(text: str) -> str:
+    """Replaces only what UTF-8 cannot encode, since an event file accepts any other text."""
+    return text.encode(errors="replace").decode()
+
+
 @functools.lru_cache(maxsize=8)
-def axis_tags(axes: tuple[str, ...]) -> dict[str, str]:
+def axis_tags(axes: tuple[str, ...], is_verbatim: bool) -> dict[str, str]:
     """Returns each axis's part of its tags, which gets a number if it collides.
 
-    MLflow stores a tag as a path, so no axis may be named like a tag of the run. Lightning's `MLFlowLogger` drops all
+    TensorBoard takes any name verbatim, and all other loggers get the one spelling that each of them accepts. MLflow
+    stores a tag as a path, so there no axis may be named like a tag of the run. Lightning's `MLFlowLogger` drops all
     that is not ASCII, so the tags must differ without that too.
     """
-    tags, taken, counter = {}, {"", ".", "..", OVERVIEW, ASPECTS, SUMMARY, *_OF_A_RUN}, itertools.count(2)
-    for axis in sorted(axes, key=lambda axis: not (axis.isascii() and spelled(axis) == axis)):
-        tags[axis] = spelled(axis)
-        while (bare := tags[axis].encode("ascii", "ignore").decode()) in taken:
-            tags[axis] = f"{spelled(axis)}_{next(counter)}"
+    names = {axis: as_utf8(axis) if is_verbatim else spelled(axis) for axis in axes}
+    taken = {OVERVIEW, ASPECTS, SUMMARY, *(() if is_verbatim else ("", ".", "..", *_OF_A_RUN))}
+    tags, counter = dict(names), itertools.count(2)
+    for axis in sorted(axes, key=lambda axis: not (axis.isascii() and names[axis] == axis)):
+        while (bare := tags[axis].encode("utf-8" if is_verbatim else "ascii", "ignore").decode()) in taken:
+            tags[axis] = f"{names[axis]}_{next(counter)}"
         taken.add(bare)
     return tags
 
@@ -96,9 +103,9 @@ class Entry(NamedTuple):
         line = f"step {self.step}: {', '.join(filter(None, figures))}{', best so far' * self.is_best}."
         return " ".join([line, *(report.findings[0].message.split() if report.findings else ())])
 
-    def scalars(self, tag: str) -> dict[str, float]:
-        report, rule, floor, tags = self.report, self.threshold, self.floor(), axis_tags(tuple(self.report.axes))
-        worst, bound = report.axes[report.worst], report.upper if rule is None else rule_bound(rule, report)[0]
+    def scalars(self, tag: str, is_verbatim: bool = False) -> dict[str, float]:
+        report, rule, tags = self.report, self.threshold, axis_tags(tuple(self.report.axes), is_verbatim)
+        floor, bound = self.floor(), report.upper if rule is None else rule_bound(rule, report)[0]
         values: dict[str, float | None] = {}
         for name in self.axes:
             estimate = report.axes[name]
@@ -117,15 +124,19 @@ class Entry(NamedTuple):
             f"{OVERVIEW}/2_bound": bound,
             f"{OVERVIEW}/3_copied": report.copied,
         }
-        aspects: dict[str, float] = {}
+        values |= self._summary(bound, floor)
+        return {f"{tag}/{name}": value for name, value in values.items() if value is not None}
+
+    def _summary(self, bound: float, floor: float) -> dict[str, float]:
+        """The aspects, and the logarithms that the charts in Custom Scalars show."""
+        report, aspects = self.report, dict[str, float]()
         for name, aspect in report.aspects.items():
             aspects |= {f"{name}_mmd2": aspect.mmd2, f"{name}_lower": aspect.lower(), f"{name}_upper": aspect.upper()}
-        values |= {f"{ASPECTS}/{name}": value for name, value in aspects.items()}
-        summary = {"bound": bound, "lower": worst.lower(), "floor": floor} | ({"epsilon": rule.epsilon} if rule else {})
-        summary |= dict(zip(("score_lower", "score", "score_upper"), score_band(report), strict=True)) | aspects
-        least = max(floor, 1e-6) / 10
-        values |= {f"{SUMMARY}/{name}": math.log10(max(value, least)) for name, value in summary.items()}
-        return {f"{tag}/{name}": value for name, value in values.items() if value is not None}
+        shown = {"bound": bound, "lower": report.axes[report.worst].lower(), "floor": floor, **aspects}
+        shown |= dict(zip(("score_lower", "score", "score_upper"), score_band(report), strict=True))
+        shown |= {} if self.threshold is None else {"epsilon": self.threshold.epsilon}
+        logs = {f"{SUMMARY}/{name}": math.log10(max(value, floor / 10, 1e-7)) for name, value in shown.items()}
+        return {f"{ASPECTS}/{name}": value for name, value in aspects.items()} | logs
 
 
 class Output(Protocol):

@@ -15,7 +15,7 @@ from typing import Any, ClassVar
 
 from .._common.checks import warn
 from ..warnings import OutputWarning
-from .logs import SUMMARY, Entry, Failures, Output, axis_tags, spelled
+from .logs import SUMMARY, Entry, Failures, Output, as_utf8, axis_tags, spelled
 
 Charts = dict[str, dict[str, list[Any]]]
 
@@ -23,11 +23,6 @@ Charts = dict[str, dict[str, list[Any]]]
 def check_writer(writer: Any) -> None:
     if not (writer is None or isinstance(writer, str | os.PathLike) or hasattr(writer, "add_scalar")):
         raise TypeError(f"writer must be a folder or a SummaryWriter, but got {type(writer).__name__}.")
-
-
-def _as_utf8(text: str) -> str:
-    """Replaces only what UTF-8 cannot encode, since an event file accepts any other text."""
-    return text.encode(errors="replace").decode()
 
 
 class TensorBoardLog(Output):
@@ -42,10 +37,10 @@ class TensorBoardLog(Output):
         self._path = os.fspath(writer) if isinstance(writer, str | os.PathLike) else None
         self._folder = None if self._path is None else Folder.at(self._path)
         self._writer: Any = writer if self._folder is None else None
-        self._title = self._tag = _as_utf8(tag)
-        if "tensorboardX" in str(type(writer).__mro__):  # It replaces most punctuation in a tag, but not in a layout.
-            self._tag = "/".join(map(spelled, tag.strip("/").split("/")))
-        self._clock = clock
+        # tensorboardX replaces most punctuation in a tag, but not in a layout.
+        self._is_verbatim = "tensorboardX" not in str(type(writer).__mro__)
+        self._title, self._clock = as_utf8(tag), clock
+        self._tag = self._title if self._is_verbatim else "/".join(map(spelled, tag.strip("/").split("/")))
         self._failures, self._background = Failures(), _Background()
         self._charted: Sequence[str] = ()  # The axes in the layout that was last written.
         self._logged: dict[int, float] = {}  # The bounds that the folder held when the run was resumed.
@@ -68,7 +63,7 @@ class TensorBoardLog(Output):
             self._check_repeated(step, report.upper)
             return
         with self._failures.survived("write to TensorBoard"):
-            scalars, pixels = entry.scalars(self._tag), picture and picture()
+            scalars, pixels = entry.scalars(self._tag, self._is_verbatim), picture and picture()
             layout = None if self._charted == entry.axes else self._layout(entry)
 
             def add(writer: Any) -> None:
@@ -137,7 +132,7 @@ class TensorBoardLog(Output):
     def _add_text(self, writer: Any, topic: str, text: str, step: int) -> None:
         """The text is indented, so that Markdown shows every character of a column's name unchanged."""
         if hasattr(writer, "add_text"):
-            writer.add_text(f"{self._tag}/{topic}", _as_utf8(textwrap.indent(text, "    ")), step)
+            writer.add_text(f"{self._tag}/{topic}", as_utf8(textwrap.indent(text, "    ")), step)
 
     def _flushed_folder(self) -> str:
         if self._path is not None:  # The monitors flush after each write.
@@ -149,9 +144,9 @@ class TensorBoardLog(Output):
         tag, report = self._tag, entry.report
         bounds = [f"^{re.escape(tag)}/{name}$" for name in ("upper", "rule_bound", "epsilon")]
         charts = {"worst bound": ["Multiline", bounds]}
-        tags = axis_tags(tuple(report.axes))
+        tags = axis_tags(tuple(report.axes), self._is_verbatim)
         for axis in reversed(entry.axes):
-            charts[_as_utf8(axis)] = ["Margin", [f"{tag}/{tags[axis]}/{name}" for name in ("mmd2", "lower", "upper")]]
+            charts[as_utf8(axis)] = ["Margin", [f"{tag}/{tags[axis]}/{name}" for name in ("mmd2", "lower", "upper")]]
 
         # A run shows only its last layout, so ours must repeat what others have added. The files
         # know of every earlier layout, and the writer or folder remembers ours in case it is remote.

@@ -67,7 +67,7 @@ def continued(past, steps):
     return torch.stack(values, 1)
 
 
-def test_a_forecaster_on_real_contexts_converges_and_joined_to_them_is_pointed_to_condition():
+def test_a_forecaster_on_real_contexts_converges_and_joined_to_them_it_copies():
     real = continued(2.3 * torch.randn(6000, 1), 59)
 
     def forecast(n):
@@ -78,8 +78,7 @@ def test_a_forecaster_on_real_contexts_converges_and_joined_to_them_is_pointed_t
     assert [monitor.step(), monitor.step()] == [False, True]
     assert monitor.history[-1].copied == 0
     assert monitor.evaluate(torch.cat([real[:4000, :48], forecast(4000)[:, 48:]], 1)).upper > 0.1
-    with pytest.warns(ConditionWarning, match="start or end exactly"):
-        Reference(real).compare(forecast(500))
+    assert Reference(real).compare(forecast(500)).findings[0].kind == "copies"
 
 
 def test_features_see_the_sample_alone_in_update_and_in_a_saved_reference(tmp_path):

@@ -93,7 +93,7 @@ def test_nan_on_one_rank_is_infinite_on_both(ranks):
     assert [seen["nan"] for seen in ranks] == [(False, math.inf)] * 2
 
 
-@pytest.mark.parametrize(("case", "error"), [("probe", "KeyError"), ("sampler", "KeyError"), ("real", "ValueError")])
+@pytest.mark.parametrize(("case", "error"), [("probe", "KeyError"), ("sampler", "KeyError"), ("real", "OptionError")])
 def test_an_error_on_one_rank_raises_on_both(ranks, case, error):
     assert ranks[0][case].startswith(f"RuntimeError: the MMD monitor failed on rank 1 with {error}")
     assert ranks[1][case].startswith(error)

@@ -1,6 +1,5 @@
 """The monitor in loops, and with features, that are not the plainest."""
 
-import itertools
 import warnings
 
 import pandas as pd
@@ -12,7 +11,7 @@ from torch.nn import functional as F
 from mmd_monitor import MMDMonitor, Reference
 from mmd_monitor.warnings import OutputWarning, ScheduleWarning
 
-from ..helpers import curve, events, normal, recorded, steps
+from ..helpers import curve, events, normal, steps
 
 
 def watch(offset=0.0, **options):
@@ -170,33 +169,14 @@ def test_evaluations_do_not_make_the_users_warnings_repeat():
     assert len(caught) == 1
 
 
-def logged_names(fails):
-    """The names that each step logs, through a function that raises `fails(names, step, call)` unless that is None."""
-    seen, calls = {}, itertools.count()
-
+def test_a_function_gets_a_spelling_that_every_logger_accepts():
     def table(n):
         a = torch.randn(n).numpy()
         return pd.DataFrame({"a": a, "b": a + 0.3 * torch.randn(n).numpy()})
 
-    def log(scalars, step):
-        if error := fails(scalars, step, next(calls)):
-            raise error
-        seen[step] = set(scalars)
-
-    monitor = MMDMonitor(table(600), table, every=1, num_samples=64, log=log, extra_axes={"a|sum": lambda x: x.a + x.b})
-    with recorded(OutputWarning):
-        monitor.step(), monitor.step(), monitor.step()
-    return seen
-
-
-@pytest.mark.parametrize("error", [ConnectionError("timed out"), RuntimeError("503")])
-@pytest.mark.parametrize("failing", [0, 1])
-def test_a_passing_error_in_log_renames_no_curve(error, failing):
-    seen = logged_names(lambda names, step, call: error if call == failing else None)
-    assert 3 in seen
-    assert all("mmd/a|sum/mmd2" in names for names in seen.values())
-
-
-def test_a_log_that_refuses_the_names_gets_plain_ones():
-    seen = logged_names(lambda names, step, call: ValueError("bad name") if "|" in "".join(names) else None)
-    assert ["mmd/a_sum/mmd2" in names for names in seen.values()] == [True] * 3
+    seen = {}
+    options = {"log": lambda scalars, step: seen.update(scalars), "extra_axes": {"a|sum": lambda x: x.a + x.b}}
+    monitor = MMDMonitor(table(600), table, every=1, num_samples=64, **options)
+    monitor.step()
+    assert seen["mmd/a_sum/mmd2"] == monitor.history[-1].axes["a|sum"].mmd2
+    assert not any("|" in tag for tag in seen)

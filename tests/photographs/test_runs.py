@@ -161,7 +161,7 @@ def test_the_command_names_its_own_remedies(model, tmp_path, monkeypatch, capsys
     for name, images in (("unit", scenes(60)), ("odd", 16 * scenes(60)), ("bytes", in_8_bits(scenes(60)))):
         torch.save(images, f"{name}.pt")
     assert "Scale them to one of those ranges" in told("odd.pt", "odd.pt", "--features", model, status=2).err
-    assert "Scale them to that range.\n" in told("bytes.pt", "unit.pt", "--features", model, status=0).err
+    assert "Scale them to that range" in told("bytes.pt", "unit.pt", "--features", model, status=0).err
     assert "--features: '/no/such' is neither" in told("unit.pt", "unit.pt", "--features", "/no/such", status=2).err
     assert "not comparable with FID" in told("unit.pt", "unit.pt", "--metrics", status=0).err
 

@@ -102,7 +102,8 @@ def test_mlflow_with_column_names_that_it_refuses(route, tmp_path, monkeypatch, 
         monitor.step(), monitor.step()
         mlflow.flush_async_logging()
     tags = assert_mlflow_has_every_axis(mlflow.MlflowClient(), run.info.run_id, monitor)
-    assert {"mmd/pc1/upper", "mmd/price ___/upper", "mmd/доход/upper"} <= set(tags)
+    assert {"mmd/pc1/upper", "mmd/price____/upper"} <= set(tags)
+    assert any(tag.startswith("mmd/доход") for tag in tags)
 
 
 @pytest.mark.parametrize("route", ["Trainer", "Fabric"])

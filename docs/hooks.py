@@ -26,8 +26,8 @@ class ListOptions(griffe.Extension):
     """Shows each of `Reference`'s `**options` with its type and its default, as `help()` does."""
 
     def on_package(self, *, pkg, **_):
-        types, defaults = pkg["_reference.options.ReferenceOptions"], pkg["_reference.options.DEFAULTS"].value
-        parameters = pkg["_reference.reference.Reference.__init__"].parameters
+        types, defaults = pkg["_model.options.ReferenceOptions"], pkg["_model.options.DEFAULTS"].value
+        parameters = pkg["_reference.Reference.__init__"].parameters
         del parameters["options"]
         for key, default in zip(defaults.keys, defaults.values, strict=True):
             name, kind = key.strip("'"), griffe.ParameterKind.keyword_only

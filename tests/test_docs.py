@@ -129,7 +129,12 @@ def check_the_new_axis_and_check(names, monkeypatch, tmp_path):
     assert not reference.compare(fresh).findings
     assert reference.compare(fresh.clamp(-2.4, 2.4)).findings[0].message == "The peaks are too low."
     fresh[:30] = 0.5
-    assert reference.compare(fresh).findings[0].message == "3.0% of the samples are flat."
+    (failed, *_) = reference.compare(fresh).failed_checks
+    assert (failed.subjects, failed.share) == (("flat",), pytest.approx(0.03))
+
+    monkeypatch.setattr(names["FlatSamples"], "mark_count", 2)
+    with pytest.raises(RuntimeError, match="FlatSamples declares 2 rows, but gave 1"):
+        Reference(torch.randn(2000, 200)).compare(fresh)
 
 
 @pytest.mark.slow

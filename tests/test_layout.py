@@ -3,28 +3,15 @@
 import ast
 import graphlib
 import importlib.util
+import re
 from collections import Counter
 
 from radon.complexity import cc_visit
 
 from .helpers import ROOT
 
-LAYERS = [
-    *(
-        "_version",
-        "warnings",
-        "_common",
-        "_estimate",
-        "_report",
-        "_rules",
-        "_data",
-        "_axes",
-        "_checks",
-        "_model",
-        "_compare",
-    ),
-    *("_explain", "_store", "_show", "_reference", "_monitor", "_command", "lightning", "__main__"),
-]
+LAYERS = ["_version", "warnings", "_common", "_estimate", "_report", "_rules", "_data", "_axes", "_checks", "_model"]
+LAYERS += ["_compare", "_explain", "_store", "_show", "_reference", "_monitor", "_command", "lightning", "__main__"]
 TREES = {path: ast.parse(path.read_text(encoding="utf-8")) for path in ROOT.glob("mmd_monitor/**/*.py")}
 
 
@@ -54,6 +41,12 @@ def test_imports_run_one_way():
 def test_no_two_classes_share_a_name():
     classes = (node for tree in TREES.values() for node in tree.body if isinstance(node, ast.ClassDef))
     assert [name for name, count in Counter(node.name.lstrip("_") for node in classes).items() if count > 1] == []
+
+
+def test_no_two_classes_declare_one_stored_name():
+    source = "".join(path.read_text(encoding="utf-8") for path in TREES)
+    names = re.findall(r'^    stored_name = "(\w+)"', source, re.MULTILINE)
+    assert len(set(names)) == len(names) > 20
 
 
 def test_no_function_has_over_15_branches():

@@ -40,7 +40,9 @@ class Role(NamedTuple):
     discrete: bool = False  # Whether the values are whole numbers that are either equal or not.
     is_flag: bool = False  # Whether the values are 0 and 1, so that a message can give their shares.
     is_rule: bool = False  # Whether the axis's `levels` say how a sample keeps a rule that real rows keep.
-    topic: str = ""  # Axes with one topic make one finding. Without a topic, axes with the same subjects do.
+    # Axes with one topic make one finding. Without a topic, axes with the same subjects do. `_explain/findings.py` has
+    # further rules for "gaps", "intervals", "lag" and "texture".
+    topic: str = ""
     blunt: bool = False  # Whether any large fault in its topic moves the axis, so the topic's other axes say more.
     indirect: int = 0  # 0 if the axis points to a cause directly. Higher means that other faults move it more.
 

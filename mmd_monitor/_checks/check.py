@@ -7,6 +7,7 @@ from typing import ClassVar, NamedTuple
 
 from torch import Tensor
 
+from .._common.constants import CHANCE, STILL_FAILING
 from .._common.stored import Stored
 from .._data.scaler import Points, Scaler
 from .._data.split import HeldOut
@@ -56,15 +57,15 @@ class Check(Stored):
         """Returns the samples' marks: whole numbers under 2²⁴, shaped (mark_count, rows)."""
         raise NotImplementedError
 
-    def findings(self, marks: Tensor, failed_before: Sequence[Finding], independence: float) -> list[FailedCheck]:
-        """Returns what the marks of all generated samples show. Each finding is `counted`, and rules out convergence.
+    def failures(self, marks: Tensor, failed_before: Sequence[Finding], independence: float) -> list[FailedCheck]:
+        """Returns what the marks of all generated samples show. Each failure rules out convergence.
 
         A finding's `axes` may name axes that measure the same thing. Those then give no finding of their own. Nor do
         the axes whose difference goes away without the finding's part.
 
         Args:
             marks: Floats on the CPU, shaped (mark_count, samples).
-            failed_before: The failed checks of the run's previous evaluation.
+            failed_before: The failed checks of the run's previous evaluation, for `failing_level`.
             independence: How many independent samples one sample is worth. It is under 1 for windows of a recording.
         """
         return []
@@ -72,3 +73,8 @@ class Check(Stored):
     def notes(self, marks: Tensor) -> list[str]:
         """Returns sentences about what this check could not compare, for `Report.notes`."""
         return []
+
+
+def failing_level(subjects: tuple[str, ...], failed_before: Sequence[Finding], tests: int = 1) -> float:
+    """The p-value under which one of a check's `tests` fails. It is higher if these subjects have just failed."""
+    return STILL_FAILING if any(finding.subjects == subjects for finding in failed_before) else CHANCE / tests

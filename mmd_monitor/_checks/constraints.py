@@ -13,7 +13,7 @@ from torch import Tensor
 from .._axes.custom import columns_of, undefined_in
 from .._axes.units import percent
 from .._common.checks import warn
-from .._common.constants import CHANCE, LEAST_SHARE, STILL_FAILING
+from .._common.constants import CHANCE, LEAST_SHARE
 from .._common.tensors import append_joined, effective_count, indices
 from .._data.arrays import DataKind
 from .._data.scaler import Points, Scaler
@@ -21,7 +21,7 @@ from .._data.schema import Block, Names
 from .._data.split import HeldOut, Split
 from .._estimate.ranks import fisher_bound
 from .._report import Finding
-from .check import Accumulator, Check, FailedCheck, Part
+from .check import Accumulator, Check, FailedCheck, Part, failing_level
 
 _ROUNDING = 1e-6  # Relative tolerance. A sum or a change of precision can make two equal values differ by this much.
 _UNSEEN = 0.1  # A pixel or a signal that rests at zero may cross it by this share of its spread without being noticed.
@@ -107,7 +107,7 @@ class LearnedConstraints(Check):
         """For each rule, 1 where a sample breaks it."""
         return self.broken(points.block).T
 
-    def findings(self, marks: Tensor, failed_before: Sequence[Finding], independence: float) -> list[FailedCheck]:
+    def failures(self, marks: Tensor, failed_before: Sequence[Finding], independence: float) -> list[FailedCheck]:
         marks = self._with_equalities(marks)
         m, counts = marks.shape[1], marks.sum(1, dtype=torch.float64)
 
@@ -159,7 +159,7 @@ class LearnedConstraints(Check):
         subjects = () if self.noun == "value" else tuple(map(names.subject, places))
         words = names.words(places[0]) if subjects else "A value"
         message = f"{words} is {breach} in {share:.1%} of the samples, and in no real one."
-        return Finding("constraint", subjects, message, share, tuple(f"{s}|unseen" for s in subjects), counted=True)
+        return Finding("constraint", subjects, message, share, tuple(f"{s}|unseen" for s in subjects))
 
 
 def _variables(held_out: HeldOut) -> list[_Variables]:
@@ -266,18 +266,18 @@ class Constraints(Check):
         assert points.block.broken is not None
         return points.block.broken.T[self.columns]
 
-    def findings(self, marks: Tensor, failed_before: Sequence[Finding], independence: float) -> list[FailedCheck]:
+    def failures(self, marks: Tensor, failed_before: Sequence[Finding], independence: float) -> list[FailedCheck]:
         findings, m = [], marks.shape[1]
         for name, own, real_share, rows in zip(self.names, marks > 0, self.real_shares, self.real_rows, strict=True):
-            count, has_failed = int(own.sum()), any(finding.subjects == (name,) for finding in failed_before)
+            count = int(own.sum())
             p_value = fisher_bound(count * independence, m * independence, real_share * rows, rows)
-            if p_value < (STILL_FAILING if has_failed else CHANCE / len(self.names)):
+            if p_value < failing_level((name,), failed_before, len(self.names)):
                 findings.append(FailedCheck(self._finding(name, count / m, real_share), Part(own)))
         return findings
 
     def _finding(self, name: str, share: float, real_share: float) -> Finding:
         shares = f"{percent(share)} of the samples, against {percent(real_share)} of the real ones"
-        return Finding("constraint", (name,), f"The constraint {name!r} is broken in {shares}.", share, counted=True)
+        return Finding("constraint", (name,), f"The constraint {name!r} is broken in {shares}.", share)
 
 
 def _design_effects(deviations: Tensor, groups: Tensor) -> Tensor:
@@ -306,4 +306,4 @@ class FiniteExtraAxes(Constraints):
         return ~points.block.extra.T[self.columns].isfinite()
 
     def _finding(self, name: str, share: float, real_share: float) -> Finding:
-        return dataclasses.replace(undefined_in(name, share), counted=True)
+        return undefined_in(name, share)

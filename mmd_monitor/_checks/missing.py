@@ -117,7 +117,7 @@ class LostCategories(Check):
             codes = torch.cat([codes, block.labels[None].double()])
         return codes.nan_to_num_(0, 0, 0).round_().remainder_(CODES)
 
-    def findings(self, marks: Tensor, failed_before: Sequence[Finding], independence: float) -> list[FailedCheck]:
+    def failures(self, marks: Tensor, failed_before: Sequence[Finding], independence: float) -> list[FailedCheck]:
         keys, counts, found = self.keys.cpu(), self.counts.cpu(), keys_of(marks.cpu())
         n, m = int(counts.sum()) // self.mark_count, marks.shape[1]
         at = torch.searchsorted(keys, found.view(-1)).clamp_(max=len(keys) - 1)
@@ -160,8 +160,8 @@ class LostCategories(Check):
         """A finding about the value `text` of a variable. Its subject is the column, or else the class."""
         if variable < len(self.columns):
             subject = column_names(self.names).subject(int(self.columns[variable]))
-            return Finding("missing", (subject,), message, share, counted=True)
-        return Finding("missing", (text,) if text else (), message, share, ("label",), counted=True)
+            return Finding("missing", (subject,), message, share)
+        return Finding("missing", (text,) if text else (), message, share, ("label",))
 
 
 def _discrete_columns(held_out: HeldOut) -> dict[int, bool]:
@@ -257,7 +257,7 @@ class LostClusters(Check):
         scores = (points.compact - self.mean) @ self.basis
         return torch.addmm(self.centres.square().sum(1)[:, None], self.centres, scores.T, alpha=-2).min(0).indices[None]
 
-    def findings(self, marks: Tensor, failed_before: Sequence[Finding], independence: float) -> list[FailedCheck]:
+    def failures(self, marks: Tensor, failed_before: Sequence[Finding], independence: float) -> list[FailedCheck]:
         real, m = self.counts.cpu(), marks.shape[1]
         generated = marks[0].long().cpu().bincount(minlength=len(real))
         gone = lost(real, generated, int(real.sum()), m, self.independence, independence)
@@ -265,4 +265,4 @@ class LostClusters(Check):
             return []
         finding = missing_part(int(real[gone].sum()) / int(real.sum()), int(generated[gone].sum()), m)
         rows = pad(gone, (0, 1))[self.cells.cpu().long()]
-        return [FailedCheck(dataclasses.replace(finding, counted=True), Part(gone[marks[0].long()], rows))]
+        return [FailedCheck(finding, Part(gone[marks[0].long()], rows))]

@@ -1,6 +1,5 @@
 """The counted checks of recordings: their lengths, and whether they have times."""
 
-import dataclasses
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -59,7 +58,7 @@ class Lengths(Check):
         origins = Origins.of(points.block)
         return torch.stack([origins.length, origins.recordings, origins.too_short])
 
-    def findings(self, marks: Tensor, failed_before: Sequence[Finding], independence: float) -> list[FailedCheck]:
+    def failures(self, marks: Tensor, failed_before: Sequence[Finding], independence: float) -> list[FailedCheck]:
         real, generated = self.both_sides(marks)
         if min(len(real), len(generated)) < _MANY_RECORDINGS or bool((generated == self.window).all()):
             return []
@@ -70,7 +69,7 @@ class Lengths(Check):
             return []
         axis = Axis("length", VALUE, "The length of the recordings, in steps,", ("length",))
         finding, _ = describe_values(axis, real, generated, Units(0.0, spread, is_scaled=False))
-        return [FailedCheck(dataclasses.replace(finding, counted=True))]
+        return [FailedCheck(finding)]
 
     def both_sides(self, marks: Tensor) -> tuple[Tensor, Tensor]:
         """The real and the generated lengths, sorted."""

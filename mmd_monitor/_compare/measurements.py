@@ -88,9 +88,9 @@ class Measurements:
     def failed_checks(self) -> list[FailedCheck]:
         checks, marks = self.fitted.projector.checks[::-1], self.projections.marks_at  # The user's own come first.
         return [
-            each
+            FailedCheck(dataclasses.replace(finding, counted=True), part)
             for check, rows in checks
-            for each in check.findings(marks(rows), self._failed_before, self.independence)
+            for finding, part in check.failures(marks(rows), self._failed_before, self.independence)
         ]
 
     @property

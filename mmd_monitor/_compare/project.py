@@ -53,7 +53,8 @@ def project_all(fitted: Fitted, generated: Any, keep: Keep, expected: int = 0) -
     """
     if (plain := fitted.reader.plain_block(generated)) is not None:
         return _project(fitted, plain, keep, expected > 0)
-    parts, width = list[Projections](), sum(fitted.projector.stacked_rows[::2])
+    axes, _, features, _ = fitted.projector.stacked_rows
+    parts, width = list[Projections](), axes + features
 
     def add(block: Block) -> None:
         parts.append(_project(fitted, block, keep, expected > 0).clone())

@@ -43,7 +43,7 @@ def fit(
     profile: ValueProfile,
     settings: Settings,
     order: Order | None = None,
-    checks: RealDataChecks | None = None,
+    real_checks: RealDataChecks | None = None,
 ) -> tuple[Fitted, Tensor]:
     """Fits everything, reading each row once. Returns the result and `Fingerprint.keys()`.
 
@@ -56,9 +56,9 @@ def fit(
 
     # Split the rows, and fit the scaling on the held-out ones.
     split = split_rows(rows.numbers, rows.first, settings, generator, rows.groups)
-    blocks = list(_read(rows, split.held_out, reader, device, None if checks is None else checks.add))
-    if checks is not None:
-        checks.check_head()
+    blocks = list(_read(rows, split.held_out, reader, device, None if real_checks is None else real_checks.add))
+    if real_checks is not None:
+        real_checks.check_head()
     fitted_on = blocks or [rows.first.bare().to(device)]
     held_out = HeldOut(fitted_on, split, reader, settings, generator, rows.recordings)
     reader, population, grid = held_out.reader, held_out.population, held_out.structure.grid
@@ -76,8 +76,8 @@ def fit(
             block = _without_unused(block, reader.schema)
         if reader.compares_cells:
             profile.observe(dataclasses.replace(block, samples=block.values))
-        if checks is not None:
-            checks.add_labels(block)
+        if real_checks is not None:
+            real_checks.add_labels(block)
         points = projector.scaler(block)
         fingerprint.add(block)
         retained.add(block.without_pixels())

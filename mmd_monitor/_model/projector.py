@@ -92,14 +92,14 @@ class Projector:
     def __call__(self, block: Block) -> Projections:
         local = self.on(block.values.device)
         points = local.scaler(block)
-        marks = [check.mark(points, local.scaler).float() for check, _ in local.checks]
+        marks = [_filling(rows, check, check.mark(points, local.scaler)).float() for check, rows in local.checks]
         vectors = None if local.embedding is None else local.embedding.vectors(block.values).T
         origins = torch.stack(Origins.of(block)[:2]) if self._has_windows else None
         return Projections(local.values(points), torch.cat(marks) if marks else None, vectors, origins)
 
     def values(self, points: Points) -> Tensor:
         """The values on each axis, shaped (axes, rows)."""
-        parts = [family.project(points) for family, _ in self.families]
+        parts = [_filling(rows, family, family.project(points)) for family, rows in self.families]
         if len(parts) == 1:
             return parts[0]
         # Rounding to float32 loses nothing that scaled samples hold, and float32 sorts faster.
@@ -115,3 +115,10 @@ class Projector:
 def _with_rows(parts: Sequence[_Part], counts: list[int]) -> list[tuple[_Part, slice]]:
     ends = itertools.accumulate(counts)
     return [(part, slice(end - count, end)) for part, count, end in zip(parts, counts, ends, strict=True) if count]
+
+
+def _filling(rows: slice, owner: AxisFamily | Check, result: Tensor) -> Tensor:
+    """Returns the result of a family or a check. With another number of rows, it would shift all the later ones."""
+    if len(result) != rows.stop - rows.start:
+        raise RuntimeError(f"{type(owner).__name__} declares {rows.stop - rows.start} rows, but gave {len(result)}.")
+    return result

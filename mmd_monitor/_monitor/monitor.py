@@ -49,7 +49,7 @@ from .options import (
     from_rank_zero,
 )
 from .peers import Peers, Weights
-from .sampling import FREE_MEMORY, Auditor, Sampling, stored_window
+from .sampling import FREE_MEMORY, Auditor, Sampling, stored_fed_samples
 
 if TYPE_CHECKING:
     import numpy as np
@@ -303,7 +303,7 @@ class MMDMonitor:
             gather: Whether to include the batches that other ranks fed to `update`. Then every rank
                 must make this call. Without it, those ranks resume with an empty window.
         """
-        own = {self._peers.rank: self._sampling.window.projections(self._fitted).stacked().to("cpu", copy=True)}
+        own = {self._peers.rank: self._sampling.fed.projections(self._fitted).stacked().to("cpu", copy=True)}
         windows = self._peers.all_gather(lambda: own) if gather and not self._sampling.has_sampler else [own]
         return versioned(
             "MMDMonitor",
@@ -348,7 +348,7 @@ class MMDMonitor:
             batch_limit, window = state["batch_limit"] if strict else None, state["windows"].get(self._peers.rank)
             check_intact(window is None or window.ndim == 2, "its fed samples are no table")
         has_same_axes = saved.has_axes_of(current)  # Else what was computed on the old ones is of no use.
-        fed = stored_window(fitted_of(reference), window) if has_same_axes else None
+        fed = stored_fed_samples(fitted_of(reference), window) if has_same_axes else None
         judge = Judge(self._options, reference)
         with private_rng(self._options.seed, "resume"):
             history.rank_by(judge.ranking, ranked)
@@ -358,9 +358,9 @@ class MMDMonitor:
         self._history, self._step, self._stop_reason = history, step, reason
         self._diagnostics, self._keeps_principal_axes = Diagnostics(), keeps_principal_axes
         self._auditor.critic_weights, self._sampling.limit.most = critic * has_same_axes, batch_limit
-        self._sampling.window.clear()
+        self._sampling.fed.clear()
         if fed is not None:
-            self._sampling.window.add(fed)
+            self._sampling.fed.add(fed)
         self._log.resume(said)
 
     def _principal_reference(self) -> Reference:
@@ -416,7 +416,7 @@ class MMDMonitor:
         with private_rng(self._options.seed, step, history.counts[step], peers.rank):
             with self._scored_weights():
                 try:
-                    projections, decision = self._compare(generated, preview)
+                    projections, decision = self._sample_and_decide(generated, preview)
                 except Exception as error:
                     if not (scheduled and is_out_of_memory(error)):
                         raise
@@ -445,7 +445,7 @@ class MMDMonitor:
         """Returns a context in which the model holds the weights to score. Under Lightning, these may be averaged."""
         return nullcontext()
 
-    def _compare(self, generated: Any, preview: Reservoir) -> tuple[Projections, Decision | None]:
+    def _sample_and_decide(self, generated: Any, preview: Reservoir) -> tuple[Projections, Decision | None]:
         """Gathers samples until the judge has enough. With too few samples there is no decision."""
         fitted, judge, whole = self._fitted, self._judge, self._options.num_samples
         drawn = generated is None and self._sampling.has_sampler
@@ -521,7 +521,7 @@ class MMDMonitor:
         if not sampling.has_sampler:
             if self._step < options.warmup:
                 return
-            if not any(peers.all_gather(lambda: sampling.window.used or bool(self._history.reports))):
+            if not any(peers.all_gather(lambda: sampling.fed.used or bool(self._history.reports))):
                 raise RuntimeError(
                     "the monitor has no sampler and has been fed nothing. Pass sampler=, or call "
                     "update(generated) before step(). If generated batches start later, set warmup=."

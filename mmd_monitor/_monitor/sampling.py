@@ -39,7 +39,7 @@ class Sampling:
         self, sampler: Callable[[int], Any] | None, weights: Weights | None, options: Options, peers: Peers
     ) -> None:
         self.has_sampler = sampler is not None
-        self.window = FedSamples(peers.share(options.num_samples))
+        self.fed = FedSamples(peers.share(options.num_samples))
         self._sampler, self._weights, self._options, self._peers = sampler, weights, options, peers
         self.limit = BatchLimit("the sampler")
         # The ranks may have different batch sizes. They halve the largest one, so that they all try equally often.
@@ -56,9 +56,9 @@ class Sampling:
         def collect() -> Projections:
             if generated is not None:
                 return project_all(fitted, generated, keep, total)
-            if self.window.preview:
-                keep(self.window.preview.rows())
-            return self.window.projections(fitted)
+            if self.fed.preview:
+                keep(self.fed.preview.rows())
+            return self.fed.projections(fitted)
 
         def from_all_ranks(work: Callable[[], Projections]) -> Projections:
             if self._peers.size == 1:
@@ -75,23 +75,23 @@ class Sampling:
         return self.limit.run(draw, usual)
 
     def feed(self, fitted: Fitted, batch: Any, step: int) -> None:
-        """Adds a batch from `update` to the window."""
-        window, reader = self.window, fitted.reader
-        window.preview = rows_to_preview()
+        """Adds a batch from `update` to the fed samples."""
+        fed, reader = self.fed, fitted.reader
+        fed.preview = rows_to_preview()
         plain = not reader.access.has_functions
-        asked = None if reader.access.windowing is None else max(window.size // _FED_BATCHES, 1)
+        asked = None if reader.access.windowing is None else max(fed.size // _FED_BATCHES, 1)
         with nullcontext() if plain else private_rng(self._options.seed, "update", step, self._peers.rank):
             try:
-                projections = project_batch(fitted, batch, window.preview.add, asked)
+                projections = project_batch(fitted, batch, fed.preview.add, asked)
             except Exception as error:
                 if not is_out_of_memory(error):
                     raise
-                window.used = True
+                fed.used = True
                 reader.warnings.warn(
                     f"update() ran out of memory, so its batch is left out. {FREE_MEMORY}", ScheduleWarning
                 )
                 return
-        window.add(projections)
+        fed.add(projections)
 
     def try_sampler(self, fitted: Fitted) -> None:
         """Calls the sampler once, so that a wrong shape or range shows before the first evaluation."""
@@ -201,7 +201,7 @@ class FedSamples:
         return fitted.join(list(self._parts))[max(self._count - self.size, 0) :]
 
 
-def stored_window(fitted: Fitted, window: Tensor | None) -> Projections | None:
+def stored_fed_samples(fitted: Fitted, window: Tensor | None) -> Projections | None:
     """Returns the projections in a stored window of `update`, or None if it holds none that fit this reference."""
     if window is None or not window.numel() or len(window) != len(fitted.join([]).stacked()):
         return None

@@ -88,7 +88,7 @@ def _fitted(state: Mapping[str, Any], like: Reader, device: torch.device) -> Fit
 
 
 def _projector(state: Mapping[str, Any]) -> Projector:
-    # Classes that differ only in how they are fitted share a stored name, and any of them can rebuild the state.
+    # A subclass that differs only in how it is fitted inherits the stored name, and either class rebuilds the state.
     families = {family.stored_name: family for family, _ in plan.FAMILIES}
     checks = {check.stored_name: check for check, _ in plan.CHECKS} | {Order.stored_name: Order}
     scaler = IdentityScaler if not state["scaler"] else TableScaler if "names" in state["scaler"] else ArrayScaler

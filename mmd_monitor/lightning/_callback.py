@@ -333,7 +333,7 @@ class MMDCallback(Callback):
     def _feed(self, monitor: MMDMonitor, outputs: Any, step: int) -> None:
         if isinstance(outputs, Mapping) and self._output_key in outputs:
             monitor.update(outputs[self._output_key])
-        elif not monitor._sampling.window.used and not monitor._history.reports and step >= self._options.warmup:
+        elif not monitor._sampling.fed.used and not monitor._history.reports and step >= self._options.warmup:
             raise ValueError(
                 f"training_step must return a dict with the generated batch under {self._output_key!r}, but "
                 f"returned {list(outputs) if isinstance(outputs, Mapping) else type(outputs).__name__}. "

@@ -132,9 +132,8 @@ class Reference:
 
     def compare(self, generated: Any) -> Report:
         """Compares generated samples with the real data. They may have any form that `real` may have."""
-        is_plain = (
-            type(generated) is Tensor and self._fitted.reader.runs_no_function and self._fitted.device.type == "cpu"
-        )
+        fitted = self._fitted
+        is_plain = type(generated) is Tensor and fitted.reader.runs_no_function and fitted.device.type == "cpu"
         with fast_mode(generated) if is_plain else nullcontext():
             return self._evaluate(generated).report
 

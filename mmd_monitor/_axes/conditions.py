@@ -74,10 +74,8 @@ class Labels(AxisFamily):
         assert points.block.labels is not None
         rows = points.compact
         codes, classes, counts = points.block.labels.float().unique(return_inverse=True, return_counts=True)
-        components, count = (
-            min(_LABEL_COMPONENTS, len(rows) // 4),
-            max(min(_LABEL_CENTRES, len(rows) // _CLASS_ROWS), 1),
-        )
+        components = min(_LABEL_COMPONENTS, len(rows) // 4)
+        count = max(min(_LABEL_CENTRES, len(rows) // _CLASS_ROWS), 1)
         mean, basis, centres, distances = cluster(
             rows, components, count, held_out.new_generator(), divisor=_half_white
         )

@@ -80,10 +80,8 @@ class Dependence(AxisFamily):
         given, offsets, best = torch.zeros_like(alone), alone.new_zeros(len(alone), 1), alone.new_zeros(len(places))
         for precision in _precisions(whiten(fitted.T).T, owners):  # Each column takes the model that predicts it best.
             root, spectrum = _whitening(precision, owners)
-            rows, logs = (
-                _SparseProduct(root)(whiten(precision).T),
-                spectrum.log()[:, None] / 2,
-            )  # The matrices are symmetric.
+            rows = _SparseProduct(root)(whiten(precision).T)  # The matrices are symmetric.
+            logs = spectrum.log()[:, None] / 2
             gains = _information(whiten(tried), rows @ tried, logs, owners, len(places)).clamp_(-_WORST, _WORST)
             gain, error = gains.mean(1), gains.std(1, correction=0) / tried.shape[1] ** 0.5
             better = (gain > (3 * error).clamp(min=_LEAST_INFORMATION)) & (gain > best)

@@ -1,4 +1,4 @@
-"""What the library tells its user: errors for bad options, warnings, and the progress of slow work."""
+"""What the library tells its user: errors for bad options, and warnings."""
 
 import inspect
 import math

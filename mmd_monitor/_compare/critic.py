@@ -146,9 +146,7 @@ def _evenly(count: int, most: int) -> Tensor:
 
 
 LEAST_CRITIC_ROWS = 40  # On each side. A tenth of them select the weights, and a variance needs four rows.
-LEAST_CRITIC_GROUPS = (
-    8  # The fewest blocks of generated recordings. Half of them are scored, and a variance needs four.
-)
+LEAST_CRITIC_GROUPS = 8  # The fewest blocks of generated recordings. Half are scored, and a variance needs four.
 
 CRITIC_ROWS = 16_384  # A critic gets at most this many rows of each side, since it learns hardly more from more.
 _CRITIC_BYTES = 2**27  # Wide samples give it fewer rows.

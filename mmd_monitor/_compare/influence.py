@@ -39,10 +39,8 @@ def _influence_on_score(measured: Measurements, report: Report, rows: int) -> In
     groups = None if measured.blocks is None else measured.blocks.groups
     n, m = fitted.n, values.shape[1]
     has_groups = fitted.index.effective_groups is not None  # The variance between groups needs whole groups.
-    some_real, some_samples = (
-        random_subset(n, n if has_groups else rows),
-        random_subset(m, rows if groups is None else m),
-    )
+    some_real = random_subset(n, n if has_groups else rows)
+    some_samples = random_subset(m, rows if groups is None else m)
     real = fitted.scored.values.index_select(1, some_real.to(fitted.device))
     points = torch.cat([real, values[:, some_samples].to(real.dtype)], 1)
     scored = report._scored_aspects
@@ -203,12 +201,10 @@ def _with_witness(scores: Tensor, witness: Tensor) -> Tensor:
 
 
 def sample_scores(measured: Measurements, report: Report) -> SampleScores:
-    fitted, values, embedding, origins = (
-        measured.fitted,
-        measured.values,
-        measured.embedding,
-        measured.projections.origins,
-    )
+    fitted = measured.fitted
+    values = measured.values
+    embedding = measured.embedding
+    origins = measured.projections.origins
     generated, real = (_point_scores(fitted, points, values, report) for points in (values, fitted.scored.values))
     if embedding is not None:
         generated, real = _with_witness(generated, embedding.generated), _with_witness(real, embedding.real)

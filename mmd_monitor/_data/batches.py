@@ -20,11 +20,9 @@ class Unloaded:
     """An HDF5 or Zarr array, or a SciPy sparse matrix. Only the rows that are asked for become a tensor."""
 
     def __init__(self, array: Any, name: str) -> None:
-        self._array, self._name, self.shape = (
-            array.tocsr() if is_scipy_sparse(array) else array,
-            name,
-            torch.Size(array.shape),
-        )
+        self._array = array.tocsr() if is_scipy_sparse(array) else array
+        self._name = name
+        self.shape = torch.Size(array.shape)
 
     def __len__(self) -> int:
         return self.shape[0]

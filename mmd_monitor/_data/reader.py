@@ -15,24 +15,9 @@ from torch import Tensor
 from .._common.checks import WarnOnce
 from .._common.isolation import BatchLimit
 from .._common.tensors import as_float, per_block, same_shape, take_rows
-from .batches import (
-    Samples,
-    Unloaded,
-    columns_named,
-    in_mode_of,
-)
-from .functions import (
-    Access,
-    Side,
-    run_constraints,
-    run_extra_axes,
-    run_features,
-    signature,
-)
-from .images import (
-    ENCODED_ROWS,
-    channels_first,
-)
+from .batches import Samples, Unloaded, columns_named, in_mode_of
+from .functions import Access, Side, run_constraints, run_extra_axes, run_features, signature
+from .images import ENCODED_ROWS, channels_first
 from .labels import Conditions, encode_condition
 from .schema import Block, Schema
 from .tables import Frame, TextCodes, encoded, native_frame, with_categories

@@ -13,14 +13,7 @@ import torch
 from torch import Tensor
 
 from .._common.checks import LIMITS, MIN_SAMPLES
-from .._common.tensors import (
-    as_float,
-    indices,
-    private_generator,
-    random_subset,
-    rank_shares,
-    take_rows,
-)
+from .._common.tensors import as_float, indices, private_generator, random_subset, rank_shares, take_rows
 from ..warnings import WindowWarning
 from .loaders import Source
 from .overlap import chains_of, step_codes

@@ -197,10 +197,8 @@ def wrong_dependence(measured: Measurements, evidence: list[Evidence]) -> Eviden
     finding = _dependence_finding(
         axes[columns[culprit]], axes[columns[partner]], is_alone, *change.of(culprit, partner)
     )
-    finding, strength = (
-        dataclasses.replace(finding, axes=joint[0].finding.axes),
-        min(joint[0].strength, change.largest**2),
-    )
+    finding = dataclasses.replace(finding, axes=joint[0].finding.axes)
+    strength = min(joint[0].strength, change.largest**2)
     return Evidence(finding, strength, 1, clarity=TESTED, axis=joint[0].axis, basis=Basis.CORRELATIONS)
 
 

@@ -121,12 +121,10 @@ def read_axes(measured: Measurements, moments: Moments, preview: Reservoir) -> l
 
 def _explanations(measured: Measurements, wanted: list[int], preview: Reservoir) -> dict[int, Explanation]:
     """Returns accounts with figures, by axis: those of the axes' families, or else those of their columns or levels."""
-    fitted, real, generated, found = (
-        measured.fitted,
-        measured.fitted.index.values,
-        measured.values,
-        dict[int, Explanation](),
-    )
+    fitted = measured.fitted
+    real = measured.fitted.index.values
+    generated = measured.values
+    found = dict[int, Explanation]()
     local, schema = fitted.projector.on(fitted.device), fitted.reader.schema
 
     @functools.cache

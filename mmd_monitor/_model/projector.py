@@ -81,10 +81,8 @@ class Projector:
     def on(self, device: torch.device | str) -> Projector:
         """The same projector, with its tensors on this device."""
         if (device := torch.device(device)) not in self._on_device:
-            families, checks = (
-                [each.to(device) for each, _ in self.families],
-                [each.to(device) for each, _ in self.checks],
-            )
+            families = [each.to(device) for each, _ in self.families]
+            checks = [each.to(device) for each, _ in self.checks]
             embedding = self.embedding and self.embedding.to(device)
             self._on_device[device] = Projector(self.scaler.to(device), families, checks, embedding)
         return self._on_device[device]

@@ -183,10 +183,8 @@ class Examples:
         self.measured = Measurements(fitted, self._projections, evaluation.report.failed_checks)
         # If the generator copies, its noisier copies escape the search. So do copies of rows that are not searched.
         local = fitted.projector.on("cpu")
-        searches, may_miss_copies = (
-            local.checks_of(CopySearch),
-            evaluation.report.copied or fitted.fingerprint[0] > MOST_ROWS,
-        )
+        searches = local.checks_of(CopySearch)
+        may_miss_copies = evaluation.report.copied or fitted.fingerprint[0] > MOST_ROWS
         self.is_hidden = torch.full((len(self.generated),), not shows_real, device="cpu")
         if searches and not (shows_real or may_miss_copies):
             points, marks = local.scaler(self.generated), self._projections[self._places].marks_at

@@ -14,8 +14,6 @@ from validation import planted, problems, verdicts
 
 from .helpers import causes, normal
 
-pytestmark = pytest.mark.filterwarnings("ignore:mmd-monitor")  # Real tables are small, and ordered in time.
-
 
 def numbers_in(message):
     return [
@@ -180,6 +178,7 @@ def test_a_change_of_scale_is_no_noise_and_a_wider_resonance_has_not_moved():
     assert not any("has moved" in finding.message for finding in reference.compare(second_peak).findings)
 
 
+@pytest.mark.filterwarnings("ignore::mmd_monitor.warnings.IgnoredColumnWarning")
 def test_most_first_findings_are_right_on_real_tables():
     small = [(name, table) for name, table in planted.tables(tuning=True) if 200 < len(table) < 2500]
     *_, total = verdicts.first_findings(small, seeds=1).splitlines()
@@ -193,11 +192,8 @@ def test_a_column_that_loses_one_end_is_not_called_shifted():
         pd.DataFrame(np.random.default_rng(seed).integers(18, 80, (2000, 2)), columns=["age", "x"]) for seed in (0, 1)
     )
     reference = Reference(real)
-    assert (
-        reference.compare(other[other.age < 60])
-        .findings[0]
-        .message.startswith("'age' lacks some values: it is 60 or more")
-    )
+    lost = reference.compare(other[other.age < 60])
+    assert (causes(lost)[0], numbers_in(lost.findings[0].message)[0]) == (("missing", "age"), 60)
     assert causes(reference.compare(other.assign(age=other.age - 10)))[0] == ("shift", "age")
 
 

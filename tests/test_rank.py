@@ -13,10 +13,9 @@ from validation import ties
 
 from .helpers import ROOT, normal
 
-pytestmark = pytest.mark.filterwarnings("ignore:mmd-monitor")  # Small data keeps the simulations quick.
-
 
 @pytest.mark.parametrize("name", ["vectors, far off", "60 groups of 30", "vectors, slightly off, `thorough=False`"])
+@pytest.mark.filterwarnings("ignore::mmd_monitor.warnings.GroupsWarning")
 def test_score_std_is_near_the_deviation_over_new_rows_and_samples(name):
     setting = ties.SETTINGS[name]
     first, reports = Reference(real := setting.real(), **setting.options), []

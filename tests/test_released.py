@@ -225,7 +225,8 @@ def test_format_8_state_of_a_table_resumes_with_its_findings_and_its_pickles_ope
     assert (entry.tied, len(scores.generated)) == (True, 50)
 
 
-@pytest.mark.filterwarnings("ignore:mmd-monitor")  # The stored data is small.
+@pytest.mark.filterwarnings("ignore::mmd_monitor.warnings.WindowWarning")
+@pytest.mark.filterwarnings("ignore::mmd_monitor.warnings.GroupsWarning")
 def test_format_8_recordings_open_with_their_names_notes_and_fed_windows():
     stored, monitor = torch.load(FORMAT_8 / "runs.pt", weights_only=True), released8.fed_monitor()
     report = Reference.load(FORMAT_8 / "recordings.pt").compare(released8.generated())

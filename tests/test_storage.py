@@ -113,8 +113,9 @@ def test_tied_weights_are_kept_once(transposed):
     assert_same_weights(model.state_dict(), expected)
 
 
-@pytest.mark.filterwarnings("ignore:mmd-monitor")
 @pytest.mark.parametrize("thorough", [False, True])
+@pytest.mark.filterwarnings("ignore::mmd_monitor.warnings.NoiseFloorWarning")
+@pytest.mark.filterwarnings("ignore::mmd_monitor.warnings.NonFiniteWarning")
 def test_the_history_is_stored_whole_and_small(thorough):
     def made():
         options = {"stop": ThresholdRule(0.02), "precision": 0.15, "num_samples": 600, "thorough": thorough}

@@ -18,8 +18,6 @@ from validation import planted, power
 from . import released3
 from .helpers import ROOT, causes, curve, normal, report
 
-pytestmark = pytest.mark.filterwarnings("ignore:mmd-monitor")  # Much of this data is meant to be small.
-
 
 @pytest.mark.parametrize(
     ("p_value", "mmd2", "counted", "verdict"),
@@ -38,7 +36,8 @@ def test_the_verdict_follows_from_the_p_value_the_bound_and_the_checks(p_value, 
     assert (verdict or "No clear difference") in str(made).splitlines()[0]
 
 
-def test_the_default_axes_have_no_verdict_and_samples_with_nan_are_different():
+@pytest.mark.filterwarnings("ignore::mmd_monitor.warnings.NonFiniteWarning")
+def test_the_papers_axes_have_no_verdict_and_samples_with_nan_are_different():
     assert Reference(normal(500, 3), thorough=False).compare(normal(500, 3, seed=1)).p_value is None
     broken = MMDMonitor(normal(500, 3), thorough=True).evaluate(normal(99, 3) / 0)
     assert (broken.p_value, broken.verdict, broken.score_std) == (0, "different", math.inf)
@@ -46,6 +45,7 @@ def test_the_default_axes_have_no_verdict_and_samples_with_nan_are_different():
     assert "NaN" in str(broken)
 
 
+@pytest.mark.filterwarnings("ignore::mmd_monitor.warnings.IgnoredColumnWarning")
 def test_halves_of_real_tables_are_indistinguishable_and_have_no_findings():
     reports = []
     for seed, (_, table) in enumerate(planted.tables(tuning=True)):
@@ -57,10 +57,12 @@ def test_halves_of_real_tables_are_indistinguishable_and_have_no_findings():
 
 
 @pytest.mark.parametrize("name", ["a table of 20 rows", "counts", "labels", "conditions", "12 groups of 100"])
+@pytest.mark.filterwarnings("ignore::mmd_monitor.warnings.GroupsWarning")
 def test_the_level_holds(name):
     assert power.rejected(power.reports(power.PERFECT[name], 25)) <= 0.12
 
 
+@pytest.mark.filterwarnings("ignore::mmd_monitor.warnings.GroupsWarning")
 def test_groups_matter_for_the_level_and_leave_power():
     real, generated = power.grouped(60, 30, 1.0), power.grouped(2000, 1, 1.0)[0]
     assert Reference(real[0], thorough=True).compare(generated).p_value < 1e-6

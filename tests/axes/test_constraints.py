@@ -15,7 +15,6 @@ from validation.constraints import PROBLEMS
 from ..helpers import causes
 
 
-@pytest.mark.filterwarnings("ignore:mmd-monitor.*(invisible|explain only)")
 @pytest.mark.parametrize("thorough", [False, True])
 @pytest.mark.parametrize("name", PROBLEMS)
 def test_a_breach_in_2_percent_is_found_with_its_share_and_rules_out_convergence(name, thorough):

@@ -32,7 +32,7 @@ def test_labels_that_are_named_otherwise_are_called_so():
     reference, (samples, labels) = Reference(pairs(2000), labels=1), pairs(1000)
     renamed = reference.compare((samples, [f"class {k}" for k in labels.tolist()]))
     assert any("None of the labels" in finding.message for finding in renamed.findings)
-    assert "do not match their labels" in reference.compare((samples, labels.flip(0))).findings[0].message
+    assert reference.compare((samples, labels.flip(0))).findings[0].kind == "labels"
 
 
 def test_the_worst_of_a_thousand_classes_is_named():

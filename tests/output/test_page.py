@@ -197,7 +197,6 @@ def test_names_stay_text(page):
     assert "<script" not in shown
 
 
-@pytest.mark.filterwarnings("ignore:mmd-monitor")
 @pytest.mark.parametrize("shape", [(3, 160, 160), (400, 5), (300,)])
 def test_the_page_of_noise_with_many_faults_stays_small(shape, page):
     real = normal(150, *shape)
@@ -207,7 +206,6 @@ def test_the_page_of_noise_with_many_faults_stays_small(shape, page):
     assert any(section.charts for section in found.sections.values())
 
 
-@pytest.mark.filterwarnings("ignore:mmd-monitor")
 @pytest.mark.parametrize("thorough", [False, True])
 @pytest.mark.parametrize(
     ("real", "generated"),
@@ -222,6 +220,7 @@ def test_the_page_of_noise_with_many_faults_stays_small(shape, page):
     ],
     ids=["scalars", "constant", "four samples", "huge", "narrow", "bits", "blank"],
 )
+@pytest.mark.filterwarnings("ignore::mmd_monitor.warnings.NonFiniteWarning")
 def test_odd_values_get_a_page(real, generated, thorough, page):
     reference = Reference(real, thorough=thorough)
     found = page(reference, generated)

@@ -162,7 +162,6 @@ def test_fed_embeddings_resume_and_a_saved_reference_scores_alike(tmp_path):
     assert first.plot_diagnostics().axes
 
 
-@pytest.mark.filterwarnings("ignore:mmd-monitor")
 def test_constant_collapsed_and_huge_embeddings_get_a_finite_answer(reference):
     constant = Reference(torch.ones(100, 20), kind="embedding")
     assert constant.compare(torch.ones(50, 20)).verdict == "indistinguishable"

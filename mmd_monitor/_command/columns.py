@@ -130,7 +130,8 @@ def _with_stray_texts(name: str, cells: np.ndarray) -> np.ndarray:
 
 def _holds_codes(name: str, cells: Texts) -> bool:
     """As a number, a code would lose its leading zeros, or its last digits."""
-    return bool(NAMED_AS_CODE.search(name) or pc.any(pc.match_substring_regex(cells, r"^(0\d+|\d{16,})$")).as_py())
+    digits = cells.filter(pc.ascii_is_decimal(cells))
+    return bool(NAMED_AS_CODE.search(name) or pc.any(pc.match_substring_regex(digits, r"^(0\d|\d{16})")).as_py())
 
 
 def _plain_numerals(cells: Texts, decimal: str) -> Texts:

@@ -81,10 +81,8 @@ def read_table(
 
 def _text_of(path: Path, encoding: str | None) -> str:
     try:
-        with (gzip.open if path.suffix.lower() == ".gz" else open)(
-            path, "rt", encoding=encoding or "utf-8", newline=""
-        ) as file:
-            text = file.read()
+        with gzip.open(path) if path.suffix.lower() == ".gz" else path.open("rb") as file:
+            text = file.read().decode(encoding or "utf-8")
     except (UnicodeError, LookupError) as error:
         raise ValueError(
             f"it is no text in {encoding or 'UTF-8'} ({error}). Pass its --encoding, such as cp1252 or utf-16."

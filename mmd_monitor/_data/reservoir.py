@@ -2,6 +2,7 @@
 
 import copy
 import dataclasses
+import functools
 import math
 from collections.abc import Callable
 
@@ -11,6 +12,9 @@ import torch
 from .images import channels_first
 from .reader import Reader
 from .schema import Block
+
+# A block up to this size is copied faster than rows are chosen from it. So such blocks wait, and are taken together.
+_SMALL_BYTES, _WAITING_BYTES = 2**19, 2**22
 
 
 class Reservoir:
@@ -30,9 +34,31 @@ class Reservoir:
         self._most, self._most_bytes, self._least, self._change = most, most_bytes, least, change
         self._kept: Block | None = None
         self._position = self._count = 0  # How many rows have come, and how many of them could have been kept.
-        self._random = np.random.default_rng(0)
+        self._waiting: list[Block] = []
+        self._waiting_bytes = 0
 
     def add(self, block: Block) -> None:
+        size = sum(part.nbytes for part in block.tensors().values())
+        if size > _SMALL_BYTES or (self._waiting and _form(block) != _form(self._waiting[0])):
+            self._settle()
+        if size > _SMALL_BYTES:
+            self._choose_from(block)
+        elif size:
+            self._waiting.append(block.clone())  # The caller may reuse its memory.
+            self._waiting_bytes += size
+            if self._waiting_bytes > _WAITING_BYTES:
+                self._settle()
+
+    def _settle(self) -> None:
+        waiting, self._waiting, self._waiting_bytes = self._waiting, [], 0
+        if waiting:
+            self._choose_from(Block.join(waiting))
+
+    @functools.cached_property
+    def _random(self) -> np.random.Generator:
+        return np.random.default_rng(0)
+
+    def _choose_from(self, block: Block) -> None:
         self._position += len(block)
         if block.numbers is None:
             numbers, rows = np.arange(self._position - len(block), self._position), np.arange(len(block))
@@ -56,20 +82,26 @@ class Reservoir:
     @property
     def room(self) -> int:
         """How many more rows can be added before any is dropped."""
+        self._settle()
         return max(self._most - self._count, 0)
 
     def rows(self) -> Block:
         """The kept rows, in no particular order. There must be some."""
+        self._settle()
         assert self._kept is not None
         return self._kept[: self._count].clone() if self.room else self._kept
 
     def __bool__(self) -> bool:
-        return self._kept is not None
+        return self._kept is not None or bool(self._waiting)
 
     def _allocated(self, row: Block) -> Block:
         row_bytes = sum(part.nbytes for part in row.tensors().values())
         self._most = int(min(self._most, max(self._most_bytes / row_bytes, self._least)))
         return row.map(lambda part: part.new_empty(self._most, *part.shape[1:]))
+
+
+def _form(block: Block) -> list[tuple[str, torch.Size, torch.dtype]]:
+    return [(name, part.shape[1:], part.dtype) for name, part in block.tensors().items()]
 
 
 def _shapes(block: Block) -> dict[str, torch.Size]:

@@ -31,3 +31,10 @@ def test_of_many_rows_a_uniform_subset_is_kept_with_their_positions():
 def test_wide_rows_are_fewer_but_never_too_few():
     wide = Block(ROWS[:1000].expand(-1, 98))  # With its number, a row takes 400 bytes.
     assert [len(filled(Reservoir(500, size, least=16), wide, 300)) for size in (40_000, 400)] == [100, 16]
+
+
+def test_the_subset_is_the_same_for_any_block_size_and_a_reused_buffer():
+    rows, buffer, reservoir = ROWS.expand(-1, 64), torch.empty(100, 64), Reservoir(500)
+    for part in rows.split(100):
+        reservoir.add(Block(buffer.copy_(part)))
+    assert reservoir.rows().values.equal(filled(Reservoir(500), Block(rows), 20_000).values)

@@ -1,7 +1,6 @@
 """Makes a `Fitted` in one pass over the real rows."""
 
 import dataclasses
-import itertools
 import math
 from collections.abc import Callable, Iterator
 
@@ -85,10 +84,13 @@ def fit(
             accumulator.add(points, scored)
         return points
 
-    unused = () if split.unused is None else _read(rows, split.unused, reader, device)
-    for block in itertools.chain(blocks if split.apart else (), unused):
+    del fitted_on, held_out
+    while blocks:  # They may hold half a gigabyte, so each is freed as the reservoir fills.
+        block = blocks.pop(0)
+        if split.apart:
+            observe(block, scored=False)
+    for block in () if split.unused is None else _read(rows, split.unused, reader, device):
         observe(block, scored=False)
-    del blocks, fitted_on, held_out  # They may hold half a gigabyte.
 
     # Project the scored rows, and index their values.
     width = 0 if embedding is None else rows.first.values.shape[1]

@@ -55,9 +55,7 @@ def fit(
 
     # Split the rows, and fit the scaling on the held-out ones.
     split = split_rows(rows.numbers, rows.first, settings, generator, rows.groups)
-    blocks = list(_read(rows, split.held_out, reader, device, None if real_checks is None else real_checks.add))
-    if real_checks is not None:
-        real_checks.check_head()
+    blocks = _read_held_out(rows, split.held_out, reader, device, real_checks)
     fitted_on = blocks or [rows.first.bare().to(device)]
     held_out = HeldOut(fitted_on, split, reader, settings, generator, rows.recordings)
     reader, population, grid = held_out.reader, held_out.population, held_out.structure.grid
@@ -141,6 +139,17 @@ def _read(
         if watch is not None:
             watch(block)
         yield block.bare().to(device)
+
+
+def _read_held_out(
+    rows: Rows, numbers: Tensor, reader: Reader, device: torch.device, real_checks: RealDataChecks | None
+) -> list[Block]:
+    """Reads the held-out rows, and refuses unfit data before anything is fitted on them."""
+    if real_checks is None:
+        return list(_read(rows, numbers, reader, device))
+    blocks = list(_read(rows, numbers, reader, device, real_checks.add))
+    real_checks.check_head()
+    return blocks
 
 
 def _without_unused(block: Block, schema: Schema) -> Block:

@@ -19,8 +19,10 @@ from torch import Tensor
 
 from .._common.stored import check_intact
 from .._compare.measurements import Evaluation
+from .._data.reservoir import Reservoir
 from .._estimate import Estimate
 from .._model.fitted import Fitted
+from .._model.projector import Projections
 from .._report import Finding, Report, copy_penalty, score_of
 from .peers import Weights, on_cpu
 
@@ -232,22 +234,37 @@ class History:
         return cls(weights, reports, state["best"], kept and on_cpu(kept), own, state["start"])
 
 
+class _Drawn(NamedTuple):
+    report: Report
+    projections: Projections
+    preview: Reservoir
+
+    def evaluation(self) -> Evaluation:
+        # With several ranks or fed batches, the places of these samples among the projections are not known.
+        samples = dataclasses.replace(self.preview.rows(), numbers=None) if self.preview else None
+        return Evaluation(self.report, self.projections, samples)
+
+
 class Diagnostics:
-    """Keeps the samples of the latest finite evaluation and of the best one, to be shown. They are not stored."""
+    """Keeps the samples of the latest finite evaluation and of the best one, to be shown. They are not stored.
+
+    Most evaluations are never shown, so the rows to show are chosen only when they are asked for.
+    """
 
     def __init__(self) -> None:
-        self._shown: Evaluation | None = None
-        self._best: Evaluation | None = None
+        self._shown: _Drawn | None = None
+        self._best: _Drawn | None = None
 
-    def add(self, evaluation: Evaluation, is_best: bool) -> None:
-        self._shown = evaluation
+    def add(self, report: Report, projections: Projections, preview: Reservoir, is_best: bool) -> None:
+        self._shown = _Drawn(report, projections, preview)
         self._best = self._shown if is_best else self._best
 
     def show_best(self) -> None:
         self._shown = self._best or self._shown  # The best evaluation may be from before a resume.
 
     def best_or_latest(self) -> Evaluation | None:
-        return self._best or self._shown
+        drawn = self._best or self._shown
+        return None if drawn is None else drawn.evaluation()
 
     def plot(self, fitted: Fitted, best: Report | None) -> Figure:
         from .._show.figures import plot_diagnostics
@@ -261,7 +278,7 @@ class Diagnostics:
         title = f"step {report.step}, the {'best' if report is best else 'latest'} evaluation"
         if best is not None and best is not report:
             title += f" (the best is at step {best.step})"
-        return plot_diagnostics(fitted, self._shown, title)
+        return plot_diagnostics(fitted, self._shown.evaluation(), title)
 
 
 def critic_objects(report: Report, epsilon: float) -> bool:

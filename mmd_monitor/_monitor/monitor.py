@@ -20,7 +20,6 @@ from .._common.checks import MIN_SAMPLES, check_callable, check_count, check_fla
 from .._common.files import check_file
 from .._common.isolation import full_precision, is_out_of_memory, private_rng
 from .._common.stored import StateError, check_intact, differences
-from .._compare.measurements import Evaluation
 from .._compare.project import check_samples, is_check_due
 from .._data.encoder import Encoder
 from .._data.functions import weight_device
@@ -488,9 +487,7 @@ class MMDMonitor:
     def _write(self, report: Report, projections: Projections, preview: Reservoir) -> None:
         finite = math.isfinite(report.upper)
         if finite:
-            # With several ranks or fed batches, the places of these samples among the projections are not known.
-            samples = dataclasses.replace(preview.rows(), numbers=None) if preview else None
-            self._diagnostics.add(Evaluation(report, projections, samples), is_best=report is self.best)
+            self._diagnostics.add(report, projections, preview, is_best=report is self.best)
         picture = self._picture if self._options.images and finite else None
         is_best, axes = report is self.best, logged_axes(self._history.reports)
         self._log.write(Entry(self._step, report, self._judge.threshold, self._floor, picture, is_best, axes))

@@ -173,7 +173,7 @@ class Reference:
         return sample_scores(Measurements(self._fitted, projections), report)
 
     def _check_has_rows(self, method: str) -> None:
-        if not len(self._fitted.scored.numbers):
+        if not self._fitted.scored.are_known:
             raise RuntimeError(
                 f"{method} needs to know which real row each stored value came from, and the early release that "
                 "stored this reference did not record that. Build the reference again from the real data."

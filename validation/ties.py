@@ -49,7 +49,6 @@ SETTINGS = {
 
 def with_other_scored_rows(real: Any, fresh: Any, reference: Reference) -> Any:
     """Replaces the scored rows. The axes are fitted on the other rows, so they stay the same."""
-    assert fitted_of(reference).scored is not None
     scored = fitted_of(reference).scored.numbers.long()
     values, others = (each[0] if isinstance(each, tuple) else each for each in (real, fresh))
     values = values.index_copy(0, scored, others[scored])

@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from .._common.checks import MIN_SAMPLES, joined_by
-from .._common.constants import CHANCE, FEW_SAMPLES, SPECIFIC, TAIL_SHARES, TESTED
+from .._common.constants import CHANCE, FEW_SAMPLES, FLAG_VALUES, SPECIFIC, TAIL_SHARES, TESTED
 from .._common.tensors import indices
 from .._data.scaler import soft_clip
 from .._estimate.ranks import AxisTests, Resolution, deviance_residuals
@@ -23,7 +23,6 @@ _LEFT = 1 / 4  # A range of values is the whole fault if no other range has this
 _BY_CHANCE = 12  # Among all ranges, the worst often reaches this deviance by chance.
 _EXTREME = 5  # A range or a level that is this many times too rare is missing. As much too common, it holds outliers.
 _CUTS = 16  # The ranges that are tried begin and end at this many quantiles of each side, and at those of the tails.
-_FEW_VALUES = 12  # A column with at most this many distinct values is a flag or a code.
 # Samples are rounded if their steps are this many times the smallest real one, and are whole to within this share.
 _COARSER, _ON_GRID = 1.9, 0.02
 _SIGMAS = 2  # Once an axis is known to differ, a share counts as different from this many standard errors on.
@@ -55,7 +54,7 @@ def describe_values(axis: Axis, real: Tensor, generated: Tensor, units: Units) -
     else:
         # A few far values look like a change of spread. The loss of one of a few values, or of one end of a column,
         # looks like a shift, but moving the samples back does not mend it.
-        is_small = in_range.share < _SMALL_SHARE or len(x.unique_consecutive()) <= _FEW_VALUES
+        is_small = in_range.share < _SMALL_SHARE or len(x.unique_consecutive()) <= FLAG_VALUES
         moved_back = y - (_quantiles(y, 1) - _quantiles(x, 1))
         is_the_fault = is_confined and (
             is_small or (shift > spread and not _is_gone(_worst_range(x, moved_back, units)[2], deviance))

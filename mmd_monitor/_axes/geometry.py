@@ -181,6 +181,11 @@ def exact_distances(rows: Tensor, among: Tensor, index: Tensor) -> tuple[Tensor,
     return distances, index.gather(1, order)
 
 
+def exact_product(rows: Tensor, matrix: Tensor) -> Tensor:
+    """Multiplies in float64, a block at a time. In float32, equal rows could come out unequal."""
+    return torch.cat([part.double() @ matrix for part in rows.split(per_block(16 * rows.shape[1], rows.device))])
+
+
 def row_keys(rows: Tensor, generator: torch.Generator) -> Tensor:
     """An integer for each row, on the CPU, which is equal for equal rows."""
     weights = torch.rand(rows.shape[1], generator=generator, dtype=torch.float64, device="cpu").add_(1)
@@ -234,9 +239,7 @@ class SearchTree:
         for level in range(levels):
             directions[level % min(_DIRECTIONS, rows.shape[1]), level] = 1
         directions = directions.to(rows.device)
-        scores = torch.cat(
-            [part.double() @ directions for part in rows.split(per_block(16 * rows.shape[1], rows.device))]
-        ).T.contiguous()
+        scores = exact_product(rows, directions).T.contiguous()
         cells, cuts = [torch.arange(len(rows), device=rows.device)], []
         for level in range(levels):
             halves: list[Tensor] = []

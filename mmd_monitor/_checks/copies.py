@@ -9,9 +9,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .._axes.geometry import NEIGHBOURS, SAME, Excluded, SearchTree, distinct_rows, principal_components
+from .._axes.geometry import NEIGHBOURS, SAME, Excluded, SearchTree, distinct_rows, exact_product, principal_components
 from .._common.constants import COPY_CHANCE, COPY_QUANTILE, NEARLY_EXACT
-from .._common.tensors import hash_integers, indices, per_block
+from .._common.tensors import hash_integers, indices
 from .._data.arrays import DataKind
 from .._data.reservoir import Reservoir
 from .._data.scaler import Points, Scaler
@@ -24,13 +24,6 @@ _WIDTH = 64  # Rows are compared on this many components, which leaves out most 
 _BASIS_ROWS = 4096  # This many rows give those components well enough.
 MOST_ROWS = 2**17  # The most real rows to keep. They take 34 MB.
 CALIBRATION_ROWS = 8192  # The most rows used to set the threshold. Sixteen of them lie below the quantile.
-
-
-def _reduced(rows: Tensor, basis: Tensor) -> Tensor:
-    # In float32, equal rows could come out unequal.
-    return torch.cat(
-        [(part.double() @ basis).float() for part in rows.split(per_block(16 * rows.shape[1], rows.device))]
-    )
 
 
 @dataclass(kw_only=True)
@@ -103,7 +96,7 @@ class Copies(CopySearch):
         basis = principal_components([some], some.double().mean(0), min(_WIDTH, some.shape[1]), generator, True)
         reservoir = Reservoir(
             min(MOST_ROWS, population),
-            change=lambda rows: dataclasses.replace(rows, values=_reduced(rows.values, basis)).to("cpu"),
+            change=lambda rows: dataclasses.replace(rows, values=exact_product(rows.values, basis).float()).to("cpu"),
         )
 
         def add(points: Points, scored: bool) -> None:
@@ -163,7 +156,9 @@ class Copies(CopySearch):
         """Returns the results of `_ratios`, shaped (views, rows)."""
         orders = () if self.mirrors is None else self.mirrors
         views = [points.compact, *(scaler.reordered(points, order) for order in orders)]
-        ratio, nearest = self._ratios(torch.cat([_reduced(view, self.basis) for view in views]).nan_to_num_(0, 0, 0))
+        ratio, nearest = self._ratios(
+            torch.cat([exact_product(view, self.basis).float() for view in views]).nan_to_num_(0, 0, 0)
+        )
         return ratio.view(len(views), -1), nearest.view(len(views), -1)
 
     def may_be_real(self, points: Points, scaler: Scaler, marks: Tensor) -> Tensor:

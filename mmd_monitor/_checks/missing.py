@@ -12,7 +12,7 @@ from torch.nn.functional import pad
 
 from .._axes.geometry import cluster
 from .._axes.units import percent
-from .._common.constants import CHANCE, LOST, LOST_VARIETY, VARIETY_SIGMAS
+from .._common.constants import CHANCE, FLAG_VALUES, LOST, LOST_VARIETY, VARIETY_SIGMAS
 from .._common.tensors import indices
 from .._data.labels import label_names
 from .._data.scaler import Points, Scaler
@@ -60,7 +60,6 @@ def missing_part(share: float, generated: int, m: int, where: str = "") -> Findi
     return Finding("missing", (), message, share)
 
 
-_FEW_VALUES = 12  # A numeric column with at most this many distinct values is a flag or a code.
 _MOST_COLUMNS = 128  # Each column adds a mark to every sample. The columns with the rarest levels are kept.
 _LEAST_NAMED = 3  # A level with fewer real rows can never be called lost, so its text is not stored.
 
@@ -137,7 +136,7 @@ class LostCategories(Check):
         sizes = (keys // CODES).bincount(minlength=self.mark_count).tolist()
         named = set((keys[gone] // CODES).tolist())  # The variables whose lost values have been named one by one.
         for variable, (own, codes) in enumerate(zip(counts.split(sizes), found, strict=True)):
-            if len(own) > _FEW_VALUES and variable not in named:
+            if len(own) > FLAG_VALUES and variable not in named:
                 findings += self._lost_variety(variable, own, codes, min(self.independence, independence))
         return [FailedCheck(finding) for finding in findings]
 
@@ -174,7 +173,7 @@ def _discrete_columns(held_out: HeldOut) -> dict[int, bool]:
     for place, own, is_whole in zip(is_text, cells.T, (cells == cells.round()).all(0).tolist(), strict=True):
         if is_text[place] or is_whole:
             counts = own.unique(return_counts=True)[1]
-            rarest |= {place: int(counts.min())} if is_text[place] or len(counts) <= _FEW_VALUES else {}
+            rarest |= {place: int(counts.min())} if is_text[place] or len(counts) <= FLAG_VALUES else {}
     return {place: is_text[place] for place in sorted(sorted(rarest, key=rarest.__getitem__)[:_MOST_COLUMNS])}
 
 

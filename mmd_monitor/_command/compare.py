@@ -64,7 +64,7 @@ def run(options: Namespace) -> int:
     results = [(path, contest.reports[path]) for path in options.generated if path in contest.reports]
     if is_whole := len(results) == len(options.generated):
         _tell_of_unused_options(opener)
-    has_ranking = len(options.generated) > 1 and len(fitted.scored.numbers)
+    has_ranking = len(options.generated) > 1 and fitted.scored.are_known
     _print_results(results, contest if has_ranking else None, metrics, options)
     passes = [_passes(path, report, reference, options) for path, report in results]
     return int(not all(passes)) if is_whole and not problems.count else 2

@@ -120,9 +120,8 @@ def _delimiter(lines: list[str], decimal: str | None) -> str:
     # The last of these lines are rows of data, whatever titles come before them.
     rows = [line for line in lines if line.strip() and not line.startswith("# ")][-_SNIFFED_LINES:]
     sniffer = csv.Sniffer()
-    sniffer.preferred = list(
-        "\t;|, "
-    )  # If several fit, the first wins, because the later ones also occur within cells.
+    # If several fit, the first wins, because the later ones also occur within cells.
+    sniffer.preferred = list("\t;|, ")
     # A space is a delimiter only between numbers, as numpy.savetxt writes them.
     allowed = "\t;|," + " " * all(map(is_numeral, "".join(rows[-1:]).split()))
     for some in (rows, rows[len(rows) // 2 :][:1]):  # If rows differ in length, one decides, and the others are named.

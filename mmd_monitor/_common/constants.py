@@ -26,6 +26,7 @@ FEW_SAMPLES = 0.25  # A fault in a larger share of the samples is no matter of o
 STILL_FAILING = 0.03
 # A tail fails if it is this many times too common or too rare. A shift or a change of spread that is close does less.
 TAIL_RATIO = 3
+FLAG_VALUES = 12  # A column with at most this many distinct values is a flag or a code, so each value is counted.
 LOST = 5  # A value that is this many times too rare counts as lost. A smaller shortfall is left to MMD².
 # Values count as lost if under 70% of the expected distinct values occur, and the gap is at least 5 standard errors.
 LOST_VARIETY, VARIETY_SIGMAS = 0.7, 5

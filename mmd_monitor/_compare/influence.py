@@ -10,7 +10,7 @@ from torch import Tensor
 
 from .._common.constants import TIE_SAFETY
 from .._common.tensors import order_of_rows, per_block, random_subset, sort_rows
-from .._estimate.index import GroupedKernelIndex, kernel_sums
+from .._estimate.index import kernel_sums
 from .._estimate.scan import rate_of
 from .._model.fitted import Fitted
 from .._report import RankedCandidate, Report, SampleScores, copy_penalty, log_slope
@@ -100,9 +100,8 @@ def _mean_kernels(
 
 def _variance_of_mean(fitted: Fitted, terms: Tensor) -> Tensor:
     """For each row of `terms`, which has an entry for some real rows, the variance of its mean over all real rows."""
-    if not isinstance(index := fitted.index, GroupedKernelIndex):
-        return terms.var(1) / fitted.independent
-    return _variance_between(index.groups.cpu(), terms)
+    groups = fitted.index.groups
+    return terms.var(1) / fitted.independent if groups is None else _variance_between(groups.cpu(), terms)
 
 
 def _variance_between(groups: Tensor, terms: Tensor) -> Tensor:
@@ -124,7 +123,7 @@ class Contest:
         self.reports[name] = report = evaluation.report
         if self.best is None or _ranked_value(report) < _ranked_value(self.best[0].report):
             self.best = evaluation, name
-        if len(self._fitted.scored.numbers):  # Without the rows there is no test, and no candidate is tied.
+        if self._fitted.scored.are_known:  # Without the rows there is no test, and no candidate is tied.
             self._influences[name] = _influence_on_ranking(Measurements(self._fitted, evaluation.projections), report)
 
     def ranking(self) -> list[RankedCandidate]:

@@ -38,7 +38,7 @@ class Reservoir:
         self._waiting_bytes = 0
 
     def add(self, block: Block) -> None:
-        size = sum(part.nbytes for part in block.tensors().values())
+        size = _bytes_of(block)
         if size > _SMALL_BYTES or (self._waiting and _form(block) != _form(self._waiting[0])):
             self._settle()
         if size > _SMALL_BYTES:
@@ -95,9 +95,12 @@ class Reservoir:
         return self._kept is not None or bool(self._waiting)
 
     def _allocated(self, row: Block) -> Block:
-        row_bytes = sum(part.nbytes for part in row.tensors().values())
-        self._most = int(min(self._most, max(self._most_bytes / row_bytes, self._least)))
+        self._most = int(min(self._most, max(self._most_bytes / _bytes_of(row), self._least)))
         return row.map(lambda part: part.new_empty(self._most, *part.shape[1:]))
+
+
+def _bytes_of(block: Block) -> int:
+    return sum(part.nbytes for part in block.tensors().values())
 
 
 def _form(block: Block) -> list[tuple[str, torch.Size, torch.dtype]]:

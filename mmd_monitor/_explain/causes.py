@@ -33,7 +33,7 @@ def part_of(measured: Measurements, evidence: Evidence) -> Part | None:
         real, generated = measured.fitted.index.values[axis], measured.values[axis]
         sides = (real, generated) if evidence.finding.kind == "missing" else (generated, real)
         part = Part(holds=_lacking(*sides, float(measured.fitted.resolution.tolerance[axis])))
-    if part is None or (not len(scored.numbers) and evidence.finding.kind == "missing"):
+    if part is None or (not scored.are_known and evidence.finding.kind == "missing"):
         return None
     if part.holds is not None:
         return Part(part.holds(measured.values[axis].cpu()), part.holds(scored.values[axis].cpu()))
@@ -187,7 +187,7 @@ def wrong_dependence(measured: Measurements, evidence: list[Evidence]) -> Eviden
         return None
 
     # Something is known to differ. If no column accounts for that yet, a weaker test will do.
-    change = _CorrelationChange(measured, scored.values, columns, suspects)
+    change = _CorrelationChange(measured, columns, suspects)
     if not change.is_significant(CHANCE if faulty else 2 * SIGNIFICANT):
         return None
     by_pair = (change.by_pair() - _BY_CHANCE).clamp(min=0)
@@ -222,7 +222,7 @@ def most_changed_pair(measured: Measurements, subjects: tuple[str, ...]) -> tupl
     suspects = [i for i, axis in enumerate(columns) if not subjects or axes[axis].subjects[0] in subjects]
     if len(scored.numbers) < _LEAST_ROWS or len(columns) < 2 or not suspects:
         return None
-    by_pair = _CorrelationChange(measured, scored.values, columns, suspects[:_MOST_SUSPECTS]).by_pair()
+    by_pair = _CorrelationChange(measured, columns, suspects[:_MOST_SUSPECTS]).by_pair()
     if by_pair.max() <= _BY_CHANCE:
         return (columns[0], columns[1]) if len(columns) == 2 else None
     row, partner = divmod(int(by_pair.argmax()), len(columns))
@@ -254,7 +254,8 @@ class _CorrelationChange:
     for the levels of a category.
     """
 
-    def __init__(self, measured: Measurements, real_rows: Tensor, columns: list[int], suspects: list[int]) -> None:
+    def __init__(self, measured: Measurements, columns: list[int], suspects: list[int]) -> None:
+        real_rows = measured.fitted.scored.values
         chosen, self._suspects, self._count = indices(columns), indices(suspects), len(columns)
         sides = [
             side[chosen[:, None], random_subset(side.shape[1], _ROWS)].cpu() for side in (real_rows, measured.values)

@@ -121,10 +121,8 @@ def read_axes(measured: Measurements, moments: Moments, preview: Reservoir) -> l
 
 def _explanations(measured: Measurements, wanted: list[int], preview: Reservoir) -> dict[int, Explanation]:
     """Returns accounts with figures, by axis: those of the axes' families, or else those of their columns or levels."""
-    fitted = measured.fitted
-    real = measured.fitted.index.values
-    generated = measured.values
-    found = dict[int, Explanation]()
+    fitted, found = measured.fitted, dict[int, Explanation]()
+    real, generated = fitted.index.values, measured.values
     local, schema = fitted.projector.on(fitted.device), fitted.reader.schema
 
     @functools.cache

@@ -96,7 +96,7 @@ def make_report(
         _independent=fitted.independent if thorough else None,
         _independent_samples=measured.independent_samples,
     )
-    is_measurable = thorough and len(fitted.scored.numbers)
+    is_measurable = thorough and fitted.scored.are_known
     return dataclasses.replace(report, _score_std=score_std(measured, report)) if is_measurable else report
 
 

@@ -174,9 +174,9 @@ def _reservoir(population: int, first: Block, is_embedding: bool) -> Reservoir:
 class RealValues:
     """Collects the values on each axis for a random `share` of the rows."""
 
-    def __init__(self, axes: Projector, share: float, generator: torch.Generator) -> None:
-        self._axes, self._share, self._generator = axes, share, generator
-        self._principal = next(family for family, _ in axes.families if isinstance(family, Principal))
+    def __init__(self, projector: Projector, share: float, generator: torch.Generator) -> None:
+        self._projector, self._share, self._generator = projector, share, generator
+        self._principal = next(family for family, _ in projector.families if isinstance(family, Principal))
         self._parts, self._groups, self._numbers = list[Tensor](), list[Tensor](), list[Tensor]()
         self._vectors: list[Tensor] = []
         self._scatter = self._principal.mean.new_zeros(())
@@ -186,12 +186,12 @@ class RealValues:
             draws = torch.rand(len(points), generator=self._generator, dtype=torch.float32, device="cpu")
             points = points[draws < self._share]
         if len(points):
-            append_joined(self._parts, self._axes.values(points), dim=1)
+            append_joined(self._parts, self._projector.values(points), dim=1)
             append_joined(self._numbers, points.block.positions.int())
             if points.block.groups is not None:
                 append_joined(self._groups, points.block.groups)
-            if self._axes.embedding is not None:
-                append_joined(self._vectors, self._axes.embedding.vectors(points.block.values))
+            if self._projector.embedding is not None:
+                append_joined(self._vectors, self._projector.embedding.vectors(points.block.values))
             self._scatter += torch.linalg.vector_norm(points.compact - self._principal.mean) ** 2
 
     def values(self) -> Tensor:
@@ -206,14 +206,14 @@ class RealValues:
         return torch.cat(self._numbers)
 
     def embedding_index(self) -> EmbeddingIndex | None:
-        if self._axes.embedding is None:
+        if self._projector.embedding is None:
             return None
         groups, numbers = self.groups(), self.numbers()
         # A weighted sampler draws some rows twice. In many dimensions such pairs would count as a clear difference.
         if groups is None and len(numbers.unique()) < len(numbers):
             groups = numbers
         vectors, self._vectors = torch.cat(self._vectors), []
-        return self._axes.embedding.index(vectors, groups)
+        return self._projector.embedding.index(vectors, groups)
 
     def explained_variance(self) -> float:
         count, scatter = self._principal.components, float(self._scatter)

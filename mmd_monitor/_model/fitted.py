@@ -23,15 +23,17 @@ from .projector import Projections, Projector
 
 
 class ScoredRows(NamedTuple):
-    """The scored rows' values on each axis, row by row. The index has them only sorted on each axis.
-
-    It has no rows at all in a reference that an early release has saved.
-    """
+    """The scored rows' values on each axis, row by row. The index has them only sorted on each axis."""
 
     values: Tensor  # (axes, rows)
     numbers: Tensor  # (rows,), on the CPU: each row's position in the real data.
     total: int  # The number of rows in the real data, or of steps in its recordings.
     starts: Tensor | None = None  # If the rows are windows, the position of the first step of each, by its number.
+
+    @property
+    def are_known(self) -> bool:
+        """False in a reference that an early release has saved, which has no rows here."""
+        return len(self.numbers) > 0
 
     def positions(self, numbers: Tensor) -> Tensor:
         """Where the rows with these numbers are in the data as the user gave it."""
@@ -81,6 +83,11 @@ class Fitted:
     def axes(self) -> list[Axis]:
         """The axes that map a sample to one number, which are all but that of whole embeddings."""
         return self.projector.axes
+
+    @property
+    def holds_embeddings(self) -> bool:
+        """Whether the rows are embeddings. With `thorough=False`, they have no axis of their own."""
+        return self.settings.kind == "embedding" or self.embedding is not None
 
     @functools.cached_property
     def aspects(self) -> dict[str, str]:

@@ -85,8 +85,7 @@ def _grouping(rows: Rows, reader: Reader, fitted: Fitted, keys: Tensor, checks: 
 def _may_be_classes(fitted: Fitted) -> bool:
     """Whether the data is of a kind that is often stored class by class: images, embeddings or labelled rows."""
     grid = None if fitted.retained is None else fitted.retained.grid
-    is_embedding = fitted.settings.kind == "embedding" or fitted.embedding is not None
-    return is_embedding or (grid is not None and grid.ndim > 2) or fitted.reader.access.labels is not None
+    return fitted.holds_embeddings or (grid is not None and grid.ndim > 2) or fitted.reader.access.labels is not None
 
 
 def refit_on_principal_axes(fitted: Fitted) -> Fitted:

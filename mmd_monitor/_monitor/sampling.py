@@ -203,7 +203,7 @@ class FedSamples:
 
 def stored_fed_samples(fitted: Fitted, window: Tensor | None) -> Projections | None:
     """Returns the projections in a stored window of `update`, or None if it holds none that fit this reference."""
-    if window is None or not window.numel() or len(window) != len(fitted.join([]).stacked()):
+    if window is None or not window.numel() or len(window) != sum(fitted.projector.stacked_rows):
         return None
     return fitted.unstack(window)
 

@@ -54,7 +54,7 @@ class Variable(NamedTuple):
         """`values` has the samples' values on all axes."""
         axis, sides = fitted.axes[index], []
         # Without the scored rows, each axis is sorted on its own, and the real blanks are unknown.
-        for side in (fitted.scored.values if len(fitted.scored.numbers) else fitted.index.values, values):
+        for side in (fitted.scored.values if fitted.scored.are_known else fitted.index.values, values):
             plain = Quantity(axis.words.strip("'") if axis.levels else axis.name, cls._field_defaults["units"])
             label, units, is_blank = _quantity(fitted, index, side) or plain
             restored = units.restore(side[index])

@@ -142,9 +142,8 @@ def _grid(fitted: Fitted, samples: Tensor) -> Tensor | None:
 class Example(NamedTuple):
     is_real: bool
     caption: str  # Its file name or its position, and its class.
-    values: (
-        np.ndarray | None
-    )  # From `SampleLayout.values`. It is None for a row that was not kept, or must not be shown.
+    # From `SampleLayout.values`. It is None for a row that was not kept, or must not be shown.
+    values: np.ndarray | None
 
 
 class Gallery(NamedTuple):
@@ -290,7 +289,7 @@ class Examples:
     def _real_positions(self) -> Tensor:
         """The position in the real data of each kept row. It is empty if the reference does not know them."""
         scored = self.fitted.scored
-        if self.real is None or not len(scored.numbers):
+        if self.real is None or not scored.are_known:
             return indices([])
         return scored.positions(self.real.positions)
 

@@ -49,7 +49,7 @@ def _was_read_otherwise(saved: Fitted, current: Fitted) -> bool:
         return False
     # Formats 2 and 3 took some texts of numbers and dates for categories. Formats 3 and 8 left out columns by name.
     met_bytes = then.is_verbatim and any(texts.met_bytes for texts in current.reader.texts.values())
-    return met_bytes or (not len(saved.scored.numbers) and then.kinds != now.kinds) or then.unused != now.unused
+    return met_bytes or (not saved.scored.are_known and then.kinds != now.kinds) or then.unused != now.unused
 
 
 def _completed(state: State, settings: State) -> State:

@@ -43,7 +43,7 @@ def state_of(fitted: Fitted, **more: Any) -> dict[str, Any]:
             "checks": [[check.stored_name, check.state()] for check, _ in projector.checks],
             "embedding": projector.embedding and projector.embedding.state(),
         },
-        values=(scored.values if len(scored.numbers) else getattr(index, "rows", index.values)).cpu(),
+        values=(scored.values if scored.are_known else getattr(index, "rows", index.values)).cpu(),
         groups=None if index.groups is None else index.groups.cpu(),
         bandwidths=index.bandwidths,
         weights=index.weights,
@@ -101,7 +101,7 @@ def _projector(state: Mapping[str, Any]) -> Projector:
 
 
 def save(fitted: Fitted, path: Path) -> None:
-    retained, is_embedding = None, fitted.settings.kind == "embedding" or fitted.embedding is not None
+    retained, is_embedding = None, fitted.holds_embeddings
     if fitted.retained is not None and (fitted.settings.thorough or is_embedding):  # For the critic and the metrics.
         rows, population, grid, is_scored = fitted.retained
         if not is_embedding:  # Embeddings are slow to compute again, so all of them are stored.

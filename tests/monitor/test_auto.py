@@ -90,7 +90,7 @@ def test_axes_that_only_wander_do_not_hold_a_stalled_run():
     time = torch.arange(120.0)
     monitor = run(torch.stack([torch.full_like(time, 1.5), 0.7 + 0.3 * torch.sin(time / 4 - 2)], 1))
     assert monitor.stop_reason.startswith("plateau")
-    assert len(monitor.history) <= 45
+    assert len(monitor.history) <= 43
 
 
 def test_a_pass_on_few_samples_says_what_else_would_pass():

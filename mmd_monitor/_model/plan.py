@@ -12,7 +12,8 @@ from .._axes.texture import Peaks, Texture
 from .._checks.check import Accumulator, Check
 from .._checks.constraints import Constraints, FiniteExtraAxes, LearnedConstraints
 from .._checks.copies import Copies, PartialCopies
-from .._checks.missing import LostCategories, LostClusters
+from .._checks.missing import LostCategories
+from .._checks.modes import LostClusters
 from .._checks.recordings import HasTimes, Lengths
 from .._checks.replays import Replays
 from .._data.arrays import DataKind

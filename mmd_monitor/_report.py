@@ -6,13 +6,22 @@ import functools
 import math
 import re
 from collections import Counter
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
 from statistics import NormalDist, fmean
 from typing import TYPE_CHECKING, Any, Literal, NamedTuple, get_args
 
 from ._common.checks import check_number, listed
-from ._common.constants import CLOSE, NEGLIGIBLE, PLAINLY_COPIED, SIGNIFICANT, TIED
+from ._common.constants import (
+    CLOSE,
+    FEW_PATTERNS,
+    LEAST_DIVERSITY,
+    LOW_DIVERSITY,
+    NEGLIGIBLE,
+    PLAINLY_COPIED,
+    SIGNIFICANT,
+    TIED,
+)
 from ._estimate import Estimate
 
 if TYPE_CHECKING:
@@ -28,6 +37,7 @@ FindingKind = Literal[
     "missing",
     "outliers",
     "constraint",
+    "collapse",
     "copies",
     "noise",
     "smooth",
@@ -100,9 +110,15 @@ class Aspect:
         return self.mmd2 + check_number("sigmas", sigmas, allow_zero=True) * self.std
 
 
-def score_of(aspects: Iterable[Aspect], sigmas: float = 0) -> float:
-    """The geometric mean, in which halving any aspect counts the same. Each is first raised by `sigmas` errors."""
-    return math.exp(fmean(math.log(max(aspect.mmd2 + sigmas * aspect.std, 0) + NEGLIGIBLE) for aspect in aspects))
+def score_of(report: Report, sigmas: float = 0) -> float:
+    """The geometric mean of the aspects, in which halving any one counts the same. A low diversity raises it.
+
+    Each aspect is first raised by `sigmas` errors.
+    """
+    aspects = report._scored_aspects.values()
+    mean = math.exp(fmean(math.log(max(aspect.mmd2 + sigmas * aspect.std, 0) + NEGLIGIBLE) for aspect in aspects))
+    diversity = 1.0 if report.diversity is None else report.diversity
+    return mean * LOW_DIVERSITY / min(max(diversity, LEAST_DIVERSITY), LOW_DIVERSITY)
 
 
 def log_slope(mmd2: float, std: float) -> float:
@@ -125,6 +141,8 @@ class Report:
         findings: Everything that was found to be wrong, with the most likely cause first.
         p_value: The chance that a perfect generator would look at least this different, over all axes together.
             None with `thorough=False`.
+        diversity: The samples' variety over that of the real data. It is about 1 for a perfect generator, and near 0
+            after a collapse. Noise does not lower it. None with `thorough=False`.
         critic: The estimate on the output of a network that was trained to tell the two sides apart, if one was. It is
             not part of `axes` or `upper`.
         critic_note: What that network relied on. If one was wanted and none could be trained, the reason for that.
@@ -138,6 +156,7 @@ class Report:
     _: KW_ONLY
     findings: tuple[Finding, ...] = field(default=(), repr=False, compare=False)
     p_value: float | None = field(default=None, compare=False)
+    diversity: float | None = field(default=None, compare=False)
     critic: Estimate | None = None
     critic_note: str | None = field(default=None, repr=False, compare=False)
     planned_samples: int | None = field(default=None, repr=False, compare=False)
@@ -153,7 +172,8 @@ class Report:
         findings = [finding for finding in self.findings if finding.kind != "copies"]
         if self.copied is not None and self.copied >= PLAINLY_COPIED:
             message = f"{self.copied:.0%} of the samples are near copies of real rows."
-            findings.insert(0, Finding("copies", (), message, self.copied, counted=True))
+            place = int(any(each.kind == "collapse" for each in findings[:1]) and (self.diversity or 0) < FEW_PATTERNS)
+            findings.insert(place, Finding("copies", (), message, self.copied, counted=True))
         object.__setattr__(self, "findings", tuple(findings))
 
     @functools.cached_property
@@ -204,7 +224,7 @@ class Report:
     @functools.cached_property
     def score(self) -> float:
         """One figure for comparing checkpoints on one reference. Lower is better. It is infinite if `upper` is."""
-        return score_of(self._scored_aspects.values())
+        return score_of(self)
 
     @functools.cached_property
     def score_std(self) -> float:
@@ -238,6 +258,7 @@ class Report:
             "score_std": _finite(self.score_std),
             "upper": _finite(self.upper),
             "worst": self.worst,
+            "diversity": self.diversity,
             "copied": self.copied,
             "findings": findings,
             "notes": list(self.notes),
@@ -263,6 +284,8 @@ class Report:
             f"bound {self.upper:.3g} on the worst axis{against_floor}",
             f"score {with_error(self.score, self.score_std)}, where lower is better",
         ]
+        if self.diversity is not None:
+            lines.append(f"diversity {self.diversity:.2f}, where the real data has 1")
         if self.copied is not None:
             lines.append(f"copied {self.copied:.0%}")
         if self.critic is not None:

@@ -128,7 +128,7 @@ def test_the_history_is_stored_whole_and_small(thorough):
         monitor.step()
         if i == 19:
             early = size(monitor.state_dict())
-    assert size(monitor.state_dict()) - early < 40 * (56 * len(monitor.reference.axes) + 250)
+    assert size(monitor.state_dict()) - early < 40 * (56 * len(monitor.reference.axes) + 300)
     resumed.load_state_dict(reloaded(monitor.state_dict()))
     assert len({report.axes["pc1"].m for report in monitor.history}) > 1
     for found, expected in zip(resumed.history, monitor.history, strict=True):

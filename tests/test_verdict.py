@@ -127,7 +127,7 @@ def test_auto_does_not_converge_under_epsilon_while_the_verdict_is_different():
 
     real = draw(300)
     assert run(real, draw).stop_reason.startswith("converged")
-    monitor = run(real, lambda n: draw(n, (0.35, 0.3, 0.29, 0.06)), steps=45, num_samples=1000)
+    monitor = run(real, lambda n: draw(n, (0.35, 0.3, 0.3, 0.05)), steps=45, num_samples=1000)
     last = monitor.history[-1]
     assert (last.verdict, last.failed_checks) == ("different", ())
     assert last.upper < monitor._judge.threshold.epsilon

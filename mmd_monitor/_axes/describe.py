@@ -25,6 +25,8 @@ _EXTREME = 5  # A range or a level that is this many times too rare is missing. 
 _CUTS = 16  # The ranges that are tried begin and end at this many quantiles of each side, and at those of the tails.
 # Samples are rounded if their steps are this many times the smallest real one, and are whole to within this share.
 _COARSER, _ON_GRID = 1.9, 0.02
+# A dozen values without a grid are hardly ever so aligned. The second is an angle, which is 1% of a step.
+_ALIGNED, _BESIDE = 0.9, 0.06
 _SIGMAS = 2  # Once an axis is known to differ, a share counts as different from this many standard errors on.
 _LISTED = 2  # A message lists this many levels of an axis.
 _SMALL_SHARE = 0.05  # A fault in a smaller share of the values is no shift and no change of spread.
@@ -47,18 +49,19 @@ def describe_values(axis: Axis, real: Tensor, generated: Tensor, units: Units) -
     low, high, deviance = _worst_range(x, y, units)
     is_confined = _is_confined(x, y, low, high, deviance, units)
     in_range = _describe_range(axis, x, y, low, high, units, is_confined)
+    # The loss of one of a few values, or of one end of a column, looks like a shift. So does a shift of a skewed column
+    # look like such a loss. Moving the samples back tells the two apart.
+    moved_back = y - (_quantiles(y, 1) - _quantiles(x, 1))
+    is_mended = _is_gone(left := _worst_range(x, moved_back, units)[2], deviance)
+    is_flag = len(x.unique_consecutive()) <= FLAG_VALUES
+    if is_mended and 2 * left < deviance and not is_flag:
+        return Explanation(_describe_shift(axis, x, y, units))
     if in_range.share is None:  # The range is neither missing nor a range of outliers.
         is_the_fault = False
     elif not is_simple:
         is_the_fault = is_confined or max(shift, shape) > spread
-    else:
-        # A few far values look like a change of spread. The loss of one of a few values, or of one end of a column,
-        # looks like a shift, but moving the samples back does not mend it.
-        is_small = in_range.share < _SMALL_SHARE or len(x.unique_consecutive()) <= FLAG_VALUES
-        moved_back = y - (_quantiles(y, 1) - _quantiles(x, 1))
-        is_the_fault = is_confined and (
-            is_small or (shift > spread and not _is_gone(_worst_range(x, moved_back, units)[2], deviance))
-        )
+    else:  # A few far values look like a change of spread.
+        is_the_fault = is_confined and any([in_range.share < _SMALL_SHARE, is_flag, shift > spread and not is_mended])
 
     if is_the_fault:
         return Explanation(in_range)
@@ -95,6 +98,18 @@ def _describe_rounding(axis: Axis, x: Tensor, y: Tensor, units: Units) -> Findin
         return None
     size = Units(0.0, step, clock=units.clock and "duration").text(step)
     return Finding("shape", axis.subjects, f"{axis.words} is rounded to steps of {size}, and the real values are not.")
+
+
+def describe_offset(axis: Axis, real: Tensor, generated: Tensor, units: Units) -> Finding | None:
+    """Returns a shift if the samples lie on a grid as wide as the real one, but beside it. `real` is sorted."""
+    x, y = (units.restore(side).unique() for side in (_quantiles(real), generated[:_QUANTILES]))
+    steps = 10.0 ** (math.floor(math.log10(units.spread)) - torch.arange(5, dtype=torch.float64, device="cpu"))
+    # The mean of these points on the unit circle is 1 for values on the grid, and near 0 for values without a grid.
+    of_real, of_samples = ((2j * math.pi * side / steps[:, None]).exp().mean(1) for side in (x, y))
+    is_beside = (of_real.real > _ALIGNED) & (of_samples.abs() > _ALIGNED) & (of_samples.angle().abs() > _BESIDE)
+    if min(len(x), len(y)) <= FLAG_VALUES or not is_beside.any():
+        return None
+    return _describe_shift(axis, units.restore(_quantiles(real)), units.restore(generated).sort().values, units)
 
 
 def describe_present(axis: Axis, real: Tensor, generated: Tensor, units: Units, n: int, m: int) -> Explanation | None:
@@ -202,7 +217,9 @@ def _describe_range(
 
     kind: FindingKind = "shape"
     fault, share = "has the wrong distribution", None
-    if generated * _EXTREME <= real and (is_confined or is_bottom or is_top):
+    # A generator that has lost some values keeps the others. One that spills over the real range has moved them.
+    has_spilled = float(((y < x[0]) | (y > x[-1])).double().mean()) > FEW_SAMPLES / 2
+    if generated * _EXTREME <= real and (is_confined or is_bottom or is_top) and not has_spilled:
         kind, fault, share = "missing", "lacks some values", real - generated
     elif real * _EXTREME <= generated < FEW_SAMPLES and (is_bottom or is_top):
         kind, fault, share = "outliers", "has outliers", generated - real

@@ -12,7 +12,7 @@ from .._common.tensors import standard_normal
 from .._data.arrays import DataKind
 from .._data.scaler import Points
 from .._data.split import HeldOut
-from .._estimate.matrix import EmbeddingIndex, gaussian_gram
+from .._estimate.matrix import EmbeddingIndex, kernel_noise
 from .family import COMPONENT, Axis, AxisFamily, Role
 from .geometry import NEIGHBOURS, SAME, cluster, distinct_rows, nearest, principal_components
 from .kernels import exact_bandwidths, quick_bandwidths
@@ -239,7 +239,7 @@ def _distances(rows: Tensor, anchors: Tensor) -> tuple[Tensor, Tensor]:
     return others[:, 0], others[:, -1]
 
 
-_KERNEL_ROWS = 512  # This many rows give the median distance and the kernel's noise to within a few percent.
+_KERNEL_ROWS = 512  # This many rows give the median distance to within a few percent.
 # In many dimensions the kernel varies little, and a lost class of ten has an MMD² of only 0.0004. The noise is equally
 # small. So the kernel is weighted up until its √τ is this, where its noise floor is about that of all other axes.
 _EMBEDDING_NOISE = 0.8
@@ -266,15 +266,9 @@ class WholeEmbedding(Stored):
         distances = distances[distances > SAME * distances.max()]
         prepared = cls(rows.median(0).values, float(distances.median()) if len(distances) else 1.0, 1.0, 1.0)
 
-        vectors = prepared.vectors(rows)
-        kernel = gaussian_gram(vectors, vectors).double()
-        kernel = kernel - kernel.mean(0) - kernel.mean(1, keepdim=True) + kernel.mean()
-        largest = float(torch.linalg.eigvalsh(kernel)[-1]) / len(rows)
-        tau = float(kernel.fill_diagonal_(0).square().sum()) / (len(rows) * (len(rows) - 1))
+        tau, prepared.freedom = kernel_noise(prepared.vectors(rows))
         if len(distances) and tau > 0:
             prepared.weight = min(max(_EMBEDDING_NOISE / tau**0.5, 1.0), _MOST_EMBEDDING_WEIGHT)
-            # Without a difference, the kernel's largest eigenvalue decides how fast the tail of MMD² falls.
-            prepared.freedom = max(tau / largest**2, 1.0)
         return prepared.to(held_out.rows.values.device)
 
     def vectors(self, values: Tensor) -> Tensor:

@@ -190,9 +190,8 @@ def row_keys(rows: Tensor, generator: torch.Generator) -> Tensor:
     """An integer for each row, on the CPU, which is equal for equal rows."""
     weights = torch.rand(rows.shape[1], generator=generator, dtype=torch.float64, device="cpu").add_(1)
     # Each row is summed in the same order, which a matrix product does not promise. Adding 0 clears a −0.
-    return torch.cat(
-        [(part.cpu().double() * weights).sum(1).add_(0.0) for part in rows.split(per_block(16 * rows.shape[1]))]
-    ).view(torch.int64)
+    parts = (part.cpu().double().contiguous() for part in rows.split(per_block(16 * rows.shape[1])))
+    return torch.cat([(part * weights).sum(1).add_(0.0) for part in parts]).view(torch.int64)
 
 
 def distinct_rows(rows: Tensor, generator: torch.Generator) -> tuple[Tensor, Tensor]:

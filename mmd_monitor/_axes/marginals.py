@@ -81,6 +81,7 @@ class Channels(AxisFamily):
     def project(self, points: Points) -> Tensor:
         values = points.scaled.view(-1, *self.shape).movedim(self.dim + 1, 0).flatten(2)
         valid = values.abs().lt_(_PADDING)
+        valid.add_(1 - valid.amax(2, keepdim=True))  # A channel that lies far out as a whole has no padding.
 
         def mean(terms: Tensor, weights: Tensor) -> Tensor:
             return terms.mul_(weights).sum(2) / weights.sum(2).clamp(min=1)

@@ -36,7 +36,7 @@ class Accumulator(NamedTuple):
 
 
 class Check(Stored):
-    """A counted check. It gives each sample a few whole numbers, its marks, and then counts the marks of all samples.
+    """A counted check. It gives each sample a few numbers, its marks, and then counts the marks of all samples.
 
     A subclass is a dataclass of tensors and plain values, from which it is stored and rebuilt.
     """
@@ -54,7 +54,7 @@ class Check(Stored):
         return 1
 
     def mark(self, points: Points, scaler: Scaler) -> Tensor:
-        """Returns the samples' marks: whole numbers under 2²⁴, shaped (mark_count, rows)."""
+        """Returns the samples' marks, shaped (mark_count, rows). They are kept as float32, exact up to 2²⁴."""
         raise NotImplementedError
 
     def failures(self, marks: Tensor, failed_before: Sequence[Finding], independence: float) -> list[FailedCheck]:

@@ -41,7 +41,7 @@ class CopySearch(Check):
 
     def copied(self, marks: Tensor, independence: float) -> float:
         """The share of the generated samples that are copies."""
-        return min(sum(self._share_beyond_chance(view) for view in self._views(marks)), 1.0)
+        return min(sum(self._share_beyond_chance(view, independence) for view in self._views(marks)), 1.0)
 
     def originals(self, marks: Tensor) -> Tensor:
         """The position of the real row that each sample copies, or −1."""
@@ -230,7 +230,7 @@ class PartialCopies(CopySearch):
 
     def _share_beyond_chance(self, view: Tensor, independence: float = 1.0) -> float:
         # A generator that favours common values agrees with real rows more often by chance, too.
-        share = super()._share_beyond_chance(view)
+        share = super()._share_beyond_chance(view, independence)
         return share if share * self.reach > 2 * self.own_share else 0.0
 
 

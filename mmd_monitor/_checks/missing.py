@@ -37,12 +37,21 @@ def _merged(parts: list[tuple[Tensor, Tensor]]) -> tuple[Tensor, Tensor]:
     return keys, torch.zeros_like(keys).index_add_(0, places, counts)
 
 
-def lost(real: Tensor, generated: Tensor, n: int, m: int, independence: float, sample_independence: float) -> Tensor:
-    """Returns True for each count that is far lower in m generated rows than in n real rows, and not by chance."""
+def lost(
+    real: Tensor,
+    generated: Tensor,
+    n: int,
+    m: int,
+    independence: float,
+    sample_independence: float,
+    times: float = LOST,
+    level: float = CHANCE,
+) -> Tensor:
+    """Returns True for each count that is `times` lower in m generated rows than in n real rows, and not by chance."""
     p_values = fisher_bound(
         real * independence, n * independence, generated * sample_independence, m * sample_independence
     )
-    return (generated * LOST * n <= real * m) & (p_values < CHANCE / len(real))
+    return (generated * times * n <= real * m) & (p_values < level / len(real))
 
 
 def _shortfall(generated: int, share: float, m: int) -> str:
@@ -141,7 +150,7 @@ class LostCategories(Check):
     def _lost_variety(self, variable: int, counts: Tensor, generated: Tensor, independence: float) -> list[Finding]:
         """Compares the numbers of distinct values in equally many rows of each side."""
         size = min(int(counts.sum()), len(generated))
-        due, found = _distinct(counts, size), _distinct(generated.unique(return_counts=True)[1], size)
+        due, found = expected_distinct(counts, size), expected_distinct(generated.unique(return_counts=True)[1], size)
         if found > LOST_VARIETY * due or due - found < VARIETY_SIGMAS * math.sqrt(due / independence):
             return []
         counted = f"{size:,} samples have {found:,.0f} distinct ones; expected about {due:,.0f}"
@@ -204,7 +213,7 @@ def _label_namer(texts: TextCodes) -> Callable[[int], str]:
     return lambda code: names().get(code) or label_names([code], TextCodes())[0]
 
 
-def _distinct(counts: Tensor, size: int) -> float:
+def expected_distinct(counts: Tensor, size: int) -> float:
     """Returns the expected number of distinct values in `size` rows, drawn without replacement from these counts."""
     total = counts.sum().double()
     others = total - counts

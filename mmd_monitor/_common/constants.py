@@ -28,10 +28,26 @@ STILL_FAILING = 0.03
 TAIL_RATIO = 3
 FLAG_VALUES = 12  # A column with at most this many distinct values is a flag or a code, so each value is counted.
 LOST = 5  # A value that is this many times too rare counts as lost. A smaller shortfall is left to MMD².
+THIN = 2.5  # A cluster that is this many times too rare is named, unless a shift or noise explains that.
 # Values count as lost if under 70% of the expected distinct values occur, and the gap is at least 5 standard errors.
 LOST_VARIETY, VARIETY_SIGMAS = 0.7, 5
 # A part is named if it is 1.5 times too rare, and fails a counted check from 2 on. A shift that is close gives 1.35.
 RARE_PART, LOST_PART = 1.5, 2
+
+# Variety.
+# The mean of the kernel that measures diversity, among real rows. Each row then sees its nearest 2% of the data.
+KERNEL_MEAN = 0.02
+# The kernel's share of the overall error rate. It is the only test of fine patterns among several dimensions.
+KERNEL_WEIGHT = 0.4
+LEAST_DIVERSITY = 0.01  # Lower values all mean the same: a generator that has collapsed to a point.
+# Under this diversity, the score is raised in proportion. Blur alone lowers the diversity to about this.
+LOW_DIVERSITY = 0.5
+SHRUNK = 1 / 3  # Samples have collapsed if their median squared distance is under this share of the real one.
+# Two samples are close if only these shares of the real pairs are closer. The first shows a few hundred patterns, and
+# the last shows a few dozen under heavy noise.
+CLOSE_SHARES = (0.0003, 0.001, 0.003, 0.01)
+CROWDED = 4  # Samples have collapsed if this many times too many pairs are close. Blur gives up to about 3.
+REPEATED = 0.1  # Samples have collapsed if this share of them equals an earlier one, beyond what real rows do.
 
 # Copies.
 PLAINLY_COPIED = 0.05  # From this share of near copies on, a generator cannot converge. Fresh samples stay under 0.02.
@@ -59,6 +75,8 @@ VAGUE = 1 / 16  # It says only that the distribution is wrong.
 # A larger missing part says nothing about a cause, since hardly any difference survives its removal. Nor do more than
 # a few samples: a skewed column that is shifted looks right without the samples that have become negative.
 LARGEST_MISSING = 0.6
+FEW_PATTERNS = 0.1  # Under this diversity, a collapse comes even before copies. Above it, the copying explains it.
+LARGE_PART = 0.1  # The loss of this share of the data, which is one class of ten, comes before any fault of detail.
 EXPLAINED_AWAY = 1 / 3  # An axis's difference has gone away if under this share of its MMD² is left.
 
 # stop="auto".

@@ -44,6 +44,10 @@ class Stored:
 
         return {field.name: stored(getattr(self, field.name)) for field in dataclasses.fields(self)}
 
+    def __getstate__(self) -> dict[str, Any]:
+        """A pickle leaves out what has been cached."""
+        return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+
 
 def check_intact(condition: bool, problem: str) -> None:
     """Within `opened`, refuses the state unless `condition` holds. Early formats have no checksums, and need this."""

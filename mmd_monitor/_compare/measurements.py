@@ -13,8 +13,9 @@ from torch import Tensor
 from .._axes.kernels import independent_rows
 from .._checks.check import FailedCheck
 from .._checks.copies import CopySearch
+from .._checks.modes import Modes
 from .._checks.order import Order
-from .._common.constants import CHANCE, CLOSE, FEW_SAMPLES, LEAST_SHARE, ROUNDING, TAIL_RATIO
+from .._common.constants import CHANCE, CLOSE, FEW_SAMPLES, KERNEL_WEIGHT, LEAST_SHARE, ROUNDING, TAIL_RATIO
 from .._common.tensors import effective_count, sort_rows
 from .._data.schema import Block
 from .._data.windows import BLOCK_WINDOWS
@@ -25,6 +26,7 @@ from .._estimate.ranks import AxisTests
 from .._model.fitted import Fitted
 from .._model.projector import Projections
 from .._report import Finding, Report
+from .variety import ColumnSides, Variety, one_of_each
 
 # Few blocks are cut into parts. Otherwise one long recording would count as a single draw on every axis, and no fault
 # in it could be significant. There are at least 8 parts, and up to 16 where drift has made the blocks long.
@@ -87,17 +89,36 @@ class Measurements:
     @functools.cached_property
     def failed_checks(self) -> list[FailedCheck]:
         checks, marks = self.fitted.projector.checks[::-1], self.projections.marks_at  # The user's own come first.
-        return [
+        failed = [
             FailedCheck(dataclasses.replace(finding, counted=True), part)
             for check, rows in checks
             for finding, part in check.failures(marks(rows), self._failed_before, self.independence)
         ]
+        collapse = None if self.variety is None else self.variety.collapse
+        return failed if collapse is None else [FailedCheck(collapse), *failed]
+
+    @functools.cached_property
+    def modes(self) -> tuple[Modes, Tensor] | None:
+        """The check of the modes and the samples' marks, if the reference has the real rows on its components."""
+        found = self.fitted.projector.checks_of(Modes)
+        return next(((own, self.projections.marks_at(rows)) for own, rows in found if own.real is not None), None)
+
+    @functools.cached_property
+    def variety(self) -> Variety | None:
+        if self.modes is None:
+            return None
+        places = [i for i, axis in enumerate(self.axes) if self.fitted.has_columns and axis.column is not None]
+        numbers = [i for i in places if not self.axes[i].role.discrete]
+        real, generated = ([side[i] for i in numbers] for side in (self.fitted.index.values, self.ordered))
+        columns = ColumnSides([self.estimates[i] for i in places], real, generated)
+        return Variety(*self.modes, None if self.blocks is None else self.blocks.groups, columns)
 
     @property
     def copied(self) -> float | None:
         """The share of the samples that are copies, or None if none are sought."""
         searches, marks = self.fitted.projector.checks_of(CopySearch), self.projections.marks_at
-        return max((search.copied(marks(rows), self.independence) for search, rows in searches), default=None)
+        independence = min(self.independence, 1.0 if self.variety is None else self.variety.worth)
+        return max((search.copied(marks(rows), independence) for search, rows in searches), default=None)
 
     def originals(self) -> Tensor:
         """The position in the real data of the row that each sample copies, or −1."""
@@ -124,9 +145,7 @@ class Measurements:
         if self.blocks is None:
             return test
         # Windows of one block depend on each other, so the estimate and its p-value come from one window of each.
-        sizes = self.blocks.groups.bincount()
-        middles = self.blocks.groups.argsort(stable=True)[sizes.cumsum(0) - (sizes + 1) // 2]
-        independent = index.compare(vectors[middles])
+        independent = index.compare(vectors[one_of_each(self.blocks.groups)])
         return test._replace(estimate=independent.estimate, p_value=independent.p_value)
 
     @property
@@ -140,23 +159,33 @@ class Measurements:
 
     @functools.cached_property
     def independence(self) -> float:
-        """A lower bound on how many independent samples one sample is worth."""
-        return 1.0 if self.blocks is None else effective_count(self.blocks.groups) / self.values.shape[1]
+        """A lower bound on how many independent samples one sample is worth. Equal samples count as one."""
+        if self.blocks is not None:
+            return effective_count(self.blocks.groups) / self.values.shape[1]
+        return self.variety.worth if self.variety is not None and self.variety.repeated else 1.0
 
-    def sample_worth(self, axes: slice | list[int] = slice(None)) -> Tensor | None:
-        """How many independent samples one sample is worth on these axes, or None if the samples are independent."""
-        return None if self.blocks is None else self.blocks.worth[axes]
+    def sample_worth(self, axes: slice | list[int] = slice(None)) -> Tensor:
+        """How many independent samples one sample is worth on these axes.
+
+        Samples that repeat a few patterns differ from the real data on every axis, by chance alone.
+        """
+        worth = torch.ones_like(self.fitted.resolution.worth) if self.blocks is None else self.blocks.worth
+        return worth[axes].clamp(max=1.0 if self.variety is None else self.variety.worth)
 
     @functools.cached_property
     def tests(self) -> AxisTests:
         return AxisTests(self.fitted.index.values, self.ordered, self.fitted.resolution, self.sample_worth())
 
-    @property
+    @functools.cached_property
     def p_value(self) -> float:
-        """The p-value of all axes together. The axis of whole embeddings gets half of the error rate."""
-        if self.embedding is None:
-            return self.tests.p_value
-        return min(2 * self.tests.p_value, 2 * self.embedding.p_value, 1.0)
+        """The p-value of all tests together. The axis of whole embeddings gets half of the axes' error rate."""
+        p_value = self.tests.p_value
+        if self.embedding is not None:
+            p_value = min(2 * p_value, 2 * self.embedding.p_value, 1.0)
+        if self.variety is None:
+            return p_value
+        corrected = [p_value / (1 - KERNEL_WEIGHT), self.variety.p_value / KERNEL_WEIGHT]
+        return min(*corrected, max(p_value, self.variety.p_value))  # Simes's rule, with weights.
 
     def size(self, axis: int) -> float:
         """The axis's MMD² without the weight of its kernel."""

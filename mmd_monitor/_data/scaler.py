@@ -117,6 +117,11 @@ def unclipped(scaled: Tensor) -> Tensor:
     return linear + (2 * (scaled - linear).abs()).expm1().copysign(scaled)
 
 
+def compression_at(scaled: Tensor) -> Tensor:
+    """How many times `soft_clip` has shrunk small differences around these scaled values."""
+    return (2 * (scaled.abs() - _LINEAR).clamp(min=0)).exp()
+
+
 def count_sketch(rows: Tensor, signs: Tensor) -> Tensor:
     """Adds up pieces of `_WIDEST` values under random signs: a count sketch, in one pass over the values."""
     if rows.shape[1] <= _WIDEST:

@@ -181,13 +181,26 @@ def rff_sums(
 
 # The kernel at the median distance. It is subtracted, which changes no estimate and keeps the digits of float32 sums.
 _TYPICAL = math.exp(-0.5)
+_VANISHED = -30  # The kernel has no digits left here, and the exponential of lower values is slow.
+_NOISE_ROWS = 512  # This many rows give the kernel's noise to within a few percent.
 _DRAWN_ROWS = 2048  # Draws without a difference come from this many real rows. Their Gram matrix takes 16 MB.
 
 
 def gaussian_gram(a: Tensor, b: Tensor) -> Tensor:
     """The kernel of each pair of rows, minus a constant. The rows are centred, and their unit is the bandwidth."""
     halves = [-0.5 * rows.square().sum(1) for rows in (a, b)]
-    return torch.addmm(halves[1], a, b.T).add_(halves[0][:, None]).clamp_(max=0).exp_().sub_(_TYPICAL)
+    return torch.addmm(halves[1], a, b.T).add_(halves[0][:, None]).clamp_(_VANISHED, 0).exp_().sub_(_TYPICAL)
+
+
+def kernel_noise(rows: Tensor) -> tuple[float, float]:
+    """Returns τ under `gaussian_gram`, and the degrees of freedom of an `EmbeddingIndex`."""
+    rows = rows[random_subset(len(rows), _NOISE_ROWS)].cpu()
+    kernel = gaussian_gram(rows, rows).double()
+    kernel = kernel - kernel.mean(0) - kernel.mean(1, keepdim=True) + kernel.mean()
+    largest = float(torch.linalg.eigvalsh(kernel)[-1]) / len(rows)
+    tau = float(kernel.fill_diagonal_(0).square().sum()) / (len(rows) * (len(rows) - 1))
+    # Without a difference, the kernel's largest eigenvalue decides how fast the tail of MMD² falls.
+    return tau, max(tau / largest**2, 1.0) if tau > 0 and largest > 0 else 1.0
 
 
 class EmbeddingTest(NamedTuple):
@@ -201,6 +214,7 @@ class EmbeddingTest(NamedTuple):
     p_value: float
     real: Tensor  # The witness value of each real row, on the CPU.
     generated: Tensor  # The witness value of each sample.
+    mean_kernels: tuple[float, float]  # Among the real rows of different groups, and among the samples.
 
 
 @dataclass
@@ -229,7 +243,8 @@ class EmbeddingIndex(Stored):
             index._add_groups(groups.to(rows.device).unique(return_inverse=True)[1])
         return index
 
-    def compare(self, y: Tensor) -> EmbeddingTest:
+    def compare(self, y: Tensor, is_narrow: bool = False) -> EmbeddingTest:
+        """`is_narrow` says that the kernel is near one for a few pairs, and near zero for all others."""
         n, m = len(self.rows), len(y)
         with progress_line("comparing the embeddings", 1) as line:
             sums, squares = block_rows(self.rows, y, gaussian_gram, gram_side(y), by_share(line), with_x=False)
@@ -245,16 +260,25 @@ class EmbeddingIndex(Stored):
             estimate = self._with_groups(estimate, sums[1, :n])
         # With few rows the real side may show too little noise, so the estimate from both sides counts if it is higher.
         noise = math.sqrt(max(among + across / m + 2 * tau / (m * (m - 1)), estimate.second_order))
-        return EmbeddingTest(
-            weighted(estimate, self.weight), self._p_value(estimate.mmd2, noise), real.cpu(), generated.cpu()
-        )
-
-    def _p_value(self, mmd2: float, noise: float) -> float:
-        """`noise` is the standard deviation that MMD² has without a difference."""
-        # Rounding alone can give an MMD² of 1e-7 where all rows are equal.
-        sigmas = mmd2 / max(noise, 1e-7)
         # The differences between groups may all lie in one direction, which gives the longest tail.
-        freedom = self.freedom if self.groups is None else 1.0
+        skew = math.sqrt(8 / self.freedom) if self.groups is None else math.sqrt(8)
+        if is_narrow:  # A few close pairs are a Poisson count, whose third cumulant is about its variance.
+            skew += max(tau, estimate._tau_y) * (math.comb(n, 2) ** -2 + math.comb(m, 2) ** -2) / max(noise, 1e-7) ** 3
+        among_real, among_generated = self._mean_kernel, float(sums[1, n:].sum()) / (m * (m - 1)) + _TYPICAL
+        p_value, mean_kernels = self._p_value(estimate.mmd2, noise, skew), (among_real, max(among_generated, 0.0))
+        return EmbeddingTest(weighted(estimate, self.weight), p_value, real.cpu(), generated.cpu(), mean_kernels)
+
+    @functools.cached_property
+    def _mean_kernel(self) -> float:
+        n = len(self.rows)
+        if self.groups is None or self.others is None:
+            return max(float(self.sums.sum()) / (n * (n - 1)) + _TYPICAL, 1e-7)
+        return max(float(self.others.sum() / (n * n - self.groups.bincount().square().sum())) + _TYPICAL, 1e-7)
+
+    def _p_value(self, mmd2: float, noise: float, skew: float) -> float:
+        """`noise` and `skew` are the standard deviation and the skewness that MMD² has without a difference."""
+        # Rounding alone can give an MMD² of 1e-7 where all rows are equal.
+        sigmas, freedom = mmd2 / max(noise, 1e-7), 8 / skew**2
         chi_squared = max(freedom + sigmas * math.sqrt(2 * freedom), 0.0)
         halves = torch.tensor([freedom / 2, chi_squared / 2], dtype=torch.float64, device="cpu")
         return float(torch.special.gammaincc(*halves))

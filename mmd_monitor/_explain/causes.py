@@ -8,15 +8,26 @@ from statistics import NormalDist
 import torch
 from torch import Tensor
 
-from .._axes.family import Axis
+from .._axes.describe import describe_offset
+from .._axes.family import VALUE, Axis
+from .._axes.geometry import nearest
 from .._axes.recordings import GAPS, has_enough
 from .._axes.units import Units
-from .._checks.check import Part
+from .._checks.check import FailedCheck, Part
 from .._checks.missing import missing_part
-from .._common.constants import CHANCE, CLOSE, EXPLAINED_AWAY, FEW_SAMPLES, LARGEST_MISSING, SIGNIFICANT, TESTED
-from .._common.tensors import indices, random_subset, rank_shares, sort_rows
+from .._common.constants import (
+    CHANCE,
+    CLOSE,
+    EXPLAINED_AWAY,
+    FEW_SAMPLES,
+    LARGEST_MISSING,
+    LOST_PART,
+    SIGNIFICANT,
+    TESTED,
+)
+from .._common.tensors import indices, private_generator, random_subset, rank_shares, sort_rows, standard_normal
 from .._compare.measurements import Measurements, extreme_tails
-from .._estimate.ranks import AxisTests
+from .._estimate.ranks import AxisTests, fisher_bound
 from .._model.fitted import Fitted
 from .._report import Finding
 from .evidence import Basis, Evidence
@@ -88,6 +99,57 @@ def _tests_without(measured: Measurements, part: Part, axes: list[int]) -> AxisT
     if part.samples is not None:
         generated = generated[:, (~part.samples).nonzero()[:, 0]]
     return AxisTests(real, sort_rows(generated), resolution, measured.sample_worth(axes))
+
+
+_MOVED_ROWS, _PROBES = 2048, 256  # This many real rows are moved, and this many of each side measure the noise.
+
+
+def is_emptied_by_a_move(measured: Measurements, part: Part) -> bool:
+    """Whether a shift, a change of scale or noise explains why some clusters lack samples.
+
+    The real rows are moved to the samples' mean and spread on each component, once with and once without as much noise
+    as the samples seem to have. If either empties those clusters too, the generator has lost no modes.
+    """
+    assert measured.modes is not None
+    modes, marks = measured.modes
+    generated = modes.scores(marks)
+    if modes.real is None or part.real is None or part.samples is None:
+        return True
+    real, cells = modes.real[random_subset(len(modes.real), _MOVED_ROWS)].cpu(), modes.cells.cpu()[part.real].unique()
+    # Noise moves a sample away from its nearest real row. For a real row, the nearest one is itself.
+    own = nearest(real[random_subset(len(real), _PROBES)], real, 2)[0][:, 1]
+    others = nearest(generated[random_subset(len(generated), _PROBES)], real, 1)[0]
+    excess = max(float(others.square().median() - own.square().median()), 0.0) / real.shape[1]
+
+    (real_variance, real_mean), (variance, mean) = (torch.var_mean(side, 0) for side in (real, generated))
+    shares = []
+    for noise in (0.0, excess):
+        scale = ((variance - noise).clamp(min=0) / real_variance).nan_to_num(0, 0).sqrt()
+        moved = mean + scale * (real - real_mean) + noise**0.5 * standard_normal(private_generator(0), *real.shape)
+        shares.append(float(torch.isin(modes.cells_of(moved.float()), cells).double().mean()))
+    n, m = len(real) * modes.independence, len(generated) * measured.independence
+    due, found = min(shares), float(part.samples.double().mean())
+    return due < LOST_PART * found or bool(fisher_bound(due * n, n, found * m, m) >= CHANCE)
+
+
+def with_offsets(measured: Measurements, from_axes: list[Evidence], failed: list[FailedCheck]) -> list[Evidence]:
+    """Adds a shift for each column that breaks its rounding only because all its values are moved by one amount.
+
+    That shows even where the rows are too few for the column's own test.
+    """
+    suspects = {each.finding.subjects for each in from_axes} | {check.finding.subjects for check in failed}
+    strengths = {each.finding.subjects: each.strength for each in sorted(from_axes, key=lambda each: each.strength)}
+    fitted, shifts = measured.fitted, []
+    numbers = [(i, axis) for i, axis in enumerate(measured.axes) if axis.subjects in suspects and axis.role is VALUE]
+    for i, axis in numbers[:_MOST_DESCRIBED]:
+        if axis.column is None:
+            continue
+        units = Units.of_column(axis.column, fitted.projector.scaler, fitted.reader.schema)
+        if finding := describe_offset(axis, fitted.index.values[i], measured.values[i], units):
+            strength, finding = strengths.get(axis.subjects, 0.0), dataclasses.replace(finding, axes=(axis.name,))
+            shifts.append(Evidence(finding, max(strength, CLOSE), 0, axis.subjects, TESTED, "marginal", axis=i))
+    replaced = {each.axis for each in shifts}
+    return shifts + [each for each in from_axes if each.axis not in replaced]
 
 
 def differ_without_gaps(measured: Measurements) -> set[int]:
@@ -166,7 +228,8 @@ _LEAST_ROWS = 16  # With fewer rows, a correlation is far from normally distribu
 _LEVELS = 3  # A category takes part through flags for this many of its most common levels.
 _TIED = 0.1  # Where one value has more than this share, a rank's distance from the middle depends on that share.
 _LEAST_CHANGE = 0.1  # A smaller change of a correlation is not named, since other faults cause as much.
-_FAULTY = CLOSE / 4  # From this MMD² on, a column's own fault can move its correlations by that much.
+_FAULTY = CLOSE / 4  # From this MMD² on, a column's own fault, such as clipping, can move its correlations.
+_OWN_EFFECT = 5  # Such a fault moves a correlation by up to this many times the square root of its MMD².
 _LEAST_VARIANCE = 0.05  # Keeps a correlation of nearly one from seeming to be known exactly.
 _BY_CHANCE = 4  # A squared z-score up to this is common by chance, so only the excess counts.
 _ALONE = 0.8  # A column is named alone if no single partner accounts for this share of its change.
@@ -179,15 +242,16 @@ def wrong_dependence(measured: Measurements, evidence: list[Evidence]) -> Eviden
     """
     scored, axes = measured.fitted.scored, measured.axes
     joint = sorted((each for each in evidence if each.indirect), key=lambda each: (not each.is_clear, -each.strength))
-    faulty = {each.finding.subjects for each in evidence if _is_own_fault(each)}
-    columns = [i for i, axis in enumerate(axes) if axis.column is not None and axis.subjects not in faulty]
+    own_faults = sorted(filter(_is_own_fault, evidence), key=lambda each: each.strength)
+    faulty = {each.finding.subjects: each.strength for each in own_faults}
+    columns = [i for i, axis in enumerate(axes) if axis.column is not None]
     if len(columns) < 2 or min(len(scored.numbers), measured.values.shape[1]) < _LEAST_ROWS:
         return None
     if not (suspects := _suspects([axes[i] for i in columns], joint)):
         return None
 
     # Something is known to differ. If no column accounts for that yet, a weaker test will do.
-    change = _CorrelationChange(measured, columns, suspects)
+    change = _CorrelationChange(measured, columns, suspects, faulty)
     if not change.is_significant(CHANCE if faulty else 2 * SIGNIFICANT):
         return None
     by_pair = (change.by_pair() - _BY_CHANCE).clamp(min=0)
@@ -222,7 +286,7 @@ def most_changed_pair(measured: Measurements, subjects: tuple[str, ...]) -> tupl
     suspects = [i for i, axis in enumerate(columns) if not subjects or axes[axis].subjects[0] in subjects]
     if len(scored.numbers) < _LEAST_ROWS or len(columns) < 2 or not suspects:
         return None
-    by_pair = _CorrelationChange(measured, columns, suspects[:_MOST_SUSPECTS]).by_pair()
+    by_pair = _CorrelationChange(measured, columns, suspects[:_MOST_SUSPECTS], {}).by_pair()
     if by_pair.max() <= _BY_CHANCE:
         return (columns[0], columns[1]) if len(columns) == 2 else None
     row, partner = divmod(int(by_pair.argmax()), len(columns))
@@ -252,9 +316,14 @@ class _CorrelationChange:
 
     Each column has a few features: its rank, a number's distance from the middle rank, which shows curves, and flags
     for the levels of a category.
+
+    Args:
+        faulty: The MMD² of each column's own fault, by its subjects. What that can change does not count.
     """
 
-    def __init__(self, measured: Measurements, columns: list[int], suspects: list[int]) -> None:
+    def __init__(
+        self, measured: Measurements, columns: list[int], suspects: list[int], faulty: dict[tuple[str, ...], float]
+    ) -> None:
         real_rows = measured.fitted.scored.values
         chosen, self._suspects, self._count = indices(columns), indices(suspects), len(columns)
         sides = [
@@ -274,7 +343,9 @@ class _CorrelationChange:
         variances = real_noise / min(sides[0].shape[1], worth * real_rows.shape[1]) + noise / m
         varies = self._features[0].any(1) & self._features[1].any(1)
         is_pair = (self._owners[self._rows, None] != self._owners) & varies[self._rows, None] & varies
-        changes = (generated - real).abs() * is_pair
+        own = real.new_tensor([faulty.get(measured.axes[i].subjects, 0.0) for i in columns])[self._owners]
+        by_own_faults = _OWN_EFFECT * (own[self._rows, None].sqrt() + own.sqrt())
+        changes = ((generated - real).abs() - by_own_faults).clamp(min=0) * is_pair
         self._squares = changes.square() / variances * (changes >= _LEAST_CHANGE)
         self.largest = float(changes.view(-1)[self._squares.argmax()])
 

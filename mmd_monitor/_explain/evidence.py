@@ -52,6 +52,7 @@ class Basis(Enum):
     AXIS = auto()
     CHECK = auto()  # A counted check that names what is wrong.
     CLUSTERS = auto()  # A counted check that finds a missing part, and cannot name it.
+    LOST_MODES = auto()  # Such a part, once a test has shown that no other fault has emptied it.
     EMBEDDING = auto()  # The test of whole embeddings.
     CORRELATIONS = auto()  # The test of the correlations between columns.
 

@@ -5,12 +5,21 @@ import math
 from collections import defaultdict
 from collections.abc import Hashable
 
-from .._axes.family import COMPONENT
+from .._axes.family import COMPONENT, VALUE
 from .._checks.check import FailedCheck, Part
-from .._common.constants import CLOSE, TESTED
+from .._common.constants import CLOSE, LARGE_PART, SIGNIFICANT, TESTED, THIN
 from .._compare.measurements import Measurements
+from .._data.scaler import compression_at
 from .._report import Finding
-from .causes import differ_without_gaps, explained_by, part_of, with_description, wrong_dependence
+from .causes import (
+    differ_without_gaps,
+    explained_by,
+    is_emptied_by_a_move,
+    part_of,
+    with_description,
+    with_offsets,
+    wrong_dependence,
+)
 from .evidence import Basis, Evidence
 
 # When classes of digits are missing, the texture axes move about as much as the components. Noise and blur move them
@@ -18,6 +27,7 @@ from .evidence import Basis, Evidence
 _TEXTURE_RATIO = 2
 # Photographs of other classes move a texture axis by up to 0.04. Slight blur, noise or a checkerboard give over 0.4.
 _FROM_CONTENT = 0.1
+_STRETCHED = 1.5  # Neither noise nor a loss of modes makes a column's spread this many times as large.
 _OVERLAP = 0.6  # A missing cluster is no fault of its own if this share of it lies in another missing part.
 _TRIED_PARTS = 3  # The most parts that are tried as the cause of other findings. Each takes a few milliseconds.
 _ORDERED_COLUMNS = 64  # This many findings about columns are put before their side effects, which bounds the time.
@@ -31,19 +41,46 @@ def find_causes(measured: Measurements, from_axes: list[Evidence]) -> tuple[Find
     if any(evidence.topic == "gaps" and evidence.is_clear for evidence in from_axes):
         from_axes, failed = _without_effects_of_gaps(measured, from_axes, failed)
 
-    candidates = _by_subject(measured, from_axes, failed)
+    candidates = _by_subject(measured, _without_effects_of_offsets(measured, from_axes), failed)
     candidates = _in_order(measured, _without_effects_of_parts(measured, candidates))
     return tuple(_described(measured, evidence) for evidence in _without_side_effects(candidates))
 
 
 def _by_subject(measured: Measurements, from_axes: list[Evidence], failed: list[FailedCheck]) -> list[Evidence]:
     """Joins each counted check with its own axes, and the other axes by their topics."""
+    from_axes = with_offsets(measured, from_axes, failed)
     candidates = _from_checks(measured, failed, from_axes)
+    if measured.modes is not None and not _is_in_few_columns(measured, from_axes):
+        candidates = _with_lost_modes(measured, candidates)
     taken = {axis for evidence in candidates for axis in evidence.finding.axes}
     suspects = {evidence.finding.subjects for evidence in candidates}
     candidates += _by_topic([evidence for evidence in from_axes if evidence.finding.axes[0] not in taken], suspects)
     dependence = wrong_dependence(measured, from_axes)
     return candidates if dependence is None else [*candidates, dependence]
+
+
+def _is_in_few_columns(measured: Measurements, from_axes: list[Evidence]) -> bool:
+    """Whether most columns have the right distribution, or one is stretched. Such a fault empties clusters too."""
+    spreads = measured.fitted.moments.spreads
+    columns = {i for i, axis in enumerate(measured.axes) if axis.column is not None and spreads[i]}
+    differing = {each.axis: each for each in from_axes if each.axis is not None and each.axis in columns}
+    is_stretched = any(
+        each.moves_all_values and measured.values[i].std() > _STRETCHED * spreads[i] for i, each in differing.items()
+    )
+    return measured.fitted.has_columns and (is_stretched or len(differing) <= max(len(columns) / 2, 1))
+
+
+def _with_lost_modes(measured: Measurements, from_checks: list[Evidence]) -> list[Evidence]:
+    """Makes rare clusters a cause that no other fault can hide, unless a move of the samples explains them."""
+    assert measured.modes is not None
+    modes, marks = measured.modes
+    clusters = next((each for each in from_checks if each.basis is Basis.CLUSTERS), None)
+    others = [each for each in from_checks if each is not clusters]
+    if clusters is None and (thin := modes.rare_part(modes.scores(marks), measured.independence, THIN, SIGNIFICANT)):
+        clusters = _from_check(thin, [], thin.finding.share or 0.0)[0]
+    if clusters is None or clusters.part is None or is_emptied_by_a_move(measured, clusters.part):
+        return from_checks
+    return [*others, clusters._replace(indirect=0, basis=Basis.LOST_MODES)]
 
 
 def _without_side_effects(candidates: list[Evidence]) -> list[Evidence]:
@@ -80,6 +117,26 @@ def _without_effects_of_gaps(
 
     named = [check for check in failed if check.finding.kind != "missing" or check.finding.subjects]
     return list(filter(stands, from_axes)), named
+
+
+def _without_effects_of_offsets(measured: Measurements, from_axes: list[Evidence]) -> list[Evidence]:
+    """Drops the range and the texture of a channel that lies so far off that the scaling has compressed it."""
+
+    def is_compressed(evidence: Evidence) -> bool:
+        assert evidence.axis is not None
+        axis, sides = measured.axes[evidence.axis], (measured.values, measured.fitted.index.values)
+        if axis.role is not VALUE or axis.column is not None:
+            return False
+        generated, real = (float(compression_at(side[evidence.axis].median())) for side in sides)
+        return generated > real
+
+    far = {each.finding.subjects for each in from_axes if each.axis is not None and is_compressed(each)}
+
+    def stands(evidence: Evidence) -> bool:
+        is_detail = evidence.topic == "texture" or evidence.finding.kind == "spread"
+        return not (far and is_detail and evidence.finding.subjects in (*far, ()))
+
+    return list(filter(stands, from_axes))
 
 
 def _from_checks(measured: Measurements, failed: list[FailedCheck], from_axes: list[Evidence]) -> list[Evidence]:
@@ -215,16 +272,30 @@ def _in_order(measured: Measurements, candidates: list[Evidence]) -> list[Eviden
 
     columns = sorted(filter(is_about_columns, candidates), key=lambda e: -e.priority)[:_ORDERED_COLUMNS]
 
-    def key(evidence: Evidence) -> tuple[float, bool, float]:
+    def key(evidence: Evidence) -> tuple[int, float, bool, float]:
         cause = next((column for column in columns if _may_cause(column, evidence)), None)
-        priority = evidence.priority if cause is None else min(evidence.priority, cause.priority)
-        return priority, cause is None, evidence.finding.share or 0.0
+        urgency, priority = _urgency(evidence), evidence.priority
+        if cause is not None:
+            urgency, priority = 0, min(priority, cause.priority)
+        return urgency, priority, cause is None, evidence.finding.share or 0.0
 
     return sorted(candidates, key=key, reverse=True)
 
 
+def _urgency(evidence: Evidence) -> int:
+    """A collapse matters most, and then the loss of a large part of the data. Any other fault is one of detail."""
+    finding = evidence.finding
+    if finding.kind == "collapse":
+        return 3
+    if finding.kind != "missing" or (finding.share or 0) < LARGE_PART:
+        return 0
+    return {Basis.CHECK: 2, Basis.LOST_MODES: 1}.get(evidence.basis, 0)
+
+
 def _may_cause(column: Evidence, other: Evidence) -> bool:
     """Whether a finding about columns is a likely cause of `other`, however much stronger that is."""
+    if other.finding.kind == "collapse" and not other.finding.subjects:  # Only rounding makes samples equal.
+        return column.moves_all_values and column.finding.kind == "shape"
     if other.basis is Basis.CHECK or other.finding.kind == "constraint":
         is_large = column.basis is Basis.CORRELATIONS or (column.moves_all_values and column.strength >= CLOSE)
         return is_large and not set(column.finding.subjects).isdisjoint(other.finding.subjects)

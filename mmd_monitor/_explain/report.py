@@ -22,13 +22,18 @@ from .._data.schema import Block
 from .._data.split import fit_scaler
 from .._data.windows import BLOCK_WINDOWS
 from .._estimate import Estimate
-from .._model.fitted import Fitted, moments_of
+from .._model.fitted import Fitted, Moments, moments_of
 from .._model.independence import FEWEST_GROUPS
 from .._model.projector import Projections
 from .._report import Finding, Report
 from ..warnings import RepeatedBatchWarning
 from .evidence import read_axes, read_embedding
 from .findings import find_causes
+
+# What the kernel that measures diversity has found, if no axis shows anything.
+_UNEVEN = Finding(
+    "shape", (), "The samples fill the data unevenly: some small regions get too many, and others too few."
+)
 
 
 @full_precision
@@ -82,15 +87,13 @@ def make_report(
         return _infinite_report(fitted, values.shape[1], step)
     measured = Measurements(fitted, projections, previous.failed_checks if previous else ())
     thorough = fitted.settings.thorough
-    findings: tuple[Finding, ...] = ()
-    if not thorough or measured.failed_checks or measured.failed_tails or measured.p_value < SIGNIFICANT:
-        findings = find_causes(measured, read_axes(measured, moments, preview) + read_embedding(measured))
     report = Report(
         dict(zip(fitted.aspects, measured.all_estimates, strict=True)),
         step,
         measured.copied,
-        findings=findings,
+        findings=_findings(measured, moments, preview),
         p_value=measured.p_value if thorough else None,
+        diversity=None if measured.variety is None else measured.variety.diversity,
         notes=(*notes_on_real(fitted), *notes_on_samples(measured)),
         _aspect_names=tuple(fitted.aspects.values()),
         _independent=fitted.independent if thorough else None,
@@ -98,6 +101,15 @@ def make_report(
     )
     is_measurable = thorough and fitted.scored.are_known
     return dataclasses.replace(report, _score_std=score_std(measured, report)) if is_measurable else report
+
+
+def _findings(measured: Measurements, moments: Moments, preview: Reservoir) -> tuple[Finding, ...]:
+    thorough = measured.fitted.settings.thorough
+    differs = thorough and measured.p_value < SIGNIFICANT
+    if thorough and not (differs or measured.failed_checks or measured.failed_tails):
+        return ()
+    findings = find_causes(measured, read_axes(measured, moments, preview) + read_embedding(measured))
+    return findings or (_UNEVEN,) * differs
 
 
 def _infinite_report(fitted: Fitted, m: int, step: int | None) -> Report:

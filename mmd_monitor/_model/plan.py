@@ -13,7 +13,7 @@ from .._checks.check import Accumulator, Check
 from .._checks.constraints import Constraints, FiniteExtraAxes, LearnedConstraints
 from .._checks.copies import Copies, PartialCopies
 from .._checks.missing import LostCategories
-from .._checks.modes import LostClusters
+from .._checks.modes import Modes
 from .._checks.recordings import HasTimes, Lengths
 from .._checks.replays import Replays
 from .._data.arrays import DataKind
@@ -53,7 +53,7 @@ CHECKS: list[tuple[type[Check], set[DataKind]]] = [
     (PartialCopies, {DataKind.VECTORS, DataKind.SERIES, DataKind.TABLE}),
     (LearnedConstraints, _ANY - {DataKind.EMBEDDING}),
     (LostCategories, _ANY),
-    (LostClusters, _ANY),
+    (Modes, _ANY),
     (HasTimes, _ANY),
     (Lengths, _ANY),
     (Replays, _ANY),

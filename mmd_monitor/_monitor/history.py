@@ -33,7 +33,8 @@ _FIELDS = [field.name for field in dataclasses.fields(Estimate)]
 _KEYS = [name.lstrip("_") for name in _FIELDS]
 # The fields of a report that hold a float or None, by their stored keys.
 _FIGURES = {
-    name.lstrip("_"): name for name in ("copied", "p_value", "_score_std", "_independent", "_independent_samples")
+    name.lstrip("_"): name
+    for name in ("copied", "p_value", "diversity", "_score_std", "_independent", "_independent_samples")
 }
 
 
@@ -306,7 +307,7 @@ def by_score(report: Report) -> float:
     """
     if report.planned_samples is None or not math.isfinite(report.score):
         return report.score + copy_penalty(report)
-    return score_of(report._scored_aspects.values(), sigmas=1) + copy_penalty(report)
+    return score_of(report, sigmas=1) + copy_penalty(report)
 
 
 def _on_axes(report: Report, names: list[str]) -> Report:
@@ -358,8 +359,7 @@ class Ranking:
         """Whether the partial evaluation `short` gives the score to within `precision`, or shows it is no new best."""
         if self.name != "score":
             return True
-        aspects = short._scored_aspects.values()
-        return score_of(aspects, 1) <= (1 + precision) * short.score or score_of(aspects, -1) > best_value
+        return score_of(short, 1) <= (1 + precision) * short.score or score_of(short, -1) > best_value
 
     def _is_faulted(self, report: Report) -> bool:
         return bool(report.failed_checks or critic_objects(report, self._epsilon))

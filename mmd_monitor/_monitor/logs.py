@@ -25,7 +25,19 @@ if TYPE_CHECKING:
 OVERVIEW, ASPECTS, SUMMARY = "0", "0_aspects", "0_log10"
 # The most tags of a run, unless the user's own axes need more. A list of hundreds hides the few that matter.
 _MOST_TAGS, _MOST_WORST_AXES = 90, 6
-_OF_A_RUN = ("upper", "epsilon", "rule_bound", "copied", "floor", "score", "score_std", "p_value", "critic", "step")
+_OF_A_RUN = (
+    "upper",
+    "epsilon",
+    "rule_bound",
+    "copied",
+    "diversity",
+    "floor",
+    "score",
+    "score_std",
+    "p_value",
+    "critic",
+    "step",
+)
 _OF_AN_AXIS = ("mmd2", "lower", "upper", "std")
 # The longest name, in bytes. MLflow allows 250 characters for a tag, and file systems 255 bytes for a name.
 _LONGEST = 200
@@ -72,8 +84,8 @@ def logged_axes(history: Sequence[Report]) -> list[str]:
     """
     latest = history[-1]
     chosen = {axis for axis, aspect in latest._aspect_of.items() if aspect == "custom" or axis in ("pc1", "pc2")}
-    # The run has nine tags, the overview three and the logarithms seven. Each aspect has six.
-    room = (_MOST_TAGS - 19 - 6 * len(latest.aspects)) // len(_OF_AN_AXIS) - len(chosen)
+    # The run has ten tags, the overview four and the logarithms seven. Each aspect has six.
+    room = (_MOST_TAGS - 21 - 6 * len(latest.aspects)) // len(_OF_AN_AXIS) - len(chosen)
     if len(latest.axes) - len(chosen) <= min(room, _MOST_WORST_AXES):
         return list(latest.axes)
     for turn in range(min(max(room, 1), _MOST_WORST_AXES, len(history).bit_length())):
@@ -111,7 +123,9 @@ class Entry(NamedTuple):
             estimate = report.axes[name]
             own = (estimate.mmd2, estimate.lower(), estimate.upper(), estimate.std)
             values |= {f"{tags[name]}/{end}": value for end, value in zip(_OF_AN_AXIS, own, strict=True)}
-        values |= {name: getattr(report, name) for name in ("upper", "score", "score_std", "p_value", "copied")}
+        values |= {
+            name: getattr(report, name) for name in ("upper", "score", "score_std", "p_value", "copied", "diversity")
+        }
         values |= {
             "floor": floor,
             "critic": report.critic.mmd2 if report.critic else None,
@@ -123,6 +137,7 @@ class Entry(NamedTuple):
             f"{OVERVIEW}/1_score": report.score,
             f"{OVERVIEW}/2_bound": bound,
             f"{OVERVIEW}/3_copied": report.copied,
+            f"{OVERVIEW}/4_diversity": report.diversity,
         }
         values |= self._summary(bound, floor)
         return {f"{tag}/{name}": value for name, value in values.items() if value is not None}

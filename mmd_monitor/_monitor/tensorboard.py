@@ -216,6 +216,8 @@ def _summary_charts(entry: Entry, tag: str) -> Charts:
     }
     if entry.report.copied is not None:
         bands["share of near copies"] = ["Multiline", [f"^{re.escape(tag)}/copied$"]]
+    if entry.report.diversity is not None:
+        progress["diversity, where the real data has 1"] = ["Multiline", [f"^{re.escape(tag)}/diversity$"]]
     return {"is it getting better": progress, "what holds it back": aspects, "is it close enough": bands}
 
 

@@ -239,7 +239,9 @@ def _monitor_from_8(state: State) -> State:
     `safe` was False unless the user asked for it. So False says nothing about the program, and is left out.
     """
     rules = [{k: v for k, v in rule.items() if (k, v) != ("safe", False)} for rule in state["settings"]["stop"]]
-    return {**state, "settings": {**state["settings"], "stop": rules}, "start": 0}
+    absent = torch.full((len(state["history"]),), torch.nan, dtype=torch.float64, device="cpu")
+    reports = {**state["reports"], "diversity": absent}
+    return {**state, "settings": {**state["settings"], "stop": rules}, "start": 0, "reports": reports}
 
 
 _CONVERSIONS: dict[str, dict[int, Callable[[State], State]]] = {

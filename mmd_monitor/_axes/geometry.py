@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from .._common.stored import Stored
 from .._common.tensors import per_block, standard_normal
 from .._estimate.scan import sort
 
@@ -153,6 +154,8 @@ def as_targets(rows: Tensor, least: int) -> Tensor:
 
 def lowest(squares: Tensor, count: int) -> Tensor:
     """Returns the indices of each row's `count` lowest squared distances."""
+    if count == 1 and squares.is_cpu:
+        return torch.from_numpy(squares.numpy().argmin(1))[:, None]  # Several times as fast as torch's.
     rows, width = squares.shape
     bundles = width // BUNDLE
     if squares.dtype != torch.float32 or not squares.is_cpu or width % BUNDLE or not 3 * count <= bundles <= _PLACES:
@@ -220,7 +223,7 @@ class Excluded(NamedTuple):
 
 
 @dataclass
-class SearchTree:
+class SearchTree(Stored):
     """Finds the near neighbours of a row within its own cell of a tree. The rows are scores on principal components."""
 
     rows: Tensor  # Ordered by cell.
@@ -229,9 +232,9 @@ class SearchTree:
     cuts: Tensor  # One for each node, level by level.
 
     @classmethod
-    def build(cls, rows: Tensor, generator: torch.Generator) -> tuple[SearchTree, Tensor]:
+    def build(cls, rows: Tensor, generator: torch.Generator, cell_rows: int = _CELL_ROWS) -> tuple[SearchTree, Tensor]:
         """Returns the tree, and the index in `rows` of each of its own rows."""
-        levels = max(math.ceil(math.log2(len(rows) / _CELL_ROWS)), 0)
+        levels = max(math.ceil(math.log2(len(rows) / cell_rows)), 0)
         levels += levels >= _MANY_LEVELS
         # Each level splits on one component. The small random part keeps rows on a lattice from sharing a score.
         directions = 0.01 * standard_normal(generator, rows.shape[1], levels)
@@ -251,8 +254,8 @@ class SearchTree:
         order, starts = torch.cat(cells), [0, *itertools.accumulate(map(len, cells))]
         return cls(rows.index_select(0, order), starts, directions, torch.stack([*cuts, scores.new_zeros(())])), order
 
-    def nearest(self, rows: Tensor, excluded: Excluded | None = None) -> tuple[Tensor, Tensor]:
-        """Returns each row's distances to its `NEIGHBOURS` nearest rows in its cell, ascending, and their indices."""
+    def nearest(self, rows: Tensor, excluded: Excluded | None = None, count: int = NEIGHBOURS) -> tuple[Tensor, Tensor]:
+        """Returns each row's distances to its `count` nearest rows in its cell, ascending, and their indices."""
         node = torch.zeros(len(rows), dtype=torch.int64, device=rows.device)
         for scores in (rows.double() @ self.directions).T:
             node = 2 * node + 1 + (scores > self.cuts[node])
@@ -260,7 +263,7 @@ class SearchTree:
         edges = torch.searchsorted(cells, torch.arange(len(self.starts), device=rows.device)).tolist()
         ordered, (centres, targets) = rows[order], self._cells
         queries, starts = as_queries(ordered - centres.index_select(0, cells)), cells.new_tensor(self.starts)[cells]
-        found, size = [], per_block(16 * _CELL_ROWS, rows.device)
+        found, size = [], per_block(16 * max(targets[0].shape[1], _CELL_ROWS), rows.device)
         for first in range(0, len(rows), size):
             last = min(first + size, len(rows))
             squares = queries.new_empty(last - first, targets[0].shape[1])
@@ -272,7 +275,7 @@ class SearchTree:
                         keys = excluded.row_keys[self.starts[cell] : self.starts[cell + 1]]
                         gaps = excluded.query_keys[order[low:high], None] - keys
                         own[:, : len(keys)].masked_fill_(gaps.abs_() <= excluded.within, _BARRED)
-            index = lowest(squares, NEIGHBOURS) + starts[first:last, None]
+            index = lowest(squares, count) + starts[first:last, None]
             found.append(exact_distances(ordered[first:last], self.rows, index))
         back = order.argsort()
         distances, index = (torch.cat(parts)[back] for parts in zip(*found, strict=True))

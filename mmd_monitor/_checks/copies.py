@@ -4,14 +4,16 @@ from __future__ import annotations
 
 import dataclasses
 import functools
+import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from .._axes.geometry import NEIGHBOURS, SAME, Excluded, SearchTree, distinct_rows, exact_product, principal_components
-from .._common.constants import COPY_CHANCE, COPY_QUANTILE, NEARLY_EXACT
-from .._common.tensors import hash_integers, indices
+from .._common.constants import CHANCE, COPY_CHANCE, COPY_QUANTILE, NEARLY_EXACT
+from .._common.tensors import hash_integers, indices, private_generator, random_subset, sort_rows
 from .._data.arrays import DataKind
 from .._data.reservoir import Reservoir
 from .._data.scaler import Points, Scaler
@@ -25,6 +27,43 @@ _BASIS_ROWS = 4096  # This many rows give those components well enough.
 MOST_ROWS = 2**17  # The most real rows to keep. They take 34 MB.
 CALIBRATION_ROWS = 8192  # The most rows used to set the threshold. Sixteen of them lie below the quantile.
 
+_RARELY = 4  # Rows are searched if fresh rows would equal them this many times less often than copies would.
+_UNSEEN = 3  # A count of zero may be up to this high by chance.
+# Rows identify someone if two of them would agree in all values at most this often, were the values independent, and
+# if at most so many real rows repeat by chance. Even a single exact copy then counts.
+_IDENTIFYING, _STRAY_REPEATS = 1e-12, 25
+
+
+class Repeats(NamedTuple):
+    """What the repeats among real rows say about fresh rows, which may equal a real row by chance.
+
+    By Good and Turing, the rows that occur r + 1 times make the share of the fresh rows that would equal a row that
+    occurs r times. But rows that are stored twice are no such chance: they have no counterpart that occurs three times.
+    """
+
+    is_searched: Tensor  # For each distinct row, whether a sample that equals it is a copy.
+    by_chance: float  # How many of as many fresh rows as there are real ones would equal a searched row.
+
+    @classmethod
+    def of(cls, counts: Tensor) -> Repeats:
+        rows = counts.cpu().bincount(minlength=int(counts.max()) + 3).double()  # How many occur r times, for each r.
+        mass, times = rows * torch.arange(len(rows), device="cpu"), torch.arange(len(rows) - 1, device="cpu")
+        is_searched = (times == 1) | (_RARELY * (mass[1:] + _UNSEEN * (times + 1)) < mass[:-1])
+        # Chance gives at most this many pairs, since the Poisson counts of any distribution are log-convex.
+        pairs = math.sqrt(1.5 * rows[1] * (rows[3] + _UNSEEN * (1 + rows[3].sqrt())))
+        mass[2] = min(float(mass[2]), 2 * pairs)
+        return cls(is_searched.to(counts.device)[counts], float(mass[1:][is_searched].sum()))
+
+
+def scores_for_search(held_out: HeldOut, generator: torch.Generator) -> tuple[Tensor, Reservoir]:
+    """The components that rows are compared on, and a reservoir that keeps the scores of compact rows on them."""
+    some = held_out.all_points.compact[:_BASIS_ROWS]
+    basis = principal_components([some], some.double().mean(0), min(_WIDTH, some.shape[1]), generator, True)
+    return basis, Reservoir(
+        min(MOST_ROWS, held_out.population),
+        change=lambda rows: dataclasses.replace(rows, values=exact_product(rows.values, basis).float()).to("cpu"),
+    )
+
 
 @dataclass(kw_only=True)
 class CopySearch(Check):
@@ -36,6 +75,7 @@ class CopySearch(Check):
     numbers: Tensor | None = None  # Each original's position in the real data, unless that is its index.
     threshold: float = 0.0  # The highest ratio of distances that is flagged, if the search measures distances.
     own_share: float = 0.0  # The share of real rows that look like copies of other real rows.
+    own_exact: float | None = None  # The part of that share that is nearly exact, if it has been measured.
     calibrated_on: int = 1  # The number of independent rows that `own_share` is measured on.
     reach: float = 0.0  # The share of samples above `own_share` that is flagged if a generator only copies.
 
@@ -49,6 +89,20 @@ class CopySearch(Check):
         counted = [view.abs() if self._share_beyond_chance(view) else -view for view in self._views(marks)]
         found = torch.stack(counted).amax(0).clamp(min=0).long() - 1
         return found if self.numbers is None else torch.where(found < 0, -1, self.numbers.cpu()[found].long())
+
+    def by_class(self, marks: Tensor, classes: Tensor, real_shares: Tensor, independence: float) -> Tensor:
+        """The share of copies in each class, or 0 if chance explains it, were all false flags to fall in that class."""
+        views, classes = self._views(marks)[:, classes >= 0], classes[classes >= 0]
+        sizes, pairs, found = classes.bincount(minlength=len(real_shares)), self.calibrated_on / 2, []
+        for flags, own in ((views != 0, self.own_share), (views < 0, self._own_exact)):
+            counts, n = classes[flags.any(0)].bincount(minlength=len(sizes)), real_shares * pairs
+            p_values = fisher_bound(independence * counts, independence * sizes, n.clamp(max=own * pairs), n)
+            found.append(counts / sizes.clamp(min=1) * (p_values < CHANCE / len(sizes)))
+        return torch.maximum(*found)
+
+    @property
+    def _own_exact(self) -> float:
+        return self.own_share if self.own_exact is None else self.own_exact
 
     def may_be_real(self, points: Points, scaler: Scaler, marks: Tensor) -> Tensor:
         """Flags each sample that could show a real row."""
@@ -81,23 +135,20 @@ class Copies(CopySearch):
     stored_name = "copies"
     basis: Tensor
     rows: Tensor  # The distinct kept rows. They make a `SearchTree` with `starts`, `directions` and `cuts`.
-    single: Tensor  # Whether each row occurs only once. A sample that equals a repeated row is not a copy.
+    single: Tensor  # `Repeats.is_searched`.
     starts: list[int]
     directions: Tensor
     cuts: Tensor
     mirrors: Tensor | None = None  # (mirrors, d): permutations that flip an image, to find mirrored copies too.
+    identifies: bool = False  # Whether chance cannot explain even one exact copy.
 
     @classmethod
     def fit(cls, held_out: HeldOut) -> list[Accumulator]:
         if held_out.recordings is not None:  # Windows have `Replays` instead.
             return []
         mirrors, population = _mirrors(held_out), held_out.population
-        generator, some = held_out.new_generator(), held_out.all_points.compact[:_BASIS_ROWS]
-        basis = principal_components([some], some.double().mean(0), min(_WIDTH, some.shape[1]), generator, True)
-        reservoir = Reservoir(
-            min(MOST_ROWS, population),
-            change=lambda rows: dataclasses.replace(rows, values=exact_product(rows.values, basis).float()).to("cpu"),
-        )
+        generator, are_rich = held_out.new_generator(), _are_rich(held_out)
+        basis, reservoir = scores_for_search(held_out, generator)
 
         def add(points: Points, scored: bool) -> None:
             reservoir.add(Block(points.compact, numbers=points.block.numbers, groups=points.block.groups))
@@ -107,14 +158,18 @@ class Copies(CopySearch):
             first, counts = distinct_rows(kept.values, generator)
             tree, order = SearchTree.build(kept.values[first], generator)
             kept, counts = kept[first[order]], counts[order]
-            parts = (tree.rows, counts == 1, tree.starts, tree.directions, tree.cuts)
+            repeats = Repeats.of(counts)
+            parts = (tree.rows, repeats.is_searched, tree.starts, tree.directions, tree.cuts)
             copies = cls(basis, *parts, mirrors, numbers=kept.positions.int())
-            copies._calibrate(counts, kept.groups, population, generator)
+            copies.identifies = are_rich and int((~repeats.is_searched).sum()) <= _STRAY_REPEATS
+            copies._calibrate(counts, repeats.by_chance, kept.groups, population, generator)
             return copies
 
         return [Accumulator(finish, add)]
 
-    def _calibrate(self, counts: Tensor, groups: Tensor | None, population: int, generator: torch.Generator) -> None:
+    def _calibrate(
+        self, counts: Tensor, twins: float, groups: Tensor | None, population: int, generator: torch.Generator
+    ) -> None:
         if len(self.rows) <= NEIGHBOURS:
             return
         chosen = torch.randperm(len(self.rows), generator=generator, device="cpu")[:CALIBRATION_ROWS]
@@ -122,13 +177,22 @@ class Copies(CopySearch):
         # Exclude neighbours from a row's own group, since a new subject has no rows in the real data.
         owners = torch.arange(len(self.rows), device=chosen.device) if groups is None else groups
         ratio, nearest = self._ratios(self.rows[chosen], Excluded(owners[chosen], owners))
-        # If one of two equal real rows is left out, the other becomes unique, so the first looks like its copy.
-        kept, twins = int(counts.sum()), 2 * int((counts == 2).sum())
         self.threshold = float(ratio.sort().values[int(COPY_QUANTILE * len(ratio))])
-        close = ((ratio <= self.threshold) & self.single[nearest] & self.single[chosen]).sum() + 1
-        self.own_share = (twins + float(close) * len(self.rows) / (len(chosen) + 1)) / kept
+        kept, marks = int(counts.sum()), self._marks(ratio, nearest) * self.single[nearest] * self.single[chosen]
+        self.own_share, self.own_exact = (
+            (twins + float(count) * len(self.rows) / (len(chosen) + 1)) / kept
+            for count in ((marks != 0).sum() + 1, (marks < 0).sum())
+        )
         self.calibrated_on = len(chosen)
-        self.reach = max(int(self.single.sum()) - self.own_share * kept, 0) / population
+        self.reach = max(int(counts[self.single].sum()) - self.own_share * kept, 0) / max(population, kept)
+
+    def exact(self, marks: Tensor, independence: float) -> tuple[int, bool]:
+        """The number of exact copies, or 0 if chance explains them, and whether their number alone rules it out."""
+        count, pairs = int((marks[0] < 0).sum()), self.calibrated_on / 2
+        p_value = fisher_bound(independence * count, independence * marks.shape[1], self._own_exact * pairs, pairs)
+        # Where fresh rows often equal real ones, a generator that favours common values does so more often still.
+        is_clear = bool(p_value < COPY_CHANCE) and (self.identifies or self._own_exact < COPY_QUANTILE)
+        return count * (is_clear or self.identifies), is_clear
 
     def _ratios(self, rows: Tensor, excluded: Excluded | None = None) -> tuple[Tensor, Tensor]:
         """Returns each row's ρ, and the index of its nearest real row."""
@@ -176,6 +240,17 @@ def _mirrors(held_out: HeldOut) -> Tensor | None:
     return torch.stack([places.index_copy(0, grid.view(-1), grid.flip(dim).view(-1)) for dim in (-1, -2)])
 
 
+def _are_rich(held_out: HeldOut) -> bool:
+    """Whether two rows would hardly ever agree in all values, if the values were independent of each other."""
+    rows = held_out.all_points.scaled[:CALIBRATION_ROWS]
+    rows, chance = rows[:, random_subset(rows.shape[1], _WIDTH)].cpu(), 1.0
+    rows = rows[distinct_rows(rows, private_generator(0))[0]]
+    for column in sort_rows(rows.T):
+        counts = column.unique_consecutive(return_counts=True)[1].double()
+        chance *= (float((counts * (counts - 1)).sum()) + 2) / (len(rows) * (len(rows) - 1) + 2)
+    return chance < _IDENTIFYING
+
+
 # The column counts that this check supports. With fewer, the remaining cells identify nobody. With more, one changed
 # column moves a row too little to need this check.
 _COLUMNS = range(4, 65)
@@ -201,16 +276,20 @@ class PartialCopies(CopySearch):
         is_all = schema.is_table or len(columns) == held_out.rows.values.shape[1]
         if not (is_all and len(columns) in _COLUMNS and held_out.recordings is None):
             return []
-        population = held_out.population
+        population, are_rich = held_out.population, _are_rich(held_out)
         reservoir = Reservoir(min(MOST_ROWS, _MOST_HASHES // len(columns), population))
 
         def add(points: Points, scored: bool) -> None:
             reservoir.add(Block(points.block.values.cpu()[:, columns].float(), numbers=points.block.numbers))
 
-        return [Accumulator(lambda: cls._of_rows(columns, reservoir.rows(), population), add)]
+        return [Accumulator(lambda: cls._of_rows(columns, reservoir.rows(), population, are_rich), add)]
 
     @classmethod
-    def _of_rows(cls, columns: Tensor, rows: Block, population: int) -> PartialCopies | None:
+    def _of_rows(cls, columns: Tensor, rows: Block, population: int, are_rich: bool) -> PartialCopies | None:
+        first, counts = distinct_rows(rows.values, private_generator(0))
+        are_stored_again = Repeats.of(counts).is_searched & are_rich  # Such a row counts once.
+        given, rows = len(rows), rows[first.repeat_interleave(counts.masked_fill(are_stored_again, 1))]
+        population = round(population * len(rows) / given)
         hashes = _hashes(rows.values)
         _, places, counts = hashes.unique(return_inverse=True, return_counts=True)
         counts = counts[places]

@@ -26,6 +26,7 @@ FEW_SAMPLES = 0.25  # A fault in a larger share of the samples is no matter of o
 STILL_FAILING = 0.03
 # A tail fails if it is this many times too common or too rare. A shift or a change of spread that is close does less.
 TAIL_RATIO = 3
+CLASS_TAIL = 0.1  # A class has too few rows for a smaller tail.
 FLAG_VALUES = 12  # A column with at most this many distinct values is a flag or a code, so each value is counted.
 LOST = 5  # A value that is this many times too rare counts as lost. A smaller shortfall is left to MMD².
 THIN = 2.5  # A cluster that is this many times too rare is named, unless a shift or noise explains that.
@@ -57,6 +58,13 @@ COPY_QUANTILE = 0.002
 NEARLY_EXACT = 0.02  # Hardly any fresh sample has a ρ under this share of the threshold, unless it equals a real row.
 COPY_CHANCE = 1e-4  # The level of the test for copies. None of a run's many evaluations should fail it by chance.
 
+# Overfitting. A mild one is named, but a model can have it while it still improves on the holdout set.
+MILD_OVERFIT, OVERFIT = 0.1, 0.3
+OVERFIT_SIGMAS = 2.6  # New samples then count as overfitted in 0.5% of the comparisons at most.
+UNLIKE_SIGMAS = (
+    4.5  # The same for a holdout set against the training rows, whose mutual neighbours double the variance.
+)
+
 # Which finding comes first, and which one explains another.
 # The paper's axes have no p-values. There, a finding needs an MMD² of this many times the noise that the axis has when
 # both sides are alike. That is about four standard errors of a difference in means.
@@ -87,3 +95,14 @@ AUTO_SMOOTHING = 5  # Progress is the running median of this many evaluations, w
 LEAST_GAIN = 0.05  # The smallest drop in the log of the score that counts as progress. Less is within sampling noise.
 # The smallest relative drop that counts as progress. Two critics of the same samples differ by about this much.
 LEAST_CRITIC_GAIN = 0.1
+
+# The events of a run. Each figure is compared with its median over the three evaluations that had the best score.
+BLOWN_UP = 3  # A score that is this many times as high has diverged. A sound GAN's score swings by up to about twice.
+WORSE = 1.5  # From this ratio on, lost variety or modes count. Under it, a run has recovered.
+# A diversity under the first share of that has collapsed, and has recovered above the last. Without a finding of a
+# collapse it must fall further, since a sound run's diversity can halve by chance.
+VARIETY_LOST, VARIETY_LOST_UNNAMED, VARIETY_BACK = 0.6, 0.45, 0.75
+HAS_VARIETY = 0.3  # Until its diversity reaches this, a GAN is still starting, and its score swings widely.
+MODES_LOST = 0.08  # A missing part must have doubled, and grown by this share, which is nearly one class of ten.
+# A run has diverged if an event has lasted for this many evaluations, at this many times the best score.
+LASTING, MUCH_WORSE = 8, 2

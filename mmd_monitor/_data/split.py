@@ -112,7 +112,10 @@ def _split_groups(numbers: Tensor, groups: Tensor, fraction: float, most: int, g
             "Pass more. Without {groups}, the verdict is about these subjects alone, and not about new ones.",
         )
     held = (order.argsort() < count)[groups]
-    fitted = torch.randperm(int(held.sum()), generator=generator, device="cpu") < max(most, min(2 * most, _MOST_FITTED))
+    distinct, places = numbers[held].unique_consecutive(return_inverse=True)
+    fitted = (
+        torch.randperm(len(distinct), generator=generator, device="cpu") < max(most, min(2 * most, _MOST_FITTED))
+    )[places]
     effective_groups = effective_count(groups[~held])
     return Split(numbers, numbers[held][fitted], numbers[~held], True, True, numbers[held][~fitted], effective_groups)
 

@@ -9,6 +9,7 @@ import functools
 import re
 import zlib
 from collections.abc import Collection, Sequence
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -285,11 +286,11 @@ def encoded(
     kinds, unused, columns = schema.kinds or {}, set(schema.unused), _columns_of(table, schema, side)
     values = np.zeros((2, len(kinds), len(table)))
     for i, (name, kind) in enumerate(kinds.items()):
-        if name not in columns or (name in unused and name != schema.subject):
+        if name not in columns or (name in unused and kind == "time"):
             continue
         given, places = columns[name]
-        if name == schema.subject:  # It only says which rows belong together, so its cells may be of any type.
-            values[0, i] = TextCodes().codes(given)[places] / 2**32
+        if name in unused:
+            values[0, i] = _identifiers(given, kind, schema.formats.get(name))[places]
             continue
         if kind == "category":
             cells = given if side == "real" else respelled(given, schema.spellings.get(name, []))
@@ -311,6 +312,16 @@ def encoded(
             values[1, i, unreadable] = UNREADABLE
             strays[name] = given[unreadable].tolist()[0]
     return Block(*(part.T.contiguous() for part in torch.from_numpy(values)))
+
+
+def _identifiers(cells: np.ndarray, kind: str, format: str | None) -> np.ndarray:
+    """Encodes a column that is not compared, so that equal cells stay equal. Its cells may be of any type."""
+    if kind != "category":
+        with suppress(TypeError, ValueError):
+            numbers, unreadable = _numbers_in(cells, kind, format, "generated")
+            if not (np.isnan(numbers).all() or (unreadable is not None and unreadable.any())):
+                return np.nan_to_num(numbers, posinf=0, neginf=0)
+    return TextCodes().codes(cells) / 2**32
 
 
 def _columns_of(table: Frame | Tensor, schema: Schema, side: str) -> dict[str, Column]:

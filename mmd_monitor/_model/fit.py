@@ -69,13 +69,13 @@ def fit(
     retained = _reservoir(population, rows.first, settings.kind == "embedding" or embedding is not None)
 
     def observe(block: Block, scored: bool) -> Points:
-        if reader.schema.unused:  # Some rows were read before it was known which columns are left out.
+        points = projector.scaler(block)
+        if reader.schema.unused:
             block = _without_unused(block, reader.schema)
         if reader.compares_cells:
             profile.observe(dataclasses.replace(block, samples=block.values))
         if real_checks is not None:
             real_checks.add_labels(block)
-        points = projector.scaler(block)
         fingerprint.add(block)
         retained.add(block.without_pixels())
         for accumulator in accumulators:

@@ -12,6 +12,7 @@ from .._axes.texture import Peaks, Texture
 from .._checks.check import Accumulator, Check
 from .._checks.constraints import Constraints, FiniteExtraAxes, LearnedConstraints
 from .._checks.copies import Copies, PartialCopies
+from .._checks.identifiers import RealIdentifiers
 from .._checks.missing import LostCategories
 from .._checks.modes import Modes
 from .._checks.recordings import HasTimes, Lengths
@@ -51,6 +52,7 @@ FAMILIES: list[tuple[type[AxisFamily], set[DataKind]]] = [
 CHECKS: list[tuple[type[Check], set[DataKind]]] = [
     (Copies, _ANY),
     (PartialCopies, {DataKind.VECTORS, DataKind.SERIES, DataKind.TABLE}),
+    (RealIdentifiers, {DataKind.TABLE}),
     (LearnedConstraints, _ANY - {DataKind.EMBEDDING}),
     (LostCategories, _ANY),
     (Modes, _ANY),

@@ -30,6 +30,7 @@ def _parser() -> argparse.ArgumentParser:
     add = compare.add_argument
     add("real", metavar="REAL", help=f"a {_FILE_TYPES}, or a saved reference")
     add("generated", metavar="GENERATED", nargs="+", help="the same, except a saved reference")
+    add("--holdout", metavar="FILE", help="real data that the model was not trained on, to test for overfitting")
     add("--html", metavar="FILE", help="write a page to look at and share")
     add("--real-samples", action="store_true", help="show some real samples on that page, and the copies of them")
     add("--check", action="store_true", help="exit with 1 if a verdict is 'different', as it is for copies too")

@@ -52,6 +52,8 @@ class Reference:
         thorough: False selects the paper's method. It compares only the principal components "pc1" and "pc2", and
             "residual", which is the distance from their plane. That is much faster, but it misses copies and many other
             faults, and gives no verdict.
+        holdout: Real data that the model was not trained on, in any form that `real` may have. `report.overfit` then
+            says whether the samples lie nearer to `real`, which must be the training data.
         kind: What the samples are: "vectors", "series", "images" or "embedding". It replaces the library's guess. With
             `features`, it describes the result of that function.
         features: Compares features of the samples in place of their values. For photographs, pass an `Encoder` or the

@@ -141,7 +141,9 @@ def _check_paths(options: Namespace) -> None:
             if path == options.real or (len(inputs) == 1 and path == options.generated[-1]):
                 raise BadInput(problem)  # Nothing is left to compare.
             tell(problem)
-    _check_outputs(options, inputs)
+    if options.holdout is not None and not os.path.exists(options.holdout):
+        raise BadInput(f"{options.holdout}: there is no such file or folder. Check the path.")
+    _check_outputs(options, [*inputs, *filter(None, [options.holdout])])
 
 
 def _check_outputs(options: Namespace, inputs: list[str]) -> None:
@@ -175,8 +177,12 @@ def _device(has_encoder: bool) -> torch.device | None:
 
 
 def _built(opener: Opener, encoder: Encoder | None) -> Reference:
-    options, data = opener.options, opener.open(opener.options.real, None)
-    given = {"groups": options.groups, "kind": options.kind, "features": encoder, **_keys(options)}
+    options, holdout = opener.options, None
+    if options.holdout is not None:
+        with about(options.holdout):
+            holdout = opener.open(options.holdout, None)
+    data = opener.open(options.real, None)  # It comes last, since generated files are read by its conventions.
+    given = {"groups": options.groups, "kind": options.kind, "features": encoder, "holdout": holdout, **_keys(options)}
     given |= {name: getattr(options, name) for name in _FOR_RECORDINGS}
     reference = Reference(data, device=_device(encoder is not None), seed=options.seed or 0, **given)
     remembered = {name: getattr(options, name) for name in _REMEMBERED}
@@ -206,6 +212,8 @@ def _loaded(opener: Opener, encoder: Encoder | None) -> Reference:
     fitted = from_saved(content, Access(encoder, device=device, **_keys(options)))
     if (encoder := fitted.reader.access.encoder) is not None:
         options.features, options.kind = encoder.name, None if options.kind == "images" else options.kind
+    if options.holdout is not None:
+        raise ValueError("a saved reference has its holdout set, if any. Leave out --holdout, or give the real data.")
     if options.groups and fitted.index.effective_groups is None:
         raise ValueError("this reference was saved without --groups. Give the real data itself.")
     for name in ("kind", *_FOR_RECORDINGS):

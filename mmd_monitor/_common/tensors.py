@@ -248,3 +248,9 @@ def append_joined(parts: list[Tensor], part: Tensor, dim: int = 0) -> None:
     if parts and parts[-1].nbytes < _SMALL_BYTES:
         part = torch.cat([parts.pop(), part], dim)
     parts.append(part)
+
+
+def one_of_each(groups: Tensor) -> Tensor:
+    """The index of the middle member of each group."""
+    sizes = groups.bincount()
+    return groups.argsort(stable=True)[sizes.cumsum(0) - (sizes + 1) // 2]

@@ -144,10 +144,9 @@ def real_windows(real: Any, reader: Reader, max_stream: int) -> tuple[Reader, So
     windowing = _with_usual_values(reading.windowing, recordings)
     windowing = dataclasses.replace(windowing, block=_block_length(recordings, windowing))
     blocks = blocks_of(recordings, windowing.window, windowing.block)
-    starts, groups = draw_starts(blocks, windowing.window, _windows_to_draw(blocks, windowing, _REAL_WINDOWS))
-    if _has_subjects(recordings):
-        assert recordings.subjects is not None
-        groups = recordings.subjects[blocks.recordings[groups]]
+    starts, groups = _starts_and_groups(
+        recordings, blocks, windowing, _windows_to_draw(blocks, windowing, _REAL_WINDOWS)
+    )
     if len(groups.unique()) < _LEAST_BLOCKS:
         raise ValueError(
             f"real has {len(recordings.values):,} steps, too few for a window of {windowing.window}: an error bar "
@@ -162,6 +161,30 @@ def real_windows(real: Any, reader: Reader, max_stream: int) -> tuple[Reader, So
 
     numbers = torch.arange(len(starts), device="cpu")
     return reader, Source(read(numbers), numbers, read), recordings, recordings.position_of(starts)
+
+
+def _starts_and_groups(
+    recordings: Recordings, blocks: Stretches, windowing: Windowing, count: int
+) -> tuple[Tensor, Tensor]:
+    starts, groups = draw_starts(blocks, windowing.window, count)
+    if not _has_subjects(recordings):
+        return starts, groups
+    assert recordings.subjects is not None
+    return starts, recordings.subjects[blocks.recordings[groups]]
+
+
+def holdout_windows(holdout: Any, reader: Reader, density: float, most_steps: int) -> Iterator[Batch]:
+    """Yields windows of more real recordings. `density` is the training data's number of windows for each step."""
+    reading = RecordingReader(reader, "real")
+    recordings, windowing = reading.read(holdout, most_steps), reading.windowing
+    _check_real(recordings, windowing.window)
+    blocks = blocks_of(recordings, windowing.window, windowing.block)
+    starts, groups = _starts_and_groups(recordings, blocks, windowing, math.ceil(density * len(recordings.values)))
+    groups = groups if _has_subjects(recordings) else -1 - groups  # The training blocks are numbered from zero.
+    for part in torch.arange(len(starts), device="cpu").split(
+        reader.block_rows(windowing.window * recordings.values.shape[1])
+    ):
+        yield _cut(recordings, windowing, starts[part])._replace(groups=groups[part])
 
 
 def _check_real(recordings: Recordings, window: int) -> None:

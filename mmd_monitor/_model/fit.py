@@ -10,6 +10,7 @@ from torch import Tensor
 from .._axes.distribution import Principal
 from .._axes.kernels import WEIGHING_ROWS, kernels_by_role
 from .._checks.copies import MOST_ROWS
+from .._checks.holdout import TrainingRows
 from .._checks.order import Order
 from .._common.tensors import (
     append_joined,
@@ -43,11 +44,13 @@ def fit(
     settings: Settings,
     order: Order | None = None,
     real_checks: RealDataChecks | None = None,
+    training: TrainingRows | None = None,
 ) -> tuple[Fitted, Tensor]:
     """Fits everything, reading each row once. Returns the result and `Fingerprint.keys()`.
 
     Args:
         order: It is given if the library has found the groups of `rows` itself.
+        training: Gathers the rows, if they are to be pooled with a holdout set.
     """
     device = float64_device(reader.access.device or rows.first.values.device)
     generator = private_generator(settings.seed)
@@ -62,6 +65,7 @@ def fit(
 
     # Fit the axes. The checks then see every real row.
     families, accumulators, embedding = fit_plan(held_out)
+    accumulators += [] if training is None else [training.accumulator(held_out)]
     projector = Projector(held_out.scaler, families, [], embedding).on(device)
     profile = ValueProfile() if reader.compares_cells else profile
     bandwidths, weights = _kernels(projector, held_out)

@@ -49,6 +49,7 @@ class ReferenceOptions(TypedDict, total=False):
     window: int | None
     time: str | None
     sample_rate: float | None
+    holdout: Any
 
 
 DEFAULTS: ReferenceOptions = {
@@ -71,6 +72,7 @@ DEFAULTS: ReferenceOptions = {
     "window": None,
     "time": None,
     "sample_rate": None,
+    "holdout": None,
 }
 
 
@@ -95,6 +97,7 @@ class CheckedOptions(NamedTuple):
     settings: Settings
     access: Access
     max_stream: int
+    holdout: Any
 
 
 def with_encoder(given: ReferenceOptions) -> ReferenceOptions:
@@ -138,6 +141,8 @@ def _check_settings(options: ReferenceOptions, windowing: Windowing | None, seed
     )
     if settings.kind is not None:
         check_choice("kind", settings.kind, ("vectors", "series", "images", "embedding"))
+    if options["holdout"] is not None and not thorough:
+        raise ValueError("the paper's method has no test against a holdout set. Leave out thorough=False, or holdout.")
     if settings.fit_fraction >= 1:
         raise ValueError(f"fit_fraction must be below 1, but got {settings.fit_fraction:g}. 0 fits on all rows.")
     return settings
@@ -173,4 +178,5 @@ def check_options(given: ReferenceOptions, seed: int) -> CheckedOptions:
             "thorough=True, kind, window, labels, groups, condition and an encoder need held-out rows, but "
             "fit_fraction is 0. Leave it out, or pass thorough=False alone for the paper's method."
         )
-    return CheckedOptions(settings, access, check_integer("max_stream", options["max_stream"], MIN_SAMPLES))
+    max_stream = check_integer("max_stream", options["max_stream"], MIN_SAMPLES)
+    return CheckedOptions(settings, access, max_stream, options["holdout"])

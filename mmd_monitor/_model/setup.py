@@ -5,6 +5,7 @@ from typing import Any
 
 from torch import Tensor
 
+from .._checks.holdout import TrainingRows
 from .._common.isolation import private_rng
 from .._data.functions import Access
 from .._data.images import file_names
@@ -16,6 +17,7 @@ from .._data.schema import Block, ValueProfile
 from .._data.split import Settings
 from .fit import fit
 from .fitted import Fitted
+from .holdout import with_holdout
 from .independence import (
     STEPS_IN_TIME,
     Grouping,
@@ -28,7 +30,15 @@ from .independence import (
 from .real_checks import RealDataChecks, check_recordings
 
 
-def set_up(real: Any, settings: Settings, access: Access, max_stream: int) -> Fitted:
+def set_up(real: Any, settings: Settings, access: Access, max_stream: int, holdout: Any) -> Fitted:
+    if holdout is None:
+        return _fit_real(real, settings, access, max_stream, None)
+    fitted = _fit_real(real, settings, access, max_stream, training := TrainingRows())
+    with private_rng(settings.seed, "holdout"):
+        return with_holdout(fitted, training, holdout, max_stream)
+
+
+def _fit_real(real: Any, settings: Settings, access: Access, max_stream: int, training: TrainingRows | None) -> Fitted:
     profile, shown, is_first_pass = ValueProfile(), None, True
 
     def observe(block: Block, reader: Reader) -> None:
@@ -51,7 +61,7 @@ def set_up(real: Any, settings: Settings, access: Access, max_stream: int) -> Fi
         groupings = [found] if found else []
         rows, order = (found.rows or rows, found.order) if found else (rows, None)
         checks = RealDataChecks(reader, settings, rows)
-        fitted, keys = fit(rows, reader, profile, settings, order, checks)
+        fitted, keys = fit(rows, reader, profile, settings, order, checks, training)
         is_first_pass = False
         checks.check_labels()
 
@@ -59,7 +69,7 @@ def set_up(real: Any, settings: Settings, access: Access, max_stream: int) -> Fi
             groupings.append(found)
             if found.rows is not None and settings.thorough:
                 del fitted  # It may hold a gigabyte.
-                fitted, _ = fit(found.rows, reader, profile, settings, found.order)
+                fitted, _ = fit(found.rows, reader, profile, settings, found.order, training=training)
     notes = [each.note(is_allowed_for=settings.thorough) for each in groupings]
     return dataclasses.replace(fitted, notes=notes, shown=shown.rows() if shown else None, file_names=file_names(real))
 

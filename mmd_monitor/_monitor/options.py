@@ -116,6 +116,8 @@ def check_against_reference(real: Any, given: ReferenceOptions) -> None:
     asked = _checked_values(given)
     if not isinstance(real, Reference):
         return
+    if given.get("holdout") is not None:
+        raise ValueError("real is a Reference, which is already fitted. Pass holdout= to Reference instead.")
     defaults = _checked_values({})
     own = {**vars(fitted_of(real).settings), **vars(fitted_of(real).reader.access)}
     for name in given:
@@ -133,7 +135,7 @@ def build_reference(real: Any, options: ReferenceOptions, seed: int, on_principa
     """Returns the reference of a run. With `on_principal_axes`, it has the paper's axes, whatever the options say."""
     if isinstance(real, Reference):
         return reference_of(refit_on_principal_axes(fitted_of(real))) if on_principal_axes else real
-    options = {**options, "thorough": False} if on_principal_axes else options
+    options = {**options, "thorough": False, "holdout": None} if on_principal_axes else options
     return Reference(real, seed=seed, **options)
 
 

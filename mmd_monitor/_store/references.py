@@ -8,6 +8,7 @@ from typing import Any
 import torch
 
 from .._axes.distribution import WholeEmbedding
+from .._checks.holdout import Holdout
 from .._checks.order import Order
 from .._common.isolation import full_precision
 from .._common.stored import check_intact
@@ -90,7 +91,8 @@ def _fitted(state: Mapping[str, Any], like: Reader, device: torch.device) -> Fit
 def _projector(state: Mapping[str, Any]) -> Projector:
     # A subclass that differs only in how it is fitted inherits the stored name, and either class rebuilds the state.
     families = {family.stored_name: family for family, _ in plan.FAMILIES}
-    checks = {check.stored_name: check for check, _ in plan.CHECKS} | {Order.stored_name: Order}
+    checks = {check.stored_name: check for check, _ in plan.CHECKS}
+    checks |= {Order.stored_name: Order, Holdout.stored_name: Holdout}
     scaler = IdentityScaler if not state["scaler"] else TableScaler if "names" in state["scaler"] else ArrayScaler
     return Projector(
         scaler.among(state["scaler"]),

@@ -5,8 +5,9 @@ from __future__ import annotations
 import functools
 import math
 import re
+from array import array
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
 from statistics import NormalDist, fmean
 from typing import TYPE_CHECKING, Any, Literal, NamedTuple, get_args
@@ -17,7 +18,9 @@ from ._common.constants import (
     FEW_PATTERNS,
     LEAST_DIVERSITY,
     LOW_DIVERSITY,
+    MILD_OVERFIT,
     NEGLIGIBLE,
+    OVERFIT,
     PLAINLY_COPIED,
     SIGNIFICANT,
     TIED,
@@ -39,6 +42,7 @@ FindingKind = Literal[
     "constraint",
     "collapse",
     "copies",
+    "overfit",
     "noise",
     "smooth",
     "tone",
@@ -50,6 +54,7 @@ FindingKind = Literal[
 Verdict = Literal["indistinguishable", "close", "different"]
 
 _PRINTED_ROWS = 6  # A printed report shows this many findings and axes, so that it can be read at a glance.
+_PRINTED_CLASSES = 12  # That is all classes of most small data sets.
 # The rank test has two bandwidths, and needs a shift this many times as large as a t-test would.
 _TESTS_OF_AN_AXIS, _INEFFICIENCY = 2, 1.05
 _FLOOR_POWER = 3  # An axis with half the noise is the worst one about an eighth as often.
@@ -110,13 +115,60 @@ class Aspect:
         return self.mmd2 + check_number("sigmas", sigmas, allow_zero=True) * self.std
 
 
+class ClassFigures(NamedTuple):
+    """One class's samples against the real rows of that class.
+
+    Attributes:
+        samples: Their number.
+        distance: The MMD² between the two, on the leading principal components. It is about 0 for a perfect generator.
+            Like `diversity`, it is None if either side has fewer than four.
+        diversity: Their variety over that of the real class.
+        copied: The share of them that are near copies of real rows, or 0 if chance explains that.
+    """
+
+    samples: int
+    distance: float | None
+    diversity: float | None
+    copied: float
+
+
+class ClassTable(Mapping[str, ClassFigures]):
+    """The figures of all classes in one array, since a history may hold thousands for each evaluation."""
+
+    def __init__(self, places: dict[str, int], figures: Iterable[float]) -> None:
+        self.places, self.figures = places, array("d", figures)  # Class by class, with NaN for None.
+
+    def __getitem__(self, name: str | int) -> ClassFigures:
+        start = len(ClassFigures._fields) * self.places[str(name)]
+        samples, *optional, copied = self.figures[start : start + len(ClassFigures._fields)]
+        distance, diversity = (None if math.isnan(each) else each for each in optional)
+        return ClassFigures(int(samples), distance, diversity, copied)
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.places)
+
+    def __len__(self) -> int:
+        return len(self.places)
+
+    def __repr__(self) -> str:
+        return repr(dict(self))
+
+    def __hash__(self) -> int:
+        return hash(tuple(self.places))
+
+
+_NO_CLASSES = ClassTable({}, ())
+
+
 def score_of(report: Report, sigmas: float = 0) -> float:
     """The geometric mean of the aspects, in which halving any one counts the same. A low diversity raises it.
 
     Each aspect is first raised by `sigmas` errors.
     """
-    aspects = report._scored_aspects.values()
-    mean = math.exp(fmean(math.log(max(aspect.mmd2 + sigmas * aspect.std, 0) + NEGLIGIBLE) for aspect in aspects))
+    terms = {name: max(aspect.mmd2 + sigmas * aspect.std, 0) for name, aspect in report._scored_aspects.items()}
+    if "labels" in terms:  # The axes see a class only by its share of the real rows.
+        terms["labels"] += report._class_distance or 0.0
+    mean = math.exp(fmean(math.log(term + NEGLIGIBLE) for term in terms.values()))
     diversity = 1.0 if report.diversity is None else report.diversity
     return mean * LOW_DIVERSITY / min(max(diversity, LEAST_DIVERSITY), LOW_DIVERSITY)
 
@@ -143,6 +195,11 @@ class Report:
             None with `thorough=False`.
         diversity: The samples' variety over that of the real data. It is about 1 for a perfect generator, and near 0
             after a collapse. Noise does not lower it. None with `thorough=False`.
+        exact_copies: The number of samples that equal a real row, or 0 if chance explains them. None with
+            `thorough=False`, and for recordings.
+        overfit: The share of the samples that lie nearer to a training row than chance explains, or 0 if that is not
+            significant. None without `holdout`.
+        classes: With `labels`, each class's own figures, by its name. Otherwise it is empty.
         critic: The estimate on the output of a network that was trained to tell the two sides apart, if one was. It is
             not part of `axes` or `upper`.
         critic_note: What that network relied on. If one was wanted and none could be trained, the reason for that.
@@ -157,6 +214,9 @@ class Report:
     findings: tuple[Finding, ...] = field(default=(), repr=False, compare=False)
     p_value: float | None = field(default=None, compare=False)
     diversity: float | None = field(default=None, compare=False)
+    exact_copies: int | None = field(default=None, repr=False, compare=False)
+    overfit: float | None = field(default=None, compare=False)
+    classes: Mapping[str, ClassFigures] = field(default=_NO_CLASSES, repr=False, compare=False)
     critic: Estimate | None = None
     critic_note: str | None = field(default=None, repr=False, compare=False)
     planned_samples: int | None = field(default=None, repr=False, compare=False)
@@ -166,13 +226,22 @@ class Report:
     # The number of independent rows that the real rows are worth, if they have groups or repeats.
     _independent: float | None = field(default=None, repr=False, compare=False)
     _independent_samples: float | None = field(default=None, repr=False, compare=False)  # Likewise, of windows.
+    # The mean over the samples of their class's distance, as far as that is beyond chance.
+    _class_distance: float | None = field(default=None, repr=False, compare=False)
 
     def __post_init__(self) -> None:
-        """The finding of copies follows from `copied`, so that the two always agree."""
-        findings = [finding for finding in self.findings if finding.kind != "copies"]
+        """The findings of copies and of overfitting follow from their figures, so that the two always agree."""
+        findings = [finding for finding in self.findings if not _follows_from_a_figure(finding)]
+        place = int(any(each.kind == "collapse" for each in findings[:1]) and (self.diversity or 0) < FEW_PATTERNS)
+        if self.overfit is not None and self.overfit >= MILD_OVERFIT:
+            nearer = f"{self.overfit:.0%} of the samples lie nearer to the training rows than chance explains"
+            counted = self.overfit >= OVERFIT
+            message = f"The generator has overfitted{'' if counted else ' a little'}: {nearer}."
+            findings.insert(
+                place if counted else len(findings), Finding("overfit", (), message, self.overfit, (), counted)
+            )
         if self.copied is not None and self.copied >= PLAINLY_COPIED:
             message = f"{self.copied:.0%} of the samples are near copies of real rows."
-            place = int(any(each.kind == "collapse" for each in findings[:1]) and (self.diversity or 0) < FEW_PATTERNS)
             findings.insert(place, Finding("copies", (), message, self.copied, counted=True))
         object.__setattr__(self, "findings", tuple(findings))
 
@@ -260,6 +329,9 @@ class Report:
             "worst": self.worst,
             "diversity": self.diversity,
             "copied": self.copied,
+            "exact_copies": self.exact_copies,
+            "overfit": self.overfit,
+            "classes": {name: figures._asdict() for name, figures in self.classes.items()},
             "findings": findings,
             "notes": list(self.notes),
             "aspects": {name: _band(aspect) for name, aspect in self.aspects.items()},
@@ -284,16 +356,13 @@ class Report:
             f"bound {self.upper:.3g} on the worst axis{against_floor}",
             f"score {with_error(self.score, self.score_std)}, where lower is better",
         ]
-        if self.diversity is not None:
-            lines.append(f"diversity {self.diversity:.2f}, where the real data has 1")
-        if self.copied is not None:
-            lines.append(f"copied {self.copied:.0%}")
-        if self.critic is not None:
-            lines.append(f"critic MMD² {self.critic.mmd2:.4f}, with bound {self.critic.upper():.4f}")
+        lines += _optional_lines(self)
         aspects = dict(sorted(self.aspects.items(), key=lambda item: -item[1].mmd2))
         axes = dict(sorted(self.axes.items(), key=lambda item: -item[1].upper())[:_PRINTED_ROWS])
         width = max(map(len, ["aspect", *aspects, *axes]))
-        return "\n".join([*lines, "", *_table("aspect", aspects, width), "", *_table("axis", axes, width)])
+        return "\n".join(
+            [*lines, *_class_table(self), "", *_table("aspect", aspects, width), "", *_table("axis", axes, width)]
+        )
 
     @property
     def _scored_aspects(self) -> dict[str, Aspect]:
@@ -307,6 +376,10 @@ class Report:
     def _aspect_of(self) -> dict[str, str]:
         """The aspect that each axis belongs to."""
         return dict(zip(self.axes, self._aspect_names or map(_aspect_by_name, self.axes), strict=True))
+
+
+def _follows_from_a_figure(finding: Finding) -> bool:
+    return finding.kind in ("copies", "overfit") and not finding.subjects and finding.share is not None
 
 
 @dataclass(frozen=True)
@@ -332,6 +405,24 @@ class RankedCandidate:
     def __repr__(self) -> str:
         score = with_error(self.report.score, self.report.score_std)
         return f"RankedCandidate({self.name!r}, score={score}, verdict={self.report.verdict!r}, tied={self.tied})"
+
+
+class Event(NamedTuple):
+    """A turn in a training run.
+
+    Attributes:
+        step: The first evaluation that showed it.
+        kind: "collapse" if variety or modes were lost, "divergence" if the samples became much worse in another way,
+            "memorisation" if they became copies or overfitted, and "recovery" once none of that holds any more.
+        message: One sentence for a person.
+    """
+
+    step: int
+    kind: Literal["collapse", "divergence", "memorisation", "recovery"]
+    message: str
+
+    def __str__(self) -> str:
+        return f"{self.kind} at step {self.step}: {self.message}"
 
 
 @dataclass(frozen=True, eq=False)
@@ -364,8 +455,9 @@ def score_band(report: Report) -> tuple[float, float, float]:
 
 
 def copy_penalty(report: Report) -> float:
-    """What a ranking adds to the score or the bound, since a generator that copies would otherwise come first."""
-    return report.copied if report.copied is not None and report.copied >= PLAINLY_COPIED else 0.0
+    """What a ranking adds to the score or the bound, since a generator that memorises would otherwise come first."""
+    copied, overfit = report.copied or 0.0, report.overfit or 0.0
+    return max(copied * (copied >= PLAINLY_COPIED), overfit * (overfit >= OVERFIT))
 
 
 def with_error(value: float, error: float) -> str:
@@ -417,7 +509,8 @@ def _templates() -> Environment:
     from jinja2 import Environment, PackageLoader
 
     templates = Environment(loader=PackageLoader("mmd_monitor"), autoescape=True, trim_blocks=True, lstrip_blocks=True)
-    templates.filters["shorten"], templates.globals["with_error"] = _shortened, with_error
+    templates.filters["shorten"] = _shortened
+    templates.globals.update(with_error=with_error, class_rows=class_rows)
     return templates
 
 
@@ -486,3 +579,47 @@ def _table(title: str, rows: Mapping[str, Aspect | Estimate], width: int) -> lis
 
     cells = [(title, "MMD²", "bound"), *((name, figure(v.mmd2), figure(v.upper())) for name, v in rows.items())]
     return [f"{name:{width}}  {mmd2:>8}  {bound:>8}" for name, mmd2, bound in cells]
+
+
+def _optional_lines(report: Report) -> list[str]:
+    lines = []
+    if report.diversity is not None:
+        lines.append(f"diversity {report.diversity:.2f}, where the real data has 1")
+    if report.copied is not None:
+        exact = f", and {exactly_copied(report.exact_copies)}" if report.exact_copies else ""
+        lines.append(f"copied {report.copied:.0%}{exact}")
+    if report.overfit is not None:
+        lines.append(f"overfit {report.overfit:.0%}, against the holdout set")
+    if report.critic is not None:
+        lines.append(f"critic MMD² {report.critic.mmd2:.4f}, with bound {report.critic.upper():.4f}")
+    return lines
+
+
+def exactly_copied(count: int) -> str:
+    return (
+        f"{count:,} samples are exact copies of real rows" if count > 1 else "1 sample is an exact copy of a real row"
+    )
+
+
+def class_rows(report: Report, most: int) -> list[tuple[str, ...]]:
+    """The cells of the table of classes. Of too many classes, it has the named ones and then the most distant."""
+    classes, named = report.classes, {name for finding in report.findings for name in finding.subjects}
+    shown = set(sorted(classes, key=lambda name: (name not in named, -(classes[name].distance or 0.0)))[:most])
+
+    def cell(value: float | None, form: str) -> str:
+        return "-" if value is None else format(value, form)
+
+    return [
+        (name, f"{own.samples:,}", cell(own.distance, ".4f"), cell(own.diversity, ".2f"), f"{own.copied:.0%}")
+        for name, own in classes.items()
+        if name in shown
+    ]
+
+
+def _class_table(report: Report) -> list[str]:
+    if not (rows := class_rows(report, _PRINTED_CLASSES)):
+        return []
+    width, more = max(len("class"), *(len(row[0]) for row in rows)), len(report.classes) - len(rows)
+    cells = [("class", *ClassFigures._fields), *rows]
+    lines = ["  ".join([name.ljust(width), *(each.rjust(9) for each in figures)]) for name, *figures in cells]
+    return ["", *lines, *[f"{more:,} more. report.classes has them all."] * bool(more)]

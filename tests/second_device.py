@@ -197,6 +197,11 @@ def paths(real, generated):
         assert encoder._model.weights.device == generated  # The real images were encoded there.
         return monitor.evaluate().upper
 
+    def pooled():
+        reference = Reference((x[:1000], classes[0][:1000]), labels=1, holdout=(x[1000:], classes[0][1000:]))
+        report = reference.compare((X[:400].to(generated), (X[:400, 0] > 0.7).long().to(generated)))
+        return report.overfit + report.exact_copies + report.classes["0"].distance + report.score
+
     def recordings():
         long = normal(2, 600, 1).masked_fill(normal(2, 600, 1, seed=1) > 2, torch.nan)
         report = Reference(long[0].to(real), window=8).compare(
@@ -206,6 +211,7 @@ def paths(real, generated):
 
     return {
         "recordings": recordings,
+        "pooled": pooled,
         "embedding": embedded,
         "encoder": encoded,
         "metrics": lambda: sum(Reference(x[:200]).metrics(y[:200]).values()),

@@ -130,6 +130,8 @@ class LostCategories(Check):
         generated = at[keys[at] == found.view(-1)].bincount(minlength=len(keys))
         findings = []
         gone = lost(counts, generated, n, m, self.independence, independence)
+        is_label = keys // CODES == len(self.columns)  # A sampler may ask for equally many of each class.
+        gone &= ~is_label | (generated * LOST * is_label.sum() <= m)
         for i in gone.nonzero()[:, 0].tolist():
             key, share = int(keys[i]), int(counts[i]) / n
             variable, text = key // CODES, self.texts.get(key, "")

@@ -55,6 +55,7 @@ class Modes(Check):
     cells: Tensor  # The cell of each real row by its position, or −1 if the row is not scored.
     real: Tensor | None = None  # The scores of some scored rows. References before format 9 lack them.
     groups: Tensor | None = None  # Of those rows, if they have any.
+    positions: Tensor | None = None  # Of those rows, in the real data.
     level_spread: float = 0.0  # Of the mean values of real series or images. If it is not 0, that mean is a last mark.
 
     @classmethod
@@ -76,7 +77,7 @@ class Modes(Check):
             if groups is None and kept.labels is not None and len(kept.labels.unique()) < len(kept):
                 groups = kept.labels  # A weighted sampler has drawn some rows twice.
             numbered = None if groups is None else groups.unique(return_inverse=True)[1]
-            return dataclasses.replace(check, real=kept.values, groups=numbered)
+            return dataclasses.replace(check, real=kept.values, groups=numbered, positions=kept.labels)
 
         return [Accumulator(finish, add)]
 

@@ -61,7 +61,8 @@ def _influence_on_score(measured: Measurements, report: Report, rows: int) -> In
         return terms.var(1) / m if groups is None else _variance_between(groups, terms)
 
     errors = (_variance_of_mean(fitted, of_real) + generated_variance(of_generated)).sqrt().tolist()
-    slopes = [log_slope(aspect.mmd2, error) / len(aspects) for aspect, error in zip(aspects, errors, strict=True)]
+    sizes = [aspect.mmd2 + (report._class_distance or 0.0) * (name == "labels") for name, aspect in scored.items()]
+    slopes = [log_slope(size, error) / len(aspects) for size, error in zip(sizes, errors, strict=True)]
     slope = of_real.new_tensor(slopes)
     return Influence(slope @ of_real, float(generated_variance((slope @ of_generated)[None])))
 
@@ -124,7 +125,9 @@ class Contest:
         if self.best is None or _ranked_value(report) < _ranked_value(self.best[0].report):
             self.best = evaluation, name
         if self._fitted.scored.are_known:  # Without the rows there is no test, and no candidate is tied.
-            self._influences[name] = _influence_on_ranking(Measurements(self._fitted, evaluation.projections), report)
+            self._influences[name] = _influence_on_ranking(
+                Measurements(self._fitted, evaluation.projections).in_real_shares(), report
+            )
 
     def ranking(self) -> list[RankedCandidate]:
         """Sorts the candidates, and tests each against the first."""

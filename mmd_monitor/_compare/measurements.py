@@ -11,12 +11,25 @@ import torch
 from torch import Tensor
 
 from .._axes.kernels import independent_rows
-from .._checks.check import FailedCheck
-from .._checks.copies import CopySearch
+from .._checks.check import Check, FailedCheck
+from .._checks.classes import Classes
+from .._checks.copies import Copies, CopySearch
+from .._checks.holdout import Holdout
+from .._checks.missing import LostCategories
 from .._checks.modes import Modes
 from .._checks.order import Order
-from .._common.constants import CHANCE, CLOSE, FEW_SAMPLES, KERNEL_WEIGHT, LEAST_SHARE, ROUNDING, TAIL_RATIO
-from .._common.tensors import effective_count, sort_rows
+from .._checks.recordings import Lengths
+from .._common.constants import (
+    CHANCE,
+    CLOSE,
+    FEW_SAMPLES,
+    KERNEL_WEIGHT,
+    LEAST_SHARE,
+    PLAINLY_COPIED,
+    ROUNDING,
+    TAIL_RATIO,
+)
+from .._common.tensors import effective_count, one_of_each, sort_rows
 from .._data.schema import Block
 from .._data.windows import BLOCK_WINDOWS
 from .._estimate import Estimate
@@ -25,8 +38,9 @@ from .._estimate.matrix import EmbeddingTest
 from .._estimate.ranks import AxisTests
 from .._model.fitted import Fitted
 from .._model.projector import Projections
-from .._report import Finding, Report
-from .variety import ColumnSides, Variety, one_of_each
+from .._report import Finding, Report, exactly_copied
+from .classes import ClassComparison
+from .variety import ColumnSides, Variety
 
 # Few blocks are cut into parts. Otherwise one long recording would count as a single draw on every axis, and no fault
 # in it could be significant. There are at least 8 parts, and up to 16 where drift has made the blocks long.
@@ -70,32 +84,85 @@ class Measurements:
         self.projections = dataclasses.replace(
             projections, marks=None if projections.marks is None else projections.marks.cpu()
         )
+        self._part_of: tuple[Measurements, Tensor] | None = None  # All samples, and the indices of these among them.
+
+    def in_real_shares(self) -> Measurements:
+        """These measurements, or those of a part of the samples if their classes have other shares than real ones."""
+        if self.fitted.classes is None:
+            return self
+        if (kept := self.fitted.classes.in_real_shares(self.class_indices, self._block_numbers)) is None:
+            return self
+        part = Measurements(self.fitted, self.projections[kept], self._failed_before)
+        part._part_of = self, kept
+        return part
+
+    @property
+    def whole(self) -> Measurements:
+        """The measurements of all samples, for what does not depend on the shares of the classes."""
+        return self if self._part_of is None else self._part_of[0]
 
     @functools.cached_property
     def ordered(self) -> Tensor:
         return sort_rows(self.values)
 
     @functools.cached_property
-    def blocks(self) -> GeneratedBlocks | None:
-        """The groups of the samples, or None if all samples are independent."""
+    def _block_numbers(self) -> Tensor | None:
+        if self._part_of is not None:
+            whole, kept = self._part_of
+            return None if whole._block_numbers is None else whole._block_numbers[kept].unique(return_inverse=True)[1]
         blocks, origins = None, self.projections.origins
         for order, rows in self.fitted.projector.checks_of(Order):
             blocks = order.blocks(self.values, self.projections.marks_at(rows))
         if origins is not None and origins[0].any():
             first_rows = torch.arange(len(self.projections), device="cpu") - origins[0].cpu().long()
             blocks = first_rows.unique(return_inverse=True)[1]
-        return None if blocks is None else GeneratedBlocks(self.fitted, self.values, blocks)
+        return blocks
+
+    @functools.cached_property
+    def blocks(self) -> GeneratedBlocks | None:
+        """The groups of the samples, or None if all samples are independent."""
+        return None if self._block_numbers is None else GeneratedBlocks(self.fitted, self.values, self._block_numbers)
 
     @functools.cached_property
     def failed_checks(self) -> list[FailedCheck]:
-        checks, marks = self.fitted.projector.checks[::-1], self.projections.marks_at  # The user's own come first.
-        failed = [
-            FailedCheck(dataclasses.replace(finding, counted=True), part)
-            for check, rows in checks
-            for finding, part in check.failures(marks(rows), self._failed_before, self.independence)
-        ]
-        collapse = None if self.variety is None else self.variety.collapse
-        return failed if collapse is None else [FailedCheck(collapse), *failed]
+        """All but the findings about single classes, which `classes` has."""
+        checks = self.fitted.projector.checks[::-1]  # The user's own come first.
+        failed = [each for check, rows in checks for each in self._failures(check, rows)]
+        count, is_clear = self.whole.exact_copies or (0, False)
+        if is_clear and (self.whole.copied or 0.0) < PLAINLY_COPIED:
+            failed.insert(0, FailedCheck(Finding("copies", (), f"{exactly_copied(count)}.")))
+        if self.variety is not None and self.variety.collapse is not None:
+            failed.insert(0, FailedCheck(self.variety.collapse))
+        return [FailedCheck(dataclasses.replace(finding, counted=True), part) for finding, part in failed]
+
+    def _failures(self, check: Check, rows: slice) -> list[FailedCheck]:
+        """A class that is missing, and the lengths of recordings, are judged on all samples."""
+
+        def failures(measured: Measurements) -> list[FailedCheck]:
+            return check.failures(measured.projections.marks_at(rows), self._failed_before, measured.independence)
+
+        if self.whole is self or not isinstance(check, LostCategories):
+            return failures(self.whole if isinstance(check, Lengths) else self)
+        of_labels = [each for each in failures(self.whole) if each.finding.axes == ("label",)]
+        return [each for each in failures(self) if each.finding.axes != ("label",)] + of_labels
+
+    @functools.cached_property
+    def class_indices(self) -> Tensor:
+        ((_, rows),) = self.fitted.projector.checks_of(Classes)
+        return self.projections.marks_at(rows)[0].long()
+
+    @functools.cached_property
+    def classes(self) -> ClassComparison | None:
+        if (real := self.fitted.classes) is None or self.modes is None or self.whole is not self:
+            return None if self.whole is self else self.whole.classes
+        (modes, marks), classes, worth = self.modes, self.class_indices, self.independence
+        copied = torch.zeros(len(real.names), device="cpu")
+        for search, rows in self.fitted.projector.checks_of(CopySearch):
+            own = search.by_class(self.projections.marks_at(rows), classes, real.counts / real.counts.sum(), worth)
+            copied = copied.maximum(own)
+        return ClassComparison(
+            self.fitted, classes, self.values, modes.scores(marks), self._block_numbers, worth, copied
+        )
 
     @functools.cached_property
     def modes(self) -> tuple[Modes, Tensor] | None:
@@ -117,8 +184,23 @@ class Measurements:
     def copied(self) -> float | None:
         """The share of the samples that are copies, or None if none are sought."""
         searches, marks = self.fitted.projector.checks_of(CopySearch), self.projections.marks_at
-        independence = min(self.independence, 1.0 if self.variety is None else self.variety.worth)
-        return max((search.copied(marks(rows), independence) for search, rows in searches), default=None)
+        return max((search.copied(marks(rows), self.least_worth) for search, rows in searches), default=None)
+
+    @property
+    def exact_copies(self) -> tuple[int, bool] | None:
+        """The result of `Copies.exact`, if there is such a search."""
+        searches, marks = self.fitted.projector.checks_of(Copies), self.projections.marks_at
+        return next((search.exact(marks(rows), self.least_worth) for search, rows in searches), None)
+
+    @property
+    def overfit(self) -> float | None:
+        pools, marks = self.fitted.projector.checks_of(Holdout), self.projections.marks_at
+        return next((pool.overfit(marks(rows)) for pool, rows in pools), None)
+
+    @property
+    def least_worth(self) -> float:
+        """Like `independence`, but samples that nearly repeat each other count as one too."""
+        return min(self.independence, 1.0 if self.variety is None else self.variety.worth)
 
     def originals(self) -> Tensor:
         """The position in the real data of the row that each sample copies, or −1."""

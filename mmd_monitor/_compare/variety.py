@@ -11,7 +11,7 @@ from .._axes.units import percent
 from .._checks.missing import expected_distinct
 from .._checks.modes import Modes, one_set
 from .._common.constants import CHANCE, REPEATED
-from .._common.tensors import effective_count, private_generator
+from .._common.tensors import effective_count, one_of_each, private_generator
 from .._estimate import Estimate
 from .._estimate.pairs import diversity_of
 from .._estimate.ranks import fisher_bound
@@ -120,9 +120,3 @@ def _equal_pairs(counts: Tensor) -> float:
     """The share of the pairs that are equal, given how often each distinct value occurs."""
     total = float(counts.sum())
     return (float(counts.double().square().sum()) - total) / (total * (total - 1))
-
-
-def one_of_each(groups: Tensor) -> Tensor:
-    """The index of the middle member of each group."""
-    sizes = groups.bincount()
-    return groups.argsort(stable=True)[sizes.cumsum(0) - (sizes + 1) // 2]

@@ -164,6 +164,17 @@ def differ_without_gaps(measured: Measurements) -> set[int]:
     return {i for i, p_value in enumerate(tests.p_values) if p_value * tests.count < SIGNIFICANT}
 
 
+def differ_without_classes(measured: Measurements, classes: list[int]) -> set[int]:
+    """Returns the axes that differ among the other classes. It is empty if a side has too few rows of those."""
+    assert measured.fitted.classes is not None
+    sides = (measured.class_indices, measured.fitted.classes.of_scored)
+    samples, real = (torch.isin(side, indices(classes)) for side in sides)
+    if min(int((~samples).sum()), int((~real).sum())) < _LEAST_ROWS:
+        return set()
+    tests = _tests_without(measured, Part(samples, real), list(range(len(measured.axes))))
+    return {i for i, p_value in enumerate(tests.p_values) if p_value * tests.count < SIGNIFICANT}
+
+
 _ROWS = 2048  # This many rows of each side give a correlation to within 0.02, and the extent of a part.
 _MOST_CONDITIONS = 3  # A longer description of a part is no help.
 _COVERED = 0.9  # Each condition of a description holds for this share of the part.

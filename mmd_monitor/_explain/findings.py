@@ -12,6 +12,7 @@ from .._compare.measurements import Measurements
 from .._data.scaler import compression_at
 from .._report import Finding
 from .causes import (
+    differ_without_classes,
     differ_without_gaps,
     explained_by,
     is_emptied_by_a_move,
@@ -35,7 +36,30 @@ _ORDERED_COLUMNS = 64  # This many findings about columns are put before their s
 
 def find_causes(measured: Measurements, from_axes: list[Evidence]) -> tuple[Finding, ...]:
     """Makes one finding of all the evidence for one fault, and puts the most likely cause first."""
-    failed = measured.failed_checks
+    if measured.classes is None or not (of_classes := list(measured.classes.findings.values())):
+        return _merged(measured, from_axes, measured.failed_checks)
+    others = _merged(measured, *_without_effects_of_classes(measured, from_axes))
+    # What remains is a fault of all classes. Only a collapse or copies matter more.
+    return tuple(sorted([*others, *of_classes], key=lambda finding: finding.kind not in ("collapse", "copies")))
+
+
+def _without_effects_of_classes(
+    measured: Measurements, from_axes: list[Evidence]
+) -> tuple[list[Evidence], list[FailedCheck]]:
+    """Drops what goes away without the classes that have findings of their own."""
+    assert measured.classes is not None
+    named = measured.classes.findings
+    differing = differ_without_classes(measured, list(named))
+    has_collapse = any(finding.kind == "collapse" for finding in named.values())
+
+    def stands(finding: Finding) -> bool:
+        return bool(finding.subjects) or finding.kind not in ("missing", "collapse" if has_collapse else None)
+
+    standing = [each for each in from_axes if each.axis in differing or (each.axis is None and differing)]
+    return standing, [check for check in measured.failed_checks if stands(check.finding)]
+
+
+def _merged(measured: Measurements, from_axes: list[Evidence], failed: list[FailedCheck]) -> tuple[Finding, ...]:
     if not failed and (not from_axes or len(measured.axes) == 1):  # There is nothing to merge.
         return tuple(evidence.finding for evidence in from_axes if evidence.is_clear)
     if any(evidence.topic == "gaps" and evidence.is_clear for evidence in from_axes):
@@ -50,7 +74,9 @@ def _by_subject(measured: Measurements, from_axes: list[Evidence], failed: list[
     """Joins each counted check with its own axes, and the other axes by their topics."""
     from_axes = with_offsets(measured, from_axes, failed)
     candidates = _from_checks(measured, failed, from_axes)
-    if measured.modes is not None and not _is_in_few_columns(measured, from_axes):
+    if any(_is_stretched(measured, evidence) for evidence in from_axes):
+        candidates = [each._replace(part=None) if each.basis is Basis.CLUSTERS else each for each in candidates]
+    elif measured.modes is not None and not _is_in_few_columns(measured, from_axes):
         candidates = _with_lost_modes(measured, candidates)
     taken = {axis for evidence in candidates for axis in evidence.finding.axes}
     suspects = {evidence.finding.subjects for evidence in candidates}
@@ -60,14 +86,18 @@ def _by_subject(measured: Measurements, from_axes: list[Evidence], failed: list[
 
 
 def _is_in_few_columns(measured: Measurements, from_axes: list[Evidence]) -> bool:
-    """Whether most columns have the right distribution, or one is stretched. Such a fault empties clusters too."""
+    """Whether most columns have the right distribution. A fault of the others empties clusters too."""
     spreads = measured.fitted.moments.spreads
     columns = {i for i, axis in enumerate(measured.axes) if axis.column is not None and spreads[i]}
-    differing = {each.axis: each for each in from_axes if each.axis is not None and each.axis in columns}
-    is_stretched = any(
-        each.moves_all_values and measured.values[i].std() > _STRETCHED * spreads[i] for i, each in differing.items()
-    )
-    return measured.fitted.has_columns and (is_stretched or len(differing) <= max(len(columns) / 2, 1))
+    differing = sum(each.axis in columns for each in from_axes)
+    return measured.fitted.has_columns and differing <= max(len(columns) / 2, 1)
+
+
+def _is_stretched(measured: Measurements, evidence: Evidence) -> bool:
+    """Whether a column varies so much more that this empties clusters, which then explain nothing."""
+    if evidence.axis is None or measured.axes[evidence.axis].column is None or not evidence.moves_all_values:
+        return False
+    return bool(measured.values[evidence.axis].std() > _STRETCHED * measured.fitted.moments.spreads[evidence.axis])
 
 
 def _with_lost_modes(measured: Measurements, from_checks: list[Evidence]) -> list[Evidence]:

@@ -85,31 +85,42 @@ def make_report(
         return make_report(fitted, first, step, preview, 0, previous)
     if not (all(map(math.isfinite, moments.means)) or all_finite(values)):
         return _infinite_report(fitted, values.shape[1], step)
-    measured = Measurements(fitted, projections, previous.failed_checks if previous else ())
-    thorough = fitted.settings.thorough
+    whole = Measurements(fitted, projections, previous.failed_checks if previous else ())
+    measured, thorough = whole.in_real_shares(), fitted.settings.thorough
     report = Report(
         dict(zip(fitted.aspects, measured.all_estimates, strict=True)),
         step,
-        measured.copied,
-        findings=_findings(measured, moments, preview),
+        whole.copied,
+        findings=_findings(measured, moments if measured is whole else moments_of(measured.values), preview),
         p_value=measured.p_value if thorough else None,
-        diversity=None if measured.variety is None else measured.variety.diversity,
         notes=(*notes_on_real(fitted), *notes_on_samples(measured)),
         _aspect_names=tuple(fitted.aspects.values()),
         _independent=fitted.independent if thorough else None,
         _independent_samples=measured.independent_samples,
+        **_optional_figures(measured),
     )
     is_measurable = thorough and fitted.scored.are_known
     return dataclasses.replace(report, _score_std=score_std(measured, report)) if is_measurable else report
 
 
+def _optional_figures(measured: Measurements) -> dict[str, Any]:
+    figures: dict[str, Any] = {"overfit": measured.whole.overfit}
+    if measured.variety is not None:
+        figures["diversity"] = measured.variety.diversity
+    if measured.whole.exact_copies is not None:
+        figures["exact_copies"] = measured.whole.exact_copies[0]
+    if measured.classes is not None:
+        figures |= {"classes": measured.classes.table, "_class_distance": measured.classes.distance}
+    return figures
+
+
 def _findings(measured: Measurements, moments: Moments, preview: Reservoir) -> tuple[Finding, ...]:
     thorough = measured.fitted.settings.thorough
     differs = thorough and measured.p_value < SIGNIFICANT
-    if thorough and not (differs or measured.failed_checks or measured.failed_tails):
-        return ()
-    findings = find_causes(measured, read_axes(measured, moments, preview) + read_embedding(measured))
-    return findings or (_UNEVEN,) * differs
+    evidence = []
+    if not thorough or differs or measured.failed_checks or measured.failed_tails:
+        evidence = read_axes(measured, moments, preview) + read_embedding(measured)
+    return find_causes(measured, evidence) or (_UNEVEN,) * differs
 
 
 def _infinite_report(fitted: Fitted, m: int, step: int | None) -> Report:
@@ -224,8 +235,14 @@ def notes_on_real(fitted: Fitted) -> list[str]:
 
 
 def notes_on_samples(measured: Measurements) -> list[str]:
-    checks, projections = measured.fitted.projector.checks, measured.projections
+    checks, projections = measured.fitted.projector.checks, measured.whole.projections
     notes = [note for check, rows in checks for note in check.notes(projections.marks_at(rows))]
+    if measured.whole is not measured:
+        notes.append(
+            "The classes have other shares among the samples than among the real rows, so the score and the bound "
+            f"use {len(measured.projections):,} of the {len(projections):,} samples, in the real shares. Each class "
+            "is judged on its own too."
+        )
     if (count := measured.independent_samples) is not None and count < _FEW_INDEPENDENT:
         notes.append(
             f"The generated data is worth only about {max(count, 1):.0f} independent samples, so even a large fault "

@@ -13,12 +13,15 @@ from torch import Tensor
 
 from .._axes.family import Axis
 from .._axes.kernels import resolution_of
+from .._checks.classes import Classes
+from .._checks.modes import Modes
 from .._data.reader import Reader
 from .._data.schema import Block, ValueProfile
 from .._data.split import Settings
 from .._estimate.index import KernelIndex
 from .._estimate.matrix import EmbeddingIndex
 from .._estimate.ranks import Resolution
+from .classes import RealClasses
 from .projector import Projections, Projector
 
 
@@ -110,6 +113,15 @@ class Fitted:
     @functools.cached_property
     def moments(self) -> Moments:
         return moments_of(self.index.values)
+
+    @functools.cached_property
+    def classes(self) -> RealClasses | None:
+        """It is None without labels, with `thorough=False`, and in a reference from before format 9."""
+        for (check, _), (modes, _) in zip(
+            self.projector.checks_of(Classes), self.projector.checks_of(Modes), strict=False
+        ):
+            return RealClasses(check, modes, self.scored.values, self.scored.numbers)
+        return None
 
     @functools.cached_property
     def has_columns(self) -> bool:

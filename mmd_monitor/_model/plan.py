@@ -10,6 +10,7 @@ from .._axes.marginals import Cells, Channels, Columns
 from .._axes.recordings import Gaps, Intervals
 from .._axes.texture import Peaks, Texture
 from .._checks.check import Accumulator, Check
+from .._checks.classes import Classes
 from .._checks.constraints import Constraints, FiniteExtraAxes, LearnedConstraints
 from .._checks.copies import Copies, PartialCopies
 from .._checks.identifiers import RealIdentifiers
@@ -56,6 +57,7 @@ CHECKS: list[tuple[type[Check], set[DataKind]]] = [
     (LearnedConstraints, _ANY - {DataKind.EMBEDDING}),
     (LostCategories, _ANY),
     (Modes, _ANY),
+    (Classes, _ANY),
     (HasTimes, _ANY),
     (Lengths, _ANY),
     (Replays, _ANY),

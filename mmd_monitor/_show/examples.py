@@ -183,7 +183,7 @@ class Examples:
         # If the generator copies, its noisier copies escape the search. So do copies of rows that are not searched.
         local = fitted.projector.on("cpu")
         searches = local.checks_of(CopySearch)
-        may_miss_copies = evaluation.report.copied or fitted.fingerprint[0] > MOST_ROWS
+        may_miss_copies = evaluation.report.copied or evaluation.report.overfit or fitted.fingerprint[0] > MOST_ROWS
         self.is_hidden = torch.full((len(self.generated),), not shows_real, device="cpu")
         if searches and not (shows_real or may_miss_copies):
             points, marks = local.scaler(self.generated), self._projections[self._places].marks_at

@@ -240,7 +240,8 @@ def _monitor_from_8(state: State) -> State:
     """
     rules = [{k: v for k, v in rule.items() if (k, v) != ("safe", False)} for rule in state["settings"]["stop"]]
     absent = torch.full((len(state["history"]),), torch.nan, dtype=torch.float64, device="cpu")
-    reports = {**state["reports"], "diversity": absent}
+    reports = state["reports"] | dict.fromkeys(["diversity", "overfit", "exact_copies", "class_distance"], absent)
+    reports["classes"] = [{"names": "[]", "figures": absent.new_empty(len(absent), 0)}]
     return {**state, "settings": {**state["settings"], "stop": rules}, "start": 0, "reports": reports}
 
 

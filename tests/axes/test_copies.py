@@ -1,3 +1,5 @@
+import numpy as np
+import pandas as pd
 import pytest
 import torch
 from torch.nn.functional import avg_pool2d
@@ -88,3 +90,58 @@ def test_halves_of_small_tables_are_not_called_copies_but_a_copy_of_one_is():
             reference = Reference(real, thorough=True)
             assert reference.compare(other).copied == 0
         assert reference.compare(real).copied > 0.9
+
+
+def members(n):
+    rng = np.random.default_rng(int(torch.randint(2**31, ())))
+    table = {"age": rng.integers(18, 80, n), "income": rng.lognormal(10, 0.5, n).round(2)}
+    return pd.DataFrame(table | {"spend": rng.gamma(2, 300, n).round(2), "bmi": rng.normal(26, 4, n).round(1)})
+
+
+@pytest.mark.parametrize(("times", "share"), [(2, 0.1), (2, 0.36), (3, 0.2)])
+def test_rows_that_are_stored_several_times_are_still_searched(times, share):
+    rows = members(2000)
+    again = rows[: int(share * 2000)]
+    reference = Reference(pd.concat([rows, *[again] * (times - 1)]).sample(frac=1, random_state=0))
+    assert reference.compare(members(2000)).copied == 0
+    assert reference.compare(rows).copied > 0.9
+    assert reference.compare(rows.assign(bmi=members(2000).bmi)).copied > 0.8
+    assert reference.compare(pd.concat([members(800), again[:200]])).copied == pytest.approx(0.2, abs=0.08)
+
+
+@pytest.mark.parametrize(("count", "fails"), [(0, False), (1, False), (15, False), (60, True)])
+def test_exact_copies_are_counted_however_few(count, fails):
+    real = members(3000)
+    report = Reference(real).compare(pd.concat([members(3000), real[:count]]))
+    assert report.exact_copies == report.to_dict()["exact_copies"] == count
+    assert ("exact cop" in str(report), bool(report.failed_checks)) == (count > 0, fails)
+
+
+def test_equal_rows_of_discrete_data_are_no_exact_copies():
+    reference = Reference((torch.rand(3000, 16) < 0.5).float())
+    for share in (0.5, 0.3):
+        assert reference.compare((torch.rand(3000, 16) < share).float()).exact_copies == 0
+
+
+IDENTIFIERS = {
+    "e-mail": (lambda i: f"member{i}@example.org", True),
+    "account number": (lambda i: 10**9 + 7919 * i, True),
+    "free text": (lambda i: f"Called {i} times, " + "no answer" * (i % 3) if i % 4 else None, True),
+    "serial number": (lambda i: i, False),
+    "serial text": (lambda i: f"C{i:05d}", False),
+}
+
+
+@pytest.mark.filterwarnings("ignore::mmd_monitor.warnings.IgnoredColumnWarning")
+@pytest.mark.parametrize(("value", "is_private"), IDENTIFIERS.values(), ids=IDENTIFIERS)
+def test_real_identifiers_are_copies_unless_they_are_serial_numbers(value, is_private, tmp_path):
+    def table(numbers):
+        return members(1000).assign(key=[value(i) for i in numbers])
+
+    Reference(table(range(1000))).save(tmp_path / "reference.pt")
+    reference = Reference.load(tmp_path / "reference.pt")
+    assert b"@example" not in (tmp_path / "reference.pt").read_bytes()
+    assert not reference.compare(table(range(1000, 2000))).findings
+    assert not reference.compare(members(1000)).findings
+    found = reference.compare(table(range(900, 1900))).findings
+    assert [(each.kind, each.subjects, each.counted) for each in found] == [("copies", ("key",), True)] * is_private

@@ -64,12 +64,6 @@ def test_classes_that_no_line_separates():
     assert reference.compare((x, labels)).upper < 0.01 < 0.1 < reference.compare((x, labels.flip(0))).upper
 
 
-def test_labels_drawn_in_other_shares_are_named_as_the_cause():
-    labels = torch.randint(10, (4096,))
-    report = Reference(pairs(10_000), labels=1).compare((3 * normal(10, 8)[labels] + torch.randn(4096, 8), labels))
-    assert any(finding.kind == "labels" and "label" in finding.axes for finding in report.findings)
-
-
 FORMS = {
     "dict": (lambda x, y: {"x": x, "y": y}, {"key": "x", "labels": "y"}),
     "one-hot": (lambda x, y: (x, one_hot(y, 10).float()), {"labels": 1}),

@@ -61,3 +61,18 @@ def test_the_page_ranks_the_files_and_is_written_when_the_check_fails(compare, t
 def test_a_page_overwrites_no_data(path, why, compare):
     assert why in compare("real.npy", "fresh.npy", "--html", path, status=2)
     assert np.load("shifted.npy").shape == (1000, 4)
+
+
+def test_holdout_finds_overfitting_and_is_saved_with_the_reference(compare):
+    real = normal(1000, 24)
+    files = {"real": real, "test": normal(500, 24, seed=1), "fresh": normal(1000, 24, seed=2)}
+    for name, values in (files | {"near": real + 0.6 * normal(1000, 24, seed=3)}).items():
+        np.save(name, values)
+    fresh, near = compare("real.npy", "fresh.npy", "near.npy", "--holdout", "test.npy", "--save", "real.pt")
+    assert (fresh["overfit"], near["overfit"] > 0.8) == (0, True)
+    assert compare("real.pt", "near.npy")[0]["overfit"] == near["overfit"]
+    assert "Leave out --holdout" in compare("real.pt", "near.npy", "--holdout", "test.npy", status=2)
+    assert "lost.npy: there is no such file" in compare("real.npy", "near.npy", "--holdout", "lost.npy", status=2)
+    assert "overwrite an input" in compare(
+        "real.npy", "near.npy", "--holdout", "test.npy", "--save", "test.npy", status=2
+    )

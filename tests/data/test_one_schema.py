@@ -42,7 +42,8 @@ def test_a_boolean_is_the_same_in_every_spelling(real, role, tmp_path):
     assert not expected.findings
     for form in FLAGS:
         assert reference.compare(people(600, 1, form)) == expected
-    assert reference.compare(people(600, 1, "texts", share=0.6)).findings
+    more_common = reference.compare(people(600, 1, "texts", share=0.6))
+    assert more_common.notes if "labels" in role else more_common.findings
 
 
 def test_a_numeral_among_categories_is_known_by_its_value():

@@ -14,6 +14,7 @@ if _typing.TYPE_CHECKING:
     from ._estimate.statistic import mmd2 as mmd2
     from ._monitor.monitor import MMDMonitor as MMDMonitor
     from ._reference import Reference as Reference
+    from ._report import Event as Event
     from ._report import Finding as Finding
     from ._report import Report as Report
     from ._rules import PlateauRule as PlateauRule
@@ -24,6 +25,7 @@ if _typing.TYPE_CHECKING:
 _MODULES = {
     "Encoder": "_data.encoder",
     "Estimate": "_estimate",
+    "Event": "_report",
     "Finding": "_report",
     "MMDMonitor": "_monitor.monitor",
     "PlateauRule": "_rules",

@@ -58,6 +58,11 @@ def plain(folder):
         seen["basis"] = shards.reference.compare(normal(50, 3, seed=7)).upper
     seen["warnings"] = [str(warning.message) for warning in caught]
 
+    train, labels = normal(400, 12), torch.arange(400) % 2
+    pooled = MMDMonitor((train, labels), labels=1, holdout=(normal(200, 12, seed=1), labels[:200]), num_samples=400)
+    copies = train[200 * rank :][:200] if rank else normal(200, 12, seed=2)
+    seen["holdout"] = pooled.evaluate((copies, labels[:200])).to_dict(), [*map(tuple, pooled.events)]
+
     def fragile(n):
         if rank == 1:
             raise KeyError("a bug")

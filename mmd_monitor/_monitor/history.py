@@ -8,7 +8,7 @@ import json
 import math
 import sys
 from collections import Counter
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from operator import attrgetter
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -23,7 +23,8 @@ from .._data.reservoir import Reservoir
 from .._estimate import Estimate
 from .._model.fitted import Fitted
 from .._model.projector import Projections
-from .._report import Finding, Report, copy_penalty, score_of
+from .._report import ClassTable, Event, Finding, Report, copy_penalty, score_of
+from .events import Story
 from .peers import Weights, on_cpu
 
 if TYPE_CHECKING:
@@ -34,7 +35,16 @@ _KEYS = [name.lstrip("_") for name in _FIELDS]
 # The fields of a report that hold a float or None, by their stored keys.
 _FIGURES = {
     name.lstrip("_"): name
-    for name in ("copied", "p_value", "diversity", "_score_std", "_independent", "_independent_samples")
+    for name in (
+        "copied",
+        "p_value",
+        "diversity",
+        "overfit",
+        "_score_std",
+        "_independent",
+        "_independent_samples",
+        "_class_distance",
+    )
 }
 
 
@@ -63,6 +73,10 @@ class _Packer:
             "stretches": [_stretch(axes, [each.estimates for each in own]) for axes, own in stretches],
             **{key: _optional([getattr(r, name) for r in reports]) for key, name in _FIGURES.items()},
             "planned": _optional([r.planned_samples for r in reports]),
+            "exact_copies": _optional([r.exact_copies for r in reports]),
+            "classes": [
+                _class_stretch(names, own) for names, own in itertools.groupby(reports, lambda r: list(r.classes))
+            ],
             "finding_table": json.dumps([[f.kind, f.subjects, f.message, f.share, f.counted] for f in self._table]),
             "findings": f"[{','.join(each.findings for each in packed)}]",
             "notes": json.dumps([report.notes for report in reports]),
@@ -95,10 +109,22 @@ def _unpack_stretch(stretch: Mapping[str, Any]) -> list[tuple[dict[str, Estimate
     return [(dict(zip(aspect_of, map(Estimate, *row), strict=True)), aspects) for row in rows]
 
 
+def _class_stretch(names: list[str], reports: Iterable[Report]) -> dict[str, Any]:
+    """Packs the figures of successive reports that have the same classes."""
+    figures = np.array([getattr(report.classes, "figures", ()) for report in reports], np.float64)
+    return {"names": json.dumps(names), "figures": torch.from_numpy(figures)}
+
+
+def _unpack_classes(stretch: Mapping[str, Any]) -> list[ClassTable]:
+    places = {name: i for i, name in enumerate(json.loads(stretch["names"]))}
+    return [ClassTable(places, figures) for figures in stretch["figures"].tolist()]
+
+
 def _unpack(steps: Sequence[int], packed: Mapping[str, Any]) -> list[Report]:
     estimates = [each for stretch in packed["stretches"] for each in _unpack_stretch(stretch)]
     figures = {name: _listed(packed[key], whole=False) for key, name in _FIGURES.items()}
-    planned = _listed(packed["planned"], whole=True)
+    planned, figures["exact_copies"] = (_listed(packed[key], whole=True) for key in ("planned", "exact_copies"))
+    figures["classes"] = [each for stretch in packed["classes"] for each in _unpack_classes(stretch)]
     table, findings = json.loads(packed["finding_table"]), json.loads(packed["findings"])
     notes = json.loads(packed["notes"])
     critics = {i: (fields and Estimate(*fields), note) for i, fields, note in json.loads(packed["critics"])}
@@ -157,6 +183,8 @@ class History:
     best_value: float = math.inf  # The ranking value of the best report.
     latest_value: float = math.inf  # The ranking value of the latest report.
     _packer: _Packer = field(default_factory=_Packer)
+    _story: Story = field(default_factory=Story)
+    _told: int = 0  # How many reports the story has been given.
 
     def __post_init__(self) -> None:
         self.counts = Counter(report.step for report in self.reports)  # How often each step was evaluated.
@@ -164,6 +192,14 @@ class History:
     @property
     def best(self) -> Report | None:
         return None if self._best is None else self.reports[self._best]
+
+    @property
+    def events(self) -> list[Event]:
+        """The events on the present real data."""
+        for report in self.reports[max(self._told, self.start) :]:
+            self._story.add(report)
+        self._told = len(self.reports)
+        return list(self._story.events)
 
     @property
     def rival(self) -> Report | None:

@@ -11,6 +11,7 @@ from .._common.constants import AUTO_FLOORS, AUTO_PATIENCE, AUTO_SMOOTHING, CLOS
 from .._reference import Reference, fitted_of
 from .._report import Report, messages, what_was_watched
 from .._rules import PlateauRule, ThresholdRule, evaluations_without_gain, log_scores, reason_of, stalled_for
+from .events import divergence
 from .history import History, Ranking, critic_objects
 from .options import Options
 
@@ -87,7 +88,7 @@ _LONGEST_GAP, _GAPS_IN_A_RUN = 8, 12
 
 @dataclass(frozen=True)
 class AutoRule:
-    """Stops when the samples have converged, or when the score has stopped improving."""
+    """Stops when the samples have converged, when the run has diverged, or when the score has stopped improving."""
 
     threshold: ThresholdRule
     asks_critic: bool  # Whether a critic must agree before the run converges.
@@ -109,6 +110,8 @@ class AutoRule:
         )
 
     def __call__(self, history: Sequence[Report]) -> str | None:
+        if reason := divergence(history):
+            return reason
         last, window, objected = history[-1], max(AUTO_PATIENCE, len(history) // 3), self._objections(history)
         waited = stalled_for([math.log(mmd2) for mmd2 in objected.values()], least=LEAST_CRITIC_GAIN)
         critic_improves = bool(objected) and len(history) - 1 - list(objected)[-1 - waited] < window

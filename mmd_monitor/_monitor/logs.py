@@ -13,7 +13,7 @@ from contextlib import contextmanager, suppress
 from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 
 from .._common.checks import WarnOnce
-from .._report import Report, messages, score_band, with_error
+from .._report import Event, Report, messages, score_band, with_error
 from .._rules import ThresholdRule, rule_bound
 from ..warnings import OutputWarning
 
@@ -31,6 +31,7 @@ _OF_A_RUN = (
     "rule_bound",
     "copied",
     "diversity",
+    "overfit",
     "floor",
     "score",
     "score_std",
@@ -84,8 +85,8 @@ def logged_axes(history: Sequence[Report]) -> list[str]:
     """
     latest = history[-1]
     chosen = {axis for axis, aspect in latest._aspect_of.items() if aspect == "custom" or axis in ("pc1", "pc2")}
-    # The run has ten tags, the overview four and the logarithms seven. Each aspect has six.
-    room = (_MOST_TAGS - 21 - 6 * len(latest.aspects)) // len(_OF_AN_AXIS) - len(chosen)
+    # The run has eleven tags, the overview five and the logarithms seven. Each aspect has six.
+    room = (_MOST_TAGS - 23 - 6 * len(latest.aspects)) // len(_OF_AN_AXIS) - len(chosen)
     if len(latest.axes) - len(chosen) <= min(room, _MOST_WORST_AXES):
         return list(latest.axes)
     for turn in range(min(max(room, 1), _MOST_WORST_AXES, len(history).bit_length())):
@@ -104,6 +105,7 @@ class Entry(NamedTuple):
     picture: Callable[[], np.ndarray] | None
     is_best: bool
     axes: Sequence[str]  # The result of `logged_axes`.
+    events: Sequence[Event] = ()  # Those that it is the first to show.
 
     def line(self) -> str:
         """The evaluation in one line, with its figures first so that successive lines can be compared."""
@@ -113,7 +115,9 @@ class Entry(NamedTuple):
         )
         figures = [f"score {with_error(report.score, report.score_std)}", f"bound {bound}", report.verdict]
         line = f"step {self.step}: {', '.join(filter(None, figures))}{', best so far' * self.is_best}."
-        return " ".join([line, *(report.findings[0].message.split() if report.findings else ())])
+        events = (f"{event.kind.capitalize()}: {event.message}" for event in self.events)
+        first = [each.message for each in report.findings[:1] if all(each.message != e.message for e in self.events)]
+        return " ".join(" ".join([line, *events, *first]).split())
 
     def scalars(self, tag: str, is_verbatim: bool = False) -> dict[str, float]:
         report, rule, tags = self.report, self.threshold, axis_tags(tuple(self.report.axes), is_verbatim)
@@ -124,7 +128,8 @@ class Entry(NamedTuple):
             own = (estimate.mmd2, estimate.lower(), estimate.upper(), estimate.std)
             values |= {f"{tags[name]}/{end}": value for end, value in zip(_OF_AN_AXIS, own, strict=True)}
         values |= {
-            name: getattr(report, name) for name in ("upper", "score", "score_std", "p_value", "copied", "diversity")
+            name: getattr(report, name)
+            for name in ("upper", "score", "score_std", "p_value", "copied", "diversity", "overfit")
         }
         values |= {
             "floor": floor,
@@ -138,6 +143,7 @@ class Entry(NamedTuple):
             f"{OVERVIEW}/2_bound": bound,
             f"{OVERVIEW}/3_copied": report.copied,
             f"{OVERVIEW}/4_diversity": report.diversity,
+            f"{OVERVIEW}/5_overfit": report.overfit,
         }
         values |= self._summary(bound, floor)
         return {f"{tag}/{name}": value for name, value in values.items() if value is not None}
@@ -261,7 +267,7 @@ class RunLog:
         step, report, rule = entry.step, entry.report, entry.threshold
         passes = rule is not None and rule_bound(rule, report)[0] < rule.epsilon
         held = " The bound passes, but that is no convergence." * passes
-        if copies := [finding for finding in report.findings if finding.kind == "copies"]:
+        if copies := [finding for finding in report.failed_checks if finding.kind in ("copies", "overfit")]:
             if self.first_time("copies"):
                 self.say(
                     "copies", f"at step {step}: {messages(copies)}{held} Stop earlier, or train on more data.", step

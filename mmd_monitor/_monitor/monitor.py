@@ -29,7 +29,7 @@ from .._model.identity import Identity
 from .._model.options import ReferenceOptions, lists_reference_options, with_encoder
 from .._model.projector import Projections
 from .._reference import Reference, fitted_of
-from .._report import Report
+from .._report import Event, Report
 from .._rules import Stop, ThresholdRule, as_rules
 from .._store.envelope import damage_named, versioned
 from .._store.monitors import opened_monitor
@@ -197,6 +197,11 @@ class MMDMonitor:
         return self._history.best
 
     @property
+    def events(self) -> list[Event]:
+        """When the run collapsed, diverged, memorised or recovered, oldest first. They follow from `history`."""
+        return self._history.events
+
+    @property
     def should_stop(self) -> bool:
         """Whether a rule fired at the latest evaluation."""
         return self._stop_reason is not None
@@ -254,13 +259,13 @@ class MMDMonitor:
     def plot(self, ax: Axes | None = None) -> Figure:
         """Draws the score with its band, above the bound against ε, on a new figure or in the place of `ax`.
 
-        It marks the best step and the stop. It needs matplotlib.
+        It marks the best step, the events and the stop. It needs matplotlib.
         """
         from .._show.figures import plot_run
 
         if not self.history:
             raise RuntimeError("there is nothing to plot before the first evaluation. Call evaluate() first.")
-        return plot_run(self.history, self._judge.threshold, self.best, self.should_stop, ax)
+        return plot_run(self.history, self._judge.threshold, self.best, self.should_stop, self.events, ax)
 
     @full_precision
     def plot_diagnostics(self) -> Figure:
@@ -274,9 +279,9 @@ class MMDMonitor:
     def save_report(self, path: str | os.PathLike[str], *, real_samples: bool = False) -> None:
         """Writes the run as one HTML page to look at and share. Needs matplotlib. Only rank 0 writes.
 
-        The page shows the best evaluation, the score over the steps and the reason for the stop. It draws no new
-        samples, so it can be written at any time. After a resume, it shows the latest evaluation until there is a new
-        best one. It is under 1 MB. Unless `real_samples` is True, it shows no real samples and no copies of them.
+        The page shows the best evaluation, the score over the steps, the events and the reason for the stop. It draws
+        no new samples, so it can be written at any time. After a resume, it shows the latest evaluation until there is
+        a new best one. It is under 1 MB. Unless `real_samples` is True, it shows no real samples and no copies of them.
         """
         from .._show.page import Run, write_page
 
@@ -284,7 +289,9 @@ class MMDMonitor:
         if not (history := self.history):
             raise RuntimeError("there is nothing to report before the first evaluation. Call evaluate() first.")
         if self._peers.rank == 0:
-            run = Run(history, self.best, self._judge.ranking.name, self._best_checkpoint(), self._stop_reason)
+            run = Run(
+                history, self.best, self._judge.ranking.name, self._best_checkpoint(), self._stop_reason, self.events
+            )
             shown = self._diagnostics.best_or_latest() or self.best or history[-1]
             write_page(path, self._fitted, shown, run=run, real_samples=real_samples)
 
@@ -490,7 +497,8 @@ class MMDMonitor:
             self._diagnostics.add(report, projections, preview, is_best=report is self.best)
         picture = self._picture if self._options.images and finite else None
         is_best, axes = report is self.best, logged_axes(self._history.reports)
-        self._log.write(Entry(self._step, report, self._judge.threshold, self._floor, picture, is_best, axes))
+        events = [event for event in self.events if event.step == self._step]
+        self._log.write(Entry(self._step, report, self._judge.threshold, self._floor, picture, is_best, axes, events))
         if not finite and self._peers.rank == 0:
             warn(
                 f"the generated samples at step {self._step} contain NaN or infinity, so their bound is infinite.",

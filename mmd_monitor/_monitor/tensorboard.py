@@ -72,6 +72,8 @@ class TensorBoardLog(Output):
                 if layout is not None:
                     writer.add_custom_scalars(layout)
                 self._add_text(writer, "report", str(report), step)
+                if entry.events:
+                    self._add_text(writer, "events", "\n".join(map(str, entry.events)), step)
                 if pixels is not None:
                     writer.add_image(f"{self._tag}/diagnostics", pixels, step, dataformats="HWC")
 
@@ -216,6 +218,8 @@ def _summary_charts(entry: Entry, tag: str) -> Charts:
     }
     if entry.report.copied is not None:
         bands["share of near copies"] = ["Multiline", [f"^{re.escape(tag)}/copied$"]]
+    if entry.report.overfit is not None:
+        bands["share that is overfitted"] = ["Multiline", [f"^{re.escape(tag)}/overfit$"]]
     if entry.report.diversity is not None:
         progress["diversity, where the real data has 1"] = ["Multiline", [f"^{re.escape(tag)}/diversity$"]]
     return {"is it getting better": progress, "what holds it back": aspects, "is it close enough": bands}

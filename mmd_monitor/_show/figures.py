@@ -20,7 +20,7 @@ from .._data.arrays import DataKind
 from .._estimate.index import kernel_sums
 from .._estimate.scan import rate_of
 from .._model.fitted import Fitted
-from .._report import Report, score_band
+from .._report import Event, Report, score_band
 from .._rules import ThresholdRule, rule_bound
 from .charts import (
     GENERATED,
@@ -39,7 +39,12 @@ _COLOURS = [REAL, "#e69f00", "#009e73", "#cc79a7", "#56b4e9", GENERATED, "#7b329
 
 
 def plot_run(
-    history: Sequence[Report], rule: ThresholdRule | None, best: Report | None, stopped: bool, ax: Axes | None
+    history: Sequence[Report],
+    rule: ThresholdRule | None,
+    best: Report | None,
+    stopped: bool,
+    events: Sequence[Event],
+    ax: Axes | None,
 ) -> Figure:
     """Draws the score above the bound. The two panels share the place of `ax`, which becomes the lower one."""
     if ax is None:
@@ -47,7 +52,7 @@ def plot_run(
     else:
         top = make_axes_locatable(ax).append_axes("top", "100%", pad=0.15, sharex=ax)
     assert ax is not None
-    draw_scores(top, history, best, stopped)
+    draw_scores(top, history, best, stopped, events)
     top.set_xlabel("")
     top.tick_params(labelbottom=False)
     _draw_bounds(ax, history, rule, stopped)
@@ -81,12 +86,15 @@ def _band_of(report: Report, axis: str) -> list[float]:
     return [math.nan] * 3 if estimate is None else [estimate.lower(), estimate.mmd2, estimate.upper()]
 
 
-def draw_scores(ax: Axes, history: Sequence[Report], best: Report | None, stopped: bool) -> None:
+def draw_scores(
+    ax: Axes, history: Sequence[Report], best: Report | None, stopped: bool, events: Sequence[Event]
+) -> None:
     """Draws the score with its band over the steps."""
     bands = np.array([score_band(report) for report in history])
     bands[~np.isfinite(bands)] = np.nan
     _draw_band(ax, np.array([report.step for report in history]), bands, REAL, "score ± 3 standard errors")
-    _mark_events(ax, history, best, best.score if best else 0.0, stopped)
+    _mark_best_and_stop(ax, history, best, best.score if best else 0.0, stopped)
+    _mark_events(ax, events)
     ax.set(xlabel="step", ylabel="score (lower is better)", yscale="linear" if best is None else "log")
     ax.xaxis.set_major_locator(MaxNLocator(5, integer=True))
 
@@ -109,7 +117,7 @@ def _draw_band(ax: Axes, steps: np.ndarray, band: np.ndarray, colour: str, label
         ax.vlines(steps, band[:, 0], band[:, 2], color=colour, alpha=0.4, linewidth=6)
 
 
-def _mark_events(ax: Axes, history: Sequence[Report], best: Report | None, height: float, stopped: bool) -> None:
+def _mark_best_and_stop(ax: Axes, history: Sequence[Report], best: Report | None, height: float, stopped: bool) -> None:
     steps, broken = np.array([report.step for report in history]), np.isinf([report.upper for report in history])
     if best is not None:
         ax.plot(best.step or 0, height, "k*", markersize=11, label=f"best: step {best.step}", zorder=4)
@@ -118,6 +126,23 @@ def _mark_events(ax: Axes, history: Sequence[Report], best: Report | None, heigh
     if broken.any():
         top = np.full(broken.sum(), 0.97)
         ax.plot(steps[broken], top, "rx", transform=ax.get_xaxis_transform(), label="NaN or infinity")
+
+
+# Each kind of event has its marker, its colour and its height, so that two at one step do not hide each other.
+_EVENT_MARKS = {
+    "collapse": ("v", "#d55e00", 0.92),
+    "divergence": ("^", "#cc79a7", 0.86),
+    "memorisation": ("s", "#e69f00", 0.8),
+    "recovery": ("o", "#009e73", 0.92),
+}
+
+
+def _mark_events(ax: Axes, events: Sequence[Event]) -> None:
+    for kind, (marker, colour, height) in _EVENT_MARKS.items():
+        if steps := [event.step for event in events if event.kind == kind]:
+            place = ax.get_xaxis_transform()
+            ax.vlines(steps, 0, height, colour, linewidth=0.7, alpha=0.6, transform=place)
+            ax.plot(steps, [height] * len(steps), marker, color=colour, markersize=6, transform=place, label=kind)
 
 
 def _scale_around_zero(ax: Axes, bands: np.ndarray, bounds: np.ndarray, epsilon: float) -> None:

@@ -22,7 +22,7 @@ from .._compare.measurements import Evaluation
 from .._data.arrays import DataKind
 from .._data.images import THUMBNAIL
 from .._model.fitted import Fitted
-from .._report import Finding, RankedCandidate, Report, in_words, render
+from .._report import Event, Finding, RankedCandidate, Report, in_words, render
 from .._version import __version__
 from .charts import (
     Variable,
@@ -67,6 +67,7 @@ class Run(NamedTuple):
     best_by: str  # What the best evaluation has the lowest of: "score", "bound" or the user's "best_by".
     checkpoint: str  # The path of the best checkpoint, if there is one.
     stop_reason: str | None
+    events: Sequence[Event]
 
 
 class _Item(NamedTuple):
@@ -129,7 +130,9 @@ def write_page(
     with _own_style():
         if run is not None:
             content["checkpoint"] = os.path.basename(run.checkpoint)
-            content["run_chart"] = _chart(lambda ax: draw_scores(ax, run.history, run.best, bool(run.stop_reason)))
+            content["run_chart"] = _chart(
+                lambda ax: draw_scores(ax, run.history, run.best, bool(run.stop_reason), run.events)
+            )
         if isinstance(shown, Report) or (kept := shown.samples) is None:
             content["limits"] = ["No samples are shown, since a monitor's stored state holds none."]
         else:

@@ -148,3 +148,10 @@ def test_lightning(strategy, package, tmp_path):
     else:
         main = torch.load(tmp_path / "main.pt", weights_only=True)
         assert main == {"records": first["records"][0], "best": first["best"], "restored": (8, 8)}
+
+
+def test_overfit_classes_and_events_count_the_samples_of_all_ranks(ranks):
+    report, events = ranks[0]["holdout"]
+    assert ranks[1]["holdout"] == (report, events)
+    assert report["overfit"] == pytest.approx(0.5, abs=0.2)
+    assert ([each["samples"] for each in report["classes"].values()], events[0][1]) == ([200, 200], "memorisation")

@@ -28,7 +28,14 @@ def test_band_plot_shows_every_bound_epsilon_and_the_marked_steps():
     figure.savefig(io.BytesIO())
     top, ax = figure.axes
     labels = [[text.get_text() for text in panel.get_legend().get_texts()] for panel in (top, ax)]
-    assert labels[0] == ["score ± 3 standard errors", "best: step 5", "stop: step 5", "NaN or infinity"]
+    assert labels[0] == [
+        "score ± 3 standard errors",
+        "best: step 5",
+        "stop: step 5",
+        "NaN or infinity",
+        "divergence",
+        "recovery",
+    ]
     assert labels[1] == ["safe bound", "ε = 0.01", "pc1", "pc2", "residual", "slice1", "slice2", "slice3"]
     last = monitor.history[-1]
     assert top.lines[0].get_ydata()[-1] == last.score

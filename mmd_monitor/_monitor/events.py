@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import statistics
 from collections import deque
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
 
 from .._common.constants import (
@@ -23,7 +23,7 @@ from .._common.constants import (
     VARIETY_LOST_UNNAMED,
     WORSE,
 )
-from .._report import Event, Report, copy_penalty
+from .._report import ClassFigures, Event, Report, copy_penalty
 
 _SMOOTHING = 3  # One lucky evaluation sets no standard for the later ones.
 _MOSTLY_OUTSIDE = 0.5  # The unweighted MMD² of a flag that half of the samples have, and hardly any real row.
@@ -31,18 +31,13 @@ _MOSTLY_OUTSIDE = 0.5  # The unweighted MMD² of a flag that half of the samples
 
 class _Health(NamedTuple):
     score: float
-    variety: float  # The diversity, or that of a class that has collapsed.
+    variety: float  # The diversity, up to 1.
     missing: float  # The share of the largest missing part.
 
     @classmethod
     def of(cls, report: Report) -> _Health:
-        collapsed = (name for each in report.findings if each.kind == "collapse" for name in each.subjects)
-        diversities = [
-            report.diversity,
-            *(report.classes[name].diversity for name in collapsed if name in report.classes),
-        ]
         missing = max((each.share or 0.0 for each in report.findings if each.kind == "missing"), default=0.0)
-        return cls(report.score, min([1.0, *(each for each in diversities if each is not None)]), missing)
+        return cls(report.score, 1.0 if report.diversity is None else min(report.diversity, 1.0), missing)
 
 
 class Story:
@@ -56,6 +51,7 @@ class Story:
         self.events, self.troubles = list[Event](), dict[str, Event]()
         self._recent: deque[_Health] = deque(maxlen=_SMOOTHING)
         self._best = _Health(math.inf, 0.0, 1.0)
+        self._best_classes: Mapping[str, ClassFigures] = {}
         for report in reports:
             self.add(report)
 
@@ -75,28 +71,39 @@ class Story:
         if was_troubled and not self.troubles:
             self.events.append(Event(step, "recovery", f"The run has recovered, with a score of {now.score:.2g}."))
         if math.isfinite(now.score):
-            self._remember(now)
+            self._remember(report, now)
 
-    def _remember(self, now: _Health) -> None:
+    def _remember(self, report: Report, now: _Health) -> None:
         """The standard is the run at its best score. A trouble sets none, since copies or repeats may score well."""
         is_starting = len(self._recent) < _SMOOTHING and self.troubles.keys() <= {"memorisation"}
         self._recent.append(now)
         usual = _Health(*map(statistics.median, zip(*self._recent, strict=True)))
         if is_starting or (usual.score < self._best.score and not self.troubles):
-            self._best = usual
+            self._best, self._best_classes = usual, report.classes
 
     def _collapse(self, report: Report, now: _Health) -> str:
         best, is_worse = self._best, _is_clearly_above(report, WORSE * self._best.score)
         if best.variety < HAS_VARIETY:
             return ""
-        named = next((finding for finding in report.findings if finding.kind == "collapse"), None)
-        if now.variety < (VARIETY_LOST if named else VARIETY_LOST_UNNAMED * is_worse) * best.variety:
-            own = f" of class {named.subjects[0]}" if named and named.subjects else ""
-            return f"The diversity{own} fell from {best.variety:.2f} to {now.variety:.2f}."
+        if of_a_class := self._collapse_of_a_class(report):
+            return of_a_class
+        is_named = any(finding.kind == "collapse" and not finding.subjects for finding in report.findings)
+        if now.variety < (VARIETY_LOST if is_named else VARIETY_LOST_UNNAMED * is_worse) * best.variety:
+            return f"The diversity fell from {best.variety:.2f} to {now.variety:.2f}."
         if is_worse and now.missing > 2 * best.missing + MODES_LOST:
             return next(
                 each.message for each in report.findings if each.kind == "missing" and each.share == now.missing
             )
+        return ""
+
+    def _collapse_of_a_class(self, report: Report) -> str:
+        for name in (name for finding in report.findings if finding.kind == "collapse" for name in finding.subjects):
+            then, now = (
+                min(each[name].diversity or 0, 1) if name in each else 0
+                for each in (self._best_classes, report.classes)
+            )
+            if then >= HAS_VARIETY and now < VARIETY_LOST_UNNAMED * then:
+                return f"The diversity of class {name} fell from {then:.2f} to {now:.2f}."
         return ""
 
     def _divergence(self, report: Report, has_collapsed: bool) -> str:
@@ -117,7 +124,9 @@ class Story:
         has_modes = is_as_good or now.missing <= best.missing
         has_copies = (report.copied or 0) > PLAINLY_COPIED / 2 or (report.overfit or 0) > 2 * MILD_OVERFIT
         are_over = {
-            "collapse": now.variety > VARIETY_BACK * best.variety and has_modes,
+            "collapse": now.variety > VARIETY_BACK * best.variety
+            and has_modes
+            and not self._collapse_of_a_class(report),
             "divergence": is_as_good,
             "memorisation": not (has_copies or _memorisation(report)),
         }

@@ -123,3 +123,18 @@ def test_a_plateau_does_not_wait_for_an_axis_that_cannot_change_the_best_checkpo
 
     (rule,) = run(reference, None, (), 0)._judge._rules
     assert rule([report(step) for step in range(1, 43)]).startswith("plateau")
+
+
+@pytest.mark.parametrize(("spread", "expected"), [(1.0, [(4, "collapse"), (5, "recovery")]), (0.05, [])])
+def test_a_class_is_compared_with_its_own_earlier_diversity(spread, expected):
+    def draw(n, of_class_2=1.0):
+        labels = torch.arange(n) % 6
+        return CENTRES[labels] + torch.randn(n, 4) * torch.where(labels == 2, of_class_2, 1)[:, None], labels
+
+    monitor = MMDMonitor(
+        draw(1500), lambda n: draw(n, 0.05 if step == 4 else spread), labels=1, every=1, num_samples=512
+    )
+    for step in range(1, 6):
+        monitor.step(step)
+    assert [event[:2] for event in monitor.events] == expected
+    assert all("of class 2 fell" in event.message for event in monitor.events[:1])

@@ -10,7 +10,7 @@ INSTALL := $(BIN)/python -m pip install --quiet --constraint $(CONSTRAINTS)
 LOWEST ?= .venv-lowest
 LOWEST_PYTHON ?= python3.10
 
-.PHONY: demo docs test test-stacks test-lowest lock format reproduce reliability faults verdicts generators photographs recordings bench
+.PHONY: demo docs test test-stacks test-lowest lock format reproduce reliability faults verdicts failures generators photographs recordings bench
 
 demo: $(VENV)/.example
 	$(BIN)/python -m examples.timegan_ecg configs/quick.yaml $(ARGS)
@@ -62,6 +62,12 @@ verdicts: $(VENV)/.dev
 	$(BIN)/python -m validation.power
 	$(BIN)/python -m validation.verdicts $(ARGS)
 	$(BIN)/python -m validation.ties $(ARGS)
+
+# SCRIPTS is a clone of github.com/eriklindernoren/PyTorch-GAN, three of whose scripts are trained.
+failures: $(VENV)/.dev
+	$(BIN)/python -m validation.collapses $(ARGS)
+	$(BIN)/python -m validation.overfitting $(ARGS)
+	$(BIN)/python -m validation.stories --scripts $(or $(SCRIPTS),../PyTorch-GAN) $(ARGS)
 
 generators: $(VENV)/.dev
 	$(BIN)/python -m validation.generators $(ARGS)

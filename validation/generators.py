@@ -49,10 +49,10 @@ def rankings(folder: Path) -> str:
         correlations.append([spearmanr(curve, judged)[0] for curve in curves])
         ranks = (int((judged < judged[pick]).sum()) + 1 for pick in picks.values())
         rows.append([name, *(f"{rho:.2f} ({rank})" for rho, rank in zip(correlations[-1], ranks, strict=True))])
-        _draw(panels[0], run.real, name)
+        draw_samples(panels[0], run.real, name)
         for ax, (by, pick) in zip(panels[1:], picks.items(), strict=True):
             torch.manual_seed(0)
-            _draw(ax, run.samplers[pick](500), f"by {by}: checkpoint {pick + 1}")
+            draw_samples(ax, run.samplers[pick](500), f"by {by}: checkpoint {pick + 1}")
     figure.savefig(DOCS / "images/picks.png", dpi=100)
     rows += [
         [name, *(f"{rho:.2f}" for rho in f(correlations, 0))] for name, f in (("mean", np.mean), ("worst", np.min))
@@ -60,7 +60,7 @@ def rankings(folder: Path) -> str:
     return table(["run", "score", "bound", "KID"], rows)
 
 
-def _draw(ax: Any, samples: Any, title: str) -> None:
+def draw_samples(ax: Any, samples: Any, title: str) -> None:
     if isinstance(samples, pd.DataFrame):
         ax.scatter(samples.carat[:500], samples.x[:500], s=2)
     elif samples.ndim == 4:

@@ -20,8 +20,9 @@ _ROWS = 3000
 class Panel:
     """Each measure is lower for better samples. Features come from a classifier of the real rows."""
 
-    def __init__(self, corpus: Corpus) -> None:
-        self._body, self._real = _classifier(corpus.rows, corpus.classes), corpus.rows[:_ROWS]
+    def __init__(self, corpus: Corpus, rows: int = _ROWS) -> None:
+        """Samples are compared with the first `rows` real rows."""
+        self._body, self._real = _classifier(corpus.rows, corpus.classes), corpus.rows[:rows]
         self._features = self._body(self._real).double()
         self._pca = PCA(min(24, corpus.rows.shape[1]), random_state=0).fit(corpus.rows.numpy())
         varying = (self._real.std(0) > 0.1).nonzero()[:, 0]

@@ -76,6 +76,11 @@ def labelled(n: int) -> tuple[Tensor, Tensor]:
     return torch.randn(n, 5) + 2 * torch.eye(5)[classes], classes
 
 
+def classes(labels: Tensor, count: int) -> tuple[Tensor, Tensor]:
+    centres = 2 * torch.randn(count, 16, generator=torch.Generator().manual_seed(0))
+    return centres[labels] + torch.randn(len(labels), 16), labels
+
+
 def conditioned(n: int) -> tuple[Tensor, Tensor]:
     condition = torch.randn(n, 2)
     return torch.cat([condition.sin(), condition.square()], 1) + 0.3 * torch.randn(n, 4), condition
@@ -107,6 +112,16 @@ PERFECT = {
     "200 columns": _same(lambda n: torch.randn(n, 200) * torch.logspace(0, 9, 200), 400, 400, kind="vectors"),
     "series of six channels": _same(following, 300, 300),
     "labels": _same(labelled, 600, 1000, labels=1),
+    "1,000 classes of five rows": Setting(
+        lambda: classes(torch.arange(5000) % 1000, 1000),
+        lambda: classes(torch.randint(1000, (4096,)), 1000),
+        {"labels": 1},
+    ),
+    "a long tail of ten classes, asked for evenly": Setting(
+        lambda: classes(torch.multinomial(0.6 ** torch.arange(10), 3000, True), 10),
+        lambda: classes(torch.arange(2000) % 10, 10),
+        {"labels": 1},
+    ),
     "conditions": _same(conditioned, 600, 1000, condition=1),
     "12 groups of 100": _groups(12, 100, 1.0),
     "60 groups of 30": _groups(60, 30, 1.0),

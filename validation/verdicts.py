@@ -42,7 +42,7 @@ def first_findings(data_sets: Iterable[tuple[str, Any]], seeds: int) -> str:
     """Plants each fault in one half of each data set. It prints the first findings that are wrong."""
     counts: dict[str, Counter[str]] = defaultdict(Counter)
     for name, data in data_sets:
-        for seed in range(seeds):
+        for seed in range(seeds, 2 * seeds):  # The test for a shift off a column's grid was written for lower seeds.
             real, other = halves(data, rng := np.random.default_rng([seed, len(data)]))
             reference = Reference(real, seed=seed)
             for fault in (table_faults if isinstance(data, pd.DataFrame) else signal_faults)(other, rng):

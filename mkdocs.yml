@@ -60,6 +60,7 @@ nav:
       - command.md
   - Training:
       - monitor.md
+      - failures.md
       - stopping.md
       - lightning.md
       - long-runs.md

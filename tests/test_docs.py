@@ -71,6 +71,8 @@ def test_a_pages_snippets_run_in_order(page, tmp_path, monkeypatch):
         check_the_new_axis_and_check(names, monkeypatch, tmp_path)
     elif page.name in ("README.md", "monitor.md"):
         assert "converged" in names["monitor"].stop_reason
+    elif page.name == "recipes.md":
+        assert [(entry.name, entry.tied) for entry in names["ranking"]] == [("EMA", True), ("raw", False)]
     elif page.name == "html.md":
         assert sorted(path.stem for path in tmp_path.glob("*.html")) == ["one", "ranking", "run"]
 

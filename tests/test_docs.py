@@ -72,7 +72,7 @@ def test_a_pages_snippets_run_in_order(page, tmp_path, monkeypatch):
     elif page.name in ("README.md", "monitor.md"):
         assert "converged" in names["monitor"].stop_reason
     elif page.name == "recipes.md":
-        assert [(entry.name, entry.tied) for entry in names["ranking"]] == [("EMA", True), ("raw", False)]
+        assert {entry.name for entry in names["ranking"] if entry.report.score < 0.003} == {"EMA", "raw"}
     elif page.name == "html.md":
         assert sorted(path.stem for path in tmp_path.glob("*.html")) == ["one", "ranking", "run"]
 

@@ -76,6 +76,7 @@ UNSEEN = {
     "plain GAN on digits": Recipe(corpora.digits, lambda d: _plain(d, 256, 256, bounded=True), 60, 6e-4),
     "fast GAN on digits": Recipe(corpora.digits, lambda d: Gan(d, 128, 256, bounded=True), 50, 4e-3),
     "diffusion on 200 digits": Recipe(corpora.digits, lambda d: Diffusion(d, 256, 256, bounded=True), 40, 1e-3, 200),
+    "VAE on 300 digits": Recipe(corpora.digits, lambda d: Vae(d, 256, 16, 0.6, bounded=True), 30, 1e-3, 300),
     "GAN on beats": Recipe(corpora.beats, lambda d: Gan(d, 128, 128, 256), 120, 2e-4),
     "fast GAN on beats": Recipe(corpora.beats, lambda d: _plain(d, 128, 128, 128), 100, 5e-3),
     "GAN on 200 beats": Recipe(corpora.beats, lambda d: Gan(d, 128, 256), 150, 5e-4, 200),

@@ -108,3 +108,14 @@ def test_a_ready_reference_whose_features_stay_on_the_cpu_says_so():
     callback._reference(None, types.SimpleNamespace(device=torch.device("cpu")))
     with pytest.warns(UserWarning, match="run on the CPU.*cuda:0"):
         callback._reference(None, types.SimpleNamespace(device=torch.device("cuda", 0)))
+
+
+def test_a_diverged_run_stops_and_keeps_its_best_checkpoint(tmp_path):
+    holdout = DataLoader(TensorDataset(normal(200, 3, seed=4)), 50)
+    callback = MMDCallback(stop="auto", every=1, num_samples=256, holdout=holdout, checkpoint_dir=tmp_path)
+    trainer = pl.Trainer(callbacks=[callback], max_steps=30, **QUIET)
+    trainer.fit(Model(script=(0.9, 0.8, 0.5, 0.8, 9.0)), loader())
+    monitor = callback.monitor
+    assert monitor.stop_reason.startswith("diverged at step 12: the divergence at step 5")
+    assert (trainer.global_step, monitor.best.overfit) == (12, 0)
+    assert callback.best_model_path.endswith("step=3.ckpt")

@@ -193,3 +193,10 @@ def test_a_saved_reference_refuses_another_model_of_the_hub(model, tmp_path, mon
     assert Reference.load(tmp_path / "reference.pt", features=model).n == 48
     with pytest.raises(ValueError, match="built with the encoder 'maker/first'"):
         Reference.load(tmp_path / "reference.pt", features="maker/second")
+
+
+def test_a_holdout_set_of_photographs_goes_through_the_encoder(model):
+    train = scenes(200)
+    reference = Reference(train, features=model, holdout=DataLoader(scenes(150, 2), 32))
+    assert reference.compare(scenes(200, 1)).overfit == 0
+    assert reference.compare(train + 0.01 * torch.randn_like(train)).overfit > 0.8

@@ -15,8 +15,9 @@ from torch.nn.functional import pad
 from .._axes.geometry import cluster, exact_product
 from .._common.constants import CHANCE, LOST, SIGNIFICANT, THIN
 from .._common.tensors import effective_count, random_subset
+from .._data.arrays import ArrayScaler
 from .._data.reservoir import Reservoir
-from .._data.scaler import Points, Scaler, compression_at
+from .._data.scaler import Points, Scaler, TableScaler, count_sketch, unclipped
 from .._data.schema import Block
 from .._data.split import HeldOut
 from .._estimate.matrix import EmbeddingIndex, EmbeddingTest, kernel_noise
@@ -35,7 +36,8 @@ _KEPT_ROWS = 8192  # The most real rows to keep the scores of, which is more tha
 _PAIRED_ROWS, _KERNEL_ROWS = 512, 2048  # These give a share of 0.1% of the pairs to within 10%, and the kernel to 5%.
 _VARIES = 0.01  # A mean value with a smaller spread is constant, as in data that is centred sample by sample.
 _LEVEL_KEPT = 0.8  # A collapse leaves about half of that spread at most.
-_MOST_STRETCH = 1e3  # The scaling has compressed values by more only where float32 has lost their differences.
+_FAR_OUT = 1.5  # Beyond this root mean square, the scaling's soft clip takes a sample's variety away. So it is undone.
+_FARTHEST = 1e6  # A sample is scaled down to this size, so that the squares of its scores stay finite.
 
 
 @dataclass
@@ -56,6 +58,7 @@ class Modes(Check):
     real: Tensor | None = None  # The scores of some scored rows. References before format 9 lack them.
     groups: Tensor | None = None  # Of those rows, if they have any.
     positions: Tensor | None = None  # Of those rows, in the real data.
+    unclips: bool = False  # Whether the soft clip of far samples is undone, as it is from format 9 on.
     level_spread: float = 0.0  # Of the mean values of real series or images. If it is not 0, that mean is a last mark.
 
     @classmethod
@@ -91,18 +94,26 @@ class Modes(Check):
         cells = centres.new_full((int(held_out.split.numbers.max()) + 1,), -1, dtype=torch.int8)
         level = 0.0 if held_out.structure.grid is None else float(held_out.all_points.scaled.mean(1).std())
         independence = held_out.split.independence
-        return cls(mean, basis, centres, counts, independence, cells, level_spread=level * (level > _VARIES))
+        return cls(
+            mean, basis, centres, counts, independence, cells, unclips=True, level_spread=level * (level > _VARIES)
+        )
 
     @property
     def mark_count(self) -> int:
         return self.basis.shape[1] + bool(self.level_spread)
 
     def mark(self, points: Points, scaler: Scaler) -> Tensor:
-        """Equal samples get equal scores. Those of far samples are stretched as much as the scaling has shrunk them."""
-        size = torch.linalg.vector_norm(points.compact, dim=1) / points.scaled.shape[1] ** 0.5
-        scores = exact_product(points.compact - self.mean, self.basis.double()).T
-        marks = torch.cat([scores, points.scaled.mean(1)[None]]) if self.level_spread else scores
-        return (marks * compression_at(size.double()).clamp(max=_MOST_STRETCH)).float()
+        """Equal samples get equal scores."""
+        scaled, compact = points.scaled, points.compact
+        is_far = torch.linalg.vector_norm(scaled, dim=1, keepdim=True) > _FAR_OUT * scaled.shape[1] ** 0.5
+        if self.unclips and is_far.any():
+            assert isinstance(scaler, ArrayScaler | TableScaler)
+            linear = unclipped(scaled.double())
+            linear /= (linear.abs().amax(1, keepdim=True) / _FARTHEST).clamp(min=1)
+            scaled = linear.float().where(is_far, scaled)
+            compact = count_sketch(scaled, scaler.signs)
+        scores = exact_product(compact - self.mean, self.basis.double()).T.float()
+        return torch.cat([scores, scaled.mean(1)[None]]) if self.level_spread else scores
 
     def scores(self, marks: Tensor) -> Tensor:
         """The scores among the marks, shaped (rows, components)."""

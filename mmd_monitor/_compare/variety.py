@@ -19,6 +19,7 @@ from .._report import Finding
 
 # Samples that repeat k patterns have an MMD² near 1/(2k) on a typical column, and under a tenth of that rarely.
 _IN_A_COLUMN = 0.05
+_FAR_OFF = 30  # Up to this offset, float32 keeps three digits of a squared distance.
 _MOSTLY = 0.5  # Of scalars, this share must be repeats. Clipping repeats two values too.
 
 
@@ -58,11 +59,8 @@ class Variety:
     def __init__(self, modes: Modes, marks: Tensor, groups: Tensor | None, columns: ColumnSides) -> None:
         scores = modes.scores(marks)
         self._modes, self._scores, self._counts = modes, scores, _repeats(scores)
-        test, ratio = modes.kernel_test(scores if groups is None else scores[one_of_each(groups)])
         crowding = modes.pairs.crowding(one_set(scores, groups, groups), CHANCE / 2)
-        self.p_value = test.p_value
-        # One sample of each group is too few for a steady ratio.
-        self.diversity = ratio if groups is None else float(crowding.kernel_ratio)
+        self.p_value, self.diversity = _under_the_kernel(modes, scores, groups, float(crowding.kernel_ratio))
 
         # On a line, rounding or clipping crowds the values as well. Only exact repeats say more than the column does.
         is_scalar, self._surplus = 1 in (scores.shape[1], len(columns.estimates)), float(crowding.surplus)
@@ -109,6 +107,18 @@ class Variety:
         if (size - found) * due < 2 * (size - due) * found or fisher_bound(*counts) >= CHANCE / 2:
             return 0.0
         return 1 - len(self._counts) / (m * due / size) if size - due < 1 else 1 - found / due
+
+
+def _under_the_kernel(modes: Modes, scores: Tensor, groups: Tensor | None, rough: float) -> tuple[float | None, float]:
+    """The p-value and the ratio of the mean kernels. `rough` is that ratio from fewer pairs, with more digits."""
+    test, ratio = modes.kernel_test(scores if groups is None else scores[one_of_each(groups)])
+    if groups is not None or float(scores.mean(0).abs().max()) > _FAR_OFF:  # One sample of each group is too few.
+        return test.p_value, rough
+    if modes.groups is None:
+        return test.p_value, ratio
+    # The samples may come in unknown groups, as the real rows do, and would fail the test. Only `rough` counts the
+    # pairs within real groups.
+    return None, max(ratio, min(rough, 1.0))
 
 
 def _repeats(scores: Tensor) -> Tensor:

@@ -162,3 +162,19 @@ def test_the_diversity_is_logged_and_stored(tmp_path):
     resumed.load_state_dict(through_a_file(monitor.state_dict()))
     assert [report.to_dict()["diversity"] for report in resumed.history] == found
     assert Reference(real, thorough=False).compare(real).diversity is None
+
+
+@pytest.mark.parametrize("shift", [2, 4, 100, 1e4])
+def test_shifted_samples_keep_their_diversity(shift):
+    report = Reference(torch.randn(1000, 24)).compare(torch.randn(1000, 24) + shift)
+    assert (report.findings[0].kind, report.diversity) == ("shift", pytest.approx(1, abs=0.35))
+
+
+@pytest.mark.filterwarnings("ignore::mmd_monitor.warnings.GroupsWarning")
+def test_samples_may_come_in_groups_as_the_real_rows_do():
+    def visits():
+        return torch.randn(60, 6).repeat_interleave(15, 0) + 0.3 * torch.randn(900, 6)
+
+    reports = [Reference((visits(), torch.arange(900) // 15), groups=1).compare(visits()) for _ in range(6)]
+    assert not any(cause == ("shape",) for report in reports for cause in causes(report))
+    assert min(report.diversity for report in reports) > 0.6

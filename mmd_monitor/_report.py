@@ -530,7 +530,7 @@ def _verdict_in_words(report: Report) -> str:
     if report.verdict == "close":
         return f"The samples are close to the real data on every axis, but a difference remains ({p_value})."
     if report.p_value >= SIGNIFICANT:
-        return f"The samples are different from the real data in one respect, which the p-value misses ({p_value})."
+        return f"The samples are different from the real data in a way that the p-value misses ({p_value})."
     return f"The samples are different from the real data ({p_value})."
 
 

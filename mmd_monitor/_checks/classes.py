@@ -9,6 +9,7 @@ from torch import Tensor
 
 from .._data.labels import label_names
 from .._data.scaler import Points, Scaler
+from .._data.schema import Block
 from .._data.split import HeldOut
 from .check import Accumulator, Check
 
@@ -44,7 +45,10 @@ class Classes(Check):
         return [Accumulator(finish, add)]
 
     def mark(self, points: Points, scaler: Scaler) -> Tensor:
-        assert points.block.labels is not None
-        labels = points.block.labels.float().contiguous()
-        classes = torch.searchsorted(self.codes, labels).clamp_(max=len(self.codes) - 1)
-        return torch.where(self.codes[classes] == labels, classes, -1)[None]
+        return self.of_block(points.block)[None]
+
+    def of_block(self, block: Block) -> Tensor:
+        assert block.labels is not None
+        labels, codes = block.labels.float().contiguous(), self.codes.to(block.labels.device)
+        classes = torch.searchsorted(codes, labels).clamp_(max=len(codes) - 1)
+        return torch.where(codes[classes] == labels, classes, -1)

@@ -9,12 +9,13 @@ from __future__ import annotations
 import dataclasses
 import math
 from dataclasses import dataclass
+from statistics import NormalDist
 
 import torch
 from torch import Tensor
 
-from .._axes.geometry import Excluded, SearchTree, exact_product, row_keys
-from .._common.constants import OVERFIT_SIGMAS, UNLIKE_SIGMAS
+from .._axes.geometry import NEIGHBOURS, Excluded, SearchTree, exact_product, row_keys
+from .._common.constants import CHANCE, OVERFIT_SIGMAS, UNLIKE_SIGMAS
 from .._common.tensors import hash_integers, private_generator
 from .._data.scaler import Points, Scaler
 from .._data.schema import Block
@@ -25,6 +26,7 @@ from .copies import scores_for_search
 # The most rows in a cell of the search. A copy that is moved or blurred is often in another cell than its original, so
 # the cells are eight times as large as those for near copies.
 _CELL_ROWS = 8192
+_LEAST_SAMPLES = 30  # The share of fewer samples is far from normally distributed.
 
 
 class TrainingRows:
@@ -83,15 +85,30 @@ class Holdout(Check):
     def mark(self, points: Points, scaler: Scaler) -> Tensor:
         return self.tree.nearest(scores_on(self.basis, points), count=1)[1].T
 
-    def overfit(self, marks: Tensor) -> float:
+    def overfit(self, marks: Tensor, sigmas: float = OVERFIT_SIGMAS) -> float:
         """The share of the samples that lie nearer to a training row than chance explains, or 0 if none clearly do."""
         nearest = marks[0].long()
         share, expected, error = self._share(nearest)
         # Where the holdout set is thin, real training rows have training rows for their neighbours too.
         expected = max(expected, self._share(self.neighbours.cpu()[nearest])[0])
-        if share - expected <= OVERFIT_SIGMAS * error * (math.sqrt(2) if self.is_unlike else 1):
+        if share - expected <= sigmas * error * (math.sqrt(2) if self.is_unlike else 1):
             return 0.0
         return min((share - expected) / (1 - expected) / self.coverage, 1.0)
+
+    def by_class(self, marks: Tensor, classes: Tensor, count: int) -> Tensor:
+        """`overfit` for each of `count` classes. It is 0 for a class with few samples."""
+        shares, sigmas = torch.zeros(count, device="cpu"), -NormalDist().inv_cdf(CHANCE / count)
+        for i in (classes[classes >= 0].bincount() >= _LEAST_SAMPLES).nonzero()[:, 0].tolist():
+            shares[i] = self.overfit(marks[:, classes == i], sigmas)
+        return shares
+
+    def may_be_real(self, points: Points, marks: Tensor, threshold: float) -> Tensor:
+        """Flags each sample that could show a row of the pool, by its ρ. All do if they lean to the holdout set."""
+        share, expected, error = self._share(marks[0].long())
+        if len(self.labels) <= NEIGHBOURS or expected - share > OVERFIT_SIGMAS * error:
+            return torch.ones(len(points), dtype=torch.bool, device="cpu")
+        distances = self.tree.nearest(scores_on(self.basis, points))[0]
+        return distances[:, 0] <= threshold * distances[:, 1:].mean(1)
 
     def _share(self, nearest: Tensor) -> tuple[float, float, float]:
         """The training rows' share of these rows, and its mean and standard error if whole groups were permuted."""

@@ -23,7 +23,8 @@ from .copies import MOST_ROWS, Repeats
 
 _SERIAL = re.compile(r"(.*?)(\d{1,15})", re.DOTALL)
 # If the real numbers fill more of their range, they are serial numbers, which any generator counts through as well.
-_DENSE = 0.01
+_DENSE = 0.25
+_NEVER = 0.1  # Under this many matches that chance is expected to give, each one is told.
 
 
 @dataclass
@@ -78,6 +79,13 @@ class RealIdentifiers(Check):
         message = f"{self.name!r} holds values from the real table, in {percent(share)} of the samples."
         return [FailedCheck(Finding("copies", (self.name,), message, share), Part(flags))]
 
+    def notes(self, marks: Tensor) -> list[str]:
+        """If no real value repeats, even a few among the samples are worth a look, though no test rules out chance."""
+        count = int(marks.sum())
+        if not count or self.own_share * marks.shape[1] >= _NEVER or self.failures(marks, (), 1.0):
+            return []
+        return [f"{self.name!r} holds a value from the real table in {count:,} of the samples."]
+
 
 def _hashes(cells: Tensor) -> Tensor:
     return (hash_integers(cells.double().contiguous().view(torch.int64)) >> 32).int()
@@ -94,5 +102,7 @@ def _density(held_out: HeldOut, name: str, place: int) -> float:
         stems, numbers = {stem for stem, _ in parts}, [int(number) for _, number in parts]
     if not numbers:
         return 0.0
+    numbers.sort()
+    width = 2 * (numbers[3 * len(numbers) // 4] - numbers[len(numbers) // 4]) + 1  # A few far numbers do not count.
     distinct = held_out.population * len(held_out.rows.values[:, place].unique()) / len(held_out.rows)
-    return distinct / len(stems) / (max(numbers) - min(numbers) + 1)
+    return distinct / len(stems) / width

@@ -41,8 +41,8 @@ KERNEL_MEAN = 0.02
 # The kernel's share of the overall error rate. It is the only test of fine patterns among several dimensions.
 KERNEL_WEIGHT = 0.4
 LEAST_DIVERSITY = 0.01  # Lower values all mean the same: a generator that has collapsed to a point.
-# Under this diversity, the score is raised in proportion. Blur alone lowers the diversity to about this.
-LOW_DIVERSITY = 0.5
+# Under this diversity, the score is raised in proportion. Above it, the axes rank checkpoints as well as judges do.
+LOW_DIVERSITY = 0.2
 SHRUNK = 1 / 3  # Samples have collapsed if their median squared distance is under this share of the real one.
 # Two samples are close if only these shares of the real pairs are closer. The first shows a few hundred patterns, and
 # the last shows a few dozen under heavy noise.

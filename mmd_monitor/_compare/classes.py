@@ -3,13 +3,15 @@
 import functools
 import math
 from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from .._axes.conditions import LABEL_FIT
 from .._axes.units import percent
-from .._common.constants import CHANCE, CLASS_TAIL, FEW_SAMPLES, LEAST_DIVERSITY, TAIL_RATIO
+from .._common.constants import CHANCE, CLASS_TAIL, FEW_SAMPLES, LEAST_DIVERSITY, OVERFIT, TAIL_RATIO, VARIETY_BACK
+from .._common.tensors import indices
 from .._estimate.pairs import PointSets, diversity_of
 from .._estimate.ranks import fisher_bound
 from .._model.classes import LEAST_MEMBERS, sets_by_class
@@ -23,28 +25,20 @@ _NEARLY_AS_CLEAR = 0.8  # An axis that says more leads if it shows this share of
 _MOST_NAMED = 100  # `Report.classes` has the figures of the others.
 
 
+class ClassSamples(NamedTuple):
+    classes: Tensor  # The class of each sample, or −1.
+    values: Tensor  # (axes, samples)
+    scores: Tensor  # (samples, components), from `Modes`.
+    groups: Tensor | None  # The group of each sample, if they depend on each other.
+    worth: float  # How many independent samples one sample is worth.
+
+
 class ClassComparison:
-    """Compares all classes at once.
+    """Compares all classes at once. `copied` and `overfit` have each class's share of such samples."""
 
-    Args:
-        classes: The class of each sample, or −1.
-        values: (axes, samples)
-        scores: (samples, components), from `Modes`.
-        groups: The group of each sample, if they depend on each other.
-        worth: How many independent samples one sample is worth.
-        copied: The share of copies in each class.
-    """
-
-    def __init__(
-        self,
-        fitted: Fitted,
-        classes: Tensor,
-        values: Tensor,
-        scores: Tensor,
-        groups: Tensor | None,
-        worth: float,
-        copied: Tensor,
-    ) -> None:
+    def __init__(self, fitted: Fitted, samples: ClassSamples, copied: Tensor, overfit: Tensor) -> None:
+        classes, values, scores, groups, worth = samples
+        self._overfit = overfit
         assert fitted.classes is not None
         real = self._real = fitted.classes
         self._fitted, self._classes, self._values, self._worth, self._copied = fitted, classes, values, worth, copied
@@ -72,15 +66,25 @@ class ClassComparison:
         """`Report._class_distance`."""
         return float((self._beyond_chance * self._counts).sum()) / len(self._classes)
 
+    @property
+    def copied(self) -> float:
+        """The share of all samples that are copies which their class shows."""
+        return float((self._copied * self._counts).sum()) / len(self._classes)
+
     @functools.cached_property
     def findings(self) -> dict[int, Finding]:
         """One finding for each class that has a fault of its own, by the class's index."""
-        found, kinds = dict[int, Finding](), [self._copies, self._collapses]
+        found, kinds = dict[int, Finding](), [self._copies, self._overfits, self._collapses]
         if self._of_sound_classes(self._beyond_chance) < _CLEAR_DISTANCE:  # Else each class is off in its own way.
-            kinds += [self._confusions, self._other_faults]
+            kinds = [self._copies, self._overfits, self._confusions, self._collapses, self._other_faults]
         for faults in kinds:
             found |= {i: finding for i, finding in faults() if i not in found}
         return dict(list(found.items())[:_MOST_NAMED])
+
+    def others_vary(self, named: list[int]) -> bool:
+        """Whether most of the classes that are not `named` have their real variety."""
+        others = self._is_measured.index_fill(0, indices(named), False)
+        return bool(self._diversity[others].median() > VARIETY_BACK)
 
     def _of_sound_classes(self, faults: Tensor, dim: int = 0) -> Tensor:
         measured = faults.index_select(dim, (self._is_measured | ~self._is_measured.any()).nonzero()[:, 0])
@@ -101,6 +105,11 @@ class ClassComparison:
             "copies",
             lambda i: f"is copied: {float(shares[i]):.0%} of its samples are near copies of real rows",
         )
+
+    def _overfits(self) -> Iterator[tuple[int, Finding]]:
+        shares, nearer = self._overfit, "of its samples lie nearer to the training rows than chance explains"
+        are_overfitted = (shares >= OVERFIT) & (shares > _STANDS_OUT * self._of_sound_classes(shares))
+        return self._named(are_overfitted, "overfit", lambda i: f"is overfitted: {float(shares[i]):.0%} {nearer}")
 
     def _collapses(self) -> Iterator[tuple[int, Finding]]:
         diversity = self._diversity.clamp(LEAST_DIVERSITY / 10, 1)
@@ -160,8 +169,8 @@ class ClassComparison:
             readings.append((rank, -share, place, kind, (message[0].lower() + message[1:]).format(axis.words)))
         _, share, place, kind, message = min(readings)
         axis = fitted.axes[place]
-        figure = f"{percent(-share)} of its samples are extreme on the axis {axis.name!r}"
-        figure += f", against {CLASS_TAIL:.0%} of its real rows"
+        figure = f"{percent(-share)} of its samples are as extreme on the axis {axis.name!r}"
+        figure += f" as only {CLASS_TAIL:.0%} of its real rows are"
         return Finding(
             kind, (name, *axis.subjects), f"In class {name}, {message.removesuffix('.')}: {figure}.", counted=True
         )

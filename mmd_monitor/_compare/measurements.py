@@ -39,7 +39,7 @@ from .._estimate.ranks import AxisTests
 from .._model.fitted import Fitted
 from .._model.projector import Projections
 from .._report import Finding, Report, exactly_copied
-from .classes import ClassComparison
+from .classes import ClassComparison, ClassSamples
 from .variety import ColumnSides, Variety
 
 # Few blocks are cut into parts. Otherwise one long recording would count as a single draw on every axis, and no fault
@@ -129,7 +129,7 @@ class Measurements:
         checks = self.fitted.projector.checks[::-1]  # The user's own come first.
         failed = [each for check, rows in checks for each in self._failures(check, rows)]
         count, is_clear = self.whole.exact_copies or (0, False)
-        if is_clear and (self.whole.copied or 0.0) < PLAINLY_COPIED:
+        if is_clear and (self.copied or 0.0) < PLAINLY_COPIED:
             failed.insert(0, FailedCheck(Finding("copies", (), f"{exactly_copied(count)}.")))
         if self.variety is not None and self.variety.collapse is not None:
             failed.insert(0, FailedCheck(self.variety.collapse))
@@ -160,9 +160,11 @@ class Measurements:
         for search, rows in self.fitted.projector.checks_of(CopySearch):
             own = search.by_class(self.projections.marks_at(rows), classes, real.counts / real.counts.sum(), worth)
             copied = copied.maximum(own)
-        return ClassComparison(
-            self.fitted, classes, self.values, modes.scores(marks), self._block_numbers, worth, copied
-        )
+        overfit = torch.zeros_like(copied)
+        for pool, rows in self.fitted.projector.checks_of(Holdout):
+            overfit = pool.by_class(self.projections.marks_at(rows), classes, len(real.names))
+        samples = ClassSamples(classes, self.values, modes.scores(marks), self._block_numbers, worth)
+        return ClassComparison(self.fitted, samples, copied, overfit)
 
     @functools.cached_property
     def modes(self) -> tuple[Modes, Tensor] | None:
@@ -184,7 +186,12 @@ class Measurements:
     def copied(self) -> float | None:
         """The share of the samples that are copies, or None if none are sought."""
         searches, marks = self.fitted.projector.checks_of(CopySearch), self.projections.marks_at
-        return max((search.copied(marks(rows), self.least_worth) for search, rows in searches), default=None)
+        shares = [search.copied(marks(rows), self.least_worth) for search, rows in searches]
+        if (
+            shares and self.whole is not self and self.classes is not None
+        ):  # The search is calibrated for the real shares.
+            shares.append(self.classes.copied)
+        return max(shares, default=None)
 
     @property
     def exact_copies(self) -> tuple[int, bool] | None:
@@ -264,7 +271,7 @@ class Measurements:
         p_value = self.tests.p_value
         if self.embedding is not None:
             p_value = min(2 * p_value, 2 * self.embedding.p_value, 1.0)
-        if self.variety is None:
+        if self.variety is None or self.variety.p_value is None:
             return p_value
         corrected = [p_value / (1 - KERNEL_WEIGHT), self.variety.p_value / KERNEL_WEIGHT]
         return min(*corrected, max(p_value, self.variety.p_value))  # Simes's rule, with weights.

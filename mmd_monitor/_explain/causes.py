@@ -165,12 +165,12 @@ def differ_without_gaps(measured: Measurements) -> set[int]:
 
 
 def differ_without_classes(measured: Measurements, classes: list[int]) -> set[int]:
-    """Returns the axes that differ among the other classes. It is empty if a side has too few rows of those."""
+    """Returns the axes that differ among the other classes. If a side has too few rows of those, it has all axes."""
     assert measured.fitted.classes is not None
     sides = (measured.class_indices, measured.fitted.classes.of_scored)
     samples, real = (torch.isin(side, indices(classes)) for side in sides)
     if min(int((~samples).sum()), int((~real).sum())) < _LEAST_ROWS:
-        return set()
+        return set(range(len(measured.axes)))
     tests = _tests_without(measured, Part(samples, real), list(range(len(measured.axes))))
     return {i for i, p_value in enumerate(tests.p_values) if p_value * tests.count < SIGNIFICANT}
 

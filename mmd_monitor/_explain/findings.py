@@ -36,24 +36,32 @@ _ORDERED_COLUMNS = 64  # This many findings about columns are put before their s
 
 def find_causes(measured: Measurements, from_axes: list[Evidence]) -> tuple[Finding, ...]:
     """Makes one finding of all the evidence for one fault, and puts the most likely cause first."""
-    if measured.classes is None or not (of_classes := list(measured.classes.findings.values())):
+    if measured.classes is None or not (named := _named_classes(measured)):
         return _merged(measured, from_axes, measured.failed_checks)
-    others = _merged(measured, *_without_effects_of_classes(measured, from_axes))
+    of_classes = list(measured.classes.findings.values())
+    others = _merged(measured, *_without_effects_of_classes(measured, from_axes, named))
     # What remains is a fault of all classes. Only a collapse or copies matter more.
     return tuple(sorted([*others, *of_classes], key=lambda finding: finding.kind not in ("collapse", "copies")))
 
 
-def _without_effects_of_classes(
-    measured: Measurements, from_axes: list[Evidence]
-) -> tuple[list[Evidence], list[FailedCheck]]:
-    """Drops what goes away without the classes that have findings of their own."""
+def _named_classes(measured: Measurements) -> list[int]:
+    """The classes that are missing, or have a fault of their own."""
     assert measured.classes is not None
-    named = measured.classes.findings
-    differing = differ_without_classes(measured, list(named))
-    has_collapse = any(finding.kind == "collapse" for finding in named.values())
+    assert measured.fitted.classes is not None
+    missing = {name for each, _ in measured.failed_checks if each.axes == ("label",) for name in each.subjects}
+    return [*measured.classes.findings, *(i for i, name in enumerate(measured.fitted.classes.names) if name in missing)]
+
+
+def _without_effects_of_classes(
+    measured: Measurements, from_axes: list[Evidence], named: list[int]
+) -> tuple[list[Evidence], list[FailedCheck]]:
+    """Drops what goes away without the `named` classes."""
+    assert measured.classes is not None
+    differing, others_vary = differ_without_classes(measured, named), measured.classes.others_vary(named)
 
     def stands(finding: Finding) -> bool:
-        return bool(finding.subjects) or finding.kind not in ("missing", "collapse" if has_collapse else None)
+        is_part = finding.kind == "missing" and not finding.axes
+        return bool(finding.subjects) or not (is_part or (others_vary and finding.kind == "collapse"))
 
     standing = [each for each in from_axes if each.axis in differing or (each.axis is None and differing)]
     return standing, [check for check in measured.failed_checks if stands(check.finding)]

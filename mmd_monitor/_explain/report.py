@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from .._axes.recordings import GAPS
+from .._checks.classes import Classes
 from .._common.checks import MIN_SAMPLES, check_count, listed
 from .._common.constants import SIGNIFICANT
 from .._common.isolation import full_precision
@@ -90,7 +91,7 @@ def make_report(
     report = Report(
         dict(zip(fitted.aspects, measured.all_estimates, strict=True)),
         step,
-        whole.copied,
+        measured.copied,
         findings=_findings(measured, moments if measured is whole else moments_of(measured.values), preview),
         p_value=measured.p_value if thorough else None,
         notes=(*notes_on_real(fitted), *notes_on_samples(measured)),
@@ -142,6 +143,17 @@ def without_critic(report: Report, why: str) -> Report:
     return dataclasses.replace(report, critic_note=why)
 
 
+def _in_real_shares(fitted: Fitted, blocks: list[Block]) -> Block:
+    """Joins the samples. If their classes had other shares than the real ones, a critic would learn that."""
+    rows = Block.join(blocks or [Block(torch.empty(0, device="cpu"))])
+    if fitted.classes is None or not len(rows):
+        return rows
+    ((check, _),) = fitted.projector.checks_of(Classes)
+    groups = None if rows.groups is None else rows.groups.cpu().unique(return_inverse=True)[1]
+    kept = fitted.classes.in_real_shares(check.of_block(rows).cpu(), groups)
+    return rows if kept is None else rows[kept]
+
+
 def with_critic(
     report: Report, fitted: Fitted, generated: list[Block], seed: int, start: list[Tensor]
 ) -> tuple[Report, list[Tensor]]:
@@ -153,9 +165,9 @@ def with_critic(
         return without_critic(report, "the stored reference holds no real rows for it"), start
     (scored,) = fitted.retained.is_scored.nonzero(as_tuple=True)  # The scaler was fitted on the other rows.
     real = fitted.retained.rows[scored[random_subset(len(scored), CRITIC_ROWS)]]
-    if min(len(real), sum(map(len, generated))) < LEAST_CRITIC_ROWS:
+    rows = _in_real_shares(fitted, generated)
+    if min(len(real), len(rows)) < LEAST_CRITIC_ROWS:
         return without_critic(report, f"it takes {LEAST_CRITIC_ROWS} samples on each side"), start
-    rows = Block.join(generated)
     if rows.groups is not None and len(rows.groups.unique()) < LEAST_CRITIC_GROUPS:
         return without_critic(report, f"it takes {LEAST_CRITIC_GROUPS} blocks of generated recordings"), start
     if not (math.isfinite(report.upper) and rows.values.isfinite().all()):

@@ -12,7 +12,7 @@ from .._checks.holdout import Holdout, TrainingRows, scores_on
 from .._checks.order import Order
 from .._common.checks import OptionError, check_count
 from .._common.constants import CHANCE
-from .._common.tensors import check_finite, one_of_each, sort_rows
+from .._common.tensors import check_finite, effective_count, one_of_each, sort_rows
 from .._data.batches import has_length
 from .._data.loaders import capped
 from .._data.reservoir import Reservoir
@@ -24,6 +24,7 @@ from .fitted import Fitted
 from .projector import Projections, Projector
 
 _TESTED_ROWS = 8192  # This many rows show any difference that could matter for the pool.
+_FEW_ROWS = 10  # With fewer, not even a generator that only copies is clearly overfitted.
 _NOT_BLAMED = "The figure for overfitting allows for that, and may be too low."
 
 
@@ -33,7 +34,9 @@ def with_holdout(fitted: Fitted, training: TrainingRows, holdout: Any, max_strea
     except (TypeError, ValueError) as error:
         if type(error) not in (TypeError, ValueError, OptionError):  # The user's own code has raised it.
             raise
-        raise type(error)(f"holdout is read as more real data, and that failed: {error}") from error
+        raise type(error)(
+            f"the holdout set cannot be used. It is read as real data, with this error: {error}"
+        ) from error
     axis = _differing_axis(fitted, projections.values if groups is None else projections.values[:, one_of_each(groups)])
     pool = Holdout.of(training, kept.values, kept.groups, is_unlike=axis is not None)
 
@@ -41,6 +44,8 @@ def with_holdout(fitted: Fitted, training: TrainingRows, holdout: Any, max_strea
     if pool.is_unlike:
         where = "" if axis is None else f", most of all on the axis {axis!r}"
         notes.append(f"The holdout set differs from the training set{where}. {_NOT_BLAMED}")
+    if (count := len(kept) if kept.groups is None else round(effective_count(kept.groups))) < _FEW_ROWS:
+        notes.append(f"The holdout set is worth only {count} independent rows, so overfitting can be missed.")
     for copies, rows in old.checks_of(Copies):
         if copies.exact(projections.marks_at(rows), 1.0)[1]:
             notes.append("Many holdout rows are training rows too, which hides overfitting. Leave them out.")

@@ -153,7 +153,7 @@ def divergence(history: Sequence[Report]) -> str | None:
         return None
     recent, best = values[-LASTING:], history[values.index(min(values))]
     is_returning = MUCH_WORSE * statistics.median(recent[-_SMOOTHING:]) < statistics.median(recent[:_SMOOTHING])
-    if is_returning or not sorted(recent)[1] > MUCH_WORSE * min(values):  # One lucky evaluation changes nothing.
+    if is_returning or sorted(recent)[1] < MUCH_WORSE * min(values):  # One lucky evaluation changes nothing.
         return None
     steps = [report.step or 0 for report in history]
     lasting = [event for event in Story(history).troubles.values() if event.step <= steps[-LASTING]]
@@ -163,7 +163,6 @@ def divergence(history: Sequence[Report]) -> str | None:
     count = sum(step >= event.step for step in steps)
     if len(steps) - count < _SMOOTHING and count < AUTO_PATIENCE:  # A run often gets worse before it starts to learn.
         return None
-    return (
-        f"diverged at step {steps[-1]}: the {event.kind} at step {event.step} has lasted for {count} evaluations. "
-        f"{event.message} The best score, at step {best.step}, was {best.score:.3g}."
-    )
+    kept = f" The best score, at step {best.step}, was {best.score:.3g}." * math.isfinite(best.score)
+    lasted = f"the {event.kind} at step {event.step} has lasted for {count} evaluations"
+    return f"diverged at step {steps[-1]}: {lasted}. {event.message}{kept}"

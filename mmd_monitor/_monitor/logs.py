@@ -269,9 +269,8 @@ class RunLog:
         held = " The bound passes, but that is no convergence." * passes
         if copies := [finding for finding in report.failed_checks if finding.kind in ("copies", "overfit")]:
             if self.first_time("copies"):
-                self.say(
-                    "copies", f"at step {step}: {messages(copies)}{held} Stop earlier, or train on more data.", step
-                )
+                advice = " Stop earlier, or train on more data." * (not copies[0].subjects)
+                self.say("copies", f"at step {step}: {messages(copies)}{held}{advice}", step)
         elif passes and report.failed_checks and self.first_time("faults"):
             self.say("faults", f"at step {step}: {messages(report.failed_checks)}{held}", step)
 

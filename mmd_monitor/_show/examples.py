@@ -15,6 +15,7 @@ from torch import Tensor
 from .._axes.units import Units
 from .._checks.check import Part
 from .._checks.copies import MOST_ROWS, CopySearch
+from .._checks.holdout import Holdout
 from .._checks.replays import Replays
 from .._common.tensors import indices, random_subset
 from .._compare.influence import sample_scores, scores_on_axis
@@ -180,15 +181,21 @@ class Examples:
             self._projections = Projections.join([own, evaluation.projections])
             self._places = torch.arange(len(own), device="cpu")
         self.measured = Measurements(fitted, self._projections, evaluation.report.failed_checks)
-        # If the generator copies, its noisier copies escape the search. So do copies of rows that are not searched.
-        local = fitted.projector.on("cpu")
+        self.is_hidden = torch.zeros(len(self.generated), dtype=torch.bool, device="cpu")
+        self.is_hidden |= not shows_real and self._may_be_real(self._projections[self._places])
+
+    def _may_be_real(self, own: Projections) -> Tensor | bool:
+        """If the generator copies, its noisier copies escape the search. So do copies of rows that are not searched."""
+        local, report = self.fitted.projector.on("cpu"), self.evaluation.report
         searches = local.checks_of(CopySearch)
-        may_miss_copies = evaluation.report.copied or evaluation.report.overfit or fitted.fingerprint[0] > MOST_ROWS
-        self.is_hidden = torch.full((len(self.generated),), not shows_real, device="cpu")
-        if searches and not (shows_real or may_miss_copies):
-            points, marks = local.scaler(self.generated), self._projections[self._places].marks_at
-            flags = [search.may_be_real(points, local.scaler, marks(rows)) for search, rows in searches]
-            self.is_hidden = torch.stack(flags).any(0)
+        memorises = report.copied or report.overfit or any(each.kind == "overfit" for each in report.findings)
+        if not searches or memorises or self.fitted.fingerprint[0] > MOST_ROWS:
+            return True
+        points, marks = local.scaler(self.generated), own.marks_at
+        flags = [search.may_be_real(points, local.scaler, marks(rows)) for search, rows in searches]
+        threshold = max(search.threshold for search, _ in searches)
+        flags += [pool.may_be_real(points, marks(rows), threshold) for pool, rows in local.checks_of(Holdout)]
+        return torch.stack(flags).any(0)
 
     def both_sides(self, most: int) -> list[np.ndarray | None]:
         """Returns the values of up to `most` real rows and of as many samples, for a summary of each side.

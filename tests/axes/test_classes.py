@@ -143,3 +143,17 @@ def test_labelled_recordings_may_have_other_shares():
     reference = Reference(recordings((torch.arange(300) % 5 == 0).long()), window=24, labels=1)
     report = reference.compare(recordings(torch.arange(200) % 2))
     assert (report.verdict, list(report.classes)) == ("indistinguishable", ["0", "1"])
+
+
+def test_a_rare_class_that_is_asked_for_often_is_no_copy_and_the_run_converges(quick_critic):
+    shares = torch.tensor([0.995, 0.005])
+    assert [Reference(draw(3000, shares), labels=1).compare(draw(2000, EVEN[:2])).copied for _ in range(6)] == [0] * 6
+    real = draw(3000, torch.tensor([0.8, 0.2]))
+    monitor = MMDMonitor(real, lambda n: draw(n, EVEN[:2]), labels=1, stop="auto", every=1, num_samples=2000)
+    monitor.step(), monitor.step()
+    assert "a critic finds no more" in monitor.stop_reason
+
+
+def test_the_classes_that_remain_are_not_blamed_for_absent_ones(reference):
+    found = causes(reference.compare(draw(1000, torch.eye(10)[1])))
+    assert {kind for kind, *_ in found} == {"missing"}

@@ -127,6 +127,7 @@ IDENTIFIERS = {
     "e-mail": (lambda i: f"member{i}@example.org", True),
     "account number": (lambda i: 10**9 + 7919 * i, True),
     "free text": (lambda i: f"Called {i} times, " + "no answer" * (i % 3) if i % 4 else None, True),
+    "sparse code": (lambda i: f"P{i * 48_271 % 99_991}", True),
     "serial number": (lambda i: i, False),
     "serial text": (lambda i: f"C{i:05d}", False),
 }
@@ -145,3 +146,13 @@ def test_real_identifiers_are_copies_unless_they_are_serial_numbers(value, is_pr
     assert not reference.compare(members(1000)).findings
     found = reference.compare(table(range(900, 1900))).findings
     assert [(each.kind, each.subjects, each.counted) for each in found] == [("copies", ("key",), True)] * is_private
+
+
+@pytest.mark.filterwarnings("ignore::mmd_monitor.warnings.IgnoredColumnWarning")
+def test_a_few_real_identifiers_are_told():
+    def table(first):
+        return members(1000).assign(email=[f"member{first + i}@example.org" for i in range(1000)])
+
+    reference = Reference(table(0))
+    assert "'email' holds a value from the real table in 3 of the samples." in reference.compare(table(997)).notes
+    assert len(reference.compare(table(1000)).notes) == 1

@@ -144,7 +144,7 @@ def test_a_run_logs_it_keeps_an_honest_checkpoint_and_stores_no_rows(tmp_path):
 @pytest.mark.parametrize(
     ("options", "error"),
     [
-        ({"holdout": torch.zeros(50, 3)}, "holdout is read as more real data.*shape"),
+        ({"holdout": torch.zeros(50, 3)}, "holdout set cannot be used.*shape"),
         ({"holdout": torch.full((50, 4), torch.nan)}, "holdout contains NaN"),
         ({"holdout": torch.zeros(0, 4)}, "holdout has 0 samples"),
         ({"holdout": normal(50, 4, seed=5), "thorough": False}, "paper's method has no test"),
@@ -158,3 +158,23 @@ def test_a_bad_holdout_set_is_refused(options, error):
 def test_a_fitted_reference_takes_no_holdout_set():
     with pytest.raises(ValueError, match="Pass holdout= to Reference"):
         MMDMonitor(Reference(normal(100, 4, seed=5)), holdout=normal(50, 4, seed=5))
+
+
+def test_one_memorised_class_is_named(digits):
+    images, labels = digits
+    reference = Reference((images[:2000], labels[:2000]), labels=1, holdout=(images[2000:3500], labels[2000:3500]))
+    samples, asked = images[3500:].clone(), labels[3500:]
+    assert not reference.compare((samples, asked)).findings
+    samples[asked == 3] = images[:2000][labels[:2000] == 3][: int((asked == 3).sum())].roll(1, -1)
+    assert causes(reference.compare((samples, asked)))[0] == ("overfit", "3")
+
+
+@pytest.mark.parametrize("count", [40, 300])
+def test_samples_that_are_holdout_rows_stay_off_the_page(count, tmp_path):
+    holdout = people(300)
+    holdout.loc[:39, "a"] += 5  # They are then the least real samples, which the page shows first.
+    samples = pd.concat([holdout[:count], people(1000 if count < 300 else 0)])
+    reference, cells = Reference(people(1000), holdout=holdout), {f"{value:.6g}" for value in holdout.a}
+    for real_samples in (False, True):
+        reference.save_report(samples, tmp_path / "page.html", real_samples=real_samples)
+        assert bool(cells & set(Page(tmp_path / "page.html").text.split())) == real_samples

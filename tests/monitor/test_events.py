@@ -105,6 +105,7 @@ def test_a_run_that_is_on_its_way_back_or_has_hardly_begun_gets_time():
     back = [0.02] * 5 + [2 * 0.75**i for i in range(17)] + [0.02] * 10
     assert stopped_at(history(back)) is None
     assert stopped_at(history([0.02] + [0.5] * 30)) == 21
+    assert stopped_at(history([math.inf] * 30)) == 20
     assert stopped_at(history([0.02] * 5 + [0.5] * 3 + [0.035] + [0.5] * 10)) == 13
     assert stopped_at(history([0.02] * 5 + [math.inf] * 10)) == 13
 

@@ -15,6 +15,7 @@ from typing import Any
 import numpy as np
 import torch
 from matplotlib.figure import Figure
+from scipy.stats import spearmanr
 
 from mmd_monitor import MMDMonitor
 
@@ -42,6 +43,11 @@ def _samples(corpus: Corpus, checkpoint: Checkpoint, rows: slice) -> Any:
     return corpus.shown(checkpoint.samples[rows].float())
 
 
+def _batch(corpus: Corpus, checkpoint: Checkpoint, rows: slice) -> Any:
+    samples = _samples(corpus, checkpoint, rows)
+    return samples if checkpoint.labels is None else (samples, checkpoint.labels[rows])
+
+
 def monitor_of(name: str, corpus: Corpus, drawn: Sequence[Checkpoint], stop: Any = "auto") -> MMDMonitor:
     """Replays a run up to its stop. The step of a checkpoint is its number, from 1."""
     recipe, is_conditional, given = RECIPES[name], drawn[0].labels is not None, 0
@@ -49,10 +55,8 @@ def monitor_of(name: str, corpus: Corpus, drawn: Sequence[Checkpoint], stop: Any
 
     def sample(n: int) -> Any:
         nonlocal given
-        checkpoint, part = drawn[step - 1], slice(given % MONITORED, given % MONITORED + n)
-        given += n
-        samples = _samples(corpus, checkpoint, part)
-        return samples if checkpoint.labels is None else (samples, checkpoint.labels[part])
+        start, given = given % MONITORED, given + n
+        return _batch(corpus, drawn[step - 1], slice(start, start + n))
 
     options: dict[str, Any] = {"labels": 1} if is_conditional else {}
     if recipe.rows:  # Such a run leaves rows over, which neither it nor the judges use.
@@ -65,14 +69,16 @@ def monitor_of(name: str, corpus: Corpus, drawn: Sequence[Checkpoint], stop: Any
     return monitor
 
 
-def judged(corpus: Corpus, drawn: Sequence[Checkpoint], pick: int) -> tuple[int, float]:
-    """The rank of a checkpoint among twenty, and its Fréchet distance over the lowest of theirs."""
+def judged(corpus: Corpus, drawn: Sequence[Checkpoint], monitor: MMDMonitor, pick: int) -> tuple[int, float, float]:
+    """A checkpoint's rank among twenty, its Fréchet distance over their lowest, and the score's agreement on them."""
     torch.manual_seed(0)
     panel, others = Panel(corpus, HOLDOUT), [i for i in _JUDGED if i != pick]
-    finite = [i for i in [pick, *others] if drawn[i].samples.isfinite().all()]
-    measures = [panel(corpus.flat(_samples(corpus, drawn[i], slice(MONITORED, None)))) for i in finite]
+    finite = [drawn[i] for i in [pick, *others] if drawn[i].samples.isfinite().all()]
+    measures = [panel(corpus.flat(_samples(corpus, each, slice(MONITORED, None)))) for each in finite]
+    scores = [monitor.reference.compare(_batch(corpus, each, slice(MONITORED))).score for each in finite]
     ranks, distances = joint_ranks(measures), [each[JUDGES[0]] for each in measures]
-    return int((ranks < ranks[0]).sum()) + 1, distances[0] / min(distances)
+    agreement = spearmanr(scores, ranks)[0] if len(finite) > 2 else np.nan
+    return int((ranks < ranks[0]).sum()) + 1, distances[0] / min(distances), agreement
 
 
 def _picture(name: str, corpus: Corpus, drawn: Sequence[Checkpoint], monitor: MMDMonitor, best: int) -> None:
@@ -100,14 +106,16 @@ def main() -> None:
         assert monitor.best is not None
         best, ended = monitor.best.step or 0, len(monitor.history)
         _picture(name, corpus, drawn, monitor, best)
-        figures.append([1 - ended / EVALUATIONS, *judged(corpus, drawn, best - 1)])
-        saved, rank, ratio = figures[-1]
+        figures.append([1 - ended / EVALUATIONS, *judged(corpus, drawn, monitor, best - 1)])
+        saved, rank, ratio, agreement = figures[-1]
         stop = f"{monitor.stop_reason.split()[0]} at {ended}" if monitor.stop_reason else "none"
         events = ", ".join(f"{event.kind} at {event.step}" for event in monitor.events) or "none"
-        rows.append([name, events, stop, f"{saved:.0%}", best, rank, f"{ratio:.2f}"])
+        rows.append(
+            [name, events, stop, f"{saved:.0%}", best, rank, f"{ratio:.2f}", f"{agreement:.2f}".replace("nan", "")]
+        )
         print(rows[-1], monitor.stop_reason, *monitor.events, sep="\n", flush=True)
-    saved, rank, ratio = np.median(figures, 0)
-    rows.append(["median", "", "", f"{saved:.0%}", "", f"{rank:g}", f"{ratio:.2f}"])
+    saved, rank, ratio, agreement = np.nanmedian(figures, 0)
+    rows.append(["median", "", "", f"{saved:.0%}", "", f"{rank:g}", f"{ratio:.2f}", f"{agreement:.2f}"])
     header = [
         "run",
         "events",
@@ -116,6 +124,7 @@ def main() -> None:
         "best checkpoint",
         "its rank of 20",
         "its Fréchet distance, over the lowest",
+        "the score's rank correlation with the judges",
     ]
     top = sum(each[1] <= 3 for each in figures)
     text = f"{table(header, rows)}\n\nThe checkpoint was among the judges' best three in {top} of {len(figures)} runs."

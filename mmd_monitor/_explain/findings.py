@@ -63,8 +63,14 @@ def _without_effects_of_classes(
         is_part = finding.kind == "missing" and not finding.axes
         return bool(finding.subjects) or not (is_part or (others_vary and finding.kind == "collapse"))
 
-    standing = [each for each in from_axes if each.axis in differing or (each.axis is None and differing)]
-    return standing, [check for check in measured.failed_checks if stands(check.finding)]
+    failed = [check for check in measured.failed_checks if stands(check.finding)]
+    own = {check.finding.axes for check in failed}  # These join their checks, and give them a chart.
+    standing = (
+        each
+        for each in from_axes
+        if each.finding.axes in own or each.axis in differing or (each.axis is None and differing)
+    )
+    return list(standing), failed
 
 
 def _merged(measured: Measurements, from_axes: list[Evidence], failed: list[FailedCheck]) -> tuple[Finding, ...]:

@@ -276,6 +276,10 @@ class Examples:
 
     def _part(self, finding: Finding) -> Part:
         """The part of the data that the finding's counted check has marked. It is empty without such a check."""
+        classes = {} if self.measured.classes is None else self.measured.classes.findings
+        for index, own in classes.items():
+            if (own.kind, own.subjects) == (finding.kind, finding.subjects):
+                return Part(self.measured.class_indices == index)
         alike = [
             c
             for c in self.measured.failed_checks

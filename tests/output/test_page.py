@@ -198,6 +198,7 @@ def test_names_stay_text(page):
 
 
 @pytest.mark.parametrize("shape", [(3, 160, 160), (400, 5), (300,)])
+@pytest.mark.slow
 def test_the_page_of_noise_with_many_faults_stays_small(shape, page):
     real = normal(150, *shape)
     generated = torch.cat([3 * normal(90, *shape, seed=1) + 1, real[:30]])
@@ -266,3 +267,11 @@ def test_a_bad_path_is_named_and_an_earlier_page_survives_a_full_disk(table, tmp
     with full_disk(), pytest.raises(OSError, match="disk is full"):
         table.save_report(shop(100, 1), path)
     assert [each.read_text() for each in tmp_path.iterdir()] == ["earlier"]
+
+
+def test_a_finding_about_a_class_shows_that_class(digits, page):
+    images, labels = digits
+    samples, asked = images[3500:].clone(), labels[3500:]
+    samples[asked == 7] = samples[asked == 7][0]
+    found = page(Reference((images[:2500], labels[:2500]), labels=1), (samples, asked))
+    assert found.finding("Class 7 has collapsed").numbers("class")[-4:] == [7] * 4

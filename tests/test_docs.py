@@ -77,6 +77,7 @@ def test_a_pages_snippets_run_in_order(page, tmp_path, monkeypatch):
         assert sorted(path.stem for path in tmp_path.glob("*.html")) == ["one", "ranking", "run"]
 
 
+@pytest.mark.slow
 def test_the_torchrun_snippet(tmp_path):
     (script,) = [s for s in snippets(ROOT / "docs/long-runs.md") if s.startswith(SCRIPT)]
     (tmp_path / "train.py").write_text(script)

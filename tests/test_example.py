@@ -197,6 +197,7 @@ def test_the_supervised_loss_looks_one_step_ahead():
     assert gan.supervised_loss(ramp) == 0
 
 
+@pytest.mark.slow
 def test_a_run_that_stops_saves_its_results_and_never_overwrites(tmp_path, capsys):
     (tmp_path / "run").mkdir()
     (tmp_path / "run" / "earlier").touch()

@@ -37,6 +37,7 @@ def test_the_docs_have_every_limit():
     assert all(f"{limit:,}" in table for limit in LIMITS.values())
 
 
+@pytest.mark.slow
 def test_an_endless_stream_is_refused_and_a_long_one_is_read_whole():
     batch, monitor = normal(100_000, 4), MMDMonitor(REAL)
     with pytest.raises(ValueError, match=r"generated has no length.*1,000,000"):
@@ -52,6 +53,7 @@ def test_a_table_beyond_the_limit_is_refused(monkeypatch):
         Reference(pd.DataFrame(REAL.numpy()))
 
 
+@pytest.mark.slow
 def test_a_wide_table_forms_no_matrix_of_all_pairs_and_still_sees_dependence():
     def table(n, seed):
         values = normal(n, 3000, seed=seed).numpy()

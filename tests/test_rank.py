@@ -16,6 +16,7 @@ from .helpers import ROOT, normal
 
 @pytest.mark.parametrize("name", ["vectors, far off", "60 groups of 30", "vectors, slightly off, `thorough=False`"])
 @pytest.mark.filterwarnings("ignore::mmd_monitor.warnings.GroupsWarning")
+@pytest.mark.slow
 def test_score_std_is_near_the_deviation_over_new_rows_and_samples(name):
     setting = ties.SETTINGS[name]
     first, reports = Reference(real := setting.real(), **setting.options), []
@@ -26,6 +27,7 @@ def test_score_std_is_near_the_deviation_over_new_rows_and_samples(name):
 
 
 @pytest.mark.parametrize("thorough", [False, True])
+@pytest.mark.slow
 def test_equal_generators_are_tied_and_a_worse_one_is_not(thorough):
     reference = Reference(ties.vectors(1500), thorough=thorough)
     splits = 0

@@ -126,6 +126,7 @@ def test_a_short_evaluation_does_not_win_by_luck():
     assert ranking.prefers(plainly_better, ranking.value(plainly_better), whole, ranking.value(whole))
 
 
+@pytest.mark.slow
 def test_a_run_ranks_its_short_evaluations_with_that_margin(reference):
     monitor = run(reference, [(0.6,)] * 12, stop="auto", precision=0.15)
     short = [report for report in monitor.history if report.planned_samples]
@@ -134,6 +135,7 @@ def test_a_run_ranks_its_short_evaluations_with_that_margin(reference):
     assert all(Ranking("score", 0).value(report) > 1.05 * report.score for report in short)
 
 
+@pytest.mark.slow
 def test_auto_waits_while_the_score_falls_behind_a_stuck_axis_and_names_the_aspect(reference):
     settings = [(1.0, max(3 * 0.93**i, 0.6)) for i in range(90)]
     monitor = run(reference, settings, stop="auto", num_samples=1024)

@@ -55,6 +55,7 @@ def size(state):
 
 @settings(max_examples=40)
 @given(cell=st.sampled_from(MAKERS), label=st.sampled_from(MAKERS), name=st.sampled_from(MAKERS))
+@pytest.mark.slow
 def test_any_cells_labels_and_names_are_stored_readably(cell, label, name, tmp_path_factory):
     cells, labels = (pd.Series([make(i) for i in KINDS], dtype=object) for make in (cell, label))
     real = pd.DataFrame({"x": normal(2000).numpy(), "cell": cells, "label": labels})

@@ -53,6 +53,7 @@ def test_the_share_is_compared_with_the_real_one():
 
 
 @pytest.mark.parametrize(("n", "share"), [(60, 0.03), (500, 0.002), (2000, 0.3)])
+@pytest.mark.slow
 def test_a_generator_that_breaks_it_as_often_as_the_real_data_passes(n, share):
     reports = [Reference(flagged(n, share), constraints=POSITIVE).compare(flagged(2000, share)) for _ in range(60)]
     assert sum(bool(report.failed_checks) for report in reports) <= 1
@@ -114,6 +115,7 @@ def test_a_failed_constraint_does_not_pass_on_a_lucky_draw_and_passes_once_it_is
     assert not all(monitor.reference.compare(flagged(4096, 0.008)).failed_checks for _ in range(30))
 
 
+@pytest.mark.slow
 def test_few_groups_with_a_level_each_raise_no_alarm():
     def population(groups, size):
         return (0.8 * torch.randn(groups, 1, 2) + 0.6 * torch.randn(groups, size, 2)).view(-1, 2)

@@ -71,6 +71,7 @@ def test_fresh_samples_pass_and_are_no_copies(kind):
 
 
 @pytest.mark.parametrize("kind", ["gaussian", "wide", "bits", "mostly zero", "padded"])
+@pytest.mark.slow
 def test_a_hundred_samples_pass_at_their_own_floor(kind):
     outcomes = []
     for seed in range(5):

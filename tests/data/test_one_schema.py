@@ -171,6 +171,7 @@ def test_a_sparse_matrix_gives_the_result_of_the_dense_one(form):
     assert through_features.upper == pytest.approx(Reference(real).compare(generated).upper)
 
 
+@pytest.mark.slow
 def test_a_sparse_matrix_is_never_dense_as_a_whole(monkeypatch):
     rows, to_array = [], sparse.csr_matrix.toarray
     monkeypatch.setattr(sparse.csr_matrix, "toarray", lambda self: rows.append(self.shape[0]) or to_array(self))

@@ -64,6 +64,7 @@ def test_every_counts_batches_and_logs_on_the_losses_axis(kit, style, accumulate
 
 
 @pytest.mark.parametrize(("present", "absent"), [*itertools.permutations(["lightning.pytorch", "pytorch_lightning"])])
+@pytest.mark.slow
 def test_one_package_is_enough(present, absent):
     code = f"""
 import sys; sys.modules[{absent.split(".")[0]!r}] = None

@@ -47,6 +47,7 @@ def test_a_sampler_that_draws_from_a_small_pool_is_not_learned_by_heart():
     assert monitor.audit().critic.lower() < 0.005
 
 
+@pytest.mark.slow
 def test_auto_ends_on_a_plateau_that_says_why_with_checks_far_apart(bits):
     monitor = MMDMonitor(bits, functools.partial(hidden, kept=False), stop="auto", every=1)
     assert any(monitor.step() for _ in range(40))

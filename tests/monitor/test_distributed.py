@@ -56,6 +56,7 @@ def test_with_precision_the_ranks_stop_drawing_together(ranks):
     assert (stops, sizes[::2]) == ((False, False, True), (256, 4096))
 
 
+@pytest.mark.slow
 def test_a_monitor_on_rank_0_alone_says_what_it_waits_for():
     done = torchrun("-m", "tests.ranks", "alone")
     assert "rank 0 is waiting for the other ranks" in done.stderr
@@ -106,6 +107,7 @@ def test_the_ranks_lower_the_batch_size_together_and_skip_together(ranks):
         assert "ZeroDivisionError" in seen["memory and bug"]
 
 
+@pytest.mark.slow
 def test_the_group_can_be_destroyed_right_after_close(tmp_path):
     assert torchrun("-m", "tests.ranks", tmp_path, "teardown").returncode == 0
 

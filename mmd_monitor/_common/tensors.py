@@ -251,6 +251,7 @@ def append_joined(parts: list[Tensor], part: Tensor, dim: int = 0) -> None:
 
 
 def one_of_each(groups: Tensor) -> Tensor:
-    """The index of the middle member of each group."""
+    """The index of a random member of each group. A fixed place in each could fall in step with a cycle."""
     sizes = groups.bincount()
-    return groups.argsort(stable=True)[sizes.cumsum(0) - (sizes + 1) // 2]
+    places = random_indices(private_generator(0), 2**31, len(sizes)) % sizes
+    return groups.argsort(stable=True)[sizes.cumsum(0) - sizes + places]

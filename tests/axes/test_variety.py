@@ -178,3 +178,12 @@ def test_samples_may_come_in_groups_as_the_real_rows_do():
     reports = [Reference((visits(), torch.arange(900) // 15), groups=1).compare(visits()) for _ in range(6)]
     assert not any(cause == ("shape",) for report in reports for cause in causes(report))
     assert min(report.diversity for report in reports) > 0.6
+
+
+@pytest.mark.filterwarnings("ignore::mmd_monitor.warnings.GroupsWarning")
+def test_a_cycle_that_divides_the_blocks_of_a_recording_is_no_difference():
+    def record():
+        return torch.sin(2 * math.pi * (torch.arange(4800) + torch.randint(24, ())) / 24) + 0.3 * torch.randn(4800)
+
+    reference = Reference(record(), window=24)
+    assert [reference.compare(record()).verdict for _ in range(3)] == ["indistinguishable"] * 3

@@ -14,7 +14,7 @@ from torch import Tensor
 from typing_extensions import Unpack
 
 from ._checks.order import Order
-from ._common.checks import MIN_SAMPLES, OptionError, check_flag, check_integer, check_number, warn
+from ._common.checks import MIN_SAMPLES, check_flag, check_integer, check_number, errors_prefixed, warn
 from ._common.files import check_file
 from ._common.isolation import full_precision
 from ._common.tensors import fast_mode
@@ -159,12 +159,8 @@ class Reference:
         contest = Contest(self._fitted)
         for name, generated in candidates.items():
             self._fitted.reader.warnings.forget()  # Each candidate gets its own warnings.
-            try:
+            with errors_prefixed(f"candidate {name!r}"):
                 contest.add(name, evaluate(self._fitted, generated, to_show=to_show))
-            except (TypeError, ValueError) as error:
-                if type(error) not in (TypeError, ValueError, OptionError):  # The user's own code has raised it.
-                    raise
-                raise type(error)(f"candidate {name!r}: {error}") from error
         return contest
 
     @full_precision

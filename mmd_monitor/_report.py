@@ -154,7 +154,7 @@ class ClassTable(Mapping[str, ClassFigures]):
     def __repr__(self) -> str:
         return repr(dict(self))
 
-    def __hash__(self) -> int:
+    def __hash__(self) -> int:  # The default of a dataclass's field must have a hash.
         return hash(tuple(self.places))
 
 
@@ -538,9 +538,8 @@ def _verdict_in_words(report: Report) -> str:
 def _what_could_be_missed(report: Report) -> str:
     """Names the shift on one axis that the test finds in four of five comparisons."""
     worst, normal = report.axes[report.worst], NormalDist()
-    sigmas = -normal.inv_cdf(
-        SIGNIFICANT * (1 - KERNEL_WEIGHT) / 2 / _TESTS_OF_AN_AXIS / len(report.axes)
-    ) + normal.inv_cdf(0.8)
+    level = SIGNIFICANT * (1 - KERNEL_WEIGHT) / 2 / _TESTS_OF_AN_AXIS / len(report.axes)
+    sigmas = -normal.inv_cdf(level) + normal.inv_cdf(0.8)
     n, m = report._independent or worst.n, report._independent_samples or worst.m
     shift = _INEFFICIENCY * sigmas * math.sqrt(1 / n + 1 / m)
     return f"With this many samples, a shift of up to about {shift:#.2g} standard deviations could have been missed."

@@ -91,7 +91,7 @@ class CopySearch(Check):
         return found if self.numbers is None else torch.where(found < 0, -1, self.numbers.cpu()[found].long())
 
     def by_class(self, marks: Tensor, classes: Tensor, real_shares: Tensor, independence: float) -> Tensor:
-        """The share of copies in each class, or 0 if chance explains it, were all false flags to fall in that class."""
+        """The share of copies in each class, or 0 if the search's false flags, all in one class, could explain it."""
         views, classes = self._views(marks)[:, classes >= 0], classes[classes >= 0]
         sizes, pairs, found = classes.bincount(minlength=len(real_shares)), self.calibrated_on / 2, []
         for flags, own in ((views != 0, self.own_share), (views < 0, self._own_exact)):

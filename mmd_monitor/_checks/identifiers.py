@@ -24,7 +24,7 @@ from .copies import MOST_ROWS, Repeats
 _SERIAL = re.compile(r"(.*?)(\d{1,15})", re.DOTALL)
 # If the real numbers fill more of their range, they are serial numbers, which any generator counts through as well.
 _DENSE = 0.25
-_NEVER = 0.1  # Under this many matches that chance is expected to give, each one is told.
+_NEVER = 0.1  # If chance gives fewer matches than this on average, even one match gets a note.
 
 
 @dataclass

@@ -105,12 +105,12 @@ class Modes(Check):
     def mark(self, points: Points, scaler: Scaler) -> Tensor:
         """Equal samples get equal scores."""
         scaled, compact = points.scaled, points.compact
-        is_far = torch.linalg.vector_norm(scaled, dim=1, keepdim=True) > _FAR_OUT * scaled.shape[1] ** 0.5
-        if self.unclips and is_far.any():
+        (far,) = (torch.linalg.vector_norm(scaled, dim=1) > _FAR_OUT * scaled.shape[1] ** 0.5).nonzero(as_tuple=True)
+        if self.unclips and len(far):
             assert isinstance(scaler, ArrayScaler | TableScaler)
-            linear = unclipped(scaled.double())
+            linear = unclipped(scaled[far].double())
             linear /= (linear.abs().amax(1, keepdim=True) / _FARTHEST).clamp(min=1)
-            scaled = linear.float().where(is_far, scaled)
+            scaled = scaled.index_copy(0, far, linear.float())
             compact = count_sketch(scaled, scaler.signs)
         scores = exact_product(compact - self.mean, self.basis.double()).T.float()
         return torch.cat([scores, scaled.mean(1)[None]]) if self.level_spread else scores

@@ -5,7 +5,8 @@ import math
 import numbers
 import string
 import warnings
-from collections.abc import Collection, Hashable, Iterable, Sequence
+from collections.abc import Collection, Hashable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 from ..warnings import MonitorWarning
@@ -152,3 +153,14 @@ def listed(names: Iterable[str], most: int = 8) -> str:
 def joined_by(word: str, items: Sequence[str]) -> str:
     """Writes a list such as "a, b and c"."""
     return f" {word} ".join(filter(None, [", ".join(items[:-1]), items[-1]]))
+
+
+@contextmanager
+def errors_prefixed(prefix: str) -> Iterator[None]:
+    """Says in the library's errors about bad input which input they are about."""
+    try:
+        yield
+    except (TypeError, ValueError) as error:
+        if type(error) not in (TypeError, ValueError, OptionError):  # The user's own code has raised it.
+            raise
+        raise type(error)(f"{prefix}: {error}") from error

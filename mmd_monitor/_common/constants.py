@@ -61,9 +61,8 @@ COPY_CHANCE = 1e-4  # The level of the test for copies. None of a run's many eva
 # Overfitting. A mild one is named, but a model can have it while it still improves on the holdout set.
 MILD_OVERFIT, OVERFIT = 0.1, 0.3
 OVERFIT_SIGMAS = 2.6  # New samples then count as overfitted in 0.5% of the comparisons at most.
-UNLIKE_SIGMAS = (
-    4.5  # The same for a holdout set against the training rows, whose mutual neighbours double the variance.
-)
+# The limit for calling a holdout set different. It is higher, since mutual neighbours double the variance.
+UNLIKE_SIGMAS = 4.5
 
 # Which finding comes first, and which one explains another.
 # The paper's axes have no p-values. There, a finding needs an MMD² of this many times the noise that the axis has when

@@ -153,8 +153,10 @@ class Measurements:
 
     @functools.cached_property
     def classes(self) -> ClassComparison | None:
-        if (real := self.fitted.classes) is None or self.modes is None or self.whole is not self:
-            return None if self.whole is self else self.whole.classes
+        if self.whole is not self:
+            return self.whole.classes
+        if (real := self.fitted.classes) is None or self.modes is None:
+            return None
         (modes, marks), classes, worth = self.modes, self.class_indices, self.independence
         copied = torch.zeros(len(real.names), device="cpu")
         for search, rows in self.fitted.projector.checks_of(CopySearch):
@@ -182,18 +184,17 @@ class Measurements:
         columns = ColumnSides([self.estimates[i] for i in places], real, generated)
         return Variety(*self.modes, None if self.blocks is None else self.blocks.groups, columns)
 
-    @property
+    @functools.cached_property
     def copied(self) -> float | None:
         """The share of the samples that are copies, or None if none are sought."""
         searches, marks = self.fitted.projector.checks_of(CopySearch), self.projections.marks_at
         shares = [search.copied(marks(rows), self.least_worth) for search, rows in searches]
-        if (
-            shares and self.whole is not self and self.classes is not None
-        ):  # The search is calibrated for the real shares.
+        # The search is calibrated for the real shares. Copies among the samples that were left out show by their class.
+        if shares and self.whole is not self and self.classes is not None:
             shares.append(self.classes.copied)
         return max(shares, default=None)
 
-    @property
+    @functools.cached_property
     def exact_copies(self) -> tuple[int, bool] | None:
         """The result of `Copies.exact`, if there is such a search."""
         searches, marks = self.fitted.projector.checks_of(Copies), self.projections.marks_at

@@ -156,8 +156,7 @@ def real_windows(real: Any, reader: Reader, max_stream: int) -> tuple[Reader, So
     reader = dataclasses.replace(reader, access=dataclasses.replace(reader.access, windowing=windowing))
 
     def read(numbers: Tensor) -> Iterator[Batch]:
-        for part in numbers.split(reader.block_rows(windowing.window * recordings.values.shape[1])):
-            yield _cut(recordings, windowing, starts[part])._replace(groups=groups[part])
+        return _real_batches(recordings, windowing, reader, starts[numbers], groups[numbers])
 
     numbers = torch.arange(len(starts), device="cpu")
     return reader, Source(read(numbers), numbers, read), recordings, recordings.position_of(starts)
@@ -174,17 +173,22 @@ def _starts_and_groups(
 
 
 def holdout_windows(holdout: Any, reader: Reader, density: float, most_steps: int) -> Iterator[Batch]:
-    """Yields windows of more real recordings. `density` is the training data's number of windows for each step."""
+    """Cuts windows from more real recordings. `density` is the training data's number of windows for each step."""
     reading = RecordingReader(reader, "real")
     recordings, windowing = reading.read(holdout, most_steps), reading.windowing
     _check_real(recordings, windowing.window)
     blocks = blocks_of(recordings, windowing.window, windowing.block)
     starts, groups = _starts_and_groups(recordings, blocks, windowing, math.ceil(density * len(recordings.values)))
     groups = groups if _has_subjects(recordings) else -1 - groups  # The training blocks are numbered from zero.
-    for part in torch.arange(len(starts), device="cpu").split(
-        reader.block_rows(windowing.window * recordings.values.shape[1])
-    ):
-        yield _cut(recordings, windowing, starts[part])._replace(groups=groups[part])
+    return _real_batches(recordings, windowing, reader, starts, groups)
+
+
+def _real_batches(
+    recordings: Recordings, windowing: Windowing, reader: Reader, starts: Tensor, groups: Tensor
+) -> Iterator[Batch]:
+    size = reader.block_rows(windowing.window * recordings.values.shape[1])
+    for own_starts, own_groups in zip(starts.split(size), groups.split(size), strict=True):
+        yield _cut(recordings, windowing, own_starts)._replace(groups=own_groups)
 
 
 def _check_real(recordings: Recordings, window: int) -> None:

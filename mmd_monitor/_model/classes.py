@@ -87,7 +87,7 @@ class RealClasses:
     def in_real_shares(self, classes: Tensor, groups: Tensor | None) -> Tensor | None:
         """The indices of as many samples as can have the real shares, or None if all are to be compared.
 
-        A class that is nearly absent stays too rare. So do unknown labels stay, if they are too common.
+        A class that is nearly absent stays too rare. If unknown labels are too common, all samples are compared.
         """
         strata, count = self._strata[classes], int(self._strata.max()) + 1
         real, own = (each.bincount(minlength=count).double() for each in (self._strata[self.of_scored], strata))

@@ -117,11 +117,10 @@ class Fitted:
     @functools.cached_property
     def classes(self) -> RealClasses | None:
         """It is None without labels, with `thorough=False`, and in a reference from before format 9."""
-        for (check, _), (modes, _) in zip(
-            self.projector.checks_of(Classes), self.projector.checks_of(Modes), strict=False
-        ):
-            return RealClasses(check, modes, self.scored.values, self.scored.numbers)
-        return None
+        if not (found := self.projector.checks_of(Classes)):
+            return None
+        ((check, _),), ((modes, _),) = found, self.projector.checks_of(Modes)
+        return RealClasses(check, modes, self.scored.values, self.scored.numbers)
 
     @functools.cached_property
     def has_columns(self) -> bool:

@@ -10,7 +10,7 @@ from torch import Tensor
 from .._checks.copies import MOST_ROWS, Copies
 from .._checks.holdout import Holdout, TrainingRows, scores_on
 from .._checks.order import Order
-from .._common.checks import OptionError, check_count
+from .._common.checks import check_count, errors_prefixed
 from .._common.constants import CHANCE
 from .._common.tensors import check_finite, effective_count, one_of_each, sort_rows
 from .._data.batches import has_length
@@ -29,14 +29,8 @@ _NOT_BLAMED = "The figure for overfitting allows for that, and may be too low."
 
 
 def with_holdout(fitted: Fitted, training: TrainingRows, holdout: Any, max_stream: int) -> Fitted:
-    try:
+    with errors_prefixed("the holdout set cannot be used. It is read as real data, with this error"):
         kept, projections, groups = _read(fitted, training, holdout, max_stream)
-    except (TypeError, ValueError) as error:
-        if type(error) not in (TypeError, ValueError, OptionError):  # The user's own code has raised it.
-            raise
-        raise type(error)(
-            f"the holdout set cannot be used. It is read as real data, with this error: {error}"
-        ) from error
     axis = _differing_axis(fitted, projections.values if groups is None else projections.values[:, one_of_each(groups)])
     pool = Holdout.of(training, kept.values, kept.groups, is_unlike=axis is not None)
 
